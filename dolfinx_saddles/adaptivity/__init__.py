@@ -1,0 +1,1 @@
+"""Estimate, mark, refine, coarsen, transfer and rebalance."""

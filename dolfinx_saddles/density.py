@@ -1,0 +1,126 @@
+"""The energy density as UFL expressions that belong to no mesh, so forms compile once."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .pointwise import Pointwise
+
+Expression = Any
+
+
+class Density:
+    """diffusion/2 |∇u|² + reaction/2 |u|² + potential, shared by a problem's refinements.
+
+    Attributes:
+        placeholders: The UFL terminal that stands for each parameter.
+        numbers: The values of the terminals that stand for numbers.
+        compiled: The compiled forms, by the function that defines each.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        potential: Callable[..., Expression],
+        diffusion: float | Callable[[Expression], Expression],
+        reaction: float | Callable[[Expression], Expression],
+        components: int,
+        degree: int,
+        parameters: Mapping[str, Any],
+        quadrature_degree: int | None,
+    ) -> None:
+        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+        self.x = ufl.SpatialCoordinate(self.domain)
+        self.degree = degree
+        shape = (components,) if components > 1 else None
+        self.element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, shape=shape)
+        self.space = ufl.FunctionSpace(self.domain, self.element)
+        self.u = ufl.Coefficient(self.space)
+        self.numbers: dict[Any, float] = {}
+        self.placeholders = {name: self._placeholder(v) for name, v in sorted(parameters.items())}
+        self.diffusion = self._coefficient("diffusion", diffusion)
+        self.reaction = self._coefficient("reaction", reaction)
+        self.potential = self._potential(potential)
+        self._derivatives = [self.potential]
+        self._pointwise: dict[int, Pointwise] = {}
+        self.compiled: dict[Any, Any] = {}
+        # One rule for the potential and its derivatives makes each the exact derivative of the last.
+        exact = estimate_total_polynomial_degree(expand_derivatives(self.potential))
+        self.quadrature_degree = quadrature_degree or min(
+            max(exact, 2 * degree + 2), 6 * degree + 2, max(30, 2 * degree + 2)
+        )
+
+    def derivative(self, order: int) -> Expression:
+        """A derivative of the potential by `u`: for a vector field, a tensor of that order."""
+        while len(self._derivatives) <= order:
+            variable = ufl.variable(self.u)
+            last = ufl.replace(self._derivatives[-1], {self.u: variable})
+            self._derivatives.append(expand_derivatives(ufl.diff(last, variable)))
+        return self._derivatives[order]
+
+    def pointwise(self, order: int) -> Pointwise:
+        """The same derivative, for NumPy."""
+        if order not in self._pointwise:
+            self._pointwise[order] = Pointwise(self.derivative(order))
+        return self._pointwise[order]
+
+    def _placeholder(self, value: Any) -> Expression:
+        if isinstance(value, fem.Function):
+            return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()))
+        constant = ufl.Constant(self.domain)
+        self.numbers[constant] = value
+        return constant
+
+    def _coefficient(self, name: str, given: Any) -> Expression:
+        return self._scalar(name, given(self.x)) if callable(given) else self._placeholder(given)
+
+    def _potential(self, potential: Callable[..., Expression]) -> Expression:
+        if not callable(potential) or isinstance(potential, ufl.core.expr.Expr):
+            raise TypeError("potential must be a callable such as lambda u, x: -u**4 / 4.")
+        try:
+            inspect.signature(potential).bind(self.u, self.x, **self.placeholders)
+        except TypeError as error:
+            raise TypeError(
+                f"potential must take u, x and the parameters {list(self.placeholders)}: {error}."
+            ) from None
+        try:
+            value = potential(self.u, self.x, **self.placeholders)
+        except (TypeError, ValueError, IndexError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(
+                f"potential failed for u of shape {self.u.ufl_shape}: {error} (Build it from UFL's "
+                "functions, such as ufl.exp and ufl.inner, and check components.)"
+            ) from error
+        expression = self._scalar("potential", value)
+        for gradient in extract_type(expand_derivatives(expression), ufl.classes.Grad):
+            if self.u in extract_type(gradient, ufl.Coefficient):
+                raise ValueError("potential must not contain derivatives of u; use diffusion.")
+        return expression
+
+    def _scalar(self, name: str, value: Any) -> Expression:
+        if not isinstance(value, ufl.core.expr.Expr | int | float):
+            raise TypeError(f"{name} must return a UFL expression, not {type(value).__name__}.")
+        expression = ufl.as_ufl(value)
+        if expression.ufl_shape or expression.ufl_free_indices:
+            raise ValueError(f"{name} has shape {expression.ufl_shape}, but must be a scalar.")
+        known = {self.u, self.x, *self.placeholders.values()}
+        tied = ufl.Coefficient | ufl.Constant | ufl.Argument | ufl.classes.GeometricQuantity
+        for terminal in traverse_unique_terminals(expression):
+            if isinstance(terminal, tied) and terminal not in known:
+                raise ValueError(
+                    f"{name} uses a {type(terminal).__name__} of one mesh, which cannot follow "
+                    "refinement. Use the argument x, and give the potential its data as parameters."
+                )
+            if isinstance(terminal, ufl.classes.ComplexValue):
+                raise TypeError(f"{name} is complex, but an energy must be real.")
+            if isinstance(terminal, ufl.classes.RealValue) and float(terminal) * 0 != 0:
+                raise ValueError(f"{name} contains NaN or an infinite number.")
+        return expression

@@ -1,0 +1,1 @@
+"""Meshes in; checkpoints, ParaView files and pictures out."""

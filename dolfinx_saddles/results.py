@@ -1,0 +1,184 @@
+"""What the stationary methods return. Attributes are plain data, equal on all ranks."""
+
+import json
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+
+from .parallel import Array, collectively
+from .problem import Problem
+from .sampling import Sampler
+
+if TYPE_CHECKING:
+    import networkx
+
+History = dict[str, Array]
+
+
+def columns(rows: list[dict[str, float]]) -> History:
+    """Turn rows with equal keys into NumPy columns."""
+    return {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalPoint:
+    """A solution of E'(u) = 0.
+
+    Attributes:
+        u: The solution, on the final mesh.
+        problem: The problem on that mesh; `None` after `load` without a problem.
+        energy: E(u).
+        index: The number of negative Hessian eigenvalues; `None` if it was not computed.
+        nullity: The number of eigenvalues that the discretization cannot tell from zero.
+        eigenvalues: The lowest eigenvalues, ascending, through the first positive one.
+        estimate: The error indicator, in the energy norm.
+        history: One row a mesh.
+    """
+
+    u: fem.Function = field(repr=False)
+    problem: Problem = field(repr=False)
+    energy: float
+    index: int | None
+    nullity: int | None
+    eigenvalues: Array = field(repr=False)
+    estimate: float
+    history: History = field(repr=False)
+    _series: Callable[[Array], Array] | None = field(default=None, repr=False)
+
+    def __call__(self, points: Any) -> Array:
+        """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.
+
+        Collective; each rank may ask for its own points. A point outside the domain raises.
+        """
+        mesh = self.u.function_space.mesh
+        with collectively(mesh.comm):
+            given = np.asarray(points, dtype=float)
+            if given.ndim != 2 or len(given) not in (3, mesh.geometry.dim):
+                raise ValueError(f"points must have shape (3, n), not {given.shape}.")
+            if not np.isfinite(given).all():
+                raise ValueError("points contain NaN or infinite coordinates.")
+            points = np.pad(given, ((0, 3 - len(given)), (0, 0)))
+            if self._series is not None:
+                return self._series(points)
+        values = Sampler(mesh, slack=0.05)([self.u], points)
+        return values if self.u.ufl_shape else values[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The lowest eigenpairs of E''(u) against the L² product.
+
+    Attributes:
+        values: The eigenvalues, ascending.
+        modes: Their eigenfunctions, orthonormal in L².
+        index: The number of all negative eigenvalues, also of those beyond `values`.
+        nullity: The number of eigenvalues that the discretization cannot tell from zero.
+    """
+
+    values: Array
+    modes: list[fem.Function] = field(repr=False)
+    index: int
+    nullity: int
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """One start of the search extension method, and what became of it.
+
+    Attributes:
+        coefficients: The root on the small eigenspace, in L²-orthonormal eigenfunctions.
+        solution: The position of the solution that it led to, or `None`.
+        failure: Why it led nowhere; empty if it did not.
+    """
+
+    coefficients: Array
+    solution: int | None
+    failure: str = ""
+
+
+class Solutions(list[CriticalPoint]):
+    """The distinct solutions that search extension found, by energy.
+
+    Attributes:
+        guesses: Every guess that was tried.
+        eigenvalues: The quadratic part's eigenvalues that the guesses' coefficients refer to.
+    """
+
+    def __init__(
+        self, points: Iterable[CriticalPoint], guesses: list[Guess], eigenvalues: Array
+    ) -> None:
+        super().__init__(points)
+        self.guesses = guesses
+        self.eigenvalues = eigenvalues
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """Critical points and their connections.
+
+    Attributes:
+        points: The distinct points, by falling index and then falling energy.
+        edges: Pairs of positions in `points`; the second was reached downward from the first.
+        euler_characteristic: The sum of (-1)^index, or `None` if a point has nullity. For an
+            energy that is bounded below a complete list gives 1, but so can an incomplete one.
+        budget_exhausted: Whether the budget ended the search before it had tried everything.
+    """
+
+    points: list[CriticalPoint]
+    edges: list[tuple[int, int]]
+    euler_characteristic: int | None
+    budget_exhausted: bool
+
+    def to_networkx(self) -> "networkx.DiGraph":
+        """The directed graph; nodes are positions, with `energy`, `index` and `nullity`."""
+        import networkx
+
+        graph = networkx.DiGraph()
+        graph.add_nodes_from(enumerate(self._nodes()))
+        graph.add_edges_from(self.edges)
+        return graph
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The graph as JSON text. With `path`, rank 0 also writes it, and the call is collective."""
+        text = json.dumps(
+            {
+                "points": self._nodes(),
+                "edges": self.edges,
+                "euler_characteristic": self.euler_characteristic,
+                "budget_exhausted": self.budget_exhausted,
+            },
+            indent=1,
+        )
+        if path is not None:
+            comm = self.points[0].u.function_space.mesh.comm
+            with collectively(comm):
+                if comm.rank == 0:
+                    Path(path).write_text(text, encoding="utf-8")
+        return text
+
+    def _nodes(self) -> list[dict[str, Any]]:
+        return [{"energy": w.energy, "index": w.index, "nullity": w.nullity} for w in self.points]
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """A minimum energy path between two minima.
+
+    Attributes:
+        saddle: The highest point of the path, refined.
+        barrier: Its energy above the first minimum.
+        path: States along the path, from the first minimum to the second.
+        energies: The energy of each state in `path`.
+        arclength: The L² length of the path up to each state.
+    """
+
+    saddle: CriticalPoint
+    barrier: float
+    path: list[fem.Function] = field(repr=False)
+    energies: Array = field(repr=False)
+    arclength: Array = field(repr=False)

@@ -1,0 +1,120 @@
+"""Values of finite element functions at arbitrary points, wherever their cells live."""
+
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+
+from .cells import basis, basis_gradients, cell_dofs, cell_nodes, geometry_element, owned_cells
+from .parallel import Array, Exchange, anywhere, collectively, largest
+
+# How far outside its cell a point may lie and still be inside, in reference coordinates.
+_ROUNDING = 1e-7
+# Points are located in batches of this size, which bounds the memory for their candidates.
+_BATCH = 100_000
+
+
+class Sampler:
+    """Evaluates functions on one mesh. Unlike DOLFINx's non-matching interpolation, it raises
+    for a point that it cannot find, and takes no absolute tolerance.
+
+    Args:
+        slack: How far outside the mesh a point may lie, as a fraction of the nearest cell.
+            Polygons that stand for one curved domain differ by a small such fraction.
+    """
+
+    def __init__(self, mesh: Mesh, slack: float) -> None:
+        self._mesh, self._slack = mesh, slack
+        self._cells = np.arange(owned_cells(mesh), dtype=np.int32)
+        self._size = largest(mesh.comm, mesh.h(mesh.topology.dim, self._cells))
+        x = mesh.geometry.x
+        box = np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        self._boxes = mesh.comm.allgather(box)
+        self._trees: dict[float, geometry.BoundingBoxTree] = {}
+
+    def __call__(self, functions: Sequence[fem.Function], points: Array) -> Array:
+        """All components of `functions`, one a row, at points of shape (3, n). Collective."""
+        comm = self._mesh.comm
+        values, misses = self._sample(functions, points.T, 1e-10 * self._size)
+        outside = np.flatnonzero(misses > _ROUNDING)
+        if anywhere(comm, len(outside)):
+            padding = self._slack * self._size
+            values[outside], misses[outside] = self._sample(functions, points.T[outside], padding)
+        with collectively(comm):
+            if (misses > self._slack).any():
+                point = points[: self._mesh.geometry.dim, np.argmax(misses)]
+                raise ValueError(
+                    f"The point {point.tolist()} lies outside the mesh of the function that is "
+                    "evaluated there. Use points, and functions, of the same domain."
+                )
+        return values.T
+
+    def _sample(
+        self, functions: Sequence[fem.Function], points: Array, padding: float
+    ) -> tuple[Array, Array]:
+        asks = [
+            np.flatnonzero(((points >= low - padding) & (points <= high + padding)).all(axis=1))
+            for low, high in self._boxes
+        ]
+        asked = np.concatenate(asks)
+        ranks = np.repeat(np.arange(len(asks)), [len(ask) for ask in asks])
+        exchange = Exchange(self._mesh.comm, ranks)
+        received = exchange.send(points[asked])
+        width = sum(f.function_space.dofmap.bs for f in functions)
+        answers = np.full((len(received), 1 + width), np.inf)
+        for start in range(0, len(received) if len(self._cells) else 0, _BATCH):
+            found, cells, reference, miss = self._locate(received[start : start + _BATCH], padding)
+            columns = [_evaluate(f, cells, reference) for f in functions]
+            answers[start + found] = np.column_stack([miss, *columns])
+        answers = exchange.answer(answers)
+        best = _least_in_groups(asked, answers[:, 0])
+        result = np.full((len(points), 1 + width), np.inf)
+        result[asked[best]] = answers[best]
+        return result[:, 1:], result[:, 0]
+
+    def _locate(self, points: Array, padding: float) -> tuple[Array, Array, Array, Array]:
+        """The points that are near a cell; that cell, the place in it, and the miss."""
+        mesh = self._mesh
+        if padding not in self._trees:
+            dim = mesh.topology.dim
+            self._trees[padding] = geometry.bb_tree(
+                mesh, dim, padding=padding, entities=self._cells
+            )
+        candidates = geometry.compute_collisions_points(self._trees[padding], points)
+        which = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+        reference, miss = _pull_back(mesh, candidates.array, points[which])
+        best = _least_in_groups(which, miss)
+        return which[best], candidates.array[best], reference[best], miss[best]
+
+
+def _least_in_groups(groups: Array, values: Array) -> Array:
+    order = np.lexsort((values, groups))
+    return order[np.diff(groups[order], prepend=-1) != 0]
+
+
+def _evaluate(function: fem.Function, cells: Array, reference: Array) -> Array:
+    table = basis(function.function_space.element.basix_element, reference)
+    return np.einsum("pn,pnc->pc", table, cell_dofs(function, cells))
+
+
+def _pull_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Reference coordinates by Gauss-Newton, and how far they lie outside the cell."""
+    element, dim = geometry_element(mesh), mesh.topology.dim
+    vertices = basix.geometry(mesh.basix_cell())
+    reference = np.tile(vertices.mean(axis=0), (len(cells), 1))
+    if not len(cells):
+        return reference, np.empty(0)
+    nodes = cell_nodes(mesh, cells) - points[:, None]
+    affine = element.dim == dim + 1
+    for _ in range(1 if affine else 8):
+        at = reference[:1] if affine else reference
+        tangents = basis_gradients(element, at).swapaxes(0, 1) @ nodes
+        offset = (basis(element, at)[:, None] @ nodes).swapaxes(1, 2)
+        step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ offset)
+        reference = np.clip(reference - step[:, :, 0], -1.0, 2.0)
+    offset = np.einsum("pn,pnx->px", basis(element, reference), nodes)
+    distance = np.linalg.norm(offset, axis=1) / np.linalg.norm(tangents, axis=(1, 2))
+    far_side = reference.sum(axis=1) if len(vertices) == dim + 1 else reference.max(axis=1)
+    return reference, np.maximum.reduce([-reference.min(axis=1), far_side - 1, distance])

@@ -1,0 +1,1 @@
+"""Methods that find critical points."""
