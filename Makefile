@@ -1,0 +1,38 @@
+# Every target sets up what it needs: .ci/setup picks the environment and runs the command in it.
+IN = bash .ci/setup
+MPIEXEC ?= mpiexec
+PARALLEL = python -m pytest -q -p no:cacheprovider
+
+export OMP_NUM_THREADS = 1
+export OPENBLAS_NUM_THREADS = 1
+export MKL_NUM_THREADS = 1
+
+# Open MPI 4 and 5 otherwise refuse to run as root, or with more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: demo test test-slow lint bench
+.NOTPARALLEL:
+
+demo:
+	$(IN) plot python demos/lane_emden.py
+
+test:
+	$(IN) test python -m pytest -q -n 2
+	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and not slow"
+	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not slow"
+
+# Status 5 means that no test has both marks.
+test-slow:
+	$(IN) test python -m pytest -q -m slow
+	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and slow" || test $$? -eq 5
+
+lint:
+	$(IN) dev python -m ruff check .
+	$(IN) dev python -m ruff format --check .
+	$(IN) dev python -m mypy
+
+bench:
+	$(IN) bench python benchmarks/run.py $(ARGS)
