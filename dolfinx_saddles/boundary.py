@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from .cells import bounding_box, cell_nodes, facet_sides
 from .fields import Field, field_values, varies
 from .parallel import Array, anywhere, collectively
+from .tags import NamedTags
 
 # Points closer than this fraction of the box's side coincide.
 _PERIODIC_TOLERANCE = 1e-8
@@ -93,13 +94,14 @@ def _select(mesh: Mesh, key: Any, facets: Array, vertices: Array, tags: MeshTags
         raise ValueError(f"dirichlet names the facet tag {key!r}, but there are no facet_tags.")
     names = getattr(tags, "names", {})
     owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-    present = set().union(*mesh.comm.allgather(set(tags.values[owned].tolist())))
-    if names.get(key, key) not in present:
+    chosen = np.intersect1d(tags.indices[owned], NamedTags(tags, names).find(key))
+    if not anywhere(mesh.comm, len(chosen)):
+        present = set().union(*mesh.comm.allgather(set(tags.values[owned].tolist())))
         raise ValueError(
             f"dirichlet names the unknown facet tag {key!r}; facet_tags has "
             f"{sorted(present) + sorted(names)}."
         )
-    return tags.indices[owned & (tags.values == names.get(key, key))]
+    return chosen
 
 
 def _pair(

@@ -1,0 +1,144 @@
+"""Meshes from files: rank 0 reads and checks, then all ranks take their share."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.io.gmsh import PhysicalGroup
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, meshtags
+
+from ..cells import facets_of_cells
+from ..parallel import Array, collectively, fetch
+from ..tags import NamedTags
+from .mesh_files import msh, others, xdmf
+from .mesh_files.blocks import DEGREES, Contents, Unreadable, damaged
+from .mesh_files.cleaning import distinct_cells, geometry
+from .mesh_files.groups import UNTAGGED, Table, tag_table
+
+
+class MeshData(NamedTuple):
+    """A mesh and its tags.
+
+    Attributes:
+        mesh: The mesh, with a layer of ghost cells.
+        cell_tags: The cells' groups, or `None` if the file has none.
+        facet_tags: The facets' groups, or `None`. Their names can be keys of `dirichlet`.
+        physical_groups: The dimension and the tag of each named group in the file.
+    """
+
+    mesh: Mesh
+    cell_tags: NamedTags | None
+    facet_tags: NamedTags | None
+    physical_groups: dict[str, PhysicalGroup]
+
+
+class _Arrays(NamedTuple):
+    """A mesh that is not distributed yet; the tables are those of its cells and its facets."""
+
+    shape: str
+    cells: Array
+    points: Array
+    tables: list[Table | None]
+    groups: dict[str, PhysicalGroup]
+
+    def emptied(self) -> "_Arrays":
+        tables = [table and table._replace(values=table.values[:0]) for table in self.tables]
+        return self._replace(cells=self.cells[:0], points=self.points[:0], tables=tables)
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> MeshData:
+    """Read a Gmsh file, an XDMF file, or another that meshio knows. Collective.
+
+    Args:
+        path: The file, which only rank 0 opens. The whole mesh must fit in that rank's memory.
+        comm: The ranks to distribute the mesh over.
+
+    Raises:
+        FileNotFoundError: If the file, or the data file of an XDMF file, is missing.
+        ValueError: If the file is damaged, or its cells are not all of one supported kind.
+    """
+    if not isinstance(comm, MPI.Intracomm):
+        raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}.")
+    whole = None
+    with collectively(comm), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"path must be a str or a Path, not {type(path).__name__}.")
+        if comm.rank == 0:
+            whole = _read(Path(path).expanduser())
+    notes = [str(note.message) for note in caught if note.category is UserWarning]
+    empty, notes = comm.bcast((whole and whole.emptied(), notes))
+    # On all ranks, since a filter may turn warnings into errors.
+    for note in notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return _distribute(comm, whole or empty)
+
+
+def _read(path: Path) -> _Arrays:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
+    try:
+        contents = _contents(path)
+        cells = distinct_cells(contents)
+        tables = [tag_table(contents, cells, dim) for dim in (cells.dim, cells.dim - 1)]
+        groups = {name: PhysicalGroup(*key) for key, name in sorted(contents.names.items())}
+        return _Arrays(cells.shape, *geometry(cells, contents.points), tables, groups)
+    except (MemoryError, PermissionError):
+        raise
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"Cannot read {path}: {error}") from None
+    except Unreadable as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    except Exception as error:  # Parsers of XML, HDF5 and gzip each have errors of their own.
+        raise ValueError(f"Cannot read {path}: {damaged(str(error))}") from error
+
+
+def _contents(path: Path) -> Contents:
+    if path.stat().st_size == 0:
+        raise damaged("it is empty")
+    if msh.is_gmsh(path):
+        return msh.read(path)
+    formats = others.formats_of(path)
+    if not formats:
+        raise Unreadable(
+            f"the extension {path.suffix!r} is not that of a known mesh format. Save the mesh as "
+            ".msh, .xdmf or .vtu."
+        )
+    return xdmf.read(path) if "xdmf" in formats else others.read(path, formats[0])
+
+
+def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
+    element = basix.ufl.element(
+        "Lagrange",
+        arrays.shape,
+        DEGREES[arrays.shape][arrays.cells.shape[1]],
+        basix.LagrangeVariant.equispaced,
+        shape=arrays.points.shape[1:],
+    )
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
+    mesh = create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points, partitioner)
+    dim, (of_cells, of_facets) = mesh.topology.dim, arrays.tables
+    return MeshData(
+        mesh, _tags(mesh, dim, of_cells), _tags(mesh, dim - 1, of_facets), arrays.groups
+    )
+
+
+def _tags(mesh: Mesh, dim: int, table: Table | None) -> NamedTags | None:
+    if table is None:
+        return None
+    values = fetch(mesh.comm, table.values, mesh.topology.original_cell_index).ravel()
+    entities = np.arange(len(values), dtype=np.int32)
+    if dim < mesh.topology.dim:
+        entities = facets_of_cells(mesh).ravel()
+        mesh.topology.create_connectivity(dim, dim + 1)
+    tagged = values != UNTAGGED
+    indices, first = np.unique(entities[tagged], return_index=True)
+    tags = meshtags(mesh, dim, indices, values[tagged][first].astype(np.int32))
+    tags.name = "cell_tags" if dim == mesh.topology.dim else "facet_tags"
+    return NamedTags(tags, table.names)
