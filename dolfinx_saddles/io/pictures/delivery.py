@@ -1,0 +1,96 @@
+"""Bringing a finished picture to its reader: a file, a notebook or a window."""
+
+import io
+import itertools
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..output import replacing
+
+_DPI = 150
+
+
+def deliver(picture: Any, path: Path | None) -> Any:
+    """Write or show a figure or plotter, and return it."""
+    if wants_window(path):
+        _open_window(picture)
+        return picture
+    shell = _notebook()
+    if path is None and shell is None:
+        path = _unused_name()
+        print(f"No screen to show the plot on; writing it to {path}", file=sys.stderr)
+    if path is not None:
+        with replacing(path) as draft:
+            # In vector formats the coloured fields are still pixels, and print needs many.
+            kind = path.suffix[1:].lower()
+            _save(picture, draft, kind, dpi=300 if kind in ("pdf", "svg", "eps") else _DPI)
+    if shell is not None:
+        _show_inline(picture, shell)
+    return picture
+
+
+def _save(picture: Any, file: Any, kind: str, dpi: int) -> None:
+    if not isinstance(picture, Figure):
+        pixels = picture.screenshot()
+        picture = Figure(figsize=(pixels.shape[1] / _DPI, pixels.shape[0] / _DPI))
+        picture.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[]).imshow(pixels)
+    picture.savefig(file, format=kind, dpi=dpi)
+
+
+def _unused_name() -> Path:
+    names = (Path(f"plot-{n}.png" if n > 1 else "plot.png").absolute() for n in itertools.count(1))
+    while True:
+        # Creating the file claims its name, also against jobs that share the folder.
+        with suppress(FileExistsError):
+            (path := next(names)).touch(exist_ok=False)
+            return path
+
+
+def _notebook() -> Any:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return shell if hasattr(shell, "kernel") else None
+
+
+def _show_inline(picture: Any, shell: Any) -> None:
+    """Show the picture now. If it also ends this cell, update that image and add no second."""
+    from IPython.display import Image, display
+
+    def image() -> Any:
+        buffer = io.BytesIO()
+        _save(picture, buffer, "png", dpi=200)
+        return Image(buffer.getvalue(), retina=True)
+
+    cell, handle = shell.get_parent(), display(image(), display_id=True)
+    picture._ipython_display_ = lambda: (
+        handle.update(image()) if shell.get_parent() is cell else display(image())
+    )
+
+
+def wants_window(path: Path | None) -> bool:
+    """Whether there is a screen, and no other place for the picture."""
+    if path is not None or _notebook() is not None:
+        return False
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        return False
+    from matplotlib import pyplot
+
+    trial = pyplot.figure()
+    toolkit = trial.canvas.required_interactive_framework
+    pyplot.close(trial)
+    return toolkit is not None
+
+
+def _open_window(picture: Any) -> None:
+    from matplotlib import pyplot
+
+    if isinstance(picture, Figure):
+        pyplot.figure(FigureClass=lambda *_, **__: picture)
+        pyplot.show(block=True)
+        pyplot.close(picture)
+    else:
+        picture.show()

@@ -1,0 +1,202 @@
+"""Matplotlib figures of one state, and of many."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...parallel import Array
+from . import views
+from .fields import FAINT, Scale, add_zoom, draw, draw_mesh, frame, paint, tidy
+from .samples import Patch, Sample
+
+# Titles and names are the user's text, in which $ and _ mean themselves.
+PLAIN = {"parse_math": False, "usetex": False}
+
+_SYMBOLS = {"t": "t =", "energy": "E =", "index": "index", "eigenvalue": "λ ="}
+
+
+def new_figure(width: float, height: float, title: str | None) -> Any:
+    """A figure that pyplot does not know, and so never keeps alive."""
+    figure = Figure(figsize=(width, height), layout="compressed")
+    figure.get_layout_engine().set(w_pad=0.09, h_pad=0.07)
+    if title:
+        figure.suptitle(title, fontsize=11, **PLAIN)
+    return figure
+
+
+def caption(sample: Sample) -> str:
+    """The numbers that tell a state from others, or the size of a mesh."""
+    if not sample.components:
+        return f"{sample.cells:,} cells"
+    facts = [f"{_SYMBOLS[k]} {v:.6g}" for k, v in sample.facts.items() if k in _SYMBOLS]
+    return ",  ".join(facts).replace(" -", " −")
+
+
+def add_colourbar(figure: Any, scale: Scale, **where: Any) -> None:
+    """A slim colour bar."""
+    bar = figure.colorbar(scale.mappable, **where)
+    bar.outline.set_linewidth(0.5)
+    bar.ax.tick_params(labelsize=8, length=2)
+
+
+def portrait(
+    sample: Sample, title: str | None, scale: Scale | None = None, through: Array | None = None
+) -> Any:
+    """One state or mesh, with a panel for each component. In 3D, slices `through` a point."""
+    title = caption(sample) if title is None else title
+    if sample.dim == 1 and sample.flat:
+        return _line_portrait(sample, title, scale or Scale.of([sample]))
+    fields = [sample] if sample.components == 1 else []
+    if sample.components > 1:
+        fields = [sample.component(k) for k in range(sample.components)]
+        if sample.components == 2 and sample.flat:
+            fields.append(replace(sample, name=f"|{sample.name}|"))
+    solid, meshed = sample.dim == 3, sample.wires is not None
+    window = views.spike_window(sample) if fields and (solid or sample.flat) else None
+    panels = len(fields) + meshed
+    rows, columns = (len(fields), 3 + meshed) if solid and fields else _grid(panels, 4)
+    extent = np.ptp(sample.body.points, axis=0)
+    ratio = np.clip(extent[1] / extent[0], 0.2, 1.5) if sample.flat else 1.0
+    width = 4.2 if columns == 1 else 3.1
+    figure = new_figure((width + 1.1 - 0.5 * solid) * columns, (width * ratio + 0.9) * rows, title)
+    grid = figure.add_gridspec(rows, columns)
+    for k, field in enumerate(fields):
+        own = scale or Scale.of([field.magnitude()])
+        if solid:
+            axes = [figure.add_subplot(grid[k, axis]) for axis in range(3)]
+            _slices(axes, field, own, views.focus(sample) if through is None else through, window)
+            ax = axes[-1]
+        else:
+            ax = _panel(figure, grid[k], sample, field.name)
+            draw(ax, field, own)
+            if window is not None:
+                add_zoom(ax, field, own, window)
+        add_colourbar(figure, own, cax=ax.inset_axes([1.04, 0, 0.04, 1]))
+    if meshed:
+        place = grid[:, -1] if solid else grid[len(fields)]
+        ax = _panel(figure, place, sample, f"{sample.cells:,} cells" if fields else "")
+        draw_mesh(ax, sample)
+        if window is not None and not solid:
+            add_zoom(ax, sample, None, window)
+    return figure
+
+
+def gallery(samples: list[Sample], title: str | None) -> Any:
+    """Many states, each on a colour scale of its own, which is written under it."""
+    rows, columns = _grid(len(samples), max(4, math.ceil(1.1 * math.sqrt(len(samples)))))
+    size = 2.1 if columns <= 5 else 1.6
+    # Placed by hand, since a layout engine takes seconds for this many axes.
+    top = 0.45 if title else 0.05
+    figure, canvas = sheet(size * columns, (size + 0.3) * rows + top, title)
+    scales = [Scale.of([shown(sample)]) for sample in samples]
+    signed = any(scale.low < -0.05 * abs(scale.high) for scale in scales)
+    for k, (sample, scale) in enumerate(zip(samples, scales, strict=True)):
+        if signed and sample.dim > 1:
+            scale = Scale(-max(-scale.low, scale.high), max(-scale.low, scale.high))
+        x, y = size * (k % columns + 0.5), (size + 0.3) * (rows - k // columns - 0.5)
+        ax = thumbnail(canvas, x, y, size - 0.2, sample, scale)
+        window = views.spike_window(sample) if sample.flat else None
+        if window is not None:
+            add_zoom(ax, sample, scale, window)
+        values, style = (
+            shown(sample).body.values,
+            {"ha": "center", "fontsize": 4 * size + 1, **PLAIN},
+        )
+        span = " to ".join(
+            f"{0 if abs(v) < 1e-9 * np.abs(values).max() else v:.3g}".replace("-", "−")
+            for v in (values.min(), values.max())
+        )
+        canvas.text(x, y + size / 2 - 0.05, caption(sample) or sample.name, va="bottom", **style)
+        canvas.text(x, y - size / 2 + 0.06, span, va="top", color="#66707a", **style)
+    return figure
+
+
+def sheet(width: float, height: float, title: str | None) -> tuple[Any, Any]:
+    """A figure, and invisible axes that cover it and measure in inches."""
+    figure = new_figure(width, height, title)
+    figure.set_layout_engine("none")
+    if title:
+        figure.suptitle(title, y=1 - 0.12 / height, fontsize=11, **PLAIN)
+    canvas = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height))
+    canvas.set_axis_off()
+    return figure, canvas
+
+
+def shown(sample: Sample) -> Sample:
+    """What a thumbnail's scale must cover: all components in 1D, and else the magnitude."""
+    return sample if sample.dim == 1 and sample.flat else sample.magnitude()
+
+
+def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scale: Scale) -> Any:
+    """A small picture without ticks, centred on a point of a sheet."""
+    width, height = canvas.figure.get_size_inches()
+    box = np.array([x - size / 2, y - size / 2, size, size]) / [width, height, width, height]
+    ax = canvas.figure.add_axes(box, xticks=[], yticks=[])
+    draw(ax, sample, scale, arrows=8)
+    if sample.dim == 1 and sample.flat:
+        ax.spines[:].set(color=FAINT, linewidth=0.6)
+    else:
+        ax.set_axis_off()
+        for outline in ax.collections[1:2]:
+            outline.set_clip_on(False)
+        if sample.flat and sample.wires is not None:
+            draw_mesh(ax, sample)
+    return ax
+
+
+def _grid(panels: int, widest: int) -> tuple[int, int]:
+    rows = math.ceil(panels / widest)
+    return rows, math.ceil(panels / rows)
+
+
+def _panel(figure: Any, place: Any, sample: Sample, name: str) -> Any:
+    ax = figure.add_subplot(place)
+    ax.set_title(name, fontsize=9, **PLAIN)
+    ax.spines[:].set(color=FAINT, linewidth=0.5)
+    tidy(ax)
+    if not sample.flat:
+        ax.set_axis_off()
+    return ax
+
+
+def _slices(axes: list[Any], field: Sample, scale: Scale, through: Array, window: Any) -> None:
+    for axis, ax in enumerate(axes):
+        order = [*(k for k in range(3) if k != axis), axis]
+        cut = views.section(field.body, axis, through[axis])
+        cut = replace(cut, nodes=cut.nodes[:, [*order, 3]])
+        paint(ax, cut, scale)
+        frame(ax, field.body.points[:, order])
+        tidy(ax)
+        ax.set(xlabel="xyz"[order[0]], ylabel="xyz"[order[1]])
+        ax.set_title(
+            f"{field.name} at {'xyz'[axis]} = {through[axis] + 0.0:.4g}", fontsize=9, **PLAIN
+        )
+        if window is not None and window[0][axis] <= through[axis] <= window[1][axis]:
+            cut.nodes[:, 2] = through[axis]
+            plane = replace(field, dim=2, body=cut, skin=Patch(cut.nodes, cut.simplices[:0, :2]))
+            add_zoom(ax, plane, scale, (window[0][order], window[1][order]))
+
+
+def _line_portrait(sample: Sample, title: str, scale: Scale) -> Any:
+    heights = [3.2] * bool(sample.components) + [0.4] * (sample.wires is not None)
+    figure = new_figure(5.6, sum(heights) + 0.8, title)
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    if sample.components:
+        draw(axes[0], sample, scale)
+        axes[0].set_ylabel(sample.name, **PLAIN)
+        if sample.components > 1:
+            axes[0].legend(range(sample.components), title="component", frameon=False)
+        window = views.spike_window(sample)
+        if window is not None:
+            add_zoom(axes[0], sample, scale, window)
+    if sample.wires is not None:
+        draw_mesh(axes[-1], sample)
+        axes[-1].spines["left"].set_visible(False)
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        tidy(ax)
+    axes[-1].set_xlabel("x")
+    return figure

@@ -1,0 +1,199 @@
+"""Functions and meshes as straight simplices with values at their corners, on rank 0."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from ...cells import (
+    facet_sides,
+    geometry_element,
+    owned_cells,
+    physical_points,
+    total_cells,
+    values_in_cells,
+)
+from ...parallel import Array
+from ..output import State
+
+# By dimension: how many simplices a picture needs to look smooth.
+_SMOOTH = {1: 2_000, 2: 60_000, 3: 200_000}
+# Beyond this many, the cells are so small that their high-degree detail is lost anyway.
+_MOST = 2_000_000
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Simplices. Each row of `nodes` holds three coordinates and then the values there."""
+
+    nodes: Array
+    simplices: Array
+
+    @property
+    def points(self) -> Array:
+        return self.nodes[:, :3]
+
+    @property
+    def values(self) -> Array:
+        return self.nodes[:, 3:]
+
+    @property
+    def scalar(self) -> Array:
+        """The value of a scalar field, or the magnitude of a vector field."""
+        values = self.values
+        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All that is needed to draw a state or a mesh. It is empty on ranks other than 0.
+
+    Attributes:
+        dim: The dimension of the cells.
+        body: The subdivided cells; without values for a mesh.
+        skin: The subdivided boundary.
+        wires: The outline of each cell, or in 3D of each boundary facet: (outline, point, 3).
+        cells: The number of cells.
+    """
+
+    dim: int
+    body: Patch
+    skin: Patch
+    wires: Array | None
+    cells: int
+    name: str = ""
+    facts: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def components(self) -> int:
+        return int(self.body.values.shape[1])
+
+    @property
+    def flat(self) -> bool:
+        """Whether the cells vary only in the first `dim` coordinates, and `dim` is below 3."""
+        extent = np.ptp(self.body.points, axis=0)
+        return self.dim < 3 and bool(extent[self.dim :].max() <= 1e-12 * extent.max())
+
+    def magnitude(self) -> "Sample":
+        """A scalar field itself, or the magnitude of a vector field inside the domain."""
+        nodes = np.column_stack([self.body.points, self.body.scalar])
+        return replace(self, body=replace(self.body, nodes=nodes))
+
+    def component(self, k: int) -> "Sample":
+        """One component of a vector field."""
+        body, skin = (
+            replace(patch, nodes=patch.nodes[:, [0, 1, 2, 3 + k]])
+            for patch in (self.body, self.skin)
+        )
+        return replace(self, body=body, skin=skin, name=f"{self.name}[{k}]")
+
+
+def sample_mesh(mesh: Mesh) -> Sample:
+    """Collective."""
+    return _sample(mesh, None, 1, wires=True)
+
+
+def sample_state(state: State, *, wires: bool, among: int) -> Sample:
+    """Sample a state that shares a picture with `among - 1` others. Collective."""
+    space = state.u.function_space
+    dim, degree = space.mesh.topology.dim, space.ufl_element().degree
+    simplices = total_cells(space.mesh) * (1 if _is_simplex(space.mesh) else math.factorial(dim))
+    smooth, most = ((n / min(among, 16) / simplices) ** (1 / dim) for n in (_SMOOTH[dim], _MOST))
+    # Colours are blended across a simplex, so even linear functions gain from subdivision.
+    parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
+    return replace(_sample(space.mesh, state.u, parts, wires), name=state.name, facts=state.facts)
+
+
+def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Sample:
+    dim, cells = mesh.topology.dim, np.arange(owned_cells(mesh))
+    if mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError(f"Cannot draw {mesh.topology.cell_name()} cells; use tetrahedra.")
+    bends = 6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < 50_000 else 1
+    corners = basix.geometry(mesh.basix_cell())
+    mesh.topology.create_connectivity(dim - 1, dim)
+    sides = facet_sides(mesh, exterior_facet_indices(mesh.topology))
+    facets = [
+        (sides[sides[:, 1] == side, 0], corners[vertices])
+        for side, vertices in enumerate(basix.topology(mesh.basix_cell())[dim - 1])
+    ]
+    body = _subdivide(mesh, u, cells, corners, dim, parts)
+    if parts == 1 and (u is None or not u.function_space.ufl_element().discontinuous):
+        body = _welded(body, mesh.geometry.dofmaps[0][cells, : len(corners)])
+    skin = [_subdivide(mesh, u, *facet, dim - 1, max(parts, bends)) for facet in facets]
+    outlines = None
+    if wires:
+        faces = facets if dim == 3 else [(cells, corners)]
+        local = [physical_points(mesh, where, _outline(face, bends)) for where, face in faces]
+        outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
+        outlines = np.concatenate(mesh.comm.gather(outlines) or [outlines[:0]])
+    return Sample(dim, _gather(mesh, [body]), _gather(mesh, skin), outlines, total_cells(mesh))
+
+
+def _is_simplex(mesh: Mesh) -> bool:
+    return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
+
+
+def _subdivide(mesh: Mesh, u: Any, cells: Array, corners: Array, dim: int, parts: int) -> Patch:
+    """Split the part of each cell that has these reference corners."""
+    simplex = len(corners) == dim + 1
+    lattice, simplices = _lattice(dim, parts, simplex)
+    axes = corners[[1, 2, 3 if simplex else 4][:dim]] - corners[0]
+    points = corners[0] + lattice @ axes
+    columns = [physical_points(mesh, cells, points)]
+    columns += [] if u is None else [values_in_cells(u, cells, points)]
+    nodes = np.moveaxis(np.concatenate(columns), 0, 2)
+    starts = len(points) * np.arange(len(cells))[:, None, None]
+    return Patch(nodes.reshape(-1, nodes.shape[2]), (starts + simplices).reshape(-1, dim + 1))
+
+
+@functools.cache
+def _lattice(dim: int, parts: int, simplex: bool) -> tuple[Array, Array]:
+    """Evenly spaced points of the unit cube or simplex, and simplices that join them."""
+    if dim == 0:
+        return np.zeros((1, 0)), np.zeros((1, 1), int)
+    # Each order of the axes is one walk across a small cube, whose stops span a simplex.
+    steps = np.array(list(itertools.permutations(np.eye(dim, dtype=int))))
+    walks = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    stops = (np.array(list(np.ndindex((parts,) * dim)))[:, None, None] + walks).reshape(
+        -1, dim + 1, dim
+    )
+    if simplex:
+        # The region x ≥ y ≥ z is a union of these simplices, and a shear of the unit simplex.
+        stops = -np.diff(stops, axis=2, append=0)
+        stops = stops[(stops >= 0).all(axis=(1, 2))]
+    # The first coordinate runs fastest, as in the numbering of a cell's vertices.
+    points, numbers = np.unique(stops.reshape(-1, dim)[:, ::-1], axis=0, return_inverse=True)
+    return points[:, ::-1] / parts, numbers.reshape(-1, dim + 1)
+
+
+def _welded(patch: Patch, vertices: Array) -> Patch:
+    """Store each vertex of undivided cells once, which shrinks the largest samples most."""
+    _, first, numbers = np.unique(vertices.ravel(), return_index=True, return_inverse=True)
+    return Patch(patch.nodes[first], numbers.astype(np.int32)[patch.simplices])
+
+
+def _outline(corners: Array, parts: int) -> Array:
+    """Points along the closed outline of a face, or the ends of an interval."""
+    if len(corners) == 2:
+        return corners
+    loop = corners[[0, 1, 2, 0] if len(corners) == 3 else [0, 1, 3, 2, 0]]
+    stops = np.linspace(0, len(corners), parts * len(corners) + 1)
+    return np.column_stack([np.interp(stops, range(len(loop)), column) for column in loop.T])
+
+
+def _gather(mesh: Mesh, patches: list[Patch]) -> Patch:
+    gathered = mesh.comm.gather(joined(patches))
+    return joined(gathered or [Patch(patches[0].nodes[:0], patches[0].simplices[:0])])
+
+
+def joined(patches: list[Patch]) -> Patch:
+    """Several patches as one."""
+    starts = itertools.accumulate((len(patch.nodes) for patch in patches), initial=0)
+    simplices = [patch.simplices + start for patch, start in zip(patches, starts, strict=False)]
+    return Patch(np.concatenate([patch.nodes for patch in patches]), np.concatenate(simplices))
