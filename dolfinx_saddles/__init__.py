@@ -4,3 +4,10 @@ from .errors import ConvergenceError
 from .fields import random_field
 from .problem import Problem
 from .results import CriticalPoint, Landscape, Spectrum, Transition
+from .stationary.minimax import minimax
+from .stationary.morse import spectrum
+from .stationary.newton import newton
+from .io.animation import animate
+from .io.export import export
+from .io.meshes import read_mesh
+from .io.plotting import plot

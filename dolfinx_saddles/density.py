@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -15,6 +16,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .pointwise import Pointwise
 
 Expression = Any
+
+# UFL orders operands by its global counters, so equal forms could differ in signature and compile
+# again. Fixed numbers, beyond those of any object that a user holds, prevent that.
+_FIRST_NUMBER = 10**9
 
 
 class Density:
@@ -37,13 +42,14 @@ class Density:
         parameters: Mapping[str, Any],
         quadrature_degree: int | None,
     ) -> None:
-        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_NUMBER)
         self.x = ufl.SpatialCoordinate(self.domain)
         self.degree = degree
         shape = (components,) if components > 1 else None
         self.element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, shape=shape)
         self.space = ufl.FunctionSpace(self.domain, self.element)
-        self.u = ufl.Coefficient(self.space)
+        self.u = ufl.Coefficient(self.space, _FIRST_NUMBER)
+        self._terminals = 0
         self.numbers: dict[Any, float] = {}
         self.placeholders = {name: self._placeholder(v) for name, v in sorted(parameters.items())}
         self.diffusion = self._coefficient("diffusion", diffusion)
@@ -72,12 +78,19 @@ class Density:
             self._pointwise[order] = Pointwise(self.derivative(order))
         return self._pointwise[order]
 
-    def _placeholder(self, value: Any) -> Expression:
+    def terminal(self, value: Any, position: int) -> Expression:
+        """A coefficient or constant shaped like `value`; `position` tells a form's own apart."""
+        count = _FIRST_NUMBER + 1 + self._terminals + position
         if isinstance(value, fem.Function):
-            return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()))
-        constant = ufl.Constant(self.domain)
-        self.numbers[constant] = value
-        return constant
+            return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()), count)
+        return ufl.Constant(self.domain, np.shape(value), count)
+
+    def _placeholder(self, value: Any) -> Expression:
+        terminal = self.terminal(value, 0)
+        self._terminals += 1
+        if not isinstance(value, fem.Function):
+            self.numbers[terminal] = value
+        return terminal
 
     def _coefficient(self, name: str, given: Any) -> Expression:
         return self._scalar(name, given(self.x)) if callable(given) else self._placeholder(given)

@@ -1,6 +1,6 @@
 """Fields: the numbers, callables, functions and results that users give as data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -54,6 +54,11 @@ def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
 def varies(field: Field) -> bool:
     """Whether a field can depend on `x`."""
     return callable(_plain(field))
+
+
+def several(fields: Any) -> list[Field]:
+    """A list of fields, from an iterable of them or from a single one."""
+    return list(fields) if isinstance(fields, Iterable) and not varies(fields) else [fields]
 
 
 def random_field(

@@ -1,0 +1,120 @@
+"""Exact transfer to a mesh whose cells each lie inside one cell of an older mesh."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from ..cells import basis, cell_dofs, facets_of_cells, owned_cells
+from ..discretization.elements import FiniteElements
+from ..discretization.operators import Operator, from_rows
+from ..parallel import Array, Exchange, fetch
+from ..problem import Problem
+from ..tags import NamedTags
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """How a refined or redistributed mesh descends from an old one. All methods are collective.
+
+    Attributes:
+        parents: For each local cell of `new`, ghosts included, the global number of its parent.
+        corners: For each, its vertices in the parent's reference cell; `None` if it is the parent.
+    """
+
+    old: Mesh
+    new: Mesh
+    parents: Array
+    corners: Array | None = None
+    _stencils: dict[Any, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+
+    def then(self, move: "Transfer") -> "Transfer":
+        """This transfer, followed by one that only moves cells."""
+        corners = None if self.corners is None else move.cell_data(self.corners)
+        return Transfer(self.old, move.new, move.cell_data(self.parents), corners)
+
+    def cell_data(self, data: Array) -> Array:
+        """Each new cell's row of an array with one row for each old cell."""
+        return self._from_parents(data, slice(None))
+
+    def back(self, data: Array) -> Array:
+        """The inverse of `cell_data` on the owned cells, for a transfer that only moves them."""
+        comm, parents = self.old.comm, self.parents[: owned_cells(self.new)]
+        ends = np.cumsum(comm.allgather(owned_cells(self.old)))
+        exchange = Exchange(comm, np.searchsorted(ends, parents, side="right"))
+        return exchange.send(data)[np.argsort(exchange.send(parents))]
+
+    def function(self, old: fem.Function, space: fem.FunctionSpace | None = None) -> fem.Function:
+        """The same function on the new mesh, in `space` if that exists already."""
+        space = space or fem.functionspace(self.new, old.ufl_element())
+        new = fem.Function(space, name=old.name)
+        cells, weights = self._stencil(space)
+        values = self._from_parents(cell_dofs(old, slice(owned_cells(self.old))), cells)
+        new.x.array[: values.shape[0] * values.shape[2]] = np.einsum(
+            "pn,pnc->pc", weights, values
+        ).ravel()
+        new.x.scatter_forward()
+        return new
+
+    def prolongation(self, old: FiniteElements, new: FiniteElements) -> Operator:
+        """The matrix that takes variations to the new mesh."""
+        cells, weights = self._stencil(new.problem.function_space)
+        free = new.constraints.free
+        numbers = old.constraints.numbers[old.problem.function_space.dofmap.list]
+        columns = self._from_parents(numbers, cells[free])
+        width, components = len(old.constraints.free), old.problem.components
+        return from_rows(old.comm, columns, weights[free], width, components)
+
+    def problem(self, old: Problem) -> Problem:
+        """The problem on the new mesh, with its parameters and facet tags."""
+        parameters = {
+            name: self.function(value) if isinstance(value, fem.Function) else value
+            for name, value in old.parameters.items()
+        }
+        tags = None if old.facet_tags is None else self.facet_tags(old.facet_tags)
+        return old._on(self.new, parameters, tags)
+
+    def facet_tags(self, old: MeshTags) -> MeshTags:
+        """The tags, on the facets that lie in tagged ones."""
+        dim, none = self.old.topology.dim - 1, np.iinfo(np.int64).min
+        around = facets_of_cells(self.old)
+        facets = self.old.topology.index_map(dim)
+        by_facet = np.full(facets.size_local + facets.num_ghosts, none)
+        by_facet[old.indices] = old.values
+        by_side = self.cell_data(by_facet[around])
+        if self.corners is not None:
+            # Side i of a simplex is where one barycentric coordinate vanishes.
+            sides = basix.topology(self.old.basix_cell())[dim]
+            opposite = [next(v for v in range(dim + 2) if v not in side) for side in sides]
+            rest = 1 - self.corners.sum(axis=2, keepdims=True)
+            touches = np.concatenate([rest, self.corners], axis=2)[:, :, opposite] == 0
+            within = touches[:, sides].all(axis=2)
+            by_side = np.where(within, by_side[:, None, :], none).max(axis=2)
+        tagged = by_side != none
+        indices, first = np.unique(facets_of_cells(self.new)[tagged], return_index=True)
+        new = meshtags(self.new, dim, indices, by_side[tagged][first].astype(old.values.dtype))
+        return NamedTags(new, old.names) if isinstance(old, NamedTags) else new
+
+    def _from_parents(self, data: Array, cells: Any) -> Array:
+        return fetch(self.old.comm, data[: owned_cells(self.old)], self.parents[cells])
+
+    def _stencil(self, space: fem.FunctionSpace) -> tuple[Array, Array]:
+        """For each owned node, a cell that holds it and its parent's basis there."""
+        if space.ufl_element() not in self._stencils:
+            dofmap, element = space.dofmap.list, space.element.basix_element
+            nodes = space.dofmap.index_map
+            place = np.empty(nodes.size_local + nodes.num_ghosts, dtype=np.int64)
+            place[dofmap.ravel()] = np.arange(dofmap.size)
+            cells, local = np.divmod(place[: nodes.size_local], dofmap.shape[1])
+            if self.corners is None:
+                weights = np.eye(element.dim)[local]
+            else:
+                barycentric = np.column_stack([1 - element.points.sum(axis=1), element.points])
+                points = np.einsum("pv,pvd->pd", barycentric[local], self.corners[cells])
+                weights = basis(element, points)
+                weights[np.abs(weights) < 1e-13] = 0
+            self._stencils[space.ufl_element()] = cells, weights
+        return self._stencils[space.ufl_element()]

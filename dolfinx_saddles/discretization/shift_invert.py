@@ -1,0 +1,136 @@
+"""The lowest eigenpairs by SLEPc's shift-and-invert, with none missed: inertia counts them."""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import ConvergenceError
+from ..parallel import Array, dot
+from .operators import Operator, Shell
+from .solvers import Solve, Solvers
+
+# Below this many unknowns a Krylov space is about the whole space.
+_DENSE = 150
+_ROUNDS = 25
+
+
+class Pencil:
+    """The eigenproblem A w = λ M w, on the vectors that `solvers` holds."""
+
+    def __init__(self, matrix: Operator, mass: Operator, solvers: Solvers) -> None:
+        self._matrix, self._mass, self._solvers = matrix, mass, solvers
+        self._comm = solvers.comm
+        self._size = solvers.size - len(solvers.held)
+        self._random = np.random.default_rng(self._comm.rank)
+        self._values = np.empty(0)
+        self._vectors = np.empty((0, mass.mat.getLocalSize()[0]))
+
+    def count(self, shift: float) -> int:
+        """The number of eigenvalues up to `shift`."""
+        return self._factorise(shift)[1]
+
+    def lowest(
+        self, k: int, shift: float, scale: float, start: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The `k` lowest eigenvalues and their orthonormal vectors; earlier ones are reused.
+
+        Args:
+            shift: A guess for a number just below them.
+            scale: A distance by which to lower that guess if it proves too high.
+            start: A guess for the first vector.
+        """
+        if self._size <= _DENSE or (2 * k + 20 > self._size and self._size <= 20 * _DENSE):
+            values, vectors = self._dense()
+            return values[:k], vectors[:k]
+        solve, below = self._factorise(shift)
+        while below > np.sum(self._values <= shift):
+            shift, scale = shift - scale, 4 * scale
+            solve, below = self._factorise(shift)
+        missing = max(k - len(self._values), 0)
+        for _ in range(_ROUNDS):
+            values, vectors = self._krylov(solve, shift, missing, 1e-9, start)
+            order = np.argsort(np.append(self._values, values))
+            self._values = np.append(self._values, values)[order]
+            self._vectors = np.vstack([self._vectors, vectors])[order]
+            if len(values) < missing:
+                shift, solve = self._approach(shift, solve)
+            missing = k - len(self._values)
+            if missing <= 0 and k > 1:
+                # One Krylov sequence holds one vector of a multiple eigenvalue.
+                edge = self._values[k - 1] - 1e-7 * (abs(self._values[k - 1]) + scale)
+                missing = min(self.count(edge) - int(np.sum(self._values <= edge)), k)
+            if missing <= 0:
+                return self._values[:k], self._vectors[:k]
+        raise ConvergenceError(
+            f"The eigensolver did not find the lowest {k} eigenvalues; ask for fewer, or give "
+            "petsc_options such as eps_max_it."
+        )
+
+    def _factorise(self, shift: float) -> tuple[Solve, int]:
+        return self._solvers.counting(self._matrix.plus(-shift, self._mass))
+
+    def _approach(self, shift: float, solve: Solve) -> tuple[float, Solve]:
+        """Move the shift to just below the next eigenvalue, which spreads out a tight cluster."""
+        for rough in self._krylov(solve, shift, 1, 1e-3, None)[0][:1]:
+            for fraction in (0.995, 0.95, 0.5):
+                closer = shift + fraction * (rough - shift)
+                closer_solve, below = self._factorise(closer)
+                if below == np.sum(self._values <= closer):
+                    return closer, closer_solve
+        return shift, solve
+
+    def _krylov(
+        self, solve: Solve, shift: float, k: int, tol: float, start: Array | None
+    ) -> tuple[Array, Array]:
+        """The next eigenpairs above the shift that converge in a few restarts."""
+        if not k:
+            return self._values[:0], self._vectors[:0]
+        # White noise in L² reaches modes that live on the smallest cells.
+        noise = self._random.standard_normal(self._vectors.shape[1])
+        first = solve(noise * np.sqrt(self._mass.diagonal()))
+        if start is not None:
+            first = start + 0.01 * first / np.sqrt(dot(self._comm, first, self._mass @ first))
+        eps = SLEPc.EPS().create(self._comm)
+        eps.setOperators(self._matrix.mat, self._mass.mat)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setTarget(shift)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        width = 2 * k + (6 if start is not None else 18)
+        eps.setDimensions(k, min(width, self._size - len(self._values)))
+        eps.setTolerances(tol, 12)
+        eps.setPurify(False)
+        transform = eps.getST()
+        transform.setType("sinvert")
+        transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+        transform.getKSP().setType("preonly")
+        Shell(solve).precondition(transform.getKSP())
+        eps.setInitialSpace(self._vec(first))
+        eps.setDeflationSpace([self._vec(row) for row in self._vectors])
+        with self._solvers.options.applied(eps):
+            eps.solve()
+        vector = self._mass.mat.createVecRight()
+        values = np.empty(eps.getConverged())
+        vectors = np.empty((len(values), len(first)))
+        for i, row in enumerate(vectors):
+            values[i] = eps.getEigenpair(i, vector).real
+            row[:] = vector.array_r
+        eps.destroy()
+        return values, vectors
+
+    def _vec(self, x: Array) -> PETSc.Vec:
+        vector = self._mass.mat.createVecRight()
+        vector.array_w[:] = x
+        return vector
+
+    def _dense(self) -> tuple[Array, Array]:
+        start, stop = self._mass.mat.getOwnershipRange()
+        basis = np.eye(self._solvers.size)
+        if len(self._solvers.held):
+            basis = scipy.linalg.null_space(dot(self._comm, self._solvers.held, basis[:, start:stop])).T
+        basis = basis[:, start:stop]
+        values, vectors = scipy.linalg.eigh(
+            *(dot(self._comm, basis, matrix @ basis) for matrix in (self._matrix, self._mass))
+        )
+        return values, vectors.T @ basis

@@ -1,0 +1,173 @@
+"""The one place that picks linear solvers."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..errors import ConvergenceError
+from ..parallel import Array, dot
+from .operators import Operator, Shell, through_petsc
+from .options import Options
+
+Solve = Callable[[Array], Array]
+
+# Unknowns, by dimension, up to which a factorisation beats multigrid, and up to which it is
+# still affordable where nothing else is as reliable.
+_SMALL = {1: math.inf, 2: 20_000, 3: 10_000}
+_AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
+
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+
+
+class Solver:
+    """A PETSc KSP as a function of NumPy arrays, which raises if it fails."""
+
+    def __init__(self, ksp: PETSc.KSP, options: Options, defaults: dict[str, Any]) -> None:
+        PETSc.garbage_cleanup(ksp.comm)
+        self.ksp = ksp
+        self._solution, self._right = ksp.getOperators()[0].createVecs()
+        with options.applied(ksp, defaults):
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+
+    def __call__(self, b: Array) -> Array:
+        """Solve for `b`, or for each of its rows."""
+        return through_petsc(self._solve, b, self._right, self._solution)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.ksp.solve(b, x)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise ConvergenceError(
+                f"The linear solver {self.ksp.getOptionsPrefix()!r} failed ({_REASONS[reason]}): "
+                "its matrix is singular or not finite, or petsc_options must name a stronger one."
+            )
+
+
+class Held:
+    """Restricts a symmetric solver to the vectors that are orthogonal to some rows."""
+
+    def __init__(self, comm: MPI.Intracomm, solve: Solve, rows: Array) -> None:
+        self._comm, self._solve, self._rows = comm, solve, rows
+        self._responses = solve(rows)
+        self.schur = dot(comm, rows, self._responses)
+
+    def __call__(self, b: Array) -> Array:
+        """Solve with a Lagrange multiplier for each row."""
+        x = self._solve(b)
+        multipliers = np.linalg.solve(self.schur, dot(self._comm, self._rows, x))
+        return x - multipliers.T @ self._responses
+
+
+class Solvers:
+    """Makes the linear solvers for the matrices of one discretization.
+
+    Args:
+        size: The number of unknowns on all ranks.
+        held: Rows that solutions are orthogonal to; there may be none.
+        hierarchy: The prolongations from coarser meshes up to this one.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        dim: int,
+        size: int,
+        options: Options,
+        held: Array,
+        hierarchy: Sequence[Operator] = (),
+    ) -> None:
+        self.comm, self.dim, self.size, self.options, self.held = comm, dim, size, options, held
+        self.small = size <= _SMALL[dim]
+        self.hierarchy = () if self.small else hierarchy
+        self.affordable = size <= _AFFORDABLE[dim]
+        self._direct = self.small or (dim == 2 and self.affordable and not hierarchy)
+
+    def definite(self, matrix: Operator, *, exact: bool = True, often: bool = False) -> Solve:
+        """For a positive definite matrix; unless `exact`, one multigrid cycle may stand in."""
+        if self._direct:
+            return self._hold(self.direct(matrix, often=often))
+        ksp = self._ksp(matrix.mat, "cg" if exact else "preonly")
+        return self._hold(Solver(ksp, self.options, self._multigrid(ksp)))
+
+    def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
+        """For a symmetric matrix, given a definite solver for its principal part."""
+        if self._direct or self.size <= 2 * _SMALL[self.dim]:
+            return self._hold(self.direct(matrix))
+        ksp = self._ksp(matrix.mat, "minres", rtol=1e-7)
+        Shell(preconditioner).precondition(ksp)
+        return Solver(ksp, self.options, {})
+
+    def counting(self, matrix: Operator) -> tuple[Solve, int]:
+        """A solver for a symmetric matrix, and its number of eigenvalues that are not positive."""
+        solver = self._factorise(matrix, self.options.within("inertia_"), _mumps())
+        negative, zero, _ = solver.ksp.pc.getFactorMatrix().getInertia()
+        solve = self._hold(solver)
+        if isinstance(solve, Held):
+            negative -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
+        return solve, negative + zero
+
+    def direct(self, matrix: Operator, *, often: bool = False) -> Solver:
+        """A factorisation. PETSc's own takes longer than MUMPS and does not pivot, but then
+        solves three times as fast: it pays for a matrix that needs no pivots and is used `often`.
+        """
+        own = often and self.comm.size == 1 and self.dim < 3
+        return self._factorise(matrix, self.options, _mumps() and not own)
+
+    def _factorise(self, matrix: Operator, options: Options, mumps: bool) -> Solver:
+        if self.comm.size > 1 and not mumps:
+            raise RuntimeError("Runs on several ranks need a PETSc that was built with MUMPS.")
+        defaults: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        if mumps:
+            defaults = {
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
+                "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
+                "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
+                "mat_mumps_icntl_14": 100,  # room for the pivots of indefinite matrices
+                "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
+            }
+        # A user who names another preconditioner wants an iteration around it.
+        iterative = options.given.get("pc_type", "lu") not in ("lu", "cholesky")
+        return Solver(self._ksp(matrix.mat, "gmres" if iterative else "preonly"), options, defaults)
+
+    def _ksp(self, mat: PETSc.Mat, kind: str, rtol: float = 1e-11) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOperators(mat)
+        ksp.setType(kind)
+        ksp.setTolerances(rtol=rtol, max_it=2000)
+        return ksp
+
+    def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
+        """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
+        smoother = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        }
+        if not self.hierarchy:
+            return smoother | {"pc_type": "gamg"}
+        ksp.pc.setType("mg")
+        ksp.pc.setMGLevels(len(self.hierarchy) + 1)
+        for level, prolongation in enumerate(self.hierarchy, start=1):
+            ksp.pc.setMGInterpolation(level, prolongation.mat)
+        coarse = {"mg_coarse_pc_type": "gamg"}
+        if self.hierarchy[0].mat.size[1] <= _SMALL[self.dim] and _mumps():
+            coarse = {
+                "mg_coarse_pc_type": "cholesky",
+                "mg_coarse_pc_factor_mat_solver_type": "mumps",
+                "mg_coarse_mat_mumps_icntl_7": "2",
+            }
+        return smoother | coarse | {"pc_mg_galerkin": "both"}
+
+    def _hold(self, solve: Solve) -> Solve:
+        return Held(self.comm, solve, self.held) if len(self.held) else solve
+
+
+def _mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))

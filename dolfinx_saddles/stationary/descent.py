@@ -1,0 +1,129 @@
+"""Quasi-Newton descent in the problem's inner product, on the whole space or on a set of peaks."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..adaptivity.loop import Iterate
+from ..discretization.elements import FiniteElements
+from ..errors import ConvergenceError
+from ..parallel import Array, dot
+
+_MEMORY = 12
+
+
+class Point(NamedTuple):
+    """A state with its energy and gradient.
+
+    Attributes:
+        reach: The length that a step from here should stay below.
+        unsettled: The part of the residual that settling has left.
+    """
+
+    x: Array
+    energy: float
+    gradient: Array
+    reach: float
+    unsettled: float = 0.0
+
+
+Settle = Callable[[Array, float], Point | None]
+"""Takes a trial state to the set that is searched, to a given residual; `None` if it cannot."""
+
+
+def descend(
+    space: FiniteElements, settle: Settle, point: Point, rtol: float, max_steps: int
+) -> Iterate:
+    """Minimise the energy over settled states by limited-memory BFGS."""
+    comm, riesz = space.comm, space.metric.riesz
+    pairs: deque[tuple[Array, Array, Array, float]] = deque(maxlen=_MEMORY)
+    ascent = riesz(point.gradient)
+    for steps in range(max_steps + 1):
+        residual = math.sqrt(abs(dot(comm, point.gradient, ascent)))
+        if space.solved(point.x, residual, rtol) or residual <= 1e-14 * point.reach:
+            return Iterate(point.x, residual, steps)
+        if point.unsettled > 0.3 * residual and (better := settle(point.x, 0.03 * residual)):
+            point, ascent = better, riesz(better.gradient)
+        direction = -_inverse_hessian(space, pairs, point.gradient, ascent)
+        new = _line_search(space, settle, point, direction, residual)
+        if new is None and pairs:
+            pairs.clear()
+            continue
+        if new is None or abs(new.energy) > 1e100:
+            raise ConvergenceError(
+                f"The descent cannot go on at energy {point.energy:.6g}, with residual "
+                f"{residual:.1e}: the energy falls without bound, or has no peak further down. "
+                "Try another guess, or a finer first mesh.",
+                point.x,
+            )
+        new_ascent = riesz(new.gradient)
+        step, change = new.x - point.x, new.gradient - point.gradient
+        if (bend := dot(comm, step, change)) > 0:
+            pairs.append((step, change, new_ascent - ascent, bend))
+        point, ascent = new, new_ascent
+    raise ConvergenceError(
+        f"The residual is still {residual:.1e} after max_steps={max_steps} descent steps. Raise "
+        "max_steps, or try another guess.",
+        point.x,
+    )
+
+
+def minimise(space: FiniteElements, x: Array, rtol: float, max_steps: int = 2000) -> Iterate:
+    """The local minimum below `x`, or a saddle that symmetry keeps the descent on."""
+    scale = max(space.norm(x), space.metric.dual_norm(space.gradient(x)))
+
+    def settle(x: Array, _: float) -> Point | None:
+        energy = space.energy(x)
+        reach = 0.2 * max(space.norm(x), scale)
+        return Point(x, energy, space.gradient(x), reach) if math.isfinite(energy) else None
+
+    start = settle(x, 0.0)
+    if start is None:
+        raise ConvergenceError("The energy is not finite where the descent starts.", x)
+    return descend(space, settle, start, rtol, max_steps)
+
+
+def _inverse_hessian(space: FiniteElements, pairs: deque, gradient: Array, ascent: Array) -> Array:
+    """The two-loop recursion; each pair holds its own Riesz image, so it needs no solve."""
+    weights = []
+    for step, change, image, bend in reversed(pairs):
+        weights.append(dot(space.comm, step, gradient) / bend)
+        gradient, ascent = gradient - weights[-1] * change, ascent - weights[-1] * image
+    if pairs:
+        _, change, image, bend = pairs[-1]
+        ascent = ascent * (bend / dot(space.comm, change, image))
+    for (step, change, _, bend), weight in zip(pairs, reversed(weights), strict=True):
+        ascent = ascent + (weight - dot(space.comm, change, ascent) / bend) * step
+    return ascent
+
+
+def _line_search(
+    space: FiniteElements, settle: Settle, point: Point, direction: Array, residual: float
+) -> Point | None:
+    slope = dot(space.comm, point.gradient, direction)
+    if not slope < 0:
+        return None
+    size = min(1.0, point.reach / space.metric.norm(direction))
+    growing = True
+    for _ in range(30):
+        new = settle(point.x + size * direction, 0.1 * residual)
+        if new is None or _fall(space, point, new) > 1e-4 * size * slope:
+            size, growing = size * 0.4, False
+        elif (
+            growing
+            and dot(space.comm, new.gradient, direction) < 0.9 * slope
+            and 3 * size * space.metric.norm(direction) < point.reach
+        ):
+            # BFGS learns nothing from a step that leaves the slope as steep as it was.
+            size *= 3
+        else:
+            return new
+    return None
+
+
+def _fall(space: FiniteElements, old: Point, new: Point) -> float:
+    """The change in energy; from the gradients where rounding would swamp the difference."""
+    if abs(new.energy - old.energy) > 1e-9 * (abs(old.energy) + old.reach**2):
+        return new.energy - old.energy
+    return float(dot(space.comm, old.gradient + new.gradient, new.x - old.x)) / 2

@@ -1,0 +1,110 @@
+"""Peak selection: local maxima of the energy on half spaces base + L + {t v : t > 0}."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from ..discretization.elements import FiniteElements
+from ..parallel import Array, dot
+from .descent import Point
+
+
+class Peaks:
+    """The peaks around `base` on one mesh, with the support L spanned by `support - base`."""
+
+    def __init__(
+        self, space: FiniteElements, base: Array, support: Array, hessian: Array | None = None
+    ) -> None:
+        self.space, self.base = space, base
+        self.support = space.metric.orthonormal(support - base)
+        # The Hessian on the half space changes little from one peak to the next.
+        fits = hessian is not None and len(hessian) == len(self.support) + 1
+        self.hessian = hessian if fits else None
+
+    def frame(self, x: Array) -> tuple[Array, Array]:
+        """An orthonormal basis of the half space through `x`, v last, and `x` in that basis."""
+        metric, offset = self.space.metric, x - self.base
+        along = np.empty(0)
+        if len(self.support):
+            along = dot(metric.comm, self.support, metric.matrix @ offset)
+            offset = offset - along @ self.support
+        t = metric.norm(offset)
+        return np.vstack([self.support, offset / (t or 1.0)]), np.append(along, t)
+
+    def first(self, x: Array) -> Point | None:
+        """A peak in the half space through `x`, however far from it `x` lies."""
+        basis, coordinates = self.frame(x)
+        v = basis[-1]
+        t = first_summit(
+            lambda t: dot(self.space.comm, self.space.gradient(self.base + t * v), v),
+            coordinates[-1],
+        )
+        return None if t is None else self(self.base + t * v, 1e-4 * t)
+
+    def __call__(self, x: Array, tol: float) -> Point | None:
+        """The peak next to `x`, by Newton's method with secant updates and a trust region."""
+        space = self.space
+        basis, at = self.frame(x)
+        tol = min(max(tol, 1e-13 * np.linalg.norm(at)), 1e-3 * at[-1])
+        gradient = space.gradient(x)
+        slope, hessian, radius = dot(space.comm, basis, gradient), self.hessian, 0.3
+        for _ in range(60):
+            if not np.isfinite(slope).all() or at[-1] <= 1e-7 * np.linalg.norm(at):
+                return None
+            if hessian is None:
+                hessian = self._differences(x, basis, slope, 1e-6 * at[-1])
+            bends, axes = np.linalg.eigh(hessian)
+            step = axes @ _uphill(axes.T @ slope, bends, at[-1])
+            rounding = np.linalg.norm(step) <= 1e-14 * np.linalg.norm(at)
+            if bends.max() < 0 and (np.linalg.norm(slope) <= tol or rounding):
+                self.hessian = hessian
+                summit = space.energy(x) + slope @ step / 2
+                return Point(x, summit, gradient, 0.5 * at[-1], float(np.linalg.norm(slope)))
+            step *= min(1, radius * np.linalg.norm(at) / np.linalg.norm(step))
+            if step[-1] < -at[-1] / 2:
+                step *= -at[-1] / 2 / step[-1]
+            new_x = x + step @ basis
+            new_gradient = space.gradient(new_x)
+            new_slope = dot(space.comm, basis, new_gradient)
+            if not (slope + new_slope) @ step > 0:
+                radius, hessian = np.linalg.norm(step) / np.linalg.norm(at) / 4, None
+                continue
+            if np.linalg.norm(new_slope) > 0.5 * np.linalg.norm(slope):
+                hessian = None
+            else:
+                miss = np.outer(new_slope - slope - hessian @ step, step) / (step @ step)
+                hessian = hessian + (miss + miss.T) / 2
+            x, at, gradient, slope = new_x, at + step, new_gradient, new_slope
+            radius = min(2 * radius, 0.3)
+        return None
+
+    def _differences(self, x: Array, basis: Array, slope: Array, h: float) -> Array:
+        gradients = np.array([self.space.gradient(x + h * row) for row in basis])
+        hessian = np.nan_to_num((dot(self.space.comm, gradients, basis) - slope) / h)
+        return (hessian + hessian.T) / 2
+
+
+def _uphill(slope: Array, bends: Array, scale: float) -> Array:
+    """Newton's step along axes that bend down; a definite step up along the others."""
+    return np.where(bends < 0, slope / np.maximum(-bends, 1e-300), np.copysign(0.2 * scale, slope))
+
+
+def first_summit(
+    slope: Callable[[float], float], scale: float, *, thorough: bool = True
+) -> float | None:
+    """The first t > 0 where `slope` turns from positive to negative, sought around `scale`."""
+    low = scale / 16
+    while not slope(low) > 0:
+        low /= 16
+        if low < 1e-12 * scale:
+            return None
+    # A bounded potential falls only within a window, which a wide stride can step over.
+    for ratio, reach in ((1.5, 1e13), (1.04, 2e3)) if thorough else ((1.3, 1e5),):
+        for t in low * ratio ** np.arange(math.log(reach, ratio)):
+            if math.isnan(value := slope(ratio * t)):
+                break
+            if value < 0:
+                return float(scipy.optimize.brentq(slope, t, ratio * t, xtol=1e-3 * t))
+    return None
