@@ -11,3 +11,7 @@ from .io.animation import animate
 from .io.export import export
 from .io.meshes import read_mesh
 from .io.plotting import plot
+from .stationary.search_extension import search_extension
+from .flows.ginzburg_landau import ginzburg_landau
+from .flows.linearized import LinearizedFlow
+from .flows.sav import SAVFlow

@@ -107,6 +107,13 @@ class Exchange:
         return moved
 
 
+def deliver(comm: MPI.Intracomm, owned: int, numbers: Array, rows: Array) -> tuple[Array, Array]:
+    """The reverse of `fetch`: the local numbers and the rows that ranks address to this one."""
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    exchange = Exchange(comm, np.searchsorted(starts, numbers, side="right") - 1)
+    return exchange.send(numbers) - starts[comm.rank], exchange.send(rows)
+
+
 def fetch(comm: MPI.Intracomm, rows: Array, wanted: Array) -> Array:
     """Rows of an array that is split among the ranks in rank order, by global row number."""
     if comm.size == 1:

@@ -16,6 +16,7 @@ from .boundary import Boundary
 from .cells import is_nodal, owned_cells, physical_points, total_cells, values_in_cells
 from .density import Density, Expression
 from .errors import finite, integer, positive
+from .fields import field_values
 from .parallel import Array, anywhere, largest, lasting
 from .pointwise import Pointwise
 
@@ -173,6 +174,17 @@ class Problem:
                 inputs[density.placeholders[name]] = values.reshape(
                     value.ufl_shape + values.shape[1:]
                 )
+        return inputs
+
+    def _inputs_at(self, x: Array) -> dict[Any, Any]:
+        """The same at any points, whose first axis holds the three coordinates. Collective."""
+        inputs = {self._density.x: x, **self._density.numbers}
+        for name, value in self.parameters.items():
+            if isinstance(value, fem.Function):
+                size = value.function_space.dofmap.bs
+                values = field_values(value, x.reshape(3, -1), size, self._comm, name)
+                terminal = self._density.placeholders[name]
+                inputs[terminal] = values.reshape(value.ufl_shape + x.shape[1:])
         return inputs
 
 

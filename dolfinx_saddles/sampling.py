@@ -36,6 +36,10 @@ class Sampler:
 
     def __call__(self, functions: Sequence[fem.Function], points: Array) -> Array:
         """All components of `functions`, one a row, at points of shape (3, n). Collective."""
+        return self.with_cells(functions, points)[0]
+
+    def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
+        """The same, and the global number of each point's cell."""
         comm = self._mesh.comm
         values, misses = self._sample(functions, points.T, 1e-10 * self._size)
         outside = np.flatnonzero(misses > _ROUNDING)
@@ -49,7 +53,7 @@ class Sampler:
                     f"The point {point.tolist()} lies outside the mesh of the function that is "
                     "evaluated there. Use points, and functions, of the same domain."
                 )
-        return values.T
+        return values[:, 1:].T, values[:, 0].astype(np.int64)
 
     def _sample(
         self, functions: Sequence[fem.Function], points: Array, padding: float
@@ -62,12 +66,13 @@ class Sampler:
         ranks = np.repeat(np.arange(len(asks)), [len(ask) for ask in asks])
         exchange = Exchange(self._mesh.comm, ranks)
         received = exchange.send(points[asked])
-        width = sum(f.function_space.dofmap.bs for f in functions)
+        width = 1 + sum(f.function_space.dofmap.bs for f in functions)
+        first = self._mesh.topology.index_map(self._mesh.topology.dim).local_range[0]
         answers = np.full((len(received), 1 + width), np.inf)
         for start in range(0, len(received) if len(self._cells) else 0, _BATCH):
             found, cells, reference, miss = self._locate(received[start : start + _BATCH], padding)
             columns = [_evaluate(f, cells, reference) for f in functions]
-            answers[start + found] = np.column_stack([miss, *columns])
+            answers[start + found] = np.column_stack([miss, first + cells, *columns])
         answers = exchange.answer(answers)
         best = _least_in_groups(asked, answers[:, 0])
         result = np.full((len(points), 1 + width), np.inf)

@@ -71,6 +71,11 @@ class AdaptiveRun:
             error.last = self.result() if self.rows else None
             raise
 
+    def restart(self, iterate: Iterate) -> None:
+        """Forget the past, and take a state that was solved for elsewhere, on the same mesh."""
+        self.x = iterate.x
+        self.rows = [self._row(iterate, root_sum(self.space, self.estimator.critical_point(self.x)))]
+
     def result(self, **morse: Any) -> CriticalPoint:
         """The state as it stands, with its `index`, `nullity` and `eigenvalues` if given."""
         return CriticalPoint(

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ..cells import basis, cell_dofs, facets_of_cells, owned_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.operators import Operator, from_rows
-from ..parallel import Array, Exchange, fetch
+from ..parallel import Array, deliver, fetch
 from ..problem import Problem
 from ..tags import NamedTags
 
@@ -42,10 +42,9 @@ class Transfer:
 
     def back(self, data: Array) -> Array:
         """The inverse of `cell_data` on the owned cells, for a transfer that only moves them."""
-        comm, parents = self.old.comm, self.parents[: owned_cells(self.new)]
-        ends = np.cumsum(comm.allgather(owned_cells(self.old)))
-        exchange = Exchange(comm, np.searchsorted(ends, parents, side="right"))
-        return exchange.send(data)[np.argsort(exchange.send(parents))]
+        parents = self.parents[: owned_cells(self.new)]
+        cells, rows = deliver(self.old.comm, owned_cells(self.old), parents, data)
+        return rows[np.argsort(cells)]
 
     def function(self, old: fem.Function, space: fem.FunctionSpace | None = None) -> fem.Function:
         """The same function on the new mesh, in `space` if that exists already."""

@@ -211,7 +211,7 @@ class FiniteElements:
     def metric(self) -> Metric:
         """The inner product that preconditions every stationary method."""
         matrix = self._metric_matrix
-        return Metric(self.comm, matrix, self.solvers.definite(matrix, exact=False))
+        return Metric(self.comm, matrix, self.solvers.preconditioner(matrix))
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         """Whether a residual is within `rtol` of the state's size, or as small as it can get."""

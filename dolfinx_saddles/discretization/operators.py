@@ -87,11 +87,11 @@ class Shell:
     """Presents a function of NumPy arrays to PETSc as a matrix or a preconditioner."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
+        self.function = function
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback."""
-        y.array_w[:] = self._function(x.array_r)
+        y.array_w[:] = self.function(x.array_r)
 
     apply = mult
 

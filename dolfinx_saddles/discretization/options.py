@@ -23,8 +23,8 @@ class Options:
         inner = {k.removeprefix(part): v for k, v in self.given.items() if k.startswith(part)}
         return Options(self.prefix + part, inner)
 
-    def only(self, start: str) -> "Options":
-        """The options whose names begin with `start`."""
+    def only(self, *start: str) -> "Options":
+        """The options whose names begin with one of `start`."""
         return Options(self.prefix, {k: v for k, v in self.given.items() if k.startswith(start)})
 
     def concern(self, start: str) -> bool:

@@ -85,46 +85,58 @@ class Solvers:
         self.small = size <= _SMALL[dim]
         self.hierarchy = () if self.small else hierarchy
         self.affordable = size <= _AFFORDABLE[dim]
-        self._direct = self.small or (dim == 2 and self.affordable and not hierarchy)
+        self.favour_direct = self.small or (dim == 2 and self.affordable and not hierarchy)
 
-    def definite(self, matrix: Operator, *, exact: bool = True, often: bool = False) -> Solve:
-        """For a positive definite matrix; unless `exact`, one multigrid cycle may stand in."""
-        if self._direct:
-            return self._hold(self.direct(matrix, often=often))
-        ksp = self._ksp(matrix.mat, "cg" if exact else "preonly")
-        return self._hold(Solver(ksp, self.options, self._multigrid(ksp)))
+    def definite(self, matrix: Operator) -> Solve:
+        """For a positive definite matrix."""
+        direct = self.favour_direct
+        return self._hold(self.direct(matrix) if direct else self.multigrid(matrix, exact=True))
+
+    def preconditioner(self, matrix: Operator) -> Solve:
+        """The same, but one multigrid cycle may stand in for the inverse."""
+        return self._hold(self.direct(matrix) if self.favour_direct else self.multigrid(matrix))
 
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
         """For a symmetric matrix, given a definite solver for its principal part."""
-        if self._direct or self.size <= 2 * _SMALL[self.dim]:
+        if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
             return self._hold(self.direct(matrix))
-        ksp = self._ksp(matrix.mat, "minres", rtol=1e-7)
+        return self.krylov(matrix.mat, "minres", preconditioner, 1e-7)
+
+    def multigrid(self, matrix: Operator, *, exact: bool = False) -> Solver:
+        """One cycle for a positive definite matrix, or conjugate gradients around it."""
+        ksp = self._ksp(matrix.mat, "cg" if exact else "preonly")
+        options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
+        return Solver(ksp, options, self._multigrid(ksp))
+
+    def krylov(self, mat: PETSc.Mat, kind: str, preconditioner: Solve, rtol: float) -> Solver:
+        """A Krylov method with a given preconditioner."""
+        ksp = self._ksp(mat, kind, rtol)
         Shell(preconditioner).precondition(ksp)
-        return Solver(ksp, self.options, {})
+        return Solver(ksp, self.options.only("ksp_"), {})
 
     def counting(self, matrix: Operator) -> tuple[Solve, int]:
         """A solver for a symmetric matrix, and its number of eigenvalues that are not positive."""
-        solver = self._factorise(matrix, self.options.within("inertia_"), _mumps())
+        solver = self._factorise(matrix, self.options.within("inertia_"), _mumps(), "cholesky")
         negative, zero, _ = solver.ksp.pc.getFactorMatrix().getInertia()
         solve = self._hold(solver)
         if isinstance(solve, Held):
             negative -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, negative + zero
 
-    def direct(self, matrix: Operator, *, often: bool = False) -> Solver:
+    def direct(self, matrix: Operator, *, often: bool = False, kind: str = "cholesky") -> Solver:
         """A factorisation. PETSc's own takes longer than MUMPS and does not pivot, but then
         solves three times as fast: it pays for a matrix that needs no pivots and is used `often`.
         """
         own = often and self.comm.size == 1 and self.dim < 3
-        return self._factorise(matrix, self.options, _mumps() and not own)
+        return self._factorise(matrix, self.options, _mumps() and not own, kind)
 
-    def _factorise(self, matrix: Operator, options: Options, mumps: bool) -> Solver:
+    def _factorise(self, matrix: Operator, options: Options, mumps: bool, kind: str) -> Solver:
         if self.comm.size > 1 and not mumps:
             raise RuntimeError("Runs on several ranks need a PETSc that was built with MUMPS.")
-        defaults: dict[str, Any] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+        defaults: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
         if mumps:
             defaults = {
-                "pc_type": "cholesky",
+                "pc_type": kind,
                 "pc_factor_mat_solver_type": "mumps",
                 "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
                 "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,

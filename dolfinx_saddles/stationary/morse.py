@@ -133,7 +133,7 @@ class Morse:
             rows = [space.mass @ space.variation(mode, "a mode") for mode in modes]
             held = np.vstack([space.held, *rows])
             solvers = Solvers(space.comm, coarse.solvers.dim, space.size, space.options, held)
-            riesz = solvers.definite(space.metric.matrix, exact=False)
+            riesz = solvers.preconditioner(space.metric.matrix)
             for _ in range(3):
                 x = x - solvers.indefinite(space.hessian(x), riesz)(space.gradient(x))
         return Eigenproblem(space, space.hessian(x)).lowest(len(self.values))[0]

@@ -1,0 +1,56 @@
+"""Coarsening, which DOLFINx lacks: build a new mesh from the coarsest one, only as fine as needed."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+
+from ..cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
+from ..discretization.elements import FiniteElements
+from ..fields import Field, field_values
+from ..parallel import Array, deliver, total
+from ..problem import Problem
+from ..sampling import Sampler
+from .refine import refine
+
+
+def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
+    """`coarse` refined until interpolation keeps `u` within `tol` in L². Collective.
+
+    The error is integrated on the mesh of `u`, so no feature can slip between coarse nodes.
+    Returns `None` if that mesh is already about as small.
+    """
+    comm, fine = coarse._comm, u.function_space.mesh
+    owned = slice(owned_cells(fine))
+    reference, weights = quadrature(fine, 2 * coarse.degree - 1)
+    points = physical_points(fine, owned, reference).reshape(3, -1)
+    exact = values_in_cells(u, owned, reference).reshape(coarse.components, -1)
+    sample, problem = Sampler(fine, slack=0.5), coarse
+    while total_cells(problem.mesh) < 0.95 * total_cells(fine):
+        space, mesh = problem.function_space, problem.mesh
+        interpolant = fem.Function(space)
+        interpolant.x.array[:] = sample([u], space.tabulate_dof_coordinates().T).T.ravel()
+        values, parents = Sampler(mesh, slack=0.5).with_cells([interpolant], points)
+        squares = weights.ravel() * np.sum((values - exact) ** 2, axis=0)
+        if math.sqrt(total(comm, squares.sum())) <= tol:
+            return problem
+        cells, shares = deliver(comm, owned_cells(mesh), parents, squares)
+        errors = np.bincount(cells, shares, minlength=owned_cells(mesh))
+        # Every cell above an even share is refined at once, so there are as few rounds as levels.
+        erring = comm.allreduce(int(np.sum(errors > 1e-3 * tol**2 / total_cells(fine))))
+        problem = refine(mesh, errors > tol**2 / erring).problem(problem)
+    return None
+
+
+def interpolation_errors(space: FiniteElements, x: Array, field: Field) -> Array:
+    """The squared L² distance between a state and a field, on each owned cell. Collective."""
+    problem = space.problem
+    owned = slice(owned_cells(problem.mesh))
+    reference, weights = quadrature(problem.mesh, 2 * problem.degree + 2)
+    values = values_in_cells(space.function(x), owned, reference)
+    if getattr(getattr(field, "u", field), "function_space", None) is problem.function_space:
+        exact = values_in_cells(getattr(field, "u", field), owned, reference)
+    else:
+        points = physical_points(problem.mesh, owned, reference).reshape(3, -1)
+        exact = field_values(field, points, len(values), space.comm, "u0").reshape(values.shape)
+    return np.sum(weights * np.sum((values - exact) ** 2, axis=0), axis=1)

@@ -1,0 +1,50 @@
+"""Finite elements with interpolated coefficients: F'(u) is replaced by its nodal interpolant."""
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+
+from ..density import Density, Expression
+from ..parallel import Array
+from .elements import FiniteElements
+from .forms import Form
+from .operators import Operator
+from .solvers import Solve
+
+
+class Interpolated:
+    """The equations Q u + M F'(u) = 0 for Newton's method. They are the gradient of no energy."""
+
+    def __init__(self, space: FiniteElements) -> None:
+        problem = space.problem
+        if problem.components > 1 or space.holds_mean:
+            raise ValueError("interpolated=True needs a scalar field and no mean.")
+        self._space, self.comm, self.options = space, space.comm, space.options
+        self.metric, self.norm, self.solved = space.metric, space.norm, space.solved
+        self._inputs = problem._inputs_at(problem.function_space.tabulate_dof_coordinates().T)
+        self._force = fem.Function(problem.function_space)
+        self._load = Form(problem, _load, problem.function_space, force=self._force)
+
+    def gradient(self, x: Array) -> Array:
+        """The residual; boundary nodes contribute to the interpolant."""
+        self._force.x.array[:] = self._nodal(1, x)
+        return self._space.quadratic.of(x) + self._space.constraints.restrict(self._load.vector())
+
+    def linearized(self, x: Array) -> Solve:
+        """An LU factorisation of the Jacobian, which is not symmetric."""
+        space = self._space
+        mat = space.mass.mat.copy()
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
+        bend = mat.createVecRight()
+        bend.array_w[:] = space.constraints.select(self._nodal(2, x))
+        mat.diagonalScale(R=bend)
+        return space.solvers.direct(Operator(mat).plus(1.0, space.quadratic), kind="lu")
+
+    def _nodal(self, order: int, x: Array) -> Array:
+        density, u = self._space.problem._density, self._space.dofs(x)
+        return density.pointwise(order)(self._inputs | {density.u: u}, u.shape)
+
+
+def _load(density: Density, force: Expression) -> ufl.Form:
+    return force * ufl.TestFunction(density.space) * ufl.dx

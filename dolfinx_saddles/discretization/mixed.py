@@ -1,0 +1,87 @@
+"""The linear system of one implicit step of a conserved flow, in mixed form.
+
+    M δ + step K μ = 0,    M μ = A δ + f
+
+with the mass matrix M, the Laplacian K and the implicit part A of the energy.
+"""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from ..parallel import Array, total
+from .elements import FiniteElements
+from .operators import Operator, Shell
+from .solvers import Solve, Solver
+
+
+def conserved_response(
+    space: FiniteElements, implicit: Operator, laplace: Operator, step: float, direct: bool
+) -> Solve:
+    """The map from f to δ."""
+    ratio = space.problem._least_diffusion
+    if callable(space.problem.diffusion):
+        stiffness = space.matrix(diffusion=1).diagonal().sum()
+        ratio = total(space.comm, stiffness) / total(space.comm, laplace.diagonal().sum())
+    # With μ = scale ν, the two off-diagonal blocks are of one size.
+    scale = math.sqrt(ratio / step)
+    blocks = (space.mass, laplace, implicit, step * scale, 1 / scale)
+    solver = _factorised(space, *blocks) if direct else _iterative(space, *blocks)
+
+    def respond(f: Array) -> Array:
+        right = np.zeros((*f.shape[:-1], 2 * f.shape[-1]))
+        right[..., 0::2] = -f / scale
+        return solver(right)[..., 0::2]
+
+    return respond
+
+
+def _factorised(
+    space: FiniteElements, mass: Operator, laplace: Operator, implicit: Operator, k: float, a: float
+) -> Solver:
+    """The symmetric matrix [[a A, -M], [-M, -k K]], with each node's two unknowns side by side."""
+    starts, columns, m = mass.mat.getValuesCSR()
+    entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
+    blocks = np.column_stack(entries).reshape(-1, 2, 2)
+    sizes = ((2 * space.length, 2 * space.size),) * 2
+    if space.comm.size == 1 and space.solvers.dim < 3:
+        # Block LU pivots within the blocks, which is all the pivoting that this matrix needs.
+        mat = PETSc.Mat().createBAIJ(sizes, 2, csr=(starts, columns, blocks), comm=space.comm)
+        return space.solvers.direct(Operator(mat), often=True, kind="lu")
+    shape = (2 * space.length, 2 * space.size)
+    rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=2, csr=csr, comm=space.comm)
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return space.solvers.direct(Operator(mat))
+
+
+def _iterative(
+    space: FiniteElements, mass: Operator, laplace: Operator, implicit: Operator, k: float, a: float
+) -> Solver:
+    """GMRES with the square block preconditioner of Axelsson, Boyanova, Kronbichler, Neytcheva and
+    Wu ("Numerical and computational efficiency of solvers for two-phase problems").
+
+    Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
+    """
+    first = space.solvers.multigrid(mass.plus(k, laplace))
+    problem = space.problem
+    alike = np.allclose(a * implicit.mat.norm(), k * laplace.mat.norm(), rtol=1e-12, atol=0)
+    same = alike and not callable(problem.diffusion)
+    second = first if same else space.solvers.multigrid(mass.plus(a, implicit))
+
+    def multiply(x: Array) -> Array:
+        delta, nu = x[0::2], x[1::2]
+        rows = a * (implicit @ delta) - mass @ nu, -(mass @ delta) - k * (laplace @ nu)
+        return np.column_stack(rows).ravel()
+
+    def precondition(r: Array) -> Array:
+        difference = second(r[0::2] - r[1::2])
+        nu = first(-r[1::2] - mass @ difference)
+        return np.column_stack([difference + nu, nu]).ravel()
+
+    matrix = Shell(multiply).matrix(space.comm, 2 * space.length)
+    return space.solvers.krylov(matrix, "gmres", precondition, 1e-10)

@@ -1,0 +1,120 @@
+"""Energies in the coefficients of eigenfunctions of the quadratic part, held whole by each rank."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..density import Density
+from ..errors import ConvergenceError
+from ..parallel import Array, total
+from .metric import Metric
+from .options import Options
+from .solvers import Solve
+
+
+class Action:
+    """A function as an operator."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._function(x)
+
+
+def diagonal_metric(weights: Array) -> Metric:
+    """The inner product with these weights."""
+    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), lambda r: r / weights)
+
+
+class Modal:
+    """What Newton's method needs of a basis that is orthonormal in L² and diagonalises Q.
+
+    Args:
+        eigenvalues: Those of the quadratic part Q.
+        mass_term: What makes them all positive.
+    """
+
+    comm = MPI.COMM_SELF
+
+    def __init__(self, eigenvalues: Array, mass_term: float, options: Options) -> None:
+        self.eigenvalues, self.mass_term, self.options = eigenvalues, mass_term, options
+        self.metric = diagonal_metric(eigenvalues + mass_term)
+
+    def norm(self, x: Array) -> float:
+        """The energy norm."""
+        return self.metric.norm(x)
+
+    def solved(self, x: Array, residual: float, rtol: float) -> bool:
+        """Whether a residual is within `rtol` of the state's size, or at rounding level."""
+        return residual <= max(rtol, 3e-14) * self.norm(x)
+
+
+class Subspace(Modal):
+    """The Galerkin equations on a few eigenfunctions, from their values at quadrature points.
+
+    Args:
+        table: The values, with shape (eigenfunction, component, point).
+        weights: The quadrature weights.
+        inputs: `x` and the parameters at the points, and as `u` the state at zero coefficients.
+        load: The quadratic part's gradient at that state.
+        ranks: Those that share the points.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        modes: Modal,
+        table: Array,
+        weights: Array,
+        inputs: Mapping[Any, Any],
+        load: Array,
+        ranks: MPI.Intracomm,
+    ) -> None:
+        super().__init__(modes.eigenvalues, modes.mass_term, modes.options)
+        self._density, self._inputs, self._load, self._ranks = density, inputs, load, ranks
+        self._table, self._weights = table, weights
+        self._flat = table.reshape(len(table), -1)
+        self.volume = float(total(ranks, weights.sum()))
+
+    def part(self, modes: Array) -> "Subspace":
+        """The same equations on some of the eigenfunctions."""
+        basis = Modal(self.eigenvalues[modes], self.mass_term, self.options)
+        table, load = self._table[modes], self._load[modes]
+        return Subspace(self._density, basis, table, self._weights, self._inputs, load, self._ranks)
+
+    def project(self, values: Array) -> Array:
+        """The L² products of the eigenfunctions with a function's values at the points."""
+        return total(self._ranks, self._flat @ (values * self._weights).ravel())
+
+    def energy(self, x: Array) -> float:
+        """E(u), up to a constant."""
+        potential = total(self._ranks, self._potential(0, x) @ self._weights)
+        return float(x @ (self.eigenvalues * x / 2 + self._load) + potential)
+
+    def gradient(self, x: Array) -> Array:
+        """E'(u)."""
+        return self.eigenvalues * x + self._load + self.project(self._potential(1, x))
+
+    def hessian(self, x: Array) -> Array:
+        """E''(u)."""
+        bend = self._potential(2, x) * self._weights
+        bent = np.einsum("abp,kbp->kap", bend, self._table) if bend.ndim > 1 else bend * self._table
+        local = self._flat @ bent.reshape(self._flat.shape).T
+        return np.diag(self.eigenvalues) + total(self._ranks, local)
+
+    def linearized(self, x: Array) -> Solve:
+        """A solver for the Newton step."""
+        try:
+            inverse = np.linalg.inv(self.hessian(x) + 1e-12 * np.diag(self.metric.matrix @ 1.0))
+        except np.linalg.LinAlgError:
+            raise ConvergenceError("The Hessian is singular.") from None
+        return lambda residual: inverse @ residual
+
+    def _potential(self, order: int, x: Array) -> Array:
+        u, points = self._density.u, self._weights.shape
+        values = self._inputs[u] + (x @ self._flat).reshape(u.ufl_shape + points)
+        return self._density.pointwise(order)({**self._inputs, u: values}, points)

@@ -1,0 +1,292 @@
+"""The L² flow with a posteriori control of step and mesh, refining and coarsening.
+
+After Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau type equations",
+section 7.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from dolfinx import fem
+
+from ..adaptivity.coarsen import coarsen, interpolation_errors
+from ..adaptivity.estimate import root_sum
+from ..adaptivity.mark import dorfler, maximum
+from ..adaptivity.plan import checked_cell_limit
+from ..adaptivity.refine import Refinement, require_adaptable
+from ..cells import total_cells
+from ..discretization.elements import FiniteElements
+from ..discretization.options import Options
+from ..errors import ConvergenceError, integer, one_of, positive
+from ..fields import Field
+from ..parallel import Array
+from ..problem import Problem, require_problem
+from ..results import History
+from ..stationary.morse import EFFECTIVITY
+from .flow import Flow
+from .ginzburg_landau import epsilon_of
+from .linearized_step import Stepper
+from .report import ErrorReport, error_report
+from .stability import Stability
+
+# A mesh is refined until its indicator is this share of the limit, so that it lasts some steps.
+_HEADROOM = 0.85
+# It is rebuilt when it has grown by this factor, or its indicator has fallen by it.
+_STALE = 1.3
+_MOST_ATTEMPTS = 80
+
+
+class _Limits(NamedTuple):
+    space: float
+    time: float
+    coarsening: float
+
+
+class LinearizedFlow(Flow):
+    """∂u/∂t = -E'(u), by backward Euler steps with the potential linearised. Collective.
+
+    `history` has `t`, `dt`, `energy`, `cells`, `unknowns`, `rate`, `Lambda`, and the indicators
+    `eta_space`, `eta_time`, `eta_coarsening`, `eta_linearization`, `eta_boundary`, `eta_eigen`.
+
+    Args:
+        problem: Its mesh is the coarsest that will be used.
+        u0: The initial field.
+        dt: The step; if it is adapted, the first to be tried.
+        tol: The relative size of the energy's error in space, and of the change in one step.
+            The error is about proportional to it. Without it, mesh and step stay fixed.
+        adapt_mesh: With `tol`, whether to refine and coarsen.
+        adapt_dt: With `tol`, whether to halve and double the step.
+        control: `"relative"`, or `"published"`, in which `tol` is the paper's δ.
+        eigen_every: Compute Λ at every so-many-th step; 0 for never.
+        eigen_tol: Refine Λ's own mesh until its estimated error is below this.
+        min_dt: Fail rather than take a shorter step; by default `dt / 2**30`.
+        cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        u0: Field,
+        *,
+        dt: float,
+        tol: float | None = None,
+        adapt_mesh: bool = True,
+        adapt_dt: bool = True,
+        control: str = "relative",
+        eigen_every: int = 1,
+        eigen_tol: float | None = None,
+        min_dt: float | None = None,
+        cell_limit: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "linearized_",
+    ) -> None:
+        super().__init__(dt)
+        settings = {
+            "tol": None if tol is None else positive("tol", tol),
+            "adapt_mesh": tol is not None and bool(adapt_mesh),
+            "adapt_dt": tol is not None and bool(adapt_dt),
+            "published": one_of("control", control, ("relative", "published")) == "published",
+            "eigen_every": integer("eigen_every", eigen_every or 0, least=0),
+            "eigen_tol": None if eigen_tol is None else positive("eigen_tol", eigen_tol),
+            "min_dt": self.dt / 2**30 if min_dt is None else positive("min_dt", min_dt),
+            "cell_limit": checked_cell_limit(require_problem(problem), cell_limit),
+            "epsilon": epsilon_of(problem),
+        }
+        if settings["adapt_mesh"] or eigen_tol is not None:
+            require_adaptable(problem, "set adapt_mesh=False and leave out eigen_tol")
+        if settings["published"] and settings["epsilon"] is None:
+            raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
+        space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options), hold_mean=False)
+        space.require_finite(space.state(u0, "u0"), "u0")
+        self._configure(problem, settings)
+        self.t, self._sizes = 0.0, [0.0, 0.0]
+        space, self._x, self._initial_error = self._fit(space, u0)
+        self._stepper, self._fresh = Stepper(space), [space.cells, 0.0]
+        quiet = self._stepper.time_indicators(self._x, self._x) | {"moved": math.nan}
+        self._record(self._stepper, self._x, 0.0, 0.0, quiet | {"eta_space": 0.0})
+
+    def report(self) -> ErrorReport:
+        """The error bound so far, and whether it is of any use. Not collective."""
+        return error_report(self.history, self._settings["epsilon"], self._initial_error)
+
+    def _configure(self, coarse: Problem, settings: dict[str, Any]) -> None:
+        self._coarse, self._settings = coarse, settings
+        self._stability = Stability(settings["eigen_tol"], settings["cell_limit"])
+
+    def _fit(self, space: FiniteElements, u0: Field) -> tuple[FiniteElements, Array, float]:
+        """Refine until the initial datum is resolved; its unknowns, and its L² error."""
+        tol, earlier = self._settings["tol"], [(0, math.inf)]
+        while True:
+            x = space.state(u0, "u0")
+            squares = interpolation_errors(space, x, u0)
+            error = root_sum(space, squares)
+            size = 1.0 if self._settings["published"] else math.sqrt(space.mass.square(x))
+            if not self._settings["adapt_mesh"] or error <= 0.5 * tol * size:
+                return space, x, error
+            # A smooth datum's error falls at least like cells^(-2/3).
+            before = [e for cells, e in earlier if 0 < 8 * cells <= space.cells]
+            stalled = before and space.cells > 5000 and error > 0.4 * before[-1]
+            if stalled or len(earlier) > 40 or 4 * space.cells > self._settings["cell_limit"]:
+                self._warn_once(
+                    "u0",
+                    f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs from "
+                    "the Dirichlet data, or tol is too small. The flow starts from its interpolant.",
+                )
+                return space, x, error
+            earlier.append((space.cells, error))
+            space = Refinement(space, dorfler(space.comm, squares, 0.8)).space
+
+    def _advance(self, until: float) -> None:
+        settings, wanted = self._settings, self.dt
+        stepper, x, lost = self._coarsened(self._clipped(wanted, until)[0])
+        share, rebuilt = 1.0, stepper is not self._stepper
+        for _ in range(_MOST_ATTEMPTS):
+            dt, t = self._clipped(wanted, until)
+            try:
+                new = stepper.step(x, dt)
+                row = stepper.time_indicators(x, new)
+                limits = self._limits(stepper, new, dt)
+                excess, trouble = row["eta_time"] / (limits.time or 1.0), "tol is unreachable."
+                # A first step from zero has no scale to be judged by.
+                excess *= bool(self._sizes[1] or settings["published"])
+            except ConvergenceError as error:
+                if not settings["adapt_dt"]:
+                    raise
+                excess, trouble = 2.0, str(error)
+            if settings["adapt_dt"] and excess > 1:
+                while wanted >= dt or (not settings["published"] and wanted * min(excess, 1e3) > dt):
+                    wanted /= 2
+                if wanted < max(settings["min_dt"], 1e-13 * self.t):
+                    raise ConvergenceError(
+                        f"The step would fall below min_dt={settings['min_dt']:.1e}: {trouble}"
+                    )
+                continue
+            row["eta_space"], squares = stepper.space_indicator(x, new, dt)
+            eta = math.hypot(row["eta_space"], stepper.boundary[0]["eta_boundary"])
+            if not settings["adapt_mesh"] or eta <= share * limits.space:
+                break
+            share = 1.0 if settings["published"] else _HEADROOM
+            stepper, x = self._refined(stepper, x, squares + stepper.boundary[1], eta / limits.space)
+        else:
+            raise ConvergenceError(
+                f"tol is still unmet after {_MOST_ATTEMPTS} attempts: the data are too singular."
+            )
+        row["eta_coarsening"] = lost["moved"] / dt
+        row["eta_time"] += lost["eta_time"]
+        before = self.energy
+        self._record(stepper, new, t, dt, row)
+        if rebuilt or self._rows == 2:
+            self._fresh = [stepper.space.cells, eta]
+        self._stepper, self._x, self.dt = stepper, new, wanted
+        if settings["adapt_dt"] and dt == wanted and (settings["published"] or excess < 0.45):
+            self.dt = min(2 * wanted, 2.0**70 * settings["min_dt"])
+        drop = abs(self._columns["energy"][0] - before)
+        if not rebuilt and self.energy - before > 1e-2 * drop + 1e-8 * self._sizes[0] ** 2:
+            self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
+
+    def _limits(self, stepper: Stepper, x: Array, dt: float) -> _Limits:
+        """What each indicator may reach; for coarsening, the L² error itself."""
+        tol = self._settings["tol"] or math.inf
+        if self._settings["published"]:
+            return _Limits(self._settings["epsilon"] ** 2 * tol, tol, dt * tol)
+        energy_norm, norm = self._grown(stepper.space, x)
+        if not norm:
+            return _Limits(math.inf, math.inf, math.inf)
+        residual = math.sqrt(stepper.space.problem._least_diffusion) * energy_norm
+        residual += stepper.derivative_bounds(x)[0] * norm
+        # η_h is a sum of two norms, which adds a quarter to the usual effectivity.
+        space = 1.25 * math.sqrt(EFFECTIVITY * tol) * energy_norm
+        return _Limits(space, 3 * tol * residual, 0.2 * tol * norm)
+
+    def _grown(self, space: FiniteElements, x: Array) -> list[float]:
+        """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""
+        norms = space.norm(x), math.sqrt(abs(space.mass.square(x)))
+        return [max(pair) for pair in zip(self._sizes, norms, strict=True)]
+
+    def _refined(
+        self, stepper: Stepper, x: Array, squares: Array, excess: float
+    ) -> tuple[Stepper, Array]:
+        space, limit = stepper.space, self._settings["cell_limit"]
+        dim, degree = space.solvers.dim, space.problem.degree
+        if self._settings["published"]:
+            marked = maximum(space.comm, squares)
+        else:
+            # Refining a cell removes three quarters of its squared indicator, or more.
+            marked = dorfler(space.comm, squares, min((1 - (_HEADROOM / excess) ** 2) / 0.6 + 0.05, 0.8))
+        hopeless = space.cells > 5000 and space.cells * excess ** (dim / degree) > 100 * limit
+        if hopeless or space.cells + (2**dim - 1) * space.comm.allreduce(int(marked.sum())) > limit:
+            raise ConvergenceError(
+                f"tol={self._settings['tol']} needs more than cell_limit={limit} cells. Raise tol, "
+                "the degree, or the limit."
+            )
+        refinement = Refinement(space, marked)
+        return Stepper(refinement.space), refinement.state(x)
+
+    def _coarsened(self, dt: float) -> tuple[Stepper, Array, dict[str, float]]:
+        """The mesh to step on, the state on it, and the indicators of what that loses."""
+        stepper, x, space = self._stepper, self._x, self._stepper.space
+        kept = stepper, x, {"moved": 0.0, "eta_time": 0.0}
+        if not self._settings["adapt_mesh"] or space.cells == total_cells(self._coarse.mesh):
+            return kept
+        eta = self._columns["eta_space"][self._rows - 1]
+        stale = space.cells > _STALE * self._fresh[0] or _STALE**2 * eta < self._fresh[1]
+        if not (stale or self._settings["published"]):
+            return kept
+        u = space.function(x)
+        problem = coarsen(self._coarse, u, self._limits(stepper, x, dt).coarsening)
+        if problem is None:
+            self._fresh = [space.cells, float(eta)]
+            return kept
+        coarser = FiniteElements(problem, space.options, hold_mean=False)
+        moved = coarser.state(u, "the state")
+        lost = stepper.time_indicators(space.state(coarser.function(moved), "the state"), x)
+        return Stepper(coarser), moved, lost
+
+    def _record(self, stepper: Stepper, x: Array, t: float, dt: float, row: dict[str, float]) -> None:
+        space, every = stepper.space, self._settings["eigen_every"]
+        eigen = {"Lambda": math.nan, "eta_eigen": math.nan}
+        if every and self._rows % every == 0:
+            eigen = self._stability(space, stepper.estimator, x)
+        row = {
+            "t": t,
+            "dt": dt,
+            "energy": space.energy(x),
+            "rate": row.pop("moved") / (dt or 1.0) / math.sqrt(space.volume),
+            "max_u": stepper.maximum(space.dofs(x)),
+            "eta_coarsening": 0.0,
+        } | row
+        self._sizes = self._grown(space, x)
+        self._commit(space, x, row | eigen | stepper.boundary[0])
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
+        space = self._stepper.space
+        data = {
+            "settings": self._settings,
+            "options": [space.options.prefix, space.options.given],
+            "dt": self.dt,
+            "sizes": self._sizes,
+            "fresh": self._fresh,
+            "initial_error": self._initial_error,
+        }
+        return data, {"u": space.function(self._x)}
+
+    @classmethod
+    def _restore(
+        cls,
+        original: Problem,
+        problem: Problem,
+        data: dict[str, Any],
+        functions: dict[str, fem.Function],
+        history: History,
+    ) -> Self:
+        flow = cls.__new__(cls)
+        Flow.__init__(flow, data["dt"], history)
+        flow._configure(original, data["settings"])
+        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
+        flow._stepper, flow._x = Stepper(space), space.state(functions["u"], "the saved state")
+        flow._sizes, flow._fresh = data["sizes"], data["fresh"]
+        flow._initial_error = data["initial_error"]
+        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
+        flow._show(space, flow._x)
+        return flow

@@ -1,0 +1,122 @@
+"""One step of the linearised semi-implicit scheme on one mesh, and its indicators.
+
+After Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau type equations",
+sections 4.2 and 6. His ε⁻² f is the derivative of the potential.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..adaptivity.estimate import Estimator, boundary_misfit, root_sum
+from ..density import Density, Expression
+from ..discretization.elements import FiniteElements
+from ..discretization.forms import Form
+from ..discretization.solvers import Solve
+from ..errors import ConvergenceError
+from ..parallel import Array, anywhere, dot, largest, total
+
+
+class Stepper:
+    """The scheme on one mesh. Everything here is collective."""
+
+    def __init__(self, space: FiniteElements) -> None:
+        self.space, self.estimator = space, Estimator(space)
+        problem = space.problem
+        self._nodes = problem._inputs_at(problem.function_space.tabulate_dof_coordinates().T)
+        self._change = fem.Function(problem.function_space)
+        self._powers = Form(problem, _powers, change=self._change, fourth=0.0, sixth=0.0)
+        self._preconditioners: dict[float, Solve] = {}
+
+    def step(self, x: Array, dt: float) -> Array:
+        """The state after (M/dt + E''(u)) δ = -E'(u)."""
+        space, gradient = self.space, self.space.gradient(x)
+        if anywhere(space.comm, ~np.isfinite(gradient)):
+            raise ConvergenceError("The potential's derivative is NaN or infinite.")
+        matrix = space.hessian(x).plus(1 / dt, space.mass)
+        # Steps within a factor of four share the factorisation of the part that does not change.
+        rung = 4.0 ** round(math.log(1 / dt + self.derivative_bounds(x)[0] / 2, 4))
+        if rung not in self._preconditioners:
+            fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
+            recent = list(self._preconditioners.items())[-1:]
+            self._preconditioners = {**dict(recent), rung: space.solvers.preconditioner(fixed)}
+        try:
+            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[rung], 1e-9)
+            new = x - solve(gradient)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"The step dt={dt:.3g} is too long for the instability of this state; reduce it, "
+                f"or give tol. {error}"
+            ) from None
+        if not math.isfinite(space.potential(new)):
+            raise ConvergenceError("The potential is NaN or infinite after the step; reduce dt.")
+        return new
+
+    def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
+        """η_h, and its square on each cell."""
+        space = self.space
+        inside, jumps = self.estimator.residuals(
+            space.dofs(old), space.dofs(new), force=1.0, tangent=1.0, rate=1 / dt, lag=1.0
+        )
+        return root_sum(space, inside) + root_sum(space, jumps), inside + jumps
+
+    def time_indicators(self, old: Array, new: Array) -> dict[str, float]:
+        """η_t and η_ℓ, the correction of Proposition 5.3, and the norms behind them."""
+        space, change = self.space, new - old
+        self._change.x.array[:] = space.constraints.expand(change)
+        fourth, sixth = (
+            total(space.comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
+            for a in (1.0, 0.0)
+        )
+        squares = dot(space.comm, np.array([space.mass @ change, space.quadratic @ change]), change)
+        moved = math.sqrt(abs(squares[0]))
+        slope = math.sqrt(abs(squares[1] + space.mass_term * squares[0]))
+        before, after = self.derivative_bounds(old), self.derivative_bounds(new)
+        return {
+            "eta_time": slope * math.sqrt(space.problem._least_diffusion)
+            + after[0] * moved
+            + (after[1] * fourth / 2 + after[2] * sixth / 6),
+            "eta_linearization": before[1] * fourth / 2 + before[2] * sixth / 6,
+            "Lambda_correction": 5 / 24 * after[2] * self.maximum(self._change.x.array) ** 2,
+            "max_curvature": after[0],
+            "moved": moved,
+        }
+
+    def derivative_bounds(self, x: Array) -> list[float]:
+        """The largest Frobenius norms of F'', F''' and F'''' at the nodes."""
+        if getattr(self, "_bounded", None) is not x:
+            space, density = self.space, self.space.problem._density
+            u = space.dofs(x).reshape(-1, space.problem.components).T
+            inputs = self._nodes | {density.u: u if len(u) > 1 else u[0]}
+            self._bounded, self._bounds = x, []
+            for order in (2, 3, 4):
+                tensor = density.pointwise(order)(inputs, u.shape[1:])
+                squares = np.sum(tensor**2, axis=tuple(range(tensor.ndim - 1)))
+                self._bounds.append(math.sqrt(max(largest(space.comm, squares[squares < np.inf]), 0)))
+        return self._bounds
+
+    def maximum(self, dofs: Array) -> float:
+        """The largest length of a function at the nodes."""
+        squares = np.square(dofs).reshape(-1, self.space.problem.components).sum(axis=1)
+        return math.sqrt(largest(self.space.comm, squares))
+
+    @cached_property
+    def boundary(self) -> tuple[dict[str, float], Array]:
+        """Bounds on an extension w of the Dirichlet data's interpolation error (Lemma 4.1), and
+        the square of the first on each cell.
+        """
+        space, dofs = self.space, self.space.constraints.lift
+        squares, groups = self.estimator.boundary_data(dofs), boundary_misfit(space, dofs)
+        widest = largest(space.comm, np.concatenate([[0.0], *(h for _, _, h in groups)]))
+        worst = largest(space.comm, np.concatenate([[0.0], *(m.ravel() for _, m, _ in groups)]))
+        gradient = root_sum(space, squares)
+        terms = {"eta_boundary": gradient, "boundary_l2": widest * gradient, "boundary_max": worst}
+        return terms, squares
+
+
+def _powers(density: Density, change: Expression, fourth: Expression, sixth: Expression) -> ufl.Form:
+    square = ufl.inner(change, change)
+    return (fourth + sixth * square) * square**2 * ufl.dx(degree=4 * density.degree + 2)

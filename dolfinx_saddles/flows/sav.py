@@ -1,0 +1,221 @@
+"""Energy-stable gradient flows on a fixed mesh: Allen-Cahn, Cahn-Hilliard and their relatives."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from dolfinx import fem
+
+from ..discretization.elements import FiniteElements
+from ..discretization.options import Options
+from ..errors import ConvergenceError, finite, one_of, positive
+from ..fields import Field
+from ..parallel import Array, anywhere, dot
+from ..problem import Problem
+from ..results import History
+from .flow import Flow
+from .sav_step import ORDERS, Level, Scheme, extrapolate
+from .split import Survey
+
+# The relative gap between r and √E₁ at which the result is doubtful.
+_DOUBTFUL = 0.01
+
+
+class SAVFlow(Flow):
+    """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = mobility Δ E'(u). Collective.
+
+    `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
+    a vector), `drift`, `rate`, `cells` and `unknowns`.
+
+    Args:
+        u0: The initial field.
+        dt: The step; with `tol`, the first to be tried.
+        scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
+        tol: Halve and double the step to keep each step's relative L² error below this.
+        relaxation: Pull the auxiliary variable back to its definition after each step.
+        stabilization: The S of the term S/2 |u|² that moves from the potential to the implicit
+            part; by default what `dt` needs. The published schemes have 0, and no relaxation.
+        shift: The constant that keeps the explicit part positive; by default found by a scan.
+        solver: `"direct"` or `"iterative"`; by default the first in 1D, 2D and for small meshes.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        u0: Field,
+        *,
+        dt: float,
+        conserved: bool = False,
+        mobility: float = 1.0,
+        scheme: str = "cn",
+        tol: float | None = None,
+        relaxation: bool = True,
+        stabilization: float | None = None,
+        shift: float | None = None,
+        solver: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "sav_",
+    ) -> None:
+        super().__init__(dt)
+        mobility, scheme = positive("mobility", mobility), one_of("scheme", scheme, ORDERS)
+        options = Options(petsc_options_prefix, petsc_options)
+        space = FiniteElements(problem, options, hold_mean=False)
+        if conserved and anywhere(space.comm, problem._boundary.fixed):
+            raise ValueError("A conserved flow needs no-flux or periodic conditions, not dirichlet.")
+        x = space.state(u0, "u0")
+        space.require_finite(x, "u0")
+        if stabilization is not None and finite("stabilization", stabilization) < 0:
+            raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
+        if stabilization is None or shift is None:
+            survey = Survey(space, x)
+            if stabilization is None:
+                longest = self.dt * mobility if tol is None else math.inf
+                # A negative reaction is moved to the explicit part, where it does no harm.
+                stabilization = max(
+                    survey.stabilization(scheme, longest, conserved), -problem._least_reaction
+                )
+            shift = survey.shift(stabilization) if shift is None else shift
+        self._configure(
+            space,
+            conserved=bool(conserved),
+            mobility=mobility,
+            scheme=scheme,
+            tol=None if tol is None else positive("tol", tol),
+            relaxation=bool(relaxation),
+            stabilization=float(stabilization),
+            shift=finite("shift", shift),
+            solver=solver and one_of("solver", solver, ("direct", "iterative")),
+            first_dt=self.dt,
+        )
+        try:
+            explicit = self._scheme.explicit_energy(x)
+        except ConvergenceError as error:
+            raise ValueError(f"At u0: {error}") from None
+        self._levels, self._calm = [Level(0.0, x, math.sqrt(explicit))], 0
+        self._record(self._levels[0], None, explicit, dt=0.0, dissipation=0.0, drift=0.0)
+
+    def _configure(self, space: FiniteElements, **settings: Any) -> None:
+        self._space, self._settings = space, settings
+        direct = settings["solver"] == "direct" or (not settings["solver"] and space.solvers.favour_direct)
+        arguments = [settings[k] for k in ("scheme", "conserved", "mobility", "stabilization", "shift")]
+        self._scheme = Scheme(space, *arguments, direct=direct)  # type: ignore[misc]
+
+    def _advance(self, until: float) -> None:
+        scheme, tol, now = self._scheme, self._settings["tol"], self._levels[-1]
+        wanted = self.dt
+        while True:
+            dt, t = self._clipped(wanted, until)
+            try:
+                new, dissipated = scheme.step(self._levels, dt)
+                new, explicit = new._replace(t=t), scheme.explicit_energy(new.x)
+                excess = 0.0 if tol is None else self._excess(new, explicit)
+                trouble = f"tol={tol} is unreachable."
+            except ConvergenceError as error:
+                if tol is None:
+                    raise
+                excess, trouble = 64.0, str(error)
+            if excess <= 1:
+                break
+            wanted = 2.0 ** -max(math.ceil(math.log2(min(excess, 1e9)) / 3), 1) * wanted
+            while wanted >= dt:
+                wanted /= 2
+            self._calm = 0
+            if wanted < max(1e-13 * self.t, 1e-15 * self._settings["first_dt"]):
+                raise ConvergenceError(f"The step has fallen to its limit, {wanted:.1e}. {trouble}")
+        drift = new.r / math.sqrt(explicit) - 1
+        if self._settings["relaxation"]:
+            new = scheme.relaxed(new, now, explicit, dissipated)
+        before = self.energy
+        self._record(new, now, explicit, dt=dt, dissipation=dissipated, drift=drift)
+        # A level just after another would spoil extrapolation, so it takes that one's place.
+        sliver = len(self._levels) > 1 and dt < 0.2 * wanted
+        self._levels = [*self._levels[: -1 if sliver else None], new][-3:]
+        self.dt = wanted
+        if tol is not None and dt == wanted:
+            self._calm = self._calm + 1 if excess * 2 ** (ORDERS[scheme.name] + 1) < 0.8 else 0
+            if self._calm >= 3 and wanted < 1e12 * self._settings["first_dt"]:
+                self.dt, self._calm = 2 * wanted, 0
+        self._check(drift, before)
+
+    def _excess(self, new: Level, explicit: float) -> float:
+        """The step's error over `tol`, from its distance to what the earlier levels predict."""
+        space, levels = self._space, self._levels[-ORDERS[self._scheme.name] - 1 :]
+        squared = space.mass.square(new.x)
+        if self._settings["conserved"]:
+            # The conserved mean is no measure of the pattern that is to be followed.
+            squared = max(squared - np.sum(space.integrals(new.x) ** 2) / space.volume, 1e-6 * squared)
+        size = max(math.sqrt(abs(squared)), 1e-6 * self._largest)
+        error = self._distance(new.x, extrapolate(levels, new.t).x) / (size or 1.0)
+        error = error**2 if len(levels) == 1 and self._largest else error / 2
+        if len(levels) == 1 and not self._largest:
+            # A first step from zero has no scale to be judged by; the second has.
+            error = 0.0
+        rose = self._scheme.energy(new.x, explicit) > self.energy + 1e-12 * explicit
+        return max(error / self._settings["tol"], 2.0 * rose)
+
+    def _distance(self, x: Array, y: Array) -> float:
+        return math.sqrt(abs(dot(self._space.comm, x - y, self._space.mass @ (x - y))))
+
+    def _record(self, new: Level, old: Level | None, explicit: float, **row: float) -> None:
+        space, scheme = self._space, self._scheme
+        masses = space.integrals(new.x)
+        names = ["mass"] if len(masses) == 1 else [f"mass_{i}" for i in range(len(masses))]
+        moved = math.nan if old is None else self._distance(new.x, old.x) / row["dt"]
+        row = {
+            "t": new.t,
+            "energy": scheme.energy(new.x, explicit),
+            "modified_energy": scheme.modified_energy(new, old),
+            "rate": moved / math.sqrt(space.volume),
+            **dict(zip(names, masses, strict=True)),
+            **row,
+        }
+        if old is None or self._settings["tol"]:
+            self._largest = max(getattr(self, "_largest", 0.0), math.sqrt(space.mass.square(new.x)))
+        self._commit(space, new.x, row)
+
+    def _check(self, drift: float, before: float) -> None:
+        energies = self._columns["energy"]
+        rose = self.energy - before > 1e-3 * abs(energies[0] - before) + 1e-10 * self._levels[-1].r ** 2
+        if abs(drift) > _DOUBTFUL or rose:
+            self._warn_once(
+                "drift",
+                f"the auxiliary variable has a drift of {drift:.1e}"
+                + (" and the true energy rose" if rose else "")
+                + ". The result is doubtful although it looks stable; use a smaller dt, or tol.",
+            )
+
+    def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
+        options = self._space.options
+        data = {
+            "settings": self._settings,
+            "options": [options.prefix, options.given],
+            "levels": [[level.t, float(level.r)] for level in self._levels],
+            "dt": self.dt,
+            "calm": self._calm,
+            "largest": self._largest,
+        }
+        older = {f"level_{i}": self._space.function(v.x) for i, v in enumerate(self._levels[:-1])}
+        return data, older | {"u": self._space.function(self._levels[-1].x)}
+
+    @classmethod
+    def _restore(
+        cls,
+        original: Problem,
+        problem: Problem,
+        data: dict[str, Any],
+        functions: dict[str, fem.Function],
+        history: History,
+    ) -> Self:
+        flow = cls.__new__(cls)
+        Flow.__init__(flow, data["dt"], history)
+        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
+        flow._configure(space, **data["settings"])
+        flow._levels = [
+            Level(t, space.state(functions.get(f"level_{i}", functions["u"]), "the saved state"), r)
+            for i, (t, r) in enumerate(data["levels"])
+        ]
+        flow._calm, flow._largest = data["calm"], data["largest"]
+        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
+        flow._show(space, flow._levels[-1].x)
+        return flow

@@ -1,0 +1,73 @@
+"""Step 1 of search extension: which eigenfunctions of the quadratic part to search among."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import finite, integer
+from ..parallel import Array
+
+MOST_MODES = 64
+
+
+@dataclass
+class Request:
+    """One eigenvalue's eigenspace, or the first few modes."""
+
+    eigenvalue: float | None
+    modes: int | None
+    max_guesses: int
+    enumerated: bool
+
+    def __post_init__(self) -> None:
+        if (self.eigenvalue is None) == (self.modes is None):
+            raise ValueError("Give exactly one of eigenvalue and modes.")
+        if self.eigenvalue is not None:
+            finite("eigenvalue", self.eigenvalue)
+        elif integer("modes", self.modes) > MOST_MODES:
+            raise ValueError(
+                f"modes={self.modes} is too many to search: the limit is {MOST_MODES}. Search one "
+                "eigenvalue at a time."
+            )
+
+    def covered(self, values: Array, errors: Array) -> bool:
+        """Whether ascending eigenvalues reach surely beyond what is asked for."""
+        last = _clusters(values, errors)[-1][0]
+        if self.eigenvalue is None:
+            return bool(last >= (self.modes or 0))
+        return bool(values[last] - self._slack(errors)[last] > self.eigenvalue)
+
+    def clusters(self, values: Array, errors: Array) -> list[Array]:
+        """The positions of the chosen eigenvalues, in groups that count as one eigenvalue."""
+        groups = _clusters(values, errors)
+        if self.eigenvalue is None:
+            chosen = [group for group in groups if group[0] < (self.modes or 0)]
+        else:
+            distance = np.abs(values - self.eigenvalue)
+            # Galerkin eigenvalues lie above the true ones.
+            nearest = np.argmin(np.abs(values - errors / 3 - self.eigenvalue))
+            chosen = [group for group in groups if nearest in group]
+            if (distance > self._slack(errors))[chosen[0]].all():
+                near = sorted(groups, key=lambda group: distance[group].min())[:3]
+                raise ValueError(
+                    f"{self.eigenvalue:g} is no eigenvalue of the quadratic part. The nearest are "
+                    + ", ".join(f"{value:.6g}" for value in sorted(values[g[0]] for g in near))
+                    + "."
+                )
+        patterns = sum(3 ** len(group) - 1 for group in chosen)
+        if self.enumerated and patterns > self.max_guesses:
+            raise ValueError(
+                f"An eigenspace of dimension {max(map(len, chosen))} is too large to enumerate: "
+                f"{patterns} sign patterns pass the limit max_guesses={self.max_guesses}. Raise "
+                "it, follow one combination, or refine a mesh that blurs distinct eigenvalues."
+            )
+        return chosen
+
+    def _slack(self, errors: Array) -> Array:
+        return errors + 1e-4 * abs(self.eigenvalue or 0.0)
+
+
+def _clusters(values: Array, errors: Array) -> list[Array]:
+    """Eigenvalues belong together if a mesh's error could have split them."""
+    reach = np.maximum(errors[1:], errors[:-1]) / 3 + 1e-9 * np.abs(values).max()
+    return np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > reach) + 1)
