@@ -15,3 +15,8 @@ from .stationary.search_extension import search_extension
 from .flows.ginzburg_landau import ginzburg_landau
 from .flows.linearized import LinearizedFlow
 from .flows.sav import SAVFlow
+from .io.checkpoints import checkpointing
+from .io.storage import load, save
+from .stationary.landscape import landscape
+from .stationary.saddle import saddle
+from .stationary.transition import transition

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -77,6 +77,17 @@ class Density:
         if order not in self._pointwise:
             self._pointwise[order] = Pointwise(self.derivative(order))
         return self._pointwise[order]
+
+    def varies_along(self) -> set[int]:
+        """The axes whose coordinate the energy may depend on; a function may depend on all."""
+        axes: set[int] = set()
+        for expression in (self.potential, self.diffusion, self.reaction):
+            scalar = expand_indices(expand_derivatives(expression))
+            if extract_type(scalar, ufl.Coefficient) - {self.u}:
+                return {0, 1, 2}
+            indexed = (entry.ufl_operands for entry in extract_type(scalar, ufl.classes.Indexed))
+            axes |= {int(index[0]) for of, index in indexed if of == self.x}
+        return axes
 
     def terminal(self, value: Any, position: int) -> Expression:
         """A coefficient or constant shaped like `value`; `position` tells a form's own apart."""

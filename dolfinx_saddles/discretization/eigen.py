@@ -48,7 +48,7 @@ class Eigenproblem:
         if space.solvers.affordable:
             shift, scale = self._bottom
             if near is not None:
-                scale = 0.01 * scale + 0.2 * abs(near[0])
+                scale = 0.1 * scale + 0.2 * abs(near[0])
                 shift = near[0] - scale
             return self._pencil.lowest(k, shift, scale, None if near is None else near[1])
         start = [space.noise(seed) for seed in range(k + 2)]

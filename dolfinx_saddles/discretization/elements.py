@@ -56,19 +56,23 @@ class FiniteElements:
         self._u = fem.Function(problem.function_space)
         self._forms: dict[forms.Definition, Form] = {}
 
+    def interpolant(self, field: Field, name: str = "a field") -> Array:
+        """A field's values at the free unknowns."""
+        return self.constraints.select(interpolate(field, self.problem.function_space, name))
+
     def state(self, field: Field, name: str) -> Array:
         """The state that interpolates a field."""
-        return self.admissible(self._unknowns(field, name))
+        return self.admissible(self.interpolant(field, name))
 
     def variation(self, field: Field, name: str) -> Array:
         """The variation that interpolates a field."""
-        return self.admissible(self._unknowns(field, name), variation=True)
+        return self.admissible(self.interpolant(field, name), variation=True)
 
     def noise(self, seed: int) -> Array:
         """A smooth random variation of length one, which does not depend on the ranks."""
         field = random_field(seed=seed, components=self.problem.components)
         weights = np.sqrt(self.mass.diagonal())
-        smooth = self.metric.riesz(weights * self._unknowns(field, "noise"))
+        smooth = self.metric.riesz(weights * self.interpolant(field, "noise"))
         return smooth / self.metric.norm(smooth)
 
     def admissible(self, x: Array, *, variation: bool = False) -> Array:
@@ -200,9 +204,9 @@ class FiniteElements:
         added = self.mass_term and self.mass_term * self.mass.square(x)
         return math.sqrt(abs(self.quadratic.square(x) + added))
 
-    def fit_metric(self, x: Array) -> None:
-        """Include the potential's curvature at `x`, which may dwarf the quadratic part."""
-        stiffness = total(self.comm, np.abs(self.stiffening(x).diagonal()).sum())
+    def fit_metric(self, *states: Array) -> None:
+        """Include the potential's curvature at some states, which may dwarf the quadratic part."""
+        stiffness = max(total(self.comm, np.abs(self.stiffening(x).diagonal()).sum()) for x in states)
         self.curvature = stiffness and stiffness / total(self.comm, self.mass.diagonal().sum())
         vars(self).pop("metric", None)
         vars(self).pop("_metric_matrix", None)
@@ -239,9 +243,6 @@ class FiniteElements:
         rows = self.constants() * self.constraints.restrict(self._weights)
         wanted = self.volume * np.array(self.problem.mean)
         return rows, wanted - self.integrals(np.zeros(self.length))
-
-    def _unknowns(self, field: Field, name: str) -> Array:
-        return self.constraints.select(interpolate(field, self.problem.function_space, name))
 
     def _form(self, definition: forms.Definition, rank: int, **numbers: float) -> Form:
         if definition not in self._forms:

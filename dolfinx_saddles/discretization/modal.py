@@ -106,10 +106,11 @@ class Subspace(Modal):
         local = self._flat @ bent.reshape(self._flat.shape).T
         return np.diag(self.eigenvalues) + total(self._ranks, local)
 
-    def linearized(self, x: Array) -> Solve:
-        """A solver for the Newton step."""
+    def linearized(self, x: Array, penalty: Array | float = 0.0) -> Solve:
+        """A solver for the Newton step, with `penalty` added to the eigenvalues."""
+        added = penalty + 1e-12 * (self.eigenvalues + self.mass_term)
         try:
-            inverse = np.linalg.inv(self.hessian(x) + 1e-12 * np.diag(self.metric.matrix @ 1.0))
+            inverse = np.linalg.inv(self.hessian(x) + np.diag(added))
         except np.linalg.LinAlgError:
             raise ConvergenceError("The Hessian is singular.") from None
         return lambda residual: inverse @ residual

@@ -48,9 +48,11 @@ class Pencil:
         while below > np.sum(self._values <= shift):
             shift, scale = shift - scale, 4 * scale
             solve, below = self._factorise(shift)
+        # An eigenvalue's error is the square of this, and a flow needs no better vector.
+        tol = 1e-9 if start is None else 1e-5
         missing = max(k - len(self._values), 0)
         for _ in range(_ROUNDS):
-            values, vectors = self._krylov(solve, shift, missing, 1e-9, start)
+            values, vectors = self._krylov(solve, shift, missing, tol, start)
             order = np.argsort(np.append(self._values, values))
             self._values = np.append(self._values, values)[order]
             self._vectors = np.vstack([self._vectors, vectors])[order]
@@ -97,9 +99,9 @@ class Pencil:
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setTarget(shift)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        width = 2 * k + (6 if start is not None else 18)
+        width = 2 * k + (4 if start is not None else 18)
         eps.setDimensions(k, min(width, self._size - len(self._values)))
-        eps.setTolerances(tol, 12)
+        eps.setTolerances(tol, 12 if start is None else 30)
         eps.setPurify(False)
         transform = eps.getST()
         transform.setType("sinvert")

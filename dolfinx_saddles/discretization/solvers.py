@@ -92,9 +92,10 @@ class Solvers:
         direct = self.favour_direct
         return self._hold(self.direct(matrix) if direct else self.multigrid(matrix, exact=True))
 
-    def preconditioner(self, matrix: Operator) -> Solve:
+    def preconditioner(self, matrix: Operator, *, often: bool = False) -> Solve:
         """The same, but one multigrid cycle may stand in for the inverse."""
-        return self._hold(self.direct(matrix) if self.favour_direct else self.multigrid(matrix))
+        direct = self.favour_direct
+        return self._hold(self.direct(matrix, often=often) if direct else self.multigrid(matrix))
 
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
         """For a symmetric matrix, given a definite solver for its principal part."""

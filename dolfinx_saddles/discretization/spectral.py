@@ -55,13 +55,15 @@ class Spectral(Modal):
         force = self._potential(1, x, self._nodes, self._at_nodes)
         return self.eigenvalues * x + self._nodes.analyse(force)
 
-    def linearized(self, x: Array, project: Symmetry = lambda x: x) -> Solve:
+    def linearized(
+        self, x: Array, penalty: Array | float = 0.0, project: Symmetry = lambda x: x
+    ) -> Solve:
         """GMRES for the Newton step, in the energy norm, where the Jacobian is the identity plus a
-        compact part. `project` keeps it within a subspace.
+        compact part. `penalty` is added to the eigenvalues, and `project` keeps to a subspace.
         """
         nodes, bend = self._nodes, self._potential(2, x, self._nodes, self._at_nodes)
-        scale = self._scale
-        diagonal = self.eigenvalues * scale**2
+        scale = 1 / np.sqrt(self.eigenvalues + self.mass_term + np.abs(penalty))
+        diagonal = (self.eigenvalues + penalty) * scale**2
 
         def jacobian(v: Array) -> Array:
             return diagonal * v + scale * project(nodes.analyse(bend * nodes.synthesise(scale * v)))
@@ -136,10 +138,23 @@ class Spectral(Modal):
         exact = self._summed(numbers**2)
         return exact, self.eigenvalues - exact <= 0.01 * (exact - self.problem.reaction)
 
+    def highest(self, modes: Array) -> int:
+        """The most half waves that any of these basis functions has along an axis."""
+        return int(np.max(np.unravel_index(modes, self._shape))) + 1
+
+    def same_modes(self, other: "Spectral", modes: Array) -> Array:
+        """The positions here of some basis functions of another degree."""
+        return np.ravel_multi_index(np.unravel_index(modes, other._shape), self._shape)
+
+    def resample(self, other: "Spectral", x: Array) -> Array:
+        """The L² projection of a state of another degree."""
+        points = max(self.degree, other.degree) + 1
+        values = Grid(self.box, other.degree, points).synthesise(x)
+        return Grid(self.box, self.degree, points).analyse(values)
+
     def subspace(self, modes: Array) -> tuple[Subspace, Array]:
         """The Galerkin equations on some basis functions, and their quadrature points. Collective."""
-        highest = int(np.max(np.unravel_index(modes, self._shape))) + 1
-        grid = Grid(self.box, self.degree, min(4 * highest + 16, self._finer + 4))
+        grid = Grid(self.box, self.degree, min(4 * self.highest(modes) + 16, self._finer + 4))
         units = np.zeros((len(modes), len(self.eigenvalues)))
         units[np.arange(len(modes)), modes] = 1
         table, points = grid.synthesise(units).reshape(len(modes), 1, -1), grid.x.reshape(3, -1)
@@ -151,7 +166,8 @@ class Spectral(Modal):
     @cached_property
     def symmetries(self) -> list[Symmetry]:
         """The reflections and swaps of axes, with or without u → -u, that the equations respect."""
-        probe = self._scale**4 * np.random.default_rng(0).standard_normal(len(self.eigenvalues))
+        noise = np.random.default_rng(0).standard_normal(len(self.eigenvalues))
+        probe = self.metric.riesz(self.metric.riesz(noise))
         probe /= np.abs(self._nodes.synthesise(probe)).max()
         probes = [(size * probe, self.gradient(size * probe)) for size in (0.5, 5.0, 500.0)]
         probes = [pair for pair in probes if np.isfinite(pair[1]).all()]
@@ -167,10 +183,6 @@ class Spectral(Modal):
         return found if probes else found[:1]
 
     @cached_property
-    def _scale(self) -> Array:
-        return 1 / np.sqrt(self.eigenvalues + self.mass_term)
-
-    @cached_property
     def _krylov(self) -> tuple[Shell, Solver]:
         shell = Shell(lambda v: v)
         ksp = PETSc.KSP().create(self.comm)
@@ -178,7 +190,7 @@ class Spectral(Modal):
         ksp.setType("gmres")
         ksp.pc.setType("none")
         ksp.setGMRESRestart(400)
-        ksp.setTolerances(rtol=1e-5, max_it=800)
+        ksp.setTolerances(rtol=1e-4, max_it=400)
         return shell, Solver(ksp, self.options.only("ksp_"), {})
 
     def _potential(self, order: int, x: Array, grid: Grid, inputs: dict) -> Array:

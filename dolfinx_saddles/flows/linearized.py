@@ -23,7 +23,6 @@ from ..fields import Field
 from ..parallel import Array
 from ..problem import Problem, require_problem
 from ..results import History
-from ..stationary.morse import EFFECTIVITY
 from .flow import Flow
 from .ginzburg_landau import epsilon_of
 from .linearized_step import Stepper
@@ -35,6 +34,8 @@ _HEADROOM = 0.85
 # It is rebuilt when it has grown by this factor, or its indicator has fallen by it.
 _STALE = 1.3
 _MOST_ATTEMPTS = 80
+# η_h is about this many times the error in the energy norm.
+_EFFECTIVITY = 9.0
 
 
 class _Limits(NamedTuple):
@@ -122,7 +123,7 @@ class LinearizedFlow(Flow):
             squares = interpolation_errors(space, x, u0)
             error = root_sum(space, squares)
             size = 1.0 if self._settings["published"] else math.sqrt(space.mass.square(x))
-            if not self._settings["adapt_mesh"] or error <= 0.5 * tol * size:
+            if not self._settings["adapt_mesh"] or error <= tol * size:
                 return space, x, error
             # A smooth datum's error falls at least like cells^(-2/3).
             before = [e for cells, e in earlier if 0 < 8 * cells <= space.cells]
@@ -135,7 +136,7 @@ class LinearizedFlow(Flow):
                 )
                 return space, x, error
             earlier.append((space.cells, error))
-            space = Refinement(space, dorfler(space.comm, squares, 0.8)).space
+            space = Refinement(space, dorfler(space.comm, squares, 0.7)).space
 
     def _advance(self, until: float) -> None:
         settings, wanted = self._settings, self.dt
@@ -195,9 +196,8 @@ class LinearizedFlow(Flow):
             return _Limits(math.inf, math.inf, math.inf)
         residual = math.sqrt(stepper.space.problem._least_diffusion) * energy_norm
         residual += stepper.derivative_bounds(x)[0] * norm
-        # η_h is a sum of two norms, which adds a quarter to the usual effectivity.
-        space = 1.25 * math.sqrt(EFFECTIVITY * tol) * energy_norm
-        return _Limits(space, 3 * tol * residual, 0.2 * tol * norm)
+        space = _EFFECTIVITY * math.sqrt(tol) * energy_norm
+        return _Limits(space, 3 * tol * residual, 0.5 * tol * norm)
 
     def _grown(self, space: FiniteElements, x: Array) -> list[float]:
         """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""

@@ -42,9 +42,9 @@ class Stepper:
         if rung not in self._preconditioners:
             fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
             recent = list(self._preconditioners.items())[-1:]
-            self._preconditioners = {**dict(recent), rung: space.solvers.preconditioner(fixed)}
+            self._preconditioners = {**dict(recent), rung: space.solvers.preconditioner(fixed, often=True)}
         try:
-            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[rung], 1e-9)
+            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[rung], 1e-8)
             new = x - solve(gradient)
         except ConvergenceError as error:
             raise ConvergenceError(

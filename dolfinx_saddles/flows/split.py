@@ -5,9 +5,6 @@ import math
 
 import basix
 import numpy as np
-from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import SpatialCoordinate
 
 from ..cells import quadrature, values_in_cells
 from ..discretization.elements import FiniteElements
@@ -27,11 +24,7 @@ class Survey:
         self._volumes = quadrature(problem.mesh, 1)[1].sum(axis=1, keepdims=True)
         self._inputs = problem._inputs(self._middle)
         self._initial = values_in_cells(space.function(x), slice(len(self._volumes)), self._middle)
-        potential = density.potential
-        uniform = not extract_type(potential, SpatialCoordinate) and set(
-            extract_coefficients(potential)
-        ) <= {density.u}
-        self._points = (1, 1) if uniform else self._volumes.shape
+        self._points = self._volumes.shape if density.varies_along() else (1, 1)
         size = largest(space.comm, np.abs(space.dofs(x)))
         wide = self._values(np.append(0, np.geomspace(1e-6, 1e6, 61) * (size or 1.0)))
         reach = largest(space.comm, np.abs(self._lowest(wide, problem._least_reaction)[1]))

@@ -1,52 +1,140 @@
-"""Pseudo-arclength continuation of the Newton homotopy r(x) = (1 - s) r(x₀), through folds."""
+"""Pseudo-arclength continuation from a rough root to a true one, through turning points."""
 
 import math
+from typing import Any
 
+import numpy as np
+
+from ..discretization.solvers import Solve
 from ..errors import ConvergenceError
 from ..parallel import Array, dot
 from .roots import System, find_root
 
-_MOST_STEPS = 250
+_MOST_STEPS = 60
+
+Direction = tuple[Array, float]
 
 
-def continue_to_root(system: System, start: Array, rtol: float = 0.0) -> tuple[Array, int]:
-    """The root at s = 1 on the curve through `start` at s = 0, and the number of steps."""
-    metric, size = system.metric, system.norm(start) or 1.0
-    initial = system.gradient(start)
-    weight = metric.dual_norm(initial)
-    if weight <= 1e-7 * size:
-        return find_root(system, start, rtol, persist=False).x, 0
-    curve = _Curve(system, initial, weight)
-    x, s, length = start, 0.0, 0.2 * size
-    tangent = curve.unit(-system.linearized(start)(initial), 1.0)
+class Homotopy:
+    """Equations G(x, s) = 0 that `start` solves at s = `first`, and that are the system's at 1.
+
+    This one is Newton's: G = r(x) - (1 - s) r(start).
+    """
+
+    first, least = 0.0, -2.0
+
+    def __init__(self, system: System, start: Array) -> None:
+        self.system, self.start = system, start
+        self._initial = system.gradient(start)
+
+    def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
+        """G, its derivative by s, and a solver for its derivative by x."""
+        residual = self.system.gradient(x) - (1 - s) * self._initial
+        return residual, self._initial, self.system.linearized(x)
+
+
+class Extension(Homotopy):
+    """Lets the other eigenfunctions into a root on a few of them, gradually.
+
+    Their equations are s r(x) + (1 - s) gaps · x = 0, with each one's eigenvalue less the root's
+    as its gap. Lower modes thus stay unstable and higher ones stable, and for a power law the
+    curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
+    """
+
+    first, least = 1e-6, 1e-7
+
+    def __init__(self, system: Any, start: Array, gaps: Array) -> None:
+        self.system, self.start, self._gaps = system, start, gaps
+
+    def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
+        """The same, with the other equations divided by s, which makes the Jacobian symmetric."""
+        gradient, penalty = self.system.gradient(x), (1 - s) / s * self._gaps
+        rate = (gradient - self._gaps * x) * (self._gaps != 0) / s
+        return gradient + penalty * x, rate, _Penalised(self.system, penalty).linearized(x)
+
+
+class _Penalised:
+    """A system in eigenfunctions, with `penalty` added to their eigenvalues."""
+
+    def __init__(self, system: Any, penalty: Array) -> None:
+        self._system, self._penalty = system, penalty
+        self.comm, self.options, self.metric = system.comm, system.options, system.metric
+        self.norm, self.solved = system.norm, system.solved
+
+    def gradient(self, x: Array) -> Array:
+        return self._system.gradient(x) + self._penalty * x
+
+    def linearized(self, x: Array) -> Solve:
+        return self._system.linearized(x, self._penalty)
+
+
+def by_curve(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> tuple[Array, int]:
+    """From a root on the `chosen` eigenfunctions to one on all, along an `Extension`."""
+    return follow(Extension(system, start, _gaps(start, eigenvalues, chosen)))
+
+
+def by_stages(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> tuple[Array, int]:
+    """The same where that curve folds back: by Newton homotopies on ever larger subspaces."""
+    x, top = start, np.abs(eigenvalues[chosen]).max()
+    for factor in (2, 4, 8):
+        stage = _Penalised(system, 1e6 * eigenvalues * (eigenvalues > factor * top * 1.001))
+        x = follow(Homotopy(stage, x), 1e-5)[0]
+    return follow(Homotopy(system, x))
+
+
+def by_leaps(
+    count: int, system: Any, start: Array, eigenvalues: Array, chosen: Array
+) -> tuple[Array, int]:
+    """The same as a last resort: `count` equal steps in s, which may land on another curve."""
+    x, gaps = start, _gaps(start, eigenvalues, chosen)
+    for s in np.arange(1, count) / count:
+        try:
+            x = find_root(_Penalised(system, (1 - s) / s * gaps), x, 1e-3, max_steps=8).x
+        except ConvergenceError as error:
+            x = error.last
+    return find_root(system, x, 1e-6, max_steps=15).x, count
+
+
+def _gaps(start: Array, eigenvalues: Array, chosen: Array) -> Array:
+    gaps = eigenvalues - start @ (eigenvalues * start) / (start @ start)
+    gaps[chosen] = 0
+    return gaps
+
+
+def follow(homotopy: Homotopy, rtol: float = 0.0) -> tuple[Array, int]:
+    """The root at s = 1 on the curve through the start, and the number of steps to it."""
+    system, x, s = homotopy.system, homotopy.start, homotopy.first
+    size = system.norm(x) or 1.0
+    if system.metric.dual_norm(system.gradient(x)) <= 1e-7 * size:
+        return find_root(system, x, rtol, persist=False).x, 0
+    curve, length = _Curve(homotopy, 0.3 * size), 0.1 * size
+    _, rate, solve = homotopy.at(x, s)
+    tangent = curve.unit(-solve(rate), 1.0)
     for steps in range(1, _MOST_STEPS):
-        if length < 1e-6 * size or s < -3 or system.norm(x) > 100 * size:
+        if length < 1e-5 * size or system.norm(x) > 100 * size:
             break
         if s + length * tangent[1] >= 1:
             length = (1 - s) / tangent[1]
             landing = x + length * tangent[0]
             try:
                 root = find_root(system, landing, rtol, max_steps=8, persist=False).x
-                if metric.norm(root - landing) <= 0.5 * abs(length) + 1e-3 * size:
+                if system.metric.norm(root - landing) <= 0.5 * length + 1e-3 * size:
                     return root, steps
             except ConvergenceError:
                 pass
-            length = abs(length) / 2
+            length /= 2
         corrected = curve.correct(x + length * tangent[0], s + length * tangent[1], tangent, length)
         if corrected is None or corrected[1] > 1:
             length /= 2
             continue
         x, s, tangent, corrections = corrected
-        length = min(length * (2.0 if corrections <= 2 else 1.2), 0.3 * size)
-    raise ConvergenceError(f"The continuation lost its way at s = {s:.3g} after {steps} steps.", x)
-
-
-Direction = tuple[Array, float]
+        length = min(length * (2.0 if corrections <= 2 else 1.2), 0.2 * size)
+    raise ConvergenceError(f"The continuation lost its way at s = {s:.3g} after {steps} steps.")
 
 
 class _Curve:
-    def __init__(self, system: System, initial: Array, weight: float) -> None:
-        self._system, self._initial, self._weight = system, initial, weight
+    def __init__(self, homotopy: Homotopy, weight: float) -> None:
+        self._homotopy, self._weight = homotopy, weight
 
     def unit(self, dx: Array, ds: float) -> Direction:
         length = math.sqrt(self._product((dx, ds), (dx, ds)))
@@ -56,12 +144,13 @@ class _Curve:
         self, x: Array, s: float, tangent: Direction, length: float
     ) -> tuple[Array, float, Direction, int] | None:
         """Back to the curve, across the tangent; `None` if it bends too much for this step."""
-        system, allowed = self._system, 0.4 * length
+        allowed = 0.4 * length
         for corrections in range(1, 6):
+            if s < self._homotopy.least:
+                return None
             try:
-                solve = system.linearized(x)
-                along = -solve(self._initial), 1.0
-                back = -solve(system.gradient(x) - (1 - s) * self._initial)
+                residual, rate, solve = self._homotopy.at(x, s)
+                along, back = (-solve(rate), 1.0), -solve(residual)
             except ConvergenceError:
                 return None
             ds = -self._product(tangent, (back, 0.0)) / self._product(tangent, along)
@@ -78,5 +167,5 @@ class _Curve:
         return None
 
     def _product(self, a: Direction, b: Direction) -> float:
-        metric = self._system.metric
+        metric = self._homotopy.system.metric
         return float(dot(metric.comm, a[0], metric.matrix @ b[0]) + self._weight**2 * a[1] * b[1])

@@ -1,7 +1,7 @@
 """Steps 3 to 5 of search extension, for each discretization: from a guess to a solution."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..fields import interpolate
 from ..parallel import Array, collectively, dot
 from ..problem import Problem
 from ..results import CriticalPoint, columns
-from .continuation import continue_to_root
+from .continuation import Homotopy, by_curve, by_leaps, by_stages, follow
 from .eigenspaces import Request
 from .morse import EFFECTIVITY, classify
 from .roots import System
@@ -30,7 +30,12 @@ from .roots import System
 Outcome = tuple[Array, int] | str
 """A solution and the steps it took, or why there is none."""
 
+Way = Callable[[], tuple[Array, int]]
 Report = Callable[[float, str], None]
+
+# A solution belongs to a guess if its part in the small eigenspace has this cosine with it.
+_FAITHFUL = 0.75
+_LEAPS = (5, 3, 4, 6, 7, 8, 9, 10)
 
 
 class OnElements:
@@ -71,7 +76,7 @@ class OnElements:
             report(len(outcomes) / len(guesses), f"guess {len(outcomes) + 1} of {len(guesses)}")
             start = np.zeros(len(self._modes))
             start[self._chosen] = guess
-            outcomes.append(_follow(self.system, start, self._extensions(start), self._state))
+            outcomes.append(self._follow(start))
         return outcomes
 
     def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
@@ -122,15 +127,19 @@ class OnElements:
         large = Subspace(density, modes, table, weights.ravel(), inputs, load, space.comm)
         return large, inputs[density.x]
 
-    def _extensions(self, start: Array) -> Iterator[Array]:
-        for limit in (2 * self._values[self._chosen[-1]] + self._space.mass_term, np.inf):
-            modes = np.flatnonzero(self._values <= limit)
-            start = start.copy()
-            start[modes] = continue_to_root(self._large.part(modes), start[modes], 1e-5)[0]
-            yield start
+    def _follow(self, start: Array) -> Outcome:
+        def on_mesh(way: Way) -> tuple[Array, int]:
+            return follow(Homotopy(self.system, self._base + way()[0] @ self._modes))
 
-    def _state(self, coefficients: Array) -> Array:
-        return self._base + coefficients @ self._modes
+        task = self._large, start, self._values, self._chosen
+        ways: list[Way] = [partial(by_curve, *task), lambda: (start, 0), partial(by_stages, *task)]
+        ways += [partial(by_leaps, count, *task) for count in _LEAPS[:3]]
+        rows = self._space.mass @ self._modes[self._chosen]
+        return _most_faithful(
+            [partial(on_mesh, way) for way in ways],
+            start[self._chosen],
+            lambda x: dot(self._space.comm, rows, x - self._base),
+        )
 
 
 class OnSpectralGrid:
@@ -149,6 +158,9 @@ class OnSpectralGrid:
         self.clusters = [group - chosen[0][0] for group in chosen]
         self.small, self.points = grid.subspace(self._chosen)
         self._comm = problem._comm
+        # Leaps are chaotic. On a grid that depends on the modes alone they are cheap, and end at
+        # the same solution whatever the degree.
+        self._rough = Spectral(problem, min(5 * grid.highest(self._chosen) + 10, degree), options)
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow one guess of each orbit, and map its solution to the others."""
@@ -206,31 +218,35 @@ class OnSpectralGrid:
         return {i: value for part in self._comm.allgather(done) for i, value in part.items()}
 
     def _follow(self, start: Array) -> Outcome:
-        grid = self.system
-        group = [act for act in grid.symmetries if _same(act(start), start)]
-        top = grid.eigenvalues[self._chosen].max() + grid.mass_term
+        grid, rough, guess = self.system, self._rough, start[self._chosen]
+        system = _Invariant(grid, start)
 
-        def extensions(x: Array) -> Iterator[Array]:
-            for factor in (2, 4, 8):
-                inside = grid.eigenvalues + grid.mass_term <= factor * top * (1 + 1e-6)
-                part = _Invariant(grid, group, inside)
-                yield (x := continue_to_root(part, part.project(x), 1e-5)[0])
+        def lifted(count: int) -> tuple[Array, int]:
+            first = rough.resample(grid, start)
+            chosen = rough.same_modes(grid, self._chosen)
+            x = by_leaps(count, _Invariant(rough, first), first, rough.eigenvalues, chosen)[0]
+            if _likeness(x[chosen], guess) < _FAITHFUL:
+                raise ConvergenceError("It led to a solution unlike the guess.")
+            return follow(Homotopy(system, system.project(grid.resample(rough, x))))
 
-        whole = _Invariant(grid, group, np.ones(len(start), dtype=bool))
-        return _follow(whole, start, extensions(start), whole.project)
+        task = system, system.project(start), grid.eigenvalues, self._chosen
+        ways = [partial(by_curve, *task), partial(by_stages, *task)]
+        ways += [partial(lifted, count) for count in _LEAPS]
+        return _most_faithful(ways, guess, lambda x: x[self._chosen])
 
 
 class _Invariant:
-    """The spectral equations on the chosen modes of the functions that a group leaves alone."""
+    """The spectral equations on the functions that have the symmetries of `start`."""
 
-    def __init__(self, grid: Spectral, group: list[Symmetry], inside: Array) -> None:
+    def __init__(self, grid: Spectral, start: Array) -> None:
+        group = [act for act in grid.symmetries if _same(act(start), start)]
         self._grid, self.comm, self.options, self.metric = grid, grid.comm, grid.options, grid.metric
         self.norm, self.solved = grid.norm, grid.solved
         # Each symmetry permutes coefficients and flips signs, so this sums over their orbits.
-        labels = np.array([act(np.arange(1, len(inside) + 1)) for act in group])
+        labels = np.array([act(np.arange(1, len(grid.eigenvalues) + 1)) for act in group])
         first = np.abs(labels).min(axis=0)
         self._orbit = first - 1
-        self._signs = np.sign(np.where(np.abs(labels) == first, labels, 0).sum(axis=0)) * inside
+        self._signs = np.sign(np.where(np.abs(labels) == first, labels, 0).sum(axis=0))
         self._shares = self._signs / np.bincount(self._orbit)[self._orbit]
 
     def project(self, x: Array) -> Array:
@@ -239,28 +255,32 @@ class _Invariant:
     def gradient(self, x: Array) -> Array:
         return self.project(self._grid.gradient(x))
 
-    def linearized(self, x: Array) -> Callable[[Array], Array]:
-        return self._grid.linearized(x, self.project)
+    def linearized(self, x: Array, penalty: Array | float = 0.0) -> Callable[[Array], Array]:
+        return self._grid.linearized(x, penalty, self.project)
 
 
-def _follow(
-    system: System, start: Array, extensions: Iterator[Array], state: Callable[[Array], Array]
-) -> Outcome:
-    """Continue from the widest extension that exists, or failing that from a narrower one."""
-    starts, failure = [start], ""
-    with contextlib.suppress(ConvergenceError):
-        for extended in extensions:
-            starts.append(extended)
-    for coefficients in reversed(starts):
+def _most_faithful(ways: Iterable[Way], guess: Array, project: Callable[[Array], Array]) -> Outcome:
+    """The first solution whose part in the small eigenspace is like the guess, else the likest."""
+    best: Outcome = ""
+    likeness = -np.inf
+    for way in ways:
         try:
-            x, steps = continue_to_root(system, state(coefficients))
+            solution = way()
         except ConvergenceError as error:
-            failure = str(error)
+            best = best or str(error)
             continue
-        if system.norm(x) > 1e-4 * system.norm(state(start)):
-            return x, steps
-        failure = "It led to the trivial solution."
-    return failure
+        part = project(solution[0])
+        if np.linalg.norm(part) <= 1e-4 * np.linalg.norm(guess):
+            best = best or "It led to a solution that has nothing of the guess."
+        elif (cosine := _likeness(part, guess)) > likeness:
+            best, likeness = solution, cosine
+            if likeness >= _FAITHFUL:
+                break
+    return best
+
+
+def _likeness(part: Array, guess: Array) -> float:
+    return float(part @ guess / (np.linalg.norm(part) * np.linalg.norm(guess) or 1.0))
 
 
 def _same(a: Array, b: Array) -> bool:

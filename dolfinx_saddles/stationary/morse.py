@@ -57,6 +57,7 @@ class Morse:
     eigenpair leaves doubt, elements of the next degree decide.
 
     Args:
+        beyond: How many positive eigenvalues are wanted.
         field: What `x` interpolates, if that is known.
         tol: For the eigensolver on large meshes.
     """
@@ -67,6 +68,7 @@ class Morse:
         x: Array,
         *,
         k: int = 1,
+        beyond: int = 1,
         field: Field = None,
         estimator: Estimator | None = None,
         tol: float = 1e-5,
@@ -80,12 +82,12 @@ class Morse:
             self.index = pencil.count(-rounding) or 0
             self.nullity = (pencil.count(rounding) or 0) - self.index
             return
-        k = max(k, 2 if negative is None else negative + 1)
+        k = max(k, beyond + (1 if negative is None else negative))
         while True:
             self.values, self.modes = pencil.lowest(k)
             if self.values[-1] > 0 or k >= pencil.size:
                 zero = self._zeros()
-                if not zero[-1] or k >= pencil.size:
+                if (not zero[-beyond:].any() and self.values[-beyond:].min() > 0) or k >= pencil.size:
                     break
             if k >= MOST_EIGENPAIRS:
                 raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")

@@ -1,24 +1,20 @@
 """Newton's method on adaptive meshes, away from solutions that are known."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from ..adaptivity.estimate import Estimator
 from ..adaptivity.loop import AdaptiveRun, Iterate, Method
 from ..adaptivity.plan import Plan
-from ..discretization.eigen import Eigenproblem
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
 from ..errors import ConvergenceError, integer
 from ..fields import Field, several
-from ..parallel import Array, dot
+from ..parallel import Array
 from ..problem import Problem
 from ..results import CriticalPoint
-from .morse import classify
-from .peaks import first_summit
+from .morse import Morse, classify
+from .neighbours import downward, upward
 from .roots import find_root
 
 
@@ -89,29 +85,22 @@ class Newton(Method):
 
 
 def _starts(space: FiniteElements, guess: Array, known: list[Array]) -> Iterator[Array]:
-    """The guess; then, as deflated iterates may wander for ever, the places where the energy turns
-    along the lowest modes of the known solutions."""
+    """The guess; then, as deflated iterates may wander for ever, the neighbours of known solutions
+    in the landscape.
+    """
     yield guess
     for root in known[-4:]:
-        for mode in Eigenproblem(space, space.hessian(root), 1e-2).lowest(2)[1]:
-            mode = mode * np.sign(dot(space.comm, mode, space.mass @ space.noise(0)))
-            for direction in (mode, -mode):
-                if (turn := _turn(space, root, direction / space.metric.norm(mode))) is not None:
-                    yield turn
-    for pair in itertools.combinations(known[-4:], 2):
-        yield (pair[0] + pair[1]) / 2
-
-
-def _turn(space: FiniteElements, root: Array, direction: Array) -> Array | None:
-    """The next maximum or minimum of the energy on a ray from a critical point."""
-
-    def slope(t: float) -> float:
-        return float(dot(space.comm, space.gradient(root + t * direction), direction))
-
-    scale = space.norm(root) or 1.0
-    sign = np.sign(slope(scale / 16))
-    t = first_summit(lambda t: sign * slope(t), scale, thorough=False)
-    return None if t is None else root + t * direction
+        morse = Morse(space, root, beyond=2, tol=1e-3)
+        searches = list(upward(space, root, morse, 2))
+        if 0 < morse.index <= len(morse.modes):
+            searches = [*downward(space, root, morse, morse.index - 1), *searches]
+        for search in searches[:8]:
+            try:
+                x = search.run(space).x
+            except ConvergenceError:
+                continue
+            if not any(_near(space, x, other, 1e-3) for other in known):
+                yield x
 
 
 def _polished(space: FiniteElements, x: Array) -> Array:

@@ -1,0 +1,102 @@
+"""A critical point of a chosen Morse index."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..adaptivity.estimate import Estimator
+from ..adaptivity.loop import AdaptiveRun, Iterate, Method
+from ..adaptivity.plan import Plan
+from ..discretization.elements import FiniteElements
+from ..discretization.options import Options
+from ..errors import ConvergenceError, integer
+from ..fields import Field
+from ..parallel import Array, dot
+from ..problem import Problem
+from ..results import CriticalPoint
+from .dynamics import climb, departure
+from .morse import Morse, classify
+from .roots import find_root
+
+
+def saddle(
+    problem: Problem,
+    guess: Field,
+    index: int,
+    *,
+    tol: float | None = None,
+    max_cells: int | None = None,
+    theta: float = 0.5,
+    uniform: bool = False,
+    cell_limit: int | None = None,
+    max_steps: int = 300,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "saddle_",
+) -> CriticalPoint:
+    """A critical point with this Morse index, by saddle dynamics from `guess`. Collective.
+
+    Index 0 gives a local minimum. The options are those of `minimax`.
+
+    Raises:
+        ConvergenceError: If no point is reached, or only points of another index.
+    """
+    index, plan = integer("index", index, 0), Plan(problem, tol, max_cells, theta, uniform, cell_limit)
+    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    if index >= min(space.size - len(space.held), 200):
+        raise ValueError(f"index={index} must be below 200, and below the number of unknowns.")
+    x = space.state(guess, "guess")
+    space.require_finite(x, "the guess")
+    space.fit_metric(x)
+    return settle_saddle(AdaptiveRun(space, x, plan, "saddle"), index, integer("max_steps", max_steps))
+
+
+def settle_saddle(run: AdaptiveRun, index: int, max_steps: int) -> CriticalPoint:
+    """Take a run's state to a point whose index has been verified on the last mesh."""
+    method = _Saddle(index, max_steps)
+    for _ in range(2):
+        run.converge(method)
+        morse = classify(run)
+        if morse.index == index:
+            return morse.of(run)
+        method.verified = False
+    raise ConvergenceError(
+        f"The dynamics end at a point of index {morse.index} and nullity {morse.nullity}, not of "
+        f"index {index}. Try another guess, or a finer mesh.",
+        morse.of(run),
+    )
+
+
+class _Saddle(Method):
+    """The dynamics until the index is right, and Newton's method on the meshes after that."""
+
+    def __init__(self, index: int, max_steps: int) -> None:
+        self._index, self._max_steps, self.verified = index, max_steps, False
+
+    def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
+        if self.verified:
+            try:
+                root = find_root(space, x, rtol * 1e-2, max_steps=15, persist=False)
+                if space.metric.norm(root.x - x) <= 0.3 * space.norm(x):
+                    return root
+            except ConvergenceError:
+                pass
+        steps, amplitude, modes = 0, 0.0, None
+        for attempt in range(1, 7):
+            root = climb(
+                space, x, self._index, rtol * 1e-2, modes=modes, amplitude=amplitude,
+                max_steps=self._max_steps,
+            )
+            steps += root.steps
+            morse = Morse(space, root.x, k=self._index + 1, estimator=estimator, tol=1e-3)
+            # A coarse mesh may not yet tell the sign of a small eigenvalue.
+            self.verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
+            if self.verified:
+                break
+            # Leave along the modes that bend the wrong way, in a direction with no symmetry.
+            low, high = sorted((morse.index, self._index))
+            wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
+            weights = dot(space.comm, wrong, space.mass @ space.noise(attempt))
+            x, amplitude = departure(space, root.x, weights / np.abs(weights).max() @ wrong)
+            modes = morse.modes[: self._index + 1]
+        return root._replace(steps=steps)
