@@ -1,0 +1,118 @@
+"""Numbers that tell problems apart, whatever the partition and however the energy is written.
+
+They are part of the format: a change here makes every earlier file look like another problem's.
+Everything here is collective.
+"""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ...cells import bounding_box, owned_cells, values_in_cells
+from ...discretization.elements import FiniteElements
+from ...discretization.options import Options
+from ...parallel import Array, largest, total
+from ...pointwise import Pointwise
+from ...problem import Problem
+from .container import Entry
+
+_SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
+_RTOL = 1e-10
+
+
+def settings(problem: Problem) -> Entry:
+    """The arguments that are plain data; `None` stands for a coefficient that is no number."""
+    named = {"diffusion": problem.diffusion, "reaction": problem.reaction}
+    named |= {f"parameter {name}": value for name, value in problem.parameters.items()}
+    mean = problem.mean
+    return {
+        "degree": problem.degree,
+        "components": problem.components,
+        "periodic": list(problem.periodic),
+        "mean": None if mean is None else np.broadcast_to(mean, problem.components).tolist(),
+        "numbers": {name: v if isinstance(v, float) else None for name, v in named.items()},
+    }
+
+
+def inner_points(mesh: Mesh) -> Array:
+    """Reference points that stay the same set however a cell's vertices are numbered."""
+    corners = basix.geometry(mesh.basix_cell())
+    return 0.6180339887 * corners + 0.3819660113 * corners.mean(axis=0)
+
+
+def fingerprint(problem: Problem, u: fem.Function) -> Entry:
+    """Weighted sums of the problem's data, each paired with the sum of its terms' sizes.
+
+    They are taken point by point, as the rule of an integral would depend on the way of writing.
+    """
+    comm, density, mesh = problem._comm, problem._density, problem.mesh
+    low, high = bounding_box(mesh)
+
+    def wave(x: Array, number: int) -> Array:
+        phase = (np.moveaxis(x, 0, -1) - low) @ (_SKEW / np.where(high > low, high - low, 1.0))
+        return np.sin((5.3 + 1.9 * number) * phase + number + 0.4)
+
+    def waves(x: Array) -> Array:
+        return np.array([wave(x, 1 + i) for i in range(problem.components)])
+
+    def summed(x: Array, *terms: Array) -> list[float]:
+        parts = [np.where(np.abs(term) < 1e200, term, 0.0) * (1.5 + wave(x, 0)) for term in terms]
+        sums = [sum(p.sum() for p in parts), sum(np.abs(p).sum() for p in parts)]
+        return [float(value) for value in total(comm, sums)]
+
+    points = inner_points(mesh)
+    inputs = problem._inputs(points)
+    x = inputs[density.x]
+    # Off the lines of symmetry, where rounding would decide on which side of a jump a point lies.
+    inputs[density.x] = x = x + 1e-3 * _SKEW[:, None, None] * np.ptp(x, axis=2, keepdims=True)
+    diffusion = Pointwise(density.diffusion)(inputs, x.shape[1:])
+    reaction = Pointwise(density.reaction)(inputs, x.shape[1:])
+    state = values_in_cells(u, slice(owned_cells(mesh)), points)
+    size = largest(comm, np.abs(state)) or 1.0
+    ripple = waves(x)
+    result: Entry = {"diffusion": [summed(x, diffusion)], "reaction": [summed(x, reaction)]}
+    result["energy"] = []
+    # The state, its neighbourhood, and ranges on which the usual potentials are defined.
+    for share, swing, offset in (
+        (1.0, 0.0, 0.0),
+        (0.83, 0.07 * size, 0.0),
+        (0.0, 1.3 * size, 0.0),
+        (0.0, 0.4, 0.5),
+        (0.0, 2.3, 0.0),
+    ):
+        probe = share * state + swing * ripple + offset
+        terms = [reaction / 2 * np.sum(probe**2, axis=0)]
+        try:
+            given = inputs | {density.u: probe if len(probe) > 1 else probe[0]}
+            terms.append(density.pointwise(0)(given, x.shape[1:]))
+        except ValueError:
+            # NumPy cannot evaluate every potential, such as one with a parameter's gradient.
+            elements = FiniteElements(problem, Options("fingerprint_"), hold_mean=False)
+            unknowns = share * elements.state(u, "u") + swing * elements.state(waves, "a probe")
+            result["energy"].append(_assembled(elements, unknowns + offset))
+        else:
+            result["energy"].append(summed(x, *terms))
+    boundary, space = problem._boundary, problem.function_space
+    fixed = np.flatnonzero(boundary.fixed[: space.dofmap.index_map.size_local])
+    nodes = space.tabulate_dof_coordinates()[fixed].T
+    result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
+    result["dirichlet_values"] = [summed(nodes, column) for column in boundary.values[fixed].T]
+    # Data such as sin(πx) are zero on the boundary only up to rounding.
+    for pair in result["dirichlet_values"]:
+        pair[1] += 1e-3 * size * result["dirichlet_nodes"][0][1]
+    return result
+
+
+def agree(saved: list[list[float]], found: list[list[float]]) -> bool:
+    """Whether two lists of sums are equal but for rounding."""
+    (old, old_size), (new, new_size) = np.array(saved).T, np.array(found).T
+    size = np.maximum(old_size, new_size)
+    # At a minimum the terms of a potential may cancel, so its size there says too little.
+    return bool(np.all(np.abs(old - new) <= _RTOL * (size + 1e-2 * np.median(size))))
+
+
+def _assembled(space: FiniteElements, x: Array) -> list[float]:
+    terms = np.array([space.quadratic.square(x) / 2, space.potential(x)])
+    terms[~np.isfinite(terms)] = 0
+    return [float(terms.sum()), float(np.abs(terms).sum())]

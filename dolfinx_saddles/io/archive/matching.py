@@ -1,0 +1,76 @@
+"""Recognising a mesh in another partition and numbering. Everything here is collective."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ...cells import (
+    basis,
+    cell_dofs,
+    cell_nodes,
+    geometry_element,
+    owned_cells,
+    physical_points,
+    total_cells,
+)
+from ...parallel import Array, anywhere, fetch
+from ...sampling import Sampler
+
+
+@dataclass(frozen=True)
+class Match:
+    """How the local cells of the mesh `new` repeat those of `old`.
+
+    Attributes:
+        cells: The global number of each in `old`.
+        turns: The distinct ways in which their vertices are renumbered, one a row.
+        turn: For each cell, its row of `turns`.
+    """
+
+    old: Mesh
+    new: Mesh
+    cells: Array
+    turns: Array
+    turn: Array
+
+    def function(self, old: fem.Function, space: fem.FunctionSpace) -> fem.Function:
+        """The same function in `space`, which has the same element on `new`."""
+        new = fem.Function(space, name=old.name)
+        values = self.nodal(cell_dofs(old, slice(None)), space.element.basix_element)
+        new.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
+        return new
+
+    def nodal(self, data: Array, element: Any) -> Array:
+        """Data with shape (cell, node, component), for the cells and nodes of `new`."""
+        rows = fetch(self.old.comm, data[: owned_cells(self.old)], self.cells)
+        cell = self.old.basix_cell()
+        linear = basis(basix.create_element(basix.ElementFamily.P, cell, 1), element.points)
+        for number, turn in enumerate(self.turns):
+            turned = linear @ basix.geometry(cell)[turn]
+            order = np.abs(turned[:, None] - element.points).sum(axis=2).argmin(axis=1)
+            rows[self.turn == number] = rows[self.turn == number][:, order]
+        return rows
+
+
+def match(old: Mesh, new: Mesh) -> Match | None:
+    """The match of two meshes with the same coordinate element, or `None` if they differ."""
+    if total_cells(old) != total_cells(new):
+        return None
+    corners = basix.geometry(new.basix_cell())
+    centres = physical_points(new, slice(None), corners.mean(axis=0, keepdims=True))[:, :, 0]
+    try:
+        cells = Sampler(old, slack=0.05).with_cells([], centres)[1]
+    except ValueError:
+        return None
+    mine, theirs = cell_nodes(new, slice(None)), cell_nodes(old, slice(owned_cells(old)))
+    vertices = fetch(old.comm, theirs[:, : len(corners)], cells)
+    nearest = [np.abs(vertices - mine[:, [i]]).sum(axis=2).argmin(1) for i in range(len(corners))]
+    turns, turn = np.unique(np.column_stack(nearest), axis=0, return_inverse=True)
+    found = Match(old, new, cells, turns, turn.ravel())
+    gaps = np.abs(found.nodal(theirs, geometry_element(new)) - mine).max(axis=(1, 2))
+    allowed = 1e-11 * np.ptp(mine, axis=1).max(axis=1) + 1e-15 * np.abs(mine).max(axis=(1, 2))
+    return None if anywhere(new.comm, gaps > allowed) else found

@@ -1,0 +1,224 @@
+"""Results and flows as entries of the manifest, and back. Everything here is collective."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+
+from ...discretization.legendre import Series
+from ...flows.flow import Flow
+from ...flows.linearized import LinearizedFlow
+from ...flows.sav import SAVFlow
+from ...problem import Problem
+from ...results import CriticalPoint, Guess, History, Landscape, Solutions, Spectrum, Transition
+from .container import Entry, Reader, Writer
+from .functions import FunctionWriter, read_functions, read_tags
+from .placement import Origin, Placement, origin_of
+
+_FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
+
+# What was loaded without a problem keeps these, so that saving it again loses nothing.
+_origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
+_snapshots: WeakKeyDictionary[Flow, tuple[Entry, dict[str, fem.Function]]] = WeakKeyDictionary()
+
+
+def first_function(thing: Any) -> fem.Function | None:
+    """A function in `thing`, if it has any; or refuse it as nothing to save. Not collective."""
+    if isinstance(thing, CriticalPoint | SAVFlow | LinearizedFlow):
+        return thing.u
+    if isinstance(thing, Transition):
+        return thing.saddle.u
+    if isinstance(thing, Spectrum):
+        return thing.modes[0] if thing.modes else None
+    points = thing.points if isinstance(thing, Landscape) else thing
+    for point in points if isinstance(points, list | tuple) else [points]:
+        if not isinstance(point, CriticalPoint):
+            raise TypeError(
+                f"Cannot save {type(point).__name__}. Give a result, a flow, or a list of "
+                "critical points."
+            )
+    return points[0].u if points else None
+
+
+class Encoder:
+    """Writes a thing's arrays, and returns its entry."""
+
+    def __init__(self, file: Writer) -> None:
+        self._file, self._functions = file, FunctionWriter(file)
+        self._problems: dict[int, int] = {}
+        # Functions are told apart by their ids, so they must outlive the writing.
+        self._alive: list[Any] = []
+        self._arrays = 0
+        file.manifest["problems"] = []
+
+    def __call__(self, thing: Any) -> Entry:
+        function = self._functions.function
+        if isinstance(thing, CriticalPoint):
+            return self._point(thing)
+        if isinstance(thing, Flow):
+            return self._flow(thing)
+        if isinstance(thing, Spectrum):
+            return _facts(thing, "index", "nullity") | {
+                "type": "Spectrum",
+                "values": self._array(thing.values),
+                "modes": [function(mode) for mode in thing.modes],
+            }
+        if isinstance(thing, Transition):
+            return _facts(thing, "barrier") | {
+                "type": "Transition",
+                "saddle": self._point(thing.saddle),
+                "path": [function(u) for u in thing.path],
+                "energies": self._array(thing.energies),
+                "arclength": self._array(thing.arclength),
+            }
+        if isinstance(thing, Landscape):
+            facts = _facts(thing, "edges", "euler_characteristic", "budget_exhausted")
+            return self(thing.points) | facts | {"type": "Landscape"}
+        entry: Entry = {"type": "list", "points": [self._point(point) for point in thing]}
+        if isinstance(thing, Solutions):
+            guesses = [_facts(g, "coefficients", "solution", "failure") for g in thing.guesses]
+            eigenvalues = self._array(thing.eigenvalues)
+            entry |= {"type": "Solutions", "guesses": guesses, "eigenvalues": eigenvalues}
+        return entry
+
+    def _point(self, point: CriticalPoint) -> Entry:
+        series: Any = point._series
+        if series is not None:
+            series = {"box": series.box, "coefficients": self._array(series.coefficients)}
+        return _facts(point, "energy", "index", "nullity", "estimate") | {
+            "type": "CriticalPoint",
+            "u": self._functions.function(point.u),
+            "problem": self._problem(point, point.u),
+            "eigenvalues": self._array(point.eigenvalues),
+            "history": self._history(point.history),
+            "series": series,
+        }
+
+    def _flow(self, flow: Flow) -> Entry:
+        data, functions = _snapshots[flow] if flow.problem is None else flow._snapshot()
+        self._alive.append(functions)
+        return _facts(flow, "t", "dt", "energy") | {
+            "type": next(name for name, kind in _FLOWS.items() if isinstance(flow, kind)),
+            "data": data,
+            "functions": {name: self._functions.function(u) for name, u in functions.items()},
+            "problem": self._problem(flow, functions["u"]),
+            "history": self._history(flow.history),
+        }
+
+    def _problem(self, owner: Any, u: fem.Function) -> int | None:
+        source = _origins.get(owner) if owner.problem is None else owner.problem
+        if source is None:
+            return None
+        if id(source) not in self._problems:
+            self._problems[id(source)] = number = len(self._problems)
+            origin = source if isinstance(source, Origin) else origin_of(source, u)
+            function, mesh, tags = self._functions.function, u.function_space.mesh, None
+            if origin.tags is not None:
+                tags = self._functions.tags(f"facet_tags/{number}", mesh, origin.tags)
+            entry = _facts(origin, "settings", "fingerprint") | {
+                "state": function(origin.state),
+                "parameters": {name: function(value) for name, value in origin.parameters.items()},
+                "facet_tags": tags,
+            }
+            self._file.manifest["problems"].append(entry)
+        return self._problems[id(source)]
+
+    def _history(self, history: History) -> Entry:
+        return {name: self._array(column) for name, column in history.items()}
+
+    def _array(self, array: Any) -> Entry:
+        self._arrays += 1
+        return self._file.shared(f"arrays/{self._arrays - 1}", array)
+
+
+class Decoder:
+    """Makes the thing of an entry, for a problem or as data only."""
+
+    def __init__(self, file: Reader, problem: Problem | None) -> None:
+        self._file, self._given = file, problem
+        self._functions = read_functions(file)
+        self._origins = [self._origin(entry) for entry in file.manifest["problems"]]
+        self._placement = None if problem is None else Placement(problem, file.path)
+
+    def __call__(self, entry: Entry) -> Any:
+        kind, array = entry["type"], self._file.shared
+        if kind == "CriticalPoint":
+            return self._point(entry)
+        if kind in _FLOWS:
+            return self._flow(entry)
+        if kind == "Spectrum":
+            modes = [self._function(number) for number in entry["modes"]]
+            return Spectrum(array(entry["values"]), modes, entry["index"], entry["nullity"])
+        if kind == "Transition":
+            saddle = self._point(entry["saddle"])
+            path = [self._function(number, saddle.problem) for number in entry["path"]]
+            energies, arclength = array(entry["energies"]), array(entry["arclength"])
+            return Transition(saddle, entry["barrier"], path, energies, arclength)
+        points = [self._point(point) for point in entry["points"]]
+        if kind == "Landscape":
+            edges = [(a, b) for a, b in entry["edges"]]
+            return Landscape(
+                points, edges, entry["euler_characteristic"], entry["budget_exhausted"]
+            )
+        if kind == "Solutions":
+            guesses = [
+                Guess(np.array(guess["coefficients"]), guess["solution"], guess["failure"])
+                for guess in entry["guesses"]
+            ]
+            return Solutions(points, guesses, array(entry["eigenvalues"]))
+        return points
+
+    def _point(self, entry: Entry) -> CriticalPoint:
+        origin = None if entry["problem"] is None else self._origins[entry["problem"]]
+        problem: Any = None
+        if self._placement is not None:
+            problem = self._placement.problem(origin, self._functions[entry["u"]])
+        series = entry["series"]
+        if series is not None:
+            series = Series(np.array(series["box"]), self._file.shared(series["coefficients"]))
+        point = CriticalPoint(
+            u=self._function(entry["u"], problem),
+            problem=problem,
+            eigenvalues=self._file.shared(entry["eigenvalues"]),
+            history=self._history(entry),
+            _series=series,
+            **{name: entry[name] for name in ("energy", "index", "nullity", "estimate")},
+        )
+        if problem is None and origin is not None:
+            _origins[point] = origin
+        return point
+
+    def _flow(self, entry: Entry) -> Flow:
+        kind, origin = _FLOWS[entry["type"]], self._origins[entry["problem"]]
+        data, history, problem = entry["data"], self._history(entry), None
+        if self._placement is not None:
+            problem = self._placement.problem(origin, origin.state, split=kind is SAVFlow)
+        functions = {name: self._function(i, problem) for name, i in entry["functions"].items()}
+        if self._given is not None and problem is not None:
+            return kind._restore(self._given, problem, data, functions, history)
+        flow = kind.__new__(kind)
+        Flow.__init__(flow, entry["dt"], history)
+        vars(flow).update(t=entry["t"], energy=entry["energy"], u=functions["u"], problem=None)
+        # `LinearizedFlow.report` reads these.
+        vars(flow).update(_settings=data["settings"], _initial_error=data.get("initial_error"))
+        _origins[flow], _snapshots[flow] = origin, (data, functions)
+        return flow
+
+    def _function(self, number: int, placed: Problem | None = None) -> fem.Function:
+        u = self._functions[number]
+        return u if self._placement is None else self._placement.function(u, placed)
+
+    def _history(self, entry: Entry) -> History:
+        return {name: self._file.shared(column) for name, column in entry["history"].items()}
+
+    def _origin(self, entry: Entry) -> Origin:
+        state, tags = self._functions[entry["state"]], entry["facet_tags"]
+        parameters = {name: self._functions[i] for name, i in entry["parameters"].items()}
+        if tags is not None:
+            tags = read_tags(self._file, state.function_space.mesh, tags)
+        return Origin(entry["settings"], entry["fingerprint"], state, parameters, tags)
+
+
+def _facts(thing: Any, *names: str) -> Entry:
+    return {name: getattr(thing, name) for name in names}
