@@ -58,7 +58,7 @@ class Density:
         self._derivatives = [self.potential]
         self._pointwise: dict[int, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
-        # One rule for the potential and its derivatives makes each the exact derivative of the last.
+        # With one rule for the potential and its derivatives, each is exactly that of the last.
         exact = estimate_total_polynomial_degree(expand_derivatives(self.potential))
         self.quadrature_degree = quadrature_degree or min(
             max(exact, 2 * degree + 2), 6 * degree + 2, max(30, 2 * degree + 2)

@@ -198,8 +198,8 @@ def require_problem(problem: Any) -> Problem:
 def _check_mesh(mesh: Any, tags: Any) -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise TypeError(
-            f"PETSc was built for {np.dtype(PETSc.ScalarType)} numbers, but energies need its real, "
-            "double precision build. Switch builds, and write a complex field as two components."
+            f"PETSc was built for {np.dtype(PETSc.ScalarType)} numbers, but energies need its "
+            "real, double precision build. Switch, and write a complex field as two components."
         )
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")

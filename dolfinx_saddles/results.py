@@ -144,7 +144,7 @@ class Landscape:
         return graph
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The graph as JSON text. With `path`, rank 0 also writes it, and the call is collective."""
+        """The graph as JSON text. With `path` it is also written, and the call is collective."""
         text = json.dumps(
             {
                 "points": self._nodes(),

@@ -1,4 +1,4 @@
-"""Coarsening, which DOLFINx lacks: build a new mesh from the coarsest one, only as fine as needed."""
+"""Coarsening, which DOLFINx lacks: refine the coarsest mesh anew, only as far as needed."""
 
 import math
 

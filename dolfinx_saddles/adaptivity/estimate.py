@@ -4,6 +4,8 @@ Their weights are those of (34) in Heid and Wihler, "Adaptive local minimax Gale
 variational problems", with h divided by the degree.
 """
 
+from typing import Any
+
 import basix
 import basix.ufl
 import numpy as np
@@ -34,7 +36,7 @@ class Estimator:
         self._sums = la.vector(self._cells.dofmap.index_map)
         self._u, self._w = (fem.Function(problem.function_space) for _ in range(2))
         nu = max(problem._least_reaction, 0.0)
-        terms = dict.fromkeys(("force", "tangent", "rate", "lag"), 0.0)
+        terms: dict[str, Any] = dict.fromkeys(("force", "tangent", "rate", "lag"), 0.0)
         source = np.zeros(problem.components)
         self._inside = Form(
             problem, _cell_form, self._cells, u=self._u, w=self._w, nu=nu, source=source, **terms
@@ -44,7 +46,8 @@ class Estimator:
 
     def critical_point(self, x: Array) -> Array:
         """For the equation E'(u) = 0."""
-        space, source = self._space, 0.0
+        space = self._space
+        source: Array | float = 0.0
         if space.holds_mean:
             source = space.multiplier(space.quadratic.of(x) + space.force(x))
         dofs = space.dofs(x)
@@ -53,12 +56,14 @@ class Estimator:
 
     def eigenpair(self, x: Array, value: float, mode: Array, *, tangent: float = 1.0) -> Array:
         """For an eigenpair of the Hessian at `x`; with `tangent=0`, of the quadratic part."""
-        space, source = self._space, 0.0
+        space = self._space
+        source: Array | float = 0.0
         if space.holds_mean:
             matrix = space.hessian(x) if tangent else space.quadratic
             source = space.multiplier(matrix @ mode - value * (space.mass @ mode))
         w = space.constraints.expand(mode)
-        return sum(self.residuals(space.dofs(x), w, tangent=tangent, rate=-value, source=source))
+        parts = self.residuals(space.dofs(x), w, tangent=tangent, rate=-value, source=source)
+        return np.add(*parts)
 
     def residuals(
         self,
@@ -81,11 +86,13 @@ class Estimator:
                 here.x.array[:] = dofs
                 dofs = self._move.function(here, function.function_space).x.array
             function.x.array[:] = dofs
-        inside = self._inside.vector(force=force, tangent=tangent, rate=rate, lag=lag, source=source)
+        inside = self._inside.vector(
+            force=force, tangent=tangent, rate=rate, lag=lag, source=source
+        )
         return self._by_cell(inside), self._by_cell(self._jumps.vector())
 
     def boundary_data(self, u: Array) -> Array:
-        """For what interpolation loses of the Dirichlet data: diffusion/h ‖g - u‖² on each facet."""
+        """For what interpolation loses of Dirichlet data: diffusion/h ‖g - u‖² on each facet."""
         problem = self._space.problem
         squares = np.zeros(owned_cells(problem.mesh))
         for cells, misfit, diameters in boundary_misfit(self._space, u):
@@ -105,7 +112,7 @@ class Estimator:
 
 
 def boundary_misfit(space: FiniteElements, u: Array) -> list[tuple[Array, Array, Array]]:
-    """For groups of Dirichlet facets: their cells, |g - u| at points on them, and cell diameters."""
+    """For groups of Dirichlet facets: their cells, |g - u| at points on them, and cell sizes."""
     problem, groups = space.problem, []
     mesh, dim = problem.mesh, problem.mesh.topology.dim
     pieces = [(facets, field) for facets, field in problem._boundary.pieces if varies(field)]
@@ -121,7 +128,10 @@ def boundary_misfit(space: FiniteElements, u: Array) -> list[tuple[Array, Array,
             cells = located[(located[:, 1] == side) & (located[:, 0] < owned_cells(mesh)), 0]
             origin = vertices[corners[0]]
             points = origin + on_facet @ (vertices[corners[1:dim]] - origin)
-            x, values = physical_points(mesh, cells, points), values_in_cells(function, cells, points)
+            x, values = (
+                physical_points(mesh, cells, points),
+                values_in_cells(function, cells, points),
+            )
             data = field_values(field, x.reshape(3, -1), len(values), space.comm, "dirichlet")
             misfit = np.linalg.norm(data.reshape(values.shape) - values, axis=0)
             groups.append((cells, misfit, mesh.h(dim, cells)))
@@ -141,7 +151,9 @@ def _weight(density: Density, nu: Expression) -> Expression:
     """α = min(h / √diffusion, 1 / √ν)."""
     h = ufl.CellDiameter(density.domain) / density.degree
     if density.domain.ufl_coordinate_element().degree > 1:
-        h = abs(ufl.JacobianDeterminant(density.domain)) ** (1 / density.domain.topological_dimension)
+        h = abs(ufl.JacobianDeterminant(density.domain)) ** (
+            1 / density.domain.topological_dimension
+        )
         h *= 1.5 / density.degree
     return h / ufl.sqrt(ufl.max_value(density.diffusion, nu * h**2))
 

@@ -60,7 +60,9 @@ class AdaptiveRun:
                 while True:
                     squares = self._solve_and_estimate(method)
                     row, done = self.rows[-1], self._plan.progress(self.rows[-1])
-                    report(done, "{cells} cells, E = {energy:.8g}, η = {estimate:.2e}".format(**row))
+                    report(
+                        done, "{cells} cells, E = {energy:.8g}, η = {estimate:.2e}".format(**row)
+                    )
                     if done >= 1:
                         return
                     self._refine(method, self._plan.mark(squares, self.rows))
@@ -74,17 +76,20 @@ class AdaptiveRun:
     def restart(self, iterate: Iterate) -> None:
         """Forget the past, and take a state that was solved for elsewhere, on the same mesh."""
         self.x = iterate.x
-        self.rows = [self._row(iterate, root_sum(self.space, self.estimator.critical_point(self.x)))]
+        self.rows = [
+            self._row(iterate, root_sum(self.space, self.estimator.critical_point(self.x)))
+        ]
 
     def result(self, **morse: Any) -> CriticalPoint:
         """The state as it stands, with its `index`, `nullity` and `eigenvalues` if given."""
+        unknown: dict[str, Any] = {"index": None, "nullity": None, "eigenvalues": np.empty(0)}
         return CriticalPoint(
             u=self.space.function(self.x),
             problem=self.space.problem,
             energy=self.space.energy(self.x),
             estimate=self.rows[-1]["estimate"],
             history=columns(self.rows),
-            **({"index": None, "nullity": None, "eigenvalues": np.empty(0)} | morse),
+            **(unknown | morse),
         )
 
     def _solve_and_estimate(self, method: Method) -> Array:
@@ -109,7 +114,11 @@ class AdaptiveRun:
                     self.x,
                 )
             settled = iterate.residual <= method.gamma * last["estimate"] or not rtol
-            if settled or self._plan.progress(last) < 1 or space.solved(self.x, iterate.residual, 0):
+            if (
+                settled
+                or self._plan.progress(last) < 1
+                or space.solved(self.x, iterate.residual, 0)
+            ):
                 self.rows.append(last)
                 return squares
 

@@ -16,7 +16,7 @@ def dorfler(comm: MPI.Intracomm, squares: Array, theta: float) -> Array:
 
 
 def heaviest(comm: MPI.Intracomm, squares: Array, weights: Array, amount: float) -> Array:
-    """The cells with the largest indicators whose weights reach `amount`, found without a gather."""
+    """The cells with the largest indicators whose weights reach `amount`, without a gather."""
     order = np.argsort(squares)
     ascending = squares[order]
     above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)

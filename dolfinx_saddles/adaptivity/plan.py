@@ -79,7 +79,9 @@ class Plan:
             cause = "200 refinements have not reduced the estimate, so the data are too singular"
         else:
             return marked
-        goal = f"max_cells={self.max_cells}" if self.tol is None else f"The tolerance tol={self.tol}"
+        goal = (
+            f"max_cells={self.max_cells}" if self.tol is None else f"The tolerance tol={self.tol}"
+        )
         relative = rows[-1]["estimate"] / (rows[-1]["norm"] or math.nan)
         raise ConvergenceError(
             f"{goal} is unreachable: {cause}. The relative estimate is {relative:.1e} on {cells} "
@@ -90,7 +92,7 @@ class Plan:
         """The cells that `tol` needs at the best rate, once the estimate has settled to a rate."""
         last = rows[-1]
         earlier = [row for row in rows if 4 * row["cells"] <= last["cells"]]
-        if not earlier or not 0 < self.progress(earlier[-1]) or last["cells"] < 1000:
+        if not earlier or not self.progress(earlier[-1]) > 0 or last["cells"] < 1000:
             return 0.0
         growth = math.log(last["cells"] / earlier[-1]["cells"])
         speed = math.log(self.progress(last) / self.progress(earlier[-1])) / growth

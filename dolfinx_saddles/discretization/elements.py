@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -148,8 +149,8 @@ class FiniteElements:
         return self.stiffening(x).plus(1.0, self.quadratic)
 
     def linearized(self, x: Array) -> Solve:
-        """A solver for the Newton step. The slight shift keeps symmetries from making it singular."""
-        shifted = self.hessian(x).plus(1e-11, self._metric_matrix)
+        """A solver for the Newton step, shifted slightly so that no symmetry makes it singular."""
+        shifted = self.hessian(x).plus(1e-11, self.metric_matrix)
         return self.solvers.indefinite(shifted, self.metric.riesz)
 
     def require_finite(self, x: Array, name: str) -> None:
@@ -174,7 +175,9 @@ class FiniteElements:
     def integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
         weights = self._weights
-        return total(self.comm, (weights * self.dofs(x)).reshape(-1, self.problem.components).sum(0))
+        return total(
+            self.comm, (weights * self.dofs(x)).reshape(-1, self.problem.components).sum(0)
+        )
 
     @cached_property
     def volume(self) -> float:
@@ -206,15 +209,17 @@ class FiniteElements:
 
     def fit_metric(self, *states: Array) -> None:
         """Include the potential's curvature at some states, which may dwarf the quadratic part."""
-        stiffness = max(total(self.comm, np.abs(self.stiffening(x).diagonal()).sum()) for x in states)
+        stiffness = max(
+            total(self.comm, np.abs(self.stiffening(x).diagonal()).sum()) for x in states
+        )
         self.curvature = stiffness and stiffness / total(self.comm, self.mass.diagonal().sum())
         vars(self).pop("metric", None)
-        vars(self).pop("_metric_matrix", None)
+        vars(self).pop("metric_matrix", None)
 
     @cached_property
     def metric(self) -> Metric:
         """The inner product that preconditions every stationary method."""
-        matrix = self._metric_matrix
+        matrix = self.metric_matrix
         return Metric(self.comm, matrix, self.solvers.preconditioner(matrix))
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
@@ -225,10 +230,11 @@ class FiniteElements:
         if residual > 1e-6 * size:
             return False
         noise = np.random.default_rng(self.comm.rank).standard_normal(self.length)
-        return residual <= self.metric.dual_norm(1e-15 * noise * x * self._metric_matrix.diagonal())
+        return residual <= self.metric.dual_norm(1e-15 * noise * x * self.metric_matrix.diagonal())
 
     @cached_property
-    def _metric_matrix(self) -> Operator:
+    def metric_matrix(self) -> Operator:
+        """The matrix of `metric`."""
         weight = self.mass_term + self.curvature
         return self.quadratic.plus(weight, self.mass) if weight else self.quadratic
 
@@ -244,7 +250,7 @@ class FiniteElements:
         wanted = self.volume * np.array(self.problem.mean)
         return rows, wanted - self.integrals(np.zeros(self.length))
 
-    def _form(self, definition: forms.Definition, rank: int, **numbers: float) -> Form:
+    def _form(self, definition: forms.Definition, rank: int, **numbers: Any) -> Form:
         if definition not in self._forms:
             spaces = [self.problem.function_space] * rank
             self._forms[definition] = Form(self.problem, definition, *spaces, u=self._u, **numbers)

@@ -1,4 +1,4 @@
-"""Polynomials on a box that vanish on its boundary, in the basis that diagonalises the Laplacian."""
+"""Polynomials on a box that vanish on its boundary, in a basis that diagonalises -Δ."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,9 @@ def eigenbasis(degree: int) -> tuple[Array, Array]:
     # In Shen's basis ("Efficient spectral-Galerkin method I") the stiffness matrix is the
     # identity, so the mass matrix gives the low eigenvalues to full relative precision.
     k, n = np.arange(degree - 1), np.arange(degree + 1)
-    shen = (np.eye(degree + 1, degree - 1) - np.eye(degree + 1, degree - 1, -2)) / np.sqrt(4 * k + 6)
+    shen = (np.eye(degree + 1, degree - 1) - np.eye(degree + 1, degree - 1, -2)) / np.sqrt(
+        4 * k + 6
+    )
     mass = shen.T @ (shen / (n[:, None] + 0.5))
     values, vectors = np.empty(degree - 1), np.zeros((degree - 1, degree - 1))
     # Even and odd functions alternate; solving for them apart keeps their parity exact.
@@ -33,7 +35,7 @@ def eigenbasis(degree: int) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=8)
 def _lobatto(degree: int) -> tuple[Array, Array]:
-    """The Gauss-Lobatto points, and the integrals of their Lagrange basis with each eigenfunction."""
+    """The Gauss-Lobatto points, and their Lagrange basis integrated with each eigenfunction."""
     points = np.concatenate([[-1.0], scipy.special.roots_jacobi(degree - 1, 1, 1)[0], [1.0]])
     legendre = legvander(points, degree)
     weights = 2 / (degree * (degree + 1) * legendre[:, -1] ** 2)
@@ -49,7 +51,9 @@ def along_axes(matrices: Sequence[Array], array: Array) -> Array:
         result = matrices[-2] @ result
     if len(matrices) > 2:
         *batch, first, second, third = result.shape
-        result = (matrices[0] @ result.reshape(*batch, first, -1)).reshape(*batch, -1, second, third)
+        result = (matrices[0] @ result.reshape(*batch, first, -1)).reshape(
+            *batch, -1, second, third
+        )
     return result
 
 

@@ -130,7 +130,9 @@ class Pencil:
         start, stop = self._mass.mat.getOwnershipRange()
         basis = np.eye(self._solvers.size)
         if len(self._solvers.held):
-            basis = scipy.linalg.null_space(dot(self._comm, self._solvers.held, basis[:, start:stop])).T
+            basis = scipy.linalg.null_space(
+                dot(self._comm, self._solvers.held, basis[:, start:stop])
+            ).T
         basis = basis[:, start:stop]
         values, vectors = scipy.linalg.eigh(
             *(dot(self._comm, basis, matrix @ basis) for matrix in (self._matrix, self._mass))

@@ -153,7 +153,7 @@ class Spectral(Modal):
         return Grid(self.box, self.degree, points).analyse(values)
 
     def subspace(self, modes: Array) -> tuple[Subspace, Array]:
-        """The Galerkin equations on some basis functions, and their quadrature points. Collective."""
+        """The Galerkin equations on some basis functions, and their points. Collective."""
         grid = Grid(self.box, self.degree, min(4 * self.highest(modes) + 16, self._finer + 4))
         units = np.zeros((len(modes), len(self.eigenvalues)))
         units[np.arange(len(modes)), modes] = 1

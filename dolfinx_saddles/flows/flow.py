@@ -58,7 +58,7 @@ class Flow:
 
     def step(self) -> None:
         """Advance by one step."""
-        self._step(math.inf)
+        self._step(math.inf, None)
 
     def run(
         self,
@@ -82,10 +82,10 @@ class Flow:
         comm = comm if self.problem is None else self.problem._comm
         with progress(comm, type(self).__name__) as report, _deferred_interrupt() as interrupts:
             while until - self.t > _ROUNDING * self.dt or (until > self.t == start):
-                self._step(until)
-                report((self.t - start) / (until - start), f"t = {self.t:.6g}, E = {self.energy:.8g}")
-                if callback is not None:
-                    callback(self)
+                self._step(until, callback)
+                report(
+                    (self.t - start) / (until - start), f"t = {self.t:.6g}, E = {self.energy:.8g}"
+                )
                 if anywhere(comm, len(interrupts)):
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
                 if steady is not None and self._columns["rate"][self._rows - 1] <= steady:
@@ -115,7 +115,7 @@ class Flow:
         """The flow again, given its first problem and the one that the functions belong to."""
         raise NotImplementedError
 
-    def _step(self, until: float) -> None:
+    def _step(self, until: float, callback: Callable[[Self], Any] | None) -> None:
         if self.problem is None:
             raise ValueError("This flow was loaded without its problem; use load(path, problem).")
         try:
@@ -123,6 +123,8 @@ class Flow:
         except ConvergenceError as error:
             message = f"{error} The flow stays at its last good state, t = {self.t:.6g}."
             raise ConvergenceError(message, self) from None
+        if callback is not None:
+            callback(self)
         for observer in self._observers:
             observer(self)
 
@@ -156,7 +158,7 @@ class Flow:
 
 @contextmanager
 def _deferred_interrupt() -> Iterator[list[int]]:
-    """Note a first Ctrl-C, so that all ranks can stop after the same step; obey a second at once."""
+    """Note a first Ctrl-C, so that all ranks stop after the same step; obey a second at once."""
     interrupts: list[int] = []
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -98,7 +98,9 @@ class LinearizedFlow(Flow):
             require_adaptable(problem, "set adapt_mesh=False and leave out eigen_tol")
         if settings["published"] and settings["epsilon"] is None:
             raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
-        space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options), hold_mean=False)
+        space = FiniteElements(
+            problem, Options(petsc_options_prefix, petsc_options), hold_mean=False
+        )
         space.require_finite(space.state(u0, "u0"), "u0")
         self._configure(problem, settings)
         self.t, self._sizes = 0.0, [0.0, 0.0]
@@ -131,8 +133,9 @@ class LinearizedFlow(Flow):
             if stalled or len(earlier) > 40 or 4 * space.cells > self._settings["cell_limit"]:
                 self._warn_once(
                     "u0",
-                    f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs from "
-                    "the Dirichlet data, or tol is too small. The flow starts from its interpolant.",
+                    f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs "
+                    "from the Dirichlet data, or tol is too small. The flow starts from its "
+                    "interpolant.",
                 )
                 return space, x, error
             earlier.append((space.cells, error))
@@ -156,7 +159,9 @@ class LinearizedFlow(Flow):
                     raise
                 excess, trouble = 2.0, str(error)
             if settings["adapt_dt"] and excess > 1:
-                while wanted >= dt or (not settings["published"] and wanted * min(excess, 1e3) > dt):
+                while wanted >= dt or (
+                    not settings["published"] and wanted * min(excess, 1e3) > dt
+                ):
                     wanted /= 2
                 if wanted < max(settings["min_dt"], 1e-13 * self.t):
                     raise ConvergenceError(
@@ -168,7 +173,9 @@ class LinearizedFlow(Flow):
             if not settings["adapt_mesh"] or eta <= share * limits.space:
                 break
             share = 1.0 if settings["published"] else _HEADROOM
-            stepper, x = self._refined(stepper, x, squares + stepper.boundary[1], eta / limits.space)
+            stepper, x = self._refined(
+                stepper, x, squares + stepper.boundary[1], eta / limits.space
+            )
         else:
             raise ConvergenceError(
                 f"tol is still unmet after {_MOST_ATTEMPTS} attempts: the data are too singular."
@@ -213,7 +220,9 @@ class LinearizedFlow(Flow):
             marked = maximum(space.comm, squares)
         else:
             # Refining a cell removes three quarters of its squared indicator, or more.
-            marked = dorfler(space.comm, squares, min((1 - (_HEADROOM / excess) ** 2) / 0.6 + 0.05, 0.8))
+            marked = dorfler(
+                space.comm, squares, min((1 - (_HEADROOM / excess) ** 2) / 0.6 + 0.05, 0.8)
+            )
         hopeless = space.cells > 5000 and space.cells * excess ** (dim / degree) > 100 * limit
         if hopeless or space.cells + (2**dim - 1) * space.comm.allreduce(int(marked.sum())) > limit:
             raise ConvergenceError(
@@ -243,7 +252,9 @@ class LinearizedFlow(Flow):
         lost = stepper.time_indicators(space.state(coarser.function(moved), "the state"), x)
         return Stepper(coarser), moved, lost
 
-    def _record(self, stepper: Stepper, x: Array, t: float, dt: float, row: dict[str, float]) -> None:
+    def _record(
+        self, stepper: Stepper, x: Array, t: float, dt: float, row: dict[str, float]
+    ) -> None:
         space, every = stepper.space, self._settings["eigen_every"]
         eigen = {"Lambda": math.nan, "eta_eigen": math.nan}
         if every and self._rows % every == 0:

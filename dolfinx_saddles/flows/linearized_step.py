@@ -42,7 +42,10 @@ class Stepper:
         if rung not in self._preconditioners:
             fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
             recent = list(self._preconditioners.items())[-1:]
-            self._preconditioners = {**dict(recent), rung: space.solvers.preconditioner(fixed, often=True)}
+            self._preconditioners = {
+                **dict(recent),
+                rung: space.solvers.preconditioner(fixed, often=True),
+            }
         try:
             solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[rung], 1e-8)
             new = x - solve(gradient)
@@ -95,7 +98,9 @@ class Stepper:
             for order in (2, 3, 4):
                 tensor = density.pointwise(order)(inputs, u.shape[1:])
                 squares = np.sum(tensor**2, axis=tuple(range(tensor.ndim - 1)))
-                self._bounds.append(math.sqrt(max(largest(space.comm, squares[squares < np.inf]), 0)))
+                self._bounds.append(
+                    math.sqrt(max(largest(space.comm, squares[squares < np.inf]), 0))
+                )
         return self._bounds
 
     def maximum(self, dofs: Array) -> float:
@@ -117,6 +122,8 @@ class Stepper:
         return terms, squares
 
 
-def _powers(density: Density, change: Expression, fourth: Expression, sixth: Expression) -> ufl.Form:
+def _powers(
+    density: Density, change: Expression, fourth: Expression, sixth: Expression
+) -> ufl.Form:
     square = ufl.inner(change, change)
     return (fourth + sixth * square) * square**2 * ufl.dx(degree=4 * density.degree + 2)

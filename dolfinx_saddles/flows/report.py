@@ -9,7 +9,17 @@ from ..parallel import Array
 from ..results import History
 
 # The paper derives c_2, c_3 and c_4, and leaves the others open. They are not known to be 1.
-CONSTANTS = {"c_Cl": 1, "c_EV": 1, "c_D": 1, "c_1": 1, "c_2": 8, "c_3": 10, "c_4": 2, "c_5": 1, "c_6": 1}
+CONSTANTS = {
+    "c_Cl": 1,
+    "c_EV": 1,
+    "c_D": 1,
+    "c_1": 1,
+    "c_2": 8,
+    "c_3": 10,
+    "c_4": 2,
+    "c_5": 1,
+    "c_6": 1,
+}
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,9 @@ class ErrorReport:
             "Topological changes": changes or "none signalled",
             "Constants": ", ".join(f"{k} = {v}" for k, v in self.constants.items()),
         }
-        return "\n".join([*(f"{name + ':':21}{text}" for name, text in lines.items()), *self.remarks])
+        return "\n".join(
+            [*(f"{name + ':':21}{text}" for name, text in lines.items()), *self.remarks]
+        )
 
 
 def error_report(history: History, epsilon: float | None, initial_error: float) -> ErrorReport:
@@ -67,7 +79,9 @@ def error_report(history: History, epsilon: float | None, initial_error: float) 
     remarks, eta, changes = [], math.nan, []
     log_bound = log_growth = log_sharp = log_allowed = math.nan
     if known.any():
-        rate, residual = (np.interp(t, t[known], history[k][known]) for k in ("Lambda", "eta_eigen"))
+        rate, residual = (
+            np.interp(t, t[known], history[k][known]) for k in ("Lambda", "eta_eigen")
+        )
         doubt = residual * np.sqrt(np.maximum(curvature - rate, 0))
         kappa = np.maximum(rate + doubt, 0)
         kappa[1:] = np.maximum(kappa[1:], kappa[:-1]) + history["Lambda_correction"][1:]

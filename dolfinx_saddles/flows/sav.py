@@ -62,7 +62,9 @@ class SAVFlow(Flow):
         options = Options(petsc_options_prefix, petsc_options)
         space = FiniteElements(problem, options, hold_mean=False)
         if conserved and anywhere(space.comm, problem._boundary.fixed):
-            raise ValueError("A conserved flow needs no-flux or periodic conditions, not dirichlet.")
+            raise ValueError(
+                "A conserved flow needs no-flux or periodic conditions, not dirichlet."
+            )
         x = space.state(u0, "u0")
         space.require_finite(x, "u0")
         if stabilization is not None and finite("stabilization", stabilization) < 0:
@@ -97,8 +99,12 @@ class SAVFlow(Flow):
 
     def _configure(self, space: FiniteElements, **settings: Any) -> None:
         self._space, self._settings = space, settings
-        direct = settings["solver"] == "direct" or (not settings["solver"] and space.solvers.favour_direct)
-        arguments = [settings[k] for k in ("scheme", "conserved", "mobility", "stabilization", "shift")]
+        direct = settings["solver"] == "direct" or (
+            not settings["solver"] and space.solvers.favour_direct
+        )
+        arguments = [
+            settings[k] for k in ("scheme", "conserved", "mobility", "stabilization", "shift")
+        ]
         self._scheme = Scheme(space, *arguments, direct=direct)  # type: ignore[misc]
 
     def _advance(self, until: float) -> None:
@@ -144,7 +150,9 @@ class SAVFlow(Flow):
         squared = space.mass.square(new.x)
         if self._settings["conserved"]:
             # The conserved mean is no measure of the pattern that is to be followed.
-            squared = max(squared - np.sum(space.integrals(new.x) ** 2) / space.volume, 1e-6 * squared)
+            squared = max(
+                squared - np.sum(space.integrals(new.x) ** 2) / space.volume, 1e-6 * squared
+            )
         size = max(math.sqrt(abs(squared)), 1e-6 * self._largest)
         error = self._distance(new.x, extrapolate(levels, new.t).x) / (size or 1.0)
         error = error**2 if len(levels) == 1 and self._largest else error / 2
@@ -176,7 +184,10 @@ class SAVFlow(Flow):
 
     def _check(self, drift: float, before: float) -> None:
         energies = self._columns["energy"]
-        rose = self.energy - before > 1e-3 * abs(energies[0] - before) + 1e-10 * self._levels[-1].r ** 2
+        rose = (
+            self.energy - before
+            > 1e-3 * abs(energies[0] - before) + 1e-10 * self._levels[-1].r ** 2
+        )
         if abs(drift) > _DOUBTFUL or rose:
             self._warn_once(
                 "drift",

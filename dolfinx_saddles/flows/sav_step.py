@@ -103,8 +103,8 @@ class Scheme:
         now = levels[-1]
         if self.name == "euler":
             return self._solve(now, now.x, dt)
-        if self.name == "cn" and len(levels) == 1:
-            # Two half steps use the same matrix, and damp what rough data would set ringing.
+        if self.name == "cn" and len(levels) < 3:
+            # Euler half steps use the same matrix, and damp what rough data would set ringing.
             half, lost = self._solve(now, now.x, dt / 2)
             new, more = self._solve(half, half.x, dt / 2)
             return new, lost + more

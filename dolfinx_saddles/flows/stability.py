@@ -39,7 +39,7 @@ class Stability:
             parts = estimator.residuals(
                 space.dofs(x), space.constraints.expand(modes[0]), tangent=1.0, rate=-values[0]
             )
-            if self._tol is None or root_sum(space, sum(parts)) ** 2 <= EFFECTIVITY * self._tol:
+            if self._tol is None or root_sum(space, np.add(*parts)) ** 2 <= EFFECTIVITY * self._tol:
                 self._last = last
                 return {"Lambda": -values[0], "eta_eigen": sum(root_sum(space, p) for p in parts)}
             if 2 * space.cells > self._cell_limit:

@@ -13,12 +13,17 @@ from ..parallel import Array, dot
 _MEMORY = 12
 
 
+class StuckError(ConvergenceError):
+    """No step lowers the energy, although the gradient is not small."""
+
+
 class Point(NamedTuple):
     """A state with its energy and gradient.
 
     Attributes:
         reach: The length that a step from here should stay below.
         unsettled: The part of the residual that settling has left.
+        rise: What removing that part would add to the energy; `energy` includes it.
     """
 
     x: Array
@@ -26,6 +31,7 @@ class Point(NamedTuple):
     gradient: Array
     reach: float
     unsettled: float = 0.0
+    rise: float = 0.0
 
 
 Settle = Callable[[Array, float], Point | None]
@@ -51,7 +57,7 @@ def descend(
             pairs.clear()
             continue
         if new is None or abs(new.energy) > 1e100:
-            raise ConvergenceError(
+            raise StuckError(
                 f"The descent cannot go on at energy {point.energy:.6g}, with residual "
                 f"{residual:.1e}: the energy falls without bound, or has no peak further down. "
                 "Try another guess, or a finer first mesh.",
@@ -126,4 +132,5 @@ def _fall(space: FiniteElements, old: Point, new: Point) -> float:
     """The change in energy; from the gradients where rounding would swamp the difference."""
     if abs(new.energy - old.energy) > 1e-9 * (abs(old.energy) + old.reach**2):
         return new.energy - old.energy
-    return float(dot(space.comm, old.gradient + new.gradient, new.x - old.x)) / 2
+    trapezoid = dot(space.comm, old.gradient + new.gradient, new.x - old.x) / 2
+    return float(trapezoid + new.rise - old.rise)

@@ -35,7 +35,7 @@ Report = Callable[[float, str], None]
 
 # A solution belongs to a guess if its part in the small eigenspace has this cosine with it.
 _FAITHFUL = 0.75
-_LEAPS = (5, 3, 4, 6, 7, 8, 9, 10)
+_LEAPS = (5, 3, 4, 6, 7, 8, 9, 10, 11, 12)
 
 
 class OnElements:
@@ -54,7 +54,7 @@ class OnElements:
         self.system: System = Interpolated(space) if interpolated else space
         self._base = space.admissible(np.zeros(space.length))
         if not space.constraints.homogeneous:
-            smooth = space.solvers.definite(space.metric.matrix)
+            smooth = space.solvers.definite(space.metric_matrix)
             self._base = self._base - smooth(space.quadratic.of(self._base))
         space.require_finite(self._base, "u = 0")
         pencil = Eigenproblem(space, space.quadratic)
@@ -64,14 +64,16 @@ class OnElements:
         values, modes = pencil.lowest(min(4 * self._chosen[-1] + 16, self._chosen[-1] + 60))
         # The sign of a function that is positive near one corner is the same on any ranks.
         tilt = space.variation(_tilt(problem), "a weight")
-        self._modes = modes * np.where(dot(space.comm, modes, space.mass @ tilt) < 0, -1, 1)[:, None]
+        self._modes = (
+            modes * np.where(dot(space.comm, modes, space.mass @ tilt) < 0, -1, 1)[:, None]
+        )
         self._values = values
         self._large, self.points = self._subspace()
         self.small = self._large.part(self._chosen)
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow each guess."""
-        outcomes = []
+        outcomes: list[Outcome] = []
         for guess in guesses:
             report(len(outcomes) / len(guesses), f"guess {len(outcomes) + 1} of {len(guesses)}")
             start = np.zeros(len(self._modes))
@@ -89,7 +91,8 @@ class OnElements:
 
     def _enough(self, pencil: Eigenproblem, request: Request) -> tuple[Array, Array]:
         """Eigenvalues through the cluster asked for, with bounds on their errors."""
-        space, estimator, errors = self._space, Estimator(self._space), []
+        space, estimator = self._space, Estimator(self._space)
+        errors: list[float] = []
         below = request.modes or pencil.count(request.eigenvalue or 0.0) or 0
         count = int(below) + 4
         while count <= MOST_EIGENPAIRS - 60:
@@ -110,14 +113,18 @@ class OnElements:
     def _subspace(self) -> tuple[Subspace, Array]:
         space, problem = self._space, self._space.problem
         density, cells = problem._density, slice(owned_cells(problem.mesh))
-        points, weights = quadrature(problem.mesh, min(density.quadrature_degree, 2 * problem.degree + 2))
+        points, weights = quadrature(
+            problem.mesh, min(density.quadrature_degree, 2 * problem.degree + 2)
+        )
 
         def values(x: Array, variation: bool) -> Array:
             function = space.function(x, variation=variation)
             return values_in_cells(function, cells, points).reshape(problem.components, -1)
 
         inputs = {
-            terminal: np.reshape(value, (*np.shape(value)[:-2], weights.size)) if np.ndim(value) else value
+            terminal: np.reshape(value, (*np.shape(value)[:-2], weights.size))
+            if np.ndim(value)
+            else value
             for terminal, value in problem._inputs(points).items()
         }
         inputs[density.u] = values(self._base, False).reshape(*density.u.ufl_shape, weights.size)
@@ -143,14 +150,16 @@ class OnElements:
 
 
 class OnSpectralGrid:
-    """The spectral discretization; the ranks share out the guesses that symmetry does not repeat."""
+    """The spectral discretization; ranks share out the guesses that symmetry does not repeat."""
 
     def __init__(self, problem: Problem, request: Request, options: Options, degree: int) -> None:
         self.system = grid = Spectral(problem, degree, options)
         exact, resolved = grid.exact_eigenvalues()
         # Within an eigenvalue, the higher frequency along the first axis comes first.
         order = np.lexsort((-np.arange(len(exact)), np.round(exact / np.ptp(exact), 12)))
-        beyond = request.eigenvalue is not None and request.eigenvalue > exact[resolved].max(initial=0)
+        beyond = request.eigenvalue is not None and request.eigenvalue > exact[resolved].max(
+            initial=0
+        )
         chosen = [] if beyond else request.clusters(exact[order], np.zeros(len(exact)))
         if beyond or not resolved[order[np.concatenate(chosen)]].all():
             raise ValueError(f"spectral={degree} does not resolve those eigenfunctions; raise it.")
@@ -210,7 +219,8 @@ class OnSpectralGrid:
     def _shared(
         self, orbits: list[tuple[int, Symmetry]], work: Callable[[int], Any], report: Report
     ) -> dict[int, Any]:
-        mine, done = sorted({i for i, _ in orbits})[self._comm.rank :: self._comm.size], {}
+        mine = sorted({i for i, _ in orbits})[self._comm.rank :: self._comm.size]
+        done: dict[int, Any] = {}
         with collectively(self._comm):
             for i in mine:
                 report(len(done) / len(mine), f"guess {i + 1} of {len(orbits)}")
@@ -240,7 +250,12 @@ class _Invariant:
 
     def __init__(self, grid: Spectral, start: Array) -> None:
         group = [act for act in grid.symmetries if _same(act(start), start)]
-        self._grid, self.comm, self.options, self.metric = grid, grid.comm, grid.options, grid.metric
+        self._grid, self.comm, self.options, self.metric = (
+            grid,
+            grid.comm,
+            grid.options,
+            grid.metric,
+        )
         self.norm, self.solved = grid.norm, grid.solved
         # Each symmetry permutes coefficients and flips signs, so this sums over their orbits.
         labels = np.array([act(np.arange(1, len(grid.eigenvalues) + 1)) for act in group])
@@ -280,7 +295,10 @@ def _most_faithful(ways: Iterable[Way], guess: Array, project: Callable[[Array],
 
 
 def _likeness(part: Array, guess: Array) -> float:
-    return float(part @ guess / (np.linalg.norm(part) * np.linalg.norm(guess) or 1.0))
+    """The cosine of their angle; less, if one of the guess's main terms has gone missing."""
+    part, guess = part / (np.linalg.norm(part) or 1.0), guess / np.linalg.norm(guess)
+    main = np.abs(guess) > 0.3
+    return float(part @ guess - 0.5 * (part[main] / guess[main] < 0.1).any())
 
 
 def _same(a: Array, b: Array) -> bool:

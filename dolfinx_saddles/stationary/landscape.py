@@ -102,7 +102,7 @@ class _Atlas:
                     yield None
             elif gaps and not extended:
                 extended = True
-                yield self._extend()
+                self._extend()
             elif gaps and (node := self._next("deflated")):
                 yield from self._deflate(node)
             else:
@@ -189,15 +189,19 @@ class _Atlas:
         for node in self.nodes:
             if space.metric.norm(found.x - node.x) <= 1e-5 * scale:
                 return node
-            if likeness.close(found.x, node.x) if unfinished else likeness.same(signature, node.signature):
+            if (
+                likeness.close(found.x, node.x)
+                if unfinished
+                else likeness.same(signature, node.signature)
+            ):
                 return node
         morse = Morse(space, found.x, estimator=self._run.estimator, beyond=3)
         for node in self.nodes:
             # Any other symmetry gives a whole family with one energy, and one point stands for it.
             same_kind = (node.morse.index, node.morse.nullity) == (morse.index, morse.nullity)
-            if same_kind and morse.nullity > likeness.translations:
-                if abs(node.point.energy - energy) <= 1e-5 * (abs(energy) + scale**2):
-                    return node
+            level = abs(node.point.energy - energy) <= 1e-5 * (abs(energy) + scale**2)
+            if same_kind and level and morse.nullity > likeness.translations:
+                return node
         self._run.restart(found)
         self.nodes.append(_Node(found.x, signature, morse, morse.of(self._run)))
         return self.nodes[-1]

@@ -1,6 +1,7 @@
 """Whether two states are the same point of a landscape, up to translation."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,9 @@ class Likeness:
         for axis in range(dim):
             unit = (x[axis] - low[axis]) / (high - low)[axis]
             periodic = axis in self._axes
-            phases = np.outer(unit, 2 * np.pi * self._waves if periodic else np.pi * abs(self._waves))
+            phases = np.outer(
+                unit, 2 * np.pi * self._waves if periodic else np.pi * abs(self._waves)
+            )
             self._tables.append(np.exp(-1j * phases) if periodic else np.cos(phases))
 
     def signature(self, x: Array) -> Array:
@@ -49,7 +52,9 @@ class Likeness:
         values = values_in_cells(space.function(x), cells, self._points)
         weighted = values.reshape(len(values), -1) * self._weights
         operands = [item for i, table in enumerate(self._tables) for item in (table, [4, i])]
-        local = np.einsum(weighted, [3, 4], *operands, [3, *range(len(self._tables))], optimize=True)
+        local = np.einsum(
+            weighted, [3, 4], *operands, [3, *range(len(self._tables))], optimize=True
+        )
         return total(space.comm, local.real) + 1j * total(space.comm, local.imag)
 
     def close(self, x: Array, root: Array, share: float = 0.02) -> bool:
@@ -61,7 +66,7 @@ class Likeness:
         if not self._axes:
             return self.close(a, b, 1e-4)
         # The mean is the same for many states, so it is no measure of their size.
-        uniform = (slice(None), *[len(self._waves) // 2] * len(self._tables))
+        uniform: Any = (slice(None), *[len(self._waves) // 2] * len(self._tables))
         sizes = [np.sum(abs(c) ** 2) - 0.99 * np.sum(abs(c[uniform]) ** 2) for c in (a, b)]
         allowed = 0.05**2 * max(sizes)
         if np.sum((abs(a) - abs(b)) ** 2) > allowed:

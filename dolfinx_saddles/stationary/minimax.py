@@ -22,10 +22,12 @@ from ..fields import Field, several
 from ..parallel import Array, anywhere, dot
 from ..problem import Problem
 from ..results import CriticalPoint
-from .descent import descend, minimise
+from .descent import StuckError, descend, minimise
 from .morse import classify, mode_sizes
 from .peaks import Peaks
 from .published_step import SteepestDescent, use_published_product
+from .roots import find_root
+from .saddle import settle_saddle
 
 # Up to this many unknowns, the index is checked on every mesh.
 _CHECKED = 3000
@@ -90,7 +92,11 @@ def minimax(
         search.published, search.gamma = published, gamma
         use_published_product(space)
     run = AdaptiveRun(space, search.start(space, x), plan, "minimax")
-    run.converge(search)
+    try:
+        run.converge(search)
+    except StuckError:
+        # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
+        return settle_saddle(run, len(support) + 1, 300)
     if not morse:
         return run.result()
     spectrum = classify(run)
@@ -131,7 +137,9 @@ class _Minimax(Method):
                 "Use another guess or a finer first mesh."
             )
         if at[-1] <= 1e-6 * np.linalg.norm(at):
-            raise ValueError("The guess lies inside the span of the support; use one that does not.")
+            raise ValueError(
+                "The guess lies inside the span of the support; use one that does not."
+            )
         point = peaks.first(guess)
         if point is None and anywhere(space.comm, self._base):
             point = peaks.first(2 * self._base - guess)
@@ -195,8 +203,13 @@ class _Minimax(Method):
             raise ConvergenceError("The peak was lost. Start from a finer mesh.", x)
         if self.published:
             iterate = self.published(peaks, point, rtol, estimator, self._max_steps)
-        else:
+        elif self._escape:
             iterate = descend(space, peaks, point, rtol, self._max_steps)
+        else:
+            # A long descent would grow rounding errors until it left a symmetric saddle.
+            near = descend(space, peaks, point, max(rtol, 1e-3), self._max_steps)
+            iterate = find_root(space, near.x, rtol)
+            iterate = iterate._replace(steps=near.steps + iterate.steps)
         if peaks.frame(iterate.x)[1][-1] <= 1e-4 * space.norm(iterate.x):
             raise ConvergenceError(
                 "The peaks sank back to the base or the support, so no barrier surrounds them. "

@@ -87,7 +87,9 @@ class Morse:
             self.values, self.modes = pencil.lowest(k)
             if self.values[-1] > 0 or k >= pencil.size:
                 zero = self._zeros()
-                if (not zero[-beyond:].any() and self.values[-beyond:].min() > 0) or k >= pencil.size:
+                if (
+                    not zero[-beyond:].any() and self.values[-beyond:].min() > 0
+                ) or k >= pencil.size:
                     break
             if k >= MOST_EIGENPAIRS:
                 raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")
@@ -135,7 +137,7 @@ class Morse:
             rows = [space.mass @ space.variation(mode, "a mode") for mode in modes]
             held = np.vstack([space.held, *rows])
             solvers = Solvers(space.comm, coarse.solvers.dim, space.size, space.options, held)
-            riesz = solvers.preconditioner(space.metric.matrix)
+            riesz = solvers.preconditioner(space.metric_matrix)
             for _ in range(3):
                 x = x - solvers.indefinite(space.hessian(x), riesz)(space.gradient(x))
         return Eigenproblem(space, space.hessian(x)).lowest(len(self.values))[0]

@@ -14,23 +14,30 @@ from .morse import Morse
 
 
 class Search(NamedTuple):
-    """Leave `root` along `direction`, climbing along `modes`, one for each unit of the goal's index."""
+    """Leave `root` along `direction` and climb along `modes`, as many as the goal's index."""
 
     root: Array
     direction: Array
     modes: Array
 
-    def run(self, space: FiniteElements, arrived: Callable[[Array], bool] = lambda _: False) -> Iterate:
+    def run(
+        self, space: FiniteElements, arrived: Callable[[Array], bool] = lambda _: False
+    ) -> Iterate:
         """The point reached."""
         start, amplitude = departure(space, self.root, self.direction)
         return climb(
-            space, start, len(self.modes), modes=self.modes, amplitude=amplitude, max_steps=80,
+            space,
+            start,
+            len(self.modes),
+            modes=self.modes,
+            amplitude=amplitude,
+            max_steps=80,
             arrived=arrived,
         )
 
 
 def downward(space: FiniteElements, root: Array, morse: Morse, index: int) -> Iterator[Search]:
-    """Searches for the lower `index`, along each unstable mode and their sums within eigenspaces."""
+    """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
     unstable = morse.modes[: morse.index]
     for direction in _directions(space, morse.values[: morse.index], unstable):
         # The other unstable modes go on climbing, the lowest first.

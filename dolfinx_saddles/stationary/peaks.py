@@ -60,8 +60,8 @@ class Peaks:
             rounding = np.linalg.norm(step) <= 1e-14 * np.linalg.norm(at)
             if bends.max() < 0 and (np.linalg.norm(slope) <= tol or rounding):
                 self.hessian = hessian
-                summit = space.energy(x) + slope @ step / 2
-                return Point(x, summit, gradient, 0.5 * at[-1], float(np.linalg.norm(slope)))
+                rise, left = slope @ step / 2, float(np.linalg.norm(slope))
+                return Point(x, space.energy(x) + rise, gradient, 0.5 * at[-1], left, rise)
             step *= min(1, radius * np.linalg.norm(at) / np.linalg.norm(step))
             if step[-1] < -at[-1] / 2:
                 step *= -at[-1] / 2 / step[-1]

@@ -24,6 +24,10 @@ class SteepestDescent:
     ) -> Iterate:
         """Iterate as far as the paper does, or for `rtol=0` to solver precision."""
         space = peaks.space
+
+        def estimate(x: Array) -> float:
+            return root_sum(space, estimator.critical_point(x))
+
         for steps in range(max_steps + 1):
             direction = -space.metric.riesz(point.gradient)
             residual = math.sqrt(abs(dot(space.comm, direction, point.gradient)))
@@ -34,9 +38,9 @@ class SteepestDescent:
             if rtol and self._first_residual is None and steps == 1:
                 self._first_residual = residual
                 return Iterate(point.x, residual, steps)
-            if rtol and residual <= (self._first_residual or 0.0) / math.sqrt(space.cells):
-                if residual <= self._gamma * root_sum(space, estimator.critical_point(point.x)):
-                    return Iterate(point.x, residual, steps)
+            sigma = (self._first_residual or 0.0) / math.sqrt(space.cells) if rtol else 0.0
+            if residual <= sigma and residual <= self._gamma * estimate(point.x):
+                return Iterate(point.x, residual, steps)
             point = self._next(peaks, point, direction, residual)
         raise ConvergenceError(
             f"The residual is still {residual:.1e} after max_steps={max_steps} steps of steepest "

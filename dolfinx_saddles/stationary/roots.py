@@ -56,9 +56,9 @@ def find_root(
     `persist` is set, steps that are only limited in length start again from the guess.
     """
     newton = _Newton(system, guess, known)
-    if newton.run("bt", max(rtol, _LOCAL), min(max_steps, 40)):
-        if newton.run("none", rtol, min(max_steps, 40)):
-            return newton.iterate()
+    steps = min(max_steps, 40)
+    if newton.run("bt", max(rtol, _LOCAL), steps) and newton.run("none", rtol, steps):
+        return newton.iterate()
     if persist:
         newton.x = guess
         if newton.run("none", rtol, max_steps):
@@ -73,6 +73,9 @@ def find_root(
 
 class _Newton:
     """SNES sees the residual scaled so that its length is the deflated dual norm."""
+
+    _at: Array
+    _residual: float
 
     def __init__(self, system: System, guess: Array, known: Sequence[Array]) -> None:
         self._system, self._known = system, known
@@ -124,7 +127,9 @@ class _Newton:
         return bool(reason > 0 and self._converged())
 
     def _evaluate(self, x: Array) -> None:
-        if hasattr(self, "_at") and self._system.comm.allreduce(np.array_equal(x, self._at), MPI.LAND):
+        if hasattr(self, "_at") and self._system.comm.allreduce(
+            np.array_equal(x, self._at), MPI.LAND
+        ):
             return
         self._at = x.copy()
         with np.errstate(all="ignore"):

@@ -41,14 +41,19 @@ def saddle(
     Raises:
         ConvergenceError: If no point is reached, or only points of another index.
     """
-    index, plan = integer("index", index, 0), Plan(problem, tol, max_cells, theta, uniform, cell_limit)
+    index, plan = (
+        integer("index", index, 0),
+        Plan(problem, tol, max_cells, theta, uniform, cell_limit),
+    )
     space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
     if index >= min(space.size - len(space.held), 200):
         raise ValueError(f"index={index} must be below 200, and below the number of unknowns.")
     x = space.state(guess, "guess")
     space.require_finite(x, "the guess")
     space.fit_metric(x)
-    return settle_saddle(AdaptiveRun(space, x, plan, "saddle"), index, integer("max_steps", max_steps))
+    return settle_saddle(
+        AdaptiveRun(space, x, plan, "saddle"), index, integer("max_steps", max_steps)
+    )
 
 
 def settle_saddle(run: AdaptiveRun, index: int, max_steps: int) -> CriticalPoint:
@@ -84,7 +89,12 @@ class _Saddle(Method):
         steps, amplitude, modes = 0, 0.0, None
         for attempt in range(1, 7):
             root = climb(
-                space, x, self._index, rtol * 1e-2, modes=modes, amplitude=amplitude,
+                space,
+                x,
+                self._index,
+                rtol * 1e-2,
+                modes=modes,
+                amplitude=amplitude,
                 max_steps=self._max_steps,
             )
             steps += root.steps

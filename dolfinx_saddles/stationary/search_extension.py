@@ -111,7 +111,9 @@ def _distinct(system: System, outcomes: list[Outcome]) -> tuple[list[tuple[Array
             positions.append(-1)
             continue
         near = 1e-4 * system.norm(outcome[0])
-        same = (i for i, (x, _) in enumerate(distinct) if system.metric.norm(x - outcome[0]) <= near)
+        same = (
+            i for i, (x, _) in enumerate(distinct) if system.metric.norm(x - outcome[0]) <= near
+        )
         positions.append(next(same, len(distinct)))
         if positions[-1] == len(distinct):
             distinct.append(outcome)

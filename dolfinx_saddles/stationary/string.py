@@ -46,7 +46,9 @@ class String:
             falls += (slopes / lengths)[:, None] * tangents
             sizes = np.array([largest(space.comm, np.abs(fall)) for fall in falls])
             with np.errstate(divide="ignore"):
-                paces = np.minimum.reduce([lengths / np.abs(slopes), reach / sizes, np.ones(len(sizes))])
+                paces = np.minimum.reduce(
+                    [lengths / np.abs(slopes), reach / sizes, np.ones(len(sizes))]
+                )
             moves = self._pace * paces[:, None] * falls
             if self._anchor is not None:
                 moves[self._anchor - 1] = 0
@@ -95,16 +97,26 @@ def first_paths(space: FiniteElements, a: Array, b: Array, guess: Array | None) 
     s = np.linspace(0, 1, 41)[:, None]
     wobble = 0.02 * space.metric.norm(b - a) * np.sin(np.pi * s) * space.noise(0)
     if guess is not None:
-        yield np.where(s < 0.5, a + 2 * s * (guess - a), b + (2 - 2 * s) * (guess - b)) + 0.05 * wobble
+        yield (
+            np.where(s < 0.5, a + 2 * s * (guess - a), b + (2 - 2 * s) * (guess - b))
+            + 0.05 * wobble
+        )
         return
     yield a + s * (b - a) + wobble
     low, high = bounding_box(space.problem.mesh)
     dim, shares = space.solvers.dim, np.ones((space.problem.components, 1))
-    corners = [np.where([*far, 0, 0][:3], high, low) for far in itertools.product((0, 1), repeat=dim)]
+    corners = [
+        np.where([*far, 0, 0][:3], high, low) for far in itertools.product((0, 1), repeat=dim)
+    ]
     width = 2 * np.sqrt(space.problem._least_diffusion / (space.curvature + space.floor))
     # The centre is a little off, so that its front is not symmetric either.
-    for seed in (*corners[: 1 if space.problem.periodic else None], low + [0.49, 0.47, 0.48] * (high - low)):
-        distance = space.interpolant(lambda x, seed=seed: shares * np.linalg.norm(x - seed[:, None], axis=0))
+    for seed in (
+        *corners[: 1 if space.problem.periodic else None],
+        low + [0.49, 0.47, 0.48] * (high - low),
+    ):
+        distance = space.interpolant(
+            lambda x, seed=seed: shares * np.linalg.norm(x - seed[:, None], axis=0)
+        )
         near, far = -largest(space.comm, -distance), largest(space.comm, distance)
         radii = near - 2 * width + (far - near + 4 * width) * s**2
         blend = (1 + np.tanh((radii - distance) / width)) / 2

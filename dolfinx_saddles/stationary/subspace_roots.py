@@ -28,15 +28,21 @@ def all_roots(space: Subspace, clusters: list[Array], seed: int, most: int) -> l
         direction = random.standard_normal(len(space.eigenvalues))
         if misses % 3:
             chosen = random.choice(len(clusters), misses % 3)
-            direction *= np.isin(np.arange(len(direction)), np.concatenate([clusters[i] for i in chosen]))
-        typical = max((np.linalg.norm(root) for root in found.roots), default=0) or space.volume**0.5
+            direction *= np.isin(
+                np.arange(len(direction)), np.concatenate([clusters[i] for i in chosen])
+            )
+        typical = (
+            max((np.linalg.norm(root) for root in found.roots), default=0) or space.volume**0.5
+        )
         scaled = direction * random.uniform(0.1, 1.5) * typical / np.linalg.norm(direction)
         starts = ray_roots(space, direction) or [scaled]
         new = [found.try_from(start, deflate=misses % 4 == 0) for start in starts]
         misses = 0 if any(new) else misses + 1
     roots = [root for root in found.roots if root.any()]
     if len(roots) > most:
-        warnings.warn(f"The search stopped at max_guesses={most} roots; there are more.", stacklevel=4)
+        warnings.warn(
+            f"The search stopped at max_guesses={most} roots; there are more.", stacklevel=4
+        )
     return sorted(roots[:most], key=lambda root: _rounded(space, root))
 
 
@@ -47,7 +53,8 @@ def ray_roots(space: Subspace, direction: Array) -> list[Array]:
     def slope(t: float) -> float:
         return float(space.gradient(t * unit) @ unit)
 
-    roots, previous = [], (0.0, 0.0)
+    roots: list[Array] = []
+    previous = 0.0, 0.0
     with np.errstate(all="ignore"):
         for t in 2.0 ** np.r_[-20:-6:3, -6:8, 8:22:3]:
             if not np.isfinite(value := slope(t)) or len(roots) == 3:
@@ -69,7 +76,9 @@ class _Found:
         for known in ([], self.roots) if deflate else ([],):
             nearest = sorted(known, key=lambda root: np.linalg.norm(root - start))[:8]
             try:
-                root = find_root(self._space, start, 1e-11, known=nearest, max_steps=20, persist=False).x
+                root = find_root(
+                    self._space, start, 1e-11, known=nearest, max_steps=20, persist=False
+                ).x
             except ConvergenceError:
                 continue
             if self._add(root):

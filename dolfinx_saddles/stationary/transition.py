@@ -81,7 +81,9 @@ def transition(
         barrier=saddle.energy - _energy_beside(saddle, space, first),
         path=[space.function(x) for x in string.path],
         energies=string.energies,
-        arclength=np.cumsum([0, *(dot(space.comm, d, space.mass @ d) ** 0.5 for d in np.diff(string.path, axis=0))]),
+        arclength=np.cumsum(
+            [0, *(dot(space.comm, d, space.mass @ d) ** 0.5 for d in np.diff(string.path, axis=0))]
+        ),
     )
     height = string.energies[top] - string.energies[0]
     if not converged or string.energies.max() > string.energies[top] + 0.02 * height:

@@ -1,0 +1,30 @@
+"""Loads the FEniCSx stack in the order that it needs, or says how to get it."""
+
+import importlib
+import os
+
+_HOW = (
+    "On Linux x86-64, install this package with its extra [binary] into a new environment. "
+    "Elsewhere use conda (fenics-dolfinx=0.11 and slepc4py, from conda-forge) or the Docker image "
+    "dolfinx/lab:v0.11.0; see docs/installation.md."
+)
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def prepare() -> None:
+    """Import MPI before DOLFINx and PETSc, and keep BLAS threads from crowding out other ranks."""
+    try:
+        mpi, dolfinx, *_ = (
+            importlib.import_module(name)
+            for name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc")
+        )
+    except ImportError as error:
+        raise ImportError(
+            f"dolfinx_saddles needs DOLFINx 0.11 with petsc4py and slepc4py: {error}. {_HOW}"
+        ) from error
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+        raise ImportError(f"dolfinx_saddles needs DOLFINx 0.11, not {dolfinx.__version__}. {_HOW}")
+    if mpi.COMM_WORLD.size > 1 and not any(name in os.environ for name in _THREAD_SETTINGS):
+        # SciPy brings a BLAS of its own, which must be loaded to be limited.
+        importlib.import_module("scipy.linalg")
+        importlib.import_module("threadpoolctl").threadpool_limits(1)

@@ -1,0 +1,107 @@
+"""Problems that several test files use, and independent ways to measure their results."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+
+import dolfinx_saddles as ds
+
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+GROUND_STATE = 37.763403668776
+TOWNES = 5.850448262
+
+
+def square(n, low=0.0, high=1.0, comm=WORLD, **options):
+    return mesh.create_rectangle(comm, [[low, low], [high, high]], [n, n], **options)
+
+
+def quartic(u, x):
+    return -(u**4) / 4
+
+
+def double_well(u, x):
+    return (1 - ufl.inner(u, u)) ** 2 / 4
+
+
+def nucleation(u, x):
+    return u**2 * (1 - u) ** 2 - 2**0.5 / 30 * u**3 * (10 - 15 * u + 6 * u**2)
+
+
+def bump(x):
+    return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+
+def lane_emden(domain, **options):
+    return ds.Problem(domain, quartic, **({"dirichlet": 0.0} | options))
+
+
+def sine_gordon(kappa, n=12, comm=WORLD, degree=2):
+    return ds.Problem(
+        square(n, 0, np.pi, comm),
+        lambda u, x, kappa: kappa * (ufl.cos(u) - 1),
+        dirichlet=0.0,
+        degree=degree,
+        parameters={"kappa": kappa},
+    )
+
+
+# For each κ, the nontrivial solutions as (energy, index, how many).
+SINE_GORDON = {
+    1: [],
+    4: [(-8.27516654, 0, 2)],
+    6: [(-24.78983506, 0, 2), (-1.18182226, 1, 4), (-1.00983825, 2, 4)],
+    11: [
+        (-79.746557, 0, 2),
+        (-28.76095417, 1, 4),
+        (-24.75313001, 2, 4),
+        (-6.01194675, 3, 2),
+        (-0.62971561, 4, 4),
+        (-0.53244686, 5, 4),
+    ],
+}
+
+
+def assert_sine_gordon(points, kappa, tolerance):
+    expected = [
+        (energy, index) for energy, index, count in SINE_GORDON[kappa] for _ in range(count)
+    ]
+    points = sorted(points, key=lambda w: w.energy)
+    assert [(w.index, w.nullity) for w in points] == [(index, 0) for _, index in expected]
+    np.testing.assert_allclose([w.energy for w in points], [e for e, _ in expected], atol=tolerance)
+
+
+def circle(epsilon, n, comm=WORLD, degree=1):
+    problem = ds.ginzburg_landau(square(n, -2, 2, comm), epsilon, components=1, degree=degree)
+    return problem, lambda x: -np.tanh((np.hypot(x[0], x[1]) - 1) / epsilon)
+
+
+def integral(domain, form):
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def grid(n, low=0.0, high=1.0):
+    """Cell centres of an n × n grid that shares no lines with the meshes."""
+    axis = low + (high - low) * (np.arange(n) + 0.5) / n
+    return np.array([*np.meshgrid(axis, axis), np.zeros((n, n))]).reshape(3, -1)
+
+
+def values(u, points):
+    """A function at points, by DOLFINx's own search and evaluation."""
+    domain = u.function_space.mesh
+    near = geometry.compute_collisions_points(
+        geometry.bb_tree(domain, domain.topology.dim), points.T
+    )
+    cells = geometry.compute_colliding_cells(domain, near, points.T)
+    found = np.flatnonzero(np.diff(cells.offsets))
+    result = np.full((points.shape[1], u.function_space.dofmap.bs), -np.inf)
+    if len(found):
+        first = cells.array[cells.offsets[found]]
+        result[found] = u.eval(points.T[found], first).reshape(len(found), -1)
+    domain.comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return result.T.squeeze()
+
+
+def slope(x, y):
+    return np.polyfit(np.log(x), np.log(y), 1)[0]

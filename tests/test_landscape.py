@@ -1,0 +1,160 @@
+"""Saddle dynamics, landscapes and transition paths."""
+
+import json
+
+import networkx
+import numpy as np
+import pytest
+from dolfinx import mesh
+from examples import (
+    SELF,
+    WORLD,
+    assert_sine_gordon,
+    double_well,
+    grid,
+    nucleation,
+    sine_gordon,
+    square,
+    values,
+)
+
+import dolfinx_saddles as ds
+
+parallel = pytest.mark.parallel
+BARRIER = 3.6379642
+
+
+def mixed_modes(x):
+    return np.sin(x[0]) * np.sin(2 * x[1]) + 0.8 * np.sin(2 * x[0]) * np.sin(x[1])
+
+
+@pytest.mark.parametrize(
+    ("index", "energy"),
+    [(0, -79.7466), (1, -28.7610), pytest.param(2, -24.7531, marks=parallel), (3, -6.0119)],
+)
+def test_saddle_of_each_index_from_zero(index, energy):
+    w = ds.saddle(sine_gordon(11, 6), 0.0, index, tol=0.03)
+    assert (w.energy, w.index) == (pytest.approx(energy, rel=1e-3), index)
+
+
+def test_an_index_that_no_point_has():
+    with pytest.raises(ds.ConvergenceError, match="index 3"):
+        ds.saddle(sine_gordon(4, 6), mixed_modes, 3)
+
+
+def test_steps_do_not_grow_with_the_mesh():
+    steps = [
+        ds.saddle(sine_gordon(11, n, degree=1), mixed_modes, 2).history["steps"][0]
+        for n in (8, 16, 32, 64)
+    ]
+    assert max(steps) <= 1.5 * min(steps)
+
+
+@pytest.mark.parametrize(("kappa", "index"), [pytest.param(6, 3, marks=parallel), (11, 6)])
+def test_sine_gordon(kappa, index):
+    result = ds.landscape(sine_gordon(kappa))
+    top, *others = result.points
+    assert (top.energy, top.index) == (0, index)
+    assert_sine_gordon(others, kappa, 0.05)
+    assert (result.euler_characteristic, result.budget_exhausted) == (1, False)
+    assert networkx.is_weakly_connected(result.to_networkx())
+    assert all(result.points[a].index > result.points[b].index for a, b in result.edges)
+    assert json.loads(result.to_json())["edges"] == [list(edge) for edge in result.edges]
+
+
+def test_flows_from_a_saddle_end_at_the_minima_of_its_edges():
+    problem, x = sine_gordon(6, 8), grid(6, 0, np.pi)
+    result = ds.landscape(problem)
+    source = next(i for i, w in enumerate(result.points) if w.index == 1)
+    saddle, ends = result.points[source], set()
+    for sign in (1, -1):
+        pushed = saddle.u.copy()
+        pushed.x.array[:] += 0.05 * sign * ds.spectrum(problem, saddle).modes[0].x.array
+        end = ds.newton(problem, ds.SAVFlow(problem, pushed, dt=0.05).run(np.inf, steady=1e-3))
+        ends |= {i for i, w in enumerate(result.points) if np.allclose(w(x), end(x), atol=1e-6)}
+    assert ends == {b for a, b in result.edges if a == source}
+    assert len(ends) == 2
+
+
+def test_upward_from_a_minimum():
+    result = ds.landscape(sine_gordon(6, 8), lambda x: 3 * np.sin(x[0]) * np.sin(x[1]))
+    assert_sine_gordon(result.points[1:], 6, 0.03)
+
+
+@parallel
+def test_translates_are_one_point():
+    result = ds.landscape(
+        ds.Problem(square(12), double_well, diffusion=0.02, periodic=(0, 1), degree=2)
+    )
+    assert [(w.index, w.nullity) for w in result.points] == [
+        (5, 0),
+        (2, 2),
+        (1, 1),
+        (1, 1),
+        (0, 0),
+        (0, 0),
+    ]
+    expected = [0.25, 0.24493493, 0.24256603, 0.24256603, 0, 0]
+    np.testing.assert_allclose([w.energy for w in result.points], expected, atol=5e-5)
+    assert result.euler_characteristic is None
+
+
+def test_the_budget_ends_a_search_aloud():
+    with pytest.warns(UserWarning, match="budget of 3"):
+        result = ds.landscape(sine_gordon(6, 8), budget=3)
+    assert result.budget_exhausted
+    assert 1 < len(result.points) <= 4
+
+
+def test_the_nucleus_in_a_corner():
+    result = ds.transition(ds.Problem(square(24, 0, 100), nucleation, degree=2), 0.0, 1.0, tol=0.03)
+    assert result.barrier == pytest.approx(BARRIER / 4, rel=1e-3)
+    corners = result.saddle(np.array([[0, 0, 100, 100], [0, 100, 0, 100]]))
+    np.testing.assert_allclose(np.sort(corners), [0, 0, 0, 0.994908], atol=1e-3)
+    assert len(result.path) == len(result.energies)
+    assert np.sum(np.diff(np.sign(np.diff(result.energies))) != 0) == 1
+
+
+def test_the_whole_nucleus_from_a_centred_seed():
+    def seed(x):
+        return 0.5 - 0.5 * np.tanh((np.hypot(x[0] - 50, x[1] - 50) - 5) / 2**0.5)
+
+    w = ds.saddle(ds.Problem(square(32, 0, 100), nucleation, degree=2), seed, 1, tol=0.03)
+    assert (w.energy, w.index) == (pytest.approx(BARRIER, rel=1e-3), 1)
+
+
+@parallel
+def test_a_kink_is_the_barrier_in_one_dimension():
+    barriers = [
+        ds.transition(
+            ds.Problem(mesh.create_unit_interval(comm, 40), double_well, diffusion=0.01, degree=2),
+            -1.0,
+            1.0,
+        ).barrier
+        for comm in (WORLD, SELF)
+    ]
+    assert barriers[0] == pytest.approx(barriers[1], rel=1e-8)
+    assert barriers[0] == pytest.approx(2 * 2**0.5 / 3 * 0.1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "cause"), [(0.9, 1.1, "same minimum"), (0.0, 1.0, "local minimum")]
+)
+def test_ends_that_are_no_two_minima(a, b, cause):
+    with pytest.raises(ValueError, match=cause):
+        ds.transition(ds.Problem(square(4), double_well), a, b)
+
+
+@parallel
+def test_a_conserved_flow_ends_at_a_minimum_with_its_mean():
+    problem = ds.Problem(square(12), double_well, diffusion=0.01, degree=2)
+    flow = ds.SAVFlow(
+        problem, lambda x: 0.2 + 0.5 * np.cos(np.pi * x[0]), dt=0.01, conserved=True, tol=0.01
+    )
+    flow.run(np.inf, steady=1e-5)
+    w = ds.newton(problem.replace(mean=0.2), flow)
+    assert (w.index, w.nullity) == (0, 0)
+    np.testing.assert_allclose(w(grid(9)), values(flow.u, grid(9)), atol=1e-3)
+    assert ds.spectrum(problem, w).values[0] < w.eigenvalues[0] / 10
+    adapted = ds.newton(problem.replace(mean=0.2), w, tol=0.02)
+    assert adapted(grid(64)).mean() == pytest.approx(0.2, abs=1e-4)
