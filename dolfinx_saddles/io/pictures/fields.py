@@ -91,11 +91,11 @@ def paint(ax: Any, patch: Patch, scale: Scale) -> None:
         )
 
 
-def draw_mesh(ax: Any, sample: Sample) -> None:
+def draw_mesh(ax: Any, sample: Sample, weight: float = 1.0) -> None:
     """Draw the cells, or in 3D the boundary facets."""
     assert sample.wires is not None
     wires = sample.wires
-    width = float(np.clip(25 / np.sqrt(len(wires) + 1), 0.12, 0.7))
+    width = weight * float(np.clip(25 / np.sqrt(len(wires) + 1), 0.12, 0.7))
     if sample.flat and sample.dim == 1:
         vertices = np.unique(wires[..., 0])
         ax.plot(vertices, 0 * vertices, "|-", color=INK, lw=0.7, mew=width, clip_on=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from ...parallel import Array
 from . import views
@@ -143,7 +144,9 @@ def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scal
         for outline in ax.collections[1:2]:
             outline.set_clip_on(False)
         if sample.flat and sample.wires is not None:
-            draw_mesh(ax, sample)
+            # Dark lines would vanish on the dark ends of a colour map.
+            ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, fc="w", alpha=0.5))
+            draw_mesh(ax, sample, weight=0.5)
     return ax
 
 

@@ -45,7 +45,8 @@ def landscape_figure(
         canvas.add_artist(arrow)
     for k, sample in enumerate(samples):
         thumbnail(canvas, x[k], y[k], _SIZE, sample, scale)
-        fact = f"E = {energy[k]:.5g}" if by == "index" else f"index {index[k]}"
+        rounded = 0 if abs(energy[k]) < 1e-12 * np.abs(energy).max() else energy[k]
+        fact = f"E = {rounded:.5g}" if by == "index" else f"index {index[k]}"
         label = f"{k}: {fact}".replace(" -", " −")
         canvas.text(x[k], y[k] - _SIZE / 2 - 0.035, label, va="top", **_LABEL)
     _legend(canvas, samples, scale, y.mean(), min(2.4, top - 0.6))
