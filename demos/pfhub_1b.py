@@ -1,0 +1,46 @@
+# %% [markdown]
+# # Spinodal decomposition: PFHub benchmark 1b
+#
+# A nearly uniform mixture in a closed square separates into two phases by the Cahn-Hilliard
+# equation, and then coarsens. With `tol`, the step follows the pace of events. The converged
+# energies at t = 5, 10 and 20 are 317.018, 304.12 and 209.43.
+#
+# The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on a coarse mesh.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from common import choose, say, snapshots
+from dolfinx.mesh import create_rectangle
+
+import dolfinx_saddles as ds
+
+n = choose(64, quick=32)
+mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [200, 200]], [n, n])
+problem = ds.Problem(
+    mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=2
+)
+
+
+def mixture(point):
+    x, y = point[:2]
+    return 0.5 + 0.01 * (
+        np.cos(0.105 * x) * np.cos(0.11 * y)
+        + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
+        + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
+    )
+
+
+flow = ds.SAVFlow(problem, mixture, dt=0.1, conserved=True, mobility=5.0, tol=5e-4)
+
+# %%
+times = choose([0, 5, 10, 20, 50, 100], quick=[0, 1, 5])
+states = snapshots(flow, times)
+
+for t in times:
+    say(f"t = {t:3}: energy {np.interp(t, flow.history['t'], flow.history['energy']):.3f}")
+say(f"{len(flow.history['t']) - 1} steps; the mass varied by {np.ptp(flow.history['mass']):.1e}")
+
+ds.plot(states, "output/pfhub_1b.png", title="PFHub 1b")
+ds.plot(flow.history, "output/pfhub_1b_history.png")

@@ -1,0 +1,46 @@
+# %% [markdown]
+# # Spinodal decomposition in a T: PFHub benchmark 1c
+#
+# The mixture of `pfhub_1b.py` in a T-shaped vessel, whose walls the interfaces meet at right
+# angles. Only the mesh differs.
+#
+# The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on a coarse mesh.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from common import carve, choose, say, snapshots
+from dolfinx.mesh import create_rectangle
+
+import dolfinx_saddles as ds
+
+n = choose(8, quick=4)  # Cells across the stem.
+box = create_rectangle(MPI.COMM_WORLD, [[-40, 0], [60, 120]], [5 * n, 6 * n])
+mesh = carve(box, lambda x: (abs(x[0] - 10) < 10) | (x[1] > 100))
+problem = ds.Problem(
+    mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=2
+)
+
+
+def mixture(point):
+    x, y = point[:2]
+    return 0.5 + 0.01 * (
+        np.cos(0.105 * x) * np.cos(0.11 * y)
+        + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
+        + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
+    )
+
+
+flow = ds.SAVFlow(problem, mixture, dt=0.1, conserved=True, mobility=5.0, tol=1e-3)
+
+# %%
+times = choose([0, 10, 20, 50, 200, 1000], quick=[0, 10, 20])
+states = snapshots(flow, times)
+
+for t in times:
+    say(f"t = {t:4}: energy {np.interp(t, flow.history['t'], flow.history['energy']):.3f}")
+say(f"{len(flow.history['t']) - 1} steps; the mass varied by {np.ptp(flow.history['mass']):.1e}")
+
+ds.plot(states, "output/pfhub_1c.png", title="PFHub 1c")
+ds.plot(flow.history, "output/pfhub_1c_history.png")

@@ -1,0 +1,37 @@
+# %% [markdown]
+# # Spinodal decomposition in a cube
+#
+# Noise grows into two interlocking phases under the Cahn-Hilliard equation. Nothing but the mesh
+# says that this is 3D. `--quick` takes a coarse mesh and wide interfaces.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from common import choose, say
+from dolfinx.mesh import create_unit_cube
+
+import dolfinx_saddles as ds
+
+n, epsilon = choose((20, 0.04), quick=(8, 0.08))
+mesh = create_unit_cube(MPI.COMM_WORLD, n, n, n)
+problem = ds.Problem(mesh, lambda u, x: (u**2 - 1) ** 2 / 4, diffusion=epsilon**2)
+
+# %% [markdown]
+# The fastest wave grows by the factor e in the time 4ε², which sets the step and the end.
+
+# %%
+flow = ds.SAVFlow(
+    problem, ds.random_field(0.0, 0.3), dt=epsilon**2 / 2, conserved=True, scheme="bdf2"
+)
+flow.run(40 * epsilon**2)
+
+say(f"The energy fell from {flow.history['energy'][0]:.4f} to {flow.energy:.4f}")
+say(f"The mass varied by {np.ptp(flow.history['mass']):.1e}")
+
+# %% [markdown]
+# PyVista draws level surfaces. Without it, Matplotlib draws slices.
+
+# %%
+ds.plot(flow, "output/spinodal_3d.png", backend=choose(None, quick="matplotlib"))
+ds.export("output/spinodal_3d.vtu", flow)
