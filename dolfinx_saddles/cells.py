@@ -9,6 +9,9 @@ from dolfinx.mesh import Mesh
 
 from .parallel import Array, largest
 
+# Cells or points a batch, so that temporary arrays stay small and in the cache.
+BATCH = 10_000
+
 
 def owned_cells(mesh: Mesh) -> int:
     """How many cells this rank owns; they come before its ghosts."""
@@ -46,6 +49,16 @@ def basis_gradients(element: Any, points: Array) -> Array:
 def cell_nodes(mesh: Mesh, cells: Any) -> Array:
     """The coordinates of the cells' nodes, vertices first, with shape (cell, node, 3)."""
     return mesh.geometry.x.take(mesh.geometry.dofmaps[0][cells], axis=0)
+
+
+def affine_frames(mesh: Mesh) -> Array:
+    """For each owned simplex its first vertex, then the gradients of its reference coordinates."""
+    frames = cell_nodes(mesh, slice(owned_cells(mesh)))
+    for start in range(0, len(frames), BATCH):
+        part = frames[start : start + BATCH]
+        edges = part[:, 1:] - part[:, :1]
+        part[:, 1:] = np.linalg.inv(edges @ edges.swapaxes(1, 2)) @ edges
+    return frames
 
 
 def cell_dofs(function: fem.Function, cells: Any) -> Array:

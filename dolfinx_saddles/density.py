@@ -9,7 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    expand_indices,
+    strip_variables,
+)
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -69,7 +74,7 @@ class Density:
         while len(self._derivatives) <= order:
             variable = ufl.variable(self.u)
             last = ufl.replace(self._derivatives[-1], {self.u: variable})
-            self._derivatives.append(expand_derivatives(ufl.diff(last, variable)))
+            self._derivatives.append(strip_variables(expand_derivatives(ufl.diff(last, variable))))
         return self._derivatives[order]
 
     def pointwise(self, order: int) -> Pointwise:
@@ -82,7 +87,7 @@ class Density:
         """The axes whose coordinate the energy may depend on; a function may depend on all."""
         axes: set[int] = set()
         for expression in (self.potential, self.diffusion, self.reaction):
-            scalar = expand_indices(expand_derivatives(expression))
+            scalar = expand_indices(strip_variables(expand_derivatives(expression)))
             if extract_type(scalar, ufl.Coefficient) - {self.u}:
                 return {0, 1, 2}
             indexed = (entry.ufl_operands for entry in extract_type(scalar, ufl.classes.Indexed))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import unique_post_traversal
 
 from .parallel import Array
@@ -61,7 +61,6 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Real: np.real,
     classes.Imag: np.imag,
     classes.Indexed: operator.getitem,
-    classes.Variable: lambda value, label: value,
 }
 
 
@@ -70,7 +69,8 @@ class Pointwise:
 
     def __init__(self, expression: ufl.core.expr.Expr) -> None:
         self._shape = expression.ufl_shape
-        expression = expand_derivatives(expression)
+        # UFL would expand every component of a variable to its first.
+        expression = strip_variables(expand_derivatives(expression))
         entries = [
             expand_indices(expression[at] if at else expression) for at in np.ndindex(self._shape)
         ]
@@ -98,7 +98,7 @@ class Pointwise:
         elif type(node) in _OPERATIONS:
             operands = [slots[operand] for operand in node.ufl_operands]
             self._steps.append((slots[node], _OPERATIONS[type(node)], operands))
-        elif not isinstance(node, classes.Label):
+        else:
             raise ValueError(
                 f"{type(node).__name__} cannot be evaluated point by point. Write the energy with "
                 "the values of u, x and the parameters alone."

@@ -1,19 +1,27 @@
 """Values of finite element functions at arbitrary points, wherever their cells live."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import basix
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
-from .cells import basis, basis_gradients, cell_dofs, cell_nodes, geometry_element, owned_cells
+from .cells import (
+    BATCH,
+    affine_frames,
+    basis,
+    basis_gradients,
+    cell_dofs,
+    cell_nodes,
+    geometry_element,
+    owned_cells,
+)
 from .parallel import Array, Exchange, anywhere, collectively, largest
 
 # How far outside its cell a point may lie and still be inside, in reference coordinates.
 _ROUNDING = 1e-7
-# Points are located in batches of this size, which bounds the memory for their candidates.
-_BATCH = 100_000
 
 
 class Sampler:
@@ -69,8 +77,8 @@ class Sampler:
         width = 1 + sum(f.function_space.dofmap.bs for f in functions)
         first = self._mesh.topology.index_map(self._mesh.topology.dim).local_range[0]
         answers = np.full((len(received), 1 + width), np.inf)
-        for start in range(0, len(received) if len(self._cells) else 0, _BATCH):
-            found, cells, reference, miss = self._locate(received[start : start + _BATCH], padding)
+        for start in range(0, len(received) if len(self._cells) else 0, BATCH):
+            found, cells, reference, miss = self._locate(received[start : start + BATCH], padding)
             columns = [_evaluate(f, cells, reference) for f in functions]
             answers[start + found] = np.column_stack([miss, first + cells, *columns])
         answers = exchange.answer(answers)
@@ -89,14 +97,36 @@ class Sampler:
             )
         candidates = geometry.compute_collisions_points(self._trees[padding], points)
         which = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-        reference, miss = _pull_back(mesh, candidates.array, points[which])
+        reference, miss = self._pull_back(candidates.array, points[which])
         best = _least_in_groups(which, miss)
         return which[best], candidates.array[best], reference[best], miss[best]
 
+    def _pull_back(self, cells: Array, points: Array) -> tuple[Array, Array]:
+        """Reference coordinates, and how far they lie outside the cell."""
+        mesh, dim = self._mesh, self._mesh.topology.dim
+        if geometry_element(mesh).dim == dim + 1 and dim == mesh.geometry.dim:
+            frames = self._frames[cells]
+            reference = np.einsum("pdx,px->pd", frames[:, 1:], points - frames[:, 0])
+            distance = np.zeros(len(cells))
+        else:
+            reference, distance = _gauss_newton(mesh, cells, points)
+        simplex = len(basix.geometry(mesh.basix_cell())) == dim + 1
+        far_side = [sum(reference.T) - 1] if simplex else reference.T - 1
+        return reference, np.maximum.reduce([distance, *-reference.T, *far_side])
+
+    @cached_property
+    def _frames(self) -> Array:
+        return affine_frames(self._mesh)
+
 
 def _least_in_groups(groups: Array, values: Array) -> Array:
-    order = np.lexsort((values, groups))
-    return order[np.diff(groups[order], prepend=-1) != 0]
+    """For each group that occurs, the position of one of its least values."""
+    least = np.full(groups.max(initial=-1) + 1, np.inf)
+    np.minimum.at(least, groups, values)
+    winners = np.flatnonzero(values == least[groups])
+    chosen = np.full(len(least), -1)
+    chosen[groups[winners]] = winners
+    return chosen[chosen >= 0]
 
 
 def _evaluate(function: fem.Function, cells: Array, reference: Array) -> Array:
@@ -104,22 +134,19 @@ def _evaluate(function: fem.Function, cells: Array, reference: Array) -> Array:
     return np.einsum("pn,pnc->pc", table, cell_dofs(function, cells))
 
 
-def _pull_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
-    """Reference coordinates by Gauss-Newton, and how far they lie outside the cell."""
-    element, dim = geometry_element(mesh), mesh.topology.dim
-    vertices = basix.geometry(mesh.basix_cell())
-    reference = np.tile(vertices.mean(axis=0), (len(cells), 1))
+def _gauss_newton(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Reference coordinates in any cells, and the relative distance that is left."""
+    element = geometry_element(mesh)
+    reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
     if not len(cells):
         return reference, np.empty(0)
     nodes = cell_nodes(mesh, cells) - points[:, None]
-    affine = element.dim == dim + 1
-    for _ in range(1 if affine else 8):
-        at = reference[:1] if affine else reference
-        tangents = basis_gradients(element, at).swapaxes(0, 1) @ nodes
-        offset = (basis(element, at)[:, None] @ nodes).swapaxes(1, 2)
+    for _ in range(12):
+        tangents = basis_gradients(element, reference).swapaxes(0, 1) @ nodes
+        offset = (basis(element, reference)[:, None] @ nodes).swapaxes(1, 2)
         step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ offset)
         reference = np.clip(reference - step[:, :, 0], -1.0, 2.0)
+        if np.abs(step).max() < 1e-9:
+            break
     offset = np.einsum("pn,pnx->px", basis(element, reference), nodes)
-    distance = np.linalg.norm(offset, axis=1) / np.linalg.norm(tangents, axis=(1, 2))
-    far_side = reference.sum(axis=1) if len(vertices) == dim + 1 else reference.max(axis=1)
-    return reference, np.maximum.reduce([-reference.min(axis=1), far_side - 1, distance])
+    return reference, np.linalg.norm(offset, axis=1) / np.linalg.norm(tangents, axis=(1, 2))

@@ -115,11 +115,12 @@ def test_the_nucleus_in_a_corner():
     assert np.sum(np.diff(np.sign(np.diff(result.energies))) != 0) == 1
 
 
-def test_the_whole_nucleus_from_a_centred_seed():
+@pytest.mark.parametrize(("n", "side"), [(32, 100), (24, 24)])
+def test_the_whole_nucleus_from_a_centred_seed(n, side):
     def seed(x):
-        return 0.5 - 0.5 * np.tanh((np.hypot(x[0] - 50, x[1] - 50) - 5) / 2**0.5)
+        return 0.5 - 0.5 * np.tanh((np.hypot(x[0] - side / 2, x[1] - side / 2) - 5) / 2**0.5)
 
-    w = ds.saddle(ds.Problem(square(32, 0, 100), nucleation, degree=2), seed, 1, tol=0.03)
+    w = ds.saddle(ds.Problem(square(n, 0, side), nucleation, degree=2), seed, 1, tol=0.03)
     assert (w.energy, w.index) == (pytest.approx(BARRIER, rel=1e-3), 1)
 
 

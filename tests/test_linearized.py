@@ -90,6 +90,8 @@ def test_a_double_vortex_splits():
     assert np.linalg.norm(centres[0] - centres[1]) > 0.7
     rate = flow.history["Lambda"]
     assert np.nanmax(rate) > 20
+    assert flow.report().covered
+    assert flow.report().topological_changes[0][1] < 0.7
     assert np.nanmax(rate[flow.history["t"] > 0.7]) < 3
 
 

@@ -6,7 +6,6 @@ import pytest
 import ufl
 from dolfinx import fem, jit, mesh
 from examples import GROUND_STATE, SELF, TOWNES, WORLD, bump, lane_emden, nucleation, slope, square
-
 from scipy.spatial import Delaunay
 from scipy.special import ellipk
 

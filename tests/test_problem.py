@@ -91,6 +91,13 @@ def test_numpy_evaluation_matches_ufl():
     np.testing.assert_allclose(Pointwise(expression)({x: points}, (30,)), expected, rtol=1e-13)
 
 
+def test_numpy_derivatives_of_a_vector_potential():
+    density = ds.Problem(square(2), double_well, components=2)._density
+    at = {density.u: np.array([[1.0], [2.0]])}
+    np.testing.assert_allclose(density.pointwise(1)(at, (1,))[..., 0], [4, 8])
+    np.testing.assert_allclose(density.pointwise(2)(at, (1,))[..., 0], [[6, 4], [4, 12]])
+
+
 @pytest.mark.parametrize("potential", [lambda u, x: 0, lambda u, x: -u, lambda u, x: x[0]])
 def test_potentials_without_curvature(potential):
     w = ds.newton(

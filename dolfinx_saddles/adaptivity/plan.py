@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ConvergenceError, integer, positive
 from ..parallel import Array
 from ..problem import Problem, require_problem
-from .mark import dorfler
+from .mark import dorfler, heaviest
 from .refine import require_adaptable
 
 # Entries of all element matrices on one rank, at which a run needs some 6 GB there.
@@ -30,7 +30,7 @@ class Plan:
     problem: Problem
     tol: float | None = None
     max_cells: int | None = None
-    theta: float = 0.5
+    theta: float | None = None
     uniform: bool = False
     cell_limit: int | None = None
 
@@ -38,7 +38,7 @@ class Plan:
         self._limit = checked_cell_limit(require_problem(self.problem), self.cell_limit)
         self._dim = self.problem.mesh.topology.dim
         self.adaptive = self.tol is not None or self.max_cells is not None
-        if positive("theta", self.theta) > 1:
+        if self.theta is not None and positive("theta", self.theta) > 1:
             raise ValueError(f"theta must be at most 1, not {self.theta}.")
         if self.tol is not None:
             positive("tol", self.tol)
@@ -65,7 +65,10 @@ class Plan:
         comm, cells = self.problem._comm, rows[-1]["cells"]
         marked = np.ones(len(squares), dtype=bool)
         if not self.uniform:
-            marked = dorfler(comm, squares, self.theta)
+            marked = dorfler(comm, squares, self.theta or 0.5)
+            if self.theta is None and (count := self._stride(rows[-1])):
+                ones = np.ones(len(squares))
+                marked = heaviest(comm, squares, ones, count)
         expected = cells + (2**self._dim - 1) * comm.allreduce(int(marked.sum()))
         most = min(self._limit, self.max_cells or math.inf)
         if expected > self._limit:
@@ -87,6 +90,21 @@ class Plan:
             f"{goal} is unreachable: {cause}. The relative estimate is {relative:.1e} on {cells} "
             "cells. Raise tol, the degree, or the limit on cells."
         )
+
+    def _stride(self, row: dict[str, float]) -> float:
+        """How many cells to mark so that a few long steps land just past the goal; 0 if too early.
+
+        Once a large mesh resolves the solution the rate is known, and every mesh short of the
+        last is overhead.
+        """
+        growth = 1.02 / self.progress(row) * (1.0 if self.tol is None else 1.1)
+        if row["unknowns"] < 10_000 or row["estimate"] > 0.3 * row["norm"] or growth < 1.7:
+            return 0.0
+        most = 0.75 * 2**self._dim
+        steps = math.ceil(math.log(growth) / math.log(most))
+        # The last step is the longest, which keeps the meshes before it small.
+        factor = max(growth / most ** (steps - 1), 1.2)
+        return row["cells"] * (factor - 1) / (2**self._dim - 1)
 
     def _needed(self, rows: list[dict[str, float]]) -> float:
         """The cells that `tol` needs at the best rate, once the estimate has settled to a rate."""

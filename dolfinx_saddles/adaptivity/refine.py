@@ -6,7 +6,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from ..cells import cell_nodes, geometry_element, owned_cells
+from ..cells import BATCH, affine_frames, cell_nodes, geometry_element, owned_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.operators import Operator
 from ..parallel import Array, fetch
@@ -71,20 +71,14 @@ def _bisect(mesh: Mesh, marked: Array) -> Transfer:
     first = mesh.topology.index_map(dim).local_range[0]
     made = np.asarray(fine.topology.original_cell_index)
     parents = fetch(mesh.comm, parents.astype(np.int64) + first, made)
-    around = fetch(mesh.comm, cell_nodes(mesh, slice(owned_cells(mesh))), parents)
-    return Transfer(mesh, fine, parents, _corners(around, cell_nodes(fine, slice(None))))
-
-
-def _corners(parents: Array, children: Array) -> Array:
-    """The children's vertices in their parents' reference cells: exact multiples of a half."""
-    corners = np.empty((*children.shape[:2], children.shape[1] - 1), dtype=np.float32)
-    for start in range(0, len(children), batch := 20_000):
-        part = slice(start, start + batch)
-        edges = parents[part, 1:] - parents[part, :1]
-        offsets = children[part] - parents[part, :1]
-        solved = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offsets.swapaxes(1, 2))
-        corners[part] = np.round(2 * solved.swapaxes(1, 2)) / 2
-    return corners
+    frames = fetch(mesh.comm, affine_frames(mesh), parents)
+    corners = np.empty((len(parents), dim + 1, dim), dtype=np.float32)
+    for start in range(0, len(parents), BATCH):
+        part = slice(start, start + BATCH)
+        offsets = cell_nodes(fine, part) - frames[part, :1]
+        # A child's vertices lie at exact multiples of a half in its parent's reference cell.
+        corners[part] = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
+    return Transfer(mesh, fine, parents, corners)
 
 
 def _refine_curved(mesh: Mesh, marked: Array) -> Transfer:

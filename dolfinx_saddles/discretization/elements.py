@@ -55,6 +55,7 @@ class FiniteElements:
         self.hierarchy: Sequence[Operator] = ()
         self.curvature = 0.0
         self._u = fem.Function(problem.function_space)
+        self._last: tuple[Array | None, float] = None, 0.0
         self._forms: dict[forms.Definition, Form] = {}
 
     def interpolant(self, field: Field, name: str = "a field") -> Array:
@@ -115,9 +116,12 @@ class FiniteElements:
         return self.matrix(mass=1)
 
     def potential(self, x: Array) -> float:
-        """∫ F(u)."""
-        self._u.x.array[:] = self.dofs(x)
-        return float(total(self.comm, fem.assemble_scalar(self._form(forms.potential_energy, 0)())))
+        """∫ F(u). States are never changed in place, so the last one's value can be kept."""
+        if x is not self._last[0]:
+            self._u.x.array[:] = self.dofs(x)
+            local = fem.assemble_scalar(self._form(forms.potential_energy, 0)())
+            self._last = x, float(total(self.comm, local))
+        return self._last[1]
 
     def force(self, x: Array) -> Array:
         """The gradient of `potential`."""

@@ -15,13 +15,27 @@ import scipy.sparse
 from ..parallel import Array, total
 from .elements import FiniteElements
 from .operators import Operator, Shell
-from .solvers import Solve, Solver
+from .solvers import Solve, Solver, complex_solver
 
 
 def conserved_response(
-    space: FiniteElements, implicit: Operator, laplace: Operator, step: float, direct: bool
+    space: FiniteElements,
+    implicit: Operator,
+    added: float,
+    laplace: Operator,
+    step: float,
+    direct: bool,
 ) -> Solve:
-    """The map from f to δ."""
+    """The map from f to δ, where A is the quadratic part plus `added` times M."""
+    problem = space.problem
+    uniform = not (callable(problem.diffusion) or callable(problem.reaction))
+    if direct and uniform and space.comm.size == 1 and not space.options.given:
+        # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
+        half = step * (problem.reaction + added) / 2
+        if half**2 < 0.99 * step * problem.diffusion:
+            root = complex(half, math.sqrt(step * problem.diffusion - half**2))
+            solve = complex_solver(space.mass, root, laplace)
+            return lambda f: step / root.imag * solve(f).imag
     ratio = space.problem._least_diffusion
     if callable(space.problem.diffusion):
         stiffness = space.matrix(diffusion=1).diagonal().sum()
@@ -47,10 +61,6 @@ def _factorised(
     entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
     blocks = np.column_stack(entries).reshape(-1, 2, 2)
     sizes = ((2 * space.length, 2 * space.size),) * 2
-    if space.comm.size == 1 and space.solvers.dim < 3:
-        # Block LU pivots within the blocks, which is all the pivoting that this matrix needs.
-        mat = PETSc.Mat().createBAIJ(sizes, 2, csr=(starts, columns, blocks), comm=space.comm)
-        return space.solvers.direct(Operator(mat), often=True, kind="lu")
     shape = (2 * space.length, 2 * space.size)
     rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)

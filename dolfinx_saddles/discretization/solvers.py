@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse.linalg
 
 from ..errors import ConvergenceError
 from ..parallel import Array, dot
@@ -34,13 +35,29 @@ class Solver:
         with options.applied(ksp, defaults):
             ksp.setUp()
             ksp.setUpOnBlocks()
+        factorised = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+        self._takes_blocks = factorised and ksp.pc.getFactorSolverType() == "mumps"
 
     def __call__(self, b: Array) -> Array:
         """Solve for `b`, or for each of its rows."""
-        return through_petsc(self._solve, b, self._right, self._solution)
+        if b.ndim == 1 or len(b) < 2 or not self._takes_blocks:
+            return through_petsc(self._solve, b, self._right, self._solution)
+        # A factorisation is read from memory once for the whole block.
+        sizes = (self._right.getSizes(), (None, len(b)))
+        right = PETSc.Mat().createDense(sizes, array=b.flatten(), comm=self.ksp.comm)
+        solutions = right.duplicate()
+        self.ksp.matSolve(right, solutions)
+        result = solutions.getDenseArray().T.copy()
+        right.destroy()
+        solutions.destroy()
+        self._check()
+        return result
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.ksp.solve(b, x)
+        self._check()
+
+    def _check(self) -> None:
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise ConvergenceError(
                 f"The linear solver {self.ksp.getOptionsPrefix()!r} failed ({_REASONS[reason]}): "
@@ -165,6 +182,8 @@ class Solvers:
         }
         if not self.hierarchy:
             return smoother | {"pc_type": "gamg"}
+        # The levels take their prefix from this one when they are made.
+        ksp.setOptionsPrefix(self.options.prefix)
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(self.hierarchy) + 1)
         for level, prolongation in enumerate(self.hierarchy, start=1):
@@ -180,6 +199,21 @@ class Solvers:
 
     def _hold(self, solve: Solve) -> Solve:
         return Held(self.comm, solve, self.held) if len(self.held) else solve
+
+
+def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:
+    """A factorisation of `first + weight * second` on one rank, which real PETSc cannot make.
+
+    It needs no pivots if the real part is positive definite and both matrices are symmetric.
+    """
+    starts, columns, values = first.mat.getValuesCSR()
+    matrix = scipy.sparse.csc_array(
+        (values + weight * second.mat.getValuesCSR()[2], columns, starts)
+    )
+    factors = scipy.sparse.linalg.splu(
+        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    return lambda b: factors.solve(b.T.astype(complex)).T
 
 
 def _mumps() -> bool:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from dolfinx import fem
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors
@@ -20,7 +21,7 @@ from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
 from ..errors import ConvergenceError, integer, one_of, positive
 from ..fields import Field
-from ..parallel import Array
+from ..parallel import Array, total
 from ..problem import Problem, require_problem
 from ..results import History
 from .flow import Flow
@@ -31,7 +32,7 @@ from .stability import Stability
 
 # A mesh is refined until its indicator is this share of the limit, so that it lasts some steps.
 _HEADROOM = 0.85
-# It is rebuilt when it has grown by this factor, or its indicator has fallen by it.
+# It is rebuilt when its excess over an ideal mesh has grown by this factor.
 _STALE = 1.3
 _MOST_ATTEMPTS = 80
 # η_h is about this many times the error in the energy norm.
@@ -105,7 +106,7 @@ class LinearizedFlow(Flow):
         self._configure(problem, settings)
         self.t, self._sizes = 0.0, [0.0, 0.0]
         space, self._x, self._initial_error = self._fit(space, u0)
-        self._stepper, self._fresh = Stepper(space), [space.cells, 0.0]
+        self._stepper, self._waste = Stepper(space), [0.0, 1.5]
         quiet = self._stepper.time_indicators(self._x, self._x) | {"moved": math.nan}
         self._record(self._stepper, self._x, 0.0, 0.0, quiet | {"eta_space": 0.0})
 
@@ -184,8 +185,9 @@ class LinearizedFlow(Flow):
         row["eta_time"] += lost["eta_time"]
         before = self.energy
         self._record(stepper, new, t, dt, row)
-        if rebuilt or self._rows == 2:
-            self._fresh = [stepper.space.cells, eta]
+        if settings["adapt_mesh"]:
+            waste = _waste(stepper.space, squares, eta / limits.space)
+            self._waste = [waste, waste if rebuilt else min(waste, self._waste[1])]
         self._stepper, self._x, self.dt = stepper, new, wanted
         if settings["adapt_dt"] and dt == wanted and (settings["published"] or excess < 0.45):
             self.dt = min(2 * wanted, 2.0**70 * settings["min_dt"])
@@ -204,7 +206,7 @@ class LinearizedFlow(Flow):
         residual = math.sqrt(stepper.space.problem._least_diffusion) * energy_norm
         residual += stepper.derivative_bounds(x)[0] * norm
         space = _EFFECTIVITY * math.sqrt(tol) * energy_norm
-        return _Limits(space, 3 * tol * residual, 0.5 * tol * norm)
+        return _Limits(space, 8 * tol * residual, 0.5 * tol * norm)
 
     def _grown(self, space: FiniteElements, x: Array) -> list[float]:
         """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""
@@ -238,14 +240,13 @@ class LinearizedFlow(Flow):
         kept = stepper, x, {"moved": 0.0, "eta_time": 0.0}
         if not self._settings["adapt_mesh"] or space.cells == total_cells(self._coarse.mesh):
             return kept
-        eta = self._columns["eta_space"][self._rows - 1]
-        stale = space.cells > _STALE * self._fresh[0] or _STALE**2 * eta < self._fresh[1]
-        if not (stale or self._settings["published"]):
+        now, least = self._waste
+        if now <= _STALE * least and not self._settings["published"]:
             return kept
         u = space.function(x)
         problem = coarsen(self._coarse, u, self._limits(stepper, x, dt).coarsening)
         if problem is None:
-            self._fresh = [space.cells, float(eta)]
+            self._waste = [now, now]
             return kept
         coarser = FiniteElements(problem, space.options, hold_mean=False)
         moved = coarser.state(u, "the state")
@@ -277,7 +278,7 @@ class LinearizedFlow(Flow):
             "options": [space.options.prefix, space.options.given],
             "dt": self.dt,
             "sizes": self._sizes,
-            "fresh": self._fresh,
+            "waste": self._waste,
             "initial_error": self._initial_error,
         }
         return data, {"u": space.function(self._x)}
@@ -296,8 +297,16 @@ class LinearizedFlow(Flow):
         flow._configure(original, data["settings"])
         space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
         flow._stepper, flow._x = Stepper(space), space.state(functions["u"], "the saved state")
-        flow._sizes, flow._fresh = data["sizes"], data["fresh"]
+        flow._sizes, flow._waste = data["sizes"], data["waste"]
         flow._initial_error = data["initial_error"]
         flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
         flow._show(space, flow._x)
         return flow
+
+
+def _waste(space: FiniteElements, squares: Array, excess: float) -> float:
+    """The mesh's cells over the fewest that would meet the limit, with equal indicators on all."""
+    dim, order = space.solvers.dim, 2 * space.problem.degree
+    shares = squares * (excess / (root_sum(space, squares) or 1.0)) ** 2
+    fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
+    return float(space.cells / max(fewest, 1e-30))

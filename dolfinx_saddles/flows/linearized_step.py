@@ -29,7 +29,8 @@ class Stepper:
         self._nodes = problem._inputs_at(problem.function_space.tabulate_dof_coordinates().T)
         self._change = fem.Function(problem.function_space)
         self._powers = Form(problem, _powers, change=self._change, fourth=0.0, sixth=0.0)
-        self._preconditioners: dict[float, Solve] = {}
+        self._preconditioners: dict[tuple[float, bool], Solve] = {}
+        self._steps = 0
 
     def step(self, x: Array, dt: float) -> Array:
         """The state after (M/dt + E''(u)) δ = -E'(u)."""
@@ -39,15 +40,17 @@ class Stepper:
         matrix = space.hessian(x).plus(1 / dt, space.mass)
         # Steps within a factor of four share the factorisation of the part that does not change.
         rung = 4.0 ** round(math.log(1 / dt + self.derivative_bounds(x)[0] / 2, 4))
-        if rung not in self._preconditioners:
+        # A mesh that has lasted a while earns the factorisation that solves faster.
+        self._steps += 1
+        key = rung, self._steps > 10
+        if key not in self._preconditioners:
             fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
-            recent = list(self._preconditioners.items())[-1:]
-            self._preconditioners = {
-                **dict(recent),
-                rung: space.solvers.preconditioner(fixed, often=True),
+            recent = dict(list(self._preconditioners.items())[-1:])
+            self._preconditioners = recent | {
+                key: space.solvers.preconditioner(fixed, often=key[1])
             }
         try:
-            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[rung], 1e-8)
+            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[key], 1e-8)
             new = x - solve(gradient)
         except ConvergenceError as error:
             raise ConvergenceError(

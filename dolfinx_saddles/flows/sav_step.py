@@ -168,7 +168,9 @@ class Scheme:
             space, step = self.space, h * self._mobility
             self.setups += 1
             if self._laplace is not None:
-                solve = conserved_response(space, self._implicit, self._laplace, step, self._direct)
+                solve = conserved_response(
+                    space, self._implicit, self._stabilization, self._laplace, step, self._direct
+                )
                 self._responses[h] = solve
             else:
                 matrix = self._implicit.plus(1 / step, space.mass)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..adaptivity.loop import Iterate
 from ..cells import bounding_box
+from ..discretization.eigen import Eigenproblem
 from ..discretization.elements import FiniteElements
 from ..discretization.lobpcg import lobpcg
 from ..discretization.operators import Operator
@@ -18,9 +19,9 @@ from ..errors import ConvergenceError
 from ..parallel import Array, anywhere, dot, largest
 from .descent import minimise
 from .peaks import first_summit
-from .roots import find_root
+from .roots import nearby_root
 
-# The inverse of the pseudo-time step, in units in which the metric has eigenvalue one.
+# The inverse of the longest pseudo-time step, in units in which the metric has eigenvalue one.
 _DAMPING = 2e-3
 # No step changes u anywhere by more than this share of its amplitude.
 _STRIDE = 0.12
@@ -50,9 +51,11 @@ def climb(
         return minimise(space, x, rtol, 5 * max_steps)
     metric, comm = space.metric, space.comm
     if modes is None:
-        modes = np.array([space.noise(seed) for seed in range(index + 1)])
+        # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
+        modes = Eigenproblem(space, space.hessian(x), 1e-3).lowest(index + 1)[1]
     amplitude = max(amplitude, largest(comm, np.abs(space.dofs(x)))) or 1.0
     gradient, stride, size, goal = space.gradient(x), _STRIDE, space.norm(x), 2e-3
+    damping = _DAMPING
     for steps in range(max_steps):
         hessian = space.hessian(x)
         bends, modes, _ = lobpcg(
@@ -60,18 +63,14 @@ def climb(
         )
         climbing, slopes = modes[:index], dot(comm, modes[:index], gradient)
         # Where a mode bends the wrong way, dividing by |λ| doubles the distance from its turn.
-        up = slopes / (np.abs(bends[:index]) + _DAMPING) @ climbing
+        up = slopes / (np.abs(bends[:index]) + damping) @ climbing
         limit = stride * max(amplitude, largest(comm, np.abs(x)))
         up *= min(1.0, limit / (largest(comm, np.abs(up)) or 1.0))
-        step = up + _down(space, hessian, gradient, climbing, limit)
+        step = up + _down(space, hessian, gradient, climbing, limit, damping)
         size = max(size, space.norm(x))
         if metric.norm(step) <= goal * max(space.norm(x), 0.1 * size):
-            try:
-                root = find_root(space, x + step, rtol, max_steps=25, persist=False)
-                if metric.norm(root.x - x) <= 0.3 * size:
-                    return root._replace(steps=steps + root.steps)
-            except ConvergenceError:
-                pass
+            if root := nearby_root(space, x + step, rtol, 0.3 * size):
+                return root._replace(steps=steps + root.steps)
             goal /= 5
         new_gradient, expected = space.gradient(x + step), hessian @ step
         if anywhere(comm, ~np.isfinite(new_gradient)):
@@ -79,7 +78,10 @@ def climb(
             continue
         surprise = metric.dual_norm(new_gradient - gradient - expected)
         surprise /= metric.dual_norm(gradient) + metric.dual_norm(expected) or 1.0
-        stride = max(stride / 2, 0.01) if surprise > 0.5 else min(1.5 * stride, _STRIDE)
+        if surprise > 0.5:
+            stride, damping = max(stride / 2, 0.01), min(3 * damping, 0.1)
+        else:
+            stride, damping = min(1.5 * stride, _STRIDE), max(damping / 2, _DAMPING)
         x, gradient = x + step, new_gradient
         if arrived(x):
             return Iterate(x, metric.dual_norm(gradient), steps)
@@ -93,7 +95,12 @@ def climb(
 
 
 def _down(
-    space: FiniteElements, hessian: Operator, gradient: Array, climbing: Array, limit: float
+    space: FiniteElements,
+    hessian: Operator,
+    gradient: Array,
+    climbing: Array,
+    limit: float,
+    damping: float,
 ) -> Array:
     """Conjugate gradients on the quadratic model beside the climbing modes, cut off at `limit`."""
     comm, metric = space.comm, space.metric
@@ -106,7 +113,7 @@ def _down(
         if not square > max(0.003 * first, 0.0):
             break
         direction, previous = fall + square / previous * direction, square
-        image = hessian @ direction + _DAMPING * (metric.matrix @ direction)
+        image = hessian @ direction + damping * (metric.matrix @ direction)
         bend = dot(comm, direction, image)
         length = square / (abs(bend) or square)
         room = (limit - largest(comm, np.abs(step))) / largest(comm, np.abs(direction))

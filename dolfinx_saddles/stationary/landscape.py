@@ -133,11 +133,14 @@ class _Atlas:
             for i, search in enumerate(downward(self._space, node.x, node.morse, index)):
                 if i in done:
                     continue
-                found = self._reached(search, node)
-                lower = found is not None and found.point.energy < node.point.energy
-                if found is not None and lower and found.morse.index < node.morse.index:
-                    self._edges.add((node, found))
-                    done.add(i)
+                ends = [self._reached(search, node)]
+                if ends[0] is None or ends[0].morse.index < index:
+                    ends += [self._reached(tilted, node) for tilted in search.tilted()]
+                for end in ends:
+                    lower = end is not None and end.point.energy < node.point.energy
+                    if end is not None and lower and end.morse.index < node.morse.index:
+                        self._edges.add((node, end))
+                        done.add(i)
                 yield None
 
     def _reached(self, search: Search, source: _Node) -> _Node | None:

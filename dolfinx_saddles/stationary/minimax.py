@@ -26,7 +26,7 @@ from .descent import StuckError, descend, minimise
 from .morse import classify, mode_sizes
 from .peaks import Peaks
 from .published_step import SteepestDescent, use_published_product
-from .roots import find_root
+from .roots import find_root, nearby_root
 from .saddle import settle_saddle
 
 # Up to this many unknowns, the index is checked on every mesh.
@@ -50,7 +50,7 @@ def minimax(
     method: str = "lbfgs",
     gamma: float = 0.25,
     step: float = 0.5,
-    theta: float = 0.5,
+    theta: float | None = None,
     uniform: bool = False,
     cell_limit: int | None = None,
     max_steps: int = 2000,
@@ -70,7 +70,8 @@ def minimax(
         method: `"lbfgs"`, or `"published"` for the paper's steepest descent.
         gamma: The paper's γ, for `"published"`: the residual's share of the estimate.
         step: The paper's λ, for `"published"`: the longest step.
-        theta: The share of the squared estimate that is marked for refinement.
+        theta: The share of the squared estimate that is marked for refinement. By default
+            a half, and more on large meshes, to reach the goal in fewer steps.
         uniform: Refine every cell instead.
         cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
         max_steps: The limit on descent steps for each mesh.
@@ -78,6 +79,8 @@ def minimax(
     Raises:
         ConvergenceError: If the energy has no peak, or a limit is reached.
     """
+    if method == "published" and theta is None:
+        theta = 0.5
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
     published = SteepestDescent(positive("gamma", gamma), positive("step", step))
     support = several(support)
@@ -207,9 +210,12 @@ class _Minimax(Method):
             iterate = descend(space, peaks, point, rtol, self._max_steps)
         else:
             # A long descent would grow rounding errors until it left a symmetric saddle.
-            near = descend(space, peaks, point, max(rtol, 1e-3), self._max_steps)
-            iterate = find_root(space, near.x, rtol)
-            iterate = iterate._replace(steps=near.steps + iterate.steps)
+            reach = 0.5 * space.norm(x)
+            near = None if self._first_space else nearby_root(space, point.x, 0.0, reach)
+            if near is None:
+                rough = descend(space, peaks, point, 1e-2, self._max_steps)
+                near = find_root(space, rough.x)
+            iterate = near
         if peaks.frame(iterate.x)[1][-1] <= 1e-4 * space.norm(iterate.x):
             raise ConvergenceError(
                 "The peaks sank back to the base or the support, so no barrier surrounds them. "

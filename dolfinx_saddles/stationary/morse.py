@@ -108,8 +108,9 @@ class Morse:
         for i in np.flatnonzero(~zero & (distance < 0.1 * sizes)):
             self._estimator = self._estimator or Estimator(space)
             squares = self._estimator.eigenpair(self._x, self.values[i], self.modes[i])
-            error = 3 * root_sum(space, squares) ** 2 / EFFECTIVITY
-            algebraic = 3 * (self._residual or 0.0) * sizes[i]
+            error = 6 * root_sum(space, squares) ** 2 / EFFECTIVITY
+            # Soft modes make the state's error larger than its residual.
+            algebraic = min(30 * (self._residual or 0.0), 3e-3) * sizes[i]
             zero[i] = distance[i] <= max(min(error, 1e-3 * sizes[i]), algebraic)
             doubtful[i] = not zero[i] and distance[i] <= error
         if doubtful.any():

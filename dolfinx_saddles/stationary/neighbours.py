@@ -20,6 +20,15 @@ class Search(NamedTuple):
     direction: Array
     modes: Array
 
+    def tilted(self) -> list["Search"]:
+        """The same search, turned either way towards its highest climbing mode, so that no
+        symmetry holds it.
+        """
+        last = self.modes[-1:]
+        return [
+            self._replace(direction=self.direction + s * mode) for mode in last for s in (0.4, -0.4)
+        ]
+
     def run(
         self, space: FiniteElements, arrived: Callable[[Array], bool] = lambda _: False
     ) -> Iterate:

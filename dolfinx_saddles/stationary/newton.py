@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..results import CriticalPoint
 from .morse import Morse, classify
 from .neighbours import downward, upward
-from .roots import find_root
+from .roots import find_root, nearby_root
 
 
 def newton(
@@ -26,7 +26,7 @@ def newton(
     tol: float | None = None,
     max_cells: int | None = None,
     morse: bool = True,
-    theta: float = 0.5,
+    theta: float | None = None,
     uniform: bool = False,
     cell_limit: int | None = None,
     max_steps: int = 100,
@@ -105,11 +105,8 @@ def _starts(space: FiniteElements, guess: Array, known: list[Array]) -> Iterator
 
 def _polished(space: FiniteElements, x: Array) -> Array:
     """The root on this mesh that a solution from another stands for; only that can be deflated."""
-    try:
-        root = find_root(space, x, max_steps=20, persist=False).x
-    except ConvergenceError:
-        return x
-    return root if _near(space, root, x, 0.5) else x
+    root = nearby_root(space, x, 0.0, 0.5 * space.metric.norm(x))
+    return x if root is None else root.x
 
 
 def _near(space: FiniteElements, x: Array, other: Array, fraction: float) -> bool:

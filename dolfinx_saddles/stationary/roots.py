@@ -71,6 +71,15 @@ def find_root(
     )
 
 
+def nearby_root(system: System, x: Array, rtol: float, reach: float) -> Iterate | None:
+    """The root that Newton's method finds within the distance `reach` of `x`, if it does."""
+    try:
+        root = find_root(system, x, rtol, max_steps=30, persist=False)
+    except ConvergenceError:
+        return None
+    return root if system.metric.norm(root.x - x) <= reach else None
+
+
 class _Newton:
     """SNES sees the residual scaled so that its length is the deflated dual norm."""
 

@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..results import CriticalPoint
 from .dynamics import climb, departure
 from .morse import Morse, classify
-from .roots import find_root
+from .roots import nearby_root
 
 
 def saddle(
@@ -27,7 +27,7 @@ def saddle(
     *,
     tol: float | None = None,
     max_cells: int | None = None,
-    theta: float = 0.5,
+    theta: float | None = None,
     uniform: bool = False,
     cell_limit: int | None = None,
     max_steps: int = 300,
@@ -79,20 +79,17 @@ class _Saddle(Method):
         self._index, self._max_steps, self.verified = index, max_steps, False
 
     def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
-        if self.verified:
-            try:
-                root = find_root(space, x, rtol * 1e-2, max_steps=15, persist=False)
-                if space.metric.norm(root.x - x) <= 0.3 * space.norm(x):
-                    return root
-            except ConvergenceError:
-                pass
+        # One more Newton step costs little, and sharpens eigenvalues near zero.
+        rtol *= 1e-2
+        if self.verified and (near := nearby_root(space, x, rtol, 0.3 * space.norm(x))):
+            return near
         steps, amplitude, modes = 0, 0.0, None
         for attempt in range(1, 7):
             root = climb(
                 space,
                 x,
                 self._index,
-                rtol * 1e-2,
+                rtol,
                 modes=modes,
                 amplitude=amplitude,
                 max_steps=self._max_steps,

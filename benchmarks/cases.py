@@ -1,0 +1,181 @@
+"""The product's side of each benchmark: `python cases.py NAME JSON-ARGUMENTS` prints a JSON line.
+
+Every case first runs in miniature, so that its forms are compiled. Its time then covers all from
+making the mesh to the answer.
+"""
+
+import json
+import resource
+import sys
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.integrate
+import scipy.sparse
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_saddles as ds
+from dolfinx_saddles.discretization.options import Options
+from dolfinx_saddles.discretization.spectral import Spectral
+from dolfinx_saddles.stationary.roots import find_root
+
+WORLD = MPI.COMM_WORLD
+
+
+def box(n, low, high, dim=2, **options):
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    return create(WORLD, [[low] * dim, [high] * dim], [n] * dim, **options)
+
+
+def timed(work):
+    WORLD.Barrier()
+    start = time.perf_counter()
+    result = work()
+    return result, WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
+def lane_emden(dim=2, degree=1, **options):
+    def solve(**options):
+        problem = ds.Problem(
+            box(4, 0, 1, dim), lambda u, x: -(u**4) / 4, dirichlet=0.0, degree=degree
+        )
+        return ds.minimax(problem, lambda x: np.sin(np.pi * x[:dim]).prod(axis=0), **options)
+
+    solve(max_cells=500)
+    w, seconds = timed(lambda: solve(**options))
+    sizes = {name: int(w.history[name][-1]) for name in ("cells", "unknowns")}
+    return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
+
+
+def pfhub(n, degree, dt, quadrilateral=False):
+    def initial(p):
+        x, y = p[:2]
+        return 0.5 + 0.01 * (
+            np.cos(0.105 * x) * np.cos(0.11 * y)
+            + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
+            + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
+        )
+
+    def solve(n, stops):
+        cell = mesh.CellType.quadrilateral if quadrilateral else mesh.CellType.triangle
+        problem = ds.Problem(
+            box(n, 0, 200, cell_type=cell),
+            lambda u, x: 5 * (u - 0.3) ** 2 * (0.7 - u) ** 2,
+            diffusion=2.0,
+            degree=degree,
+        )
+        flow = ds.SAVFlow(problem, initial, dt=dt, conserved=True, mobility=5.0)
+        return {t: flow.run(t).energy for t in stops}
+
+    solve(4, [dt])
+    energies, seconds = timed(lambda: solve(n, (1, 5, 10, 20)))
+    return {"seconds": seconds, "energies": energies}
+
+
+def spinodal(n, dim, steps=10, **options):
+    """A conserved flow; the set-up, which the first step includes, is timed apart."""
+
+    def start(n):
+        problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
+        u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
+        return ds.SAVFlow(problem, u0, dt=1e-4, conserved=True, **options).run(2e-4)
+
+    start(4)
+    flow, setup = timed(lambda: start(n))
+    _, seconds = timed(lambda: flow.run(flow.t + steps * 1e-4))
+    return {
+        "seconds": setup + seconds,
+        "step": seconds / steps,
+        "unknowns": int(flow.history["unknowns"][0]),
+    }
+
+
+def spectral():
+    """The nonlinear solve alone, from the same guess as the baseline, best of 20."""
+    problem = ds.Problem(box(2, 0, np.pi), lambda u, x: -(u**4) / 4, dirichlet=0.0)
+    grid = Spectral(problem, 48, Options("bench_"))
+    guess = np.zeros(len(grid.eigenvalues))
+    guess[0] = 4 * np.sqrt(2) / 3 * np.pi / 2
+    root, seconds = min(
+        (timed(lambda: find_root(grid, guess).x) for _ in range(20)), key=lambda r: r[1]
+    )
+    whole = timed(lambda: ds.search_extension(problem, eigenvalue=2, spectral=48))[1]
+    return {"seconds": seconds, "energy": grid.energy(root), "whole": whole}
+
+
+def radial_circle(epsilon, times):
+    """The shrinking circle by finite volumes in the radius, which the far walls do not disturb."""
+    edges = np.linspace(0, 3, 12_001)
+    r, h = (edges[1:] + edges[:-1]) / 2, edges[1]
+    difference = scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(len(r) - 1, len(r)))
+    laplace = (
+        -scipy.sparse.diags(1 / (r * h**2))
+        @ difference.T
+        @ scipy.sparse.diags(edges[1:-1])
+        @ difference
+    )
+    solution = scipy.integrate.solve_ivp(
+        lambda _, u: laplace @ u + (u - u**3) / epsilon**2,
+        (0, times[-1]),
+        -np.tanh((r - 1) / epsilon),
+        method="BDF",
+        jac=lambda _, u: (laplace + scipy.sparse.diags((1 - 3 * u**2) / epsilon**2)).tocsc(),
+        t_eval=times,
+        rtol=1e-7,
+        atol=1e-8,
+    )
+    return [lambda x, u=u: np.interp(np.hypot(x[0], x[1]), r, u) for u in solution.y.T]
+
+
+def circle(n, **options):
+    """Bartels's Example 1 with ε = 1/16, to t = 0.6; the error is the largest in L² at four times."""
+    epsilon, times = 1 / 16, (0.1, 0.2, 0.3, 0.4)
+
+    def start(n, **options):
+        problem = ds.ginzburg_landau(box(n, -2, 2), epsilon, components=1)
+        u0 = lambda x: -np.tanh((np.hypot(x[0], x[1]) - 1) / epsilon)  # noqa: E731
+        return ds.LinearizedFlow(problem, u0, eigen_every=0, **options)
+
+    start(4, dt=1e-4).step()
+    flow, seconds = timed(lambda: start(n, **options))
+    errors = []
+    for t, field in zip(times, radial_circle(epsilon, times), strict=True):
+        seconds += timed(lambda t=t: flow.run(t))[1]
+        exact = fem.Function(fem.functionspace(flow.problem.mesh, ("P", 3)))
+        exact.interpolate(field)
+        errors.append(
+            WORLD.allreduce(fem.assemble_scalar(fem.form((flow.u - exact) ** 2 * ufl.dx))) ** 0.5
+        )
+    seconds += timed(lambda: flow.run(0.6))[1]
+    history = flow.history
+    unknowns = history["unknowns"] @ history["dt"] / flow.t
+    return {
+        "seconds": seconds,
+        "error": max(errors),
+        "unknowns": unknowns,
+        "steps": len(history["t"]) - 1,
+        "cells": int(history["cells"][-1]),
+    }
+
+
+def landscape():
+    def solve(n):
+        well = lambda u, x: (1 - u**2) ** 2 / 4  # noqa: E731
+        return ds.landscape(
+            ds.Problem(box(n, 0, 1), well, diffusion=0.02, periodic=(0, 1), degree=2)
+        )
+
+    solve(6)
+    result, seconds = timed(lambda: solve(16))
+    return {"seconds": seconds, "energies": [w.energy for w in result.points]}
+
+
+if __name__ == "__main__":
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result = globals()[sys.argv[1]](**json.loads(sys.argv[2] if len(sys.argv) > 2 else "{}"))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if WORLD.rank == 0:
+        print(json.dumps(result | {"peak_mb": peak / 1024, "added_mb": (peak - before) / 1024}))

@@ -1,0 +1,186 @@
+"""Times the product beside its baselines, each in a process of its own with one thread a rank.
+
+`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all groups take about 20 minutes.
+"""
+
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+GROUND_STATE = 37.763403668776
+PFHUB_P1 = {"1": 318.843, "5": 317.022, "10": 303.98, "20": 210.76}
+PFHUB_CONVERGED = {"1": 318.838, "5": 317.018, "10": 304.12, "20": 209.43}
+MILLION = {"max_cells": 1_000_000, "morse": False}
+
+
+@functools.cache
+def measure(*arguments, ranks=1):
+    launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | ONE_THREAD, text=True, capture_output=True)
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def ours(case, ranks=1, **options):
+    return measure(HERE / "cases.py", case, json.dumps(options), ranks=ranks)
+
+
+def baseline(name, *arguments, warm=()):
+    if warm:
+        measure(HERE / "baselines" / name, *warm)
+    return measure(HERE / "baselines" / name, *arguments)
+
+
+def row(work, ratio, target, met, detail):
+    print(
+        f"| {work} | {ratio:.3g} | {target} | {'met' if met else 'MISSED'} | {detail} |", flush=True
+    )
+
+
+def speedup(work, slow, fast, target, accurate, detail):
+    ratio = slow["seconds"] / fast["seconds"]
+    times = f"{slow['seconds']:.3g} s against {fast['seconds']:.3g} s; {detail}"
+    row(work, ratio, f"≥ {target}", ratio >= target and accurate, times)
+
+
+def minimax():
+    plain = baseline("minimax_plain.py", warm=("--cells", 100))
+    linear, indexed = ours("lane_emden", **MILLION), ours("lane_emden", max_cells=1_000_000)
+    cubic = ours("lane_emden", degree=3, tol=5e-3, morse=False)
+    theirs, first, second = (r["energy"] - GROUND_STATE for r in (plain, linear, cubic))
+    detail = f"{plain['cells']} and {linear['cells']} cells, errors {theirs:.1e} and {first:.1e}"
+    speedup("Lane-Emden, P1 past 1e6 cells", plain, linear, 4, first <= 1.5 * theirs, detail)
+    extra = indexed["seconds"] / linear["seconds"]
+    row("with the Morse index", extra, "≤ 1.5", extra <= 1.5, f"{indexed['seconds']:.3g} s")
+    speedup("the same error, P3", plain, cubic, 50, second <= theirs, f"error {second:.1e}")
+
+
+def deviation(result, reference):
+    return max(abs(result["energies"][t] / energy - 1) for t, energy in reference.items())
+
+
+def pfhub():
+    newton = baseline("cahn_hilliard_newton.py", "--dt", 0.5, warm=("--n", 4, "--t-end", 1))
+    sav = ours("pfhub", n=200, degree=1, dt=0.1)
+    theirs, own = deviation(newton, PFHUB_P1), deviation(sav, PFHUB_P1)
+    speedup(
+        "PFHub 1b, P1 on 200²", newton, sav, 10, own <= 5e-4, f"off by {theirs:.3%} and {own:.3%}"
+    )
+
+
+def explicit():
+    differences, sav = (
+        baseline("cahn_hilliard_explicit.py"),
+        ours("pfhub", n=50, degree=3, dt=1 / 8),
+    )
+    theirs, own = deviation(differences, PFHUB_CONVERGED), deviation(sav, PFHUB_CONVERGED)
+    speedup(
+        "PFHub 1b, converged",
+        differences,
+        sav,
+        20,
+        own <= 1e-3,
+        f"off by {theirs:.3%} and {own:.3%}",
+    )
+
+
+def spectral():
+    dense, free = baseline("spectral_dense.py"), ours("spectral")
+    same = abs(dense["energy"] - free["energy"]) < 1e-8
+    detail = f"the whole search with index takes {free['whole']:.2g} s"
+    speedup("spectral u_11, N = 48", dense, free, 100, same, detail)
+
+
+def circle():
+    fixed, adaptive = ours("circle", n=360, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=2e-3)
+    accurate = adaptive["error"] <= fixed["error"]
+    detail = f"L² errors {fixed['error']:.2e} and {adaptive['error']:.2e}"
+    speedup("shrinking circle, ε = 1/16", fixed, adaptive, 5, accurate, detail)
+    share = adaptive["unknowns"] / fixed["unknowns"]
+    detail = (
+        f"{adaptive['unknowns']:.0f} of {fixed['unknowns']:.0f}; ends on {adaptive['cells']} cells"
+    )
+    row("its unknowns, averaged over time", share, "≤ 0.25", share <= 0.25 and accurate, detail)
+
+
+def landscape():
+    result = ours("landscape")
+    met = result["seconds"] <= 20 and len(result["energies"]) == 6
+    row(
+        "periodic landscape, seconds",
+        result["seconds"],
+        "≤ 20",
+        met,
+        f"{len(result['energies'])} points",
+    )
+
+
+def ranks():
+    for work, case, options in (
+        ("Lane-Emden on 2 ranks", "lane_emden", MILLION),
+        ("3D conserved flow on 2 ranks", "spinodal", {"n": 48, "dim": 3}),
+    ):
+        one, two = ours(case, **options), ours(case, ranks=2, **options)
+        speedup(work, one, two, 1.6, True, f"{one['unknowns']} and {two['unknowns']} unknowns")
+
+
+def scaling():
+    for work, case, time, sizes in (
+        ("minimax, 2D", "lane_emden", "seconds", [MILLION | {"max_cells": 100_000}, MILLION]),
+        (
+            "minimax, 3D",
+            "lane_emden",
+            "seconds",
+            [MILLION | {"max_cells": n, "dim": 3} for n in (100_000, 1_000_000)],
+        ),
+        ("conserved flow, 2D", "spinodal", "step", [{"n": n, "dim": 2} for n in (160, 508)]),
+        ("conserved flow, 3D", "spinodal", "step", [{"n": n, "dim": 3} for n in (26, 57)]),
+    ):
+        small, large = (ours(case, **options) for options in sizes)
+        # Scaled to exactly ten times the unknowns.
+        scale = 10 * small["unknowns"] / large["unknowns"]
+        slower, larger = (scale * large[key] / small[key] for key in (time, "added_mb"))
+        row(
+            f"{work}: time at 10× unknowns",
+            slower,
+            "≤ 13",
+            slower <= 13,
+            f"{small[time]:.3g} s and {large[time]:.3g} s",
+        )
+        row(
+            f"{work}: memory",
+            larger,
+            "≤ 11",
+            larger <= 11,
+            f"{small['added_mb']:.0f} and {large['added_mb']:.0f} MB beyond the imports",
+        )
+    run = ours("lane_emden", **MILLION)
+    row(
+        "minimax at 1e6 cells, GB",
+        run["peak_mb"] / 1024,
+        "< 1.5",
+        run["peak_mb"] < 1536,
+        f"{run['cells']} cells",
+    )
+
+
+GROUPS = {
+    f.__name__: f for f in (minimax, pfhub, explicit, spectral, circle, landscape, ranks, scaling)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(GROUPS):
+        sys.exit(f"There is no group {unknown.pop()!r}; choose among {', '.join(GROUPS)}.")
+    print("| work | ratio | target | | measured |\n| --- | --- | --- | --- | --- |")
+    for name in sys.argv[1:] or GROUPS:
+        GROUPS[name]()
