@@ -131,7 +131,7 @@ def radial_circle(epsilon, times):
 
 
 def circle(n, **options):
-    """Bartels's Example 1 with ε = 1/16, to t = 0.6; the error is the largest in L² at four times."""
+    """Bartels's Example 1 with ε = 1/16, to t = 0.6, and its largest L² error at four times."""
     epsilon, times = 1 / 16, (0.1, 0.2, 0.3, 0.4)
 
     def start(n, **options):

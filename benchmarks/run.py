@@ -1,6 +1,6 @@
 """Times the product beside its baselines, each in a process of its own with one thread a rank.
 
-`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all groups take about 20 minutes.
+`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all take about 15 minutes.
 """
 
 import functools
@@ -102,7 +102,7 @@ def spectral():
 
 
 def circle():
-    fixed, adaptive = ours("circle", n=360, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=2e-3)
+    fixed, adaptive = ours("circle", n=384, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=1.5e-3)
     accurate = adaptive["error"] <= fixed["error"]
     detail = f"L² errors {fixed['error']:.2e} and {adaptive['error']:.2e}"
     speedup("shrinking circle, ε = 1/16", fixed, adaptive, 5, accurate, detail)

@@ -41,9 +41,7 @@ mesh = create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [4, 4], diagonal=Dia
 problem = ds.Problem(mesh, potential, dirichlet=0.0)
 
 ground = ds.minimax(problem, guess, max_cells=cells)
-symmetric = ds.minimax(
-    problem, guess, max_cells=cells, uniform=True, escape=False, method="published"
-)
+symmetric = ds.minimax(problem, guess, max_cells=cells, uniform=True, escape=False)
 
 # %% [markdown]
 # ## q = 1 on (0, 1)²

@@ -11,7 +11,7 @@
 from mpi4py import MPI
 
 import numpy as np
-from common import choose, say, snapshots
+from common import choose, mixture, say, snapshots
 from dolfinx.mesh import create_rectangle
 
 import dolfinx_saddles as ds
@@ -21,17 +21,6 @@ mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [200, 200]], [n, n])
 problem = ds.Problem(
     mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=2
 )
-
-
-def mixture(point):
-    x, y = point[:2]
-    return 0.5 + 0.01 * (
-        np.cos(0.105 * x) * np.cos(0.11 * y)
-        + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
-        + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
-    )
-
-
 flow = ds.SAVFlow(problem, mixture, dt=0.1, conserved=True, mobility=5.0, tol=5e-4)
 
 # %%

@@ -2,7 +2,7 @@
 # # A circle shrinks and vanishes
 #
 # Under the Allen-Cahn equation an interface moves by its curvature, so the unit circle vanishes
-# near t = 1/2. The mesh is refined where the circle needs it, and coarsened once it is gone. Λ,
+# near t = 1/2. The mesh follows the circle, and is the coarse one again once it is gone. Λ,
 # which is minus the lowest eigenvalue of the Hessian, says how fast errors can grow: it peaks at
 # the collapse.
 #

@@ -334,7 +334,7 @@ def test_signal_to_one_rank_saves_and_stops_all(shared_path, number):
     with pytest.raises(stop) as caught, ds.checkpointing(flow, shared_path / "flow.h5"):
         flow.run(1.0, send)
     assert stop is KeyboardInterrupt or caught.value.code == 75
-    assert ds.load(shared_path / "flow.h5").t == flow.t == pytest.approx(0.03)
+    assert ds.load(shared_path / "flow.h5").t == flow.t == pytest.approx(0.02)
     assert signal.getsignal(number) is before and not flow._observers
 
 
@@ -395,7 +395,7 @@ def test_demo_is_stopped_and_resumes(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", script, *demo], cwd=tmp_path).returncode == 75
     text = subprocess.check_output([sys.executable, *demo], cwd=tmp_path, text=True)
-    assert "Starting at t = 0.0002" in text and "Finished at t = 0.02 " in text
+    assert "Starting at t = 0.0001" in text and "Finished at t = 0.02 " in text
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -1,6 +1,7 @@
 """Baseline: Newton's method on the Kronecker system (2.7) of Liu, Xie and Yuan, for u_11.
 
-The Jacobian is dense and factorised at each step. Only the iteration is timed. Prints one JSON line.
+The Jacobian is dense and factorised at each step. Only the iteration is timed.
+Prints one JSON line.
 """
 
 import json

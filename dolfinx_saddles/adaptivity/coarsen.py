@@ -11,6 +11,7 @@ from ..fields import Field, field_values
 from ..parallel import Array, deliver, total
 from ..problem import Problem
 from ..sampling import Sampler
+from .estimate import root_sum
 from .refine import refine
 
 
@@ -40,6 +41,17 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
         erring = comm.allreduce(int(np.sum(errors > 1e-3 * tol**2 / total_cells(fine))))
         problem = refine(mesh, errors > tol**2 / erring).problem(problem)
     return None
+
+
+def wastefulness(space: FiniteElements, squares: Array, excess: float) -> float:
+    """The mesh's cells over the fewest that would do, if its indicator is `excess` times the limit.
+
+    The ideal mesh has equal indicators on all cells. Collective.
+    """
+    dim, order = space.solvers.dim, 2 * space.problem.degree
+    shares = squares * (excess / (root_sum(space, squares) or 1.0)) ** 2
+    fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
+    return float(space.cells / max(fewest, 1e-30))
 
 
 def interpolation_errors(space: FiniteElements, x: Array, field: Field) -> Array:

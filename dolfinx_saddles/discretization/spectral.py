@@ -138,23 +138,10 @@ class Spectral(Modal):
         exact = self._summed(numbers**2)
         return exact, self.eigenvalues - exact <= 0.01 * (exact - self.problem.reaction)
 
-    def highest(self, modes: Array) -> int:
-        """The most half waves that any of these basis functions has along an axis."""
-        return int(np.max(np.unravel_index(modes, self._shape))) + 1
-
-    def same_modes(self, other: "Spectral", modes: Array) -> Array:
-        """The positions here of some basis functions of another degree."""
-        return np.ravel_multi_index(np.unravel_index(modes, other._shape), self._shape)
-
-    def resample(self, other: "Spectral", x: Array) -> Array:
-        """The L² projection of a state of another degree."""
-        points = max(self.degree, other.degree) + 1
-        values = Grid(self.box, other.degree, points).synthesise(x)
-        return Grid(self.box, self.degree, points).analyse(values)
-
     def subspace(self, modes: Array) -> tuple[Subspace, Array]:
         """The Galerkin equations on some basis functions, and their points. Collective."""
-        grid = Grid(self.box, self.degree, min(4 * self.highest(modes) + 16, self._finer + 4))
+        highest = int(np.max(np.unravel_index(modes, self._shape))) + 1
+        grid = Grid(self.box, self.degree, min(4 * highest + 16, self._finer + 4))
         units = np.zeros((len(modes), len(self.eigenvalues)))
         units[np.arange(len(modes)), modes] = 1
         table, points = grid.synthesise(units).reshape(len(modes), 1, -1), grid.x.reshape(3, -1)

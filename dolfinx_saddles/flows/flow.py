@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..discretization.elements import FiniteElements
+from ..discretization.options import Options
 from ..errors import ConvergenceError, finite, positive
 from ..parallel import Array, anywhere
 from ..problem import Problem
@@ -100,7 +101,26 @@ class Flow:
         raise NotImplementedError
 
     def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
-        """All that `_restore` needs besides the history: JSON data, and functions like `u`."""
+        """All that `_restore` needs besides the history: JSON data, and functions like `u`.
+
+        These keys are part of the file format: a later one needs a default in `_resume`.
+        """
+        space, data, states = self._state()
+        data = data | {"options": [space.options.prefix, space.options.given], "dt": self.dt}
+        return data, {name: space.function(x) for name, x in states.items()}
+
+    def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:
+        """The discretization, the scheme's own data, and its states, the present one as `u`."""
+        raise NotImplementedError
+
+    def _resume(
+        self,
+        original: Problem,
+        space: FiniteElements,
+        data: dict[str, Any],
+        states: dict[str, Array],
+    ) -> None:
+        """Take up what `_state` gave."""
         raise NotImplementedError
 
     @classmethod
@@ -113,7 +133,14 @@ class Flow:
         history: History,
     ) -> Self:
         """The flow again, given its first problem and the one that the functions belong to."""
-        raise NotImplementedError
+        flow = cls.__new__(cls)
+        Flow.__init__(flow, data["dt"], history)
+        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
+        states = {name: space.state(u, "the saved state") for name, u in functions.items()}
+        flow._resume(original, space, data, states)
+        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
+        flow._show(space, states["u"])
+        return flow
 
     def _step(self, until: float, callback: Callable[[Self], Any] | None) -> None:
         if self.problem is None:

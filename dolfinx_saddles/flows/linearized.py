@@ -6,12 +6,9 @@ section 7.
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import numpy as np
-from dolfinx import fem
-
-from ..adaptivity.coarsen import coarsen, interpolation_errors
+from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.estimate import root_sum
 from ..adaptivity.mark import dorfler, maximum
 from ..adaptivity.plan import checked_cell_limit
@@ -21,9 +18,8 @@ from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
 from ..errors import ConvergenceError, integer, one_of, positive
 from ..fields import Field
-from ..parallel import Array, total
+from ..parallel import Array
 from ..problem import Problem, require_problem
-from ..results import History
 from .flow import Flow
 from .ginzburg_landau import epsilon_of
 from .linearized_step import Stepper
@@ -186,7 +182,7 @@ class LinearizedFlow(Flow):
         before = self.energy
         self._record(stepper, new, t, dt, row)
         if settings["adapt_mesh"]:
-            waste = _waste(stepper.space, squares, eta / limits.space)
+            waste = wastefulness(stepper.space, squares, eta / limits.space)
             self._waste = [waste, waste if rebuilt else min(waste, self._waste[1])]
         self._stepper, self._x, self.dt = stepper, new, wanted
         if settings["adapt_dt"] and dt == wanted and (settings["published"] or excess < 0.45):
@@ -271,42 +267,23 @@ class LinearizedFlow(Flow):
         self._sizes = self._grown(space, x)
         self._commit(space, x, row | eigen | stepper.boundary[0])
 
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
-        space = self._stepper.space
+    def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:
         data = {
             "settings": self._settings,
-            "options": [space.options.prefix, space.options.given],
-            "dt": self.dt,
             "sizes": self._sizes,
             "waste": self._waste,
             "initial_error": self._initial_error,
         }
-        return data, {"u": space.function(self._x)}
+        return self._stepper.space, data, {"u": self._x}
 
-    @classmethod
-    def _restore(
-        cls,
+    def _resume(
+        self,
         original: Problem,
-        problem: Problem,
+        space: FiniteElements,
         data: dict[str, Any],
-        functions: dict[str, fem.Function],
-        history: History,
-    ) -> Self:
-        flow = cls.__new__(cls)
-        Flow.__init__(flow, data["dt"], history)
-        flow._configure(original, data["settings"])
-        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
-        flow._stepper, flow._x = Stepper(space), space.state(functions["u"], "the saved state")
-        flow._sizes, flow._waste = data["sizes"], data["waste"]
-        flow._initial_error = data["initial_error"]
-        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
-        flow._show(space, flow._x)
-        return flow
-
-
-def _waste(space: FiniteElements, squares: Array, excess: float) -> float:
-    """The mesh's cells over the fewest that would meet the limit, with equal indicators on all."""
-    dim, order = space.solvers.dim, 2 * space.problem.degree
-    shares = squares * (excess / (root_sum(space, squares) or 1.0)) ** 2
-    fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
-    return float(space.cells / max(fewest, 1e-30))
+        states: dict[str, Array],
+    ) -> None:
+        self._configure(original, data["settings"])
+        self._stepper, self._x = Stepper(space), states["u"]
+        self._sizes, self._waste = data["sizes"], data["waste"]
+        self._initial_error = data["initial_error"]

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
@@ -13,7 +12,6 @@ from ..errors import ConvergenceError, finite, one_of, positive
 from ..fields import Field
 from ..parallel import Array, anywhere, dot
 from ..problem import Problem
-from ..results import History
 from .flow import Flow
 from .sav_step import ORDERS, Level, Scheme, extrapolate
 from .split import Survey
@@ -196,37 +194,26 @@ class SAVFlow(Flow):
                 + ". The result is doubtful although it looks stable; use a smaller dt, or tol.",
             )
 
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
-        options = self._space.options
+    def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:
         data = {
             "settings": self._settings,
-            "options": [options.prefix, options.given],
             "levels": [[level.t, float(level.r)] for level in self._levels],
-            "dt": self.dt,
             "calm": self._calm,
             "largest": self._largest,
         }
-        older = {f"level_{i}": self._space.function(v.x) for i, v in enumerate(self._levels[:-1])}
-        return data, older | {"u": self._space.function(self._levels[-1].x)}
+        older = {f"level_{i}": level.x for i, level in enumerate(self._levels[:-1])}
+        return self._space, data, older | {"u": self._levels[-1].x}
 
-    @classmethod
-    def _restore(
-        cls,
+    def _resume(
+        self,
         original: Problem,
-        problem: Problem,
+        space: FiniteElements,
         data: dict[str, Any],
-        functions: dict[str, fem.Function],
-        history: History,
-    ) -> Self:
-        flow = cls.__new__(cls)
-        Flow.__init__(flow, data["dt"], history)
-        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
-        flow._configure(space, **data["settings"])
-        flow._levels = [
-            Level(t, space.state(functions.get(f"level_{i}", functions["u"]), "the saved state"), r)
+        states: dict[str, Array],
+    ) -> None:
+        self._configure(space, **data["settings"])
+        self._levels = [
+            Level(t, states.get(f"level_{i}", states["u"]), r)
             for i, (t, r) in enumerate(data["levels"])
         ]
-        flow._calm, flow._largest = data["calm"], data["largest"]
-        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
-        flow._show(space, flow._levels[-1].x)
-        return flow
+        self._calm, self._largest = data["calm"], data["largest"]

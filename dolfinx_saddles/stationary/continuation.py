@@ -1,6 +1,8 @@
 """Pseudo-arclength continuation from a rough root to a true one, through turning points."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,10 @@ from ..errors import ConvergenceError
 from ..parallel import Array, dot
 from .roots import System, find_root
 
-_MOST_STEPS = 60
+_MOST_STEPS = 150
+
+Way = Callable[[], tuple[Array, int]]
+"""Gives a root and the number of steps to it, or raises."""
 
 Direction = tuple[Array, float]
 
@@ -68,37 +73,28 @@ class _Penalised:
         return self._system.linearized(x, self._penalty)
 
 
-def by_curve(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> tuple[Array, int]:
-    """From a root on the `chosen` eigenfunctions to one on all, along an `Extension`."""
-    return follow(Extension(system, start, _gaps(start, eigenvalues, chosen)))
+def extensions(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> list[Way]:
+    """Ways from a root on the `chosen` eigenfunctions to one on all, the most faithful first.
 
+    A curve may fold back to s = 0, and then another may not. All are smooth, so where they end
+    depends neither on rounding nor, once they are resolved, on the discretization.
+    """
+    own = start @ (eigenvalues * start) / (start @ start)
+    others = ~np.isin(np.arange(len(start)), chosen)
 
-def by_stages(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> tuple[Array, int]:
-    """The same where that curve folds back: by Newton homotopies on ever larger subspaces."""
-    x, top = start, np.abs(eigenvalues[chosen]).max()
-    for factor in (2, 4, 8):
-        stage = _Penalised(system, 1e6 * eigenvalues * (eigenvalues > factor * top * 1.001))
-        x = follow(Homotopy(stage, x), 1e-5)[0]
-    return follow(Homotopy(system, x))
+    def by_curve(gaps: Array) -> tuple[Array, int]:
+        return follow(Extension(system, start, gaps * others))
 
+    def by_stages() -> tuple[Array, int]:
+        x, top = start, np.abs(eigenvalues[chosen]).max()
+        for factor in (2, 4, 8):
+            stage = _Penalised(system, 1e6 * eigenvalues * (eigenvalues > factor * top * 1.001))
+            x = follow(Homotopy(stage, x), 1e-5)[0]
+        return follow(Homotopy(system, x))
 
-def by_leaps(
-    count: int, system: Any, start: Array, eigenvalues: Array, chosen: Array
-) -> tuple[Array, int]:
-    """The same as a last resort: `count` equal steps in s, which may land on another curve."""
-    x, gaps = start, _gaps(start, eigenvalues, chosen)
-    for s in np.arange(1, count) / count:
-        try:
-            x = find_root(_Penalised(system, (1 - s) / s * gaps), x, 1e-3, max_steps=8).x
-        except ConvergenceError as error:
-            x = error.last
-    return find_root(system, x, 1e-6, max_steps=15).x, count
-
-
-def _gaps(start: Array, eigenvalues: Array, chosen: Array) -> Array:
-    gaps = eigenvalues - start @ (eigenvalues * start) / (start @ start)
-    gaps[chosen] = 0
-    return gaps
+    # A large solution makes modes unstable that lie somewhat above its own eigenvalue.
+    level = [abs(own) * np.sign(eigenvalues - pivot * own) for pivot in (1.251, 1.001, 1.601)]
+    return [partial(by_curve, eigenvalues - own), by_stages, *(partial(by_curve, g) for g in level)]
 
 
 def follow(homotopy: Homotopy, rtol: float = 0.0) -> tuple[Array, int]:
@@ -111,7 +107,8 @@ def follow(homotopy: Homotopy, rtol: float = 0.0) -> tuple[Array, int]:
     _, rate, solve = homotopy.at(x, s)
     tangent = curve.unit(-solve(rate), 1.0)
     for steps in range(1, _MOST_STEPS):
-        if length < 1e-5 * size or system.norm(x) > 100 * size:
+        returned = tangent[1] < 0 and s < homotopy.least + 1e-3
+        if returned or length < 1e-5 * size or system.norm(x) > 100 * size:
             break
         if s + length * tangent[1] >= 1:
             length = (1 - s) / tangent[1]

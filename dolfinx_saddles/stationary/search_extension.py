@@ -18,7 +18,9 @@ from ..problem import Problem, require_problem
 from ..progress import progress
 from ..results import Guess, Solutions
 from .eigenspaces import Request
-from .extension import OnElements, OnSpectralGrid, Outcome
+from .on_elements import OnElements
+from .on_spectral_grid import OnSpectralGrid
+from .outcomes import Outcome
 from .roots import System, find_root
 from .subspace_roots import all_roots, ray_roots
 
