@@ -34,10 +34,10 @@ def initial(x):
 
 mesh = create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [8, 8])
 problem = ds.ginzburg_landau(mesh, epsilon, dirichlet=outward)
-flow = ds.LinearizedFlow(problem, initial, dt=1e-3, tol=choose(5e-3, quick=2e-2), eigen_every=5)
+flow = ds.LinearizedFlow(problem, initial, dt=1e-3, tol=choose(2e-3, quick=3e-3), eigen_every=5)
 
 # %%
-states = snapshots(flow, choose([0, 0.5, 1, 2.5], quick=[0, 1]))
+states = snapshots(flow, choose([0, 0.5, 1, 2.5], quick=[0, 2.5]))
 for u in states:
     say(f"{u.name}: the vortex is near {vortex(u).round(3) + 0.0}")
 say(f"Λ stays below {np.nanmax(flow.history['Lambda']):.2f}\n")

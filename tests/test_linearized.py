@@ -71,7 +71,7 @@ def test_a_vortex_moves_to_the_origin():
             )
 
         problem = ds.ginzburg_landau(square(8, -1, 1), epsilon, dirichlet=u0, degree=2)
-        flow = ds.LinearizedFlow(problem, u0, dt=1e-3, tol=5e-3, eigen_every=4).run(2.5)
+        flow = ds.LinearizedFlow(problem, u0, dt=1e-3, tol=1e-3, eigen_every=4).run(2.5)
         [centre], [degree] = vortices(flow)
         assert (np.linalg.norm(centre) < 0.04, degree) == (True, 1)
         assert np.nanmax(flow.history["Lambda"][flow.history["t"] > 0.05]) < 3
@@ -128,14 +128,14 @@ def test_the_error_falls_with_tol():
     problem, u0 = circle(1 / 4, 32, degree=3)
     x = grid(41, -2, 2)
     reference = values(ds.SAVFlow(problem, u0, dt=1e-3).run(0.2).u, x)
-    tols = [5e-3, 2.5e-3, 1.25e-3]
+    tols = [1e-2, 2.5e-3, 6.25e-4]
     flows = [
         ds.LinearizedFlow(*circle(1 / 4, 4), dt=1e-3, tol=tol, eigen_every=0).run(0.2)
         for tol in tols
     ]
     errors = [np.sqrt(np.mean((values(flow.u, x) - reference) ** 2)) for flow in flows]
     assert slope(tols, errors) == pytest.approx(1, abs=0.3)
-    assert (np.array(errors) < 2 * np.array(tols)).all()
+    assert (np.array(errors) < np.array(tols)).all()
 
 
 @pytest.mark.parametrize("adapt_mesh", [False, True])

@@ -147,14 +147,18 @@ def _constants(density: Density) -> basix.ufl._ElementBase:
     return basix.ufl.element("DG", density.element.cell_type, 0)
 
 
+def _size(density: Density) -> Expression:
+    """A cell's diameter over the degree; for a curved cell, from its volume."""
+    domain = density.domain
+    if domain.ufl_coordinate_element().degree == 1:
+        return ufl.CellDiameter(domain) / density.degree
+    side = abs(ufl.JacobianDeterminant(domain)) ** (1 / domain.topological_dimension)
+    return 1.5 * side / density.degree
+
+
 def _weight(density: Density, nu: Expression) -> Expression:
     """α = min(h / √diffusion, 1 / √ν)."""
-    h = ufl.CellDiameter(density.domain) / density.degree
-    if density.domain.ufl_coordinate_element().degree > 1:
-        h = abs(ufl.JacobianDeterminant(density.domain)) ** (
-            1 / density.domain.topological_dimension
-        )
-        h *= 1.5 / density.degree
+    h = _size(density)
     return h / ufl.sqrt(ufl.max_value(density.diffusion, nu * h**2))
 
 
@@ -184,8 +188,11 @@ def _cell_form(
 
 def _facet_form(density: Density, w: Expression, nu: Expression) -> ufl.Form:
     cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
-    weight = _weight(density, nu) / ufl.sqrt(density.diffusion) * cell
-    flux = ufl.dot(density.diffusion * ufl.grad(w), ufl.FacetNormal(density.domain))
+    normal = ufl.FacetNormal(density.domain)
+    # The diffusion may jump at a facet, so each side takes it from just inside its own cell.
+    inside = {density.x: density.x - 1e-7 * _size(density) * normal}
+    weight = ufl.replace(_weight(density, nu) / ufl.sqrt(density.diffusion), inside) * cell
+    flux = ufl.replace(density.diffusion, inside) * ufl.dot(ufl.grad(w), normal)
     jump = flux("+") + flux("-")
     degree = 2 * density.degree - (2 if density.domain.is_piecewise_linear_simplex_domain() else 0)
     inner, outer = ufl.dS(degree=degree), ufl.ds(1, degree=degree)

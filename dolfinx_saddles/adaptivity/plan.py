@@ -97,8 +97,10 @@ class Plan:
         Once a large mesh resolves the solution the rate is known, and every mesh short of the
         last is overhead.
         """
+        if row["unknowns"] < 10_000 or row["estimate"] > 0.3 * row["norm"]:
+            return 0.0
         growth = 1.02 / self.progress(row) * (1.0 if self.tol is None else 1.1)
-        if row["unknowns"] < 10_000 or row["estimate"] > 0.3 * row["norm"] or growth < 1.7:
+        if growth < 1.7:
             return 0.0
         most = 0.75 * 2**self._dim
         steps = math.ceil(math.log(growth) / math.log(most))
@@ -110,7 +112,11 @@ class Plan:
         """The cells that `tol` needs at the best rate, once the estimate has settled to a rate."""
         last = rows[-1]
         earlier = [row for row in rows if 4 * row["cells"] <= last["cells"]]
-        if not earlier or not self.progress(earlier[-1]) > 0 or last["cells"] < 1000:
+        if (
+            not earlier
+            or not self.progress(earlier[-1]) * self.progress(last)
+            or last["cells"] < 1000
+        ):
             return 0.0
         growth = math.log(last["cells"] / earlier[-1]["cells"])
         speed = math.log(self.progress(last) / self.progress(earlier[-1])) / growth

@@ -203,7 +203,8 @@ class FiniteElements:
     @cached_property
     def mass_term(self) -> float:
         """What the quadratic part needs added to its reaction to be an inner product."""
-        pinned = anywhere(self.comm, self.problem._boundary.fixed)
+        # With other Dirichlet data than zero, a constant state would have no size.
+        pinned = anywhere(self.comm, self.problem._boundary.fixed) and self.constraints.homogeneous
         return max((0.0 if pinned else self.floor) - self.problem._least_reaction, 0.0)
 
     def norm(self, x: Array) -> float:
@@ -228,7 +229,7 @@ class FiniteElements:
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         """Whether a residual is within `rtol` of the state's size, or as small as it can get."""
-        size = self.norm(x)
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
         if residual <= max(rtol, PRECISION) * size:
             return True
         if residual > 1e-6 * size:
@@ -239,7 +240,12 @@ class FiniteElements:
     @cached_property
     def metric_matrix(self) -> Operator:
         """The matrix of `metric`."""
-        weight = self.mass_term + self.curvature
+        # On a tiny domain the floor dwarfs the potential, and would hide its force on constants.
+        surplus = self.mass_term - max(-self.problem._least_reaction, 0.0)
+        kept = (
+            min(surplus, max(100 * self.curvature, 1e-8 * surplus)) if self.curvature else surplus
+        )
+        weight = self.mass_term - surplus + kept + self.curvature
         return self.quadratic.plus(weight, self.mass) if weight else self.quadratic
 
     @cached_property

@@ -39,6 +39,7 @@ class _Limits(NamedTuple):
     space: float
     time: float
     coarsening: float
+    growth: float
 
 
 class LinearizedFlow(Flow):
@@ -145,12 +146,14 @@ class LinearizedFlow(Flow):
         for _ in range(_MOST_ATTEMPTS):
             dt, t = self._clipped(wanted, until)
             try:
-                new = stepper.step(x, dt)
+                new, growth = stepper.step(x, dt)
                 row = stepper.time_indicators(x, new)
+                if self._rows == 1 and 10 * self._sizes[1] < row["moved"]:
+                    # A state that starts from next to nothing is judged by the size it gains.
+                    self._sizes = self._grown(stepper.space, new)
                 limits = self._limits(stepper, new, dt)
-                excess, trouble = row["eta_time"] / (limits.time or 1.0), "tol is unreachable."
-                # A first step from zero has no scale to be judged by.
-                excess *= bool(self._sizes[1] or settings["published"])
+                excess = max(row["eta_time"] / (limits.time or 1.0), growth / limits.growth)
+                trouble = "tol is unreachable."
             except ConvergenceError as error:
                 if not settings["adapt_dt"]:
                     raise
@@ -192,17 +195,20 @@ class LinearizedFlow(Flow):
             self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
 
     def _limits(self, stepper: Stepper, x: Array, dt: float) -> _Limits:
-        """What each indicator may reach; for coarsening, the L² error itself."""
+        """What each indicator may reach; for coarsening, the L² error itself.
+
+        An instability needs short steps even while it is too small for any indicator.
+        """
         tol = self._settings["tol"] or math.inf
         if self._settings["published"]:
-            return _Limits(self._settings["epsilon"] ** 2 * tol, tol, dt * tol)
+            return _Limits(self._settings["epsilon"] ** 2 * tol, tol, dt * tol, 0.5)
         energy_norm, norm = self._grown(stepper.space, x)
-        if not norm:
-            return _Limits(math.inf, math.inf, math.inf)
+        if not energy_norm * norm:
+            return _Limits(math.inf, math.inf, math.inf, 0.5)
         residual = math.sqrt(stepper.space.problem._least_diffusion) * energy_norm
         residual += stepper.derivative_bounds(x)[0] * norm
         space = _EFFECTIVITY * math.sqrt(tol) * energy_norm
-        return _Limits(space, 8 * tol * residual, 0.5 * tol * norm)
+        return _Limits(space, 8 * tol * residual, 0.5 * tol * norm, min(30 * tol, 0.5))
 
     def _grown(self, space: FiniteElements, x: Array) -> list[float]:
         """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""

@@ -32,8 +32,11 @@ class Stepper:
         self._preconditioners: dict[tuple[float, bool], Solve] = {}
         self._steps = 0
 
-    def step(self, x: Array, dt: float) -> Array:
-        """The state after (M/dt + E''(u)) δ = -E'(u)."""
+    def step(self, x: Array, dt: float) -> tuple[Array, float]:
+        """The state after (M/dt + E''(u)) δ = -E'(u), and dt times the growth rate along δ.
+
+        Beyond 1, that product would turn an unstable mode round.
+        """
         space, gradient = self.space, self.space.gradient(x)
         if anywhere(space.comm, ~np.isfinite(gradient)):
             raise ConvergenceError("The potential's derivative is NaN or infinite.")
@@ -49,17 +52,20 @@ class Stepper:
             self._preconditioners = recent | {
                 key: space.solvers.preconditioner(fixed, often=key[1])
             }
+        too_long = f"The step dt={dt:.3g} is too long for the instability of this state; reduce it."
         try:
-            solve = space.solvers.krylov(matrix.mat, "cg", self._preconditioners[key], 1e-8)
-            new = x - solve(gradient)
+            change = -space.solvers.krylov(matrix.mat, "cg", self._preconditioners[key], 1e-8)(
+                gradient
+            )
         except ConvergenceError as error:
-            raise ConvergenceError(
-                f"The step dt={dt:.3g} is too long for the instability of this state; reduce it, "
-                f"or give tol. {error}"
-            ) from None
+            raise ConvergenceError(f"{too_long} {error}") from None
+        new, square = x + change, dot(space.comm, change, space.mass @ change)
+        growth = 1 + dt * dot(space.comm, change, gradient) / square if square else 0.0
+        if growth > 0.8:
+            raise ConvergenceError(too_long)
         if not math.isfinite(space.potential(new)):
             raise ConvergenceError("The potential is NaN or infinite after the step; reduce dt.")
-        return new
+        return new, growth
 
     def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
         """η_h, and its square on each cell."""

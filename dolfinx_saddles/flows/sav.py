@@ -13,7 +13,7 @@ from ..fields import Field
 from ..parallel import Array, anywhere, dot
 from ..problem import Problem
 from .flow import Flow
-from .sav_step import ORDERS, Level, Scheme, extrapolate
+from .sav_step import ORDERS, BelowShiftError, Level, Scheme, extrapolate
 from .split import Survey
 
 # The relative gap between r and √E₁ at which the result is doubtful.
@@ -67,6 +67,7 @@ class SAVFlow(Flow):
         space.require_finite(x, "u0")
         if stabilization is not None and finite("stabilization", stabilization) < 0:
             raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
+        automatic = shift is None
         if stabilization is None or shift is None:
             survey = Survey(space, x)
             if stabilization is None:
@@ -87,12 +88,14 @@ class SAVFlow(Flow):
             shift=finite("shift", shift),
             solver=solver and one_of("solver", solver, ("direct", "iterative")),
             first_dt=self.dt,
+            margin=0.0,
         )
         try:
             explicit = self._scheme.explicit_energy(x)
         except ConvergenceError as error:
             raise ValueError(f"At u0: {error}") from None
-        self._levels, self._calm = [Level(0.0, x, math.sqrt(explicit))], 0
+        self._scheme.margin = self._settings["margin"] = 0.1 * explicit * automatic
+        self._levels, self._calm, self._largest = [Level(0.0, x, math.sqrt(explicit))], 0, 0.0
         self._record(self._levels[0], None, explicit, dt=0.0, dissipation=0.0, drift=0.0)
 
     def _configure(self, space: FiniteElements, **settings: Any) -> None:
@@ -100,14 +103,19 @@ class SAVFlow(Flow):
         direct = settings["solver"] == "direct" or (
             not settings["solver"] and space.solvers.favour_direct
         )
-        arguments = [
-            settings[k] for k in ("scheme", "conserved", "mobility", "stabilization", "shift")
-        ]
-        self._scheme = Scheme(space, *arguments, direct=direct)  # type: ignore[misc]
+        self._scheme = Scheme(
+            space,
+            settings["scheme"],
+            settings["conserved"],
+            settings["mobility"],
+            settings["stabilization"],
+            settings["shift"],
+            direct,
+        )
+        self._scheme.margin = settings.get("margin", 0.0)
 
     def _advance(self, until: float) -> None:
-        scheme, tol, now = self._scheme, self._settings["tol"], self._levels[-1]
-        wanted = self.dt
+        scheme, tol, wanted = self._scheme, self._settings["tol"], self.dt
         while True:
             dt, t = self._clipped(wanted, until)
             try:
@@ -116,6 +124,8 @@ class SAVFlow(Flow):
                 excess = 0.0 if tol is None else self._excess(new, explicit)
                 trouble = f"tol={tol} is unreachable."
             except ConvergenceError as error:
+                if isinstance(error, BelowShiftError) and self._raise_shift():
+                    continue
                 if tol is None:
                     raise
                 excess, trouble = 64.0, str(error)
@@ -127,7 +137,7 @@ class SAVFlow(Flow):
             self._calm = 0
             if wanted < max(1e-13 * self.t, 1e-15 * self._settings["first_dt"]):
                 raise ConvergenceError(f"The step has fallen to its limit, {wanted:.1e}. {trouble}")
-        drift = new.r / math.sqrt(explicit) - 1
+        now, drift = self._levels[-1], new.r / math.sqrt(explicit) - 1
         if self._settings["relaxation"]:
             new = scheme.relaxed(new, now, explicit, dissipated)
         before = self.energy
@@ -137,7 +147,11 @@ class SAVFlow(Flow):
         self._levels = [*self._levels[: -1 if sliver else None], new][-3:]
         self.dt = wanted
         if tol is not None and dt == wanted:
-            self._calm = self._calm + 1 if excess * 2 ** (ORDERS[scheme.name] + 1) < 0.8 else 0
+            growth = self._growth() / min(30 * tol if scheme.name == "euler" else 3 * tol**0.5, 0.3)
+            calm = excess * 2 ** (ORDERS[scheme.name] + 1) < 0.8 and growth < 0.45
+            self._calm = self._calm + 1 if calm else 0
+            if growth > 1 and wanted > 1e-9 * self.t:
+                self.dt = wanted / 2
             if self._calm >= 3 and wanted < 1e12 * self._settings["first_dt"]:
                 self.dt, self._calm = 2 * wanted, 0
         self._check(drift, before)
@@ -152,13 +166,37 @@ class SAVFlow(Flow):
                 squared - np.sum(space.integrals(new.x) ** 2) / space.volume, 1e-6 * squared
             )
         size = max(math.sqrt(abs(squared)), 1e-6 * self._largest)
-        error = self._distance(new.x, extrapolate(levels, new.t).x) / (size or 1.0)
-        error = error**2 if len(levels) == 1 and self._largest else error / 2
-        if len(levels) == 1 and not self._largest:
-            # A first step from zero has no scale to be judged by; the second has.
-            error = 0.0
+        if len(levels) > 1:
+            error = self._distance(new.x, extrapolate(levels, new.t).x) / 2 / (size or 1.0)
+        else:
+            # Nothing predicts the first step, so two half steps check it.
+            half = self._scheme.step(levels, new.t / 2)[0]
+            miss = self._distance(new.x, self._scheme.step([*levels, half], new.t / 2)[0].x)
+            moved = max(self._distance(new.x, levels[0].x), 1e-9 * size)
+            error = 2 * max(miss / (size or 1.0), (miss / (moved or 1.0)) ** 2)
         rose = self._scheme.energy(new.x, explicit) > self.energy + 1e-12 * explicit
         return max(error / self._settings["tol"], 2.0 * rose)
+
+    def _growth(self) -> float:
+        """The logarithm of what the last step multiplied ∂u/∂t by, unless that is mere rounding.
+
+        An instability needs short steps even while it is too small to count as an error.
+        """
+        (before, now), (older, dt) = (
+            self._columns[k][self._rows - 2 : self._rows] for k in ("rate", "dt")
+        )
+        noise = 1e-11 * self._largest / math.sqrt(self._space.volume)
+        return math.log(now / before) if older == dt and min(before, now) * dt > noise else 0.0
+
+    def _raise_shift(self) -> bool:
+        """Add to a shift that was not given, which changes neither energy; a blow-up ends that."""
+        scheme = self._scheme
+        added = 2 * max(abs(scheme.shift), 10 * scheme.margin)
+        if not 0 < added < 1e9 * scheme.margin:
+            return False
+        scheme.shift = self._settings["shift"] = scheme.shift + added
+        self._levels = [v._replace(r=math.sqrt(v.r**2 + added)) for v in self._levels]
+        return True
 
     def _distance(self, x: Array, y: Array) -> float:
         return math.sqrt(abs(dot(self._space.comm, x - y, self._space.mass @ (x - y))))
@@ -177,7 +215,7 @@ class SAVFlow(Flow):
             **row,
         }
         if old is None or self._settings["tol"]:
-            self._largest = max(getattr(self, "_largest", 0.0), math.sqrt(space.mass.square(new.x)))
+            self._largest = max(self._largest, math.sqrt(space.mass.square(new.x)))
         self._commit(space, new.x, row)
 
     def _check(self, drift: float, before: float) -> None:

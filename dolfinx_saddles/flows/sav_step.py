@@ -24,6 +24,10 @@ ORDERS = {"euler": 1, "cn": 2, "bdf2": 2}
 _KEPT = 4
 
 
+class BelowShiftError(ConvergenceError):
+    """E₁ has come too close to zero."""
+
+
 class Level(NamedTuple):
     """The state at one time."""
 
@@ -48,6 +52,8 @@ class Scheme:
     """A scheme on one mesh, with the solvers of its recent step sizes.
 
     Attributes:
+        shift: The constant in E₁.
+        margin: The least that E₁ may be.
         setups: How many operators have been set up.
     """
 
@@ -62,8 +68,8 @@ class Scheme:
         direct: bool,
     ) -> None:
         self.space, self.name, self.setups = space, name, 0
-        self._mobility, self._stabilization, self._shift = mobility, stabilization, shift
-        self._direct = direct
+        self._mobility, self._stabilization, self.shift = mobility, stabilization, shift
+        self._direct, self.margin = direct, 0.0
         self._implicit = space.matrix(diffusion=1, reaction=1, mass=stabilization)
         self._laplace = space.matrix(laplace=1) if conserved else None
         self._responses: OrderedDict[float, Solve] = OrderedDict()
@@ -74,22 +80,22 @@ class Scheme:
         """E₁, which must be positive."""
         space = self.space
         split = self._stabilization and self._stabilization / 2 * space.mass.square(x)
-        energy = space.potential(x) - split + self._shift
+        energy = space.potential(x) - split + self.shift
         if not math.isfinite(energy):
             raise ConvergenceError(
                 "The potential is NaN or infinite: the state has left its range or blown up. Use "
                 "a smaller dt, or tol."
             )
-        if energy <= 0:
-            raise ConvergenceError(
-                f"The potential's integral has gone below its shift, -{self._shift:.6g}. If it is "
-                "bounded below, give a larger shift; if not, the flow may be blowing up."
+        if energy <= self.margin:
+            raise BelowShiftError(
+                f"The potential's integral has gone below its shift, {-self.shift:.6g}. If the "
+                "energy is bounded below, give a larger shift; if not, the flow is blowing up."
             )
         return energy
 
     def energy(self, x: Array, explicit: float) -> float:
         """The true energy if `explicit` is E₁, and the modified one if it is r²."""
-        return self._implicit.square(x) / 2 + explicit - self._shift
+        return self._implicit.square(x) / 2 + explicit - self.shift
 
     def modified_energy(self, new: Level, old: Level | None) -> float:
         """What the scheme never increases at a constant step; BDF2's spans two levels."""

@@ -26,7 +26,9 @@ class Survey:
         self._initial = values_in_cells(space.function(x), slice(len(self._volumes)), self._middle)
         self._points = self._volumes.shape if density.varies_along() else (1, 1)
         size = largest(space.comm, np.abs(space.dofs(x)))
-        wide = self._values(np.append(0, np.geomspace(1e-6, 1e6, 61) * (size or 1.0)))
+        wide = self._values(
+            np.append(0, np.geomspace(1e-6 * (size or 1.0), 1e6 * max(size, 1.0), 91))
+        )
         reach = largest(space.comm, np.abs(self._lowest(wide, problem._least_reaction)[1]))
         self._wells = self._initial
         if reach < 1e3 * max(size, 1.0):

@@ -130,11 +130,14 @@ def departure(space: FiniteElements, root: Array, direction: Array) -> tuple[Arr
     Where the energy next turns along the ray gives the scale, even if the point is zero.
     """
     direction = direction / largest(space.comm, np.abs(direction))
-    scale = largest(space.comm, np.abs(space.dofs(root))) or 1.0
+    scale = largest(space.comm, np.abs(space.dofs(root)))
 
     def slope(t: float) -> float:
         return float(dot(space.comm, space.gradient(root + t * direction), direction))
 
+    if not scale:
+        first = np.sign(slope(1e-14))
+        scale = next((t for t in 16.0 ** np.arange(-11, 12) if np.sign(slope(t)) != first), 1.0) / 4
     sign = np.sign(slope(scale / 16))
     turn = first_summit(lambda t: sign * slope(t), scale, thorough=False) or scale / 2
     return root + 0.3 * turn * direction, largest(space.comm, np.abs(root + turn * direction))

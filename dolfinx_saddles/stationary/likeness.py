@@ -7,6 +7,7 @@ import numpy as np
 
 from ..cells import bounding_box, owned_cells, physical_points, quadrature, values_in_cells
 from ..discretization.elements import FiniteElements
+from ..fields import varies
 from ..parallel import Array, total
 
 # Fourier modes each way along a periodic axis, and polynomials along any other.
@@ -24,6 +25,8 @@ class Likeness:
         self._space, problem = space, space.problem
         density = problem._density
         varying = density.varies_along()
+        if any(varies(field) for _, field in problem._boundary.pieces):
+            varying = {0, 1, 2}
         self._axes = [axis for axis in problem.periodic if axis not in varying]
         self.translations = len(self._axes)
         if not self._axes:

@@ -99,7 +99,9 @@ def minimax(
         run.converge(search)
     except StuckError:
         # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
-        return settle_saddle(run, len(support) + 1, 300)
+        found = settle_saddle(run, len(support) + 1, 300)
+        search.require_new(found)
+        return found
     if not morse:
         return run.result()
     spectrum = classify(run)
@@ -216,13 +218,20 @@ class _Minimax(Method):
                 rough = descend(space, peaks, point, 1e-2, self._max_steps)
                 near = find_root(space, rough.x)
             iterate = near
-        if peaks.frame(iterate.x)[1][-1] <= 1e-4 * space.norm(iterate.x):
-            raise ConvergenceError(
+        self._require_apart(iterate.x, iterate.x)
+        return iterate
+
+    def require_new(self, found: CriticalPoint) -> None:
+        """Refuse a point that is no more than the base or the support."""
+        self._require_apart(self._peaks.space.state(found, "the saddle"), found)
+
+    def _require_apart(self, x: Array, last: Any) -> None:
+        if self._peaks.frame(x)[1][-1] <= 1e-4 * self._peaks.space.norm(x):
+            raise NoPeakError(
                 "The peaks sank back to the base or the support, so no barrier surrounds them. "
                 "Give a local minimum as base, or use saddle.",
-                iterate.x,
+                last,
             )
-        return iterate
 
     def _lower_base(self, space: FiniteElements, rtol: float) -> None:
         if self._critical:

@@ -21,9 +21,10 @@ from ..discretization.solvers import Solve
 from ..errors import ConvergenceError
 from ..parallel import Array, dot
 
-# Below this relative residual full steps are taken. A line search would creep there along
-# nearly flat modes, where the residual must rise before it falls.
+# Below this relative residual steps are only limited in length. A line search would creep there
+# along nearly flat modes, where the residual must rise before it falls.
 _LOCAL = 1e-4
+_RUNAWAY = " The iterates run away while the force fades."
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -56,12 +57,12 @@ def find_root(
     `persist` is set, steps that are only limited in length start again from the guess.
     """
     newton = _Newton(system, guess, known)
-    steps = min(max_steps, 40)
-    if newton.run("bt", max(rtol, _LOCAL), steps) and newton.run("none", rtol, steps):
+    local = newton.run("bt", max(rtol, _LOCAL), min(max_steps, 40), 0.5)
+    if local and newton.run("none", rtol, min(3 * max_steps, 100), 0.1):
         return newton.iterate()
     if persist:
-        newton.x = guess
-        if newton.run("none", rtol, max_steps):
+        newton.x, newton.trouble = guess, ""
+        if newton.run("none", rtol, max_steps, 0.5):
             return newton.iterate()
     raise ConvergenceError(
         f"Newton's method did not converge: its least residual in {newton.steps} steps was "
@@ -89,6 +90,7 @@ class _Newton:
     def __init__(self, system: System, guess: Array, known: Sequence[Array]) -> None:
         self._system, self._known = system, known
         self.x, self.steps, self.trouble = guess, 0, ""
+        self._strides: list[tuple[float, float]] = []
         self._evaluate(guess)
         self.best = (self._residual, guess)
         self._scale = max([system.norm(x) for x in (guess, *known)]) or self._residual
@@ -103,9 +105,9 @@ class _Newton:
             return Iterate(zero, 0.0, self.steps)
         return Iterate(self.x, self._residual, self.steps)
 
-    def run(self, line_search: str, rtol: float, max_steps: int) -> bool:
-        """Iterate from `x`, and tell whether `rtol` was met."""
-        comm, self._rtol = self._system.comm, rtol
+    def run(self, line_search: str, rtol: float, max_steps: int, stride: float) -> bool:
+        """Iterate from `x` in steps up to `stride` times its size; whether `rtol` was met."""
+        comm, self._rtol, self._stride = self._system.comm, rtol, stride
         self._evaluate(self.x)
         if self._converged():
             return True
@@ -176,15 +178,24 @@ class _Newton:
             return np.full_like(scaled, np.nan)
         if len(self._known):
             step = step / (1 + dot(system.comm, self._deflation()[1], step))
-        longest = 0.5 * max(system.metric.norm(self._at), self._scale)
-        return step * min(1.0, longest / (system.metric.norm(step) or 1.0))
+        longest = self._stride * max(system.metric.norm(self._at), self._scale)
+        self._strides.append(
+            (min(length := system.metric.norm(step), longest), system.norm(self._at))
+        )
+        return step * min(1.0, longest / (length or 1.0))
 
     def _test(self, snes: PETSc.SNES, steps: int, _: Any) -> int:
         if self._converged():
             return _REASON.CONVERGED_FNORM_ABS
-        if not self._residual < 1e12 * self._scale + self.best[0]:
+        if self.trouble is _RUNAWAY or not self._residual < 1e12 * self._scale + self.best[0]:
             return _REASON.DIVERGED_DTOL
         return _REASON.DIVERGED_MAX_IT if steps >= snes.max_it else _REASON.ITERATING
+
+    def _runs_away(self) -> bool:
+        """Whether steps of one length carry u ever further, where a force only fades."""
+        steps, sizes = np.transpose(self._strides[-5:] or [(0.0, 0.0)])
+        steady = len(steps) == 5 and (steps[1:] > 0.9 * steps[:-1]).all()
+        return bool(steady and (np.diff(sizes) > 0).all() and steps[-1] > 1e-2 * sizes[-1])
 
     def _converged(self) -> bool:
         x, system = self._at, self._system
@@ -193,4 +204,10 @@ class _Newton:
                 return False
         if self._residual < self.best[0]:
             self.best = (self._residual, x)
-        return self._residual <= 1e-15 * self._scale or system.solved(x, self._residual, self._rtol)
+        small = self._residual <= 1e-15 * self._scale or system.solved(
+            x, self._residual, self._rtol
+        )
+        if small and self._runs_away():
+            self.trouble = _RUNAWAY
+            return False
+        return small

@@ -56,13 +56,23 @@ def saddle(
     )
 
 
-def settle_saddle(run: AdaptiveRun, index: int, max_steps: int) -> CriticalPoint:
-    """Take a run's state to a point whose index has been verified on the last mesh."""
+def settle_saddle(
+    run: AdaptiveRun, index: int, max_steps: int, *, near: bool = False
+) -> CriticalPoint:
+    """Take a run's state to a point whose index has been verified on the last mesh.
+
+    Args:
+        near: The state is known to be at such a point. Newton's method then comes first, and
+            an eigenvalue too small to have a sign may count as negative.
+    """
     method = _Saddle(index, max_steps)
+    if near:
+        # The top of a flat barrier may lie far along it.
+        method.verified, method.reach = True, 2.0
     for _ in range(2):
         run.converge(method)
         morse = classify(run)
-        if morse.index == index:
+        if morse.index <= index <= morse.index + morse.nullity * near:
             return morse.of(run)
         method.verified = False
     raise ConvergenceError(
@@ -77,11 +87,12 @@ class _Saddle(Method):
 
     def __init__(self, index: int, max_steps: int) -> None:
         self._index, self._max_steps, self.verified = index, max_steps, False
+        self.reach = 0.3
 
     def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
         # One more Newton step costs little, and sharpens eigenvalues near zero.
         rtol *= 1e-2
-        if self.verified and (near := nearby_root(space, x, rtol, 0.3 * space.norm(x))):
+        if self.verified and (near := nearby_root(space, x, rtol, self.reach * space.norm(x))):
             return near
         steps, amplitude, modes = 0, 0.0, None
         for attempt in range(1, 7):

@@ -56,7 +56,7 @@ def ray_roots(space: Subspace, direction: Array) -> list[Array]:
     roots: list[Array] = []
     previous = 0.0, 0.0
     with np.errstate(all="ignore"):
-        for t in 2.0 ** np.r_[-20:-6:3, -6:8, 8:22:3]:
+        for t in 2.0 ** np.r_[-62:-6:8, -6:8, 8:70:8]:
             if not np.isfinite(value := slope(t)) or len(roots) == 3:
                 break
             if value * previous[1] < 0:

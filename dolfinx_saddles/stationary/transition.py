@@ -71,11 +71,14 @@ def transition(
     if top in (0, images - 1):
         raise ConvergenceError("The path has no barrier between its images; raise images.")
     run = AdaptiveRun(space, string.path[top], Plan(problem), "transition")
-    saddle = settle_saddle(run, 1, max_steps)
+    saddle = settle_saddle(run, 1, max_steps, near=True)
+    top = 1 + int(np.argmin([space.metric.norm(x - run.x) for x in string.path[1:-1]]))
     string.anchor(top, run.x)
     converged = string.relax(max_steps) and converged
     if plan.adaptive:
-        saddle = settle_saddle(AdaptiveRun(space, run.x, plan, "transition"), 1, max_steps)
+        saddle = settle_saddle(
+            AdaptiveRun(space, run.x, plan, "transition"), 1, max_steps, near=True
+        )
     result = Transition(
         saddle=saddle,
         barrier=saddle.energy - _energy_beside(saddle, space, first),
