@@ -25,9 +25,9 @@ from dolfinx_saddles.stationary.roots import find_root
 WORLD = MPI.COMM_WORLD
 
 
-def box(n, low, high, dim=2, **options):
+def box(n, low, high, dim=2):
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
-    return create(WORLD, [[low] * dim, [high] * dim], [n] * dim, **options)
+    return create(WORLD, [[low] * dim, [high] * dim], [n] * dim)
 
 
 def timed(work):
@@ -50,7 +50,7 @@ def lane_emden(dim=2, degree=1, **options):
     return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
 
 
-def pfhub(n, degree, dt, quadrilateral=False):
+def pfhub(n, degree, dt, **options):
     def initial(p):
         x, y = p[:2]
         return 0.5 + 0.01 * (
@@ -60,14 +60,13 @@ def pfhub(n, degree, dt, quadrilateral=False):
         )
 
     def solve(n, stops):
-        cell = mesh.CellType.quadrilateral if quadrilateral else mesh.CellType.triangle
         problem = ds.Problem(
-            box(n, 0, 200, cell_type=cell),
+            box(n, 0, 200),
             lambda u, x: 5 * (u - 0.3) ** 2 * (0.7 - u) ** 2,
             diffusion=2.0,
             degree=degree,
         )
-        flow = ds.SAVFlow(problem, initial, dt=dt, conserved=True, mobility=5.0)
+        flow = ds.SAVFlow(problem, initial, dt=dt, conserved=True, mobility=5.0, **options)
         return {t: flow.run(t).energy for t in stops}
 
     solve(4, [dt])

@@ -16,8 +16,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NU
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 GROUND_STATE = 37.763403668776
-PFHUB_P1 = {"1": 318.843, "5": 317.022, "10": 303.98, "20": 210.76}
-PFHUB_CONVERGED = {"1": 318.838, "5": 317.018, "10": 304.12, "20": 209.43}
+PFHUB_P1 = {1: 318.843, 5: 317.022, 10: 303.98, 20: 210.76}
+PFHUB_CONVERGED = {1: 318.838, 5: 317.018, 10: 304.12, 20: 209.43}
 MILLION = {"max_cells": 1_000_000, "morse": False}
 
 
@@ -66,16 +66,19 @@ def minimax():
 
 
 def deviation(result, reference):
-    return max(abs(result["energies"][t] / energy - 1) for t, energy in reference.items())
+    energies = {float(t): energy for t, energy in result["energies"].items()}
+    return max(abs(energies[t] / energy - 1) for t, energy in reference.items())
 
 
 def pfhub():
     newton = baseline("cahn_hilliard_newton.py", "--dt", 0.5, warm=("--n", 4, "--t-end", 1))
-    sav = ours("pfhub", n=200, degree=1, dt=0.1)
-    theirs, own = deviation(newton, PFHUB_P1), deviation(sav, PFHUB_P1)
-    speedup(
-        "PFHub 1b, P1 on 200²", newton, sav, 10, own <= 5e-4, f"off by {theirs:.3%} and {own:.3%}"
-    )
+    for work, options in (
+        ("PFHub 1b, P1 on 200²", {"dt": 1 / 11}),
+        ("the same, not the default: stabilization=0", {"dt": 0.2, "stabilization": 0}),
+    ):
+        sav = ours("pfhub", n=200, degree=1, **options)
+        theirs, own = deviation(newton, PFHUB_P1), deviation(sav, PFHUB_P1)
+        speedup(work, newton, sav, 10, own <= 5e-4, f"off by {theirs:.3%} and {own:.3%}")
 
 
 def explicit():

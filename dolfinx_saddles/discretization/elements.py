@@ -152,9 +152,9 @@ class FiniteElements:
         """E''(u)."""
         return self.stiffening(x).plus(1.0, self.quadratic)
 
-    def linearized(self, x: Array) -> Solve:
-        """A solver for the Newton step, shifted slightly so that no symmetry makes it singular."""
-        shifted = self.hessian(x).plus(1e-11, self.metric_matrix)
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        """A solver for the Hessian plus `damping` times the metric; it is never singular."""
+        shifted = self.hessian(x).plus(damping + 1e-11, self.metric_matrix)
         return self.solvers.indefinite(shifted, self.metric.riesz)
 
     def require_finite(self, x: Array, name: str) -> None:

@@ -31,7 +31,7 @@ class Interpolated:
         self._force.x.array[:] = self._nodal(1, x)
         return self._space.quadratic.of(x) + self._space.constraints.restrict(self._load.vector())
 
-    def linearized(self, x: Array) -> Solve:
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
         """An LU factorisation of the Jacobian, which is not symmetric."""
         space = self._space
         mat = space.mass.mat.copy()
@@ -39,7 +39,8 @@ class Interpolated:
         bend = mat.createVecRight()
         bend.array_w[:] = space.constraints.select(self._nodal(2, x))
         mat.diagonalScale(R=bend)
-        return space.solvers.direct(Operator(mat).plus(1.0, space.quadratic), kind="lu")
+        jacobian = Operator(mat).plus(1.0, space.quadratic).plus(damping, space.metric_matrix)
+        return space.solvers.direct(jacobian, kind="lu")
 
     def _nodal(self, order: int, x: Array) -> Array:
         density, u = self._space.problem._density, self._space.dofs(x)

@@ -106,9 +106,9 @@ class Subspace(Modal):
         local = self._flat @ bent.reshape(self._flat.shape).T
         return np.diag(self.eigenvalues) + total(self._ranks, local)
 
-    def linearized(self, x: Array, penalty: Array | float = 0.0) -> Solve:
+    def linearized(self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0) -> Solve:
         """A solver for the Newton step, with `penalty` added to the eigenvalues."""
-        added = penalty + 1e-12 * (self.eigenvalues + self.mass_term)
+        added = penalty + (damping + 1e-12) * (self.eigenvalues + self.mass_term)
         try:
             inverse = np.linalg.inv(self.hessian(x) + np.diag(added))
         except np.linalg.LinAlgError:

@@ -56,14 +56,18 @@ class Spectral(Modal):
         return self.eigenvalues * x + self._nodes.analyse(force)
 
     def linearized(
-        self, x: Array, penalty: Array | float = 0.0, project: Symmetry = lambda x: x
+        self,
+        x: Array,
+        damping: float = 0.0,
+        penalty: Array | float = 0.0,
+        project: Symmetry = lambda x: x,
     ) -> Solve:
         """GMRES for the Newton step, in the energy norm, where the Jacobian is the identity plus a
         compact part. `penalty` is added to the eigenvalues, and `project` keeps to a subspace.
         """
         nodes, bend = self._nodes, self._potential(2, x, self._nodes, self._at_nodes)
         scale = 1 / np.sqrt(self.eigenvalues + self.mass_term + np.abs(penalty))
-        diagonal = (self.eigenvalues + penalty) * scale**2
+        diagonal = (self.eigenvalues + penalty) * scale**2 + damping
 
         def jacobian(v: Array) -> Array:
             return diagonal * v + scale * project(nodes.analyse(bend * nodes.synthesise(scale * v)))

@@ -69,8 +69,8 @@ class _Penalised:
     def gradient(self, x: Array) -> Array:
         return self._system.gradient(x) + self._penalty * x
 
-    def linearized(self, x: Array) -> Solve:
-        return self._system.linearized(x, self._penalty)
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        return self._system.linearized(x, damping, self._penalty)
 
 
 def extensions(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> list[Way]:

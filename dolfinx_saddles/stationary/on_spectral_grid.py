@@ -124,8 +124,10 @@ class _Invariant:
     def gradient(self, x: Array) -> Array:
         return self.project(self._grid.gradient(x))
 
-    def linearized(self, x: Array, penalty: Array | float = 0.0) -> Callable[[Array], Array]:
-        return self._grid.linearized(x, penalty, self.project)
+    def linearized(
+        self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0
+    ) -> Callable[[Array], Array]:
+        return self._grid.linearized(x, damping, penalty, self.project)
 
 
 def _same(a: Array, b: Array) -> bool:

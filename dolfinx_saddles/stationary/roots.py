@@ -37,7 +37,7 @@ class System(Protocol):
     @property
     def metric(self) -> Metric: ...
     def gradient(self, x: Array) -> Array: ...
-    def linearized(self, x: Array) -> Solve: ...
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve: ...
     def norm(self, x: Array) -> float: ...
     def solved(self, x: Array, residual: float, rtol: float) -> bool: ...
 
@@ -57,12 +57,12 @@ def find_root(
     `persist` is set, steps that are only limited in length start again from the guess.
     """
     newton = _Newton(system, guess, known)
-    local = newton.run("bt", max(rtol, _LOCAL), min(max_steps, 40), 0.5)
-    if local and newton.run("none", rtol, min(3 * max_steps, 100), 0.1):
+    local = newton.run("bt", max(rtol, _LOCAL), min(max_steps, 40))
+    if local and newton.run("none", rtol, min(5 * max_steps, 150), local=True):
         return newton.iterate()
     if persist:
         newton.x, newton.trouble = guess, ""
-        if newton.run("none", rtol, max_steps, 0.5):
+        if newton.run("none", rtol, max_steps):
             return newton.iterate()
     raise ConvergenceError(
         f"Newton's method did not converge: its least residual in {newton.steps} steps was "
@@ -105,9 +105,10 @@ class _Newton:
             return Iterate(zero, 0.0, self.steps)
         return Iterate(self.x, self._residual, self.steps)
 
-    def run(self, line_search: str, rtol: float, max_steps: int, stride: float) -> bool:
-        """Iterate from `x` in steps up to `stride` times its size; whether `rtol` was met."""
-        comm, self._rtol, self._stride = self._system.comm, rtol, stride
+    def run(self, line_search: str, rtol: float, max_steps: int, local: bool = False) -> bool:
+        """Iterate from `x`, more gently if it is `local`, and tell whether `rtol` was met."""
+        comm, self._rtol, self._local = self._system.comm, rtol, local
+        self._previous, self._holding = math.inf, False
         self._evaluate(self.x)
         if self._converged():
             return True
@@ -170,7 +171,7 @@ class _Newton:
     def _step(self, scaled: Array) -> Array:
         system, self._scaled = self._system, scaled.copy()
         try:
-            step = system.linearized(self._at)(self._gradient)
+            step = system.linearized(self._at, self._damping())(self._gradient)
         except (Exception, KeyboardInterrupt) as error:
             # An exception must not cross PETSc; a step of NaN ends the iteration instead.
             self.trouble = f" {error}"
@@ -178,11 +179,21 @@ class _Newton:
             return np.full_like(scaled, np.nan)
         if len(self._known):
             step = step / (1 + dot(system.comm, self._deflation()[1], step))
-        longest = self._stride * max(system.metric.norm(self._at), self._scale)
+        longest = (0.1 if self._local else 0.5) * max(system.metric.norm(self._at), self._scale)
         self._strides.append(
             (min(length := system.metric.norm(step), longest), system.norm(self._at))
         )
         return step * min(1.0, longest / (length or 1.0))
+
+    def _damping(self) -> float:
+        """After a slide along a nearly flat mode, hold that mode still until the others are solved.
+
+        Until then their residual swamps its curvature, and the next slide would go astray.
+        """
+        rose, fell = self._residual > self._previous, self._residual < 0.3 * self._previous
+        self._holding = self._local and (fell if self._holding else rose)
+        self._previous = self._residual
+        return 1e-3 * self._holding
 
     def _test(self, snes: PETSc.SNES, steps: int, _: Any) -> int:
         if self._converged():

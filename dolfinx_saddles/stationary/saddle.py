@@ -92,7 +92,9 @@ class _Saddle(Method):
     def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
         # One more Newton step costs little, and sharpens eigenvalues near zero.
         rtol *= 1e-2
-        if self.verified and (near := nearby_root(space, x, rtol, self.reach * space.norm(x))):
+        if self.verified and (
+            near := nearby_root(space, x, rtol, self.reach * space.metric.norm(x))
+        ):
             return near
         steps, amplitude, modes = 0, 0.0, None
         for attempt in range(1, 7):
