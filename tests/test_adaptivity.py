@@ -1,5 +1,10 @@
 """Marking, refinement, transfer, rebalancing and coarsening."""
 
+import contextlib
+import gc
+
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -134,3 +139,23 @@ def test_meshes_that_cannot_be_adapted(options, cause):
     problem = lane_emden(square(4, **options), periodic=() if options else (0,))
     with pytest.raises(ValueError, match=f"{cause}.*cannot be adapted"):
         ds.minimax(problem, bump, tol=0.1)
+
+
+def test_refinement_gives_its_communicators_back():
+    def spare():
+        gc.collect()
+        taken = []
+        with contextlib.suppress(MPI.Exception):
+            while len(taken) < 2100:
+                taken.append(SELF.Dup())
+        for comm in taken:
+            comm.Free()
+        return len(taken)
+
+    def solve():
+        ds.minimax(lane_emden(square(4)), bump, max_cells=300)
+
+    solve()
+    before = spare()
+    solve()
+    assert spare() >= before

@@ -9,6 +9,7 @@ from dolfinx import mesh
 from examples import SELF, WORLD, circle, grid, slope, square, values
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.cells import owned_cells
 
 parallel = pytest.mark.parallel
 
@@ -229,17 +230,15 @@ def test_limits_end_a_run_at_its_last_good_state(options, cause):
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
 def test_memory_and_communicators_last_for_thousands_of_meshes():
-    flow = ds.LinearizedFlow(
-        *circle(1 / 2, 4), dt=1e-6, tol=16.0, control="published", adapt_dt=False, eigen_every=10
-    )
+    flow = ds.LinearizedFlow(*circle(1 / 2, 4), dt=1e-5, tol=0.05, adapt_dt=False, eigen_every=10)
     peaks = []
+    flow.step()
     for _ in range(2500):
-        before = flow.problem
-        # Start each step from a mesh that is finer than it needs.
-        flow._stepper, flow._x = flow._refined(
-            flow._stepper, flow._x, np.ones(before.mesh.topology.index_map(2).size_local), 2.0
-        )
+        # Each step finds a mesh that is finer than it needs, and rebuilds it.
+        everywhere = np.ones(owned_cells(flow.problem.mesh))
+        flow._stepper, flow._x = flow._refined(flow._stepper, flow._x, everywhere, 2.0)
+        finer, flow._waste = flow._stepper.space.cells, [np.inf, 1.0]
         flow.step()
-        assert flow.problem is not before
+        assert flow.history["cells"][-1] < finer
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     assert peaks[-1] < 1.05 * peaks[500]

@@ -66,7 +66,9 @@ def _bisect(mesh: Mesh, marked: Array) -> Transfer:
     if dim > 1:
         mesh.topology.create_connectivity(dim, 1)
         edges = meshes.compute_incident_entities(mesh.topology, edges, dim, 1)
-    fine, parents, _ = meshes.refine(mesh, edges)
+    # On one rank, DOLFINx's default partitioner leaks a communicator with each mesh.
+    options = {"partitioner": None} if mesh.comm.size == 1 else {}
+    fine, parents, _ = meshes.refine(mesh, edges, **options)
     # DOLFINx lists the parents in the order in which it made the cells, not the order they have.
     first = mesh.topology.index_map(dim).local_range[0]
     made = np.asarray(fine.topology.original_cell_index)

@@ -93,5 +93,8 @@ def _iterative(
         nu = first(-r[1::2] - mass @ difference)
         return np.column_stack([difference + nu, nu]).ravel()
 
-    matrix = Shell(multiply).matrix(space.comm, 2 * space.length)
-    return space.solvers.krylov(matrix, "gmres", precondition, 1e-10)
+    shell = Shell(multiply)
+    matrix = shell.matrix(space.comm, 2 * space.length)
+    solver = space.solvers.krylov(matrix, "gmres", precondition, 1e-10)
+    solver.shells.append(shell)
+    return solver

@@ -1,5 +1,6 @@
 """PETSc matrices that act on NumPy arrays, so that methods read like their formulas."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -84,23 +85,32 @@ def from_rows(
 
 
 class Shell:
-    """Presents a function of NumPy arrays to PETSc as a matrix or a preconditioner."""
+    """Presents a function of NumPy arrays to PETSc as a matrix or a preconditioner.
+
+    Keep it for as long as PETSc uses it. PETSc holds it only weakly, because PETSc objects that
+    the function owns would leak if they were released while PETSc collects its garbage.
+    """
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc's callback."""
-        y.array_w[:] = self.function(x.array_r)
-
-    apply = mult
-
     def matrix(self, comm: MPI.Intracomm, length: int) -> PETSc.Mat:
         """The function as a square matrix, of which this rank owns `length` rows."""
-        mat = PETSc.Mat().createPython(((length, None), (length, None)), self, comm=comm)
-        return mat.setUp()
+        sizes = ((length, None), (length, None))
+        return PETSc.Mat().createPython(sizes, _Context(self), comm=comm).setUp()
 
-    def precondition(self, ksp: PETSc.KSP) -> None:
+    def precondition(self, ksp: PETSc.KSP) -> "Shell":
         """Make the function the preconditioner of `ksp`."""
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(self)
+        ksp.pc.setPythonContext(_Context(self))
+        return self
+
+
+class _Context:
+    def __init__(self, shell: Shell) -> None:
+        self._shell = weakref.proxy(shell)
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._shell.function(x.array_r)
+
+    apply = mult

@@ -107,7 +107,8 @@ class Pencil:
         transform.setType("sinvert")
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
         transform.getKSP().setType("preonly")
-        Shell(solve).precondition(transform.getKSP())
+        inverse = Shell(solve)
+        inverse.precondition(transform.getKSP())
         eps.setInitialSpace(self._vec(first))
         eps.setDeflationSpace([self._vec(row) for row in self._vectors])
         with self._solvers.options.applied(eps):

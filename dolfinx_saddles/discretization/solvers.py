@@ -31,6 +31,7 @@ class Solver:
     def __init__(self, ksp: PETSc.KSP, options: Options, defaults: dict[str, Any]) -> None:
         PETSc.garbage_cleanup(ksp.comm)
         self.ksp = ksp
+        self.shells: list[Shell] = []
         self._solution, self._right = ksp.getOperators()[0].createVecs()
         with options.applied(ksp, defaults):
             ksp.setUp()
@@ -129,8 +130,10 @@ class Solvers:
     def krylov(self, mat: PETSc.Mat, kind: str, preconditioner: Solve, rtol: float) -> Solver:
         """A Krylov method with a given preconditioner."""
         ksp = self._ksp(mat, kind, rtol)
-        Shell(preconditioner).precondition(ksp)
-        return Solver(ksp, self.options.only("ksp_"), {})
+        shell = Shell(preconditioner).precondition(ksp)
+        solver = Solver(ksp, self.options.only("ksp_"), {})
+        solver.shells.append(shell)
+        return solver
 
     def counting(self, matrix: Operator) -> tuple[Solve, int]:
         """A solver for a symmetric matrix, and its number of eigenvalues that are not positive."""

@@ -112,7 +112,8 @@ class _Newton:
         self._evaluate(self.x)
         if self._converged():
             return True
-        jacobian = Shell(lambda _: self._scaled).matrix(comm, len(self.x))
+        product, inverse = Shell(lambda _: self._scaled), Shell(self._step)
+        jacobian = product.matrix(comm, len(self.x))
         x, residual = jacobian.createVecs()
         x.array_w[:] = self.x
         snes = PETSc.SNES().create(comm)
@@ -127,7 +128,7 @@ class _Newton:
             with self._system.options.only("snes_").applied(snes):
                 snes.setUp()
         snes.ksp.setType("preonly")
-        Shell(self._step).precondition(snes.ksp)
+        inverse.precondition(snes.ksp)
         self._failure: BaseException | None = None
         snes.solve(None, x)
         self.steps += snes.getIterationNumber()
