@@ -209,6 +209,16 @@ def test_ranks_solvers_and_pauses_agree(options, scheme):
             np.testing.assert_allclose(history[name], alone[name], rtol=1e-7, atol=1e-9)
 
 
+@parallel
+def test_a_distributed_factorisation_agrees(monkeypatch):
+    monkeypatch.setattr(solvers, "_REPLICATED", 0)
+    shared, alone = (
+        ds.SAVFlow(phase_field(8, comm), waves, dt=0.01, conserved=True).run(0.05)
+        for comm in (WORLD, SELF)
+    )
+    assert shared.energy == pytest.approx(alone.energy, rel=1e-10)
+
+
 def test_a_heat_wave_decays_exactly_through_odd_stops():
     problem = ds.Problem(mesh.create_interval(WORLD, 8, [0, np.pi]), lambda u, x: 0, degree=4)
     flow = ds.SAVFlow(problem, lambda x: np.cos(x[0]), dt=0.01, scheme="bdf2", mobility=2.0)

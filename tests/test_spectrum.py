@@ -67,3 +67,10 @@ def test_without_a_factorisation(monkeypatch):
     result = ds.spectrum(lane_emden(cube, degree=2, reaction=-7.5), 0.0, k=2)
     np.testing.assert_allclose(result.values, [-4.5, -1.5], atol=0.06)
     assert (result.index, result.nullity) == (4, 0)
+
+
+def test_inertia_from_a_distributed_factorisation(monkeypatch):
+    monkeypatch.setattr(solvers, "_REPLICATED", 0)
+    result = ds.spectrum(sine_gordon(11), 0.0, k=2)
+    np.testing.assert_allclose(result.values, [-9, -6], atol=0.01)
+    assert result.index == 6

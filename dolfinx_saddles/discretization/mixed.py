@@ -55,7 +55,7 @@ def conserved_response(
 
 def _factorised(
     space: FiniteElements, mass: Operator, laplace: Operator, implicit: Operator, k: float, a: float
-) -> Solver:
+) -> Solve:
     """The symmetric matrix [[a A, -M], [-M, -k K]], with each node's two unknowns side by side."""
     starts, columns, m = mass.mat.getValuesCSR()
     entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]

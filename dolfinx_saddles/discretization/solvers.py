@@ -22,6 +22,9 @@ Solve = Callable[[Array], Array]
 _SMALL = {1: math.inf, 2: 20_000, 3: 10_000}
 _AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
 
+# Up to this many unknowns every rank factorises the whole matrix, since messages would cost more.
+_REPLICATED = 10_000
+
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 
 
@@ -64,6 +67,22 @@ class Solver:
                 f"The linear solver {self.ksp.getOptionsPrefix()!r} failed ({_REASONS[reason]}): "
                 "its matrix is singular or not finite, or petsc_options must name a stronger one."
             )
+
+
+class Replicated:
+    """A solver of which every rank has its own copy, for a small distributed system."""
+
+    def __init__(self, comm: MPI.Intracomm, solver: "Solver | Replicated", ranges: Array) -> None:
+        self._comm, self._solver, self._ranges = comm, solver, ranges
+        self.ksp: PETSc.KSP = solver.ksp
+
+    def __call__(self, b: Array) -> Array:
+        """Solve for `b`, or for each of its rows."""
+        whole = np.empty((self._ranges[-1], *b.shape[:-1]))
+        counts = np.diff(self._ranges) * math.prod(b.shape[:-1])
+        self._comm.Allgatherv(np.ascontiguousarray(b.T), [whole, counts])
+        start, stop = self._ranges[self._comm.rank : self._comm.rank + 2]
+        return self._solver(whole.T)[..., start:stop].copy()
 
 
 class Held:
@@ -144,14 +163,24 @@ class Solvers:
             negative -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, negative + zero
 
-    def direct(self, matrix: Operator, *, often: bool = False, kind: str = "cholesky") -> Solver:
+    def direct(self, matrix: Operator, *, often: bool = False, kind: str = "cholesky") -> Solve:
         """A factorisation. PETSc's own takes longer than MUMPS and does not pivot, but then
         solves three times as fast: it pays for a matrix that needs no pivots and is used `often`.
         """
         own = often and self.comm.size == 1 and self.dim < 3
         return self._factorise(matrix, self.options, _mumps() and not own, kind)
 
-    def _factorise(self, matrix: Operator, options: Options, mumps: bool, kind: str) -> Solver:
+    def _factorise(
+        self, matrix: Operator, options: Options, mumps: bool, kind: str
+    ) -> Solver | Replicated:
+        if self.comm.size > 1 and matrix.mat.size[0] <= _REPLICATED:
+            PETSc.garbage_cleanup(self.comm)
+            everything = PETSc.IS().createStride(matrix.mat.size[0], comm=PETSc.COMM_SELF)
+            whole = matrix.mat.createSubMatrices(everything, everything)[0]
+            whole.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
+            alone = Solvers(MPI.COMM_SELF, self.dim, self.size, options, self.held[:0])
+            solver = alone._factorise(Operator(whole), options, mumps, kind)
+            return Replicated(self.comm, solver, matrix.mat.getOwnershipRanges())
         if self.comm.size > 1 and not mumps:
             raise RuntimeError("Runs on several ranks need a PETSc that was built with MUMPS.")
         defaults: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
