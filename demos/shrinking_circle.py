@@ -26,7 +26,7 @@ flow = ds.LinearizedFlow(
     problem,
     lambda x: -np.tanh((np.hypot(x[0], x[1]) - 1) / epsilon),
     dt=1e-3,
-    tol=choose(3e-3, quick=3e-2),
+    tol=choose(1e-3, quick=3e-2),
     eigen_every=5,
 )
 
