@@ -3,7 +3,6 @@
 import math
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
@@ -13,14 +12,12 @@ from dolfinx import fem
 
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, finite, positive
-from ..parallel import Array, anywhere
+from ..errors import ConvergenceError, finite, guarded, positive, warn
+from ..parallel import Array, anywhere, ranks_of
 from ..problem import Problem
 from ..progress import progress
 from ..results import History
-
-# A step that differs from the wanted one by less than this fraction is the wanted one.
-_ROUNDING = 1e-7
+from .control import ROUNDING
 
 
 class Flow:
@@ -60,6 +57,7 @@ class Flow:
     def step(self) -> None:
         """Advance by one step."""
         self._step(math.inf, None)
+        self._pause()
 
     def run(
         self,
@@ -77,12 +75,12 @@ class Flow:
         """
         if steady is None or (positive("steady", steady) and until != math.inf):
             until = finite("until", until)
-        if until < self.t - _ROUNDING * self.dt:
+        if until < self.t - ROUNDING * self.dt:
             raise ValueError(f"until={until} lies before the flow's time, t = {self.t}.")
-        start, comm = self.t, self.u.function_space.mesh.comm
+        start, comm = self.t, ranks_of(self.u.function_space.mesh)
         comm = comm if self.problem is None else self.problem._comm
         with progress(comm, type(self).__name__) as report, _deferred_interrupt() as interrupts:
-            while until - self.t > _ROUNDING * self.dt or (until > self.t == start):
+            while until - self.t > ROUNDING * self.dt or (until > self.t == start):
                 self._step(until, callback)
                 report(
                     (self.t - start) / (until - start), f"t = {self.t:.6g}, E = {self.energy:.8g}"
@@ -91,6 +89,7 @@ class Flow:
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
                 if steady is not None and self._columns["rate"][self._rows - 1] <= steady:
                     break
+        self._pause()
         return self
 
     def __repr__(self) -> str:
@@ -99,6 +98,9 @@ class Flow:
     def _advance(self, until: float) -> None:
         """Take one step, no further than `until`, and `_commit` it; or raise and change nothing."""
         raise NotImplementedError
+
+    def _pause(self) -> None:
+        """Warn of what is doubtful about the state that the user now gets."""
 
     def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
         """All that `_restore` needs besides the history: JSON data, and functions like `u`.
@@ -135,7 +137,7 @@ class Flow:
         """The flow again, given its first problem and the one that the functions belong to."""
         flow = cls.__new__(cls)
         Flow.__init__(flow, data["dt"], history)
-        space = FiniteElements(problem, Options(*data["options"]), hold_mean=False)
+        space = FiniteElements(problem, Options.read(*data["options"]), hold_mean=False)
         states = {name: space.state(u, "the saved state") for name, u in functions.items()}
         flow._resume(original, space, data, states)
         flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
@@ -146,7 +148,7 @@ class Flow:
         if self.problem is None:
             raise ValueError("This flow was loaded without its problem; use load(path, problem).")
         try:
-            self._advance(until)
+            guarded(self._advance)(until)
         except ConvergenceError as error:
             message = f"{error} The flow stays at its last good state, t = {self.t:.6g}."
             raise ConvergenceError(message, self) from None
@@ -154,13 +156,6 @@ class Flow:
             callback(self)
         for observer in self._observers:
             observer(self)
-
-    def _clipped(self, dt: float, until: float) -> tuple[float, float]:
-        """The step to take, and the time after it."""
-        left = until - self.t
-        if left > dt * (1 + _ROUNDING):
-            return dt, self.t + dt
-        return (dt if left >= dt * (1 - _ROUNDING) else left), until
 
     def _show(self, space: FiniteElements, x: Array) -> None:
         if getattr(self, "problem", None) is not space.problem:
@@ -180,7 +175,7 @@ class Flow:
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            warnings.warn(f"At t = {self.t:.6g}, {message}", RuntimeWarning, stacklevel=5)
+            warn(f"At t = {self.t:.6g}, {message}", RuntimeWarning)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ section 7.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
@@ -16,10 +17,11 @@ from ..adaptivity.refine import Refinement, require_adaptable
 from ..cells import total_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer, one_of, positive
+from ..errors import ConvergenceError, guarded, integer, one_of, positive
 from ..fields import Field
 from ..parallel import Array
 from ..problem import Problem, require_problem
+from .control import StepControl, clipped
 from .flow import Flow
 from .ginzburg_landau import epsilon_of
 from .linearized_step import Stepper
@@ -40,6 +42,13 @@ class _Limits(NamedTuple):
     time: float
     coarsening: float
     growth: float
+
+
+class _Trial(NamedTuple):
+    new: Array
+    row: dict[str, float]
+    limits: _Limits
+    excess: float
 
 
 class LinearizedFlow(Flow):
@@ -63,6 +72,7 @@ class LinearizedFlow(Flow):
         cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
     """
 
+    @guarded
     def __init__(
         self,
         problem: Problem,
@@ -97,7 +107,7 @@ class LinearizedFlow(Flow):
         if settings["published"] and settings["epsilon"] is None:
             raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
         space = FiniteElements(
-            problem, Options(petsc_options_prefix, petsc_options), hold_mean=False
+            problem, Options.read(petsc_options_prefix, petsc_options), hold_mean=False
         )
         space.require_finite(space.state(u0, "u0"), "u0")
         self._configure(problem, settings)
@@ -114,6 +124,15 @@ class LinearizedFlow(Flow):
     def _configure(self, coarse: Problem, settings: dict[str, Any]) -> None:
         self._coarse, self._settings = coarse, settings
         self._stability = Stability(settings["eigen_tol"], settings["cell_limit"])
+        self._control = StepControl(
+            adaptive=settings["adapt_dt"],
+            power=1,
+            headroom=math.inf if settings["published"] else 0.9,
+            patience=1,
+            most_halvings=1 if settings["published"] else 10,
+            shortest=settings["min_dt"],
+            longest=settings["min_dt"] * 2**70,
+        )
 
     def _fit(self, space: FiniteElements, u0: Field) -> tuple[FiniteElements, Array, float]:
         """Refine until the initial datum is resolved; its unknowns, and its L² error."""
@@ -141,33 +160,11 @@ class LinearizedFlow(Flow):
 
     def _advance(self, until: float) -> None:
         settings, wanted = self._settings, self.dt
-        stepper, x, lost = self._coarsened(self._clipped(wanted, until)[0])
+        stepper, x, lost = self._coarsened(clipped(wanted, self.t, until)[0])
         share, rebuilt = 1.0, stepper is not self._stepper
         for _ in range(_MOST_ATTEMPTS):
-            dt, t = self._clipped(wanted, until)
-            try:
-                new, growth = stepper.step(x, dt)
-                row = stepper.time_indicators(x, new)
-                if self._rows == 1 and 10 * self._sizes[1] < row["moved"]:
-                    # A state that starts from next to nothing is judged by the size it gains.
-                    self._sizes = self._grown(stepper.space, new)
-                limits = self._limits(stepper, new, dt)
-                excess = max(row["eta_time"] / (limits.time or 1.0), growth / limits.growth)
-                trouble = "tol is unreachable."
-            except ConvergenceError as error:
-                if not settings["adapt_dt"]:
-                    raise
-                excess, trouble = 2.0, str(error)
-            if settings["adapt_dt"] and excess > 1:
-                while wanted >= dt or (
-                    not settings["published"] and wanted * min(excess, 1e3) > dt
-                ):
-                    wanted /= 2
-                if wanted < max(settings["min_dt"], 1e-13 * self.t):
-                    raise ConvergenceError(
-                        f"The step would fall below min_dt={settings['min_dt']:.1e}: {trouble}"
-                    )
-                continue
+            step = self._control.fit(wanted, self.t, until, partial(self._attempt, stepper, x))
+            wanted, dt, t, (new, row, limits, _) = step
             row["eta_space"], squares = stepper.space_indicator(x, new, dt)
             eta = math.hypot(row["eta_space"], stepper.boundary[0]["eta_boundary"])
             if not settings["adapt_mesh"] or eta <= share * limits.space:
@@ -187,12 +184,20 @@ class LinearizedFlow(Flow):
         if settings["adapt_mesh"]:
             waste = wastefulness(stepper.space, squares, eta / limits.space)
             self._waste = [waste, waste if rebuilt else min(waste, self._waste[1])]
-        self._stepper, self._x, self.dt = stepper, new, wanted
-        if settings["adapt_dt"] and dt == wanted and (settings["published"] or excess < 0.45):
-            self.dt = min(2 * wanted, 2.0**70 * settings["min_dt"])
+        self._stepper, self._x, self.dt = stepper, new, self._control.following(step)
         drop = abs(self._columns["energy"][0] - before)
         if not rebuilt and self.energy - before > 1e-2 * drop + 1e-8 * self._sizes[0] ** 2:
             self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
+
+    def _attempt(self, stepper: Stepper, x: Array, _: float, dt: float) -> _Trial:
+        new, growth = stepper.step(x, dt)
+        row = stepper.time_indicators(x, new)
+        if self._rows == 1 and 10 * self._sizes[1] < row["moved"]:
+            # A state that starts from next to nothing is judged by the size it gains.
+            self._sizes = self._grown(stepper.space, new)
+        limits = self._limits(stepper, new, dt)
+        change = row["eta_time" if self._settings["published"] else "change"]
+        return _Trial(new, row, limits, max(change / limits.time, growth / limits.growth))
 
     def _limits(self, stepper: Stepper, x: Array, dt: float) -> _Limits:
         """What each indicator may reach; for coarsening, the L² error itself.
@@ -205,7 +210,7 @@ class LinearizedFlow(Flow):
         energy_norm, norm = self._grown(stepper.space, x)
         if not energy_norm * norm:
             return _Limits(math.inf, math.inf, math.inf, 0.5)
-        residual = math.sqrt(stepper.space.problem._least_diffusion) * energy_norm
+        residual = math.sqrt(stepper.space.floor) * energy_norm
         residual += stepper.derivative_bounds(x)[0] * norm
         space = _EFFECTIVITY * math.sqrt(tol) * energy_norm
         return _Limits(space, 8 * tol * residual, 0.5 * tol * norm, min(30 * tol, 0.5))
@@ -262,6 +267,7 @@ class LinearizedFlow(Flow):
         eigen = {"Lambda": math.nan, "eta_eigen": math.nan}
         if every and self._rows % every == 0:
             eigen = self._stability(space, stepper.estimator, x)
+        del row["change"]
         row = {
             "t": t,
             "dt": dt,

@@ -42,7 +42,8 @@ class Stepper:
             raise ConvergenceError("The potential's derivative is NaN or infinite.")
         matrix = space.hessian(x).plus(1 / dt, space.mass)
         # Steps within a factor of four share the factorisation of the part that does not change.
-        rung = 4.0 ** round(math.log(1 / dt + self.derivative_bounds(x)[0] / 2, 4))
+        rate = 1 / dt + self.derivative_bounds(x)[0] / 2
+        rung = space.floor * 4.0 ** round(math.log(rate / space.floor, 4))
         # A mesh that has lasted a while earns the factorisation that solves faster.
         self._steps += 1
         key = rung, self._steps > 10
@@ -87,10 +88,11 @@ class Stepper:
         moved = math.sqrt(abs(squares[0]))
         slope = math.sqrt(abs(squares[1] + space.mass_term * squares[0]))
         before, after = self.derivative_bounds(old), self.derivative_bounds(new)
+        force = after[0] * moved + after[1] * fourth / 2 + after[2] * sixth / 6
         return {
-            "eta_time": slope * math.sqrt(space.problem._least_diffusion)
-            + after[0] * moved
-            + (after[1] * fourth / 2 + after[2] * sixth / 6),
+            "eta_time": slope * math.sqrt(space.problem._least_diffusion) + force,
+            # The same, with the domain's diameter where the paper has the unit of length.
+            "change": slope * math.sqrt(space.floor) + force,
             "eta_linearization": before[1] * fourth / 2 + before[2] * sixth / 6,
             "Lambda_correction": 5 / 24 * after[2] * self.maximum(self._change.x.array) ** 2,
             "max_curvature": after[0],

@@ -1,0 +1,165 @@
+"""The error of a step, and what the flow makes of the errors of earlier steps.
+
+A solve takes the explicit force at a guess, and not at its result. The difference, its defect,
+holds the stabilization. That drags on every slow motion alike, so the states stay smooth, and
+their differences do not show it. G stands for the flow's metric: G ∂u/∂t = -E'(u).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...discretization.elements import FiniteElements
+from ...discretization.lobpcg import ritz
+from ...parallel import Array, dot, largest
+from .auxiliary import Auxiliary, Stage
+from .schemes import Level, Scheme, extrapolate
+
+# A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
+_DIFFERENCE = 1e-7
+# Its result is good to this share, so a smaller curvature has no sign.
+_UNSIGNED = 1e-5
+# A mode with less than this share of u's size is rounding; symmetry may hold it there for ever.
+_ABSENT = 1e-11
+# Each step mixes in this much noise, and as much of its change, to notice a new instability.
+_SEED = 1e-3
+# The correction is iterated until its residual has fallen by this factor.
+_CORRECTED = 0.03
+
+
+class Mode(NamedTuple):
+    """The least stable variation so far, and some smooth noise; each with G times it."""
+
+    v: Array
+    friction: Array
+    noise: Array
+    noise_friction: Array
+
+
+def l2_length(space: FiniteElements, v: Array) -> float:
+    """The L² norm of a variation."""
+    return math.sqrt(abs(dot(space.comm, v, space.mass @ v)))
+
+
+class Linearization:
+    """The flow, linearised at the last solve of a step."""
+
+    def __init__(self, auxiliary: Auxiliary, scheme: Scheme, stages: list[Stage], dt: float):
+        self._auxiliary, self._scheme, self._dt = auxiliary, scheme, dt
+        self._stage = stage = stages[-1]
+        self._comm, self._reach = auxiliary.space.comm, dt / sum(s.h for s in stages)
+        self._amplitude = largest(self._comm, np.abs(auxiliary.space.dofs(stage.end.x)))
+        self._force = auxiliary.explicit_force(stage.end.x)
+        self._defect = self._force - stage.ratio * stage.force
+
+    def step_error(self, iterations: int) -> float:
+        """The L² distance to a fully implicit step; infinite if that would be unstable.
+
+        Conjugate gradients solve (G/h + E'') c = -defect, with the step's own matrix P as the
+        preconditioner. The two differ by E₁''.
+        """
+        comm, residual = self._comm, -self._defect
+        correction = direction = image = np.zeros_like(residual)
+        first = previous = math.inf
+        for iteration in range(iterations):
+            fall = -self._auxiliary.respond(self._stage.h, residual)
+            square = dot(comm, residual, fall)
+            first = first if iteration else square
+            if not square > _CORRECTED**2 * max(first, 0.0):
+                break
+            direction = fall + square / previous * direction
+            image, previous = residual + square / previous * image, square
+            whole = image + self._bent(direction)
+            if (curvature := dot(comm, direction, whole)) <= 0:
+                return math.inf
+            correction = correction + square / curvature * direction
+            residual = residual - square / curvature * whole
+        return self._reach * l2_length(self._auxiliary.space, correction)
+
+    def growth_error(self, mode: Mode | None, iterations: int) -> tuple[float, Mode | None]:
+        """The relative error in the growth of the least stable mode, however small that still is;
+        and the mode, improved by steps of preconditioned descent on v·E''v / v·Gv.
+        """
+        comm, auxiliary, stage = self._comm, self._auxiliary, self._stage
+        change = np.array([stage.end.x - stage.anchor.x, -stage.h * stage.potential])
+        if not (square := dot(comm, *change)) > 0:
+            return 0.0, mode
+        seed = self._noise(change[0]) if mode is None else np.array(mode[2:])
+        start = seed if mode is None else np.array(mode[:2])
+        v, friction = start + _SEED * (seed + change / math.sqrt(square))
+        # Solving for it anew keeps rounding from driving the pair apart over many steps.
+        block = self._response(-friction / stage.h - auxiliary.implicit(v))[None]
+        for _ in range(iterations):
+            v, friction, implicit, bent = block[0]
+            residual = implicit + bent
+            if not (square := dot(comm, v, friction)) > 0:
+                break
+            residual = residual - dot(comm, v, residual) / square * friction
+            basis = np.concatenate([block, self._response(residual)[None]])
+            products = (dot(comm, basis[:, 0], b) for b in (basis[:, 2] + basis[:, 3], basis[:, 1]))
+            weights = ritz(*products)[1][0]
+            # The part that is new serves the next iteration as momentum.
+            block = np.array([np.tensordot(weights[i:], basis[i:], 1) for i in (0, 1)])
+        if not (square := dot(comm, *block[0, :2])) > 0:
+            return 0.0, None
+        block /= math.sqrt(square)
+        mode = Mode(*block[0, :2], *seed)
+        stiffness, drag = dot(comm, block[0, 2:], mode.v) * [1, -1]
+        growth = self._dt * max((1 - _UNSIGNED) * drag - stiffness, 0.0)
+        moved = abs(dot(comm, mode.v, change[1])) * largest(comm, np.abs(mode.v))
+        if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
+            return 0.0, mode
+        scheme = self._scheme
+        return (stage.h * drag + scheme.truncation * growth) * growth**scheme.order, mode
+
+    def carried(
+        self, errors: Sequence[Level], levels: Sequence[Level], new: Level, local: float
+    ) -> Level:
+        """The error after the step from `levels` to `new`, given theirs and the step's own.
+
+        It obeys the scheme for the linearised flow, driven by the defect and the truncation.
+        """
+        auxiliary, scheme, dt = self._auxiliary, self._scheme, self._dt
+        truncation: Array | float = 0.0
+        if len(used := levels[-scheme.order - 1 :]) > scheme.order:
+            spans = math.prod((new.t - level.t) / dt for level in used)
+            derivative = math.factorial(scheme.order + 1) * (new.x - extrapolate(used, new.t).x)
+            truncation = scheme.truncation * derivative / spans
+        curvatures: list[float] = []
+
+        def solve(anchor: Level, guess: Array, h: float) -> Level:
+            start, bent = anchor.x - truncation, self._bent(guess)
+            curvatures.append(dot(self._comm, guess, auxiliary.implicit(guess) + bent))
+            force = auxiliary.implicit(start) + bent + self._defect
+            return Level(anchor.t + h, start + auxiliary.respond(h, force), 0.0)
+
+        error = scheme.step(errors, dt, solve).x
+        # Where E is convex along the error only the scheme's own ringing could make it grow.
+        length, most = l2_length(auxiliary.space, error), l2_length(auxiliary.space, errors[-1].x)
+        if min(curvatures) > 0 and length > most + local:
+            error = error * ((most + local) / length)
+        return Level(new.t, error, 0.0)
+
+    def _noise(self, change: Array) -> Array:
+        """A unit variation and G times it, without the components that stay exactly at rest."""
+        space = self._auxiliary.space
+        moving = dot(self._comm, space.constants(), np.abs(change)) > 0
+        pair = self._response(space.random_force(0) * (moving @ space.constants()))[:2]
+        return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
+
+    def _response(self, force: Array) -> Array:
+        """The variation v that a force causes, and Gv, a(v, ·) and E₁'' v."""
+        v = self._auxiliary.respond(self._stage.h, force)
+        implicit = self._auxiliary.implicit(v)
+        return np.array([v, -self._stage.h * (force + implicit), implicit, self._bent(v)])
+
+    def _bent(self, v: Array) -> Array:
+        """E₁'' v by a difference, which needs no second derivative; zero where that fails."""
+        size = largest(self._comm, np.abs(v))
+        if not 0 < size < math.inf or not self._amplitude:
+            return np.zeros_like(v)
+        h = _DIFFERENCE * self._amplitude / size
+        bent = (self._auxiliary.explicit_force(self._stage.end.x + h * v) - self._force) / h
+        return np.where(np.isfinite(bent), bent, 0.0)

@@ -1,0 +1,203 @@
+"""The scalar auxiliary variable: E = ½ a(u, u) + E₁(u) - shift, and r follows √E₁."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from ...discretization.elements import FiniteElements
+from ...discretization.mixed import conserved_response
+from ...discretization.solvers import Solve
+from ...errors import ConvergenceError
+from ...parallel import Array, dot, total
+from .schemes import Level, Scheme
+
+# How many step sizes keep their factorisation: a controller goes back and forth among a few.
+_KEPT = 4
+# The share of the dissipated energy that relaxation may spend, as in Jiang, Zhang and Zhao.
+_SPENT = 0.95
+
+BELOW_SHIFT = (
+    "The potential's integral has gone below its shift. If the energy is bounded below, give a "
+    "larger shift; if not, the flow is blowing up."
+)
+
+
+class BelowShiftError(ConvergenceError):
+    """E₁ has come too close to zero."""
+
+
+class Split(NamedTuple):
+    """E₁ = ∫ F - stabilization/2 |u|² + shift, which must stay above `margin`."""
+
+    stabilization: float
+    shift: float
+    margin: float
+
+
+class Stage(NamedTuple):
+    """One backward Euler solve.
+
+    Attributes:
+        force: E₁' at the guess.
+        ratio: r / √E₁, by which the solve multiplied that force.
+        potential: The chemical potential that drove it.
+        dissipated: The energy that the flow's mobility took.
+    """
+
+    anchor: Level
+    guess: Array
+    h: float
+    end: Level
+    force: Array
+    ratio: float
+    potential: Array
+    dissipated: float
+
+
+class Responses:
+    """The linear solvers of recent step sizes.
+
+    Attributes:
+        setups: How many have been set up.
+    """
+
+    def __init__(self, space: FiniteElements, conserved: bool, mobility: float, direct: bool):
+        self.space, self.conserved, self.mobility, self.setups = space, conserved, mobility, 0
+        self._direct = direct
+        self._laplace = space.matrix(laplace=1) if conserved else None
+        self._kept: OrderedDict[tuple[float, float], Solve] = OrderedDict()
+        self._constants = space.constants()
+        self._weights = space.mass @ self._constants
+
+    def __call__(self, h: float, stabilization: float, forces: Array) -> Array:
+        """The changes over `h` that these explicit parts of the chemical potential cause."""
+        key, comm = (h, stabilization), self.space.comm
+        if key not in self._kept:
+            if len(self._kept) == _KEPT:
+                self._kept.popitem(last=False)
+            self._kept[key] = self._solver(h * self.mobility, stabilization)
+            self.setups += 1
+        self._kept.move_to_end(key)
+        changes = self._kept[key](forces)
+        if not self.conserved:
+            return changes
+        # The mean is conserved exactly; remove what rounding or an iteration has added.
+        means = dot(comm, changes, self._weights) / total(comm, self._weights.sum(axis=1))
+        return changes - means @ self._constants
+
+    def _solver(self, step: float, stabilization: float) -> Solve:
+        space = self.space
+        implicit = space.quadratic.plus(stabilization, space.mass)
+        if self._laplace is not None:
+            return conserved_response(
+                space, implicit, stabilization, self._laplace, step, self._direct
+            )
+        matrix = implicit.plus(1 / step, space.mass)
+        if self._direct:
+            inverse = space.solvers.direct(matrix, often=True)
+        else:
+            inverse = space.solvers.multigrid(matrix, exact=True)
+        return lambda forces: -inverse(forces)
+
+
+class Auxiliary:
+    """The energies and the solve that belong to one split."""
+
+    def __init__(self, responses: Responses, split: Split) -> None:
+        self.space, self.responses, self.split = responses.space, responses, split
+
+    def explicit_energy(self, x: Array) -> float:
+        """E₁."""
+        energy = self.space.potential(x) - self._moved_energy(x) + self.split.shift
+        if not math.isfinite(energy):
+            raise ConvergenceError(
+                "The potential is NaN or infinite: the state has left its range or blown up. Use "
+                "a smaller dt, or tol."
+            )
+        if energy <= self.split.margin:
+            raise BelowShiftError(BELOW_SHIFT)
+        return energy
+
+    def explicit_force(self, x: Array) -> Array:
+        """E₁'."""
+        force, stabilization = self.space.force(x), self.split.stabilization
+        return force - stabilization * self.space.mass.of(x) if stabilization else force
+
+    def implicit(self, v: Array) -> Array:
+        """a(v, ·) for a variation."""
+        return self.space.quadratic @ v + self.split.stabilization * (self.space.mass @ v)
+
+    def respond(self, h: float, forces: Array) -> Array:
+        """The changes over `h` that these explicit parts of the chemical potential cause."""
+        return self.responses(h, self.split.stabilization, forces)
+
+    def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
+        """Backward Euler over `h`, with r eliminated by the rank-one formula: two solves."""
+        space, comm = self.space, self.space.comm
+        force, root = self.explicit_force(guess), math.sqrt(self.explicit_energy(guess))
+        b = force / root
+        if not math.isfinite(dot(comm, b, b)):
+            raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
+        gradient = space.quadratic.of(anchor.x) + self.split.stabilization * space.mass.of(anchor.x)
+        gradient += anchor.r * b
+        responses = self.respond(h, np.array([gradient, b]))
+        drive, feedback = dot(comm, responses, b)
+        rise = drive / (2 - feedback)
+        change = responses[0] + rise * responses[1]
+        potential = gradient + rise * b + self.implicit(change)
+        end = Level(anchor.t + h, anchor.x + change, anchor.r + rise)
+        return Stage(
+            anchor, guess, h, end, force, end.r / root, potential, -dot(comm, change, potential)
+        )
+
+    def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> tuple[Level, list[Stage]]:
+        """The level `dt` after the last, and the solves that gave it."""
+        stages: list[Stage] = []
+
+        def solve(anchor: Level, guess: Array, h: float) -> Level:
+            stages.append(self.solve(anchor, guess, h))
+            return stages[-1].end
+
+        return scheme.step(levels, dt, solve), stages
+
+    def modified_energy(self, level: Level) -> float:
+        """E, with r² in place of E₁."""
+        implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
+        return implicit + level.r**2 - self.split.shift
+
+    def converted(self, levels: Sequence[Level], old: Split) -> list[Level]:
+        """Levels of another split, with the r that gives them the same modified energy."""
+        if old == self.split:
+            return list(levels)
+        moved, added = self.split.stabilization - old.stabilization, self.split.shift - old.shift
+        squares = [v.r**2 + added - moved / 2 * self.space.mass.square(v.x) for v in levels]
+        if min(squares) <= 0:
+            raise BelowShiftError(BELOW_SHIFT)
+        return [v._replace(r=math.sqrt(square)) for v, square in zip(levels, squares, strict=True)]
+
+    def _moved_energy(self, x: Array) -> float:
+        stabilization = self.split.stabilization
+        return stabilization and stabilization / 2 * self.space.mass.square(x)
+
+
+def relaxed(scheme: Scheme, new: Level, old: Level, explicit: float, dissipated: float) -> Level:
+    """Move r towards √E₁, as far as the dissipated energy pays for.
+
+    After Jiang, Zhang and Zhao, "Improving the accuracy and consistency of the scalar auxiliary
+    variable (SAV) method with relaxation".
+    """
+
+    def stored(r: float) -> float:
+        return (r**2 + (2 * r - old.r) ** 2) / 2 if scheme.two_levels else r**2
+
+    def debt(r: float) -> float:
+        return stored(r) - stored(new.r) - _SPENT * max(dissipated, 0.0)
+
+    r = math.sqrt(explicit)
+    if debt(r) > 0:
+        r = scipy.optimize.brentq(debt, new.r, r, xtol=1e-16 * r)
+    return new._replace(r=r)

@@ -1,0 +1,93 @@
+"""The time discretizations, each as backward Euler solves from an anchor.
+
+After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
+schemes for gradient flows": (6)-(8) is `euler`, and (62)-(65) is `crank_nicolson`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ...parallel import Array
+
+
+class Level(NamedTuple):
+    """The state at one time, and its auxiliary variable."""
+
+    t: float
+    x: Array
+    r: float
+
+
+Solve = Callable[[Level, Array, float], Level]
+"""`(anchor, guess, h)`: backward Euler over `h`, with the potential taken at the guess."""
+
+
+def extrapolate(levels: Sequence[Level], t: float) -> Level:
+    """The polynomial through `levels`, at the time `t`."""
+    weights = [
+        math.prod((t - other.t) / (level.t - other.t) for other in levels if other is not level)
+        for level in levels
+    ]
+    last = levels[-1]
+    pairs = list(zip(weights[:-1], levels[:-1], strict=True))
+    x = last.x + sum(weight * (level.x - last.x) for weight, level in pairs)
+    return Level(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
+
+
+def euler(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
+    """The first order scheme."""
+    now = levels[-1]
+    return solve(now, now.x, dt)
+
+
+def crank_nicolson(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
+    """Solve for the middle of the step, and go as far again."""
+    now = levels[-1]
+    if len(levels) < 3:
+        # Euler half steps use the same matrix, and damp what rough data would set ringing.
+        half = solve(now, now.x, dt / 2)
+        return solve(half, half.x, dt / 2)
+    half = solve(now, extrapolate(levels[-2:], now.t + dt / 2).x, dt / 2)
+    return Level(now.t + dt, 2 * half.x - now.x, 2 * half.r - now.r)
+
+
+def bdf2(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
+    """The backward difference formula of second order."""
+    now = levels[-1]
+    if len(levels) == 1:
+        # The θ-method with θ = 2/3 has the same matrix.
+        return extrapolate([now, solve(now, now.x, 2 * dt / 3)], now.t + dt)
+    # Interpolating to equal spacing lets one matrix serve a step size whatever came before.
+    old = extrapolate(levels, now.t - dt)
+    anchor = Level(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
+    return solve(anchor, 2 * now.x - old.x, 2 * dt / 3)
+
+
+class Scheme(NamedTuple):
+    """A time discretization and its constants.
+
+    Attributes:
+        truncation: Its solve misses this multiple of dt^(order + 1) times u's derivative of
+            that order.
+        two_levels: Whether the energy that it never increases spans two levels.
+        share: With the bounds below, the stabilization that damps every wave in a phase of
+            curvature F'' is `share` F'' less a relief. They come from the amplification factor -1.
+        relief: Times 1 / (mobility dt), for the L² flow.
+        conserved_relief: Times √(diffusion / (mobility dt)), for the conserved flow.
+    """
+
+    step: Callable[[Sequence[Level], float, Solve], Level]
+    order: int
+    truncation: float
+    two_levels: bool
+    share: float
+    relief: float
+    conserved_relief: float
+
+
+SCHEMES = {
+    "euler": Scheme(euler, 1, 1 / 2, False, share=0.5, relief=0.5, conserved_relief=0.7),
+    "cn": Scheme(crank_nicolson, 2, 1 / 24, False, share=1.0, relief=0.5, conserved_relief=0.0),
+    "bdf2": Scheme(bdf2, 2, 2 / 9, True, share=0.75, relief=0.5, conserved_relief=0.5),
+}
