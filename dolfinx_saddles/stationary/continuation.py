@@ -1,18 +1,23 @@
 """Pseudo-arclength continuation from a rough root to a true one, through turning points."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
+from ..discretization.modal import Subspace
 from ..discretization.solvers import Solve
 from ..errors import ConvergenceError
 from ..parallel import Array, dot
 from .roots import System, find_root
 
 _MOST_STEPS = 150
+# Each gap of the spectrum that is tried costs a hopeless guess one more curve.
+MOST_GAPS = 4
+# Eigenvalues closer than this share may be one that a mesh has split.
+_GAP = 0.02
 
 Way = Callable[[], tuple[Array, int]]
 """Gives a root and the number of steps to it, or raises."""
@@ -38,63 +43,67 @@ class Homotopy:
         return residual, self._initial, self.system.linearized(x)
 
 
+class Complement(Protocol):
+    """A system, and the quadratic part Q on all eigenfunctions but the few that are searched."""
+
+    @property
+    def system(self) -> System: ...
+
+    def outside(self, residual: Array) -> Array:
+        """The residual's part on the other eigenfunctions."""
+
+    def penalty(self, x: Array, pivot: float) -> Array:
+        """(Q - pivot) times the state's part on them."""
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        """A solver for the Jacobian of the system plus `weight` times `penalty`."""
+
+
 class Extension(Homotopy):
     """Lets the other eigenfunctions into a root on a few of them, gradually.
 
-    Their equations are s r(x) + (1 - s) gaps · x = 0, with each one's eigenvalue less the root's
-    as its gap. Lower modes thus stay unstable and higher ones stable, and for a power law the
-    curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
+    Their equations are s r(x) + (1 - s)(Q - pivot) x = 0, so those below the pivot stay unstable
+    and those above it stable. With the root's own eigenvalue as the pivot, and for a power law,
+    the curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
     """
 
-    first, least = 1e-6, 1e-7
+    first, least = 1e-4, 1e-5
 
-    def __init__(self, system: Any, start: Array, gaps: Array) -> None:
-        self.system, self.start, self._gaps = system, start, gaps
+    def __init__(self, complement: Complement, start: Array, pivot: float) -> None:
+        self.system, self.start = complement.system, start
+        self._complement, self._pivot = complement, pivot
 
     def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
         """The same, with the other equations divided by s, which makes the Jacobian symmetric."""
-        gradient, penalty = self.system.gradient(x), (1 - s) / s * self._gaps
-        rate = (gradient - self._gaps * x) * (self._gaps != 0) / s
-        return gradient + penalty * x, rate, _Penalised(self.system, penalty).linearized(x)
+        complement, weight = self._complement, (1 - s) / s
+        gradient, penalty = self.system.gradient(x), complement.penalty(x, self._pivot)
+        rate = (complement.outside(gradient) - penalty) / s
+        return gradient + weight * penalty, rate, complement.penalised(x, weight, self._pivot)
 
 
-class _Penalised:
-    """A system in eigenfunctions, with `penalty` added to their eigenvalues."""
+def pivots(small: Subspace, guess: Array, others: Array) -> list[float]:
+    """The guess's own eigenvalue, and then one in each of the next gaps of the spectrum.
 
-    def __init__(self, system: Any, penalty: Array) -> None:
-        self._system, self._penalty = system, penalty
-        self.comm, self.options, self.metric = system.comm, system.options, system.metric
-        self.norm, self.solved = system.norm, system.solved
+    How many `others` a large solution makes unstable is not known beforehand, so each number is
+    tried, up to the eigenvalue that the potential's curvature along the guess could overcome.
+    """
+    own = float(guess @ (small.eigenvalues * guess) / (guess @ guess))
+    top = own - guess @ small.hessian(guess) @ guess / (guess @ guess)
+    above = np.sort(others[others > own])
+    gaps = np.flatnonzero(
+        (np.diff(above) > _GAP * (above[1:] + small.mass_term)) & (above[:-1] < top)
+    )
+    return [own, *((above[gaps] + above[gaps + 1]) / 2)[:MOST_GAPS]]
 
-    def gradient(self, x: Array) -> Array:
-        return self._system.gradient(x) + self._penalty * x
 
-    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        return self._system.linearized(x, damping, self._penalty)
-
-
-def extensions(system: Any, start: Array, eigenvalues: Array, chosen: Array) -> list[Way]:
-    """Ways from a root on the `chosen` eigenfunctions to one on all, the most faithful first.
+def extensions(complement: Complement, start: Array, pivots: Iterable[float]) -> list[Way]:
+    """Ways from a root on a few eigenfunctions to one on all, the most faithful first.
 
     A curve may fold back to s = 0, and then another may not. All are smooth, so where they end
     depends neither on rounding nor, once they are resolved, on the discretization.
     """
-    own = start @ (eigenvalues * start) / (start @ start)
-    others = ~np.isin(np.arange(len(start)), chosen)
-
-    def by_curve(gaps: Array) -> tuple[Array, int]:
-        return follow(Extension(system, start, gaps * others))
-
-    def by_stages() -> tuple[Array, int]:
-        x, top = start, np.abs(eigenvalues[chosen]).max()
-        for factor in (2, 4, 8):
-            stage = _Penalised(system, 1e6 * eigenvalues * (eigenvalues > factor * top * 1.001))
-            x = follow(Homotopy(stage, x), 1e-5)[0]
-        return follow(Homotopy(system, x))
-
-    # A large solution makes modes unstable that lie somewhat above its own eigenvalue.
-    level = [abs(own) * np.sign(eigenvalues - pivot * own) for pivot in (1.251, 1.001, 1.601)]
-    return [partial(by_curve, eigenvalues - own), by_stages, *(partial(by_curve, g) for g in level)]
+    curves: list[Homotopy] = [Extension(complement, start, pivot) for pivot in pivots]
+    return [partial(follow, curve) for curve in (*curves, Homotopy(complement.system, start))]
 
 
 def follow(homotopy: Homotopy, rtol: float = 0.0) -> tuple[Array, int]:

@@ -69,7 +69,7 @@ def descend(
             pairs.append((step, change, new_ascent - ascent, bend))
         point, ascent = new, new_ascent
     raise ConvergenceError(
-        f"The residual is still {residual:.1e} after max_steps={max_steps} descent steps. Raise "
+        f"The residual is still {residual:.1e} after {max_steps} descent steps, the limit. Raise "
         "max_steps, or try another guess.",
         point.x,
     )

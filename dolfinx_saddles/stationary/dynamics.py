@@ -53,7 +53,7 @@ def climb(
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
         modes = Eigenproblem(space, space.hessian(x), 1e-3).lowest(index + 1)[1]
-    amplitude = max(amplitude, largest(comm, np.abs(space.dofs(x)))) or 1.0
+    amplitude = max(amplitude, largest(comm, np.abs(space.dofs(x)))) or space.amplitude
     gradient, stride, size, goal = space.gradient(x), _STRIDE, space.norm(x), 2e-3
     damping = _DAMPING
     for steps in range(max_steps):
@@ -86,10 +86,14 @@ def climb(
         if arrived(x):
             return Iterate(x, metric.dual_norm(gradient), steps)
         if largest(comm, np.abs(x)) > 300 * amplitude:
-            break
+            raise ConvergenceError(
+                f"The saddle dynamics ran away, past every point of index {index}: there may be "
+                "none near this guess. Try another.",
+                x,
+            )
     raise ConvergenceError(
-        f"The saddle dynamics reached no point of index {index} in {steps + 1} steps: there may be "
-        "none near this guess. Try another guess, or raise max_steps.",
+        f"The saddle dynamics reached no point of index {index} in max_steps={max_steps} steps: "
+        "there may be none near this guess. Try another guess, or raise max_steps.",
         x,
     )
 
@@ -130,14 +134,11 @@ def departure(space: FiniteElements, root: Array, direction: Array) -> tuple[Arr
     Where the energy next turns along the ray gives the scale, even if the point is zero.
     """
     direction = direction / largest(space.comm, np.abs(direction))
-    scale = largest(space.comm, np.abs(space.dofs(root)))
+    scale = largest(space.comm, np.abs(space.dofs(root))) or space.amplitude
 
     def slope(t: float) -> float:
         return float(dot(space.comm, space.gradient(root + t * direction), direction))
 
-    if not scale:
-        first = np.sign(slope(1e-14))
-        scale = next((t for t in 16.0 ** np.arange(-11, 12) if np.sign(slope(t)) != first), 1.0) / 4
     sign = np.sign(slope(scale / 16))
     turn = first_summit(lambda t: sign * slope(t), scale, thorough=False) or scale / 2
     return root + 0.3 * turn * direction, largest(space.comm, np.abs(root + turn * direction))

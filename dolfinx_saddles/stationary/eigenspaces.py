@@ -1,6 +1,7 @@
 """Step 1 of search extension: which eigenfunctions of the quadratic part to search among."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +9,11 @@ from ..errors import finite, integer
 from ..parallel import Array
 
 MOST_MODES = 64
+
+
+def default_modes(unstable: int) -> int:
+    """The unstable modes and a few more, which shape the solutions; the roots grow like 3^modes."""
+    return min(unstable + 4, 12)
 
 
 @dataclass
@@ -18,17 +24,24 @@ class Request:
     modes: int | None
     max_guesses: int
     enumerated: bool
+    defaulted: bool = False
 
     def __post_init__(self) -> None:
-        if (self.eigenvalue is None) == (self.modes is None):
-            raise ValueError("Give exactly one of eigenvalue and modes.")
+        if self.eigenvalue is not None and self.modes is not None:
+            raise ValueError("Give eigenvalue or modes, not both.")
         if self.eigenvalue is not None:
             finite("eigenvalue", self.eigenvalue)
-        elif integer("modes", self.modes) > MOST_MODES:
+        elif self.modes is not None and integer("modes", self.modes) > MOST_MODES:
             raise ValueError(
                 f"modes={self.modes} is too many to search: the limit is {MOST_MODES}. Search one "
                 "eigenvalue at a time."
             )
+
+    def completed(self, unstable: Callable[[], int]) -> "Request":
+        """The request with its default, from the number of unstable modes at u = 0."""
+        if self.eigenvalue is not None or self.modes is not None:
+            return self
+        return replace(self, modes=default_modes(unstable()), defaulted=True)
 
     def covered(self, values: Array, errors: Array) -> bool:
         """Whether ascending eigenvalues reach surely beyond what is asked for."""
@@ -54,7 +67,9 @@ class Request:
                     + ", ".join(f"{value:.6g}" for value in sorted(values[g[0]] for g in near))
                     + "."
                 )
-        patterns = sum(3 ** len(group) - 1 for group in chosen)
+        while self.defaulted and len(chosen) > 1 and _patterns(chosen) > self.max_guesses:
+            chosen.pop()
+        patterns = _patterns(chosen)
         if self.enumerated and patterns > self.max_guesses:
             raise ValueError(
                 f"An eigenspace of dimension {max(map(len, chosen))} is too large to enumerate: "
@@ -65,6 +80,10 @@ class Request:
 
     def _slack(self, errors: Array) -> Array:
         return errors + 1e-4 * abs(self.eigenvalue or 0.0)
+
+
+def _patterns(clusters: list[Array]) -> int:
+    return sum(3 ** len(cluster) - 1 for cluster in clusters)
 
 
 def _clusters(values: Array, errors: Array) -> list[Array]:

@@ -16,20 +16,24 @@ from ..adaptivity.loop import AdaptiveRun, Iterate
 from ..adaptivity.plan import Plan
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer
+from ..errors import ConvergenceError, guarded, integer, warn
 from ..fields import Field
 from ..parallel import Array
 from ..problem import Problem
 from ..progress import progress
 from ..results import CriticalPoint, Landscape
 from .descent import minimise
+from .eigenspaces import default_modes
+from .families import LEVEL, slides_to
 from .likeness import Likeness
 from .morse import Morse
 from .neighbours import Search, downward, upward
+from .outcomes import ascending
 from .roots import find_root
 from .search_extension import search_extension
 
 
+@guarded
 def landscape(
     problem: Problem,
     start: Field = 0.0,
@@ -46,7 +50,7 @@ def landscape(
         budget: The most searches to run. If it ends the work, there is a warning, and
             `budget_exhausted` is set.
     """
-    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
     x = space.state(start, "start")
     space.require_finite(x, "start")
     space.fit_metric(x)
@@ -55,10 +59,9 @@ def landscape(
         for _ in atlas.explore(x):
             report(atlas.spent / budget, f"{len(atlas.nodes)} points after {atlas.spent} searches")
     if atlas.exhausted:
-        warnings.warn(
+        warn(
             f"The budget of {budget} searches ended the landscape at {len(atlas.nodes)} points; "
-            "there may be more points and edges.",
-            stacklevel=2,
+            "there may be more points and edges."
         )
     return atlas.result()
 
@@ -88,7 +91,13 @@ class _Atlas:
         try:
             first = self._add(find_root(self._space, x))
         except ConvergenceError:
-            first = self._add(minimise(self._space, x, 0.0))
+            try:
+                first = self._add(minimise(self._space, x, 0.0))
+            except ConvergenceError:
+                raise ConvergenceError(
+                    "Neither Newton's method nor a descent leads from start to a critical point. "
+                    "Start from a solution, such as one of search_extension."
+                ) from None
         climbing, extended = not first.morse.index, False
         while not self.exhausted:
             # The sum says that points are missing only where it is defined.
@@ -109,7 +118,8 @@ class _Atlas:
                 return
 
     def result(self) -> Landscape:
-        order = sorted(self.nodes, key=lambda n: (-n.morse.index, -float(f"{n.point.energy:.9e}")))
+        order = [self.nodes[i] for i in ascending([-n.point.energy for n in self.nodes], 1e-9)]
+        order.sort(key=lambda node: -node.morse.index)
         edges = sorted((order.index(a), order.index(b)) for a, b in self._edges)
         return Landscape([n.point for n in order], edges, self._characteristic(), self.exhausted)
 
@@ -157,20 +167,20 @@ class _Atlas:
             return None
 
     def _extend(self) -> None:
-        modes = min(max(node.morse.index for node in self.nodes) + 4, 12)
+        modes = default_modes(max(node.morse.index for node in self.nodes))
         options = self._space.options
         with warnings.catch_warnings(), contextlib.suppress(ConvergenceError, ValueError):
             warnings.simplefilter("ignore")
             left = min(self._budget - self.spent, 100)
             for w in search_extension(
-                self._space.problem, modes=modes, max_guesses=left, petsc_options=options.given
+                self._space.problem, modes=modes, max_guesses=left, petsc_options=options.values
             ):
                 if self._spend():
                     self._add(find_root(self._space, self._space.state(w, "a solution")))
 
     def _deflate(self, node: _Node) -> Iterator[None]:
         space = self._space
-        size = max(space.norm(other.x) for other in self.nodes) or 1.0
+        size = max(space.extent(other.x) for other in self.nodes)
         nearest = sorted(self.nodes, key=lambda other: space.metric.norm(other.x - node.x))[:8]
         if self._spend():
             start = node.x + 0.3 * size * space.noise(self.spent)
@@ -200,10 +210,12 @@ class _Atlas:
                 return node
         morse = Morse(space, found.x, estimator=self._run.estimator, beyond=3)
         for node in self.nodes:
-            # Any other symmetry gives a whole family with one energy, and one point stands for it.
+            # A continuous symmetry gives a whole family, and one point stands for it.
             same_kind = (node.morse.index, node.morse.nullity) == (morse.index, morse.nullity)
-            level = abs(node.point.energy - energy) <= 1e-5 * (abs(energy) + scale**2)
-            if same_kind and level and morse.nullity > likeness.translations:
+            level = abs(node.point.energy - energy) <= LEVEL * (abs(energy) + scale**2)
+            soft = morse.modes[morse.index : morse.index + morse.nullity]
+            family = same_kind and level and morse.nullity > likeness.translations
+            if family and slides_to(space, found.x, soft, node.x, likeness):
                 return node
         self._run.restart(found)
         self.nodes.append(_Node(found.x, signature, morse, morse.of(self._run)))

@@ -3,7 +3,6 @@
 After Heid and Wihler, "Adaptive local minimax Galerkin methods for variational problems".
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..adaptivity.refine import Refinement
 from ..discretization.eigen import Eigenproblem
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer, one_of, positive
+from ..errors import ConvergenceError, UnsuitedError, guarded, integer, one_of, positive, warn
 from ..fields import Field, several
 from ..parallel import Array, anywhere, dot
 from ..problem import Problem
@@ -33,10 +32,7 @@ from .saddle import settle_saddle
 _CHECKED = 3000
 
 
-class NoPeakError(ConvergenceError, ValueError):
-    """The method fails because the problem does not suit it, which is both kinds of error."""
-
-
+@guarded
 def minimax(
     problem: Problem,
     guess: Field,
@@ -87,7 +83,7 @@ def minimax(
     minima = [w for w in support if isinstance(w, CriticalPoint) and w.index == 0]
     if base is None and minima:
         base, support = minima[0], [w for w in support if w is not minima[0]]
-    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
     x = space.state(guess, "guess")
     space.require_finite(x, "the guess")
     search = _Minimax(space, base, support, escape, integer("max_steps", max_steps))
@@ -99,7 +95,7 @@ def minimax(
         run.converge(search)
     except StuckError:
         # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
-        found = settle_saddle(run, len(support) + 1, 300)
+        found = settle_saddle(run, len(support) + 1, max_steps)
         search.require_new(found)
         return found
     if not morse:
@@ -112,7 +108,7 @@ def minimax(
         run.converge(search)
         spectrum = classify(run)
     if spectrum.index > len(support) + 1:
-        warnings.warn(f"minimax could not leave a saddle of index {spectrum.index}.", stacklevel=2)
+        warn(f"minimax could not leave a saddle of index {spectrum.index}.")
     return spectrum.of(run)
 
 
@@ -149,7 +145,7 @@ class _Minimax(Method):
         if point is None and anywhere(space.comm, self._base):
             point = peaks.first(2 * self._base - guess)
         if point is None:
-            raise NoPeakError(
+            raise UnsuitedError(
                 "The energy has no peak in the direction of the guess: it must rise from the base "
                 "and fall further out. Check the potential's sign, give a local minimum as base, "
                 "or use saddle or newton."
@@ -227,7 +223,7 @@ class _Minimax(Method):
 
     def _require_apart(self, x: Array, last: Any) -> None:
         if self._peaks.frame(x)[1][-1] <= 1e-4 * self._peaks.space.norm(x):
-            raise NoPeakError(
+            raise UnsuitedError(
                 "The peaks sank back to the base or the support, so no barrier surrounds them. "
                 "Give a local minimum as base, or use saddle.",
                 last,
@@ -237,7 +233,7 @@ class _Minimax(Method):
         if self._critical:
             return
         try:
-            self._base = minimise(space, self._base, rtol, 500).x
+            self._base = minimise(space, self._base, rtol, max(self._max_steps, 500)).x
         except ConvergenceError as error:
             raise ConvergenceError(
                 f"There is no local minimum near the base to climb from. {error}"

@@ -8,7 +8,7 @@ from ..adaptivity.loop import AdaptiveRun, Iterate, Method
 from ..adaptivity.plan import Plan
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer
+from ..errors import ConvergenceError, guarded, integer
 from ..fields import Field, several
 from ..parallel import Array
 from ..problem import Problem
@@ -18,6 +18,7 @@ from .neighbours import downward, upward
 from .roots import find_root, nearby_root
 
 
+@guarded
 def newton(
     problem: Problem,
     guess: Field,
@@ -45,7 +46,7 @@ def newton(
         ConvergenceError: If no solution, or no new one, is found.
     """
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
     x = space.state(guess, "guess")
     space.require_finite(x, "the guess")
     space.fit_metric(x)
@@ -72,7 +73,7 @@ class Newton(Method):
         known = [_polished(space, other) for other in known]
         if any(_near(space, x, other, 1e-3) for other in known):
             # Deflation is singular at a known solution, so step off it.
-            x = x + 0.1 * (space.norm(x) or 1.0) * space.noise(0)
+            x = x + 0.1 * space.extent(x) * space.noise(0)
         failure = None
         for attempt, start in enumerate(_starts(space, x, known)):
             try:

@@ -1,7 +1,6 @@
 """Search extension with finite elements: from eigenfunctions to guesses to solutions."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -14,14 +13,18 @@ from ..discretization.elements import FiniteElements
 from ..discretization.interpolated import Interpolated
 from ..discretization.modal import Modal, Subspace
 from ..discretization.options import Options
+from ..discretization.solvers import Solve
 from ..parallel import Array, dot
 from ..problem import Problem
+from ..progress import Report
 from ..results import CriticalPoint
-from .continuation import Homotopy, Way, extensions, follow
+from .continuation import MOST_GAPS, extensions, pivots
 from .eigenspaces import Request
 from .morse import EFFECTIVITY, classify
-from .outcomes import Outcome, Report, most_faithful
-from .roots import System
+from .outcomes import Outcome, most_faithful
+
+# The eigenvalues beyond the chosen ones that are computed, to find gaps among multiple ones.
+_BEYOND = 3 * MOST_GAPS
 
 
 class OnElements:
@@ -37,34 +40,36 @@ class OnElements:
         self, problem: Problem, request: Request, options: Options, interpolated: bool
     ) -> None:
         self._space = space = FiniteElements(problem, options)
-        self.system: System = Interpolated(space) if interpolated else space
+        self.system: Interpolated | FiniteElements = Interpolated(space) if interpolated else space
         self._base = space.admissible(np.zeros(space.length))
         if not space.constraints.homogeneous:
             smooth = space.solvers.definite(space.metric_matrix)
             self._base = self._base - smooth(space.quadratic.of(self._base))
         space.require_finite(self._base, "u = 0")
+        request = request.completed(
+            lambda: Eigenproblem(space, space.hessian(self._base)).likely_negative()
+        )
         pencil = Eigenproblem(space, space.quadratic)
         chosen = request.clusters(*self._enough(pencil, request))
         self._chosen = np.concatenate(chosen)
         self.clusters = [group - self._chosen[0] for group in chosen]
-        values, modes = pencil.lowest(min(4 * self._chosen[-1] + 16, self._chosen[-1] + 60))
+        values, modes = pencil.lowest(self._chosen[-1] + 1 + _BEYOND)
         # The sign of a function that is positive near one corner is the same on any ranks.
         tilt = space.variation(_tilt(problem), "a weight")
-        self._modes = (
-            modes * np.where(dot(space.comm, modes, space.mass @ tilt) < 0, -1, 1)[:, None]
-        )
-        self._values = values
-        self._large, self.points = self._subspace()
-        self.small = self._large.part(self._chosen)
+        modes = modes[self._chosen]
+        self._modes = modes * np.copysign(1, dot(space.comm, modes, space.mass @ tilt))[:, None]
+        self._rows = space.mass @ self._modes
+        self._values, self._others = values[self._chosen], np.delete(values, self._chosen)
+        self.small, self.points = self._subspace()
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow each guess."""
         outcomes: list[Outcome] = []
         for guess in guesses:
             report(len(outcomes) / len(guesses), f"guess {len(outcomes) + 1} of {len(guesses)}")
-            start = np.zeros(len(self._modes))
-            start[self._chosen] = guess
-            outcomes.append(self._follow(start))
+            start = self._base + guess @ self._modes
+            ways = extensions(self, start, pivots(self.small, guess, self._others))
+            outcomes.append(most_faithful(ways, guess, self._coefficients))
         return outcomes
 
     def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
@@ -117,21 +122,35 @@ class OnElements:
         table = np.array([values(mode, True) for mode in self._modes])
         load = dot(space.comm, self._modes, space.quadratic.of(self._base))
         modes = Modal(self._values, space.mass_term, space.options)
-        large = Subspace(density, modes, table, weights.ravel(), inputs, load, space.comm)
-        return large, inputs[density.x]
+        small = Subspace(density, modes, table, weights.ravel(), inputs, load, space.comm)
+        return small, inputs[density.x]
 
-    def _follow(self, start: Array) -> Outcome:
-        def on_mesh(way: Way) -> tuple[Array, int]:
-            return follow(Homotopy(self.system, self._base + way()[0] @ self._modes))
+    def outside(self, residual: Array) -> Array:
+        """The residual's part on the other eigenfunctions."""
+        return residual - dot(self._space.comm, self._modes, residual) @ self._rows
 
-        ways = extensions(self._large, start, self._values, self._chosen)
-        ways.insert(1, lambda: (start, 0))
-        rows = self._space.mass @ self._modes[self._chosen]
-        return most_faithful(
-            [partial(on_mesh, way) for way in ways],
-            start[self._chosen],
-            lambda x: dot(self._space.comm, rows, x - self._base),
-        )
+    def penalty(self, x: Array, pivot: float) -> Array:
+        """(Q - pivot) times the state's part on them."""
+        rest = x - self._base - self._coefficients(x) @ self._modes
+        return self.outside(self._space.quadratic @ rest - pivot * (self._space.mass @ rest))
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        """The penalty is sparse but for the chosen modes, which Woodbury's formula takes out."""
+        space, rows = self._space, self._rows
+        shifted = self.system.jacobian(x).plus(weight, space.quadratic)
+        solve = self.system.inverse(shifted.plus(-weight * pivot, space.mass))
+        responses, excess = solve(rows), weight * (self._values - pivot)
+        coupling = np.eye(len(rows)) - excess[:, None] * dot(space.comm, rows, responses)
+
+        def corrected(residual: Array) -> Array:
+            first = solve(residual)
+            along = excess * dot(space.comm, rows, first)
+            return first + np.linalg.solve(coupling, along) @ responses
+
+        return corrected
+
+    def _coefficients(self, x: Array) -> Array:
+        return dot(self._space.comm, self._rows, x - self._base)
 
 
 def _tilt(problem: Problem) -> Callable[[Array], Array]:

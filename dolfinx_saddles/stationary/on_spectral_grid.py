@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from ..cells import total_cells
 from ..discretization.options import Options
+from ..discretization.solvers import Solve
 from ..discretization.spectral import Spectral, Symmetry
 from ..fields import interpolate
+from ..functions import new_function
 from ..parallel import Array, collectively
 from ..problem import Problem
+from ..progress import Report
 from ..results import CriticalPoint, columns
-from .continuation import extensions
+from .continuation import extensions, pivots
 from .eigenspaces import Request
-from .outcomes import Outcome, Report, most_faithful
+from .outcomes import Outcome, most_faithful
 
 
 class OnSpectralGrid:
@@ -23,6 +25,7 @@ class OnSpectralGrid:
 
     def __init__(self, problem: Problem, request: Request, options: Options, degree: int) -> None:
         self.system = grid = Spectral(problem, degree, options)
+        request = request.completed(grid.unstable_at_zero)
         exact, resolved = grid.exact_eigenvalues()
         # Within an eigenvalue, the higher frequency along the first axis comes first.
         order = np.lexsort((-np.arange(len(exact)), np.round(exact / np.ptp(exact), 12)))
@@ -54,7 +57,7 @@ class OnSpectralGrid:
         facts = self._shared(orbits, lambda i: self._facts(*solutions[i]), lambda *_: None)
         problem, points = self.system.problem, []
         for (x, _), (i, _) in zip(solutions, orbits, strict=True):
-            series, u = self.system.series(x), fem.Function(problem.function_space, name="u")
+            series, u = self.system.series(x), new_function(problem.function_space)
             u.x.array[:] = interpolate(series, problem.function_space, "the solution")
             points.append(CriticalPoint(u=u, problem=problem, _series=series, **facts[i]))
         return points
@@ -94,15 +97,16 @@ class OnSpectralGrid:
         return {i: value for part in self._comm.allgather(done) for i, value in part.items()}
 
     def _follow(self, start: Array) -> Outcome:
-        system = _Invariant(self.system, start)
-        ways = extensions(system, system.project(start), self.system.eigenvalues, self._chosen)
+        system = _Invariant(self.system, start, self._chosen)
+        levels = pivots(self.small, start[self._chosen], system.other_eigenvalues())
+        ways = extensions(system, system.project(start), levels)
         return most_faithful(ways, start[self._chosen], lambda x: x[self._chosen])
 
 
 class _Invariant:
     """The spectral equations on the functions that have the symmetries of `start`."""
 
-    def __init__(self, grid: Spectral, start: Array) -> None:
+    def __init__(self, grid: Spectral, start: Array, chosen: Array) -> None:
         group = [act for act in grid.symmetries if _same(act(start), start)]
         self._grid, self.comm, self.options, self.metric = (
             grid,
@@ -111,6 +115,7 @@ class _Invariant:
             grid.metric,
         )
         self.norm, self.solved = grid.norm, grid.solved
+        self._others = ~np.isin(np.arange(len(start)), chosen)
         # Each symmetry permutes coefficients and flips signs, so this sums over their orbits.
         labels = np.array([act(np.arange(1, len(grid.eigenvalues) + 1)) for act in group])
         first = np.abs(labels).min(axis=0)
@@ -124,10 +129,24 @@ class _Invariant:
     def gradient(self, x: Array) -> Array:
         return self.project(self._grid.gradient(x))
 
-    def linearized(
-        self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0
-    ) -> Callable[[Array], Array]:
-        return self._grid.linearized(x, damping, penalty, self.project)
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        return self._grid.linearized(x, damping, project=self.project)
+
+    @property
+    def system(self) -> "_Invariant":
+        return self
+
+    def other_eigenvalues(self) -> Array:
+        return self._grid.eigenvalues[self._others & (self._shares != 0)]
+
+    def outside(self, residual: Array) -> Array:
+        return self._others * residual
+
+    def penalty(self, x: Array, pivot: float) -> Array:
+        return self._others * (self._grid.eigenvalues - pivot) * x
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        return self._grid.linearized(x, 0.0, self.penalty(np.array(weight), pivot), self.project)
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -1,6 +1,6 @@
 """Which of several ways from a guess gives the solution that belongs to it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -11,10 +11,15 @@ from .continuation import Way
 Outcome = tuple[Array, int] | str
 """A solution and the steps it took, or why there is none."""
 
-Report = Callable[[float, str], None]
-
 # A solution belongs to a guess if its part in the small eigenspace has this cosine with it.
 _FAITHFUL = 0.75
+
+
+def ascending(values: Sequence[float], tie: float) -> list[int]:
+    """The order of the values; those within the share `tie` of the largest size keep theirs."""
+    order = np.argsort(values, kind="stable")
+    steps = np.diff(np.take(values, order)) > tie * np.max(np.abs(values), initial=0.0)
+    return [int(i) for group in np.split(order, np.flatnonzero(steps) + 1) for i in sorted(group)]
 
 
 def most_faithful(ways: Iterable[Way], guess: Array, project: Callable[[Array], Array]) -> Outcome:

@@ -52,8 +52,9 @@ class SteepestDescent:
         metric = peaks.space.metric
         basis, at = peaks.frame(point.x)
         v, t = basis[-1], at[-1]
-        direction = metric.complement(direction, peaks.support)
-        first = math.floor(math.log2(residual)) + 1
+        # The paper's powers of two, in the unit that gives the peak length one.
+        direction = metric.complement(direction, peaks.support) / t
+        first = math.floor(math.log2(residual / t)) + 1
         for m in range(first, first + 60):
             turned = v + self._step / 2.0**m * direction
             turned /= metric.norm(turned)

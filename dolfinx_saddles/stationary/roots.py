@@ -124,7 +124,7 @@ class _Newton:
         snes.setTolerances(stol=0.0, max_it=max_steps)
         snes.getLineSearch().setType(line_search)
         snes.getLineSearch().setTolerances(1e-3, 1.0, 1e-8, 1e-15, 1e-8, 10)
-        if self._system.options.concern("snes_"):
+        if self._system.options.only("snes_").values:
             with self._system.options.only("snes_").applied(snes):
                 snes.setUp()
         snes.ksp.setType("preonly")

@@ -1,7 +1,9 @@
 """A critical point of a chosen Morse index."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +12,21 @@ from ..adaptivity.loop import AdaptiveRun, Iterate, Method
 from ..adaptivity.plan import Plan
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer
+from ..errors import ConvergenceError, guarded, integer
 from ..fields import Field
 from ..parallel import Array, dot
 from ..problem import Problem
 from ..results import CriticalPoint
+from .descent import minimise
 from .dynamics import climb, departure
 from .morse import Morse, classify
 from .roots import nearby_root
 
+# Each attempt changes the index by one or more, from a point that symmetry or chance led to.
+_ATTEMPTS = 6
 
+
+@guarded
 def saddle(
     problem: Problem,
     guess: Field,
@@ -45,7 +52,7 @@ def saddle(
         integer("index", index, 0),
         Plan(problem, tol, max_cells, theta, uniform, cell_limit),
     )
-    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
     if index >= min(space.size - len(space.held), 200):
         raise ValueError(f"index={index} must be below 200, and below the number of unknowns.")
     x = space.state(guess, "guess")
@@ -96,17 +103,15 @@ class _Saddle(Method):
             near := nearby_root(space, x, rtol, self.reach * space.metric.norm(x))
         ):
             return near
-        steps, amplitude, modes = 0, 0.0, None
-        for attempt in range(1, 7):
-            root = climb(
-                space,
-                x,
-                self._index,
-                rtol,
-                modes=modes,
-                amplitude=amplitude,
-                max_steps=self._max_steps,
-            )
+        steps, root = 0, None
+        starts = [_Start(x, 0.0, None)]
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                root = self._climb(space, starts, rtol)
+            except ConvergenceError:
+                # From the wrong side of a minimum the climb leads away from every saddle.
+                if root is not None or not self._index or (root := _below(space, x)) is None:
+                    raise
             steps += root.steps
             morse = Morse(space, root.x, k=self._index + 1, estimator=estimator, tol=1e-3)
             # A coarse mesh may not yet tell the sign of a small eigenvalue.
@@ -117,6 +122,41 @@ class _Saddle(Method):
             low, high = sorted((morse.index, self._index))
             wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
             weights = dot(space.comm, wrong, space.mass @ space.noise(attempt))
-            x, amplitude = departure(space, root.x, weights / np.abs(weights).max() @ wrong)
-            modes = morse.modes[: self._index + 1]
+            direction, modes = (
+                weights / np.abs(weights).max() @ wrong,
+                morse.modes[: self._index + 1],
+            )
+            starts = [_Start(*departure(space, root.x, s * direction), modes) for s in (1, -1)]
+        assert root is not None
         return root._replace(steps=steps)
+
+    def _climb(self, space: FiniteElements, starts: list["_Start"], rtol: float) -> Iterate:
+        """The point that the first of the starts to reach one reaches."""
+        x, amplitude, modes = starts[0]
+        try:
+            return climb(
+                space,
+                x,
+                self._index,
+                rtol,
+                modes=modes,
+                amplitude=amplitude,
+                max_steps=self._max_steps,
+            )
+        except ConvergenceError:
+            if len(starts) == 1:
+                raise
+        return self._climb(space, starts[1:], rtol)
+
+
+class _Start(NamedTuple):
+    x: Array
+    amplitude: float
+    modes: Array | None
+
+
+def _below(space: FiniteElements, x: Array) -> Iterate | None:
+    """The minimum that `x` descends to, or else the critical point that Newton's method finds."""
+    with suppress(ConvergenceError):
+        return minimise(space, x, 0.0, 500)
+    return nearby_root(space, x, 0.0, math.inf)

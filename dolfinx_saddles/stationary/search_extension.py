@@ -4,14 +4,13 @@ After Liu, Xie and Yuan, "Convergence analysis of a spectral-Galerkin-type searc
 for finding multiple solutions to semilinear problems".
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer
+from ..errors import ConvergenceError, guarded, integer, warn
 from ..fields import field_values, varies
 from ..parallel import Array
 from ..problem import Problem, require_problem
@@ -20,11 +19,12 @@ from ..results import Guess, Solutions
 from .eigenspaces import Request
 from .on_elements import OnElements
 from .on_spectral_grid import OnSpectralGrid
-from .outcomes import Outcome
+from .outcomes import Outcome, ascending
 from .roots import System, find_root
-from .subspace_roots import all_roots, ray_roots
+from .subspace_roots import PRECISION, all_roots, ray_roots
 
 
+@guarded
 def search_extension(
     problem: Problem,
     *,
@@ -43,7 +43,7 @@ def search_extension(
     Args:
         eigenvalue: Search this eigenvalue's eigenspace.
         modes: Or search the span of this many first eigenfunctions (at most 64), completed to
-            whole eigenspaces.
+            whole eigenspaces. By default, the unstable ones at u = 0 and four more, up to 12.
         spectral: Use polynomials of this degree on the whole box instead of finite elements.
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
@@ -55,7 +55,7 @@ def search_extension(
         A list of distinct `CriticalPoint`s by energy, whose `guesses` tell what became of each
         guess. Those that gave no solution of their own are also counted in a warning.
     """
-    options = Options(petsc_options_prefix, petsc_options)
+    options = Options.read(petsc_options_prefix, petsc_options)
     request = Request(eigenvalue, modes, integer("max_guesses", max_guesses), combination is None)
     search: OnElements | OnSpectralGrid
     if spectral is None:
@@ -70,7 +70,7 @@ def search_extension(
         outcomes = search.solve(guesses, report)
     distinct, positions = _distinct(search.system, outcomes)
     points = search.results(distinct)
-    order = sorted(range(len(points)), key=lambda i: float(f"{points[i].energy:.10e}"))
+    order = ascending([w.energy for w in points], 1e-10)
     records = [
         Guess(guess, None, outcome) if isinstance(outcome, str) else Guess(guess, order.index(i))
         for guess, outcome, i in zip(guesses, outcomes, positions, strict=True)
@@ -100,7 +100,7 @@ def _chosen_guess(problem: Problem, search: OnElements | OnSpectralGrid, combina
                 f"combination must be {len(small.eigenvalues)} finite coefficients, not all zero."
             )
     for start in ray_roots(small, direction):
-        return find_root(small, start, 1e-11).x
+        return find_root(small, start, PRECISION).x
     raise ConvergenceError("The energy is stationary at no multiple of this combination.")
 
 
@@ -126,15 +126,13 @@ def _warn(solutions: Solutions, spectral: int | None) -> None:
     lost = sum(guess.solution is None for guess in solutions.guesses)
     repeated = len(solutions.guesses) - lost - len(solutions)
     if lost or repeated:
-        warnings.warn(
+        warn(
             f"Of {len(solutions.guesses)} guesses, {lost} led nowhere and {repeated} to another "
             "guess's solution; see the result's guesses. A finer discretization may help.",
-            stacklevel=3,
         )
     rough = sum(w.estimate > 0.05 * w.history["norm"][-1] for w in solutions)
     if spectral and rough:
-        warnings.warn(
+        warn(
             f"spectral={spectral} does not resolve {rough} of the solutions: their estimate is "
             "over 5% of their norm, so they may be spurious. Raise it.",
-            stacklevel=3,
         )

@@ -1,13 +1,21 @@
 """A string of states that sinks into the minimum energy path between its ends."""
 
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..cells import bounding_box
+from ..discretization.eigen import Eigenproblem
 from ..discretization.elements import FiniteElements
-from ..parallel import Array, largest, total
+from ..parallel import Array, dot, largest, total
+from ..progress import Report, silently
+from .dynamics import canonical
+
+# The unstable modes that first paths bow along; each costs two strings.
+_BOWS = 2
+_SAMPLES = np.linspace(0, 1, 41)[:, None]
 
 
 class String:
@@ -29,7 +37,7 @@ class String:
         self._anchor = position
         self.path[position], self.energies[position] = x, self._space.energy(x)
 
-    def relax(self, steps: int, report: Callable[[float, str], None] = lambda *_: None) -> bool:
+    def relax(self, steps: int, report: Report = silently) -> bool:
         """Iterate, and tell whether the images have come to rest."""
         space, metric, last = self._space, self._space.metric, None
         reach = 0.15 * largest(space.comm, np.ptp(self.path, axis=0))
@@ -90,19 +98,36 @@ class String:
         return total(self._space.comm, np.einsum("ij,ij->i", a, b))
 
 
-def first_paths(space: FiniteElements, a: Array, b: Array, guess: Array | None) -> Iterator[Array]:
-    """Paths to start from: through the guess, or else a straight one and some on which a front
-    sweeps from a corner or the centre. None has a symmetry that would hold the string on a ridge.
-    """
-    s = np.linspace(0, 1, 41)[:, None]
-    wobble = 0.02 * space.metric.norm(b - a) * np.sin(np.pi * s) * space.noise(0)
-    if guess is not None:
-        yield (
-            np.where(s < 0.5, a + 2 * s * (guess - a), b + (2 - 2 * s) * (guess - b))
-            + 0.05 * wobble
-        )
-        return
-    yield a + s * (b - a) + wobble
+def guided_path(space: FiniteElements, a: Array, middle: Array, b: Array) -> Array:
+    """The path through a given state, without a symmetry that would hold it on a ridge."""
+    s = _SAMPLES
+    straight = np.where(s < 0.5, a + 2 * s * (middle - a), b + (2 - 2 * s) * (middle - b))
+    return straight + 0.05 * _wobble(space, a, b)
+
+
+def _wobble(space: FiniteElements, a: Array, b: Array) -> Array:
+    return 0.02 * space.metric.norm(b - a) * np.sin(np.pi * _SAMPLES) * space.noise(0)
+
+
+def bowed_paths(space: FiniteElements, a: Array, b: Array) -> Iterator[Array]:
+    """The straight path, and arcs that go round its top along the most unstable modes there."""
+    straight = a + _SAMPLES * (b - a)
+    yield straight + _wobble(space, a, b)
+    top = straight[np.argmax(np.nan_to_num([space.energy(x) for x in straight], nan=-np.inf))]
+    values, modes = Eigenproblem(space, space.hessian(top), 1e-3).lowest(_BOWS + 2)
+    chord = (b - a) / math.sqrt(dot(space.comm, b - a, space.mass @ (b - a)))
+    radius = dot(space.comm, b - a, space.mass @ chord) / 2
+    modes = np.vstack(list(canonical(space, values, modes)))[values < 0]
+    overlaps = dot(space.comm, modes, space.mass @ chord)
+    across = (modes - overlaps[:, None] * chord)[overlaps**2 < 0.5]
+    for mode, sign in itertools.product(across[:_BOWS], (1, -1)):
+        bow = sign * radius * np.sin(np.pi * _SAMPLES) * mode
+        yield straight + bow + _wobble(space, a, b)
+
+
+def front_paths(space: FiniteElements, a: Array, b: Array) -> Iterator[Array]:
+    """Paths on which `b` grows from a corner or from the centre."""
+    s, wobble = _SAMPLES, _wobble(space, a, b)
     low, high = bounding_box(space.problem.mesh)
     dim, shares = space.solvers.dim, np.ones((space.problem.components, 1))
     corners = [

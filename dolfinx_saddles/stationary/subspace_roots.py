@@ -1,115 +1,144 @@
 """Step 2 of search extension: as many roots as can be found on a small eigenspace."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
 
 from ..discretization.modal import Subspace
-from ..errors import ConvergenceError
+from ..errors import ConvergenceError, warn
 from ..parallel import Array
+from .outcomes import ascending
 from .roots import find_root
+
+# Where a ray is sampled, in units of the amplitude at which the equations become nonlinear. A
+# root that has just bifurcated is far smaller, and one of a slowly growing potential far larger.
+_SAMPLED = 2.0 ** np.r_[-28:-4:8, -4:10, 10:60:8]
+# Random starts end once this many more than there are roots have brought nothing new.
+_PATIENCE = 25
+# Roots closer than this share of their length are one.
+_SAME = 1e-5
+# A root whose Hessian has an eigenvalue below this share of the largest lies on a whole circle.
+_DEGENERATE = 1e-7
+# A mirror image has a relative residual below this, also on a mesh that lacks the mirror.
+_MIRRORED = 1e-2
+PRECISION = 1e-11
 
 
 def all_roots(space: Subspace, clusters: list[Array], seed: int, most: int) -> list[Array]:
     """The nonzero roots, in an order that does not depend on how they were found.
 
-    Newton's method starts from each cluster's sign patterns, then from random directions until
-    those have long brought nothing new. A start that repeats a root is run again, deflated.
+    The clusters are let in one by one, and the roots on a few are starts for those on more. So a
+    search on more modes holds the whole of a search on fewer.
     """
-    found = _Found(space)
-    for direction in _sign_patterns(len(space.eigenvalues), clusters):
-        for start in ray_roots(space, direction):
-            found.try_from(start, deflate=True)
-    random, misses = np.random.default_rng(seed), 0
-    while misses < 60 + len(found.roots) and len(found.roots) <= most:
-        direction = random.standard_normal(len(space.eigenvalues))
-        if misses % 3:
-            chosen = random.choice(len(clusters), misses % 3)
-            direction *= np.isin(
-                np.arange(len(direction)), np.concatenate([clusters[i] for i in chosen])
-            )
-        typical = (
-            max((np.linalg.norm(root) for root in found.roots), default=0) or space.volume**0.5
-        )
-        scaled = direction * random.uniform(0.1, 1.5) * typical / np.linalg.norm(direction)
-        starts = ray_roots(space, direction) or [scaled]
-        new = [found.try_from(start, deflate=misses % 4 == 0) for start in starts]
-        misses = 0 if any(new) else misses + 1
-    roots = [root for root in found.roots if root.any()]
+    random, roots = np.random.default_rng(seed), list[Array]()
+    for count, cluster in enumerate(clusters, start=1):
+        found = _Found(space.leading(cluster[-1] + 1))
+        for root in roots:
+            found.try_from(np.pad(root, (0, len(cluster))), deflate=False)
+        for direction in _sign_patterns(cluster):
+            for start in ray_roots(found.space, direction):
+                found.try_from(start, deflate=True)
+        misses = 0
+        while misses < _PATIENCE + len(found.roots) and len(found.roots) <= most:
+            starts = _random_starts(found, clusters[:count], random)
+            new = [found.try_from(start, deflate=misses % 4 == 0) for start in starts]
+            misses = 0 if any(new) else misses + 1
+        roots = found.roots
+    roots = [root for root in roots if root.any()]
     if len(roots) > most:
-        warnings.warn(
-            f"The search stopped at max_guesses={most} roots; there are more.", stacklevel=4
-        )
-    return sorted(roots[:most], key=lambda root: _rounded(space, root))
+        warn(f"The search stopped at max_guesses={most} roots; there are more.")
+    roots = sorted(roots[:most], key=lambda root: tuple(np.round(-root / np.linalg.norm(root), 5)))
+    return [roots[i] for i in ascending([space.energy(root) for root in roots], 1e-9)]
 
 
 def ray_roots(space: Subspace, direction: Array) -> list[Array]:
     """The first few points of a ray at which the energy is stationary along it."""
-    unit = direction * space.volume**0.5 / np.linalg.norm(direction)
+    unit = direction * space.amplitude / np.linalg.norm(direction)
 
     def slope(t: float) -> float:
         return float(space.gradient(t * unit) @ unit)
 
     roots: list[Array] = []
     previous = 0.0, 0.0
-    with np.errstate(all="ignore"):
-        for t in 2.0 ** np.r_[-62:-6:8, -6:8, 8:70:8]:
-            if not np.isfinite(value := slope(t)) or len(roots) == 3:
-                break
-            if value * previous[1] < 0:
-                roots.append(scipy.optimize.brentq(slope, previous[0], t, rtol=1e-3) * unit)
-            previous = t, value
+    for t in _SAMPLED:
+        if not np.isfinite(value := slope(t)) or len(roots) == 3:
+            break
+        if np.sign(value) * np.sign(previous[1]) < 0:
+            roots.append(scipy.optimize.brentq(slope, previous[0], t, xtol=1e-3 * t) * unit)
+        previous = t, value
     return roots
 
 
 class _Found:
     def __init__(self, space: Subspace) -> None:
-        self._space, zero = space, np.zeros(len(space.eigenvalues))
+        self.space, zero = space, np.zeros(len(space.eigenvalues))
         self.roots = [] if space.gradient(zero).any() else [zero]
         self._families: list[float] = []
 
     def try_from(self, start: Array, *, deflate: bool) -> bool:
-        """Whether Newton's method gives a new root."""
+        """Whether Newton's method gives a new root; one that repeats a root may be deflated."""
         for known in ([], self.roots) if deflate else ([],):
             nearest = sorted(known, key=lambda root: np.linalg.norm(root - start))[:8]
             try:
                 root = find_root(
-                    self._space, start, 1e-11, known=nearest, max_steps=20, persist=False
+                    self.space, start, PRECISION, known=nearest, max_steps=20, persist=False
                 ).x
             except ConvergenceError:
                 continue
             if self._add(root):
-                # Most potentials are even, and then this costs one evaluation.
-                self.try_from(-root, deflate=False)
+                self._try_images(root)
                 return True
         return False
 
+    def _try_images(self, root: Array) -> None:
+        """Most potentials are even, and a mirror turns the modes that symmetric roots lack."""
+        self.try_from(-root, deflate=False)
+        space, lacking = self.space, {tuple(abs(x) <= _SAME * abs(x).max()) for x in self.roots}
+        for turned in sorted(lacking):
+            image = np.where(turned, -root, root)
+            new = not self._knows(image)
+            if new and space.metric.dual_norm(space.gradient(image)) <= _MIRRORED * space.norm(
+                image
+            ):
+                self.try_from(image, deflate=False)
+
+    def _knows(self, root: Array) -> bool:
+        distances = np.linalg.norm(np.reshape(self.roots, (-1, len(root))) - root, axis=1)
+        return bool((distances <= _SAME * max(np.linalg.norm(root), self.space.amplitude)).any())
+
     def _add(self, root: Array) -> bool:
-        space = self._space
-        size = max(np.linalg.norm(x) for x in (root, *self.roots))
-        if any(np.linalg.norm(root - x) <= 1e-5 * size for x in self.roots):
+        space, size = self.space, max(np.linalg.norm(root), self.space.amplitude)
+        if self._knows(root):
             return False
         # A continuous symmetry gives whole circles of roots, of which one is enough.
-        bends = np.abs(np.linalg.eigvalsh(space.hessian(root)))
-        if bends.min() <= 1e-7 * np.max(space.eigenvalues + space.mass_term):
-            energy = space.energy(root)
-            if np.isclose(self._families, energy, rtol=1e-6, atol=1e-12 * size**2).any():
+        stiffest = np.max(space.eigenvalues + space.mass_term)
+        if np.abs(np.linalg.eigvalsh(space.hessian(root))).min() <= _DEGENERATE * stiffest:
+            energy, scale = space.energy(root), stiffest * size**2
+            if np.isclose(self._families, energy, rtol=1e-6, atol=1e-12 * scale).any():
                 return False
             self._families.append(energy)
         self.roots.append(root)
         return True
 
 
-def _sign_patterns(size: int, clusters: list[Array]) -> Iterator[Array]:
-    for cluster in clusters:
-        for signs in itertools.islice(itertools.product((0, 1, -1), repeat=len(cluster)), 1, None):
-            direction = np.zeros(size)
-            direction[cluster] = signs
-            yield direction
+def _sign_patterns(cluster: Array) -> Iterator[Array]:
+    for signs in itertools.islice(itertools.product((0, 1, -1), repeat=len(cluster)), 1, None):
+        yield np.pad(np.array(signs, dtype=float), (cluster[0], 0))
 
 
-def _rounded(space: Subspace, root: Array) -> tuple[float, ...]:
-    return float(f"{space.energy(root):.7e}"), *np.round(-root / np.linalg.norm(root), 5)
+def _random_starts(
+    found: _Found, clusters: list[Array], random: np.random.Generator
+) -> list[Array]:
+    """On a ray in some of the clusters; or between two roots, where a saddle may part them."""
+    space, roots = found.space, found.roots
+    sizes = [len(cluster) for cluster in clusters]
+    used = np.repeat(random.permutation(len(clusters)) <= random.integers(len(clusters)), sizes)
+    direction = random.standard_normal(sum(sizes)) * used
+    direction /= np.linalg.norm(direction)
+    if len(roots) > 1 and random.random() < 0.5:
+        a, b = (roots[i] for i in random.choice(len(roots), 2, replace=False))
+        return [a + random.random() * (b - a) + np.linalg.norm(b - a) / 2 * direction]
+    typical = max(space.amplitude, *(np.linalg.norm(root) for root in roots), 0.0)
+    return ray_roots(space, direction) or [random.uniform(0.1, 1.5) * typical * direction]

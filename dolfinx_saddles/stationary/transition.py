@@ -13,19 +13,25 @@ from ..adaptivity.loop import AdaptiveRun
 from ..adaptivity.plan import Plan
 from ..discretization.elements import FiniteElements
 from ..discretization.options import Options
-from ..errors import ConvergenceError, integer
+from ..errors import ConvergenceError, guarded, integer
 from ..fields import Field
 from ..parallel import Array, dot
 from ..problem import Problem
 from ..progress import progress
 from ..results import CriticalPoint, Transition
 from .descent import minimise
-from .morse import Morse
+from .legs import SAME, Leg, joined, lowest_string, split_into_legs
+from .morse import Morse, classify
 from .newton import Newton
+from .outcomes import ascending
 from .saddle import settle_saddle
-from .string import String, first_paths
+from .string import String, guided_path
+
+# Energies that agree to this share are level, and rounding must not order them.
+_LEVEL = 1e-9
 
 
+@guarded
 def transition(
     problem: Problem,
     a: Field,
@@ -40,79 +46,91 @@ def transition(
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "transition_",
 ) -> Transition:
-    """The minimum energy path from `a` to `b`, its highest saddle, and the barrier. Collective.
+    """The minimum energy path from `a` to `b`, its saddles and minima, and the barrier. Collective.
+
+    With `a` and `b` swapped it is the same path, backwards.
 
     Args:
         a: A local minimum, or a field that descends to one; so is `b`.
         guess: A state that the first path passes through. Without it, the lowest of several
-            paths is taken, on which `b` grows from one place.
-        tol: For the saddle, which is refined as in `minimax`. The path stays on the given mesh.
+            paths is taken, on which one end grows from one place.
+        tol: For the saddles and minima, refined as in `minimax`. The path stays on the given mesh.
         images: The number of states on the path.
         max_steps: The limit on iterations of the string, and of the saddle dynamics.
     """
     plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
     images, max_steps = integer("images", images, least=5), integer("max_steps", max_steps)
-    space = FiniteElements(problem, Options(petsc_options_prefix, petsc_options))
+    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
     ends = [space.state(a, "a"), space.state(b, "b")]
     for x, name in zip(ends, "ab", strict=True):
         space.require_finite(x, name)
     space.fit_metric(*ends)
-    first, last = (_minimum(space, x, name) for x, name in zip(ends, "ab", strict=True))
-    if space.metric.norm(last - first) <= 1e-4 * max(space.norm(first), space.norm(last)):
+    ends = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
+    if space.metric.norm(ends[1] - ends[0]) <= SAME * max(map(space.norm, ends)):
         raise ValueError("a and b descend to the same minimum, so there is no transition.")
-    middle = None if guess is None else space.state(guess, "guess")
-    strings = [String(space, path, images) for path in first_paths(space, first, last, middle)]
+    order = _order(space, *ends)
+    first, last = ends[::order]
     with progress(space.comm, "transition") as report:
-        for string in strings:
-            string.relax(12)
-        string = min(strings, key=lambda string: float(f"{string.energies.max():.6e}"))
-        converged = string.relax(max_steps, report)
-    top = int(np.argmax(string.energies))
-    if top in (0, images - 1):
-        raise ConvergenceError("The path has no barrier between its images; raise images.")
-    run = AdaptiveRun(space, string.path[top], Plan(problem), "transition")
-    saddle = settle_saddle(run, 1, max_steps, near=True)
-    top = 1 + int(np.argmin([space.metric.norm(x - run.x) for x in string.path[1:-1]]))
-    string.anchor(top, run.x)
-    converged = string.relax(max_steps) and converged
-    if plan.adaptive:
-        saddle = settle_saddle(
-            AdaptiveRun(space, run.x, plan, "transition"), 1, max_steps, near=True
-        )
+        if guess is None:
+            string = lowest_string(space, first, last, images, report)
+        else:
+            middle = space.state(guess, "guess")
+            space.require_finite(middle, "the guess")
+            string = String(space, guided_path(space, first, middle, last), images)
+        legs = split_into_legs(space, string, max_steps, report, guided=guess is not None)
+    saddles = [_refined(leg, plan, max_steps) for leg in legs]
+    highest = saddles[ascending([-w.energy for w in saddles], _LEVEL)[0]]
+    valleys = [legs[0].string.path[0], *(leg.string.path[-1] for leg in legs)]
+    minima = [_beside(highest, space, x, max_steps) for x in valleys][::order]
+    path, energies = (part[::order] for part in joined(legs, images))
+    chords = [dot(space.comm, d, space.mass @ d) ** 0.5 for d in np.diff(path, axis=0)]
     result = Transition(
-        saddle=saddle,
-        barrier=saddle.energy - _energy_beside(saddle, space, first),
-        path=[space.function(x) for x in string.path],
-        energies=string.energies,
-        arclength=np.cumsum(
-            [0, *(dot(space.comm, d, space.mass @ d) ** 0.5 for d in np.diff(string.path, axis=0))]
-        ),
+        saddle=highest,
+        barrier=highest.energy - minima[0].energy,
+        path=[space.function(x) for x in path],
+        energies=energies,
+        arclength=np.cumsum([0, *chords]),
+        saddles=saddles[::order],
+        minima=minima,
     )
-    height = string.energies[top] - string.energies[0]
-    if not converged or string.energies.max() > string.energies[top] + 0.02 * height:
-        raise ConvergenceError(
-            f"The path has not settled below its saddle in max_steps={max_steps} iterations. Raise "
-            "max_steps or images, or give a guess.",
-            result,
-        )
+    if trouble := next((leg.trouble for leg in legs if leg.trouble), None):
+        raise ConvergenceError(trouble, result)
     return result
 
 
-def _minimum(space: FiniteElements, x: Array, name: str) -> Array:
-    lowered = minimise(space, x, 0.0).x
+def _minimum(space: FiniteElements, x: Array, name: str, max_steps: int) -> Array:
+    lowered = minimise(space, x, 0.0, max(5 * max_steps, 2000)).x
     if index := Morse(space, lowered, tol=1e-3).index:
         raise ValueError(f"{name} must be a local minimum, but is a saddle of index {index}.")
     return lowered
 
 
-def _energy_beside(saddle: CriticalPoint, space: FiniteElements, minimum: Array) -> float:
-    """The minimum's energy on the saddle's mesh, and on one as accurate if that was refined."""
-    if saddle.problem is space.problem:
-        return space.energy(minimum)
-    fine = FiniteElements(saddle.problem, space.options)
-    fine.curvature = space.curvature
-    x = minimise(fine, fine.state(space.function(minimum), "a"), 1e-7).x
-    relative = saddle.estimate / saddle.history["norm"][-1]
-    run = AdaptiveRun(fine, x, Plan(fine.problem, tol=relative or None), "transition")
+def _order(space: FiniteElements, a: Array, b: Array) -> int:
+    """1 to work from `a` to `b`, and -1 for the reverse: from the higher end, or else by lot."""
+    drop = space.energy(a) - space.energy(b)
+    if abs(drop) <= _LEVEL * space.metric.norm(b - a) ** 2:
+        drop = dot(space.comm, space.random_force(0), b - a)
+    return 1 if drop > 0 else -1
+
+
+def _refined(leg: Leg, plan: Plan, max_steps: int) -> CriticalPoint:
+    if not plan.adaptive:
+        return leg.saddle
+    run = AdaptiveRun(leg.space, leg.string.path[leg.top], plan, "transition")
+    return settle_saddle(run, 1, max_steps, near=True)
+
+
+def _beside(
+    saddle: CriticalPoint, space: FiniteElements, x: Array, max_steps: int
+) -> CriticalPoint:
+    """A minimum on the saddle's mesh, and on one as accurate if that was refined."""
+    plan = Plan(saddle.problem)
+    if saddle.problem is not space.problem:
+        coarse, space = space, FiniteElements(saddle.problem, space.options)
+        space.curvature = coarse.curvature
+        x = space.state(coarse.function(x), "a minimum")
+        x = minimise(space, x, 1e-7, max(5 * max_steps, 2000)).x
+        plan = Plan(space.problem, tol=saddle.estimate / saddle.history["norm"][-1] or None)
+    run = AdaptiveRun(space, x, plan, "transition")
     run.converge(Newton())
-    return run.rows[-1]["energy"]
+    return classify(run).of(run)
