@@ -95,7 +95,7 @@ def spinodal(n, dim, steps=10, **options):
 def spectral():
     """The nonlinear solve alone, from the same guess as the baseline, best of 20."""
     problem = ds.Problem(box(2, 0, np.pi), lambda u, x: -(u**4) / 4, dirichlet=0.0)
-    grid = Spectral(problem, 48, Options("bench_"))
+    grid = Spectral(problem, 48, Options.read("bench_"))
     guess = np.zeros(len(grid.eigenvalues))
     guess[0] = 4 * np.sqrt(2) / 3 * np.pi / 2
     root, seconds = min(

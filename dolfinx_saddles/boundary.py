@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from .cells import bounding_box, cell_nodes, facet_sides
 from .fields import Field, field_values, varies
-from .parallel import Array, anywhere, collectively
+from .parallel import Array, anywhere, collectively, deliver, fetch, ranks_of
 from .tags import NamedTags
 
 # Points closer than this fraction of the box's side coincide.
@@ -46,18 +46,31 @@ class Boundary:
         elif dirichlet is not None:
             self.pieces.append((facets, dirichlet))
         self.no_flux = facets
-        self.fixed = np.zeros(nodes.size_local + nodes.num_ghosts, dtype=bool)
-        self.values = np.zeros((len(self.fixed), space.dofmap.bs))
+        comm, components = ranks_of(mesh), space.dofmap.bs
         located = bool(periodic) or any(varies(field) for _, field in self.pieces)
-        x = space.tabulate_dof_coordinates() if located else np.zeros((len(self.fixed), 3))
+        count = nodes.size_local + nodes.num_ghosts
+        x = space.tabulate_dof_coordinates() if located else np.zeros((count, 3))
+        fixed = np.zeros(nodes.size_local, dtype=bool)
+        values = np.zeros((nodes.size_local, components))
         for piece, field in self.pieces:
             self.no_flux = np.setdiff1d(self.no_flux, piece)
-            held = fem.locate_dofs_topological(space, mesh.topology.dim - 1, piece)
-            data = field_values(field, x[held].T, space.dofmap.bs, mesh.comm, "dirichlet")
-            self.fixed[held], self.values[held] = True, data.T
+            held = _owned_nodes(space, piece)
+            fixed[held] = True
+            values[held] = field_values(field, x[held].T, components, comm, "dirichlet").T
+        # Owners decide, since a rank that touches a facet only at a vertex cannot see it.
+        self.fixed = np.concatenate([fixed, fetch(comm, fixed, nodes.ghosts)])
+        self.values = np.concatenate([values, fetch(comm, values, nodes.ghosts)])
         self.copies = self.originals = np.empty(0, dtype=np.int64)
         if periodic:
             self.copies, self.originals = _pair(space, x, periodic, self.fixed)
+
+
+def _owned_nodes(space: fem.FunctionSpace, facets: Array) -> Array:
+    """This rank's own nodes among those on any rank's facets."""
+    mesh, nodes = space.mesh, space.dofmap.index_map
+    seen = fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets, remote=False)
+    numbers = nodes.local_to_global(seen)
+    return np.unique(deliver(ranks_of(mesh), nodes.size_local, numbers, numbers)[0])
 
 
 def _outer_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array]:
@@ -82,9 +95,9 @@ def _select(mesh: Mesh, key: Any, facets: Array, vertices: Array, tags: MeshTags
     """The facets that a key of `dirichlet` names."""
     if callable(key):
         points = vertices.reshape(-1, 3).T
-        inside = field_values(key, points, 1, mesh.comm, "A predicate in dirichlet")
+        inside = field_values(key, points, 1, ranks_of(mesh), "A predicate in dirichlet")
         chosen = facets[inside.reshape(vertices.shape[:2]).all(axis=1)]
-        if not anywhere(mesh.comm, len(chosen)):
+        if not anywhere(ranks_of(mesh), len(chosen)):
             raise ValueError(
                 "A predicate in dirichlet holds on no boundary facet. It must hold at all vertices "
                 "of a facet; compare coordinates with np.isclose."
@@ -95,8 +108,8 @@ def _select(mesh: Mesh, key: Any, facets: Array, vertices: Array, tags: MeshTags
     names = getattr(tags, "names", {})
     owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
     chosen = np.intersect1d(tags.indices[owned], NamedTags(tags, names).find(key))
-    if not anywhere(mesh.comm, len(chosen)):
-        present = set().union(*mesh.comm.allgather(set(tags.values[owned].tolist())))
+    if not anywhere(ranks_of(mesh), len(chosen)):
+        present = set().union(*ranks_of(mesh).allgather(set(tags.values[owned].tolist())))
         raise ValueError(
             f"dirichlet names the unknown facet tag {key!r}; facet_tags has "
             f"{sorted(present) + sorted(names)}."
@@ -108,7 +121,7 @@ def _pair(
     space: fem.FunctionSpace, x: Array, periodic: Sequence[int], fixed: Array
 ) -> tuple[Array, Array]:
     """Match the nodes on upper faces with those on lower ones, which all ranks get to see."""
-    comm, nodes, axes = space.mesh.comm, space.dofmap.index_map, list(periodic)
+    comm, nodes, axes = ranks_of(space.mesh), space.dofmap.index_map, list(periodic)
     low, high = bounding_box(space.mesh)
     unit = (x - low) / np.where(high > low, high - low, 1.0)
     upper = unit[:, axes] > 1 - _PERIODIC_TOLERANCE

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .parallel import Array, largest
+from .parallel import Array, largest, ranks_of
 
 # Cells or points a batch, so that temporary arrays stay small and in the cache.
 BATCH = 10_000
@@ -25,8 +25,10 @@ def total_cells(mesh: Mesh) -> int:
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     """The lowest and the highest corner, with three coordinates each. Collective."""
-    low = [-largest(mesh.comm, -column) for column in mesh.geometry.x.T]
-    return np.array(low), np.array([largest(mesh.comm, column) for column in mesh.geometry.x.T])
+    low = [-largest(ranks_of(mesh), -column) for column in mesh.geometry.x.T]
+    return np.array(low), np.array(
+        [largest(ranks_of(mesh), column) for column in mesh.geometry.x.T]
+    )
 
 
 def geometry_element(mesh: Mesh) -> Any:
@@ -56,9 +58,38 @@ def affine_frames(mesh: Mesh) -> Array:
     frames = cell_nodes(mesh, slice(owned_cells(mesh)))
     for start in range(0, len(frames), BATCH):
         part = frames[start : start + BATCH]
-        edges = part[:, 1:] - part[:, :1]
-        part[:, 1:] = np.linalg.inv(edges @ edges.swapaxes(1, 2)) @ edges
+        part[:, 1:] = dual_basis(part[:, 1:] - part[:, :1])
     return frames
+
+
+def orthogonalised(tangents: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt on each set of rows: unit rows Q and a lower triangle L with rows = L Q.
+
+    The normal equations would square the aspect ratio of a thin cell, and lose all its digits.
+    """
+    units = np.array(tangents, dtype=float)
+    triangle = np.zeros((*units.shape[:-1], units.shape[-2]))
+    for i in range(units.shape[-2]):
+        row = units[..., i, :]
+        for j in [*range(i)] * 2:
+            overlap = np.einsum("...x,...x->...", row, units[..., j, :])
+            row -= overlap[..., None] * units[..., j, :]
+            triangle[..., i, j] += overlap
+        triangle[..., i, i] = length = np.sqrt(np.einsum("...x,...x->...", row, row))
+        row /= np.where(length > 0, length, np.inf)[..., None]
+    return units, triangle
+
+
+def dual_basis(tangents: Array) -> Array:
+    """For each set of rows, the rows in their span that measure the coordinates along them."""
+    duals, triangle = orthogonalised(tangents)
+    for i in reversed(range(duals.shape[-2])):
+        for j in range(i + 1, duals.shape[-2]):
+            duals[..., i, :] -= triangle[..., j, i, None] * duals[..., j, :]
+        duals[..., i, :] /= np.where(triangle[..., i, i] > 0, triangle[..., i, i], np.inf)[
+            ..., None
+        ]
+    return duals
 
 
 def cell_dofs(function: fem.Function, cells: Any) -> Array:
@@ -85,8 +116,8 @@ def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
     if geometry_element(mesh).dim == mesh.topology.dim + 1:
         slopes = slopes[:, :1]
     nodes = cell_nodes(mesh, slice(owned_cells(mesh)))
-    tangents = np.einsum("dqn,cnx->cqdx", slopes, nodes)
-    volumes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
+    tangents = np.einsum("dqn,cnx->cqdx", slopes, nodes - nodes[:, :1])
+    volumes = np.diagonal(orthogonalised(tangents)[1], axis1=2, axis2=3).prod(axis=2)
     return points, volumes * weights
 
 

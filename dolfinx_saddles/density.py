@@ -27,6 +27,21 @@ Expression = Any
 _FIRST_NUMBER = 10**9
 
 
+def required_parameters(function: Any) -> list[str]:
+    """The names of a callable's arguments that have no default."""
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [a.name for a in _arguments(function) if a.kind in named and a.default is a.empty]
+
+
+def accepts(function: Any, name: str) -> bool:
+    """Whether a callable takes a keyword argument of this name."""
+    return any(a.name == name or a.kind is a.VAR_KEYWORD for a in _arguments(function))
+
+
+def _arguments(function: Any) -> list[inspect.Parameter]:
+    return list(inspect.signature(function).parameters.values()) if callable(function) else []
+
+
 class Density:
     """diffusion/2 |∇u|² + reaction/2 |u|² + potential, shared by a problem's refinements.
 

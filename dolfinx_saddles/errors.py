@@ -1,9 +1,18 @@
 """How solvers fail, and the checks that refuse bad arguments before they start."""
 
+import functools
 import math
 import numbers
-from collections.abc import Collection
+import os
+import warnings
+from collections.abc import Callable, Collection
 from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class ConvergenceError(RuntimeError):
@@ -17,6 +26,35 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, last: Any = None) -> None:
         super().__init__(message)
         self.last = last
+
+
+class UnsuitedError(ConvergenceError, ValueError):
+    """A solver fails because the problem does not suit it, which is both kinds of error."""
+
+
+def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
+    """Keep the complaints of NumPy and PETSc from the user of a public function.
+
+    Trial states overflow as a matter of course, and solvers test for that themselves.
+    """
+
+    @functools.wraps(solver)
+    def guard(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            with np.errstate(all="ignore"):
+                return solver(*args, **kwargs)
+        except (np.linalg.LinAlgError, OverflowError, PETSc.Error) as error:
+            raise ConvergenceError(
+                "The arithmetic broke down: a matrix is singular, or numbers have overflowed. "
+                f"Check that the potential is smooth and finite near this state. ({error})"
+            ) from error
+
+    return guard
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep in the package the doubt arose."""
+    warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))
 
 
 def finite(name: str, value: Any) -> float:

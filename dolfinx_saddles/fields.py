@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .cells import is_nodal
 from .errors import finite, integer
-from .parallel import Array, collectively
+from .parallel import Array, collectively, ranks_of
 from .sampling import Sampler
 
 Field = Any
@@ -39,7 +39,7 @@ def field_values(
 
 def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
     """The dof values of a field in a Lagrange space, ghosts included, checked. Collective."""
-    field, components, comm = _plain(field), space.dofmap.bs, space.mesh.comm
+    field, components, comm = _plain(field), space.dofmap.bs, ranks_of(space.mesh)
     nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
     if isinstance(field, fem.Function) and field.function_space is space:
         field.x.scatter_forward()

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +13,26 @@ import numpy.typing as npt
 Array = npt.NDArray[Any]
 
 _duplicates: list[MPI.Intracomm] = []
+
+
+def ranks_of(mesh: Any) -> MPI.Intracomm:
+    """The communicator to use for a mesh.
+
+    Its own must not be: mpi4py's lower-case collectives attach a lock to it, on which the process
+    hangs if the mesh dies while an exception is pending.
+    """
+    return lasting(mesh.comm)
+
+
+def communicators_left(comm: MPI.Intracomm, wanted: int) -> bool:
+    """Whether MPI can still make so many communicators. DOLFINx aborts if it cannot."""
+    made: list[MPI.Intracomm] = []
+    with suppress(MPI.Exception):
+        while len(made) < wanted:
+            made.append(comm.Dup())
+    for duplicate in made:
+        duplicate.Free()
+    return len(made) == wanted
 
 
 def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:

@@ -13,11 +13,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from .boundary import Boundary
-from .cells import is_nodal, owned_cells, physical_points, total_cells, values_in_cells
-from .density import Density, Expression
-from .errors import finite, integer, positive
+from .cells import is_nodal, owned_cells, physical_points, quadrature, total_cells, values_in_cells
+from .density import Density, Expression, accepts, required_parameters
+from .errors import finite, integer, positive, warn
 from .fields import field_values
-from .parallel import Array, anywhere, largest, lasting
+from .functions import shared_space
+from .parallel import Array, anywhere, largest, ranks_of
 from .pointwise import Pointwise
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -101,7 +102,7 @@ class Problem:
             periodic=_axes(periodic, mesh),
             mean=_mean(mean, components),
             quadrature_degree=quadrature_degree,
-            _comm=lasting(mesh.comm),
+            _comm=ranks_of(mesh),
         )
         values = _parameters({} if parameters is None else parameters, mesh)
         vars(self)["_density"] = Density(
@@ -117,10 +118,36 @@ class Problem:
         self._place(mesh, values, facet_tags)
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem with some arguments changed, such as `parameters` or `degree`. Collective."""
+        """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
+
+        Parameters that `parameters` leaves out keep their values if the potential requires them.
+        One that has a default argument falls back to that, with a warning.
+        """
         kept = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         del kept["function_space"]
-        return Problem(**(kept | changes))
+        arguments: dict[str, Any] = kept | changes
+        given = {} if arguments["parameters"] is None else arguments["parameters"]
+        if not isinstance(given, Mapping):
+            return Problem(**arguments)
+        omitted = {name: value for name, value in self.parameters.items() if name not in given}
+        required = required_parameters(arguments["potential"])
+        given = {name: omitted.pop(name) for name in required if name in omitted} | dict(given)
+        while True:
+            try:
+                arguments["parameters"] = given
+                problem = Problem(**arguments)
+                break
+            except KeyError as error:
+                # A potential that takes **parameters shows only by failing what it requires.
+                if not error.args or error.args[0] not in omitted:
+                    raise
+                given[error.args[0]] = omitted.pop(error.args[0])
+        if dropped := [name for name in omitted if accepts(problem.potential, name)]:
+            warn(
+                f"replace was given no value for {', '.join(dropped)}, so the potential falls back "
+                "to its default. To keep the present value, give it in parameters too."
+            )
+        return problem
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Problem is immutable; use problem.replace({name}=...).")
@@ -136,7 +163,7 @@ class Problem:
         return moved
 
     def _place(self, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None) -> None:
-        space = fem.functionspace(mesh, self._density.element)
+        space = shared_space(mesh, self._density.element)
         vars(self).update(
             mesh=mesh,
             parameters=MappingProxyType(dict(parameters)),
@@ -156,11 +183,13 @@ class Problem:
         points = basix.make_quadrature(mesh.basix_cell(), 2)[0]
         x = physical_points(mesh, slice(owned_cells(mesh)), points)
         inside = evaluate({self._density.x: x}, x.shape[1:])
-        if anywhere(mesh.comm, ~np.isfinite(inside)):
+        if anywhere(ranks_of(mesh), ~np.isfinite(inside)):
             raise ValueError(f"{name} is NaN or infinite somewhere in the domain.")
-        least = -largest(mesh.comm, -inside)
+        least = -largest(ranks_of(mesh), -inside)
         at_nodes = evaluate({self._density.x: mesh.geometry.x.T}, (len(mesh.geometry.x),))
-        if name == "diffusion" and anywhere(mesh.comm, least <= 0 or at_nodes < -1e-12 * least):
+        if name == "diffusion" and anywhere(
+            ranks_of(mesh), least <= 0 or at_nodes < -1e-12 * least
+        ):
             raise ValueError("diffusion must be positive, but is not somewhere in the domain.")
         return least
 
@@ -207,8 +236,10 @@ def _check_mesh(mesh: Any, tags: Any) -> None:
         raise TypeError("mesh must have float64 coordinates.")
     if mesh.topology.cell_name() not in _CELLS:
         raise ValueError(f"mesh has {mesh.topology.cell_name()} cells; use one of {_CELLS}.")
-    if anywhere(mesh.comm, ~np.isfinite(mesh.geometry.x)):
+    if anywhere(ranks_of(mesh), ~np.isfinite(mesh.geometry.x)):
         raise ValueError("mesh has NaN or infinite coordinates.")
+    if anywhere(ranks_of(mesh), quadrature(mesh, 1)[1] <= 0):
+        raise ValueError("mesh has cells of zero size; merge or move their vertices.")
     if tags is not None and not isinstance(tags, MeshTags):
         raise TypeError(f"facet_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
     if tags is not None and tags.dim != mesh.topology.dim - 1:
@@ -249,7 +280,7 @@ def _parameters(parameters: Any, mesh: Mesh) -> dict[str, Any]:
             checked[name] = finite(f"The parameter {name}", value)
         elif value.function_space.mesh is not mesh or not is_nodal(value.function_space):
             raise ValueError(f"The parameter {name} must be a Lagrange or DG function on mesh.")
-        elif anywhere(mesh.comm, ~np.isfinite(value.x.array)):
+        elif anywhere(ranks_of(mesh), ~np.isfinite(value.x.array)):
             raise ValueError(f"The parameter {name} contains NaN or infinite values.")
         else:
             value.x.scatter_forward()

@@ -2,12 +2,16 @@
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
 
 from tqdm import tqdm
+
+Report = Callable[[float, str], None]
+"""Takes the fraction that is done, and a status."""
 
 logger = logging.getLogger("dolfinx_saddles")
 
@@ -15,26 +19,54 @@ logger = logging.getLogger("dolfinx_saddles")
 _LOG_INTERVAL = 15.0
 
 
+def silently(fraction: float, status: str) -> None:
+    """A report that shows nothing."""
+
+
 @contextmanager
-def progress(comm: MPI.Intracomm, title: str) -> Iterator[Callable[[float, str], None]]:
-    """Yield `report(fraction done, status)`. Not collective."""
+def progress(comm: MPI.Intracomm, title: str) -> Iterator[Report]:
+    """Yield a report: a bar for a person who watches, and plain lines for a log. Not collective."""
+    if comm.rank:
+        yield silently
+        return
     live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    bar = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
+    display: AbstractContextManager[Report] = _bar(title) if live else nullcontext(_lines(title))
+    with display as show:
+
+        def report(fraction: float, status: str) -> None:
+            logger.info("%s: %s", title, status)
+            show(min(max(fraction, 0.0), 0.99), status)
+
+        yield report
+
+
+@contextmanager
+def _bar(title: str) -> Iterator[Report]:
     with tqdm(
         desc=title,
         total=1.0,
-        disable=comm.rank != 0,
         leave=False,
         miniters=0,
-        delay=0.5 if live else _LOG_INTERVAL,
-        mininterval=0.2 if live else _LOG_INTERVAL,
-        bar_format=bar if live else "{desc} {percentage:3.0f}% {elapsed}{postfix}\n",
+        delay=0.5,
+        mininterval=0.2,
+        bar_format="{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}",
     ) as meter:
 
-        def report(fraction: float, status: str) -> None:
-            if comm.rank == 0:
-                logger.info("%s: %s", title, status)
-                meter.set_postfix_str(status, refresh=False)
-                meter.update(min(max(fraction, 0.0), 0.999) - meter.n)
+        def show(fraction: float, status: str) -> None:
+            meter.set_postfix_str(status, refresh=False)
+            meter.update(fraction - meter.n)
 
-        yield report
+        yield show
+
+
+def _lines(title: str) -> Report:
+    start = shown = time.monotonic()
+
+    def show(fraction: float, status: str) -> None:
+        nonlocal shown
+        if time.monotonic() - shown >= _LOG_INTERVAL and sys.stderr is not None:
+            shown = time.monotonic()
+            elapsed = tqdm.format_interval(shown - start)
+            print(f"{title} {fraction:.0%} {elapsed}, {status}", file=sys.stderr, flush=True)
+
+    return show

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from .parallel import Array, collectively
+from .parallel import Array, collectively, ranks_of
 from .problem import Problem
 from .sampling import Sampler
 
@@ -38,6 +38,7 @@ class CriticalPoint:
         eigenvalues: The lowest eigenvalues, ascending, through the first positive one.
         estimate: The error indicator, in the energy norm.
         history: One row a mesh.
+        counted: Whether a count by inertia, on this very discretization, confirms the index.
     """
 
     u: fem.Function = field(repr=False)
@@ -49,6 +50,7 @@ class CriticalPoint:
     estimate: float
     history: History = field(repr=False)
     _series: Callable[[Array], Array] | None = field(default=None, repr=False)
+    counted: bool = False
 
     def __call__(self, points: Any) -> Array:
         """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.
@@ -56,7 +58,7 @@ class CriticalPoint:
         Collective; each rank may ask for its own points. A point outside the domain raises.
         """
         mesh = self.u.function_space.mesh
-        with collectively(mesh.comm):
+        with collectively(ranks_of(mesh)):
             given = np.asarray(points, dtype=float)
             if given.ndim != 2 or len(given) not in (3, mesh.geometry.dim):
                 raise ValueError(f"points must have shape (3, n), not {given.shape}.")
@@ -78,12 +80,14 @@ class Spectrum:
         modes: Their eigenfunctions, orthonormal in L².
         index: The number of all negative eigenvalues, also of those beyond `values`.
         nullity: The number of eigenvalues that the discretization cannot tell from zero.
+        counted: Whether a count by inertia, on this very mesh, confirms the index.
     """
 
     values: Array
     modes: list[fem.Function] = field(repr=False)
     index: int
     nullity: int
+    counted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +159,7 @@ class Landscape:
             indent=1,
         )
         if path is not None:
-            comm = self.points[0].u.function_space.mesh.comm
+            comm = ranks_of(self.points[0].u.function_space.mesh)
             with collectively(comm):
                 if comm.rank == 0:
                     Path(path).write_text(text, encoding="utf-8")
@@ -170,11 +174,13 @@ class Transition:
     """A minimum energy path between two minima.
 
     Attributes:
-        saddle: The highest point of the path, refined.
+        saddle: The highest of `saddles`.
         barrier: Its energy above the first minimum.
         path: States along the path, from the first minimum to the second.
         energies: The energy of each state in `path`.
         arclength: The L² length of the path up to each state.
+        saddles: All saddles on the path, in order.
+        minima: All minima on it, in order and with both ends: one more than the saddles.
     """
 
     saddle: CriticalPoint
@@ -182,3 +188,5 @@ class Transition:
     path: list[fem.Function] = field(repr=False)
     energies: Array = field(repr=False)
     arclength: Array = field(repr=False)
+    saddles: list[CriticalPoint] = field(default_factory=list, repr=False)
+    minima: list[CriticalPoint] = field(default_factory=list, repr=False)

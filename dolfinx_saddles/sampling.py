@@ -15,10 +15,11 @@ from .cells import (
     basis_gradients,
     cell_dofs,
     cell_nodes,
+    dual_basis,
     geometry_element,
     owned_cells,
 )
-from .parallel import Array, Exchange, anywhere, collectively, largest
+from .parallel import Array, Exchange, anywhere, collectively, largest, ranks_of
 
 # How far outside its cell a point may lie and still be inside, in reference coordinates.
 _ROUNDING = 1e-7
@@ -34,12 +35,12 @@ class Sampler:
     """
 
     def __init__(self, mesh: Mesh, slack: float) -> None:
-        self._mesh, self._slack = mesh, slack
+        self._mesh, self._slack, self._comm = mesh, slack, ranks_of(mesh)
         self._cells = np.arange(owned_cells(mesh), dtype=np.int32)
-        self._size = largest(mesh.comm, mesh.h(mesh.topology.dim, self._cells))
+        self._size = largest(self._comm, mesh.h(mesh.topology.dim, self._cells))
         x = mesh.geometry.x
         box = np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-        self._boxes = mesh.comm.allgather(box)
+        self._boxes = self._comm.allgather(box)
         self._trees: dict[float, geometry.BoundingBoxTree] = {}
 
     def __call__(self, functions: Sequence[fem.Function], points: Array) -> Array:
@@ -48,7 +49,7 @@ class Sampler:
 
     def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
         """The same, and the global number of each point's cell."""
-        comm = self._mesh.comm
+        comm = self._comm
         values, misses = self._sample(functions, points.T, 1e-10 * self._size)
         outside = np.flatnonzero(misses > _ROUNDING)
         if anywhere(comm, len(outside)):
@@ -72,15 +73,17 @@ class Sampler:
         ]
         asked = np.concatenate(asks)
         ranks = np.repeat(np.arange(len(asks)), [len(ask) for ask in asks])
-        exchange = Exchange(self._mesh.comm, ranks)
+        exchange = Exchange(self._comm, ranks)
         received = exchange.send(points[asked])
         width = 1 + sum(f.function_space.dofmap.bs for f in functions)
         first = self._mesh.topology.index_map(self._mesh.topology.dim).local_range[0]
         answers = np.full((len(received), 1 + width), np.inf)
-        for start in range(0, len(received) if len(self._cells) else 0, BATCH):
-            found, cells, reference, miss = self._locate(received[start : start + BATCH], padding)
-            columns = [_evaluate(f, cells, reference) for f in functions]
-            answers[start + found] = np.column_stack([miss, first + cells, *columns])
+        with collectively(self._comm):
+            for start in range(0, len(received) if len(self._cells) else 0, BATCH):
+                batch = received[start : start + BATCH]
+                found, cells, reference, miss = self._locate(batch, padding)
+                columns = [_evaluate(f, cells, reference) for f in functions]
+                answers[start + found] = np.column_stack([miss, first + cells, *columns])
         answers = exchange.answer(answers)
         best = _least_in_groups(asked, answers[:, 0])
         result = np.full((len(points), 1 + width), np.inf)
@@ -144,7 +147,7 @@ def _gauss_newton(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array
     for _ in range(12):
         tangents = basis_gradients(element, reference).swapaxes(0, 1) @ nodes
         offset = (basis(element, reference)[:, None] @ nodes).swapaxes(1, 2)
-        step = np.linalg.solve(tangents @ tangents.swapaxes(1, 2), tangents @ offset)
+        step = dual_basis(tangents) @ offset
         reference = np.clip(reference - step[:, :, 0], -1.0, 2.0)
         if np.abs(step).max() < 1e-9:
             break

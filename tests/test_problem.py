@@ -60,7 +60,7 @@ def test_derivatives_match_differences_of_the_energy(seed):
         dirichlet=lambda x: (x[1], 1 - x[1]),
         parameters={"a": 1.0 + seed, "c": weight},
     )
-    space = FiniteElements(problem, Options("test_"))
+    space = FiniteElements(problem, Options.read("test_"))
     x = space.state(ds.random_field(seed=seed, components=2), "x")
     v, h = space.variation(ds.random_field(seed=seed + 9, components=2), "v"), 1e-5
     difference = (space.energy(x + h * v) - space.energy(x - h * v)) / (2 * h)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
 from ..cells import owned_cells, total_cells
-from ..parallel import Array, anywhere
+from ..parallel import Array, anywhere, ranks_of
 from .transfer import Transfer
 
 # The fullest rank may hold this multiple of the average before cells move.
@@ -17,15 +17,16 @@ _IMBALANCE = 1.15
 
 def lacks_ghosts(mesh: Mesh) -> bool:
     """Whether ranks meet at facets without seeing the cells beyond them. Collective."""
-    mesh.topology.create_entities(mesh.topology.dim - 1)
-    blind = not mesh.topology.index_map(mesh.topology.dim).num_ghosts
-    return anywhere(mesh.comm, blind and len(mesh.topology.interprocess_facets()))
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    neighbours = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
+    return anywhere(ranks_of(mesh), neighbours[mesh.topology.interprocess_facets()] < 2)
 
 
 def uneven(mesh: Mesh) -> bool:
     """Whether moving cells would pay. Collective."""
-    average = total_cells(mesh) / mesh.comm.size
-    return bool(mesh.comm.allreduce(owned_cells(mesh), MPI.MAX) > _IMBALANCE * average + 8)
+    average = total_cells(mesh) / ranks_of(mesh).size
+    return bool(ranks_of(mesh).allreduce(owned_cells(mesh), MPI.MAX) > _IMBALANCE * average + 8)
 
 
 def rebalance(mesh: Mesh) -> Transfer:
@@ -48,5 +49,5 @@ def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -
     cells = numbers[cell_nodes[: owned_cells(mesh)]]
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
     points = x[: nodes.size_local, : mesh.geometry.dim]
-    new = create_mesh(mesh.comm, cells, element, points, partitioner)
+    new = create_mesh(ranks_of(mesh), cells, element, points, partitioner)
     return Transfer(mesh, new, np.array(new.topology.original_cell_index))

@@ -9,10 +9,14 @@ from dolfinx.mesh import Mesh
 from ..cells import BATCH, affine_frames, cell_nodes, geometry_element, owned_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.operators import Operator
-from ..parallel import Array, fetch
+from ..errors import ConvergenceError
+from ..parallel import Array, communicators_left, fetch, ranks_of
 from ..problem import Problem
 from .rebalance import lacks_ghosts, rebalance, rebuild, uneven
 from .transfer import Transfer
+
+# Making a mesh and solving on it takes fewer communicators than this at one time.
+_COMMUNICATORS = 64
 
 
 def require_adaptable(problem: Problem, remedy: str) -> None:
@@ -32,10 +36,15 @@ def require_adaptable(problem: Problem, remedy: str) -> None:
 
 def refine(mesh: Mesh, marked: Array) -> Transfer:
     """Bisect every edge of the owned cells where `marked` is true, and rebalance. Collective."""
+    if not communicators_left(ranks_of(mesh), _COMMUNICATORS):
+        raise ConvergenceError(
+            "MPI has no communicators left for another mesh: each mesh that is kept holds some. "
+            "Save results that have meshes of their own, and let go of them."
+        )
     if geometry_element(mesh).degree > 1:
         return _refine_curved(mesh, marked)
     transfer = _bisect(mesh, marked)
-    if mesh.comm.size > 1 and (uneven(transfer.new) or lacks_ghosts(transfer.new)):
+    if ranks_of(mesh).size > 1 and (uneven(transfer.new) or lacks_ghosts(transfer.new)):
         return transfer.then(rebalance(transfer.new))
     return transfer
 
@@ -67,13 +76,13 @@ def _bisect(mesh: Mesh, marked: Array) -> Transfer:
         mesh.topology.create_connectivity(dim, 1)
         edges = meshes.compute_incident_entities(mesh.topology, edges, dim, 1)
     # On one rank, DOLFINx's default partitioner leaks a communicator with each mesh.
-    options = {"partitioner": None} if mesh.comm.size == 1 else {}
+    options = {"partitioner": None} if ranks_of(mesh).size == 1 else {}
     fine, parents, _ = meshes.refine(mesh, edges, **options)
     # DOLFINx lists the parents in the order in which it made the cells, not the order they have.
     first = mesh.topology.index_map(dim).local_range[0]
     made = np.asarray(fine.topology.original_cell_index)
-    parents = fetch(mesh.comm, parents.astype(np.int64) + first, made)
-    frames = fetch(mesh.comm, affine_frames(mesh), parents)
+    parents = fetch(ranks_of(mesh), parents.astype(np.int64) + first, made)
+    frames = fetch(ranks_of(mesh), affine_frames(mesh), parents)
     corners = np.empty((len(parents), dim + 1, dim), dtype=np.float32)
     for start in range(0, len(parents), BATCH):
         part = slice(start, start + BATCH)
@@ -93,7 +102,7 @@ def _refine_curved(mesh: Mesh, marked: Array) -> Transfer:
     bisected = _bisect(straight.new, moved)
     curved = _with_geometry(bisected.function(straight.function(_coordinates(mesh, element))))
     whole = bisected.then(curved)
-    parents = fetch(mesh.comm, straight.parents[: owned_cells(straight.new)], whole.parents)
+    parents = fetch(ranks_of(mesh), straight.parents[: owned_cells(straight.new)], whole.parents)
     return Transfer(mesh, curved.new, parents, whole.corners)
 
 

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ..cells import basis, cell_dofs, facets_of_cells, owned_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.operators import Operator, from_rows
-from ..parallel import Array, deliver, fetch
+from ..parallel import Array, deliver, fetch, ranks_of
 from ..problem import Problem
 from ..tags import NamedTags
 
@@ -43,7 +43,7 @@ class Transfer:
     def back(self, data: Array) -> Array:
         """The inverse of `cell_data` on the owned cells, for a transfer that only moves them."""
         parents = self.parents[: owned_cells(self.new)]
-        cells, rows = deliver(self.old.comm, owned_cells(self.old), parents, data)
+        cells, rows = deliver(ranks_of(self.old), owned_cells(self.old), parents, data)
         return rows[np.argsort(cells)]
 
     def function(self, old: fem.Function, space: fem.FunctionSpace | None = None) -> fem.Function:
@@ -98,7 +98,7 @@ class Transfer:
         return NamedTags(new, old.names) if isinstance(old, NamedTags) else new
 
     def _from_parents(self, data: Array, cells: Any) -> Array:
-        return fetch(self.old.comm, data[: owned_cells(self.old)], self.parents[cells])
+        return fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.parents[cells])
 
     def _stencil(self, space: fem.FunctionSpace) -> tuple[Array, Array]:
         """For each owned node, a cell that holds it and its parent's basis there."""

@@ -14,6 +14,12 @@ from .solvers import Solvers
 
 MOST_EIGENPAIRS = 500
 
+# Where nothing can count: the random vectors that look for modes which the others lack, and their
+# steps, each of which about doubles such a mode.
+_PROBES, _PROBING_STEPS = 2, 25
+# Eigenvalues that fall by more than this share show that the coarse mesh was no guide.
+_MOVED = 0.05
+
 
 class Eigenproblem:
     """A symmetric matrix, the quadratic part plus a term without derivatives, against L².
@@ -26,6 +32,7 @@ class Eigenproblem:
         self._space, self._matrix, self._tol = space, matrix, tol
         self._pencil = Pencil(matrix, space.mass, space.solvers)
         self.size = space.size - len(space.held)
+        self._misled = False
 
     def lowest(self, k: int, near: tuple[float, Array] | None = None) -> tuple[Array, Array]:
         """The `k` lowest eigenvalues, and their L²-orthonormal vectors as rows.
@@ -37,31 +44,60 @@ class Eigenproblem:
         if k > MOST_EIGENPAIRS:
             raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
         space = self._space
-        if near is None and self._coarse is not None:
-            values, vectors = self._coarse.lowest(k, *self._bottom)
-            for prolongation in space.solvers.hierarchy:
-                vectors = prolongation @ vectors
-            improved, vectors = self._iterate(vectors, k)
-            # The coarse count holds if the mesh is too fine for any eigenvalue to move far.
-            if (values - improved).max() < 0.05 * (np.abs(values).max() + space.floor):
-                return improved, vectors
+        if near is None and (inherited := self._inherited(k)) is not None:
+            return inherited
         if space.solvers.affordable:
             shift, scale = self._bottom
             if near is not None:
                 scale = 0.1 * scale + 0.2 * abs(near[0])
                 shift = near[0] - scale
             return self._pencil.lowest(k, shift, scale, None if near is None else near[1])
-        start = [space.noise(seed) for seed in range(k + 2)]
-        if near is not None:
-            start[0] = near[1]
-        values, vectors = self._iterate(np.array(start), k, min(self._tol, 1e-5))
+        known = np.empty((0, space.length)) if near is None else near[1][None]
+        noise = [space.noise(seed) for seed in range(len(known), k + _PROBES)]
+        values, vectors = self._iterate(
+            self._probed(np.vstack([known, *noise]), k), k, min(self._tol, 1e-5)
+        )
         return values[:k], vectors[:k]
 
     def count(self, shift: float) -> int | None:
-        """The number of eigenvalues up to `shift`, if a factorisation can tell cheaply."""
-        if self._coarse is None and self._space.solvers.affordable:
-            return self._pencil.count(shift)
-        return None
+        """The number of eigenvalues up to `shift`, if a factorisation is affordable."""
+        return self._pencil.count(shift) if self._space.solvers.affordable else None
+
+    def likely_negative(self) -> int:
+        """A cheap guess at the number of negative eigenvalues."""
+        return (self.count(0.0) or 0) if self._coarse is None else self._coarse.count(0.0)
+
+    def _inherited(self, k: int) -> tuple[Array, Array] | None:
+        """A coarse mesh's eigenpairs, improved; `None` unless they are still the lowest."""
+        space = self._space
+        if self._coarse is None or self._misled:
+            return None
+        rough, vectors = self._coarse.lowest(k, *self._bottom)
+        for prolongation in space.solvers.hierarchy:
+            vectors = prolongation @ vectors
+        if not space.solvers.affordable:
+            noise = [space.noise(seed) for seed in range(_PROBES)]
+            vectors = self._probed(np.vstack([vectors, *noise]), k)
+        values, vectors = (part[:k] for part in self._iterate(vectors, k))
+        scale = np.abs(rough).max() + space.floor
+        if space.solvers.affordable:
+            # The iteration's values lie above the true ones, by less than this margin.
+            edge = values[-1] - self._tol * scale
+            edge = max(edge, values[-1] / 2) if values[-1] > 0 else edge
+            self._misled = self.count(edge) != np.sum(values <= edge)
+        else:
+            self._misled = (rough - values).max() > _MOVED * scale
+        return None if self._misled else (values, vectors)
+
+    def _probed(self, start: Array, k: int) -> Array:
+        """The first `k` rows of `start`, and all of them after a search for unstable modes.
+
+        Against the metric those modes lie far from the rest of the spectrum, however small their
+        support, so each step multiplies their share of the noise.
+        """
+        metric = self._space.metric
+        found = lobpcg(self._matrix, metric.matrix, metric, start, 0.0, steps=_PROBING_STEPS)[1]
+        return metric.orthonormal(np.vstack([found, start[:k]]))
 
     def _iterate(self, start: Array, k: int, tol: float | None = None) -> tuple[Array, Array]:
         space = self._space

@@ -11,10 +11,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..cells import bounding_box, total_cells
+from ..errors import UnsuitedError
 from ..fields import Field, interpolate, random_field
-from ..parallel import Array, anywhere, dot, total
+from ..functions import new_function
+from ..parallel import Array, anywhere, dot, largest, total
 from ..problem import Problem, require_problem
 from . import forms
+from .amplitude import nonlinear_amplitude
 from .constraints import Constraints, Quadratic
 from .forms import Form
 from .metric import Metric
@@ -54,7 +57,7 @@ class FiniteElements:
             raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
         self.hierarchy: Sequence[Operator] = ()
         self.curvature = 0.0
-        self._u = fem.Function(problem.function_space)
+        self._u = new_function(problem.function_space)
         self._last: tuple[Array | None, float] = None, 0.0
         self._forms: dict[forms.Definition, Form] = {}
 
@@ -70,11 +73,16 @@ class FiniteElements:
         """The variation that interpolates a field."""
         return self.admissible(self.interpolant(field, name), variation=True)
 
-    def noise(self, seed: int) -> Array:
-        """A smooth random variation of length one, which does not depend on the ranks."""
+    def random_force(self, seed: int) -> Array:
+        """White noise as a residual. It depends on neither the ranks nor the unit of length."""
         field = random_field(seed=seed, components=self.problem.components)
-        weights = np.sqrt(self.mass.diagonal())
-        smooth = self.metric.riesz(weights * self.interpolant(field, "noise"))
+        low, high = bounding_box(self.problem.mesh)
+        values = self.interpolant(lambda x: field(1 + (x - low[:, None]) / np.max(high - low)))
+        return np.sqrt(self.mass.diagonal()) * values
+
+    def noise(self, seed: int) -> Array:
+        """A smooth random variation of length one."""
+        smooth = self.metric.riesz(self.random_force(seed))
         return smooth / self.metric.norm(smooth)
 
     def admissible(self, x: Array, *, variation: bool = False) -> Array:
@@ -96,7 +104,7 @@ class FiniteElements:
 
     def function(self, x: Array, *, variation: bool = False) -> fem.Function:
         """A state, or a variation, as a new DOLFINx function."""
-        u = fem.Function(self.problem.function_space, name="u")
+        u = new_function(self.problem.function_space)
         u.x.array[:] = self.constraints.expand(x) if variation else self.dofs(x)
         return u
 
@@ -133,7 +141,7 @@ class FiniteElements:
         self._u.x.array[:] = self.dofs(x)
         matrix = self.constraints.assemble(self._form(forms.potential_hessian, 2)())
         if anywhere(self.comm, ~np.isfinite(matrix.diagonal())):
-            raise ValueError(
+            raise UnsuitedError(
                 "The potential's second derivative is NaN or infinite at this state. Write the "
                 "potential so that it is twice differentiable, also where u = 0."
             )
@@ -154,8 +162,13 @@ class FiniteElements:
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
         """A solver for the Hessian plus `damping` times the metric; it is never singular."""
-        shifted = self.hessian(x).plus(damping + 1e-11, self.metric_matrix)
-        return self.solvers.indefinite(shifted, self.metric.riesz)
+        return self.inverse(self.hessian(x).plus(damping + 1e-11, self.metric_matrix))
+
+    jacobian = hessian
+
+    def inverse(self, matrix: Operator) -> Solve:
+        """A solver for a matrix like the Hessian."""
+        return self.solvers.indefinite(matrix, self.metric.riesz)
 
     def require_finite(self, x: Array, name: str) -> None:
         """Refuse a state at which the potential is not defined."""
@@ -201,6 +214,21 @@ class FiniteElements:
         return float(self.problem._least_diffusion / np.sum((high - low) ** 2))
 
     @cached_property
+    def amplitude(self) -> float:
+        """The size of u at which the energy is no longer quadratic, for states that are zero."""
+        unit = np.linspace(1, 0.5, self.problem.components) @ self.constants()
+        square = dot(self.comm, unit, self.mass @ unit)
+
+        def bend(t: float) -> float:
+            try:
+                return float(dot(self.comm, unit, self.stiffening(t * unit) @ unit) / square)
+            except UnsuitedError:
+                return math.inf
+
+        force = abs(dot(self.comm, unit, self.gradient(0 * unit))) / square
+        return nonlinear_amplitude(bend, self.floor + abs(self.problem._least_reaction), force)
+
+    @cached_property
     def mass_term(self) -> float:
         """What the quadratic part needs added to its reaction to be an inner product."""
         # With other Dirichlet data than zero, a constant state would have no size.
@@ -211,6 +239,12 @@ class FiniteElements:
         """The energy norm of a state, which `tol` refers to."""
         added = self.mass_term and self.mass_term * self.mass.square(x)
         return math.sqrt(abs(self.quadratic.square(x) + added))
+
+    def extent(self, x: Array) -> float:
+        """The norm of a state; for zero, that of the smallest states which are not linear."""
+        if size := self.norm(x):
+            return size
+        return self.amplitude / largest(self.comm, np.abs(self.noise(0)))
 
     def fit_metric(self, *states: Array) -> None:
         """Include the potential's curvature at some states, which may dwarf the quadratic part."""

@@ -32,15 +32,22 @@ class Interpolated:
         return self._space.quadratic.of(x) + self._space.constraints.restrict(self._load.vector())
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        """An LU factorisation of the Jacobian, which is not symmetric."""
+        """A solver for the Jacobian plus `damping` times the metric."""
+        return self.inverse(self.jacobian(x).plus(damping, self._space.metric_matrix))
+
+    def inverse(self, matrix: Operator) -> Solve:
+        """An LU factorisation."""
+        return self._space.solvers.direct(matrix, kind="lu")
+
+    def jacobian(self, x: Array) -> Operator:
+        """The residual's derivative, which is not symmetric."""
         space = self._space
         mat = space.mass.mat.copy()
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         bend = mat.createVecRight()
         bend.array_w[:] = space.constraints.select(self._nodal(2, x))
         mat.diagonalScale(R=bend)
-        jacobian = Operator(mat).plus(1.0, space.quadratic).plus(damping, space.metric_matrix)
-        return space.solvers.direct(jacobian, kind="lu")
+        return Operator(mat).plus(1.0, space.quadratic)
 
     def _nodal(self, order: int, x: Array) -> Array:
         density, u = self._space.problem._density, self._space.dofs(x)

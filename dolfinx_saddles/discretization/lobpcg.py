@@ -31,7 +31,7 @@ def lobpcg(
     search = block[:, :0]
     for step in range(steps + 1):
         basis = np.concatenate([block, search], axis=1)
-        values, coefficients = _ritz(*(dot(comm, basis[0], image) for image in basis[1:]))
+        values, coefficients = ritz(*(dot(comm, basis[0], image) for image in basis[1:]))
         values, coefficients = values[:count], coefficients[:count]
         block, momentum = coefficients @ basis, coefficients[:, count:] @ search
         residuals = block[1] - values[:, None] * block[2]
@@ -52,9 +52,9 @@ def lobpcg(
     return values, block[0], False
 
 
-def _ritz(stiffness: Array, gram: Array) -> tuple[Array, Array]:
+def ritz(stiffness: Array, gram: Array) -> tuple[Array, Array]:
     """Rayleigh-Ritz in a basis that may be nearly dependent; coefficients come as rows."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    scale = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))
     weights, directions = np.linalg.eigh(scale[:, None] * gram * scale)
     keep = weights > 1e-10 * weights[-1]
     orthonormal = scale[:, None] * directions[:, keep] / np.sqrt(weights[keep])

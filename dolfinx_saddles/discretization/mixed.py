@@ -29,7 +29,7 @@ def conserved_response(
     """The map from f to δ, where A is the quadratic part plus `added` times M."""
     problem = space.problem
     uniform = not (callable(problem.diffusion) or callable(problem.reaction))
-    if direct and uniform and space.comm.size == 1 and not space.options.given:
+    if direct and uniform and space.comm.size == 1 and not space.options.values:
         # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
         half = step * (problem.reaction + added) / 2
         if half**2 < 0.99 * step * problem.diffusion:

@@ -1,6 +1,7 @@
 """Energies in the coefficients of eigenfunctions of the quadratic part, held whole by each rank."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 from ..density import Density
 from ..errors import ConvergenceError
 from ..parallel import Array, total
+from .amplitude import nonlinear_amplitude
 from .metric import Metric
 from .options import Options
 from .solvers import Solve
@@ -80,11 +82,23 @@ class Subspace(Modal):
         self._flat = table.reshape(len(table), -1)
         self.volume = float(total(ranks, weights.sum()))
 
-    def part(self, modes: Array) -> "Subspace":
-        """The same equations on some of the eigenfunctions."""
-        basis = Modal(self.eigenvalues[modes], self.mass_term, self.options)
-        table, load = self._table[modes], self._load[modes]
+    def leading(self, count: int) -> "Subspace":
+        """The same equations on the first few of the eigenfunctions."""
+        basis = Modal(self.eigenvalues[:count], self.mass_term, self.options)
+        table, load = self._table[:count], self._load[:count]
         return Subspace(self._density, basis, table, self._weights, self._inputs, load, self._ranks)
+
+    @cached_property
+    def amplitude(self) -> float:
+        """The length of the coefficients at which the equations are no longer linear."""
+        unit = np.linspace(1, 0.5, len(self.eigenvalues))
+        unit /= np.linalg.norm(unit)
+        stiffness = float(unit**2 @ (self.eigenvalues + self.mass_term))
+        return nonlinear_amplitude(
+            lambda t: float(unit @ self.hessian(t * unit) @ unit),
+            stiffness,
+            float(np.linalg.norm(self.gradient(0 * unit))),
+        )
 
     def project(self, values: Array) -> Array:
         """The L² products of the eigenfunctions with a function's values at the points."""
@@ -106,9 +120,9 @@ class Subspace(Modal):
         local = self._flat @ bent.reshape(self._flat.shape).T
         return np.diag(self.eigenvalues) + total(self._ranks, local)
 
-    def linearized(self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0) -> Solve:
-        """A solver for the Newton step, with `penalty` added to the eigenvalues."""
-        added = penalty + (damping + 1e-12) * (self.eigenvalues + self.mass_term)
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        """A solver for the Newton step."""
+        added = (damping + 1e-12) * (self.eigenvalues + self.mass_term)
         try:
             inverse = np.linalg.inv(self.hessian(x) + np.diag(added))
         except np.linalg.LinAlgError:

@@ -14,6 +14,8 @@ from .solvers import Solve, Solvers
 # Below this many unknowns a Krylov space is about the whole space.
 _DENSE = 150
 _ROUNDS = 25
+# The inverted problem keeps eight digits of eigenvalues up to this multiple of the lowest.
+_SPREAD = 1e8
 
 
 class Pencil:
@@ -42,8 +44,7 @@ class Pencil:
             start: A guess for the first vector.
         """
         if self._size <= _DENSE or (2 * k + 20 > self._size and self._size <= 20 * _DENSE):
-            values, vectors = self._dense()
-            return values[:k], vectors[:k]
+            return self._dense(k, shift, scale)
         solve, below = self._factorise(shift)
         while below > np.sum(self._values <= shift):
             shift, scale = shift - scale, 4 * scale
@@ -111,7 +112,7 @@ class Pencil:
         inverse.precondition(transform.getKSP())
         eps.setInitialSpace(self._vec(first))
         eps.setDeflationSpace([self._vec(row) for row in self._vectors])
-        with self._solvers.options.applied(eps):
+        with self._solvers.options.only("eps_", "st_", "bv_", "ds_").applied(eps):
             eps.solve()
         vector = self._mass.mat.createVecRight()
         values = np.empty(eps.getConverged())
@@ -127,15 +128,41 @@ class Pencil:
         vector.array_w[:] = x
         return vector
 
-    def _dense(self) -> tuple[Array, Array]:
+    def _dense(self, k: int, shift: float, scale: float) -> tuple[Array, Array]:
+        """Inverted too, since rounding in the eigenvalues of tiny cells would swamp the lowest."""
         start, stop = self._mass.mat.getOwnershipRange()
         basis = np.eye(self._solvers.size)
         if len(self._solvers.held):
-            basis = scipy.linalg.null_space(
-                dot(self._comm, self._solvers.held, basis[:, start:stop])
-            ).T
+            rows = dot(self._comm, self._solvers.held, basis[:, start:stop])
+            basis = _complement(rows)
         basis = basis[:, start:stop]
-        values, vectors = scipy.linalg.eigh(
-            *(dot(self._comm, basis, matrix @ basis) for matrix in (self._matrix, self._mass))
-        )
-        return values, vectors.T @ basis
+        matrix, mass = (dot(self._comm, basis, a @ basis) for a in (self._matrix, self._mass))
+        while not _definite(matrix - shift * mass):
+            shift, scale = shift - scale, 4 * scale
+        shift -= scale
+        inverses, columns = scipy.linalg.eigh(mass, matrix - shift * mass)
+        inverses, columns = inverses[::-1][:k], columns[:, ::-1][:, :k]
+        low = int(np.sum(inverses * _SPREAD > inverses[0]))
+        values, columns = shift + 1 / inverses[:low], columns[:, :low] / np.sqrt(inverses[:low])
+        if low < k:
+            high = scipy.linalg.eigh(matrix, mass, subset_by_index=(low, k - 1))
+            values, columns = np.append(values, high[0]), np.hstack([columns, high[1]])
+        return values, columns.T @ basis
+
+
+def _definite(matrix: Array) -> bool:
+    if not np.isfinite(matrix).all():
+        raise ConvergenceError("The Hessian is not finite, so it has no eigenvalues.")
+    return not scipy.linalg.lapack.dpotrf(matrix)[1]
+
+
+def _complement(rows: Array) -> Array:
+    """Rows that are orthogonal to `rows`, each a unit vector but for a few pivot entries.
+
+    An orthonormal basis would mix the unknowns of tiny cells into all others.
+    """
+    order = scipy.linalg.qr(rows, mode="r", pivoting=True)[1]
+    pivots, others = order[: len(rows)], order[len(rows) :]
+    basis = np.eye(rows.shape[1])[others]
+    basis[:, pivots] = -np.linalg.solve(rows[:, pivots], rows[:, others]).T
+    return basis

@@ -25,6 +25,14 @@ _AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
 # Up to this many unknowns every rank factorises the whole matrix, since messages would cost more.
 _REPLICATED = 10_000
 
+# The extra room for the pivots of an indefinite matrix, in percent; MUMPS says when it needs more.
+_PIVOT_ROOM = (100, 1000, 10_000)
+_FACTORISATIONS = ("lu", "cholesky")
+# PETSc's own test for a zero pivot is absolute, and so would depend on the units.
+_NO_PIVOT = 1e-300
+# One application of a preconditioner that leaves this relative residual is no solve.
+_INEXACT = 1e-6
+
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 
 
@@ -33,13 +41,13 @@ class Solver:
 
     def __init__(self, ksp: PETSc.KSP, options: Options, defaults: dict[str, Any]) -> None:
         PETSc.garbage_cleanup(ksp.comm)
-        self.ksp = ksp
+        self.ksp, self._options = ksp, options
         self.shells: list[Shell] = []
         self._solution, self._right = ksp.getOperators()[0].createVecs()
         with options.applied(ksp, defaults):
             ksp.setUp()
             ksp.setUpOnBlocks()
-        factorised = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+        factorised = ksp.getType() == "preonly" and ksp.pc.getType() in _FACTORISATIONS
         self._takes_blocks = factorised and ksp.pc.getFactorSolverType() == "mumps"
 
     def __call__(self, b: Array) -> Array:
@@ -50,21 +58,36 @@ class Solver:
         sizes = (self._right.getSizes(), (None, len(b)))
         right = PETSc.Mat().createDense(sizes, array=b.flatten(), comm=self.ksp.comm)
         solutions = right.duplicate()
-        self.ksp.matSolve(right, solutions)
+        with self._options.explaining():
+            self.ksp.matSolve(right, solutions)
         result = solutions.getDenseArray().T.copy()
         right.destroy()
         solutions.destroy()
         self._check()
         return result
 
+    def exact(self) -> "Solver":
+        """The solver, after refusing options that make it a mere preconditioner."""
+        if self.ksp.getType() == "preonly" and self.ksp.pc.getType() not in _FACTORISATIONS:
+            matrix, comm = Operator(self.ksp.getOperators()[0]), self.ksp.comm.tompi4py()
+            b = matrix @ np.random.default_rng(comm.rank).standard_normal(self._right.local_size)
+            residual = b - matrix @ self(b)
+            if not dot(comm, residual, residual) <= _INEXACT**2 * dot(comm, b, b):
+                raise ValueError(
+                    f"The petsc_options {dict(self._options.values)} apply a preconditioner once "
+                    "where a system must be solved. Leave out ksp_type, or name an iteration."
+                )
+        return self
+
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.ksp.solve(b, x)
+        with self._options.explaining():
+            self.ksp.solve(b, x)
         self._check()
 
     def _check(self) -> None:
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise ConvergenceError(
-                f"The linear solver {self.ksp.getOptionsPrefix()!r} failed ({_REASONS[reason]}): "
+                f"The linear solver {self._options.prefix!r} failed ({_REASONS[reason]}): "
                 "its matrix is singular or not finite, or petsc_options must name a stronger one."
             )
 
@@ -144,7 +167,8 @@ class Solvers:
         """One cycle for a positive definite matrix, or conjugate gradients around it."""
         ksp = self._ksp(matrix.mat, "cg" if exact else "preonly")
         options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
-        return Solver(ksp, options, self._multigrid(ksp))
+        solver = Solver(ksp, options, self._multigrid(ksp))
+        return solver.exact() if exact else solver
 
     def krylov(self, mat: PETSc.Mat, kind: str, preconditioner: Solve, rtol: float) -> Solver:
         """A Krylov method with a given preconditioner."""
@@ -152,12 +176,21 @@ class Solvers:
         shell = Shell(preconditioner).precondition(ksp)
         solver = Solver(ksp, self.options.only("ksp_"), {})
         solver.shells.append(shell)
-        return solver
+        return solver.exact()
 
     def counting(self, matrix: Operator) -> tuple[Solve, int]:
         """A solver for a symmetric matrix, and its number of eigenvalues that are not positive."""
-        solver = self._factorise(matrix, self.options.within("inertia_"), _mumps(), "cholesky")
-        negative, zero, _ = solver.ksp.pc.getFactorMatrix().getInertia()
+        options = self.options.within("inertia_")
+        if options.values.get("pc_type", "cholesky") != "cholesky":
+            raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
+        solver = self._factorise(matrix, options, _mumps(), "cholesky")
+        if _failure(solver.ksp):
+            raise ConvergenceError(
+                "The factorisation that counts eigenvalues failed: the Hessian is not finite, or "
+                "the memory ran out. Use a coarser mesh or more ranks."
+            )
+        with options.explaining():
+            negative, zero, _ = solver.ksp.pc.getFactorMatrix().getInertia()
         solve = self._hold(solver)
         if isinstance(solve, Held):
             negative -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
@@ -181,22 +214,28 @@ class Solvers:
             alone = Solvers(MPI.COMM_SELF, self.dim, self.size, options, self.held[:0])
             solver = alone._factorise(Operator(whole), options, mumps, kind)
             return Replicated(self.comm, solver, matrix.mat.getOwnershipRanges())
+        if options.values.get("pc_type", kind) not in _FACTORISATIONS:
+            # A user who names another preconditioner wants an iteration around it.
+            return Solver(self._ksp(matrix.mat, "gmres"), options, {}).exact()
         if self.comm.size > 1 and not mumps:
-            raise RuntimeError("Runs on several ranks need a PETSc that was built with MUMPS.")
-        defaults: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-        if mumps:
+            raise ValueError("Runs on several ranks need a PETSc that was built with MUMPS.")
+        if not mumps:
+            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": _NO_PIVOT}
+            return Solver(self._ksp(matrix.mat, "preonly"), options, {"pc_type": kind} | own)
+        for room in _PIVOT_ROOM:
             defaults = {
                 "pc_type": kind,
                 "pc_factor_mat_solver_type": "mumps",
                 "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
                 "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
                 "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
-                "mat_mumps_icntl_14": 100,  # room for the pivots of indefinite matrices
+                "mat_mumps_icntl_14": room,
                 "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
             }
-        # A user who names another preconditioner wants an iteration around it.
-        iterative = options.given.get("pc_type", "lu") not in ("lu", "cholesky")
-        return Solver(self._ksp(matrix.mat, "gmres" if iterative else "preonly"), options, defaults)
+            solver = Solver(self._ksp(matrix.mat, "preonly"), options, defaults)
+            if _failure(solver.ksp) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                break
+        return solver
 
     def _ksp(self, mat: PETSc.Mat, kind: str, rtol: float = 1e-11) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
@@ -207,15 +246,15 @@ class Solvers:
 
     def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
         """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
-        smoother = {
+        smoother: dict[str, Any] = {
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,
             "mg_levels_pc_type": "sor",
         }
         if not self.hierarchy:
-            return smoother | {"pc_type": "gamg"}
+            return smoother | {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": _NO_PIVOT}
         # The levels take their prefix from this one when they are made.
-        ksp.setOptionsPrefix(self.options.prefix)
+        ksp.setOptionsPrefix(self.options.petsc_prefix)
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(self.hierarchy) + 1)
         for level, prolongation in enumerate(self.hierarchy, start=1):
@@ -246,6 +285,11 @@ def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:
         matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )
     return lambda b: factors.solve(b.T.astype(complex)).T
+
+
+def _failure(ksp: PETSc.KSP) -> int:
+    """PETSc's reason why a factorisation failed on some rank, or 0. Collective."""
+    return int(ksp.comm.tompi4py().allreduce(abs(ksp.pc.getFailedReason()), MPI.MAX))
 
 
 def _mumps() -> bool:

@@ -17,6 +17,7 @@ from ..cells import bounding_box, quadrature
 from ..errors import ConvergenceError, integer
 from ..parallel import Array, anywhere, total
 from ..problem import Problem
+from .amplitude import nonlinear_amplitude
 from .legendre import Grid, Series, along_axes, eigenbasis
 from .lobpcg import lobpcg
 from .modal import Action, Modal, Subspace, diagonal_metric
@@ -26,6 +27,9 @@ from .solvers import Solve, Solver
 
 # The largest degree by dimension. In 3D it takes about 4 GB on each rank.
 MOST_DEGREE = {1: 2048, 2: 512, 3: 80}
+
+# The entries of the Hessian's rows that a count may take: some seconds, and 80 MB.
+_MOST_COUNTED = 10**7
 
 Symmetry = Callable[[Array], Array]
 
@@ -105,7 +109,7 @@ class Spectral(Modal):
         doubt = 1e-8 + min(3 * (estimate / self.norm(x)) ** 2, 1e-2)
         metric = diagonal_metric(self.eigenvalues + self.mass_term + np.abs(bend).max() / 4)
         order, random = np.argsort(self.eigenvalues), np.random.default_rng(0)
-        modes, count, tol = np.empty((0, len(x))), 6, 3e-2
+        modes, count, tol, missed = np.empty((0, len(x))), 6, 3e-2, False
         while True:
             if 5 * count > len(x) or len(x) < 200:
                 values, columns = np.linalg.eigh(hessian(np.eye(len(x))))
@@ -128,8 +132,39 @@ class Spectral(Modal):
                 count, tol = min(last + 4, count), 1e-5
                 modes = modes[:count]
             else:
-                index = int(np.sum(values < -noise))
-                return {"index": index, "nullity": last - index, "eigenvalues": values[: last + 1]}
+                found = self._count(hessian, bend.min(), values[last] / 2) if tol else 0
+                if not found or found <= np.sum(values <= values[last] / 2):
+                    break
+                if missed:
+                    raise ConvergenceError(
+                        "The eigensolver misses some eigenvalues of the Hessian."
+                    )
+                count, tol, missed = 2 * found + 6, 3e-2, True
+        index = int(np.sum(values < -noise))
+        facts = {"index": index, "nullity": last - index, "eigenvalues": values[: last + 1]}
+        return facts | {"counted": found is not None}
+
+    def _count(self, hessian: Callable[[Array], Array], least: float, shift: float) -> int | None:
+        """The number of eigenvalues below `shift`, if that is affordable.
+
+        High modes are stable whatever the potential does, since F'' ≥ `least`. So the inertia is
+        that of the Schur complement on the low ones, which lies between two small matrices.
+        """
+        room = self.eigenvalues + least - shift
+        order = np.argsort(room)
+        size = 2 * int(np.sum(room <= 0)) + 10
+        while (size := min(size, len(room))) * len(room) <= _MOST_COUNTED:
+            low, high = order[:size], order[size:]
+            units = np.zeros((size, len(room)))
+            units[np.arange(size), low] = 1
+            rows = hessian(units)
+            upper = rows[:, low] - shift * np.eye(size)
+            lower = upper - rows[:, high] / room[high] @ rows[:, high].T
+            counts = {int(np.sum(np.linalg.eigvalsh(bound) < 0)) for bound in (lower, upper)}
+            if len(counts) == 1:
+                return counts.pop()
+            size *= 2
+        return None
 
     def series(self, x: Array) -> Series:
         """A state as a field."""
@@ -160,6 +195,7 @@ class Spectral(Modal):
         noise = np.random.default_rng(0).standard_normal(len(self.eigenvalues))
         probe = self.metric.riesz(self.metric.riesz(noise))
         probe /= np.abs(self._nodes.synthesise(probe)).max()
+        probe *= self._amplitude()
         probes = [(size * probe, self.gradient(size * probe)) for size in (0.5, 5.0, 500.0)]
         probes = [pair for pair in probes if np.isfinite(pair[1]).all()]
         numbers = np.indices(self._shape).reshape(self.dim, -1)
@@ -183,6 +219,21 @@ class Spectral(Modal):
         ksp.setGMRESRestart(400)
         ksp.setTolerances(rtol=1e-4, max_it=400)
         return shell, Solver(ksp, self.options.only("ksp_"), {})
+
+    def unstable_at_zero(self) -> int:
+        """About how many eigenfunctions are unstable at u = 0."""
+        bend = self._potential(2, np.zeros_like(self.eigenvalues), self._nodes, self._at_nodes)
+        return int(np.sum(self.eigenvalues + bend.mean() < 0))
+
+    def _amplitude(self) -> float:
+        """The size of u at which the energy is no longer quadratic."""
+        shape, u = self._nodes.shape, self._density.u
+
+        def mean(order: int, t: float) -> float:
+            return float(self._density.pointwise(order)(self._at_nodes | {u: t}, shape).mean())
+
+        stiffness = self.eigenvalues.min() + self.mass_term
+        return nonlinear_amplitude(lambda t: mean(2, t), stiffness, abs(mean(1, 0.0)))
 
     def _potential(self, order: int, x: Array, grid: Grid, inputs: dict) -> Array:
         values = inputs | {self._density.u: grid.synthesise(x)}

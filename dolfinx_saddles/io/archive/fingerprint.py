@@ -88,7 +88,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
             terms.append(density.pointwise(0)(given, x.shape[1:]))
         except ValueError:
             # NumPy cannot evaluate every potential, such as one with a parameter's gradient.
-            elements = FiniteElements(problem, Options("fingerprint_"), hold_mean=False)
+            elements = FiniteElements(problem, Options.read("fingerprint_"), hold_mean=False)
             unknowns = share * elements.state(u, "u") + swing * elements.state(waves, "a probe")
             result["energy"].append(_assembled(elements, unknowns + offset))
         else:
