@@ -18,7 +18,16 @@ from ...problem import Problem
 from .container import Entry
 
 _SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
+# Well above the rounding of long sums, and below any change that a user would make.
 _RTOL = 1e-10
+# Larger terms count as undefined, since their sum could overflow.
+_HUGE = 1e200
+# Dirichlet data such as sin(πx) are zero only up to rounding, so this share of u is added to them.
+_DIRICHLET_FLOOR = 1e-3
+# At a minimum the terms of a potential may cancel, so this share of a typical sum is added to each.
+_CANCELLATION_FLOOR = 1e-2
+# The error of a computed coordinate, relative to its size, times the steepness of what samples it.
+_COORDINATE_ROUNDING = 1e-14
 
 
 def settings(problem: Problem) -> Entry:
@@ -41,6 +50,7 @@ def inner_points(mesh: Mesh) -> Array:
     return 0.6180339887 * corners + 0.3819660113 * corners.mean(axis=0)
 
 
+@np.errstate(all="ignore")
 def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     """Weighted sums of the problem's data, each paired with the sum of its terms' sizes.
 
@@ -57,7 +67,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         return np.array([wave(x, 1 + i) for i in range(problem.components)])
 
     def summed(x: Array, *terms: Array) -> list[float]:
-        parts = [np.where(np.abs(term) < 1e200, term, 0.0) * (1.5 + wave(x, 0)) for term in terms]
+        parts = [np.where(np.abs(term) < _HUGE, term, 0.0) * (1.5 + wave(x, 0)) for term in terms]
         sums = [sum(p.sum() for p in parts), sum(np.abs(p).sum() for p in parts)]
         return [float(value) for value in total(comm, sums)]
 
@@ -69,6 +79,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     diffusion = Pointwise(density.diffusion)(inputs, x.shape[1:])
     reaction = Pointwise(density.reaction)(inputs, x.shape[1:])
     state = values_in_cells(u, slice(owned_cells(mesh)), points)
+    state = np.where(np.isfinite(state), state, 0.0)
     size = largest(comm, np.abs(state)) or 1.0
     ripple = waves(x)
     result: Entry = {"diffusion": [summed(x, diffusion)], "reaction": [summed(x, reaction)]}
@@ -98,18 +109,23 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     nodes = space.tabulate_dof_coordinates()[fixed].T
     result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
     result["dirichlet_values"] = [summed(nodes, column) for column in boundary.values[fixed].T]
-    # Data such as sin(πx) are zero on the boundary only up to rounding.
     for pair in result["dirichlet_values"]:
-        pair[1] += 1e-3 * size * result["dirichlet_nodes"][0][1]
+        pair[1] += _DIRICHLET_FLOOR * size * result["dirichlet_nodes"][0][1]
     return result
 
 
-def agree(saved: list[list[float]], found: list[list[float]]) -> bool:
-    """Whether two lists of sums are equal but for rounding."""
+def rounding(mesh: Mesh) -> float:
+    """The relative error that coordinates bring into a sum. It matters far from the origin."""
+    low, high = bounding_box(mesh)
+    return _COORDINATE_ROUNDING * float(np.abs([low, high]).max() / np.max(high - low))
+
+
+def agree(saved: list[list[float]], found: list[list[float]], noise: float) -> bool:
+    """Whether two lists of sums are equal but for rounding; `noise` is that of the mesh."""
     (old, old_size), (new, new_size) = np.array(saved).T, np.array(found).T
     size = np.maximum(old_size, new_size)
-    # At a minimum the terms of a potential may cancel, so its size there says too little.
-    return bool(np.all(np.abs(old - new) <= _RTOL * (size + 1e-2 * np.median(size))))
+    size += _CANCELLATION_FLOOR * np.median(size)
+    return bool(np.all(np.abs(old - new) <= max(_RTOL, noise) * size))
 
 
 def _assembled(space: FiniteElements, x: Array) -> list[float]:

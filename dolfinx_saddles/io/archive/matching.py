@@ -17,8 +17,15 @@ from ...cells import (
     physical_points,
     total_cells,
 )
-from ...parallel import Array, anywhere, fetch
+from ...parallel import Array, anywhere, fetch, lasting
 from ...sampling import Sampler
+
+# A cell's centre lies in its twin, or close to it if the cell is strongly curved.
+_SLACK = 0.05
+# Nodes coincide within this share of their cell, which a round trip through text keeps,
+_OF_CELL = 1e-11
+# and this share of their coordinates, which is a few roundings.
+_OF_COORDINATE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class Match:
 
     def nodal(self, data: Array, element: Any) -> Array:
         """Data with shape (cell, node, component), for the cells and nodes of `new`."""
-        rows = fetch(self.old.comm, data[: owned_cells(self.old)], self.cells)
+        rows = fetch(lasting(self.old.comm), data[: owned_cells(self.old)], self.cells)
         cell = self.old.basix_cell()
         linear = basis(basix.create_element(basix.ElementFamily.P, cell, 1), element.points)
         for number, turn in enumerate(self.turns):
@@ -58,19 +65,23 @@ class Match:
 
 def match(old: Mesh, new: Mesh) -> Match | None:
     """The match of two meshes with the same coordinate element, or `None` if they differ."""
-    if total_cells(old) != total_cells(new):
+    # The same cells on more vertices are a domain with a slit.
+    vertex_counts = {mesh.topology.index_map(0).size_global for mesh in (old, new)}
+    if total_cells(old) != total_cells(new) or len(vertex_counts) > 1:
         return None
+    comm = lasting(new.comm)
     corners = basix.geometry(new.basix_cell())
     centres = physical_points(new, slice(None), corners.mean(axis=0, keepdims=True))[:, :, 0]
     try:
-        cells = Sampler(old, slack=0.05).with_cells([], centres)[1]
+        cells = Sampler(old, slack=_SLACK).with_cells([], centres)[1]
     except ValueError:
         return None
     mine, theirs = cell_nodes(new, slice(None)), cell_nodes(old, slice(owned_cells(old)))
-    vertices = fetch(old.comm, theirs[:, : len(corners)], cells)
+    vertices = fetch(comm, theirs[:, : len(corners)], cells)
     nearest = [np.abs(vertices - mine[:, [i]]).sum(axis=2).argmin(1) for i in range(len(corners))]
     turns, turn = np.unique(np.column_stack(nearest), axis=0, return_inverse=True)
     found = Match(old, new, cells, turns, turn.ravel())
     gaps = np.abs(found.nodal(theirs, geometry_element(new)) - mine).max(axis=(1, 2))
-    allowed = 1e-11 * np.ptp(mine, axis=1).max(axis=1) + 1e-15 * np.abs(mine).max(axis=(1, 2))
-    return None if anywhere(new.comm, gaps > allowed) else found
+    allowed = _OF_CELL * np.ptp(mine, axis=1).max(axis=1)
+    allowed += _OF_COORDINATE * np.abs(mine).max(axis=(1, 2))
+    return None if anywhere(comm, gaps > allowed) else found

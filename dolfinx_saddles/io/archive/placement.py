@@ -4,29 +4,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ...cells import (
-    bounding_box,
-    cell_nodes,
-    facet_sides,
-    geometry_element,
-    owned_cells,
-    physical_points,
-    quadrature,
-    values_in_cells,
-)
+from ...cells import geometry_element, owned_cells, physical_points, values_in_cells
 from ...fields import field_values, interpolate
-from ...parallel import Array, largest, total
+from ...parallel import anywhere, largest, lasting
 from ...problem import Problem
 from .container import Entry
-from .fingerprint import agree, fingerprint, inner_points, settings
+from .domains import same_dirichlet_facets, same_domain
+from .fingerprint import agree, fingerprint, inner_points, rounding, settings
 from .functions import describe
 from .matching import Match, match
 
+# A parameter that refinement carried to another mesh differs from its source by less than this.
+_SAME_PARAMETER = 1e-9
 _PARTS = {
     "dirichlet_nodes": "dirichlet holds on another part of the boundary",
     "dirichlet_values": "the dirichlet values differ",
@@ -48,6 +41,9 @@ class Origin(NamedTuple):
 def origin_of(problem: Problem, state: fem.Function) -> Origin:
     """What is to be kept of a problem."""
     functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
+    # The file holds no ghost values, so stale ones would give sums that no load can repeat.
+    for function in (state, *functions.values()):
+        function.x.scatter_forward()
     sums = fingerprint(problem, state)
     return Origin(settings(problem), sums, state, functions, problem.facet_tags)
 
@@ -78,14 +74,21 @@ class Placement:
             if origin.settings[name] != now[name]:
                 raise self._other(f"{name} was {origin.settings[name]}, and is now {now[name]}")
         placed = self._problem if self._match(u) else self._moved(origin, u.function_space.mesh)
-        found = fingerprint(placed, self.function(origin.state, placed))
+        found = origin_of(placed, self.function(origin.state, placed)).fingerprint
         parts = _PARTS | ({"reaction": "a SAV flow depends on its reaction term"} if split else {})
+        changes = {
+            name: f"{name} was {old}, and is now {new}"
+            for name, old in origin.settings["numbers"].items()
+            if None not in (old, new := now["numbers"].get(name)) and old != new
+        }
+        noise = rounding(placed.mesh)
         for part, cause in parts.items():
-            if not agree(origin.fingerprint[part], found[part]):
-                for name, old in origin.settings["numbers"].items():
-                    if None not in (old, new := now["numbers"].get(name)) and old != new:
-                        cause += f"; {name} was {old}, and is now {new}"
-                raise self._other(cause)
+            if not agree(origin.fingerprint[part], found[part], noise):
+                raise self._other("; ".join([cause, *changes.values()]))
+        # A state of zero does not tell the size of u, at which the energy had to be sampled.
+        parameters = [text for name, text in changes.items() if name.startswith("parameter")]
+        if parameters and not anywhere(placed._comm, origin.state.x.array):
+            raise self._other("; ".join(parameters))
         self._placed[id(origin)] = placed
         return placed
 
@@ -108,7 +111,7 @@ class Placement:
             if _cells(mesh) != _cells(given):
                 raise self._other(f"the mesh had {_cells(mesh)}, and now has {_cells(given)}")
             same = match(mesh, given)
-            if same is None and not _close(_domain(mesh, given), _domain(given, given), mesh, 1e-4):
+            if same is None and not same_domain(mesh, given):
                 raise self._other("the mesh covers another domain")
             self._matches[id(mesh)] = same
         if describe(u.ufl_element()) != describe(self._problem.function_space.ufl_element()):
@@ -126,9 +129,7 @@ class Placement:
             raise self._other(f"on the saved mesh, {str(error).rstrip('.')}") from None
         # The saved tags have taken the place of the given ones, which the fingerprint cannot see.
         tagged = isinstance(given.dirichlet, Mapping) and not all(map(callable, given.dirichlet))
-        if tagged and not _close(
-            _pieces(placed, given.mesh), _pieces(given, given.mesh), mesh, 0.05
-        ):
+        if tagged and not same_dirichlet_facets(placed, given):
             raise self._other("the facet tags of dirichlet mark another part of the boundary")
         return placed
 
@@ -151,45 +152,12 @@ def _parameter(
     """The given parameter on a saved mesh; the saved one if equal, as that has its jumps right."""
     space = fem.functionspace(mesh, given.ufl_element())
     if saved is not None and describe(saved.ufl_element()) == describe(given.ufl_element()):
-        owned, points = slice(owned_cells(mesh)), inner_points(mesh)
+        comm, owned, points = lasting(mesh.comm), slice(owned_cells(mesh)), inner_points(mesh)
         x = physical_points(mesh, owned, points).reshape(3, -1)
-        new = field_values(given, x, space.dofmap.bs, mesh.comm, name)
+        new = field_values(given, x, space.dofmap.bs, comm, name)
         gap = np.abs(new - values_in_cells(saved, owned, points).reshape(new.shape))
-        if largest(mesh.comm, gap) <= 1e-9 * largest(mesh.comm, np.abs(new)):
+        if largest(comm, gap) <= _SAME_PARAMETER * largest(comm, np.abs(new)):
             return saved
     moved = fem.Function(space, name=given.name)
     moved.x.array[:] = interpolate(given, space, name)
     return moved
-
-
-def _domain(mesh: Mesh, frame: Mesh) -> Array:
-    """The moments of a domain up to the second, which refinement keeps."""
-    points, weights = quadrature(mesh, (mesh.topology.dim + 2) * geometry_element(mesh).degree)
-    x = _unit(physical_points(mesh, slice(owned_cells(mesh)), points).reshape(3, -1), frame)
-    return total(mesh.comm, (x * weights.ravel()) @ x.T)
-
-
-def _pieces(problem: Problem, frame: Mesh) -> Array:
-    """The measure and the first moments of each Dirichlet condition's facets."""
-    mesh, moments = problem.mesh, []
-    dim = mesh.topology.dim
-    corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])
-    for facets, _ in problem._boundary.pieces:
-        cells, sides = facet_sides(mesh, facets).T
-        vertices = np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
-        edges = vertices[:, 1:dim] - vertices[:, :1]
-        sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
-        moments.append(_unit(vertices.mean(axis=1).T, frame) @ sizes)
-    return total(mesh.comm, np.array(moments))
-
-
-def _unit(x: Array, frame: Mesh) -> Array:
-    """A row of ones, and the coordinates in units of a mesh's bounding box."""
-    low, high = bounding_box(frame)
-    sides = np.maximum(high - low, 1e-6 * np.max(high - low))
-    return np.vstack([np.ones(x.shape[1]), (x - low[:, None]) / sides[:, None]])
-
-
-def _close(a: Array, b: Array, mesh: Mesh, if_curved: float) -> bool:
-    tolerance = 1e-8 if geometry_element(mesh).degree == 1 else if_curved
-    return bool(np.abs(a - b).max() <= tolerance * np.abs(b).max())

@@ -1,0 +1,95 @@
+"""Whether two meshes cover one domain, told by integrals that refinement keeps. All collective."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from numpy.polynomial.legendre import legvander
+
+from ...cells import (
+    basis_gradients,
+    bounding_box,
+    cell_nodes,
+    facet_sides,
+    geometry_element,
+    owned_cells,
+    physical_points,
+    quadrature,
+)
+from ...parallel import Array, lasting, total
+from ...problem import Problem
+from .fingerprint import rounding
+
+# Meshes of one polygon differ by rounding alone.
+_STRAIGHT = 1e-8
+# Meshes of one curved domain are different approximations, of its volume and of its boundary.
+_CURVED_VOLUME, _CURVED_BOUNDARY = 1e-4, 0.05
+# Low moments cannot tell symmetric shapes apart, such as a square from the same one turned.
+_DEGREE = 6
+# The directions of the moments, which no symmetry of a box maps to each other or to themselves.
+_DIRECTIONS = np.array([[0.53, 0.31, 0.16], [-0.23, 0.48, 0.29], [0.19, -0.37, 0.44]])
+# A side of the bounding box below this share of the longest is flat, and is not stretched further.
+_FLAT = 1e-6
+
+
+def same_domain(mesh: Mesh, given: Mesh) -> bool:
+    """Whether the cells, and the boundaries, have the same moments."""
+    volumes = [_volume_moments(m, given) for m in (mesh, given)]
+    boundaries = [_facet_moments(m, _boundary(m), given) for m in (mesh, given)]
+    return _close(volumes, given, _CURVED_VOLUME) and _close(boundaries, given, _CURVED_BOUNDARY)
+
+
+def same_dirichlet_facets(placed: Problem, given: Problem) -> bool:
+    """Whether each condition of a problem holds in the same place on two meshes."""
+    moments = [
+        np.array([_facet_moments(p.mesh, facets, given.mesh) for facets, _ in p._boundary.pieces])
+        for p in (placed, given)
+    ]
+    return _close(moments, given.mesh, _CURVED_BOUNDARY)
+
+
+def _boundary(mesh: Mesh) -> Array:
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return exterior_facet_indices(mesh.topology)
+
+
+def _volume_moments(mesh: Mesh, frame: Mesh) -> Array:
+    """The moments up to the second."""
+    points, weights = quadrature(mesh, (mesh.topology.dim + 2) * geometry_element(mesh).degree)
+    x = _unit(physical_points(mesh, slice(owned_cells(mesh)), points).reshape(3, -1), frame)
+    x = np.vstack([np.ones(x.shape[1]), x])
+    return total(lasting(mesh.comm), (x * weights.ravel()) @ x.T)
+
+
+def _facet_moments(mesh: Mesh, facets: Array, frame: Mesh) -> Array:
+    """The integrals of Legendre polynomials along each direction."""
+    cell, dim, element = mesh.basix_cell(), mesh.topology.dim - 1, geometry_element(mesh)
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    if dim:
+        kind = basix.cell.subentity_types(cell)[dim][0]
+        points, weights = basix.make_quadrature(kind, (_DEGREE + dim) * element.degree)
+    cells, sides = facet_sides(mesh, facets).T
+    places, sizes = [], []
+    for side, vertices in enumerate(basix.topology(cell)[dim]):
+        corners, chosen = basix.geometry(cell)[vertices], cells[sides == side]
+        axes = corners[1 : dim + 1] - corners[0]
+        reference = corners[0] + points @ axes
+        slopes = np.einsum("ad,dqn->qan", axes, basis_gradients(element, reference))
+        nodes = cell_nodes(mesh, chosen)
+        tangents = slopes @ (nodes - nodes[:, :1])[:, None]
+        sizes.append(weights * np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))))
+        places.append(physical_points(mesh, chosen, reference).reshape(3, -1))
+    along = _DIRECTIONS @ (2 * _unit(np.hstack(places), frame) - 1)
+    return total(lasting(mesh.comm), np.concatenate(sizes).ravel() @ legvander(along, _DEGREE))
+
+
+def _unit(x: Array, frame: Mesh) -> Array:
+    """Coordinates in units of a mesh's bounding box."""
+    low, high = bounding_box(frame)
+    sides = np.maximum(high - low, _FLAT * np.max(high - low))
+    return (x - low[:, None]) / sides[:, None]
+
+
+def _close(pair: list[Array], mesh: Mesh, if_curved: float) -> bool:
+    tolerance = max(_STRAIGHT if geometry_element(mesh).degree == 1 else if_curved, rounding(mesh))
+    found, wanted = pair
+    return bool(np.abs(found - wanted).max(initial=0) <= tolerance * np.abs(wanted).max(initial=0))
