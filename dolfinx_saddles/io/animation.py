@@ -14,6 +14,10 @@ from .output import PathLike, checked_path, is_flow, prepare, replacing, states_
 from .pictures.samples import Sample, sample_state
 
 _FRAME_MS, _LAST_FRAME_MS = 100, 1000
+# GIF cannot show a frame for more than 655 s, and equal frames are merged into one.
+_LONGEST_FILM_MS = 600_000
+# A step that ends this share of a frame's interval before its time is on time, but for rounding.
+_ON_TIME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ def animate(
     film: dict[int, Sample] = {}
 
     def film_if_due(flow: Any) -> None:
-        slot = int((frames - 1) * (flow.t - start) / (until - start) + 1e-9)
+        slot = int((frames - 1) * (flow.t - start) / (until - start) + _ON_TIME)
         if slot not in film or flow.t == until:
             film[slot] = sample_state(states_of(flow, "a flow")[0], wires=mesh, among=2)
 
@@ -83,6 +87,7 @@ def _write_gif(path: Path, film: dict[int, Sample]) -> None:
         # The default palette favours common colours, and the colour bar would flicker.
         images.append(Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE))
     # A frame stays for as long as its step took, so that time passes evenly.
-    durations = [*(_FRAME_MS * np.diff(list(film))).tolist(), _LAST_FRAME_MS]
+    pace = min(_FRAME_MS, _LONGEST_FILM_MS / max(*film, 1))
+    durations = [*(pace * np.diff(list(film))).tolist(), _LAST_FRAME_MS]
     with replacing(path) as draft:
         images[0].save(draft, save_all=True, append_images=images[1:], duration=durations, loop=0)

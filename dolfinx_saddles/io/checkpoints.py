@@ -15,9 +15,9 @@ import numpy as np
 from ..errors import ConvergenceError, finite
 from ..flows.flow import Flow
 from ..parallel import collectively, lasting
-from .output import PathLike, prepare
+from .output import PathLike, checked_path, prepare
 from .signals import noted_signals
-from .storage import file_name, save
+from .storage import save
 
 # EX_TEMPFAIL of sysexits.h, which asks to be run again.
 _TRY_AGAIN = 75
@@ -42,25 +42,27 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
         raise TypeError(f"flow must be a SAVFlow or a LinearizedFlow, not {type(flow).__name__}.")
     if every != math.inf and finite("every", every) < 0:
         raise ValueError(f"every is a number of seconds and must not be negative, but is {every}.")
-    path, comm = file_name(path), lasting(flow.u.function_space.mesh.comm)
+    # The block may change the working directory.
+    path, comm = checked_path(path).absolute(), lasting(flow.u.function_space.mesh.comm)
     with collectively(comm):
         if comm.rank == 0:
             prepare(path)
     # A communicator of its own, as other ranks may be inside a step when one leaves the block.
     exits = comm.Dup()
+    # Under another handler, already the first Ctrl-C may strike anywhere.
+    deferred = signal.getsignal(signal.SIGINT) in (signal.default_int_handler, signal.SIG_IGN)
     with noted_signals() as signals:
         observer = _Observer(comm, path, every, signals, flow._rows)
         flow._observers.append(observer)
         try:
             yield
         except BaseException as error:
-            wanted = (
-                isinstance(error, KeyboardInterrupt | ConvergenceError) and not observer.stopped
-            )
+            wanted = _is_orderly(error) and not observer.stopped
             # A second Ctrl-C strikes anywhere: between two messages, or as a step is recorded.
-            torn = comm.size > 1 and signals.count(signal.SIGINT) > 1
-            sound = not torn and flow._rows == observer.rows
-            if _unanimous(exits, wanted and sound, flow._rows, _PATIENCE):
+            twice = signals.count(signal.SIGINT) > 1
+            abrupt = isinstance(error, KeyboardInterrupt) and (twice or not deferred)
+            torn = (twice and comm.size > 1) or (abrupt and flow._rows != observer.rows)
+            if _unanimous(exits, wanted and not torn, flow._rows, _PATIENCE):
                 save(path, flow)
             elif wanted:
                 error.add_note(f"The ranks did not stop at one step, so '{path}' was not updated.")
@@ -71,6 +73,12 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
             observer(flow, last=True)
         finally:
             flow._observers.remove(observer)
+
+
+def _is_orderly(error: BaseException) -> bool:
+    """Whether this stop leaves a flow worth saving. The exit is that of an inner block."""
+    requeued = isinstance(error, SystemExit) and error.code == _TRY_AGAIN
+    return requeued or isinstance(error, KeyboardInterrupt | ConvergenceError)
 
 
 class _Observer:

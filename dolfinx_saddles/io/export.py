@@ -1,24 +1,34 @@
 """Files for other programs: ParaView's formats, and histories as CSV."""
 
 import csv
+import math
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ..parallel import collectively
+from mpi4py import MPI
+
+from ..parallel import collectively, lasting
 from .output import (
     PathLike,
     State,
     checked_history,
     checked_path,
     is_flow,
+    legible,
     prepare,
     replacing,
+    resolved,
     states_of,
 )
-from .vtk import Grid, write_index
+from .vtk import Grid, sources, write_index
+
+# Times this close are equal, as a restarted run may reach one by another sum of steps.
+_SAME_TIME = 1e-13
 
 
 def export(path: PathLike, thing: Any) -> None:
@@ -47,7 +57,7 @@ def export(path: PathLike, thing: Any) -> None:
         {state.name + tag: state.u for state, tag in tagged},
         {name + tag: value for state, tag in tagged for name, value in state.facts.items()},
     )
-    return grid.write_vtu(path) if suffix == ".vtu" else grid.write_pvtu(path, _folder(path))
+    return grid.write_vtu(path) if suffix == ".vtu" else _export_pieces(path, grid)
 
 
 def _export_history(path: Path, thing: Any) -> None:
@@ -56,7 +66,7 @@ def _export_history(path: Path, thing: Any) -> None:
         return _write_csv(path, thing)
     if not (hasattr(thing, "history") and hasattr(thing, "u")):
         raise TypeError(f"{type(thing).__name__} has no history for a CSV file; use .pvd.")
-    comm, history = thing.u.function_space.mesh.comm, thing.history
+    comm, history = lasting(thing.u.function_space.mesh.comm), thing.history
     with collectively(comm):
         if comm.rank == 0:
             _write_csv(path, history)
@@ -64,48 +74,94 @@ def _export_history(path: Path, thing: Any) -> None:
 
 def _write_csv(path: Path, history: Mapping[str, Any]) -> None:
     table = checked_history(history)
-    prepare(path)
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(table)
         writer.writerows(zip(*(column.tolist() for column in table.values()), strict=True))
 
 
+def _export_pieces(path: Path, grid: Grid) -> None:
+    """Write a `.pvtu` file, and remove the pieces of the one that it replaces."""
+    old: list[Path] = []
+    with collectively(grid.comm):
+        if grid.comm.rank == 0:
+            prepare(path)
+            with suppress(FileNotFoundError, ElementTree.ParseError):
+                pieces = ElementTree.parse(path).iterfind("*/Piece[@Source]")
+                old = [resolved(path).parent / piece.attrib["Source"] for piece in pieces]
+    with _renewing(grid.comm, path, old) as (folder, number):
+        grid.write_pvtu(path, folder / f"{number:06d}")
+
+
 def _export_series(path: Path, states: list[State], time: float | None) -> None:
     """Add one state at `time` to the index, or replace the index by numbered states."""
-    comm, folder = states[0].u.function_space.mesh.comm, _folder(path)
-    old: list[tuple[float, str]] = []
+    comm = lasting(states[0].u.function_space.mesh.comm)
+    old: list[tuple[float, Path]] = []
     with collectively(comm):
         if comm.rank == 0:
             prepare(path)
             old = _read_index(path, needed=time is not None)
-    # New files get new numbers: whenever the process dies, the index names only whole files.
-    first = comm.bcast(1 + max((_number(file) for _, file in old), default=-1))
-    entries = [] if time is None else [e for e in old if e[0] < time - 1e-13 * abs(time)]
-    dropped = {_number(file) for _, file in set(old) - set(entries)}
+    cut = -math.inf if time is None else time - _SAME_TIME * abs(time)
+    entries = [(when, file) for when, file in old if when < cut]
+    dropped = [file for when, file in old if when >= cut]
     # ParaView keeps its colouring from one entry to the next only if the name stays.
     name = states[0].name if len({state.name for state in states}) == 1 else "u"
-    for position, state in enumerate(states):
-        file = folder / f"{first + position:06d}.pvtu"
-        Grid({name: state.u}, state.facts).write_pvtu(file, folder)
-        entries.append((position if time is None else time, f"{folder.name}/{file.name}"))
+    with _renewing(comm, path, dropped) as (folder, first):
+        for position, state in enumerate(states):
+            file = folder / f"{first + position:06d}.pvtu"
+            Grid({name: state.u}, state.facts).write_pvtu(file, file.with_suffix(""))
+            entries.append((position if time is None else time, file))
+        with collectively(comm):
+            if comm.rank == 0:
+                times, files = zip(*entries, strict=True)
+                index = ElementTree.Element("Collection")
+                for when, source in zip(times, sources(path, files), strict=True):
+                    ElementTree.SubElement(index, "DataSet", timestep=repr(when), file=source)
+                write_index(path, index)
+
+
+@contextmanager
+def _renewing(comm: MPI.Intracomm, index: Path, dropped: list[Path]) -> Iterator[tuple[Path, int]]:
+    """Yield the folder of an index and its first free number. Then remove the dropped entries.
+
+    No file is overwritten, so whenever the process dies, an index names only whole files.
+    """
+    folder, names = Path(), []
     with collectively(comm):
         if comm.rank == 0:
-            index = ElementTree.Element("Collection")
-            for when, source in entries:
-                ElementTree.SubElement(index, "DataSet", timestep=repr(when), file=source)
-            write_index(path, index)
-            for file in list(folder.iterdir()) if dropped else ():
-                if _number(file.name) in dropped - {-1}:
-                    file.unlink()
+            target = resolved(index)
+            folder = target.with_name(f"{target.stem}_{index.suffix[1:]}")
+            (source,) = sources(index, [folder])
+            if legible(source) != source:
+                raise ValueError(f"XML cannot hold the name {source!r}; choose a printable one.")
+            folder.mkdir(exist_ok=True)
+            names = os.listdir(folder)
+    numbers = {_number(file.name) for file in dropped if file.parent == folder} - {-1}
+    folder, first = comm.bcast((folder, 1 + max([-1, *numbers, *map(_number, names)])))
+    try:
+        yield folder, first
+    except OSError:
+        # What was written in vain would keep a full disk full.
+        with suppress(OSError):
+            for name in os.listdir(folder) if comm.rank == 0 else ():
+                if _number(name) >= first:
+                    (folder / name).unlink()
+        raise
+    with collectively(comm):
+        for name in names:
+            if _number(name) in numbers:
+                (folder / name).unlink()
 
 
-def _read_index(path: Path, *, needed: bool) -> list[tuple[float, str]]:
-    if not path.exists():
+def _read_index(path: Path, *, needed: bool) -> list[tuple[float, Path]]:
+    if not path.exists() or not path.stat().st_size:
         return []
     try:
-        entries = ElementTree.parse(path).iterfind("Collection/DataSet")
-        return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
+        home, collection = resolved(path).parent, ElementTree.parse(path).find("Collection")
+        if collection is None:
+            raise ValueError("it has no Collection")
+        entries = [entry.attrib for entry in collection.iterfind("DataSet")]
+        return [(float(entry["timestep"]), home / entry["file"]) for entry in entries]
     except (ElementTree.ParseError, KeyError, ValueError) as error:
         if not needed:
             return []
@@ -114,11 +170,7 @@ def _read_index(path: Path, *, needed: bool) -> list[tuple[float, str]]:
         ) from None
 
 
-def _folder(path: Path) -> Path:
-    return path.with_name(f"{path.stem}_{path.suffix[1:]}")
-
-
-def _number(file: str) -> int:
+def _number(name: str) -> int:
     """The number of the entry that a file belongs to, or -1 if it is not named like ours."""
-    match = re.fullmatch(r"(\d{6,})(\.pvtu|_\d+\.vtu)", Path(file).name)
+    match = re.fullmatch(r"(\d{6,})(\.pvtu|_\d+\.vtu)", name)
     return int(match[1]) if match else -1

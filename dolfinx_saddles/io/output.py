@@ -1,6 +1,9 @@
 """What pictures and exports share: the states in a thing, and files that appear whole."""
 
+import math
 import os
+import re
+import stat
 import uuid
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -8,13 +11,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from ..cells import is_nodal
+from ..cells import basis, cell_dofs, is_nodal, total_cells, values_in_cells
+from ..parallel import Array
 from ..results import CriticalPoint, History, Landscape, Spectrum, Transition
 
 PathLike = str | os.PathLike[str]
+
+# XML cannot hold these characters, and no font draws them.
+_ILLEGIBLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# A basis function below this is zero but for rounding, which may be that of single precision.
+_VANISHING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,12 @@ class State:
     @property
     def name(self) -> str:
         # DOLFINx calls every unnamed function "f".
-        return "u" if self.u.name in ("f", "") else str(self.u.name)
+        return "u" if self.u.name in ("f", "") else legible(self.u.name)
+
+
+def legible(text: Any) -> str:
+    """The text, with control characters spelled as in Python."""
+    return _ILLEGIBLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
 def is_flow(thing: Any) -> bool:
@@ -60,51 +77,101 @@ def states_of(thing: Any, others: str) -> list[State]:
                 )
     if not states:
         raise ValueError(f"The {type(thing).__name__} is empty; give at least one state.")
+    comms = [state.u.function_space.mesh.comm for state in states]
+    if any(MPI.Comm.Compare(comm, comms[0]) not in (MPI.IDENT, MPI.CONGRUENT) for comm in comms):
+        raise ValueError("The states live on different communicators; show them apart.")
     return states
 
 
 def _state(u: fem.Function, **facts: float | None) -> State:
     if not is_nodal(u.function_space) or np.iscomplexobj(u.x.array):
         raise TypeError("Only real Lagrange and DG functions can be shown; interpolate into one.")
+    if u.function_space.dofmap.bs != math.prod(u.ufl_shape):
+        raise TypeError("A vector part of a mixed function cannot be shown; call its collapse().")
+    check_mesh(u.function_space.mesh)
     u.x.scatter_forward()
     return State(u, {name: float(value) for name, value in facts.items() if value is not None})
 
 
+def check_mesh(mesh: Mesh) -> None:
+    """Refuse a mesh that can be neither drawn nor exported."""
+    if mesh.topology.cell_name() in ("point", "prism", "pyramid"):
+        raise ValueError(f"Cannot show {mesh.topology.cell_name()} cells; use simplices or cubes.")
+    if not total_cells(mesh):
+        raise ValueError("The mesh has no cells, so there is nothing to show.")
+
+
+def known_values(u: fem.Function, cells: Any, points: Array) -> Array:
+    """`values_in_cells`, with NaN only where a value that is not finite takes part."""
+    if np.isfinite(u.x.array).all():
+        return values_in_cells(u, cells, points)
+    table, dofs = basis(u.function_space.element.basix_element, points), cell_dofs(u, cells)
+    unknown = ~np.isfinite(dofs)
+    values = table @ np.where(unknown, 0, dofs)
+    values[(np.abs(table) > _VANISHING) @ unknown] = np.nan
+    return np.moveaxis(values, 2, 0)
+
+
 def checked_history(history: Mapping[str, Any]) -> History:
     """Return the history as arrays, or refuse it unless it is a table of numbers."""
-    table = {str(name): np.asarray(column) for name, column in history.items()}
+    refusal = "A history must be a dict of one-dimensional columns of real numbers."
+    try:
+        table = {legible(name): np.asarray(column) for name, column in history.items()}
+    except ValueError:
+        raise TypeError(refusal) from None
     if any(column.ndim != 1 or column.dtype.kind not in "biuf" for column in table.values()):
-        raise TypeError("A history must be a dict of one-dimensional columns of real numbers.")
+        raise TypeError(refusal)
     if not table or len({len(column) for column in table.values()}) > 1:
         raise ValueError("A history must have at least one column, and all equally long.")
     return table
 
 
-def checked_path(path: Any, suffixes: Collection[str]) -> Path:
-    """Return `path`, or refuse it unless it has one of the extensions."""
+def checked_path(path: Any, suffixes: Collection[str] = ()) -> Path:
+    """Return `path`, or refuse it unless it names a file, with one of the extensions if given."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-    if Path(path).suffix.lower() not in suffixes:
+    if suffixes and Path(path).suffix.lower() not in suffixes:
         raise ValueError(f"Unknown extension in '{path}'; use one of {', '.join(suffixes)}.")
-    return Path(path).expanduser()
+    # Unlike pathlib, this takes "~draft.h5" for a plain name if there is no such user.
+    return Path(os.path.expanduser(path))
+
+
+def resolved(path: Path) -> Path:
+    """Where the symbolic links in `path` lead, whether or not anything is there."""
+    return Path(os.path.realpath(path))
 
 
 def prepare(path: Path) -> None:
     """Create the file's folder, and fail before any long work if it cannot be written."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.is_dir():
-        raise IsADirectoryError(f"'{path}' is a folder; give the name of a file.")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"The folder of '{path}' is not writable; choose another.")
+    target = resolved(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileNotFoundError):
+        mode = target.stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise IsADirectoryError(f"'{path}' is a folder; give the name of a file.")
+        # Renaming would put a file in the place of a device or pipe, and ignore write protection.
+        if not stat.S_ISREG(mode):
+            raise OSError(f"'{path}' is not a regular file; choose another name.")
+        if not os.access(target, os.W_OK):
+            raise PermissionError(f"'{path}' is write-protected; choose another name.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"The folder of '{target}' is not writable; choose another.")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a name to write to, which then replaces `path` in one step."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    """Yield an empty file, which then replaces the one that `path` leads to, and has its mode."""
+    prepare(path)
+    target = resolved(path)
+    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
+        # What takes the place of a private file must never be open to others.
+        draft.touch(0o600 if target.exists() else 0o666)
         yield draft
-        draft.replace(path)
+        # There may be no earlier file, and some file systems have no modes.
+        with suppress(OSError):
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        draft.replace(target)
     finally:
         with suppress(OSError):
             draft.unlink()

@@ -9,11 +9,11 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from ..errors import one_of
-from ..parallel import collectively
+from ..parallel import collectively, lasting
 from ..problem import Problem
 from ..progress import logger
 from ..results import Landscape, Spectrum, Transition
-from .output import PathLike, checked_history, checked_path, prepare, states_of
+from .output import PathLike, check_mesh, checked_history, checked_path, legible, prepare, states_of
 from .pictures.samples import Sample, sample_mesh, sample_state
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -45,7 +45,7 @@ def plot(
         A Matplotlib figure or a PyVista plotter on rank 0, and `None` on the other ranks.
     """
     file = None if path is None else checked_path(path, _SUFFIXES)
-    title = None if title is None else str(title)
+    title = None if title is None else legible(title)
     one_of("by", by, ("index", "energy"))
     if backend is not None:
         one_of("backend", backend, ("matplotlib", "pyvista"))
@@ -56,10 +56,11 @@ def plot(
 
     if isinstance(thing, Mesh | Problem):
         domain = thing if isinstance(thing, Mesh) else thing.mesh
-        comm, samples = domain.comm, [sample_mesh(domain)]
+        check_mesh(domain)
+        comm, samples = lasting(domain.comm), [sample_mesh(domain)]
     else:
         states = states_of(thing, "a mesh, a Problem or a history")
-        comm = states[0].u.function_space.mesh.comm
+        comm = lasting(states[0].u.function_space.mesh.comm)
         samples = [sample_state(state, wires=mesh, among=len(states)) for state in states]
     picture = None
     with collectively(comm):

@@ -1,7 +1,5 @@
 """Results and flows in files that any number of ranks can read."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +8,7 @@ from ..parallel import lasting
 from ..problem import Problem, require_problem
 from .archive.container import Reader, writing
 from .archive.things import Decoder, Encoder, first_function
-from .output import PathLike
+from .output import PathLike, checked_path
 
 
 def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> None:
@@ -22,7 +20,7 @@ def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> No
         comm: The ranks that call. Needed only for an empty list, which has no mesh to tell them,
             and only if they are not all ranks.
     """
-    path, u = file_name(path), first_function(thing)
+    path, u = checked_path(path), first_function(thing)
     with writing(path, _ranks(comm, None if u is None else u.function_space.mesh.comm)) as file:
         file.manifest["thing"] = Encoder(file)(thing)
 
@@ -43,15 +41,8 @@ def load(
         ValueError: If it is damaged, foreign, of a newer format, or of a different problem.
     """
     own = None if problem is None else require_problem(problem)._comm
-    with Reader(file_name(path), _ranks(comm, own)) as file:
+    with Reader(checked_path(path), _ranks(comm, own)) as file:
         return Decoder(file, problem)(file.manifest["thing"])
-
-
-def file_name(path: Any) -> Path:
-    """Return `path`, or refuse it unless it names a file."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-    return Path(path).expanduser()
 
 
 def _ranks(given: Any, own: MPI.Intracomm | None) -> MPI.Intracomm:

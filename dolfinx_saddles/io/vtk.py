@@ -5,8 +5,10 @@ takes for evenly spaced ones, and it does not escape names.
 """
 
 import base64
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -17,9 +19,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
-from ..cells import geometry_element, owned_cells, physical_points, values_in_cells
-from ..parallel import Array, collectively
-from .output import prepare, replacing
+from ..cells import geometry_element, owned_cells, physical_points
+from ..parallel import Array, collectively, lasting
+from .output import known_values, prepare, replacing, resolved
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -57,10 +59,10 @@ class Grid:
             rows = values.reshape(len(values), dofs.size)[:, first].T.astype(float)
             return np.pad(rows, ((0, 0), (0, int(len(values) == 2))))
 
-        self.comm = mesh.comm
+        self.comm = lasting(mesh.comm)
         self._points = at_nodes(physical_points(mesh, cells, reference))
         self._values = {
-            name: at_nodes(values_in_cells(u, cells, reference)) for name, u in functions.items()
+            name: at_nodes(known_values(u, cells, reference)) for name, u in functions.items()
         }
         self._cells = nodes.reshape(dofs.shape)[:, order].astype(np.int64)
         self._type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
@@ -68,21 +70,26 @@ class Grid:
 
     def write_vtu(self, path: Path) -> None:
         """Write one file, to which the ranks add their pieces in turn."""
-        draft = path.with_name(f".{path.name}.part")
-        for turn in range(self.comm.size):
-            with collectively(self.comm):
-                if turn != self.comm.rank:
-                    continue
-                prepare(path)
-                with draft.open("ab" if turn else "wb") as file:
-                    self._write(file, start=turn == 0, end=turn == self.comm.size - 1)
-                if turn == self.comm.size - 1:
-                    draft.replace(path)
+        comm, draft = self.comm, None
+        with ExitStack() as stack:
+            with collectively(comm):
+                if comm.rank == 0:
+                    draft = stack.enter_context(replacing(path))
+            name = comm.bcast(draft)
+            for turn in range(comm.size):
+                with collectively(comm):
+                    if turn == comm.rank:
+                        # A rank that does not share the folder must fail, not start a new file.
+                        with name.open("r+b") as file:
+                            file.seek(0, os.SEEK_END)
+                            self._write(file, start=turn == 0, end=turn == comm.size - 1)
+            with collectively(comm):
+                stack.close()
 
-    def write_pvtu(self, path: Path, folder: Path) -> None:
-        """Write a file a rank into `folder`, all at once, and then their index to `path`."""
+    def write_pvtu(self, path: Path, stem: Path) -> None:
+        """Write a file a rank, named after `stem`, all at once, and then their index to `path`."""
         filled = np.flatnonzero(self.comm.allgather(len(self._cells)))
-        pieces = {rank: folder / f"{path.stem}_{rank}.vtu" for rank in filled}
+        pieces = {rank: stem.with_name(f"{stem.name}_{rank}.vtu") for rank in filled}
         with collectively(self.comm):
             if self.comm.rank in pieces:
                 prepare(pieces[self.comm.rank])
@@ -93,8 +100,8 @@ class Grid:
                 grid = Element("PUnstructuredGrid", GhostLevel="0")
                 grid.append(self._field_data())
                 self._add_nodes(grid, "P")
-                for piece in pieces.values():
-                    SubElement(grid, "Piece", Source=piece.relative_to(path.parent).as_posix())
+                for source in sources(path, pieces.values()):
+                    SubElement(grid, "Piece", Source=source)
                 write_index(path, grid)
 
     def _write(self, file: BinaryIO, *, start: bool, end: bool) -> None:
@@ -132,9 +139,15 @@ class Grid:
         return data
 
 
+def sources(index: Path, files: Iterable[Path]) -> list[str]:
+    """How an index names files: in full if it can be opened from two folders, through a link."""
+    home = resolved(index.parent)
+    prefix = os.path.join(home, "") if resolved(index).parent == home else ""
+    return [str(file).removeprefix(prefix) for file in files]
+
+
 def write_index(path: Path, content: Element) -> None:
     """Write a file that refers to others, in one step."""
-    prepare(path)
     indent(content)
     with replacing(path) as draft:
         draft.write_bytes(_opening(content.tag, "1.0") + tostring(content) + b"\n</VTKFile>\n")

@@ -4,6 +4,7 @@ Only rank 0 opens it, and rows pass through that rank a block at a time. So neit
 nor file locks are needed. Everything here is collective.
 """
 
+import errno
 import hashlib
 import json
 import math
@@ -19,7 +20,7 @@ import h5py
 import numpy as np
 
 from ...parallel import Array, collectively
-from ..output import prepare, replacing
+from ..output import replacing
 
 FORMAT = 1
 Entry = dict[str, Any]
@@ -41,7 +42,10 @@ class Writer:
 
     def shared(self, name: str, array: Any) -> Entry:
         """Write an array that is equal on all ranks."""
-        return self.split(name, np.asarray(array)[: None if self.comm.rank == 0 else 0])
+        array = np.asarray(array)
+        if not array.ndim or array.dtype.kind not in "biufc":
+            raise TypeError("Only arrays of numbers can be saved in a result and its history.")
+        return self.split(name, array[: None if self.comm.rank == 0 else 0])
 
     def split(self, name: str, rows: Array) -> Entry:
         """Write the rows of all ranks, in rank order."""
@@ -49,7 +53,7 @@ class Writer:
         rows = np.ascontiguousarray(rows)
         counts = comm.allgather(len(rows))
         shape, stored = (sum(counts), *rows.shape[1:]), rows.dtype.newbyteorder("<")
-        with collectively(comm):
+        with collectively(comm), _disk_errors():
             if comm.rank == 0:
                 dataset = self._file.create_dataset(name, shape, stored)
         failure, start = None, 0
@@ -67,9 +71,9 @@ class Writer:
                 try:
                     dataset[start + low : start + high] = block
                 except Exception as error:
-                    failure = failure or OSError(str(error))
+                    failure = failure or error
             start += counts[rank]
-        with collectively(comm):
+        with collectively(comm), _disk_errors():
             if failure is not None:
                 raise failure
         return {"dataset": name, "shape": shape, "dtype": stored.str, "sha256": digest.hexdigest()}
@@ -82,14 +86,12 @@ def writing(path: Path, comm: MPI.Intracomm) -> Iterator[Writer]:
         file: Any = None
         with collectively(comm):
             if comm.rank == 0:
-                prepare(path)
                 draft = stack.enter_context(replacing(path))
-                # From this version on, HDF5 has checksums for its own metadata.
-                file = h5py.File(draft, "w", libver=("v110", "v110"), locking=False)
+                file = _create(draft)
                 stack.callback(_abandon, file)
         writer = Writer(comm, file)
         yield writer
-        with collectively(comm):
+        with collectively(comm), _disk_errors():
             if comm.rank == 0:
                 text = json.dumps(writer.manifest, default=_plain).encode()
                 file["manifest"] = np.frombuffer(text, np.uint8)
@@ -101,7 +103,7 @@ def writing(path: Path, comm: MPI.Intracomm) -> Iterator[Writer]:
                 stack.close()
                 # Not every file system can do this for a folder.
                 with suppress(OSError):
-                    _sync(path.parent)
+                    _sync(draft.parent)
 
 
 class Reader:
@@ -212,6 +214,29 @@ def _blocks(count: int, like: Array) -> list[tuple[int, int]]:
 def _plain(value: Any) -> Any:
     """What JSON lacks: NumPy's numbers and, among PETSc options, anything with a text."""
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+@contextmanager
+def _disk_errors() -> Iterator[None]:
+    """h5py reports some failures to write as a `RuntimeError`, and all in many lines."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        number = getattr(error, "errno", None) or errno.EIO
+        raise OSError(
+            number, f"Could not save ({os.strerror(number)}); check the disk's free space."
+        ) from error
+
+
+@_disk_errors()
+def _create(path: Path) -> Any:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    # From this version on, HDF5 has checksums for its own metadata.
+    access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+    access.set_file_locking(False, False)
+    # Buffered rows are written as h5py frees a dataset, where it drops errors and may then crash.
+    access.set_sieve_buf_size(0)
+    return h5py.File(h5py.h5f.create(os.fsencode(path), fapl=access))
 
 
 def _abandon(file: Any) -> None:

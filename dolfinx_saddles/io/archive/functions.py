@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from ...cells import facets_of_cells, is_nodal, owned_cells
-from ...parallel import Array, fetch
+from ...parallel import Array, anywhere, fetch
 from ...tags import NamedTags
 from .container import Entry, Reader, Writer
 
@@ -55,6 +55,8 @@ class FunctionWriter:
     def function(self, u: fem.Function) -> int:
         if not isinstance(u, fem.Function) or not is_nodal(u.function_space):
             raise TypeError("Only Lagrange and DG functions can be saved; interpolate into one.")
+        if len(u.function_space.component()) or np.iscomplexobj(u.x.array):
+            raise TypeError("Only whole, real functions can be saved; call collapse() on a part.")
         number, new = self._number("functions", id(u))
         if new:
             dofmap = u.function_space.dofmap
@@ -65,6 +67,8 @@ class FunctionWriter:
         return number
 
     def tags(self, name: str, mesh: Mesh, tags: MeshTags) -> Entry:
+        if anywhere(self.file.comm, tags.values % 1 != 0):
+            raise ValueError("Only facet_tags with whole numbers can be saved; number the groups.")
         around, facets = facets_of_cells(mesh), mesh.topology.index_map(tags.dim)
         values = np.full(facets.size_local + facets.num_ghosts, _UNTAGGED)
         values[tags.indices] = tags.values

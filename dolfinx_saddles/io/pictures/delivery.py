@@ -25,21 +25,25 @@ def deliver(picture: Any, path: Path | None) -> Any:
         path = _unused_name()
         print(f"No screen to show the plot on; writing it to {path}", file=sys.stderr)
     if path is not None:
+        # In vector formats the coloured fields are still pixels, and print needs many.
+        kind = path.suffix[1:].lower()
+        data = _render(picture, kind, dpi=300 if kind in ("pdf", "svg", "eps") else _DPI)
         with replacing(path) as draft:
-            # In vector formats the coloured fields are still pixels, and print needs many.
-            kind = path.suffix[1:].lower()
-            _save(picture, draft, kind, dpi=300 if kind in ("pdf", "svg", "eps") else _DPI)
+            draft.write_bytes(data)
     if shell is not None:
         _show_inline(picture, shell)
     return picture
 
 
-def _save(picture: Any, file: Any, kind: str, dpi: int) -> None:
+def _render(picture: Any, kind: str, dpi: int) -> bytes:
+    """A file's bytes. Matplotlib itself would answer a full disk with errors of other kinds."""
     if not isinstance(picture, Figure):
         pixels = picture.screenshot()
         picture = Figure(figsize=(pixels.shape[1] / _DPI, pixels.shape[0] / _DPI))
         picture.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[]).imshow(pixels)
-    picture.savefig(file, format=kind, dpi=dpi)
+    buffer = io.BytesIO()
+    picture.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
 
 
 def _unused_name() -> Path:
@@ -61,9 +65,7 @@ def _show_inline(picture: Any, shell: Any) -> None:
     from IPython.display import Image, display
 
     def image() -> Any:
-        buffer = io.BytesIO()
-        _save(picture, buffer, "png", dpi=200)
-        return Image(buffer.getvalue(), retina=True)
+        return Image(_render(picture, "png", dpi=200), retina=True)
 
     cell, handle = shell.get_parent(), display(image(), display_id=True)
     picture._ipython_display_ = lambda: (

@@ -17,15 +17,18 @@ from ...cells import (
     owned_cells,
     physical_points,
     total_cells,
-    values_in_cells,
 )
-from ...parallel import Array
-from ..output import State
+from ...parallel import Array, lasting
+from ..output import State, known_values
 
 # By dimension: how many simplices a picture needs to look smooth.
 _SMOOTH = {1: 2_000, 2: 60_000, 3: 200_000}
 # Beyond this many, the cells are so small that their high-degree detail is lost anyway.
 _MOST = 2_000_000
+# An extent below this share of the longest is rounding.
+_FLAT = 1e-12
+# Beyond this many cells, each is too small for its curved edges to show.
+_MOST_BENT = 50_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Patch:
     def scalar(self) -> Array:
         """The value of a scalar field, or the magnitude of a vector field."""
         values = self.values
-        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+        return values[:, 0] if values.shape[1] == 1 else np.hypot.reduce(values, axis=1)
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,7 @@ class Sample:
     def flat(self) -> bool:
         """Whether the cells vary only in the first `dim` coordinates, and `dim` is below 3."""
         extent = np.ptp(self.body.points, axis=0)
-        return self.dim < 3 and bool(extent[self.dim :].max() <= 1e-12 * extent.max())
+        return self.dim < 3 and bool(extent[self.dim :].max() <= _FLAT * extent.max())
 
     def magnitude(self) -> "Sample":
         """A scalar field itself, or the magnitude of a vector field inside the domain."""
@@ -112,9 +115,7 @@ def sample_state(state: State, *, wires: bool, among: int) -> Sample:
 
 def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Sample:
     dim, cells = mesh.topology.dim, np.arange(owned_cells(mesh))
-    if mesh.topology.cell_name() in ("prism", "pyramid"):
-        raise ValueError(f"Cannot draw {mesh.topology.cell_name()} cells; use tetrahedra.")
-    bends = 6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < 50_000 else 1
+    bends = 6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < _MOST_BENT else 1
     corners = basix.geometry(mesh.basix_cell())
     mesh.topology.create_connectivity(dim - 1, dim)
     sides = facet_sides(mesh, exterior_facet_indices(mesh.topology))
@@ -131,7 +132,7 @@ def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Samp
         faces = facets if dim == 3 else [(cells, corners)]
         local = [physical_points(mesh, where, _outline(face, bends)) for where, face in faces]
         outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
-        outlines = np.concatenate(mesh.comm.gather(outlines) or [outlines[:0]])
+        outlines = np.concatenate(lasting(mesh.comm).gather(outlines) or [outlines[:0]])
     return Sample(dim, _gather(mesh, [body]), _gather(mesh, skin), outlines, total_cells(mesh))
 
 
@@ -146,7 +147,7 @@ def _subdivide(mesh: Mesh, u: Any, cells: Array, corners: Array, dim: int, parts
     axes = corners[[1, 2, 3 if simplex else 4][:dim]] - corners[0]
     points = corners[0] + lattice @ axes
     columns = [physical_points(mesh, cells, points)]
-    columns += [] if u is None else [values_in_cells(u, cells, points)]
+    columns += [] if u is None else [known_values(u, cells, points)]
     nodes = np.moveaxis(np.concatenate(columns), 0, 2)
     starts = len(points) * np.arange(len(cells))[:, None, None]
     return Patch(nodes.reshape(-1, nodes.shape[2]), (starts + simplices).reshape(-1, dim + 1))
@@ -188,7 +189,7 @@ def _outline(corners: Array, parts: int) -> Array:
 
 
 def _gather(mesh: Mesh, patches: list[Patch]) -> Patch:
-    gathered = mesh.comm.gather(joined(patches))
+    gathered = lasting(mesh.comm).gather(joined(patches))
     return joined(gathered or [Patch(patches[0].nodes[:0], patches[0].simplices[:0])])
 
 
