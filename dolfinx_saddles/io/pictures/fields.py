@@ -16,6 +16,11 @@ from .samples import Patch, Sample, joined
 INK, FAINT = "#222831", "#9aa3ad"
 COLOURS = ("#2166ac", "#c8432f", "#1b9e77", "#e69f00", "#7b4fa3", "#666666")
 
+# Values and ranges below this share of the largest value are a solver's noise.
+NOISE = 1e-9
+# A field has both signs if each reaches this share of the largest value; less is an overshoot.
+SIGNED = 0.05
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -33,11 +38,11 @@ class Scale:
         top = max(-low, high)
         if top <= 0:
             return cls(-1.0, 1.0)
-        low, high = (0.0 if abs(end) < 1e-9 * top else end for end in (low, high))
-        if min(-low, high) > 0.05 * top:
+        low, high = (0.0 if abs(end) < NOISE * top else end for end in (low, high))
+        if min(-low, high) > SIGNED * top:
             return cls(-top, top)
         # Rounding errors in a uniform state must not fill the scale.
-        return cls(low, high) if high - low > 1e-9 * top else cls(min(low, 0.0), max(high, 0.0))
+        return cls(low, high) if high - low > NOISE * top else cls(min(low, 0.0), max(high, 0.0))
 
     @property
     def cmap(self) -> str:
@@ -79,11 +84,13 @@ def draw(ax: Any, sample: Sample, scale: Scale, *, arrows: int = 18) -> None:
 
 def paint(ax: Any, patch: Patch, scale: Scale) -> None:
     """Fill triangles by their value or magnitude."""
-    if len(patch.simplices):
+    values = patch.scalar
+    triangles = patch.simplices[np.isfinite(values)[patch.simplices].all(axis=1)]
+    if len(triangles):
         ax.tripcolor(
             *patch.points.T[:2],
-            patch.scalar,
-            triangles=patch.simplices,
+            values,
+            triangles=triangles,
             shading="gouraud",
             cmap=scale.cmap,
             norm=scale.mappable.norm,
@@ -174,7 +181,9 @@ def _arrows(ax: Any, body: Patch, count: int) -> None:
     spacing = np.ptp(points, axis=0).max() / count
     chosen = views.spread(points, spacing)
     if longest > 0 and len(chosen):
-        lengths = {"scale": longest / (0.85 * spacing), "scale_units": "xy", "angles": "xy"}
+        # Matplotlib adds a vector to its position, so it must have the units of length.
+        vectors = body.values[chosen] / longest * (0.85 * spacing)
+        lengths = {"scale": 1, "scale_units": "xy", "angles": "xy"}
         style = {
             "color": "white",
             "ec": INK,
@@ -182,4 +191,4 @@ def _arrows(ax: Any, body: Patch, count: int) -> None:
             "pivot": "middle",
             "width": 0.12 / max(count, 14),
         }
-        ax.quiver(*points[chosen].T, *body.values[chosen].T, minlength=0, **lengths, **style)
+        ax.quiver(*points[chosen].T, *vectors.T, minlength=0, **lengths, **style)

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from ...parallel import Array
 from . import views
-from .fields import FAINT, Scale, add_zoom, draw, draw_mesh, frame, paint, tidy
+from .fields import FAINT, NOISE, SIGNED, Scale, add_zoom, draw, draw_mesh, frame, paint, tidy
 from .samples import Patch, Sample
 
 # Titles and names are the user's text, in which $ and _ mean themselves.
@@ -93,7 +93,7 @@ def gallery(samples: list[Sample], title: str | None) -> Any:
     top = 0.45 if title else 0.05
     figure, canvas = sheet(size * columns, (size + 0.3) * rows + top, title)
     scales = [Scale.of([shown(sample)]) for sample in samples]
-    signed = any(scale.low < -0.05 * abs(scale.high) for scale in scales)
+    signed = any(scale.low < -SIGNED * abs(scale.high) for scale in scales)
     for k, (sample, scale) in enumerate(zip(samples, scales, strict=True)):
         if signed and sample.dim > 1:
             scale = Scale(-max(-scale.low, scale.high), max(-scale.low, scale.high))
@@ -102,16 +102,9 @@ def gallery(samples: list[Sample], title: str | None) -> Any:
         window = views.spike_window(sample) if sample.flat else None
         if window is not None:
             add_zoom(ax, sample, scale, window)
-        values, style = (
-            shown(sample).body.values,
-            {"ha": "center", "fontsize": 4 * size + 1, **PLAIN},
-        )
-        span = " to ".join(
-            f"{0 if abs(v) < 1e-9 * np.abs(values).max() else v:.3g}".replace("-", "−")
-            for v in (values.min(), values.max())
-        )
+        style = {"ha": "center", "fontsize": 4 * size + 1, **PLAIN}
         canvas.text(x, y + size / 2 - 0.05, caption(sample) or sample.name, va="bottom", **style)
-        canvas.text(x, y - size / 2 + 0.06, span, va="top", color="#66707a", **style)
+        canvas.text(x, y - size / 2 + 0.06, _span(sample), va="top", color="#66707a", **style)
     return figure
 
 
@@ -148,6 +141,16 @@ def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scal
             ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, fc="w", alpha=0.5))
             draw_mesh(ax, sample, weight=0.5)
     return ax
+
+
+def _span(sample: Sample) -> str:
+    """The range of a thumbnail's known values."""
+    values = shown(sample).body.values
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return "NaN"
+    ends = (0 if abs(v) < NOISE * np.abs(values).max() else v for v in (values.min(), values.max()))
+    return " to ".join(f"{end:.3g}".replace("-", "−") for end in ends)
 
 
 def _grid(panels: int, widest: int) -> tuple[int, int]:

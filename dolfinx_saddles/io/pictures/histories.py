@@ -21,6 +21,10 @@ _FLOW = [
     ("Lambda", ("Lambda",), False),
 ]
 _STATIONARY = [("estimate", ("estimate",), True), ("energy", ("energy",), False)]
+# Time is logarithmic if it spans this factor, and half of the steps end within this share of it.
+_DECADES, _EARLY = 1e3, 0.2
+# Steps that differ by less than this share are one step, rounded differently.
+_CONSTANT = 1e-9
 
 
 def history_figure(history: History, title: str | None) -> Any:
@@ -36,7 +40,8 @@ def history_figure(history: History, title: str | None) -> Any:
     figure = new_figure(3.7 * columns + 0.6, 2.7 * rows + 0.5, title)
     # Evenly spaced times also span decades if there are many, but then most are late.
     later = x[x > 0]
-    decades = len(later) > 2 and later[-1] > 1e3 * later[0] and np.median(later) < 0.2 * later[-1]
+    decades = len(later) > 2 and later[-1] > _DECADES * later[0]
+    decades = decades and np.median(later) < _EARLY * later[-1]
     for k, (label, names, log) in enumerate(panels):
         ax = figure.add_subplot(rows, columns, k + 1)
         for j, name in enumerate(names):
@@ -65,5 +70,5 @@ def _telling(name: str, column: Array, log: bool) -> bool:
     known = column[np.isfinite(column) & ((column > 0) | (not log))]
     if name in ("cells", "dt") and len(known):
         # The last step is cut short to land on the final time.
-        return not np.allclose(known[:-1] if name == "dt" else known, known[0], 1e-9, 0)
+        return not np.allclose(known[:-1] if name == "dt" else known, known[0], _CONSTANT, 0)
     return len(known) > 0

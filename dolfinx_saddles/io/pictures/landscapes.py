@@ -14,6 +14,8 @@ from .figures import add_colourbar, sheet, shown, thumbnail
 from .samples import Sample
 
 _SIZE, _PITCH, _LEFT, _RIGHT = 0.72, 1.05, 1.0, 0.95
+# Energies, and their differences, below this share of the largest are rounding.
+_ROUNDING = 1e-12
 _LABEL = {"ha": "center", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 0.6}}
 
 
@@ -23,10 +25,13 @@ def landscape_figure(
     """The points in rows of one index, or at the height of their energy."""
     index = np.array([w.index or 0 for w in landscape.points])
     energy = np.array([w.energy for w in landscape.points])
+    noise = _ROUNDING * np.abs(energy).max()
     levels, tier = np.unique(index, return_inverse=True)
     if by == "index":
         x, y = _rows(tier, energy, landscape.edges), 1.7 * tier
     else:
+        if np.ptp(energy) <= noise:
+            energy = np.full(len(energy), energy[0])
         stretch = max(5.0, 1.8 * len(levels)) / (np.ptp(energy) or np.inf)
         y = stretch * (energy - energy.min())
         x = _side_by_side(y)
@@ -45,7 +50,7 @@ def landscape_figure(
         canvas.add_artist(arrow)
     for k, sample in enumerate(samples):
         thumbnail(canvas, x[k], y[k], _SIZE, sample, scale)
-        rounded = 0 if abs(energy[k]) < 1e-12 * np.abs(energy).max() else energy[k]
+        rounded = 0 if abs(energy[k]) < noise else energy[k]
         fact = f"E = {rounded:.5g}" if by == "index" else f"index {index[k]}"
         label = f"{k}: {fact}".replace(" -", " −")
         canvas.text(x[k], y[k] - _SIZE / 2 - 0.035, label, va="top", **_LABEL)

@@ -8,6 +8,21 @@ from .samples import Patch, Sample
 # Rows: right, up, and towards an observer who stands where x, y and z are all large.
 CAMERA = np.array([[-0.574, 0.819, 0.0], [-0.346, -0.242, 0.906], [0.742, 0.520, 0.423]])
 
+# Differences below this share of the values, or of the domain, are rounding.
+_ROUNDING = 1e-10
+# Points above this prominence are as good as the peak.
+_SUMMIT = 0.99
+# A spike ends where its prominence falls to this.
+_FLANK = 0.4
+# Prominent points within this share of the domain belong to the same spike.
+_NEARBY = 0.03
+# A spike whose radius is below this share of the domain covers too few pixels to be seen.
+_NARROW = 0.01
+# A radius below this share of the domain is that of a jump between two large cells.
+_JUMP = 1e-12
+# Nodes within this share of the domain from a plane lie in it.
+_IN_PLANE = 1e-11
+
 # For each number of corners above the plane, sorted last: the edges that it cuts, by triangle.
 _CUTS = [
     (1, [[0, 3], [1, 3], [2, 3]]),
@@ -30,17 +45,21 @@ def _prominence(body: Patch) -> Array:
     values = np.nan_to_num(body.values, posinf=0, neginf=0)
     background = np.average(values[simplices].mean(axis=1), axis=0, weights=sizes)
     distance = np.abs(values - background).max(axis=1, initial=0)
-    if distance.max() <= 1e-10 * np.abs(values).max(initial=0):
+    if distance.max() <= _ROUNDING * np.abs(values).max(initial=0):
         return np.ones_like(distance)
     return distance / distance.max()
 
 
 def _peak(points: Array, prominence: Array) -> Array:
     """The most prominent point; of nearly equal ones, the closest to the centre."""
-    top, centre = points[prominence > 0.99], np.mean(bounds(points), axis=0)
-    distance = np.linalg.norm(top - centre, axis=1)
-    # Symmetric states tie, and the choice must not depend on the order of the cells.
-    return np.array(max(top[distance <= distance.min() * (1 + 1e-9)].round(13).tolist()))
+    top, (low, high) = points[prominence > _SUMMIT], bounds(points)
+    noise = _ROUNDING * np.max(high - low)
+    # Symmetric states tie, and the choice must depend neither on rounding nor on the cells' order.
+    distance = np.linalg.norm(top - (low + high) / 2, axis=1)
+    top = top[distance <= distance.min() + noise]
+    for axis in range(3):
+        top = top[top[:, axis] >= top[:, axis].max() - noise]
+    return np.where(np.abs(top[0]) < _IN_PLANE * (high - low), 0.0, top[0])
 
 
 def focus(sample: Sample) -> Array:
@@ -53,10 +72,9 @@ def spike_window(sample: Sample) -> tuple[Array, Array] | None:
     points, prominence = sample.body.points, _prominence(sample.body)
     peak, (low, high) = _peak(points, prominence), bounds(points)
     distance, size = np.abs(points - peak).max(axis=1), (high - low).max()
-    flank = distance[prominence <= 0.4].min(initial=size)
-    radius = max(flank, distance[(prominence > 0.4) & (distance < 0.03 * size)].max())
-    # A radius of zero is a jump between two large cells.
-    if not 1e-12 * size < radius < 0.01 * size:
+    flank = distance[prominence <= _FLANK].min(initial=size)
+    radius = max(flank, distance[(prominence > _FLANK) & (distance < _NEARBY * size)].max())
+    if not _JUMP * size < radius < _NARROW * size:
         return None
     return np.maximum(peak - 4 * radius, low), np.minimum(peak + 4 * radius, high)
 
@@ -78,7 +96,7 @@ def section(patch: Patch, axis: int, level: float) -> Patch:
     along = patch.points[:, axis]
     # Nodes in the plane count as below it, so on the boundary "above" must point inwards.
     height = (along - level) * (1 if 2 * level < along.min() + along.max() else -1)
-    height[np.abs(height) < 1e-11 * np.ptp(along)] = 0
+    height[np.abs(height) < _IN_PLANE * np.ptp(along)] = 0
     above = (height > 0)[patch.simplices].sum(axis=1)
     triangles = []
     for count, edges in _CUTS:
