@@ -195,3 +195,77 @@ def test_errors_reach_every_rank(shared_path):
     ]:
         with pytest.raises(error, match=message):
             export(shared_path / path, thing)
+
+
+@pytest.mark.parametrize("kind", ["pvd", "pvtu"])
+def test_an_index_opens_by_its_link_and_by_its_name(shared_path, kind):
+    link, target = shared_path / f"link.{kind}", shared_path / "scratch" / f"run.{kind}"
+    export(target, flow_at(0.0, 1.0))
+    assert str(shared_path) not in target.read_text()
+    if COMM.rank == 0:
+        link.symlink_to(target)
+    COMM.Barrier()
+    export(link, flow_at(1.0, 2.0))
+    for path in (link, target):
+        if kind == "pvd":
+            assert [grid["u"].mean() for _, grid in series(path)] == pytest.approx([1, 2])
+        else:
+            assert pyvista.read(path)["u"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("kind", ["pvd", "pvtu"])
+def test_a_renamed_index_keeps_its_data(shared_path, kind):
+    path, kept = shared_path / f"run.{kind}", shared_path / f"kept.{kind}"
+    export(path, level(1.0))
+    if COMM.rank == 0:
+        path.rename(kept)
+    export(path, level(2.0))
+    export(path, level(3.0))
+    grid = pyvista.read(kept)
+    assert (grid[0] if kind == "pvd" else grid)["u"] == pytest.approx(1)
+
+
+def test_fewer_ranks_leave_no_stale_pieces(shared_path):
+    export(shared_path / "u.pvtu", level(1.0, n=4))
+    if COMM.rank == 0:
+        export(shared_path / "u.pvtu", level(2.0, comm=MPI.COMM_SELF))
+    COMM.Barrier()
+    assert len(list(shared_path.rglob("*.vtu"))) == 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_lost_value_spares_its_neighbours(shared_path, value):
+    export(
+        shared_path / "u.vtu", function(box("triangle"), lambda x: np.where(x[0] > 0.9, value, 1))
+    )
+    grid = pyvista.read(shared_path / "u.vtu")
+    np.testing.assert_allclose(grid["u"], np.where(grid.points[:, 0] > 0.9, np.nan, 1))
+
+
+def test_control_characters_are_spelled_out(shared_path):
+    export(shared_path / "u.vtu", function(box("interval"), lambda x: x[0], name="\beta"))
+    assert pyvista.read(shared_path / "u.vtu").point_data.keys() == ["\\x08eta"]
+
+
+def test_what_cannot_be_exported_is_refused(shared_path):
+    mesh, other = box("triangle"), shared_path / "other.pvd"
+    if COMM.rank == 0:
+        other.write_text("<notes/>")
+    parts = [basix.ufl.element("Lagrange", "triangle", 1, shape=shape) for shape in ((), (2,))]
+    mixed = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element(parts)))
+    empty = meshes.create_submesh(mesh, 2, np.empty(0, np.int32))[0]
+    for path, thing, error, message in [
+        ("u.vtu", mixed.sub(1), TypeError, "collapse"),
+        ("u.vtu", function(box("prism"), lambda x: x[0]), ValueError, "prism"),
+        ("u.vtu", function(empty, lambda x: x[0]), ValueError, "no cells"),
+        ("u.csv", {"a": [[1], [1, 2]]}, TypeError, "columns"),
+        ("\beta.pvd", level(0.0), ValueError, "printable"),
+        ("other.pvd", flow_at(0.0, 0.0), ValueError, "not a ParaView time series"),
+    ]:
+        with pytest.raises(error, match=message):
+            export(shared_path / path, thing)
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="different communicators"):
+            export(shared_path / "u.pvd", [level(0.0), level(0.0, comm=MPI.COMM_SELF)])
+    assert list(shared_path.iterdir()) == [other]

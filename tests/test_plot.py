@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
-from dolfinx_saddles import Problem
+from dolfinx_saddles import Problem, export
 from dolfinx_saddles.io.animation import animate
 from dolfinx_saddles.io.pictures import scenes
 from dolfinx_saddles.io.plotting import plot
@@ -262,3 +263,72 @@ def test_importing_loads_no_graphics():
         "assert not {'matplotlib', 'pyvista', 'PIL'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+def test_arrows_do_not_depend_on_units(shared_path):
+    def arrows(side, size):
+        mesh = box()
+        u = function(mesh, lambda x: size * (1 + x[:2]), ("Lagrange", 1, (2,)))
+        mesh.geometry.x[:] *= side
+        quiver = plot([u], shared_path / "u.png").axes[1].collections[-1]
+        return np.array([path.vertices for path in quiver.get_paths()])
+
+    assert arrows(2.0**20, 1e-12) == pytest.approx(arrows(1.0, 1.0), abs=1e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("side", [1e-14, 1e6])
+def test_slices_meet_the_peak_in_any_units(shared_path, side):
+    mesh = box("hexahedron", 2)
+    u = function(mesh, lambda x: 1.0 * np.isclose(x.T, [0, 0.5, 1]).all(axis=1))
+    mesh.geometry.x[:] *= side
+    figure = plot(u, shared_path / "u.png", backend="matplotlib")
+    if COMM.rank == 0:
+        titles = ["u at x = 0", f"u at y = {side / 2:.4g}", f"u at z = {side:.4g}"]
+        assert [ax.get_title() for ax in figure.axes] == titles
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_state_that_blew_up_shows_what_is_left(shared_path):
+    mesh, path = box(n=2), shared_path / "u.png"
+    broken = function(mesh, lambda x: np.where(x[0] > 0.9, np.inf, x[0]))
+    huge = function(mesh, lambda x: 1e200 * x[[0, 2]], ("Lagrange", 1, (2,)))
+    figure = plot([broken, huge], path)
+    if COMM.rank == 0:
+        assert {"0 to 0.5", "0 to 1e+200"} <= set(texts(figure))
+        assert colour_at(path, figure.axes[1], 0.25, 0.4) == viridis(0.5)
+        assert colour_at(path, figure.axes[1], 0.75, 0.4) == pytest.approx(1)
+
+
+def test_control_characters_in_a_title_are_spelled_out(shared_path):
+    figure = plot(box("interval"), shared_path / "u.svg", title="\alpha \udc80")
+    assert "\\x07lpha \\udc80" in texts(figure)
+    assert ElementTree.parse(shared_path / "u.svg").getroot().tag.endswith("svg")
+
+
+def test_energies_equal_but_for_rounding_are_level(shared_path):
+    u = function(box("interval"))
+    graph = Landscape([point(u, 0.3, 0), point(u, 0.1 + 0.2, 0)], [], 2, False)
+    _, one, other = plot(graph, shared_path / "graph.png", by="energy").axes
+    assert one.get_position().y0 == other.get_position().y0
+
+
+def test_far_more_frames_than_steps(shared_path):
+    with Image.open(animate(Drift(), 0.1, shared_path / "flow.gif", frames=10_000)) as gif:
+        assert gif.n_frames == 2
+
+
+@pytest.mark.parallel
+def test_no_pickles_pass_through_a_mesh_communicator(shared_path, monkeypatch):
+    # They attach a lock to it, on which a mesh that is freed during an exception would hang.
+    class Guarded(MPI.Intracomm):
+        allgather = allreduce = bcast = gather = None
+
+    w = CriticalPoint(function(box("interval")), None, 0.0, 0, 0, np.zeros(1), 0.0, {"t": [0]})
+    own = meshes.Mesh.comm.fget
+    monkeypatch.setattr(meshes.Mesh, "comm", property(lambda mesh: Guarded(own(mesh))))
+    plot(w, shared_path / "u.png", mesh=True)
+    for kind in ("csv", "vtu", "pvtu", "pvd"):
+        export(shared_path / f"u.{kind}", w)
+    assert len(list(shared_path.glob("u.*"))) == 5

@@ -3,6 +3,7 @@
 import dataclasses
 import faulthandler
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -414,3 +415,204 @@ def test_handlers_that_python_does_not_know_are_restored(shared_path):
         assert caught() == before
     finally:
         faulthandler.unregister(signal.SIGTERM)
+
+
+WRITERS = {
+    "h5": ds.save,
+    "csv": ds.export,
+    "vtu": ds.export,
+    "pvtu": ds.export,
+    "pvd": ds.export,
+    "pdf": lambda path, flow: ds.plot(flow.u.function_space.mesh, path),
+    "gif": lambda path, flow: ds.animate(flow, flow.t + flow.dt, path),
+}
+
+
+@pytest.fixture(scope="module")
+def short_flow():
+    return ds.SAVFlow(square(), start, dt=0.01)
+
+
+def contents(folder):
+    WORLD.Barrier()
+    found = {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+    WORLD.Barrier()
+    return found
+
+
+@parallel
+@pytest.mark.parametrize("kind", WRITERS)
+def test_writers_follow_links_and_keep_modes(shared_path, short_flow, kind):
+    link, target = shared_path / f"link.{kind}", shared_path / "elsewhere" / "target"
+    if WORLD.rank == 0:
+        link.symlink_to("elsewhere/target")
+    WRITERS[kind](link, short_flow)
+    assert contents(shared_path)[target]
+    if WORLD.rank == 0:
+        target.write_bytes(b"")
+        target.chmod(0o640)
+    WRITERS[kind](link, short_flow)
+    assert link.is_symlink() and target.stat().st_size and target.stat().st_mode & 0o777 == 0o640
+
+
+@parallel
+@pytest.mark.parametrize("kind", [kind for kind in WRITERS if kind != "gif"])
+def test_a_full_disk_changes_nothing(shared_path, short_flow, kind):
+    path, limits = shared_path / f"flow.{kind}", resource.getrlimit(resource.RLIMIT_FSIZE)
+    WRITERS[kind](path, short_flow)
+    before = contents(shared_path)
+    for room in (10, min(map(len, before.values())) // 2):
+        with pytest.raises(OSError):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+            try:
+                WRITERS[kind](path, short_flow)
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert contents(shared_path) == before
+
+
+@parallel
+def test_what_is_no_plain_file_is_left_alone(shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    if WORLD.rank == 0:
+        os.mkfifo("pipe")
+        os.symlink("loop", "loop")
+    for name in ("pipe", "loop"):
+        with pytest.raises(OSError, match=name):
+            ds.save(name, [])
+    assert Path("pipe").is_fifo() and Path("loop").is_symlink()
+    ds.save("~no such user.h5", [])
+    # The superuser may write to anything, so a mode would not do.
+    monkeypatch.setattr(os, "access", lambda path, _: Path(path).is_dir())
+    with pytest.raises(PermissionError, match="write-protected"):
+        ds.save("~no such user.h5", [])
+
+
+@parallel
+def test_what_a_file_cannot_hold_is_refused(shared_path):
+    path, problem = shared_path / "w.h5", square()
+    w, mesh = point(problem), problem.mesh
+    facets = meshes.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
+    tags = meshes.meshtags(mesh, 1, facets, np.full(len(facets), 1.5))
+    part = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,)))).sub(1)
+    for thing, error, message in [
+        (point(problem.replace(facet_tags=tags)), ValueError, "whole numbers"),
+        (dataclasses.replace(w, history={"note": np.array(["a"])}), TypeError, "of numbers"),
+        (dataclasses.replace(w, history={"count": 1}), TypeError, "of numbers"),
+        (ds.Spectrum(np.ones(1), [part], 0, 0), TypeError, "collapse"),
+    ]:
+        with pytest.raises(error, match=message):
+            ds.save(path, thing)
+    assert not contents(shared_path)
+
+
+@parallel
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.nan, 1e180])
+def test_a_state_that_blew_up_is_kept(shared_path, value):
+    problem = square()
+    w = point(problem, lambda x: np.where(x[0] > 0.9, value, x[0]))
+    ds.save(shared_path / "w.h5", w)
+    np.testing.assert_array_equal(ds.load(shared_path / "w.h5", problem).u.x.array, w.u.x.array)
+
+
+@parallel
+def test_stale_ghosts_do_not_spoil_a_file(shared_path):
+    problem = square()
+    w, owned = point(problem), problem.function_space.dofmap.index_map.size_local
+    w.u.x.array[owned:] = 7.0
+    ds.save(shared_path / "w.h5", w)
+    loaded = ds.load(shared_path / "w.h5", problem)
+    np.testing.assert_allclose(loaded(POINTS), point(problem)(POINTS))
+
+
+@parallel
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("side", [1e-8, 1e6])
+def test_symmetric_tags_are_told_apart(shared_path, cell, side):
+    def problem(n, axis):
+        if cell == "triangle":
+            mesh = meshes.create_unit_square(WORLD, n, n)
+        else:
+            mesh = meshes.create_unit_cube(WORLD, n, n, n, meshes.CellType[cell])
+        dim, x = mesh.topology.dim - 1, mesh.geometry.x
+        ends = meshes.locate_entities_boundary(mesh, dim, lambda x: abs(x[axis] - 0.5) > 0.49)
+        if cell == "hexahedron":
+            # Faces that are no parallelograms.
+            x[:, 2] *= 1 + 0.5 * x[:, 0] + 0.5 * x[:, 1]
+        x *= side
+        tags = meshes.meshtags(mesh, dim, ends, 1)
+        return ds.Problem(mesh, lambda u, x: u**4, facet_tags=tags, dirichlet={1: 0.0})
+
+    ds.save(shared_path / "w.h5", w := point(problem(3, 0)))
+    loaded = ds.load(shared_path / "w.h5", problem(2, 0))
+    assert total_cells(loaded.problem.mesh) == total_cells(w.problem.mesh)
+    with pytest.raises(ValueError, match="another part of the boundary"):
+        ds.load(shared_path / "w.h5", problem(2, 1))
+
+
+def on_triangles(points, cells, **changes):
+    count = None if WORLD.rank == 0 else 0
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    mesh = meshes.create_mesh(WORLD, np.array(cells)[:count], element, np.array(points)[:count])
+    return ds.Problem(mesh, lambda u, x: u**4, **changes)
+
+
+@parallel
+def test_domains_of_equal_area_and_inertia_are_told_apart(shared_path):
+    points = np.array([[0.0, 0], [1, 1], [-1, 1], [-1, -1], [1, -1], [1, 1]])
+    fan = [[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 1]]
+    ds.save(shared_path / "w.h5", point(on_triangles(points[:5], fan)))
+    turned = on_triangles(points[:5] @ [[0.8, 0.6], [-0.6, 0.8]], fan)
+    slit = on_triangles(points, [*fan[:3], [0, 4, 5]])
+    for other in (turned, slit):
+        with pytest.raises(ValueError, match="another domain"):
+            ds.load(shared_path / "w.h5", other)
+
+
+@parallel
+def test_a_domain_far_from_the_origin_is_recognised(shared_path):
+    whole = meshes.create_unit_square(MPI.COMM_SELF, 3, 3).geometry
+    x, cells = 1e4 + 1e-3 * whole.x[:, :2], whole.dofmaps[0].astype(np.int64)
+    saved, same = (on_triangles(x, c, degree=2, dirichlet=0.0) for c in (cells, cells[::-1, ::-1]))
+    ds.save(shared_path / "w.h5", point(saved))
+    assert ds.load(shared_path / "w.h5", same).problem is same
+    with pytest.raises(ValueError, match="diffusion"):
+        ds.load(shared_path / "w.h5", same.replace(diffusion=1.00001))
+
+
+@parallel
+def test_a_state_of_zero_does_not_hide_small_parameters(shared_path):
+    problem = square(potential=lambda u, x, a: (u**2 - a**2) ** 2, parameters={"a": 1e-12})
+    ds.save(shared_path / "w.h5", point(problem, lambda x: 0 * x[0]))
+    assert ds.load(shared_path / "w.h5", problem).problem is problem
+    with pytest.raises(ValueError, match="a was 1e-12"):
+        ds.load(shared_path / "w.h5", problem.replace(parameters={"a": 2e-12}))
+
+
+@parallel
+@pytest.mark.parametrize("error", [ds.ConvergenceError, KeyboardInterrupt])
+def test_a_stop_from_the_callback_is_saved(shared_path, short_flow, monkeypatch, error):
+    def stop(flow):
+        os.chdir(shared_path.parent)
+        raise error("stop")
+
+    monkeypatch.chdir(shared_path)
+    with pytest.raises(error), ds.checkpointing(short_flow, "flow.h5"):
+        short_flow.run(short_flow.t + 1, stop)
+    assert ds.load(shared_path / "flow.h5").t == short_flow.t
+
+
+@parallel
+def test_a_signal_saves_nested_blocks(shared_path, short_flow):
+    outer = ds.SAVFlow(square(), start, dt=0.02)
+    with (
+        pytest.raises(SystemExit),
+        ds.checkpointing(outer, shared_path / "outer.h5"),
+        ds.checkpointing(short_flow, shared_path / "inner.h5"),
+    ):
+        outer.step()
+        signal.raise_signal(signal.SIGTERM)
+        short_flow.step()
+    assert ds.load(shared_path / "outer.h5").t == 0.02
+    assert ds.load(shared_path / "inner.h5").t == short_flow.t
