@@ -11,9 +11,10 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.io import XDMFFile
+from meshes.helpers import box, midpoints, volume, written
 
 from dolfinx_saddles import Problem
-from dolfinx_saddles.cells import cell_nodes, quadrature, total_cells
+from dolfinx_saddles.cells import cell_nodes, total_cells
 from dolfinx_saddles.io.mesh_files import cleaning
 from dolfinx_saddles.io.meshes import read_mesh
 
@@ -48,34 +49,6 @@ $Elements
 3 2 0 10 30 40
 $EndElements
 """
-
-
-def volume(mesh):
-    return mesh.comm.allreduce(quadrature(mesh, 8)[1].sum())
-
-
-def midpoints(data, key):
-    """The midpoints of a group's facets on all ranks."""
-    tags = data.facet_tags
-    facets = tags.find(key)
-    owned = facets[facets < data.mesh.topology.index_map(tags.dim).size_local]
-    return np.vstack(COMM.allgather(meshes.compute_midpoints(data.mesh, tags.dim, owned)))
-
-
-def written(path, contents, **options):
-    if COMM.rank == 0 and isinstance(contents, meshio.Mesh):
-        meshio.write(path, contents, **options)
-    elif COMM.rank == 0:
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-    return path
-
-
-def box(dim):
-    """The unit square or cube, for meshio."""
-    make = meshes.create_unit_square if dim == 2 else meshes.create_unit_cube
-    geometry = make(MPI.COMM_SELF, *[2, 1, 1][:dim]).geometry
-    cells = geometry.dofmaps[0].astype(int)
-    return meshio.Mesh(geometry.x.copy(), [("triangle" if dim == 2 else "tetra", cells)])
 
 
 @parallel

@@ -1,7 +1,9 @@
 """Meshes from files: rank 0 reads and checks, then all ranks take their share."""
 
+import contextlib
 import os
 import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +16,14 @@ from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, meshtags
 
 from ..cells import facets_of_cells
-from ..parallel import Array, collectively, fetch
+from ..parallel import Array, collectively, fetch, lasting
 from ..tags import NamedTags
-from .mesh_files import msh, others, xdmf
-from .mesh_files.blocks import DEGREES, Contents, Unreadable, damaged
-from .mesh_files.cleaning import distinct_cells, geometry
+from .mesh_files import formats
+from .mesh_files.blocks import DEGREES, Unreadable, damaged
+from .mesh_files.cleaning import distinct_cells, geometry, warn_of_omissions
 from .mesh_files.groups import UNTAGGED, Table, tag_table
+
+_PathLike = str | os.PathLike[str]
 
 
 class MeshData(NamedTuple):
@@ -52,65 +56,81 @@ class _Arrays(NamedTuple):
         return self._replace(cells=self.cells[:0], points=self.points[:0], tables=tables)
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> MeshData:
-    """Read a Gmsh file, an XDMF file, or another that meshio knows. Collective.
+def read_mesh(
+    path: _PathLike,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    *,
+    tags: _PathLike | Iterable[_PathLike] = (),
+) -> MeshData:
+    """Read a mesh from Gmsh, XDMF, VTK, Abaqus, Exodus, DOLFIN XML and other files. Collective.
 
     Args:
         path: The file, which only rank 0 opens. The whole mesh must fit in that rank's memory.
         comm: The ranks to distribute the mesh over.
+        tags: One or several further files that hold tags of this mesh's cells or facets.
 
     Raises:
-        FileNotFoundError: If the file, or the data file of an XDMF file, is missing.
-        ValueError: If the file is damaged, or its cells are not all of one supported kind.
+        FileNotFoundError: If a file, or one that it refers to, is missing.
+        ValueError: If a file is damaged or cannot be read whole, if the cells are not all of one
+            supported kind, or if `tags` belong to another mesh.
     """
     if not isinstance(comm, MPI.Intracomm):
-        raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}.")
-    whole = None
-    with collectively(comm), warnings.catch_warnings(record=True) as caught:
+        raise TypeError(
+            f"comm must be an MPI communicator, not {type(comm).__name__}. Pass tags by keyword."
+        )
+    # The caller's communicator may be a mesh's own.
+    whole, ranks = None, lasting(comm)
+    with collectively(ranks), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"path must be a str or a Path, not {type(path).__name__}.")
+        listed = tags if isinstance(tags, Iterable) and not isinstance(tags, str) else [tags]
+        files = [_path(file, "each of tags") for file in listed]
+        path = _path(path, "path")
         if comm.rank == 0:
-            whole = _read(Path(path).expanduser())
+            whole = _read(path, files)
     notes = [str(note.message) for note in caught if note.category is UserWarning]
-    empty, notes = comm.bcast((whole and whole.emptied(), notes))
+    empty, notes = ranks.bcast((whole and whole.emptied(), notes))
     # On all ranks, since a filter may turn warnings into errors.
-    for note in notes:
+    for note in dict.fromkeys(notes):
         warnings.warn(f"{path}: {note}", stacklevel=2)
     return _distribute(comm, whole or empty)
 
 
-def _read(path: Path) -> _Arrays:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
-    try:
-        contents = _contents(path)
+def _path(path: object, name: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a str or a Path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _read(path: Path, tag_files: list[Path]) -> _Arrays:
+    with _reading(path):
+        contents = formats.read(path, tag_files)
         cells = distinct_cells(contents)
+    for file in tag_files:
+        with _reading(file):
+            formats.add_tags(contents, cells, file)
+    with _reading(path):
+        warn_of_omissions(contents, cells)
         tables = [tag_table(contents, cells, dim) for dim in (cells.dim, cells.dim - 1)]
         groups = {name: PhysicalGroup(*key) for key, name in sorted(contents.names.items())}
         return _Arrays(cells.shape, *geometry(cells, contents.points), tables, groups)
-    except (MemoryError, PermissionError):
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Give whatever goes wrong the file's name, and one of the documented types."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path.absolute()}. Check the path.")
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError):
         raise
     except FileNotFoundError as error:
         raise FileNotFoundError(f"Cannot read {path}: {error}") from None
     except Unreadable as error:
         raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
     except Exception as error:  # Parsers of XML, HDF5 and gzip each have errors of their own.
-        raise ValueError(f"Cannot read {path}: {damaged(str(error))}") from error
-
-
-def _contents(path: Path) -> Contents:
-    if path.stat().st_size == 0:
-        raise damaged("it is empty")
-    if msh.is_gmsh(path):
-        return msh.read(path)
-    formats = others.formats_of(path)
-    if not formats:
-        raise Unreadable(
-            f"the extension {path.suffix!r} is not that of a known mesh format. Save the mesh as "
-            ".msh, .xdmf or .vtu."
-        )
-    return xdmf.read(path) if "xdmf" in formats else others.read(path, formats[0])
+        detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"Cannot read {path}: {damaged(detail)}") from error
 
 
 def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
@@ -132,7 +152,7 @@ def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
 def _tags(mesh: Mesh, dim: int, table: Table | None) -> NamedTags | None:
     if table is None:
         return None
-    values = fetch(mesh.comm, table.values, mesh.topology.original_cell_index).ravel()
+    values = fetch(lasting(mesh.comm), table.values, mesh.topology.original_cell_index).ravel()
     entities = np.arange(len(values), dtype=np.int32)
     if dim < mesh.topology.dim:
         entities = facets_of_cells(mesh).ravel()

@@ -1,5 +1,6 @@
 """What every reader returns: nodes, and blocks of elements in DOLFINx's node order."""
 
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -11,18 +12,22 @@ from dolfinx.mesh import to_type
 
 from ...parallel import Array
 
+# Above this degree, evenly spaced nodes lose most digits of the geometry to rounding.
+MAX_DEGREE = 20
+
 # The degree of the geometry, by shape and number of nodes.
+_ALL = range(1, MAX_DEGREE + 1)
 DEGREES = {
-    "interval": {2: 1, 3: 2, 4: 3},
-    "triangle": {3: 1, 6: 2, 10: 3},
-    "quadrilateral": {4: 1, 8: 2, 9: 2, 16: 3},
-    "tetrahedron": {4: 1, 10: 2, 20: 3},
-    "hexahedron": {8: 1, 20: 2, 27: 2},
+    "interval": {p + 1: p for p in _ALL},
+    "triangle": {math.comb(p + 2, 2): p for p in _ALL},
+    "quadrilateral": {(p + 1) ** 2: p for p in _ALL} | {8: 2},
+    "tetrahedron": {math.comb(p + 3, 3): p for p in _ALL},
+    "hexahedron": {(p + 1) ** 3: p for p in _ALL} | {20: 2},
 }
 
 # The cell data that programs keep their tags in, the most telling first.
 _TAG_NAMES = ("gmsh:physical", "name_to_read", "cell_tags", "CellEntityIds", "medit:ref")
-_NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
+_NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds", "GlobalCellIds", "cell_ids")
 
 
 @dataclass
@@ -52,6 +57,16 @@ class Contents:
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
+    @property
+    def dim(self) -> int:
+        """The highest dimension of any element."""
+        return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
+
+    def cells(self) -> list[Block]:
+        """The blocks of that dimension."""
+        dim = self.dim
+        return [block for block in self.blocks if len(block.nodes) and block.dim == dim]
+
 
 class Unreadable(Exception):
     """Why a file is refused, and the remedy, worded to follow the file's name."""
@@ -72,8 +87,16 @@ def reordered(shape: str, nodes: Array, convention: str) -> Array:
     return nodes[:, permutation(to_type(shape), complete)[:count]]
 
 
-def tag_name(data: Mapping[str, Collection[Array]]) -> str | None:
-    """Which of a file's cell data, each a list of arrays, holds its tags."""
+def tag_name(data: Mapping[str, Collection[Array]], *, zeros: bool = True) -> str | None:
+    """Which of a file's cell data, each a list of arrays, holds its tags.
+
+    Without `zeros`, data that is zero throughout is no tags: many writers fill that in.
+    """
+    name = _likeliest(data)
+    return name if name is None or zeros or any(part.any() for part in data[name]) else None
+
+
+def _likeliest(data: Mapping[str, Collection[Array]]) -> str | None:
     for name in _TAG_NAMES:
         if name in data:
             return name
@@ -95,7 +118,7 @@ def tagged(shape: str, nodes: Array, tags: Array | None, untagged: int | None) -
     if tags is None:
         return [Block(shape, nodes)]
     tags = tags.reshape(len(nodes))
-    if (tags != tags.astype(np.int32)).any():
-        raise Unreadable("its tags are not all 32-bit integers. Renumber them.")
     has = tags != untagged
+    if not (np.abs(tags[has].astype(float)) < 2**31).all() or (tags[has] % 1).any():
+        raise Unreadable("its tags are not all 32-bit integers. Renumber them.")
     return [Block(shape, nodes[has], tags[has].astype(np.int32)), Block(shape, nodes[~has])]

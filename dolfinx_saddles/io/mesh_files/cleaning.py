@@ -1,5 +1,7 @@
 """From what a file lists to a mesh that DOLFINx accepts: each cell once, on the nodes it uses."""
 
+import warnings
+
 import basix
 import numpy as np
 
@@ -11,6 +13,9 @@ MAX_ENTRIES = 2**31 - 1
 
 # A coordinate is constant if it varies by less than this fraction of the mesh's size.
 _FLAT = 1e-12
+
+# A cell has no volume below this fraction of the product of its edges: a few roundings.
+_DEGENERATE = 1e-15
 
 
 def row_labels(vertices: Array) -> Array:
@@ -28,16 +33,47 @@ def sides_of(cells: Block) -> Array:
     return cells.nodes[:, basix.topology(basix.CellType[cells.shape])[-2]]
 
 
+def check_nodes(contents: Contents) -> None:
+    """Refuse elements on nodes that are not there, or that are nowhere."""
+    finite = np.isfinite(contents.points).all(axis=1)
+    for block in contents.blocks:
+        if block.nodes.size and (block.nodes.min() < 0 or block.nodes.max() >= len(finite)):
+            raise damaged("an element has a node that is not listed")
+    if not all(finite[block.nodes].all() for block in contents.cells()):
+        raise Unreadable("it has NaN or infinite coordinates. Generate the mesh again.")
+
+
+def warn_of_omissions(contents: Contents, cells: Block) -> None:
+    """Say what the file has beside cells and facets, since a mesh cannot hold it."""
+    used = np.zeros(len(contents.points), dtype=bool)
+    used[cells.nodes] = True
+    apart, groups = 0, set()
+    for block in contents.blocks:
+        if block.tags is None and 0 < block.dim < cells.dim:
+            apart += int((~used[block.vertices].all(axis=1)).sum())
+        elif block.tags is not None and block.dim < cells.dim - 1:
+            keys = ((block.dim, tag) for tag in np.unique(block.tags).tolist() if tag > 0)
+            groups |= {contents.names.get(key, str(key[1])) for key in keys}
+    if apart:
+        warnings.warn(
+            f"{apart} elements of lower dimension lie off its {cells.dim}D cells, and were left "
+            "out. Save them as a mesh of their own if you need them.",
+            stacklevel=1,
+        )
+    if groups:
+        warnings.warn(
+            f"the groups {sorted(groups)} of points or edges were left out: only cells and facets "
+            "have tags.",
+            stacklevel=1,
+        )
+
+
 def distinct_cells(contents: Contents) -> Block:
     """The elements of the highest dimension, each once, after checking that they form a mesh."""
-    blocks = [block for block in contents.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
-    if dim == 0:
+    if contents.dim == 0:
         raise Unreadable("it has no cells. Generate the mesh before saving it, or copy it again.")
-    for block in blocks:
-        if block.nodes.min() < 0 or block.nodes.max() >= len(contents.points):
-            raise damaged("an element has a node that is not listed")
-    blocks = [block for block in blocks if block.dim == dim]
+    check_nodes(contents)
+    blocks = contents.cells()
     kinds = sorted({(block.shape, block.nodes.shape[1]) for block in blocks})
     listed = " and ".join(f"{shape} ({count} nodes)" for shape, count in kinds)
     if len(kinds) > 1:
@@ -63,15 +99,17 @@ def distinct_cells(contents: Contents) -> Block:
 
 
 def _check(cells: Block, points: Array) -> None:
-    if not np.isfinite(points).all(axis=1)[cells.nodes].all():
-        raise Unreadable("it has NaN or infinite coordinates. Generate the mesh again.")
     flat = (np.diff(np.sort(cells.vertices, axis=1), axis=1) == 0).any(axis=1)
     if cells.vertices.shape[1] == cells.dim + 1:
         edges = points[cells.vertices[:, 1:]] - points[cells.vertices[:, :1]]
-        edges = np.pad(edges, [(0, 0), (0, 0), (0, 3 - points.shape[1])])
-        span = edges[:, 0] if cells.dim == 1 else np.cross(edges[:, 0], edges[:, 1])
-        size = np.abs((span * edges[:, 2]).sum(1)) if cells.dim == 3 else np.abs(span).max(1)
-        flat |= size <= 1e-15 * np.abs(edges).max(axis=2).prod(axis=1)
+    else:
+        # The tangents at the centre, which also vanish in a cell that is twisted into a bow tie.
+        signs = 2 * basix.geometry(basix.CellType[cells.shape]).T - 1
+        edges = signs @ (points[cells.vertices] - points[cells.vertices[:, :1]])
+    edges = np.pad(edges, [(0, 0), (0, 0), (0, 3 - points.shape[1])])
+    span = edges[:, 0] if cells.dim == 1 else np.cross(edges[:, 0], edges[:, 1])
+    size = np.abs((span * edges[:, 2]).sum(1)) if cells.dim == 3 else np.abs(span).max(1)
+    flat |= size <= _DEGENERATE * np.abs(edges).max(axis=2).prod(axis=1)
     if flat.any():
         where = points[cells.nodes[flat.argmax(), 0]].tolist()
         raise Unreadable(f"a cell at {where} has no volume. Repair the mesh, or generate it again.")

@@ -3,7 +3,6 @@
 meshio keeps one group for each element, and fails on files in which only some have a group.
 """
 
-import codecs
 import re
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import numpy as np
 
 from ...parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tagged
+from .files import group_name, load
 
 # Gmsh's element types of first to third order, by shape and number of nodes.
 _TYPES = {
@@ -28,7 +28,7 @@ _TYPES = {
 }
 _ELEMENTS = {kind: (shape, n) for shape, kinds in _TYPES.items() for n, kind in kinds.items()}
 _SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(rb'(\d+)\s+(\d+)\s+"(.*)"')
+_NAME = re.compile(rb'(\d+)[ \t]+-?(\d+)[ \t]+"(.*)"')
 
 _Groups = dict[tuple[int, int], list[int]]
 
@@ -74,15 +74,21 @@ class _Numbers:
 
 def is_gmsh(path: Path) -> bool:
     """Whether the file starts as Gmsh's do; Fluent uses the same extension."""
-    with path.open("rb") as file:
-        return _without_mark(file.read(4096)).lstrip().startswith((b"$Mesh", b"$Comm"))
+    starts = (b"$Mesh", b"$Comm", b"$NOD")
+    return load(path, 4096).lstrip().startswith(starts)
 
 
 def read(path: Path) -> Contents:
     """The nodes, elements and physical groups of a Gmsh file."""
-    sections = dict(_sections(_without_mark(path.read_bytes())))
-    version, mode, size, *one = sections["MeshFormat"].split()
-    if version not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1") or "ParametricNodes" in sections:
+    data = load(path)
+    if data.startswith(b"$NOD"):
+        raise Unreadable("it has Gmsh's format 1. Save it with 'gmsh -format msh41'.")
+    sections = dict(_sections(data))
+    del data
+    if len(header := sections.get("MeshFormat", b"").split()) < 3:
+        raise damaged("$MeshFormat does not give a version, a mode and a size")
+    version, mode, size, *one = header
+    if float(version) not in (2, 2.1, 2.2, 4.1) or "ParametricNodes" in sections:
         kind = f"Gmsh's format {version.decode()}"
         kind += " with parametric nodes" * ("ParametricNodes" in sections)
         raise Unreadable(f"it has {kind}. Save it with 'gmsh -format msh41'.")
@@ -92,7 +98,7 @@ def read(path: Path) -> Contents:
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise damaged(f"there is no ${name} section; was the model meshed?")
-    if version == b"4.1":
+    if float(version) == 4.1:
         groups: _Groups = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
@@ -104,23 +110,10 @@ def read(path: Path) -> Contents:
         labels, points = _nodes_22(sections.pop("Nodes"), binary)
         blocks = _elements_22(sections.pop("Elements"), binary)
     _renumber(blocks, labels)
-    names = _NAME.findall(sections.get("PhysicalNames", b""))
-    return Contents(points, blocks, {(int(dim), int(tag)): _text(n) for dim, tag, n in names})
-
-
-def _without_mark(data: bytes) -> bytes:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def _text(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        text = name.decode("cp1252", errors="replace")
-        warnings.warn(f"a group's name is not UTF-8, and was read as {text!r}.", stacklevel=1)
-        return text
+    names = _NAME.findall(listed := sections.get("PhysicalNames", b"0"))
+    if len(names) != int(listed.split()[0]):
+        raise damaged('$PhysicalNames does not have as many lines dim tag "name" as it says')
+    return Contents(points, blocks, {(int(dim), int(tag)): group_name(n) for dim, tag, n in names})
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:

@@ -1,19 +1,22 @@
 """The other formats, through meshio, whose readers are kept from printing, exiting and hanging."""
 
 import contextlib
-import gzip
 import io
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import meshio
 import numpy as np
 from meshio._helpers import reader_map  # meshio.read ends the process when a reader fails.
 
-from .blocks import Block, Contents, Unreadable, damaged, reordered, tag_name, tagged
+from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged
+from .files import existing, extension, group_name, load, plain_copy
+from .sides import group
 
 _SHAPES = {
     "vertex": "point",
@@ -25,18 +28,32 @@ _SHAPES = {
     "wedge": "prism",
     "pyramid": "pyramid",
 }
-_SHAPES |= {f"VTK_LAGRANGE_{shape.upper()}": shape for shape in _SHAPES.values()}
-_SHAPES["VTK_LAGRANGE_CURVE"] = "interval"
 
 # Text formats that end with a fixed word, and those whose readers stop wherever the file does.
 _LAST_WORDS = {"stl": b"endsolid", "permas": b"$fin", "nastran": b"enddata"}
 _OPEN_ENDED = ("abaqus", "flac3d", "obj", "su2")
+
+# What meshio would skip or misread without a word: a pattern that finds it, and what it is.
+_SKIPPED = {
+    "ansys": (rb"^\s*\((20|30)?13\s*\(\s*[1-9a-f]", "cells that are given by their faces"),
+    "nastran": (rb"^include\b|^cord[12][rcs]\b", "INCLUDE or a coordinate system"),
+    "su2": (rb"^\s*nzone\s*=\s*(?!1\b)\d", "several zones"),
+    "tecplot": (rb"^\s*zone\b(?s:.*)^\s*zone\b", "several zones"),
+}
+# Signs of the groups that meshio does not read.
+_UNREAD_GROUPS = {
+    "mdpa": rb"^\s*begin\s+submodelpart",
+    "permas": rb"^\s*\$(eset|surface)",
+    "stl": rb"^\s*endsolid(?s:.*)^\s*solid",
+}
 
 
 class _Finite:
     """A file that raises when a reader keeps asking for more at its end."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
+        if "b" not in options.get("mode", [*arguments, "r"][1]):
+            options["errors"] = "replace"  # Comments come in any encoding.
         self._file, self._misses = open(*arguments, **options), 0  # noqa: SIM115
 
     def __getattr__(self, name: str) -> Any:
@@ -80,44 +97,48 @@ def _finite_files(reader: Any) -> Iterator[None]:
             del module["open"]
 
 
-def formats_of(path: Path) -> list[str]:
-    """meshio's formats for the file's extension."""
-    name = path.name.lower()
-    known = meshio.extension_to_filetypes.items()
-    found = [kind for ending, kinds in known if name.endswith(ending) for kind in kinds]
-    return [kind for kind in found if kind in reader_map]
+def format_of(path: Path) -> str | None:
+    """meshio's format for the file's extension."""
+    kinds = meshio.extension_to_filetypes.get(extension(path), [])
+    return next((kind for kind in kinds if kind in reader_map), None)
 
 
 def read(path: Path, kind: str) -> Contents:
     """The contents of a file in one of meshio's formats."""
-    _check_ending(path, kind)
+    _check_whole(path, kind)
+    # TetGen's reader opens a second file, and a binary UGRID file may start with any bytes.
+    source = contextlib.nullcontext(path) if kind in ("tetgen", "ugrid") else plain_copy(path)
     with (
+        source as plain,
         _finite_files(reader_map[kind]),
         contextlib.redirect_stdout(io.StringIO()),
-        contextlib.redirect_stderr(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as printed,
         warnings.catch_warnings(action="ignore"),
     ):
         try:
-            mesh = reader_map[kind](str(path))
-        except ImportError as error:
-            raise Unreadable(f"the format {kind} needs {error.name}. Install it.") from error
+            mesh = reader_map[kind](str(plain))
         except (Exception, SystemExit) as error:
             raise Unreadable(
                 f"it is truncated or damaged, or uses a part of the format {kind} that meshio "
                 f"lacks ({error!r}). Copy it again, or save it as .msh."
             ) from error
-    for cells in mesh.cells:
-        # meshio leaves the middle node of these lines between their ends.
-        if kind == "abaqus" and cells.type == "line3":
-            cells.data = cells.data[:, [0, 2, 1]]
-    return _contents(mesh)
+    # meshio only prints that it skips something. Its remark on SU2's names is dealt with below.
+    for remark in " ".join(printed.getvalue().split()).split("Warning: "):
+        if remark and "tags of string type" not in remark:
+            warnings.warn(f"meshio says: {remark}", stacklevel=1)
+    if kind == "flac3d":  # Its sets count through all blocks, not through each.
+        starts = np.cumsum([0, *map(len, mesh.cells)])
+        for key, parts in mesh.cell_sets.items():
+            mesh.cell_sets[key] = [part - start for part, start in zip(parts, starts, strict=False)]
+    contents = _contents(mesh)
+    if kind == "su2":
+        contents.names |= _su2_names(load(path), contents.dim - 1)
+    return contents
 
 
-def _check_ending(path: Path, kind: str) -> None:
-    """Look for the signs of truncation that meshio overlooks."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
+def check_ending(path: Path, kind: str) -> None:
+    """Look for the signs of truncation that a reader overlooks."""
+    data = load(path)
     text = b"\0" not in data
     # meshio's pattern for WKT takes exponential time on unbalanced brackets.
     unbalanced = kind == "wkt" and data.count(b"(") != data.count(b")")
@@ -133,18 +154,55 @@ def _check_ending(path: Path, kind: str) -> None:
         warnings.warn("it ends in a number with no line end, and may be truncated.", stacklevel=1)
 
 
+def _check_whole(path: Path, kind: str) -> None:
+    """Refuse a file of which meshio would read only some cells, and warn of groups it drops."""
+    check_ending(path, kind)
+    data, flags, skipped = load(path), re.IGNORECASE | re.MULTILINE, None
+    if kind in _SKIPPED and re.search(_SKIPPED[kind][0], data, flags):
+        skipped = _SKIPPED[kind][1]
+    if kind == "cgns":
+        with h5py.File(path, "r") as file:
+            zone = set(file.get("Base/Zone1", ())) - {" data", "ZoneType"}
+            bases = set(file.get("Base", ())) - {" data"}
+        if bases != {"Zone1"} or zone != {"GridCoordinates", "GridElements"}:
+            skipped = "zones or sections other than those that meshio writes"
+    if kind == "tetgen":
+        existing(path.with_suffix(".node"), "file of nodes")
+        elements = load(existing(path.with_suffix(".ele"), "file of elements"))
+        if re.sub(rb"#.*", b"", elements).split()[1:2] != [b"4"]:
+            skipped = "cells of other than 4 nodes"
+    if skipped:
+        raise Unreadable(
+            f"it has {skipped}, which is not supported in the format {kind}. Open it in Gmsh or "
+            "ParaView, and save it as .msh or .vtu."
+        )
+    faces = kind == "tetgen" and path.with_suffix(".face").is_file()
+    if faces or (kind in _UNREAD_GROUPS and re.search(_UNREAD_GROUPS[kind], data, flags)):
+        warnings.warn(
+            f"some groups of the format {kind} are not read. Save the mesh as .msh to keep them.",
+            stacklevel=1,
+        )
+
+
+def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:
+    """meshio gives a named marker the number after that of the marker before."""
+    names, tag = {}, 0
+    for marker in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(\S+)", data):
+        tag = int(marker) if marker.isdigit() else tag + 1
+        if not marker.isdigit():
+            names[dim, tag] = group_name(marker)
+    return names
+
+
 def _contents(mesh: Any) -> Contents:
     contents = Contents(mesh.points, [])
-    name = tag_name(mesh.cell_data)
-    # Many writers fill in zeros where they have no tags.
-    if name is not None and not any(part.any() for part in mesh.cell_data[name]):
-        name = None
+    name = tag_name(mesh.cell_data, zeros=False)
     sets = {key: parts for key, parts in mesh.cell_sets.items() if not key.startswith("gmsh:")}
     if families := getattr(mesh, "cell_tags", None):
         # MED numbers each combination of groups, and calls it a family.
-        for group in sorted(set().union(*families.values())):
-            numbers = [number for number, groups in families.items() if group in groups]
-            sets[group] = [np.flatnonzero(np.isin(p, numbers)) for p in mesh.cell_data["cell_tags"]]
+        for key in sorted(set().union(*families.values())):
+            numbers = [number for number, groups in families.items() if key in groups]
+            sets[key] = [np.flatnonzero(np.isin(p, numbers)) for p in mesh.cell_data["cell_tags"]]
         name = None
     last = max(int(part.max(initial=0)) for part in mesh.cell_data[name]) if name else 0
     for position, cells in enumerate(mesh.cells):
@@ -159,7 +217,7 @@ def _contents(mesh: Any) -> Contents:
         for tag, (key, parts) in enumerate(sets.items(), last + 1):
             if position < len(parts) and parts[position] is not None and len(parts[position]):
                 members = nodes[np.asarray(parts[position], dtype=int)]
-                contents.blocks.append(Block(shape, members, np.full(len(members), tag, np.int32)))
+                contents.blocks.append(group(shape, members, tag))
                 contents.names[cells.dim, tag] = key
     for key, value in mesh.field_data.items():
         if name == "gmsh:physical" and np.shape(value) == (2,):

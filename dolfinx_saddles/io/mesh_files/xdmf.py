@@ -4,15 +4,19 @@ meshio refuses files with several grids, and DOLFINx's reader needs to be told t
 """
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
 from ...parallel import Array
-from .blocks import Block, Contents, Unreadable, damaged, reordered, tag_name, tagged
+from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged
+from .cleaning import row_labels
+from .pieces import clash, joined, tags_on
+from .sides import group
+from .xdmf_items import arrays, resolved
 
 # The names and codes of XDMF's topologies: their shape and number of nodes.
 _TOPOLOGIES = {
@@ -33,39 +37,125 @@ _TOPOLOGIES = {
     ("hex", 50): ("hexahedron", 27),
 }
 _SHAPES = {name: shape for (name, _), (shape, _) in _TOPOLOGIES.items()}
+_CORNERS = {name: count for (name, _), (_, count) in _TOPOLOGIES.items()}
 _CODES = {code: element for (_, code), element in _TOPOLOGIES.items()}
 
 
-def read(path: Path) -> Contents:
-    """The first mesh of an XDMF file, and its tags."""
-    root = ElementTree.parse(path).getroot()
-    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-    meshes = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not meshes:
-        raise Unreadable("it has no grid with a topology and a geometry. Write the mesh into it.")
-    layout = meshes[0].findall("Geometry")[0]
-    if layout.get("GeometryType", layout.get("Type", "XYZ")).upper() not in ("X", "XY", "XYZ"):
-        raise Unreadable("its geometry is not a list of points. Save it as an unstructured grid.")
-    contents = Contents(_array(layout, path), _blocks(meshes[0], path))
-    if len(meshes) > 1:
-        warnings.warn(f"only the first of its {len(meshes)} meshes was read.", stacklevel=1)
-    for grid in grids:
-        links = [child.get("xpointer", "") for child in grid]
-        # In a file of several meshes, a grid of tags says whose geometry it shares.
-        ours = len(meshes) == 1 or any(f"'{meshes[0].get('Name')}'" in link for link in links)
-        if grid in meshes or not ours:
+def read(path: Path, *, tags_only: bool = False) -> Contents:
+    """The first mesh of an XDMF file, and its tags. A file of tags alone may have no points."""
+    entries = list(_entries(resolved(path)))
+    meshes = [grids for grids in entries if grids[0].find("Geometry") is not None]
+    if not meshes and not (tags_only and entries):
+        raise Unreadable(
+            "it has no grid with a topology and a geometry. If it holds tags, pass it as tags= "
+            "with the mesh's file."
+        )
+    read = [(grids, _pieces(grids)) for grids in meshes + [g for g in entries if g not in meshes]]
+    # Tags of facets may stand before the mesh.
+    candidates = read[: len(meshes) or 1]
+    highest = max(mesh.dim for _, mesh in candidates)
+    main, contents = next(e for e in candidates if e[1].dim == highest or not _has_tags(e[1]))
+    others: list[list[Element]] = []
+    for grids, other in read:
+        if grids is main or any(_source(grids) & _source(mesh) for mesh in others):
             continue
-        taken = {block.dim for block in contents.blocks if block.tags is not None}
-        blocks = [block for block in _blocks(grid, path) if block.tags is not None]
-        if any(block.dim in taken for block in blocks):
+        if not len(other.points) or _source(grids) == _source(main):
+            blocks = other.blocks
+        elif (other.dim < contents.dim and _has_tags(other)) or _same_cells(contents, other):
+            blocks = tags_on(contents, other)
+        else:
+            others.append(grids)
+            continue
+        if clash(contents.blocks, blocks):
             warnings.warn(
-                f"the tags {grid.get('Name')!r} were left out, as earlier ones have the same "
-                "dimension. Read them with dolfinx.io.XDMFFile.",
+                f"the tags {grids[0].get('Name')!r} were left out, as earlier ones have the same "
+                "elements or numbers. Write them to a file of their own, and pass it as tags=.",
                 stacklevel=1,
             )
         else:
             contents.blocks += blocks
-    for note in meshes[0].findall("Information"):
+            contents.names |= other.names
+    if others:
+        warnings.warn(
+            f"only the first of its meshes was read, not {[g[0].get('Name') for g in others]}. If "
+            'they are pieces of one, put them in a grid with CollectionType="Spatial".',
+            stacklevel=1,
+        )
+    return contents
+
+
+def _entries(parent: Element) -> Iterator[list[Element]]:
+    """The grids of each mesh or set of tags: several, if they are the pieces of a collection."""
+    for grid in parent:
+        if grid.tag not in ("Xdmf", "Domain", "Grid"):
+            continue
+        if grid.get("GridType", "").lower() == "subset":
+            raise Unreadable("it has a grid of type Subset. Save it from ParaView as .vtu.")
+        if grid.find("Topology") is not None and grid.tag == "Grid":
+            yield [grid]
+            continue
+        inner = list(_entries(grid))
+        if grid.get("CollectionType", "").lower() == "temporal":
+            # Later steps matter only if the mesh changes, and the last one shows that.
+            yield from inner[:1] + inner[1:][-1:]
+        elif grid.tag == "Grid" and inner:
+            yield [piece for grids in inner for piece in grids]
+        else:
+            yield from inner
+
+
+def _source(grids: list[Element]) -> set[tuple[str | None, str]]:
+    """What tells one geometry from another without reading it. Tags may point to several."""
+    items = (item for grid in grids for item in grid.iterfind("Geometry/DataItem"))
+    return {(item.get("folder"), (item.text or "").strip()) for item in items}
+
+
+def _has_tags(contents: Contents) -> bool:
+    return any(block.tags is not None for block in contents.blocks)
+
+
+def _same_cells(mesh: Contents, other: Contents) -> bool:
+    """Whether `other` lists the same points, and none but cells of the mesh."""
+    ours, theirs = mesh.cells(), other.cells()
+    if not np.array_equal(mesh.points, other.points) or len({b.shape for b in ours + theirs}) != 1:
+        return False
+    labels = row_labels(np.concatenate([block.vertices for block in ours + theirs]))
+    count = sum(len(block.nodes) for block in ours)
+    return bool(np.isin(labels[count:], labels[:count]).all())
+
+
+def _pieces(grids: list[Element]) -> Contents:
+    sets: dict[str, int] = {}
+    pieces = [_piece(grid, sets) for grid in grids]
+    if all(_source([grid]) == _source(grids[:1]) for grid in grids):
+        names = {key: name for piece in pieces for key, name in piece.names.items()}
+        return Contents(pieces[0].points, [b for piece in pieces for b in piece.blocks], names)
+    return joined(pieces)
+
+
+def _piece(grid: Element, sets: dict[str, int]) -> Contents:
+    """One grid; `sets` holds the tags that the sets of earlier pieces got."""
+    parts, contents = _topology(grid.findall("Topology")[0]), Contents(_points(grid), [])
+    tags, untagged = _tags(grid, sum(len(nodes) for _, nodes in parts))
+    members = {}
+    for entry in grid.findall("Set"):
+        name = entry.get("Name", "")
+        if entry.get("SetType", entry.get("Type", "")).lower() == "cell":
+            members[name] = arrays(entry)[0].ravel().astype(np.int64)
+            highest = 0 if tags is None else int(tags.max(initial=0))
+            sets.setdefault(name, max([highest, *sets.values()]) + 1)
+        else:
+            warnings.warn(f"the set {name!r} is not of cells, and was left out.", stacklevel=1)
+    start = 0
+    for shape, listed in parts:
+        nodes, end = reordered(shape, listed, "vtk"), start + len(listed)
+        contents.blocks += tagged(shape, nodes, None if tags is None else tags[start:end], untagged)
+        for name, rows in members.items():
+            if len(chosen := nodes[rows[(start <= rows) & (rows < end)] - start]):
+                contents.blocks.append(group(shape, chosen, sets[name]))
+                contents.names[contents.blocks[-1].dim, sets[name]] = name
+        start = end
+    for note in grid.findall("Information"):
         if "<map" in (note.text or ""):
             for entry in ElementTree.fromstring(note.text or ""):
                 key = int(entry.attrib["dim"]), int(entry.text or "")
@@ -73,29 +163,63 @@ def read(path: Path) -> Contents:
     return contents
 
 
-def _blocks(grid: Element, path: Path) -> list[Block]:
-    topology = grid.findall("Topology")[0]
+def _points(grid: Element) -> Array:
+    geometry = grid.find("Geometry")
+    if geometry is None:
+        return np.empty((0, 3))
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if layout in ("X_Y", "X_Y_Z"):
+        return np.column_stack([column.ravel() for column in arrays(geometry)])
+    if layout not in ("X", "XY", "XYZ"):
+        raise Unreadable("its geometry is not a list of points. Save it as an unstructured grid.")
+    points = arrays(geometry)[0]
+    return points if points.ndim == 2 else points.reshape(-1, len(layout))
+
+
+def _topology(topology: Element) -> list[tuple[str, Array]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+    if (kind != "mixed" and kind.partition("_")[0] not in _SHAPES) or "Order" in topology.attrib:
+        raise Unreadable(
+            f"its topology {kind!r} is not a plain list of supported cells. Save it from ParaView "
+            "as .vtu."
+        )
+    rows, offset = arrays(topology)[0].astype(np.int64), int(topology.get("BaseOffset", 0))
     if kind == "mixed":
-        parts = _unmix(_array(topology, path).ravel())
-    elif shape := _SHAPES.get(kind.partition("_")[0]):
-        rows = _array(topology, path)
-        count = int(topology.get("NumberOfElements", len(rows)))
-        parts = [(shape, rows.reshape(count, -1))] if count else []
-    else:
-        raise Unreadable(f"its topology is {kind!r}. Save it as an unstructured grid.")
-    data = {
-        attribute.get("Name", ""): [_array(attribute, path)]
-        for attribute in grid.findall("Attribute")
-        if attribute.get("Center") == "Cell"
-    }
-    name, start, blocks = tag_name(data), 0, []
-    for shape, nodes in parts:
-        tags = None if name is None else data[name][0][start : start + len(nodes)]
-        untagged = 0 if name == "gmsh:physical" else None
-        blocks += tagged(shape, reordered(shape, nodes, "vtk"), tags, untagged)
-        start += len(nodes)
-    return blocks
+        return [(shape, nodes - offset) for shape, nodes in _unmix(rows.ravel())]
+    if not rows.size:
+        return []
+    family, _, stated = kind.partition("_")
+    width = int(stated or topology.get("NodesPerElement", "0")) or _CORNERS[family]
+    if rows.ndim == 2 and rows.shape[1] > 1:
+        width = rows.shape[1]
+    if family == "polyline" and width != 2:
+        raise Unreadable("it has lines through several nodes. Split them into segments.")
+    if rows.size != width * int(topology.get("NumberOfElements", rows.size // width)):
+        raise damaged("its topology does not have as many elements as it says")
+    return [(_SHAPES[family], rows.reshape(-1, width) - offset)]
+
+
+def _tags(grid: Element, count: int) -> tuple[Array | None, int | None]:
+    """The tags of a grid's elements, and the value that stands for none."""
+    data = {}
+    for attribute in grid.findall("Attribute"):
+        name, item = attribute.get("Name", ""), attribute.find("DataItem")
+        if attribute.get("Center", "").lower() == "cell" and item is not None:
+            data[name] = arrays(attribute)[:1]
+            # DOLFINx names tags as their grid, and does not say that they are integers.
+            untyped = not {"NumberType", "DataType"} & set(item.attrib)
+            if untyped and name == grid.get("Name") and grid.find("Time") is None:
+                data["cell_tags"] = data[name]
+    chosen = tag_name(data)
+    if chosen is None:
+        return None, None
+    tags = data[chosen][0].ravel()
+    if len(tags) != count:
+        raise damaged(f"{chosen!r} has {len(tags)} values for {count} elements")
+    if chosen == "gmsh:physical":
+        return tags, 0
+    # Legacy DOLFIN fills in the largest size_t.
+    return tags, 2**64 - 1 if tags.dtype == np.uint64 else None
 
 
 def _unmix(numbers: Array) -> list[tuple[str, Array]]:
@@ -116,24 +240,3 @@ def _unmix(numbers: Array) -> list[tuple[str, Array]]:
         parts.append((shape, rows[:, -count:]))
         at += rows.size
     return parts
-
-
-def _array(parent: Element, path: Path) -> Array:
-    item = parent.findall("DataItem")[0]
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    shape = [int(length) for length in item.attrib["Dimensions"].split()]
-    kind = {"Int": "i", "UInt": "u"}.get(item.get("NumberType", item.get("DataType", "")), "f")
-    if storage == "XML":
-        values = np.array(text.split(), dtype=float)
-        whole = kind != "f" or parent.tag == "Topology"
-        return (values.astype(np.int64) if whole else values).reshape(shape)
-    name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-    source = path.parent / name
-    if not source.is_file():
-        raise FileNotFoundError(f"its data file {source} is missing. Keep the two together.")
-    if storage != "HDF":
-        order = ">" if item.get("Endian") == "Big" else "<"
-        dtype = order + kind + item.get("Precision", "4")
-        return np.fromfile(source, dtype, offset=int(item.get("Seek", 0))).reshape(shape)
-    with h5py.File(source, "r") as file:
-        return file[dataset][()].reshape(shape)
