@@ -148,15 +148,17 @@ def saved(writer, grid, path):
 
 @pytest.mark.parametrize("kind", [68, 69, 70, 71, 72])
 def test_high_order_nodes_are_in_vtks_order(tmp_path, kind):
-    grid = source(kind, 5)
-    mesh = ds.read_mesh(
-        saved(vtkIOXML.vtkXMLUnstructuredGridWriter(), grid, tmp_path / "a.vtu")
-    ).mesh
+    cell = source(kind, 5).GetCell(0)
+    nodes = np.reshape(cell.GetParametricCoords(), (-1, 3))
+    name = meshio._vtk_common.vtk_to_meshio_type[kind]
+    one = meshio.Mesh(nodes, [(name, [np.arange(len(nodes))])])
+    text = written(tmp_path / "a.vtu", one).read_text().replace('version="0.1"', 'version="2.2"')
+    mesh = ds.read_mesh(written(tmp_path / "a.vtu", text)).mesh
     # Only the right order leaves these cells affine.
     dim = mesh.topology.dim
     x = physical_points(mesh, slice(None), np.outer([0, 0.5, 1], [0.31, 0.23, 0.37][:dim]))
     assert x[..., 1] == pytest.approx((x[..., 0] + x[..., 2]) / 2)
-    assert volume(mesh) == pytest.approx(2)
+    assert volume(mesh) == pytest.approx({69: 1 / 2, 71: 1 / 6}.get(kind, 1))
 
 
 @pytest.mark.parametrize(
@@ -180,6 +182,34 @@ def test_every_encoding(tmp_path, name, options):
     assert centres(ds.read_mesh(path), 6).tolist() == [[1.5, 0.5, 0.5]]
     with pytest.raises(ValueError, match="truncated"):
         ds.read_mesh(written(path, path.read_bytes()[:400]))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("a.vtk", "3\n0\n1", "977\n0\n1"),
+        ("a.vtk", "CELLS 2 8", "CELLS 1 4"),
+        ("a.vtk", "POINTS 4", "POINTS -1"),
+        ("a.vtu", 'NumberOfCells="2"', 'NumberOfCells="1"'),
+        ("a.vtu", 'NumberOfCells="2"', 'NumberOfCells="-1"'),
+    ],
+)
+def test_wrong_counts_are_refused(tmp_path, name, old, new):
+    square = meshio.Mesh(np.pad(SQUARE, [(0, 0), (0, 1)]) * 1.0, [("triangle", HALVES)])
+    path = tmp_path / name
+    options = {"file_format": "vtk42"} if name == "a.vtk" else {}
+    text = written(path, square, binary=False, **options).read_text()
+    with pytest.raises(ValueError, match="damaged"):
+        ds.read_mesh(written(path, text.replace(old, new)))
+
+
+@pytest.mark.parametrize("kind", ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"])
+def test_legacy_files_from_meshio(tmp_path, kind):
+    tags = {"m": [np.array([1, 2], kind)]}
+    square = meshio.Mesh(SQUARE * 1.0, [("triangle", HALVES)], cell_data=tags)
+    for options in ({}, {"binary": False}, {"file_format": "vtk42"}):
+        data = ds.read_mesh(written(tmp_path / "a.vtk", square, **options))
+        assert centres(data, 2)[:, 0] == pytest.approx([1 / 3])
 
 
 def test_structured_grids_and_unsupported_cells(tmp_path):

@@ -136,6 +136,8 @@ def _values(function: Element) -> Array:
 
 def _integers(texts: list[str]) -> Array:
     """Values as tags; `_UNSET[0]` stands for none."""
+    # With NumPy 2, meshio writes 7 as np.int64(7).
+    texts = [text.removesuffix(")").rpartition("(")[2] for text in texts]
     if wrong := [text for text in texts if not re.fullmatch(r"\s*[-+]?\d+(\.0*)?\s*", text)]:
         raise Unreadable(f"the tag {wrong[0]!r} is not an integer. Save a function of integers.")
     numbers = (int(text.partition(".")[0]) for text in texts)

@@ -54,11 +54,9 @@ def load(path: Path, size: int = -1) -> bytes:
 
 
 @contextlib.contextmanager
-def plain_copy(path: Path) -> Iterator[Path]:
-    """What `load` gives as a file, for readers that open it themselves."""
-    data = load(path)
+def plain_copy(path: Path, data: bytes) -> Iterator[Path]:
+    """A file that holds `data`, as loaded from `path`, for readers that open it themselves."""
     if data == path.read_bytes():
-        del data
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:

@@ -107,9 +107,9 @@ def read(path: Path, kind: str) -> Contents:
     """The contents of a file in one of meshio's formats."""
     _check_whole(path, kind)
     # TetGen's reader opens a second file, and a binary UGRID file may start with any bytes.
-    source = contextlib.nullcontext(path) if kind in ("tetgen", "ugrid") else plain_copy(path)
+    data = path.read_bytes() if kind in ("tetgen", "ugrid") else load(path)
     with (
-        source as plain,
+        plain_copy(path, data) as plain,
         _finite_files(reader_map[kind]),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()) as printed,
@@ -132,7 +132,7 @@ def read(path: Path, kind: str) -> Contents:
             mesh.cell_sets[key] = [part - start for part, start in zip(parts, starts, strict=False)]
     contents = _contents(mesh)
     if kind == "su2":
-        contents.names |= _su2_names(load(path), contents.dim - 1)
+        contents.names |= _su2_names(data, contents.dim - 1)
     return contents
 
 

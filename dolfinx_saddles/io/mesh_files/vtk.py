@@ -1,7 +1,6 @@
 """VTK's unstructured grids, old and new, in one piece or many, through VTK's own readers."""
 
 import contextlib
-import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,6 +23,7 @@ from ...parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tag_name, tagged
 from .files import existing, extension, load, plain_copy, xml_root
 from .pieces import joined
+from .vtk_checks import check_legacy, check_xml
 
 # VTK's cell types, and how many nodes each has; Lagrange cells have any number.
 _TYPES: dict[str, dict[int, int | None]] = {
@@ -39,6 +39,16 @@ _TYPES: dict[str, dict[int, int | None]] = {
 _IN_DOLFINX_ORDER = (8, 11)  # Pixels and voxels.
 _COPY, _HIDDEN = 1, 32  # Bits of vtkGhostType.
 _NODE_NUMBERS = ("GlobalNodeIds", "GlobalNodeId", "GlobalPointIds", "vtkOriginalPointIds")
+
+# Types that meshio writes into legacy files under names that VTK does not know.
+_MESHIO_INTEGERS = {
+    b"int8": b"char",
+    b"uint8": b"unsigned_char",
+    b"int16": b"short",
+    b"uint16": b"unsigned_short",
+    b"int32": b"int",
+    b"uint32": b"unsigned_int",
+}
 
 
 def read(path: Path) -> Contents:
@@ -76,18 +86,9 @@ def _grids(path: Path) -> list[Any]:
 
 
 def _xml_grids(path: Path) -> list[Any]:
-    data = load(path)
-    kind = re.search(rb"<VTKFile[^>]*\stype\s*=\s*.(\w+).[\s>]", data)
-    if kind and kind[1] != b"UnstructuredGrid":
-        raise Unreadable(
-            f"{path.name} holds VTK's {kind[1].decode()}. In ParaView, apply Append Datasets and "
-            "save the result as .vtu."
-        )
-    if not kind or data.rfind(b"</VTKFile") < 0:
-        raise damaged(f"{path.name} does not open and close <VTKFile>")
-    del data, kind
+    check_xml(data := load(path), path.name)
     grids = []
-    with plain_copy(path) as plain, _complaints_raised(path):
+    with plain_copy(path, data) as plain, _complaints_raised(path):
         reader = vtkXMLUnstructuredGridReader()
         reader.SetFileName(str(plain))
         reader.UpdateInformation()
@@ -99,7 +100,10 @@ def _xml_grids(path: Path) -> list[Any]:
 
 
 def _legacy_grid(path: Path) -> Any:
-    with plain_copy(path) as plain, _complaints_raised(path):
+    check_legacy(data := load(path))
+    for alias, name in _MESHIO_INTEGERS.items():
+        data = data.replace(b" vtktype" + alias, b" " + name)
+    with plain_copy(path, data) as plain, _complaints_raised(path):
         reader = vtkDataSetReader()
         reader.SetFileName(str(plain))
         reader.ReadAllScalarsOn()
