@@ -98,6 +98,15 @@ def test_the_true_cause_is_named(tmp_path, name, text, message):
         read_mesh(written(tmp_path / name, text))
 
 
+@pytest.mark.parametrize("name", ["a.stl", "a.ply"])
+def test_blank_lines_and_comments_in_any_encoding(tmp_path, name):
+    text = written(tmp_path / name, box(2), binary=False).read_text() + "\n \n"
+    text = text.replace("comment ", "comment Träger ")
+    assert volume(read_mesh(written(tmp_path / name, text.encode("cp1252"))).mesh) == pytest.approx(
+        1
+    )
+
+
 def test_su2_markers_keep_their_names(tmp_path):
     text = (
         "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 2\n"

@@ -118,6 +118,7 @@ def test_abaqus_faces(tmp_path, kind, shape, middles, letter, sides):
         (SQUARE.replace("*node", "*node, system=C"), "SYSTEM=C"),
         (SQUARE.replace("cpe3h", "U1"), "type U1"),
         (SQUARE.replace("1., 1.", "1,5, 1,5"), "decimals with a point"),
+        (SQUARE.replace("1., 1.", "1,5, 1,5, 0,0"), "decimals with a point"),
         (SQUARE.replace("30, 40", "30"), "element 9 does not have 3 nodes"),
         (SQUARE.replace("30, 40", "30, 41"), "node 41 is not listed"),
         (SQUARE + "*Elset, elset=a\nb\n", "refers to 'b'"),
@@ -125,11 +126,20 @@ def test_abaqus_faces(tmp_path, kind, shape, middles, letter, sides):
         ("*Include, input=a.inp\n", "includes itself"),
         (ASSEMBLY.removesuffix("*End Assembly\n"), "END ASSEMBLY is missing"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_bad_decks(shared_path, text, message):
     with pytest.raises(ValueError, match=message):
         read_mesh(written(shared_path / "a.inp", text))
+
+
+def test_what_is_no_cell_or_tag_is_reported(tmp_path):
+    extra = "*Element, type=MASS\n7, 10\n*Nset, nset=pin\n10\n*Elset, elset=a\n5, 6, 7\n"
+    with pytest.warns(UserWarning) as notes:
+        data = read_mesh(written(tmp_path / "a.inp", SQUARE + extra))
+    for words in ("MASS elements", "node sets ['pin']", "not listed, such as 6"):
+        assert any(words in str(note.message) for note in notes)
+    assert len(centres(data, "a")) == 1
 
 
 def exodus(path, kind, points, sides, hdf):

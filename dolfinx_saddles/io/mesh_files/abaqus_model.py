@@ -1,5 +1,6 @@
 """The meaning of Abaqus input: the nodes, elements, sets and surfaces of each placed instance."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,6 +15,9 @@ from .blocks import Unreadable, damaged
 # Keywords that make or move nodes and elements by rules which only Abaqus applies.
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 _REMEDY = "Import it into Abaqus/CAE and write it again, which lists all nodes and elements."
+
+# Cosines typed with two digits make a normal of unit length to within this; decimal commas do not.
+_UNIT_LENGTH = 0.02
 
 NODE = "NODE"  # In place of a side, marks a member of a surface that is a node.
 _ATTACHED = -1  # In place of its position, marks an element that is no part of the mesh.
@@ -87,13 +91,15 @@ class Model:
     def _add_nodes(self, scope: Scope, card: Card) -> None:
         numbers, added = scope.numbers["NSET"], []
         for label, *rest in card.rows():
+            values = [_real(text) for text in rest]
             # After the coordinates may follow the three cosines of a normal.
-            if len(rest) not in (1, 2, 3, 6):
+            normal = len(values) == 6 and abs(math.hypot(*values[3:]) - 1) < _UNIT_LENGTH
+            if not (1 <= len(values) <= 3 or normal):
                 raise Unreadable(
                     f"the node {', '.join([label, *rest])!r} is not a number and its coordinates. "
                     "Separate them by commas, and write decimals with a point."
                 )
-            point = [_real(text) for text in [*rest, "", ""][:3]]
+            point = [*values, 0.0, 0.0][:3]
             position = numbers.setdefault(_integer(label), len(self.points))
             if position == len(self.points):
                 self.points.append(point)
@@ -120,7 +126,7 @@ class Model:
             scope.group("ELSET", name).members.setdefault("", []).extend(_in_mesh(added))
 
     def _add_set(self, scope: Scope, card: Card) -> None:
-        kind, source, members = card.keyword, scope, []
+        kind, source, members, absent = card.keyword, scope, [], []
         if instance := card.parameters.get("INSTANCE"):
             if instance.upper() not in self.instances:
                 raise damaged(f"a set is in the instance {instance}, which is not listed")
@@ -128,8 +134,18 @@ class Model:
         for row in card.rows():
             if "GENERATE" in card.parameters:
                 members += _generated(row, source.numbers[kind])
-            else:
-                members += [m for entry in row if entry for m in self._find(source, kind, entry)]
+                continue
+            for entry in filter(None, row):
+                if entry.isdigit() and int(entry) not in source.numbers[kind]:
+                    absent.append(entry)
+                else:
+                    members += self._find(source, kind, entry)
+        if absent:  # Abaqus too only warns.
+            warnings.warn(
+                f"the set {card.required(kind)} has {len(absent)} members that are not listed, "
+                f"such as {absent[0]}.",
+                stacklevel=1,
+            )
         if kind == "NSET" and "ELSET" in card.parameters:
             for element in _in_mesh(self._find(source, "ELSET", card.parameters["ELSET"])):
                 members += self.elements[element][1]

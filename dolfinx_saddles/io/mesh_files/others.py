@@ -108,6 +108,9 @@ def read(path: Path, kind: str) -> Contents:
     _check_whole(path, kind)
     # TetGen's reader opens a second file, and a binary UGRID file may start with any bytes.
     data = path.read_bytes() if kind in ("tetgen", "ugrid") else load(path)
+    if kind in ("ply", "stl") and b"\0" not in data:
+        # These readers stumble over blank lines at the end, and over comments that are not UTF-8.
+        data = data.decode(errors="replace").rstrip().encode() + b"\n"
     with (
         plain_copy(path, data) as plain,
         _finite_files(reader_map[kind]),
