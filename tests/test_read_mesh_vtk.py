@@ -128,6 +128,8 @@ def test_slits_stay_open(tmp_path):
     assert vertices(slit) == 5
     assert vertices(numbered(SQUARE, [0, 1, 2, 3]), numbered(RIGHT, [1, 4, 5, 6])) == 7
     assert vertices(numbered(SQUARE, [0, 1, 2, 3]), numbered(RIGHT, [0, 1, 2, 3])) == 6
+    with pytest.warns(UserWarning, match="it has a slit"):
+        assert vertices(slit, piece(-SQUARE, HALVES)) == 8
     with pytest.raises(ValueError, match="which belong together is unknown"):
         vertices(slit, piece(RIGHT, HALVES))
 

@@ -1,5 +1,6 @@
 """One mesh from several pieces, and tags from further files, matched by where their nodes lie."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -109,6 +110,12 @@ def _between_pieces(whole: Contents, same: Array, owners: Array, used: Array) ->
             f"its pieces meet at {whole.points[unclear.argmax()].tolist()}, where one of them has "
             "several nodes, so which belong together is unknown. Write it as one piece, or with "
             "global node numbers in point data called 'GlobalNodeIds'."
+        )
+    if (nodes > pieces).any() and (pieces > 1).any():
+        warnings.warn(
+            "it has a slit, and its pieces were joined wherever they touch, which closes any slit "
+            "between two. Write it as one piece, or with point data called 'GlobalNodeIds'.",
+            stacklevel=1,
         )
     return np.where((nodes > pieces)[same], np.arange(len(same)), same)
 
