@@ -10,7 +10,12 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from .errors import UnsuitedError
+
 Array = npt.NDArray[Any]
+
+# Making a mesh and solving on it takes fewer communicators than this at one time.
+_FOR_A_MESH = 64
 
 _duplicates: list[MPI.Intracomm] = []
 
@@ -24,15 +29,19 @@ def ranks_of(mesh: Any) -> MPI.Intracomm:
     return lasting(mesh.comm)
 
 
-def communicators_left(comm: MPI.Intracomm, wanted: int) -> bool:
-    """Whether MPI can still make so many communicators. DOLFINx aborts if it cannot."""
+def require_communicators(comm: MPI.Intracomm) -> None:
+    """Fail clearly before a new mesh needs more communicators than are left; DOLFINx aborts."""
     made: list[MPI.Intracomm] = []
     with suppress(MPI.Exception):
-        while len(made) < wanted:
+        while len(made) < _FOR_A_MESH:
             made.append(comm.Dup())
     for duplicate in made:
         duplicate.Free()
-    return len(made) == wanted
+    if len(made) < _FOR_A_MESH:
+        raise UnsuitedError(
+            "MPI has no communicators left for another mesh: each mesh that is kept holds some. "
+            "Save results that have meshes of their own, and let go of them."
+        )
 
 
 def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:

@@ -1,16 +1,17 @@
 """What the stationary methods return. Attributes are plain data, equal on all ranks."""
 
 import json
-import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
-from .parallel import Array, collectively, ranks_of
+from .files import PathLike, checked_path, replacing
+from .parallel import Array, collectively, lasting, ranks_of
 from .problem import Problem
 from .sampling import Sampler
 
@@ -147,7 +148,7 @@ class Landscape:
         graph.add_edges_from(self.edges)
         return graph
 
-    def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
+    def to_json(self, path: PathLike | None = None) -> str:
         """The graph as JSON text. With `path` it is also written, and the call is collective."""
         text = json.dumps(
             {
@@ -159,10 +160,13 @@ class Landscape:
             indent=1,
         )
         if path is not None:
-            comm = ranks_of(self.points[0].u.function_space.mesh)
+            target, comm = checked_path(path), lasting(MPI.COMM_WORLD)
+            if self.points:
+                comm = ranks_of(self.points[0].u.function_space.mesh)
             with collectively(comm):
                 if comm.rank == 0:
-                    Path(path).write_text(text, encoding="utf-8")
+                    with replacing(target) as draft:
+                        draft.write_text(text, encoding="utf-8")
         return text
 
     def _nodes(self) -> list[dict[str, Any]]:
@@ -190,3 +194,7 @@ class Transition:
     arclength: Array = field(repr=False)
     saddles: list[CriticalPoint] = field(default_factory=list, repr=False)
     minima: list[CriticalPoint] = field(default_factory=list, repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.saddles:
+            self.saddles.append(self.saddle)

@@ -5,6 +5,7 @@ import json
 import networkx
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh
 from examples import (
     SELF,
@@ -40,6 +41,14 @@ def test_saddle_of_each_index_from_zero(index, energy):
 def test_an_index_that_no_point_has():
     with pytest.raises(ds.ConvergenceError, match="index 3"):
         ds.saddle(sine_gordon(4, 6), mixed_modes, 3)
+
+
+@parallel
+@pytest.mark.parametrize("guess", [0.0, -3.0])
+def test_a_saddle_from_below_a_minimum(guess):
+    line = mesh.create_unit_interval(WORLD, 32)
+    bratu = ds.Problem(line, lambda u, x: -3 * ufl.exp(u), dirichlet=0.0, degree=2)
+    assert ds.saddle(bratu, guess, 1)(np.array([[0.5]])) == pytest.approx(1.97527, abs=1e-5)
 
 
 def test_steps_do_not_grow_with_the_mesh():
@@ -99,6 +108,24 @@ def test_translates_are_one_point():
     assert result.euler_characteristic is None
 
 
+def test_a_kink_and_its_negative_are_two_points():
+    problem = ds.Problem(
+        mesh.create_unit_interval(WORLD, 60), double_well, diffusion=3e-3, degree=2
+    )
+    with pytest.warns(UserWarning, match="budget"):
+        points = ds.landscape(problem, lambda x: np.cos(3 * np.pi * x[0]), budget=30).points
+    kinks = [w for w in points if w.energy == pytest.approx(2 / 3 * 6e-3**0.5, rel=1e-3)]
+    assert sorted(round(w(np.zeros((1, 1)))[0]) for w in kinks) == [-1, 1]
+    assert all(w.nullity == 1 for w in kinks)
+
+
+@parallel
+def test_a_circle_of_states_is_one_point():
+    line = mesh.create_unit_interval(WORLD, 16)
+    result = ds.landscape(ds.Problem(line, double_well, diffusion=0.05, degree=2, components=2))
+    assert [(w.index, w.nullity) for w in result.points] == [(4, 0), (2, 1), (0, 1)]
+
+
 def test_the_budget_ends_a_search_aloud():
     with pytest.warns(UserWarning, match="budget of 3"):
         result = ds.landscape(sine_gordon(6, 8), budget=3)
@@ -136,6 +163,50 @@ def test_a_kink_is_the_barrier_in_one_dimension():
     ]
     assert barriers[0] == pytest.approx(barriers[1], rel=1e-8)
     assert barriers[0] == pytest.approx(2 * 2**0.5 / 3 * 0.1, rel=1e-4)
+
+
+def test_a_dumbbell_has_one_path_either_way():
+    box = mesh.create_rectangle(WORLD, [[0, 0], [2.4, 1]], [24, 10])
+    cells = np.arange(box.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(box, 2, cells).T
+    inside = (x < 1) | (abs(y - 0.5) < 0.1) | ((x > 1.6) & (y < 0.8))
+    problem = ds.Problem(mesh.create_submesh(box, 2, cells[inside])[0], double_well, diffusion=0.02)
+    there, back = ds.transition(problem, -1.0, 1.0), ds.transition(problem, 1.0, -1.0)
+    np.testing.assert_allclose(there.energies, back.energies[::-1], atol=1e-9)
+    assert [w.index for w in there.saddles + there.minima] == [1, 1, 0, 0, 0]
+    assert there.barrier == pytest.approx(back.barrier)
+    # A straight interface across the larger lobe has this energy.
+    assert there.barrier == pytest.approx(2 / 3 * 0.04**0.5, rel=0.05)
+
+
+@parallel
+def test_a_washboard_has_all_its_wells_and_crests():
+    line = mesh.create_unit_interval(WORLD, 4)
+    result = ds.transition(ds.Problem(line, lambda u, x: -ufl.cos(u) - u / 10), 0.0, 6 * np.pi)
+    wells = np.arcsin(0.1) + 2 * np.pi * np.arange(4)
+    crests = wells[:-1] + np.pi - 2 * np.arcsin(0.1)
+    for points, places in ((result.minima, wells), (result.saddles, crests)):
+        np.testing.assert_allclose([w(np.zeros((1, 1)))[0] for w in points], places, rtol=1e-7)
+        assert all(np.isclose(result.energies, w.energy).any() for w in points)
+    assert (result.saddle, len(result.path)) == (result.saddles[0], 24)
+
+
+def test_nematic_states_turn_through_a_third():
+    # The square well of Luo, Majumdar and Erban, "Multistability in planar liquid crystal wells".
+    def ramp(t):
+        return np.clip(np.minimum(t, 1 - t) / 0.18, 0, 1)
+
+    problem = ds.Problem(
+        square(10, diagonal=mesh.DiagonalType.crossed),
+        lambda q, x: (ufl.dot(q, q) - 1) ** 2 / 0.06**2,
+        diffusion=2.0,
+        components=2,
+        degree=2,
+        dirichlet=lambda x: np.array([ramp(x[0]) - ramp(x[1]), 0 * x[0]]),
+    )
+    result = ds.transition(problem, (0.0, 1.0), (0.0, -1.0))
+    assert [w.energy for w in result.saddles] == pytest.approx([63.757] * 2, abs=1e-3)
+    assert [w.index for w in result.minima] == [0, 0, 0]
 
 
 @pytest.mark.parametrize(

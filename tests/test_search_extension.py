@@ -11,6 +11,7 @@ from examples import (
     WORLD,
     assert_sine_gordon,
     grid,
+    integral,
     lane_emden,
     quartic,
     sine_gordon,
@@ -44,6 +45,7 @@ def test_lane_emden(eigenvalue):
     assert [(w.energy, w.index) for w in found] == [
         (pytest.approx(energy, abs=1e-8), index) for energy, index in LANE_EMDEN[eigenvalue]
     ]
+    assert all(w.counted for w in found)
     assert sorted(guess.solution for guess in found.guesses) == list(range(len(found)))
 
 
@@ -232,6 +234,38 @@ def test_a_force_that_is_not_zero_on_the_boundary():
     assert [w.energy for w in spectral] == pytest.approx([w.energy for w in elements], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "options", [{"modes": 4}, {"modes": 6}, {"modes": 8}, {}, {"spectral": 60}]
+)
+def test_more_modes_lose_none_of_carriers_solutions(options):
+    # Shooting finds 8 at ε = 0.2.
+    problem = ds.Problem(
+        mesh.create_interval(WORLD, 60, [-1, 1]),
+        lambda y, x: -(1 - x[0] ** 2) * y**2 - y**3 / 3 + y,
+        diffusion=0.04,
+        dirichlet=0.0,
+        degree=3,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Of .* guesses")
+        found = ds.search_extension(problem, **options)
+    assert [w.index for w in found] == [0, 1, 1, 2, 2, 3, 3, 4]
+
+
+# The eigenvalues are those of Trefethen and Betcke, "Computed eigenmodes of planar regions".
+@pytest.mark.parametrize(("eigenvalue", "humps"), [(29.5215, 4), (44.9485, 4)])
+def test_high_eigenvalues_of_the_l_shape(eigenvalue, humps):
+    whole = square(16, -1, 1)
+    cells = mesh.locate_entities(whole, 2, lambda x: (x[0] < 1e-9) | (x[1] > -1e-9))
+    middles = mesh.compute_midpoints(whole, 2, cells)
+    shape = mesh.create_submesh(whole, 2, cells[(middles[:, 0] < 0) | (middles[:, 1] > 0)])[0]
+    w, negative = ds.search_extension(lane_emden(shape, degree=2), eigenvalue=eigenvalue)
+    assert w.energy == pytest.approx(negative.energy)
+    # Every solution has E = ∫ u⁴/4, and an unstable mode for each of its nodal domains.
+    assert w.energy == pytest.approx(integral(shape, w.u**4 / 4 * ufl.dx), rel=1e-8)
+    assert w.index >= humps
+
+
 def test_a_combination_given_as_a_field():
     found = ds.search_extension(
         box(), eigenvalue=10, spectral=48, combination=lambda x: np.sin(x[0]) * np.sin(3 * x[1])
@@ -253,7 +287,7 @@ def test_guesses_that_lead_nowhere_are_reported(monkeypatch):
     [
         ({}, {"eigenvalue": 6}, "no eigenvalue.* 2, 5, 8"),
         ({"degree": 3}, {"eigenvalue": 6.5, "spectral": None}, "no eigenvalue"),
-        ({}, {}, "exactly one"),
+        ({}, {"modes": 1, "eigenvalue": 2}, "not both"),
         ({}, {"modes": 1000}, "limit is 64"),
         ({}, {"eigenvalue": 1105, "spectral": 100}, "dimension 8.*max_guesses=1000"),
         ({}, {"modes": 1, "spectral": 10**5}, "limit in 2D is N = 512"),

@@ -1,5 +1,7 @@
 """Eigenvalues, index and nullity against Fourier series."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 import ufl
@@ -66,7 +68,7 @@ def test_without_a_factorisation(monkeypatch):
     cube = mesh.create_box(WORLD, [[0] * 3, [np.pi] * 3], [6] * 3)
     result = ds.spectrum(lane_emden(cube, degree=2, reaction=-7.5), 0.0, k=2)
     np.testing.assert_allclose(result.values, [-4.5, -1.5], atol=0.06)
-    assert (result.index, result.nullity) == (4, 0)
+    assert (result.index, result.nullity, result.counted) == (4, 0, False)
 
 
 def test_inertia_from_a_distributed_factorisation(monkeypatch):
@@ -74,3 +76,42 @@ def test_inertia_from_a_distributed_factorisation(monkeypatch):
     result = ds.spectrum(sine_gordon(11), 0.0, k=2)
     np.testing.assert_allclose(result.values, [-9, -6], atol=0.01)
     assert result.index == 6
+
+
+def pit(u, x):
+    narrow = 1.5e4 * ufl.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.0085**2)
+    return -u[0] + (u[0] ** 4 + u[1] ** 4) / 4 + (150 - narrow / 2) * u[1] ** 2
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_a_mode_that_the_coarse_mesh_lacks(monkeypatch, counted):
+    if not counted:
+        monkeypatch.setitem(solvers._AFFORDABLE, 2, 20_000)
+    problem = ds.Problem(square(51), pit, components=2, dirichlet=(0.0, 0.0))
+    w = ds.newton(problem, (0.0, 0.0), uniform=True, max_cells=10_000)
+    assert (w.index, w.nullity, w.counted) == (1, 0, counted)
+    assert w.eigenvalues[0] == pytest.approx(-48.2, abs=0.05)
+
+
+@pytest.mark.parametrize("k", [1, 6, 500])
+def test_the_index_does_not_depend_on_k(k):
+    line = mesh.create_unit_interval(WORLD, 300)
+    problem = ds.Problem(line, lambda u, x: -(np.pi**2 + 0.01) * u**2 / 2, dirichlet=0.0, degree=2)
+    result = ds.spectrum(problem, 0.0, k)
+    assert (result.index, result.nullity, result.counted) == (1, 0, True)
+    assert result.values[0] == pytest.approx(-0.01, rel=1e-4)
+
+
+@pytest.mark.parametrize("mean", [None, 0.0])
+def test_tiny_cells_do_not_swamp_the_lowest_eigenvalues(mean):
+    line = mesh.create_unit_interval(WORLD, 40)
+    line.geometry.x[:, 0] **= 6
+    result = ds.spectrum(ds.Problem(line, double_well, degree=3, mean=mean), 0.0, k=2)
+    expected = np.array([0, np.pi**2, 4 * np.pi**2])[mean is not None :][:2] - 1
+    np.testing.assert_allclose(result.values, expected, atol=1e-3)
+
+
+def test_a_factorisation_that_fails_gives_no_count(monkeypatch):
+    monkeypatch.setattr(solvers, "_failure", lambda _: PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
+    with pytest.raises(ds.ConvergenceError, match="counts eigenvalues failed"):
+        ds.spectrum(sine_gordon(11), 0.0)

@@ -287,7 +287,7 @@ def test_potential_with_the_gradient_of_a_parameter(shared_path):
         ("cut", "truncated"),
         ("values", "checksum"),
         ("manifest", "checksum"),
-        ("newer", "newer format 2"),
+        ("newer", "newer format 3"),
         ("foreign", "not a file that"),
         ("missing", "no file"),
     ],
@@ -303,7 +303,7 @@ def test_bad_files(shared_path, harm, message):
             if harm == "manifest":
                 file["manifest"][40] ^= 1
             if harm == "newer":
-                file.attrs["format_version"] = 2
+                file.attrs["format_version"] = 3
         if harm == "cut":
             path.write_bytes(whole[:-100])
     with pytest.raises(FileNotFoundError if harm == "missing" else ValueError, match=message):
@@ -318,6 +318,42 @@ def test_format_1_still_resumes():
     assert flow.t == 0.03 and flow.problem is problem
     # Loosely, as the defaults of a new flow may change while those in the file stay.
     assert flow.run(0.06).energy == pytest.approx(unbroken.run(0.06).energy, rel=1e-3)
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("name", "flow", "options"),
+    [("sav", ds.SAVFlow, {"conserved": True}), ("linearized", ds.LinearizedFlow, {})],
+)
+def test_controlled_flows_of_format_1_resume(shared_path, name, flow, options):
+    # Saved again without its problem, a file of an older format becomes one of the newest.
+    ds.save(shared_path / "again.h5", ds.load(HERE / "data" / f"format_1_{name}.h5"))
+    unbroken = flow(square(), start, dt=1e-3, tol=1e-2, **options).run(0.2)
+    for path in (HERE / "data" / f"format_1_{name}.h5", shared_path / "again.h5"):
+        loaded = ds.load(path, square())
+        assert loaded.t == 0.1
+        assert loaded.run(0.2).energy == pytest.approx(unbroken.energy, rel=5e-3)
+
+
+@parallel
+def test_a_transition_of_format_1_opens():
+    old = ds.load(HERE / "data" / "format_1_transition.h5", square())
+    assert (old.saddles, old.minima, old.saddle.counted) == ([old.saddle], [], False)
+    assert (len(old.path), old.saddle.index) == (5, 1)
+    assert old.barrier == pytest.approx(ds.newton(square(), old.saddle).energy)
+
+
+@parallel
+def test_all_points_of_a_transition_are_kept(shared_path):
+    line = meshes.create_unit_interval(WORLD, 4)
+    problem = ds.Problem(line, lambda u, x: -ufl.cos(u) + u / 10)
+    ds.save(shared_path / "path.h5", saved := ds.transition(problem, 0.0, 4 * np.pi, images=9))
+    loaded = ds.load(shared_path / "path.h5", problem)
+    assert loaded.saddle is loaded.saddles[1]
+    assert [(w.energy, w.index, w.counted) for w in loaded.saddles + loaded.minima] == [
+        (w.energy, index, True)
+        for w, index in zip(saved.saddles + saved.minima, [1, 1, 0, 0, 0], strict=True)
+    ]
 
 
 @parallel

@@ -1,5 +1,8 @@
 """Local refinement of simplex meshes, and of a discretization with them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -9,14 +12,13 @@ from dolfinx.mesh import Mesh
 from ..cells import BATCH, affine_frames, cell_nodes, geometry_element, owned_cells
 from ..discretization.elements import FiniteElements
 from ..discretization.operators import Operator
-from ..errors import ConvergenceError
-from ..parallel import Array, communicators_left, fetch, ranks_of
+from ..parallel import Array, anywhere, fetch, ranks_of, require_communicators
 from ..problem import Problem
 from .rebalance import lacks_ghosts, rebalance, rebuild, uneven
 from .transfer import Transfer
 
-# Making a mesh and solving on it takes fewer communicators than this at one time.
-_COMMUNICATORS = 64
+# Far above rounding and far below any real difference of lengths, with no symmetry.
+_STRAIN = 1e-6 * np.array([[0.0, 0.13, 0.07], [0.13, 1.0, 0.29], [0.07, 0.29, 2.3]])
 
 
 def require_adaptable(problem: Problem, remedy: str) -> None:
@@ -36,11 +38,7 @@ def require_adaptable(problem: Problem, remedy: str) -> None:
 
 def refine(mesh: Mesh, marked: Array) -> Transfer:
     """Bisect every edge of the owned cells where `marked` is true, and rebalance. Collective."""
-    if not communicators_left(ranks_of(mesh), _COMMUNICATORS):
-        raise ConvergenceError(
-            "MPI has no communicators left for another mesh: each mesh that is kept holds some. "
-            "Save results that have meshes of their own, and let go of them."
-        )
+    require_communicators(ranks_of(mesh))
     if geometry_element(mesh).degree > 1:
         return _refine_curved(mesh, marked)
     transfer = _bisect(mesh, marked)
@@ -77,19 +75,41 @@ def _bisect(mesh: Mesh, marked: Array) -> Transfer:
         edges = meshes.compute_incident_entities(mesh.topology, edges, dim, 1)
     # On one rank, DOLFINx's default partitioner leaks a communicator with each mesh.
     options = {"partitioner": None} if ranks_of(mesh).size == 1 else {}
-    fine, parents, _ = meshes.refine(mesh, edges, **options)
+    # Where every cell is marked, the result is to be DOLFINx's own uniform refinement.
+    with _strained(mesh) if anywhere(ranks_of(mesh), marked == 0) else nullcontext():
+        fine, parents, _ = meshes.refine(mesh, edges, **options)
+        frames = affine_frames(mesh)
     # DOLFINx lists the parents in the order in which it made the cells, not the order they have.
-    first = mesh.topology.index_map(dim).local_range[0]
+    comm, first = ranks_of(mesh), mesh.topology.index_map(dim).local_range[0]
     made = np.asarray(fine.topology.original_cell_index)
-    parents = fetch(ranks_of(mesh), parents.astype(np.int64) + first, made)
-    frames = fetch(ranks_of(mesh), affine_frames(mesh), parents)
+    parents = fetch(comm, parents.astype(np.int64) + first, made)
+    frames = fetch(comm, frames, parents)
+    vertices = fetch(comm, cell_nodes(mesh, slice(owned_cells(mesh))), parents)
     corners = np.empty((len(parents), dim + 1, dim), dtype=np.float32)
+    unstrained = np.empty_like(fine.geometry.x)
     for start in range(0, len(parents), BATCH):
         part = slice(start, start + BATCH)
         offsets = cell_nodes(fine, part) - frames[part, :1]
         # A child's vertices lie at exact multiples of a half in its parent's reference cell.
-        corners[part] = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
+        corners[part] = inside = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
+        weights = np.concatenate([1 - inside.sum(axis=2, keepdims=True), inside], axis=2)
+        unstrained[fine.geometry.dofmaps[0][part]] = weights @ vertices[part]
+    fine.geometry.x[:] = unstrained
     return Transfer(mesh, fine, parents, corners)
+
+
+@contextmanager
+def _strained(mesh: Mesh) -> Iterator[None]:
+    """DOLFINx compares lengths of edges, which a regular mesh has equal. Rounding would decide,
+    and so the unit of length; under a slight strain their directions do.
+    """
+    x, dim = mesh.geometry.x, mesh.geometry.dim
+    original = x.copy()
+    x[:, :dim] += original[:, :dim] @ _STRAIN[:dim, :dim]
+    try:
+        yield
+    finally:
+        x[:] = original
 
 
 def _refine_curved(mesh: Mesh, marked: Array) -> Transfer:

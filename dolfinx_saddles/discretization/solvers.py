@@ -161,7 +161,10 @@ class Solvers:
         """For a symmetric matrix, given a definite solver for its principal part."""
         if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
             return self._hold(self.direct(matrix))
-        return self.krylov(matrix.mat, "minres", preconditioner, 1e-7)
+        # With held rows the preconditioner is only semidefinite, which MINRES takes for a fault.
+        return self.krylov(
+            matrix.mat, "gmres" if len(self.held) else "minres", preconditioner, 1e-7
+        )
 
     def multigrid(self, matrix: Operator, *, exact: bool = False) -> Solver:
         """One cycle for a positive definite matrix, or conjugate gradients around it."""
@@ -242,6 +245,7 @@ class Solvers:
         ksp.setOperators(mat)
         ksp.setType(kind)
         ksp.setTolerances(rtol=rtol, max_it=2000)
+        ksp.setGMRESRestart(100)
         return ksp
 
     def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:

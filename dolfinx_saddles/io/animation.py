@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import finite, integer
-from ..parallel import collectively, lasting
-from .output import PathLike, checked_path, is_flow, prepare, replacing, states_of
+from ..files import PathLike, checked_path, prepare, replacing
+from ..parallel import collectively, ranks_of
+from .output import is_flow, states_of
 from .pictures.samples import Sample, sample_state
 
 _FRAME_MS, _LAST_FRAME_MS = 100, 1000
@@ -49,7 +50,7 @@ def animate(
     if not is_flow(flow):
         raise TypeError(f"flow must be a flow, not {type(flow).__name__}.")
     file, frames = checked_path(path, (".gif",)), integer("frames", frames, least=2)
-    start, comm = flow.t, lasting(flow.u.function_space.mesh.comm)
+    start, comm = flow.t, ranks_of(flow.u.function_space.mesh)
     if finite("until", until) <= start:
         raise ValueError(f"until must be later than the flow's time {start}, not {until}.")
     with collectively(comm):

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import ConvergenceError, finite
+from ..files import PathLike, checked_path, prepare
 from ..flows.flow import Flow
-from ..parallel import collectively, lasting
-from .output import PathLike, checked_path, prepare
+from ..parallel import collectively, ranks_of
 from .signals import noted_signals
 from .storage import save
 
@@ -43,7 +43,7 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
     if every != math.inf and finite("every", every) < 0:
         raise ValueError(f"every is a number of seconds and must not be negative, but is {every}.")
     # The block may change the working directory.
-    path, comm = checked_path(path).absolute(), lasting(flow.u.function_space.mesh.comm)
+    path, comm = checked_path(path).absolute(), ranks_of(flow.u.function_space.mesh)
     with collectively(comm):
         if comm.rank == 0:
             prepare(path)

@@ -12,19 +12,9 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
-from ..parallel import collectively, lasting
-from .output import (
-    PathLike,
-    State,
-    checked_history,
-    checked_path,
-    is_flow,
-    legible,
-    prepare,
-    replacing,
-    resolved,
-    states_of,
-)
+from ..files import PathLike, checked_path, prepare, replacing, resolved
+from ..parallel import collectively, ranks_of
+from .output import State, checked_history, is_flow, legible, states_of
 from .vtk import Grid, sources, write_index
 
 # Times this close are equal, as a restarted run may reach one by another sum of steps.
@@ -66,7 +56,7 @@ def _export_history(path: Path, thing: Any) -> None:
         return _write_csv(path, thing)
     if not (hasattr(thing, "history") and hasattr(thing, "u")):
         raise TypeError(f"{type(thing).__name__} has no history for a CSV file; use .pvd.")
-    comm, history = lasting(thing.u.function_space.mesh.comm), thing.history
+    comm, history = ranks_of(thing.u.function_space.mesh), thing.history
     with collectively(comm):
         if comm.rank == 0:
             _write_csv(path, history)
@@ -95,7 +85,7 @@ def _export_pieces(path: Path, grid: Grid) -> None:
 
 def _export_series(path: Path, states: list[State], time: float | None) -> None:
     """Add one state at `time` to the index, or replace the index by numbered states."""
-    comm = lasting(states[0].u.function_space.mesh.comm)
+    comm = ranks_of(states[0].u.function_space.mesh)
     old: list[tuple[float, Path]] = []
     with collectively(comm):
         if comm.rank == 0:

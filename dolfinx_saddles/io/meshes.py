@@ -16,7 +16,7 @@ from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, meshtags
 
 from ..cells import facets_of_cells
-from ..parallel import Array, collectively, fetch, lasting
+from ..parallel import Array, collectively, fetch, lasting, ranks_of
 from ..tags import NamedTags
 from .mesh_files import formats
 from .mesh_files.blocks import DEGREES, Unreadable, damaged
@@ -152,7 +152,7 @@ def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
 def _tags(mesh: Mesh, dim: int, table: Table | None) -> NamedTags | None:
     if table is None:
         return None
-    values = fetch(lasting(mesh.comm), table.values, mesh.topology.original_cell_index).ravel()
+    values = fetch(ranks_of(mesh), table.values, mesh.topology.original_cell_index).ravel()
     entities = np.arange(len(values), dtype=np.int32)
     if dim < mesh.topology.dim:
         entities = facets_of_cells(mesh).ravel()

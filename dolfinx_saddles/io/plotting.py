@@ -9,11 +9,12 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from ..errors import one_of
-from ..parallel import collectively, lasting
+from ..files import PathLike, checked_path, prepare
+from ..parallel import collectively, ranks_of
 from ..problem import Problem
 from ..progress import logger
 from ..results import Landscape, Spectrum, Transition
-from .output import PathLike, check_mesh, checked_history, checked_path, legible, prepare, states_of
+from .output import check_mesh, checked_history, legible, states_of
 from .pictures.samples import Sample, sample_mesh, sample_state
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -57,10 +58,10 @@ def plot(
     if isinstance(thing, Mesh | Problem):
         domain = thing if isinstance(thing, Mesh) else thing.mesh
         check_mesh(domain)
-        comm, samples = lasting(domain.comm), [sample_mesh(domain)]
+        comm, samples = ranks_of(domain), [sample_mesh(domain)]
     else:
         states = states_of(thing, "a mesh, a Problem or a history")
-        comm = lasting(states[0].u.function_space.mesh.comm)
+        comm = ranks_of(states[0].u.function_space.mesh)
         samples = [sample_state(state, wires=mesh, among=len(states)) for state in states]
     picture = None
     with collectively(comm):

@@ -4,11 +4,11 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ..files import PathLike, checked_path
 from ..parallel import lasting
 from ..problem import Problem, require_problem
 from .archive.container import Reader, writing
 from .archive.things import Decoder, Encoder, first_function
-from .output import PathLike, checked_path
 
 
 def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> None:

@@ -20,8 +20,9 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
 from ..cells import geometry_element, owned_cells, physical_points
-from ..parallel import Array, collectively, lasting
-from .output import known_values, prepare, replacing, resolved
+from ..files import prepare, replacing, resolved
+from ..parallel import Array, collectively, ranks_of
+from .output import known_values
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -50,8 +51,9 @@ class Grid:
             dtype=mesh.geometry.x.dtype,
         )
         cells = slice(owned_cells(mesh))
-        dofs = fem.functionspace(mesh, element).dofmap.list[cells]
-        _, first, nodes = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
+        dofmap = fem.functionspace(mesh, element).dofmap
+        dofs = dofmap.list[cells]
+        used, first, nodes = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
         order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, element.dim))
         reference = element.basix_element.points
 
@@ -59,11 +61,14 @@ class Grid:
             rows = values.reshape(len(values), dofs.size)[:, first].T.astype(float)
             return np.pad(rows, ((0, 0), (0, int(len(values) == 2))))
 
-        self.comm = lasting(mesh.comm)
+        self.comm = ranks_of(mesh)
         self._points = at_nodes(physical_points(mesh, cells, reference))
         self._values = {
             name: at_nodes(known_values(u, cells, reference)) for name, u in functions.items()
         }
+        if self.comm.size > 1:
+            # Without them a reader must join the pieces by position, and would close a slit.
+            self._values["GlobalNodeIds"] = dofmap.index_map.local_to_global(used)[:, None]
         self._cells = nodes.reshape(dofs.shape)[:, order].astype(np.int64)
         self._type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
         self._facts = facts

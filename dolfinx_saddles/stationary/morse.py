@@ -173,7 +173,8 @@ class Morse:
             riesz = solvers.preconditioner(space.metric_matrix)
             for _ in range(3):
                 x = x - solvers.indefinite(space.hessian(x), riesz)(space.gradient(x))
-        return Eigenproblem(space, space.hessian(x)).lowest(count)[0]
+        first = space.variation(coarse.function(self.modes[0], variation=True), "a mode")
+        return Eigenproblem(space, space.hessian(x)).lowest(count, (self.values[0], first))[0]
 
 
 def mode_sizes(space: FiniteElements, modes: Array) -> Array:

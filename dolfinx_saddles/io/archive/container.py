@@ -19,10 +19,11 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from ...files import replacing
 from ...parallel import Array, collectively
-from ..output import replacing
+from .migrations import upgrade
 
-FORMAT = 1
+FORMAT = 2
 Entry = dict[str, Any]
 
 _MARK = b"dolfinx_saddles"
@@ -116,7 +117,7 @@ class Reader:
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         self.path, self.comm = path, comm
         self._file: Any = None
-        text = b""
+        text, self._version = b"", FORMAT
         try:
             with collectively(comm):
                 if comm.rank == 0:
@@ -125,6 +126,7 @@ class Reader:
             self.__exit__()
             raise
         self.manifest: Entry = json.loads(comm.bcast(text))
+        upgrade(self.manifest, comm.bcast(self._version))
 
     def __enter__(self) -> "Reader":
         return self
@@ -194,6 +196,7 @@ class Reader:
                 f"'{path}' has the newer format {version}, but this version of dolfinx_saddles "
                 f"reads up to format {FORMAT}. Upgrade the package."
             )
+        self._version = int(version)
         with suppress(Exception):
             text: bytes = self._file["manifest"][:].tobytes()
             if hashlib.sha256(text).hexdigest().encode() == facts["manifest_sha256"]:

@@ -15,7 +15,7 @@ from ...cells import (
     physical_points,
     quadrature,
 )
-from ...parallel import Array, lasting, total
+from ...parallel import Array, ranks_of, total
 from ...problem import Problem
 from .fingerprint import rounding
 
@@ -57,7 +57,7 @@ def _volume_moments(mesh: Mesh, frame: Mesh) -> Array:
     points, weights = quadrature(mesh, (mesh.topology.dim + 2) * geometry_element(mesh).degree)
     x = _unit(physical_points(mesh, slice(owned_cells(mesh)), points).reshape(3, -1), frame)
     x = np.vstack([np.ones(x.shape[1]), x])
-    return total(lasting(mesh.comm), (x * weights.ravel()) @ x.T)
+    return total(ranks_of(mesh), (x * weights.ravel()) @ x.T)
 
 
 def _facet_moments(mesh: Mesh, facets: Array, frame: Mesh) -> Array:
@@ -79,7 +79,7 @@ def _facet_moments(mesh: Mesh, facets: Array, frame: Mesh) -> Array:
         sizes.append(weights * np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))))
         places.append(physical_points(mesh, chosen, reference).reshape(3, -1))
     along = _DIRECTIONS @ (2 * _unit(np.hstack(places), frame) - 1)
-    return total(lasting(mesh.comm), np.concatenate(sizes).ravel() @ legvander(along, _DEGREE))
+    return total(ranks_of(mesh), np.concatenate(sizes).ravel() @ legvander(along, _DEGREE))
 
 
 def _unit(x: Array, frame: Mesh) -> Array:

@@ -11,7 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from ...cells import facets_of_cells, is_nodal, owned_cells
-from ...parallel import Array, anywhere, fetch
+from ...functions import new_function
+from ...parallel import Array, anywhere, fetch, require_communicators
 from ...tags import NamedTags
 from .container import Entry, Reader, Writer
 
@@ -125,7 +126,7 @@ def read_functions(file: Reader) -> list[fem.Function]:
     functions = []
     for entry in file.manifest["functions"]:
         space, saved = spaces[entry["space"]]
-        functions.append(fem.Function(space, name=entry["name"]))
+        functions.append(new_function(space, entry["name"]))
         functions[-1].x.array[:] = fetch(file.comm, file.split(entry["values"]), saved).ravel()
     return functions
 
@@ -144,6 +145,7 @@ def read_tags(file: Reader, mesh: Mesh, entry: Entry) -> MeshTags:
 
 
 def _read_mesh(file: Reader, entry: Entry) -> Mesh:
+    require_communicators(file.comm)
     cells, points = file.split(entry["cells"]), file.split(entry["points"])
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
     return create_mesh(file.comm, cells, _element(entry["element"]), points, partitioner)

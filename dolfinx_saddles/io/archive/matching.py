@@ -17,7 +17,8 @@ from ...cells import (
     physical_points,
     total_cells,
 )
-from ...parallel import Array, anywhere, fetch, lasting
+from ...functions import new_function
+from ...parallel import Array, anywhere, fetch, ranks_of
 from ...sampling import Sampler
 
 # A cell's centre lies in its twin, or close to it if the cell is strongly curved.
@@ -46,14 +47,14 @@ class Match:
 
     def function(self, old: fem.Function, space: fem.FunctionSpace) -> fem.Function:
         """The same function in `space`, which has the same element on `new`."""
-        new = fem.Function(space, name=old.name)
+        new = new_function(space, old.name)
         values = self.nodal(cell_dofs(old, slice(None)), space.element.basix_element)
         new.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
         return new
 
     def nodal(self, data: Array, element: Any) -> Array:
         """Data with shape (cell, node, component), for the cells and nodes of `new`."""
-        rows = fetch(lasting(self.old.comm), data[: owned_cells(self.old)], self.cells)
+        rows = fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.cells)
         cell = self.old.basix_cell()
         linear = basis(basix.create_element(basix.ElementFamily.P, cell, 1), element.points)
         for number, turn in enumerate(self.turns):
@@ -69,7 +70,7 @@ def match(old: Mesh, new: Mesh) -> Match | None:
     vertex_counts = {mesh.topology.index_map(0).size_global for mesh in (old, new)}
     if total_cells(old) != total_cells(new) or len(vertex_counts) > 1:
         return None
-    comm = lasting(new.comm)
+    comm = ranks_of(new)
     corners = basix.geometry(new.basix_cell())
     centres = physical_points(new, slice(None), corners.mean(axis=0, keepdims=True))[:, :, 0]
     try:

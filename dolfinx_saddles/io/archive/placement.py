@@ -10,7 +10,8 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ...cells import geometry_element, owned_cells, physical_points, values_in_cells
 from ...fields import field_values, interpolate
-from ...parallel import anywhere, largest, lasting
+from ...functions import new_function
+from ...parallel import anywhere, largest, ranks_of
 from ...problem import Problem
 from .container import Entry
 from .domains import same_dirichlet_facets, same_domain
@@ -100,7 +101,7 @@ class Placement:
         if placed is None or placed.mesh is not u.function_space.mesh:
             return u
         space = placed.function_space
-        new = fem.Function(space, name=u.name)
+        new = new_function(space, u.name)
         values = u.x.array.reshape(-1, space.dofmap.bs)[u.function_space.dofmap.list]
         new.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
         return new
@@ -152,12 +153,12 @@ def _parameter(
     """The given parameter on a saved mesh; the saved one if equal, as that has its jumps right."""
     space = fem.functionspace(mesh, given.ufl_element())
     if saved is not None and describe(saved.ufl_element()) == describe(given.ufl_element()):
-        comm, owned, points = lasting(mesh.comm), slice(owned_cells(mesh)), inner_points(mesh)
+        comm, owned, points = ranks_of(mesh), slice(owned_cells(mesh)), inner_points(mesh)
         x = physical_points(mesh, owned, points).reshape(3, -1)
         new = field_values(given, x, space.dofmap.bs, comm, name)
         gap = np.abs(new - values_in_cells(saved, owned, points).reshape(new.shape))
         if largest(comm, gap) <= _SAME_PARAMETER * largest(comm, np.abs(new)):
             return saved
-    moved = fem.Function(space, name=given.name)
+    moved = new_function(space, given.name)
     moved.x.array[:] = interpolate(given, space, name)
     return moved

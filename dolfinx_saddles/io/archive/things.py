@@ -17,6 +17,7 @@ from .functions import FunctionWriter, read_functions, read_tags
 from .placement import Origin, Placement, origin_of
 
 _FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
+_POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted")
 
 # What was loaded without a problem keeps these, so that saving it again loses nothing.
 _origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
@@ -59,15 +60,18 @@ class Encoder:
         if isinstance(thing, Flow):
             return self._flow(thing)
         if isinstance(thing, Spectrum):
-            return _facts(thing, "index", "nullity") | {
+            return _facts(thing, "index", "nullity", "counted") | {
                 "type": "Spectrum",
                 "values": self._array(thing.values),
                 "modes": [function(mode) for mode in thing.modes],
             }
         if isinstance(thing, Transition):
+            saddles = thing.saddles + [thing.saddle] * (thing.saddle not in thing.saddles)
             return _facts(thing, "barrier") | {
                 "type": "Transition",
-                "saddle": self._point(thing.saddle),
+                "saddles": [self._point(point) for point in saddles],
+                "highest": saddles.index(thing.saddle),
+                "minima": [self._point(point) for point in thing.minima],
                 "path": [function(u) for u in thing.path],
                 "energies": self._array(thing.energies),
                 "arclength": self._array(thing.arclength),
@@ -86,7 +90,7 @@ class Encoder:
         series: Any = point._series
         if series is not None:
             series = {"box": series.box, "coefficients": self._array(series.coefficients)}
-        return _facts(point, "energy", "index", "nullity", "estimate") | {
+        return _facts(point, *_POINT_FACTS) | {
             "type": "CriticalPoint",
             "u": self._functions.function(point.u),
             "problem": self._problem(point, point.u),
@@ -149,12 +153,14 @@ class Decoder:
             return self._flow(entry)
         if kind == "Spectrum":
             modes = [self._function(number) for number in entry["modes"]]
-            return Spectrum(array(entry["values"]), modes, entry["index"], entry["nullity"])
+            facts = (entry[name] for name in ("index", "nullity", "counted"))
+            return Spectrum(array(entry["values"]), modes, *facts)
         if kind == "Transition":
-            saddle = self._point(entry["saddle"])
+            saddles, minima = ([*map(self._point, entry[k])] for k in ("saddles", "minima"))
+            saddle = saddles[entry["highest"]]
             path = [self._function(number, saddle.problem) for number in entry["path"]]
             energies, arclength = array(entry["energies"]), array(entry["arclength"])
-            return Transition(saddle, entry["barrier"], path, energies, arclength)
+            return Transition(saddle, entry["barrier"], path, energies, arclength, saddles, minima)
         points = [self._point(point) for point in entry["points"]]
         if kind == "Landscape":
             edges = [(a, b) for a, b in entry["edges"]]
@@ -183,7 +189,7 @@ class Decoder:
             eigenvalues=self._file.shared(entry["eigenvalues"]),
             history=self._history(entry),
             _series=series,
-            **{name: entry[name] for name in ("energy", "index", "nullity", "estimate")},
+            **{name: entry[name] for name in _POINT_FACTS},
         )
         if problem is None and origin is not None:
             _origins[point] = origin

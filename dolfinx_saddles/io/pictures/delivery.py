@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..output import replacing
+from ...files import replacing
 
 _DPI = 150
 

@@ -18,7 +18,7 @@ from ...cells import (
     physical_points,
     total_cells,
 )
-from ...parallel import Array, lasting
+from ...parallel import Array, ranks_of
 from ..output import State, known_values
 
 # By dimension: how many simplices a picture needs to look smooth.
@@ -132,7 +132,7 @@ def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Samp
         faces = facets if dim == 3 else [(cells, corners)]
         local = [physical_points(mesh, where, _outline(face, bends)) for where, face in faces]
         outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
-        outlines = np.concatenate(lasting(mesh.comm).gather(outlines) or [outlines[:0]])
+        outlines = np.concatenate(ranks_of(mesh).gather(outlines) or [outlines[:0]])
     return Sample(dim, _gather(mesh, [body]), _gather(mesh, skin), outlines, total_cells(mesh))
 
 
@@ -189,7 +189,7 @@ def _outline(corners: Array, parts: int) -> Array:
 
 
 def _gather(mesh: Mesh, patches: list[Patch]) -> Patch:
-    gathered = lasting(mesh.comm).gather(joined(patches))
+    gathered = ranks_of(mesh).gather(joined(patches))
     return joined(gathered or [Patch(patches[0].nodes[:0], patches[0].simplices[:0])])
 
 

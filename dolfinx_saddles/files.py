@@ -1,0 +1,62 @@
+"""File names, and files that appear whole."""
+
+import os
+import stat
+import uuid
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def checked_path(path: Any, suffixes: Collection[str] = ()) -> Path:
+    """Return `path`, or refuse it unless it names a file, with one of the extensions if given."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, not {type(path).__name__}.")
+    if suffixes and Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"Unknown extension in '{path}'; use one of {', '.join(suffixes)}.")
+    # Unlike pathlib, this takes "~draft.h5" for a plain name if there is no such user.
+    return Path(os.path.expanduser(path))
+
+
+def resolved(path: Path) -> Path:
+    """Where the symbolic links in `path` lead, whether or not anything is there."""
+    return Path(os.path.realpath(path))
+
+
+def prepare(path: Path) -> None:
+    """Create the file's folder, and fail before any long work if it cannot be written."""
+    target = resolved(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileNotFoundError):
+        mode = target.stat().st_mode
+        if stat.S_ISDIR(mode):
+            raise IsADirectoryError(f"'{path}' is a folder; give the name of a file.")
+        # Renaming would put a file in the place of a device or pipe, and ignore write protection.
+        if not stat.S_ISREG(mode):
+            raise OSError(f"'{path}' is not a regular file; choose another name.")
+        if not os.access(target, os.W_OK):
+            raise PermissionError(f"'{path}' is write-protected; choose another name.")
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(f"The folder of '{target}' is not writable; choose another.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield an empty file, which then replaces the one that `path` leads to, and has its mode."""
+    prepare(path)
+    target = resolved(path)
+    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        # What takes the place of a private file must never be open to others.
+        draft.touch(0o600 if target.exists() else 0o666)
+        yield draft
+        # There may be no earlier file, and some file systems have no modes.
+        with suppress(OSError):
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,23 @@
+"""Manifests of older formats, rewritten as the newest. Their arrays stay as they are."""
+
+from typing import Any
+
+
+def upgrade(manifest: dict[str, Any], version: int) -> None:
+    """Rewrite a manifest in place."""
+    if version < 2:
+        _from_format_1(manifest["thing"])
+
+
+def _from_format_1(thing: dict[str, Any]) -> None:
+    if thing["type"] == "Transition":
+        thing |= {"saddles": [thing.pop("saddle")], "highest": 0, "minima": []}
+    if thing["type"] in ("CriticalPoint", "Spectrum"):
+        thing["counted"] = False
+    for point in thing.get("points", []) + thing.get("saddles", []):
+        _from_format_1(point)
+    if thing["type"] == "SAVFlow":
+        # Its stabilization was chosen once, and stays.
+        data, settings = thing["data"], thing["data"]["settings"]
+        split = [settings["stabilization"], settings.pop("shift"), settings.pop("margin", 0.0)]
+        data |= {"split": split, "stiffest": 0.0, "summed": 0.0}
