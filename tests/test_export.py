@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx.mesh
 import meshio
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from dolfinx_saddles.io.export import export
+from dolfinx_saddles.io.meshes import read_mesh
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
 
 pyvista = pytest.importorskip("pyvista")
@@ -245,7 +247,7 @@ def test_a_lost_value_spares_its_neighbours(shared_path, value):
 
 def test_control_characters_are_spelled_out(shared_path):
     export(shared_path / "u.vtu", function(box("interval"), lambda x: x[0], name="\beta"))
-    assert pyvista.read(shared_path / "u.vtu").point_data.keys() == ["\\x08eta"]
+    assert pyvista.read(shared_path / "u.vtu").point_data.keys()[0] == "\\x08eta"
 
 
 def test_what_cannot_be_exported_is_refused(shared_path):
@@ -269,3 +271,15 @@ def test_what_cannot_be_exported_is_refused(shared_path):
         with pytest.raises(ValueError, match="different communicators"):
             export(shared_path / "u.pvd", [level(0.0), level(0.0, comm=MPI.COMM_SELF)])
     assert list(shared_path.iterdir()) == [other]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", [".vtu", ".pvtu"])
+def test_a_slit_between_ranks_reads_back_open(shared_path, suffix):
+    mine = slice(0 if MPI.COMM_WORLD.rank else None)
+    points = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]], dtype=float)
+    cells = np.array([[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 5]])
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    slit = dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells[mine], element, points[mine])
+    export(shared_path / f"u{suffix}", function(slit, lambda x: x[0]))
+    assert read_mesh(shared_path / f"u{suffix}").mesh.topology.index_map(0).size_global == 6

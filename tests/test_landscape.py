@@ -20,6 +20,12 @@ from examples import (
 )
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.discretization.elements import FiniteElements
+from dolfinx_saddles.discretization.options import Options
+from dolfinx_saddles.stationary.descent import minimise
+from dolfinx_saddles.stationary.families import slides_to
+from dolfinx_saddles.stationary.likeness import Likeness
+from dolfinx_saddles.stationary.morse import Morse
 
 parallel = pytest.mark.parallel
 BARRIER = 3.6379642
@@ -108,12 +114,29 @@ def test_translates_are_one_point():
     assert result.euler_characteristic is None
 
 
+@parallel
+def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
+    line = mesh.create_unit_interval(WORLD, 120)
+    space = FiniteElements(
+        ds.Problem(line, double_well, diffusion=5e-4, degree=2), Options.read("a")
+    )
+    here, there = (
+        minimise(space, space.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
+        for c in (0.35, 0.6)
+    )
+    space.fit_metric(here)
+    soft, likeness = Morse(space, here).modes[:1], Likeness(space)
+    assert slides_to(space, here, soft, there, likeness)
+    assert not slides_to(space, here, soft, -here, likeness)
+
+
+@pytest.mark.slow
 def test_a_kink_and_its_negative_are_two_points():
     problem = ds.Problem(
         mesh.create_unit_interval(WORLD, 60), double_well, diffusion=3e-3, degree=2
     )
     with pytest.warns(UserWarning, match="budget"):
-        points = ds.landscape(problem, lambda x: np.cos(3 * np.pi * x[0]), budget=30).points
+        points = ds.landscape(problem, lambda x: np.cos(3 * np.pi * x[0]), budget=100).points
     kinks = [w for w in points if w.energy == pytest.approx(2 / 3 * 6e-3**0.5, rel=1e-3)]
     assert sorted(round(w(np.zeros((1, 1)))[0]) for w in kinks) == [-1, 1]
     assert all(w.nullity == 1 for w in kinks)

@@ -32,7 +32,7 @@ def command_line(prefix, options):
 
 def flow_energy(conserved, **options):
     problem = ds.Problem(square(8), double_well, diffusion=0.05)
-    return ds.SAVFlow(problem, bump, dt=0.01, conserved=conserved, **options).run(0.05).energy
+    return ds.SAVFlow(problem, bump, dt=1e-3, conserved=conserved, **options).run(5e-3).energy
 
 
 SOLVERS = {
