@@ -33,6 +33,7 @@ lint:
 	$(IN) dev python -m ruff check .
 	$(IN) dev python -m ruff format --check .
 	$(IN) dev python -m mypy
+	$(IN) dev lint-imports --no-cache
 
 bench:
 	$(IN) bench python benchmarks/run.py $(ARGS)

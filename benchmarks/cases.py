@@ -1,5 +1,7 @@
 """The product's side of each benchmark: `python cases.py NAME JSON-ARGUMENTS` prints a JSON line.
 
+`run.py` calls it with `demos/` on the path.
+
 Every case first runs in miniature, so that its forms are compiled. Its time then covers all from
 making the mesh to the answer.
 """
@@ -15,12 +17,13 @@ import numpy as np
 import scipy.integrate
 import scipy.sparse
 import ufl
+from common.pfhub import spinodal_flow
 from dolfinx import fem, mesh
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.discretization.options import Options
+from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization.spectral import Spectral
-from dolfinx_saddles.stationary.roots import find_root
+from dolfinx_saddles.stationary.iterations.roots import find_root
 
 WORLD = MPI.COMM_WORLD
 
@@ -51,22 +54,8 @@ def lane_emden(dim=2, degree=1, **options):
 
 
 def pfhub(n, degree, dt, **options):
-    def initial(p):
-        x, y = p[:2]
-        return 0.5 + 0.01 * (
-            np.cos(0.105 * x) * np.cos(0.11 * y)
-            + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
-            + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
-        )
-
     def solve(n, stops):
-        problem = ds.Problem(
-            box(n, 0, 200),
-            lambda u, x: 5 * (u - 0.3) ** 2 * (0.7 - u) ** 2,
-            diffusion=2.0,
-            degree=degree,
-        )
-        flow = ds.SAVFlow(problem, initial, dt=dt, conserved=True, mobility=5.0, **options)
+        flow = spinodal_flow(box(n, 0, 200), degree, dt=dt, **options)
         return {t: flow.run(t).energy for t in stops}
 
     solve(4, [dt])
@@ -99,7 +88,8 @@ def spectral():
     guess = np.zeros(len(grid.eigenvalues))
     guess[0] = 4 * np.sqrt(2) / 3 * np.pi / 2
     root, seconds = min(
-        (timed(lambda: find_root(grid, guess).x) for _ in range(20)), key=lambda r: r[1]
+        (timed(lambda: find_root(grid.interpolated, guess).x) for _ in range(20)),
+        key=lambda r: r[1],
     )
     whole = timed(lambda: ds.search_extension(problem, eigenvalue=2, spectral=48))[1]
     return {"seconds": seconds, "energy": grid.energy(root), "whole": whole}
@@ -170,6 +160,22 @@ def landscape():
     solve(6)
     result, seconds = timed(lambda: solve(16))
     return {"seconds": seconds, "energies": [w.energy for w in result.points]}
+
+
+def replaced(n=8, **options):
+    """Newton's method for Bratu's problem from a neighbouring solution; the medians of 50."""
+
+    def bratu(u, x, lam):
+        return -lam * ufl.exp(u)
+
+    first = ds.Problem(box(n, 0, 1), bratu, dirichlet=0.0, parameters={"lam": 3.0})
+    second, guess = first.replace(parameters={"lam": 3.1}), ds.newton(first, 0.0)
+    works = {
+        "same": lambda: ds.newton(second, guess, **options),
+        "replaced": lambda: ds.newton(first.replace(parameters={"lam": 3.1}), guess, **options),
+    }
+    times = [[timed(work)[1] for work in works.values()] for _ in range(50)]
+    return dict(zip(works, np.median(times, axis=0), strict=True))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+PATHS = os.pathsep.join([str(HERE.parent / "demos"), os.environ.get("PYTHONPATH", "")])
+ENVIRONMENT = os.environ | ONE_THREAD | {"PYTHONPATH": PATHS}
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 GROUND_STATE = 37.763403668776
@@ -25,7 +27,7 @@ MILLION = {"max_cells": 1_000_000, "morse": False}
 def measure(*arguments, ranks=1):
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | ONE_THREAD, text=True, capture_output=True)
+    done = subprocess.run(command, env=ENVIRONMENT, text=True, capture_output=True)
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
@@ -128,6 +130,13 @@ def landscape():
     )
 
 
+def replace():
+    result = ours("replaced")
+    ratio = result["replaced"] / result["same"]
+    detail = f"{1e3 * result['replaced']:.2f} ms against {1e3 * result['same']:.2f} ms"
+    row("a re-solve after replace", ratio, "≤ 1.3", ratio <= 1.3, detail)
+
+
 def ranks():
     for work, case, options in (
         ("Lane-Emden on 2 ranks", "lane_emden", MILLION),
@@ -178,7 +187,8 @@ def scaling():
 
 
 GROUPS = {
-    f.__name__: f for f in (minimax, pfhub, explicit, spectral, circle, landscape, ranks, scaling)
+    f.__name__: f
+    for f in (minimax, pfhub, explicit, spectral, circle, landscape, replace, ranks, scaling)
 }
 
 if __name__ == "__main__":

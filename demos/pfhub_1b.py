@@ -11,17 +11,15 @@
 from mpi4py import MPI
 
 import numpy as np
-from common import choose, mixture, say, snapshots
+from common import choose, say, snapshots
+from common.pfhub import spinodal_flow
 from dolfinx.mesh import create_rectangle
 
 import dolfinx_saddles as ds
 
 n = choose(64, quick=32)
 mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [200, 200]], [n, n])
-problem = ds.Problem(
-    mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=2
-)
-flow = ds.SAVFlow(problem, mixture, dt=0.1, conserved=True, mobility=5.0, tol=5e-4)
+flow = spinodal_flow(mesh, degree=2, dt=0.1, tol=5e-4)
 
 # %%
 times = choose([0, 5, 10, 20, 50, 100], quick=[0, 1, 5])

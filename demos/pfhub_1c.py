@@ -10,7 +10,8 @@
 from mpi4py import MPI
 
 import numpy as np
-from common import carve, choose, mixture, say, snapshots
+from common import carve, choose, say, snapshots
+from common.pfhub import spinodal_flow
 from dolfinx.mesh import create_rectangle
 
 import dolfinx_saddles as ds
@@ -18,10 +19,7 @@ import dolfinx_saddles as ds
 n = choose(8, quick=4)  # Cells across the stem.
 box = create_rectangle(MPI.COMM_WORLD, [[-40, 0], [60, 120]], [5 * n, 6 * n])
 mesh = carve(box, lambda x: (abs(x[0] - 10) < 10) | (x[1] > 100))
-problem = ds.Problem(
-    mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=2
-)
-flow = ds.SAVFlow(problem, mixture, dt=0.1, conserved=True, mobility=5.0, tol=1e-3)
+flow = spinodal_flow(mesh, degree=2, dt=0.1, tol=1e-3)
 
 # %%
 times = choose([0, 10, 20, 50, 200, 1000], quick=[0, 10, 20])

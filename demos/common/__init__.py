@@ -48,13 +48,3 @@ def vortex(u):
 def rate(history):
     """The p in estimate ~ cells^-p, fitted to the last four meshes."""
     return -np.polyfit(np.log(history["cells"][-4:]), np.log(history["estimate"][-4:]), 1)[0]
-
-
-def mixture(point):
-    """The initial concentration of PFHub's first benchmark (NIST)."""
-    x, y = point[:2]
-    return 0.5 + 0.01 * (
-        np.cos(0.105 * x) * np.cos(0.11 * y)
-        + (np.cos(0.13 * x) * np.cos(0.087 * y)) ** 2
-        + np.cos(0.025 * x - 0.15 * y) * np.cos(0.07 * x - 0.02 * y)
-    )

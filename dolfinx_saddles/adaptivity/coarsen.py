@@ -5,14 +5,18 @@ import math
 import numpy as np
 from dolfinx import fem
 
-from ..cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..discretization.elements import FiniteElements
-from ..fields import Field, field_values
-from ..parallel import Array, deliver, total
-from ..problem import Problem
-from ..sampling import Sampler
-from .estimate import root_sum
+from ..energy.problem import Problem, transferred
+from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
+from ..geometry.fields import Field, field_values
+from ..geometry.sampling import OTHER_MESH, Sampler
+from ..support.parallel import Array, deliver, root_sum, total
 from .refine import refine
+
+# A mesh with more than this share of the present cells is not worth the change.
+_WORTHWHILE = 0.95
+# Cells with less than this part of an even share of the error need no share.
+_FLAWLESS = 1e-3
 
 
 def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
@@ -21,25 +25,25 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     The error is integrated on the mesh of `u`, so no feature can slip between coarse nodes.
     Returns `None` if that mesh is already about as small.
     """
-    comm, fine = coarse._comm, u.function_space.mesh
+    comm, fine = coarse.terms.comm, u.function_space.mesh
     owned = slice(owned_cells(fine))
     reference, weights = quadrature(fine, 2 * coarse.degree - 1)
     points = physical_points(fine, owned, reference).reshape(3, -1)
     exact = values_in_cells(u, owned, reference).reshape(coarse.components, -1)
-    sample, problem = Sampler(fine, slack=0.5), coarse
-    while total_cells(problem.mesh) < 0.95 * total_cells(fine):
+    sample, problem = Sampler(fine, OTHER_MESH), coarse
+    while total_cells(problem.mesh) < _WORTHWHILE * total_cells(fine):
         space, mesh = problem.function_space, problem.mesh
         interpolant = fem.Function(space)
         interpolant.x.array[:] = sample([u], space.tabulate_dof_coordinates().T).T.ravel()
-        values, parents = Sampler(mesh, slack=0.5).with_cells([interpolant], points)
+        values, parents = Sampler(mesh, OTHER_MESH).with_cells([interpolant], points)
         squares = weights.ravel() * np.sum((values - exact) ** 2, axis=0)
         if math.sqrt(total(comm, squares.sum())) <= tol:
             return problem
         cells, shares = deliver(comm, owned_cells(mesh), parents, squares)
         errors = np.bincount(cells, shares, minlength=owned_cells(mesh))
         # Every cell above an even share is refined at once, so there are as few rounds as levels.
-        erring = comm.allreduce(int(np.sum(errors > 1e-3 * tol**2 / total_cells(fine))))
-        problem = refine(mesh, errors > tol**2 / erring).problem(problem)
+        erring = comm.allreduce(int(np.sum(errors > _FLAWLESS * tol**2 / total_cells(fine))))
+        problem = transferred(problem, refine(mesh, errors > tol**2 / erring))
     return None
 
 
@@ -49,7 +53,7 @@ def wastefulness(space: FiniteElements, squares: Array, excess: float) -> float:
     The ideal mesh has equal indicators on all cells. Collective.
     """
     dim, order = space.solvers.dim, 2 * space.problem.degree
-    shares = squares * (excess / (root_sum(space, squares) or 1.0)) ** 2
+    shares = squares * (excess / (root_sum(space.comm, squares) or 1.0)) ** 2
     fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
     return float(space.cells / max(fewest, 1e-30))
 

@@ -1,26 +1,21 @@
 """The one loop of solve, estimate, mark and refine."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..discretization.elements import FiniteElements
-from ..errors import ConvergenceError
-from ..parallel import Array
-from ..progress import progress
-from ..results import CriticalPoint, columns
-from .estimate import Estimator, root_sum
+from ..discretization.protocol import Discretization
+from ..results import CriticalPoint
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array
+from ..support.progress import progress
 from .plan import Plan
+from .record import Iterate, Row, critical_point, describe
 from .refine import Refinement
 
-
-class Iterate(NamedTuple):
-    """What a solver reached on one mesh."""
-
-    x: Array
-    residual: float
-    steps: int
+# Small meshes cost little, and a residual of this share of the estimate keeps different numbers of
+# ranks on the same meshes.
+_SMALL_MESH_GAMMA = 1e-3
 
 
 class Method:
@@ -33,7 +28,7 @@ class Method:
 
     gamma = 0.02
 
-    def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
+    def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
         """Reduce the relative residual to `rtol`, or for 0 to solver precision.
 
         A `ConvergenceError` from here holds the last state's unknowns in `last`, or `None`.
@@ -47,94 +42,57 @@ class Method:
 class AdaptiveRun:
     """A state, improved mesh by mesh until the plan is met."""
 
-    def __init__(self, space: FiniteElements, x: Array, plan: Plan, title: str) -> None:
-        self.space, self.x = space, x
-        self.estimator = Estimator(space)
-        self.rows: list[dict[str, float]] = []
-        self._plan, self._title = plan, title
+    def __init__(self, space: Discretization, x: Array, plan: Plan, title: str) -> None:
+        self.space, self.x, self._plan, self._title = space, x, plan, title
+        self.rows: list[Row] = []
 
-    def converge(self, method: Method) -> None:
-        """Run to the end of the plan. It may be called again after `x` has been changed."""
+    def converge(self, method: Method, start: Array | None = None) -> None:
+        """Run to the end of the plan; it may be called again, with another `start` on this mesh."""
+        self.x = self.x if start is None else start
         try:
             with progress(self.space.comm, self._title) as report:
                 while True:
                     squares = self._solve_and_estimate(method)
                     row, done = self.rows[-1], self._plan.progress(self.rows[-1])
-                    report(
-                        done, "{cells} cells, E = {energy:.8g}, η = {estimate:.2e}".format(**row)
-                    )
+                    report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
                     if done >= 1:
                         return
-                    self._refine(method, self._plan.mark(squares, self.rows))
+                    refinement = Refinement(self.space, self._plan.mark(squares, self.rows))
+                    method.follow(refinement)
+                    self.space, self.x = refinement.space, refinement.state(self.x)
         except ConvergenceError as error:
             if isinstance(error.last, np.ndarray):
-                self.x = error.last
-                self.rows.append(self._row(Iterate(self.x, math.nan, 0), math.nan))
+                self.x, unknown = error.last, np.array([math.nan])
+                self.rows.append(describe(self.space, Iterate(self.x, math.nan, 0), unknown))
             error.last = self.result() if self.rows else None
             raise
 
-    def restart(self, iterate: Iterate) -> None:
-        """Forget the past, and take a state that was solved for elsewhere, on the same mesh."""
-        self.x = iterate.x
-        self.rows = [
-            self._row(iterate, root_sum(self.space, self.estimator.critical_point(self.x)))
-        ]
-
-    def result(self, **morse: Any) -> CriticalPoint:
-        """The state as it stands, with its `index`, `nullity` and `eigenvalues` if given."""
-        unknown: dict[str, Any] = {"index": None, "nullity": None, "eigenvalues": np.empty(0)}
-        return CriticalPoint(
-            u=self.space.function(self.x),
-            problem=self.space.problem,
-            energy=self.space.energy(self.x),
-            estimate=self.rows[-1]["estimate"],
-            history=columns(self.rows),
-            **(unknown | morse),
-        )
+    def result(self) -> CriticalPoint:
+        """The state as it stands."""
+        return critical_point(self.space, self.x, self.rows)
 
     def _solve_and_estimate(self, method: Method) -> Array:
-        space, steps = self.space, 0
-        last = self.rows[-1] if self.rows else {"estimate": 1.0, "norm": 1.0, "cells": 0}
-        if last["cells"] == space.cells:
-            steps = int(self.rows.pop()["steps"])
+        """Solve; on the last mesh, until the residual is small beside the estimate."""
+        space, row = self.space, self.rows[-1] if self.rows else None
+        steps = self.rows.pop().steps if row and row.cells == space.cells else 0
         while True:
-            rtol = 0.0
-            if self._plan.adaptive and last["norm"]:
-                # Small meshes cost little, and accuracy there keeps ranks on the same meshes.
-                fraction = 1e-3 if space.solvers.small else method.gamma / 2
-                rtol = fraction * min(last["estimate"] / last["norm"], 1.0)
-            iterate = method.solve(space, self.x, rtol, self.estimator)
-            self.x, steps = iterate.x, steps + iterate.steps
-            squares = self.estimator.critical_point(self.x)
-            last = self._row(iterate._replace(steps=steps), root_sum(space, squares))
-            if not math.isfinite(last["estimate"]):
+            rtol = self._rtol(method, row)
+            self.x, residual, more = method.solve(space, self.x, rtol)
+            squares, steps = space.estimate(self.x), steps + more
+            row = describe(space, Iterate(self.x, residual, steps), squares)
+            if not math.isfinite(row.estimate):
                 raise ConvergenceError(
                     "The error estimate is NaN or infinite: the potential or a coefficient is not "
                     "defined everywhere.",
                     self.x,
                 )
-            settled = iterate.residual <= method.gamma * last["estimate"] or not rtol
-            if (
-                settled
-                or self._plan.progress(last) < 1
-                or space.solved(self.x, iterate.residual, 0)
-            ):
-                self.rows.append(last)
+            settled = not rtol or residual <= method.gamma * row.estimate
+            if settled or self._plan.progress(row) < 1 or space.solved(self.x, residual, 0):
+                self.rows.append(row)
                 return squares
 
-    def _refine(self, method: Method, marked: Array) -> None:
-        refinement = Refinement(self.space, marked)
-        method.follow(refinement)
-        self.space, self.x = refinement.space, refinement.state(self.x)
-        self.estimator = Estimator(self.space)
-
-    def _row(self, iterate: Iterate, estimate: float) -> dict[str, float]:
-        return {
-            "cells": self.space.cells,
-            "unknowns": self.space.size,
-            "energy": self.space.energy(iterate.x),
-            "estimate": estimate,
-            "norm": self.space.norm(iterate.x),
-            "residual": iterate.residual,
-            "steps": iterate.steps,
-        }
+    def _rtol(self, method: Method, last: Row | None) -> float:
+        if not self._plan.adaptive or (last and not last.norm):
+            return 0.0
+        share = _SMALL_MESH_GAMMA if self.space.small else method.gamma / 2
+        return share * min(last.estimate / last.norm, 1.0) if last else share

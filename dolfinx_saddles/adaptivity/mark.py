@@ -4,10 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel import Array, largest, total
+from ..support.parallel import Array, largest, total
 
 # Indicators this close count as equal, so that rounding and the partition do not pick among them.
 _TIE = 1e-6
+# The threshold is sought from this share of the largest square up. So many rounds of so many levels
+# find it to well within a tie.
+_NEGLIGIBLE, _ROUNDS, _LEVELS = 1e-30, 7, 32
 
 
 def dorfler(comm: MPI.Intracomm, squares: Array, theta: float) -> Array:
@@ -23,12 +26,12 @@ def heaviest(comm: MPI.Intracomm, squares: Array, weights: Array, amount: float)
     high = largest(comm, squares)
     if high <= 0:
         return np.ones(len(squares), dtype=bool)
-    low = high * 1e-30
-    for _ in range(7):
-        levels = np.geomspace(low, high, 33)
+    low = high * _NEGLIGIBLE
+    for _ in range(_ROUNDS):
+        levels = np.geomspace(low, high, _LEVELS + 1)
         enough = total(comm, above[np.searchsorted(ascending, levels)]) >= amount
         last = max(int(enough.sum()) - 1, 0)
-        low, high = levels[last], levels[min(last + 1, 32)]
+        low, high = levels[last], levels[min(last + 1, _LEVELS)]
     return squares >= low * (1 - _TIE)
 
 

@@ -1,18 +1,35 @@
 """When an adaptive run refines, where, and when it must give up."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ConvergenceError, integer, positive
-from ..parallel import Array
-from ..problem import Problem, require_problem
+from ..energy.problem import Problem, require_problem
+from ..support.errors import ConvergenceError, integer, positive
+from ..support.parallel import Array
 from .mark import dorfler, heaviest
+from .record import Row
 from .refine import require_adaptable
 
 # Entries of all element matrices on one rank, at which a run needs some 6 GB there.
 _ENTRIES_PER_RANK = 50_000_000
+# Dörfler's share, as in Heid and Wihler.
+THETA = 0.5
+# An estimate that has not met tol after so many refinements belongs to data that are too singular.
+_MOST_MESHES = 200
+# A goal that the observed rate puts this far beyond the limit on cells is refused early.
+_HOPELESS = 10
+# A rate is trusted from so many cells on; while the estimate exceeds the solution, from the second.
+_RATE_KNOWN, _RATE_KNOWN_IF_ROUGH = 1000, 50_000
+
+# Long strides begin at so many unknowns, once the estimate is below this share of the solution,
+_STRIDE_UNKNOWNS, _STRIDE_ESTIMATE = 10_000, 0.3
+# and end once Dörfler's marking would grow the mesh by as much as is left.
+_DORFLER_GROWTH = 1.7
+# They aim so far past max_cells, or past what tol should need, as one more mesh would cost double.
+_PAST_CELLS, _PAST_TOL = 1.02, 1.122
+# A stride marks at most this share of the cells, to stay adaptive, and grows the mesh by this much.
+_MOST_MARKED, _LEAST_GROWTH = 0.75, 1.2
 
 
 def checked_cell_limit(problem: Problem, given: int | None) -> int:
@@ -20,106 +37,102 @@ def checked_cell_limit(problem: Problem, given: int | None) -> int:
     if given is not None:
         return integer("cell_limit", given)
     dofs = problem.function_space.dofmap.list.shape[1] * problem.components
-    return problem._comm.size * _ENTRIES_PER_RANK // max(dofs**2, 9)
+    return problem.terms.comm.size * _ENTRIES_PER_RANK // max(dofs**2, 9)
 
 
-@dataclass
 class Plan:
-    """The adaptive options of a stationary method, checked."""
+    """The adaptive options of a stationary method, checked; `minimax` documents them."""
 
-    problem: Problem
-    tol: float | None = None
-    max_cells: int | None = None
-    theta: float | None = None
-    uniform: bool = False
-    cell_limit: int | None = None
-
-    def __post_init__(self) -> None:
-        self._limit = checked_cell_limit(require_problem(self.problem), self.cell_limit)
-        self._dim = self.problem.mesh.topology.dim
-        self.adaptive = self.tol is not None or self.max_cells is not None
-        if self.theta is not None and positive("theta", self.theta) > 1:
-            raise ValueError(f"theta must be at most 1, not {self.theta}.")
-        if self.tol is not None:
-            positive("tol", self.tol)
-        if self.max_cells is not None:
-            self.max_cells = integer("max_cells", self.max_cells)
-            if self.tol is None and self.max_cells >= self._limit:
-                raise ValueError(
-                    f"max_cells={self.max_cells} passes the limit of {self._limit} cells. Raise "
-                    "cell_limit if there is memory for it, or use more ranks."
-                )
+    def __init__(
+        self,
+        problem: Problem,
+        tol: float | None = None,
+        max_cells: int | None = None,
+        theta: float | None = None,
+        uniform: bool = False,
+        cell_limit: int | None = None,
+    ) -> None:
+        self._limit = checked_cell_limit(require_problem(problem), cell_limit)
+        self._comm, self._dim = problem.terms.comm, problem.mesh.topology.dim
+        self._rate = problem.degree / self._dim
+        self._tol = None if tol is None else positive("tol", tol)
+        self._max_cells = None if max_cells is None else integer("max_cells", max_cells)
+        self._theta, self._uniform = theta, uniform
+        self.adaptive = tol is not None or max_cells is not None
+        if theta is not None and positive("theta", theta) > 1:
+            raise ValueError(f"theta must be at most 1, not {theta}.")
+        if tol is None and (self._max_cells or 0) >= self._limit:
+            raise ValueError(
+                f"max_cells={max_cells} passes the limit of {self._limit} cells. Raise cell_limit "
+                "if there is memory for it, or use more ranks."
+            )
         if self.adaptive:
-            require_adaptable(self.problem, "leave out tol and max_cells")
+            require_adaptable(problem, "leave out tol and max_cells")
 
-    def progress(self, row: dict[str, float]) -> float:
+    def progress(self, row: Row) -> float:
         """How far a mesh has come towards the goal; 1 or more once it is there."""
-        if self.tol is not None:
-            if row["estimate"] <= self.tol * row["norm"]:
+        if self._tol is not None:
+            if row.estimate <= self._tol * row.norm:
                 return 1.0
-            return (self.tol * row["norm"] / row["estimate"]) ** (self._dim / self.problem.degree)
-        return 1.0 if self.max_cells is None else row["cells"] / (self.max_cells + 1)
+            return (self._tol * row.norm / row.estimate) ** (1 / self._rate)
+        return 1.0 if self._max_cells is None else row.cells / (self._max_cells + 1)
 
-    def mark(self, squares: Array, rows: list[dict[str, float]]) -> Array:
+    def mark(self, squares: Array, rows: list[Row]) -> Array:
         """The cells to refine, unless that is in vain or too much. Collective."""
-        comm, cells = self.problem._comm, rows[-1]["cells"]
-        marked = np.ones(len(squares), dtype=bool)
-        if not self.uniform:
-            marked = dorfler(comm, squares, self.theta or 0.5)
-            if self.theta is None and (count := self._stride(rows[-1])):
-                ones = np.ones(len(squares))
-                marked = heaviest(comm, squares, ones, count)
-        expected = cells + (2**self._dim - 1) * comm.allreduce(int(marked.sum()))
-        most = min(self._limit, self.max_cells or math.inf)
-        if expected > self._limit:
-            cause = f"the next mesh would pass cell_limit={self._limit}"
-        elif cells > most:
-            cause = f"the mesh has passed max_cells={most}"
-        elif self.tol is not None and (needed := self._needed(rows)) > 10 * most:
-            name = "cell_limit" if most == self._limit else "max_cells"
-            cause = f"it would take some {needed:.0e} cells, far beyond {name}={most}"
-        elif len(rows) >= 200:
-            cause = "200 refinements have not reduced the estimate, so the data are too singular"
+        row, every = rows[-1], np.ones(len(squares))
+        if self._uniform:
+            marked = every > 0
+        elif self._theta is None and (count := self._stride(row)):
+            marked = heaviest(self._comm, squares, every, count)
         else:
-            return marked
-        goal = (
-            f"max_cells={self.max_cells}" if self.tol is None else f"The tolerance tol={self.tol}"
-        )
-        relative = rows[-1]["estimate"] / (rows[-1]["norm"] or math.nan)
-        raise ConvergenceError(
-            f"{goal} is unreachable: {cause}. The relative estimate is {relative:.1e} on {cells} "
-            "cells. Raise tol, the degree, or the limit on cells."
-        )
+            marked = dorfler(self._comm, squares, self._theta or THETA)
+        expected = row.cells + (2**self._dim - 1) * self._comm.allreduce(int(marked.sum()))
+        if cause := self._obstacle(rows, expected):
+            goal = f"The tolerance tol={self._tol}" if self._tol else f"max_cells={self._max_cells}"
+            raise ConvergenceError(
+                f"{goal} is unreachable: {cause}. The relative estimate is "
+                f"{row.estimate / (row.norm or math.nan):.1e} on {row.cells} cells. Raise tol, the "
+                "degree, or the limit on cells."
+            )
+        return marked
 
-    def _stride(self, row: dict[str, float]) -> float:
+    def _obstacle(self, rows: list[Row], expected: int) -> str:
+        most = min(self._limit, self._max_cells or math.inf)
+        if expected > self._limit:
+            return f"the next mesh would pass cell_limit={self._limit}"
+        if rows[-1].cells > most:
+            return f"the mesh has passed max_cells={most}"
+        if self._tol is not None and (needed := self._needed(rows)) > _HOPELESS * most:
+            name = "cell_limit" if most == self._limit else "max_cells"
+            return f"it would take some {needed:.0e} cells, far beyond {name}={most}"
+        if len(rows) >= _MOST_MESHES:
+            return f"{len(rows)} refinements have not reduced it, so the data are too singular"
+        return ""
+
+    def _stride(self, row: Row) -> float:
         """How many cells to mark so that a few long steps land just past the goal; 0 if too early.
 
         Once a large mesh resolves the solution the rate is known, and every mesh short of the
         last is overhead.
         """
-        if row["unknowns"] < 10_000 or row["estimate"] > 0.3 * row["norm"]:
+        if row.unknowns < _STRIDE_UNKNOWNS or row.estimate > _STRIDE_ESTIMATE * row.norm:
             return 0.0
-        growth = 1.02 / self.progress(row) * (1.0 if self.tol is None else 1.1)
-        if growth < 1.7:
+        growth = (_PAST_CELLS if self._tol is None else _PAST_TOL) / self.progress(row)
+        if growth < _DORFLER_GROWTH:
             return 0.0
-        most = 0.75 * 2**self._dim
+        most = _MOST_MARKED * 2**self._dim
         steps = math.ceil(math.log(growth) / math.log(most))
         # The last step is the longest, which keeps the meshes before it small.
-        factor = max(growth / most ** (steps - 1), 1.2)
-        return row["cells"] * (factor - 1) / (2**self._dim - 1)
+        factor = max(growth / most ** (steps - 1), _LEAST_GROWTH)
+        return row.cells * (factor - 1) / (2**self._dim - 1)
 
-    def _needed(self, rows: list[dict[str, float]]) -> float:
+    def _needed(self, rows: list[Row]) -> float:
         """The cells that `tol` needs at the best rate, once the estimate has settled to a rate."""
         last = rows[-1]
-        earlier = [row for row in rows if 4 * row["cells"] <= last["cells"]]
-        if (
-            not earlier
-            or not self.progress(earlier[-1]) * self.progress(last)
-            or last["cells"] < 1000
-        ):
+        earlier = [row for row in rows if 4 * row.cells <= last.cells]
+        known = last.cells >= (_RATE_KNOWN_IF_ROUGH if last.estimate > last.norm else _RATE_KNOWN)
+        if not (known and earlier and self.progress(earlier[-1]) * self.progress(last)):
             return 0.0
-        growth = math.log(last["cells"] / earlier[-1]["cells"])
+        growth = math.log(last.cells / earlier[-1].cells)
         speed = math.log(self.progress(last) / self.progress(earlier[-1])) / growth
-        if last["estimate"] > last["norm"] and last["cells"] < 50_000:
-            return 0.0
-        return last["cells"] * self.progress(last) ** (-1 / max(speed, 1.0))
+        return last.cells * self.progress(last) ** (-1 / max(speed, 1.0))

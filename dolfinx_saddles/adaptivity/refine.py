@@ -9,13 +9,15 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
-from ..cells import BATCH, affine_frames, cell_nodes, geometry_element, owned_cells
+from ..algebra.operators import from_rows
 from ..discretization.elements import FiniteElements
-from ..discretization.operators import Operator
-from ..parallel import Array, anywhere, fetch, ranks_of, require_communicators
-from ..problem import Problem
-from .rebalance import lacks_ghosts, rebalance, rebuild, uneven
-from .transfer import Transfer
+from ..discretization.elements.layout import Layout
+from ..discretization.protocol import Discretization
+from ..energy.problem import Problem, transferred
+from ..geometry.cells import BATCH, affine_frames, cell_nodes, geometry_element, owned_cells
+from ..geometry.rebalance import lacks_ghosts, rebalance, rebuild, uneven
+from ..geometry.transfer import Transfer
+from ..support.parallel import Array, anywhere, fetch, ranks_of, require_communicators
 
 # Far above rounding and far below any real difference of lengths, with no symmetry.
 _STRAIN = 1e-6 * np.array([[0.0, 0.13, 0.07], [0.13, 1.0, 0.29], [0.07, 0.29, 2.3]])
@@ -50,21 +52,36 @@ def refine(mesh: Mesh, marked: Array) -> Transfer:
 class Refinement:
     """A discretization on a refined mesh, and the way to it from the coarse one."""
 
-    def __init__(self, coarse: FiniteElements, marked: Array) -> None:
-        self._coarse = coarse
-        self.transfer = refine(coarse.problem.mesh, marked)
-        problem = self.transfer.problem(coarse.problem)
-        self.space = FiniteElements(problem, coarse.options, hold_mean=coarse.holds_mean)
-        self.space.curvature = coarse.curvature
-        self.prolongation: Operator = self.transfer.prolongation(coarse, self.space)
-        self.space.hierarchy = [*coarse.solvers.hierarchy, self.prolongation]
+    def __init__(self, coarse: Discretization, marked: Array) -> None:
+        self._coarse = coarse = _elements(coarse)
+        self._transfer = refine(coarse.problem.mesh, marked)
+        problem = transferred(coarse.problem, self._transfer)
+        layout, old = Layout(problem.terms), coarse.layout
+        columns, weights = self._transfer.interpolation(
+            coarse.problem.function_space, problem.function_space, old.numbers, layout.free
+        )
+        self.prolongation = from_rows(
+            coarse.comm, columns, weights, len(old.free), problem.components
+        )
+        self.space = coarse.alike(problem, layout, [*coarse.solvers.hierarchy, self.prolongation])
 
     def state(self, x: Array) -> Array:
         """The same function, but for Dirichlet data that the finer mesh resolves better."""
-        if self._coarse.constraints.homogeneous:
+        if self._coarse.lift is None:
             return self.space.admissible(self.prolongation @ x)
-        u = self.transfer.function(self._coarse.function(x), self.space.problem.function_space)
+        u = self._transfer.function(self._coarse.function(x), self.space.problem.function_space)
         return self.space.state(u, "the refined state")
+
+
+def remeshed(space: Discretization, problem: Problem) -> FiniteElements:
+    """A discretization like `space`, for its problem on another mesh."""
+    return _elements(space).alike(problem)
+
+
+def _elements(space: Discretization) -> FiniteElements:
+    if not isinstance(space, FiniteElements):
+        raise ValueError("Only finite elements can be adapted; leave out tol and max_cells.")
+    return space
 
 
 def _bisect(mesh: Mesh, marked: Array) -> Transfer:

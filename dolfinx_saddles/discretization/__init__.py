@@ -1,1 +1,12 @@
-"""A problem as vectors and matrices."""
+"""A problem as finitely many unknowns: the protocol that methods use, and what provides it."""
+
+from ..algebra.options import Options
+from ..energy.problem import Problem, require_problem
+from .elements import FiniteElements
+from .elements.layout import recent_layout
+
+
+def discretize(problem: Problem, options: Options, *, hold_mean: bool = True) -> FiniteElements:
+    """The discretization that a method starts from; a flow holds no mean. Collective."""
+    layout = recent_layout(require_problem(problem).terms)
+    return FiniteElements(problem, options, layout, hold_mean=hold_mean)

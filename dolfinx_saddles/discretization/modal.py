@@ -1,6 +1,7 @@
 """Energies in the coefficients of eigenfunctions of the quadratic part, held whole by each rank."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,23 +9,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..density import Density
-from ..errors import ConvergenceError
-from ..parallel import Array, total
+from ..algebra.linear import Solve
+from ..algebra.metric import Metric
+from ..algebra.operators import Action
+from ..algebra.options import Options
+from ..energy.density import Density
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, anywhere, total
 from .amplitude import nonlinear_amplitude
-from .metric import Metric
-from .options import Options
-from .solvers import Solve
 
-
-class Action:
-    """A function as an operator."""
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
-
-    def __matmul__(self, x: Array) -> Array:
-        return self._function(x)
+# The relative residual that rounding leaves in a sum over a grid.
+_ROUNDING = 3e-14
+# So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
+_REGULARISED = 1e-12
+# A Gauss rule of so many points integrates F' to this share, unless it passes a pole.
+_ALONG, _MISSED = 64, 0.05
 
 
 def diagonal_metric(weights: Array) -> Metric:
@@ -48,11 +47,11 @@ class Modal:
 
     def norm(self, x: Array) -> float:
         """The energy norm."""
-        return self.metric.norm(x)
+        return math.sqrt(abs(x @ ((self.eigenvalues + self.mass_term) * x)))
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         """Whether a residual is within `rtol` of the state's size, or at rounding level."""
-        return residual <= max(rtol, 3e-14) * self.norm(x)
+        return residual <= max(rtol, _ROUNDING) * self.norm(x)
 
 
 class Subspace(Modal):
@@ -100,6 +99,30 @@ class Subspace(Modal):
             float(np.linalg.norm(self.gradient(0 * unit))),
         )
 
+    def is_reached(self, x: Array) -> bool:
+        """Whether no pole of the potential lies on the way from zero to the extremes of a state.
+
+        Beyond one, quadrature finds roots that stand for nothing.
+        """
+        u, (shares, weights) = self._density.u, np.polynomial.legendre.leggauss(_ALONG)
+        change = (x @ self._flat).reshape(math.prod(u.ufl_shape), -1)
+        ends = np.empty(0, dtype=int)
+        if change.size:
+            ends = np.concatenate([change.argmin(axis=1), change.argmax(axis=1)])
+        inputs = {k: v[..., ends, None] if np.ndim(v) else v for k, v in self._inputs.items()}
+        way = change[:, ends, None]
+
+        def along(order: int, t: Array) -> Array:
+            values = inputs[u] + (way * t).reshape(*u.ufl_shape, len(ends), len(t))
+            return self._density.pointwise(order)(inputs | {u: values}, (len(ends), len(t)))
+
+        slopes = (along(1, (shares + 1) / 2) * way).sum(axis=0)
+        rise = np.diff(along(0, np.array([0.0, 1.0])))[:, 0]
+        missed = np.abs(slopes @ weights / 2 - rise) > _MISSED * (
+            np.abs(slopes) @ weights + np.abs(rise)
+        )
+        return not anywhere(self._ranks, missed)
+
     def project(self, values: Array) -> Array:
         """The L² products of the eigenfunctions with a function's values at the points."""
         return total(self._ranks, self._flat @ (values * self._weights).ravel())
@@ -122,7 +145,7 @@ class Subspace(Modal):
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
         """A solver for the Newton step."""
-        added = (damping + 1e-12) * (self.eigenvalues + self.mass_term)
+        added = (damping + _REGULARISED) * (self.eigenvalues + self.mass_term)
         try:
             inverse = np.linalg.inv(self.hessian(x) + np.diag(added))
         except np.linalg.LinAlgError:

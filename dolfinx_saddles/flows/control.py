@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from ..errors import ConvergenceError
+from ..support.errors import ConvergenceError
 
 # A step that differs from the wanted one by less than this fraction is the wanted one.
 ROUNDING = 1e-7

@@ -1,23 +1,31 @@
 """What all flows share: the clock, the history and the time loop."""
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 from dolfinx import fem
 
-from ..discretization.elements import FiniteElements
-from ..discretization.options import Options
-from ..errors import ConvergenceError, finite, guarded, positive, warn
-from ..parallel import Array, anywhere, ranks_of
-from ..problem import Problem
-from ..progress import progress
+from ..algebra.options import Options
+from ..discretization.protocol import Discretization
+from ..energy.problem import Problem
 from ..results import History
+from ..support.errors import ConvergenceError, finite, guarded, positive, warn
+from ..support.interrupts import deferred_interrupt
+from ..support.parallel import Array, anywhere, ranks_of
+from ..support.progress import progress
 from .control import ROUNDING
+from .history import Log
+
+
+class Snapshot(NamedTuple):
+    """All of a flow but its history: JSON data, and functions, the state among them as `u`.
+
+    The keys are part of the file format.
+    """
+
+    data: dict[str, Any]
+    functions: dict[str, fem.Function]
 
 
 class Flow:
@@ -31,6 +39,7 @@ class Flow:
         u: The state. Steps overwrite it, so copy what you keep.
         energy: The true energy of `u`.
         problem: The problem on the mesh of `u`.
+        observers: Called after each step; like `snapshot` and `restored`, no part of the API.
     """
 
     t: float
@@ -40,19 +49,15 @@ class Flow:
     problem: Problem
 
     def __init__(self, dt: float, history: Mapping[str, Array] | None = None) -> None:
-        self.dt = positive("dt", dt)
-        self._columns = {name: np.array(column) for name, column in (history or {}).items()}
-        self._rows = len(self._columns.get("t", ()))
+        self.dt, self._log = positive("dt", dt), Log(history)
+        self.observers: list[Callable[[Flow], None]] = []
         self._warned: set[str] = set()
-        self._observers: list[Callable[[Flow], None]] = []
+        self._inert: Snapshot | None = None
 
     @property
     def history(self) -> History:
         """One row for the initial state and one for each step."""
-        views = {name: column[: self._rows] for name, column in self._columns.items()}
-        for view in views.values():
-            view.flags.writeable = False
-        return views
+        return self._log.history()
 
     def step(self) -> None:
         """Advance by one step."""
@@ -78,8 +83,7 @@ class Flow:
         if until < self.t - ROUNDING * self.dt:
             raise ValueError(f"until={until} lies before the flow's time, t = {self.t}.")
         start, comm = self.t, ranks_of(self.u.function_space.mesh)
-        comm = comm if self.problem is None else self.problem._comm
-        with progress(comm, type(self).__name__) as report, _deferred_interrupt() as interrupts:
+        with progress(comm, type(self).__name__) as report, deferred_interrupt() as interrupts:
             while until - self.t > ROUNDING * self.dt or (until > self.t == start):
                 self._step(until, callback)
                 report(
@@ -87,9 +91,36 @@ class Flow:
                 )
                 if anywhere(comm, len(interrupts)):
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
-                if steady is not None and self._columns["rate"][self._rows - 1] <= steady:
+                if steady is not None and self._log["rate"][-1] <= steady:
                     break
-        self._pause()
+        if self._inert is None:
+            self._pause()
+        return self
+
+    def snapshot(self) -> Snapshot:
+        """What `restored` needs."""
+        if self._inert is not None:
+            return self._inert
+        space, data, states = self._state()
+        data = data | {"options": [space.options.prefix, space.options.given], "dt": self.dt}
+        return Snapshot(data, {name: space.function(x) for name, x in states.items()})
+
+    @classmethod
+    def restored(
+        cls, snapshot: Snapshot, history: History, first: Problem | None, problem: Problem | None
+    ) -> Self:
+        """The flow again, given its first problem and the one on the snapshot's mesh.
+
+        Without them it is data only, and cannot step.
+        """
+        self = cls.__new__(cls)
+        Flow.__init__(self, snapshot.data["dt"], history)
+        self.t, self.energy = float(history["t"][-1]), float(history["energy"][-1])
+        self._recall(snapshot.data)
+        if first is None or problem is None:
+            self.u, self.problem, self._inert = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
+        else:
+            self._resume(first, problem, Options.read(*snapshot.data["options"]), snapshot)
         return self
 
     def __repr__(self) -> str:
@@ -102,50 +133,21 @@ class Flow:
     def _pause(self) -> None:
         """Warn of what is doubtful about the state that the user now gets."""
 
-    def _snapshot(self) -> tuple[dict[str, Any], dict[str, fem.Function]]:
-        """All that `_restore` needs besides the history: JSON data, and functions like `u`.
-
-        These keys are part of the file format: a later one needs a default in `_resume`.
-        """
-        space, data, states = self._state()
-        data = data | {"options": [space.options.prefix, space.options.given], "dt": self.dt}
-        return data, {name: space.function(x) for name, x in states.items()}
-
-    def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:
+    def _state(self) -> tuple[Discretization, dict[str, Any], dict[str, Array]]:
         """The discretization, the scheme's own data, and its states, the present one as `u`."""
         raise NotImplementedError
 
+    def _recall(self, data: dict[str, Any]) -> None:
+        """Take up what of the data is of use without a problem."""
+
     def _resume(
-        self,
-        original: Problem,
-        space: FiniteElements,
-        data: dict[str, Any],
-        states: dict[str, Array],
+        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
-        """Take up what `_state` gave."""
+        """Take up the rest, and `_show` the state."""
         raise NotImplementedError
 
-    @classmethod
-    def _restore(
-        cls,
-        original: Problem,
-        problem: Problem,
-        data: dict[str, Any],
-        functions: dict[str, fem.Function],
-        history: History,
-    ) -> Self:
-        """The flow again, given its first problem and the one that the functions belong to."""
-        flow = cls.__new__(cls)
-        Flow.__init__(flow, data["dt"], history)
-        space = FiniteElements(problem, Options.read(*data["options"]), hold_mean=False)
-        states = {name: space.state(u, "the saved state") for name, u in functions.items()}
-        flow._resume(original, space, data, states)
-        flow.t, flow.energy = float(history["t"][-1]), float(history["energy"][-1])
-        flow._show(space, states["u"])
-        return flow
-
     def _step(self, until: float, callback: Callable[[Self], Any] | None) -> None:
-        if self.problem is None:
+        if self._inert is not None:
             raise ValueError("This flow was loaded without its problem; use load(path, problem).")
         try:
             guarded(self._advance)(until)
@@ -154,45 +156,21 @@ class Flow:
             raise ConvergenceError(message, self) from None
         if callback is not None:
             callback(self)
-        for observer in self._observers:
+        for observer in self.observers:
             observer(self)
 
-    def _show(self, space: FiniteElements, x: Array) -> None:
+    def _show(self, space: Discretization, x: Array) -> None:
+        u = space.function(x)
         if getattr(self, "problem", None) is not space.problem:
-            self.problem, self.u = space.problem, space.function(x)
-        self.u.x.array[:] = space.dofs(x)
+            self.problem, self.u = space.problem, u
+        self.u.x.array[:] = u.x.array
 
-    def _commit(self, space: FiniteElements, x: Array, row: dict[str, float]) -> None:
-        row = {"cells": space.cells, "unknowns": space.size} | row
-        for name, value in row.items():
-            column = self._columns.get(name, np.empty(0, dtype=type(value)))
-            if self._rows == len(column):
-                self._columns[name] = column = np.resize(column, 2 * self._rows + 64)
-            column[self._rows] = value
+    def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
         self._show(space, x)
-        self.t, self.energy, self._rows = float(row["t"]), float(row["energy"]), self._rows + 1
+        self.t, self.energy = float(row["t"]), float(row["energy"])
+        self._log.append({"cells": space.cells, "unknowns": space.size, **row})
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
             warn(f"At t = {self.t:.6g}, {message}", RuntimeWarning)
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[list[int]]:
-    """Note a first Ctrl-C, so that all ranks stop after the same step; obey a second at once."""
-    interrupts: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupts
-        return
-
-    def note(number: int, _: Any) -> None:
-        interrupts.append(number)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield interrupts
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

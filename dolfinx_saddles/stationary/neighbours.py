@@ -6,11 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..adaptivity.loop import Iterate
-from ..discretization.elements import FiniteElements
-from ..parallel import Array, dot
-from .dynamics import canonical, climb, departure
+from ..adaptivity.record import Iterate
+from ..discretization.protocol import Discretization, noise
+from ..geometry.cells import bounding_box
+from ..support.parallel import Array, dot
+from .iterations.dynamics import climb
+from .iterations.rays import departure
 from .morse import Morse
+
+# A search that arrives at all does so in some tens of steps.
+_MOST_STEPS = 80
+# A tilt by this share breaks a symmetry, and keeps the direction.
+_TILT = 0.4
+# Eigenvalues within this share of their modes' squared norm may be one that the mesh has split.
+_MULTIPLE = 0.02
+# A weight for each axis, unlike the others and their sums.
+_UNLIKE = np.array([1, 0.37, 0.11])
 
 
 class Search(NamedTuple):
@@ -24,13 +35,11 @@ class Search(NamedTuple):
         """The same search, turned either way towards its highest climbing mode, so that no
         symmetry holds it.
         """
-        last = self.modes[-1:]
-        return [
-            self._replace(direction=self.direction + s * mode) for mode in last for s in (0.4, -0.4)
-        ]
+        tilts = [sign * _TILT * mode for mode in self.modes[-1:] for sign in (1, -1)]
+        return [self._replace(direction=self.direction + tilt) for tilt in tilts]
 
     def run(
-        self, space: FiniteElements, arrived: Callable[[Array], bool] = lambda _: False
+        self, space: Discretization, arrived: Callable[[Array], bool] = lambda _: False
     ) -> Iterate:
         """The point reached."""
         start, amplitude = departure(space, self.root, self.direction)
@@ -40,23 +49,24 @@ class Search(NamedTuple):
             len(self.modes),
             modes=self.modes,
             amplitude=amplitude,
-            max_steps=80,
+            max_steps=_MOST_STEPS,
             arrived=arrived,
         )
 
 
-def downward(space: FiniteElements, root: Array, morse: Morse, index: int) -> Iterator[Search]:
+def downward(space: Discretization, root: Array, morse: Morse, index: int) -> Iterator[Search]:
     """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
     unstable = morse.modes[: morse.index]
     for direction in _directions(space, morse.values[: morse.index], unstable):
         # The other unstable modes go on climbing, the lowest first.
         along = dot(space.comm, unstable, space.mass @ direction)
         others = np.eye(len(along)) - np.outer(along, along) / (along @ along)
-        basis = np.linalg.qr(others[:, np.arange(len(along)) != _last_large(along)])[0]
+        replaced = np.flatnonzero(np.abs(along) >= np.abs(along).max() / 2)[-1]
+        basis = np.linalg.qr(np.delete(others, replaced, axis=1))[0]
         yield Search(root, direction, basis.T[:index] @ unstable)
 
 
-def upward(space: FiniteElements, root: Array, morse: Morse, count: int) -> Iterator[Search]:
+def upward(space: Discretization, root: Array, morse: Morse, count: int) -> Iterator[Search]:
     """Searches for the next higher index, along the lowest `count` stable modes."""
     stable = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
     if len(morse.values[stable]):
@@ -64,14 +74,29 @@ def upward(space: FiniteElements, root: Array, morse: Morse, count: int) -> Iter
             yield Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
 
 
-def _directions(space: FiniteElements, values: Array, modes: Array) -> Iterator[Array]:
+def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
+    """The eigenspaces, each in a basis that depends on neither the eigensolver nor the ranks.
+
+    The basis diagonalises a fixed weight, so it follows a box's axes where the space allows.
+    """
+    sizes = np.diag(dot(space.comm, modes, space.metric.matrix @ modes))
+    gaps = np.flatnonzero(np.diff(values) > _MULTIPLE * sizes[1:])
+    low, high = bounding_box(space.problem.mesh)
+    middle, width = (low + high)[:, None] / 2, np.where(high > low, high - low, 1.0)[:, None]
+    shares = np.arange(1.0, space.problem.components + 1)[:, None]
+    weight = shares + _UNLIKE @ ((space.nodes - middle) / width) ** 2
+    orientation = space.mass @ noise(space, 0)
+    for rows in np.split(modes, gaps + 1):
+        scaled = np.array([space.scaled(row, weight) for row in rows])
+        weighted = dot(space.comm, space.mass @ rows, scaled)
+        rows = np.linalg.eigh(weighted + weighted.T)[1].T @ rows
+        yield rows * np.copysign(1, dot(space.comm, rows, orientation))[:, None]
+
+
+def _directions(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
     for rows in canonical(space, values, modes):
         mixed = [a + sign * b for a, b in itertools.combinations(rows, 2) for sign in (1, -1)]
         if len(rows) > 2:
             mixed.append(rows.sum(axis=0))
         for direction in (*rows, *mixed):
             yield from (direction, -direction)
-
-
-def _last_large(along: Array) -> int:
-    return int(np.flatnonzero(np.abs(along) >= 0.5 * np.abs(along).max())[-1])

@@ -3,19 +3,29 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ..adaptivity.estimate import Estimator
-from ..adaptivity.loop import AdaptiveRun, Iterate, Method
+from ..adaptivity.loop import AdaptiveRun, Method
 from ..adaptivity.plan import Plan
-from ..discretization.elements import FiniteElements
-from ..discretization.options import Options
-from ..errors import ConvergenceError, guarded, integer
-from ..fields import Field, several
-from ..parallel import Array
-from ..problem import Problem
+from ..adaptivity.record import Iterate
+from ..algebra.options import Options
+from ..discretization import discretize
+from ..discretization.protocol import Discretization, extent, finite_state, noise
+from ..energy.problem import Problem
+from ..geometry.fields import Field, several
 from ..results import CriticalPoint
-from .morse import Morse, classify
+from ..support.errors import ConvergenceError, guarded, integer
+from ..support.parallel import Array
+from .iterations.roots import KNOWN, SHARPER, find_root, nearby_root
+from .morse import ROUGH, classify, morse_at
 from .neighbours import downward, upward
-from .roots import find_root, nearby_root
+
+# A known solution from another mesh may stand for a root within this share of its size,
+_ANOTHER_MESH = 0.5
+# and one that a refined state comes this near is deflated again.
+_APPROACHED = 0.3
+# Deflation is singular at a known solution, so a guess steps off it by this share.
+_STEP_OFF = 0.1
+# If the guess fails, so many searches start from each of the last so many known solutions.
+_SEARCHES, _SOURCES = 8, 4
 
 
 @guarded
@@ -46,13 +56,11 @@ def newton(
         ConvergenceError: If no solution, or no new one, is found.
     """
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
-    x = space.state(guess, "guess")
-    space.require_finite(x, "the guess")
-    space.fit_metric(x)
-    run = AdaptiveRun(space, x, plan, "newton")
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    x = finite_state(space, guess, "guess")
+    run = AdaptiveRun(space.fitted(x), x, plan, "newton")
     run.converge(Newton(several(avoid), integer("max_steps", max_steps)))
-    return classify(run).of(run) if morse else run.result()
+    return classify(run).of(run.result()) if morse else run.result()
 
 
 class Newton(Method):
@@ -62,18 +70,17 @@ class Newton(Method):
         self._avoid, self._max_steps = avoid, max_steps
         self._started = False
 
-    def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
+    def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
         """Deflate on the first mesh, and on later ones only if a known solution comes near."""
         known = [space.state(field, "avoid") for field in self._avoid]
         if self._started or not known:
-            iterate = find_root(space, x, rtol * 1e-2, max_steps=self._max_steps)
-            if not any(_near(space, iterate.x, other, 0.3) for other in known):
+            iterate = find_root(space, x, rtol * SHARPER, max_steps=self._max_steps)
+            if not any(_near(space, iterate.x, other, _APPROACHED) for other in known):
                 return iterate
         self._started = True
         known = [_polished(space, other) for other in known]
-        if any(_near(space, x, other, 1e-3) for other in known):
-            # Deflation is singular at a known solution, so step off it.
-            x = x + 0.1 * space.extent(x) * space.noise(0)
+        if any(_near(space, x, other, KNOWN) for other in known):
+            x = x + _STEP_OFF * extent(space, x) * noise(space, 0)
         failure = None
         for attempt, start in enumerate(_starts(space, x, known)):
             try:
@@ -85,30 +92,30 @@ class Newton(Method):
         raise ConvergenceError(*failure or ("",))
 
 
-def _starts(space: FiniteElements, guess: Array, known: list[Array]) -> Iterator[Array]:
+def _starts(space: Discretization, guess: Array, known: list[Array]) -> Iterator[Array]:
     """The guess; then, as deflated iterates may wander for ever, the neighbours of known solutions
     in the landscape.
     """
     yield guess
-    for root in known[-4:]:
-        morse = Morse(space, root, beyond=2, tol=1e-3)
+    for root in known[-_SOURCES:]:
+        morse = morse_at(space, root, beyond=2, tol=ROUGH)
         searches = list(upward(space, root, morse, 2))
         if 0 < morse.index <= len(morse.modes):
             searches = [*downward(space, root, morse, morse.index - 1), *searches]
-        for search in searches[:8]:
+        for search in searches[:_SEARCHES]:
             try:
                 x = search.run(space).x
             except ConvergenceError:
                 continue
-            if not any(_near(space, x, other, 1e-3) for other in known):
+            if not any(_near(space, x, other, KNOWN) for other in known):
                 yield x
 
 
-def _polished(space: FiniteElements, x: Array) -> Array:
+def _polished(space: Discretization, x: Array) -> Array:
     """The root on this mesh that a solution from another stands for; only that can be deflated."""
-    root = nearby_root(space, x, 0.0, 0.5 * space.metric.norm(x))
+    root = nearby_root(space, x, 0.0, _ANOTHER_MESH * space.metric.norm(x))
     return x if root is None else root.x
 
 
-def _near(space: FiniteElements, x: Array, other: Array, fraction: float) -> bool:
+def _near(space: Discretization, x: Array, other: Array, fraction: float) -> bool:
     return space.metric.norm(x - other) <= fraction * space.metric.norm(other)

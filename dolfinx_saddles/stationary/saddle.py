@@ -7,23 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adaptivity.estimate import Estimator
-from ..adaptivity.loop import AdaptiveRun, Iterate, Method
+from ..adaptivity.loop import AdaptiveRun, Method
 from ..adaptivity.plan import Plan
-from ..discretization.elements import FiniteElements
-from ..discretization.options import Options
-from ..errors import ConvergenceError, guarded, integer
-from ..fields import Field
-from ..parallel import Array, dot
-from ..problem import Problem
+from ..adaptivity.record import Iterate
+from ..algebra.options import Options
+from ..discretization import discretize
+from ..discretization.protocol import Discretization, finite_state, noise
+from ..energy.problem import Problem
+from ..geometry.fields import Field
 from ..results import CriticalPoint
-from .descent import minimise
-from .dynamics import climb, departure
-from .morse import Morse, classify
-from .roots import nearby_root
+from ..support.errors import ConvergenceError, guarded, integer
+from ..support.parallel import Array, dot
+from .iterations.descent import minimise
+from .iterations.dynamics import climb
+from .iterations.rays import departure
+from .iterations.roots import SHARPER, nearby_root
+from .morse import MOST_LISTED, ROUGH, Morse, classify, morse_at
 
 # Each attempt changes the index by one or more, from a point that symmetry or chance led to.
 _ATTEMPTS = 6
+# Newton's method may move a saddle by this share of its size when the mesh is refined; and by the
+# second from the top of a path, which may lie far along a flat barrier.
+_REFINED, _ON_A_PATH = 0.3, 2.0
 
 
 @guarded
@@ -48,19 +53,13 @@ def saddle(
     Raises:
         ConvergenceError: If no point is reached, or only points of another index.
     """
-    index, plan = (
-        integer("index", index, 0),
-        Plan(problem, tol, max_cells, theta, uniform, cell_limit),
-    )
-    space = FiniteElements(problem, Options.read(petsc_options_prefix, petsc_options))
-    if index >= min(space.size - len(space.held), 200):
-        raise ValueError(f"index={index} must be below 200, and below the number of unknowns.")
-    x = space.state(guess, "guess")
-    space.require_finite(x, "the guess")
-    space.fit_metric(x)
-    return settle_saddle(
-        AdaptiveRun(space, x, plan, "saddle"), index, integer("max_steps", max_steps)
-    )
+    index, max_steps = integer("index", index, 0), integer("max_steps", max_steps)
+    plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    x = finite_state(space, guess, "guess")
+    if index >= min(space.hessian(x).size, MOST_LISTED):
+        raise ValueError(f"index={index} must be below {MOST_LISTED} and the number of unknowns.")
+    return settle_saddle(AdaptiveRun(space.fitted(x), x, plan, "saddle"), index, max_steps)
 
 
 def settle_saddle(
@@ -72,67 +71,63 @@ def settle_saddle(
         near: The state is known to be at such a point. Newton's method then comes first, and
             an eigenvalue too small to have a sign may count as negative.
     """
-    method = _Saddle(index, max_steps)
-    if near:
-        # The top of a flat barrier may lie far along it.
-        method.verified, method.reach = True, 2.0
-    for _ in range(2):
-        run.converge(method)
+    for known in (near, False):
+        run.converge(_Saddle(index, max_steps, _ON_A_PATH if near else _REFINED, verified=known))
         morse = classify(run)
         if morse.index <= index <= morse.index + morse.nullity * near:
-            return morse.of(run)
-        method.verified = False
+            return morse.of(run.result())
     raise ConvergenceError(
         f"The dynamics end at a point of index {morse.index} and nullity {morse.nullity}, not of "
         f"index {index}. Try another guess, or a finer mesh.",
-        morse.of(run),
+        morse.of(run.result()),
     )
 
 
 class _Saddle(Method):
     """The dynamics until the index is right, and Newton's method on the meshes after that."""
 
-    def __init__(self, index: int, max_steps: int) -> None:
-        self._index, self._max_steps, self.verified = index, max_steps, False
-        self.reach = 0.3
+    def __init__(self, index: int, max_steps: int, reach: float, *, verified: bool) -> None:
+        self._index, self._max_steps, self._reach, self._verified = (
+            index,
+            max_steps,
+            reach,
+            verified,
+        )
 
-    def solve(self, space: FiniteElements, x: Array, rtol: float, estimator: Estimator) -> Iterate:
-        # One more Newton step costs little, and sharpens eigenvalues near zero.
-        rtol *= 1e-2
-        if self.verified and (
-            near := nearby_root(space, x, rtol, self.reach * space.metric.norm(x))
-        ):
+    def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
+        rtol, reach = SHARPER * rtol, self._reach * space.metric.norm(x)
+        if self._verified and (near := nearby_root(space, x, rtol, reach)):
             return near
-        steps, root = 0, None
-        starts = [_Start(x, 0.0, None)]
+        try:
+            root = self._climb(space, [_Start(x, 0.0, None)], rtol)
+        except ConvergenceError:
+            # From the wrong side of a minimum the climb leads away from every saddle.
+            if not self._index or (below := _below(space, x)) is None:
+                raise
+            root = below
         for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                root = self._climb(space, starts, rtol)
-            except ConvergenceError:
-                # From the wrong side of a minimum the climb leads away from every saddle.
-                if root is not None or not self._index or (root := _below(space, x)) is None:
-                    raise
-            steps += root.steps
-            morse = Morse(space, root.x, k=self._index + 1, estimator=estimator, tol=1e-3)
+            morse = morse_at(space, root.x, k=self._index + 1, tol=ROUGH)
             # A coarse mesh may not yet tell the sign of a small eigenvalue.
-            self.verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
-            if self.verified:
+            self._verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
+            if self._verified or attempt == _ATTEMPTS:
                 break
-            # Leave along the modes that bend the wrong way, in a direction with no symmetry.
-            low, high = sorted((morse.index, self._index))
-            wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
-            weights = dot(space.comm, wrong, space.mass @ space.noise(attempt))
-            direction, modes = (
-                weights / np.abs(weights).max() @ wrong,
-                morse.modes[: self._index + 1],
-            )
-            starts = [_Start(*departure(space, root.x, s * direction), modes) for s in (1, -1)]
-        assert root is not None
-        return root._replace(steps=steps)
+            further = self._climb(space, self._departures(space, root.x, morse, attempt), rtol)
+            root = further._replace(steps=root.steps + further.steps)
+        return root
 
-    def _climb(self, space: FiniteElements, starts: list["_Start"], rtol: float) -> Iterate:
+    def _departures(
+        self, space: Discretization, x: Array, morse: Morse, seed: int
+    ) -> list["_Start"]:
+        """Either way along the modes that bend wrongly, in a direction with no symmetry."""
+        low, high = sorted((morse.index, self._index))
+        wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
+        weights = dot(space.comm, wrong, space.mass @ noise(space, seed))
+        direction, modes = weights / np.abs(weights).max() @ wrong, morse.modes[: self._index + 1]
+        return [_Start(*departure(space, x, sign * direction), modes) for sign in (1, -1)]
+
+    def _climb(self, space: Discretization, starts: list["_Start"], rtol: float) -> Iterate:
         """The point that the first of the starts to reach one reaches."""
-        x, amplitude, modes = starts[0]
+        (x, amplitude, modes), *others = starts
         try:
             return climb(
                 space,
@@ -144,9 +139,9 @@ class _Saddle(Method):
                 max_steps=self._max_steps,
             )
         except ConvergenceError:
-            if len(starts) == 1:
+            if not others:
                 raise
-        return self._climb(space, starts[1:], rtol)
+        return self._climb(space, others, rtol)
 
 
 class _Start(NamedTuple):
@@ -155,8 +150,8 @@ class _Start(NamedTuple):
     modes: Array | None
 
 
-def _below(space: FiniteElements, x: Array) -> Iterate | None:
+def _below(space: Discretization, x: Array) -> Iterate | None:
     """The minimum that `x` descends to, or else the critical point that Newton's method finds."""
     with suppress(ConvergenceError):
-        return minimise(space, x, 0.0, 500)
+        return minimise(space, x, 0.0)
     return nearby_root(space, x, 0.0, math.inf)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discretization.elements import FiniteElements
-from ...discretization.lobpcg import ritz
-from ...parallel import Array, dot, largest
-from .auxiliary import Auxiliary, Stage
+from ...algebra.lobpcg import ritz
+from ...discretization.protocol import l2_length
+from ...support.parallel import Array, dot
+from .auxiliary import Stride
 from .schemes import Level, Scheme, extrapolate
 
 # A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
@@ -38,19 +38,14 @@ class Mode(NamedTuple):
     noise_friction: Array
 
 
-def l2_length(space: FiniteElements, v: Array) -> float:
-    """The L² norm of a variation."""
-    return math.sqrt(abs(dot(space.comm, v, space.mass @ v)))
-
-
 class Linearization:
     """The flow, linearised at the last solve of a step."""
 
-    def __init__(self, auxiliary: Auxiliary, scheme: Scheme, stages: list[Stage], dt: float):
-        self._auxiliary, self._scheme, self._dt = auxiliary, scheme, dt
-        self._stage = stage = stages[-1]
-        self._comm, self._reach = auxiliary.space.comm, dt / sum(s.h for s in stages)
-        self._amplitude = largest(self._comm, np.abs(auxiliary.space.dofs(stage.end.x)))
+    def __init__(self, scheme: Scheme, stride: Stride) -> None:
+        auxiliary, stage = stride.auxiliary, stride.stages[-1]
+        self._auxiliary, self._scheme, self._stride, self._stage = auxiliary, scheme, stride, stage
+        self._space, self._comm, self._dt = auxiliary.space, auxiliary.space.comm, stride.dt
+        self._amplitude = self._space.peak(stage.end.x)
         self._force = auxiliary.explicit_force(stage.end.x)
         self._defect = self._force - stage.ratio * stage.force
 
@@ -76,7 +71,7 @@ class Linearization:
                 return math.inf
             correction = correction + square / curvature * direction
             residual = residual - square / curvature * whole
-        return self._reach * l2_length(self._auxiliary.space, correction)
+        return self._stride.reach * l2_length(self._space, correction)
 
     def growth_error(self, mode: Mode | None, iterations: int) -> tuple[float, Mode | None]:
         """The relative error in the growth of the least stable mode, however small that still is;
@@ -108,22 +103,20 @@ class Linearization:
         mode = Mode(*block[0, :2], *seed)
         stiffness, drag = dot(comm, block[0, 2:], mode.v) * [1, -1]
         growth = self._dt * max((1 - _UNSIGNED) * drag - stiffness, 0.0)
-        moved = abs(dot(comm, mode.v, change[1])) * largest(comm, np.abs(mode.v))
+        moved = abs(dot(comm, mode.v, change[1])) * self._space.peak(mode.v, variation=True)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
         scheme = self._scheme
         return (stage.h * drag + scheme.truncation * growth) * growth**scheme.order, mode
 
-    def carried(
-        self, errors: Sequence[Level], levels: Sequence[Level], new: Level, local: float
-    ) -> Level:
-        """The error after the step from `levels` to `new`, given theirs and the step's own.
+    def carried(self, errors: Sequence[Level], new: Level, local: float) -> Level:
+        """The error of the level `new`, given those of the earlier ones and the step's own.
 
         It obeys the scheme for the linearised flow, driven by the defect and the truncation.
         """
         auxiliary, scheme, dt = self._auxiliary, self._scheme, self._dt
         truncation: Array | float = 0.0
-        if len(used := levels[-scheme.order - 1 :]) > scheme.order:
+        if len(used := self._stride.levels[-scheme.order - 1 :]) > scheme.order:
             spans = math.prod((new.t - level.t) / dt for level in used)
             derivative = math.factorial(scheme.order + 1) * (new.x - extrapolate(used, new.t).x)
             truncation = scheme.truncation * derivative / spans
@@ -144,7 +137,7 @@ class Linearization:
 
     def _noise(self, change: Array) -> Array:
         """A unit variation and G times it, without the components that stay exactly at rest."""
-        space = self._auxiliary.space
+        space = self._space
         moving = dot(self._comm, space.constants(), np.abs(change)) > 0
         pair = self._response(space.random_force(0) * (moving @ space.constants()))[:2]
         return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
@@ -157,7 +150,7 @@ class Linearization:
 
     def _bent(self, v: Array) -> Array:
         """E₁'' v by a difference, which needs no second derivative; zero where that fails."""
-        size = largest(self._comm, np.abs(v))
+        size = self._space.peak(v, variation=True)
         if not 0 < size < math.inf or not self._amplitude:
             return np.zeros_like(v)
         h = _DIFFERENCE * self._amplitude / size

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ...discretization.elements import FiniteElements
-from ...discretization.mixed import conserved_response
-from ...discretization.solvers import Solve
-from ...errors import ConvergenceError
-from ...parallel import Array, dot, total
+from ...algebra.linear import Solve
+from ...discretization.protocol import Split
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, dot, total
 from .schemes import Level, Scheme
 
 # How many step sizes keep their factorisation: a controller goes back and forth among a few.
@@ -30,7 +29,7 @@ class BelowShiftError(ConvergenceError):
     """E₁ has come too close to zero."""
 
 
-class Split(NamedTuple):
+class Offsets(NamedTuple):
     """E₁ = ∫ F - stabilization/2 |u|² + shift, which must stay above `margin`."""
 
     stabilization: float
@@ -58,6 +57,27 @@ class Stage(NamedTuple):
     dissipated: float
 
 
+class Stride(NamedTuple):
+    """A step of length `dt` from `levels` to `new`, where E₁ is `explicit`, and its solves."""
+
+    auxiliary: "Auxiliary"
+    levels: Sequence[Level]
+    dt: float
+    new: Level
+    explicit: float
+    stages: list[Stage]
+
+    @property
+    def reach(self) -> float:
+        """The step over the time that its solves cover."""
+        return self.dt / sum(stage.h for stage in self.stages)
+
+    @property
+    def dissipated(self) -> float:
+        """The energy that the flow's mobility took."""
+        return self.reach * sum(stage.dissipated for stage in self.stages)
+
+
 class Responses:
     """The linear solvers of recent step sizes.
 
@@ -65,10 +85,9 @@ class Responses:
         setups: How many have been set up.
     """
 
-    def __init__(self, space: FiniteElements, conserved: bool, mobility: float, direct: bool):
-        self.space, self.conserved, self.mobility, self.setups = space, conserved, mobility, 0
-        self._direct = direct
-        self._laplace = space.matrix(laplace=1) if conserved else None
+    def __init__(self, space: Split, conserved: bool, mobility: float, solver: str | None) -> None:
+        self.space, self.setups = space, 0
+        self._conserved, self._mobility, self._solver = conserved, mobility, solver
         self._kept: OrderedDict[tuple[float, float], Solve] = OrderedDict()
         self._constants = space.constants()
         self._weights = space.mass @ self._constants
@@ -79,35 +98,23 @@ class Responses:
         if key not in self._kept:
             if len(self._kept) == _KEPT:
                 self._kept.popitem(last=False)
-            self._kept[key] = self._solver(h * self.mobility, stabilization)
+            self._kept[key] = self.space.implicit(
+                h * self._mobility, stabilization, self._conserved, self._solver
+            )
             self.setups += 1
         self._kept.move_to_end(key)
         changes = self._kept[key](forces)
-        if not self.conserved:
+        if not self._conserved:
             return changes
         # The mean is conserved exactly; remove what rounding or an iteration has added.
         means = dot(comm, changes, self._weights) / total(comm, self._weights.sum(axis=1))
         return changes - means @ self._constants
 
-    def _solver(self, step: float, stabilization: float) -> Solve:
-        space = self.space
-        implicit = space.quadratic.plus(stabilization, space.mass)
-        if self._laplace is not None:
-            return conserved_response(
-                space, implicit, stabilization, self._laplace, step, self._direct
-            )
-        matrix = implicit.plus(1 / step, space.mass)
-        if self._direct:
-            inverse = space.solvers.direct(matrix, often=True)
-        else:
-            inverse = space.solvers.multigrid(matrix, exact=True)
-        return lambda forces: -inverse(forces)
-
 
 class Auxiliary:
     """The energies and the solve that belong to one split."""
 
-    def __init__(self, responses: Responses, split: Split) -> None:
+    def __init__(self, responses: Responses, split: Offsets) -> None:
         self.space, self.responses, self.split = responses.space, responses, split
 
     def explicit_energy(self, x: Array) -> float:
@@ -154,22 +161,23 @@ class Auxiliary:
             anchor, guess, h, end, force, end.r / root, potential, -dot(comm, change, potential)
         )
 
-    def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> tuple[Level, list[Stage]]:
-        """The level `dt` after the last, and the solves that gave it."""
+    def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> Stride:
+        """The step of this scheme from the last of the levels."""
         stages: list[Stage] = []
 
         def solve(anchor: Level, guess: Array, h: float) -> Level:
             stages.append(self.solve(anchor, guess, h))
             return stages[-1].end
 
-        return scheme.step(levels, dt, solve), stages
+        new = scheme.step(levels, dt, solve)
+        return Stride(self, levels, dt, new, self.explicit_energy(new.x), stages)
 
     def modified_energy(self, level: Level) -> float:
         """E, with r² in place of E₁."""
         implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
         return implicit + level.r**2 - self.split.shift
 
-    def converted(self, levels: Sequence[Level], old: Split) -> list[Level]:
+    def converted(self, levels: Sequence[Level], old: Offsets) -> list[Level]:
         """Levels of another split, with the r that gives them the same modified energy."""
         if old == self.split:
             return list(levels)
@@ -184,20 +192,21 @@ class Auxiliary:
         return stabilization and stabilization / 2 * self.space.mass.square(x)
 
 
-def relaxed(scheme: Scheme, new: Level, old: Level, explicit: float, dissipated: float) -> Level:
-    """Move r towards √E₁, as far as the dissipated energy pays for.
+def relaxed(scheme: Scheme, stride: Stride) -> float:
+    """The new r, moved towards √E₁ as far as the dissipated energy pays for.
 
     After Jiang, Zhang and Zhao, "Improving the accuracy and consistency of the scalar auxiliary
     variable (SAV) method with relaxation".
     """
+    new, old = stride.new, stride.levels[-1]
 
     def stored(r: float) -> float:
         return (r**2 + (2 * r - old.r) ** 2) / 2 if scheme.two_levels else r**2
 
     def debt(r: float) -> float:
-        return stored(r) - stored(new.r) - _SPENT * max(dissipated, 0.0)
+        return stored(r) - stored(new.r) - _SPENT * max(stride.dissipated, 0.0)
 
-    r = math.sqrt(explicit)
+    r = math.sqrt(stride.explicit)
     if debt(r) > 0:
-        r = scipy.optimize.brentq(debt, new.r, r, xtol=1e-16 * r)
-    return new._replace(r=r)
+        r = scipy.optimize.brentq(debt, new.r, r, xtol=np.finfo(float).eps * r)
+    return float(r)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...parallel import Array
+from ...support.parallel import Array
 
 
 class Level(NamedTuple):

@@ -1,1 +1,55 @@
-"""The parts of `save` and `load`. The layout of the file is described in docs/storage.md."""
+"""Results and flows in files that any number of ranks can read."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+from ...energy.problem import Problem, require_problem
+from ...support.files import PathLike, checked_path
+from ...support.parallel import lasting
+from .container import Reader, writing
+from .things import Decoder, Encoder, first_function
+
+
+def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> None:
+    """Write a result, a list of critical points or a flow to an HDF5 file. Collective.
+
+    An earlier file at `path` stays whole until the new one replaces it in one step.
+
+    Args:
+        comm: The ranks that call. Needed only for an empty list, which has no mesh to tell them,
+            and only if they are not all ranks.
+    """
+    path, u = checked_path(path), first_function(thing)
+    with writing(path, _ranks(comm, None if u is None else u.function_space.mesh.comm)) as file:
+        file.manifest["thing"] = Encoder(file)(thing)
+
+
+def load(
+    path: PathLike, problem: Problem | None = None, *, comm: MPI.Intracomm | None = None
+) -> Any:
+    """Read what `save` wrote, on any number of ranks. Collective.
+
+    Args:
+        problem: The problem that was solved, on its first mesh or any other of the domain. The
+            result's `problem` is this one on the saved mesh. Without it the result is data only:
+            it can be evaluated, plotted, saved and used as a field, but a flow cannot step.
+        comm: The ranks to load on; by default the problem's, or else all.
+
+    Raises:
+        FileNotFoundError: If the file is missing.
+        ValueError: If it is damaged, foreign, of a newer format, or of a different problem.
+    """
+    own = None if problem is None else require_problem(problem).terms.comm
+    with Reader(checked_path(path), _ranks(comm, own)) as file:
+        return Decoder(file, problem)(file.manifest["thing"])
+
+
+def _ranks(given: Any, own: MPI.Intracomm | None) -> MPI.Intracomm:
+    if given is None:
+        return lasting(MPI.COMM_WORLD if own is None else own)
+    if not isinstance(given, MPI.Intracomm):
+        raise TypeError(f"comm must be an MPI communicator, not {type(given).__name__}.")
+    if own is not None and MPI.Comm.Compare(given, own) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("comm has other ranks than the mesh; leave it out.")
+    return lasting(given)

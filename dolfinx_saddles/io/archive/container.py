@@ -19,8 +19,8 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from ...files import replacing
-from ...parallel import Array, collectively
+from ...support.files import replacing
+from ...support.parallel import Array, collectively
 from .migrations import upgrade
 
 FORMAT = 2

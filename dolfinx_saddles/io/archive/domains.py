@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.polynomial.legendre import legvander
 
-from ...cells import (
+from ...energy.problem import Problem
+from ...geometry.cells import (
     basis_gradients,
     bounding_box,
     cell_nodes,
@@ -15,8 +16,7 @@ from ...cells import (
     physical_points,
     quadrature,
 )
-from ...parallel import Array, ranks_of, total
-from ...problem import Problem
+from ...support.parallel import Array, ranks_of, total
 from .fingerprint import rounding
 
 # Meshes of one polygon differ by rounding alone.
@@ -41,7 +41,9 @@ def same_domain(mesh: Mesh, given: Mesh) -> bool:
 def same_dirichlet_facets(placed: Problem, given: Problem) -> bool:
     """Whether each condition of a problem holds in the same place on two meshes."""
     moments = [
-        np.array([_facet_moments(p.mesh, facets, given.mesh) for facets, _ in p._boundary.pieces])
+        np.array(
+            [_facet_moments(p.mesh, facets, given.mesh) for facets, _ in p.terms.boundary.pieces]
+        )
         for p in (placed, given)
     ]
     return _close(moments, given.mesh, _CURVED_BOUNDARY)

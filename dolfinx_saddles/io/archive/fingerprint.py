@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ...cells import bounding_box, owned_cells, values_in_cells
-from ...discretization.elements import FiniteElements
-from ...discretization.options import Options
-from ...parallel import Array, largest, total
-from ...pointwise import Pointwise
-from ...problem import Problem
+from ...algebra.options import Options
+from ...discretization import discretize
+from ...discretization.protocol import Split
+from ...energy.problem import Problem
+from ...geometry.cells import bounding_box, owned_cells, values_in_cells
+from ...geometry.pointwise import Pointwise
+from ...support.parallel import Array, largest, total
 from .container import Entry
 
 _SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
@@ -56,7 +57,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
 
     They are taken point by point, as the rule of an integral would depend on the way of writing.
     """
-    comm, density, mesh = problem._comm, problem._density, problem.mesh
+    comm, density, mesh = problem.terms.comm, problem.terms.density, problem.mesh
     low, high = bounding_box(mesh)
 
     def wave(x: Array, number: int) -> Array:
@@ -72,7 +73,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         return [float(value) for value in total(comm, sums)]
 
     points = inner_points(mesh)
-    inputs = problem._inputs(points)
+    inputs = problem.terms.inputs(points)
     x = inputs[density.x]
     # Off the lines of symmetry, where rounding would decide on which side of a jump a point lies.
     inputs[density.x] = x = x + 1e-3 * _SKEW[:, None, None] * np.ptp(x, axis=2, keepdims=True)
@@ -99,12 +100,12 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
             terms.append(density.pointwise(0)(given, x.shape[1:]))
         except ValueError:
             # NumPy cannot evaluate every potential, such as one with a parameter's gradient.
-            elements = FiniteElements(problem, Options.read("fingerprint_"), hold_mean=False)
+            elements = discretize(problem, Options.read("fingerprint_"), hold_mean=False)
             unknowns = share * elements.state(u, "u") + swing * elements.state(waves, "a probe")
             result["energy"].append(_assembled(elements, unknowns + offset))
         else:
             result["energy"].append(summed(x, *terms))
-    boundary, space = problem._boundary, problem.function_space
+    boundary, space = problem.terms.boundary, problem.function_space
     fixed = np.flatnonzero(boundary.fixed[: space.dofmap.index_map.size_local])
     nodes = space.tabulate_dof_coordinates()[fixed].T
     result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
@@ -128,7 +129,7 @@ def agree(saved: list[list[float]], found: list[list[float]], noise: float) -> b
     return bool(np.all(np.abs(old - new) <= max(_RTOL, noise) * size))
 
 
-def _assembled(space: FiniteElements, x: Array) -> list[float]:
+def _assembled(space: Split, x: Array) -> list[float]:
     terms = np.array([space.quadratic.square(x) / 2, space.potential(x)])
     terms[~np.isfinite(terms)] = 0
     return [float(terms.sum()), float(np.abs(terms).sum())]

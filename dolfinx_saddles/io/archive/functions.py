@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
-from ...cells import facets_of_cells, is_nodal, owned_cells
-from ...functions import new_function
-from ...parallel import Array, anywhere, fetch, require_communicators
-from ...tags import NamedTags
+from ...geometry.cells import facets_of_cells, is_nodal, owned_cells
+from ...geometry.functions import new_function
+from ...geometry.tags import NamedTags
+from ...support.internals import core
+from ...support.parallel import Array, anywhere, fetch, require_communicators
 from .container import Entry, Reader, Writer
 
 _UNTAGGED = np.iinfo(np.int64).min
@@ -82,7 +83,7 @@ class FunctionWriter:
     def _space(self, space: fem.FunctionSpace) -> int:
         entry: Entry = {"mesh": self._mesh(space.mesh), "element": describe(space.ufl_element())}
         # Equal spaces on one mesh may number their nodes differently.
-        number, new = self._number("spaces", id(space._cpp_object))
+        number, new = self._number("spaces", id(core(space)))
         if new:
             cells = _numbers(space.dofmap.index_map)[space.dofmap.list[: owned_cells(space.mesh)]]
             entry["cells"] = self.file.split(f"spaces/{number}", cells)
@@ -90,7 +91,7 @@ class FunctionWriter:
         return number
 
     def _mesh(self, mesh: Mesh) -> int:
-        number, new = self._number("meshes", id(mesh._cpp_object))
+        number, new = self._number("meshes", id(core(mesh)))
         if new:
             if MPI.Comm.Compare(mesh.comm, self.file.comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise ValueError("The states live on different communicators; save them apart.")

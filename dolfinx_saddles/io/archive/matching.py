@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ...cells import (
+from ...geometry.cells import (
     basis,
     cell_dofs,
     cell_nodes,
@@ -17,9 +17,9 @@ from ...cells import (
     physical_points,
     total_cells,
 )
-from ...functions import new_function
-from ...parallel import Array, anywhere, fetch, ranks_of
-from ...sampling import Sampler
+from ...geometry.functions import new_function
+from ...geometry.sampling import Sampler
+from ...support.parallel import Array, anywhere, fetch, ranks_of
 
 # A cell's centre lies in its twin, or close to it if the cell is strongly curved.
 _SLACK = 0.05

@@ -20,4 +20,4 @@ def _from_format_1(thing: dict[str, Any]) -> None:
         # Its stabilization was chosen once, and stays.
         data, settings = thing["data"], thing["data"]["settings"]
         split = [settings["stabilization"], settings.pop("shift"), settings.pop("margin", 0.0)]
-        data |= {"split": split, "stiffest": 0.0, "summed": 0.0}
+        data |= {"split": split, "curvatures": [0.0, 0.0], "summed": 0.0}

@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ...cells import geometry_element, owned_cells, physical_points, values_in_cells
-from ...fields import field_values, interpolate
-from ...functions import new_function
-from ...parallel import anywhere, largest, ranks_of
-from ...problem import Problem
+from ...energy.problem import Problem, moved
+from ...geometry.cells import geometry_element, owned_cells, physical_points, values_in_cells
+from ...geometry.fields import field_values, interpolate
+from ...geometry.functions import new_function
+from ...support.parallel import anywhere, largest, ranks_of
 from .container import Entry
 from .domains import same_dirichlet_facets, same_domain
 from .fingerprint import agree, fingerprint, inner_points, rounding, settings
@@ -88,7 +88,7 @@ class Placement:
                 raise self._other("; ".join([cause, *changes.values()]))
         # A state of zero does not tell the size of u, at which the energy had to be sampled.
         parameters = [text for name, text in changes.items() if name.startswith("parameter")]
-        if parameters and not anywhere(placed._comm, origin.state.x.array):
+        if parameters and not anywhere(placed.terms.comm, origin.state.x.array):
             raise self._other("; ".join(parameters))
         self._placed[id(origin)] = placed
         return placed
@@ -125,7 +125,7 @@ class Placement:
             if isinstance(value, fem.Function):
                 parameters[name] = _parameter(value, origin.parameters.get(name), mesh, name)
         try:
-            placed = given._on(mesh, parameters, origin.tags)
+            placed = moved(given, mesh, parameters, origin.tags)
         except ValueError as error:
             raise self._other(f"on the saved mesh, {str(error).rstrip('.')}") from None
         # The saved tags have taken the place of the given ones, which the fingerprint cannot see.
@@ -159,6 +159,6 @@ def _parameter(
         gap = np.abs(new - values_in_cells(saved, owned, points).reshape(new.shape))
         if largest(comm, gap) <= _SAME_PARAMETER * largest(comm, np.abs(new)):
             return saved
-    moved = new_function(space, given.name)
-    moved.x.array[:] = interpolate(given, space, name)
-    return moved
+    new = new_function(space, given.name)
+    new.x.array[:] = interpolate(given, space, name)
+    return new

@@ -6,11 +6,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from ...discretization.legendre import Series
-from ...flows.flow import Flow
+from ...discretization.spectral.legendre import Series
+from ...energy.problem import Problem
+from ...flows.flow import Flow, Snapshot
 from ...flows.linearized import LinearizedFlow
 from ...flows.sav import SAVFlow
-from ...problem import Problem
 from ...results import CriticalPoint, Guess, History, Landscape, Solutions, Spectrum, Transition
 from .container import Entry, Reader, Writer
 from .functions import FunctionWriter, read_functions, read_tags
@@ -19,9 +19,8 @@ from .placement import Origin, Placement, origin_of
 _FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
 _POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted")
 
-# What was loaded without a problem keeps these, so that saving it again loses nothing.
+# What was loaded without a problem keeps this, so that saving it again loses nothing.
 _origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
-_snapshots: WeakKeyDictionary[Flow, tuple[Entry, dict[str, fem.Function]]] = WeakKeyDictionary()
 
 
 def first_function(thing: Any) -> fem.Function | None:
@@ -87,7 +86,7 @@ class Encoder:
         return entry
 
     def _point(self, point: CriticalPoint) -> Entry:
-        series: Any = point._series
+        series: Any = point.series
         if series is not None:
             series = {"box": series.box, "coefficients": self._array(series.coefficients)}
         return _facts(point, *_POINT_FACTS) | {
@@ -100,7 +99,7 @@ class Encoder:
         }
 
     def _flow(self, flow: Flow) -> Entry:
-        data, functions = _snapshots[flow] if flow.problem is None else flow._snapshot()
+        data, functions = flow.snapshot()
         self._alive.append(functions)
         return _facts(flow, "t", "dt", "energy") | {
             "type": next(name for name, kind in _FLOWS.items() if isinstance(flow, kind)),
@@ -188,7 +187,7 @@ class Decoder:
             problem=problem,
             eigenvalues=self._file.shared(entry["eigenvalues"]),
             history=self._history(entry),
-            _series=series,
+            series=series,
             **{name: entry[name] for name in _POINT_FACTS},
         )
         if problem is None and origin is not None:
@@ -201,14 +200,9 @@ class Decoder:
         if self._placement is not None:
             problem = self._placement.problem(origin, origin.state, split=kind is SAVFlow)
         functions = {name: self._function(i, problem) for name, i in entry["functions"].items()}
-        if self._given is not None and problem is not None:
-            return kind._restore(self._given, problem, data, functions, history)
-        flow = kind.__new__(kind)
-        Flow.__init__(flow, entry["dt"], history)
-        vars(flow).update(t=entry["t"], energy=entry["energy"], u=functions["u"], problem=None)
-        # `LinearizedFlow.report` reads these.
-        vars(flow).update(_settings=data["settings"], _initial_error=data.get("initial_error"))
-        _origins[flow], _snapshots[flow] = origin, (data, functions)
+        flow = kind.restored(Snapshot(data, functions), history, self._given, problem)
+        if problem is None:
+            _origins[flow] = origin
         return flow
 
     def _function(self, number: int, placed: Problem | None = None) -> fem.Function:

@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ...files import replacing
+from ...support.files import replacing
 
 _DPI = 150
 

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from ...parallel import Array
+from ...support.parallel import Array
 from . import views
 from .samples import Patch, Sample, joined
 

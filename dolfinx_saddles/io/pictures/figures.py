@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ...parallel import Array
+from ...support.parallel import Array
 from . import views
 from .fields import FAINT, NOISE, SIGNED, Scale, add_zoom, draw, draw_mesh, frame, paint, tidy
 from .samples import Patch, Sample

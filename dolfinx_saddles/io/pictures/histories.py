@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import Array
 from ...results import History
+from ...support.parallel import Array
 from .fields import COLOURS
 from .figures import PLAIN, new_figure
 

@@ -7,8 +7,8 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from ...parallel import Array
 from ...results import Landscape, Transition
+from ...support.parallel import Array
 from .fields import COLOURS, FAINT, INK, Scale
 from .figures import add_colourbar, sheet, shown, thumbnail
 from .samples import Sample

@@ -11,15 +11,15 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from ...cells import (
+from ...geometry.cells import (
     facet_sides,
     geometry_element,
     owned_cells,
     physical_points,
     total_cells,
 )
-from ...parallel import Array, ranks_of
-from ..output import State, known_values
+from ...support.parallel import Array, ranks_of
+from ..states import State, known_values
 
 # By dimension: how many simplices a picture needs to look smooth.
 _SMOOTH = {1: 2_000, 2: 60_000, 3: 200_000}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...parallel import Array
+from ...support.parallel import Array
 from .samples import Patch, Sample
 
 # Rows: right, up, and towards an observer who stands where x, y and z are all large.

@@ -1,0 +1,1 @@
+"""Operators, linear solvers, eigensolvers and inertia. Nothing here knows a problem."""

@@ -1,0 +1,118 @@
+"""Factorisations. One that is no longer used lends its symbolic part to the next of its kind."""
+
+import weakref
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array
+from .linear import FACTORISATIONS, Replicated, Solve, Solver, krylov_method
+from .operators import Operator
+from .options import Options
+
+# Up to this many unknowns every rank factorises the whole matrix, since messages would cost more.
+_REPLICATED = 10_000
+# The extra room for the pivots of an indefinite matrix, in percent; MUMPS says when it needs more.
+_PIVOT_ROOM = (100, 1000, 10_000)
+# PETSc's own test for a zero pivot is absolute, and so would depend on the units.
+NO_PIVOT = 1e-300
+# The factorisations that are kept for their symbolic part; a method has a few in use at one time.
+_KEPT = 6
+
+
+def has_mumps() -> bool:
+    """Whether PETSc was built with MUMPS, which pivots and works in parallel."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+class Factor:
+    """A factorised matrix, as a solver."""
+
+    def __init__(self, solver: Solver, solve: Solve, options: Options) -> None:
+        self._ksp, self._solve, self._options = solver.ksp, solve, options
+
+    def __call__(self, b: Array) -> Array:
+        """Solve for `b`, or for each of its rows."""
+        return self._solve(b)
+
+    def not_positive(self) -> int:
+        """The number of eigenvalues of a symmetric matrix that are negative or zero."""
+        if _failure(self._ksp):
+            raise ConvergenceError(
+                "The factorisation that counts eigenvalues failed: the Hessian is not finite, or "
+                "the memory ran out. Use a coarser mesh or more ranks."
+            )
+        with self._options.explaining():
+            negative, zero, _ = self._ksp.pc.getFactorMatrix().getInertia()
+        return int(negative + zero)
+
+
+class Factors:
+    """Factorises the matrices of one mesh; those of one size must have one sparsity. Collective."""
+
+    def __init__(self, comm: MPI.Intracomm, dim: int) -> None:
+        self.comm, self.dim = comm, dim
+        self._kept: list[tuple[Any, Solver, weakref.ref[Factor]]] = []
+
+    def __call__(
+        self, matrix: Operator, options: Options, *, mumps: bool, kind: str = "cholesky"
+    ) -> Factor:
+        """The factorisation, by MUMPS or by PETSc itself; `kind` is "cholesky" or "lu"."""
+        mat, replicated = matrix.mat, self.comm.size > 1 and matrix.mat.size[0] <= _REPLICATED
+        if replicated:
+            PETSc.garbage_cleanup(self.comm)
+            everything = PETSc.IS().createStride(mat.size[0], comm=PETSc.COMM_SELF)
+            mat = mat.createSubMatrices(everything, everything)[0]
+            mat.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
+        key = mat.size, mumps, kind, options.prefix, repr(options.values)
+        solver = self._refactorised(key, mat) or self._factorised(mat.copy(), options, mumps, kind)
+        ranges = matrix.mat.getOwnershipRanges()
+        factor = Factor(
+            solver, Replicated(self.comm, solver, ranges) if replicated else solver, options
+        )
+        if solver.ksp.pc.getType() in FACTORISATIONS and not _failure(solver.ksp):
+            self._kept = [*self._kept, (key, solver, weakref.ref(factor))][-_KEPT:]
+        return factor
+
+    def _refactorised(self, key: Any, mat: PETSc.Mat) -> Solver | None:
+        idle = sum(2**i for i, (k, _, user) in enumerate(self._kept) if k == key and not user())
+        # The garbage collector may have been quicker on another rank.
+        if not (idle := self.comm.allreduce(idle, MPI.BAND)):
+            return None
+        solver = self._kept.pop(idle.bit_length() - 1)[1]
+        own = solver.ksp.getOperators()[0]
+        mat.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        solver.ksp.setOperators(own)
+        solver.ksp.setUp()
+        return None if _failure(solver.ksp) else solver
+
+    def _factorised(self, mat: PETSc.Mat, options: Options, mumps: bool, kind: str) -> Solver:
+        if options.values.get("pc_type", kind) not in FACTORISATIONS:
+            # A user who names another preconditioner wants an iteration around it.
+            return Solver(krylov_method(mat, "gmres"), options, {}).exact()
+        if mat.comm.size > 1 and not mumps:
+            raise ValueError("Runs on several ranks need a PETSc that was built with MUMPS.")
+        if not mumps:
+            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": NO_PIVOT}
+            return Solver(krylov_method(mat, "preonly"), options, {"pc_type": kind} | own)
+        for room in _PIVOT_ROOM:
+            defaults = {
+                "pc_type": kind,
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
+                "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
+                "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
+                "mat_mumps_icntl_14": room,
+                "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
+            }
+            solver = Solver(krylov_method(mat, "preonly"), options, defaults)
+            if _failure(solver.ksp) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                break
+        return solver
+
+
+def _failure(ksp: PETSc.KSP) -> int:
+    """PETSc's reason why a factorisation failed on some rank, or 0. Collective."""
+    return int(ksp.comm.tompi4py().allreduce(abs(ksp.pc.getFailedReason()), MPI.MAX))

@@ -1,0 +1,125 @@
+"""Linear solvers as functions of NumPy arrays."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, dot
+from .operators import Operator, Shell, through_petsc
+from .options import Options
+
+Solve = Callable[[Array], Array]
+"""Solves for a vector, or for each row of a block."""
+
+FACTORISATIONS = ("lu", "cholesky")
+# The relative residual of a solve that counts as exact, and the iterations that it may take.
+EXACT, _MOST_ITERATIONS = 1e-11, 2000
+# GMRES restarts this late, since it stalls on an indefinite matrix once it forgets its modes.
+_RESTART = 100
+# One application of a preconditioner that leaves this relative residual is no solve.
+_INEXACT = 1e-6
+
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+
+
+def krylov_method(mat: PETSc.Mat, kind: str, rtol: float = EXACT) -> PETSc.KSP:
+    """A KSP that is yet to be configured and set up."""
+    ksp = PETSc.KSP().create(mat.comm)
+    ksp.setOperators(mat)
+    ksp.setType(kind)
+    ksp.setTolerances(rtol=rtol, max_it=_MOST_ITERATIONS)
+    ksp.setGMRESRestart(_RESTART)
+    return ksp
+
+
+class Solver:
+    """A PETSc KSP that raises if it fails; it keeps alive the `shells` that the KSP calls."""
+
+    def __init__(
+        self, ksp: PETSc.KSP, options: Options, defaults: Mapping[str, Any], *shells: Shell
+    ) -> None:
+        PETSc.garbage_cleanup(ksp.comm)
+        self.ksp, self._options, self._shells = ksp, options, shells
+        self._solution, self._right = ksp.getOperators()[0].createVecs()
+        with options.applied(ksp, defaults):
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        factorised = ksp.getType() == "preonly" and ksp.pc.getType() in FACTORISATIONS
+        self._takes_blocks = factorised and ksp.pc.getFactorSolverType() == "mumps"
+
+    def __call__(self, b: Array) -> Array:
+        """Solve for `b`, or for each of its rows."""
+        if b.ndim == 1 or len(b) < 2 or not self._takes_blocks:
+            return through_petsc(self._solve, b, self._right, self._solution)
+        # A factorisation is read from memory once for the whole block.
+        sizes = (self._right.getSizes(), (None, len(b)))
+        right = PETSc.Mat().createDense(sizes, array=b.flatten(), comm=self.ksp.comm)
+        solutions = right.duplicate()
+        with self._options.explaining():
+            self.ksp.matSolve(right, solutions)
+        result = solutions.getDenseArray().T.copy()
+        right.destroy()
+        solutions.destroy()
+        self._check()
+        return result
+
+    def exact(self) -> "Solver":
+        """The solver, after refusing options that make it a mere preconditioner."""
+        if self.ksp.getType() == "preonly" and self.ksp.pc.getType() not in FACTORISATIONS:
+            matrix, comm = Operator(self.ksp.getOperators()[0]), self.ksp.comm.tompi4py()
+            b = matrix @ np.random.default_rng(comm.rank).standard_normal(self._right.local_size)
+            residual = b - matrix @ self(b)
+            if not dot(comm, residual, residual) <= _INEXACT**2 * dot(comm, b, b):
+                raise ValueError(
+                    f"The petsc_options {dict(self._options.values)} apply a preconditioner once "
+                    "where a system must be solved. Leave out ksp_type, or name an iteration."
+                )
+        return self
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        with self._options.explaining():
+            self.ksp.solve(b, x)
+        self._check()
+
+    def _check(self) -> None:
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise ConvergenceError(
+                f"The linear solver {self._options.prefix!r} failed ({_REASONS[reason]}): "
+                "its matrix is singular or not finite, or petsc_options must name a stronger one."
+            )
+
+
+class Replicated:
+    """A solver of which every rank has its own copy, for a small distributed system."""
+
+    def __init__(self, comm: MPI.Intracomm, solver: Solve, ranges: Array) -> None:
+        self._comm, self._solver, self._ranges = comm, solver, ranges
+
+    def __call__(self, b: Array) -> Array:
+        """Solve for `b`, or for each of its rows."""
+        whole = np.empty((self._ranges[-1], *b.shape[:-1]))
+        counts = np.diff(self._ranges) * math.prod(b.shape[:-1])
+        self._comm.Allgatherv(np.ascontiguousarray(b.T), [whole, counts])
+        start, stop = self._ranges[self._comm.rank : self._comm.rank + 2]
+        return self._solver(whole.T)[..., start:stop].copy()
+
+
+class Held:
+    """Restricts a symmetric solver to the vectors that are orthogonal to some rows."""
+
+    def __init__(self, comm: MPI.Intracomm, solve: Solve, rows: Array) -> None:
+        self._comm, self._solve, self._rows = comm, solve, rows
+        self._responses = solve(rows)
+        self.schur = dot(comm, rows, self._responses)
+
+    def __call__(self, b: Array) -> Array:
+        """Solve with a Lagrange multiplier for each row."""
+        x = self._solve(b)
+        multipliers = np.linalg.solve(self.schur, dot(self._comm, self._rows, x))
+        return x - multipliers.T @ self._responses

@@ -1,0 +1,48 @@
+"""The inner product in which solvers measure steps and residuals."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..support.parallel import Array, dot
+from .linear import Solve
+from .operators import Linear
+
+# A row that keeps less than this share of its length, about √ε, depends on those before it.
+_DEPENDENT = 1e-7
+
+
+class Metric:
+    """A positive definite matrix, and its inverse or a good preconditioner for it.
+
+    Attributes:
+        riesz: Turns a residual into the direction of steepest ascent.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, matrix: Linear, riesz: Solve) -> None:
+        self.comm, self.matrix, self.riesz = comm, matrix, riesz
+
+    def norm(self, x: Array) -> float:
+        """The length of a variation."""
+        return math.sqrt(abs(dot(self.comm, x, self.matrix @ x)))
+
+    def dual_norm(self, residual: Array) -> float:
+        """The size of a residual, which does not depend on the mesh."""
+        return math.sqrt(abs(dot(self.comm, residual, self.riesz(residual))))
+
+    def orthonormal(self, rows: Array) -> Array:
+        """Gram-Schmidt; a row that depends on those before it is left out."""
+        basis = rows[:0]
+        for row in rows:
+            rest = self.complement(row, basis)
+            if (length := self.norm(rest)) > _DEPENDENT * self.norm(row):
+                basis = np.vstack([basis, rest / length])
+        return basis
+
+    def complement(self, x: Array, basis: Array) -> Array:
+        """The part of `x` that is orthogonal to the orthonormal rows of `basis`."""
+        if not len(basis):
+            return x
+        return x - dot(self.comm, self.matrix @ x, basis) @ basis

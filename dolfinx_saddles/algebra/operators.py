@@ -1,0 +1,126 @@
+"""PETSc matrices that act on NumPy arrays, so that methods read like their formulas."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from ..support.parallel import Array
+
+
+class Linear(Protocol):
+    """Anything that maps a vector, or each row of a block of them, with `@`."""
+
+    def __matmul__(self, x: Array, /) -> Array: ...
+
+
+class Action:
+    """A function as an operator."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._function(x)
+
+
+class Operator:
+    """A distributed matrix. A vector is the NumPy array of the entries that a rank owns."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._right, self._left = mat.createVecs()
+
+    def __matmul__(self, x: Array) -> Array:
+        return through_petsc(self.mat.mult, x, self._right, self._left)
+
+    def transposed(self, y: Array) -> Array:
+        """The transpose times `y`."""
+        return through_petsc(self.mat.multTranspose, y, self._left, self._right)
+
+    def plus(self, weight: float, other: "Operator") -> "Operator":
+        """This matrix plus `weight` times another of the same sparsity."""
+        mat = self.mat.copy()
+        mat.axpy(weight, other.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return Operator(mat)
+
+    def diagonal(self) -> Array:
+        """The owned entries of the diagonal."""
+        self.mat.getDiagonal(self._left)
+        return self._left.array_r.copy()
+
+
+def through_petsc(
+    apply: Callable[[PETSc.Vec, PETSc.Vec], Any], x: Array, source: PETSc.Vec, image: PETSc.Vec
+) -> Array:
+    """Apply a map of PETSc vectors to `x`, or to each of its rows, without copying."""
+    rows = np.ascontiguousarray(np.atleast_2d(x), dtype=float)
+    result = np.empty((len(rows), image.getLocalSize()))
+    for row, out in zip(rows if rows.flags.writeable else rows.copy(), result, strict=True):
+        source.placeArray(row)
+        image.placeArray(out)
+        try:
+            apply(source, image)
+        finally:
+            source.resetArray()
+            image.resetArray()
+    return result if x.ndim == 2 else result[0]
+
+
+def from_rows(
+    comm: MPI.Intracomm, columns: Array, weights: Array, width: int, components: int
+) -> Operator:
+    """The matrix whose owned row i has `weights[i]` in the global `columns[i]`, for each component.
+
+    Negative columns are dropped. `width` counts the columns that this rank owns.
+    """
+    keep = (columns >= 0) & (weights != 0)
+    starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
+    shape = (len(columns), comm.allreduce(width))
+    rows = scipy.sparse.csr_array((weights[keep], columns[keep], starts), shape=shape)
+    if components > 1:
+        rows = scipy.sparse.kron(rows, scipy.sparse.identity(components), format="csr")
+        rows.eliminate_zeros()
+    rows.sort_indices()
+    sizes = ((len(columns) * components, None), (width * components, None))
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=comm)
+    mat.assemble()
+    return Operator(mat)
+
+
+class Shell:
+    """Presents a function of NumPy arrays to PETSc as a matrix or a preconditioner.
+
+    Keep it for as long as PETSc uses it. PETSc holds it only weakly, because PETSc objects that
+    the function owns would leak if they were released while PETSc collects its garbage.
+    """
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+
+    def matrix(self, comm: MPI.Intracomm, length: int) -> PETSc.Mat:
+        """The function as a square matrix, of which this rank owns `length` rows."""
+        sizes = ((length, None), (length, None))
+        return PETSc.Mat().createPython(sizes, _Context(self), comm=comm).setUp()
+
+    def precondition(self, ksp: PETSc.KSP) -> "Shell":
+        """Make the function the preconditioner of `ksp`."""
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(_Context(self))
+        return self
+
+
+class _Context:
+    def __init__(self, shell: Shell) -> None:
+        self._shell = weakref.proxy(shell)
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._shell.function(x.array_r)
+
+    apply = mult

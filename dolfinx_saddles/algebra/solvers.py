@@ -1,0 +1,144 @@
+"""The one place that picks linear solvers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse.linalg
+
+from ..support.parallel import Array
+from .factors import NO_PIVOT, Factors, has_mumps
+from .linear import Held, Solve, Solver, krylov_method
+from .operators import Operator, Shell
+from .options import Options
+
+# Unknowns, by dimension, up to which a factorisation beats multigrid, and up to which it is
+# still affordable where nothing else is as reliable.
+_SMALL = {1: math.inf, 2: 20_000, 3: 10_000}
+_AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
+# The relative residual of an iterated Newton step: two such steps reach solver precision.
+_NEWTON_STEP = 1e-7
+
+
+class Solvers:
+    """Makes the linear solvers for the matrices of one discretization.
+
+    Args:
+        size: The number of unknowns on all ranks.
+        held: Rows that solutions are orthogonal to; there may be none.
+        hierarchy: The prolongations from coarser meshes up to this one.
+    """
+
+    def __init__(
+        self,
+        factors: Factors,
+        size: int,
+        options: Options,
+        held: Array,
+        hierarchy: Sequence[Operator] = (),
+    ) -> None:
+        self._factors, self.size, self.options, self.held = factors, size, options, held
+        self.comm: MPI.Intracomm = factors.comm
+        self.dim = dim = factors.dim
+        self.small = size <= _SMALL[dim]
+        self.hierarchy = () if self.small else hierarchy
+        self.affordable = size <= _AFFORDABLE[dim]
+        self.favour_direct = self.small or (dim == 2 and self.affordable and not hierarchy)
+
+    def definite(self, matrix: Operator) -> Solve:
+        """For a positive definite matrix."""
+        direct = self.favour_direct
+        return self._hold(self.direct(matrix) if direct else self.multigrid(matrix, exact=True))
+
+    def preconditioner(self, matrix: Operator, *, often: bool = False) -> Solve:
+        """The same, but one multigrid cycle may stand in for the inverse."""
+        direct = self.favour_direct
+        return self._hold(self.direct(matrix, often=often) if direct else self.multigrid(matrix))
+
+    def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
+        """For a symmetric matrix, given a definite solver for its principal part."""
+        if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
+            return self._hold(self.direct(matrix))
+        # With held rows the preconditioner is only semidefinite, which MINRES takes for a fault.
+        return self.krylov(
+            matrix.mat, "gmres" if len(self.held) else "minres", preconditioner, _NEWTON_STEP
+        )
+
+    def multigrid(self, matrix: Operator, *, exact: bool = False) -> Solver:
+        """One cycle for a positive definite matrix, or conjugate gradients around it."""
+        ksp = krylov_method(matrix.mat, "cg" if exact else "preonly")
+        options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
+        solver = Solver(ksp, options, self._multigrid(ksp))
+        return solver.exact() if exact else solver
+
+    def krylov(
+        self, mat: PETSc.Mat, kind: str, preconditioner: Solve, rtol: float, *shells: Shell
+    ) -> Solver:
+        """A Krylov method with a given preconditioner; `shells` are those behind `mat`."""
+        ksp = krylov_method(mat, kind, rtol)
+        shell = Shell(preconditioner).precondition(ksp)
+        return Solver(ksp, self.options.only("ksp_"), {}, shell, *shells).exact()
+
+    def counting(self, matrix: Operator) -> tuple[Solve, int]:
+        """A solver for a symmetric matrix, and its number of eigenvalues that are not positive."""
+        options = self.options.within("inertia_")
+        if options.values.get("pc_type", "cholesky") != "cholesky":
+            raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
+        factor = self._factors(matrix, options, mumps=has_mumps())
+        count, solve = factor.not_positive(), self._hold(factor)
+        if isinstance(solve, Held):
+            count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
+        return solve, count
+
+    def direct(self, matrix: Operator, *, often: bool = False, kind: str = "cholesky") -> Solve:
+        """A factorisation. PETSc's own takes longer than MUMPS and does not pivot, but then
+        solves three times as fast: it pays for a matrix that needs no pivots and is used `often`.
+        """
+        own = often and self.comm.size == 1 and self.dim < 3
+        return self._factors(matrix, self.options, mumps=has_mumps() and not own, kind=kind)
+
+    def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
+        """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
+        smoother: dict[str, Any] = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        }
+        if not self.hierarchy:
+            return smoother | {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
+        # The levels take their prefix from this one when they are made.
+        ksp.setOptionsPrefix(self.options.petsc_prefix)
+        ksp.pc.setType("mg")
+        ksp.pc.setMGLevels(len(self.hierarchy) + 1)
+        for level, prolongation in enumerate(self.hierarchy, start=1):
+            ksp.pc.setMGInterpolation(level, prolongation.mat)
+        coarse = {"mg_coarse_pc_type": "gamg"}
+        if self.hierarchy[0].mat.size[1] <= _SMALL[self.dim] and has_mumps():
+            coarse = {
+                "mg_coarse_pc_type": "cholesky",
+                "mg_coarse_pc_factor_mat_solver_type": "mumps",
+                "mg_coarse_mat_mumps_icntl_7": "2",
+            }
+        return smoother | coarse | {"pc_mg_galerkin": "both"}
+
+    def _hold(self, solve: Solve) -> Solve:
+        return Held(self.comm, solve, self.held) if len(self.held) else solve
+
+
+def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:
+    """A factorisation of `first + weight * second` on one rank, which real PETSc cannot make.
+
+    It needs no pivots if the real part is positive definite and both matrices are symmetric.
+    """
+    starts, columns, values = first.mat.getValuesCSR()
+    matrix = scipy.sparse.csc_array(
+        (values + weight * second.mat.getValuesCSR()[2], columns, starts)
+    )
+    factors = scipy.sparse.linalg.splu(
+        matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    return lambda b: factors.solve(b.T.astype(complex)).T

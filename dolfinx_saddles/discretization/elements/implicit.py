@@ -1,0 +1,126 @@
+"""The linear system of one implicit step of a flow. A conserved flow has it in mixed form,
+
+    M δ + step K μ = 0,    M μ = A δ + f
+
+with the mass matrix M, the Laplacian K and the implicit part A of the energy.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from ...algebra.linear import Solve, Solver
+from ...algebra.operators import Operator, Shell
+from ...algebra.solvers import complex_solver
+from ...support.parallel import Array, total
+
+if TYPE_CHECKING:
+    from . import FiniteElements
+
+# The roots of the quartic must be complex by this margin, since the solve divides by their gap.
+_COMPLEX = 0.99
+# The relative residual of the iteration, and so of the mass before its correction.
+_ITERATED = 1e-10
+
+
+def implicit_solver(
+    space: "FiniteElements", step: float, added: float, conserved: bool, direct: bool
+) -> Solve:
+    """The map from f to δ, where A is the quadratic part plus `added` times M."""
+    implicit = space.quadratic.plus(added, space.mass)
+    if conserved:
+        return _conserved(space, implicit, added, step, direct)
+    matrix, solvers = implicit.plus(1 / step, space.mass), space.solvers
+    inverse = (
+        solvers.direct(matrix, often=True) if direct else solvers.multigrid(matrix, exact=True)
+    )
+    return lambda f: -inverse(f)
+
+
+def _conserved(
+    space: "FiniteElements", implicit: Operator, added: float, step: float, direct: bool
+) -> Solve:
+    laplace = space.matrix(laplace=1)
+    problem = space.problem
+    uniform = not (callable(problem.diffusion) or callable(problem.reaction))
+    if direct and uniform and space.comm.size == 1 and not space.options.values:
+        # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
+        half = step * (problem.reaction + added) / 2
+        if half**2 < _COMPLEX * step * problem.diffusion:
+            root = complex(half, math.sqrt(step * problem.diffusion - half**2))
+            solve = complex_solver(space.mass, root, laplace)
+            return lambda f: step / root.imag * solve(f).imag
+    ratio = space.terms.least_diffusion
+    if callable(space.problem.diffusion):
+        stiffness = space.matrix(diffusion=1).diagonal().sum()
+        ratio = total(space.comm, stiffness) / total(space.comm, laplace.diagonal().sum())
+    # With μ = scale ν, the two off-diagonal blocks are of one size.
+    scale = math.sqrt(ratio / step)
+    blocks = (space.mass, laplace, implicit, step * scale, 1 / scale)
+    solver = _factorised(space, *blocks) if direct else _iterative(space, *blocks)
+
+    def respond(f: Array) -> Array:
+        right = np.zeros((*f.shape[:-1], 2 * f.shape[-1]))
+        right[..., 0::2] = -f / scale
+        return solver(right)[..., 0::2]
+
+    return respond
+
+
+def _factorised(
+    space: "FiniteElements",
+    mass: Operator,
+    laplace: Operator,
+    implicit: Operator,
+    k: float,
+    a: float,
+) -> Solve:
+    """The symmetric matrix [[a A, -M], [-M, -k K]], with each node's two unknowns side by side."""
+    starts, columns, m = mass.mat.getValuesCSR()
+    entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
+    blocks = np.column_stack(entries).reshape(-1, 2, 2)
+    sizes = ((2 * space.length, 2 * space.size),) * 2
+    shape = (2 * space.length, 2 * space.size)
+    rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=2, csr=csr, comm=space.comm)
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return space.solvers.direct(Operator(mat))
+
+
+def _iterative(
+    space: "FiniteElements",
+    mass: Operator,
+    laplace: Operator,
+    implicit: Operator,
+    k: float,
+    a: float,
+) -> Solver:
+    """GMRES with the square block preconditioner of Axelsson, Boyanova, Kronbichler, Neytcheva and
+    Wu ("Numerical and computational efficiency of solvers for two-phase problems").
+
+    Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
+    """
+    first = space.solvers.multigrid(mass.plus(k, laplace))
+    problem = space.problem
+    alike = np.allclose(a * implicit.mat.norm(), k * laplace.mat.norm(), rtol=1e-12, atol=0)
+    same = alike and not callable(problem.diffusion)
+    second = first if same else space.solvers.multigrid(mass.plus(a, implicit))
+
+    def multiply(x: Array) -> Array:
+        delta, nu = x[0::2], x[1::2]
+        rows = a * (implicit @ delta) - mass @ nu, -(mass @ delta) - k * (laplace @ nu)
+        return np.column_stack(rows).ravel()
+
+    def precondition(r: Array) -> Array:
+        difference = second(r[0::2] - r[1::2])
+        nu = first(-r[1::2] - mass @ difference)
+        return np.column_stack([difference + nu, nu]).ravel()
+
+    shell = Shell(multiply)
+    matrix = shell.matrix(space.comm, 2 * space.length)
+    return space.solvers.krylov(matrix, "gmres", precondition, _ITERATED, shell)

@@ -1,0 +1,130 @@
+"""The one place that knows Dirichlet and periodic conditions as algebra: u = P x + lift."""
+
+import weakref
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ...algebra.factors import Factors
+from ...algebra.operators import Operator, from_rows
+from ...energy.terms import Terms
+from ...support.parallel import Array, anywhere, fetch, total
+
+# One for each group of ranks, so that kept results hold neither matrices nor communicators.
+_recent: dict[int, tuple[weakref.ref[fem.FunctionSpace], "Layout"]] = {}
+
+
+class Assembled(Operator):
+    """A symmetric form a(u, v). As an operator it acts on variations, which have no lift."""
+
+    def __init__(self, mat: PETSc.Mat, load: Array | float, offset: float) -> None:
+        super().__init__(mat)
+        self._load, self._offset = load, offset
+        self._comm = mat.comm.tompi4py()
+
+    def of(self, x: Array) -> Array:
+        """The vector a(u, ·) for the state u = P x + lift."""
+        return self @ x + self._load
+
+    def square(self, x: Array) -> float:
+        """The number a(u, u) for that state."""
+        return float(total(self._comm, x @ (self @ x + 2 * self._load)) + self._offset)
+
+
+class Layout:
+    """The free unknowns x, and the sparsity of their matrices; no value of a parameter enters.
+
+    Attributes:
+        numbers: For each local node the global number of its free node, or -1.
+        free: The local nodes whose unknowns this rank owns, in their order.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        boundary, nodes = terms.boundary, terms.space.dofmap.index_map
+        self._comm, self._components = terms.comm, terms.arguments.components
+        self._conditions = boundary.fixed, boundary.copies, boundary.originals
+        free = ~boundary.fixed
+        free[boundary.copies] = False
+        self.free = np.flatnonzero(free[: nodes.size_local])
+        owned = np.full(nodes.size_local, -1, dtype=PETSc.IntType)
+        owned[self.free] = np.arange(len(self.free)) + (self._comm.exscan(len(self.free)) or 0)
+        self.numbers = np.concatenate([owned, fetch(self._comm, owned, nodes.ghosts)])
+        self.numbers[boundary.copies] = fetch(self._comm, owned, boundary.originals)
+        ones = np.ones((len(self.numbers), 1))
+        self._prolongation = from_rows(
+            self._comm, self.numbers[:, None], ones, len(self.free), self._components
+        )
+        self.factors = Factors(self._comm, terms.space.mesh.topology.dim)
+        self._pattern: PETSc.Mat | None = None
+
+    def suits(self, terms: Terms) -> bool:
+        """Whether this rank has the same free nodes in another problem on the same space."""
+        theirs = terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
+        return all(map(np.array_equal, theirs, self._conditions))
+
+    def expand(self, x: Array) -> Array:
+        """The local dof values of the variation P x, ghosts included."""
+        return self._prolongation @ x
+
+    def select(self, dofs: Array) -> Array:
+        """The unknowns of a function with these local dof values."""
+        return dofs.reshape(-1, self._components)[self.free].ravel()
+
+    def restrict(self, contributions: Array) -> Array:
+        """Pᵀ b, from each rank's contributions to a linear form b."""
+        return self._prolongation.transposed(contributions)
+
+    def assemble(self, form: fem.Form, lift: Array | None = None) -> Assembled:
+        """Pᵀ A P for a bilinear form of cell integrals. All results have the same sparsity."""
+        if self._pattern is None:
+            self._local = fem.create_matrix(form)
+            self._pattern = self._allocate()
+        local = self._local
+        local.data[:] = 0
+        fem.assemble_matrix(local, form)
+        mat = self._pattern.duplicate()
+        mat.setValuesCOO(local.data)
+        if lift is None:
+            return Assembled(mat, 0.0, 0.0)
+        blocks = local.data.reshape(-1, self._components, self._components)
+        padded = np.pad(lift, (0, self._components * self._extra_columns))
+        matrix = scipy.sparse.bsr_array(
+            (blocks, local.indices, local.indptr), shape=(len(lift), len(padded))
+        )
+        load = matrix @ padded
+        return Assembled(mat, self.restrict(load), total(self._comm, lift @ load))
+
+    def _allocate(self) -> PETSc.Mat:
+        """PETSc's coordinate format drops negative indices and adds up repeated ones: PᵀAP."""
+        local, m = self._local, self._components
+        # Other ranks' cells add columns to the pattern, which stay empty here.
+        self._extra_columns = max(int(local.indices.max(initial=0)) + 1 - len(self.numbers), 0)
+        rows = np.repeat(self.numbers, np.diff(local.indptr))
+        columns = np.pad(self.numbers, (0, self._extra_columns), constant_values=-1)[local.indices]
+        if m > 1:
+            within = np.indices((m, m), dtype=PETSc.IntType).reshape(2, -1)
+            rows = (m * rows[:, None] + within[0]).ravel()
+            columns = (m * columns[:, None] + within[1]).ravel()
+        mat = PETSc.Mat().create(self._comm)
+        mat.setSizes(((m * len(self.free), None),) * 2, bsize=m)
+        mat.setType("aij")
+        mat.setPreallocationCOO(rows, columns)
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        return mat
+
+
+def recent_layout(terms: Terms) -> Layout:
+    """The layout of the problem that these ranks last solved, if it suits; else a new one."""
+    key = id(terms.comm)
+    space, layout = _recent.pop(key, (lambda: None, None))
+    if anywhere(
+        terms.comm, layout is None or space() is not terms.space or not layout.suits(terms)
+    ):
+        layout = Layout(terms)
+    assert layout is not None
+    _recent[key] = weakref.ref(terms.space, lambda _: _recent.pop(key, None)), layout
+    return layout

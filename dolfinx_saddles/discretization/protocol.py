@@ -1,0 +1,209 @@
+"""What a method may ask of a discretization. Everything here is collective.
+
+A *state* is the NumPy array of the unknowns that a rank owns, and meets all constraints. A
+*variation* is a difference of states, and a *residual* is what variations are multiplied with.
+"""
+
+import math
+from typing import Protocol, Self
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..algebra.eigen import ACCURATE
+from ..algebra.linear import Solve
+from ..algebra.metric import Metric
+from ..algebra.operators import Linear
+from ..algebra.options import Options
+from ..energy.problem import Problem
+from ..geometry.fields import Field
+from ..support.parallel import Array, anywhere, dot
+
+
+class System(Protocol):
+    """Equations that Newton's method can solve; they need not come from an energy."""
+
+    comm: MPI.Intracomm
+    options: Options
+
+    @property
+    def metric(self) -> Metric:
+        """The inner product that measures and preconditions steps."""
+
+    def gradient(self, x: Array) -> Array:
+        """The residual E'(u)."""
+
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        """A solver for its derivative plus `damping` times the metric; it is never singular."""
+
+    def norm(self, x: Array) -> float:
+        """The energy norm of a state, which tolerances refer to."""
+
+    def solved(self, x: Array, residual: float, rtol: float) -> bool:
+        """Whether a residual is within `rtol` of the state's size, or as small as it can get."""
+
+
+class Hessian(Linear, Protocol):
+    """E'' at one state, on variations, and its eigenvalues against the L² product.
+
+    Attributes:
+        size: The number of eigenvalues.
+        counted: Whether inertia has confirmed that `lowest` missed none.
+    """
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def counted(self) -> bool: ...
+
+    def count(self, shift: float) -> int | None:
+        """The number of eigenvalues up to `shift`, if that is affordable."""
+
+    def likely_negative(self) -> int:
+        """A cheap guess at `count(0)`."""
+
+    def lowest(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
+        """The `k` lowest eigenvalues, and their orthonormal modes as rows."""
+
+    def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:
+        """The eigenvalues' signs, through the first that is positive; 0 for one that is smaller
+        than its error. `field` is what the state interpolates, if that is known.
+        """
+
+
+class Discretization(System, Protocol):
+    """A problem's energy as a function of finitely many unknowns.
+
+    Attributes:
+        size: The number of unknowns on all ranks.
+        cells: Those of the problem's mesh.
+    """
+
+    problem: Problem
+    size: int
+    cells: int
+
+    def energy(self, x: Array) -> float:
+        """E(u)."""
+
+    def hessian(self, x: Array) -> Hessian:
+        """E''(u)."""
+
+    def estimate(self, x: Array) -> Array:
+        """This rank's squared indicators of a critical point's error, in the energy norm."""
+
+    # Inner products and scales.
+
+    @property
+    def mass(self) -> Linear:
+        """The L² product."""
+
+    @property
+    def amplitude(self) -> float:
+        """The size of u at which the energy is no longer quadratic."""
+
+    @property
+    def width(self) -> float:
+        """The length over which the metric smooths, which is that of an interface."""
+
+    @property
+    def small(self) -> bool:
+        """Whether solving costs too little to be sparing with it."""
+
+    def fitted(self, *states: Array) -> Self:
+        """The same, with a metric that suits the energy's curvature at these states."""
+
+    def smoothed(self, residual: Array) -> Array:
+        """(1 - L²Δ)⁻¹, where L is the domain's diameter."""
+
+    # Fields in and out.
+
+    def state(self, field: Field, name: str) -> Array:
+        """The state that stands for a field; `name` is for errors."""
+
+    def function(self, x: Array, *, variation: bool = False) -> fem.Function:
+        """A state, or a variation, as a new function on the problem's mesh."""
+
+    def series(self, x: Array) -> Field:
+        """A state as a callable, if `function` does not hold all of it; else `None`."""
+
+    def peak(self, x: Array, *, variation: bool = False) -> float:
+        """The largest absolute value of a state, or of a variation."""
+
+    @property
+    def nodes(self) -> Array:
+        """Points of shape (3, n), for `scaled`."""
+
+    def scaled(self, v: Array, weights: Array) -> Array:
+        """A variation times a function with these values at `nodes`, one row or one a component."""
+
+    def random_force(self, seed: int) -> Array:
+        """White noise as a residual. It depends on neither the ranks nor the units."""
+
+
+class Quadratic(Linear, Protocol):
+    """A symmetric form a(u, v); with `@` it acts on variations."""
+
+    def of(self, x: Array) -> Array:
+        """The residual a(u, ·) of a state."""
+
+    def square(self, x: Array) -> float:
+        """a(u, u)."""
+
+    def diagonal(self) -> Array:
+        """This rank's part of the matrix's diagonal, which tells what rounding does to `square`."""
+
+
+class Split(Discretization, Protocol):
+    """For methods whose mathematics needs E = ½ quadratic + potential: the SAV schemes."""
+
+    @property
+    def quadratic(self) -> Quadratic: ...
+    @property
+    def mass(self) -> Quadratic: ...
+    @property
+    def volume(self) -> float: ...
+
+    def potential(self, x: Array) -> float:
+        """∫ F(u)."""
+
+    def force(self, x: Array) -> Array:
+        """Its gradient."""
+
+    def constants(self) -> Array:
+        """For each component, the variation that is one in it and zero in the others."""
+
+    def integrals(self, x: Array) -> Array:
+        """∫ u, for each component."""
+
+    def implicit(self, step: float, added: float, conserved: bool, solver: str | None) -> Solve:
+        """Takes f to the δ with δ = -step μ, or step Δμ, where μ = (quadratic + added) δ + f."""
+
+
+def noise(space: Discretization, seed: int) -> Array:
+    """A smooth random variation of length one."""
+    smooth = space.metric.riesz(space.random_force(seed))
+    return smooth / space.metric.norm(smooth)
+
+
+def extent(space: Discretization, x: Array) -> float:
+    """The norm of a state; for zero, that of the smallest states which are not linear."""
+    return space.norm(x) or space.amplitude / space.peak(noise(space, 0), variation=True)
+
+
+def l2_length(space: Discretization, v: Array) -> float:
+    """The L² norm of a variation."""
+    return math.sqrt(abs(dot(space.comm, v, space.mass @ v)))
+
+
+def finite_state(space: Discretization, field: Field, name: str) -> Array:
+    """The state of a field, unless the energy is not defined there."""
+    x = space.state(field, name)
+    if not math.isfinite(space.energy(x)) or anywhere(space.comm, ~np.isfinite(space.gradient(x))):
+        raise ValueError(
+            f"The potential or its derivative is NaN or infinite at {name}. Check the potential, "
+            "and keep u within its range."
+        )
+    return x

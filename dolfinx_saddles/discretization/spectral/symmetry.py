@@ -1,0 +1,81 @@
+"""The symmetries of the spectral equations, and the equations on the states that have some."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from ...algebra.linear import Solve
+from ...support.parallel import Array
+from ..modal import Modal
+from . import Spectral
+from .equations import Equations
+
+Symmetry = Callable[[Array], Array]
+
+# A symmetry is tried on states of these multiples of the amplitude at which E is nonlinear,
+_TRIED = (0.5, 5.0, 500.0)
+# and must map their residuals to this relative precision.
+_RESPECTED = 1e-11
+# Solved states within this share of each other are one.
+_SAME = 1e-7
+
+
+def same(a: Array, b: Array) -> bool:
+    """Whether two states are one."""
+    return bool(np.linalg.norm(a - b) <= _SAME * np.linalg.norm(b))
+
+
+def symmetries(space: Spectral) -> list[Symmetry]:
+    """The reflections and swaps of axes, with or without u → -u, that the equations respect."""
+    gradient = space.interpolated.gradient
+    probe = space.metric.riesz(space.metric.riesz(space.random_force(0)))
+    states = [size * space.amplitude / space.peak(probe) * probe for size in _TRIED]
+    probes = [(x, residual) for x in states if np.isfinite(residual := gradient(x)).all()]
+    numbers = np.indices(space.shape).reshape(space.dim, -1)
+    found = []
+    for axes in itertools.permutations(range(space.dim)):
+        order = np.arange(space.size).reshape(space.shape).transpose(axes).ravel()
+        for sign, *flips in itertools.product((1, -1), repeat=space.dim + 1):
+            signs = sign * np.prod(np.array(flips)[:, None] ** numbers, axis=0)
+            act = _signed_permutation(order, signs.astype(np.int8))
+            if all(_close(gradient(act(x)), act(residual)) for x, residual in probes):
+                found.append(act)
+    return found if probes else found[:1]
+
+
+class Invariant(Modal):
+    """Provides `System`, on the states that a group of symmetries leaves as they are.
+
+    Attributes:
+        present: Whether each basis function takes part in them.
+    """
+
+    def __init__(self, equations: Equations, group: list[Symmetry]) -> None:
+        super().__init__(equations.eigenvalues, equations.mass_term, equations.options)
+        self._equations = equations
+        # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
+        labels = np.array([act(np.arange(1, len(self.eigenvalues) + 1)) for act in group])
+        first = np.abs(labels).min(axis=0)
+        self._orbit = first - 1
+        self._signs = np.sign(np.where(np.abs(labels) == first, labels, 0).sum(axis=0))
+        self._shares = self._signs / np.bincount(self._orbit)[self._orbit]
+        self.present = self._signs != 0
+
+    def project(self, x: Array) -> Array:
+        """The nearest such state."""
+        return self._shares * np.bincount(self._orbit, self._signs * x)[self._orbit]
+
+    def gradient(self, x: Array) -> Array:
+        return self.project(self._equations.gradient(x))
+
+    def linearized(self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0) -> Solve:
+        return self._equations.linearized(x, damping, penalty, self.project)
+
+
+def _signed_permutation(order: Array, signs: Array) -> Symmetry:
+    return lambda x: signs * x[order]
+
+
+def _close(a: Array, b: Array) -> bool:
+    return bool(np.abs(a - b).max() <= _RESPECTED * np.abs(b).max())

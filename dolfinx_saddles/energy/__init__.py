@@ -1,0 +1,1 @@
+"""What is asked: a problem, its terms and its boundary conditions."""

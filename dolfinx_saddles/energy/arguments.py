@@ -1,0 +1,131 @@
+"""The arguments of a problem, checked."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..geometry.cells import is_nodal, quadrature
+from ..support.errors import finite, integer, positive
+from ..support.internals import core
+from ..support.parallel import anywhere, ranks_of
+
+_CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """`Problem` documents them."""
+
+    mesh: Mesh
+    potential: Callable[..., Any]
+    diffusion: Any
+    reaction: Any
+    components: int
+    degree: int
+    dirichlet: Any
+    periodic: tuple[int, ...]
+    parameters: Mapping[str, Any]
+    facet_tags: MeshTags | None
+    mean: Any
+    quadrature_degree: int | None
+
+
+def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
+    """The arguments in their standard form, or an error; the mesh `sound` needs no check."""
+    mesh, components = given.mesh, integer("components", given.components)
+    if sound is None or mesh is not sound:
+        _check_mesh(mesh)
+    degree = given.quadrature_degree
+    return Arguments(
+        mesh=mesh,
+        potential=given.potential,
+        diffusion=_coefficient("diffusion", given.diffusion, positive),
+        reaction=_coefficient("reaction", given.reaction, finite),
+        components=components,
+        degree=integer("degree", given.degree),
+        dirichlet=_frozen(given.dirichlet),
+        periodic=_axes(given.periodic, mesh),
+        parameters=_frozen(_parameters(given.parameters, mesh)),
+        facet_tags=_tags(given.facet_tags, mesh),
+        mean=_mean(given.mean, components),
+        quadrature_degree=None if degree is None else integer("quadrature_degree", degree),
+    )
+
+
+def _frozen(value: Any) -> Any:
+    return MappingProxyType(dict(value)) if isinstance(value, Mapping) else value
+
+
+def _check_mesh(mesh: Any) -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise TypeError(
+            f"PETSc was built for {np.dtype(PETSc.ScalarType)} numbers, but energies need its "
+            "real, double precision build. Switch, and write a complex field as two components."
+        )
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a DOLFINx mesh, not {type(mesh).__name__}.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError("mesh must have float64 coordinates.")
+    if mesh.topology.cell_name() not in _CELLS:
+        raise ValueError(f"mesh has {mesh.topology.cell_name()} cells; use one of {_CELLS}.")
+    if anywhere(ranks_of(mesh), ~np.isfinite(mesh.geometry.x)):
+        raise ValueError("mesh has NaN or infinite coordinates.")
+    if anywhere(ranks_of(mesh), quadrature(mesh, 1)[1] <= 0):
+        raise ValueError("mesh has cells of zero size; merge or move their vertices.")
+
+
+def _tags(tags: Any, mesh: Mesh) -> MeshTags | None:
+    if tags is not None and not isinstance(tags, MeshTags):
+        raise TypeError(f"facet_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
+    if tags is not None and tags.dim != mesh.topology.dim - 1:
+        raise ValueError(f"facet_tags must tag facets, not entities of dimension {tags.dim}.")
+    if tags is not None and core(tags).topology is not core(mesh.topology):
+        raise ValueError("facet_tags belong to another mesh.")
+    return tags
+
+
+def _coefficient(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:
+    if hasattr(value, "ufl_shape"):
+        raise TypeError(f"{name} must be a number, or a callable of x that returns UFL.")
+    return value if callable(value) else check(name, value)
+
+
+def _axes(periodic: Any, mesh: Mesh) -> tuple[int, ...]:
+    if not isinstance(periodic, Sequence | np.ndarray) or isinstance(periodic, str):
+        raise TypeError("periodic must be a tuple of axes, such as (0, 1).")
+    axes = tuple(sorted({integer("An axis in periodic", axis, least=0) for axis in periodic}))
+    if axes and axes[-1] >= mesh.topology.dim:
+        raise ValueError(f"periodic names axis {axes[-1]} of a {mesh.topology.dim}D mesh.")
+    return axes
+
+
+def _mean(mean: Any, components: int) -> Any:
+    if mean is None or np.ndim(mean) == 0:
+        return None if mean is None else finite("mean", mean)
+    if len(mean) != components:
+        raise ValueError(f"mean has {len(mean)} entries for {components} component(s).")
+    return tuple(finite("mean", entry) for entry in mean)
+
+
+def _parameters(parameters: Any, mesh: Mesh) -> dict[str, Any]:
+    parameters = {} if parameters is None else parameters
+    if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
+        raise TypeError("parameters must be a dict from names to numbers or Functions.")
+    values = dict(parameters)
+    for name, value in parameters.items():
+        if not isinstance(value, fem.Function):
+            values[name] = finite(f"The parameter {name}", value)
+        elif value.function_space.mesh is not mesh or not is_nodal(value.function_space):
+            raise ValueError(f"The parameter {name} must be a Lagrange or DG function on mesh.")
+        elif anywhere(ranks_of(mesh), ~np.isfinite(value.x.array)):
+            raise ValueError(f"The parameter {name} contains NaN or infinite values.")
+        else:
+            value.x.scatter_forward()
+    return values

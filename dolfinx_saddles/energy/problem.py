@@ -1,0 +1,161 @@
+"""What is asked: an energy, its domain and its boundary conditions."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..geometry.cells import total_cells
+from ..geometry.transfer import Transfer
+from ..support.errors import warn
+from .arguments import Arguments, checked
+from .density import Expression, accepts, required_parameters
+from .terms import Terms
+
+
+class Problem:
+    """The energy E(u) = ∫ diffusion/2 |∇u|² + reaction/2 |u|² + potential(u, x) dx.
+
+    A problem is immutable, and its arguments are its attributes. Creating one is collective.
+
+    Args:
+        mesh: Any DOLFINx mesh. Only its ranks take part in a computation.
+        potential: `(u, x, **parameters) -> UFL expression`; `u` is a vector if `components > 1`.
+        diffusion: A positive number, or `x -> UFL expression`.
+        reaction: A number, or `x -> UFL expression`.
+        components: The number of components of `u`.
+        degree: The degree of the Lagrange elements.
+        dirichlet: `None` for no flux; a field, for the whole boundary that is not periodic; or
+            a dict from facet tags, their names, or NumPy predicates of `x` to fields. Where
+            two entries meet, the later one holds.
+        periodic: The axes of a box to wrap, such as `(0, 1)`.
+        parameters: Numbers, which never cause a compilation, or Lagrange functions on `mesh`.
+        facet_tags: The tags that `dirichlet` refers to.
+        mean: Holds the mean of `u` (one number, or one a component) in the stationary methods
+            and the spectrum.
+        quadrature_degree: For the potential. The default is exact for polynomials in `u` up to
+            the sixth degree.
+
+    Attributes:
+        function_space: The Lagrange space of `u`.
+        terms: What the library has derived from the arguments; no part of the API.
+    """
+
+    mesh: Mesh
+    potential: Callable[..., Expression]
+    diffusion: Any
+    reaction: Any
+    components: int
+    degree: int
+    dirichlet: Any
+    periodic: tuple[int, ...]
+    parameters: Mapping[str, Any]
+    facet_tags: MeshTags | None
+    mean: Any
+    quadrature_degree: int | None
+    function_space: fem.FunctionSpace
+    terms: Terms
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        potential: Callable[..., Expression],
+        *,
+        diffusion: float | Callable[[Expression], Expression] = 1.0,
+        reaction: float | Callable[[Expression], Expression] = 0.0,
+        components: int = 1,
+        degree: int = 1,
+        dirichlet: Any = None,
+        periodic: Sequence[int] = (),
+        parameters: Mapping[str, Any] | None = None,
+        facet_tags: MeshTags | None = None,
+        mean: float | Sequence[float] | None = None,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        given = Arguments(
+            mesh=mesh,
+            potential=potential,
+            diffusion=diffusion,
+            reaction=reaction,
+            components=components,
+            degree=degree,
+            dirichlet=dirichlet,
+            periodic=periodic,  # type: ignore[arg-type]
+            parameters=parameters,  # type: ignore[arg-type]
+            facet_tags=facet_tags,
+            mean=mean,
+            quadrature_degree=quadrature_degree,
+        )
+        vars(self).update(_attributes(Terms.of(checked(given))))
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
+
+        Parameters that `parameters` leaves out keep their values if the potential requires them.
+        One that has a default argument falls back to that, with a warning.
+        """
+        if unknown := changes.keys() - vars(self.terms.arguments).keys():
+            raise TypeError(f"Problem has no argument {unknown.pop()!r}.")
+        arguments = checked(dataclasses.replace(self.terms.arguments, **changes), self.mesh)
+        omitted = {k: v for k, v in self.parameters.items() if k not in arguments.parameters}
+        needed = [name for name in required_parameters(arguments.potential) if name in omitted]
+        while True:
+            if needed:
+                values = {name: omitted.pop(name) for name in needed} | dict(arguments.parameters)
+                arguments = checked(dataclasses.replace(arguments, parameters=values), self.mesh)
+            try:
+                problem = _problem(Terms.of(arguments, like=self.terms))
+                break
+            except KeyError as error:
+                # A potential that takes **parameters shows only by failing what it requires.
+                if not (needed := [name for name in omitted if error.args == (name,)]):
+                    raise
+        if dropped := [name for name in omitted if accepts(problem.potential, name)]:
+            warn(
+                f"replace was given no value for {', '.join(dropped)}, so the potential falls back "
+                "to its default. To keep the present value, give it in parameters too."
+            )
+        return problem
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Problem is immutable; use problem.replace({name}=...).")
+
+    def __repr__(self) -> str:
+        cells = f"{total_cells(self.mesh)} {self.mesh.topology.cell_name()} cells"
+        return f"<Problem of degree {self.degree} with {self.components} component(s) on {cells}>"
+
+
+def moved(
+    problem: Problem, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None
+) -> Problem:
+    """The same problem, with the same compiled forms, on another mesh. Collective."""
+    return _problem(problem.terms.on(mesh, parameters, tags))
+
+
+def transferred(problem: Problem, transfer: Transfer) -> Problem:
+    """The problem on a mesh that descends from its own. Collective."""
+    parameters = {
+        name: transfer.function(value) if isinstance(value, fem.Function) else value
+        for name, value in problem.parameters.items()
+    }
+    tags = None if problem.facet_tags is None else transfer.facet_tags(problem.facet_tags)
+    return moved(problem, transfer.new, parameters, tags)
+
+
+def require_problem(problem: Any) -> Problem:
+    """Return `problem`, or refuse it unless it is a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
+    return problem
+
+
+def _problem(terms: Terms) -> Problem:
+    problem = Problem.__new__(Problem)
+    vars(problem).update(_attributes(terms))
+    return problem
+
+
+def _attributes(terms: Terms) -> dict[str, Any]:
+    return vars(terms.arguments) | {"function_space": terms.space, "terms": terms}

@@ -1,0 +1,37 @@
+"""A flow's history, which grows by a row a step."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..results import History
+from ..support.parallel import Array
+
+
+class Log:
+    """Columns with room to grow, so that a step costs no copy."""
+
+    def __init__(self, history: Mapping[str, Array] | None = None) -> None:
+        self._columns = {name: np.array(column) for name, column in (history or {}).items()}
+        self._rows = len(self._columns.get("t", ()))
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __getitem__(self, name: str) -> Array:
+        view = self._columns[name][: self._rows]
+        view.flags.writeable = False
+        return view
+
+    def history(self) -> History:
+        """All columns, read-only."""
+        return {name: self[name] for name in self._columns}
+
+    def append(self, row: Mapping[str, float]) -> None:
+        """Add a row; it counts only once it is whole."""
+        for name, value in row.items():
+            column = self._columns.get(name, np.empty(0, dtype=type(value)))
+            if self._rows == len(column):
+                self._columns[name] = column = np.resize(column, 2 * self._rows + 64)
+            column[self._rows] = value
+        self._rows += 1

@@ -1,0 +1,275 @@
+"""The L² flow with a posteriori control of step and mesh, refining and coarsening.
+
+After Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau type equations",
+section 7.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from ...adaptivity.plan import checked_cell_limit
+from ...adaptivity.refine import require_adaptable
+from ...algebra.options import Options
+from ...discretization import discretize
+from ...discretization.elements import FiniteElements
+from ...discretization.protocol import finite_state
+from ...energy.problem import Problem, require_problem
+from ...geometry.fields import Field
+from ...support.errors import ConvergenceError, guarded, integer, one_of, positive
+from ...support.parallel import Array
+from ..control import StepControl, clipped
+from ..flow import Flow, Snapshot
+from ..remeshing import Remesher
+from .ginzburg_landau import epsilon_of
+from .limits import Control, Limits, Published, Relative, Sizes
+from .report import ErrorReport, error_report
+from .stability import Stability
+from .step import Change, Stepper
+
+# A step that so many refinements do not resolve has singular data.
+_MOST_REFINEMENTS = 80
+# A first step that moves this many times the state's size starts from next to nothing.
+_FROM_NOTHING = 10
+# The result is doubtful at a rise of the energy by this share of its fall so far, beyond this
+# share of the squared energy norm, which the linear solver may leave.
+_DOUBTFUL_RISE, _PRECISION = 1e-2, 1e-8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `LinearizedFlow`, checked. Their names are part of the file format."""
+
+    tol: float | None
+    adapt_mesh: bool
+    adapt_dt: bool
+    published: bool
+    eigen_every: int
+    eigen_tol: float | None
+    min_dt: float
+    cell_limit: int
+    epsilon: float | None
+
+
+class _Trial(NamedTuple):
+    new: Array
+    change: Change
+    limits: Limits
+    excess: float
+
+
+class LinearizedFlow(Flow):
+    """∂u/∂t = -E'(u), by backward Euler steps with the potential linearised. Collective.
+
+    `history` has `t`, `dt`, `energy`, `cells`, `unknowns`, `rate`, `Lambda`, and the indicators
+    `eta_space`, `eta_time`, `eta_coarsening`, `eta_linearization`, `eta_boundary`, `eta_eigen`.
+
+    Args:
+        problem: Its mesh is the coarsest that will be used.
+        u0: The initial field.
+        dt: The step; if it is adapted, the first to be tried.
+        tol: The relative size of the energy's error in space, and of the change in one step.
+            The error is about proportional to it. Without it, mesh and step stay fixed.
+        adapt_mesh: With `tol`, whether to refine and coarsen.
+        adapt_dt: With `tol`, whether to halve and double the step.
+        control: `"relative"`, or `"published"`, in which `tol` is the paper's δ.
+        eigen_every: Compute Λ at every so-many-th step; 0 for never.
+        eigen_tol: Refine Λ's own mesh until its estimated error is below this.
+        min_dt: Fail rather than take a shorter step; by default `dt / 2**30`.
+        cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
+    """
+
+    _sizes: Sizes
+
+    @guarded
+    def __init__(
+        self,
+        problem: Problem,
+        u0: Field,
+        *,
+        dt: float,
+        tol: float | None = None,
+        adapt_mesh: bool = True,
+        adapt_dt: bool = True,
+        control: str = "relative",
+        eigen_every: int = 1,
+        eigen_tol: float | None = None,
+        min_dt: float | None = None,
+        cell_limit: int | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "linearized_",
+    ) -> None:
+        super().__init__(dt)
+        self._settings = settings = Settings(
+            tol=None if tol is None else positive("tol", tol),
+            adapt_mesh=tol is not None and bool(adapt_mesh),
+            adapt_dt=tol is not None and bool(adapt_dt),
+            published=one_of("control", control, ("relative", "published")) == "published",
+            eigen_every=integer("eigen_every", eigen_every or 0, least=0),
+            eigen_tol=None if eigen_tol is None else positive("eigen_tol", eigen_tol),
+            min_dt=self.dt / 2**30 if min_dt is None else positive("min_dt", min_dt),
+            cell_limit=checked_cell_limit(require_problem(problem), cell_limit),
+            epsilon=epsilon_of(problem),
+        )
+        if settings.adapt_mesh or eigen_tol is not None:
+            require_adaptable(problem, "set adapt_mesh=False and leave out eigen_tol")
+        if settings.published and settings.epsilon is None:
+            raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
+        options = Options.read(petsc_options_prefix, petsc_options)
+        space = discretize(problem, options, hold_mean=False)
+        finite_state(space, u0, "u0")
+        self.t = 0.0
+        self._assemble(Remesher(problem, settings.cell_limit), Sizes())
+        self._stepper, self._x, self._initial_error = self._first_mesh(space, u0)
+        still = self._stepper.change(self._x, self._x)._replace(moved=math.nan)
+        self._record(self._stepper, self._x, 0.0, 0.0, still, 0.0, Change())
+
+    def report(self) -> ErrorReport:
+        """The error bound so far, and whether it is of any use. Not collective."""
+        return error_report(self.history, self._settings.epsilon, self._initial_error)
+
+    def _advance(self, until: float) -> None:
+        """The algorithm of section 7: coarsen; fit the step to η_t; refine until η_h allows it."""
+        stepper, x, lost = self._coarsened(clipped(self.dt, self.t, until)[0])
+        rebuilt, wanted, share, before = stepper is not self._stepper, self.dt, 1.0, self.energy
+        for _ in range(_MOST_REFINEMENTS):
+            step = self._steps.fit(wanted, self.t, until, partial(self._attempt, stepper, x))
+            wanted, trial = step.wanted, step.trial
+            eta_space, squares = stepper.space_indicator(x, trial.new, step.dt)
+            excess = math.hypot(eta_space, stepper.boundary.eta) / trial.limits.space
+            if not self._settings.adapt_mesh or excess <= share:
+                break
+            marked = self._control.mark(stepper, squares + stepper.boundary.squares, excess)
+            refinement = self._remesher.refined(stepper.space, marked, excess)
+            stepper, x, share = (
+                Stepper(refinement.space),
+                refinement.state(x),
+                self._control.headroom,
+            )
+        else:
+            raise ConvergenceError(
+                f"tol is unmet after {_MOST_REFINEMENTS} refinements: the data are too singular."
+            )
+        self._record(stepper, trial.new, step.t, step.dt, trial.change, eta_space, lost)
+        self._stepper, self._x, self.dt = stepper, trial.new, self._steps.following(step)
+        if self._settings.adapt_mesh:
+            self._remesher.note(stepper.space, squares, excess, rebuilt=rebuilt)
+        if not rebuilt:
+            self._check_energy(before)
+
+    def _attempt(self, stepper: Stepper, x: Array, _: float, dt: float) -> _Trial:
+        new, growth = stepper.step(x, dt)
+        change = stepper.change(x, new)
+        if len(self._log) == 1 and _FROM_NOTHING * self._sizes.norm < change.moved:
+            self._sizes = self._sizes.including(stepper, new)
+        limits = self._control.limits(stepper, new, dt, self._sizes)
+        excess = max(self._control.measure(change) / limits.time, growth / limits.growth)
+        return _Trial(new, change, limits, excess)
+
+    def _coarsened(self, dt: float) -> tuple[Stepper, Array, Change]:
+        """The mesh to step on, the state on it, and the indicators of what that loses."""
+        stepper, x, space = self._stepper, self._x, self._stepper.space
+        eager = self._settings.published
+        if self._settings.adapt_mesh and self._remesher.may_coarsen(space, only_if_stale=not eager):
+            tol = self._control.limits(stepper, x, dt, self._sizes).coarsening
+            if (coarser := self._remesher.coarsened(space, x, tol)) is not None:
+                moved = coarser.state(space.function(x), "the state")
+                lost = stepper.change(space.state(coarser.function(moved), "the state"), x)
+                return Stepper(coarser), moved, lost
+        return stepper, x, Change()
+
+    def _first_mesh(self, space: FiniteElements, u0: Field) -> tuple[Stepper, Array, float]:
+        settings = self._settings
+        tol = settings.tol if settings.tol and settings.adapt_mesh else math.inf
+        bounds = (tol, 0.0) if settings.published or tol == math.inf else (0.0, tol)
+        space, x, error, resolved = self._remesher.resolving(space, u0, *bounds)
+        if not resolved:
+            self._warn_once(
+                "u0",
+                f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs from the "
+                "Dirichlet data, or tol is too small. The flow starts from its interpolant.",
+            )
+        return Stepper(space), x, error
+
+    def _check_energy(self, before: float) -> None:
+        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][0] - before)
+        if self.energy - before > allowed + _PRECISION * self._sizes.energy_norm**2:
+            self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
+
+    def _record(
+        self,
+        stepper: Stepper,
+        x: Array,
+        t: float,
+        dt: float,
+        change: Change,
+        eta_space: float,
+        lost: Change,
+    ) -> None:
+        space, every = stepper.space, self._settings.eigen_every
+        due = every and len(self._log) % every == 0
+        rate, eta_eigen = self._stability(space, x) if due else (math.nan, math.nan)
+        row = {
+            "t": t,
+            "dt": dt,
+            "energy": space.energy(x),
+            "rate": change.moved / (dt or 1.0) / math.sqrt(space.volume),
+            "max_u": stepper.maximum(space.dofs(x)),
+            "eta_coarsening": lost.moved / (dt or 1.0),
+            "eta_time": change.eta_time + lost.eta_time,
+            "eta_linearization": change.eta_linearization,
+            "Lambda_correction": change.correction,
+            "max_curvature": change.curvature,
+            "eta_space": eta_space,
+            "Lambda": rate,
+            "eta_eigen": eta_eigen,
+            "eta_boundary": stepper.boundary.eta,
+            "boundary_l2": stepper.boundary.l2,
+            "boundary_max": stepper.boundary.largest,
+        }
+        self._sizes = self._sizes.including(stepper, x)
+        self._commit(space, x, row)
+
+    def _assemble(self, remesher: Remesher, sizes: Sizes) -> None:
+        settings, tol = self._settings, self._settings.tol or math.inf
+        self._remesher, self._sizes = remesher, sizes
+        self._stability = Stability(settings.eigen_tol, settings.cell_limit)
+        self._control: Control = Relative(tol)
+        if settings.published and settings.epsilon is not None:
+            self._control = Published(tol, settings.epsilon)
+        self._steps = StepControl(
+            adaptive=settings.adapt_dt,
+            power=1,
+            headroom=math.inf if settings.published else 0.9,
+            patience=1,
+            most_halvings=1 if settings.published else 10,
+            shortest=settings.min_dt,
+            longest=settings.min_dt * 2**70,
+        )
+
+    def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:
+        data = {
+            "settings": asdict(self._settings),
+            "sizes": self._sizes,
+            "waste": [self._remesher.waste, self._remesher.least_waste],
+            "initial_error": self._initial_error,
+        }
+        return self._stepper.space, data, {"u": self._x}
+
+    def _recall(self, data: dict[str, Any]) -> None:
+        self._settings, self._initial_error = Settings(**data["settings"]), data["initial_error"]
+
+    def _resume(
+        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
+    ) -> None:
+        data, space = snapshot.data, discretize(problem, options, hold_mean=False)
+        self._assemble(
+            Remesher(first, self._settings.cell_limit, *data["waste"]), Sizes(*data["sizes"])
+        )
+        self._stepper, self._x = (
+            Stepper(space),
+            space.state(snapshot.functions["u"], "the saved state"),
+        )
+        self._show(space, self._x)

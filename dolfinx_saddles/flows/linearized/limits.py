@@ -1,0 +1,103 @@
+"""What a step's indicators may reach: as published, or relative to the solution."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from ...adaptivity.mark import dorfler, maximum
+from ...support.parallel import Array
+from .step import Change, Stepper
+
+# A step may let an unstable mode grow by this much at most, or backward Euler distorts it.
+_MOST_GROWTH = 0.5
+# η_h is about this many times the error in the energy norm.
+_EFFECTIVITY = 9.0
+# As multiples of tol: a step's change, its growth, and the loss in coarsening. With these, each
+# adds about as much to the error of a shrinking circle as the mesh does.
+_CHANGE, _GROWTH, _COARSENING = 8, 30, 0.5
+# Refining a cell removes this share of its squared indicator or more. Marking adds a little, so
+# that one round is enough, and stays below the last share so as to stay local.
+_REMOVED, _SPARE, _MOST_MARKED = 0.6, 0.05, 0.8
+
+
+class Sizes(NamedTuple):
+    """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""
+
+    energy_norm: float = 0.0
+    norm: float = 0.0
+
+    def including(self, stepper: Stepper, x: Array) -> "Sizes":
+        """The sizes with one more state."""
+        norm = math.sqrt(abs(stepper.space.mass.square(x)))
+        return Sizes(max(self.energy_norm, stepper.space.norm(x)), max(self.norm, norm))
+
+
+class Limits(NamedTuple):
+    """For η_h, the change in a step, the L² error of coarsening, and dt times the growth rate."""
+
+    space: float
+    time: float
+    coarsening: float
+    growth: float
+
+
+class Control(Protocol):
+    """A way to turn `tol` into limits.
+
+    Attributes:
+        headroom: A mesh is refined until its indicator is this share of the limit.
+    """
+
+    headroom: float
+
+    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits: ...
+    def measure(self, change: Change) -> float: ...
+    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array: ...
+
+
+class Published:
+    """Section 7 of Bartels's paper, with its δ."""
+
+    headroom = 1.0
+
+    def __init__(self, delta: float, epsilon: float) -> None:
+        self._delta, self._epsilon = delta, epsilon
+
+    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits:
+        return Limits(self._epsilon**2 * self._delta, self._delta, dt * self._delta, _MOST_GROWTH)
+
+    def measure(self, change: Change) -> float:
+        return change.eta_time
+
+    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
+        return maximum(stepper.space.comm, squares)
+
+
+class Relative:
+    """Limits without units. The headroom lets a mesh last some steps."""
+
+    headroom = 0.85
+
+    def __init__(self, tol: float) -> None:
+        self._tol = tol
+
+    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits:
+        """An instability needs short steps even while it is too small for any indicator."""
+        tol, (energy_norm, norm) = self._tol, sizes.including(stepper, x)
+        if not energy_norm * norm:
+            return Limits(math.inf, math.inf, math.inf, _MOST_GROWTH)
+        force = (
+            math.sqrt(stepper.space.floor) * energy_norm + stepper.derivative_bounds(x)[0] * norm
+        )
+        return Limits(
+            space=_EFFECTIVITY * math.sqrt(tol) * energy_norm,
+            time=_CHANGE * tol * force,
+            coarsening=_COARSENING * tol * norm,
+            growth=min(_GROWTH * tol, _MOST_GROWTH),
+        )
+
+    def measure(self, change: Change) -> float:
+        return change.force
+
+    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
+        theta = (1 - (self.headroom / excess) ** 2) / _REMOVED + _SPARE
+        return dorfler(stepper.space.comm, squares, min(theta, _MOST_MARKED))

@@ -1,0 +1,88 @@
+"""The meshes of a flow: one that resolves its first state, finer ones, and coarser ones."""
+
+import math
+from dataclasses import dataclass
+
+from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
+from ..adaptivity.mark import dorfler
+from ..adaptivity.refine import Refinement, remeshed
+from ..discretization.elements import FiniteElements
+from ..energy.problem import Problem
+from ..geometry.cells import total_cells
+from ..geometry.fields import Field
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, root_sum
+
+# Dörfler's share where a field, and no solve, is the cost of each round.
+EAGER_THETA = 0.7
+# From so many cells on the rate of convergence is known, and tells what is out of reach.
+_RATE_KNOWN = 5000
+# A smooth field's error falls below this share on eight times the cells, in any dimension.
+_CONVERGING = 0.4
+# A field that so many refinements do not resolve has a singularity.
+_MOST_ROUNDS = 40
+# A goal that the rate puts this far beyond the limit on cells is refused at once.
+_HOPELESS = 100
+# A mesh is rebuilt when its excess over an ideal mesh has grown by this factor.
+_STALE = 1.3
+
+
+@dataclass
+class Remesher:
+    """Refines and coarsens, never below the mesh of `coarsest`. Everything here is collective.
+
+    Attributes:
+        waste: The cells over those of an ideal mesh.
+        least_waste: The least of that since the mesh was last built; at first, what is usual.
+    """
+
+    coarsest: Problem
+    cell_limit: int
+    waste: float = 0.0
+    least_waste: float = 1.5
+
+    def resolving(
+        self, space: FiniteElements, field: Field, absolute: float, relative: float
+    ) -> tuple[FiniteElements, Array, float, bool]:
+        """A mesh that holds a field to either L² error; its state, its error, and the success."""
+        earlier: list[tuple[int, float]] = []
+        while True:
+            x = space.state(field, "u0")
+            squares = interpolation_errors(space, x, field)
+            error = root_sum(space.comm, squares)
+            if error <= max(absolute, relative * math.sqrt(space.mass.square(x))):
+                return space, x, error, True
+            before = [math.inf, *(e for cells, e in earlier if 8 * cells <= space.cells)][-1]
+            stalled = space.cells > _RATE_KNOWN and error > _CONVERGING * before
+            if stalled or len(earlier) >= _MOST_ROUNDS or 4 * space.cells > self.cell_limit:
+                return space, x, error, False
+            earlier.append((space.cells, error))
+            space = Refinement(space, dorfler(space.comm, squares, EAGER_THETA)).space
+
+    def refined(self, space: FiniteElements, marked: Array, excess: float) -> Refinement:
+        """The marked cells refined, for an indicator of `excess` times its limit."""
+        dim, limit = space.problem.mesh.topology.dim, self.cell_limit
+        needed = space.cells * excess ** (dim / space.problem.degree)
+        expected = space.cells + (2**dim - 1) * space.comm.allreduce(int(marked.sum()))
+        if expected > limit or (space.cells > _RATE_KNOWN and needed > _HOPELESS * limit):
+            raise ConvergenceError(
+                f"tol needs more than cell_limit={limit} cells. Raise tol, the degree or the limit."
+            )
+        return Refinement(space, marked)
+
+    def may_coarsen(self, space: FiniteElements, *, only_if_stale: bool) -> bool:
+        """Whether it is worth trying."""
+        stale = self.waste > _STALE * self.least_waste
+        return space.cells > total_cells(self.coarsest.mesh) and (stale or not only_if_stale)
+
+    def coarsened(self, space: FiniteElements, x: Array, tol: float) -> FiniteElements | None:
+        """A coarser mesh that keeps the state within `tol` in L², if there is one."""
+        if (problem := coarsen(self.coarsest, space.function(x), tol)) is None:
+            self.least_waste = self.waste
+            return None
+        return remeshed(space, problem)
+
+    def note(self, space: FiniteElements, squares: Array, excess: float, *, rebuilt: bool) -> None:
+        """Take note of the indicators of an accepted step."""
+        self.waste = wastefulness(space, squares, excess)
+        self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)

@@ -1,0 +1,141 @@
+"""Whether a step is accurate enough, and whether the run so far is to be trusted."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...discretization.protocol import Split, l2_length
+from ...support.parallel import Array, dot
+from .accuracy import Linearization, Mode
+from .auxiliary import Stride
+from .schemes import Level, Scheme, extrapolate
+
+# Errors are relative to the state, but to no less than this share of the largest so far.
+_FADED = 1e-6
+# A first step that moves less than this share of the state has no direction to compare with.
+_STILL = 1e-9
+# A growing mode gathers the errors of some tens of steps, so each gets this share of tol.
+_GROWTH_SHARE = 0.1
+# The iterations for an estimate that has no earlier one to build on.
+_THOROUGH = 20
+# Rounding leaves these shares of E₁, and of the terms on the quadratic part's diagonal.
+_ROUNDING, _ENTRY_ROUNDING = 1e-12, 1e-15
+# The distance to a prediction is about this many times the true error of the time derivative. The
+# split's error is weighted alike, since it too adds up with one sign over many steps.
+_SPLIT_WEIGHT = 6
+
+# Where the result is doubtful: the relative error of one fixed step;
+_DOUBTFUL_STEP = 0.05
+# and with tol, an error above this multiple of tol^(2/3), which control leaves in a stable flow.
+_DOUBTFUL_TOTAL = 2.0
+
+
+def size_of(space: Split, x: Array, conserved: bool) -> float:
+    """The L² norm, without a conserved mean: that is no measure of the pattern."""
+    squared = abs(space.mass.square(x))
+    if conserved:
+        squared = max(squared - np.sum(space.integrals(x) ** 2) / space.volume, _FADED * squared)
+    return math.sqrt(squared)
+
+
+class Verdict(NamedTuple):
+    """A step with its error over what is allowed, and what was learnt on the way."""
+
+    stride: Stride
+    excess: float = 0.0
+    local: float = 0.0
+    linearization: Linearization | None = None
+    mode: Mode | None = None
+
+
+@dataclass
+class Judge:
+    """Estimates errors in L².
+
+    Attributes:
+        errors: The estimated error of each level.
+        largest: The largest size of the state so far.
+        summed: The sum of the steps' own errors.
+        mode: The least stable mode.
+    """
+
+    space: Split
+    scheme: Scheme
+    conserved: bool
+    tol: float | None
+    errors: list[Level] = field(default_factory=list)
+    largest: float = 0.0
+    summed: float = 0.0
+    mode: Mode | None = None
+
+    def verdict(self, stride: Stride, energy: float) -> Verdict:
+        """By the errors of time derivative, split and growth; `energy` is the one before."""
+        if self.tol is None:
+            return Verdict(stride)
+        rose = self.space.energy(stride.new.x) > energy + self.rounding(stride)
+        if not (size := max(self._size(stride.new.x), _FADED * self.largest)):
+            return Verdict(stride)
+        linearization = Linearization(self.scheme, stride)
+        local = max(
+            self._unforeseen(stride, size), _SPLIT_WEIGHT * linearization.step_error(iterations=1)
+        )
+        growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
+        excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
+        return Verdict(stride, max(excess, 2.0 * rose), local, linearization, mode)
+
+    def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
+        """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
+        if self.tol is None:
+            return
+        error = self.errors[-1]._replace(t=new.t)
+        if verdict.linearization is not None and follow:
+            error = verdict.linearization.carried(self.errors, new, verdict.local)
+        self.errors, self.mode = [*self.errors[kept], error], verdict.mode
+        self.summed, self.largest = (
+            self.summed + verdict.local,
+            max(self.largest, self._size(new.x)),
+        )
+
+    def amplified(self, at_least: float) -> float:
+        """The relative error, if it passes `at_least`, the steps' sum and what tol leads one to
+        expect; else zero.
+        """
+        if self.tol is None:
+            return 0.0
+        error, expected = (
+            l2_length(self.space, self.errors[-1].x),
+            _DOUBTFUL_TOTAL * self.tol ** (2 / 3),
+        )
+        doubtful = error > max(max(expected, at_least) * self.largest, self.summed)
+        return error / self.largest if doubtful else 0.0
+
+    def rounding(self, stride: Stride) -> float:
+        """The rise of the energy that is mere rounding; thin cells make their terms large."""
+        entries = dot(self.space.comm, stride.new.x**2, np.abs(self.space.quadratic.diagonal()))
+        return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries)
+
+    def too_long(self, stride: Stride) -> bool:
+        """Whether a fixed step is far off a fully implicit one, or off the growth of a mode."""
+        linearization, size = Linearization(self.scheme, stride), self._size(stride.new.x)
+        error = linearization.step_error(_THOROUGH) / (max(size, self.largest) or math.inf)
+        return max(error, linearization.growth_error(None, _THOROUGH)[0]) > _DOUBTFUL_STEP
+
+    def _size(self, x: Array) -> float:
+        return size_of(self.space, x, self.conserved)
+
+    def _unforeseen(self, stride: Stride, size: float) -> float:
+        """Half the distance to what the earlier levels predict."""
+        space, new, auxiliary = self.space, stride.new, stride.auxiliary
+        levels: Sequence[Level] = stride.levels[-self.scheme.order - 1 :]
+        if len(levels) > 1:
+            return l2_length(space, new.x - extrapolate(levels, new.t).x) / 2
+        # Nothing predicts the first step, so two half steps check it.
+        half = auxiliary.step(self.scheme, levels, stride.dt / 2).new
+        miss = l2_length(
+            space, new.x - auxiliary.step(self.scheme, [*levels, half], stride.dt / 2).new.x
+        )
+        moved = max(l2_length(space, new.x - levels[0].x), _STILL * size)
+        return 2 * max(miss, size * (miss / moved) ** 2)

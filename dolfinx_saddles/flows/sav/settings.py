@@ -1,0 +1,17 @@
+"""The arguments of `SAVFlow`, checked. Their names are part of the file format."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`stabilization` is `None` if it follows the step."""
+
+    conserved: bool
+    mobility: float
+    scheme: str
+    tol: float | None
+    relaxation: bool
+    stabilization: float | None
+    solver: str | None
+    first_dt: float

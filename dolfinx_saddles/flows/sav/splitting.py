@@ -1,0 +1,111 @@
+"""How much of the potential is implicit, and the shift that keeps the rest positive."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...discretization.protocol import Split
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Responses, Stride
+from .schemes import SCHEMES, Level
+from .settings import Settings
+from .survey import Survey
+
+# The stabilization covers a curvature this much above the largest that has been seen or foreseen.
+_SPARE = 1.15
+# E₁ may fall to this share of its first value, or of what was added to it; r lags near zero.
+_MARGIN = 0.1
+# A step that still sinks below a shift which has been tripled so often is blowing up.
+_MOST_RAISES = 20
+
+
+class Curvatures(NamedTuple):
+    """The F'' that the stabilization covers, and that of the wells, which it always does."""
+
+    covered: float = 0.0
+    of_wells: float = 0.0
+
+
+class Splitting:
+    """Takes steps, each in the split that suits its length.
+
+    Attributes:
+        offsets: Those of the last accepted step.
+        raised: Whether the shift has had to be raised.
+    """
+
+    def __init__(
+        self, space: Split, settings: Settings, offsets: Offsets, curvatures: Curvatures
+    ) -> None:
+        self._space, self._settings, self._survey = space, settings, Survey(space)
+        self.offsets, self.curvatures, self.raised = offsets, curvatures, False
+        self.responses = Responses(space, settings.conserved, settings.mobility, settings.solver)
+
+    def begin(self, x: Array, shift: float | None) -> Level:
+        """Choose what was not given from a survey of the potential; the first level."""
+        space, settings = self._space, self._settings
+        automatic = shift is None
+        if settings.stabilization is None or shift is None:
+            # A state that is zero takes its size from the force on it; with none, it never moves.
+            amplitude = space.peak(x) or space.peak(space.metric.riesz(space.gradient(x)))
+            of_wells, radius = self._survey.outlook(amplitude or 1.0)
+            covered = _SPARE * max(of_wells, self._survey.curvatures(x)[1])
+            self.curvatures = Curvatures(covered, of_wells)
+            if shift is None:
+                longest = settings.first_dt if settings.tol is None else math.inf
+                shift = self._survey.shift(x, radius, self._stabilization(longest))
+        offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
+        try:
+            explicit = Auxiliary(self.responses, offsets).explicit_energy(x)
+        except ConvergenceError as error:
+            raise ValueError(f"At u0: {error}") from None
+        self.offsets = offsets._replace(margin=_MARGIN * explicit * automatic)
+        return Level(0.0, x, math.sqrt(explicit))
+
+    def watch(self, x: Array) -> tuple[float, float]:
+        """The least and the largest curvature at a state, which later steps then cover. With `tol`
+        they cover no more than twice that, since it drags.
+        """
+        low, high = self._survey.curvatures(x)
+        stiffest, expected = self.curvatures.covered, max(high, self.curvatures.of_wells)
+        if high > stiffest or (self._settings.tol and expected < stiffest / 2):
+            self.curvatures = self.curvatures._replace(covered=_SPARE * expected)
+        return low, high
+
+    def step(self, levels: Sequence[Level], wanted: float, dt: float) -> Stride:
+        """A step; a shift that was not given is raised as needed, which changes no energy."""
+        offsets = self.offsets._replace(stabilization=self._stabilization(wanted))
+        for _ in range(_MOST_RAISES if offsets.margin else 1):
+            auxiliary = Auxiliary(self.responses, offsets)
+            try:
+                converted = auxiliary.converted(levels, self.offsets)
+                return auxiliary.step(SCHEMES[self._settings.scheme], converted, dt)
+            except BelowShiftError:
+                added = 2 * max(abs(offsets.shift), offsets.margin / _MARGIN)
+                offsets = offsets._replace(shift=offsets.shift + added, margin=_MARGIN * added / 2)
+        raise BelowShiftError(BELOW_SHIFT)
+
+    def accept(self, stride: Stride) -> None:
+        """Go on in the split of this step."""
+        self.raised |= stride.auxiliary.split.shift != self.offsets.shift
+        self.offsets = stride.auxiliary.split
+
+    def drag(self, stride: Stride, curvatures: tuple[float, float]) -> float:
+        """The share by which the explicit part can change a step, at most."""
+        reach = stride.stages[-1].h * self._settings.mobility
+        if self._settings.conserved:
+            reach = math.sqrt(reach / self._space.problem.terms.least_diffusion) / 2
+        return reach * max(abs(bend - self.offsets.stabilization) for bend in curvatures)
+
+    def _stabilization(self, dt: float) -> float:
+        """The given S, or the least at which steps of `dt` damp all waves in the stiffest phase."""
+        settings, terms = self._settings, self._space.problem.terms
+        if settings.stabilization is not None:
+            return settings.stabilization
+        scheme, step = SCHEMES[settings.scheme], dt * settings.mobility
+        relief = scheme.relief / step
+        if settings.conserved:
+            relief = scheme.conserved_relief * math.sqrt(terms.least_diffusion / step)
+        # A negative reaction is moved to the explicit part, where it does no harm.
+        return max(scheme.share * self.curvatures.covered - relief, -terms.least_reaction, 0.0)

@@ -1,0 +1,1 @@
+"""Meshes and functions as NumPy arrays: cells, sampling, fields, tags and transfer."""

@@ -1,0 +1,155 @@
+"""Meshes and functions seen cell by cell, as NumPy arrays."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..support.parallel import Array, largest, ranks_of
+
+# Cells or points a batch, so that temporary arrays stay small and in the cache.
+BATCH = 10_000
+
+
+def owned_cells(mesh: Mesh) -> int:
+    """How many cells this rank owns; they come before its ghosts."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def total_cells(mesh: Mesh) -> int:
+    """How many cells the mesh has on all ranks together."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_global)
+
+
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """The lowest and the highest corner, with three coordinates each. Collective."""
+    low = [-largest(ranks_of(mesh), -column) for column in mesh.geometry.x.T]
+    return np.array(low), np.array(
+        [largest(ranks_of(mesh), column) for column in mesh.geometry.x.T]
+    )
+
+
+def diameter(mesh: Mesh) -> float:
+    """The diagonal of the bounding box. Collective."""
+    low, high = bounding_box(mesh)
+    return float(np.linalg.norm(high - low))
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def basis(element: Any, points: Array) -> Array:
+    """A scalar Basix element's basis at reference points, one row a point."""
+    if not len(points):
+        return np.empty((0, element.dim))
+    return element.tabulate(0, np.ascontiguousarray(points, dtype=float))[0, :, :, 0]
+
+
+def basis_gradients(element: Any, points: Array) -> Array:
+    """The reference gradients of a basis, with shape (direction, point, basis function)."""
+    return element.tabulate(1, np.ascontiguousarray(points, dtype=float))[1:, :, :, 0]
+
+
+def cell_nodes(mesh: Mesh, cells: Any) -> Array:
+    """The coordinates of the cells' nodes, vertices first, with shape (cell, node, 3)."""
+    return mesh.geometry.x.take(mesh.geometry.dofmaps[0][cells], axis=0)
+
+
+def affine_frames(mesh: Mesh) -> Array:
+    """For each owned simplex its first vertex, then the gradients of its reference coordinates."""
+    frames = cell_nodes(mesh, slice(owned_cells(mesh)))
+    for start in range(0, len(frames), BATCH):
+        part = frames[start : start + BATCH]
+        part[:, 1:] = dual_basis(part[:, 1:] - part[:, :1])
+    return frames
+
+
+def orthogonalised(tangents: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt on each set of rows: unit rows Q and a lower triangle L with rows = L Q.
+
+    The normal equations would square the aspect ratio of a thin cell, and lose all its digits.
+    """
+    units = np.array(tangents, dtype=float)
+    triangle = np.zeros((*units.shape[:-1], units.shape[-2]))
+    for i in range(units.shape[-2]):
+        row = units[..., i, :]
+        for j in [*range(i)] * 2:
+            overlap = np.einsum("...x,...x->...", row, units[..., j, :])
+            row -= overlap[..., None] * units[..., j, :]
+            triangle[..., i, j] += overlap
+        triangle[..., i, i] = length = np.sqrt(np.einsum("...x,...x->...", row, row))
+        row /= np.where(length > 0, length, np.inf)[..., None]
+    return units, triangle
+
+
+def dual_basis(tangents: Array) -> Array:
+    """For each set of rows, the rows in their span that measure the coordinates along them."""
+    duals, triangle = orthogonalised(tangents)
+    for i in reversed(range(duals.shape[-2])):
+        for j in range(i + 1, duals.shape[-2]):
+            duals[..., i, :] -= triangle[..., j, i, None] * duals[..., j, :]
+        duals[..., i, :] /= np.where(triangle[..., i, i] > 0, triangle[..., i, i], np.inf)[
+            ..., None
+        ]
+    return duals
+
+
+def cell_dofs(function: fem.Function, cells: Any) -> Array:
+    """The cells' degrees of freedom, with shape (cell, node, component)."""
+    dofmap = function.function_space.dofmap
+    return function.x.array.reshape(-1, dofmap.bs).take(dofmap.list[cells], axis=0)
+
+
+def physical_points(mesh: Mesh, cells: Any, points: Array) -> Array:
+    """Where reference points lie in each cell, with shape (3, cell, point)."""
+    return np.moveaxis(basis(geometry_element(mesh), points) @ cell_nodes(mesh, cells), 2, 0)
+
+
+def values_in_cells(function: fem.Function, cells: Any, points: Array) -> Array:
+    """A function at reference points of each cell, with shape (component, cell, point)."""
+    table = basis(function.function_space.element.basix_element, points)
+    return np.moveaxis(table @ cell_dofs(function, cells), 2, 0)
+
+
+def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
+    """Reference points, and their weights in the owned cells with shape (cell, point)."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    slopes = basis_gradients(geometry_element(mesh), points)
+    if geometry_element(mesh).dim == mesh.topology.dim + 1:
+        slopes = slopes[:, :1]
+    nodes = cell_nodes(mesh, slice(owned_cells(mesh)))
+    tangents = np.einsum("dqn,cnx->cqdx", slopes, nodes - nodes[:, :1])
+    volumes = np.diagonal(orthogonalised(tangents)[1], axis1=2, axis2=3).prod(axis=2)
+    return points, volumes * weights
+
+
+def facets_of_cells(mesh: Mesh) -> Array:
+    """The facet numbers of every local cell, one row a cell. Collective."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, dim - 1)
+    sides = len(basix.topology(mesh.basix_cell())[dim - 1])
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, sides)
+
+
+def facet_sides(mesh: Mesh, facets: Array) -> Array:
+    """For each boundary facet, its cell and its number within that cell. Collective."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    links = mesh.topology.connectivity(dim - 1, dim)
+    cells = links.array[links.offsets[facets]]
+    sides = np.argmax(facets_of_cells(mesh)[cells] == facets[:, None], axis=1)
+    return np.column_stack([cells, sides]).astype(np.int32)
+
+
+def is_nodal(space: fem.FunctionSpace) -> bool:
+    """Whether the space is Lagrange, continuous or not: its dofs are values at points."""
+    element = space.ufl_element()
+    if element.is_mixed or element.is_quadrature or element.is_real or element.is_symmetric:
+        return False
+    return bool(element.element_family == basix.ElementFamily.P) and bool(
+        element.basix_element.interpolation_is_identity
+    )

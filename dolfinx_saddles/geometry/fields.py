@@ -1,0 +1,138 @@
+"""Fields: the numbers, callables, functions and results that users give as data."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..support.errors import finite, integer
+from ..support.parallel import Array, collectively, ranks_of
+from .cells import is_nodal
+from .sampling import OTHER_MESH, Sampler
+
+Field = Any
+"""A number (or one a component), a callable of `x`, a `Function`, a critical point or a flow."""
+
+
+def field_values(
+    field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str
+) -> Array:
+    """A field at points of shape (3, n), with shape (components, n), checked. Collective."""
+    field = _plain(field)
+    if isinstance(field, fem.Function):
+        if not is_nodal(field.function_space):
+            raise TypeError(f"{name} must be a Lagrange function; interpolate it into one.")
+        sampled = Sampler(field.function_space.mesh, OTHER_MESH)([field], points)
+    with collectively(comm):
+        if isinstance(field, fem.Function):
+            return _checked(sampled, components, points.shape[1], name)
+        if not callable(field):
+            return _checked(_constant(field, name), components, points.shape[1], name)
+        if not points.size:
+            return np.empty((components, 0))
+        values = _numbers(field(np.array(points)), name)
+        return _checked(values, components, points.shape[1], name)
+
+
+def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
+    """The dof values of a field in a Lagrange space, ghosts included, checked. Collective."""
+    field, components, comm = _plain(field), space.dofmap.bs, ranks_of(space.mesh)
+    nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
+    if isinstance(field, fem.Function) and field.function_space is space:
+        field.x.scatter_forward()
+        with collectively(comm):
+            values = _checked(field.x.array.reshape(-1, components).T, components, nodes, name)
+    else:
+        points = space.tabulate_dof_coordinates().T if varies(field) else np.zeros((3, nodes))
+        values = field_values(field, points, components, comm, name)
+    return values.T.flatten()
+
+
+def varies(field: Field) -> bool:
+    """Whether a field can depend on `x`."""
+    return callable(_plain(field))
+
+
+def several(fields: Any) -> list[Field]:
+    """A list of fields, from an iterable of them or from a single one."""
+    return list(fields) if isinstance(fields, Iterable) and not varies(fields) else [fields]
+
+
+def random_field(
+    mean: float = 0.0, amplitude: float = 1.0, *, seed: int = 0, components: int = 1
+) -> Callable[[Array], Array]:
+    """A field with independent values, uniform within `mean ± amplitude`.
+
+    A value depends only on the seed and the point, so not on the number of ranks.
+    """
+    mean, amplitude = finite("mean", mean), finite("amplitude", amplitude)
+    seeds = np.random.SeedSequence(integer("seed", seed, least=0))
+    streams = seeds.generate_state(integer("components", components), np.uint64)[:, None]
+
+    def field(x: Array) -> Array:
+        # Two ranks may disagree on a point's last bits. The odd factor and offset keep the round
+        # coordinates of structured meshes away from where rounding would notice that.
+        exponent = np.frexp(np.abs(x).max(axis=0) * 1.2345678)[1]
+        lattice = np.floor(np.ldexp(x, 26 - exponent) + 0.3183099).astype(np.int64)
+        state = streams
+        for word in (exponent.astype(np.int64), *lattice):
+            state = _scramble(state + np.ascontiguousarray(word).view(np.uint64))
+        values = mean + amplitude * ((state >> np.uint64(11)) * 2.0**-52 - 1)
+        return values[0] if components == 1 else values
+
+    return field
+
+
+def _scramble(state: Array) -> Array:
+    """SplitMix64 (Steele, Lea and Flood, "Fast splittable pseudorandom number generators")."""
+    state = state + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return state ^ (state >> np.uint64(31))
+
+
+def _plain(field: Field) -> Field:
+    """What stands behind a result: its spectral series if it has one, else its function."""
+    field = getattr(field, "saddle", field)
+    if isinstance(field, fem.Constant):
+        return field.value
+    return getattr(field, "series", None) or getattr(field, "u", field)
+
+
+def _constant(field: Field, name: str) -> Array:
+    values = _numbers(field, name)
+    if values.ndim > 1:
+        raise ValueError(f"{name} has shape {values.shape}; give one number a component.")
+    return values.reshape(-1, 1) if values.ndim else values
+
+
+def _numbers(values: Any, name: str) -> Array:
+    if isinstance(values, list | tuple) and values:
+        try:
+            values = np.broadcast_arrays(*values)
+        except ValueError:
+            raise ValueError(f"The components of {name} differ in shape.") from None
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; give its real and imaginary parts as two components.")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be a number, a NumPy callable of x, a Function or a result; "
+            f"it gave {type(values).__name__}."
+        )
+    return array.astype(float)
+
+
+def _checked(values: Array, components: int, count: int, name: str) -> Array:
+    allowed = [(), (components, count), (components, 1), (count,) if components == 1 else ()]
+    if values.shape not in allowed:
+        raise ValueError(
+            f"{name} has the wrong shape: {values.shape} at {count} points, for a problem with "
+            f"{components} component(s). Give shape (n,) for a scalar, else (components, n)."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinite values; make it finite at every node.")
+    return np.broadcast_to(values, (components, count))

@@ -1,0 +1,35 @@
+"""Spaces and functions that are sparing with MPI's communicators, of which MPICH has 2,048.
+
+A DOLFINx space takes one and a new function two, but a copy of a function takes none.
+"""
+
+import weakref
+from typing import Any
+
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from ..support.internals import core
+from ..support.parallel import anywhere, ranks_of
+
+_spaces: weakref.WeakValueDictionary[Any, fem.FunctionSpace] = weakref.WeakValueDictionary()
+_zeros: dict[int, Any] = {}
+
+
+def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
+    """The space of this element on this mesh; the same one for as long as it lives. Collective."""
+    key = id(mesh), element
+    space = _spaces.get(key)
+    # The garbage collector may have been quicker on another rank.
+    if anywhere(ranks_of(mesh), space is None):
+        space = _spaces[key] = fem.functionspace(mesh, element)
+    return space
+
+
+def new_function(space: fem.FunctionSpace, name: str = "u") -> fem.Function:
+    """A function that is zero. Collective."""
+    if id(space) not in _zeros:
+        _zeros[id(space)] = core(fem.Function(space).x)
+        weakref.finalize(space, _zeros.pop, id(space))
+    zero = _zeros[id(space)]
+    return fem.Function(space, la.Vector(type(zero)(zero)), name=name)

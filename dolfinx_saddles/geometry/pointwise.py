@@ -1,0 +1,119 @@
+"""UFL expressions evaluated with NumPy, where there is no mesh to compile a form for."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..support.parallel import Array
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # NumPy's general power is some twenty times slower than products.
+    if np.ndim(exponent) == 0 and exponent in (3, 4, 5, 6):
+        return base * _power(base, exponent - 1)
+    return np.asarray(base, dtype=float) ** exponent
+
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: np.divide,
+    classes.Power: _power,
+    classes.Abs: np.abs,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+    classes.BesselJ: scipy.special.jv,
+    classes.BesselY: scipy.special.yv,
+    classes.BesselI: scipy.special.iv,
+    classes.BesselK: scipy.special.kv,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.Conditional: np.where,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Conj: np.real,
+    classes.Real: np.real,
+    classes.Imag: np.imag,
+    classes.Indexed: operator.getitem,
+}
+
+
+class Pointwise:
+    """A UFL expression as a NumPy function of its coefficients, constants and coordinates."""
+
+    def __init__(self, expression: ufl.core.expr.Expr) -> None:
+        self._shape = expression.ufl_shape
+        # UFL would expand every component of a variable to its first.
+        expression = strip_variables(expand_derivatives(expression))
+        entries = [
+            expand_indices(expression[at] if at else expression) for at in np.ndindex(self._shape)
+        ]
+        slots: dict[Any, int] = {}
+        self._fixed: list[Any] = []
+        self._inputs: list[tuple[int, Any]] = []
+        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        for entry in entries:
+            for node in unique_post_traversal(entry):
+                if node not in slots:
+                    slots[node] = len(slots)
+                    self._record(node, slots)
+        self._outputs = [slots[entry] for entry in entries]
+
+    def _record(self, node: Any, slots: dict[Any, int]) -> None:
+        value: Any = None
+        if isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
+            self._inputs.append((slots[node], node))
+        elif isinstance(node, classes.MultiIndex):
+            value = tuple(int(index) for index in node)
+        elif isinstance(node, classes.RealValue | classes.Zero):
+            value = float(node)
+        elif isinstance(node, classes.Identity):
+            value = np.eye(node.ufl_shape[0])
+        elif type(node) in _OPERATIONS:
+            operands = [slots[operand] for operand in node.ufl_operands]
+            self._steps.append((slots[node], _OPERATIONS[type(node)], operands))
+        else:
+            raise ValueError(
+                f"{type(node).__name__} cannot be evaluated point by point. Write the energy with "
+                "the values of u, x and the parameters alone."
+            )
+        self._fixed.append(value)
+
+    def __call__(self, inputs: Mapping[Any, Any], points: tuple[int, ...]) -> Array:
+        """The values, with the expression's shape followed by `points`, as in `inputs`."""
+        values = self._fixed.copy()
+        for slot, terminal in self._inputs:
+            values[slot] = inputs[terminal]
+        with np.errstate(all="ignore"):
+            for slot, operation, operands in self._steps:
+                values[slot] = operation(*[values[operand] for operand in operands])
+        result = np.empty((len(self._outputs), *points))
+        for row, slot in enumerate(self._outputs):
+            result[row] = values[slot]
+        return result.reshape(self._shape + points)

@@ -1,0 +1,162 @@
+"""Values of finite element functions at arbitrary points, wherever their cells live."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
+
+from ..support.parallel import Array, Exchange, anywhere, collectively, largest, ranks_of
+from .cells import (
+    BATCH,
+    affine_frames,
+    basis,
+    basis_gradients,
+    cell_dofs,
+    cell_nodes,
+    dual_basis,
+    geometry_element,
+    owned_cells,
+)
+
+# How far outside its cell a point may lie and still be inside, in reference coordinates.
+_ROUNDING = 1e-7
+# Cells are first sought this share of the largest one around a point, for rounding.
+_PADDING = 1e-10
+# Newton's method finds a point in a curved cell in a few steps, to this reference distance.
+_PULL_STEPS, _PULLED = 12, 1e-9
+
+# The slack for points that are meant to lie in this mesh, as on a curved boundary; and for the
+# nodes of another mesh, whose polygon may stand for the same curved domain.
+SAME_MESH, OTHER_MESH = 0.05, 0.5
+
+
+class Sampler:
+    """Evaluates functions on one mesh. Unlike DOLFINx's non-matching interpolation, it raises
+    for a point that it cannot find, and takes no absolute tolerance.
+
+    Args:
+        slack: How far outside the mesh a point may lie, as a fraction of the nearest cell.
+    """
+
+    def __init__(self, mesh: Mesh, slack: float) -> None:
+        self._mesh, self._slack, self._comm = mesh, slack, ranks_of(mesh)
+        self._cells = np.arange(owned_cells(mesh), dtype=np.int32)
+        self._size = largest(self._comm, mesh.h(mesh.topology.dim, self._cells))
+        x = mesh.geometry.x
+        box = np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        self._boxes = self._comm.allgather(box)
+        self._trees: dict[float, geometry.BoundingBoxTree] = {}
+
+    def __call__(self, functions: Sequence[fem.Function], points: Array) -> Array:
+        """All components of `functions`, one a row, at points of shape (3, n). Collective."""
+        return self.with_cells(functions, points)[0]
+
+    def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
+        """The same, and the global number of each point's cell."""
+        comm = self._comm
+        values, misses = self._sample(functions, points.T, _PADDING * self._size)
+        outside = np.flatnonzero(misses > _ROUNDING)
+        if anywhere(comm, len(outside)):
+            padding = self._slack * self._size
+            values[outside], misses[outside] = self._sample(functions, points.T[outside], padding)
+        with collectively(comm):
+            if (misses > self._slack).any():
+                point = points[: self._mesh.geometry.dim, np.argmax(misses)]
+                raise ValueError(
+                    f"The point {point.tolist()} lies outside the mesh of the function that is "
+                    "evaluated there. Use points, and functions, of the same domain."
+                )
+        return values[:, 1:].T, values[:, 0].astype(np.int64)
+
+    def _sample(
+        self, functions: Sequence[fem.Function], points: Array, padding: float
+    ) -> tuple[Array, Array]:
+        asks = [
+            np.flatnonzero(((points >= low - padding) & (points <= high + padding)).all(axis=1))
+            for low, high in self._boxes
+        ]
+        asked = np.concatenate(asks)
+        ranks = np.repeat(np.arange(len(asks)), [len(ask) for ask in asks])
+        exchange = Exchange(self._comm, ranks)
+        received = exchange.send(points[asked])
+        width = 1 + sum(f.function_space.dofmap.bs for f in functions)
+        first = self._mesh.topology.index_map(self._mesh.topology.dim).local_range[0]
+        answers = np.full((len(received), 1 + width), np.inf)
+        with collectively(self._comm):
+            for start in range(0, len(received) if len(self._cells) else 0, BATCH):
+                batch = received[start : start + BATCH]
+                found, cells, reference, miss = self._locate(batch, padding)
+                columns = [_evaluate(f, cells, reference) for f in functions]
+                answers[start + found] = np.column_stack([miss, first + cells, *columns])
+        answers = exchange.answer(answers)
+        best = _least_in_groups(asked, answers[:, 0])
+        result = np.full((len(points), 1 + width), np.inf)
+        result[asked[best]] = answers[best]
+        return result[:, 1:], result[:, 0]
+
+    def _locate(self, points: Array, padding: float) -> tuple[Array, Array, Array, Array]:
+        """The points that are near a cell; that cell, the place in it, and the miss."""
+        mesh = self._mesh
+        if padding not in self._trees:
+            dim = mesh.topology.dim
+            self._trees[padding] = geometry.bb_tree(
+                mesh, dim, padding=padding, entities=self._cells
+            )
+        candidates = geometry.compute_collisions_points(self._trees[padding], points)
+        which = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+        reference, miss = self._pull_back(candidates.array, points[which])
+        best = _least_in_groups(which, miss)
+        return which[best], candidates.array[best], reference[best], miss[best]
+
+    def _pull_back(self, cells: Array, points: Array) -> tuple[Array, Array]:
+        """Reference coordinates, and how far they lie outside the cell."""
+        mesh, dim = self._mesh, self._mesh.topology.dim
+        if geometry_element(mesh).dim == dim + 1 and dim == mesh.geometry.dim:
+            frames = self._frames[cells]
+            reference = np.einsum("pdx,px->pd", frames[:, 1:], points - frames[:, 0])
+            distance = np.zeros(len(cells))
+        else:
+            reference, distance = _gauss_newton(mesh, cells, points)
+        simplex = len(basix.geometry(mesh.basix_cell())) == dim + 1
+        far_side = [sum(reference.T) - 1] if simplex else reference.T - 1
+        return reference, np.maximum.reduce([distance, *-reference.T, *far_side])
+
+    @cached_property
+    def _frames(self) -> Array:
+        return affine_frames(self._mesh)
+
+
+def _least_in_groups(groups: Array, values: Array) -> Array:
+    """For each group that occurs, the position of one of its least values."""
+    least = np.full(groups.max(initial=-1) + 1, np.inf)
+    np.minimum.at(least, groups, values)
+    winners = np.flatnonzero(values == least[groups])
+    chosen = np.full(len(least), -1)
+    chosen[groups[winners]] = winners
+    return chosen[chosen >= 0]
+
+
+def _evaluate(function: fem.Function, cells: Array, reference: Array) -> Array:
+    table = basis(function.function_space.element.basix_element, reference)
+    return np.einsum("pn,pnc->pc", table, cell_dofs(function, cells))
+
+
+def _gauss_newton(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Reference coordinates in any cells, and the relative distance that is left."""
+    element = geometry_element(mesh)
+    reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
+    if not len(cells):
+        return reference, np.empty(0)
+    nodes = cell_nodes(mesh, cells) - points[:, None]
+    for _ in range(_PULL_STEPS):
+        tangents = basis_gradients(element, reference).swapaxes(0, 1) @ nodes
+        offset = (basis(element, reference)[:, None] @ nodes).swapaxes(1, 2)
+        step = dual_basis(tangents) @ offset
+        reference = np.clip(reference - step[:, :, 0], -1.0, 2.0)
+        if np.abs(step).max() < _PULLED:
+            break
+    offset = np.einsum("pn,pnx->px", basis(element, reference), nodes)
+    return reference, np.linalg.norm(offset, axis=1) / np.linalg.norm(tangents, axis=(1, 2))

@@ -1,1 +1,0 @@
-"""Mesh files as arrays, on one rank. Readers raise `Unreadable` for a file they refuse."""

@@ -1,0 +1,179 @@
+"""VTK's XML files for unstructured grids.
+
+DOLFINx's writer is not used: it keeps the unevenly spaced nodes of degree 3 and above, which VTK
+takes for evenly spaced ones, and it does not escape names.
+"""
+
+import base64
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+
+from ...geometry.cells import geometry_element, owned_cells, physical_points
+from ...support.files import prepare, replacing, resolved
+from ...support.parallel import Array, collectively, ranks_of
+from ..states import known_values
+
+# VTK's numbers for the linear cell and for the Lagrange cell of any degree.
+_CELL_TYPES = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+_NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+
+
+class Grid:
+    """Named functions on one mesh, and named numbers, ready to be written. Collective."""
+
+    def __init__(self, functions: Mapping[str, fem.Function], facts: Mapping[str, float]) -> None:
+        mesh = next(iter(functions.values())).function_space.mesh
+        given = [u.function_space.ufl_element() for u in functions.values()]
+        degree = max(geometry_element(mesh).degree, *(element.degree for element in given))
+        element = basix.ufl.element(
+            "Lagrange",
+            mesh.basix_cell(),
+            degree,
+            lagrange_variant=basix.LagrangeVariant.equispaced,
+            discontinuous=any(element.discontinuous for element in given),
+            dtype=mesh.geometry.x.dtype,
+        )
+        cells = slice(owned_cells(mesh))
+        dofmap = fem.functionspace(mesh, element).dofmap
+        dofs = dofmap.list[cells]
+        used, first, nodes = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
+        order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, element.dim))
+        reference = element.basix_element.points
+
+        def at_nodes(values: Array) -> Array:
+            rows = values.reshape(len(values), dofs.size)[:, first].T.astype(float)
+            return np.pad(rows, ((0, 0), (0, int(len(values) == 2))))
+
+        self.comm = ranks_of(mesh)
+        self._points = at_nodes(physical_points(mesh, cells, reference))
+        self._values = {
+            name: at_nodes(known_values(u, cells, reference)) for name, u in functions.items()
+        }
+        if self.comm.size > 1:
+            # Without them a reader must join the pieces by position, and would close a slit.
+            self._values["GlobalNodeIds"] = dofmap.index_map.local_to_global(used)[:, None]
+        self._cells = nodes.reshape(dofs.shape)[:, order].astype(np.int64)
+        self._type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
+        self._facts = facts
+
+    def write_vtu(self, path: Path) -> None:
+        """Write one file, to which the ranks add their pieces in turn."""
+        comm, draft = self.comm, None
+        with ExitStack() as stack:
+            with collectively(comm):
+                if comm.rank == 0:
+                    draft = stack.enter_context(replacing(path))
+            name = comm.bcast(draft)
+            for turn in range(comm.size):
+                with collectively(comm):
+                    if turn == comm.rank:
+                        # A rank that does not share the folder must fail, not start a new file.
+                        with name.open("r+b") as file:
+                            file.seek(0, os.SEEK_END)
+                            self._write(file, start=turn == 0, end=turn == comm.size - 1)
+            with collectively(comm):
+                stack.close()
+
+    def write_pvtu(self, path: Path, stem: Path) -> None:
+        """Write a file a rank, named after `stem`, all at once, and then their index to `path`."""
+        filled = np.flatnonzero(self.comm.allgather(len(self._cells)))
+        pieces = {rank: stem.with_name(f"{stem.name}_{rank}.vtu") for rank in filled}
+        with collectively(self.comm):
+            if self.comm.rank in pieces:
+                prepare(pieces[self.comm.rank])
+                with pieces[self.comm.rank].open("wb") as file:
+                    self._write(file, start=True, end=True)
+        with collectively(self.comm):
+            if self.comm.rank == 0:
+                grid = Element("PUnstructuredGrid", GhostLevel="0")
+                grid.append(self._field_data())
+                self._add_nodes(grid, "P")
+                for source in sources(path, pieces.values()):
+                    SubElement(grid, "Piece", Source=source)
+                write_index(path, grid)
+
+    def _write(self, file: BinaryIO, *, start: bool, end: bool) -> None:
+        if start:
+            # From 2.1 on, VTK reads high-order hexahedra in today's node order. meshio refuses
+            # such versions, so only these cells ask for one.
+            version = "2.2" if self._type == _CELL_TYPES["hexahedron"][1] else "1.0"
+            file.write(_opening("UnstructuredGrid", version) + b"<UnstructuredGrid>")
+            file.write(tostring(self._field_data()) if self._facts else b"")
+        count, width = self._cells.shape
+        if count:
+            sizes = {"NumberOfPoints": str(len(self._points)), "NumberOfCells": str(count)}
+            piece = Element("Piece", sizes)
+            self._add_nodes(piece, "")
+            cells = SubElement(piece, "Cells")
+            _add_array(cells, "connectivity", self._cells.ravel())
+            _add_array(cells, "offsets", width * np.arange(1, count + 1, dtype=np.int64))
+            _add_array(cells, "types", np.full(count, self._type, np.uint8))
+            file.write(tostring(piece))
+        if end:
+            file.write(b"</UnstructuredGrid></VTKFile>\n")
+
+    def _add_nodes(self, parent: Element, prefix: str) -> None:
+        _add_array(SubElement(parent, f"{prefix}Points"), "Points", self._points, prefix)
+        name, values = next(iter(self._values.items()))
+        role = {1: {"Scalars": name}, 3: {"Vectors": name}}.get(values.shape[1], {})
+        data = SubElement(parent, f"{prefix}PointData", role)
+        for name, values in self._values.items():
+            _add_array(data, name, values[:, 0] if values.shape[1] == 1 else values, prefix)
+
+    def _field_data(self) -> Element:
+        data = Element("FieldData")
+        for name, value in self._facts.items():
+            _add_array(data, name, np.array([value])).set("NumberOfTuples", "1")
+        return data
+
+
+def sources(index: Path, files: Iterable[Path]) -> list[str]:
+    """How an index names files: in full if it can be opened from two folders, through a link."""
+    home = resolved(index.parent)
+    prefix = os.path.join(home, "") if resolved(index).parent == home else ""
+    return [str(file).removeprefix(prefix) for file in files]
+
+
+def write_index(path: Path, content: Element) -> None:
+    """Write a file that refers to others, in one step."""
+    indent(content)
+    with replacing(path) as draft:
+        draft.write_bytes(_opening(content.tag, "1.0") + tostring(content) + b"\n</VTKFile>\n")
+
+
+def _opening(kind: str, version: str) -> bytes:
+    return (
+        f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="{version}" '
+        f'byte_order="{sys.byteorder.title()}Endian" header_type="UInt64">\n'
+    ).encode()
+
+
+def _add_array(parent: Element, name: str, values: Array, prefix: str = "") -> Element:
+    """Add an array, or with the prefix "P" only its declaration."""
+    array = SubElement(parent, f"{prefix}DataArray", type=_NUMBER_TYPES[values.dtype.name])
+    array.set("Name", name)
+    if values.ndim == 2:
+        array.set("NumberOfComponents", str(values.shape[1]))
+    if not prefix:
+        array.set("format", "binary")
+        array.text = base64.b64encode(
+            np.uint64(values.nbytes).tobytes() + values.tobytes()
+        ).decode()
+    return array

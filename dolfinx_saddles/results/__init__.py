@@ -1,0 +1,196 @@
+"""What the stationary methods return. Attributes are plain data, equal on all ranks."""
+
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..energy.problem import Problem
+from ..geometry.sampling import SAME_MESH, Sampler
+from ..support.files import PathLike, checked_path, replacing
+from ..support.parallel import Array, collectively, lasting, ranks_of
+
+if TYPE_CHECKING:
+    import networkx
+
+History = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class CriticalPoint:
+    """A solution of E'(u) = 0.
+
+    Attributes:
+        u: The solution, on the final mesh.
+        problem: The problem on that mesh; `None` after `load` without a problem.
+        energy: E(u).
+        index: The number of negative Hessian eigenvalues; `None` if it was not computed.
+        nullity: The number of eigenvalues that the discretization cannot tell from zero.
+        eigenvalues: The lowest eigenvalues, ascending, through the first positive one.
+        estimate: The error indicator, in the energy norm.
+        history: One row a mesh.
+        counted: Whether a count by inertia, on this very discretization, confirms the index.
+        series: The spectral polynomial that `u` interpolates, if any; no part of the API.
+    """
+
+    u: fem.Function = field(repr=False)
+    problem: Problem = field(repr=False)
+    energy: float
+    index: int | None
+    nullity: int | None
+    eigenvalues: Array = field(repr=False)
+    estimate: float
+    history: History = field(repr=False)
+    series: Callable[[Array], Array] | None = field(default=None, repr=False)
+    counted: bool = False
+
+    def __call__(self, points: Any) -> Array:
+        """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.
+
+        Collective; each rank may ask for its own points. A point outside the domain raises.
+        """
+        mesh = self.u.function_space.mesh
+        with collectively(ranks_of(mesh)):
+            given = np.asarray(points, dtype=float)
+            if given.ndim != 2 or len(given) not in (3, mesh.geometry.dim):
+                raise ValueError(f"points must have shape (3, n), not {given.shape}.")
+            if not np.isfinite(given).all():
+                raise ValueError("points contain NaN or infinite coordinates.")
+            points = np.pad(given, ((0, 3 - len(given)), (0, 0)))
+            if self.series is not None:
+                return self.series(points)
+        values = Sampler(mesh, SAME_MESH)([self.u], points)
+        return values if self.u.ufl_shape else values[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The lowest eigenpairs of E''(u) against the L² product.
+
+    Attributes:
+        values: The eigenvalues, ascending.
+        modes: Their eigenfunctions, orthonormal in L².
+        index: The number of all negative eigenvalues, also of those beyond `values`.
+        nullity: The number of eigenvalues that the discretization cannot tell from zero.
+        counted: Whether a count by inertia, on this very mesh, confirms the index.
+    """
+
+    values: Array
+    modes: list[fem.Function] = field(repr=False)
+    index: int
+    nullity: int
+    counted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """One start of the search extension method, and what became of it.
+
+    Attributes:
+        coefficients: The root on the small eigenspace, in L²-orthonormal eigenfunctions.
+        solution: The position of the solution that it led to, or `None`.
+        failure: Why it led nowhere; empty if it did not.
+    """
+
+    coefficients: Array
+    solution: int | None
+    failure: str = ""
+
+
+class Solutions(list[CriticalPoint]):
+    """The distinct solutions that search extension found, by energy.
+
+    Attributes:
+        guesses: Every guess that was tried.
+        eigenvalues: The quadratic part's eigenvalues that the guesses' coefficients refer to.
+    """
+
+    def __init__(
+        self, points: Iterable[CriticalPoint], guesses: list[Guess], eigenvalues: Array
+    ) -> None:
+        super().__init__(points)
+        self.guesses = guesses
+        self.eigenvalues = eigenvalues
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """Critical points and their connections.
+
+    Attributes:
+        points: The distinct points, by falling index and then falling energy.
+        edges: Pairs of positions in `points`; the second was reached downward from the first.
+        euler_characteristic: The sum of (-1)^index, or `None` if a point has nullity. For an
+            energy that is bounded below a complete list gives 1, but so can an incomplete one.
+        budget_exhausted: Whether the budget ended the search before it had tried everything.
+    """
+
+    points: list[CriticalPoint]
+    edges: list[tuple[int, int]]
+    euler_characteristic: int | None
+    budget_exhausted: bool
+
+    def to_networkx(self) -> "networkx.DiGraph":
+        """The directed graph; nodes are positions, with `energy`, `index` and `nullity`."""
+        import networkx
+
+        graph = networkx.DiGraph()
+        graph.add_nodes_from(enumerate(self._nodes()))
+        graph.add_edges_from(self.edges)
+        return graph
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The graph as JSON text. With `path` it is also written, and the call is collective."""
+        text = json.dumps(
+            {
+                "points": self._nodes(),
+                "edges": self.edges,
+                "euler_characteristic": self.euler_characteristic,
+                "budget_exhausted": self.budget_exhausted,
+            },
+            indent=1,
+        )
+        if path is not None:
+            target, comm = checked_path(path), lasting(MPI.COMM_WORLD)
+            if self.points:
+                comm = ranks_of(self.points[0].u.function_space.mesh)
+            with collectively(comm):
+                if comm.rank == 0:
+                    with replacing(target) as draft:
+                        draft.write_text(text, encoding="utf-8")
+        return text
+
+    def _nodes(self) -> list[dict[str, Any]]:
+        return [{"energy": w.energy, "index": w.index, "nullity": w.nullity} for w in self.points]
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """A minimum energy path between two minima.
+
+    Attributes:
+        saddle: The highest of `saddles`.
+        barrier: Its energy above the first minimum.
+        path: States along the path, from the first minimum to the second.
+        energies: The energy of each state in `path`.
+        arclength: The L² length of the path up to each state.
+        saddles: All saddles on the path, in order.
+        minima: All minima on it, in order and with both ends: one more than the saddles.
+    """
+
+    saddle: CriticalPoint
+    barrier: float
+    path: list[fem.Function] = field(repr=False)
+    energies: Array = field(repr=False)
+    arclength: Array = field(repr=False)
+    saddles: list[CriticalPoint] = field(default_factory=list, repr=False)
+    minima: list[CriticalPoint] = field(default_factory=list, repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.saddles:
+            self.saddles.append(self.saddle)

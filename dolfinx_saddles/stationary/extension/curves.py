@@ -1,0 +1,118 @@
+"""Steps 3 to 5 of search extension: from a root on a few eigenfunctions to a solution."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ...algebra.linear import Solve
+from ...discretization.modal import Subspace
+from ...discretization.protocol import System
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..iterations.arclength import Homotopy, follow
+
+Outcome = tuple[Array, int] | str
+"""A solution and the steps it took, or why there is none."""
+
+# Each gap of the spectrum that is tried costs a hopeless guess one more curve.
+MOST_GAPS = 4
+# Eigenvalues closer than this share may be one that a mesh has split.
+_GAP = 0.02
+# A solution belongs to a guess if its part in the small eigenspace has this cosine with it,
+_FAITHFUL = 0.75
+# which is lowered by a half if a term above this share of the guess keeps less than the second.
+_MAIN, _MISSING = 0.3, 0.1
+# A part below this share of the guess is nothing of it.
+_NOTHING = 1e-4
+
+
+class Complement(Protocol):
+    """A system, and the quadratic part Q on all eigenfunctions but the few that are searched."""
+
+    @property
+    def system(self) -> System: ...
+
+    @property
+    def others(self) -> Array:
+        """The lowest of their eigenvalues."""
+
+    def coefficients(self, x: Array) -> Array:
+        """A state's part on the searched eigenfunctions."""
+
+    def outside(self, residual: Array) -> Array:
+        """The residual's part on the other eigenfunctions."""
+
+    def penalty(self, x: Array, pivot: float) -> Array:
+        """(Q - pivot) times the state's part on them."""
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        """A solver for the Jacobian of the system plus `weight` times `penalty`."""
+
+
+class Extension(Homotopy):
+    """Lets the other eigenfunctions into a root on a few of them, gradually.
+
+    Their equations are s r(x) + (1 - s)(Q - pivot) x = 0, so those below the pivot stay unstable
+    and those above it stable. With the root's own eigenvalue as the pivot, and for a power law,
+    the curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
+    """
+
+    first, least = 1e-4, 1e-5
+
+    def __init__(self, complement: Complement, start: Array, pivot: float) -> None:
+        self.system, self.start = complement.system, start
+        self._complement, self._pivot = complement, pivot
+
+    def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
+        """The same, with the other equations divided by s, which makes the Jacobian symmetric."""
+        complement, weight = self._complement, (1 - s) / s
+        gradient, penalty = self.system.gradient(x), complement.penalty(x, self._pivot)
+        rate = (complement.outside(gradient) - penalty) / s
+        return gradient + weight * penalty, rate, complement.penalised(x, weight, self._pivot)
+
+
+def _pivots(small: Subspace, guess: Array, others: Array) -> list[float]:
+    """The guess's own eigenvalue, and then one in each of the next gaps of the spectrum.
+
+    How many `others` a large solution makes unstable is not known beforehand, so each number is
+    tried, up to the eigenvalue that the potential's curvature along the guess could overcome.
+    """
+    own = float(guess @ (small.eigenvalues * guess) / (guess @ guess))
+    top = own - guess @ small.hessian(guess) @ guess / (guess @ guess)
+    above = np.sort(others[others > own])
+    gaps = np.flatnonzero(
+        (np.diff(above) > _GAP * (above[1:] + small.mass_term)) & (above[:-1] < top)
+    )
+    return [own, *((above[gaps] + above[gaps + 1]) / 2)[:MOST_GAPS]]
+
+
+def extend(small: Subspace, guess: Array, complement: Complement, start: Array) -> Outcome:
+    """The first solution whose part in the small eigenspace is like the guess, else the likest.
+
+    A curve may fold back to s = 0, and then another may not. All are smooth, so where they end
+    depends neither on rounding nor, once they are resolved, on the discretization.
+    """
+    best: Outcome = ""
+    highest, pivots = -np.inf, _pivots(small, guess, complement.others)
+    curves = [Extension(complement, start, pivot) for pivot in pivots]
+    for curve in (*curves, Homotopy(complement.system, start)):
+        try:
+            solution = follow(curve)
+        except ConvergenceError as error:
+            best = best or str(error)
+            continue
+        part = complement.coefficients(solution[0])
+        if np.linalg.norm(part) <= _NOTHING * np.linalg.norm(guess):
+            best = best or "It led to a solution that has nothing of the guess."
+        elif (cosine := _likeness(part, guess)) > highest:
+            best, highest = solution, cosine
+            if highest >= _FAITHFUL:
+                break
+    return best
+
+
+def _likeness(part: Array, guess: Array) -> float:
+    """The cosine of their angle; less, if one of the guess's main terms has gone missing."""
+    part, guess = part / (np.linalg.norm(part) or 1.0), guess / np.linalg.norm(guess)
+    main = np.abs(guess) > _MAIN
+    return float(part @ guess - 0.5 * (part[main] / guess[main] < _MISSING).any())

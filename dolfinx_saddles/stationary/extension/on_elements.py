@@ -1,0 +1,156 @@
+"""Search extension with finite elements: from eigenfunctions to guesses to solutions."""
+
+import numpy as np
+
+from ...adaptivity.record import Iterate, critical_point, describe
+from ...algebra.eigen import MOST_EIGENPAIRS
+from ...algebra.linear import Solve
+from ...algebra.options import Options
+from ...discretization import discretize
+from ...discretization.elements import FiniteElements
+from ...discretization.elements.hessian import ElementHessian
+from ...discretization.elements.interpolated import Interpolated
+from ...discretization.modal import Modal, Subspace
+from ...discretization.protocol import finite_state
+from ...energy.problem import Problem
+from ...geometry.cells import bounding_box, owned_cells, quadrature, values_in_cells
+from ...results import CriticalPoint
+from ...support.parallel import Array, dot
+from ...support.progress import Report
+from ..morse import morse_at
+from .curves import MOST_GAPS, Outcome, extend
+from .eigenspaces import Request
+
+# The eigenvalues beyond the chosen ones that are computed, to find gaps among multiple ones.
+_BEYOND = 3 * MOST_GAPS
+# The chosen ones end here, so that a cluster and those beyond stay in the eigensolver's limit.
+_MOST_CHOSEN = MOST_EIGENPAIRS - 60
+# The errors of a mesh that does not resolve a mode would merge all higher ones, so they count only
+# up to this share of the eigenvalue.
+_MOST_ERROR = 0.15
+# A weight that decays at these rates over the box sees only one corner of an eigenfunction.
+_DECAY = np.array([7.0, 6.0, 5.0])
+
+
+class OnElements:
+    """Finite elements on any mesh; all ranks work on each guess together. Provides `Complement`.
+
+    Attributes:
+        clusters: The positions within `small` of the functions of each eigenvalue.
+        small: The Galerkin equations on the chosen eigenfunctions.
+        points: Its quadrature points.
+    """
+
+    def __init__(
+        self, problem: Problem, request: Request, options: Options, interpolated: bool
+    ) -> None:
+        self._space = space = discretize(problem, options)
+        self.system: Interpolated | FiniteElements = Interpolated(space) if interpolated else space
+        self._base = space.admissible(np.zeros(space.length))
+        if space.lift is not None:
+            smooth = space.solvers.definite(space.metric_matrix)
+            self._base = self._base - smooth(space.quadratic.of(self._base))
+        finite_state(space, space.function(self._base), "u = 0")
+        request = request.completed(lambda: space.hessian(self._base).likely_negative())
+        quadratic = ElementHessian(space, self._base, space.quadratic, tangent=0.0)
+        clusters = request.clusters(*self._enough(quadratic, request))
+        chosen = np.concatenate(clusters)
+        self.clusters = [group - chosen[0] for group in clusters]
+        values, modes = quadratic.lowest(chosen[-1] + 1 + _BEYOND)
+        self._values, self.others = values[chosen], np.delete(values, chosen)
+        self._modes = _oriented(space, modes[chosen])
+        self._rows = space.mass @ self._modes
+        self.small, self.points = self._subspace()
+
+    def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
+        """Follow each guess."""
+        outcomes: list[Outcome] = []
+        for guess in guesses:
+            report(len(outcomes) / len(guesses), f"guess {len(outcomes) + 1} of {len(guesses)}")
+            outcomes.append(extend(self.small, guess, self, self._base + guess @ self._modes))
+        return outcomes
+
+    def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
+        """The solutions with their indices."""
+        space, points = self._space, []
+        for x, steps in solutions:
+            row = describe(
+                space, Iterate(x, space.metric.dual_norm(self.system.gradient(x)), steps)
+            )
+            points.append(morse_at(space, x).of(critical_point(space, x, [row])))
+        return points
+
+    def _enough(self, quadratic: ElementHessian, request: Request) -> tuple[Array, Array]:
+        """Eigenvalues through the cluster asked for, with bounds on their errors."""
+        errors: list[float] = []
+        count = int(request.modes or quadratic.count(request.eigenvalue or 0.0) or 0) + 4
+        while count <= _MOST_CHOSEN:
+            values, modes = quadratic.lowest(count)
+            for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
+                errors.append(2 * quadratic.error(value, mode))
+            capped = np.minimum(errors, _MOST_ERROR * (values + self._space.mass_term))
+            if request.covered(values, capped) or count >= quadratic.size:
+                return values, capped
+            count += count // 2
+        raise ValueError(
+            f"The eigenspace lies beyond the limit of {_MOST_CHOSEN} eigenfunctions, or the mesh "
+            "is too coarse to separate it from its neighbours."
+        )
+
+    def _subspace(self) -> tuple[Subspace, Array]:
+        space, problem = self._space, self._space.problem
+        density, cells = problem.terms.density, slice(owned_cells(problem.mesh))
+        points, weights = quadrature(
+            problem.mesh, min(density.quadrature_degree, 2 * problem.degree + 2)
+        )
+
+        def values(x: Array, variation: bool) -> Array:
+            function = space.function(x, variation=variation)
+            return values_in_cells(function, cells, points).reshape(problem.components, -1)
+
+        inputs = {
+            terminal: np.reshape(value, (*np.shape(value)[:-2], weights.size))
+            if np.ndim(value)
+            else value
+            for terminal, value in problem.terms.inputs(points).items()
+        }
+        inputs[density.u] = values(self._base, False).reshape(*density.u.ufl_shape, weights.size)
+        table = np.array([values(mode, True) for mode in self._modes])
+        load = dot(space.comm, self._modes, space.quadratic.of(self._base))
+        modes = Modal(self._values, space.mass_term, space.options)
+        small = Subspace(density, modes, table, weights.ravel(), inputs, load, space.comm)
+        return small, inputs[density.x]
+
+    def outside(self, residual: Array) -> Array:
+        return residual - dot(self._space.comm, self._modes, residual) @ self._rows
+
+    def penalty(self, x: Array, pivot: float) -> Array:
+        rest = x - self._base - self.coefficients(x) @ self._modes
+        return self.outside(self._space.quadratic @ rest - pivot * (self._space.mass @ rest))
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        """The penalty is sparse but for the chosen modes, which Woodbury's formula takes out."""
+        space, rows = self._space, self._rows
+        shifted = self.system.jacobian(x).plus(weight, space.quadratic)
+        solve = self.system.inverse(shifted.plus(-weight * pivot, space.mass))
+        responses, excess = solve(rows), weight * (self._values - pivot)
+        coupling = np.eye(len(rows)) - excess[:, None] * dot(space.comm, rows, responses)
+
+        def corrected(residual: Array) -> Array:
+            first = solve(residual)
+            along = excess * dot(space.comm, rows, first)
+            return first + np.linalg.solve(coupling, along) @ responses
+
+        return corrected
+
+    def coefficients(self, x: Array) -> Array:
+        return dot(self._space.comm, self._rows, x - self._base)
+
+
+def _oriented(space: FiniteElements, modes: Array) -> Array:
+    """The modes, positive near one corner, whatever signs the eigensolver gave them."""
+    low, high = bounding_box(space.problem.mesh)
+    slope = _DECAY / np.where(high > low, high - low, 1.0)
+    shares = np.linspace(1, 0.6, space.problem.components)[:, None]
+    tilt = space.variation(lambda x: shares * np.exp(-slope @ (x - low[:, None])), "a weight")
+    return modes * np.copysign(1, dot(space.comm, modes, space.mass @ tilt))[:, None]

@@ -1,0 +1,117 @@
+"""Search extension with polynomials on a box, making use of its symmetries."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...adaptivity.record import Iterate, Row, critical_point, describe
+from ...algebra.linear import Solve
+from ...algebra.options import Options
+from ...discretization.spectral import Spectral
+from ...discretization.spectral.symmetry import Invariant, Symmetry, same, symmetries
+from ...energy.problem import Problem
+from ...results import CriticalPoint
+from ...support.parallel import Array, collectively
+from ...support.progress import Report, silently
+from ..morse import Morse, morse_at
+from .curves import Outcome, extend
+from .eigenspaces import Request
+
+
+class OnSpectralGrid:
+    """The spectral discretization; ranks share out the guesses that symmetry does not repeat."""
+
+    def __init__(self, problem: Problem, request: Request, options: Options, degree: int) -> None:
+        self._space = grid = Spectral(problem, degree, options)
+        self.system, self._symmetries = grid.interpolated, symmetries(grid)
+        request = request.completed(lambda: grid.hessian(np.zeros(grid.size)).likely_negative())
+        exact, resolved = grid.exact_eigenvalues()
+        # Within an eigenvalue, the higher frequency along the first axis comes first.
+        order = np.lexsort((-np.arange(len(exact)), np.round(exact / np.ptp(exact), 12)))
+        beyond = request.eigenvalue is not None and request.eigenvalue > exact[resolved].max(
+            initial=0
+        )
+        chosen = [] if beyond else request.clusters(exact[order], np.zeros(len(exact)))
+        if beyond or not resolved[order[np.concatenate(chosen)]].all():
+            raise ValueError(f"spectral={degree} does not resolve those eigenfunctions; raise it.")
+        self._chosen = order[np.concatenate(chosen)]
+        self.clusters = [group - chosen[0][0] for group in chosen]
+        self.small, self.points = grid.subspace(self._chosen)
+        self._comm = problem.terms.comm
+
+    def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
+        """Follow one guess of each orbit, and map its solution to the others."""
+        states = np.zeros((len(guesses), len(self.system.eigenvalues)))
+        states[:, self._chosen] = np.reshape(guesses, (len(guesses), len(self._chosen)))
+        orbits = self._orbits(states)
+        solved = self._shared(orbits, lambda i: self._follow(states[i]), report)
+        return [
+            outcome if isinstance(outcome := solved[i], str) else (act(outcome[0]), outcome[1])
+            for i, act in orbits
+        ]
+
+    def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
+        """The solutions with their indices."""
+        orbits = self._orbits([x for x, _ in solutions])
+        facts = self._shared(orbits, lambda i: self._facts(*solutions[i]), silently)
+        return [
+            facts[i][1].of(critical_point(self._space, x, [facts[i][0]]))
+            for (x, _), (i, _) in zip(solutions, orbits, strict=True)
+        ]
+
+    def _facts(self, x: Array, steps: int) -> tuple[Row, Morse]:
+        residual = self.system.metric.dual_norm(self.system.gradient(x))
+        morse = morse_at(self._space, x)
+        values = morse.values[: morse.index + morse.nullity + 1]
+        row = describe(self._space, Iterate(x, residual, steps))
+        return row, dataclasses.replace(morse, values=values, modes=morse.modes[:0])
+
+    def _orbits(self, states: Any) -> list[tuple[int, Symmetry]]:
+        """For each state, the first one that a symmetry maps to it, and that symmetry."""
+        orbits: dict[int, tuple[int, Symmetry]] = {}
+        for i, x in enumerate(states):
+            for act in () if i in orbits else self._symmetries:
+                image = act(x)
+                for j in range(i, len(states)):
+                    if j not in orbits and same(image, states[j]):
+                        orbits[j] = i, act
+        return [orbits[i] for i in range(len(states))]
+
+    def _shared(
+        self, orbits: list[tuple[int, Symmetry]], work: Callable[[int], Any], report: Report
+    ) -> dict[int, Any]:
+        mine = sorted({i for i, _ in orbits})[self._comm.rank :: self._comm.size]
+        done: dict[int, Any] = {}
+        with collectively(self._comm):
+            for i in mine:
+                report(len(done) / len(mine), f"guess {i + 1} of {len(orbits)}")
+                done[i] = work(i)
+        return {i: value for part in self._comm.allgather(done) for i, value in part.items()}
+
+    def _follow(self, start: Array) -> Outcome:
+        group = [act for act in self._symmetries if same(act(start), start)]
+        complement = _Complement(Invariant(self.system, group), self._chosen)
+        return extend(self.small, start[self._chosen], complement, complement.system.project(start))
+
+
+class _Complement:
+    """Provides `Complement`, in a basis that diagonalises the quadratic part."""
+
+    def __init__(self, system: Invariant, chosen: Array) -> None:
+        self.system, self._chosen = system, chosen
+        self._outside = ~np.isin(np.arange(len(system.eigenvalues)), chosen)
+        self.others = system.eigenvalues[self._outside & system.present]
+
+    def coefficients(self, x: Array) -> Array:
+        return x[self._chosen]
+
+    def outside(self, residual: Array) -> Array:
+        return self._outside * residual
+
+    def penalty(self, x: Array, pivot: float) -> Array:
+        return self._outside * (self.system.eigenvalues - pivot) * x
+
+    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
+        return self.system.linearized(x, 0.0, self.penalty(np.array(weight), pivot))

@@ -1,0 +1,1 @@
+"""The iterations that the methods share, each for any discretization."""

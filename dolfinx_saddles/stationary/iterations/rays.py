@@ -1,0 +1,64 @@
+"""Where the energy turns along a ray."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from ...discretization.protocol import Discretization
+from ...support.parallel import Array, dot
+
+# A scan starts this factor below the expected place, and goes lower by it to this share at most.
+_BELOW, _LOWEST = 16, 1e-12
+# The turn is located to this share; Newton's method or the dynamics go on from there.
+_LOCATED = 1e-3
+# A search leaves a critical point by this share of the way to the next turn.
+_CLEAR = 0.3
+
+
+class Scan(NamedTuple):
+    """Steps by the factor `ratio`, as far as `reach` times the start."""
+
+    ratio: float
+    reach: float
+
+
+# A bounded potential falls only within a window, which a wide stride can step over.
+THOROUGH = (Scan(1.5, 1e13), Scan(1.04, 2e3))
+_QUICK = (Scan(1.3, 1e5),)
+
+
+def first_summit(
+    slope: Callable[[float], float], scale: float, scans: tuple[Scan, ...]
+) -> float | None:
+    """The first t > 0 where `slope` turns from positive to negative, sought around `scale`."""
+    low = scale / _BELOW
+    while not slope(low) > 0:
+        low /= _BELOW
+        if low < _LOWEST * scale:
+            return None
+    for ratio, reach in scans:
+        for t in low * ratio ** np.arange(math.log(reach, ratio)):
+            if math.isnan(value := slope(ratio * t)):
+                break
+            if value < 0:
+                return float(scipy.optimize.brentq(slope, t, ratio * t, xtol=_LOCATED * t))
+    return None
+
+
+def departure(space: Discretization, root: Array, direction: Array) -> tuple[Array, float]:
+    """A start on a ray from a critical point, clear of it, and the amplitude of u further on.
+
+    Where the energy next turns along the ray gives the scale, even if the point is zero.
+    """
+    direction = direction / space.peak(direction, variation=True)
+    scale = space.peak(root) or space.amplitude
+
+    def slope(t: float) -> float:
+        return float(dot(space.comm, space.gradient(root + t * direction), direction))
+
+    sign = np.sign(slope(scale / _BELOW))
+    turn = first_summit(lambda t: sign * slope(t), scale, _QUICK) or scale / 2
+    return root + _CLEAR * turn * direction, space.peak(root + turn * direction)

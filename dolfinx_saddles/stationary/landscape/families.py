@@ -1,0 +1,64 @@
+"""Whether two degenerate points belong to one continuous family of critical points."""
+
+import numpy as np
+
+from ...discretization.protocol import Discretization
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, dot
+from .likeness import Likeness
+
+# No step changes u anywhere by more than this share of its amplitude, so the family stays near.
+_STRIDE = 0.25
+# Enough for an interface to cross a domain some fifty times its width.
+_MOST_STEPS = 300
+# The Hessian is shifted by this much of the metric: above its soft eigenvalues, below all others.
+_SHIFT = 1e-3
+# Along a family the energy is constant to this share of the squared norm.
+LEVEL = 1e-5
+# A step that would gain less than this share of the distance has found a turning point.
+_STALLED = 1e-2
+
+
+def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like: Likeness) -> bool:
+    """Whether steps along the `soft` modes lead from `x` to `target` at constant energy.
+
+    A kink and its negative have one energy and index, but no such way joins them.
+    """
+    comm, level = space.comm, space.energy(x)
+    allowed = LEVEL * (abs(level) + space.metric.norm(target) ** 2)
+    amplitude, signature = space.peak(target), like.signature(target)
+    kicks = len(soft) + 1
+    for _ in range(_MOST_STEPS):
+        if like.close(x, target) or like.same(like.signature(x), signature):
+            return True
+        rows = space.mass @ np.vstack([soft, target - x])
+        # In this weak norm a narrow spike feels from afar where it should go.
+        products = dot(comm, rows, space.smoothed(rows))
+        along = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
+        step = along @ soft
+        short = space.peak(step, variation=True) < _STALLED * amplitude
+        if short or along @ products[:-1, -1] < _STALLED**3 * products[-1, -1]:
+            # At the far side of a circle every way leads nearer.
+            if not (kicks := kicks - 1):
+                return False
+            step = soft[kicks - 1] * amplitude / space.peak(soft[kicks - 1], variation=True)
+        x = x + step * min(1.0, _STRIDE * amplitude / space.peak(step, variation=True))
+        try:
+            x, soft = _corrected(space, x, soft)
+        except ConvergenceError:
+            return False
+        if not abs(space.energy(x) - level) <= allowed:
+            return False
+    return False
+
+
+def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Array]:
+    """Back to the family by Newton's method across it, and the soft modes there."""
+    metric = space.metric
+    for _ in range(3):
+        solve = space.linearized(x, _SHIFT)
+        rows = metric.matrix @ soft
+        responses, step = solve(rows), solve(space.gradient(x))
+        held = np.linalg.solve(dot(metric.comm, rows, responses), dot(metric.comm, rows, step))
+        x = x - (step - held @ responses)
+    return x, metric.orthonormal(responses)

@@ -1,0 +1,103 @@
+"""Whether two states are the same point of a landscape, up to translation."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ...discretization.protocol import Discretization
+from ...geometry.cells import (
+    bounding_box,
+    owned_cells,
+    physical_points,
+    quadrature,
+    values_in_cells,
+)
+from ...geometry.fields import varies
+from ...support.parallel import Array, total
+
+# Fourier modes each way along a periodic axis, and polynomials along any other.
+_WAVES = {1: 24, 2: 10, 3: 5}
+# As shares of a point's size: a search this near will end there; a root this near is the point;
+# and so is a translate this near, which the mesh shifts only with its discretization error.
+_ARRIVED, _SAME, _TRANSLATE = 0.02, 1e-4, 0.05
+# The mean is the same for many states, so this share of it is no part of their size.
+_DISCOUNTED = 0.99
+
+
+class Likeness:
+    """Compares states of one mesh. Everything here is collective.
+
+    On a periodic domain it compares their low Fourier coefficients, in which a translation is a
+    change of phases, so it need not be one that maps the mesh to itself.
+    """
+
+    def __init__(self, space: Discretization) -> None:
+        self._space, problem = space, space.problem
+        density = problem.terms.density
+        varying = density.varies_along()
+        if any(varies(field) for _, field in problem.terms.boundary.pieces):
+            varying = {0, 1, 2}
+        self._axes = [axis for axis in problem.periodic if axis not in varying]
+        if not self._axes:
+            return
+        mesh, dim = problem.mesh, problem.mesh.topology.dim
+        self._points, weights = quadrature(mesh, 2 * problem.degree + 2)
+        self._weights = weights.ravel()
+        x = physical_points(mesh, slice(owned_cells(mesh)), self._points).reshape(3, -1)
+        low, high = bounding_box(mesh)
+        self._waves = np.arange(-_WAVES[dim], _WAVES[dim] + 1)
+        self._tables = []
+        for axis in range(dim):
+            unit = (x[axis] - low[axis]) / (high - low)[axis]
+            periodic = axis in self._axes
+            phases = np.outer(
+                unit, 2 * np.pi * self._waves if periodic else np.pi * abs(self._waves)
+            )
+            self._tables.append(np.exp(-1j * phases) if periodic else np.cos(phases))
+
+    def signature(self, x: Array) -> Array:
+        """What `same` compares."""
+        if not self._axes:
+            return x
+        space = self._space
+        cells = slice(owned_cells(space.problem.mesh))
+        values = values_in_cells(space.function(x), cells, self._points)
+        weighted = values.reshape(len(values), -1) * self._weights
+        operands = [item for i, table in enumerate(self._tables) for item in (table, [4, i])]
+        local = np.einsum(
+            weighted, [3, 4], *operands, [3, *range(len(self._tables))], optimize=True
+        )
+        return total(space.comm, local.real) + 1j * total(space.comm, local.imag)
+
+    def close(self, x: Array, root: Array, share: float = _ARRIVED) -> bool:
+        """Whether a state lies within this share of a root's size from it."""
+        return self._space.metric.norm(x - root) <= share * self._space.metric.norm(root)
+
+    def same(self, a: Array, b: Array) -> bool:
+        """Whether the signatures of two critical points are those of one."""
+        if not self._axes:
+            return self.close(a, b, _SAME)
+        uniform: Any = (slice(None), *[len(self._waves) // 2] * len(self._tables))
+        sizes = [np.sum(abs(c) ** 2) - _DISCOUNTED * np.sum(abs(c[uniform]) ** 2) for c in (a, b)]
+        allowed = _TRANSLATE**2 * max(sizes)
+        if np.sum((abs(a) - abs(b)) ** 2) > allowed:
+            return False
+        return bool(np.sum(abs(a) ** 2 + abs(b) ** 2) - 2 * self._best_overlap(a, b) <= allowed)
+
+    def _best_overlap(self, a: Array, b: Array) -> float:
+        fixed = [0, *(1 + axis for axis in range(len(self._tables)) if axis not in self._axes)]
+        cross = np.sum(a * b.conj(), axis=tuple(fixed))
+
+        def overlaps(*shifts: Array) -> Array:
+            phases = [np.exp(2j * np.pi * np.outer(self._waves, shift)) for shift in shifts]
+            return reduce(lambda sums, table: np.tensordot(sums, table, (0, 0)), phases, cross).real
+
+        shifts = [np.zeros(1)] * len(self._axes)
+        # Each round searches a finer grid around the best shift of the last.
+        for width, count in ((0.5, 4 * len(self._waves)), (0.02, 21), (0.002, 21)):
+            grids = [shift + np.linspace(-width, width, count) for shift in shifts]
+            table = overlaps(*grids)
+            best = np.unravel_index(np.argmax(table), table.shape)
+            shifts = [grid[[i]] for grid, i in zip(grids, best, strict=True)]
+        return float(table.max())

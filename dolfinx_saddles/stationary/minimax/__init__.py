@@ -1,0 +1,118 @@
+"""The adaptive local minimax method.
+
+After Heid and Wihler, "Adaptive local minimax Galerkin methods for variational problems".
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ...adaptivity.loop import AdaptiveRun, Method
+from ...adaptivity.plan import THETA, Plan
+from ...algebra.options import Options
+from ...discretization import discretize
+from ...discretization.protocol import finite_state
+from ...energy.problem import Problem
+from ...geometry.fields import Field, several
+from ...results import CriticalPoint
+from ...support.errors import guarded, integer, one_of, positive, warn
+from ..iterations.descent import StuckError
+from ..morse import classify
+from ..saddle import settle_saddle
+from .published import SteepestDescent
+from .search import Descent, Search, keeping_symmetry, lowered_base, quasi_newton
+
+# How often the last mesh may send the search on from a saddle of too high an index.
+_LATE_ESCAPES = 3
+
+
+@guarded
+def minimax(
+    problem: Problem,
+    guess: Field,
+    *,
+    support: Iterable[Field] = (),
+    tol: float | None = None,
+    max_cells: int | None = None,
+    morse: bool = True,
+    base: Field = None,
+    escape: bool = True,
+    method: str = "lbfgs",
+    gamma: float = 0.25,
+    step: float = 0.5,
+    theta: float | None = None,
+    uniform: bool = False,
+    cell_limit: int | None = None,
+    max_steps: int = 2000,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "minimax_",
+) -> CriticalPoint:
+    """A saddle point whose index is at most one more than the size of `support`. Collective.
+
+    Args:
+        guess: A field; only its direction from `base` matters.
+        support: Known solutions, to be climbed over. A result of index 0 serves as `base`.
+        tol: Refine until the estimate is at most `tol` times the solution's energy norm.
+        max_cells: Alone, refine until the mesh has more cells. With `tol`, fail there.
+        morse: Whether to compute the index and the lowest eigenvalues.
+        base: The local minimum to climb from; by default the one that zero descends to.
+        escape: Whether to leave a saddle of too high an index, where symmetry can end a descent.
+        method: `"lbfgs"`, or `"published"` for the paper's steepest descent.
+        gamma: The paper's γ, for `"published"`: the residual's share of the estimate.
+        step: The paper's λ, for `"published"`: the longest step.
+        theta: The share of the squared estimate that is marked for refinement. By default
+            a half, and more on large meshes, to reach the goal in fewer steps.
+        uniform: Refine every cell instead.
+        cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
+        max_steps: The limit on descent steps for each mesh.
+
+    Raises:
+        ConvergenceError: If the energy has no peak, or a limit is reached.
+    """
+    published = one_of("method", method, ("lbfgs", "published")) == "published"
+    gamma, step = positive("gamma", gamma), positive("step", step)
+    max_steps = integer("max_steps", max_steps)
+    theta = THETA if published and theta is None else theta
+    plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
+    base, support = _base_and_support(base, several(support))
+
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    x, low = finite_state(space, guess, "guess"), finite_state(space, base, "base (0 by default)")
+    space = space.fitted(low)
+    low = lowered_base(space, low, max_steps)
+    descent: Descent = quasi_newton(max_steps) if escape else keeping_symmetry(space, max_steps)
+    if published:
+        space, descent = space.published(), SteepestDescent(gamma, step, max_steps)
+    share = gamma if published else Method.gamma
+    search = Search(space, low, support, descent, gamma=share, escape=escape, max_steps=max_steps)
+
+    run, index = AdaptiveRun(space, search.first_peak(x), plan, "minimax"), len(support) + 1
+    try:
+        run.converge(search)
+    except StuckError:
+        # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
+        found = settle_saddle(run, index, max_steps)
+        search.require_new(found)
+        return found
+    if not morse:
+        return run.result()
+    return _of_low_index(run, search, index) if escape else classify(run).of(run.result())
+
+
+def _base_and_support(base: Field, support: list[Field]) -> tuple[Field, list[Field]]:
+    minima = [w for w in support if isinstance(w, CriticalPoint) and w.index == 0]
+    if base is None and minima:
+        return minima[0], [w for w in support if w is not minima[0]]
+    return 0.0 if base is None else base, support
+
+
+def _of_low_index(run: AdaptiveRun, search: Search, index: int) -> CriticalPoint:
+    """The run's result, after leaving saddles of a higher index than the support accounts for."""
+    morse = classify(run)
+    for _ in range(_LATE_ESCAPES):
+        if morse.index <= index:
+            break
+        run.converge(search, search.nudged(run.x, morse.values, morse.modes))
+        morse = classify(run)
+    if morse.index > index:
+        warn(f"minimax could not leave a saddle of index {morse.index}.")
+    return morse.of(run.result())

@@ -1,0 +1,135 @@
+"""Minimum energy paths and barriers.
+
+The path is found by the method of E, Ren and Vanden-Eijnden, "Simplified and improved string
+method for computing the minimum energy paths in barrier-crossing events", in the problem's metric.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...adaptivity.loop import AdaptiveRun
+from ...adaptivity.plan import Plan
+from ...adaptivity.refine import remeshed
+from ...algebra.options import Options
+from ...discretization import discretize
+from ...discretization.protocol import Discretization, finite_state, l2_length
+from ...energy.problem import Problem
+from ...geometry.fields import Field
+from ...results import CriticalPoint, Transition
+from ...support.errors import ConvergenceError, guarded, integer
+from ...support.parallel import Array, dot
+from ...support.progress import progress
+from ..iterations.descent import MOST_STEPS, minimise
+from ..morse import ROUGH, classify, morse_at
+from ..newton import Newton
+from ..ordering import LEVEL, ascending
+from ..saddle import settle_saddle
+from .legs import SAME, Leg, joined, lowest_string, split_into_legs
+from .starts import guided_path
+from .string import String
+
+# On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
+_DESCENDED = 1e-7
+
+
+@guarded
+def transition(
+    problem: Problem,
+    a: Field,
+    b: Field,
+    *,
+    guess: Field = None,
+    tol: float | None = None,
+    max_cells: int | None = None,
+    images: int = 24,
+    cell_limit: int | None = None,
+    max_steps: int = 400,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "transition_",
+) -> Transition:
+    """The minimum energy path from `a` to `b`, its saddles and minima, and the barrier. Collective.
+
+    With `a` and `b` swapped it is the same path, backwards.
+
+    Args:
+        a: A local minimum, or a field that descends to one; so is `b`.
+        guess: A state that the first path passes through. Without it, the lowest of several
+            paths is taken, on which one end grows from one place.
+        tol: For the saddles and minima, refined as in `minimax`. The path stays on the given mesh.
+        images: The number of states on the path.
+        max_steps: The limit on iterations of the string, and of the saddle dynamics.
+    """
+    plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
+    images, max_steps = integer("images", images, least=5), integer("max_steps", max_steps)
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    ends = [finite_state(space, a, "a"), finite_state(space, b, "b")]
+    space = space.fitted(*ends)
+    ends = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
+    if space.metric.norm(ends[1] - ends[0]) <= SAME * max(map(space.norm, ends)):
+        raise ValueError("a and b descend to the same minimum, so there is no transition.")
+    order = _order(space, *ends)
+    first, last = ends[::order]
+    with progress(space.comm, "transition") as report:
+        if guess is None:
+            string = lowest_string(space, first, last, images, report)
+        else:
+            middle = finite_state(space, guess, "guess")
+            string = String(space, guided_path(space, first, middle, last), images)
+        legs = split_into_legs(space, string, max_steps, report, guided=guess is not None)
+    saddles = [_refined(leg, plan, max_steps) for leg in legs]
+    highest = saddles[ascending([-w.energy for w in saddles])[0]]
+    valleys = [legs[0].string.path[0], *(leg.string.path[-1] for leg in legs)]
+    minima = [_beside(highest, space, x, max_steps) for x in valleys][::order]
+    path, energies = (part[::order] for part in joined(legs, images))
+    chords = [l2_length(space, d) for d in np.diff(path, axis=0)]
+    result = Transition(
+        saddle=highest,
+        barrier=highest.energy - minima[0].energy,
+        path=[space.function(x) for x in path],
+        energies=energies,
+        arclength=np.cumsum([0, *chords]),
+        saddles=saddles[::order],
+        minima=minima,
+    )
+    if trouble := next((leg.trouble for leg in legs if leg.trouble), None):
+        raise ConvergenceError(trouble, result)
+    return result
+
+
+def _minimum(space: Discretization, x: Array, name: str, max_steps: int) -> Array:
+    lowered = minimise(space, x, 0.0, max(5 * max_steps, MOST_STEPS)).x
+    if index := morse_at(space, lowered, tol=ROUGH).index:
+        raise ValueError(f"{name} must be a local minimum, but is a saddle of index {index}.")
+    return lowered
+
+
+def _order(space: Discretization, a: Array, b: Array) -> int:
+    """1 to work from `a` to `b`, and -1 for the reverse: from the higher end, or else by lot."""
+    drop = space.energy(a) - space.energy(b)
+    if abs(drop) <= LEVEL * space.metric.norm(b - a) ** 2:
+        drop = dot(space.comm, space.random_force(0), b - a)
+    return 1 if drop > 0 else -1
+
+
+def _refined(leg: Leg, plan: Plan, max_steps: int) -> CriticalPoint:
+    if not plan.adaptive:
+        return leg.saddle
+    run = AdaptiveRun(leg.space, leg.string.path[leg.top], plan, "transition")
+    return settle_saddle(run, 1, max_steps, near=True)
+
+
+def _beside(
+    saddle: CriticalPoint, space: Discretization, x: Array, max_steps: int
+) -> CriticalPoint:
+    """A minimum on the saddle's mesh, and on one as accurate if that was refined."""
+    plan = Plan(saddle.problem)
+    if saddle.problem is not space.problem:
+        coarse, space = space, remeshed(space, saddle.problem)
+        x = space.state(coarse.function(x), "a minimum")
+        x = minimise(space, x, _DESCENDED, max(5 * max_steps, MOST_STEPS)).x
+        plan = Plan(space.problem, tol=saddle.estimate / saddle.history["norm"][-1] or None)
+    run = AdaptiveRun(space, x, plan, "transition")
+    run.converge(Newton())
+    return classify(run).of(run.result())

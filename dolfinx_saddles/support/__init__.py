@@ -1,0 +1,1 @@
+"""Errors and argument checks, collective helpers, progress, files, and loading the stack."""

@@ -1,0 +1,165 @@
+"""Small collective helpers. Every function here must be called on all ranks."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from .errors import UnsuitedError
+
+Array = npt.NDArray[Any]
+
+# Making a mesh and solving on it takes fewer communicators than this at one time.
+_FOR_A_MESH = 64
+
+_duplicates: list[MPI.Intracomm] = []
+
+
+def ranks_of(mesh: Any) -> MPI.Intracomm:
+    """The communicator to use for a mesh.
+
+    Its own must not be: mpi4py's lower-case collectives attach a lock to it, on which the process
+    hangs if the mesh dies while an exception is pending.
+    """
+    return lasting(mesh.comm)
+
+
+def require_communicators(comm: MPI.Intracomm) -> None:
+    """Fail clearly before a new mesh needs more communicators than are left; DOLFINx aborts."""
+    made: list[MPI.Intracomm] = []
+    with suppress(MPI.Exception):
+        while len(made) < _FOR_A_MESH:
+            made.append(comm.Dup())
+    for duplicate in made:
+        duplicate.Free()
+    if len(made) < _FOR_A_MESH:
+        raise UnsuitedError(
+            "MPI has no communicators left for another mesh: each mesh that is kept holds some. "
+            "Save results that have meshes of their own, and let go of them."
+        )
+
+
+def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A duplicate of `comm` that is never freed, shared by all meshes on the same ranks.
+
+    Each mesh frees its own communicator, and PETSc objects that are still waiting for
+    collective destruction would then leak one of MPI's few communicators per mesh.
+    """
+    for duplicate in _duplicates:
+        if MPI.Comm.Compare(comm, duplicate) in (MPI.IDENT, MPI.CONGRUENT):
+            return duplicate
+    _duplicates.append(comm.Dup())
+    return _duplicates[-1]
+
+
+@contextmanager
+def collectively(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        _first_failure(comm, error)
+        raise
+    failure = _first_failure(comm, None)
+    if failure is not None:
+        raise failure
+
+
+def _first_failure(comm: MPI.Intracomm, error: Exception | None) -> Exception | None:
+    if comm.size == 1:
+        return error
+    root = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if root == comm.size:
+        return None
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    return comm.bcast(error, root)
+
+
+def total(comm: MPI.Intracomm, local: Any) -> Any:
+    """The sum over ranks of a number or an array of floats."""
+    if comm.size == 1:
+        return local
+    result = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result if result.ndim else float(result)
+
+
+def root_sum(comm: MPI.Intracomm, squares: Array) -> float:
+    """The square root of the sum of all ranks' entries."""
+    return float(np.sqrt(total(comm, squares.sum())))
+
+
+def largest(comm: MPI.Intracomm, local: Array) -> float:
+    """The largest entry on any rank; NaN counts as infinite."""
+    top = float(np.max(local, initial=-np.inf))
+    return float(comm.allreduce(np.inf if np.isnan(top) else top, MPI.MAX))
+
+
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+    """Whether `condition`, a truth value or an array of them, holds somewhere on some rank."""
+    return bool(comm.allreduce(bool(np.any(condition)), MPI.LOR))
+
+
+def dot(comm: MPI.Intracomm, a: Array, b: Array) -> Any:
+    """Dot products of distributed vectors; a two-dimensional argument holds one vector a row."""
+    return total(comm, a @ b.T)
+
+
+class Exchange:
+    """Sends the rows of arrays to given ranks, and one answer a row back."""
+
+    def __init__(self, comm: MPI.Intracomm, ranks: Array) -> None:
+        self._comm = comm
+        self._order = np.argsort(ranks, kind="stable")
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: Array) -> Array:
+        """The rows that are addressed to this rank."""
+        return self._move(rows[self._order], self._sent, self._received)
+
+    def answer(self, rows: Array) -> Array:
+        """Given a row for each one received, the answers to this rank's rows, in their order."""
+        moved = self._move(np.ascontiguousarray(rows), self._received, self._sent)
+        answers = np.empty_like(moved)
+        answers[self._order] = moved
+        return answers
+
+    def _move(self, rows: Array, outgoing: Array, incoming: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        moved = np.empty((incoming.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([rows, outgoing * width], [moved, incoming * width])
+        return moved
+
+
+def deliver(comm: MPI.Intracomm, owned: int, numbers: Array, rows: Array) -> tuple[Array, Array]:
+    """The reverse of `fetch`: the local numbers and the rows that ranks address to this one."""
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    exchange = Exchange(comm, np.searchsorted(starts, numbers, side="right") - 1)
+    return exchange.send(numbers) - starts[comm.rank], exchange.send(rows)
+
+
+def fetch(comm: MPI.Intracomm, rows: Array, wanted: Array) -> Array:
+    """Rows of an array that is split among the ranks in rank order, by global row number."""
+    if comm.size == 1:
+        return rows.take(wanted, axis=0)
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    local = wanted - starts[comm.rank]
+    remote = np.flatnonzero((local < 0) | (local >= len(rows)))
+    if len(rows):
+        result = rows.take(local, axis=0, mode="clip")
+    else:
+        result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
+    exchange = Exchange(comm, np.searchsorted(starts, wanted[remote], side="right") - 1)
+    asked = exchange.send(wanted[remote].astype(np.int64))
+    result[remote] = exchange.answer(rows[asked - starts[comm.rank]])
+    return result

@@ -1,0 +1,158 @@
+"""Every demo runs with `--quick`, draws its picture, and computes what it claims to."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+from pytest import approx
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+
+@pytest.fixture
+def demo(request, shared_path, monkeypatch):
+    """The variables of the demo that the test is named after, once it has run."""
+    name = request.node.name.removeprefix("test_")
+    monkeypatch.chdir(shared_path)
+    monkeypatch.syspath_prepend(DEMOS)
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    variables = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+    if MPI.COMM_WORLD.rank == 0:
+        assert Path(f"output/{name}.png").stat().st_size > 5000
+    return variables
+
+
+def test_every_demo_has_a_test():
+    names = {path.stem for path in DEMOS.glob("*.py")} - {"restartable"}
+    assert {name for name in names if f"test_{name}" not in globals()} == set()
+
+
+@pytest.mark.parallel
+def test_lane_emden(demo):
+    w = demo["w"]
+    assert (w.energy, w.index) == (approx(37.763404, rel=1e-2), 1)
+    assert demo["rate"](w.history) == approx(0.5, abs=0.1)
+
+
+def test_henon(demo):
+    ground, symmetric, first, second = demo["solutions"].values()
+    assert (ground.energy, ground.index) == (approx(44.52709, rel=3e-2), 1)
+    assert (first.energy, first.index) == (approx(46.209853, rel=3e-2), 1)
+    assert symmetric.energy > 3.5 * ground.energy and symmetric.index >= 4
+    assert second.energy > 2 * first.energy and second.index == 2
+
+
+def test_henon_perturbed(demo):
+    assert demo["adaptive"].energy == approx(4.8981474e-4, rel=2e-2)
+    assert demo["adaptive"].estimate < demo["uniform"].estimate / 3
+
+
+def test_spike(demo):
+    assert (demo["w"].energy, demo["w"].index) == (approx(5.850448e-8, rel=2e-2), 1)
+    assert demo["height"] == approx(2.206201, rel=2e-2)
+
+
+def test_cubic_gallery(demo):
+    energies = [w.energy for w in demo["gallery"]]
+    assert energies == approx([3.82623276, 19.78422112, 21.72172330], rel=1e-5)
+    # u_55 is u_11, shrunk and reflected.
+    assert demo["chosen"][0].energy == approx(5**4 * 3.82623276, rel=1e-2)
+
+
+def test_sine_gordon_gallery(demo):
+    assert demo["counts"] == {1: 0, 4: 2, 6: 10}
+    expected = [-24.78983506] * 2 + [-1.18182226] * 4 + [-1.00983825] * 4
+    assert [w.energy for w in demo["found"]] == approx(expected, rel=1e-5)
+
+
+def test_spectral_convergence(demo):
+    errors = np.array(demo["errors"]["u_11"])
+    assert errors[:, 0] == approx([2.65e-2, 6.02e-5, 2.93e-7], rel=0.05)
+    assert np.log(errors[1, 2:] / errors[2, 2:]) / np.log(24 / 16) == approx([2, 1], abs=0.1)
+
+
+@pytest.mark.parallel
+def test_l_shape(demo):
+    assert demo["eigenvalues"] == approx([9.6397238, 15.197252], rel=1e-2)
+    assert demo["ground"].index == 1
+    assert demo["ground"].energy == approx(demo["gallery"][0].energy, rel=2e-2)
+
+
+@pytest.mark.parallel
+def test_sav_convergence(demo):
+    for degree in (1, 2):
+        assert demo["rates"]["Cahn-Hilliard", degree] == approx((degree + 1, degree), abs=0.15)
+
+
+def test_pfhub_1b(demo):
+    assert demo["flow"].history["energy"][0] == approx(319.0433, abs=0.01)
+    assert demo["flow"].energy == approx(317.018, abs=0.1)
+
+
+@pytest.mark.parallel
+def test_pfhub_1c(demo):
+    history = demo["flow"].history
+    # The area is 4000, and the mixture starts near the top of the potential, 0.008.
+    assert history["energy"][0] == approx(32, rel=1e-2)
+    assert history["energy"][-1] < 0.9 * history["energy"][0]
+    assert history["mass"] == approx(history["mass"][0], rel=1e-10)
+
+
+def test_spinodal_3d(demo):
+    history = demo["flow"].history
+    assert np.ptp(history["mass"]) < 1e-9
+    assert history["energy"][-1] < 0.25  # That of the uniform mixture.
+
+
+@pytest.mark.parallel
+def test_shrinking_circle(demo):
+    assert demo["flow"].energy == approx(42.330, rel=3e-2)
+
+
+def test_moving_vortex(demo):
+    start, end = map(demo["vortex"], demo["states"])
+    assert start == approx([0.25, 0.25], abs=0.03) and end == approx([0, 0], abs=0.1)
+
+
+def test_splitting_vortex(demo):
+    start, end = (np.linalg.norm(demo["vortex"](u)) for u in demo["states"])
+    assert start < 0.01 and end > 0.25
+
+
+def test_sine_gordon_landscape(demo):
+    points = demo["landscape"].points
+    assert [w.index for w in points] == [3, 2, 2, 2, 2, 1, 1, 1, 1, 0, 0]
+    assert points[-1].energy == approx(-24.78983506, rel=1e-2)
+
+
+def test_phase_field_landscape(demo):
+    landscape = demo["landscape"]
+    assert landscape.euler_characteristic == 1
+    assert sum(w.index == 0 for w in landscape.points) == 4
+
+
+def test_nucleus(demo):
+    assert 4 * demo["freezing"].barrier == approx(3.6379642, rel=1e-2)
+    assert (demo["nucleus"].energy, demo["nucleus"].index) == (approx(3.6379642, rel=1e-2), 1)
+
+
+def test_overview(demo):
+    assert len(demo["landscape"].points) == 11
+
+
+def test_tutorial(tmp_path):
+    notebook = nbformat.read(DEMOS / "tutorial.ipynb", as_version=4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs for cell in code)
+    NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in code:
+        pictures = sum("image/png" in output.get("data", {}) for output in cell.outputs)
+        assert pictures == cell.source.count("ds.plot(")
+    printed = "".join(output.get("text", "") for cell in code for output in cell.outputs)
+    assert "energy -24.78" in printed and "11 points, with the sum 1" in printed

@@ -1,0 +1,259 @@
+"""Saddle dynamics, landscapes and transition paths."""
+
+import json
+
+import networkx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from examples import (
+    SELF,
+    WORLD,
+    assert_sine_gordon,
+    double_well,
+    grid,
+    nucleation,
+    sine_gordon,
+    square,
+    values,
+)
+
+import dolfinx_saddles as ds
+from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.stationary.iterations.descent import minimise
+from dolfinx_saddles.stationary.landscape.families import slides_to
+from dolfinx_saddles.stationary.landscape.likeness import Likeness
+from dolfinx_saddles.stationary.morse import morse_at
+
+parallel = pytest.mark.parallel
+BARRIER = 3.6379642
+
+
+def mixed_modes(x):
+    return np.sin(x[0]) * np.sin(2 * x[1]) + 0.8 * np.sin(2 * x[0]) * np.sin(x[1])
+
+
+@pytest.mark.parametrize(
+    ("index", "energy"),
+    [(0, -79.7466), (1, -28.7610), pytest.param(2, -24.7531, marks=parallel), (3, -6.0119)],
+)
+def test_saddle_of_each_index_from_zero(index, energy):
+    w = ds.saddle(sine_gordon(11, 6), 0.0, index, tol=0.03)
+    assert (w.energy, w.index) == (pytest.approx(energy, rel=1e-3), index)
+
+
+def test_an_index_that_no_point_has():
+    with pytest.raises(ds.ConvergenceError, match="index 3"):
+        ds.saddle(sine_gordon(4, 6), mixed_modes, 3)
+
+
+@parallel
+@pytest.mark.parametrize("guess", [0.0, -3.0])
+def test_a_saddle_from_below_a_minimum(guess):
+    line = mesh.create_unit_interval(WORLD, 32)
+    bratu = ds.Problem(line, lambda u, x: -3 * ufl.exp(u), dirichlet=0.0, degree=2)
+    assert ds.saddle(bratu, guess, 1)(np.array([[0.5]])) == pytest.approx(1.97527, abs=1e-5)
+
+
+def test_steps_do_not_grow_with_the_mesh():
+    steps = [
+        ds.saddle(sine_gordon(11, n, degree=1), mixed_modes, 2).history["steps"][0]
+        for n in (8, 16, 32, 64)
+    ]
+    assert max(steps) <= 1.5 * min(steps)
+
+
+@pytest.mark.parametrize(("kappa", "index"), [pytest.param(6, 3, marks=parallel), (11, 6)])
+def test_sine_gordon(kappa, index):
+    result = ds.landscape(sine_gordon(kappa))
+    top, *others = result.points
+    assert (top.energy, top.index) == (0, index)
+    assert_sine_gordon(others, kappa, 0.05)
+    assert (result.euler_characteristic, result.budget_exhausted) == (1, False)
+    assert networkx.is_weakly_connected(result.to_networkx())
+    assert all(result.points[a].index > result.points[b].index for a, b in result.edges)
+    assert json.loads(result.to_json())["edges"] == [list(edge) for edge in result.edges]
+
+
+def test_flows_from_a_saddle_end_at_the_minima_of_its_edges():
+    problem, x = sine_gordon(6, 8), grid(6, 0, np.pi)
+    result = ds.landscape(problem)
+    source = next(i for i, w in enumerate(result.points) if w.index == 1)
+    saddle, ends = result.points[source], set()
+    for sign in (1, -1):
+        pushed = saddle.u.copy()
+        pushed.x.array[:] += 0.05 * sign * ds.spectrum(problem, saddle).modes[0].x.array
+        end = ds.newton(problem, ds.SAVFlow(problem, pushed, dt=0.05).run(np.inf, steady=1e-3))
+        ends |= {i for i, w in enumerate(result.points) if np.allclose(w(x), end(x), atol=1e-6)}
+    assert ends == {b for a, b in result.edges if a == source}
+    assert len(ends) == 2
+
+
+def test_upward_from_a_minimum():
+    result = ds.landscape(sine_gordon(6, 8), lambda x: 3 * np.sin(x[0]) * np.sin(x[1]))
+    assert_sine_gordon(result.points[1:], 6, 0.03)
+
+
+@parallel
+def test_translates_are_one_point():
+    result = ds.landscape(
+        ds.Problem(square(12), double_well, diffusion=0.02, periodic=(0, 1), degree=2)
+    )
+    assert [(w.index, w.nullity) for w in result.points] == [
+        (5, 0),
+        (2, 2),
+        (1, 1),
+        (1, 1),
+        (0, 0),
+        (0, 0),
+    ]
+    expected = [0.25, 0.24493493, 0.24256603, 0.24256603, 0, 0]
+    np.testing.assert_allclose([w.energy for w in result.points], expected, atol=5e-5)
+    assert result.euler_characteristic is None
+
+
+@parallel
+def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
+    line = mesh.create_unit_interval(WORLD, 120)
+    space = discretize(ds.Problem(line, double_well, diffusion=5e-4, degree=2), Options.read("a"))
+    here, there = (
+        minimise(space, space.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
+        for c in (0.35, 0.6)
+    )
+    space = space.fitted(here)
+    soft, likeness = morse_at(space, here).modes[:1], Likeness(space)
+    assert slides_to(space, here, soft, there, likeness)
+    assert not slides_to(space, here, soft, -here, likeness)
+
+
+@pytest.mark.slow
+def test_a_kink_and_its_negative_are_two_points():
+    problem = ds.Problem(
+        mesh.create_unit_interval(WORLD, 60), double_well, diffusion=3e-3, degree=2
+    )
+    with pytest.warns(UserWarning, match="budget"):
+        points = ds.landscape(problem, lambda x: np.cos(3 * np.pi * x[0]), budget=100).points
+    kinks = [w for w in points if w.energy == pytest.approx(2 / 3 * 6e-3**0.5, rel=1e-3)]
+    assert sorted(round(w(np.zeros((1, 1)))[0]) for w in kinks) == [-1, 1]
+    assert all(w.nullity == 1 for w in kinks)
+
+
+@parallel
+def test_a_circle_of_states_is_one_point():
+    line = mesh.create_unit_interval(WORLD, 16)
+    result = ds.landscape(ds.Problem(line, double_well, diffusion=0.05, degree=2, components=2))
+    assert [(w.index, w.nullity) for w in result.points] == [(4, 0), (2, 1), (0, 1)]
+
+
+def test_a_circle_of_uniform_states_on_a_ring_is_one_point():
+    ring = mesh.create_interval(WORLD, 12, [0, 3])
+    result = ds.landscape(ds.Problem(ring, double_well, periodic=(0,), degree=2, components=2))
+    assert [(w.index, w.nullity) for w in result.points] == [(2, 0), (0, 1)]
+
+
+def test_the_budget_ends_a_search_aloud():
+    with pytest.warns(UserWarning, match="budget of 3"):
+        result = ds.landscape(sine_gordon(6, 8), budget=3)
+    assert result.budget_exhausted
+    assert 1 < len(result.points) <= 4
+
+
+def test_the_nucleus_in_a_corner():
+    result = ds.transition(ds.Problem(square(24, 0, 100), nucleation, degree=2), 0.0, 1.0, tol=0.03)
+    assert result.barrier == pytest.approx(BARRIER / 4, rel=1e-3)
+    corners = result.saddle(np.array([[0, 0, 100, 100], [0, 100, 0, 100]]))
+    np.testing.assert_allclose(np.sort(corners), [0, 0, 0, 0.994908], atol=1e-3)
+    assert len(result.path) == len(result.energies)
+    assert np.sum(np.diff(np.sign(np.diff(result.energies))) != 0) == 1
+
+
+@pytest.mark.parametrize(("n", "side"), [(32, 100), (24, 24)])
+def test_the_whole_nucleus_from_a_centred_seed(n, side):
+    def seed(x):
+        return 0.5 - 0.5 * np.tanh((np.hypot(x[0] - side / 2, x[1] - side / 2) - 5) / 2**0.5)
+
+    w = ds.saddle(ds.Problem(square(n, 0, side), nucleation, degree=2), seed, 1, tol=0.03)
+    assert (w.energy, w.index) == (pytest.approx(BARRIER, rel=1e-3), 1)
+
+
+@parallel
+def test_a_kink_is_the_barrier_in_one_dimension():
+    barriers = [
+        ds.transition(
+            ds.Problem(mesh.create_unit_interval(comm, 40), double_well, diffusion=0.01, degree=2),
+            -1.0,
+            1.0,
+        ).barrier
+        for comm in (WORLD, SELF)
+    ]
+    assert barriers[0] == pytest.approx(barriers[1], rel=1e-8)
+    assert barriers[0] == pytest.approx(2 * 2**0.5 / 3 * 0.1, rel=1e-4)
+
+
+def test_a_dumbbell_has_one_path_either_way():
+    box = mesh.create_rectangle(WORLD, [[0, 0], [2.4, 1]], [24, 10])
+    cells = np.arange(box.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(box, 2, cells).T
+    inside = (x < 1) | (abs(y - 0.5) < 0.1) | ((x > 1.6) & (y < 0.8))
+    problem = ds.Problem(mesh.create_submesh(box, 2, cells[inside])[0], double_well, diffusion=0.02)
+    there, back = ds.transition(problem, -1.0, 1.0), ds.transition(problem, 1.0, -1.0)
+    np.testing.assert_allclose(there.energies, back.energies[::-1], atol=1e-9)
+    assert [w.index for w in there.saddles + there.minima] == [1, 1, 0, 0, 0]
+    assert there.barrier == pytest.approx(back.barrier)
+    # A straight interface across the larger lobe has this energy.
+    assert there.barrier == pytest.approx(2 / 3 * 0.04**0.5, rel=0.05)
+
+
+@parallel
+def test_a_washboard_has_all_its_wells_and_crests():
+    line = mesh.create_unit_interval(WORLD, 4)
+    result = ds.transition(ds.Problem(line, lambda u, x: -ufl.cos(u) - u / 10), 0.0, 6 * np.pi)
+    wells = np.arcsin(0.1) + 2 * np.pi * np.arange(4)
+    crests = wells[:-1] + np.pi - 2 * np.arcsin(0.1)
+    for points, places in ((result.minima, wells), (result.saddles, crests)):
+        np.testing.assert_allclose([w(np.zeros((1, 1)))[0] for w in points], places, rtol=1e-7)
+        assert all(np.isclose(result.energies, w.energy).any() for w in points)
+    assert (result.saddle, len(result.path)) == (result.saddles[0], 24)
+
+
+def test_nematic_states_turn_through_a_third():
+    # The square well of Luo, Majumdar and Erban, "Multistability in planar liquid crystal wells".
+    def ramp(t):
+        return np.clip(np.minimum(t, 1 - t) / 0.18, 0, 1)
+
+    problem = ds.Problem(
+        square(10, diagonal=mesh.DiagonalType.crossed),
+        lambda q, x: (ufl.dot(q, q) - 1) ** 2 / 0.06**2,
+        diffusion=2.0,
+        components=2,
+        degree=2,
+        dirichlet=lambda x: np.array([ramp(x[0]) - ramp(x[1]), 0 * x[0]]),
+    )
+    result = ds.transition(problem, (0.0, 1.0), (0.0, -1.0))
+    assert [w.energy for w in result.saddles] == pytest.approx([63.757] * 2, abs=1e-3)
+    assert [w.index for w in result.minima] == [0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "cause"), [(0.9, 1.1, "same minimum"), (0.0, 1.0, "local minimum")]
+)
+def test_ends_that_are_no_two_minima(a, b, cause):
+    with pytest.raises(ValueError, match=cause):
+        ds.transition(ds.Problem(square(4), double_well), a, b)
+
+
+@parallel
+def test_a_conserved_flow_ends_at_a_minimum_with_its_mean():
+    problem = ds.Problem(square(12), double_well, diffusion=0.01, degree=2)
+    flow = ds.SAVFlow(
+        problem, lambda x: 0.2 + 0.5 * np.cos(np.pi * x[0]), dt=0.01, conserved=True, tol=0.01
+    )
+    flow.run(np.inf, steady=1e-5)
+    w = ds.newton(problem.replace(mean=0.2), flow)
+    assert (w.index, w.nullity) == (0, 0)
+    np.testing.assert_allclose(w(grid(9)), values(flow.u, grid(9)), atol=1e-3)
+    assert ds.spectrum(problem, w).values[0] < w.eigenvalues[0] / 10
+    adapted = ds.newton(problem.replace(mean=0.2), w, tol=0.02)
+    assert adapted(grid(64)).mean() == pytest.approx(0.2, abs=1e-4)
