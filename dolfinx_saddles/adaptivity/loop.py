@@ -57,9 +57,7 @@ class AdaptiveRun:
                     report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
                     if done >= 1:
                         return
-                    refinement = Refinement(self.space, self._plan.mark(squares, self.rows))
-                    method.follow(refinement)
-                    self.space, self.x = refinement.space, refinement.state(self.x)
+                    self._refine(method, self._plan.mark(squares, self.rows))
         except ConvergenceError as error:
             if isinstance(error.last, np.ndarray):
                 self.x, unknown = error.last, np.array([math.nan])
@@ -90,6 +88,11 @@ class AdaptiveRun:
             if settled or self._plan.progress(row) < 1 or space.solved(self.x, residual, 0):
                 self.rows.append(row)
                 return squares
+
+    def _refine(self, method: Method, marked: Array) -> None:
+        refinement = Refinement(self.space, marked)
+        method.follow(refinement)
+        self.space, self.x = refinement.space, refinement.state(self.x)
 
     def _rtol(self, method: Method, last: Row | None) -> float:
         if not self._plan.adaptive or (last and not last.norm):

@@ -31,9 +31,7 @@ _DOUBTFUL_DRIFT, _DOUBTFUL_RISE, _NO_ROUNDING = 0.01, 1e-3, 100
 # An error that has passed by the time of a result is harmless, unless it was too large for its
 # linear estimate to follow it back.
 _NONLINEAR = 0.1
-# A fixed step is examined if the explicit part can change it by more than this share,
-_SUSPECT_DRAG = 0.5
-# at the first so many steps and then at every so-many-th, since that costs some steps.
+# Fixed steps are examined at first so many times, and then at every so-many-th, to cost little.
 _EXAMINED = 8
 
 _DOUBTFUL = "The result is doubtful although it looks stable; use a smaller dt, or tol."
@@ -183,8 +181,8 @@ class SAVFlow(Flow):
             )
 
     def _check_step(self, step: Step[Verdict], curvatures: tuple[float, float]) -> None:
-        suspect = self._splitting.drag(step.trial.stride, curvatures) > _SUSPECT_DRAG
-        if suspect and "long" not in self._warned and self._judge.too_long(step.trial.stride):
+        bounds = self._splitting.bounds(step.trial.stride, curvatures)
+        if "long" not in self._warned and self._judge.too_long(step.trial.stride, *bounds):
             self._warn_once(
                 "long", f"the step dt={step.dt:.3g} is too long for this flow. {_DOUBTFUL}"
             )

@@ -106,8 +106,7 @@ class Linearization:
         moved = abs(dot(comm, mode.v, change[1])) * self._space.peak(mode.v, variation=True)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
-        scheme = self._scheme
-        return (stage.h * drag + scheme.truncation * growth) * growth**scheme.order, mode
+        return self._scheme.growth_error(stage.h * drag, growth), mode
 
     def carried(self, errors: Sequence[Level], new: Level, local: float) -> Level:
         """The error of the level `new`, given those of the earlier ones and the step's own.

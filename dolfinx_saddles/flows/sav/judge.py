@@ -117,11 +117,20 @@ class Judge:
         entries = dot(self.space.comm, stride.new.x**2, np.abs(self.space.quadratic.diagonal()))
         return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries)
 
-    def too_long(self, stride: Stride) -> bool:
-        """Whether a fixed step is far off a fully implicit one, or off the growth of a mode."""
-        linearization, size = Linearization(self.scheme, stride), self._size(stride.new.x)
-        error = linearization.step_error(_THOROUGH) / (max(size, self.largest) or math.inf)
-        return max(error, linearization.growth_error(None, _THOROUGH)[0]) > _DOUBTFUL_STEP
+    def too_long(self, stride: Stride, drag: float, growth: float) -> bool:
+        """Whether a fixed step is far off a fully implicit one, or off the growth of a mode.
+
+        Bounds on its drag and its growth clear most steps without a solve.
+        """
+        stage, size = stride.stages[-1], max(self._size(stride.new.x), self.largest) or math.inf
+        unstable = self.scheme.growth_error(drag, growth) > _DOUBTFUL_STEP
+        lag = stride.reach * drag * l2_length(self.space, stage.end.x - stage.guess) / size
+        if not unstable and lag <= _DOUBTFUL_STEP:
+            return False
+        linearization = Linearization(self.scheme, stride)
+        if linearization.step_error(_THOROUGH) / size > _DOUBTFUL_STEP:
+            return True
+        return unstable and linearization.growth_error(None, _THOROUGH)[0] > _DOUBTFUL_STEP
 
     def _size(self, x: Array) -> float:
         return size_of(self.space, x, self.conserved)

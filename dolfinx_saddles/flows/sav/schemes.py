@@ -85,6 +85,10 @@ class Scheme(NamedTuple):
     relief: float
     conserved_relief: float
 
+    def growth_error(self, drag: float, growth: float) -> float:
+        """The relative error of a mode that grows by this share in a step, under this drag."""
+        return (drag + self.truncation * growth) * growth**self.order
+
 
 SCHEMES = {
     "euler": Scheme(euler, 1, 1 / 2, False, share=0.5, relief=0.5, conserved_relief=0.7),

@@ -91,12 +91,17 @@ class Splitting:
         self.raised |= stride.auxiliary.split.shift != self.offsets.shift
         self.offsets = stride.auxiliary.split
 
-    def drag(self, stride: Stride, curvatures: tuple[float, float]) -> float:
-        """The share by which the explicit part can change a step, at most."""
-        reach = stride.stages[-1].h * self._settings.mobility
-        if self._settings.conserved:
-            reach = math.sqrt(reach / self._space.problem.terms.least_diffusion) / 2
-        return reach * max(abs(bend - self.offsets.stabilization) for bend in curvatures)
+    def bounds(self, stride: Stride, curvatures: tuple[float, float]) -> tuple[float, float]:
+        """At most: the share by which the explicit part changes a solve, and dt times the rate of
+        growth. For a conserved flow they are those of the worst wavelength.
+        """
+        step, concave = stride.stages[-1].h * self._settings.mobility, max(-curvatures[0], 0.0)
+        explicit = max(abs(bend - self.offsets.stabilization) for bend in curvatures)
+        growth = stride.dt * self._settings.mobility * concave
+        if not self._settings.conserved:
+            return step * explicit, growth
+        diffusion = self._space.problem.terms.least_diffusion
+        return math.sqrt(step / diffusion) / 2 * explicit, growth * concave / (4 * diffusion)
 
     def _stabilization(self, dt: float) -> float:
         """The given S, or the least at which steps of `dt` damp all waves in the stiffest phase."""
