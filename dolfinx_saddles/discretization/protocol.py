@@ -157,7 +157,7 @@ class Quadratic(Linear, Protocol):
 
 
 class Split(Discretization, Protocol):
-    """For methods whose mathematics needs E = ½ quadratic + potential: the SAV schemes."""
+    """For methods whose mathematics needs E = ½ quadratic + potential."""
 
     @property
     def quadratic(self) -> Quadratic: ...
@@ -165,6 +165,9 @@ class Split(Discretization, Protocol):
     def mass(self) -> Quadratic: ...
     @property
     def volume(self) -> float: ...
+
+    def published(self) -> Self:
+        """The same, with the product (29) of Heid and Wihler as its metric, solved with exactly."""
 
     def potential(self, x: Array) -> float:
         """∫ F(u)."""

@@ -11,6 +11,8 @@ from ..support.errors import ConvergenceError
 ROUNDING = 1e-7
 # A step below this fraction of the time would be lost in rounding.
 _RESOLUTION = 1e-13
+# The step stops doubling at this multiple of the first, well before its square overflows.
+_LONGEST = 2.0**70
 
 
 class Trial(Protocol):
@@ -41,7 +43,7 @@ class StepControl:
         patience: The number of steps in a row that must allow it; a new size costs a set-up.
         most_halvings: At one time, since a wild step says little about the right one.
         shortest: The flow fails rather than go below this.
-        longest: The step stops doubling here, well before it overflows.
+        first: The first step that was wanted.
         calm: How many steps in a row have allowed doubling.
     """
 
@@ -49,9 +51,9 @@ class StepControl:
     power: int
     headroom: float
     patience: int
-    most_halvings: int
     shortest: float
-    longest: float
+    first: float
+    most_halvings: int = 10
     calm: int = 0
 
     def fit[T: Trial](
@@ -74,14 +76,14 @@ class StepControl:
             while wanted > dt * (1 + ROUNDING) / 2**halvings:
                 wanted /= 2
             if wanted < (least := max(self.shortest, _RESOLUTION * start)):
-                raise ConvergenceError(f"The step would fall below min_dt={least:.1e}: {cause}")
+                raise ConvergenceError(f"The step would fall below its limit, {least:.1e}: {cause}")
 
     def following[T: Trial](self, step: Step[T]) -> float:
         """The length to try after an accepted step."""
         if not self.adaptive or step.dt != step.wanted:
             return step.wanted
         self.calm = self.calm + 1 if step.trial.excess * 2**self.power < self.headroom else 0
-        if self.calm < self.patience or 2 * step.wanted > self.longest:
+        if self.calm < self.patience or 2 * step.wanted > _LONGEST * self.first:
             return step.wanted
         self.calm = 0
         return 2 * step.wanted

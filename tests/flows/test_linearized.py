@@ -159,6 +159,7 @@ def test_the_four_variants(adapt_mesh, adapt_dt, control, tol):
     assert (np.ptp(history["dt"][1:]) > 0) == adapt_dt
     if control == "published" and adapt_mesh:
         assert history["eta_space"].max() <= tol / 2**2
+        assert history["eta_coarsening"].max() <= tol
 
 
 def test_the_eigenvalue_on_its_own_mesh():

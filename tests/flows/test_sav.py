@@ -214,6 +214,15 @@ def test_a_heat_wave_decays_exactly_through_odd_stops():
     assert flow.energy == pytest.approx(np.pi / 4 * np.exp(-2), rel=1e-3)
 
 
+@pytest.mark.parametrize("scheme", ["cn", "bdf2"])
+def test_many_stops_within_one_step_keep_the_order(scheme):
+    problem = ds.Problem(mesh.create_unit_interval(WORLD, 2), lambda u, x: 0, reaction=1.0)
+    flow = ds.SAVFlow(problem, 1.0, dt=0.1, scheme=scheme)
+    for stop in np.linspace(0.01, 1, 100):
+        flow.run(stop)
+    assert flow.u.x.array == pytest.approx(np.exp(-1), rel=2e-4)
+
+
 def test_iterations_do_not_grow_with_the_mesh(monkeypatch):
     counts, solve = [], linear.Solver._solve
 

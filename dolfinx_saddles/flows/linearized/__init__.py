@@ -20,7 +20,7 @@ from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive
 from ...support.parallel import Array
-from ..control import StepControl, clipped
+from ..control import Step, StepControl, clipped
 from ..flow import Flow, Snapshot
 from ..remeshing import Remesher
 from .ginzburg_landau import epsilon_of
@@ -29,6 +29,8 @@ from .report import ErrorReport, error_report
 from .stability import Stability
 from .step import Change, Stepper
 
+# The step doubles if its indicator would then stay below this share of the limit.
+_HEADROOM = 0.9
 # A step that so many refinements do not resolve has singular data.
 _MOST_REFINEMENTS = 80
 # A first step that moves this many times the state's size starts from next to nothing.
@@ -131,27 +133,32 @@ class LinearizedFlow(Flow):
         return error_report(self.history, self._settings.epsilon, self._initial_error)
 
     def _advance(self, until: float) -> None:
-        """The algorithm of section 7: coarsen; fit the step to η_t; refine until η_h allows it."""
-        stepper, x, lost = self._coarsened(clipped(self.dt, self.t, until)[0])
-        rebuilt, wanted, share, before = stepper is not self._stepper, self.dt, 1.0, self.energy
+        """One pass through steps (b) to (g) of the paper's section 7."""
+        wanted, before, share = self.dt, self.energy, 1.0
+        # (b) Coarsen.
+        stepper, x, lost = self._coarsened(clipped(wanted, self.t, until)[0])
+        rebuilt = stepper is not self._stepper
         for _ in range(_MOST_REFINEMENTS):
-            step = self._steps.fit(wanted, self.t, until, partial(self._attempt, stepper, x))
+            # (c) Solve, and halve the step until η_t allows it.
+            step = self._fitted_step(stepper, x, wanted, until)
             wanted, trial = step.wanted, step.trial
+            if self._settings.published and lost.moved > trial.limits.coarsening:
+                # A shorter step allows less to be lost, so it starts from the mesh as it was.
+                stepper, x, lost = self._stepper, self._x, Change()
+                continue
+            # (d) Refine until η_h allows it; here the error of the Dirichlet data counts too.
             eta_space, squares = stepper.space_indicator(x, trial.new, step.dt)
             excess = math.hypot(eta_space, stepper.boundary.eta) / trial.limits.space
             if not self._settings.adapt_mesh or excess <= share:
                 break
-            marked = self._control.mark(stepper, squares + stepper.boundary.squares, excess)
+            marked = self._rule.mark(stepper, squares + stepper.boundary.squares, excess)
             refinement = self._remesher.refined(stepper.space, marked, excess)
-            stepper, x, share = (
-                Stepper(refinement.space),
-                refinement.state(x),
-                self._control.headroom,
-            )
+            stepper, x, share = Stepper(refinement.space), refinement.state(x), self._rule.headroom
         else:
             raise ConvergenceError(
                 f"tol is unmet after {_MOST_REFINEMENTS} refinements: the data are too singular."
             )
+        # (f) Compute Λ, as the step is recorded. (g) Go on, with a longer step if that may do.
         self._record(stepper, trial.new, step.t, step.dt, trial.change, eta_space, lost)
         self._stepper, self._x, self.dt = stepper, trial.new, self._steps.following(step)
         if self._settings.adapt_mesh:
@@ -159,13 +166,20 @@ class LinearizedFlow(Flow):
         if not rebuilt:
             self._check_energy(before)
 
+    def _fitted_step(self, stepper: Stepper, x: Array, wanted: float, until: float) -> Step[_Trial]:
+        try:
+            return self._steps.fit(wanted, self.t, until, partial(self._attempt, stepper, x))
+        except ConvergenceError as error:
+            limit = " That limit is min_dt." if self._settings.adapt_dt else ""
+            raise ConvergenceError(f"{error}{limit}") from None
+
     def _attempt(self, stepper: Stepper, x: Array, _: float, dt: float) -> _Trial:
         new, growth = stepper.step(x, dt)
         change = stepper.change(x, new)
         if len(self._log) == 1 and _FROM_NOTHING * self._sizes.norm < change.moved:
             self._sizes = self._sizes.including(stepper, new)
-        limits = self._control.limits(stepper, new, dt, self._sizes)
-        excess = max(self._control.measure(change) / limits.time, growth / limits.growth)
+        limits = self._rule.limits(stepper, new, dt, self._sizes)
+        excess = max(self._rule.measure(change) / limits.time, growth / limits.growth)
         return _Trial(new, change, limits, excess)
 
     def _coarsened(self, dt: float) -> tuple[Stepper, Array, Change]:
@@ -173,7 +187,7 @@ class LinearizedFlow(Flow):
         stepper, x, space = self._stepper, self._x, self._stepper.space
         eager = self._settings.published
         if self._settings.adapt_mesh and self._remesher.may_coarsen(space, only_if_stale=not eager):
-            tol = self._control.limits(stepper, x, dt, self._sizes).coarsening
+            tol = self._rule.limits(stepper, x, dt, self._sizes).coarsening
             if (coarser := self._remesher.coarsened(space, x, tol)) is not None:
                 moved = coarser.state(space.function(x), "the state")
                 lost = stepper.change(space.state(coarser.function(moved), "the state"), x)
@@ -210,7 +224,7 @@ class LinearizedFlow(Flow):
     ) -> None:
         space, every = stepper.space, self._settings.eigen_every
         due = every and len(self._log) % every == 0
-        rate, eta_eigen = self._stability(space, x) if due else (math.nan, math.nan)
+        growth_rate, eta_eigen = self._stability(space, x) if due else (math.nan, math.nan)
         row = {
             "t": t,
             "dt": dt,
@@ -223,7 +237,7 @@ class LinearizedFlow(Flow):
             "Lambda_correction": change.correction,
             "max_curvature": change.curvature,
             "eta_space": eta_space,
-            "Lambda": rate,
+            "Lambda": growth_rate,
             "eta_eigen": eta_eigen,
             "eta_boundary": stepper.boundary.eta,
             "boundary_l2": stepper.boundary.l2,
@@ -236,17 +250,17 @@ class LinearizedFlow(Flow):
         settings, tol = self._settings, self._settings.tol or math.inf
         self._remesher, self._sizes = remesher, sizes
         self._stability = Stability(settings.eigen_tol, settings.cell_limit)
-        self._control: Control = Relative(tol)
+        self._rule: Control = Relative(tol)
         if settings.published and settings.epsilon is not None:
-            self._control = Published(tol, settings.epsilon)
+            self._rule = Published(tol, settings.epsilon)
         self._steps = StepControl(
             adaptive=settings.adapt_dt,
             power=1,
-            headroom=math.inf if settings.published else 0.9,
+            headroom=math.inf if settings.published else _HEADROOM,
             patience=1,
-            most_halvings=1 if settings.published else 10,
+            most_halvings=1 if settings.published else StepControl.most_halvings,
             shortest=settings.min_dt,
-            longest=settings.min_dt * 2**70,
+            first=self.dt,
         )
 
     def _state(self) -> tuple[FiniteElements, dict[str, Any], dict[str, Array]]:

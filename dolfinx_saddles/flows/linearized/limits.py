@@ -96,7 +96,7 @@ class Relative:
         )
 
     def measure(self, change: Change) -> float:
-        return change.force
+        return change.eta_time_scaled
 
     def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
         theta = (1 - (self.headroom / excess) ** 2) / _REMOVED + _SPARE

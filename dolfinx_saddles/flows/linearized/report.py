@@ -8,7 +8,8 @@ import numpy as np
 from ...results import History
 from ...support.parallel import Array
 
-# The paper derives c_2, c_3 and c_4, and leaves the others open. They are not known to be 1.
+# The paper derives c_2, c_3 and c_4, and leaves the others open. The formulas here have 1 in their
+# place, which they are not known to be.
 CONSTANTS = {
     "c_Cl": 1,
     "c_EV": 1,
@@ -21,7 +22,7 @@ CONSTANTS = {
     "c_6": 1,
 }
 
-# Λ passes this share of the largest |F''|, which is 1 / (4ε²), only when the topology changes.
+# Λ passes this share of the largest |F''|, and so 1 / (4ε²), only when the topology changes.
 _TOPOLOGICAL = 1 / 8
 
 

@@ -33,14 +33,14 @@ class Change(NamedTuple):
     """The indicators of a change from one state to another.
 
     Attributes:
-        force: η_t with the domain's diameter where the paper has the unit of length.
+        eta_time_scaled: η_t with the domain's diameter where the paper has the unit of length.
         correction: That of Proposition 5.3 to Λ.
         curvature: The largest |F''|.
         moved: The L² distance.
     """
 
     eta_time: float = 0.0
-    force: float = 0.0
+    eta_time_scaled: float = 0.0
     eta_linearization: float = 0.0
     correction: float = 0.0
     curvature: float = 0.0
@@ -71,25 +71,14 @@ class Stepper:
         self._bounded: tuple[Array | None, list[float]] = None, []
 
     def step(self, x: Array, dt: float) -> tuple[Array, float]:
-        """The state after (M/dt + E''(u)) δ = -E'(u), and dt times the growth rate along δ."""
+        """The state after (P_τ,h), (M/dt + E''(u)) δ = -E'(u); and dt times the growth along δ."""
         space, gradient = self.space, self.space.gradient(x)
         if anywhere(space.comm, ~np.isfinite(gradient)):
             raise ConvergenceError("The potential's derivative is NaN or infinite.")
         matrix = space.jacobian(x).plus(1 / dt, space.mass)
-        # Steps within a factor of four share the factorisation of the part that does not change.
-        rate = 1 / dt + self.derivative_bounds(x)[0] / 2
-        rung = space.floor * 4.0 ** round(math.log(rate / space.floor, 4))
-        self._steps += 1
-        key = rung, self._steps > _LASTING
-        if key not in self._preconditioners:
-            fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
-            recent = dict(list(self._preconditioners.items())[-1:])
-            self._preconditioners = recent | {
-                key: space.solvers.preconditioner(fixed, often=key[1])
-            }
         too_long = f"The step dt={dt:.3g} is too long for the instability of this state; reduce it."
         try:
-            change = -space.solvers.krylov(matrix.mat, "cg", self._preconditioners[key], _SOLVED)(
+            change = -space.solvers.krylov(matrix.mat, "cg", self._preconditioner(x, dt), _SOLVED)(
                 gradient
             )
         except ConvergenceError as error:
@@ -101,6 +90,21 @@ class Stepper:
         if not math.isfinite(space.potential(new)):
             raise ConvergenceError("The potential is NaN or infinite after the step; reduce dt.")
         return new, growth
+
+    def _preconditioner(self, x: Array, dt: float) -> Solve:
+        space = self.space
+        # Steps within a factor of four share the factorisation of the part that does not change.
+        rate = 1 / dt + self.derivative_bounds(x)[0] / 2
+        rung = space.floor * 4.0 ** round(math.log(rate / space.floor, 4))
+        self._steps += 1
+        key = rung, self._steps > _LASTING
+        if key not in self._preconditioners:
+            fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
+            recent = dict(list(self._preconditioners.items())[-1:])
+            self._preconditioners = recent | {
+                key: space.solvers.preconditioner(fixed, often=key[1])
+            }
+        return self._preconditioners[key]
 
     def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
         """η_h, and its square on each cell."""
@@ -120,13 +124,15 @@ class Stepper:
         )
         squares = dot(space.comm, np.array([space.mass @ change, space.quadratic @ change]), change)
         moved = math.sqrt(abs(squares[0]))
+        # The energy norm stands in for the paper's ‖∇·‖, so that any reaction counts.
         slope = math.sqrt(abs(squares[1] + space.mass_term * squares[0]))
         before, after = self.derivative_bounds(old), self.derivative_bounds(new)
         force = after[0] * moved + after[1] * fourth / 2 + after[2] * sixth / 6
         return Change(
             eta_time=slope * math.sqrt(space.terms.least_diffusion) + force,
-            force=slope * math.sqrt(space.floor) + force,
+            eta_time_scaled=slope * math.sqrt(space.floor) + force,
             eta_linearization=before[1] * fourth / 2 + before[2] * sixth / 6,
+            # The paper's 5 / (4ε²) for one component, and a bound on it for more.
             correction=5 / 24 * after[2] * self.maximum(self._change.x.array) ** 2,
             curvature=after[0],
             moved=moved,

@@ -1,4 +1,9 @@
-"""Energy-stable gradient flows on a fixed mesh: Allen-Cahn, Cahn-Hilliard and their relatives."""
+"""Energy-stable gradient flows on a fixed mesh: Allen-Cahn, Cahn-Hilliard and their relatives.
+
+After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
+schemes for gradient flows". Each scheme is a function in `schemes.py`, and `Auxiliary.solve` is the
+linear solve that they share. `Splitting` chooses the split, and `Judge` estimates the errors.
+"""
 
 import math
 from collections.abc import Mapping
@@ -33,6 +38,9 @@ _DOUBTFUL_DRIFT, _DOUBTFUL_RISE, _NO_ROUNDING = 0.01, 1e-3, 100
 _NONLINEAR = 0.1
 # Fixed steps are examined at first so many times, and then at every so-many-th, to cost little.
 _EXAMINED = 8
+
+# A new step size costs a factorisation, so it must be safely possible for some steps in a row.
+_HEADROOM, _PATIENCE = 0.8, 3
 
 _DOUBTFUL = "The result is doubtful although it looks stable; use a smaller dt, or tol."
 
@@ -119,7 +127,9 @@ class SAVFlow(Flow):
         r = relaxed(self._scheme, stride) if self._settings.relaxation else stride.new.r
         new, old = Level(step.t, stride.new.x, r), stride.levels[-1]
 
-        sliver = len(stride.levels) > 1 and step.dt < _SLIVER * step.wanted
+        sliver = len(stride.levels) > 1 and step.dt < _SLIVER * min(
+            step.wanted, self._log["dt"][-1]
+        )
         kept = slice(-3, -1) if sliver else slice(-2, None)
         self._judge.accept(step.trial, new, kept, follow="amplified" not in self._warned)
         self._splitting.accept(stride)
@@ -207,11 +217,10 @@ class SAVFlow(Flow):
         self._control = StepControl(
             adaptive=settings.tol is not None,
             power=self._scheme.order + 1,
-            headroom=0.8,
-            patience=3,
-            most_halvings=10,
+            headroom=_HEADROOM,
+            patience=_PATIENCE,
             shortest=settings.first_dt / 2**50,
-            longest=settings.first_dt * 2**70,
+            first=settings.first_dt,
             calm=calm,
         )
 

@@ -78,7 +78,7 @@ class Linearization:
         and the mode, improved by steps of preconditioned descent on v·E''v / v·Gv.
         """
         comm, auxiliary, stage = self._comm, self._auxiliary, self._stage
-        change = np.array([stage.end.x - stage.anchor.x, -stage.h * stage.potential])
+        change = np.array([stage.end.x - stage.anchor.x, -stage.h * stage.mu])
         if not (square := dot(comm, *change)) > 0:
             return 0.0, mode
         seed = self._noise(change[0]) if mode is None else np.array(mode[2:])

@@ -43,7 +43,7 @@ class Stage(NamedTuple):
     Attributes:
         force: E₁' at the guess.
         ratio: r / √E₁, by which the solve multiplied that force.
-        potential: The chemical potential that drove it.
+        mu: The chemical potential that drove it.
         dissipated: The energy that the flow's mobility took.
     """
 
@@ -53,7 +53,7 @@ class Stage(NamedTuple):
     end: Level
     force: Array
     ratio: float
-    potential: Array
+    mu: Array
     dissipated: float
 
 
@@ -114,52 +114,55 @@ class Responses:
 class Auxiliary:
     """The energies and the solve that belong to one split."""
 
-    def __init__(self, responses: Responses, split: Offsets) -> None:
-        self.space, self.responses, self.split = responses.space, responses, split
+    def __init__(self, responses: Responses, offsets: Offsets) -> None:
+        self.space, self.responses, self.offsets = responses.space, responses, offsets
 
     def explicit_energy(self, x: Array) -> float:
         """E₁."""
-        energy = self.space.potential(x) - self._moved_energy(x) + self.split.shift
+        energy = self.space.potential(x) - self._moved_energy(x) + self.offsets.shift
         if not math.isfinite(energy):
             raise ConvergenceError(
                 "The potential is NaN or infinite: the state has left its range or blown up. Use "
                 "a smaller dt, or tol."
             )
-        if energy <= self.split.margin:
+        if energy <= self.offsets.margin:
             raise BelowShiftError(BELOW_SHIFT)
         return energy
 
     def explicit_force(self, x: Array) -> Array:
         """E₁'."""
-        force, stabilization = self.space.force(x), self.split.stabilization
+        force, stabilization = self.space.force(x), self.offsets.stabilization
         return force - stabilization * self.space.mass.of(x) if stabilization else force
 
     def implicit(self, v: Array) -> Array:
         """a(v, ·) for a variation."""
-        return self.space.quadratic @ v + self.split.stabilization * (self.space.mass @ v)
+        return self.space.quadratic @ v + self.offsets.stabilization * (self.space.mass @ v)
 
     def respond(self, h: float, forces: Array) -> Array:
         """The changes over `h` that these explicit parts of the chemical potential cause."""
-        return self.responses(h, self.split.stabilization, forces)
+        return self.responses(h, self.offsets.stabilization, forces)
 
     def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
-        """Backward Euler over `h`, with r eliminated by the rank-one formula: two solves."""
+        """Backward Euler over `h`: the paper's (11)-(13), solved for the `rise` of r.
+
+        `respond` solves its (14), once for the known part of μ and once for b.
+        """
         space, comm = self.space, self.space.comm
         force, root = self.explicit_force(guess), math.sqrt(self.explicit_energy(guess))
         b = force / root
         if not math.isfinite(dot(comm, b, b)):
             raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
-        gradient = space.quadratic.of(anchor.x) + self.split.stabilization * space.mass.of(anchor.x)
+        gradient = space.quadratic.of(anchor.x) + self.offsets.stabilization * space.mass.of(
+            anchor.x
+        )
         gradient += anchor.r * b
         responses = self.respond(h, np.array([gradient, b]))
         drive, feedback = dot(comm, responses, b)
         rise = drive / (2 - feedback)
         change = responses[0] + rise * responses[1]
-        potential = gradient + rise * b + self.implicit(change)
+        mu = gradient + rise * b + self.implicit(change)
         end = Level(anchor.t + h, anchor.x + change, anchor.r + rise)
-        return Stage(
-            anchor, guess, h, end, force, end.r / root, potential, -dot(comm, change, potential)
-        )
+        return Stage(anchor, guess, h, end, force, end.r / root, mu, -dot(comm, change, mu))
 
     def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> Stride:
         """The step of this scheme from the last of the levels."""
@@ -175,20 +178,23 @@ class Auxiliary:
     def modified_energy(self, level: Level) -> float:
         """E, with r² in place of E₁."""
         implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
-        return implicit + level.r**2 - self.split.shift
+        return implicit + level.r**2 - self.offsets.shift
 
     def converted(self, levels: Sequence[Level], old: Offsets) -> list[Level]:
         """Levels of another split, with the r that gives them the same modified energy."""
-        if old == self.split:
+        if old == self.offsets:
             return list(levels)
-        moved, added = self.split.stabilization - old.stabilization, self.split.shift - old.shift
+        moved, added = (
+            self.offsets.stabilization - old.stabilization,
+            self.offsets.shift - old.shift,
+        )
         squares = [v.r**2 + added - moved / 2 * self.space.mass.square(v.x) for v in levels]
         if min(squares) <= 0:
             raise BelowShiftError(BELOW_SHIFT)
         return [v._replace(r=math.sqrt(square)) for v, square in zip(levels, squares, strict=True)]
 
     def _moved_energy(self, x: Array) -> float:
-        stabilization = self.split.stabilization
+        stabilization = self.offsets.stabilization
         return stabilization and stabilization / 2 * self.space.mass.square(x)
 
 

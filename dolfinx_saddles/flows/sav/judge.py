@@ -19,6 +19,8 @@ _FADED = 1e-6
 _STILL = 1e-9
 # A growing mode gathers the errors of some tens of steps, so each gets this share of tol.
 _GROWTH_SHARE = 0.1
+# A step that raises the energy counts as this far over the limit, which halves it once.
+_ROSE = 2.0
 # The iterations for an estimate that has no earlier one to build on.
 _THOROUGH = 20
 # Rounding leaves these shares of E₁, and of the terms on the quadratic part's diagonal.
@@ -84,7 +86,7 @@ class Judge:
         )
         growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
         excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
-        return Verdict(stride, max(excess, 2.0 * rose), local, linearization, mode)
+        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode)
 
     def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
         """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
@@ -147,4 +149,5 @@ class Judge:
             space, new.x - auxiliary.step(self.scheme, [*levels, half], stride.dt / 2).new.x
         )
         moved = max(l2_length(space, new.x - levels[0].x), _STILL * size)
+        # Their miss is half of a first order step's error.
         return 2 * max(miss, size * (miss / moved) ** 2)

@@ -1,7 +1,8 @@
 """The time discretizations, each as backward Euler solves from an anchor.
 
 After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
-schemes for gradient flows": (6)-(8) is `euler`, and (62)-(65) is `crank_nicolson`.
+schemes for gradient flows": (6)-(8) is `euler`, and (62)-(65) is `crank_nicolson`. It only
+mentions BDF2.
 """
 
 import math
@@ -19,7 +20,7 @@ class Level(NamedTuple):
     r: float
 
 
-Solve = Callable[[Level, Array, float], Level]
+EulerSolve = Callable[[Level, Array, float], Level]
 """`(anchor, guess, h)`: backward Euler over `h`, with the potential taken at the guess."""
 
 
@@ -35,24 +36,25 @@ def extrapolate(levels: Sequence[Level], t: float) -> Level:
     return Level(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
 
 
-def euler(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
+def euler(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
     """The first order scheme."""
     now = levels[-1]
     return solve(now, now.x, dt)
 
 
-def crank_nicolson(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
-    """Solve for the middle of the step, and go as far again."""
+def crank_nicolson(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
+    """EulerSolve for the middle of the step, and go as far again."""
     now = levels[-1]
     if len(levels) < 3:
-        # Euler half steps use the same matrix, and damp what rough data would set ringing.
+        # Unlike in the paper, the first two steps are Euler half steps. They use the same matrix,
+        # and four of them damp what rough data would set ringing.
         half = solve(now, now.x, dt / 2)
         return solve(half, half.x, dt / 2)
     half = solve(now, extrapolate(levels[-2:], now.t + dt / 2).x, dt / 2)
     return Level(now.t + dt, 2 * half.x - now.x, 2 * half.r - now.r)
 
 
-def bdf2(levels: Sequence[Level], dt: float, solve: Solve) -> Level:
+def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
     """The backward difference formula of second order."""
     now = levels[-1]
     if len(levels) == 1:
@@ -72,12 +74,13 @@ class Scheme(NamedTuple):
             that order.
         two_levels: Whether the energy that it never increases spans two levels.
         share: With the bounds below, the stabilization that damps every wave in a phase of
-            curvature F'' is `share` F'' less a relief. They come from the amplification factor -1.
+            curvature F'' is `share` F'' less a relief. The reliefs are half of what the
+            amplification factor -1 allows, since a wave that is barely damped keeps ringing.
         relief: Times 1 / (mobility dt), for the L² flow.
         conserved_relief: Times √(diffusion / (mobility dt)), for the conserved flow.
     """
 
-    step: Callable[[Sequence[Level], float, Solve], Level]
+    step: Callable[[Sequence[Level], float, EulerSolve], Level]
     order: int
     truncation: float
     two_levels: bool

@@ -88,8 +88,8 @@ class Splitting:
 
     def accept(self, stride: Stride) -> None:
         """Go on in the split of this step."""
-        self.raised |= stride.auxiliary.split.shift != self.offsets.shift
-        self.offsets = stride.auxiliary.split
+        self.raised |= stride.auxiliary.offsets.shift != self.offsets.shift
+        self.offsets = stride.auxiliary.offsets
 
     def bounds(self, stride: Stride, curvatures: tuple[float, float]) -> tuple[float, float]:
         """At most: the share by which the explicit part changes a solve, and dt times the rate of
@@ -104,7 +104,7 @@ class Splitting:
         return math.sqrt(step / diffusion) / 2 * explicit, growth * concave / (4 * diffusion)
 
     def _stabilization(self, dt: float) -> float:
-        """The given S, or the least at which steps of `dt` damp all waves in the stiffest phase."""
+        """The given S, or one at which steps of `dt` damp all waves in the stiffest phase."""
         settings, terms = self._settings, self._space.problem.terms
         if settings.stabilization is not None:
             return settings.stabilization

@@ -16,6 +16,8 @@ _SCANNED = np.append(0, np.geomspace(1e-6, 1e18, 181))
 _UNBOUNDED = 1e17
 # Values that differ by less than this share are equal, so that rounding does not choose a well.
 _TIE = 1e-3
+# A flow may overshoot its wells, but hardly by this factor. So many samples find a well to 2.5%.
+_BEYOND, _SAMPLES = 2, 40
 
 
 class Survey:
@@ -44,14 +46,14 @@ class Survey:
         wells = self._lowest(amplitude * _SCANNED, reaction)[1]
         reach = largest(self._space.comm, np.abs(wells))
         if reach > _UNBOUNDED * amplitude:
-            return 0.0, 4 * amplitude
-        wells = self._lowest(np.linspace(0, 2 * reach, 81), reaction)[1]
-        return max(0.0, self._curvatures(wells)[1]), 2 * max(amplitude, reach)
+            return 0.0, 2 * _BEYOND * amplitude
+        wells = self._lowest(np.linspace(0, _BEYOND * reach, 2 * _SAMPLES + 1), reaction)[1]
+        return max(0.0, self._curvatures(wells)[1]), _BEYOND * max(amplitude, reach)
 
     def shift(self, x: Array, radius: float, stabilization: float) -> float:
         """A constant that keeps ∫ F - S/2 |u|² well above zero, from `x` to |u| = `radius`."""
         space = self._space
-        lowest = self._lowest(np.linspace(0, radius, 41), -stabilization)[0]
+        lowest = self._lowest(np.linspace(0, radius, _SAMPLES + 1), -stabilization)[0]
         floor = total(space.comm, np.sum(self._volumes * lowest))
         start = space.potential(x) - stabilization / 2 * space.mass.square(x)
         margin = max(abs(start - floor), abs(space.quadratic.square(x)) / 2, _TIE * abs(floor))

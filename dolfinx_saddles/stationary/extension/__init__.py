@@ -53,7 +53,8 @@ def search_extension(
         eigenvalue: Search this eigenvalue's eigenspace.
         modes: Or search the span of this many first eigenfunctions (at most 64), completed to
             whole eigenspaces. By default, the unstable ones at u = 0 and four more, up to 12.
-        spectral: Use polynomials of this degree on the whole box instead of finite elements.
+        spectral: Use polynomials of this degree on the whole box instead of finite elements: the
+            paper's method, in which F'(u) is always interpolated.
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
         interpolated: With finite elements, interpolate F'(u) at the nodes, as the paper does.
@@ -68,7 +69,7 @@ def search_extension(
     request = Request(eigenvalue, modes, integer("max_guesses", max_guesses), combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
 
-    # Step 1: eigenpairs of the quadratic part.
+    # Steps 1 and 4: the discretization, and its eigenpairs of the quadratic part.
     search: OnElements | OnSpectralGrid
     if spectral is None:
         search = OnElements(problem, request, options, interpolated)
@@ -81,7 +82,7 @@ def search_extension(
     else:
         guesses = [_chosen_guess(problem, search, combination)]
 
-    # Steps 3 to 5: let the other eigenfunctions in, and continue to a solution.
+    # Steps 3 and 5, as one continuation that lets all other eigenfunctions in; see curves.py.
     with progress(problem.terms.comm, "search_extension") as report:
         outcomes = search.solve(guesses, report)
 

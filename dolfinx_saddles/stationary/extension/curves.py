@@ -1,4 +1,7 @@
-"""Steps 3 to 5 of search extension: from a root on a few eigenfunctions to a solution."""
+"""Steps 3 and 5 of search extension: from a root on a few eigenfunctions to a solution.
+
+The paper leaves the continuation open, so these curves are not its own.
+"""
 
 from typing import Protocol
 
@@ -18,10 +21,12 @@ Outcome = tuple[Array, int] | str
 MOST_GAPS = 4
 # Eigenvalues closer than this share may be one that a mesh has split.
 _GAP = 0.02
-# A solution belongs to a guess if its part in the small eigenspace has this cosine with it,
+# A solution belongs to a guess if its part in the small eigenspace has this cosine with it; the
+# nearest other sign pattern of two modes has 0.71.
 _FAITHFUL = 0.75
-# which is lowered by a half if a term above this share of the guess keeps less than the second.
-_MAIN, _MISSING = 0.3, 0.1
+# A term of a unit guess above the first size is part of its shape. If a solution keeps less than
+# the second share of one, the third is taken off its cosine, which makes it unfaithful.
+_MAIN, _MISSING, _PENALTY = 0.3, 0.1, 0.5
 # A part below this share of the guess is nothing of it.
 _NOTHING = 1e-4
 
@@ -115,4 +120,4 @@ def _likeness(part: Array, guess: Array) -> float:
     """The cosine of their angle; less, if one of the guess's main terms has gone missing."""
     part, guess = part / (np.linalg.norm(part) or 1.0), guess / np.linalg.norm(guess)
     main = np.abs(guess) > _MAIN
-    return float(part @ guess - 0.5 * (part[main] / guess[main] < _MISSING).any())
+    return float(part @ guess - _PENALTY * (part[main] / guess[main] < _MISSING).any())

@@ -28,6 +28,8 @@ _MOST_CHOSEN = MOST_EIGENPAIRS - 60
 # The errors of a mesh that does not resolve a mode would merge all higher ones, so they count only
 # up to this share of the eigenvalue.
 _MOST_ERROR = 0.15
+# An estimate becomes a bound by this factor, as the indicator's effectivity varies so much.
+_CAUTION = 2
 # A weight that decays at these rates over the box sees only one corner of an eigenfunction.
 _DECAY = np.array([7.0, 6.0, 5.0])
 
@@ -87,7 +89,7 @@ class OnElements:
         while count <= _MOST_CHOSEN:
             values, modes = quadratic.lowest(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
-                errors.append(2 * quadratic.error(value, mode))
+                errors.append(_CAUTION * quadratic.error(value, mode))
             capped = np.minimum(errors, _MOST_ERROR * (values + self._space.mass_term))
             if request.covered(values, capped) or count >= quadratic.size:
                 return values, capped

@@ -45,10 +45,10 @@ def all_roots(space: Subspace, clusters: list[Array], seed: int, most: int) -> l
         for root in roots:
             found.try_from(np.pad(root, (0, len(cluster))), deflate=False)
         for direction in _sign_patterns(cluster):
-            for start in ray_roots(found.space, direction):
+            for start in ray_roots(found.space, direction) if found.count <= most else ():
                 found.try_from(start, deflate=True)
         misses = 0
-        while misses < _PATIENCE + len(found.roots) and len(found.roots) <= most:
+        while misses < _PATIENCE + len(found.roots) and found.count <= most:
             starts = _random_starts(found, clusters[:count], random)
             new = [found.try_from(start, deflate=misses % 4 == 0) for start in starts]
             misses = 0 if any(new) else misses + 1
@@ -83,6 +83,11 @@ class _Found:
         self.space, zero = space, np.zeros(len(space.eigenvalues))
         self.roots = [] if space.gradient(zero).any() else [zero]
         self._families: list[float] = []
+
+    @property
+    def count(self) -> int:
+        """The roots other than zero."""
+        return sum(bool(root.any()) for root in self.roots)
 
     def try_from(self, start: Array, *, deflate: bool) -> bool:
         """Whether Newton's method gives a new root; one that repeats a root may be deflated."""

@@ -1,6 +1,12 @@
 """The adaptive local minimax method.
 
-After Heid and Wihler, "Adaptive local minimax Galerkin methods for variational problems".
+After Heid and Wihler, "Adaptive local minimax Galerkin methods for variational problems". The lines
+of their Algorithm 1 are here:
+
+    4, 19          the support, made orthonormal on each mesh    Peaks, Search.follow
+    5, 8           the peak selection                            Search.first_peak, Peaks.__call__
+    9 to 15        the descent on one mesh                       SteepestDescent, or quasi_newton
+    6, 16-18, 20   estimate, mark, refine, stop                  AdaptiveRun.converge
 """
 
 from collections.abc import Iterable, Mapping
@@ -14,7 +20,7 @@ from ...discretization.protocol import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field, several
 from ...results import CriticalPoint
-from ...support.errors import guarded, integer, one_of, positive, warn
+from ...support.errors import ConvergenceError, guarded, integer, one_of, positive, warn
 from ..iterations.descent import StuckError
 from ..morse import classify
 from ..saddle import settle_saddle
@@ -75,6 +81,7 @@ def minimax(
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
     base, support = _base_and_support(base, several(support))
 
+    # The inner product, and the minimum that the peaks surround.
     space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
     x, low = finite_state(space, guess, "guess"), finite_state(space, base, "base (0 by default)")
     space = space.fitted(low)
@@ -85,6 +92,7 @@ def minimax(
     share = gamma if published else Method.gamma
     search = Search(space, low, support, descent, gamma=share, escape=escape, max_steps=max_steps)
 
+    # Algorithm 1, from the peak in the direction of the guess.
     run, index = AdaptiveRun(space, search.first_peak(x), plan, "minimax"), len(support) + 1
     try:
         run.converge(search)
@@ -107,12 +115,15 @@ def _base_and_support(base: Field, support: list[Field]) -> tuple[Field, list[Fi
 
 def _of_low_index(run: AdaptiveRun, search: Search, index: int) -> CriticalPoint:
     """The run's result, after leaving saddles of a higher index than the support accounts for."""
-    morse = classify(run)
+    morse, best = classify(run), run.result()
     for _ in range(_LATE_ESCAPES):
         if morse.index <= index:
             break
-        run.converge(search, search.nudged(run.x, morse.values, morse.modes))
-        morse = classify(run)
+        try:
+            run.converge(search, search.nudged(run.x, morse.values, morse.modes))
+        except ConvergenceError:
+            break
+        morse, best = classify(run), run.result()
     if morse.index > index:
         warn(f"minimax could not leave a saddle of index {morse.index}.")
-    return morse.of(run.result())
+    return morse.of(best)

@@ -25,15 +25,17 @@ class SteepestDescent:
         self._first_residual: float | None = None
 
     def __call__(self, peaks: Peaks, point: Point, rtol: float) -> Iterate:
-        """Iterate as far as the paper does, or for `rtol=0` to solver precision."""
+        """Iterate until (19) holds, whatever `rtol` is; but for `rtol=0` to solver precision."""
         space = peaks.space
         point = peaks(point.x, _FIRST_PEAK * space.norm(point.x)) or point
         for steps in range(self._max_steps + 1):
+            # The steepest descent (17), and the residual's norm (12).
             direction = -space.metric.riesz(point.gradient)
             residual = math.sqrt(abs(dot(space.comm, direction, point.gradient)))
             if residual <= _ROUNDING * point.reach:
                 rest = descend(space, peaks, point, rtol, self._max_steps)
                 return rest._replace(steps=steps + rest.steps)
+            # Section 5.3: one step on the first mesh, then σ = that residual / √cells in (19).
             if rtol and self._first_residual is None and steps == 1:
                 self._first_residual = residual
                 return Iterate(point.x, residual, steps)
@@ -50,7 +52,7 @@ class SteepestDescent:
         )
 
     def _next(self, peaks: Peaks, point: Point, direction: Array, residual: float) -> Point:
-        """The peak of the first turned direction (20) that passes the test (21)."""
+        """The peak of the first direction (18), turned by a step (20), that passes (21)."""
         metric = peaks.space.metric
         basis, at = peaks.frame(point.x)
         v, t = basis[-1], at[-1]
