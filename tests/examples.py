@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, geometry, mesh
@@ -15,6 +16,26 @@ TOWNES = 5.850448262
 
 def square(n, low=0.0, high=1.0, comm=WORLD, **options):
     return mesh.create_rectangle(comm, [[low, low], [high, high]], [n, n], **options)
+
+
+def disc(n, comm=WORLD):
+    """The unit disc in 6 n² curved triangles, of geometric degree 4."""
+    corners = np.exp(1j * np.pi / 3 * np.arange(7))
+    element = basix.ufl.element(
+        "Lagrange", "triangle", 4, basix.LagrangeVariant.equispaced, shape=(2,)
+    )
+    s, t = element.basix_element.points.T
+    steps = [(i, j) for i in range(n) for j in range(n - i)]
+    upright = [(i + s, j + t) for i, j in steps]
+    inverted = [(i + 1 - s, j + 1 - t) for i, j in steps if i + j < n - 1]
+    a, b = np.array(upright + inverted).transpose(1, 0, 2) / n
+    # Each sector of a hexagon is bent, smoothly, so that its outer side becomes the arc.
+    bent = (a + b * corners[1]) / np.sqrt(1 - a * b)
+    points = np.array([corner * bent for corner in corners[:6]]).ravel()
+    xy = np.column_stack([points.real, points.imag])
+    _, first, cells = np.unique(xy.round(10) + 0.0, axis=0, return_index=True, return_inverse=True)
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells.reshape(-1, len(s))[mine], element, xy[first][mine])
 
 
 def quartic(u, x):

@@ -5,6 +5,8 @@ import sys
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx.mesh import compute_midpoints, create_submesh
 
 
@@ -23,8 +25,7 @@ def say(*words):
 
 def carve(mesh, inside):
     """The mesh of the cells whose midpoints satisfy `inside(x)`."""
-    dim = mesh.topology.dim
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    dim, cells = mesh.topology.dim, _owned_cells(mesh)
     return create_submesh(mesh, dim, cells[inside(compute_midpoints(mesh, dim, cells).T)])[0]
 
 
@@ -43,6 +44,34 @@ def vortex(u):
     nodes = u.function_space.tabulate_dof_coordinates()
     nearest = (lengths.min(), *nodes[lengths.argmin(), :2])
     return np.array(min(u.function_space.mesh.comm.allgather(nearest))[1:])
+
+
+def modulus(u, name):
+    """The length of a field of two components, as a named function."""
+    space = fem.functionspace(u.function_space.mesh, ("Lagrange", u.ufl_element().degree))
+    result = fem.Function(space, name=name)
+    result.interpolate(fem.Expression(ufl.sqrt(ufl.dot(u, u)), space.element.interpolation_points))
+    return result
+
+
+def displaced(u, name):
+    """The vertical part of a displacement, on a copy of the mesh that has been moved by it."""
+    mesh, cells = u.function_space.mesh, _owned_cells(u.function_space.mesh)
+    copy, _, _, nodes = create_submesh(mesh, mesh.topology.dim, cells)
+    shifts = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    shifts.interpolate(u)
+    by_node = np.zeros_like(mesh.geometry.x)
+    by_node[mesh.geometry.dofmaps[0], :2] = shifts.x.array.reshape(-1, 2)[
+        shifts.function_space.dofmap.list
+    ]
+    copy.geometry.x[:] += by_node[nodes]
+    height = fem.Function(fem.functionspace(copy, ("Lagrange", 1)), name=name)
+    height.x.array[height.function_space.dofmap.list] = by_node[nodes][copy.geometry.dofmaps[0], 1]
+    return height
+
+
+def _owned_cells(mesh):
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
 def rate(history):

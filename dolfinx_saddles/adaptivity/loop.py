@@ -1,5 +1,6 @@
 """The one loop of solve, estimate, mark and refine."""
 
+import itertools
 import math
 
 import numpy as np
@@ -73,9 +74,11 @@ class AdaptiveRun:
         """Solve; on the last mesh, until the residual is small beside the estimate."""
         space, row = self.space, self.rows[-1] if self.rows else None
         steps = self.rows.pop().steps if row and row.cells == space.cells else 0
-        while True:
-            rtol = self._rtol(method, row)
+        for repeat in itertools.count():
+            # A method that measures in another metric may find itself done too soon.
+            rtol = self._rtol(method, row) / 10 ** max(repeat - 1, 0)
             self.x, residual, more = method.solve(space, self.x, rtol)
+            self.space = space = space.rescaled(self.x)
             squares, steps = space.estimate(self.x), steps + more
             row = describe(space, Iterate(self.x, residual, steps), squares)
             if not math.isfinite(row.estimate):
@@ -86,8 +89,10 @@ class AdaptiveRun:
                 )
             settled = not rtol or residual <= method.gamma * row.estimate
             if settled or self._plan.progress(row) < 1 or space.solved(self.x, residual, 0):
-                self.rows.append(row)
-                return squares
+                break
+        assert row is not None
+        self.rows.append(row)
+        return squares
 
     def _refine(self, method: Method, marked: Array) -> None:
         refinement = Refinement(self.space, marked)

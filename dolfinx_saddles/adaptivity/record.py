@@ -48,4 +48,5 @@ def critical_point(space: Discretization, x: Array, rows: list[Row]) -> Critical
         estimate=rows[-1].estimate,
         history={name: np.array([getattr(row, name) for row in rows]) for name in Row._fields},
         series=space.series(x),
+        multipliers=space.multipliers(x),
     )

@@ -57,13 +57,15 @@ class Refinement:
         self._transfer = refine(coarse.problem.mesh, marked)
         problem = transferred(coarse.problem, self._transfer)
         layout, old = Layout(problem.terms), coarse.layout
-        columns, weights = self._transfer.interpolation(
-            coarse.problem.function_space, problem.function_space, old.numbers, layout.free
+        numbers, weights = self._transfer.interpolation(
+            coarse.problem.function_space, problem.function_space, old.numbers, layout.node
         )
-        self.prolongation = from_rows(
-            coarse.comm, columns, weights, len(old.free), problem.components
-        )
+        columns = numbers[np.arange(len(numbers)), :, layout.component]
+        self.prolongation = from_rows(coarse.comm, columns, weights, coarse.length, layout.block)
         self.space = coarse.alike(problem, layout, [*coarse.solvers.hierarchy, self.prolongation])
+        # A metric that follows the states must be made anew from them.
+        if coarse.fit.states:
+            self.space = self.space.rescaled(*map(self.state, coarse.fit.states))
 
     def state(self, x: Array) -> Array:
         """The same function, but for Dirichlet data that the finer mesh resolves better."""
@@ -75,7 +77,7 @@ class Refinement:
 
 def remeshed(space: Discretization, problem: Problem) -> FiniteElements:
     """A discretization like `space`, for its problem on another mesh."""
-    return _elements(space).alike(problem)
+    return _elements(space).moved(problem)
 
 
 def _elements(space: Discretization) -> FiniteElements:

@@ -1,5 +1,6 @@
 """The one front for sparse eigenproblems: it picks the method by size."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -42,7 +43,8 @@ class Setting(Protocol):
     def metric(self) -> Metric: ...
     @property
     def floor(self) -> float: ...
-    def random_force(self, seed: int) -> Array: ...
+    @property
+    def random_force(self) -> Callable[[int], Array]: ...
 
 
 class Eigenproblem:

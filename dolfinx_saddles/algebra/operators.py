@@ -73,23 +73,20 @@ def through_petsc(
 
 
 def from_rows(
-    comm: MPI.Intracomm, columns: Array, weights: Array, width: int, components: int
+    comm: MPI.Intracomm, columns: Array, weights: Array, width: int, block: int
 ) -> Operator:
-    """The matrix whose owned row i has `weights[i]` in the global `columns[i]`, for each component.
+    """The matrix whose owned row i has `weights[i]` in the global `columns[i]`.
 
-    Negative columns are dropped. `width` counts the columns that this rank owns.
+    Negative columns are dropped. `width` counts the columns that this rank owns, in blocks.
     """
     keep = (columns >= 0) & (weights != 0)
     starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
     shape = (len(columns), comm.allreduce(width))
     rows = scipy.sparse.csr_array((weights[keep], columns[keep], starts), shape=shape)
-    if components > 1:
-        rows = scipy.sparse.kron(rows, scipy.sparse.identity(components), format="csr")
-        rows.eliminate_zeros()
     rows.sort_indices()
-    sizes = ((len(columns) * components, None), (width * components, None))
+    sizes = ((len(columns), None), (width, None))
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    mat = PETSc.Mat().createAIJ(sizes, bsize=components, csr=csr, comm=comm)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)
     mat.assemble()
     return Operator(mat)
 

@@ -22,6 +22,8 @@ _SMALL = {1: math.inf, 2: 20_000, 3: 10_000}
 _AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
 # The relative residual of an iterated Newton step: two such steps reach solver precision.
 _NEWTON_STEP = 1e-7
+# The relative residual of a solve whose error would show as roughness in a state.
+_ROUNDING = 1e-14
 
 
 class Solvers:
@@ -48,6 +50,15 @@ class Solvers:
         self.hierarchy = () if self.small else hierarchy
         self.affordable = size <= _AFFORDABLE[dim]
         self.favour_direct = self.small or (dim == 2 and self.affordable and not hierarchy)
+
+    def holding(self, held: Array) -> "Solvers":
+        """The same for solutions that are orthogonal to other rows."""
+        return Solvers(self._factors, self.size, self.options, held, self.hierarchy)
+
+    def well_conditioned(self, matrix: Operator) -> Solve:
+        """For a mass matrix, which its diagonal preconditions on any mesh."""
+        ksp = krylov_method(matrix.mat, "cg", _ROUNDING)
+        return self._hold(Solver(ksp, self.options.within("mass_"), {"pc_type": "jacobi"}))
 
     def definite(self, matrix: Operator) -> Solve:
         """For a positive definite matrix."""

@@ -6,7 +6,7 @@ from .elements import FiniteElements
 from .elements.layout import recent_layout
 
 
-def discretize(problem: Problem, options: Options, *, hold_mean: bool = True) -> FiniteElements:
-    """The discretization that a method starts from; a flow holds no mean. Collective."""
+def discretize(problem: Problem, options: Options, *, constrained: bool = True) -> FiniteElements:
+    """The discretization that a method starts from; a flow is not `constrained`. Collective."""
     layout = recent_layout(require_problem(problem).terms)
-    return FiniteElements(problem, options, layout, hold_mean=hold_mean)
+    return FiniteElements(problem, options, layout, constrained=constrained)

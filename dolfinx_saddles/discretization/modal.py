@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -17,6 +17,7 @@ from ..energy.density import Density
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, total
 from .amplitude import nonlinear_amplitude
+from .protocol import System
 
 # The relative residual that rounding leaves in a sum over a grid.
 _ROUNDING = 3e-14
@@ -49,13 +50,55 @@ class Modal:
         """The energy norm."""
         return math.sqrt(abs(x @ ((self.eigenvalues + self.mass_term) * x)))
 
+    def retracted(self, x: Array) -> Array:
+        """Any coefficients are a state."""
+        return x
+
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         """Whether a residual is within `rtol` of the state's size, or at rounding level."""
         return residual <= max(rtol, _ROUNDING) * self.norm(x)
 
 
+class Small(System, Protocol):
+    """The Galerkin equations on a few eigenfunctions, in their coefficients.
+
+    Attributes:
+        curved: Whether a constraint is not linear.
+    """
+
+    eigenvalues: Array
+    mass_term: float
+    curved: bool
+
+    @property
+    def amplitude(self) -> float:
+        """The length of the coefficients at which the equations are no longer linear."""
+
+    def leading(self, count: int) -> "Small":
+        """The same equations on the first few of the eigenfunctions."""
+
+    def energy(self, x: Array) -> float:
+        """E(u), up to a constant."""
+
+    def hessian(self, x: Array) -> Array:
+        """E''(u)."""
+
+    def is_reached(self, x: Array) -> bool:
+        """Whether a root lies on this side of any pole, beyond which it stands for nothing."""
+
+
+def dense_solver(basis: Modal, hessian: Array, damping: float) -> Solve:
+    """The inverse of a small Hessian plus `damping` times the metric."""
+    added = (damping + _REGULARISED) * (basis.eigenvalues + basis.mass_term)
+    try:
+        inverse = np.linalg.inv(hessian + np.diag(added))
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("The Hessian is singular.") from None
+    return lambda residual: residual @ inverse.T
+
+
 class Subspace(Modal):
-    """The Galerkin equations on a few eigenfunctions, from their values at quadrature points.
+    """Provides `Small` for a pointwise potential, from the values at quadrature points.
 
     Args:
         table: The values, with shape (eigenfunction, component, point).
@@ -64,6 +107,8 @@ class Subspace(Modal):
         load: The quadratic part's gradient at that state.
         ranks: Those that share the points.
     """
+
+    curved = False
 
     def __init__(
         self,
@@ -79,17 +124,14 @@ class Subspace(Modal):
         self._density, self._inputs, self._load, self._ranks = density, inputs, load, ranks
         self._table, self._weights = table, weights
         self._flat = table.reshape(len(table), -1)
-        self.volume = float(total(ranks, weights.sum()))
 
     def leading(self, count: int) -> "Subspace":
-        """The same equations on the first few of the eigenfunctions."""
         basis = Modal(self.eigenvalues[:count], self.mass_term, self.options)
         table, load = self._table[:count], self._load[:count]
         return Subspace(self._density, basis, table, self._weights, self._inputs, load, self._ranks)
 
     @cached_property
     def amplitude(self) -> float:
-        """The length of the coefficients at which the equations are no longer linear."""
         unit = np.linspace(1, 0.5, len(self.eigenvalues))
         unit /= np.linalg.norm(unit)
         stiffness = float(unit**2 @ (self.eigenvalues + self.mass_term))
@@ -123,34 +165,25 @@ class Subspace(Modal):
         )
         return not anywhere(self._ranks, missed)
 
-    def project(self, values: Array) -> Array:
+    def _project(self, values: Array) -> Array:
         """The L² products of the eigenfunctions with a function's values at the points."""
         return total(self._ranks, self._flat @ (values * self._weights).ravel())
 
     def energy(self, x: Array) -> float:
-        """E(u), up to a constant."""
         potential = total(self._ranks, self._potential(0, x) @ self._weights)
         return float(x @ (self.eigenvalues * x / 2 + self._load) + potential)
 
     def gradient(self, x: Array) -> Array:
-        """E'(u)."""
-        return self.eigenvalues * x + self._load + self.project(self._potential(1, x))
+        return self.eigenvalues * x + self._load + self._project(self._potential(1, x))
 
     def hessian(self, x: Array) -> Array:
-        """E''(u)."""
         bend = self._potential(2, x) * self._weights
         bent = np.einsum("abp,kbp->kap", bend, self._table) if bend.ndim > 1 else bend * self._table
         local = self._flat @ bent.reshape(self._flat.shape).T
         return np.diag(self.eigenvalues) + total(self._ranks, local)
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        """A solver for the Newton step."""
-        added = (damping + _REGULARISED) * (self.eigenvalues + self.mass_term)
-        try:
-            inverse = np.linalg.inv(self.hessian(x) + np.diag(added))
-        except np.linalg.LinAlgError:
-            raise ConvergenceError("The Hessian is singular.") from None
-        return lambda residual: inverse @ residual
+        return dense_solver(self, self.hessian(x), damping)
 
     def _potential(self, order: int, x: Array) -> Array:
         u, points = self._density.u, self._weights.shape

@@ -5,7 +5,7 @@ A *state* is the NumPy array of the unknowns that a rank owns, and meets all con
 """
 
 import math
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -17,9 +17,13 @@ from ..algebra.linear import Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Linear
 from ..algebra.options import Options
+from ..energy.expressions import Expression
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..support.parallel import Array, anywhere, dot
+
+# A step that is still too long at 2⁻⁴⁰ starts on the very edge of where the energy is defined.
+_MOST_HALVINGS = 40
 
 
 class System(Protocol):
@@ -33,10 +37,15 @@ class System(Protocol):
         """The inner product that measures and preconditions steps."""
 
     def gradient(self, x: Array) -> Array:
-        """The residual E'(u)."""
+        """The residual E'(u), less what constraints absorb of it."""
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
         """A solver for its derivative plus `damping` times the metric; it is never singular."""
+
+    def retracted(self, x: Array) -> Array:
+        """The state for the end of a step: back on any curved constraints, and NaN if there is
+        none or the energy is undefined there. Mostly it is `x` itself.
+        """
 
     def norm(self, x: Array) -> float:
         """The energy norm of a state, which tolerances refer to."""
@@ -57,6 +66,13 @@ class Hessian(Linear, Protocol):
     def size(self) -> int: ...
     @property
     def counted(self) -> bool: ...
+
+    @property
+    def metric(self) -> Metric:
+        """The metric on the variations at this state."""
+
+    def tangent(self, v: Array) -> Array:
+        """Variations at a nearby state, made into ones at this."""
 
     def count(self, shift: float) -> int | None:
         """The number of eigenvalues up to `shift`, if that is affordable."""
@@ -89,7 +105,14 @@ class Discretization(System, Protocol):
         """E(u)."""
 
     def hessian(self, x: Array) -> Hessian:
-        """E''(u)."""
+        """E''(u), less the multiples of the constraints' second derivatives."""
+
+    def multipliers(self, x: Array) -> dict[str, float]:
+        """Those multiples, by the constraints' names."""
+
+    @property
+    def curved(self) -> bool:
+        """Whether a constraint is not linear, so that straight lines leave the states."""
 
     def estimate(self, x: Array) -> Array:
         """This rank's squared indicators of a critical point's error, in the energy norm."""
@@ -114,6 +137,9 @@ class Discretization(System, Protocol):
 
     def fitted(self, *states: Array) -> Self:
         """The same, with a metric that suits the energy's curvature at these states."""
+
+    def rescaled(self, *states: Array) -> Self:
+        """The same, with only the stiffness of gradient and surface terms fitted anew."""
 
     def smoothed(self, residual: Array) -> Array:
         """(1 - L²Δ)⁻¹, where L is the domain's diameter."""
@@ -156,6 +182,27 @@ class Quadratic(Linear, Protocol):
         """This rank's part of the matrix's diagonal, which tells what rounding does to `square`."""
 
 
+class Stiffness(NamedTuple):
+    """The mean moduli of a potential's gradient terms, and the size of the surface terms' S''."""
+
+    moduli: list[list[float]]
+    surface: float
+
+
+class Implicit(NamedTuple):
+    """δ = -step μ, or if conserved step Δμ, where μ = (quadratic + added stabilizer) δ + f.
+
+    Attributes:
+        solver: "direct" or "iterative"; by default chosen by size.
+    """
+
+    step: float
+    added: float
+    stabilizer: Quadratic
+    conserved: bool
+    solver: str | None
+
+
 class Split(Discretization, Protocol):
     """For methods whose mathematics needs E = ½ quadratic + potential."""
 
@@ -165,15 +212,29 @@ class Split(Discretization, Protocol):
     def mass(self) -> Quadratic: ...
     @property
     def volume(self) -> float: ...
+    @property
+    def least_diffusion(self) -> float: ...
 
     def published(self) -> Self:
         """The same, with the product (29) of Heid and Wihler as its metric, solved with exactly."""
 
     def potential(self, x: Array) -> float:
-        """∫ F(u)."""
+        """All of the energy but its quadratic part."""
 
     def force(self, x: Array) -> Array:
         """Its gradient."""
+
+    def stiffening(self, x: Array) -> Linear:
+        """Its Hessian."""
+
+    def stiffness(self, x: Array) -> Stiffness:
+        """What of that lies in gradient and surface terms."""
+
+    def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
+        """The L² product plus that stiffness over a curvature."""
+
+    def metric_of(self, form: Quadratic) -> Metric:
+        """A positive form as an inner product."""
 
     def constants(self) -> Array:
         """For each component, the variation that is one in it and zero in the others."""
@@ -181,8 +242,10 @@ class Split(Discretization, Protocol):
     def integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
 
-    def implicit(self, step: float, added: float, conserved: bool, solver: str | None) -> Solve:
-        """Takes f to the δ with δ = -step μ, or step Δμ, where μ = (quadratic + added) δ + f."""
+    def implicit(
+        self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
+    ) -> Solve:
+        """Takes f to δ; with a mobility as a further factor on μ, taken at the state `x`."""
 
 
 def noise(space: Discretization, seed: int) -> Array:
@@ -199,6 +262,21 @@ def extent(space: Discretization, x: Array) -> float:
 def l2_length(space: Discretization, v: Array) -> float:
     """The L² norm of a variation."""
     return math.sqrt(abs(dot(space.comm, v, space.mass @ v)))
+
+
+def is_state(system: System, x: Array) -> bool:
+    """Whether `retracted` has found one."""
+    return not anywhere(system.comm, np.isnan(x))
+
+
+def shortened(system: System, x: Array, step: Array) -> Array:
+    """A step from `x`, halved until it ends at a state at which the energy is defined."""
+    for _ in range(_MOST_HALVINGS):
+        end = x + step
+        if (state := system.retracted(end)) is end or is_state(system, state):
+            break
+        step = step / 2
+    return step
 
 
 def finite_state(space: Discretization, field: Field, name: str) -> Array:

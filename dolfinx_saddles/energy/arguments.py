@@ -12,9 +12,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..geometry.cells import is_nodal, quadrature
-from ..support.errors import finite, integer, positive
+from ..support.errors import finite, integer
 from ..support.internals import core
 from ..support.parallel import anywhere, ranks_of
+from .callables import Signature, signature
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
@@ -35,6 +36,38 @@ class Arguments:
     facet_tags: MeshTags | None
     mean: Any
     quadrature_degree: int | None
+    surface: Any
+    constraints: Mapping[str, tuple[Callable[..., Any], float | str]]
+
+    def surfaces(self) -> list[Any]:
+        """The surface terms, one a piece of the boundary."""
+        if isinstance(self.surface, Mapping):
+            return list(self.surface.values())
+        return [] if self.surface is None else [self.surface]
+
+    def signatures(self) -> list[Signature]:
+        """What each callable, and each value of a constraint, takes of the parameters."""
+        keys = [
+            key
+            for given in (self.dirichlet, self.surface)
+            if isinstance(given, Mapping)
+            for key in given
+        ]
+        data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
+        fields = [
+            f for datum in data for f in (datum if isinstance(datum, tuple | list) else [datum])
+        ]
+        densities, values = zip((self.potential, 0.0), *self.constraints.values(), strict=True)
+        return [
+            *(
+                signature(f, 1)
+                for f in (self.diffusion, self.reaction, *keys, *fields)
+                if callable(f)
+            ),
+            *(signature(density, 2) for density in densities),
+            *(signature(surface, 3) for surface in self.surfaces()),
+            *(Signature(required=(value,)) for value in values if isinstance(value, str)),
+        ]
 
 
 def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
@@ -46,8 +79,8 @@ def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
     return Arguments(
         mesh=mesh,
         potential=given.potential,
-        diffusion=_coefficient("diffusion", given.diffusion, positive),
-        reaction=_coefficient("reaction", given.reaction, finite),
+        diffusion=_diffusion(given.diffusion),
+        reaction=_coefficient("reaction", given.reaction),
         components=components,
         degree=integer("degree", given.degree),
         dirichlet=_frozen(given.dirichlet),
@@ -56,7 +89,23 @@ def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
         facet_tags=_tags(given.facet_tags, mesh),
         mean=_mean(given.mean, components),
         quadrature_degree=None if degree is None else integer("quadrature_degree", degree),
+        surface=_frozen(given.surface),
+        constraints=_frozen(_constraints(given.constraints)),
     )
+
+
+def require_takers(arguments: Arguments) -> None:
+    """Refuse a parameter that nothing takes, and a constraint whose value names no number."""
+    taken = {name for each in arguments.signatures() for name in each.among(arguments.parameters)}
+    if unused := [name for name in arguments.parameters if name not in taken]:
+        raise TypeError(
+            f"No callable of the problem takes {unused[0]}, which is among the parameters."
+        )
+    for name, (_, value) in arguments.constraints.items():
+        if isinstance(value, str) and not isinstance(arguments.parameters.get(value), float):
+            raise ValueError(
+                f"The constraint {name} is held at {value!r}, which is no number in parameters."
+            )
 
 
 def _frozen(value: Any) -> Any:
@@ -91,10 +140,38 @@ def _tags(tags: Any, mesh: Mesh) -> MeshTags | None:
     return tags
 
 
-def _coefficient(name: str, value: Any, check: Callable[[str, Any], float]) -> Any:
+def _coefficient(name: str, value: Any) -> Any:
     if hasattr(value, "ufl_shape"):
         raise TypeError(f"{name} must be a number, or a callable of x that returns UFL.")
-    return value if callable(value) else check(name, value)
+    return value if callable(value) else finite(name, value)
+
+
+def _diffusion(value: Any) -> Any:
+    """A number, a callable, or nested tuples of numbers; `Terms` checks the values."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return _coefficient("diffusion", value)
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            "diffusion must be a number, a vector or a matrix, or a callable."
+        ) from None
+    if array.size == 1:
+        return finite("diffusion", array.item())
+    return tuple(map(_diffusion, array)) if array.ndim > 1 else tuple(array.tolist())
+
+
+def _constraints(constraints: Any) -> dict[str, Any]:
+    usage = "constraints must be a dict such as {'norm': (lambda u, x: u**2, 1.0)}."
+    if not isinstance(constraints, Mapping | None):
+        raise TypeError(usage)
+    pairs = {}
+    for name, pair in (constraints or {}).items():
+        if not (isinstance(name, str) and isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(usage)
+        value = pair[1] if isinstance(pair[1], str) else finite(f"The constraint {name}", pair[1])
+        pairs[name] = pair[0], value
+    return pairs
 
 
 def _axes(periodic: Any, mesh: Mesh) -> tuple[int, ...]:

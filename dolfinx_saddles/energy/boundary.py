@@ -6,13 +6,14 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from scipy.spatial import KDTree
 
 from ..geometry.cells import bounding_box, cell_nodes, facet_sides
-from ..geometry.fields import Field, field_values, varies
 from ..geometry.tags import NamedTags
 from ..support.parallel import Array, anywhere, collectively, deliver, fetch, ranks_of
+from .arguments import Arguments
+from .dirichlet import Datum
 
 # Points closer than this fraction of the box's side coincide.
 _PERIODIC_TOLERANCE = 1e-8
@@ -22,48 +23,96 @@ class Boundary:
     """The boundary conditions on the nodes and facets of a function space.
 
     Attributes:
-        pieces: For each Dirichlet condition, its owned facets and its field.
-        no_flux: The owned boundary facets with no other condition.
-        fixed: Whether each local node has a Dirichlet value.
-        values: Those values, and zero elsewhere, one row a node.
+        pieces: For each Dirichlet condition, its owned facets and its datum.
+        no_flux: The owned boundary facets on which some component has no other condition.
+        surfaces: For each surface term, its owned facets; no facet has two.
+        fixed: Whether each component of each local node has a Dirichlet value, one row a node.
+        values: Those values, and zero elsewhere.
         copies: The local nodes on the upper periodic faces.
         originals: The global number of the node that each copy repeats.
     """
 
-    def __init__(
-        self,
-        space: fem.FunctionSpace,
-        dirichlet: Any,
-        periodic: Sequence[int],
-        tags: MeshTags | None,
-    ) -> None:
-        mesh, nodes = space.mesh, space.dofmap.index_map
-        self.space = space
-        facets, vertices = _outer_facets(mesh, periodic)
-        self.pieces: list[tuple[Array, Field]] = []
-        if isinstance(dirichlet, Mapping):
-            for key, field in dirichlet.items():
-                self.pieces.append((_select(mesh, key, facets, vertices, tags), field))
-        elif dirichlet is not None:
-            self.pieces.append((facets, dirichlet))
-        self.no_flux = facets
-        comm, components = ranks_of(mesh), space.dofmap.bs
-        located = bool(periodic) or any(varies(field) for _, field in self.pieces)
+    def __init__(self, space: fem.FunctionSpace, arguments: Arguments) -> None:
+        self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
+        outline = _Outline(arguments)
+        self.pieces = [
+            (facets, Datum(field, arguments.components, arguments.parameters, comm, "dirichlet"))
+            for facets, field in outline.pieces("dirichlet", outline.facets)
+        ]
+        located = bool(arguments.periodic) or any(datum.varies for _, datum in self.pieces)
         count = nodes.size_local + nodes.num_ghosts
         x = space.tabulate_dof_coordinates() if located else np.zeros((count, 3))
-        fixed = np.zeros(nodes.size_local, dtype=bool)
-        values = np.zeros((nodes.size_local, components))
-        for piece, field in self.pieces:
-            self.no_flux = np.setdiff1d(self.no_flux, piece)
-            held = _owned_nodes(space, piece)
-            fixed[held] = True
-            values[held] = field_values(field, x[held].T, components, comm, "dirichlet").T
+        fixed = np.zeros((nodes.size_local, arguments.components), dtype=bool)
+        values, closed = (
+            np.zeros(fixed.shape),
+            np.zeros((len(outline.facets), arguments.components), bool),
+        )
+        for facets, datum in self.pieces:
+            places = _owned_nodes(space, facets)
+            data, held = datum(x[places].T)
+            fixed[np.ix_(places, held)], values[np.ix_(places, held)] = True, data[held].T
+            closed[np.isin(outline.facets, facets)] |= held
+        self.no_flux = outline.facets[~closed.all(axis=1)]
+        self.surfaces = _disjoint([facets for facets, _ in outline.pieces("surface", self.no_flux)])
+        if self.surfaces and not anywhere(comm, [len(facets) for facets in self.surfaces]):
+            raise ValueError(
+                "surface has nowhere to act: all of the boundary is fixed or periodic."
+            )
         # Owners decide, since a rank that touches a facet only at a vertex cannot see it.
         self.fixed = np.concatenate([fixed, fetch(comm, fixed, nodes.ghosts)])
         self.values = np.concatenate([values, fetch(comm, values, nodes.ghosts)])
         self.copies = self.originals = np.empty(0, dtype=np.int64)
-        if periodic:
-            self.copies, self.originals = _pair(space, x, periodic, self.fixed)
+        if arguments.periodic:
+            self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)
+
+
+class _Outline:
+    """The owned boundary facets that are not wrapped, and those that a key names."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._arguments, self._comm = arguments, ranks_of(arguments.mesh)
+        self.facets, self._vertices = _outer_facets(arguments.mesh, arguments.periodic)
+
+    def pieces(self, name: str, whole: Array) -> list[tuple[Array, Any]]:
+        """The facets and the value of each entry of an argument; all of `whole`, for no dict."""
+        given = getattr(self._arguments, name)
+        if not isinstance(given, Mapping):
+            return [] if given is None else [(whole, given)]
+        select = {True: self._by_predicate, False: self._by_tag}
+        return [(select[callable(key)](name, key), value) for key, value in given.items()]
+
+    def _by_predicate(self, name: str, key: Any) -> Array:
+        predicate = Datum(key, 1, self._arguments.parameters, self._comm, f"A predicate in {name}")
+        inside = predicate(self._vertices.reshape(-1, 3).T)[0]
+        chosen = self.facets[inside.reshape(self._vertices.shape[:2]).all(axis=1)]
+        if not anywhere(self._comm, len(chosen)):
+            raise ValueError(
+                f"A predicate in {name} holds on no boundary facet. It must hold at all vertices "
+                "of a facet; compare coordinates with np.isclose."
+            )
+        return chosen
+
+    def _by_tag(self, name: str, key: Any) -> Array:
+        if (tags := self._arguments.facet_tags) is None:
+            raise ValueError(f"{name} names the facet tag {key!r}, but there are no facet_tags.")
+        names = getattr(tags, "names", {})
+        owned = tags.indices < self._arguments.mesh.topology.index_map(tags.dim).size_local
+        chosen = np.intersect1d(tags.indices[owned], NamedTags(tags, names).find(key))
+        if not anywhere(self._comm, len(chosen)):
+            present = set().union(*self._comm.allgather(set(tags.values[owned].tolist())))
+            raise ValueError(
+                f"{name} names the unknown facet tag {key!r}; facet_tags has "
+                f"{sorted(present) + sorted(names)}."
+            )
+        if name == "surface" and anywhere(self._comm, ~np.isin(chosen, self.facets)):
+            raise ValueError(f"surface names the tag {key!r}, whose facets are inner or periodic.")
+        return chosen
+
+
+def _disjoint(pieces: list[Array]) -> list[Array]:
+    """Each set of facets without those of the later ones."""
+    later = [np.concatenate([facets[:0], *pieces[i + 1 :]]) for i, facets in enumerate(pieces)]
+    return [np.setdiff1d(facets, rest) for facets, rest in zip(pieces, later, strict=True)]
 
 
 def _owned_nodes(space: fem.FunctionSpace, facets: Array) -> Array:
@@ -90,32 +139,6 @@ def _outer_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array]:
                 distance = np.abs(vertices[:, :, axis] - end[axis]).max(axis=1)
                 outer &= distance > _PERIODIC_TOLERANCE * (high - low)[axis]
     return facets[outer], vertices[outer]
-
-
-def _select(mesh: Mesh, key: Any, facets: Array, vertices: Array, tags: MeshTags | None) -> Array:
-    """The facets that a key of `dirichlet` names."""
-    if callable(key):
-        points = vertices.reshape(-1, 3).T
-        inside = field_values(key, points, 1, ranks_of(mesh), "A predicate in dirichlet")
-        chosen = facets[inside.reshape(vertices.shape[:2]).all(axis=1)]
-        if not anywhere(ranks_of(mesh), len(chosen)):
-            raise ValueError(
-                "A predicate in dirichlet holds on no boundary facet. It must hold at all vertices "
-                "of a facet; compare coordinates with np.isclose."
-            )
-        return chosen
-    if tags is None:
-        raise ValueError(f"dirichlet names the facet tag {key!r}, but there are no facet_tags.")
-    names = getattr(tags, "names", {})
-    owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-    chosen = np.intersect1d(tags.indices[owned], NamedTags(tags, names).find(key))
-    if not anywhere(ranks_of(mesh), len(chosen)):
-        present = set().union(*ranks_of(mesh).allgather(set(tags.values[owned].tolist())))
-        raise ValueError(
-            f"dirichlet names the unknown facet tag {key!r}; facet_tags has "
-            f"{sorted(present) + sorted(names)}."
-        )
-    return chosen
 
 
 def _pair(

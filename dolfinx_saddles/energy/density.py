@@ -1,8 +1,8 @@
-"""The energy density as UFL expressions that belong to no mesh, so forms compile once."""
+"""The energy as UFL expressions that belong to no mesh, so that forms compile once."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -15,13 +15,11 @@ from ufl.algorithms import (
     strip_variables,
 )
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.renumbering import renumber_indices
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..geometry.pointwise import Pointwise
+from . import expressions
 from .arguments import Arguments
-
-Expression = Any
+from .expressions import Expression, traced
 
 # UFL orders operands by its global counters, so equal forms could differ in signature and compile
 # again. Fixed numbers, beyond those of any object that a user holds, prevent that.
@@ -30,97 +28,140 @@ _FIRST_NUMBER = 10**9
 _EXACT_POWER, _HIGHEST_RULE = 6, 30
 
 
-def required_parameters(function: Any) -> list[str]:
-    """The names of a callable's arguments that have no default."""
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return [a.name for a in _arguments(function) if a.kind in named and a.default is a.empty]
+class _Traced(NamedTuple):
+    diffusion: Expression
+    reaction: Expression
+    potential: Expression
+    surfaces: list[Expression]
+    constraints: dict[str, Expression]
 
-
-def accepts(function: Any, name: str) -> bool:
-    """Whether a callable takes a keyword argument of this name."""
-    return any(a.name == name or a.kind is a.VAR_KEYWORD for a in _arguments(function))
-
-
-def _arguments(function: Any) -> list[inspect.Parameter]:
-    return list(inspect.signature(function).parameters.values()) if callable(function) else []
+    def named(self) -> list[tuple[str, Expression]]:
+        return [
+            *zip(self._fields[:3], self[:3], strict=True),
+            *(("surface", surface) for surface in self.surfaces),
+            *((f"The constraint {name}", g) for name, g in self.constraints.items()),
+        ]
 
 
 class Density:
-    """diffusion/2 |∇u|² + reaction/2 |u|² + potential, shared by a problem's refinements.
-
-    It holds no values: problems that differ only in numbers share it too.
+    """The terms of an energy. It holds no values: problems that differ only in numbers share it,
+    as do a problem's refinements.
 
     Attributes:
         placeholders: The UFL terminal that stands for each parameter.
+        surfaces: One for each piece of the boundary that has a surface term.
+        constraints: The densities whose integrals are held; a held mean is among them.
+        has_gradients: Whether the potential holds derivatives of u.
+        semilinear: Whether it does not, and there is no surface term.
+        partial: Whether the energy may be undefined where its gradient is not.
         compiled: The compiled forms, by the function that defines each.
     """
 
     def __init__(self, arguments: Arguments) -> None:
         mesh, degree, components = arguments.mesh, arguments.degree, arguments.components
-        self._kind = _kind(arguments)
+        self._kind, self.degree, self.components = _kind(arguments), degree, components
         self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_NUMBER)
-        self.x = ufl.SpatialCoordinate(self.domain)
-        self.degree = degree
+        self.x, self.normal = ufl.SpatialCoordinate(self.domain), ufl.FacetNormal(self.domain)
         shape = (components,) if components > 1 else None
         self.element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, shape=shape)
         self.space = ufl.FunctionSpace(self.domain, self.element)
-        self.u = ufl.Coefficient(self.space, _FIRST_NUMBER)
+        self.u = u = ufl.Coefficient(self.space, _FIRST_NUMBER)
         self._terminals = 0
         values = sorted(arguments.parameters.items())
         self.placeholders = {name: self._placeholder(value) for name, value in values}
-        self._numbers = [self._placeholder(0.0) for _ in range(2)]
-        self.diffusion, self.reaction, self.potential = self._traced(arguments)
-        for name in ("diffusion", "reaction", "potential"):
-            self._check(name, getattr(self, name))
+        given = arguments.diffusion, arguments.reaction
+        self._numbers = [self._placeholder(0.0 if callable(v) else v) for v in given]
+        tensors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=ufl.grad(u).ufl_shape)
+        self._slope = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_NUMBER - 1)
+
+        self._traced = terms = self._trace(arguments)
+        self._check(terms)
+        self.diffusion, self.reaction, self.surfaces = (
+            terms.diffusion,
+            terms.reaction,
+            terms.surfaces,
+        )
+        self.potential = expressions.smoothed(terms.potential, u)
+        self.constraints = {k: expressions.smoothed(g, u) for k, g in terms.constraints.items()}
+        self.has_gradients = expressions.order(self.potential, u) > 0
+        self.semilinear = not (self.has_gradients or self.surfaces)
+        self.partial = any(expressions.is_partial(e, u) for e in (self.potential, *self.surfaces))
+        # With one rule for the potential and its derivatives, each is exactly that of the last.
+        self.quadrature_degree = arguments.quadrature_degree or max(
+            map(self._exact_degree, (self.potential, *self.constraints.values()))
+        )
+        self.surface_degree = max(map(self._exact_degree, self.surfaces), default=0)
         self._derivatives = [self.potential]
         self._pointwise: dict[int, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
-        # With one rule for the potential and its derivatives, each is exactly that of the last.
-        exact = estimate_total_polynomial_degree(expand_derivatives(self.potential))
-        least = 2 * degree + 2
-        most = min(_EXACT_POWER * degree + 2, _HIGHEST_RULE)
-        self.quadrature_degree = arguments.quadrature_degree or max(min(exact, most), least)
 
     def states(self, arguments: Arguments) -> bool:
         """Whether these arguments have this density. Callables are run, as they may have state."""
         if _kind(arguments) != self._kind:
             return False
-        pairs = zip(
-            self._traced(arguments), (self.diffusion, self.reaction, self.potential), strict=True
-        )
-        return all(
-            new == old or renumber_indices(new) == renumber_indices(old) for new, old in pairs
+        new, old = self._trace(arguments).named(), self._traced.named()
+        return len(new) == len(old) and all(
+            a[0] == b[0] and expressions.equal(a[1], b[1]) for a, b in zip(new, old, strict=True)
         )
 
     def values(self, arguments: Arguments) -> dict[Expression, Any]:
-        """The number or function that each terminal stands for."""
+        """The number, array or function that each terminal stands for."""
         values = {self.placeholders[name]: value for name, value in arguments.parameters.items()}
-        given = zip(self._numbers, (arguments.diffusion, arguments.reaction), strict=True)
-        return values | {terminal: value for terminal, value in given if not callable(value)}
+        for terminal, value in zip(
+            self._numbers, (arguments.diffusion, arguments.reaction), strict=True
+        ):
+            if not callable(value):
+                values[terminal] = np.array(value) if terminal.ufl_shape else value
+        return values
+
+    def flux(self, w: Expression, diffusion: Expression | None = None) -> Expression:
+        """The diffusion times ∇w: a number, one a component, or a matrix in space."""
+        diffusion = self.diffusion if diffusion is None else diffusion
+        if len(diffusion.ufl_shape) == 1:
+            return ufl.dot(ufl.diag(diffusion), ufl.grad(w))
+        return ufl.dot(ufl.grad(w), diffusion) if diffusion.ufl_shape else diffusion * ufl.grad(w)
+
+    def by_value(self, expression: Expression) -> Expression:
+        """The derivative by u at a fixed gradient."""
+        return expressions.partial(expression, self.u, self._slope, by_gradient=False)
+
+    def by_gradient(self, expression: Expression) -> Expression:
+        """The derivative by ∇u at a fixed value."""
+        return expressions.partial(expression, self.u, self._slope, by_gradient=True)
 
     def derivative(self, order: int) -> Expression:
         """A derivative of the potential by `u`: for a vector field, a tensor of that order."""
         while len(self._derivatives) <= order:
-            variable = ufl.variable(self.u)
-            last = ufl.replace(self._derivatives[-1], {self.u: variable})
-            self._derivatives.append(strip_variables(expand_derivatives(ufl.diff(last, variable))))
+            self._derivatives.append(self.by_value(self._derivatives[-1]))
         return self._derivatives[order]
 
     def pointwise(self, order: int) -> Pointwise:
-        """The same derivative, for NumPy."""
+        """The same derivative, for NumPy and a state without a gradient."""
         if order not in self._pointwise:
-            self._pointwise[order] = Pointwise(self.derivative(order))
+            expression = self.derivative(order)
+            if self.has_gradients:
+                expression = ufl.replace(expression, {ufl.grad(self.u): self._slope})
+            self._pointwise[order] = Pointwise(expression, zero=self._slope)
         return self._pointwise[order]
 
+    @cached_property
+    def linear_constraints(self) -> bool:
+        """Whether all constraints are affine in u."""
+        densities = self.constraints.values()
+        slopes = [by(g) for g in densities for by in (self.by_value, self.by_gradient)]
+        return not any(expressions.holds(slope, self.u) for slope in slopes)
+
     def varies_along(self) -> set[int]:
-        """The axes whose coordinate the energy may depend on; a function may depend on all."""
+        """The axes whose coordinate the problem may depend on; a function may depend on all."""
         axes: set[int] = set()
-        for expression in (self.potential, self.diffusion, self.reaction):
-            scalar = expand_indices(strip_variables(expand_derivatives(expression)))
-            if extract_type(scalar, ufl.Coefficient) - {self.u}:
+        for _, expression in self._traced.named():
+            expanded = strip_variables(expand_derivatives(expression))
+            if extract_type(expanded, ufl.Coefficient) - {self.u}:
                 return {0, 1, 2}
-            indexed = (entry.ufl_operands for entry in extract_type(scalar, ufl.classes.Indexed))
-            axes |= {int(index[0]) for of, index in indexed if of == self.x}
+            for at in np.ndindex(expression.ufl_shape):
+                scalar = expand_indices(expanded[at] if at else expanded)
+                indexed = (e.ufl_operands for e in extract_type(scalar, ufl.classes.Indexed))
+                axes |= {int(index[0]) for of, index in indexed if of == self.x}
         return axes
 
     def terminal(self, value: Any, position: int) -> Expression:
@@ -130,71 +171,79 @@ class Density:
             return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()), count)
         return ufl.Constant(self.domain, np.shape(value), count)
 
+    def local(self, name: str, function: Any) -> Expression:
+        """The checked scalar of a further callable of u and x, without derivatives of u."""
+        expression = traced(name, function, {"u": self.u, "x": self.x}, self.placeholders)
+        expressions.check(name, expression, {self.u, self.x, *self.placeholders.values()}, True)
+        if expressions.order(expression, self.u):
+            raise ValueError(f"{name} must not contain derivatives of u.")
+        return expression
+
     def _placeholder(self, value: Any) -> Expression:
         terminal = self.terminal(value, 0)
         self._terminals += 1
         return terminal
 
-    def _traced(self, arguments: Arguments) -> list[Expression]:
-        """The diffusion, the reaction and the potential."""
+    def _exact_degree(self, expression: Expression) -> int:
+        exact = estimate_total_polynomial_degree(expand_derivatives(expression))
+        most = min(_EXACT_POWER * self.degree + 2, _HIGHEST_RULE)
+        return int(max(min(exact, most), 2 * self.degree + 2))
+
+    def _trace(self, arguments: Arguments) -> _Traced:
+        parameters, inside = self.placeholders, {"u": self.u, "x": self.x}
         given = {"diffusion": arguments.diffusion, "reaction": arguments.reaction}
-        coefficients = [
-            _scalar(name, value(self.x)) if callable(value) else number
+        diffusion, reaction = (
+            traced(name, value, {"x": self.x}, parameters) if callable(value) else number
             for (name, value), number in zip(given.items(), self._numbers, strict=True)
-        ]
-        return [*coefficients, self._potential(arguments.potential)]
-
-    def _potential(self, potential: Callable[..., Expression]) -> Expression:
-        if not callable(potential) or isinstance(potential, ufl.core.expr.Expr):
-            raise TypeError("potential must be a callable such as lambda u, x: -u**4 / 4.")
-        try:
-            inspect.signature(potential).bind(self.u, self.x, **self.placeholders)
-        except TypeError as error:
-            raise TypeError(
-                f"potential must take u, x and the parameters {list(self.placeholders)}: {error}."
-            ) from None
-        try:
-            value = potential(self.u, self.x, **self.placeholders)
-        except (TypeError, ValueError, IndexError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"potential failed for u of shape {self.u.ufl_shape}: {error} (Build it from UFL's "
-                "functions, such as ufl.exp and ufl.inner, and check components.)"
-            ) from error
-        return _scalar("potential", value)
-
-    def _check(self, name: str, expression: Expression) -> None:
-        for gradient in extract_type(expand_derivatives(expression), ufl.classes.Grad):
-            if self.u in extract_type(gradient, ufl.Coefficient):
-                raise ValueError(f"{name} must not contain derivatives of u; use diffusion.")
-        known = {self.u, self.x, *self.placeholders.values(), *self._numbers}
-        tied = ufl.Coefficient | ufl.Constant | ufl.Argument | ufl.classes.GeometricQuantity
-        for terminal in traverse_unique_terminals(expression):
-            if isinstance(terminal, tied) and terminal not in known:
+        )
+        constraints = {
+            name: traced(f"The constraint {name}", density, inside, parameters)
+            for name, (density, _) in arguments.constraints.items()
+        }
+        if arguments.mean is not None:
+            parts = {
+                f"mean_{i}": self.u[i] for i in range(self.components * bool(self.u.ufl_shape))
+            }
+            parts = parts or {"mean": self.u}
+            if clash := parts.keys() & constraints.keys():
                 raise ValueError(
-                    f"{name} uses a {type(terminal).__name__} of one mesh, which cannot follow "
-                    "refinement. Use the argument x, and give the potential its data as parameters."
+                    f"The name {clash.pop()!r} belongs to the constraint that mean is."
                 )
-            if isinstance(terminal, ufl.classes.ComplexValue):
-                raise TypeError(f"{name} is complex, but an energy must be real.")
-            if isinstance(terminal, ufl.classes.RealValue) and float(terminal) * 0 != 0:
-                raise ValueError(f"{name} contains NaN or an infinite number.")
+            constraints |= parts
+        on_boundary = inside | {"n": self.normal}
+        surfaces = [traced("surface", f, on_boundary, parameters) for f in arguments.surfaces()]
+        potential = traced("potential", arguments.potential, inside, parameters)
+        return _Traced(diffusion, reaction, potential, surfaces, constraints)
+
+    def _check(self, terms: _Traced) -> None:
+        known = {self.u, self.x, *self.placeholders.values(), *self._numbers}
+        for name, expression in terms.named():
+            on_boundary = name == "surface"
+            terminals = known | {self.normal} if on_boundary else known
+            expressions.check(name, expression, terminals, scalar=name != "diffusion")
+            order = expressions.order(expression, self.u)
+            if on_boundary and order:
+                raise ValueError("surface must not contain derivatives of u, which have no trace.")
+            if order > 1:
+                raise ValueError(
+                    f"{name} has second derivatives of u, which continuous elements lack. Make a "
+                    "first derivative a further component, and tie it to u by a penalty."
+                )
+        shapes = [(), self.u.ufl_shape, self.x.ufl_shape * 2]
+        if terms.diffusion.ufl_shape not in shapes:
+            raise ValueError(
+                f"diffusion has shape {terms.diffusion.ufl_shape}, but must be a number, one "
+                f"number a component, or a matrix of shape {shapes[2]}."
+            )
 
 
 def _kind(arguments: Arguments) -> tuple[Any, ...]:
     """All but the callables that decides the forms."""
-    parameters = {
+    parameters: Mapping[str, Any] = {
         name: value.ufl_element() if isinstance(value, fem.Function) else None
         for name, value in arguments.parameters.items()
     }
     geometry = arguments.mesh.ufl_domain().ufl_coordinate_element()
-    return geometry, arguments.degree, arguments.components, arguments.quadrature_degree, parameters
-
-
-def _scalar(name: str, value: Any) -> Expression:
-    if not isinstance(value, ufl.core.expr.Expr | int | float):
-        raise TypeError(f"{name} must return a UFL expression, not {type(value).__name__}.")
-    expression = ufl.as_ufl(value)
-    if expression.ufl_shape or expression.ufl_free_indices:
-        raise ValueError(f"{name} has shape {expression.ufl_shape}, but must be a scalar.")
-    return expression
+    shape = () if callable(arguments.diffusion) else np.shape(arguments.diffusion)
+    sizes = arguments.degree, arguments.components, arguments.quadrature_degree
+    return geometry, shape, sizes, parameters

@@ -11,32 +11,39 @@ from ..geometry.cells import total_cells
 from ..geometry.transfer import Transfer
 from ..support.errors import warn
 from .arguments import Arguments, checked
-from .density import Expression, accepts, required_parameters
+from .expressions import Expression
 from .terms import Terms
 
 
 class Problem:
-    """The energy E(u) = ∫ diffusion/2 |∇u|² + reaction/2 |u|² + potential(u, x) dx.
+    """E(u) = ∫ ½ ∇u · diffusion ∇u + reaction/2 |u|² + potential(u, x) dx + ∫ surface(u, x, n) ds.
 
     A problem is immutable, and its arguments are its attributes. Creating one is collective.
+    Every callable also gets the parameters that its signature names.
 
     Args:
         mesh: Any DOLFINx mesh. Only its ranks take part in a computation.
-        potential: `(u, x, **parameters) -> UFL expression`; `u` is a vector if `components > 1`.
-        diffusion: A positive number, or `x -> UFL expression`.
+        potential: `(u, x) -> UFL expression`, which may hold first derivatives of `u`; that is a
+            vector if `components > 1`.
+        diffusion: A positive number, one a component, or a symmetric positive matrix; or
+            `x -> UFL expression` of such a shape. It may be 0 if the potential holds gradients.
         reaction: A number, or `x -> UFL expression`.
         components: The number of components of `u`.
         degree: The degree of the Lagrange elements.
         dirichlet: `None` for no flux; a field, for the whole boundary that is not periodic; or
             a dict from facet tags, their names, or NumPy predicates of `x` to fields. Where
-            two entries meet, the later one holds.
+            two entries meet, the later one holds. `None` in a tuple leaves that component free.
         periodic: The axes of a box to wrap, such as `(0, 1)`.
         parameters: Numbers, which never cause a compilation, or Lagrange functions on `mesh`.
-        facet_tags: The tags that `dirichlet` refers to.
+        facet_tags: The tags that `dirichlet` and `surface` refer to.
         mean: Holds the mean of `u` (one number, or one a component) in the stationary methods
             and the spectrum.
         quadrature_degree: For the potential. The default is exact for polynomials in `u` up to
             the sixth degree.
+        surface: `(u, x, n) -> UFL expression`, on all of the boundary that is neither fixed nor
+            periodic; or a dict of such, with keys as for `dirichlet`.
+        constraints: `{name: (density, value)}` holds ∫ density(u, x) dx at a number, or at the
+            parameter that a string names.
 
     Attributes:
         function_space: The Lagrange space of `u`.
@@ -55,6 +62,8 @@ class Problem:
     facet_tags: MeshTags | None
     mean: Any
     quadrature_degree: int | None
+    surface: Any
+    constraints: Mapping[str, Any]
     function_space: fem.FunctionSpace
     terms: Terms
 
@@ -63,8 +72,8 @@ class Problem:
         mesh: Mesh,
         potential: Callable[..., Expression],
         *,
-        diffusion: float | Callable[[Expression], Expression] = 1.0,
-        reaction: float | Callable[[Expression], Expression] = 0.0,
+        diffusion: Any = 1.0,
+        reaction: float | Callable[..., Expression] = 0.0,
         components: int = 1,
         degree: int = 1,
         dirichlet: Any = None,
@@ -73,6 +82,8 @@ class Problem:
         facet_tags: MeshTags | None = None,
         mean: float | Sequence[float] | None = None,
         quadrature_degree: int | None = None,
+        surface: Any = None,
+        constraints: Mapping[str, tuple[Callable[..., Expression], float | str]] | None = None,
     ) -> None:
         given = Arguments(
             mesh=mesh,
@@ -87,20 +98,23 @@ class Problem:
             facet_tags=facet_tags,
             mean=mean,
             quadrature_degree=quadrature_degree,
+            surface=surface,
+            constraints=constraints,  # type: ignore[arg-type]
         )
         vars(self).update(_attributes(Terms.of(checked(given))))
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
 
-        Parameters that `parameters` leaves out keep their values if the potential requires them.
+        Parameters that `parameters` leaves out keep their values if a callable requires them.
         One that has a default argument falls back to that, with a warning.
         """
         if unknown := changes.keys() - vars(self.terms.arguments).keys():
             raise TypeError(f"Problem has no argument {unknown.pop()!r}.")
         arguments = checked(dataclasses.replace(self.terms.arguments, **changes), self.mesh)
         omitted = {k: v for k, v in self.parameters.items() if k not in arguments.parameters}
-        needed = [name for name in required_parameters(arguments.potential) if name in omitted]
+        takers = arguments.signatures() if omitted else []
+        needed = [name for name in omitted if any(name in each.required for each in takers)]
         while True:
             if needed:
                 values = {name: omitted.pop(name) for name in needed} | dict(arguments.parameters)
@@ -109,12 +123,12 @@ class Problem:
                 problem = _problem(Terms.of(arguments, like=self.terms))
                 break
             except KeyError as error:
-                # A potential that takes **parameters shows only by failing what it requires.
+                # A callable that takes **parameters shows only by failing what it requires.
                 if not (needed := [name for name in omitted if error.args == (name,)]):
                     raise
-        if dropped := [name for name in omitted if accepts(problem.potential, name)]:
+        if dropped := [name for name in omitted if any(each.among([name]) for each in takers)]:
             warn(
-                f"replace was given no value for {', '.join(dropped)}, so the potential falls back "
+                f"replace was given no value for {', '.join(dropped)}, so a callable falls back "
                 "to its default. To keep the present value, give it in parameters too."
             )
         return problem

@@ -1,7 +1,7 @@
 """A problem's density and boundary conditions on its mesh, with the values of its parameters."""
 
 import dataclasses
-import numbers
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -16,11 +16,13 @@ from ..geometry.fields import field_values
 from ..geometry.functions import shared_space
 from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, anywhere, largest, ranks_of
-from .arguments import Arguments
+from .arguments import Arguments, require_takers
 from .boundary import Boundary
-from .density import Density, Expression
+from .density import Density
+from .dirichlet import is_plain
+from .expressions import Expression
 
-# A diffusion may vanish at a node, where rounding can leave this share of its least value.
+# Rounding can leave this share of a diffusion where it vanishes at a node, or is symmetric.
 _ROUNDING = 1e-12
 
 
@@ -29,24 +31,34 @@ class Terms:
 
     Attributes:
         values: The number or function that each of the density's terminals stands for.
-        least_diffusion: The least value inside the cells; so is `least_reaction`.
+        diffusions: For each component, the diffusion's least eigenvalue inside the cells.
+        least_reaction: The reaction's least value there.
     """
 
     def __init__(self, arguments: Arguments, density: Density, boundary: Boundary) -> None:
         self.arguments, self.density, self.boundary = arguments, density, boundary
         self.space, self.comm = boundary.space, ranks_of(arguments.mesh)
         self.values = density.values(arguments)
-        self.least_diffusion = self._least("diffusion")
-        self.least_reaction = self._least("reaction")
+        self.diffusions = self._least_diffusions()
+        self.least_reaction = -largest(self.comm, -self._sampled("reaction"))
 
     @classmethod
     def of(cls, arguments: Arguments, like: "Terms | None" = None) -> "Terms":
         """The terms of a problem; those of `like` are kept where only numbers have changed."""
+        require_takers(arguments)
         if like is None or not like.density.states(arguments):
             return cls._placed(arguments, Density(arguments))
         if _same_boundary(arguments, like.arguments):
             return cls(arguments, like.density, like.boundary)
         return cls._placed(arguments, like.density)
+
+    def targets(self, volume: float) -> Array:
+        """The values at which the density's constraints are held, on a domain of this measure."""
+        given, values = self.arguments, []
+        for _, value in given.constraints.values():
+            values.append(given.parameters[value] if isinstance(value, str) else value)
+        means = np.empty(0) if given.mean is None else np.broadcast_to(given.mean, given.components)
+        return np.array([*values, *(volume * mean for mean in means)])
 
     def on(self, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None) -> "Terms":
         """The same on another mesh."""
@@ -77,34 +89,52 @@ class Terms:
     @classmethod
     def _placed(cls, arguments: Arguments, density: Density) -> "Terms":
         space = shared_space(arguments.mesh, density.element)
-        boundary = Boundary(space, arguments.dirichlet, arguments.periodic, arguments.facet_tags)
+        boundary = Boundary(space, arguments)
         return cls(arguments, density, boundary)
 
-    def _least(self, name: str) -> float:
-        """The least value of a coefficient, which is checked on the way."""
+    def _sampled(self, name: str, *, at_nodes: bool = False) -> Array:
+        """A coefficient's values inside the cells or at the nodes; the last axis is the points."""
         if not callable(given := getattr(self.arguments, name)):
-            return float(given)
-        mesh, evaluate = self.space.mesh, Pointwise(getattr(self.density, name))
-        points = basix.make_quadrature(mesh.basix_cell(), 2)[0]
-        x = physical_points(mesh, slice(owned_cells(mesh)), points)
-        inside = evaluate({self.density.x: x}, x.shape[1:])
-        if anywhere(self.comm, ~np.isfinite(inside)):
+            values = np.array(given, dtype=float)[..., None]
+        else:
+            mesh, expression = self.space.mesh, getattr(self.density, name)
+            if at_nodes:
+                inputs = self.inputs_at(mesh.geometry.x.T)
+            else:
+                inputs = self.inputs(basix.make_quadrature(mesh.basix_cell(), 2)[0])
+            points = inputs[self.density.x].shape[1:]
+            values = Pointwise(expression)(inputs, points).reshape(
+                *expression.ufl_shape, math.prod(points)
+            )
+        if not at_nodes and anywhere(self.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} is NaN or infinite somewhere in the domain.")
-        least = -largest(self.comm, -inside)
-        at_nodes = evaluate({self.density.x: mesh.geometry.x.T}, (len(mesh.geometry.x),))
-        if name == "diffusion" and anywhere(self.comm, least <= 0 or at_nodes < -_ROUNDING * least):
-            raise ValueError("diffusion must be positive, but is not somewhere in the domain.")
-        return least
+        return values
+
+    def _least_diffusions(self) -> Array:
+        """For each component; it is checked on the way."""
+        inside, at_nodes = self._sampled("diffusion"), self._sampled("diffusion", at_nodes=True)
+        if inside.ndim == 3:
+            size = np.abs(inside).max(axis=(0, 1))
+            if anywhere(self.comm, np.abs(inside - inside.swapaxes(0, 1)) > _ROUNDING * size):
+                raise ValueError(
+                    "diffusion must be a symmetric positive matrix, but is not symmetric."
+                )
+            inside, at_nodes = (
+                np.linalg.eigvalsh(np.nan_to_num(d).T)[:, 0] for d in (inside, at_nodes)
+            )
+        least = np.array([-largest(self.comm, -row) for row in np.atleast_2d(inside)])
+        flawed = (least < 0 if self.density.has_gradients else least <= 0).any()
+        if anywhere(self.comm, flawed or at_nodes < -_ROUNDING * least.max()):
+            raise ValueError(
+                "diffusion must be positive, as a matrix symmetric positive definite, but is not "
+                "somewhere in the domain. It may be 0 only if the potential holds gradients."
+            )
+        return np.broadcast_to(least, self.arguments.components)
 
 
 def _same_boundary(new: Arguments, old: Arguments) -> bool:
     """Whether the conditions are surely the same: callables and functions may have changed."""
-    values = new.dirichlet if isinstance(new.dirichlet, tuple) else [new.dirichlet]
-    plain = all(isinstance(value, numbers.Real | None) for value in values)
-    same = new.mesh is old.mesh and new.periodic == old.periodic
-    return (
-        plain
-        and same
-        and type(new.dirichlet) is type(old.dirichlet)
-        and new.dirichlet == old.dirichlet
-    )
+    plain = is_plain(new.dirichlet) and is_plain(old.dirichlet) and new.dirichlet == old.dirichlet
+    whole = not any(isinstance(given.surface, Mapping) for given in (new, old))
+    alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
+    return plain and whole and alike and new.mesh is old.mesh

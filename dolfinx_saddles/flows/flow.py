@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, Self
 from dolfinx import fem
 
 from ..algebra.options import Options
+from ..discretization import discretize
+from ..discretization.elements import FiniteElements
 from ..discretization.protocol import Discretization
-from ..energy.problem import Problem
+from ..energy.problem import Problem, require_problem
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
 from ..support.interrupts import deferred_interrupt
@@ -26,6 +28,16 @@ class Snapshot(NamedTuple):
 
     data: dict[str, Any]
     functions: dict[str, fem.Function]
+
+
+def flow_space(problem: Problem, options: Options) -> FiniteElements:
+    """The discretization of a flow, which ignores a held mean and refuses other constraints."""
+    if require_problem(problem).constraints:
+        raise ValueError(
+            "A flow cannot hold constraints. saddle(problem, guess, 0) descends with them, and "
+            "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
+        )
+    return discretize(problem, options, constrained=False)
 
 
 class Flow:

@@ -21,7 +21,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.asarray(base, dtype=float) ** exponent
 
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: np.divide,
@@ -65,10 +65,13 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 class Pointwise:
-    """A UFL expression as a NumPy function of its coefficients, constants and coordinates."""
+    """A UFL expression as a NumPy function of its coefficients, constants and coordinates.
 
-    def __init__(self, expression: ufl.core.expr.Expr) -> None:
-        self._shape = expression.ufl_shape
+    The terminal `zero`, if one is given, needs no input.
+    """
+
+    def __init__(self, expression: ufl.core.expr.Expr, zero: Any = None) -> None:
+        self._shape, self._zero = expression.ufl_shape, zero
         # UFL would expand every component of a variable to its first.
         expression = strip_variables(expand_derivatives(expression))
         entries = [
@@ -87,7 +90,9 @@ class Pointwise:
 
     def _record(self, node: Any, slots: dict[Any, int]) -> None:
         value: Any = None
-        if isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
+        if isinstance(node, classes.Coefficient) and node == self._zero:
+            value = np.zeros(node.ufl_shape)
+        elif isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
             self._inputs.append((slots[node], node))
         elif isinstance(node, classes.MultiIndex):
             value = tuple(int(index) for index in node)
@@ -95,9 +100,9 @@ class Pointwise:
             value = float(node)
         elif isinstance(node, classes.Identity):
             value = np.eye(node.ufl_shape[0])
-        elif type(node) in _OPERATIONS:
+        elif type(node) in OPERATIONS:
             operands = [slots[operand] for operand in node.ufl_operands]
-            self._steps.append((slots[node], _OPERATIONS[type(node)], operands))
+            self._steps.append((slots[node], OPERATIONS[type(node)], operands))
         else:
             raise ValueError(
                 f"{type(node).__name__} cannot be evaluated point by point. Write the energy with "

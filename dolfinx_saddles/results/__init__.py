@@ -35,6 +35,7 @@ class CriticalPoint:
         estimate: The error indicator, in the energy norm.
         history: One row a mesh.
         counted: Whether a count by inertia, on this very discretization, confirms the index.
+        multipliers: For each constraint G by name, the m in E'(u) = Σ m G'(u).
         series: The spectral polynomial that `u` interpolates, if any; no part of the API.
     """
 
@@ -48,6 +49,7 @@ class CriticalPoint:
     history: History = field(repr=False)
     series: Callable[[Array], Array] | None = field(default=None, repr=False)
     counted: bool = False
+    multipliers: dict[str, float] = field(default_factory=dict, repr=False)
 
     def __call__(self, points: Any) -> Array:
         """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.

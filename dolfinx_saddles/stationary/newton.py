@@ -14,7 +14,9 @@ from ..geometry.fields import Field, several
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, guarded, integer
 from ..support.parallel import Array
+from .families import in_orbit
 from .iterations.roots import KNOWN, SHARPER, find_root, nearby_root
+from .likeness import Likeness
 from .morse import ROUGH, classify, morse_at
 from .neighbours import downward, upward
 
@@ -27,6 +29,11 @@ _STEP_OFF = 0.1
 # If the guess fails, so many searches start from each of the last so many known solutions.
 _SEARCHES, _SOURCES = 8, 4
 
+_ONLY_IMAGES = (
+    "Newton's method found only what a continuous symmetry makes of an avoided solution, such as "
+    "a translate. There may be no other solution near this guess; try another one, or orbits=False."
+)
+
 
 @guarded
 def newton(
@@ -34,6 +41,7 @@ def newton(
     guess: Field,
     *,
     avoid: Iterable[Field] = (),
+    orbits: bool = True,
     tol: float | None = None,
     max_cells: int | None = None,
     morse: bool = True,
@@ -48,6 +56,7 @@ def newton(
 
     Args:
         avoid: Known solutions, from any mesh. They are deflated, and never returned.
+        orbits: Nor is what a continuous symmetry makes of them, such as a translate.
         max_steps: The limit on steps for each attempt.
 
     The other options are those of `minimax`.
@@ -59,15 +68,17 @@ def newton(
     space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
     x = finite_state(space, guess, "guess")
     run = AdaptiveRun(space.fitted(x), x, plan, "newton")
-    run.converge(Newton(several(avoid), integer("max_steps", max_steps)))
+    run.converge(Newton(several(avoid), integer("max_steps", max_steps), bool(orbits)))
     return classify(run).of(run.result()) if morse else run.result()
 
 
 class Newton(Method):
     """Newton's method for the adaptive loop."""
 
-    def __init__(self, avoid: Sequence[Field] = (), max_steps: int = 100) -> None:
-        self._avoid, self._max_steps = avoid, max_steps
+    def __init__(
+        self, avoid: Sequence[Field] = (), max_steps: int = 100, orbits: bool = False
+    ) -> None:
+        self._avoid, self._max_steps, self._orbits = avoid, max_steps, orbits
         self._started = False
 
     def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
@@ -81,14 +92,20 @@ class Newton(Method):
         known = [_polished(space, other) for other in known]
         if any(_near(space, x, other, KNOWN) for other in known):
             x = x + _STEP_OFF * extent(space, x) * noise(space, 0)
-        failure = None
+        failure, likeness = None, Likeness(space)
         for attempt, start in enumerate(_starts(space, x, known)):
             try:
-                return find_root(
+                root = find_root(
                     space, start, known=known, max_steps=self._max_steps, persist=not attempt
                 )
             except ConvergenceError as error:
                 failure = failure or (str(error), error.last)
+                continue
+            if not (
+                self._orbits and any(in_orbit(space, root.x, other, likeness) for other in known)
+            ):
+                return root
+            failure = failure or (_ONLY_IMAGES, root.x)
         raise ConvergenceError(*failure or ("",))
 
 

@@ -187,7 +187,7 @@ def test_points_outside_the_domain_are_refused():
         ({"parameters": {"a": 1.0}}, TypeError, "parameters"),
         ({"potential": lambda u, x: x}, ValueError, "must be a scalar"),
         ({"potential": lambda u, x: np.exp(u)}, TypeError, "UFL"),
-        ({"potential": lambda u, x: ufl.grad(u) ** 2}, ValueError, "derivatives of u"),
+        ({"potential": lambda u, x: ufl.div(ufl.grad(u)) ** 2}, ValueError, "second derivatives"),
         ({"potential": lambda u, x: np.nan * u}, ValueError, "NaN"),
     ],
 )

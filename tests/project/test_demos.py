@@ -142,6 +142,38 @@ def test_nucleus(demo):
     assert (demo["nucleus"].energy, demo["nucleus"].index) == (approx(3.6379642, rel=1e-2), 1)
 
 
+def test_nematic_well(demo):
+    diagonal, rotated, switch = demo["diagonal"], demo["rotated"], demo["switch"]
+    assert [w.index for w in (diagonal, rotated, *switch.saddles)] == [0, 0, 1]
+    assert diagonal.energy < rotated.energy < switch.saddle.energy
+
+
+def test_rotating_condensate(demo):
+    # Bao, Wang and Markowich have these for the plain cloud and for one vortex.
+    assert [w.energy for w in demo["states"]] == approx([3.9459, 3.8689], rel=1e-3)
+    assert [(w.index, w.nullity) for w in demo["states"]] == [(0, 1)] * 2
+
+
+def test_superconductor(demo):
+    assert [(w.index, w.nullity) for w in demo["states"]] == [(0, 1)] * 3
+    assert np.diff(sorted(w.energy for w in demo["states"])).min() > 0.5
+    assert demo["entry"].saddle.index == 1 and demo["entry"].barrier > 0
+
+
+def test_wetting(demo):
+    assert demo["shares"] == approx(
+        {60: 1 / 3 - 3**0.5 / 4 / np.pi, 120: 2 / 3 + 3**0.5 / 4 / np.pi}, abs=3e-3
+    )
+
+
+@pytest.mark.parallel
+def test_buckled_beam(demo):
+    up, saddle, down, straight = demo["shapes"].values()
+    assert [w.index for w in (up, saddle, down, straight)] == [0, 1, 0, 2]
+    assert up.energy == approx(down.energy, rel=1e-2)
+    assert up.energy < saddle.energy < straight.energy
+
+
 def test_overview(demo):
     assert len(demo["landscape"].points) == 11
 

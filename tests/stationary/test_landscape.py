@@ -22,9 +22,9 @@ from examples import (
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.stationary.families import slides_to
 from dolfinx_saddles.stationary.iterations.descent import minimise
-from dolfinx_saddles.stationary.landscape.families import slides_to
-from dolfinx_saddles.stationary.landscape.likeness import Likeness
+from dolfinx_saddles.stationary.likeness import Likeness
 from dolfinx_saddles.stationary.morse import morse_at
 
 parallel = pytest.mark.parallel
@@ -218,20 +218,47 @@ def test_a_washboard_has_all_its_wells_and_crests():
     assert (result.saddle, len(result.path)) == (result.saddles[0], 24)
 
 
-def test_nematic_states_turn_through_a_third():
-    # The square well of Luo, Majumdar and Erban, "Multistability in planar liquid crystal wells".
-    def ramp(t):
-        return np.clip(np.minimum(t, 1 - t) / 0.18, 0, 1)
+def nematic_well(epsilon, n):
+    """That of Luo, Majumdar and Erban, "Multistability in planar liquid crystal wells"."""
 
-    problem = ds.Problem(
-        square(10, diagonal=mesh.DiagonalType.crossed),
-        lambda q, x: (ufl.dot(q, q) - 1) ** 2 / 0.06**2,
+    def ramp(t):
+        return np.clip(np.minimum(t, 1 - t) / (3 * epsilon), 0, 1)
+
+    return ds.Problem(
+        square(n, diagonal=mesh.DiagonalType.crossed),
+        lambda q, x, epsilon: (ufl.dot(q, q) - 1) ** 2 / epsilon**2,
+        parameters={"epsilon": epsilon},
         diffusion=2.0,
         components=2,
         degree=2,
         dirichlet=lambda x: np.array([ramp(x[0]) - ramp(x[1]), 0 * x[0]]),
     )
-    result = ds.transition(problem, (0.0, 1.0), (0.0, -1.0))
+
+
+@pytest.mark.parametrize(
+    ("angles", "energy"),
+    [
+        ((0.5, 0.5, 0, 0), 77.96),
+        ((0.5, 0.5, 1, 1), 77.96),
+        ((0.5, 0.5, 1, 0), 86.6),
+        ((0.5, 0.5, 0, 1), 86.6),
+        ((1.5, 0.5, 1, 1), 86.6),
+        ((0.5, 1.5, 1, 1), 86.6),
+    ],
+)
+def test_the_six_minima_of_a_nematic_well(angles, energy):
+    def blended(x):
+        a, b = np.clip(x[:2], 1e-9, 1 - 1e-9)
+        weights = 1 / np.array([a, 1 - a, b, 1 - b])
+        twice = 2 * np.pi * (np.array(angles) @ weights) / weights.sum(axis=0)
+        return np.array([np.cos(twice), np.sin(twice)])
+
+    w = ds.saddle(nematic_well(0.02, 8), blended, 0, tol=0.06)
+    assert (w.energy, w.index) == (pytest.approx(energy, rel=1e-3), 0)
+
+
+def test_nematic_states_turn_through_a_third():
+    result = ds.transition(nematic_well(0.06, 10), (0.0, 1.0), (0.0, -1.0))
     assert [w.energy for w in result.saddles] == pytest.approx([63.757] * 2, abs=1e-3)
     assert [w.index for w in result.minima] == [0, 0, 0]
 

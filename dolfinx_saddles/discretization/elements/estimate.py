@@ -4,6 +4,7 @@ Their weights are those of (34) in Heid and Wihler, "Adaptive local minimax Gale
 variational problems", with h divided by the degree.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import basix
@@ -12,14 +13,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ...energy.density import Density, Expression
+from ...energy.density import Density
+from ...energy.expressions import Expression
 from ...energy.problem import Problem, transferred
 from ...geometry.cells import facet_sides, owned_cells, physical_points, values_in_cells
-from ...geometry.fields import field_values, varies
 from ...geometry.functions import new_function
 from ...geometry.rebalance import lacks_ghosts, rebalance
 from ...support.parallel import Array
-from .forms import Form, potential_measure
+from .forms import Form, constraint_sum, potential_measure, varied
 
 # A coefficient that jumps at a facet is taken this share of a cell inside it.
 _INSIDE = 1e-7
@@ -35,6 +36,30 @@ class Misfit(NamedTuple):
     diameters: Array
 
 
+class Equation(NamedTuple):
+    """With Q the quadratic part, P the rest of the energy, and G the held integrals:
+
+    Q w + force P'(u) - sources · G'(u)
+        + (tangent P''(u) - multipliers · G''(u) + principal P's moduli + rate)(w - lag u) = 0.
+    """
+
+    force: float = 0.0
+    tangent: float = 0.0
+    principal: float = 0.0
+    rate: float = 0.0
+    lag: float = 0.0
+    sources: Array = np.empty(0)
+    multipliers: Array = np.empty(0)
+
+
+def _numbers(equation: Equation, added: Array, constraints: int) -> dict[str, Any]:
+    """The equation as the forms take it; UFL has no vectors of length zero."""
+    weights = np.zeros((2, constraints + 1))
+    for row, given in zip(weights, equation[-2:], strict=True):
+        row[: len(given)] = given
+    return {"scalars": np.array(equation[:-2]), "weights": weights, "added": added}
+
+
 class Estimator:
     """Squared indicators on the owned cells of one mesh, from dof values. All is collective."""
 
@@ -47,54 +72,48 @@ class Estimator:
         mesh, terms = problem.mesh, problem.terms
         self._cells = fem.functionspace(mesh, _constants(terms.density))
         self._sums = la.vector(self._cells.dofmap.index_map)
-        self._u, self._w = (new_function(problem.function_space) for _ in range(2))
-        nu = max(terms.least_reaction, 0.0)
-        weights: dict[str, Any] = dict.fromkeys(("force", "tangent", "rate", "lag"), 0.0)
-        source = np.zeros(problem.components)
-        self._inside = Form(
-            problem, _cell_form, self._cells, u=self._u, w=self._w, nu=nu, source=source, **weights
-        )
-        no_flux = facet_sides(mesh, terms.boundary.no_flux)
-        self._jumps = Form(problem, _facet_form, self._cells, boundary=no_flux, w=self._w, nu=nu)
+        self._u, self._change = (new_function(problem.function_space) for _ in range(2))
+        free = new_function(problem.function_space)
+        free.x.array[:] = ~terms.boundary.fixed.ravel()
+        self._count = len(terms.density.constraints)
+        data = _numbers(Equation(), np.zeros(problem.components), self._count)
+        data |= {"u": self._u, "change": self._change, "nu": max(terms.least_reaction, 0.0)}
+        self._inside = Form(problem, _cell_form, self._cells, **data)
+        covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
+        pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
+        sides = [facet_sides(mesh, facets) for facets in pieces]
+        self._jumps = Form(problem, _facet_form, self._cells, sides=sides, free=free, **data)
 
-    def critical_point(self, u: Array, multiplier: Array | float) -> Array:
-        """For the equation E'(u) = multiplier."""
-        inside, jumps = self.residuals(u, u, force=1.0, source=multiplier)
-        return inside + jumps + self.boundary_data(u)
+    def critical_point(self, u: Array, multipliers: Array, added: Array) -> Array:
+        """For the equation E'(u) = Σ m G'(u)."""
+        inside, jumps = self.residuals(u, u, Equation(force=1.0, sources=multipliers), added)
+        return inside + jumps + self.boundary_data(u, added)
 
     def residuals(
-        self,
-        u: Array,
-        w: Array,
-        *,
-        force: float = 0.0,
-        tangent: float = 0.0,
-        rate: float = 0.0,
-        lag: float = 0.0,
-        source: Array | float = 0.0,
+        self, u: Array, w: Array, equation: Equation, added: Array
     ) -> tuple[Array, Array]:
-        """The cell and the facet terms, for the dof values `u` and `w`, of the equation
+        """The cell and the facet terms for the dof values `u` and `w`.
 
-        -div(diffusion ∇w) + reaction w + force F'(u) + (tangent F''(u) + rate)(w - lag u) = source.
+        Args:
+            added: For each component, the diffusion that the gradient terms amount to.
         """
-        for function, dofs in ((self._u, u), (self._w, w)):
+        for function, dofs in ((self._u, u), (self._change, w - equation.lag * u)):
             if self._move is not None:
                 here = new_function(self._problem.function_space)
                 here.x.array[:] = dofs
                 dofs = self._move.function(here, function.function_space).x.array
             function.x.array[:] = dofs
-        inside = self._inside.vector(
-            force=force, tangent=tangent, rate=rate, lag=lag, source=source
-        )
-        return self._by_cell(inside), self._by_cell(self._jumps.vector())
+        numbers = _numbers(equation, added, self._count)
+        inside, jumps = (self._by_cell(f.vector(**numbers)) for f in (self._inside, self._jumps))
+        return inside, jumps
 
-    def boundary_data(self, u: Array) -> Array:
+    def boundary_data(self, u: Array, added: Array) -> Array:
         """For what interpolation loses of Dirichlet data: diffusion/h ‖g - u‖² on each facet."""
         problem = self._problem
         squares = np.zeros(owned_cells(problem.mesh))
         for cells, misfit, diameters in boundary_misfit(problem, u):
             size = diameters ** (problem.mesh.topology.dim - 2) * problem.degree**2
-            weight = problem.terms.least_diffusion * size
+            weight = (problem.terms.diffusions + added).min() * size
             np.add.at(squares, cells, weight * (misfit**2).mean(axis=1))
         return squares
 
@@ -111,14 +130,14 @@ class Estimator:
 def boundary_misfit(problem: Problem, u: Array) -> list[Misfit]:
     """What the dof values `u` miss of the Dirichlet data."""
     mesh, dim, groups = problem.mesh, problem.mesh.topology.dim, []
-    pieces = [(facets, field) for facets, field in problem.terms.boundary.pieces if varies(field)]
+    pieces = [piece for piece in problem.terms.boundary.pieces if piece[1].varies]
     if dim == 1 or not pieces:
         return []
     function = new_function(problem.function_space)
     function.x.array[:] = u
     vertices, kind = basix.geometry(mesh.basix_cell()), basix.cell.subentity_types
     on_facet = basix.make_quadrature(kind(mesh.basix_cell())[dim - 1][0], 2 * problem.degree + 4)[0]
-    for facets, field in pieces:
+    for facets, datum in pieces:
         located = facet_sides(mesh, facets)
         for side, corners in enumerate(basix.topology(mesh.basix_cell())[dim - 1]):
             cells = located[(located[:, 1] == side) & (located[:, 0] < owned_cells(mesh)), 0]
@@ -128,10 +147,8 @@ def boundary_misfit(problem: Problem, u: Array) -> list[Misfit]:
                 physical_points(mesh, cells, points),
                 values_in_cells(function, cells, points),
             )
-            data = field_values(
-                field, x.reshape(3, -1), len(values), problem.terms.comm, "dirichlet"
-            )
-            misfit = np.linalg.norm(data.reshape(values.shape) - values, axis=0)
+            data, held = datum(x.reshape(3, -1))
+            misfit = np.linalg.norm((data.reshape(values.shape) - values)[held], axis=0)
             groups.append(Misfit(cells, misfit, mesh.h(dim, cells)))
     return groups
 
@@ -149,44 +166,110 @@ def _size(density: Density) -> Expression:
     return _DIAGONAL * side / density.degree
 
 
-def _weight(density: Density, nu: Expression) -> Expression:
+class _Residual:
+    """The strong form of an `Equation`, which UFL derives: -div(flux) + source = 0."""
+
+    def __init__(
+        self, density: Density, change: Expression, scalars: Expression, weights: Expression
+    ) -> None:
+        self._density, self._change, self._weights = density, change, weights
+        self._force, self._tangent, self._principal, self._rate, lag = scalars
+        self._w = change + lag * density.u
+
+    def flux(self, inside: dict[Expression, Expression] | None = None) -> Expression:
+        """With `inside`, the coordinates are replaced by those."""
+        density, change = self._density, ufl.grad(self._change)
+        flux = density.flux(self._w) + self._terms(density.by_gradient)
+        if density.has_gradients:
+            moduli = density.by_gradient(density.by_gradient(density.potential))
+            inner, outer = ufl.indices(len(change.ufl_shape)), ufl.indices(len(change.ufl_shape))
+            flux += self._principal * ufl.as_tensor(moduli[outer + inner] * change[inner], outer)
+        return flux if inside is None else ufl.replace(flux, inside)
+
+    def source(self) -> Expression:
+        density = self._density
+        return (
+            density.reaction * self._w + self._terms(density.by_value) + self._rate * self._change
+        )
+
+    def traction(self, surface: Expression) -> Expression:
+        return self._linearised(self._density.by_value(surface), self._force, self._tangent)
+
+    def _terms(self, derivative: Callable[[Expression], Expression]) -> Expression:
+        density = self._density
+        terms = self._linearised(derivative(density.potential), self._force, self._tangent)
+        if not density.constraints:
+            return terms
+        sources, held = (derivative(constraint_sum(density, self._weights[i, :])) for i in (0, 1))
+        return terms - sources - varied(density, held, self._change)
+
+    def _linearised(self, term: Expression, force: Expression, tangent: Expression) -> Expression:
+        return force * term + tangent * varied(self._density, term, self._change)
+
+
+def _diffusions(density: Density, added: Expression) -> list[Expression]:
+    """For each component, one number for the diffusion and the gradient terms together."""
+    given, shape = density.diffusion, density.diffusion.ufl_shape
+    given = ufl.tr(given) / shape[0] if len(shape) == 2 else given
+    own = [given[i] if len(shape) == 1 else given for i in range(density.components)]
+    return [d + added[i] for i, d in enumerate(own)] if density.has_gradients else own
+
+
+def _weight(density: Density, diffusion: Expression, nu: Expression) -> Expression:
     """α = min(h / √diffusion, 1 / √ν)."""
     h = _size(density)
-    return h / ufl.sqrt(ufl.max_value(density.diffusion, nu * h**2))
+    return h / ufl.sqrt(ufl.max_value(diffusion, nu * h**2))
+
+
+def _squared(weights: list[Expression], residual: Expression) -> Expression:
+    parts = list(residual) if residual.ufl_shape else [residual]
+    return sum(weight * part**2 for weight, part in zip(weights, parts, strict=True))
 
 
 def _cell_form(
     density: Density,
-    w: Expression,
+    scalars: Expression,
+    weights: Expression,
+    added: Expression,
+    change: Expression,
     nu: Expression,
-    source: Expression,
-    force: Expression,
-    tangent: Expression,
-    rate: Expression,
-    lag: Expression,
 ) -> ufl.Form:
-    change = w - lag * density.u
-    residual = (
-        -ufl.div(density.diffusion * ufl.grad(w))
-        + density.reaction * w
-        + force * density.derivative(1)
-        + tangent * (density.derivative(2) * change)
-        + rate * change
-        - (source if w.ufl_shape else source[0])
+    residual = _Residual(density, change, scalars, weights)
+    cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
+    squares = [_weight(density, d, nu) ** 2 for d in _diffusions(density, added)]
+    return (
+        _squared(squares, residual.source() - ufl.div(residual.flux()))
+        * cell
+        * potential_measure(density)
     )
-    cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
-    squared = _weight(density, nu) ** 2 * ufl.inner(residual, residual)
-    return squared * cell * potential_measure(density)
 
 
-def _facet_form(density: Density, w: Expression, nu: Expression) -> ufl.Form:
-    cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
-    normal = ufl.FacetNormal(density.domain)
-    # The diffusion may jump at a facet, so each side takes it from just inside its own cell.
-    inside = {density.x: density.x - _INSIDE * _size(density) * normal}
-    weight = ufl.replace(_weight(density, nu) / ufl.sqrt(density.diffusion), inside) * cell
-    flux = ufl.replace(density.diffusion, inside) * ufl.dot(ufl.grad(w), normal)
-    jump = flux("+") + flux("-")
-    degree = 2 * density.degree - (2 if density.domain.is_piecewise_linear_simplex_domain() else 0)
-    inner, outer = ufl.dS(degree=degree), ufl.ds(1, degree=degree)
-    return ufl.avg(weight) * ufl.inner(jump, jump) * inner + weight * ufl.inner(flux, flux) * outer
+def _facet_form(
+    density: Density,
+    free: Expression,
+    scalars: Expression,
+    weights: Expression,
+    added: Expression,
+    change: Expression,
+    nu: Expression,
+) -> ufl.Form:
+    residual, domain = _Residual(density, change, scalars, weights), density.domain
+    cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
+    # A coefficient may jump at a facet, so each side takes it from just inside its own cell.
+    inside = {density.x: density.x - _INSIDE * _size(density) * density.normal}
+    diffusions = _diffusions(density, added)
+    shares = [ufl.replace(_weight(density, d, nu) / ufl.sqrt(d), inside) * cell for d in diffusions]
+    flux = ufl.dot(residual.flux(inside), density.normal)
+    exact = domain.is_piecewise_linear_simplex_domain() and density.semilinear
+    degree = 2 * density.degree - 2 * exact
+    form = _squared([ufl.avg(share) for share in shares], flux("+") + flux("-")) * ufl.dS(
+        degree=degree
+    )
+    if density.components > 1:
+        # A component that is held on a facet has no condition on its flux there.
+        shares = [share * free[i] ** 2 for i, share in enumerate(shares)]
+    for piece, surface in enumerate(density.surfaces):
+        form += _squared(shares, flux + residual.traction(surface)) * ufl.ds(
+            piece, degree=degree + 2
+        )
+    return form + _squared(shares, flux) * ufl.ds(len(density.surfaces), degree=degree)

@@ -1,13 +1,17 @@
 """Forms that are compiled once for a problem, and bound to each of its meshes."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
-from ...energy.density import Density, Expression
+from ...energy.density import Density
+from ...energy.expressions import Expression, holds
 from ...energy.problem import Problem
 from ...support.parallel import Array
 
@@ -20,7 +24,7 @@ class Form:
     Args:
         definition: `(density, **terminals) -> ufl.Form`.
         spaces: The function space of each of the form's arguments.
-        boundary: The (cell, side) pairs that `ds(1)` integrates over.
+        sides: For each i, the (cell, side) pairs that `ds(i)` integrates over.
         data: A `Function` or a number for each of the definition's terminals. The one called
             `u` is the density's own, and is not passed to the definition.
     """
@@ -30,7 +34,7 @@ class Form:
         problem: Problem,
         definition: Definition,
         *spaces: fem.FunctionSpace,
-        boundary: Array | None = None,
+        sides: Sequence[Array] = (),
         **data: Any,
     ) -> None:
         mesh = problem.mesh
@@ -42,9 +46,7 @@ class Form:
             for t, value in given.items()
             if t not in functions
         }
-        domains = {}
-        if boundary is not None:
-            domains[fem.IntegralType.exterior_facet] = [(1, boundary.ravel())]
+        domains = {fem.IntegralType.exterior_facet: [(i, s.ravel()) for i, s in enumerate(sides)]}
         self._constants = {name: constants[t] for name, t in terminals.items() if t in constants}
         self._form = fem.create_form(compiled, list(spaces), mesh, domains, functions, constants)
         self._length = 0
@@ -86,6 +88,11 @@ def potential_measure(density: Density) -> ufl.Measure:
     return ufl.dx(domain=density.domain, degree=density.quadrature_degree)
 
 
+def surface_measure(density: Density, piece: int) -> ufl.Measure:
+    """The same for a surface term."""
+    return ufl.ds(piece, domain=density.domain, degree=density.surface_degree)
+
+
 def quadratic_form(
     density: Density,
     diffusion: Expression,
@@ -94,8 +101,8 @@ def quadratic_form(
     mass: Expression,
 ) -> ufl.Form:
     """Any weighted sum of the energy's two quadratic terms and of their unweighted versions."""
-    v, w = ufl.TrialFunction(density.space), ufl.TestFunction(density.space)
-    gradients = (diffusion * density.diffusion + laplace) * ufl.inner(ufl.grad(v), ufl.grad(w))
+    v, w = _arguments(density)
+    gradients = ufl.inner(diffusion * density.flux(v) + laplace * ufl.grad(v), ufl.grad(w))
     return (gradients + (reaction * density.reaction + mass) * ufl.inner(v, w)) * ufl.dx
 
 
@@ -106,28 +113,125 @@ def integral(density: Density) -> ufl.Form:
 
 
 def potential_energy(density: Density) -> ufl.Form:
-    """∫ F(u)."""
-    return _present(density, density.potential, density.u) * potential_measure(density)
+    """∫ F(u) dx + ∫ S(u) ds."""
+    return _varied(density, density.potential, density.surfaces)
+
+
+def surface_energy(density: Density) -> ufl.Form:
+    """∫ S(u) ds."""
+    return _varied(density, ufl.zero(), density.surfaces)
 
 
 def potential_gradient(density: Density) -> ufl.Form:
-    """∫ F'(u) w."""
-    w = ufl.TestFunction(density.space)
-    integrand = ufl.inner(density.derivative(1), w)
-    return _present(density, integrand, w) * potential_measure(density)
+    """Its derivative."""
+    return _varied(density, density.potential, density.surfaces, ufl.TestFunction(density.space))
 
 
 def potential_hessian(density: Density) -> ufl.Form:
-    """∫ F''(u) v w."""
-    v, w = ufl.TrialFunction(density.space), ufl.TestFunction(density.space)
-    integrand = ufl.inner(density.derivative(2) * v, w)
-    return _present(density, integrand, ufl.inner(v, w)) * potential_measure(density)
+    """Its second derivative."""
+    return _varied(density, density.potential, density.surfaces, *_arguments(density))
 
 
-def _present(density: Density, integrand: Expression, shape: Expression) -> Expression:
-    """UFL drops a zero integrand, and its arguments with it; give a zero that it cannot see."""
-    if not isinstance(ufl.algorithms.expand_derivatives(integrand), ufl.classes.Zero):
-        return integrand
-    return ufl.conditional(ufl.lt(density.x[0], density.x[0]), 1.0, 0.0) * (
-        shape[0] if shape.ufl_shape else shape
+def bending(density: Density) -> ufl.Form:
+    """∫ F''(u) v w, at a fixed gradient."""
+    v, w = _arguments(density)
+    return _present(density, ufl.inner(density.derivative(2) * v, w), v, w) * potential_measure(
+        density
     )
+
+
+def constraint_value(density: Density, weights: Expression) -> ufl.Form:
+    """A weighted sum of the integrals that are held."""
+    return _varied(density, constraint_sum(density, weights), ())
+
+
+def constraint_gradient(density: Density, weights: Expression) -> ufl.Form:
+    """Its derivative."""
+    return _varied(density, constraint_sum(density, weights), (), ufl.TestFunction(density.space))
+
+
+def constraint_hessian(density: Density, weights: Expression) -> ufl.Form:
+    """Its second derivative."""
+    return _varied(density, constraint_sum(density, weights), (), *_arguments(density))
+
+
+def constraint_sum(density: Density, weights: Expression) -> Expression:
+    """The constraints' densities, weighted."""
+    return ufl.as_ufl(sum(weights[i] * g for i, g in enumerate(density.constraints.values())))
+
+
+def moduli(density: Density) -> ufl.Form:
+    """On each cell, the integral of the potential's second derivative by the entries of ∇u."""
+    entries = list(np.ndindex(ufl.grad(density.u).ufl_shape))
+    element = basix.ufl.element("DG", density.element.cell_type, 0, shape=(len(entries),) * 2)
+    test = ufl.TestFunction(ufl.FunctionSpace(density.domain, element))
+    second = density.by_gradient(density.by_gradient(density.potential))
+    pairs = itertools.product(enumerate(entries), repeat=2)
+    integrand = sum(second[a + b] * test[i, j] for (i, a), (j, b) in pairs)
+    return _present(density, integrand, test) * potential_measure(density)
+
+
+def stiffness(
+    density: Density,
+    moduli: Expression,
+    quadratic: Expression,
+    mass: Expression,
+    surface: Expression,
+) -> ufl.Form:
+    """∫ ∇v · moduli ∇w, plus multiples of the quadratic part and of two L² products."""
+    v, w = _arguments(density)
+    dv, dw = (
+        ufl.as_vector([g[at] for at in np.ndindex(g.ufl_shape)]) for g in map(ufl.grad, (v, w))
+    )
+    form = ufl.inner(moduli * dv, dw) * ufl.dx + quadratic_form(
+        density, quadratic, quadratic, 0, mass
+    )
+    for piece in range(len(density.surfaces)):
+        form += surface * ufl.inner(v, w) * surface_measure(density, piece)
+    return form
+
+
+def anchoring(density: Density, weights: Expression) -> ufl.Form:
+    """A weighted sum of the integrals of |S''(u)| and of one, where there is a surface term."""
+    form = 0
+    for piece, surface in enumerate(density.surfaces):
+        second = density.by_value(density.by_value(surface))
+        size = ufl.sqrt(ufl.inner(second, second))
+        form += (weights[0] * size + weights[1]) * surface_measure(density, piece)
+    return form
+
+
+def varied(density: Density, expression: Expression, *directions: Expression) -> Expression:
+    """The derivative of an expression by u, in each of these directions in turn."""
+    for direction in directions:
+        if holds(expression, density.u):
+            expression = expand_derivatives(ufl.derivative(expression, density.u, direction))
+        else:
+            expression = ufl.zero(expression.ufl_shape)
+    return expression
+
+
+def _varied(
+    density: Density, inside: Expression, surfaces: Sequence[Expression], *directions: Expression
+) -> ufl.Form:
+    def integrand(expression: Expression) -> Expression:
+        return _present(density, varied(density, expression, *directions), *directions)
+
+    form = integrand(inside) * potential_measure(density)
+    for piece, surface in enumerate(surfaces):
+        form += integrand(surface) * surface_measure(density, piece)
+    return form
+
+
+def _arguments(density: Density) -> tuple[Expression, Expression]:
+    return ufl.TrialFunction(density.space), ufl.TestFunction(density.space)
+
+
+def _present(density: Density, integrand: Expression, *arguments: Expression) -> Expression:
+    """UFL drops a zero integrand, and its arguments with it; give a zero that it cannot see."""
+    if not isinstance(expand_derivatives(ufl.as_ufl(integrand)), ufl.classes.Zero):
+        return integrand
+    zero = ufl.conditional(ufl.lt(density.x[0], density.x[0]), 1.0, 0.0)
+    for argument in arguments:
+        zero *= argument[(0,) * len(argument.ufl_shape)] if argument.ufl_shape else argument
+    return zero

@@ -1,15 +1,18 @@
 """The Hessian on finite elements, and which of its eigenvalues the mesh can tell from zero."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...algebra.eigen import ACCURATE, Eigenproblem
+from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...geometry.fields import Field
-from ...support.parallel import Array, dot, largest, root_sum
+from ...support.parallel import Array, anywhere, dot, largest, root_sum
+from .estimate import Equation
 
 if TYPE_CHECKING:
     from . import FiniteElements
@@ -34,12 +37,29 @@ _PRECISION, _ROUNDING = 1e-8, 2e-15
 _ENRICHING_STEPS = 3
 
 
-class ElementHessian:
-    """Provides `Hessian`, for a matrix that is the quadratic part plus `tangent` times F''."""
+class _Setting(NamedTuple):
+    mass: Operator
+    solvers: Solvers
+    metric: Metric
+    floor: float
+    random_force: Callable[[int], Array]
 
-    def __init__(self, space: "FiniteElements", x: Array, matrix: Operator, tangent: float = 1.0):
-        self._space, self._x, self._matrix, self._tangent = space, x, matrix, tangent
-        self.size, self.counted = space.size - len(space.held), space.solvers.affordable
+
+class ElementHessian:
+    """Provides `Hessian`; if not `whole`, for the part of it that is `scales.reference`."""
+
+    def __init__(self, space: "FiniteElements", x: Array, matrix: Operator, whole: bool = True):
+        self._space, self._x, self._matrix, self._whole = space, x, matrix, whole
+        self._curved = whole and space.curved
+        self.size = space.size - len(space.constraints.names) * (whole or not space.curved)
+        self.counted = space.solvers.affordable
+
+    @property
+    def metric(self) -> Metric:
+        return self._tangent[1]
+
+    def tangent(self, v: Array) -> Array:
+        return self.metric.riesz(self.metric.matrix @ v) if self._curved else v
 
     def __matmul__(self, v: Array) -> Array:
         return self._matrix @ v
@@ -58,9 +78,16 @@ class ElementHessian:
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         """An eigenpair's squared indicators, from the cells and from their facets."""
         space = self._space
-        source = space.multiplier(self @ mode - value * (space.mass @ mode))
+        equation = Equation(
+            tangent=float(self._whole), principal=float(not self._whole), rate=-value
+        )
+        if self._curved or len(space.constraints.held):
+            sources = space.absorbed(self._x, self @ mode - value * (space.mass @ mode))
+            equation = equation._replace(sources=sources)
+        if self._curved:
+            equation = equation._replace(multipliers=space.absorbed(self._x))
         u, w = space.dofs(self._x), space.layout.expand(mode)
-        return space.estimator.residuals(u, w, tangent=self._tangent, rate=-value, source=source)
+        return space.estimator.residuals(u, w, equation, space.scales.diffusions)
 
     def error(self, value: float, mode: Array) -> float:
         """An eigenvalue's estimated error."""
@@ -82,10 +109,10 @@ class ElementHessian:
 
     def _sign(self, value: float, mode: Array) -> int | None:
         space, distance = self._space, abs(value)
-        quadratic = dot(space.comm, mode, space.quadratic @ mode)
+        quadratic = dot(space.comm, mode, space.scales.reference @ mode)
         if distance <= self._noise(value, mode, quadratic):
             return 0
-        if distance >= _CLEAR * (size := quadratic + space.mass_term):
+        if distance >= _CLEAR * (size := quadratic + space.scales.mode_term):
             return int(np.sign(value))
         error = _CAUTION * self.error(value, mode)
         algebraic = min(_ALGEBRAIC * (self._residual or 0.0), _MOST_ALGEBRAIC) * size
@@ -98,10 +125,10 @@ class ElementHessian:
 
         Only the curvature where the mode lives counts, however stiff the potential is elsewhere.
         """
-        space, components = self._space, self._space.problem.components
-        entries = np.abs(space.quadratic.diagonal())
-        bends = np.abs(self._matrix.diagonal() - space.quadratic.diagonal())
-        beside = np.repeat(bends.reshape(-1, components).sum(axis=1), components)
+        space = self._space
+        entries, node = np.abs(space.scales.reference.diagonal()), space.layout.node
+        bends = np.abs(self._bends)
+        beside = np.bincount(node, bends)[node]
         own, coupled, rounded = dot(
             space.comm, np.array([bends, beside, entries + beside]), mode**2
         )
@@ -117,7 +144,7 @@ class ElementHessian:
     def _enriched(self, values: Array, modes: Array, soft: list[bool], field: Field) -> Array:
         """The same eigenvalues with elements of the next degree."""
         coarse = self._space
-        space = coarse.alike(coarse.problem.replace(degree=coarse.problem.degree + 1))
+        space = coarse.moved(coarse.problem.replace(degree=coarse.problem.degree + 1))
 
         def lifted(mode: Array) -> Array:
             return space.variation(coarse.function(mode, variation=True), "a mode")
@@ -126,11 +153,13 @@ class ElementHessian:
         if self._residual is not None:
             # Follow the critical point, but not along modes that it may slide on for ever.
             rows = [space.mass @ lifted(mode) for mode in modes[np.flatnonzero(soft)]]
-            held = np.vstack([space.held, *rows])
-            solvers = Solvers(space.layout.factors, space.size, space.options, held)
-            riesz = solvers.preconditioner(space.metric_matrix)
             for _ in range(_ENRICHING_STEPS):
-                x = x - solvers.indefinite(space.jacobian(x), riesz)(space.gradient(x))
+                solvers = space.solvers.holding(np.vstack([space.constraints.rows(x), *rows]))
+                riesz = solvers.preconditioner(space.scales.metric_matrix)
+                moved = space.retracted(
+                    x - solvers.indefinite(space.jacobian(x), riesz)(space.gradient(x))
+                )
+                x = x if anywhere(space.comm, np.isnan(moved)) else moved
         return space.hessian(x).lowest(len(values), near=(values[0], lifted(modes[0])))[0]
 
     @cached_property
@@ -141,8 +170,25 @@ class ElementHessian:
         return residual / (size or 1.0) if residual <= _CRITICAL * size else None
 
     @cached_property
+    def _bends(self) -> Array:
+        """The diagonal of the matrix's terms without derivatives, but for the reaction."""
+        space = self._space
+        if not (space.terms.density.semilinear or self._whole):
+            return np.zeros(space.length)
+        if space.terms.density.semilinear:
+            return self._matrix.diagonal() - space.quadratic.diagonal()
+        return space.forms.bending(self._x).diagonal()
+
+    @cached_property
+    def _tangent(self) -> tuple[Solvers, Metric]:
+        space = self._space
+        return space.tangent(self._x) if self._curved else (space.solvers, space.metric)
+
+    @cached_property
     def _eigenproblem(self) -> Eigenproblem:
         space = self._space
-        local = (self._matrix.diagonal() - space.quadratic.diagonal()) / space.mass.diagonal()
-        least = space.terms.least_reaction - largest(space.comm, -local)
-        return Eigenproblem(space, self._matrix, least)
+        least = space.terms.least_reaction - largest(
+            space.comm, -self._bends / space.mass.diagonal()
+        )
+        setting = _Setting(space.mass, *self._tangent, space.scales.floor, space.random_force)
+        return Eigenproblem(setting, self._matrix, least)

@@ -6,17 +6,23 @@ with the mass matrix M, the Laplacian K and the implicit part A of the energy.
 """
 
 import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
+import ufl
 
 from ...algebra.linear import Solve, Solver
 from ...algebra.operators import Operator, Shell
 from ...algebra.solvers import complex_solver
+from ...energy.density import Density
+from ...energy.expressions import Expression
 from ...support.parallel import Array, total
+from ..protocol import Implicit
+from .forms import potential_measure
 
 if TYPE_CHECKING:
     from . import FiniteElements
@@ -28,36 +34,67 @@ _ITERATED = 1e-10
 
 
 def implicit_solver(
-    space: "FiniteElements", step: float, added: float, conserved: bool, direct: bool
+    space: "FiniteElements", system: Implicit, mobility: Expression | None, x: Array | None
 ) -> Solve:
-    """The map from f to δ, where A is the quadratic part plus `added` times M."""
-    implicit = space.quadratic.plus(added, space.mass)
-    if conserved:
-        return _conserved(space, implicit, added, step, direct)
-    matrix, solvers = implicit.plus(1 / step, space.mass), space.solvers
-    inverse = (
-        solvers.direct(matrix, often=True) if direct else solvers.multigrid(matrix, exact=True)
-    )
-    return lambda f: -inverse(f)
-
-
-def _conserved(
-    space: "FiniteElements", implicit: Operator, added: float, step: float, direct: bool
-) -> Solve:
-    laplace = space.matrix(laplace=1)
-    problem = space.problem
-    uniform = not (callable(problem.diffusion) or callable(problem.reaction))
-    if direct and uniform and space.comm.size == 1 and not space.options.values:
+    """The map from f to δ. With a mobility, K is weighted by it, and for the L² flow is M so."""
+    assert isinstance(system.stabilizer, Operator)
+    step, solvers = system.step, space.solvers
+    # A degenerate mobility defeats the iteration's preconditioner.
+    by_size = solvers.favour_direct or (mobility is not None and solvers.affordable)
+    direct = system.solver == "direct" if system.solver else by_size
+    implicit = space.quadratic.plus(system.added, system.stabilizer)
+    if mobility is not None:
+        form = space.forms.form(_Mobility(mobility, system.conserved), 2, x)
+        return _mixed(space, implicit, space.layout.assemble(form()), step, direct, weighted=True)
+    if not system.conserved:
+        matrix = implicit.plus(1 / step, space.mass)
+        inverse = (
+            solvers.direct(matrix, often=True) if direct else solvers.multigrid(matrix, exact=True)
+        )
+        return lambda f: -inverse(f)
+    laplace, problem = space.forms.matrix(laplace=1), space.problem
+    if direct and _is_uniform(space) and space.comm.size == 1 and not space.options.values:
         # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
-        half = step * (problem.reaction + added) / 2
+        half = step * (problem.reaction + system.added) / 2
         if half**2 < _COMPLEX * step * problem.diffusion:
             root = complex(half, math.sqrt(step * problem.diffusion - half**2))
             solve = complex_solver(space.mass, root, laplace)
             return lambda f: step / root.imag * solve(f).imag
-    ratio = space.terms.least_diffusion
-    if callable(space.problem.diffusion):
-        stiffness = space.matrix(diffusion=1).diagonal().sum()
-        ratio = total(space.comm, stiffness) / total(space.comm, laplace.diagonal().sum())
+    return _mixed(space, implicit, laplace, step, direct, weighted=False)
+
+
+@dataclass(frozen=True)
+class _Mobility:
+    """The definition of K. A mobility counts as zero where an overshoot makes it negative."""
+
+    mobility: Expression
+    conserved: bool
+
+    def __call__(self, density: Density) -> ufl.Form:
+        v, w = ufl.TrialFunction(density.space), ufl.TestFunction(density.space)
+        product = ufl.inner(ufl.grad(v), ufl.grad(w)) if self.conserved else ufl.inner(v, w)
+        return ufl.max_value(self.mobility, 0.0) * product * potential_measure(density)
+
+
+def _is_uniform(space: "FiniteElements") -> bool:
+    """Whether the implicit part is a multiple of K plus one of M."""
+    numbers = space.problem.diffusion, space.problem.reaction
+    return space.terms.density.semilinear and all(isinstance(c, float) for c in numbers)
+
+
+def _mixed(
+    space: "FiniteElements",
+    implicit: Operator,
+    laplace: Operator,
+    step: float,
+    direct: bool,
+    *,
+    weighted: bool,
+) -> Solve:
+    ratio = space.problem.diffusion
+    if not _is_uniform(space) or weighted:
+        sums = total(space.comm, np.array([implicit.diagonal().sum(), laplace.diagonal().sum()]))
+        ratio = abs(sums[0]) / sums[1] if sums[1] else 1.0
     # With μ = scale ν, the two off-diagonal blocks are of one size.
     scale = math.sqrt(ratio / step)
     blocks = (space.mass, laplace, implicit, step * scale, 1 / scale)
@@ -106,9 +143,7 @@ def _iterative(
     Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
     """
     first = space.solvers.multigrid(mass.plus(k, laplace))
-    problem = space.problem
-    alike = np.allclose(a * implicit.mat.norm(), k * laplace.mat.norm(), rtol=1e-12, atol=0)
-    same = alike and not callable(problem.diffusion)
+    same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
     second = first if same else space.solvers.multigrid(mass.plus(a, implicit))
 
     def multiply(x: Array) -> Array:

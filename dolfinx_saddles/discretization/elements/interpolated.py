@@ -7,7 +7,8 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...algebra.operators import Operator
-from ...energy.density import Density, Expression
+from ...energy.density import Density
+from ...energy.expressions import Expression
 from ...support.parallel import Array
 from . import FiniteElements
 from .forms import Form
@@ -18,10 +19,14 @@ class Interpolated:
 
     def __init__(self, space: FiniteElements) -> None:
         problem = space.problem
-        if problem.components > 1 or len(space.held):
-            raise ValueError("interpolated=True needs a scalar field and no mean.")
+        if problem.components > 1 or space.constraints.names or not space.terms.density.semilinear:
+            raise ValueError(
+                "interpolated=True needs a scalar field and no mean, constraints, gradient terms "
+                "or surface terms."
+            )
         self._space, self.comm, self.options = space, space.comm, space.options
         self.metric, self.norm, self.solved = space.metric, space.norm, space.solved
+        self.retracted = space.retracted
         self._inputs = space.terms.inputs_at(problem.function_space.tabulate_dof_coordinates().T)
         self._force = fem.Function(problem.function_space)
         self._load = Form(problem, _load, problem.function_space, force=self._force)
@@ -33,9 +38,9 @@ class Interpolated:
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
         """A solver for the Jacobian plus `damping` times the metric."""
-        return self.inverse(self.jacobian(x).plus(damping, self._space.metric_matrix))
+        return self.inverse(self.jacobian(x).plus(damping, self._space.scales.metric_matrix), x)
 
-    def inverse(self, matrix: Operator) -> Solve:
+    def inverse(self, matrix: Operator, x: Array) -> Solve:
         """An LU factorisation."""
         return self._space.solvers.direct(matrix, kind="lu")
 

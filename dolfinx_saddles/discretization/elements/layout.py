@@ -38,8 +38,9 @@ class Layout:
     """The free unknowns x, and the sparsity of their matrices; no value of a parameter enters.
 
     Attributes:
-        numbers: For each local node the global number of its free node, or -1.
-        free: The local nodes whose unknowns this rank owns, in their order.
+        numbers: For each local node and component the global number of its unknown, or -1.
+        node: The local node of each unknown that this rank owns; `component` is its component.
+        block: How many unknowns each node has, if all have all components; else 1.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -48,14 +49,18 @@ class Layout:
         self._conditions = boundary.fixed, boundary.copies, boundary.originals
         free = ~boundary.fixed
         free[boundary.copies] = False
-        self.free = np.flatnonzero(free[: nodes.size_local])
-        owned = np.full(nodes.size_local, -1, dtype=PETSc.IntType)
-        owned[self.free] = np.arange(len(self.free)) + (self._comm.exscan(len(self.free)) or 0)
+        self.block = 1 if anywhere(self._comm, free != free[:, :1]) else self._components
+        self._free = np.flatnonzero(free[: nodes.size_local])
+        self.node, self.component = np.divmod(self._free, self._components)
+        owned = np.full((nodes.size_local, self._components), -1, dtype=PETSc.IntType)
+        owned.flat[self._free] = np.arange(len(self._free)) + (
+            self._comm.exscan(len(self._free)) or 0
+        )
         self.numbers = np.concatenate([owned, fetch(self._comm, owned, nodes.ghosts)])
         self.numbers[boundary.copies] = fetch(self._comm, owned, boundary.originals)
-        ones = np.ones((len(self.numbers), 1))
+        columns = self.numbers.reshape(-1, 1)
         self._prolongation = from_rows(
-            self._comm, self.numbers[:, None], ones, len(self.free), self._components
+            self._comm, columns, np.ones(columns.shape), len(self._free), 1
         )
         self.factors = Factors(self._comm, terms.space.mesh.topology.dim)
         self._pattern: PETSc.Mat | None = None
@@ -71,14 +76,14 @@ class Layout:
 
     def select(self, dofs: Array) -> Array:
         """The unknowns of a function with these local dof values."""
-        return dofs.reshape(-1, self._components)[self.free].ravel()
+        return dofs[self._free]
 
     def restrict(self, contributions: Array) -> Array:
         """Pᵀ b, from each rank's contributions to a linear form b."""
         return self._prolongation.transposed(contributions)
 
     def assemble(self, form: fem.Form, lift: Array | None = None) -> Assembled:
-        """Pᵀ A P for a bilinear form of cell integrals. All results have the same sparsity."""
+        """Pᵀ A P for a bilinear form. All results have the first one's sparsity, on all cells."""
         if self._pattern is None:
             self._local = fem.create_matrix(form)
             self._pattern = self._allocate()
@@ -102,14 +107,11 @@ class Layout:
         local, m = self._local, self._components
         # Other ranks' cells add columns to the pattern, which stay empty here.
         self._extra_columns = max(int(local.indices.max(initial=0)) + 1 - len(self.numbers), 0)
-        rows = np.repeat(self.numbers, np.diff(local.indptr))
-        columns = np.pad(self.numbers, (0, self._extra_columns), constant_values=-1)[local.indices]
-        if m > 1:
-            within = np.indices((m, m), dtype=PETSc.IntType).reshape(2, -1)
-            rows = (m * rows[:, None] + within[0]).ravel()
-            columns = (m * columns[:, None] + within[1]).ravel()
+        padded = np.pad(self.numbers, ((0, self._extra_columns), (0, 0)), constant_values=-1)
+        rows = np.repeat(np.repeat(self.numbers, np.diff(local.indptr), axis=0), m)
+        columns = np.tile(padded[local.indices], m).ravel()
         mat = PETSc.Mat().create(self._comm)
-        mat.setSizes(((m * len(self.free), None),) * 2, bsize=m)
+        mat.setSizes(((len(self._free), None),) * 2, bsize=self.block)
         mat.setType("aij")
         mat.setPreallocationCOO(rows, columns)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -42,7 +42,7 @@ class Spectral(Modal):
             The others here use a Gauss rule half as fine again, and are the energy's gradient.
     """
 
-    mass, small = Action(lambda v: v), True
+    mass, small, curved = Action(lambda v: v), True, False
 
     def __init__(self, problem: Problem, degree: int, options: Options) -> None:
         self.degree, self.dim = integer("spectral", degree, least=3), problem.mesh.topology.dim
@@ -92,6 +92,12 @@ class Spectral(Modal):
         vars(twin).update(metric=metric, _curvature=curvature)
         return twin
 
+    def rescaled(self, *states: Array) -> Self:
+        return self
+
+    def multipliers(self, x: Array) -> dict[str, float]:
+        return {}
+
     def smoothed(self, residual: Array) -> Array:
         laplace = (self.eigenvalues - self.problem.reaction) / self.problem.diffusion
         return residual / (1 + np.sum((2 * self._halves) ** 2) * laplace)
@@ -140,8 +146,8 @@ class Spectral(Modal):
         exact = self._summed((np.arange(1, self.degree) * np.pi / 2) ** 2)
         return exact, self.eigenvalues - exact <= _RESOLVED * (exact - self.problem.reaction)
 
-    def subspace(self, modes: Array) -> tuple[Subspace, Array]:
-        """The Galerkin equations on some basis functions, and their points. Collective."""
+    def subspace(self, modes: Array) -> Subspace:
+        """The Galerkin equations on some basis functions. Collective."""
         highest, terms = int(np.max(np.unravel_index(modes, self.shape))) + 1, self.problem.terms
         # Enough points for a quartic of the highest sine.
         grid = Grid(self.box, self.degree, min(4 * highest + 16, self._finer + 4))
@@ -151,7 +157,7 @@ class Spectral(Modal):
         inputs = terms.inputs_at(points) | {terms.density.u: 0.0}
         basis = Modal(self.eigenvalues[modes], self.mass_term, self.options)
         load, weights = np.zeros(len(modes)), grid.weights().ravel()
-        return Subspace(terms.density, basis, table, weights, inputs, load, self.comm), points
+        return Subspace(terms.density, basis, table, weights, inputs, load, self.comm)
 
     @property
     def _lowest(self) -> float:

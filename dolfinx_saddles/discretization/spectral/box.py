@@ -22,13 +22,14 @@ def box_of(problem: Problem) -> Array:
         "a domain that is a box along the axes": mesh.geometry.dim != dim
         or abs(volume / np.prod(box[1] - box[0]) - 1) > _EXACT,
         "dirichlet=0 on the whole boundary and nowhere else": bool(problem.periodic)
-        | anywhere(comm, len(boundary.no_flux) or (boundary.fixed != on_faces).any())
+        | anywhere(comm, len(boundary.no_flux) or (boundary.fixed[:, 0] != on_faces).any())
         | anywhere(comm, boundary.values),
         "a scalar field": problem.components > 1,
         "numbers as diffusion and reaction (a varying reaction can go into the potential)": (
-            callable(problem.diffusion) or callable(problem.reaction)
+            not isinstance(problem.diffusion, float) or callable(problem.reaction)
         ),
-        "no mean": problem.mean is not None,
+        "no mean or other constraints": bool(problem.terms.density.constraints),
+        "a potential without gradients, and no surface term": not problem.terms.density.semilinear,
     }
     for need, flaw in flawed.items():
         if flaw:

@@ -40,6 +40,7 @@ class SpectralHessian:
         self._diagonal, self._sizes = basis.eigenvalues, basis.eigenvalues + basis.mass_term
         self._grid, self._bend, self._error = grid, bend, error
         self.size, self.counted = len(self._diagonal), False
+        self.metric = basis.metric
         self._order = np.argsort(self._diagonal)
         self._rows = self._modes = np.empty((0, self.size))
 
@@ -48,6 +49,9 @@ class SpectralHessian:
         parts = np.array_split(rows, max(len(rows) * self._bend.size // _BATCH, 1))
         bent = [grid.analyse(self._bend * grid.synthesise(part)) for part in parts if len(part)]
         return self._diagonal * v + np.concatenate(bent).reshape(v.shape)
+
+    def tangent(self, v: Array) -> Array:
+        return v
 
     def count(self, shift: float) -> int | None:
         """High modes are stable whatever the potential does. So the inertia is that of the Schur

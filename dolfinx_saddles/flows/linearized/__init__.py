@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 from ...adaptivity.plan import checked_cell_limit
 from ...adaptivity.refine import require_adaptable
 from ...algebra.options import Options
-from ...discretization import discretize
 from ...discretization.elements import FiniteElements
 from ...discretization.protocol import finite_state
 from ...energy.problem import Problem, require_problem
@@ -21,7 +20,7 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive
 from ...support.parallel import Array
 from ..control import Step, StepControl, clipped
-from ..flow import Flow, Snapshot
+from ..flow import Flow, Snapshot, flow_space
 from ..remeshing import Remesher
 from .ginzburg_landau import epsilon_of
 from .limits import Control, Limits, Published, Relative, Sizes
@@ -120,8 +119,8 @@ class LinearizedFlow(Flow):
         if settings.published and settings.epsilon is None:
             raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
         options = Options.read(petsc_options_prefix, petsc_options)
-        space = discretize(problem, options, hold_mean=False)
-        finite_state(space, u0, "u0")
+        space = flow_space(problem, options)
+        space = space.rescaled(finite_state(space, u0, "u0"))
         self.t = 0.0
         self._assemble(Remesher(problem, settings.cell_limit), Sizes())
         self._stepper, self._x, self._initial_error = self._first_mesh(space, u0)
@@ -152,7 +151,7 @@ class LinearizedFlow(Flow):
             if not self._settings.adapt_mesh or excess <= share:
                 break
             marked = self._rule.mark(stepper, squares + stepper.boundary.squares, excess)
-            refinement = self._remesher.refined(stepper.space, marked, excess)
+            refinement = self._remesher.refined(stepper.space.rescaled(x), marked, excess)
             stepper, x, share = Stepper(refinement.space), refinement.state(x), self._rule.headroom
         else:
             raise ConvergenceError(
@@ -188,7 +187,7 @@ class LinearizedFlow(Flow):
         eager = self._settings.published
         if self._settings.adapt_mesh and self._remesher.may_coarsen(space, only_if_stale=not eager):
             tol = self._rule.limits(stepper, x, dt, self._sizes).coarsening
-            if (coarser := self._remesher.coarsened(space, x, tol)) is not None:
+            if (coarser := self._remesher.coarsened(space.rescaled(x), x, tol)) is not None:
                 moved = coarser.state(space.function(x), "the state")
                 lost = stepper.change(space.state(coarser.function(moved), "the state"), x)
                 return Stepper(coarser), moved, lost
@@ -278,12 +277,10 @@ class LinearizedFlow(Flow):
     def _resume(
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
-        data, space = snapshot.data, discretize(problem, options, hold_mean=False)
+        data, space = snapshot.data, flow_space(problem, options)
         self._assemble(
             Remesher(first, self._settings.cell_limit, *data["waste"]), Sizes(*data["sizes"])
         )
-        self._stepper, self._x = (
-            Stepper(space),
-            space.state(snapshot.functions["u"], "the saved state"),
-        )
+        self._x = space.state(snapshot.functions["u"], "the saved state")
+        self._stepper = Stepper(space.rescaled(self._x))
         self._show(space, self._x)

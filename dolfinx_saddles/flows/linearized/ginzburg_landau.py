@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from ...energy.density import Expression
+from ...energy.expressions import Expression
 from ...energy.problem import Problem
 from ...support.errors import positive
 from ...support.parallel import anywhere, largest
@@ -27,7 +27,7 @@ def _potential(u: Expression, x: Expression, epsilon: Expression) -> Expression:
 
 def epsilon_of(problem: Problem) -> float | None:
     """ε if the energy is Ginzburg and Landau's, however it was written. Collective."""
-    if problem.diffusion != 1 or callable(problem.reaction):
+    if problem.diffusion != 1 or callable(problem.reaction) or not problem.terms.density.semilinear:
         return None
     density, x = problem.terms.density, problem.mesh.geometry.x.T
     inputs, direction = problem.terms.inputs_at(x), np.linspace(1, 2, problem.components)[:, None]

@@ -86,7 +86,8 @@ class Relative:
         if not energy_norm * norm:
             return Limits(math.inf, math.inf, math.inf, _MOST_GROWTH)
         force = (
-            math.sqrt(stepper.space.floor) * energy_norm + stepper.derivative_bounds(x)[0] * norm
+            math.sqrt(stepper.space.scales.floor) * energy_norm
+            + stepper.derivative_bounds(x)[0] * norm
         )
         return Limits(
             space=_EFFECTIVITY * math.sqrt(tol) * energy_norm,

@@ -102,8 +102,9 @@ def error_report(history: History, epsilon: float | None, initial_error: float) 
     useful = holds and log_bound < 2 * _log(history["max_u"].max())
     if not covered:
         remarks.append(
-            "The theory does not cover this potential: it needs diffusion 1 and (|u|² - 1)²/(4ε²) "
-            "with ε ≤ 1. The indicators still guide the mesh and the step, but bound nothing."
+            "The theory does not cover this energy: it needs diffusion 1, (|u|² - 1)²/(4ε²) "
+            "with ε ≤ 1, and no other term. The indicators still guide the mesh and the step, "
+            "but bound nothing."
         )
     elif not known.any():
         remarks.append("Λ was not computed, so there is no bound.")

@@ -14,9 +14,10 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...discretization.elements import FiniteElements
-from ...discretization.elements.estimate import boundary_misfit
+from ...discretization.elements.estimate import Equation, boundary_misfit
 from ...discretization.elements.forms import Form
-from ...energy.density import Density, Expression
+from ...energy.density import Density
+from ...energy.expressions import Expression
 from ...geometry.functions import new_function
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot, largest, root_sum, total
@@ -95,11 +96,11 @@ class Stepper:
         space = self.space
         # Steps within a factor of four share the factorisation of the part that does not change.
         rate = 1 / dt + self.derivative_bounds(x)[0] / 2
-        rung = space.floor * 4.0 ** round(math.log(rate / space.floor, 4))
+        rung = space.scales.floor * 4.0 ** round(math.log(rate / space.scales.floor, 4))
         self._steps += 1
         key = rung, self._steps > _LASTING
         if key not in self._preconditioners:
-            fixed = space.quadratic.plus(rung + space.mass_term, space.mass)
+            fixed = space.scales.reference.plus(rung + space.scales.mass_term, space.mass)
             recent = dict(list(self._preconditioners.items())[-1:])
             self._preconditioners = recent | {
                 key: space.solvers.preconditioner(fixed, often=key[1])
@@ -110,7 +111,10 @@ class Stepper:
         """η_h, and its square on each cell."""
         space = self.space
         inside, jumps = self.space.estimator.residuals(
-            space.dofs(old), space.dofs(new), force=1.0, tangent=1.0, rate=1 / dt, lag=1.0
+            space.dofs(old),
+            space.dofs(new),
+            Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0),
+            space.scales.diffusions,
         )
         return root_sum(space.comm, inside) + root_sum(space.comm, jumps), inside + jumps
 
@@ -122,15 +126,17 @@ class Stepper:
             total(space.comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
             for a in (1.0, 0.0)
         )
-        squares = dot(space.comm, np.array([space.mass @ change, space.quadratic @ change]), change)
+        squares = dot(
+            space.comm, np.array([space.mass @ change, space.scales.reference @ change]), change
+        )
         moved = math.sqrt(abs(squares[0]))
         # The energy norm stands in for the paper's ‖∇·‖, so that any reaction counts.
-        slope = math.sqrt(abs(squares[1] + space.mass_term * squares[0]))
+        slope = math.sqrt(abs(squares[1] + space.scales.mass_term * squares[0]))
         before, after = self.derivative_bounds(old), self.derivative_bounds(new)
         force = after[0] * moved + after[1] * fourth / 2 + after[2] * sixth / 6
         return Change(
-            eta_time=slope * math.sqrt(space.terms.least_diffusion) + force,
-            eta_time_scaled=slope * math.sqrt(space.floor) + force,
+            eta_time=slope * math.sqrt(space.least_diffusion) + force,
+            eta_time_scaled=slope * math.sqrt(space.scales.floor) + force,
             eta_linearization=before[1] * fourth / 2 + before[2] * sixth / 6,
             # The paper's 5 / (4ε²) for one component, and a bound on it for more.
             correction=5 / 24 * after[2] * self.maximum(self._change.x.array) ** 2,
@@ -160,7 +166,10 @@ class Stepper:
     def boundary(self) -> BoundaryError:
         """What this mesh misses of the Dirichlet data."""
         space, dofs = self.space, self.space.terms.boundary.values.ravel()
-        squares, groups = space.estimator.boundary_data(dofs), boundary_misfit(space.problem, dofs)
+        squares, groups = (
+            space.estimator.boundary_data(dofs, space.scales.diffusions),
+            boundary_misfit(space.problem, dofs),
+        )
         widest = largest(space.comm, np.concatenate([[0.0], *(g.diameters for g in groups)]))
         worst = largest(space.comm, np.concatenate([[0.0], *(g.gaps.ravel() for g in groups)]))
         eta = root_sum(space.comm, squares)

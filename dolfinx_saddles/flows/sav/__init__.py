@@ -6,27 +6,29 @@ linear solve that they share. `Splitting` chooses the split, and `Judge` estimat
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ...algebra.options import Options
-from ...discretization import discretize
-from ...discretization.protocol import Split, finite_state, l2_length
-from ...energy.problem import Problem
+from ...discretization.protocol import Split, Stiffness, finite_state, l2_length
+from ...energy.expressions import Expression
+from ...energy.formula import to_formula
+from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, finite, guarded, one_of, positive
 from ...support.parallel import Array, anywhere
 from ..control import Step, StepControl
-from ..flow import Flow, Snapshot
+from ..flow import Flow, Snapshot, flow_space
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .judge import Judge, Verdict, size_of
 from .schemes import SCHEMES, Level
 from .settings import Settings
 from .splitting import Curvatures, Splitting
+from .survey import Survey
 
 # A step this much shorter than the last is too near it to extrapolate from both.
 _SLIVER = 0.2
@@ -46,7 +48,7 @@ _DOUBTFUL = "The result is doubtful although it looks stable; use a smaller dt, 
 
 
 class SAVFlow(Flow):
-    """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = mobility Δ E'(u). Collective.
+    """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = div(mobility ∇E'(u)). Collective.
 
     `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
     a vector), `drift`, `rate`, `cells` and `unknowns`.
@@ -54,6 +56,7 @@ class SAVFlow(Flow):
     Args:
         u0: The initial field.
         dt: The step; with `tol`, the first to be tried.
+        mobility: A number, or `(u, x) -> UFL expression`; it counts as zero where it is negative.
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
         tol: Halve and double the step to keep each step's relative L² error below this, and
             that of a growing mode below a tenth of it.
@@ -72,7 +75,7 @@ class SAVFlow(Flow):
         *,
         dt: float,
         conserved: bool = False,
-        mobility: float = 1.0,
+        mobility: float | Callable[..., Expression] = 1.0,
         scheme: str = "cn",
         tol: float | None = None,
         relaxation: bool = True,
@@ -85,25 +88,40 @@ class SAVFlow(Flow):
         super().__init__(dt)
         if stabilization is not None and finite("stabilization", stabilization) < 0:
             raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
+        density = require_problem(problem).terms.density
+        if stabilization is not None and density.has_gradients:
+            raise ValueError(
+                "The potential's gradient terms are stable only with the stabilization that the "
+                "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
+            )
         settings = Settings(
             conserved=bool(conserved),
-            mobility=positive("mobility", mobility),
+            mobility=1.0 if callable(mobility) else positive("mobility", mobility),
             scheme=one_of("scheme", scheme, SCHEMES),
             tol=None if tol is None else positive("tol", tol),
             relaxation=bool(relaxation),
             stabilization=None if stabilization is None else float(stabilization),
             solver=solver and one_of("solver", solver, ("direct", "iterative")),
             first_dt=self.dt,
+            formula=to_formula(density.local("mobility", mobility), density)
+            if callable(mobility)
+            else None,
         )
         options = Options.read(petsc_options_prefix, petsc_options)
-        space = discretize(problem, options, hold_mean=False)
+        space = flow_space(problem, options)
         if conserved and anywhere(space.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
         x = finite_state(space, u0, "u0")
-        self._assemble(space, settings, Offsets(0.0, 0.0, 0.0), Curvatures(), calm=0)
-        first = self._splitting.begin(x, None if shift is None else finite("shift", shift))
+        space = space.rescaled(x)
+        shift = None if shift is None else finite("shift", shift)
+        splitting, first = Splitting.starting(space, settings, x, shift)
+        self._assemble(space, settings, splitting, calm=0)
+        if (varying := splitting.responses.mobility) is not None and not 0 < Survey(space).most(
+            varying, x
+        ) < math.inf:
+            raise ValueError("mobility must be finite, and positive somewhere, at u0.")
         self._levels, errors = [first], [Level(0.0, np.zeros_like(x), 0.0)]
         self._judge = Judge(
             space,
@@ -118,7 +136,8 @@ class SAVFlow(Flow):
 
     def _advance(self, until: float) -> None:
         rows, before, fixed = len(self._log), self.energy, self._settings.tol is None
-        watched = not fixed or rows <= _EXAMINED or not rows % _EXAMINED
+        cheap = self._splitting.stiffness is None
+        watched = (cheap and not fixed) or rows <= _EXAMINED or not rows % _EXAMINED
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
 
         step = self._fitted_step(until)
@@ -209,11 +228,9 @@ class SAVFlow(Flow):
     def _pause(self) -> None:
         self._check_total(at_least=0.0)
 
-    def _assemble(
-        self, space: Split, settings: Settings, offsets: Offsets, curvatures: Curvatures, calm: int
-    ) -> None:
+    def _assemble(self, space: Split, settings: Settings, splitting: Splitting, calm: int) -> None:
         self._space, self._settings, self._scheme = space, settings, SCHEMES[settings.scheme]
-        self._splitting = Splitting(space, settings, offsets, curvatures)
+        self._splitting = splitting
         self._control = StepControl(
             adaptive=settings.tol is not None,
             power=self._scheme.order + 1,
@@ -230,6 +247,7 @@ class SAVFlow(Flow):
             "settings": asdict(self._settings),
             "split": [float(number) for number in self._splitting.offsets],
             "curvatures": self._splitting.curvatures,
+            "stiffness": self._splitting.stiffness,
             "levels": [[level.t, float(level.r)] for level in self._levels],
             "calm": self._control.calm,
             "largest": judge.largest,
@@ -245,11 +263,12 @@ class SAVFlow(Flow):
     def _resume(
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
-        data, space = snapshot.data, discretize(problem, options, hold_mean=False)
+        data, space = snapshot.data, flow_space(problem, options)
         states = {name: space.state(u, "the saved state") for name, u in snapshot.functions.items()}
         settings, x = Settings(**data["settings"]), states["u"]
         split = Offsets(*data["split"]), Curvatures(*data["curvatures"])
-        self._assemble(space, settings, *split, data["calm"])
+        space, stiffness = space.rescaled(x), data["stiffness"] and Stiffness(*data["stiffness"])
+        self._assemble(space, settings, Splitting(space, settings, *split, stiffness), data["calm"])
         levels = list(enumerate(data["levels"]))
         self._levels = [Level(t, states.get(f"level_{i}", x), r) for i, (t, r) in levels]
         errors = [Level(t, states.get(f"error_{i}", 0 * x), 0.0) for i, (t, _) in levels]

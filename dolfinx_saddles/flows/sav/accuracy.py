@@ -59,7 +59,7 @@ class Linearization:
         correction = direction = image = np.zeros_like(residual)
         first = previous = math.inf
         for iteration in range(iterations):
-            fall = -self._auxiliary.respond(self._stage.h, residual)
+            fall = -self._stage.respond(residual)
             square = dot(comm, residual, fall)
             first = first if iteration else square
             if not square > _CORRECTED**2 * max(first, 0.0):
@@ -125,7 +125,7 @@ class Linearization:
             start, bent = anchor.x - truncation, self._bent(guess)
             curvatures.append(dot(self._comm, guess, auxiliary.implicit(guess) + bent))
             force = auxiliary.implicit(start) + bent + self._defect
-            return Level(anchor.t + h, start + auxiliary.respond(h, force), 0.0)
+            return Level(anchor.t + h, start + self._stage.respond(force), 0.0)
 
         error = scheme.step(errors, dt, solve).x
         # Where E is convex along the error only the scheme's own ringing could make it grow.
@@ -143,7 +143,7 @@ class Linearization:
 
     def _response(self, force: Array) -> Array:
         """The variation v that a force causes, and Gv, a(v, ·) and E₁'' v."""
-        v = self._auxiliary.respond(self._stage.h, force)
+        v = self._stage.respond(force)
         implicit = self._auxiliary.implicit(v)
         return np.array([v, -self._stage.h * (force + implicit), implicit, self._bent(v)])
 

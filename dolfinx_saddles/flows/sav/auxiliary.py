@@ -9,10 +9,12 @@ import numpy as np
 import scipy.optimize
 
 from ...algebra.linear import Solve
-from ...discretization.protocol import Split
+from ...discretization.protocol import Implicit, Quadratic, Split
+from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, total
 from .schemes import Level, Scheme
+from .settings import Settings
 
 # How many step sizes keep their factorisation: a controller goes back and forth among a few.
 _KEPT = 4
@@ -30,7 +32,7 @@ class BelowShiftError(ConvergenceError):
 
 
 class Offsets(NamedTuple):
-    """E₁ = ∫ F - stabilization/2 |u|² + shift, which must stay above `margin`."""
+    """E₁ = potential - stabilization/2 stabilizer + shift, which must stay above `margin`."""
 
     stabilization: float
     shift: float
@@ -45,6 +47,7 @@ class Stage(NamedTuple):
         ratio: r / √E₁, by which the solve multiplied that force.
         mu: The chemical potential that drove it.
         dissipated: The energy that the flow's mobility took.
+        respond: Its linear solver.
     """
 
     anchor: Level
@@ -55,6 +58,7 @@ class Stage(NamedTuple):
     ratio: float
     mu: Array
     dissipated: float
+    respond: Solve
 
 
 class Stride(NamedTuple):
@@ -82,33 +86,55 @@ class Responses:
     """The linear solvers of recent step sizes.
 
     Attributes:
+        stabilizer: The form that the stabilization multiplies; for most energies, the L² product.
+        mobility: The mobility if it depends on u or x, and then each solve needs a new solver.
         setups: How many have been set up.
     """
 
-    def __init__(self, space: Split, conserved: bool, mobility: float, solver: str | None) -> None:
-        self.space, self.setups = space, 0
-        self._conserved, self._mobility, self._solver = conserved, mobility, solver
+    def __init__(self, space: Split, settings: Settings, stabilizer: Quadratic) -> None:
+        self.space, self._settings, self.stabilizer, self.setups = space, settings, stabilizer, 0
+        formula, density = settings.formula, space.problem.terms.density
+        self.mobility = None if formula is None else from_formula(formula, density)
         self._kept: OrderedDict[tuple[float, float], Solve] = OrderedDict()
         self._constants = space.constants()
         self._weights = space.mass @ self._constants
 
-    def __call__(self, h: float, stabilization: float, forces: Array) -> Array:
-        """The changes over `h` that these explicit parts of the chemical potential cause."""
-        key, comm = (h, stabilization), self.space.comm
+    def at(self, h: float, stabilization: float, guess: Array) -> Solve:
+        """Gives the changes over `h` that explicit parts of the chemical potential cause."""
+        key = h, stabilization
+        if self.mobility is not None:
+            return self._solver(h, stabilization, guess)
         if key not in self._kept:
             if len(self._kept) == _KEPT:
                 self._kept.popitem(last=False)
-            self._kept[key] = self.space.implicit(
-                h * self._mobility, stabilization, self._conserved, self._solver
-            )
-            self.setups += 1
+            self._kept[key] = self._solver(h, stabilization, guess)
         self._kept.move_to_end(key)
-        changes = self._kept[key](forces)
-        if not self._conserved:
-            return changes
-        # The mean is conserved exactly; remove what rounding or an iteration has added.
-        means = dot(comm, changes, self._weights) / total(comm, self._weights.sum(axis=1))
-        return changes - means @ self._constants
+        return self._kept[key]
+
+    def _solver(self, h: float, stabilization: float, guess: Array) -> Solve:
+        settings, comm, weights, constants = (
+            self._settings,
+            self.space.comm,
+            self._weights,
+            self._constants,
+        )
+        system = Implicit(
+            h * settings.mobility,
+            stabilization,
+            self.stabilizer,
+            settings.conserved,
+            settings.solver,
+        )
+        solve, self.setups = self.space.implicit(system, self.mobility, guess), self.setups + 1
+
+        def conserving(forces: Array) -> Array:
+            # The mean is conserved exactly; remove what rounding or an iteration has added.
+            changes = solve(forces)
+            return (
+                changes - dot(comm, changes, weights) / total(comm, weights.sum(axis=1)) @ constants
+            )
+
+        return conserving if settings.conserved else solve
 
 
 class Auxiliary:
@@ -116,6 +142,7 @@ class Auxiliary:
 
     def __init__(self, responses: Responses, offsets: Offsets) -> None:
         self.space, self.responses, self.offsets = responses.space, responses, offsets
+        self._stabilizer = responses.stabilizer
 
     def explicit_energy(self, x: Array) -> float:
         """E₁."""
@@ -132,15 +159,11 @@ class Auxiliary:
     def explicit_force(self, x: Array) -> Array:
         """E₁'."""
         force, stabilization = self.space.force(x), self.offsets.stabilization
-        return force - stabilization * self.space.mass.of(x) if stabilization else force
+        return force - stabilization * self._stabilizer.of(x) if stabilization else force
 
     def implicit(self, v: Array) -> Array:
         """a(v, ·) for a variation."""
-        return self.space.quadratic @ v + self.offsets.stabilization * (self.space.mass @ v)
-
-    def respond(self, h: float, forces: Array) -> Array:
-        """The changes over `h` that these explicit parts of the chemical potential cause."""
-        return self.responses(h, self.offsets.stabilization, forces)
+        return self.space.quadratic @ v + self.offsets.stabilization * (self._stabilizer @ v)
 
     def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
         """Backward Euler over `h`: the paper's (11)-(13), solved for the `rise` of r.
@@ -152,17 +175,20 @@ class Auxiliary:
         b = force / root
         if not math.isfinite(dot(comm, b, b)):
             raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
-        gradient = space.quadratic.of(anchor.x) + self.offsets.stabilization * space.mass.of(
+        gradient = space.quadratic.of(anchor.x) + self.offsets.stabilization * self._stabilizer.of(
             anchor.x
         )
         gradient += anchor.r * b
-        responses = self.respond(h, np.array([gradient, b]))
+        respond = self.responses.at(h, self.offsets.stabilization, guess)
+        responses = respond(np.array([gradient, b]))
         drive, feedback = dot(comm, responses, b)
         rise = drive / (2 - feedback)
         change = responses[0] + rise * responses[1]
         mu = gradient + rise * b + self.implicit(change)
         end = Level(anchor.t + h, anchor.x + change, anchor.r + rise)
-        return Stage(anchor, guess, h, end, force, end.r / root, mu, -dot(comm, change, mu))
+        return Stage(
+            anchor, guess, h, end, force, end.r / root, mu, -dot(comm, change, mu), respond
+        )
 
     def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> Stride:
         """The step of this scheme from the last of the levels."""
@@ -188,14 +214,14 @@ class Auxiliary:
             self.offsets.stabilization - old.stabilization,
             self.offsets.shift - old.shift,
         )
-        squares = [v.r**2 + added - moved / 2 * self.space.mass.square(v.x) for v in levels]
+        squares = [v.r**2 + added - moved / 2 * self._stabilizer.square(v.x) for v in levels]
         if min(squares) <= 0:
             raise BelowShiftError(BELOW_SHIFT)
         return [v._replace(r=math.sqrt(square)) for v, square in zip(levels, squares, strict=True)]
 
     def _moved_energy(self, x: Array) -> float:
         stabilization = self.offsets.stabilization
-        return stabilization and stabilization / 2 * self.space.mass.square(x)
+        return stabilization and stabilization / 2 * self._stabilizer.square(x)
 
 
 def relaxed(scheme: Scheme, stride: Stride) -> float:

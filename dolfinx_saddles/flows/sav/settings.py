@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from ...energy.formula import Formula
+
 
 @dataclass(frozen=True)
 class Settings:
-    """`stabilization` is `None` if it follows the step."""
+    """`stabilization` is `None` if it follows the step; `formula` is a mobility that varies."""
 
     conserved: bool
     mobility: float
@@ -15,3 +17,4 @@ class Settings:
     stabilization: float | None
     solver: str | None
     first_dt: float
+    formula: Formula = None

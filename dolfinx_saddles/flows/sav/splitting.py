@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
-from ...discretization.protocol import Split
+from ...algebra.lobpcg import lobpcg
+from ...algebra.metric import Metric
+from ...algebra.operators import Action
+from ...discretization.protocol import Split, Stiffness
+from ...geometry.cells import diameter
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Responses, Stride
@@ -18,10 +23,14 @@ _SPARE = 1.15
 _MARGIN = 0.1
 # A step that still sinks below a shift which has been tripled so often is blowing up.
 _MOST_RAISES = 20
+# So many steps of LOBPCG find the largest curvature to well within the spare.
+_PROBING_STEPS = 15
 
 
 class Curvatures(NamedTuple):
-    """The F'' that the stabilization covers, and that of the wells, which it always does."""
+    """The curvature against the stabilizer that the stabilization covers, and the least that it
+    ever does: that of the wells.
+    """
 
     covered: float = 0.0
     of_wells: float = 0.0
@@ -30,44 +39,55 @@ class Curvatures(NamedTuple):
 class Splitting:
     """Takes steps, each in the split that suits its length.
 
+    Explicit gradient and surface terms are stiffer than any multiple of |u|². Their `stiffness`,
+    over the curvature of the wells, is then part of the stabilizer.
+
     Attributes:
         offsets: Those of the last accepted step.
         raised: Whether the shift has had to be raised.
     """
 
     def __init__(
-        self, space: Split, settings: Settings, offsets: Offsets, curvatures: Curvatures
+        self,
+        space: Split,
+        settings: Settings,
+        offsets: Offsets,
+        curvatures: Curvatures,
+        stiffness: Stiffness | None,
     ) -> None:
         self._space, self._settings, self._survey = space, settings, Survey(space)
-        self.offsets, self.curvatures, self.raised = offsets, curvatures, False
-        self.responses = Responses(space, settings.conserved, settings.mobility, settings.solver)
+        self.offsets, self.curvatures, self.stiffness, self.raised = (
+            offsets,
+            curvatures,
+            stiffness,
+            False,
+        )
+        stabilizer = space.stabilizer(stiffness, curvatures.of_wells) if stiffness else space.mass
+        self.responses = Responses(space, settings, stabilizer)
 
-    def begin(self, x: Array, shift: float | None) -> Level:
-        """Choose what was not given from a survey of the potential; the first level."""
-        space, settings = self._space, self._settings
-        automatic = shift is None
-        if settings.stabilization is None or shift is None:
+    @classmethod
+    def starting(
+        cls, space: Split, settings: Settings, x: Array, shift: float | None
+    ) -> tuple[Self, Level]:
+        """Chooses what was not given from a survey of the potential; and the first level."""
+        survey, stiffness, of_wells, radius = Survey(space), None, 0.0, 0.0
+        semilinear = space.problem.terms.density.semilinear
+        if settings.stabilization is None or shift is None or not semilinear:
             # A state that is zero takes its size from the force on it; with none, it never moves.
             amplitude = space.peak(x) or space.peak(space.metric.riesz(space.gradient(x)))
-            of_wells, radius = self._survey.outlook(amplitude or 1.0)
-            covered = _SPARE * max(of_wells, self._survey.curvatures(x)[1])
-            self.curvatures = Curvatures(covered, of_wells)
-            if shift is None:
-                longest = settings.first_dt if settings.tol is None else math.inf
-                shift = self._survey.shift(x, radius, self._stabilization(longest))
-        offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
-        try:
-            explicit = Auxiliary(self.responses, offsets).explicit_energy(x)
-        except ConvergenceError as error:
-            raise ValueError(f"At u0: {error}") from None
-        self.offsets = offsets._replace(margin=_MARGIN * explicit * automatic)
-        return Level(0.0, x, math.sqrt(explicit))
+            of_wells, radius = survey.outlook(amplitude or 1.0)
+        if not semilinear:
+            floor = space.least_diffusion / diameter(space.problem.mesh) ** 2
+            stiffness, of_wells = space.stiffness(x), max(of_wells, *survey.curvatures(x), floor)
+        self = cls(space, settings, Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells), stiffness)
+        self.curvatures = Curvatures(_SPARE * max(of_wells, self._measured(x)[1]), of_wells)
+        return self, self._first_level(x, shift, radius)
 
     def watch(self, x: Array) -> tuple[float, float]:
         """The least and the largest curvature at a state, which later steps then cover. With `tol`
         they cover no more than twice that, since it drags.
         """
-        low, high = self._survey.curvatures(x)
+        low, high = self._measured(x)
         stiffest, expected = self.curvatures.covered, max(high, self.curvatures.of_wells)
         if high > stiffest or (self._settings.tol and expected < stiffest / 2):
             self.curvatures = self.curvatures._replace(covered=_SPARE * expected)
@@ -95,13 +115,47 @@ class Splitting:
         """At most: the share by which the explicit part changes a solve, and dt times the rate of
         growth. For a conserved flow they are those of the worst wavelength.
         """
-        step, concave = stride.stages[-1].h * self._settings.mobility, max(-curvatures[0], 0.0)
+        mobility, varying = self._settings.mobility, self.responses.mobility
+        mobility *= 1.0 if varying is None else max(self._survey.most(varying, stride.new.x), 0.0)
+        step, concave = stride.stages[-1].h * mobility, max(-curvatures[0], 0.0)
         explicit = max(abs(bend - self.offsets.stabilization) for bend in curvatures)
-        growth = stride.dt * self._settings.mobility * concave
+        growth = stride.dt * mobility * concave
+        # What the stabilizer has too much of a gradient term drags at all lengths.
+        stiff = float(self.stiffness is not None)
         if not self._settings.conserved:
-            return step * explicit, growth
-        diffusion = self._space.problem.terms.least_diffusion
-        return math.sqrt(step / diffusion) / 2 * explicit, growth * concave / (4 * diffusion)
+            return step * explicit + stiff, growth
+        diffusion = self._space.least_diffusion
+        return math.sqrt(step / diffusion) / 2 * explicit + stiff, growth * concave / (
+            4 * diffusion
+        )
+
+    def _first_level(self, x: Array, shift: float | None, radius: float) -> Level:
+        settings, automatic = self._settings, shift is None
+        if shift is None:
+            longest = self._stabilization(settings.first_dt if settings.tol is None else math.inf)
+            shift = self._survey.shift(x, radius, longest, self.responses.stabilizer)
+        offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
+        try:
+            explicit = Auxiliary(self.responses, offsets).explicit_energy(x)
+        except ConvergenceError as error:
+            raise ValueError(f"At u0: {error}") from None
+        self.offsets = offsets._replace(margin=_MARGIN * explicit * automatic)
+        return Level(0.0, x, math.sqrt(explicit))
+
+    def _measured(self, x: Array) -> tuple[float, float]:
+        low, high = self._survey.curvatures(x)
+        if self.stiffness is None:
+            return low, high
+        stiffening, metric = self._space.stiffening(x), self._stabilizer_metric
+        start = metric.riesz(self._space.random_force(0))[None]
+        negated = Action(lambda v: -(stiffening @ v))
+        return low, -float(
+            lobpcg(negated, metric.matrix, metric, start, 0.0, steps=_PROBING_STEPS)[0][0]
+        )
+
+    @cached_property
+    def _stabilizer_metric(self) -> Metric:
+        return self._space.metric_of(self.responses.stabilizer)
 
     def _stabilization(self, dt: float) -> float:
         """The given S, or one at which steps of `dt` damp all waves in the stiffest phase."""
@@ -111,6 +165,8 @@ class Splitting:
         scheme, step = SCHEMES[settings.scheme], dt * settings.mobility
         relief = scheme.relief / step
         if settings.conserved:
-            relief = scheme.conserved_relief * math.sqrt(terms.least_diffusion / step)
+            relief = scheme.conserved_relief * math.sqrt(self._space.least_diffusion / step)
+        if self.stiffness or settings.formula is not None:
+            relief = 0.0
         # A negative reaction is moved to the explicit part, where it does no harm.
         return max(scheme.share * self.curvatures.covered - relief, -terms.least_reaction, 0.0)

@@ -6,8 +6,10 @@ import math
 import basix
 import numpy as np
 
-from ...discretization.protocol import Split
+from ...discretization.protocol import Quadratic, Split
+from ...energy.expressions import Expression
 from ...geometry.cells import quadrature, values_in_cells
+from ...geometry.pointwise import Pointwise
 from ...support.parallel import Array, largest, total
 
 # Wells are sought at these multiples of the initial amplitude, which may be that of faint noise.
@@ -36,6 +38,12 @@ class Survey:
         cells = slice(len(self._volumes))
         return self._curvatures(values_in_cells(self._space.function(x), cells, self._middle))
 
+    def most(self, expression: Expression, x: Array) -> float:
+        """The largest value of an expression at a state."""
+        u = values_in_cells(self._space.function(x), slice(len(self._volumes)), self._middle)
+        inputs = self._inputs | {self._density.u: u if self._density.u.ufl_shape else u[0]}
+        return largest(self._space.comm, Pointwise(expression)(inputs, u.shape[1:]))
+
     def outlook(self, amplitude: float) -> tuple[float, float]:
         """The largest curvature in the wells, and how far from zero u is likely to go.
 
@@ -50,13 +58,21 @@ class Survey:
         wells = self._lowest(np.linspace(0, _BEYOND * reach, 2 * _SAMPLES + 1), reaction)[1]
         return max(0.0, self._curvatures(wells)[1]), _BEYOND * max(amplitude, reach)
 
-    def shift(self, x: Array, radius: float, stabilization: float) -> float:
+    def shift(self, x: Array, radius: float, stabilization: float, stabilizer: Quadratic) -> float:
         """A constant that keeps ∫ F - S/2 |u|² well above zero, from `x` to |u| = `radius`."""
         space = self._space
         lowest = self._lowest(np.linspace(0, radius, _SAMPLES + 1), -stabilization)[0]
         floor = total(space.comm, np.sum(self._volumes * lowest))
-        start = space.potential(x) - stabilization / 2 * space.mass.square(x)
-        margin = max(abs(start - floor), abs(space.quadratic.square(x)) / 2, _TIE * abs(floor))
+        start = space.potential(x) - stabilization / 2 * stabilizer.square(x)
+        margin = max(
+            abs(start - floor),
+            abs(
+                space.quadratic.square(x)
+                + stabilization * (stabilizer.square(x) - space.mass.square(x))
+            )
+            / 2,
+            _TIE * abs(floor),
+        )
         return (margin or space.norm(radius * space.constants()[0]) ** 2) - min(floor, start)
 
     def _lowest(self, radii: Array, reaction: float) -> tuple[Array, Array]:

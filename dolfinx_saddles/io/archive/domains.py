@@ -38,14 +38,13 @@ def same_domain(mesh: Mesh, given: Mesh) -> bool:
     return _close(volumes, given, _CURVED_VOLUME) and _close(boundaries, given, _CURVED_BOUNDARY)
 
 
-def same_dirichlet_facets(placed: Problem, given: Problem) -> bool:
-    """Whether each condition of a problem holds in the same place on two meshes."""
-    moments = [
-        np.array(
-            [_facet_moments(p.mesh, facets, given.mesh) for facets, _ in p.terms.boundary.pieces]
-        )
-        for p in (placed, given)
-    ]
+def same_facets(placed: Problem, given: Problem, name: str) -> bool:
+    """Whether each entry of "dirichlet" or "surface" holds in the same place on two meshes."""
+    moments = []
+    for problem in (placed, given):
+        boundary = problem.terms.boundary
+        pieces = boundary.surfaces if name == "surface" else [f for f, _ in boundary.pieces]
+        moments.append(np.array([_facet_moments(problem.mesh, f, given.mesh) for f in pieces]))
     return _close(moments, given.mesh, _CURVED_BOUNDARY)
 
 

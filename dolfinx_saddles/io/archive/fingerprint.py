@@ -4,18 +4,18 @@ They are part of the format: a change here makes every earlier file look like an
 Everything here is collective.
 """
 
+from functools import cache
+
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ...algebra.options import Options
-from ...discretization import discretize
-from ...discretization.protocol import Split
 from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, owned_cells, values_in_cells
 from ...geometry.pointwise import Pointwise
-from ...support.parallel import Array, largest, total
+from ...support.parallel import Array, anywhere, largest, total
+from .assembled import Assembled
 from .container import Entry
 
 _SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
@@ -41,6 +41,7 @@ def settings(problem: Problem) -> Entry:
         "components": problem.components,
         "periodic": list(problem.periodic),
         "mean": None if mean is None else np.broadcast_to(mean, problem.components).tolist(),
+        "constraints": sorted(problem.constraints),
         "numbers": {name: v if isinstance(v, float) else None for name, v in named.items()},
     }
 
@@ -83,8 +84,17 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     state = np.where(np.isfinite(state), state, 0.0)
     size = largest(comm, np.abs(state)) or 1.0
     ripple = waves(x)
-    result: Entry = {"diffusion": [summed(x, diffusion)], "reaction": [summed(x, reaction)]}
-    result["energy"] = []
+    result: Entry = {
+        "reaction": [summed(x, reaction)],
+        "energy": [],
+        "surface": [],
+        "constraints": [],
+    }
+    entries = np.ndindex(density.diffusion.ufl_shape)
+    result["diffusion"] = [summed(x, diffusion[at]) for at in entries]
+    assembled = cache(lambda: Assembled(problem, u, waves))
+    # An energy with gradient terms may be defined only very near the state.
+    nearest = [(1.0, 1e-3 * size, 0.0)] * density.has_gradients
     # The state, its neighbourhood, and ranges on which the usual potentials are defined.
     for share, swing, offset in (
         (1.0, 0.0, 0.0),
@@ -92,22 +102,28 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         (0.0, 1.3 * size, 0.0),
         (0.0, 0.4, 0.5),
         (0.0, 2.3, 0.0),
+        *nearest,
     ):
         probe = share * state + swing * ripple + offset
         terms = [reaction / 2 * np.sum(probe**2, axis=0)]
         try:
             given = inputs | {density.u: probe if len(probe) > 1 else probe[0]}
-            terms.append(density.pointwise(0)(given, x.shape[1:]))
+            terms.append(Pointwise(density.potential)(given, x.shape[1:]))
         except ValueError:
-            # NumPy cannot evaluate every potential, such as one with a parameter's gradient.
-            elements = discretize(problem, Options.read("fingerprint_"), hold_mean=False)
-            unknowns = share * elements.state(u, "u") + swing * elements.state(waves, "a probe")
-            result["energy"].append(_assembled(elements, unknowns + offset))
+            # NumPy cannot evaluate a potential with a gradient.
+            result["energy"].append(assembled().energy(share, swing, offset))
         else:
             result["energy"].append(summed(x, *terms))
+        if density.surfaces:
+            result["surface"].append(assembled().surface(share, swing, offset))
+        if problem.constraints:
+            result["constraints"] += assembled().constraints(share, swing, offset)
     boundary, space = problem.terms.boundary, problem.function_space
-    fixed = np.flatnonzero(boundary.fixed[: space.dofmap.index_map.size_local])
-    nodes = space.tabulate_dof_coordinates()[fixed].T
+    fixed = np.flatnonzero(boundary.fixed[: space.dofmap.index_map.size_local].any(axis=1))
+    nodes, held = space.tabulate_dof_coordinates()[fixed].T, boundary.fixed[fixed].T
+    result["dirichlet_components"] = [summed(nodes, 1.0 * row) for row in held] * anywhere(
+        comm, ~held
+    )
     result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
     result["dirichlet_values"] = [summed(nodes, column) for column in boundary.values[fixed].T]
     for pair in result["dirichlet_values"]:
@@ -123,13 +139,9 @@ def rounding(mesh: Mesh) -> float:
 
 def agree(saved: list[list[float]], found: list[list[float]], noise: float) -> bool:
     """Whether two lists of sums are equal but for rounding; `noise` is that of the mesh."""
+    if len(saved) != len(found) or not saved:
+        return saved == found
     (old, old_size), (new, new_size) = np.array(saved).T, np.array(found).T
     size = np.maximum(old_size, new_size)
     size += _CANCELLATION_FLOOR * np.median(size)
     return bool(np.all(np.abs(old - new) <= max(_RTOL, noise) * size))
-
-
-def _assembled(space: Split, x: Array) -> list[float]:
-    terms = np.array([space.quadratic.square(x) / 2, space.potential(x)])
-    terms[~np.isfinite(terms)] = 0
-    return [float(terms.sum()), float(np.abs(terms).sum())]

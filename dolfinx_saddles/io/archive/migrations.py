@@ -7,6 +7,9 @@ def upgrade(manifest: dict[str, Any], version: int) -> None:
     """Rewrite a manifest in place."""
     if version < 2:
         _from_format_1(manifest["thing"])
+        for problem in manifest["problems"]:
+            problem["fingerprint"] |= {"dirichlet_components": [], "surface": [], "constraints": []}
+            problem["settings"]["constraints"] = []
 
 
 def _from_format_1(thing: dict[str, Any]) -> None:
@@ -14,10 +17,12 @@ def _from_format_1(thing: dict[str, Any]) -> None:
         thing |= {"saddles": [thing.pop("saddle")], "highest": 0, "minima": []}
     if thing["type"] in ("CriticalPoint", "Spectrum"):
         thing["counted"] = False
+    if thing["type"] == "CriticalPoint":
+        thing["multipliers"] = {}
     for point in thing.get("points", []) + thing.get("saddles", []):
         _from_format_1(point)
     if thing["type"] == "SAVFlow":
         # Its stabilization was chosen once, and stays.
         data, settings = thing["data"], thing["data"]["settings"]
         split = [settings["stabilization"], settings.pop("shift"), settings.pop("margin", 0.0)]
-        data |= {"split": split, "curvatures": [0.0, 0.0], "summed": 0.0}
+        data |= {"split": split, "curvatures": [0.0, 0.0], "summed": 0.0, "stiffness": None}

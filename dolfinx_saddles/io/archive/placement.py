@@ -14,7 +14,7 @@ from ...geometry.fields import field_values, interpolate
 from ...geometry.functions import new_function
 from ...support.parallel import anywhere, largest, ranks_of
 from .container import Entry
-from .domains import same_dirichlet_facets, same_domain
+from .domains import same_domain, same_facets
 from .fingerprint import agree, fingerprint, inner_points, rounding, settings
 from .functions import describe
 from .matching import Match, match
@@ -23,6 +23,9 @@ from .matching import Match, match
 _SAME_PARAMETER = 1e-9
 _PARTS = {
     "dirichlet_nodes": "dirichlet holds on another part of the boundary",
+    "dirichlet_components": "dirichlet holds other components",
+    "surface": "the surface term differs",
+    "constraints": "a constraint differs in its density or its value",
     "dirichlet_values": "the dirichlet values differ",
     "diffusion": "the diffusion differs",
     "energy": "the energy differs in its potential, parameters or reaction",
@@ -71,7 +74,7 @@ class Placement:
         if id(origin) in self._placed:
             return self._placed[id(origin)]
         now = settings(self._problem)
-        for name in ("degree", "components", "periodic", "mean"):
+        for name in ("degree", "components", "periodic", "mean", "constraints"):
             if origin.settings[name] != now[name]:
                 raise self._other(f"{name} was {origin.settings[name]}, and is now {now[name]}")
         placed = self._problem if self._match(u) else self._moved(origin, u.function_space.mesh)
@@ -129,9 +132,11 @@ class Placement:
         except ValueError as error:
             raise self._other(f"on the saved mesh, {str(error).rstrip('.')}") from None
         # The saved tags have taken the place of the given ones, which the fingerprint cannot see.
-        tagged = isinstance(given.dirichlet, Mapping) and not all(map(callable, given.dirichlet))
-        if tagged and not same_dirichlet_facets(placed, given):
-            raise self._other("the facet tags of dirichlet mark another part of the boundary")
+        for name in ("dirichlet", "surface"):
+            keys = getattr(given, name)
+            tagged = isinstance(keys, Mapping) and not all(map(callable, keys))
+            if tagged and not same_facets(placed, given, name):
+                raise self._other(f"the facet tags of {name} mark another part of the boundary")
         return placed
 
     def _other(self, cause: str) -> ValueError:

@@ -17,7 +17,7 @@ from .functions import FunctionWriter, read_functions, read_tags
 from .placement import Origin, Placement, origin_of
 
 _FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
-_POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted")
+_POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted", "multipliers")
 
 # What was loaded without a problem keeps this, so that saving it again loses nothing.
 _origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()

@@ -12,7 +12,7 @@ import numpy as np
 from ...algebra.options import Options
 from ...discretization.protocol import System
 from ...energy.problem import Problem, require_problem
-from ...geometry.fields import field_values, varies
+from ...geometry.fields import varies
 from ...results import Guess, Solutions
 from ...support.errors import ConvergenceError, guarded, integer, warn
 from ...support.parallel import Array
@@ -80,7 +80,7 @@ def search_extension(
     if combination is None:
         guesses = all_roots(search.small, search.clusters, seed, max_guesses)
     else:
-        guesses = [_chosen_guess(problem, search, combination)]
+        guesses = [_chosen_guess(search, combination)]
 
     # Steps 3 and 5, as one continuation that lets all other eigenfunctions in; see curves.py.
     with progress(problem.terms.comm, "search_extension") as report:
@@ -106,14 +106,11 @@ def _solutions(
     return Solutions([points[i] for i in order], records, search.small.eigenvalues)
 
 
-def _chosen_guess(problem: Problem, search: OnElements | OnSpectralGrid, combination: Any) -> Array:
+def _chosen_guess(search: OnElements | OnSpectralGrid, combination: Any) -> Array:
     small = search.small
     if varies(combination):
-        comm = problem.terms.comm
-        values = field_values(combination, search.points, problem.components, comm, "combination")
-        direction = small.project(values)
-        typical = comm.allreduce(np.abs(values).sum()) / comm.allreduce(values.size)
-        if np.linalg.norm(direction) <= _ORTHOGONAL * typical * small.volume**0.5:
+        direction, length = search.projected(combination)
+        if np.linalg.norm(direction) <= _ORTHOGONAL * length:
             raise ValueError("combination is orthogonal to the eigenfunctions that are searched.")
     else:
         direction = np.asarray(combination, dtype=float)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ...algebra.linear import Solve
-from ...discretization.modal import Subspace
+from ...discretization.modal import Small
 from ...discretization.protocol import System
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
@@ -76,7 +76,7 @@ class Extension(Homotopy):
         return gradient + weight * penalty, rate, complement.penalised(x, weight, self._pivot)
 
 
-def _pivots(small: Subspace, guess: Array, others: Array) -> list[float]:
+def _pivots(small: Small, guess: Array, others: Array) -> list[float]:
     """The guess's own eigenvalue, and then one in each of the next gaps of the spectrum.
 
     How many `others` a large solution makes unstable is not known beforehand, so each number is
@@ -91,14 +91,15 @@ def _pivots(small: Subspace, guess: Array, others: Array) -> list[float]:
     return [own, *((above[gaps] + above[gaps + 1]) / 2)[:MOST_GAPS]]
 
 
-def extend(small: Subspace, guess: Array, complement: Complement, start: Array) -> Outcome:
+def extend(small: Small, guess: Array, complement: Complement, start: Array) -> Outcome:
     """The first solution whose part in the small eigenspace is like the guess, else the likest.
 
     A curve may fold back to s = 0, and then another may not. All are smooth, so where they end
     depends neither on rounding nor, once they are resolved, on the discretization.
     """
     best: Outcome = ""
-    highest, pivots = -np.inf, _pivots(small, guess, complement.others)
+    # On a curved constraint the other eigenfunctions would change the multipliers as well.
+    highest, pivots = -np.inf, [] if small.curved else _pivots(small, guess, complement.others)
     curves = [Extension(complement, start, pivot) for pivot in pivots]
     for curve in (*curves, Homotopy(complement.system, start)):
         try:

@@ -1,6 +1,5 @@
 """Step 1 of search extension: which eigenfunctions of the quadratic part to search among."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,11 +40,16 @@ class Request:
                 "eigenvalue at a time."
             )
 
-    def completed(self, unstable: Callable[[], int]) -> "Request":
+    @property
+    def is_open(self) -> bool:
+        """Whether it leaves the choice to the method."""
+        return self.eigenvalue is None and self.modes is None
+
+    def completed(self, unstable: int) -> "Request":
         """The request with its default, from the number of unstable modes at u = 0."""
-        if self.eigenvalue is not None or self.modes is not None:
-            return self
-        return replace(self, modes=default_modes(unstable()), defaulted=True)
+        return (
+            replace(self, modes=default_modes(unstable), defaulted=True) if self.is_open else self
+        )
 
     def covered(self, values: Array, errors: Array) -> bool:
         """Whether ascending eigenvalues reach surely beyond what is asked for."""

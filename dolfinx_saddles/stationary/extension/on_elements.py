@@ -10,10 +10,12 @@ from ...discretization import discretize
 from ...discretization.elements import FiniteElements
 from ...discretization.elements.hessian import ElementHessian
 from ...discretization.elements.interpolated import Interpolated
-from ...discretization.modal import Modal, Subspace
-from ...discretization.protocol import finite_state
+from ...discretization.elements.reduced import Reduced
+from ...discretization.modal import Modal, Small, Subspace
+from ...discretization.protocol import finite_state, l2_length
 from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, owned_cells, quadrature, values_in_cells
+from ...geometry.fields import Field
 from ...results import CriticalPoint
 from ...support.parallel import Array, dot
 from ...support.progress import Report
@@ -40,21 +42,25 @@ class OnElements:
     Attributes:
         clusters: The positions within `small` of the functions of each eigenvalue.
         small: The Galerkin equations on the chosen eigenfunctions.
-        points: Its quadrature points.
     """
 
     def __init__(
         self, problem: Problem, request: Request, options: Options, interpolated: bool
     ) -> None:
-        self._space = space = discretize(problem, options)
-        self.system: Interpolated | FiniteElements = Interpolated(space) if interpolated else space
-        self._base = space.admissible(np.zeros(space.length))
+        space = discretize(problem, options)
+        self._base, unstable = np.zeros(space.length), 0
+        if not space.curved:
+            self._base = space.admissible(self._base)
         if space.lift is not None:
-            smooth = space.solvers.definite(space.metric_matrix)
-            self._base = self._base - smooth(space.quadratic.of(self._base))
-        finite_state(space, space.function(self._base), "u = 0")
-        request = request.completed(lambda: space.hessian(self._base).likely_negative())
-        quadratic = ElementHessian(space, self._base, space.quadratic, tangent=0.0)
+            smooth = space.solvers.definite(space.scales.metric_matrix)
+            self._base = self._base - smooth(space.scales.reference.of(self._base))
+        if not space.curved:
+            finite_state(space, space.function(self._base), "u = 0")
+            unstable = space.hessian(self._base).likely_negative() if request.is_open else 0
+        self._space = space = space.rescaled(self._base)
+        self.system: Interpolated | FiniteElements = Interpolated(space) if interpolated else space
+        request = request.completed(unstable)
+        quadratic = ElementHessian(space, self._base, space.scales.reference, whole=False)
         clusters = request.clusters(*self._enough(quadratic, request))
         chosen = np.concatenate(clusters)
         self.clusters = [group - chosen[0] for group in clusters]
@@ -62,7 +68,16 @@ class OnElements:
         self._values, self.others = values[chosen], np.delete(values, chosen)
         self._modes = _oriented(space, modes[chosen])
         self._rows = space.mass @ self._modes
-        self.small, self.points = self._subspace()
+        basis = Modal(self._values, space.scales.mass_term, options)
+        pointwise = space.terms.density.semilinear and not space.curved
+        self.small: Small = (
+            self._subspace(basis) if pointwise else Reduced(space, basis, self._base, self._modes)
+        )
+
+    def projected(self, field: Field) -> tuple[Array, float]:
+        """A field's coefficients in the chosen eigenfunctions, and its L² norm."""
+        v = self._space.variation(field, "combination")
+        return dot(self._space.comm, self._rows, v), l2_length(self._space, v)
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow each guess."""
@@ -90,7 +105,7 @@ class OnElements:
             values, modes = quadratic.lowest(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
                 errors.append(_CAUTION * quadratic.error(value, mode))
-            capped = np.minimum(errors, _MOST_ERROR * (values + self._space.mass_term))
+            capped = np.minimum(errors, _MOST_ERROR * (values + self._space.scales.mass_term))
             if request.covered(values, capped) or count >= quadratic.size:
                 return values, capped
             count += count // 2
@@ -99,7 +114,7 @@ class OnElements:
             "is too coarse to separate it from its neighbours."
         )
 
-    def _subspace(self) -> tuple[Subspace, Array]:
+    def _subspace(self, basis: Modal) -> Subspace:
         space, problem = self._space, self._space.problem
         density, cells = problem.terms.density, slice(owned_cells(problem.mesh))
         points, weights = quadrature(
@@ -119,22 +134,20 @@ class OnElements:
         inputs[density.u] = values(self._base, False).reshape(*density.u.ufl_shape, weights.size)
         table = np.array([values(mode, True) for mode in self._modes])
         load = dot(space.comm, self._modes, space.quadratic.of(self._base))
-        modes = Modal(self._values, space.mass_term, space.options)
-        small = Subspace(density, modes, table, weights.ravel(), inputs, load, space.comm)
-        return small, inputs[density.x]
+        return Subspace(density, basis, table, weights.ravel(), inputs, load, space.comm)
 
     def outside(self, residual: Array) -> Array:
         return residual - dot(self._space.comm, self._modes, residual) @ self._rows
 
     def penalty(self, x: Array, pivot: float) -> Array:
         rest = x - self._base - self.coefficients(x) @ self._modes
-        return self.outside(self._space.quadratic @ rest - pivot * (self._space.mass @ rest))
+        return self.outside(self._space.scales.reference @ rest - pivot * (self._space.mass @ rest))
 
     def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
         """The penalty is sparse but for the chosen modes, which Woodbury's formula takes out."""
         space, rows = self._space, self._rows
-        shifted = self.system.jacobian(x).plus(weight, space.quadratic)
-        solve = self.system.inverse(shifted.plus(-weight * pivot, space.mass))
+        shifted = self.system.jacobian(x).plus(weight, space.scales.reference)
+        solve = self.system.inverse(shifted.plus(-weight * pivot, space.mass), x)
         responses, excess = solve(rows), weight * (self._values - pivot)
         coupling = np.eye(len(rows)) - excess[:, None] * dot(space.comm, rows, responses)
 

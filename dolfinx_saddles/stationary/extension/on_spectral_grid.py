@@ -12,6 +12,7 @@ from ...algebra.options import Options
 from ...discretization.spectral import Spectral
 from ...discretization.spectral.symmetry import Invariant, Symmetry, same, symmetries
 from ...energy.problem import Problem
+from ...geometry.fields import Field
 from ...results import CriticalPoint
 from ...support.parallel import Array, collectively
 from ...support.progress import Report, silently
@@ -26,7 +27,8 @@ class OnSpectralGrid:
     def __init__(self, problem: Problem, request: Request, options: Options, degree: int) -> None:
         self._space = grid = Spectral(problem, degree, options)
         self.system, self._symmetries = grid.interpolated, symmetries(grid)
-        request = request.completed(lambda: grid.hessian(np.zeros(grid.size)).likely_negative())
+        if request.is_open:
+            request = request.completed(grid.hessian(np.zeros(grid.size)).likely_negative())
         exact, resolved = grid.exact_eigenvalues()
         # Within an eigenvalue, the higher frequency along the first axis comes first.
         order = np.lexsort((-np.arange(len(exact)), np.round(exact / np.ptp(exact), 12)))
@@ -38,8 +40,13 @@ class OnSpectralGrid:
             raise ValueError(f"spectral={degree} does not resolve those eigenfunctions; raise it.")
         self._chosen = order[np.concatenate(chosen)]
         self.clusters = [group - chosen[0][0] for group in chosen]
-        self.small, self.points = grid.subspace(self._chosen)
+        self.small = grid.subspace(self._chosen)
         self._comm = problem.terms.comm
+
+    def projected(self, field: Field) -> tuple[Array, float]:
+        """A field's coefficients in the chosen eigenfunctions, and its L² norm."""
+        x = self._space.state(field, "combination")
+        return x[self._chosen], float(np.linalg.norm(x))
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow one guess of each orbit, and map its solution to the others."""

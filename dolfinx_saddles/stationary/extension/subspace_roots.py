@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.optimize
 
-from ...discretization.modal import Subspace
+from ...discretization.modal import Small
 from ...support.errors import ConvergenceError, warn
 from ...support.parallel import Array
 from ..iterations.roots import find_root
@@ -33,7 +33,7 @@ _MOST_STEPS, _DEFLATED = 20, 8
 PRECISION = 1e-11
 
 
-def all_roots(space: Subspace, clusters: list[Array], seed: int, most: int) -> list[Array]:
+def all_roots(space: Small, clusters: list[Array], seed: int, most: int) -> list[Array]:
     """The nonzero roots, in an order that does not depend on how they were found.
 
     The clusters are let in one by one, and the roots on a few are starts for those on more. So a
@@ -60,9 +60,14 @@ def all_roots(space: Subspace, clusters: list[Array], seed: int, most: int) -> l
     return [roots[i] for i in ascending([space.energy(root) for root in roots])]
 
 
-def ray_roots(space: Subspace, direction: Array) -> list[Array]:
-    """The first few points of a ray at which the energy is stationary along it."""
+def ray_roots(space: Small, direction: Array) -> list[Array]:
+    """The first few points of a ray at which the energy is stationary along it; or the point
+    at which it meets a curved constraint.
+    """
     unit = direction * space.amplitude / np.linalg.norm(direction)
+
+    if space.curved:
+        return [x for x in [space.retracted(unit)] if np.isfinite(x).all()]
 
     def slope(t: float) -> float:
         return float(space.gradient(t * unit) @ unit)
@@ -79,7 +84,7 @@ def ray_roots(space: Subspace, direction: Array) -> list[Array]:
 
 
 class _Found:
-    def __init__(self, space: Subspace) -> None:
+    def __init__(self, space: Small) -> None:
         self.space, zero = space, np.zeros(len(space.eigenvalues))
         self.roots = [] if space.gradient(zero).any() else [zero]
         self._families: list[float] = []

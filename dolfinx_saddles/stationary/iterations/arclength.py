@@ -3,7 +3,7 @@
 import math
 
 from ...algebra.linear import Solve
-from ...discretization.protocol import System
+from ...discretization.protocol import System, is_state
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from .roots import find_root
@@ -91,7 +91,8 @@ class _Curve:
         """Back to the curve, across the tangent; `None` if it bends too much for this step."""
         allowed = _FIRST_MOVE * length
         for corrections in range(1, _MOST_CORRECTIONS + 1):
-            if s < self._homotopy.least:
+            x = self._homotopy.system.retracted(x)
+            if s < self._homotopy.least or not is_state(self._homotopy.system, x):
                 return None
             try:
                 residual, rate, solve = self._homotopy.at(x, s)

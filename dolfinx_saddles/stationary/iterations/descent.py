@@ -98,6 +98,7 @@ def minimise(space: Discretization, x: Array, rtol: float, max_steps: int = MOST
     scale = max(space.norm(x), space.metric.dual_norm(space.gradient(x)))
 
     def settle(x: Array, _: float) -> Point | None:
+        x = space.retracted(x)
         energy = space.energy(x)
         reach = _REACH * max(space.norm(x), scale)
         return Point(x, energy, space.gradient(x), reach) if math.isfinite(energy) else None

@@ -84,7 +84,13 @@ def climb(
     for steps in range(max_steps):
         hessian, effort = space.hessian(x), _MODE_STEPS if steps else _FIRST_MODE_STEPS
         bends, modes, _ = lobpcg(
-            hessian, metric.matrix, metric, modes, _MODE_TOL, wanted=index, steps=effort
+            hessian,
+            metric.matrix,
+            hessian.metric,
+            hessian.tangent(modes),
+            _MODE_TOL,
+            wanted=index,
+            steps=effort,
         )
         limit = pace.stride * max(amplitude, space.peak(x))
         step = _up(space, bends[:index], gradient, modes[:index], limit, pace.damping)
@@ -94,13 +100,15 @@ def climb(
             if root := nearby_root(space, x + step, rtol, _NEWTON_REACH * size):
                 return root._replace(steps=steps + root.steps)
             handover /= 5
-        new_gradient, expected = space.gradient(x + step), hessian @ step
+        new = space.retracted(x + step)
+        new_gradient, expected = space.gradient(new), hessian @ step
         if anywhere(space.comm, ~np.isfinite(new_gradient)):
             pace = pace._replace(stride=pace.stride / 4)
             continue
-        missed = metric.dual_norm(new_gradient - gradient - expected)
-        pace = pace.after(missed / (metric.dual_norm(gradient) + metric.dual_norm(expected) or 1.0))
-        x, gradient = x + step, new_gradient
+        dual_norm = hessian.metric.dual_norm
+        missed = dual_norm(new_gradient - gradient - expected)
+        pace = pace.after(missed / (dual_norm(gradient) + dual_norm(expected) or 1.0))
+        x, gradient = new, new_gradient
         if arrived(x):
             return Iterate(x, metric.dual_norm(gradient), steps)
         if space.peak(x) > _RUNAWAY * amplitude:
@@ -138,7 +146,7 @@ def _down(
     damping: float,
 ) -> Array:
     """Conjugate gradients on the quadratic model beside the climbing modes, cut off at `limit`."""
-    comm, metric = space.comm, space.metric
+    comm, metric = space.comm, hessian.metric
     step, residual, direction = np.zeros_like(gradient), -gradient, np.zeros_like(gradient)
     first = previous = 1.0
     for iteration in range(_DESCENT_STEPS):

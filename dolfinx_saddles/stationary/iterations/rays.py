@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ...discretization.protocol import Discretization
+from ...discretization.protocol import Discretization, shortened
 from ...support.parallel import Array, dot
 
 # A scan starts this factor below the expected place, and goes lower by it to this share at most.
@@ -57,8 +57,11 @@ def departure(space: Discretization, root: Array, direction: Array) -> tuple[Arr
     scale = space.peak(root) or space.amplitude
 
     def slope(t: float) -> float:
-        return float(dot(space.comm, space.gradient(root + t * direction), direction))
+        return float(
+            dot(space.comm, space.gradient(space.retracted(root + t * direction)), direction)
+        )
 
     sign = np.sign(slope(scale / _BELOW))
     turn = first_summit(lambda t: sign * slope(t), scale, _QUICK) or scale / 2
-    return root + _CLEAR * turn * direction, space.peak(root + turn * direction)
+    step = shortened(space, root, turn * direction)
+    return space.retracted(root + _CLEAR * step), space.peak(root + step)

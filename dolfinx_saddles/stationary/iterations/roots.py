@@ -16,7 +16,7 @@ import numpy as np
 
 from ...adaptivity.record import Iterate
 from ...algebra.operators import Shell
-from ...discretization.protocol import System
+from ...discretization.protocol import System, shortened
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 
@@ -85,6 +85,7 @@ def find_root(
     A line search comes first. It ends in local minima of the residual, so if it fails and
     `persist` is set, steps that are only limited in length start again from the guess.
     """
+    guess = system.retracted(guess)
     newton = _Newton(system, guess, known)
     stop = newton.run(_SEARCHING, guess, max(rtol, _LOCAL), min(max_steps, _SEARCH_STEPS))
     if stop is Stop.SOLVED:
@@ -137,7 +138,7 @@ class _Newton:
 
     def __init__(self, system: System, guess: Array, known: Sequence[Array]) -> None:
         self._system, self._deflates = system, len(known) > 0
-        self.x, self.steps = guess, 0
+        self.x, self._given, self.steps = guess, guess, 0
         self._gradient, self._length, self._residual = self._evaluated(guess)
         self.best, self.least = guess, self._residual
         self.error: BaseException | None = None
@@ -163,6 +164,9 @@ class _Newton:
 
         def test(snes: PETSc.SNES, steps: int, _: Any) -> int:
             nonlocal stop
+            if self.x is not self._given:
+                # SNES goes on from the state, and not from the end of its step.
+                snes.getSolution().array_w[:] = self._given = self.x
             stop = self._verdict(rtol) or (Stop.STEP_LIMIT if steps >= snes.max_it else None)
             return PETSc.SNES.ConvergedReason.CONVERGED_ITS if stop else 0
 
@@ -202,8 +206,9 @@ class _Newton:
         return gradient, length, dual
 
     def _move(self, x: Array) -> None:
-        if not self._system.comm.allreduce(np.array_equal(x, self.x), MPI.LAND):
-            self.x = x.copy()
+        if not self._system.comm.allreduce(np.array_equal(x, self._given), MPI.LAND):
+            self._given = x.copy()
+            self.x = self._system.retracted(self._given)
             self._gradient, self._length, self._residual = self._evaluated(self.x)
 
     def _function(self, _: Any, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -229,7 +234,7 @@ class _Newton:
         longest = self._phase.reach * max(system.metric.norm(self.x), self._scale)
         length = system.metric.norm(step)
         self._strides.append((min(length, longest), system.norm(self.x)))
-        return step * min(1.0, longest / (length or 1.0))
+        return -shortened(system, self.x, -step * min(1.0, longest / (length or 1.0)))
 
     def _damping(self) -> float:
         """After a slide along a nearly flat mode, hold that mode still until the others are solved.

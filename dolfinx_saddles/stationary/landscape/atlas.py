@@ -13,13 +13,13 @@ from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..extension import search_extension
 from ..extension.eigenspaces import default_modes
+from ..families import LEVEL, slides_to
 from ..iterations.descent import minimise
 from ..iterations.roots import find_root
+from ..likeness import Likeness
 from ..morse import MOST_LISTED, Morse, morse_at
 from ..neighbours import Search, downward, upward
 from ..ordering import ascending
-from .families import LEVEL, slides_to
-from .likeness import Likeness
 
 # The stable modes that upward searches take; barriers along higher ones are seldom the next.
 _UPWARD = 3

@@ -83,6 +83,11 @@ def minimax(
 
     # The inner product, and the minimum that the peaks surround.
     space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    if space.curved:
+        raise ValueError(
+            "minimax searches along straight rays, which leave a constraint that is not linear. "
+            "Use saddle."
+        )
     x, low = finite_state(space, guess, "guess"), finite_state(space, base, "base (0 by default)")
     space = space.fitted(low)
     low = lowered_base(space, low, max_steps)

@@ -26,9 +26,8 @@ from ..morse import ROUGH, classify, morse_at
 from ..newton import Newton
 from ..ordering import LEVEL, ascending
 from ..saddle import settle_saddle
-from .legs import SAME, Leg, joined, lowest_string, split_into_legs
+from .legs import SAME, Leg, joined, lowest_string, split_into_legs, strings_along
 from .starts import guided_path
-from .string import String
 
 # On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
 _DESCENDED = 1e-7
@@ -76,7 +75,11 @@ def transition(
             string = lowest_string(space, first, last, images, report)
         else:
             middle = finite_state(space, guess, "guess")
-            string = String(space, guided_path(space, first, middle, last), images)
+            if not (
+                strings := strings_along(space, [guided_path(space, first, middle, last)], images)
+            ):
+                raise ValueError("The energy is not finite on the way through guess; give another.")
+            string = strings[0]
         legs = split_into_legs(space, string, max_steps, report, guided=guess is not None)
     saddles = [_refined(leg, plan, max_steps) for leg in legs]
     highest = saddles[ascending([-w.energy for w in saddles])[0]]

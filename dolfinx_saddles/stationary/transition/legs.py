@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,22 +51,25 @@ class Leg(NamedTuple):
     trouble: str
 
 
+def strings_along(space: Discretization, paths: Iterable[Array], images: int) -> list[String]:
+    """A string for each path that can be taken to states at which the energy is finite."""
+    retracted = (np.array([space.retracted(x) for x in path]) for path in paths)
+    finite = (path for path in retracted if all(math.isfinite(space.energy(x)) for x in path))
+    return [String(space, path, images) for path in finite]
+
+
 def lowest_string(
     space: Discretization, a: Array, b: Array, images: int, report: Report, *known: Array
 ) -> String:
     """Of the `known` paths and some fresh ones, that which promises the lowest barrier."""
     paths = itertools.chain(known, bowed_paths(space, a, b), front_paths(space, a, b))
-    strings = [
-        String(space, path, images)
-        for path in paths
-        if all(math.isfinite(space.energy(x)) for x in path)
-    ]
+    strings = strings_along(space, paths, images)
     if not strings:
         raise ConvergenceError("The energy is not finite on any first path; give a guess.")
     start, goal = strings[0].energies[[0, -1]]
     if start - goal < min(string.energies.max() for string in strings) - start:
         # Neither end is much the lower, so either may be the one that grows.
-        strings += [String(space, path[::-1], images) for path in front_paths(space, b, a)]
+        strings += strings_along(space, (path[::-1] for path in front_paths(space, b, a)), images)
     for steps, share in _HEATS:
         if len(strings) > 1:
             for string in strings:

@@ -31,7 +31,8 @@ def bowed_paths(space: Discretization, a: Array, b: Array) -> Iterator[Array]:
     """The straight path, and arcs that go round its top along the most unstable modes there."""
     straight, wobble = a + _SAMPLES * (b - a), _wobble(space, a, b, _WOBBLE)
     yield straight + wobble
-    top = straight[np.argmax(np.nan_to_num([space.energy(x) for x in straight], nan=-np.inf))]
+    states = [space.retracted(x) for x in straight]
+    top = states[np.argmax(np.nan_to_num([space.energy(x) for x in states], nan=-np.inf))]
     values, modes = space.hessian(top).lowest(_BOWS + 2, ROUGH)
     length = l2_length(space, b - a)
     chord = (b - a) / length

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...discretization.protocol import Discretization
+from ...discretization.protocol import Discretization, is_state, shortened
 from ...support.parallel import Array, total
 from ...support.progress import Report, silently
 
@@ -16,6 +16,10 @@ _AT_REST = 2e-3
 # Images thin out like this power of their depth below the top, in barriers; a barrier counts as at
 # least this share of the energy's range.
 _THINNING, _LEAST_BARRIER = 0.75, 1e-3
+# Halving the longest gap makes all short enough within twice as many steps as there are images.
+_MOST_BISECTIONS = 2
+# This share of a chord, brought back to curved constraints, is tangent to them.
+_TANGENT = 1e-3
 
 
 class String:
@@ -29,6 +33,8 @@ class String:
     def __init__(self, space: Discretization, path: Array, images: int) -> None:
         self._space, self._pace = space, _SHRINK
         self._anchor: int | None = None
+        if space.curved:
+            path = self._on_constraints(path, images)
         self.path, self.energies = path, np.array([space.energy(x) for x in path])
         self._spread(images)
 
@@ -49,6 +55,10 @@ class String:
             chords = np.diff(before, axis=0)
             rising = (self.energies[2:] > self.energies[:-2])[:, None]
             tangents = np.where(rising, chords[1:], chords[:-1])
+            if space.curved:
+                # A chord leaves the constraints, and the gradient could never lie along it.
+                near = [space.retracted(x) for x in before[1:-1] + _TANGENT * tangents]
+                tangents = (near - before[1:-1]) / _TANGENT
             lengths = np.sqrt(self._products(tangents, metric.matrix @ tangents))
             slopes = self._products(gradients, tangents) / lengths
             falls += (slopes / lengths)[:, None] * tangents
@@ -60,6 +70,9 @@ class String:
             if last is not None:
                 swing = self._products(moves, metric.matrix @ last).sum()
                 self._pace = _SHRINK * self._pace if swing < 0 else min(_GROW * self._pace, 1.0)
+            moves = np.array(
+                [shortened(space, x, v) for x, v in zip(before[1:-1], moves, strict=True)]
+            )
             last, self.path = moves, before + np.pad(moves, ((1, 1), (0, 0)))
             # First order is enough for the weights of the spacing.
             self.energies = self.energies + np.pad(self._products(gradients, moves) / 2, 1)
@@ -90,8 +103,29 @@ class String:
             targets = np.interp(np.arange(images), ends, arc[ends])
         place = np.interp(targets, arc, np.arange(len(arc)))
         left = np.minimum(place.astype(int), len(chords) - 1)
-        self.path = self.path[left] + (place - left)[:, None] * chords[left]
+        between = self.path[left] + (place - left)[:, None] * chords[left]
+        nearest = self.path[np.rint(place).astype(int)]
+        self.path = np.array([self._state(*pair) for pair in zip(between, nearest, strict=True)])
         self.energies = np.array([self._space.energy(x) for x in self.path])
+
+    def _on_constraints(self, path: Array, images: int) -> Array:
+        """Curved constraints bunch a straight path's images, so the gaps between are bisected."""
+        space = self._space
+        states = [x for x in map(space.retracted, path) if is_state(space, x)]
+        for _ in range(_MOST_BISECTIONS * images):
+            chords = np.diff(states, axis=0)
+            lengths = np.sqrt(self._products(chords, space.metric.matrix @ chords))
+            i = int(lengths.argmax())
+            if lengths[i] <= lengths.sum() / images:
+                break
+            states.insert(i + 1, self._state(states[i] + chords[i] / 2, states[i]))
+        return np.array(states)
+
+    def _state(self, x: Array, instead: Array) -> Array:
+        state = self._space.retracted(x)
+        return (
+            state if state is x or is_state(self._space, state) else self._space.retracted(instead)
+        )
 
     def _products(self, a: Array, b: Array) -> Array:
         return total(self._space.comm, np.einsum("ij,ij->i", a, b))

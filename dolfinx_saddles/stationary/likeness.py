@@ -1,20 +1,20 @@
 """Whether two states are the same point of a landscape, up to translation."""
 
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ...discretization.protocol import Discretization
-from ...geometry.cells import (
+from ..discretization.protocol import Discretization
+from ..geometry.cells import (
     bounding_box,
     owned_cells,
     physical_points,
     quadrature,
     values_in_cells,
 )
-from ...geometry.fields import varies
-from ...support.parallel import Array, total
+from ..support.parallel import Array, total
 
 # Fourier modes each way along a periodic axis, and polynomials along any other.
 _WAVES = {1: 24, 2: 10, 3: 5}
@@ -36,7 +36,8 @@ class Likeness:
         self._space, problem = space, space.problem
         density = problem.terms.density
         varying = density.varies_along()
-        if any(varies(field) for _, field in problem.terms.boundary.pieces):
+        patched = isinstance(problem.surface, Mapping)
+        if patched or any(datum.varies for _, datum in problem.terms.boundary.pieces):
             varying = {0, 1, 2}
         self._axes = [axis for axis in problem.periodic if axis not in varying]
         if not self._axes:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...discretization.protocol import Discretization
-from ...support.errors import ConvergenceError
-from ...support.parallel import Array, dot
+from ..discretization.protocol import Discretization
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, dot
 from .likeness import Likeness
+from .morse import ROUGH, morse_at
 
 # No step changes u anywhere by more than this share of its amplitude, so the family stays near.
 _STRIDE = 0.25
@@ -15,8 +16,22 @@ _MOST_STEPS = 300
 _SHIFT = 1e-3
 # Along a family the energy is constant to this share of the squared norm.
 LEVEL = 1e-5
+# Translates on a coarse mesh, which pins them, may differ by this share.
+_PINNED = 1e-2
 # A step that would gain less than this share of the distance has found a turning point.
 _STALLED = 1e-2
+
+
+def in_orbit(space: Discretization, x: Array, other: Array, like: Likeness) -> bool:
+    """Whether a continuous symmetry takes one critical point to another."""
+    gap, size = abs(space.energy(x) - space.energy(other)), space.metric.norm(other) ** 2
+    if gap <= _PINNED * size and like.same(like.signature(x), like.signature(other)):
+        return True
+    if gap > LEVEL * (abs(space.energy(x)) + size):
+        return False
+    morse = morse_at(space, x, tol=ROUGH)
+    soft = morse.modes[morse.index : morse.index + morse.nullity]
+    return bool(len(soft)) and slides_to(space, x, soft, other, like)
 
 
 def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like: Likeness) -> bool:
@@ -56,9 +71,10 @@ def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Arr
     """Back to the family by Newton's method across it, and the soft modes there."""
     metric = space.metric
     for _ in range(3):
+        x = space.retracted(x)
         solve = space.linearized(x, _SHIFT)
         rows = metric.matrix @ soft
         responses, step = solve(rows), solve(space.gradient(x))
         held = np.linalg.solve(dot(metric.comm, rows, responses), dot(metric.comm, rows, step))
         x = x - (step - held @ responses)
-    return x, metric.orthonormal(responses)
+    return space.retracted(x), metric.orthonormal(responses)

@@ -1,0 +1,148 @@
+"""The integrals of a problem as numbers, vectors and matrices of the free unknowns."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ...algebra.operators import Operator
+from ...energy.problem import Problem
+from ...geometry.cells import facet_sides
+from ...geometry.functions import new_function
+from ...support.errors import UnsuitedError
+from ...support.parallel import Array, anywhere, total
+from . import forms
+from .forms import Form
+from .layout import Assembled, Layout
+
+
+class Integrals:
+    """A state x stands for the function P x + lift. Everything here is collective.
+
+    Attributes:
+        length: The number of unknowns on this rank.
+        lift: The local dof values of the state x = 0; `None` if they are zero on all ranks.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem, self.layout, self.length = problem, layout, len(layout.node)
+        self.terms, self.comm = problem.terms, problem.terms.comm
+        lift = self.terms.boundary.values.ravel()
+        self.lift = lift if anywhere(self.comm, lift) else None
+        self._u = new_function(problem.function_space)
+        self._surfaces = [facet_sides(problem.mesh, f) for f in self.terms.boundary.surfaces]
+        self._last: tuple[Array | None, float] = None, 0.0
+        self._forms: dict[forms.Definition, Form] = {}
+
+    def dofs(self, x: Array) -> Array:
+        """The local dof values of a state."""
+        return self.layout.expand(x) if self.lift is None else self.layout.expand(x) + self.lift
+
+    def potential(self, x: Array) -> float:
+        """All of the energy but its quadratic part."""
+        # States are never changed in place, so the last one's value can be kept.
+        if x is not self._last[0]:
+            local = fem.assemble_scalar(self.form(forms.potential_energy, 0, x)())
+            self._last = x, float(total(self.comm, local))
+        return self._last[1]
+
+    def force(self, x: Array) -> Array:
+        """Its gradient; NaN where it is itself not defined."""
+        if self.terms.density.partial and not math.isfinite(self.potential(x)):
+            return np.full(self.length, np.nan)
+        return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
+
+    def stiffening(self, x: Array) -> Operator:
+        """Its Hessian."""
+        return self._finite(self.form(forms.potential_hessian, 2, x)())
+
+    def bending(self, x: Array) -> Operator:
+        """The part of that which has no derivatives and lies inside the domain: F''."""
+        if self.terms.density.semilinear:
+            return self.stiffening(x)
+        return self._finite(self.form(forms.bending, 2, x)())
+
+    def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
+        """The integrals that are held, and their gradients as rows."""
+        units = np.eye(len(self.terms.density.constraints))
+        value, slope = (
+            self.form(definition, rank, x, weights=units[0])
+            for rank, definition in enumerate((forms.constraint_value, forms.constraint_gradient))
+        )
+        values = [fem.assemble_scalar(value(weights=unit)) for unit in units]
+        rows = [self.layout.restrict(slope.vector(weights=unit)) for unit in units]
+        return total(self.comm, np.array(values)), np.array(rows)
+
+    def constraint_hessian(self, x: Array, weights: Array) -> Operator:
+        """The Hessian of a weighted sum of them."""
+        return self._finite(
+            self.form(forms.constraint_hessian, 2, x, weights=weights)(weights=weights)
+        )
+
+    def matrix(
+        self,
+        *,
+        diffusion: float = 0.0,
+        reaction: float = 0.0,
+        laplace: float = 0.0,
+        mass: float = 0.0,
+        lift: Array | None = None,
+    ) -> Assembled:
+        """A weighted sum of the energy's two quadratic terms and of their unweighted versions."""
+        weights = {"diffusion": diffusion, "reaction": reaction, "laplace": laplace, "mass": mass}
+        form = self.form(forms.quadratic_form, 2, None, **weights)
+        return self.layout.assemble(form(**weights), self.lift if lift is None else lift)
+
+    @cached_property
+    def quadratic(self) -> Assembled:
+        """The energy's quadratic part."""
+        return self.matrix(diffusion=1, reaction=1)
+
+    @cached_property
+    def mass(self) -> Assembled:
+        """The L² product."""
+        return self.matrix(mass=1)
+
+    def constants(self) -> Array:
+        """For each component, the variation that is one in it and zero in the others."""
+        return np.eye(self.problem.components)[:, self.layout.component]
+
+    def integrals(self, x: Array) -> Array:
+        """∫ u, for each component."""
+        by_node = (self._weights * self.dofs(x)).reshape(-1, self.problem.components)
+        return total(self.comm, by_node.sum(axis=0))
+
+    @cached_property
+    def volume(self) -> float:
+        """The measure of the domain."""
+        return float(total(self.comm, self._weights.sum())) / self.problem.components
+
+    def form(self, definition: forms.Definition, rank: int, x: Array | None, **data: Any) -> Form:
+        """A form of this many arguments, at the state `x` if it depends on one."""
+        if x is not None:
+            self._u.x.array[:] = self.dofs(x)
+        if definition not in self._forms:
+            self._forms[definition] = self.bound(
+                definition, *[self.problem.function_space] * rank, **data
+            )
+        return self._forms[definition]
+
+    def bound(self, definition: forms.Definition, *spaces: fem.FunctionSpace, **data: Any) -> Form:
+        """A new form on any spaces, at the state that `form` was last given."""
+        return Form(self.problem, definition, *spaces, sides=self._surfaces, u=self._u, **data)
+
+    def _finite(self, form: fem.Form) -> Operator:
+        matrix = self.layout.assemble(form)
+        if anywhere(self.comm, ~np.isfinite(matrix.diagonal())):
+            raise UnsuitedError(
+                "The energy's second derivative is NaN or infinite at this state. Write the "
+                "potential so that it is twice differentiable, also where u = 0."
+            )
+        return matrix
+
+    @cached_property
+    def _weights(self) -> Array:
+        """This rank's share of the integral of each local basis function."""
+        return self.form(forms.integral, 1, None).vector()

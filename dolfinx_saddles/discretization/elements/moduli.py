@@ -1,0 +1,123 @@
+"""The stiffness that a potential with gradient terms has, as a positive quadratic form.
+
+It stands in for the diffusion in the metric, the energy norm and the SAV split. On each cell it is
+the mean second derivative of the potential by ∇u, with its eigenvalues made positive. So it keeps
+the soft modes of an elastic body, which a multiple of the Laplacian would not.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import basix.ufl
+import numpy as np
+import scipy.optimize
+from dolfinx import fem
+
+from ...geometry.cells import owned_cells, quadrature
+from ...geometry.functions import new_function, shared_space
+from ...support.parallel import Array, dot, largest, total
+from . import forms
+from .integrals import Integrals
+from .layout import Assembled
+
+# This share of the domain's mean is mixed into each cell, where the state's gradient may vanish
+# although the solution's does not.
+_MIXED = 0.1
+# No direction is softer than this share of the stiffest, so that the form is an inner product.
+_SOFTEST = 1e-6
+# Moduli below this come only from what smooths a root of a vanishing gradient.
+_DEGENERATE = 1e-45
+# A potential that is degenerate at a state is probed at these binary exponents of an amplitude.
+_EXPONENTS = range(-60, 61, 4)
+
+
+class Moduli(NamedTuple):
+    """A positive matrix of the entries of ∇u: on each owned cell, and its mean over the domain."""
+
+    cells: Array
+    mean: Array
+
+    def by_component(self, components: int) -> Array:
+        """For each component, the diffusion that it amounts to."""
+        return np.diag(self.mean).reshape(components, -1).mean(axis=1)
+
+
+def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[], Array]) -> Moduli:
+    """Their mean at some states; if they vanish there, at a multiple of the variation `probe()`."""
+    volumes = quadrature(integrals.problem.mesh, 1)[1].sum(axis=1)
+    cells = sum(_absolute(integrals, x, volumes) for x in states) / len(states)
+    if not largest(integrals.comm, np.abs(cells)) > _DEGENERATE:
+        cells = _absolute(integrals, _balanced(integrals, states[0], probe()), volumes)
+    mean = total(integrals.comm, np.tensordot(volumes, cells, 1)) / integrals.volume
+    values, axes = np.linalg.eigh(mean)
+    if not values[-1] > 0 and not integrals.terms.diffusions.all():
+        raise ValueError("With diffusion=0 the potential must be more than linear in the gradient.")
+    lacking = axes * np.maximum(_SOFTEST * values[-1] - values, 0.0) @ axes.T
+    return Moduli((cells + _MIXED * mean) / (1 + _MIXED) + lacking, mean + lacking)
+
+
+def stiffness(
+    integrals: Integrals,
+    moduli: Array,
+    *,
+    quadratic: float = 0.0,
+    mass: float = 0.0,
+    surface: float = 0.0,
+) -> Assembled:
+    """The form of these moduli, one matrix or one a cell, plus multiples of the quadratic part and
+    of the L² products in the domain and on the facets with a surface term.
+    """
+    tensor = new_function(_tensors(integrals))
+    places = tensor.function_space.dofmap.list[: owned_cells(integrals.problem.mesh), 0]
+    size = moduli.shape[-1]
+    tensor.x.array.reshape(-1, size, size)[places] = moduli
+    spaces = [integrals.problem.function_space] * 2
+    form = integrals.bound(
+        forms.stiffness, *spaces, moduli=tensor, quadratic=quadratic, mass=mass, surface=surface
+    )
+    return integrals.layout.assemble(form(), integrals.lift)
+
+
+def anchoring(integrals: Integrals, x: Array) -> float:
+    """The mean size of the surface terms' second derivative."""
+    if not integrals.terms.density.surfaces:
+        return 0.0
+    form = integrals.form(forms.anchoring, 0, x, weights=np.zeros(2))
+    summed, area = (total(integrals.comm, fem.assemble_scalar(form(weights=w))) for w in np.eye(2))
+    return float(summed / area) if math.isfinite(summed) else 0.0
+
+
+def gradient_size(integrals: Integrals) -> int:
+    """The number of entries of ∇u."""
+    return int(integrals.problem.components * integrals.problem.mesh.geometry.dim)
+
+
+def _tensors(integrals: Integrals) -> fem.FunctionSpace:
+    mesh, size = integrals.problem.mesh, gradient_size(integrals)
+    return shared_space(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(size, size)))
+
+
+def _absolute(integrals: Integrals, x: Array, volumes: Array) -> Array:
+    space, size = _tensors(integrals), gradient_size(integrals)
+    integrals.form(forms.potential_energy, 0, x)
+    sums = integrals.bound(forms.moduli, space).vector().reshape(-1, size, size)
+    cells = sums[space.dofmap.list[: len(volumes), 0]] / volumes[:, None, None]
+    cells = np.where(np.isfinite(cells), cells, 0.0)
+    # Most energies have constant moduli, and then one cell does for all.
+    uniform = len(cells) and np.ptp(cells, axis=0).max() <= _SOFTEST * np.abs(cells[0]).max()
+    values, axes = np.linalg.eigh(cells[:1] if uniform else cells)
+    return np.broadcast_to(axes * np.abs(values)[:, None] @ axes.swapaxes(1, 2), cells.shape)
+
+
+def _balanced(integrals: Integrals, x: Array, v: Array) -> Array:
+    """The state along `v` at which the energy first turns, which has the size of a solution."""
+
+    def slope(exponent: float) -> float:
+        moved = x + 2.0**exponent * v
+        return float(dot(integrals.comm, integrals.quadratic.of(moved) + integrals.force(moved), v))
+
+    signs = np.sign([slope(exponent) for exponent in _EXPONENTS])
+    for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
+        return x + 2.0 ** scipy.optimize.brentq(slope, _EXPONENTS[i], _EXPONENTS[i + 1]) * v
+    return x + v

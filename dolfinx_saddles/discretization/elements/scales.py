@@ -1,0 +1,172 @@
+"""The energy norm and the metric of finite elements, and the sizes that they are made from."""
+
+import math
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...algebra.linear import Solve
+from ...algebra.metric import Metric
+from ...algebra.operators import Operator
+from ...algebra.solvers import Solvers
+from ...geometry.cells import diameter
+from ...support.errors import UnsuitedError
+from ...support.parallel import Array, anywhere, dot, largest, total
+from ..amplitude import nonlinear_amplitude
+from .integrals import Integrals
+from .layout import Assembled
+from .moduli import Moduli, anchoring, gradient_size, moduli_at, stiffness
+
+# On a tiny domain the floor would hide the potential's force on constants, so the metric takes
+# at most this multiple of the curvature instead; but to stay regular, this share of the floor.
+_FLOOR_CAP, _FLOOR_KEPT = 100, 1e-8
+
+
+class Fit(NamedTuple):
+    """What the metric has been fitted to.
+
+    Attributes:
+        curvature: The typical size of F'', which it includes as a mass term.
+        states: Those at which gradient and surface terms give their stiffness; by default zero.
+        published: It is the product (29) of Heid and Wihler instead, and is solved with exactly.
+    """
+
+    curvature: float = 0.0
+    states: tuple[Array, ...] = ()
+    published: bool = False
+
+
+def mean_curvature(integrals: Integrals, x: Array) -> float:
+    """The mean size of F'' at a state."""
+    summed = total(integrals.comm, np.abs(integrals.bending(x).diagonal()).sum())
+    return summed and summed / total(integrals.comm, integrals.mass.diagonal().sum())
+
+
+class Scales:
+    """Each is computed when it is first needed. Everything here is collective."""
+
+    def __init__(self, integrals: Integrals, solvers: Solvers, fit: Fit) -> None:
+        self._integrals, self._solvers, self._fit = integrals, solvers, fit
+        self._terms, self._comm = integrals.terms, integrals.comm
+        self._states = fit.states or (np.zeros(integrals.length),)
+
+    @cached_property
+    def moduli(self) -> Moduli:
+        """The stiffness of the potential's gradient terms."""
+        if self._terms.density.has_gradients:
+            return moduli_at(self._integrals, self._states, self.hill)
+        zero = np.zeros((gradient_size(self._integrals),) * 2)
+        return Moduli(zero, zero)
+
+    @cached_property
+    def diffusions(self) -> Array:
+        """For each component, what the gradient terms amount to, without the diffusion itself."""
+        return self.moduli.by_component(self._integrals.problem.components)
+
+    @cached_property
+    def least_diffusion(self) -> float:
+        """The least with both."""
+        return float((self._terms.diffusions + self.diffusions).min())
+
+    @cached_property
+    def reference(self) -> Assembled:
+        """The quadratic part, with the stiffness of the gradient terms."""
+        if not self._terms.density.has_gradients:
+            return self._integrals.quadratic
+        return stiffness(self._integrals, self.moduli.cells, quadratic=1.0)
+
+    @cached_property
+    def floor(self) -> float:
+        """An eigenvalue that the domain's size alone accounts for: diffusion / diameter²."""
+        return self.least_diffusion / diameter(self._integrals.problem.mesh) ** 2
+
+    @cached_property
+    def mass_term(self) -> float:
+        """What `reference` needs added to its reaction to give every state a size."""
+        # With other Dirichlet data than zero, a constant state would have none.
+        pinned = self._pinned and self._integrals.lift is None
+        return max((0.0 if pinned else self.floor) - self._terms.least_reaction, 0.0)
+
+    @cached_property
+    def mode_term(self) -> float:
+        """The same for variations. Where gradient terms are held, bending may be far softer."""
+        if self._terms.density.has_gradients and self._pinned:
+            return max(-self._terms.least_reaction, 0.0)
+        return self.mass_term
+
+    def norm(self, x: Array) -> float:
+        """The energy norm of a state."""
+        added = self.mass_term and self.mass_term * self._integrals.mass.square(x)
+        return math.sqrt(abs(self.reference.square(x) + added))
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The inner product that preconditions every stationary method."""
+        invert = self._solvers.definite if self._fit.published else self._solvers.preconditioner
+        matrix = self.metric_matrix
+        # A solver is made when it is first used: an eigenproblem with a count never needs one.
+        solver = cache(lambda: invert(matrix))
+        return Metric(self._comm, matrix, lambda residual: solver()(residual))
+
+    @cached_property
+    def metric_matrix(self) -> Operator:
+        """Its matrix."""
+        integrals, curvature, reaction = (
+            self._integrals,
+            self._fit.curvature,
+            self._terms.least_reaction,
+        )
+        if self._fit.published and not self._terms.density.has_gradients:
+            return integrals.matrix(diffusion=1, mass=reaction + self.mass_term)
+        floor = kept = self.mode_term - max(-reaction, 0.0)
+        if curvature:
+            kept = min(floor, max(_FLOOR_CAP * curvature, _FLOOR_KEPT * floor))
+        weight = self.mode_term - floor + kept + curvature
+        if surface := max(anchoring(integrals, x) for x in self._states):
+            return stiffness(
+                integrals, self.moduli.cells, quadratic=1.0, mass=weight, surface=surface
+            )
+        return self.reference.plus(weight, integrals.mass) if weight else self.reference
+
+    @cached_property
+    def smoother(self) -> Solve:
+        """(1 - L²Δ)⁻¹, where L is the domain's diameter."""
+        size = diameter(self._integrals.problem.mesh)
+        return self._solvers.definite(self._integrals.matrix(laplace=size**2, mass=1))
+
+    @cached_property
+    def amplitude(self) -> float:
+        """The size of u at which the energy is no longer quadratic."""
+        integrals = self._integrals
+        unit = self._uniform() if self._terms.density.semilinear else self.hill()
+        square = dot(self._comm, unit, integrals.mass @ unit)
+
+        def bend(t: float) -> float:
+            try:
+                return float(dot(self._comm, unit, integrals.stiffening(t * unit) @ unit) / square)
+            except UnsuitedError:
+                return math.inf
+
+        force = dot(self._comm, unit, integrals.quadratic.of(0 * unit) + integrals.force(0 * unit))
+        stiffest = self.floor + abs(self._terms.least_reaction)
+        return nonlinear_amplitude(bend, stiffest, abs(force) / square)
+
+    def _uniform(self) -> Array:
+        return np.linspace(1, 0.5, self._integrals.problem.components) @ self._integrals.constants()
+
+    def hill(self) -> Array:
+        """A smooth variation of height one that has a gradient, whatever the conditions are."""
+        x = self._integrals.problem.function_space.tabulate_dof_coordinates()[
+            self._integrals.layout.node
+        ]
+        along = x @ [1.0, 0.7, 0.4]
+        low, high = -largest(self._comm, -along), largest(self._comm, along)
+        hill = self.smoother(
+            self._integrals.mass @ (self._uniform() * (1 + (along - low) / (high - low or 1.0)))
+        )
+        return hill / largest(self._comm, np.abs(hill))
+
+    @cached_property
+    def _pinned(self) -> bool:
+        return all(anywhere(self._comm, column) for column in self._terms.boundary.fixed.T)

@@ -1,0 +1,80 @@
+"""Dirichlet data as values at points, with their parameters, and the components left free."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..geometry.fields import Field, field_values, varies
+from ..support.parallel import Array
+from .callables import is_plain_callable, wanted
+
+
+def is_plain(data: Any) -> bool:
+    """Whether it is only numbers and `None`, and so can neither vary nor change."""
+    entries = data if isinstance(data, tuple) else [data]
+    return all(isinstance(entry, int | float | np.number | None) for entry in entries)
+
+
+class Datum:
+    """One field of `dirichlet`, or a predicate among its keys. Calling it is collective."""
+
+    def __init__(
+        self,
+        field: Field,
+        components: int,
+        parameters: Mapping[str, Any],
+        comm: MPI.Intracomm,
+        name: str,
+    ) -> None:
+        self._field, self._components, self._parameters = field, components, parameters
+        self._comm, self._name = comm, name
+        self._entries = isinstance(field, tuple | list) and not all(map(np.isscalar, field))
+        self.varies = any(map(varies, field)) if self._entries else varies(field)
+        if self._entries and len(field) != components:
+            raise ValueError(
+                f"{name} has the wrong shape: {len(field)} entries for {components} component(s)."
+            )
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """The values, with shape (components, n), and whether each component is held."""
+        if not self._entries:
+            return self._whole(self._field, self._components, points)
+        values, held = (
+            np.zeros((self._components, points.shape[1])),
+            np.zeros(self._components, bool),
+        )
+        for i, entry in enumerate(self._field):
+            if entry is not None:
+                values[i : i + 1], held[i : i + 1] = self._whole(entry, 1, points)
+        return values, held
+
+    def _whole(self, field: Field, components: int, points: Array) -> tuple[Array, Array]:
+        free = np.zeros(components, dtype=bool)
+        if not is_plain_callable(field):
+            return field_values(field, points, components, self._comm, self._name), ~free
+        named = {
+            name: self._at(name, points) for name in wanted(self._name, field, 1, self._parameters)
+        }
+
+        def values(x: Array) -> Any:
+            result = field(x, **named)
+            if isinstance(result, tuple | list) and len(result) == components:
+                free[:] = [entry is None for entry in result]
+                return [0.0 if entry is None else entry for entry in result]
+            return result
+
+        found = field_values(values, points, components, self._comm, self._name)
+        # A rank with no points has not called it.
+        self._comm.Allreduce(MPI.IN_PLACE, free, MPI.LOR)
+        return found, ~free
+
+    def _at(self, name: str, points: Array) -> Any:
+        value = self._parameters[name]
+        if not isinstance(value, fem.Function):
+            return value
+        values = field_values(value, points, value.function_space.dofmap.bs, self._comm, name)
+        return values if value.ufl_shape else values[0]

@@ -1,0 +1,133 @@
+"""UFL expressions from the user's callables: checked, and differentiated by u and by ∇u."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.renumbering import renumber_indices
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .callables import is_plain_callable, wanted
+
+Expression = Any
+
+# Added under a root of the gradient, so that the derivatives of |∇u|³ are zero where it vanishes,
+# and not 0 / 0. Its powers down to -3 are numbers, and its root is below any gradient.
+_TINY = 1e-100
+# These are not defined for all arguments; nor is a power that is not whole.
+_PARTIAL = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
+_TIED = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
+
+
+def traced(
+    name: str,
+    function: Any,
+    leading: Mapping[str, Expression],
+    parameters: Mapping[str, Expression],
+) -> Expression:
+    """What a callable makes of its leading arguments and of the parameters that it names."""
+    if not is_plain_callable(function):
+        raise TypeError(f"{name} must be a callable such as lambda {', '.join(leading)}: ...")
+    names = wanted(name, function, len(leading), parameters)
+    try:
+        value = function(*leading.values(), **{key: parameters[key] for key in names})
+    except (TypeError, ValueError, IndexError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        shapes = ", ".join(f"{key} of shape {value.ufl_shape}" for key, value in leading.items())
+        raise kind(
+            f"{name} failed for {shapes}: {error} (Build it from UFL's functions, such as ufl.exp "
+            "and ufl.inner, and check components.)"
+        ) from error
+    if isinstance(value, list | tuple):
+        value = ufl.as_tensor(value)
+    if not isinstance(value, classes.Expr | int | float):
+        raise TypeError(f"{name} must return a UFL expression, not {type(value).__name__}.")
+    return ufl.as_ufl(value)
+
+
+def equal(a: Expression, b: Expression) -> bool:
+    """Whether two expressions are the same but for the names of their indices."""
+    return bool(a == b or renumber_indices(a) == renumber_indices(b))
+
+
+def check(name: str, expression: Expression, known: Collection[Expression], scalar: bool) -> None:
+    """Refuse an expression that is no real function of the `known` terminals."""
+    if expression.ufl_free_indices or (scalar and expression.ufl_shape):
+        raise ValueError(f"{name} has shape {expression.ufl_shape}, but must be a scalar.")
+    for terminal in traverse_unique_terminals(expression):
+        if isinstance(terminal, _TIED) and terminal not in known:
+            raise ValueError(
+                f"{name} uses a {type(terminal).__name__} of one mesh, which cannot follow "
+                "refinement. Use the argument x, and give it its data as parameters."
+            )
+        if isinstance(terminal, classes.ComplexValue):
+            raise TypeError(f"{name} is complex, but an energy must be real.")
+        if isinstance(terminal, classes.RealValue) and float(terminal) * 0 != 0:
+            raise ValueError(f"{name} contains NaN or an infinite number.")
+
+
+def order(expression: Expression, u: Expression) -> int:
+    """The highest derivative of `u` that it holds: 0, 1, or 2 for any higher."""
+    gradients = extract_type(expand_derivatives(expression), classes.Grad)
+    return 2 if ufl.grad(ufl.grad(u)) in gradients else int(ufl.grad(u) in gradients)
+
+
+def holds(expression: Expression, terminal: Expression) -> bool:
+    """Whether it depends on a terminal."""
+    return terminal in set(traverse_unique_terminals(expression))
+
+
+def is_partial(expression: Expression, u: Expression) -> bool:
+    """Whether it may be undefined for some `u` at which its derivative is not."""
+    expanded = expand_derivatives(expression)
+    nodes = [
+        *extract_type(expanded, _PARTIAL),
+        *filter(_is_root, extract_type(expanded, classes.Power)),
+    ]
+    return any(holds(node, u) for node in nodes)
+
+
+def smoothed(expression: Expression, u: Expression) -> Expression:
+    """The same, with derivatives that are numbers where the gradient of `u` vanishes."""
+    if not order(expression, u):
+        return expression
+
+    def rebuilt(node: Expression) -> Expression:
+        roots = extract_type(node, classes.Sqrt) | set(
+            filter(_is_root, extract_type(node, classes.Power))
+        )
+        changes = {}
+        for root in (root for root in roots if order(root.ufl_operands[0], u)):
+            base = rebuilt(root.ufl_operands[0]) + _TINY
+            changes[root] = (
+                ufl.sqrt(base) if isinstance(root, classes.Sqrt) else base ** root.ufl_operands[1]
+            )
+        return ufl.replace(node, changes) if changes else node
+
+    return rebuilt(strip_variables(expand_derivatives(expression)))
+
+
+def partial(
+    expression: Expression, u: Expression, slope: Expression, by_gradient: bool
+) -> Expression:
+    """The derivative by `u` or by its gradient, with the other held; `slope` is a spare terminal
+    of the gradient's shape.
+    """
+    if not order(expression, u):
+        return _derivative(expression, slope if by_gradient else u)
+    apart = ufl.replace(expand_derivatives(expression), {ufl.grad(u): slope})
+    return ufl.replace(_derivative(apart, slope if by_gradient else u), {slope: ufl.grad(u)})
+
+
+def _derivative(expression: Expression, terminal: Expression) -> Expression:
+    variable = ufl.variable(terminal)
+    by_variable = ufl.diff(ufl.replace(expression, {terminal: variable}), variable)
+    return strip_variables(expand_derivatives(by_variable))
+
+
+def _is_root(power: Expression) -> bool:
+    exponent = power.ufl_operands[1]
+    return not isinstance(exponent, classes.RealValue) or float(exponent) % 1 != 0
