@@ -40,10 +40,13 @@ def timed(work):
     return result, WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
 
 
-def lane_emden(dim=2, degree=1, **options):
+def lane_emden(dim=2, degree=1, general=False, **options):
+    def potential(u, x):
+        return -(u**4) / 4 + (ufl.dot(ufl.grad(u), ufl.grad(u)) / 2 if general else 0)
+
     def solve(**options):
         problem = ds.Problem(
-            box(4, 0, 1, dim), lambda u, x: -(u**4) / 4, dirichlet=0.0, degree=degree
+            box(4, 0, 1, dim), potential, diffusion=int(not general), dirichlet=0.0, degree=degree
         )
         return ds.minimax(problem, lambda x: np.sin(np.pi * x[:dim]).prod(axis=0), **options)
 

@@ -137,6 +137,20 @@ def replace():
     row("a re-solve after replace", ratio, "≤ 1.3", ratio <= 1.3, detail)
 
 
+def general():
+    for work, options in (
+        ("P1 past 2e5 cells", {"max_cells": 200_000}),
+        ("P3", {"degree": 3, "tol": 1e-4}),
+    ):
+        usual, moved = ours("lane_emden", **options), ours("lane_emden", general=True, **options)
+        same = (
+            abs(moved["energy"] / usual["energy"] - 1) < 1e-6 and moved["index"] == usual["index"]
+        )
+        ratio = moved["seconds"] / usual["seconds"]
+        detail = f"{moved['seconds']:.3g} s against {usual['seconds']:.3g} s"
+        row(f"Lane-Emden with diffusion=0, {work}", ratio, "≤ 3", ratio <= 3 and same, detail)
+
+
 def ranks():
     for work, case, options in (
         ("Lane-Emden on 2 ranks", "lane_emden", MILLION),
@@ -188,7 +202,18 @@ def scaling():
 
 GROUPS = {
     f.__name__: f
-    for f in (minimax, pfhub, explicit, spectral, circle, landscape, replace, ranks, scaling)
+    for f in (
+        minimax,
+        pfhub,
+        explicit,
+        spectral,
+        circle,
+        landscape,
+        replace,
+        general,
+        ranks,
+        scaling,
+    )
 }
 
 if __name__ == "__main__":

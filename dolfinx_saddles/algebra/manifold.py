@@ -13,6 +13,8 @@ from .linear import Solve
 _MET = 1e-13
 # Newton's method halves a quadratic constraint's state at each step, and then converges at once.
 _MOST_STEPS = 80
+# Near a state without a gradient, a step is too long by as much as the state is small.
+_MOST_HALVINGS = 40
 # Gradients whose scaled Gram matrix has an eigenvalue below this are dependent.
 _DEPENDENT = 1e-10
 
@@ -46,16 +48,26 @@ def retract(
         evaluate: Gives the integrals and their gradients.
         riesz: Turns those into the directions to move in.
     """
+    values, rows = evaluate(x)
     for _ in range(_MOST_STEPS):
-        values, rows = evaluate(x)
         terms = np.abs(targets) + dot(comm, np.abs(rows), np.abs(x))
         if not np.isfinite([values, terms]).all():
             break
         if (np.abs(values - targets) <= _MET * terms).all():
             return x
         normals = riesz(rows)
-        shares = combination(dot(comm, rows, normals), values - targets)
+        gram = dot(comm, rows, normals)
+        shares = combination(gram, values - targets)
         if not np.isfinite(shares).all():
             break
-        x = x - shares @ normals
+        # A step that overshoots may land on another sheet of the constraints, far away.
+        distance, step = abs(shares @ (values - targets)), shares @ normals
+        for _ in range(_MOST_HALVINGS):
+            values, rows = evaluate(moved := x - step)
+            if abs(combination(gram, values - targets) @ (values - targets)) < distance:
+                break
+            step = step / 2
+        else:
+            break
+        x = moved
     return np.full_like(x, np.nan)

@@ -230,6 +230,9 @@ class Split(Discretization, Protocol):
     def stiffness(self, x: Array) -> Stiffness:
         """What of that lies in gradient and surface terms."""
 
+    def is_elliptic(self, x: Array) -> bool:
+        """Whether short waves on a state raise the energy, so that a flow is well posed."""
+
     def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
         """The L² product plus that stiffness over a curvature."""
 

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..algebra.options import Options
 from ..discretization import discretize
 from ..discretization.elements import FiniteElements
-from ..discretization.protocol import Discretization
+from ..discretization.protocol import Discretization, Split
 from ..energy.problem import Problem, require_problem
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
@@ -18,6 +18,14 @@ from ..support.parallel import Array, anywhere, ranks_of
 from ..support.progress import progress
 from .control import ROUNDING
 from .history import Log
+
+# Ellipticity takes an assembly to check, so only every so-many-th state is examined.
+_EXAMINED = 8
+_ILL_POSED = (
+    "short waves lower the energy somewhere, since it is not convex in the gradient there. The "
+    "flow is ill posed, and its result depends on the mesh and the step. Add a term that "
+    "penalises them."
+)
 
 
 class Snapshot(NamedTuple):
@@ -177,10 +185,13 @@ class Flow:
             self.problem, self.u = space.problem, u
         self.u.x.array[:] = u.x.array
 
-    def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
+    def _commit(self, space: Split, x: Array, row: Mapping[str, float]) -> None:
         self._show(space, x)
         self.t, self.energy = float(row["t"]), float(row["energy"])
         self._log.append({"cells": space.cells, "unknowns": space.size, **row})
+        examined = len(self._log) % _EXAMINED == 1 and "ill posed" not in self._warned
+        if examined and not space.is_elliptic(x):
+            self._warn_once("ill posed", _ILL_POSED)
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:

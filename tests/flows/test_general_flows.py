@@ -1,5 +1,7 @@
 """Both flows with a diffusion matrix, gradient terms, surface terms and a varying mobility."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -109,6 +111,17 @@ def test_a_flow_with_a_mobility_resumes(shared_path):
     ds.save(shared_path / "flow.h5", flow.run(0.05))
     resumed = ds.load(shared_path / "flow.h5", problem)
     assert resumed.run(0.1).energy == pytest.approx(flow.run(0.1).energy, rel=1e-10)
+
+
+@parallel
+@pytest.mark.parametrize("flow", [ds.SAVFlow, ds.LinearizedFlow])
+def test_backward_diffusion_warns(flow):
+    line = mesh.create_unit_interval(WORLD, 12)
+    problem = ds.Problem(line, lambda u, x: (u.dx(0) ** 2 - 1) ** 2 / 4, diffusion=0)
+    with pytest.warns(RuntimeWarning, match="ill posed"):
+        flow(problem, wave, dt=1e-5)
+    with warnings.catch_warnings(action="error"):
+        flow(problem.replace(diffusion=1.1), wave, dt=1e-5).step()
 
 
 @pytest.mark.parametrize("flow", [ds.SAVFlow, ds.LinearizedFlow])

@@ -5,6 +5,8 @@ import pytest
 import ufl
 from dolfinx import mesh
 from examples import GROUND_STATE, WORLD, bump, disc, double_well, quartic, slope, square
+from scipy.optimize import brentq
+from scipy.special import ellipe, ellipk
 
 import dolfinx_saddles as ds
 
@@ -234,6 +236,15 @@ def test_every_method_on_a_sphere():
     assert ds.transition(problem, 1.0, -1.0).barrier == pytest.approx(1.5 * np.pi**2, rel=1e-6)
     with pytest.raises(ValueError, match="saddle"):
         ds.minimax(problem, 1.0)
+
+
+def test_an_elastica_with_two_constraints():
+    ends = {"across": (lambda u, x: ufl.cos(u), 0.7), "up": (lambda u, x: ufl.sin(u), 0.0)}
+    problem = ds.Problem(line(12), lambda u, x: 0, degree=3, constraints=ends)
+    # The constraints have no gradient at the straight state, near which this guess lies.
+    w = ds.saddle(problem, lambda x: 0.01 * np.cos(np.pi * x[0]), 0)
+    m = brentq(lambda m: 2 * ellipe(m) / ellipk(m) - 1.7, 0.0, 0.9)
+    assert w.multipliers == pytest.approx({"across": -4 * ellipk(m) ** 2, "up": 0}, abs=1e-5)
 
 
 @parallel

@@ -145,6 +145,37 @@ def linearized(units):
     return [*units.course(flow.run(2 * time), time), flow.history["Lambda"] * time]
 
 
+def general(units, **options):
+    """Gradient and surface terms, with no diffusion."""
+
+    def energy(u, x, density, unit, length):
+        slope = ufl.grad(u) * length / unit
+        return density * (well(u / unit) + 0.01 * (1 + (u / unit) ** 2) * ufl.dot(slope, slope))
+
+    return units.problem(well, 1.0).replace(
+        potential=energy,
+        diffusion=0,
+        surface=lambda u, x, n, density, unit, length: 0.02 * density * length * (u / unit) ** 2,
+        parameters={"length": units.length},
+        **options,
+    )
+
+
+def constrained_saddle(units):
+    size = {"size": (lambda u, x: u**2, 0.5 * (units.u * units.length) ** 2)}
+    w = ds.saddle(general(units, constraints=size), units.field(bump), 0, tol=0.05)
+    return [*units.facts(w), w.multipliers["size"] * (units.u * units.length) ** 2 / units.energy]
+
+
+def general_sav(units):
+    time = units.time
+    mobility = (units.u * units.length) ** 2 / units.energy / time
+    flow = ds.SAVFlow(
+        general(units), units.field(wave), dt=0.01 * time, mobility=mobility, tol=1e-2
+    )
+    return units.course(flow.run(2 * time), time)
+
+
 METHODS = [
     minimax,
     published_minimax,
@@ -161,6 +192,8 @@ METHODS = [
     iterative_sav,
     sav_from_zero,
     linearized,
+    constrained_saddle,
+    general_sav,
 ]
 
 

@@ -29,7 +29,7 @@ from .hessian import ElementHessian
 from .implicit import implicit_solver
 from .integrals import Integrals
 from .layout import Assembled, Layout
-from .moduli import anchoring, stiffness
+from .moduli import anchoring, is_elliptic, stiffness
 from .scales import Fit, Scales, mean_curvature
 
 # The relative residual that counts as solver precision.
@@ -179,6 +179,9 @@ class FiniteElements:
     def stiffness(self, x: Array) -> Stiffness:
         moduli = self.rescaled(x).scales.moduli.mean
         return Stiffness(moduli.tolist(), anchoring(self.forms, x))
+
+    def is_elliptic(self, x: Array) -> bool:
+        return not self.terms.density.has_gradients or is_elliptic(self.forms, x)
 
     def stabilizer(self, given: Stiffness, curvature: float) -> Assembled:
         moduli, surface = np.array(given.moduli) / curvature, given.surface / curvature

@@ -160,12 +160,15 @@ def constraint_sum(density: Density, weights: Expression) -> Expression:
     return ufl.as_ufl(sum(weights[i] * g for i, g in enumerate(density.constraints.values())))
 
 
-def moduli(density: Density) -> ufl.Form:
-    """On each cell, the integral of the potential's second derivative by the entries of ∇u."""
+def moduli(density: Density, diffusion: Expression) -> ufl.Form:
+    """On each cell, the integral of the potential's second derivative by the entries of ∇u; with
+    a multiple of the diffusion.
+    """
+    quadratic = diffusion / 2 * ufl.inner(density.flux(density.u), ufl.grad(density.u))
     entries = list(np.ndindex(ufl.grad(density.u).ufl_shape))
     element = basix.ufl.element("DG", density.element.cell_type, 0, shape=(len(entries),) * 2)
     test = ufl.TestFunction(ufl.FunctionSpace(density.domain, element))
-    second = density.by_gradient(density.by_gradient(density.potential))
+    second = density.by_gradient(density.by_gradient(density.potential + quadratic))
     pairs = itertools.product(enumerate(entries), repeat=2)
     integrand = sum(second[a + b] * test[i, j] for (i, a), (j, b) in pairs)
     return _present(density, integrand, test) * potential_measure(density)

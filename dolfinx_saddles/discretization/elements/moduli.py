@@ -16,7 +16,7 @@ from dolfinx import fem
 
 from ...geometry.cells import owned_cells, quadrature
 from ...geometry.functions import new_function, shared_space
-from ...support.parallel import Array, dot, largest, total
+from ...support.parallel import Array, anywhere, dot, largest, total
 from . import forms
 from .integrals import Integrals
 from .layout import Assembled
@@ -30,6 +30,8 @@ _SOFTEST = 1e-6
 _DEGENERATE = 1e-45
 # A potential that is degenerate at a state is probed at these binary exponents of an amplitude.
 _EXPONENTS = range(-60, 61, 4)
+# So many directions of a wave miss only a narrow cone of unstable ones.
+_WAVES = 32
 
 
 class Moduli(NamedTuple):
@@ -88,6 +90,20 @@ def anchoring(integrals: Integrals, x: Array) -> float:
     return float(summed / area) if math.isfinite(summed) else 0.0
 
 
+def is_elliptic(integrals: Integrals, x: Array) -> bool:
+    """Whether short waves raise the energy on every cell: Legendre and Hadamard's condition."""
+    problem = integrals.problem
+    cells = _means(integrals, x, quadrature(problem.mesh, 1)[1].sum(axis=1), diffusion=1.0)
+    limit = -_SOFTEST * largest(integrals.comm, np.abs(cells))
+    suspects = cells[np.linalg.eigvalsh(cells)[:, 0] < limit]
+    suspects = suspects.reshape(-1, *(problem.components, problem.mesh.geometry.dim) * 2)
+    waves = np.random.default_rng(0).standard_normal((_WAVES, problem.mesh.geometry.dim))
+    acoustic = (np.einsum("ciajb,a,b->cij", suspects, k, k) / (k @ k) for k in waves)
+    return not anywhere(
+        integrals.comm, any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic)
+    )
+
+
 def gradient_size(integrals: Integrals) -> int:
     """The number of entries of ∇u."""
     return int(integrals.problem.components * integrals.problem.mesh.geometry.dim)
@@ -98,12 +114,18 @@ def _tensors(integrals: Integrals) -> fem.FunctionSpace:
     return shared_space(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(size, size)))
 
 
-def _absolute(integrals: Integrals, x: Array, volumes: Array) -> Array:
+def _means(integrals: Integrals, x: Array, volumes: Array, diffusion: float) -> Array:
     space, size = _tensors(integrals), gradient_size(integrals)
     integrals.form(forms.potential_energy, 0, x)
-    sums = integrals.bound(forms.moduli, space).vector().reshape(-1, size, size)
+    sums = (
+        integrals.bound(forms.moduli, space, diffusion=diffusion).vector().reshape(-1, size, size)
+    )
     cells = sums[space.dofmap.list[: len(volumes), 0]] / volumes[:, None, None]
-    cells = np.where(np.isfinite(cells), cells, 0.0)
+    return np.where(np.isfinite(cells), cells, 0.0)
+
+
+def _absolute(integrals: Integrals, x: Array, volumes: Array) -> Array:
+    cells = _means(integrals, x, volumes, diffusion=0.0)
     # Most energies have constant moduli, and then one cell does for all.
     uniform = len(cells) and np.ptp(cells, axis=0).max() <= _SOFTEST * np.abs(cells[0]).max()
     values, axes = np.linalg.eigh(cells[:1] if uniform else cells)

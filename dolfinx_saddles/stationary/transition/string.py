@@ -64,7 +64,8 @@ class String:
             falls += (slopes / lengths)[:, None] * tangents
             sizes = np.array([space.peak(fall, variation=True) for fall in falls])
             paces = np.minimum(np.minimum(lengths / np.abs(slopes), reach / sizes), 1.0)
-            moves = self._pace * paces[:, None] * falls
+            # An image that has met its neighbour has no tangent, and waits to be spread.
+            moves = np.nan_to_num(self._pace * paces[:, None] * falls)
             if self._anchor is not None:
                 moves[self._anchor - 1] = 0
             if last is not None:
