@@ -1,5 +1,6 @@
 """The one loop of solve, estimate, mark and refine."""
 
+import functools
 import itertools
 import math
 
@@ -11,7 +12,7 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array
 from ..support.progress import progress
 from .plan import Plan
-from .record import Iterate, Row, critical_point, describe
+from .record import Iterate, Row, confirmed, critical_point, describe
 from .refine import Refinement
 
 # Small meshes cost little, and a residual of this share of the estimate keeps different numbers of
@@ -77,8 +78,9 @@ class AdaptiveRun:
         for repeat in itertools.count():
             # A method that measures in another metric may find itself done too soon.
             rtol = self._rtol(method, row) / 10 ** max(repeat - 1, 0)
-            self.x, residual, more = method.solve(space, self.x, rtol)
-            self.space = space = space.rescaled(self.x)
+            solve = functools.partial(method.solve, rtol=rtol)
+            space, (self.x, residual, more) = confirmed(space, solve, solve(space, self.x))
+            self.space = space
             squares, steps = space.estimate(self.x), steps + more
             row = describe(space, Iterate(self.x, residual, steps), squares)
             if not math.isfinite(row.estimate):

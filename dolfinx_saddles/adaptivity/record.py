@@ -1,12 +1,19 @@
 """What a solver reached on a discretization, as a row of a history and as a result."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..discretization.protocol import Discretization
 from ..results import CriticalPoint
+from ..support.errors import ConvergenceError, warn
 from ..support.parallel import Array, root_sum
+
+# A metric in which the relative residual looks this many times too small is out of date.
+_STALE = 10
+# Each refit gains up to the solvers' ten digits, so this many span all floating point numbers.
+_MOST_REFITS = 30
 
 
 class Iterate(NamedTuple):
@@ -29,6 +36,36 @@ class Row(NamedTuple):
     steps: int
 
 
+def confirmed(
+    space: Discretization, solve: Callable[[Discretization, Array], Iterate], iterate: Iterate
+) -> tuple[Discretization, Iterate]:
+    """Solve on until the residual is as small in a metric that is fitted to the result.
+
+    Gradient terms may be far stiffer at a guess, and in its metric any residual looks small.
+    """
+    for _ in range(_MOST_REFITS):
+        x, residual, steps = iterate
+        if space.rescaled(x) is space:
+            return space, iterate
+        before, space = space, space.fitted(x)
+        fresh = space.metric.dual_norm(space.gradient(x))
+        kept = fresh * before.norm(x) <= _STALE * residual * space.norm(x)
+        if kept or space.solved(x, fresh, 0.0):
+            return space, Iterate(x, fresh, steps)
+        iterate = solve(space, x)
+        iterate = iterate._replace(steps=steps + iterate.steps)
+    raise ConvergenceError("The energy's stiffness fades as the iteration goes on.", iterate.x)
+
+
+def warn_unless_elliptic(space: Discretization, x: Array) -> None:
+    """A state on which ever shorter waves lower the energy has no index."""
+    if not space.is_elliptic(x):
+        warn(
+            "At this state the energy is not convex in the gradient everywhere, so short waves "
+            "lower it: the true index is infinite, and any that is given depends on the mesh."
+        )
+
+
 def describe(space: Discretization, iterate: Iterate, squares: Array | None = None) -> Row:
     """The row of an iterate; `squares` are its indicators, if they are known."""
     x, residual, steps = iterate
@@ -38,6 +75,7 @@ def describe(space: Discretization, iterate: Iterate, squares: Array | None = No
 
 def critical_point(space: Discretization, x: Array, rows: list[Row]) -> CriticalPoint:
     """The state of the last row, as yet without its index."""
+    warn_unless_elliptic(space, x)
     return CriticalPoint(
         u=space.function(x),
         problem=space.problem,

@@ -141,6 +141,9 @@ class Discretization(System, Protocol):
     def rescaled(self, *states: Array) -> Self:
         """The same, with only the stiffness of gradient and surface terms fitted anew."""
 
+    def is_elliptic(self, x: Array) -> bool:
+        """Whether short waves on a state raise the energy, as an index and a flow both need."""
+
     def smoothed(self, residual: Array) -> Array:
         """(1 - L²Δ)⁻¹, where L is the domain's diameter."""
 
@@ -229,9 +232,6 @@ class Split(Discretization, Protocol):
 
     def stiffness(self, x: Array) -> Stiffness:
         """What of that lies in gradient and surface terms."""
-
-    def is_elliptic(self, x: Array) -> bool:
-        """Whether short waves on a state raise the energy, so that a flow is well posed."""
 
     def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
         """The L² product plus that stiffness over a curvature."""

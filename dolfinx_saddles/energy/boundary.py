@@ -53,7 +53,8 @@ class Boundary:
             fixed[np.ix_(places, held)], values[np.ix_(places, held)] = True, data[held].T
             closed[np.isin(outline.facets, facets)] |= held
         self.no_flux = outline.facets[~closed.all(axis=1)]
-        self.surfaces = _disjoint([facets for facets, _ in outline.pieces("surface", self.no_flux)])
+        named = outline.pieces("surface", self.no_flux)
+        self.surfaces = _disjoint([np.intersect1d(facets, self.no_flux) for facets, _ in named])
         if self.surfaces and not anywhere(comm, [len(facets) for facets in self.surfaces]):
             raise ValueError(
                 "surface has nowhere to act: all of the boundary is fixed or periodic."

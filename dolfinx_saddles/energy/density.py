@@ -87,9 +87,8 @@ class Density:
         self.semilinear = not (self.has_gradients or self.surfaces)
         self.partial = any(expressions.is_partial(e, u) for e in (self.potential, *self.surfaces))
         # With one rule for the potential and its derivatives, each is exactly that of the last.
-        self.quadrature_degree = arguments.quadrature_degree or max(
-            map(self._exact_degree, (self.potential, *self.constraints.values()))
-        )
+        self.quadrature_degree = arguments.quadrature_degree or self._exact_degree(self.potential)
+        self.constraint_degree = max(map(self._exact_degree, self.constraints.values()), default=0)
         self.surface_degree = max(map(self._exact_degree, self.surfaces), default=0)
         self._derivatives = [self.potential]
         self._pointwise: dict[int, Pointwise] = {}
@@ -150,6 +149,11 @@ class Density:
         densities = self.constraints.values()
         slopes = [by(g) for g in densities for by in (self.by_value, self.by_gradient)]
         return not any(expressions.holds(slope, self.u) for slope in slopes)
+
+    @cached_property
+    def has_fixed_moduli(self) -> bool:
+        """Whether the potential's second derivative by ∇u is the same at all states."""
+        return not expressions.holds(self.by_gradient(self.by_gradient(self.potential)), self.u)
 
     def varies_along(self) -> set[int]:
         """The axes whose coordinate the problem may depend on; a function may depend on all."""

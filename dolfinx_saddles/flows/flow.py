@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..algebra.options import Options
 from ..discretization import discretize
 from ..discretization.elements import FiniteElements
-from ..discretization.protocol import Discretization, Split
+from ..discretization.protocol import Discretization
 from ..energy.problem import Problem, require_problem
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
@@ -185,7 +185,7 @@ class Flow:
             self.problem, self.u = space.problem, u
         self.u.x.array[:] = u.x.array
 
-    def _commit(self, space: Split, x: Array, row: Mapping[str, float]) -> None:
+    def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
         self._show(space, x)
         self.t, self.energy = float(row["t"]), float(row["energy"])
         self._log.append({"cells": space.cells, "unknowns": space.size, **row})

@@ -26,7 +26,8 @@ def in_orbit(space: Discretization, x: Array, other: Array, like: Likeness) -> b
     """Whether a continuous symmetry takes one critical point to another."""
     gap, size = abs(space.energy(x) - space.energy(other)), space.metric.norm(other) ** 2
     if gap <= _PINNED * size and like.same(like.signature(x), like.signature(other)):
-        return True
+        # Two branches near a fold are as alike as translates, but differ in their index.
+        return morse_at(space, x, tol=ROUGH).index == morse_at(space, other, tol=ROUGH).index
     if gap > LEVEL * (abs(space.energy(x)) + size):
         return False
     morse = morse_at(space, x, tol=ROUGH)

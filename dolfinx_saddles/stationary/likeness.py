@@ -1,12 +1,13 @@
 """Whether two states are the same point of a landscape, up to translation."""
 
-from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
+from dolfinx.mesh import compute_midpoints
 
 from ..discretization.protocol import Discretization
+from ..energy.problem import Problem
 from ..geometry.cells import (
     bounding_box,
     owned_cells,
@@ -23,6 +24,8 @@ _WAVES = {1: 24, 2: 10, 3: 5}
 _ARRIVED, _SAME, _TRANSLATE = 0.02, 1e-4, 0.05
 # The mean is the same for many states, so this share of it is no part of their size.
 _DISCOUNTED = 0.99
+# A facet within this share of the box from one of its walls lies on it.
+_ON_A_WALL = 1e-8
 
 
 class Likeness:
@@ -36,8 +39,7 @@ class Likeness:
         self._space, problem = space, space.problem
         density = problem.terms.density
         varying = density.varies_along()
-        patched = isinstance(problem.surface, Mapping)
-        if patched or any(datum.varies for _, datum in problem.terms.boundary.pieces):
+        if problem.periodic and not _has_plain_walls(problem):
             varying = {0, 1, 2}
         self._axes = [axis for axis in problem.periodic if axis not in varying]
         if not self._axes:
@@ -102,3 +104,19 @@ class Likeness:
             best = np.unravel_index(np.argmax(table), table.shape)
             shifts = [grid[[i]] for grid, i in zip(grids, best, strict=True)]
         return float(table.max())
+
+
+def _has_plain_walls(problem: Problem) -> bool:
+    """Whether the boundary is just the walls of a box, each with one condition all over."""
+    mesh, boundary, comm = problem.mesh, problem.terms.boundary, problem.terms.comm
+    if any(datum.varies for _, datum in boundary.pieces):
+        return False
+    dim, (low, high) = mesh.topology.dim, bounding_box(mesh)
+    pieces = [*(facets for facets, _ in boundary.pieces), *boundary.surfaces]
+    facets = np.unique(np.concatenate([boundary.no_flux, *pieces])).astype(np.int32)
+    x = (compute_midpoints(mesh, dim - 1, facets) - low)[:, :dim] / (high - low)[:dim]
+    walls = np.vstack([x.T < _ON_A_WALL, x.T > 1 - _ON_A_WALL])
+    counts = np.array([(walls & np.isin(facets, f)).sum(axis=1) for f in (facets, *pieces)])
+    whole, *covered = total(comm, counts)
+    plain = all(((count == 0) | (count == whole)).all() for count in covered)
+    return plain and whole.sum() == total(comm, len(facets))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..adaptivity.loop import AdaptiveRun
+from ..adaptivity.record import warn_unless_elliptic
 from ..algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ..algebra.options import Options
 from ..discretization import discretize
@@ -12,7 +13,7 @@ from ..discretization.protocol import Discretization, Hessian, finite_state
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint, Spectrum
-from ..support.errors import ConvergenceError, guarded, integer
+from ..support.errors import ConvergenceError, guarded, integer, warn
 from ..support.parallel import Array
 
 # Beyond this index, eigenvalues are counted but not all computed,
@@ -22,6 +23,8 @@ _ROUNDING = 1e-9
 # The eigensolver's tolerance for modes that only give directions, and for the eigenvalues of a
 # result, which need be no better than its mesh.
 ROUGH, _AS_THE_MESH = 1e-3, 3e-3
+# Interpolation seldom takes a state further from its constraints than this share of its size.
+_MOVED = 0.1
 
 
 @guarded
@@ -44,6 +47,9 @@ def spectrum(
     k = integer("k", k)
     space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
     x = finite_state(space, u, "u")
+    if space.curved and space.norm(x - space.interpolant(u, "u")) > _MOVED * space.norm(x):
+        warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
+    warn_unless_elliptic(space, x)
     morse = morse_at(space.fitted(x), x, k=k, field=u)
     modes = [space.function(mode, variation=True) for mode in morse.modes[:k]]
     return Spectrum(morse.values[:k], modes, morse.index, morse.nullity, morse.counted)

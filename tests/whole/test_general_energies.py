@@ -9,6 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import ellipe, ellipk
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.stationary.likeness import Likeness
 
 parallel = pytest.mark.parallel
 
@@ -175,7 +178,7 @@ def test_steps_do_not_grow_with_the_mesh():
 def test_the_gradient_term_may_move_into_the_potential():
     usual = ds.Problem(square(6), quartic, dirichlet=0.0, degree=2)
     moved = usual.replace(potential=lambda u, x: gradient_squared(u) / 2 - u**4 / 4, diffusion=0)
-    a, b = (ds.minimax(problem, bump, tol=0.02) for problem in (usual, moved))
+    a, b = (ds.minimax(problem, bump, uniform=True, max_cells=100) for problem in (usual, moved))
     assert (b.energy, b.estimate, b.index) == (
         pytest.approx(a.energy),
         pytest.approx(a.estimate),
@@ -211,6 +214,70 @@ def test_steps_back_away_from_a_negative_volume(solve):
         surface=lambda u, x, n: 30 * u,
     )
     assert solve(problem, 0.0)(np.array([[1.0]]))[0] == pytest.approx(226**0.5 - 16)
+
+
+@parallel
+@pytest.mark.parametrize("solve", [ds.newton, lambda p, u: ds.landscape(p, u).points[0]])
+def test_a_stiff_guess_does_not_loosen_the_tolerance(solve):
+    problem = ds.Problem(
+        line(8), lambda u, x: ufl.exp(u.dx(0) ** 2) - u, diffusion=0, dirichlet=0.0
+    )
+    w = solve(problem, lambda x: 2 * np.sin(np.pi * x[0]))
+    assert w.energy == pytest.approx(ds.newton(problem, 0.0).energy, rel=1e-10)
+
+
+@parallel
+@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize("soft", ["direction", "layer"])
+def test_the_estimate_bounds_the_error_where_the_body_is_soft(soft, moved):
+    def diffusion(x):
+        if soft == "layer":
+            return ufl.conditional(ufl.lt(x[1], 0.5), 1e-4, 1.0) * ufl.Identity(2)
+        return ufl.as_matrix([[1, 0], [0, 1e-4]])
+
+    def potential(u, x):
+        return (ufl.dot(diffusion(x) * ufl.grad(u), ufl.grad(u)) / 2 if moved else 0) - u
+
+    walls = {lambda x: np.isclose(x[1] * (1 - x[1]), 0): 0.0}
+    problem = ds.Problem(square(8), potential, diffusion=0 if moved else diffusion, dirichlet=walls)
+    w, exact = (ds.newton(problem.replace(degree=p), 0.0, morse=False) for p in (1, 2))
+    assert 1 < w.estimate / (2 * (w.energy - exact.energy)) ** 0.5 < 10
+
+
+@parallel
+def test_a_surface_term_leaves_fixed_facets_alone():
+    def surface(u, x, n):
+        return u**2
+
+    problem = ds.Problem(square(4), double_well, dirichlet={lambda x: np.isclose(x[0], 0): 1.0})
+    a, b = (
+        ds.newton(problem.replace(surface=s), 1.0)
+        for s in (surface, {lambda x: x[0] > -1: surface})
+    )
+    assert (a.energy, a.estimate) == pytest.approx((b.energy, b.estimate))
+
+
+def test_a_state_without_an_index_warns():
+    problem = ds.Problem(line(6), lambda u, x: (u.dx(0) ** 2 - 1) ** 2, diffusion=0, dirichlet=0.0)
+    for method in (ds.newton, ds.spectrum):
+        with pytest.warns(UserWarning, match="index is infinite"):
+            method(problem, 0.0)
+
+
+@parallel
+def test_only_plain_walls_make_translates_alike():
+    def alike(bottom):
+        problem = ds.Problem(square(8), quartic, periodic=[0], dirichlet={bottom: 0.0})
+        space = discretize(problem, Options.read("test_", None))
+        likeness = Likeness(space)
+        a, b = (
+            likeness.signature(space.state(lambda x, s=s: x[1] * np.sin(2 * np.pi * x[0] + s), "u"))
+            for s in (0, np.pi / 2)
+        )
+        return likeness.same(a, b)
+
+    assert alike(lambda x: np.isclose(x[1], 0))
+    assert not alike(lambda x: np.isclose(x[1], 0) & (abs(x[0] - 0.5) < 0.3))
 
 
 def sphere():
@@ -294,6 +361,7 @@ def square_of(u, x):
         ({"constraints": {"a": (lambda u, x: u, 1)}, "mean": 2}, "dependent"),
         ({"constraints": {"a": (square_of, -1)}}, "cannot be met"),
         ({"constraints": {"a": (square_of, "atoms")}}, "atoms"),
+        ({"constraints": {"a": (lambda u, x: u.dx(0), 0)}, "dirichlet": 0.0, "degree": 2}, "fix"),
         ({"parameters": {"unused": 1.0}}, "unused"),
     ],
 )

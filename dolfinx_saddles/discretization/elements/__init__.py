@@ -154,6 +154,9 @@ class FiniteElements:
         riesz = Held(self.comm, self.metric.riesz, rows)
         return self.solvers.holding(rows), Metric(self.comm, self.metric.matrix, riesz)
 
+    def is_elliptic(self, x: Array) -> bool:
+        return not self.terms.density.has_gradients or is_elliptic(self.forms, x)
+
     def estimate(self, x: Array) -> Array:
         return self.estimator.critical_point(self.dofs(x), self.absorbed(x), self.scales.diffusions)
 
@@ -179,9 +182,6 @@ class FiniteElements:
     def stiffness(self, x: Array) -> Stiffness:
         moduli = self.rescaled(x).scales.moduli.mean
         return Stiffness(moduli.tolist(), anchoring(self.forms, x))
-
-    def is_elliptic(self, x: Array) -> bool:
-        return not self.terms.density.has_gradients or is_elliptic(self.forms, x)
 
     def stabilizer(self, given: Stiffness, curvature: float) -> Assembled:
         moduli, surface = np.array(given.moduli) / curvature, given.surface / curvature

@@ -80,7 +80,7 @@ class Constraints:
         if np.isnan(combination(dot(self._comm, rows, rows), np.ones(len(rows)))).any():
             raise ValueError(
                 f"The constraints {self.names} are dependent at {name}, or one has no gradient "
-                "there, so they cannot be met one by one. Leave one out, or start elsewhere."
+                "there, as when the boundary conditions fix it. Leave one out, or start elsewhere."
             )
         return rows
 

@@ -17,7 +17,7 @@ from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, transferred
 from ...geometry.cells import facet_sides, owned_cells, physical_points, values_in_cells
-from ...geometry.functions import new_function
+from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
 from ...support.parallel import Array
 from .forms import Form, constraint_sum, potential_measure, varied
@@ -52,12 +52,12 @@ class Equation(NamedTuple):
     multipliers: Array = np.empty(0)
 
 
-def _numbers(equation: Equation, added: Array, constraints: int) -> dict[str, Any]:
+def _numbers(equation: Equation, constraints: int) -> dict[str, Any]:
     """The equation as the forms take it; UFL has no vectors of length zero."""
     weights = np.zeros((2, constraints + 1))
     for row, given in zip(weights, equation[-2:], strict=True):
         row[: len(given)] = given
-    return {"scalars": np.array(equation[:-2]), "weights": weights, "added": added}
+    return {"scalars": np.array(equation[:-2]), "weights": weights}
 
 
 class Estimator:
@@ -76,7 +76,12 @@ class Estimator:
         free = new_function(problem.function_space)
         free.x.array[:] = ~terms.boundary.fixed.ravel()
         self._count = len(terms.density.constraints)
-        data = _numbers(Equation(), np.zeros(problem.components), self._count)
+        data = _numbers(Equation(), self._count)
+        self._added = None
+        if terms.density.has_gradients:
+            element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(problem.components,))
+            self._added = new_function(shared_space(mesh, element))
+        data["added"] = 0.0 if self._added is None else self._added
         data |= {"u": self._u, "change": self._change, "nu": max(terms.least_reaction, 0.0)}
         self._inside = Form(problem, _cell_form, self._cells, **data)
         covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
@@ -95,7 +100,7 @@ class Estimator:
         """The cell and the facet terms for the dof values `u` and `w`.
 
         Args:
-            added: For each component, the diffusion that the gradient terms amount to.
+            added: For each owned cell and component, the diffusion that gradient terms amount to.
         """
         for function, dofs in ((self._u, u), (self._change, w - equation.lag * u)):
             if self._move is not None:
@@ -103,7 +108,13 @@ class Estimator:
                 here.x.array[:] = dofs
                 dofs = self._move.function(here, function.function_space).x.array
             function.x.array[:] = dofs
-        numbers = _numbers(equation, added, self._count)
+        if self._added is not None:
+            count = owned_cells(self._cells.mesh)
+            added = added if self._move is None else self._move.cell_data(added)[:count]
+            places = self._added.function_space.dofmap.list[:count, 0]
+            self._added.x.array.reshape(-1, added.shape[1])[places] = added
+            self._added.x.scatter_forward()
+        numbers = _numbers(equation, self._count)
         inside, jumps = (self._by_cell(f.vector(**numbers)) for f in (self._inside, self._jumps))
         return inside, jumps
 
@@ -113,7 +124,7 @@ class Estimator:
         squares = np.zeros(owned_cells(problem.mesh))
         for cells, misfit, diameters in boundary_misfit(problem, u):
             size = diameters ** (problem.mesh.topology.dim - 2) * problem.degree**2
-            weight = (problem.terms.diffusions + added).min() * size
+            weight = (problem.terms.diffusions + added[cells]).min(axis=1) * size
             np.add.at(squares, cells, weight * (misfit**2).mean(axis=1))
         return squares
 
@@ -208,9 +219,12 @@ class _Residual:
 
 
 def _diffusions(density: Density, added: Expression) -> list[Expression]:
-    """For each component, one number for the diffusion and the gradient terms together."""
+    """For each component, one number for the diffusion and the gradient terms together.
+
+    Of a matrix it takes the harmonic mean, since the softest direction decides an error.
+    """
     given, shape = density.diffusion, density.diffusion.ufl_shape
-    given = ufl.tr(given) / shape[0] if len(shape) == 2 else given
+    given = shape[0] / ufl.tr(ufl.inv(given)) if len(shape) == 2 else given
     own = [given[i] if len(shape) == 1 else given for i in range(density.components)]
     return [d + added[i] for i, d in enumerate(own)] if density.has_gradients else own
 

@@ -142,17 +142,17 @@ def bending(density: Density) -> ufl.Form:
 
 def constraint_value(density: Density, weights: Expression) -> ufl.Form:
     """A weighted sum of the integrals that are held."""
-    return _varied(density, constraint_sum(density, weights), ())
+    return _held(density, weights)
 
 
 def constraint_gradient(density: Density, weights: Expression) -> ufl.Form:
     """Its derivative."""
-    return _varied(density, constraint_sum(density, weights), (), ufl.TestFunction(density.space))
+    return _held(density, weights, ufl.TestFunction(density.space))
 
 
 def constraint_hessian(density: Density, weights: Expression) -> ufl.Form:
     """Its second derivative."""
-    return _varied(density, constraint_sum(density, weights), (), *_arguments(density))
+    return _held(density, weights, *_arguments(density))
 
 
 def constraint_sum(density: Density, weights: Expression) -> Expression:
@@ -224,6 +224,12 @@ def _varied(
     for piece, surface in enumerate(surfaces):
         form += integrand(surface) * surface_measure(density, piece)
     return form
+
+
+def _held(density: Density, weights: Expression, *directions: Expression) -> ufl.Form:
+    integrand = varied(density, constraint_sum(density, weights), *directions)
+    measure = ufl.dx(domain=density.domain, degree=density.constraint_degree)
+    return _present(density, integrand, *directions) * measure
 
 
 def _arguments(density: Density) -> tuple[Expression, Expression]:

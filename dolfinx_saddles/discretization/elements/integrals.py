@@ -17,6 +17,9 @@ from . import forms
 from .forms import Form
 from .layout import Assembled, Layout
 
+# A sum below this share of its terms is rounding.
+_CANCELLED = 1e-11
+
 
 class Integrals:
     """A state x stands for the function P x + lift. Everything here is collective.
@@ -72,8 +75,12 @@ class Integrals:
             for rank, definition in enumerate((forms.constraint_value, forms.constraint_gradient))
         )
         values = [fem.assemble_scalar(value(weights=unit)) for unit in units]
-        rows = [self.layout.restrict(slope.vector(weights=unit)) for unit in units]
-        return total(self.comm, np.array(values)), np.array(rows)
+        whole = [slope.vector(weights=unit) for unit in units]
+        rows = np.array([self.layout.restrict(vector) for vector in whole])
+        # The boundary conditions may fix an integral, as that of div u; rounding is no gradient.
+        sizes = [[np.abs(vector).sum() for vector in vectors] for vectors in (rows, whole)]
+        values, free, all_of_it = total(self.comm, np.array([values, *sizes]))
+        return values, rows * (free > _CANCELLED * all_of_it)[:, None]
 
     def constraint_hessian(self, x: Array, weights: Array) -> Operator:
         """The Hessian of a weighted sum of them."""

@@ -21,8 +21,8 @@ from . import forms
 from .integrals import Integrals
 from .layout import Assembled
 
-# This share of the domain's mean is mixed into each cell, where the state's gradient may vanish
-# although the solution's does not.
+# If the moduli depend on the state, this share of the domain's mean is mixed into each cell, where
+# the state's gradient may vanish although the solution's does not.
 _MIXED = 0.1
 # No direction is softer than this share of the stiffest, so that the form is an inner product.
 _SOFTEST = 1e-6
@@ -41,8 +41,16 @@ class Moduli(NamedTuple):
     mean: Array
 
     def by_component(self, components: int) -> Array:
-        """For each component, the diffusion that it amounts to."""
+        """For each component, the diffusion that it amounts to on average."""
         return np.diag(self.mean).reshape(components, -1).mean(axis=1)
+
+    def softest(self, components: int) -> Array:
+        """The same on each cell, as a harmonic mean: the softest direction decides an error."""
+        size = len(self.mean) // components
+        distinct = self.cells[:1] if (self.cells == self.cells[:1]).all() else self.cells
+        blocks = np.einsum("ciaib->ciab", distinct.reshape(-1, *(components, size) * 2))
+        values = np.maximum(np.linalg.eigvalsh(blocks), _DEGENERATE**2)
+        return np.broadcast_to(1 / (1 / values).mean(axis=2), (len(self.cells), components))
 
 
 def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[], Array]) -> Moduli:
@@ -56,7 +64,8 @@ def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[],
     if not values[-1] > 0 and not integrals.terms.diffusions.all():
         raise ValueError("With diffusion=0 the potential must be more than linear in the gradient.")
     lacking = axes * np.maximum(_SOFTEST * values[-1] - values, 0.0) @ axes.T
-    return Moduli((cells + _MIXED * mean) / (1 + _MIXED) + lacking, mean + lacking)
+    mixed = 0.0 if integrals.terms.density.has_fixed_moduli else _MIXED
+    return Moduli((cells + mixed * mean) / (1 + mixed) + lacking, mean + lacking)
 
 
 def stiffness(

@@ -10,7 +10,7 @@ from ...algebra.linear import Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
-from ...geometry.cells import diameter
+from ...geometry.cells import diameter, owned_cells
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, dot, largest, total
 from ..amplitude import nonlinear_amplitude
@@ -61,13 +61,17 @@ class Scales:
 
     @cached_property
     def diffusions(self) -> Array:
-        """For each component, what the gradient terms amount to, without the diffusion itself."""
-        return self.moduli.by_component(self._integrals.problem.components)
+        """For each owned cell and component, the diffusion that the gradient terms amount to."""
+        problem = self._integrals.problem
+        if self._terms.density.has_gradients:
+            return self.moduli.softest(problem.components)
+        return np.broadcast_to(0.0, (owned_cells(problem.mesh), problem.components))
 
     @cached_property
     def least_diffusion(self) -> float:
-        """The least with both."""
-        return float((self._terms.diffusions + self.diffusions).min())
+        """That of the softest component, with the mean of its gradient terms."""
+        added = self.moduli.by_component(self._integrals.problem.components)
+        return float((self._terms.diffusions + added).min())
 
     @cached_property
     def reference(self) -> Assembled:

@@ -95,6 +95,9 @@ class Spectral(Modal):
     def rescaled(self, *states: Array) -> Self:
         return self
 
+    def is_elliptic(self, x: Array) -> bool:
+        return True
+
     def multipliers(self, x: Array) -> dict[str, float]:
         return {}
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from ...adaptivity.record import Iterate, critical_point, describe
+from ...adaptivity.record import Iterate, confirmed, critical_point, describe
 from ...discretization.protocol import Discretization, extent, noise
 from ...results import CriticalPoint, Landscape
 from ...support.errors import ConvergenceError
@@ -177,8 +177,10 @@ class Atlas:
         """The node that a state is, or has all but arrived at; a new one if there is none."""
         space, likeness = self._space, self._likeness
         scale = max((space.norm(node.x) for node in self.nodes), default=0.0)
+        unfinished, own = not space.solved(found.x, found.residual, _UNFINISHED), space
+        if not unfinished:
+            own, found = confirmed(space, find_root, found)
         signature, energy = likeness.signature(found.x), space.energy(found.x)
-        unfinished = not space.solved(found.x, found.residual, _UNFINISHED)
         for node in self.nodes:
             if space.metric.norm(found.x - node.x) <= _SAME * scale:
                 return node
@@ -188,7 +190,7 @@ class Atlas:
                 else likeness.same(signature, node.signature)
             ):
                 return node
-        morse = morse_at(space, found.x, beyond=_UPWARD)
+        morse = morse_at(own, found.x, beyond=_UPWARD)
         for node in self.nodes:
             # A continuous symmetry gives a whole family, and one point stands for it.
             same_kind = (node.morse.index, node.morse.nullity) == (morse.index, morse.nullity)
@@ -197,6 +199,6 @@ class Atlas:
             family = same_kind and level and morse.nullity
             if family and slides_to(space, found.x, soft, node.x, likeness):
                 return node
-        point = morse.of(critical_point(space, found.x, [describe(space, found)]))
+        point = morse.of(critical_point(own, found.x, [describe(own, found)]))
         self.nodes.append(_Node(found.x, signature, morse, point))
         return self.nodes[-1]
