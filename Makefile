@@ -22,12 +22,13 @@ demo:
 test:
 	$(IN) test python -m pytest -q -n 2
 	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and not slow"
-	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not slow"
+	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not slow and not chatty"
 
 # Status 5 means that no test has both marks.
 test-slow:
 	$(IN) test python -m pytest -q -m slow
 	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and slow" || test $$? -eq 5
+	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and chatty and not slow"
 
 lint:
 	$(IN) dev python -m ruff check .

@@ -10,6 +10,8 @@ from examples import WORLD, double_well, grid, slope, square, values
 
 import dolfinx_saddles as ds
 
+pytestmark = pytest.mark.chatty
+
 parallel = pytest.mark.parallel
 
 

@@ -254,6 +254,7 @@ def test_a_long_step_warns_of_drift():
         (lambda u, x: ufl.sqrt(u), {}, "NaN"),
     ],
 )
+@pytest.mark.chatty
 def test_failure_keeps_the_last_good_state(potential, options, cause):
     flow = ds.SAVFlow(ds.Problem(square(3), potential), 0.5, dt=0.01, **options)
     with pytest.raises(ds.ConvergenceError, match=cause) as failure:

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import dolfinx_saddles as ds
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.chatty]
 
 
 def line(n):

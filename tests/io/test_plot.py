@@ -23,6 +23,8 @@ from dolfinx_saddles.io.pictures import plot, scenes
 from dolfinx_saddles.io.pictures.animation import animate
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
 
+pytestmark = pytest.mark.chatty
+
 COMM = MPI.COMM_WORLD
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 

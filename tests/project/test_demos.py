@@ -12,6 +12,8 @@ import pytest
 from nbclient import NotebookClient
 from pytest import approx
 
+pytestmark = pytest.mark.chatty
+
 DEMOS = Path(__file__).parents[2] / "demos"
 
 

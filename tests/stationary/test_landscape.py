@@ -27,6 +27,8 @@ from dolfinx_saddles.stationary.iterations.descent import minimise
 from dolfinx_saddles.stationary.likeness import Likeness
 from dolfinx_saddles.stationary.morse import morse_at
 
+pytestmark = pytest.mark.chatty
+
 parallel = pytest.mark.parallel
 BARRIER = 3.6379642
 

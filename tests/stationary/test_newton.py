@@ -47,6 +47,7 @@ def test_past_the_fold():
     assert failure.value.last.index is None
 
 
+@pytest.mark.chatty
 def test_three_allen_cahn_solutions():
     sides = {
         lambda x: np.isclose(x[0] * (1 - x[0]), 0): 1.0,

@@ -24,7 +24,7 @@ from scipy.special import ellipk
 import dolfinx_saddles as ds
 
 parallel = pytest.mark.parallel
-pytestmark = pytest.mark.filterwarnings("ignore:spectral=.* does not resolve")
+pytestmark = [pytest.mark.filterwarnings("ignore:spectral=.* does not resolve"), pytest.mark.chatty]
 
 LANE_EMDEN = {
     2: [(3.82623275808, 1)] * 2,

@@ -84,6 +84,7 @@ def pit(u, x):
 
 
 @pytest.mark.parametrize("counted", [True, False])
+@pytest.mark.chatty
 def test_a_mode_that_the_coarse_mesh_lacks(monkeypatch, counted):
     if not counted:
         monkeypatch.setitem(solvers._AFFORDABLE, 2, 20_000)

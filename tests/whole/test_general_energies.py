@@ -49,6 +49,7 @@ def freedericksz():
 
 
 @parallel
+@pytest.mark.chatty
 def test_a_freedericksz_cell_by_every_method():
     problem, tilted = freedericksz(), -1.9949155385
     points = ds.landscape(problem).points
@@ -178,7 +179,7 @@ def test_steps_do_not_grow_with_the_mesh():
 def test_the_gradient_term_may_move_into_the_potential():
     usual = ds.Problem(square(6), quartic, dirichlet=0.0, degree=2)
     moved = usual.replace(potential=lambda u, x: gradient_squared(u) / 2 - u**4 / 4, diffusion=0)
-    a, b = (ds.minimax(problem, bump, uniform=True, max_cells=100) for problem in (usual, moved))
+    a, b = (ds.minimax(problem, bump) for problem in (usual, moved))
     assert (b.energy, b.estimate, b.index) == (
         pytest.approx(a.energy),
         pytest.approx(a.estimate),
@@ -291,6 +292,7 @@ def levels(points):
 
 
 @parallel
+@pytest.mark.chatty
 def test_every_method_on_a_sphere():
     problem, expected = sphere(), [(0, 1), (0, 1), (1, 4), (1, 4), (2, 9), (2, 9)]
     assert levels(ds.search_extension(problem, modes=3)) == expected
@@ -300,9 +302,12 @@ def test_every_method_on_a_sphere():
         ds.spectrum(problem, top, 3).values / np.pi**2, [-8, -5, 7], rtol=1e-4
     )
     assert levels(ds.landscape(problem, top).points)[:5] == expected[:5]
-    assert ds.transition(problem, 1.0, -1.0).barrier == pytest.approx(1.5 * np.pi**2, rel=1e-6)
     with pytest.raises(ValueError, match="saddle"):
         ds.minimax(problem, 1.0)
+
+
+def test_the_way_between_opposite_points_of_a_sphere():
+    assert ds.transition(sphere(), 1.0, -1.0).barrier == pytest.approx(1.5 * np.pi**2, rel=1e-6)
 
 
 def test_an_elastica_with_two_constraints():
