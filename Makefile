@@ -13,6 +13,10 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
+# MPICH's polling loops otherwise keep a core from the rank that they wait for.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 300
+
 .PHONY: demo test test-slow lint bench
 .NOTPARALLEL:
 

@@ -103,18 +103,27 @@ def _bisect(mesh: Mesh, marked: Array) -> Transfer:
     made = np.asarray(fine.topology.original_cell_index)
     parents = fetch(comm, parents.astype(np.int64) + first, made)
     frames = fetch(comm, frames, parents)
-    vertices = fetch(comm, cell_nodes(mesh, slice(owned_cells(mesh))), parents)
     corners = np.empty((len(parents), dim + 1, dim), dtype=np.float32)
-    unstrained = np.empty_like(fine.geometry.x)
     for start in range(0, len(parents), BATCH):
         part = slice(start, start + BATCH)
         offsets = cell_nodes(fine, part) - frames[part, :1]
         # A child's vertices lie at exact multiples of a half in its parent's reference cell.
-        corners[part] = inside = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
-        weights = np.concatenate([1 - inside.sum(axis=2, keepdims=True), inside], axis=2)
-        unstrained[fine.geometry.dofmaps[0][part]] = weights @ vertices[part]
-    fine.geometry.x[:] = unstrained
+        corners[part] = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
+    _unstrain(mesh, fine, parents, corners)
     return Transfer(mesh, fine, parents, corners)
+
+
+def _unstrain(coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
+    """Put each new vertex at its exact place in the parent of one of its cells."""
+    nodes = fine.geometry.dofmaps[0]
+    places = np.empty(len(fine.geometry.x), dtype=np.int64)
+    places[nodes.ravel()] = np.arange(nodes.size)
+    cells, sides = np.divmod(places, nodes.shape[1])
+    inside = corners[cells, sides].astype(float)
+    weights = np.column_stack([1 - inside.sum(axis=1), inside])
+    vertices = cell_nodes(coarse, slice(owned_cells(coarse)))
+    vertices = fetch(ranks_of(coarse), vertices, parents[cells])
+    fine.geometry.x[:] = np.einsum("nv,nvx->nx", weights, vertices)
 
 
 @contextmanager

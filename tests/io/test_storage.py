@@ -324,6 +324,7 @@ def test_format_1_still_resumes():
     ("name", "flow", "options"),
     [("sav", ds.SAVFlow, {"conserved": True}), ("linearized", ds.LinearizedFlow, {})],
 )
+@pytest.mark.chatty
 def test_controlled_flows_of_format_1_resume(shared_path, name, flow, options):
     # Saved again without its problem, a file of an older format becomes one of the newest.
     ds.save(shared_path / "again.h5", ds.load(HERE / "data" / f"format_1_{name}.h5"))

@@ -67,6 +67,7 @@ def test_symmetry_is_kept_on_request():
 
 
 @parallel
+@pytest.mark.chatty
 def test_support():
     problem = lane_emden(square(4, 0, np.pi), degree=3)
     ground = ds.minimax(problem, lambda x: bump(x / np.pi), tol=3e-3)

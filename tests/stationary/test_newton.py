@@ -31,6 +31,7 @@ def test_the_zero_solution_needs_no_refinement():
 
 
 @pytest.mark.parametrize(("strength", "options"), [(6.8, {}), (2.0, {}), (5.0, {"tol": 0.02})])
+@pytest.mark.chatty
 def test_both_bratu_solutions(strength, options):
     problem = bratu(strength)
     low = ds.newton(problem, 0.0, **options)

@@ -45,6 +45,7 @@ def test_a_mesh_with_fewer_unknowns_than_k():
     np.testing.assert_allclose(result.values, [10.8, 54.0])
 
 
+@pytest.mark.chatty
 def test_a_strongly_graded_mesh():
     w = ds.minimax(lane_emden(square(4), diffusion=1e-8, reaction=1.0, degree=2), bump, tol=0.03)
     result = ds.spectrum(w.problem, w)

@@ -66,6 +66,7 @@ def outcome(solve, **options):
         {"inertia_pc_type": "jacobi"},
     ],
 )
+@pytest.mark.chatty
 def test_the_database_acts_as_petsc_options_do(prefix, options):
     solve = SOLVERS[prefix]
     given = outcome(solve, petsc_options=options)

@@ -95,6 +95,7 @@ def test_a_robin_eigenvalue():
 
 @parallel
 @pytest.mark.parametrize("diffusion", [[[4, 0], [0, 1]], lambda x: ufl.as_matrix([[4, 0], [0, 1]])])
+@pytest.mark.chatty
 def test_a_diffusion_matrix(diffusion):
     strip = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [4, 4])
     problem = ds.Problem(strip, quartic, diffusion=diffusion, dirichlet=0.0, degree=3)
@@ -114,6 +115,7 @@ def condensate(domain, strength, **options):
 
 
 @parallel
+@pytest.mark.chatty
 def test_a_condensate_and_its_dark_soliton():
     problem = condensate(line(32, -16, 16), 200.0)
     ground = ds.saddle(problem, lambda x: np.exp(-(x[0] ** 2)), 0, tol=1e-3)
@@ -219,6 +221,7 @@ def test_steps_back_away_from_a_negative_volume(solve):
 
 @parallel
 @pytest.mark.parametrize("solve", [ds.newton, lambda p, u: ds.landscape(p, u).points[0]])
+@pytest.mark.chatty
 def test_a_stiff_guess_does_not_loosen_the_tolerance(solve):
     problem = ds.Problem(
         line(8), lambda u, x: ufl.exp(u.dx(0) ** 2) - u, diffusion=0, dirichlet=0.0

@@ -98,6 +98,7 @@ def test_cells_of_zero_size_are_refused():
 
 
 @parallel
+@pytest.mark.chatty
 def test_more_results_are_kept_than_mpi_has_communicators():
     problem = ds.Problem(mesh.create_unit_interval(WORLD, 300), double_well, degree=2)
     spectra = [ds.spectrum(problem, 0.0, 400) for _ in range(3)]
