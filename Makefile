@@ -14,8 +14,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 # MPICH's polling loops otherwise keep a core from the rank that they wait for.
-export MPIR_CVAR_CH4_PROGRESS_THROTTLE = 1
-export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT = 300
+SLEEPY = env MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300
 
 .PHONY: demo test test-slow lint bench
 .NOTPARALLEL:
@@ -25,14 +24,13 @@ demo:
 
 test:
 	$(IN) test python -m pytest -q -n 2
-	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and not slow"
-	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not slow and not chatty"
+	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and chatty and not slow"
+	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not chatty and not slow"
 
-# Status 5 means that no test has both marks.
 test-slow:
 	$(IN) test python -m pytest -q -m slow
-	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and slow" || test $$? -eq 5
-	$(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and chatty and not slow"
+	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and (slow or not chatty)"
+	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and chatty and not slow"
 
 lint:
 	$(IN) dev python -m ruff check .

@@ -127,6 +127,7 @@ def test_rates_of_the_indicators_and_the_error():
         assert slope(scale, errors) == pytest.approx(rate, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_error_falls_with_tol():
     problem, u0 = circle(1 / 4, 32, degree=3)
     x = grid(41, -2, 2)
@@ -144,6 +145,7 @@ def test_the_error_falls_with_tol():
 @pytest.mark.parametrize("adapt_mesh", [False, True])
 @pytest.mark.parametrize("adapt_dt", [False, True])
 @pytest.mark.parametrize(("control", "tol"), [("relative", 0.01), ("published", 4.0)])
+@pytest.mark.slow
 def test_the_four_variants(adapt_mesh, adapt_dt, control, tol):
     flow = ds.LinearizedFlow(
         *circle(1 / 2, 8),

@@ -126,6 +126,7 @@ def test_the_modified_energy_falls_with_the_defaults(conserved, scheme, dt):
     assert (np.diff(flow.run(20 * dt).history["modified_energy"][1:]) < 1e-10).all()
 
 
+@pytest.mark.slow
 def test_pfhub_1b_on_the_reference_mesh():
     flow = pfhub(200, 1, dt=0.05)
     energies = [flow.run(t).energy for t in (1, 5, 10, 20)]
@@ -150,6 +151,7 @@ def test_pfhub_1b_over_four_decades():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_the_error_falls_with_tol(scheme):
     def run(**options):
         return ds.SAVFlow(phase_field(10), waves, conserved=True, **options).run(3)

@@ -93,12 +93,14 @@ def test_flows_from_a_saddle_end_at_the_minima_of_its_edges():
     assert len(ends) == 2
 
 
+@pytest.mark.slow
 def test_upward_from_a_minimum():
     result = ds.landscape(sine_gordon(6, 8), lambda x: 3 * np.sin(x[0]) * np.sin(x[1]))
     assert_sine_gordon(result.points[1:], 6, 0.03)
 
 
 @parallel
+@pytest.mark.slow
 def test_translates_are_one_point():
     result = ds.landscape(
         ds.Problem(square(12), double_well, diffusion=0.02, periodic=(0, 1), degree=2)
@@ -162,6 +164,7 @@ def test_the_budget_ends_a_search_aloud():
     assert 1 < len(result.points) <= 4
 
 
+@pytest.mark.slow
 def test_the_nucleus_in_a_corner():
     result = ds.transition(ds.Problem(square(24, 0, 100), nucleation, degree=2), 0.0, 1.0, tol=0.03)
     assert result.barrier == pytest.approx(BARRIER / 4, rel=1e-3)
@@ -172,6 +175,7 @@ def test_the_nucleus_in_a_corner():
 
 
 @pytest.mark.parametrize(("n", "side"), [(32, 100), (24, 24)])
+@pytest.mark.slow
 def test_the_whole_nucleus_from_a_centred_seed(n, side):
     def seed(x):
         return 0.5 - 0.5 * np.tanh((np.hypot(x[0] - side / 2, x[1] - side / 2) - 5) / 2**0.5)
@@ -259,6 +263,7 @@ def test_the_six_minima_of_a_nematic_well(angles, energy):
     assert (w.energy, w.index) == (pytest.approx(energy, rel=1e-3), 0)
 
 
+@pytest.mark.slow
 def test_nematic_states_turn_through_a_third():
     result = ds.transition(nematic_well(0.06, 10), (0.0, 1.0), (0.0, -1.0))
     assert [w.energy for w in result.saddles] == pytest.approx([63.757] * 2, abs=1e-3)

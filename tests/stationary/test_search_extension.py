@@ -167,6 +167,7 @@ def test_sine_gordon_on_elements(kappa):
         ),
     ],
 )
+@pytest.mark.slow
 def test_coefficients_of_table_4(kappa, count, rows):
     found = ds.search_extension(sine_gordon(kappa, 2), modes=10, spectral=24)
     assert len(found) == count == len(ds.search_extension(sine_gordon(kappa, 12), modes=10))
@@ -180,6 +181,7 @@ FIGURES = {
 }
 
 
+@pytest.mark.slow
 def test_high_modes_tile_the_ground_states_of_their_cells():
     u_17, u_55 = (
         ds.search_extension(box(), eigenvalue=50, spectral=80, combination=c)[0]

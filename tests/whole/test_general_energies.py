@@ -309,6 +309,7 @@ def test_every_method_on_a_sphere():
         ds.minimax(problem, 1.0)
 
 
+@pytest.mark.slow
 def test_the_way_between_opposite_points_of_a_sphere():
     assert ds.transition(sphere(), 1.0, -1.0).barrier == pytest.approx(1.5 * np.pi**2, rel=1e-6)
 
