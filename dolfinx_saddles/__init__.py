@@ -4,6 +4,11 @@ from .support import environment as _environment
 
 _environment.prepare()
 
+from .branches import continuation
+from .branches.branch import Branch, Diagram
+from .branches.diagram import bifurcation_diagram
+from .branches.record import Event
+from .branches.tracking import track
 from .energy.problem import Problem
 from .flows.linearized import LinearizedFlow
 from .flows.linearized.ginzburg_landau import ginzburg_landau
@@ -28,8 +33,11 @@ from .support.errors import ConvergenceError
 __version__ = "0.1.0"
 
 __all__ = [
+    "Branch",
     "ConvergenceError",
     "CriticalPoint",
+    "Diagram",
+    "Event",
     "Landscape",
     "LinearizedFlow",
     "Problem",
@@ -37,7 +45,9 @@ __all__ = [
     "Spectrum",
     "Transition",
     "animate",
+    "bifurcation_diagram",
     "checkpointing",
+    "continuation",
     "export",
     "ginzburg_landau",
     "landscape",
@@ -51,5 +61,6 @@ __all__ = [
     "save",
     "search_extension",
     "spectrum",
+    "track",
     "transition",
 ]

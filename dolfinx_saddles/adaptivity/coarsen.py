@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..discretization.elements import FiniteElements
+from ..discretization.protocol import Discretization
 from ..energy.problem import Problem, transferred
 from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..geometry.fields import Field, field_values
@@ -47,12 +48,12 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     return None
 
 
-def wastefulness(space: FiniteElements, squares: Array, excess: float) -> float:
+def wastefulness(space: Discretization, squares: Array, excess: float) -> float:
     """The mesh's cells over the fewest that would do, if its indicator is `excess` times the limit.
 
     The ideal mesh has equal indicators on all cells. Collective.
     """
-    dim, order = space.solvers.dim, 2 * space.problem.degree
+    dim, order = space.problem.mesh.topology.dim, 2 * space.problem.degree
     shares = squares * (excess / (root_sum(space.comm, squares) or 1.0)) ** 2
     fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
     return float(space.cells / max(fewest, 1e-30))

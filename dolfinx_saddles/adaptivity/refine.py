@@ -74,6 +74,10 @@ class Refinement:
         u = self._transfer.function(self._coarse.function(x), self.space.problem.function_space)
         return self.space.state(u, "the refined state")
 
+    def variation(self, v: Array) -> Array:
+        """The same for a variation."""
+        return self.prolongation @ v
+
 
 def remeshed(space: Discretization, problem: Problem) -> FiniteElements:
     """A discretization like `space`, for its problem on another mesh."""

@@ -5,6 +5,7 @@ A *state* is the NumPy array of the unknowns that a rank owns, and meets all con
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol, Self
 
 from mpi4py import MPI
@@ -249,6 +250,49 @@ class Split(Discretization, Protocol):
         self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:
         """Takes f to δ; with a mobility as a further factor on μ, taken at the state `x`."""
+
+
+class ResolvedHessian(Hessian, Protocol):
+    """A Hessian that can be solved with, and that knows the errors of its eigenvalues."""
+
+    def inverse(self) -> tuple[Solve, int | None]:
+        """A solver that is never singular, and if affordable the number of negative eigenvalues."""
+
+    def error(self, value: float, mode: Array) -> float:
+        """An eigenvalue's estimated error."""
+
+    def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
+        """An eigenpair's squared indicators, from the cells and from their facets."""
+
+
+class Varying(Discretization, Protocol):
+    """For methods that change the problem's numbers as they go."""
+
+    @property
+    def mass(self) -> Quadratic: ...
+    @property
+    def volume(self) -> float: ...
+
+    @property
+    def curvature(self) -> float:
+        """The typical size of F'' that the metric has been fitted to."""
+
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        """As above, with at least this curvature."""
+
+    def hessian(self, x: Array) -> ResolvedHessian: ...
+
+    def varied(self, numbers: Mapping[str, float]) -> Self:
+        """The same unknowns and metric, with other values of these numbers."""
+
+    def settled(self, x: Array) -> Array:
+        """As `retracted`, for a state of the problem with other numbers."""
+
+    def variation(self, field: Field, name: str) -> Array:
+        """The variation that interpolates a field."""
+
+    def integral(self, density: Expression, x: Array) -> float:
+        """The integral of an expression of the problem's `Density`."""
 
 
 def noise(space: Discretization, seed: int) -> Array:

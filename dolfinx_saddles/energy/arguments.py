@@ -45,25 +45,24 @@ class Arguments:
             return list(self.surface.values())
         return [] if self.surface is None else [self.surface]
 
-    def signatures(self) -> list[Signature]:
-        """What each callable, and each value of a constraint, takes of the parameters."""
-        keys = [
-            key
-            for given in (self.dirichlet, self.surface)
-            if isinstance(given, Mapping)
-            for key in given
-        ]
+    def keys(self) -> list[Any]:
+        """What names the pieces of the boundary."""
+        pieces = (given for given in (self.dirichlet, self.surface) if isinstance(given, Mapping))
+        return [key for given in pieces for key in given]
+
+    def data(self) -> list[Any]:
+        """The Dirichlet fields; a tuple gives one a component."""
         data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
-        fields = [
+        return [
             f for datum in data for f in (datum if isinstance(datum, tuple | list) else [datum])
         ]
+
+    def signatures(self) -> list[Signature]:
+        """What each callable, and each value of a constraint, takes of the parameters."""
+        of_x = self.diffusion, self.reaction, *self.keys(), *self.data()
         densities, values = zip((self.potential, 0.0), *self.constraints.values(), strict=True)
         return [
-            *(
-                signature(f, 1)
-                for f in (self.diffusion, self.reaction, *keys, *fields)
-                if callable(f)
-            ),
+            *(signature(f, 1) for f in of_x if callable(f)),
             *(signature(density, 2) for density in densities),
             *(signature(surface, 3) for surface in self.surfaces()),
             *(Signature(required=(value,)) for value in values if isinstance(value, str)),

@@ -1,7 +1,7 @@
 """The user's callables, each of which gets the parameters that its signature names."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import ufl
@@ -42,6 +42,11 @@ def signature(function: Any, leading: int) -> Signature:
         optional=tuple(a.name for a in named if a.default is not a.empty),
         any_name=any(a.kind is a.VAR_KEYWORD for a in arguments),
     )
+
+
+def any_takes(fields: Iterable[Any], names: Collection[str]) -> bool:
+    """Whether one of some fields is a callable of x that takes one of these parameters."""
+    return any(signature(field, 1).among(names) for field in fields if callable(field))
 
 
 def wanted(name: str, function: Any, leading: int, parameters: Iterable[str]) -> list[str]:

@@ -87,9 +87,9 @@ class Density:
         self.semilinear = not (self.has_gradients or self.surfaces)
         self.partial = any(expressions.is_partial(e, u) for e in (self.potential, *self.surfaces))
         # With one rule for the potential and its derivatives, each is exactly that of the last.
-        self.quadrature_degree = arguments.quadrature_degree or self._exact_degree(self.potential)
-        self.constraint_degree = max(map(self._exact_degree, self.constraints.values()), default=0)
-        self.surface_degree = max(map(self._exact_degree, self.surfaces), default=0)
+        self.quadrature_degree = arguments.quadrature_degree or self.exact_degree(self.potential)
+        self.constraint_degree = max(map(self.exact_degree, self.constraints.values()), default=0)
+        self.surface_degree = max(map(self.exact_degree, self.surfaces), default=0)
         self._derivatives = [self.potential]
         self._pointwise: dict[int, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
@@ -175,12 +175,12 @@ class Density:
             return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()), count)
         return ufl.Constant(self.domain, np.shape(value), count)
 
-    def local(self, name: str, function: Any) -> Expression:
-        """The checked scalar of a further callable of u and x, without derivatives of u."""
+    def local(self, name: str, function: Any, order: int = 0) -> Expression:
+        """The checked scalar of a further callable of u and x, with derivatives up to `order`."""
         expression = traced(name, function, {"u": self.u, "x": self.x}, self.placeholders)
         expressions.check(name, expression, {self.u, self.x, *self.placeholders.values()}, True)
-        if expressions.order(expression, self.u):
-            raise ValueError(f"{name} must not contain derivatives of u.")
+        if expressions.order(expression, self.u) > order:
+            raise ValueError(f"{name} must not contain {'second ' * order}derivatives of u.")
         return expression
 
     def _placeholder(self, value: Any) -> Expression:
@@ -188,7 +188,8 @@ class Density:
         self._terminals += 1
         return terminal
 
-    def _exact_degree(self, expression: Expression) -> int:
+    def exact_degree(self, expression: Expression) -> int:
+        """The degree of the default quadrature for an integrand."""
         exact = estimate_total_polynomial_degree(expand_derivatives(expression))
         most = min(_EXACT_POWER * self.degree + 2, _HIGHEST_RULE)
         return int(max(min(exact, most), 2 * self.degree + 2))

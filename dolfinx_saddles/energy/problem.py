@@ -148,6 +148,11 @@ def moved(
     return _problem(problem.terms.on(mesh, parameters, tags))
 
 
+def with_numbers(problem: Problem, numbers: Mapping[str, float]) -> Problem:
+    """The same energy with other numbers; unlike `replace` it runs no callable anew. Collective."""
+    return _problem(problem.terms.with_numbers({k: float(v) for k, v in numbers.items()}))
+
+
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
     parameters = {

@@ -18,6 +18,7 @@ from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, anywhere, largest, ranks_of
 from .arguments import Arguments, require_takers
 from .boundary import Boundary
+from .callables import any_takes
 from .density import Density
 from .dirichlet import is_plain
 from .expressions import Expression
@@ -65,6 +66,24 @@ class Terms:
         frozen = MappingProxyType(dict(parameters))
         moved = dataclasses.replace(self.arguments, mesh=mesh, parameters=frozen, facet_tags=tags)
         return self._placed(moved, self.density)
+
+    def with_numbers(self, numbers: Mapping[str, float]) -> "Terms":
+        """The same with other values of parameters, or of "diffusion", "reaction" or "mean"."""
+        old = self.arguments
+        own: dict[str, Any] = {k: v for k, v in numbers.items() if k not in old.parameters}
+        parameters = {name: numbers.get(name, value) for name, value in old.parameters.items()}
+        new = dataclasses.replace(old, parameters=MappingProxyType(parameters), **own)
+        if any_takes(old.data(), numbers.keys() - own.keys()):
+            return Terms(new, self.density, Boundary(self.space, new))
+        return Terms(new, self.density, self.boundary)
+
+    def has_quadratic_part_of(self, other: "Terms") -> bool:
+        """Whether diffusion and reaction are those of the same problem with other numbers."""
+        new, old = self.arguments, other.arguments
+        numbers = {k: v for k, v in new.parameters.items() if isinstance(v, float)}
+        changed = [name for name, value in numbers.items() if value != old.parameters[name]]
+        same = (new.diffusion, new.reaction) == (old.diffusion, old.reaction)
+        return same and not any_takes((new.diffusion, new.reaction), changed)
 
     def inputs(self, points: Array) -> dict[Expression, Any]:
         """`x` and the parameters at reference points of the owned cells, for `Pointwise`."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..branches.branch import Branch, Diagram, branches_of
+from ..branches.record import Event
 from ..geometry.cells import basis, cell_dofs, is_nodal, total_cells, values_in_cells
 from ..results import CriticalPoint, History, Landscape, Spectrum, Transition
 from ..support.parallel import Array
@@ -50,6 +52,8 @@ def states_of(thing: Any, others: str) -> list[State]:
     if isinstance(thing, Spectrum):
         pairs = zip(thing.modes, thing.values, strict=True)
         states = [_state(mode, eigenvalue=value) for mode, value in pairs]
+    elif isinstance(thing, Branch | Diagram):
+        states = list(states_along(thing))
     elif isinstance(thing, Transition):
         rows = zip(thing.path, thing.energies, thing.arclength, strict=True)
         states = [_state(u, energy=energy, arclength=length) for u, energy, length in rows]
@@ -57,6 +61,7 @@ def states_of(thing: Any, others: str) -> list[State]:
         items = thing.points if isinstance(thing, Landscape) else thing
         states = []
         for item in items if isinstance(items, list | tuple) else [items]:
+            item = item.point if isinstance(item, Event) else item
             if isinstance(item, CriticalPoint):
                 states.append(_state(item.u, energy=item.energy, index=item.index))
             elif is_flow(item):
@@ -74,6 +79,19 @@ def states_of(thing: Any, others: str) -> list[State]:
     if any(MPI.Comm.Compare(comm, comms[0]) not in (MPI.IDENT, MPI.CONGRUENT) for comm in comms):
         raise ValueError("The states live on different communicators; show them apart.")
     return states
+
+
+def states_along(thing: Branch | Diagram) -> Iterator[State]:
+    """Those of all rows, one at a time, as their meshes may be too many to hold. Collective."""
+    for number, branch in enumerate(branches_of(thing)):
+        yield from states_in(branch, range(len(branch.records)), branch=number)
+
+
+def states_in(branch: Branch, rows: Sequence[int], /, **facts: float) -> Iterator[State]:
+    """Those of some rows of a branch. Collective."""
+    names = [name for name in ("parameter", "second", "energy", "index") if name in branch.history]
+    for row, u in zip(rows, branch.functions(rows), strict=True):
+        yield _state(u, **{name: branch.history[name][row] for name in names}, **facts)
 
 
 def _state(u: fem.Function, **facts: float | None) -> State:

@@ -287,7 +287,7 @@ def test_a_combination_given_as_a_field():
 
 
 def test_guesses_that_lead_nowhere_are_reported(monkeypatch):
-    monkeypatch.setattr("dolfinx_saddles.stationary.iterations.arclength._MOST_STEPS", 2)
+    monkeypatch.setattr("dolfinx_saddles.stationary.iterations.homotopy._MOST_STEPS", 2)
     with pytest.warns(UserWarning, match="2 led nowhere"):
         found = ds.search_extension(box(), eigenvalue=2, spectral=16)
     assert [bool(guess.failure) for guess in found.guesses] == [True, True]

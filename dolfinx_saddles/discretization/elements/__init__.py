@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -17,7 +17,7 @@ from ...algebra.operators import Operator
 from ...algebra.options import Options
 from ...algebra.solvers import Solvers
 from ...energy.expressions import Expression
-from ...energy.problem import Problem
+from ...energy.problem import Problem, with_numbers
 from ...geometry.cells import bounding_box, total_cells
 from ...geometry.fields import Field, interpolate, random_field
 from ...geometry.functions import new_function
@@ -43,11 +43,12 @@ _REGULARISED = 1e-11
 
 
 class FiniteElements:
-    """Provides `Split`, which documents the members.
+    """Provides `Split` and `Varying`, which document the members.
 
     Args:
         constrained: Whether the problem's `mean` and `constraints` apply.
         hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
+        like: That of the same problem with other numbers, which lends its metric.
     """
 
     def __init__(
@@ -59,11 +60,13 @@ class FiniteElements:
         constrained: bool = True,
         hierarchy: Sequence[Operator] = (),
         fit: Fit = Fit(),  # noqa: B008
+        like: "FiniteElements | None" = None,
     ) -> None:
         self.problem, self.options, self.layout, self.fit = problem, options, layout, fit
         self.terms, self.comm, self._constrained = problem.terms, problem.terms.comm, constrained
         PETSc.garbage_cleanup(self.comm)
-        self.forms = forms = Integrals(problem, layout)
+        forms = Integrals(problem, layout, like.forms if like else None)
+        self.forms: Integrals = forms
         self.length, self.lift, self.dofs = forms.length, forms.lift, forms.dofs
         self.potential, self.force = forms.potential, forms.force
         self.constants, self.integrals = forms.constants, forms.integrals
@@ -75,7 +78,7 @@ class FiniteElements:
         if self.size <= len(self.constraints.names):
             raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
         self.solvers = self._free.holding(self.constraints.held)
-        self.scales = Scales(forms, self.solvers, fit)
+        self.scales: Scales = like.scales if like else Scales(forms, self.solvers, fit)
 
     def alike(
         self, problem: Problem, layout: Layout, hierarchy: Sequence[Operator] = ()
@@ -96,6 +99,10 @@ class FiniteElements:
         space = self.alike(problem, Layout(problem.terms))
         states = [space.interpolant(self.function(x), "a state") for x in self.fit.states]
         return space.rescaled(*states) if states else space
+
+    def varied(self, numbers: Mapping[str, float]) -> Self:
+        problem = with_numbers(self.problem, numbers)
+        return type(self)(problem, self.options, self.layout, fit=self.fit, like=self)
 
     # The energy.
 
@@ -123,6 +130,12 @@ class FiniteElements:
         undefined = self.terms.density.partial and not math.isfinite(self.potential(x))
         return np.full_like(x, np.nan) if undefined else x
 
+    def settled(self, x: Array) -> Array:
+        return self.retracted(x if self.curved else self.admissible(x))
+
+    def integral(self, density: Expression, x: Array) -> float:
+        return self.forms.integral(density, x)
+
     @property
     def curved(self) -> bool:
         return self.constraints.curved
@@ -138,8 +151,11 @@ class FiniteElements:
         return ElementHessian(self, x, self.jacobian(x))
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        matrix = self.jacobian(x).plus(damping + _REGULARISED, self.scales.metric_matrix)
-        return self.inverse(matrix, x)
+        return self.inverse(self.regularised(self.jacobian(x), damping), x)
+
+    def regularised(self, matrix: Operator, damping: float = 0.0) -> Operator:
+        """A Hessian's matrix plus a multiple of the metric, never quite zero."""
+        return matrix.plus(damping + _REGULARISED, self.scales.metric_matrix)
 
     def inverse(self, matrix: Operator, x: Array) -> Solve:
         """A solver for a matrix like the Hessian at `x`, on the variations there."""
@@ -224,8 +240,12 @@ class FiniteElements:
     def norm(self, x: Array) -> float:
         return self.scales.norm(x)
 
-    def fitted(self, *states: Array) -> Self:
-        curvature = max(mean_curvature(self.forms, x) for x in states)
+    @property
+    def curvature(self) -> float:
+        return self.fit.curvature
+
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        curvature = max(least, *(mean_curvature(self.forms, x) for x in states))
         return self._with(self.fit._replace(curvature=curvature)).rescaled(*states)
 
     def rescaled(self, *states: Array) -> Self:
@@ -265,7 +285,6 @@ class FiniteElements:
         return self.constraints.state(x, self._riesz, name)
 
     def variation(self, field: Field, name: str) -> Array:
-        """The variation that interpolates a field."""
         return self.constraints.variation(self.interpolant(field, name))
 
     def interpolant(self, field: Field, name: str) -> Array:

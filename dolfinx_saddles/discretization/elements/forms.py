@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import basix.ufl
@@ -110,6 +111,17 @@ def integral(density: Density) -> ufl.Form:
     """∫ w, summed over the components."""
     w = ufl.TestFunction(density.space)
     return (sum(w) if w.ufl_shape else w) * ufl.dx
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The definition of an expression's integral; equal expressions share one compiled form."""
+
+    expression: Expression
+
+    def __call__(self, density: Density) -> ufl.Form:
+        measure = ufl.dx(domain=density.domain, degree=density.exact_degree(self.expression))
+        return _present(density, self.expression) * measure
 
 
 def potential_energy(density: Density) -> ufl.Form:

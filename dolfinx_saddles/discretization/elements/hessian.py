@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...algebra.eigen import ACCURATE, Eigenproblem
+from ...algebra.linear import Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
@@ -46,7 +47,7 @@ class _Setting(NamedTuple):
 
 
 class ElementHessian:
-    """Provides `Hessian`; if not `whole`, for the part of it that is `scales.reference`."""
+    """Provides `ResolvedHessian`; if not `whole`, for the part of it that is `scales.reference`."""
 
     def __init__(self, space: "FiniteElements", x: Array, matrix: Operator, whole: bool = True):
         self._space, self._x, self._matrix, self._whole = space, x, matrix, whole
@@ -75,8 +76,13 @@ class ElementHessian:
     ) -> tuple[Array, Array]:
         return self._eigenproblem.lowest(k, tol, near)
 
+    def inverse(self) -> tuple[Solve, int | None]:
+        matrix = self._space.regularised(self._matrix)
+        if self.counted:
+            return self._tangent[0].counting(matrix)
+        return self._space.inverse(matrix, self._x), None
+
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
-        """An eigenpair's squared indicators, from the cells and from their facets."""
         space = self._space
         equation = Equation(
             tangent=float(self._whole), principal=float(not self._whole), rate=-value
@@ -90,7 +96,6 @@ class ElementHessian:
         return space.estimator.residuals(u, w, equation, space.scales.diffusions)
 
     def error(self, value: float, mode: Array) -> float:
-        """An eigenvalue's estimated error."""
         return root_sum(self._space.comm, np.add(*self.indicators(value, mode))) ** 2 / EFFECTIVITY
 
     def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.operators import Operator
+from ...energy.expressions import Expression
 from ...energy.problem import Problem
 from ...geometry.cells import facet_sides
 from ...geometry.functions import new_function
@@ -24,12 +25,15 @@ _CANCELLED = 1e-11
 class Integrals:
     """A state x stands for the function P x + lift. Everything here is collective.
 
+    Args:
+        like: Those of the same problem with other numbers, which lend the matrices that stay.
+
     Attributes:
         length: The number of unknowns on this rank.
         lift: The local dof values of the state x = 0; `None` if they are zero on all ranks.
     """
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    def __init__(self, problem: Problem, layout: Layout, like: "Integrals | None" = None) -> None:
         self.problem, self.layout, self.length = problem, layout, len(layout.node)
         self.terms, self.comm = problem.terms, problem.terms.comm
         lift = self.terms.boundary.values.ravel()
@@ -38,6 +42,10 @@ class Integrals:
         self._surfaces = [facet_sides(problem.mesh, f) for f in self.terms.boundary.surfaces]
         self._last: tuple[Array | None, float] = None, 0.0
         self._forms: dict[forms.Definition, Form] = {}
+        if like is not None and like.terms.boundary is self.terms.boundary:
+            self.mass, self.weights = like.mass, like.weights
+            if self.terms.has_quadratic_part_of(like.terms):
+                self.quadratic = like.quadratic
 
     def dofs(self, x: Array) -> Array:
         """The local dof values of a state."""
@@ -118,13 +126,18 @@ class Integrals:
 
     def integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
-        by_node = (self._weights * self.dofs(x)).reshape(-1, self.problem.components)
+        by_node = (self.weights * self.dofs(x)).reshape(-1, self.problem.components)
         return total(self.comm, by_node.sum(axis=0))
+
+    def integral(self, density: Expression, x: Array) -> float:
+        """The integral of an expression of the problem's `Density`."""
+        form = self.form(forms.Measure(density), 0, x)
+        return float(total(self.comm, fem.assemble_scalar(form())))
 
     @cached_property
     def volume(self) -> float:
         """The measure of the domain."""
-        return float(total(self.comm, self._weights.sum())) / self.problem.components
+        return float(total(self.comm, self.weights.sum())) / self.problem.components
 
     def form(self, definition: forms.Definition, rank: int, x: Array | None, **data: Any) -> Form:
         """A form of this many arguments, at the state `x` if it depends on one."""
@@ -150,6 +163,6 @@ class Integrals:
         return matrix
 
     @cached_property
-    def _weights(self) -> Array:
+    def weights(self) -> Array:
         """This rank's share of the integral of each local basis function."""
         return self.form(forms.integral, 1, None).vector()

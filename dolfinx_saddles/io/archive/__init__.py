@@ -8,7 +8,7 @@ from ...energy.problem import Problem, require_problem
 from ...support.files import PathLike, checked_path
 from ...support.parallel import lasting
 from .container import Reader, writing
-from .things import Decoder, Encoder, first_function
+from .things import Decoder, Encoder, own_ranks
 
 
 def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> None:
@@ -20,8 +20,7 @@ def save(path: PathLike, thing: Any, *, comm: MPI.Intracomm | None = None) -> No
         comm: The ranks that call. Needed only for an empty list, which has no mesh to tell them,
             and only if they are not all ranks.
     """
-    path, u = checked_path(path), first_function(thing)
-    with writing(path, _ranks(comm, None if u is None else u.function_space.mesh.comm)) as file:
+    with writing(checked_path(path), _ranks(comm, own_ranks(thing))) as file:
         file.manifest["thing"] = Encoder(file)(thing)
 
 

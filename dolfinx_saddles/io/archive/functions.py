@@ -8,16 +8,22 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from dolfinx.mesh import Mesh, MeshTags
 
-from ...geometry.cells import facets_of_cells, is_nodal, owned_cells
+from ...geometry.cells import is_nodal
 from ...geometry.functions import new_function
+from ...geometry.packing import (
+    PackedMesh,
+    cell_numbers,
+    node_numbers,
+    owned_values,
+    tags_by_side,
+    unpacked_tags,
+)
 from ...geometry.tags import NamedTags
 from ...support.internals import core
-from ...support.parallel import Array, anywhere, fetch, require_communicators
+from ...support.parallel import anywhere, fetch
 from .container import Entry, Reader, Writer
-
-_UNTAGGED = np.iinfo(np.int64).min
 
 
 def describe(element: Any) -> Entry:
@@ -34,7 +40,8 @@ def describe(element: Any) -> Entry:
     }
 
 
-def _element(entry: Entry) -> Any:
+def described(entry: Entry) -> Any:
+    """The element of such data."""
     return basix.ufl.element(
         basix.ElementFamily[entry["family"]],
         basix.CellType[entry["cell"]],
@@ -61,21 +68,16 @@ class FunctionWriter:
             raise TypeError("Only whole, real functions can be saved; call collapse() on a part.")
         number, new = self._number("functions", id(u))
         if new:
-            dofmap = u.function_space.dofmap
-            values = u.x.array.reshape(-1, dofmap.bs)[: dofmap.index_map.size_local]
             entry = {"name": u.name, "space": self._space(u.function_space)}
-            entry["values"] = self.file.split(f"functions/{number}", values)
+            entry["values"] = self.file.split(f"functions/{number}", owned_values(u))
             self.file.manifest["functions"].append(entry)
         return number
 
     def tags(self, name: str, mesh: Mesh, tags: MeshTags) -> Entry:
         if anywhere(self.file.comm, tags.values % 1 != 0):
             raise ValueError("Only facet_tags with whole numbers can be saved; number the groups.")
-        around, facets = facets_of_cells(mesh), mesh.topology.index_map(tags.dim)
-        values = np.full(facets.size_local + facets.num_ghosts, _UNTAGGED)
-        values[tags.indices] = tags.values
         return {
-            "sides": self.file.split(name, values[around[: owned_cells(mesh)]]),
+            "sides": self.file.split(name, tags_by_side(mesh, tags)),
             "dtype": tags.values.dtype.name,
             "names": getattr(tags, "names", None),
         }
@@ -85,8 +87,7 @@ class FunctionWriter:
         # Equal spaces on one mesh may number their nodes differently.
         number, new = self._number("spaces", id(core(space)))
         if new:
-            cells = _numbers(space.dofmap.index_map)[space.dofmap.list[: owned_cells(space.mesh)]]
-            entry["cells"] = self.file.split(f"spaces/{number}", cells)
+            entry["cells"] = self.file.split(f"spaces/{number}", cell_numbers(space))
             self.file.manifest["spaces"].append(entry)
         return number
 
@@ -95,14 +96,7 @@ class FunctionWriter:
         if new:
             if MPI.Comm.Compare(mesh.comm, self.file.comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise ValueError("The states live on different communicators; save them apart.")
-            geometry, nodes = mesh.geometry, mesh.geometry.index_map()
-            cells = _numbers(nodes)[geometry.dofmaps[0][: owned_cells(mesh)]]
-            points = geometry.x[: nodes.size_local, : geometry.dim]
-            entry = {
-                "element": describe(mesh.ufl_domain().ufl_coordinate_element()),
-                "cells": self.file.split(f"meshes/{number}/cells", cells),
-                "points": self.file.split(f"meshes/{number}/points", points),
-            }
+            entry = write_mesh(self.file, f"meshes/{number}", PackedMesh.of(mesh))
             self.file.manifest["meshes"].append(entry)
         return number
 
@@ -116,14 +110,11 @@ class FunctionWriter:
 
 def read_functions(file: Reader) -> list[fem.Function]:
     """All functions of a file, on new meshes that are evenly partitioned and have ghosts."""
-    meshes = [_read_mesh(file, entry) for entry in file.manifest["meshes"]]
+    meshes = [read_mesh(file, entry).unpacked(file.comm) for entry in file.manifest["meshes"]]
     spaces = []
     for entry in file.manifest["spaces"]:
-        space = fem.functionspace(meshes[entry["mesh"]], _element(entry["element"]))
-        nodes = space.dofmap.index_map
-        saved = np.zeros(nodes.size_local + nodes.num_ghosts, dtype=np.int64)
-        saved[space.dofmap.list] = _by_cell(file, space.mesh, entry["cells"])
-        spaces.append((space, saved))
+        space = fem.functionspace(meshes[entry["mesh"]], described(entry["element"]))
+        spaces.append((space, node_numbers(space, file.split(entry["cells"]))))
     functions = []
     for entry in file.manifest["functions"]:
         space, saved = spaces[entry["space"]]
@@ -134,27 +125,23 @@ def read_functions(file: Reader) -> list[fem.Function]:
 
 def read_tags(file: Reader, mesh: Mesh, entry: Entry) -> MeshTags:
     """Facet tags, on a mesh that `read_functions` made."""
-    sides = _by_cell(file, mesh, entry["sides"])
-    tagged = sides != _UNTAGGED
-    indices, first = np.unique(facets_of_cells(mesh)[tagged], return_index=True)
-    values = sides[tagged][first].astype(entry["dtype"])
-    tags = meshtags(mesh, mesh.topology.dim - 1, indices, values)
+    tags = unpacked_tags(mesh, file.split(entry["sides"]), entry["dtype"])
     if entry["names"] is None:
         return tags
     names = entry["names"].items()
     return NamedTags(tags, {name: tuple(v) if isinstance(v, list) else v for name, v in names})
 
 
-def _read_mesh(file: Reader, entry: Entry) -> Mesh:
-    require_communicators(file.comm)
+def write_mesh(file: Writer, name: str, mesh: PackedMesh) -> Entry:
+    """The entry of a mesh."""
+    return {
+        "element": describe(mesh.element),
+        "cells": file.split(f"{name}/cells", mesh.cells),
+        "points": file.split(f"{name}/points", mesh.points),
+    }
+
+
+def read_mesh(file: Reader, entry: Entry) -> PackedMesh:
+    """The mesh of an entry."""
     cells, points = file.split(entry["cells"]), file.split(entry["points"])
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-    return create_mesh(file.comm, cells, _element(entry["element"]), points, partitioner)
-
-
-def _by_cell(file: Reader, mesh: Mesh, entry: Entry) -> Array:
-    return fetch(file.comm, file.split(entry), np.array(mesh.topology.original_cell_index))
-
-
-def _numbers(nodes: Any) -> Array:
-    return np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(np.int64)
+    return PackedMesh(described(entry["element"]), cells, points)

@@ -3,15 +3,21 @@
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
+from ...branches.branch import Branch, Diagram, branches_of
+from ...branches.parameter import value_of
+from ...branches.record import Event
 from ...discretization.spectral.legendre import Series
-from ...energy.problem import Problem
+from ...energy.problem import Problem, with_numbers
 from ...flows.flow import Flow, Snapshot
 from ...flows.linearized import LinearizedFlow
 from ...flows.sav import SAVFlow
 from ...results import CriticalPoint, Guess, History, Landscape, Solutions, Spectrum, Transition
+from .branches import EVENT_FACTS, BranchReader, BranchWriter, largest_state
 from .container import Entry, Reader, Writer
 from .functions import FunctionWriter, read_functions, read_tags
 from .placement import Origin, Placement, origin_of
@@ -23,8 +29,15 @@ _POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted", "multiplier
 _origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
 
 
-def first_function(thing: Any) -> fem.Function | None:
-    """A function in `thing`, if it has any; or refuse it as nothing to save. Not collective."""
+def own_ranks(thing: Any) -> MPI.Intracomm | None:
+    """The ranks that hold `thing`, if it tells; or refuse it as nothing to save. Not collective."""
+    if isinstance(thing, Branch | Diagram):
+        return branches_of(thing)[0].comm
+    u = _first_function(thing.point if isinstance(thing, Event) else thing)
+    return None if u is None else u.function_space.mesh.comm
+
+
+def _first_function(thing: Any) -> fem.Function | None:
     if isinstance(thing, CriticalPoint | SAVFlow | LinearizedFlow):
         return thing.u
     if isinstance(thing, Transition):
@@ -58,6 +71,10 @@ class Encoder:
             return self._point(thing)
         if isinstance(thing, Flow):
             return self._flow(thing)
+        if isinstance(thing, Branch | Diagram):
+            return self._branches(thing)
+        if isinstance(thing, Event):
+            return _facts(thing, *EVENT_FACTS) | {"type": "Event", "point": self(thing.point)}
         if isinstance(thing, Spectrum):
             return _facts(thing, "index", "nullity", "counted") | {
                 "type": "Spectrum",
@@ -86,17 +103,26 @@ class Encoder:
         return entry
 
     def _point(self, point: CriticalPoint) -> Entry:
+        u = self._functions.function(point.u)
+        return self._bare_point(point) | {"u": u, "problem": self._problem(point, point.u)}
+
+    def _bare_point(self, point: CriticalPoint) -> Entry:
         series: Any = point.series
         if series is not None:
             series = {"box": series.box, "coefficients": self._array(series.coefficients)}
         return _facts(point, *_POINT_FACTS) | {
             "type": "CriticalPoint",
-            "u": self._functions.function(point.u),
-            "problem": self._problem(point, point.u),
             "eigenvalues": self._array(point.eigenvalues),
             "history": self._history(point.history),
             "series": series,
         }
+
+    def _branches(self, thing: Branch | Diagram) -> Entry:
+        first = branches_of(thing)[0]
+        u = _origins[first].state if first.problem is None else largest_state(first, first.problem)
+        self._alive.append(u)
+        entry = BranchWriter(self._file, self._bare_point)(thing)
+        return entry | {"problem": self._problem(first, u)}
 
     def _flow(self, flow: Flow) -> Entry:
         data, functions = flow.snapshot()
@@ -150,6 +176,10 @@ class Decoder:
             return self._point(entry)
         if kind in _FLOWS:
             return self._flow(entry)
+        if kind in ("Branch", "Diagram"):
+            return self._branches(entry)
+        if kind == "Event":
+            return Event(point=self(entry["point"]), **{name: entry[name] for name in EVENT_FACTS})
         if kind == "Spectrum":
             modes = [self._function(number) for number in entry["modes"]]
             facts = (entry[name] for name in ("index", "nullity", "counted"))
@@ -179,20 +209,41 @@ class Decoder:
         problem: Any = None
         if self._placement is not None:
             problem = self._placement.problem(origin, self._functions[entry["u"]])
+        point = self._bare_point(entry, self._function(entry["u"], problem), problem)
+        if problem is None and origin is not None:
+            _origins[point] = origin
+        return point
+
+    def _bare_point(self, entry: Entry, u: fem.Function, problem: Any) -> CriticalPoint:
         series = entry["series"]
         if series is not None:
             series = Series(np.array(series["box"]), self._file.shared(series["coefficients"]))
-        point = CriticalPoint(
-            u=self._function(entry["u"], problem),
+        return CriticalPoint(
+            u=u,
             problem=problem,
             eigenvalues=self._file.shared(entry["eigenvalues"]),
             history=self._history(entry),
             series=series,
             **{name: entry[name] for name in _POINT_FACTS},
         )
-        if problem is None and origin is not None:
-            _origins[point] = origin
-        return point
+
+    def _branches(self, entry: Entry) -> Branch | Diagram:
+        origin, problem = self._origins[entry["problem"]], None
+        if self._given is not None:
+            # The values that the problem has for what was varied do not matter.
+            starts = {parameter["name"]: parameter["start"] for parameter in entry["parameters"]}
+            for name in starts:
+                value_of(self._given, name)
+            self._placement = Placement(with_numbers(self._given, starts), self._file.path)
+            problem = self._placement.problem(origin, origin.state)
+
+        def placed(u: fem.Function) -> fem.Function:
+            return u if self._placement is None else self._placement.function(u)
+
+        thing = BranchReader(self._file, problem, placed, self._bare_point)(entry)
+        if problem is None:
+            _origins.update(dict.fromkeys(branches_of(thing), origin))
+        return thing
 
     def _flow(self, entry: Entry) -> Flow:
         kind, origin = _FLOWS[entry["type"]], self._origins[entry["problem"]]

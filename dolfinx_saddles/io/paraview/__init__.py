@@ -4,7 +4,7 @@ import csv
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,12 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
+import numpy as np
+
+from ...branches.branch import Branch, Diagram, branches_of
 from ...support.files import PathLike, checked_path, prepare, replacing, resolved
 from ...support.parallel import collectively, ranks_of
-from ..states import State, checked_history, is_flow, legible, states_of
+from ..states import State, checked_history, is_flow, legible, states_along, states_of
 from .grids import Grid, sources, write_index
 
 # Times this close are equal, as a restarted run may reach one by another sum of steps.
@@ -28,17 +31,22 @@ def export(path: PathLike, thing: Any) -> None:
         path: A `.pvd`, `.pvtu` or `.vtu` file for ParaView, or a `.csv` file. Missing folders
             are created.
         thing: For ParaView: a critical point, a `Function`, a list of them, a `Spectrum`, a
-            `Landscape`, a `Transition` or a flow. A flow adds its present state to the time
-            series in a `.pvd` file, and removes the entries that are not earlier. For CSV: a
-            history, or something that has one.
+            `Landscape`, a `Transition`, a `Branch`, a `Diagram` or a flow. A flow adds its present
+            state to the time series in a `.pvd` file, and removes the entries that are not
+            earlier. For CSV: a history, something that has one, or a `Diagram`.
     """
     path = checked_path(path, (".pvd", ".pvtu", ".vtu", ".csv"))
     suffix = path.suffix.lower()
     if suffix == ".csv":
         return _export_history(path, thing)
+    if suffix == ".pvd" and isinstance(thing, Branch | Diagram):
+        return _export_series(path, branches_of(thing)[0].comm, states_along(thing), "u", None)
     states = states_of(thing, "a history with a .csv file")
     if suffix == ".pvd":
-        return _export_series(path, states, float(thing.t) if is_flow(thing) else None)
+        # ParaView keeps its colouring from one entry to the next only if the name stays.
+        name = states[0].name if len({state.name for state in states}) == 1 else "u"
+        comm = ranks_of(states[0].u.function_space.mesh)
+        return _export_series(path, comm, states, name, float(thing.t) if is_flow(thing) else None)
     if len({id(state.u.function_space.mesh) for state in states}) > 1:
         raise ValueError(f"The states lie on different meshes; use .pvd in place of {suffix}.")
     tags = [f"_{i}" for i in range(len(states))] if len(states) > 1 else [""]
@@ -54,9 +62,19 @@ def _export_history(path: Path, thing: Any) -> None:
     if isinstance(thing, Mapping):
         # A bare history has no communicator to wait on, so each caller writes the same file.
         return _write_csv(path, thing)
-    if not (hasattr(thing, "history") and hasattr(thing, "u")):
+    if isinstance(thing, Branch):
+        comm, history = thing.comm, thing.history
+    elif isinstance(thing, Diagram):
+        comm = thing.branches[0].comm
+        tables = [
+            {"branch": np.full(len(branch.records), number)} | branch.history
+            for number, branch in enumerate(thing.branches)
+        ]
+        history = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    elif hasattr(thing, "history") and hasattr(thing, "u"):
+        comm, history = ranks_of(thing.u.function_space.mesh), thing.history
+    else:
         raise TypeError(f"{type(thing).__name__} has no history for a CSV file; use .pvd.")
-    comm, history = ranks_of(thing.u.function_space.mesh), thing.history
     with collectively(comm):
         if comm.rank == 0:
             _write_csv(path, history)
@@ -83,9 +101,10 @@ def _export_pieces(path: Path, grid: Grid) -> None:
         grid.write_pvtu(path, folder / f"{number:06d}")
 
 
-def _export_series(path: Path, states: list[State], time: float | None) -> None:
+def _export_series(
+    path: Path, comm: MPI.Intracomm, states: Iterable[State], name: str, time: float | None
+) -> None:
     """Add one state at `time` to the index, or replace the index by numbered states."""
-    comm = ranks_of(states[0].u.function_space.mesh)
     old: list[tuple[float, Path]] = []
     with collectively(comm):
         if comm.rank == 0:
@@ -94,8 +113,6 @@ def _export_series(path: Path, states: list[State], time: float | None) -> None:
     cut = -math.inf if time is None else time - _SAME_TIME * abs(time)
     entries = [(when, file) for when, file in old if when < cut]
     dropped = [file for when, file in old if when >= cut]
-    # ParaView keeps its colouring from one entry to the next only if the name stays.
-    name = states[0].name if len({state.name for state in states}) == 1 else "u"
     with _renewing(comm, path, dropped) as (folder, first):
         for position, state in enumerate(states):
             file = folder / f"{first + position:06d}.pvtu"

@@ -8,13 +8,15 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
+from ...branches.branch import Branch, Diagram, branches_of
 from ...energy.problem import Problem
 from ...results import Landscape, Spectrum, Transition
 from ...support.errors import one_of
 from ...support.files import PathLike, checked_path, prepare
 from ...support.parallel import collectively, ranks_of
 from ...support.progress import logger
-from ..states import check_mesh, checked_history, legible, states_of
+from ..states import check_mesh, checked_history, legible, states_in, states_of
+from .choices import pictured
 from .samples import Sample, sample_mesh, sample_state
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
@@ -26,19 +28,20 @@ def plot(
     *,
     mesh: bool = False,
     title: str | None = None,
-    by: str = "index",
+    by: str | None = None,
     backend: str | None = None,
 ) -> Any:
     """Draw `thing`. Collective: rank 0 gathers the data and draws.
 
     Args:
         thing: A critical point, a `Function`, a flow, a list of these, a mesh, a `Problem`, a
-            `Spectrum`, a history, a `Landscape` or a `Transition`.
+            `Spectrum`, a history, a `Landscape`, a `Transition`, a `Branch` or a `Diagram`.
         path: The file to write, such as a `.png` or `.pdf`. Without it the picture appears in
             the notebook or in a window, or else in a new file that standard error names.
         mesh: Whether to show the mesh of a field too.
         title: Plain text to put above the picture.
-        by: The vertical axis of a landscape: `"index"` or `"energy"`.
+        by: The vertical axis. For a landscape `"index"`, the default, or `"energy"`; for branches
+            any column of their history, by default `"norm"`.
         backend: `"matplotlib"` or `"pyvista"`. The default is PyVista for one field or mesh in
             3D, if it can render here, and Matplotlib for everything else.
 
@@ -47,10 +50,16 @@ def plot(
     """
     file = None if path is None else checked_path(path, _SUFFIXES)
     title = None if title is None else legible(title)
-    one_of("by", by, ("index", "energy"))
+    if isinstance(thing, Branch | Diagram):
+        columns = branches_of(thing)[0].history
+        by = one_of("by", by or ("parameter" if "second" in columns else "norm"), columns)
+    else:
+        by = one_of("by", "index" if by is None else by, ("index", "energy"))
     if backend is not None:
         one_of("backend", backend, ("matplotlib", "pyvista"))
-    if backend == "pyvista" and isinstance(thing, Mapping | Landscape | Transition):
+    if backend == "pyvista" and isinstance(
+        thing, Mapping | Landscape | Transition | Branch | Diagram
+    ):
         raise ValueError("PyVista draws only fields and meshes; leave out backend for a graph.")
     if isinstance(thing, Mapping):
         return _plot_history(thing, file, title)
@@ -60,7 +69,11 @@ def plot(
         check_mesh(domain)
         comm, samples = ranks_of(domain), [sample_mesh(domain)]
     else:
-        states = states_of(thing, "a mesh, a Problem or a history")
+        if isinstance(thing, Branch | Diagram):
+            shown = pictured(branches_of(thing), by)
+            states = [state for branch, row in shown for state in states_in(branch, [row])]
+        else:
+            states = states_of(thing, "a mesh, a Problem or a history")
         comm = ranks_of(states[0].u.function_space.mesh)
         samples = [sample_state(state, wires=mesh, among=len(states)) for state in states]
     picture = None
@@ -82,8 +95,10 @@ def _draw(
     backend: str | None,
     file: Path | None,
 ) -> Any:
-    from . import delivery, figures, landscapes, scenes
+    from . import delivery, diagrams, figures, landscapes, scenes
 
+    if isinstance(thing, Branch | Diagram):
+        return diagrams.diagram_figure(branches_of(thing), samples, by, title)
     if isinstance(thing, Landscape):
         return landscapes.landscape_figure(thing, samples, by, title)
     if isinstance(thing, Transition):

@@ -12,7 +12,7 @@ from ...discretization.modal import Small
 from ...discretization.protocol import System
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..iterations.arclength import Homotopy, follow
+from ..iterations.homotopy import Homotopy, follow
 
 Outcome = tuple[Array, int] | str
 """A solution and the steps it took, or why there is none."""

@@ -1,0 +1,141 @@
+"""A whole branch: both directions from a start, under the user's orders. All is collective."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+from ..energy.expressions import Expression
+from ..support.errors import integer, positive, warn
+from ..support.interrupts import deferred_interrupt
+from ..support.parallel import anywhere, collectively
+from ..support.progress import Report, progress
+from .branch import Branch
+from .course import Course
+from .meshes import Meshes
+from .record import Recorder
+from .station import Station
+from .walk import End, Orders, Walk, solver
+
+Stop = Callable[[dict[str, Any]], bool]
+
+# An event whose estimate passes this share of its norm may be one of the mesh alone.
+_UNRESOLVED = 1.0
+
+
+class Follower:
+    """Follows branches of one course.
+
+    Attributes:
+        interrupted: Whether the user has pressed Ctrl-C.
+    """
+
+    def __init__(
+        self, course: Course, limits: "Limits", report: Report, interrupts: list[int]
+    ) -> None:
+        assert course.problem is not None
+        self.course, self._comm = course, course.problem.terms.comm
+        self._stop, self._report, self._interrupts = limits.stop, report, interrupts
+        self.recorder = Recorder(course, limits.measures)
+        self._orders = Orders(self.recorder, self._verdict, limits.max_step, limits.max_points)
+        self._points, self._covered = 0, [course.parameters[-1].start] * 2
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether the user has pressed Ctrl-C on any rank."""
+        return anywhere(self._comm, self._interrupts)
+
+    def branch(self, start: Station, behind: Station | None = None) -> Branch:
+        """The branch through a station, whose rows run along its tangent; `behind` is a branch
+        point that it has just left.
+        """
+        fine = Meshes(self.course).resolved(start, solver(self.course, fixed=behind is None))
+        start, behind = fine, behind if fine is start else None
+        first = self.recorder(start)
+        if end := self._verdict(first.row):
+            return Branch(self.course, [first], (end, end))
+        forward = Walk(self.course, self._orders, start, first, None)
+        last = forward.run()
+        if last in (End.LOOP, End.INTERRUPT):
+            if last == End.INTERRUPT:
+                self._interrupts.append(0)
+            return Branch(self.course, forward.records, (last, last))
+        backward = Walk(self.course, self._orders, start.reversed(), first, behind)
+        other = backward.run()
+        if other == End.INTERRUPT:
+            self._interrupts.append(0)
+        if other == End.LOOP or len(forward.records) == 1:
+            return Branch(
+                self.course, backward.records, (other if other == End.LOOP else last, other)
+            )
+        return Branch(self.course, backward.records[:0:-1] + forward.records, (other, last))
+
+    def _verdict(self, row: dict[str, Any]) -> End | None:
+        parameter = self.course.parameters[-1]
+        value = row["second" if self.course.tracked else "parameter"]
+        self._points += 1
+        self._covered = [min(self._covered[0], value), max(self._covered[1], value)]
+        self._report(
+            (self._covered[1] - self._covered[0]) / parameter.width,
+            f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}",
+        )
+        stopped = False
+        with collectively(self._comm):
+            try:
+                stopped = self._stop is not None and bool(self._stop(dict(row)))
+            except KeyboardInterrupt:
+                self._interrupts.append(0)
+        if self.interrupted:
+            return End.INTERRUPT
+        return End.STOP if anywhere(self._comm, stopped) else None
+
+
+class Limits:
+    """The user's options for every branch, checked."""
+
+    def __init__(
+        self, stop: Any, measures: Mapping[str, Expression], max_step: Any, max_points: Any
+    ) -> None:
+        if stop is not None and not callable(stop):
+            raise TypeError("stop must be a callable such as lambda row: row['max'] > 6.")
+        self.stop: Stop | None = stop
+        self.measures, self.max_points = measures, integer("max_points", max_points, least=2)
+        self.max_step = None if max_step is None else positive("max_step", max_step)
+
+
+@contextmanager
+def following(
+    course: Course, limits: Limits, comm: MPI.Intracomm, title: str
+) -> Iterator[Follower]:
+    """A follower that shows its progress, and that Ctrl-C ends in good order."""
+    with deferred_interrupt() as interrupts, progress(comm, title) as report:
+        yield Follower(course, limits, report, interrupts)
+
+
+def troubles(branch: Branch) -> list[str]:
+    """A sentence for each end that the user has not asked for, and for doubtful events."""
+    values = [record.numbers[-1] for record in (branch.records[0], branch.records[-1])]
+    sentences = [
+        f"The branch ends early at {branch.name} = {value:.8g}: {end.rstrip('.')}."
+        for value, end in zip(values, branch.ends, strict=True)
+        if end not in (End.SPAN, End.STOP, End.LOOP)
+    ]
+    rough = [
+        event.parameter
+        for event in branch.events
+        if event.point.estimate > _UNRESOLVED * event.point.history["norm"][-1] > 0
+    ]
+    if rough:
+        sentences.append(
+            f"The mesh does not resolve the solution at {len(rough)} event(s), the first at "
+            f"{branch.name} = {rough[0]:.8g}, so they may be artefacts. Refine it, or give tol."
+        )
+    return sentences
+
+
+def reported(branch: Branch) -> Branch:
+    """Return the branch, after warning of its troubles."""
+    if sentences := troubles(branch):
+        warn(" ".join([*sentences, "All its points are kept."]))
+    return branch

@@ -1,0 +1,218 @@
+"""The Hessian's eigenvalues nearest zero, and the parts that they play. All is collective.
+
+A *neutral* mode stays at zero along a branch, as that of a continuous symmetry does. The *kernel*
+is the modes that are zero at an event only. The index counts the negative ones of all others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..algebra.interior import nearest_zero
+from ..algebra.linear import Held, Solve
+from ..discretization.protocol import ResolvedHessian
+from ..stationary.morse import ROUGH
+from ..support.parallel import Array, dot, total
+from .family import Family, State
+
+# So many modes are watched: at least, beyond those that lie close together, and at most.
+_FEWEST, _BEYOND, _MOST = 5, 3, 32
+# Modes lie close to the nearest if they are within this multiple of it.
+_CLOSE = 1.3
+# The rest are shares of a mode's squared norm in the metric. Below this one its error matters,
+_SMALL = 0.05
+# but an error counts only up to this one, or a coarse mesh would blur all eigenvalues,
+_MOST_ERROR = 0.025
+# and from this one on, which the solvers' precision leaves.
+NOISE = 1e-8
+# An eigenvalue's sign is in doubt within this multiple of its error, which misses the state's.
+_CAUTION = 6
+# A mode is the successor of another if they have this cosine.
+_SUCCESSOR = 0.7
+# The step, in units of length, over which the eigenvalues' rates are taken.
+_NUDGE = 1e-5
+
+
+class Modes(NamedTuple):
+    """Eigenvalues; their orthonormal vectors as rows, with squared norms in the metric; and the
+    errors of those that are small.
+    """
+
+    values: Array
+    vectors: Array
+    sizes: Array
+    errors: Array
+
+    @property
+    def number(self) -> int:
+        """How many there are."""
+        return len(self.values)
+
+    @property
+    def bands(self) -> Array:
+        """How near zero each must be for its sign to be in doubt."""
+        return np.minimum(_CAUTION * self.errors, _MOST_ERROR * self.sizes)
+
+    @property
+    def doubtful(self) -> Array:
+        """Whether each is."""
+        return np.abs(self.values) <= self.bands
+
+    def take(self, chosen: Array) -> "Modes":
+        """Some of them."""
+        return Modes(*(column[chosen] for column in self))
+
+    def joined(self, other: "Modes") -> "Modes":
+        """These and others, ascending."""
+        both = Modes(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return both.take(np.argsort(both.values, kind="stable"))
+
+    def parted(self, among: Array, combinations: Array) -> tuple["Modes", "Modes"]:
+        """The span of orthonormal combinations of some of them, and all the rest."""
+        if not len(combinations):
+            return self.take(among & False), self
+        some, rest = self.take(among), scipy.linalg.null_space(combinations).T
+        return some.spanning(combinations), some.spanning(rest).joined(self.take(~among))
+
+    def spanning(self, combinations: Array) -> "Modes":
+        """The best modes within the span of orthonormal combinations."""
+        values, axes = np.linalg.eigh(combinations * self.values @ combinations.T)
+        rows = axes.T @ combinations
+        return Modes(values, rows @ self.vectors, rows**2 @ self.sizes, rows**2 @ self.errors)
+
+
+class Footing(NamedTuple):
+    """What is needed to solve near a place: its family, and its modes as rows."""
+
+    family: Family
+    neutral: Array
+    kernel: Array
+    others: Array
+
+    @classmethod
+    def bare(cls, family: Family) -> "Footing":
+        """One that knows no modes."""
+        none = np.empty((0, family.space.nodes.shape[1]))
+        return cls(family, none, none, none)
+
+
+@dataclass(frozen=True)
+class Soft:
+    """The modes at one state.
+
+    Attributes:
+        beyond: The number of negative eigenvalues that are too far from zero to be among them.
+    """
+
+    family: Family
+    state: State
+    hessian: ResolvedHessian
+    neutral: Modes
+    kernel: Modes
+    others: Modes
+    beyond: int
+
+    @property
+    def index(self) -> int:
+        """The number of negative eigenvalues outside the kernel and the neutral modes."""
+        return self.beyond + int(np.sum(self.others.values < 0))
+
+    @property
+    def nullity(self) -> int:
+        """The number of those."""
+        return self.neutral.number + self.kernel.number
+
+    @property
+    def footing(self) -> Footing:
+        """For solving near here."""
+        return Footing(self.family, *(m.vectors for m in (self.neutral, self.kernel, self.others)))
+
+    def with_kernel(self, chosen: Array) -> "Soft":
+        """The same, with some more of the other modes in the kernel."""
+        kernel = self.kernel.joined(self.others.take(chosen))
+        return replace(self, kernel=kernel, others=self.others.take(~chosen))
+
+    def shares(self, modes: Modes, rows: Array) -> Array:
+        """The squared cosine of each mode with the span of orthonormal rows."""
+        return np.sum(dot(self.family.comm, modes.vectors, self.family.mass @ rows) ** 2, axis=1)
+
+    def error(self, modes: Modes, which: int) -> float:
+        """An eigenvalue's error, also if it is not small."""
+        return float(self.hessian.error(modes.values[which], modes.vectors[which]))
+
+    def rates(self, vectors: Array, direction: Array) -> Array:
+        """The derivative along a direction of the Hessian's matrix in some modes."""
+        family, place = self.family, self.state.place
+        inward = family.parameters[-1].inward(place[-1]) * direction[-1] >= 0
+        step = (_NUDGE if inward else -_NUDGE) / family.length(direction)
+        there = family.state(place + step * direction)
+        hessian = there.space.hessian(there.x)
+        moved = hessian.tangent(vectors)
+        before, after = (
+            dot(family.comm, rows, matrix @ rows)
+            for rows, matrix in ((vectors, self.hessian), (moved, hessian))
+        )
+        stretch = dot(family.comm, moved - vectors, family.mass @ (moved + vectors))
+        stretch = (stretch + stretch.T) / 2
+        return (after - before - (stretch @ before + before @ stretch) / 2) / step
+
+
+def soft_at(family: Family, state: State, like: Footing) -> tuple[Soft, Solve]:
+    """The modes, of which the successors of neutral ones are neutral; and the Hessian's solver."""
+    hessian = state.space.hessian(state.x)
+    solve, negative = hessian.inverse()
+    guesses = np.vstack([like.neutral, like.kernel, like.others])
+    k = _FEWEST + len(like.neutral) + len(like.kernel)
+    while True:
+        values, vectors, below = _window(state, hessian, solve, negative, guesses, k)
+        metric = state.space.metric
+        sizes = total(family.comm, np.einsum("ij,ij->i", vectors, metric.matrix @ vectors))
+        distances = np.abs(values)
+        nearest = np.min(distances[distances > _SMALL * sizes], initial=np.inf)
+        wanted = min(int(np.sum(distances <= _CLOSE * nearest)) + _BEYOND, _MOST, hessian.size)
+        if wanted <= k:
+            break
+        guesses, k = vectors, wanted
+    errors = NOISE * sizes
+    for i in np.flatnonzero(distances <= _SMALL * sizes):
+        errors[i] += min(hessian.error(values[i], vectors[i]), _MOST_ERROR * sizes[i])
+    modes = Modes(values, vectors, sizes, errors)
+    neutral, others = modes.parted(modes.doubtful, _successors(family, modes, like.neutral))
+    none = modes.take(np.zeros(len(values), dtype=bool))
+    return Soft(family, state, hessian, neutral, none, others, below), solve
+
+
+def across(family: Family, solve: Solve, modes: Array) -> Solve:
+    """A solver for the variations that are orthogonal to some modes."""
+    return Held(family.comm, solve, family.mass @ modes) if len(modes) else solve
+
+
+def _window(
+    state: State, hessian: ResolvedHessian, solve: Solve, negative: int | None, known: Array, k: int
+) -> tuple[Array, Array, int]:
+    """The `k` eigenpairs nearest zero, and the number of negative ones beyond them."""
+    space = state.space
+    if negative is None:
+        values, vectors = hessian.lowest(k, ROUGH)
+        while np.sum(values > 0) < _BEYOND:
+            values, vectors = hessian.lowest(2 * len(values), ROUGH)
+        return values, vectors, 0
+    # Noise brings in the modes of other symmetries, which the known ones never lead to.
+    random = np.random.default_rng(space.comm.rank).standard_normal((k + 2, len(state.x)))
+    forces = random[min(len(known), k) :] * np.sqrt(space.mass.diagonal())
+    fresh = solve(forces) if len(known) else hessian.metric.riesz(forces)
+    start = np.vstack([hessian.tangent(known), fresh]) if len(known) else fresh
+    values, vectors = nearest_zero(space.comm, solve, space.mass, start, k)
+    return values, vectors, max(negative - int(np.sum(values < 0)), 0)
+
+
+def _successors(family: Family, modes: Modes, earlier: Array) -> Array:
+    """The combinations of the doubtful modes that are like earlier ones."""
+    candidates = modes.vectors[modes.doubtful]
+    if not (len(earlier) and len(candidates)):
+        return np.empty((0, len(candidates)))
+    products = dot(family.comm, family.mass @ earlier, candidates)
+    _, cosines, combinations = np.linalg.svd(products, full_matrices=False)
+    return combinations[cosines > _SUCCESSOR]

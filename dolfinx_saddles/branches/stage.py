@@ -1,0 +1,103 @@
+"""The meshes of a branch. There may be more than MPI has communicators for, so each is kept as
+arrays and opened when it is needed. Everything here is collective.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from ..energy.problem import Problem, moved
+from ..geometry.cells import cell_dofs, owned_cells
+from ..geometry.functions import new_function, shared_space
+from ..geometry.packing import (
+    PackedMesh,
+    by_cell,
+    cell_numbers,
+    global_numbers,
+    node_numbers,
+    tags_by_side,
+    unpacked_tags,
+)
+from ..geometry.tags import NamedTags
+from ..support.parallel import Array, fetch, ranks_of
+
+
+class Opened(NamedTuple):
+    """A stage as a living mesh.
+
+    Attributes:
+        problem: `None` if the branch was loaded without one.
+        numbers: For each local node, its row among the values that the stage holds.
+    """
+
+    problem: Problem | None
+    space: fem.FunctionSpace
+    numbers: Array
+
+    def function(self, values: Array) -> fem.Function:
+        """The function of a state's values."""
+        u = new_function(self.space)
+        u.x.array[:] = fetch(ranks_of(self.space.mesh), values, self.numbers).ravel()
+        return u
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One mesh, with what the problem has on it, each as a row for a cell.
+
+    Attributes:
+        nodes: The rows of the cell's nodes among the values of a state.
+        sides: The facet tags, if there are any.
+        parameters: The values of those that are functions.
+        first: Whether it is the mesh that the user gave.
+        own: That one stays open.
+    """
+
+    comm: MPI.Intracomm
+    mesh: PackedMesh
+    element: Any
+    nodes: Array
+    sides: Array | None
+    parameters: dict[str, Array]
+    first: bool
+    own: Opened | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, problem: Problem, *, first: bool) -> "Stage":
+        """That of a problem's mesh."""
+        mesh, space, tags = problem.mesh, problem.function_space, problem.facet_tags
+        functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
+        stage = cls(
+            problem.terms.comm,
+            PackedMesh.of(mesh),
+            space.ufl_element(),
+            cell_numbers(space),
+            None if tags is None else tags_by_side(mesh, tags),
+            {name: cell_dofs(u, slice(owned_cells(mesh))) for name, u in functions.items()},
+            first,
+        )
+        opened = Opened(problem, space, global_numbers(space.dofmap.index_map))
+        return replace(stage, own=opened) if first else stage
+
+    def opened(self, problem: Problem | None) -> Opened:
+        """The mesh, with this problem on it if one is given."""
+        if self.own is not None:
+            return self.own
+        mesh = self.mesh.unpacked(self.comm)
+        if problem is None:
+            space = shared_space(mesh, self.element)
+            return Opened(None, space, node_numbers(space, self.nodes))
+        parameters, tags = dict(problem.parameters), problem.facet_tags
+        for name, values in self.parameters.items():
+            space = shared_space(mesh, parameters[name].ufl_element())
+            parameters[name] = u = new_function(space, parameters[name].name)
+            u.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = by_cell(mesh, values)
+        if tags is not None and self.sides is not None:
+            new = unpacked_tags(mesh, self.sides, tags.values.dtype)
+            tags = NamedTags(new, tags.names) if isinstance(tags, NamedTags) else new
+        problem = moved(problem, mesh, parameters, None if self.sides is None else tags)
+        space = problem.function_space
+        return Opened(problem, space, node_numbers(space, self.nodes))
