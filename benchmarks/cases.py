@@ -165,6 +165,30 @@ def landscape():
     return {"seconds": seconds, "energies": [w.energy for w in result.points]}
 
 
+def bratu(n):
+    """The branch from zero round the fold to max u = 6, with its indices."""
+
+    def solve(n):
+        problem = ds.Problem(
+            box(n, 0, 1),
+            lambda u, x, lam: -lam * ufl.exp(u),
+            dirichlet=0.0,
+            degree=2,
+            parameters={"lam": 0.0},
+        )
+        return ds.continuation(problem, 0.0, "lam", (0, 8), stop=lambda row: row["max"] > 6)
+
+    solve(4)
+    branch, seconds = timed(lambda: solve(n))
+    (fold,) = branch.events
+    return {
+        "seconds": seconds,
+        "fold": fold.parameter,
+        "indices": np.unique(branch.history["index"]).tolist(),
+        "unknowns": int(fold.point.history["unknowns"][0]),
+    }
+
+
 def replaced(n=8, **options):
     """Newton's method for Bratu's problem from a neighbouring solution; the medians of 50."""
 

@@ -12,21 +12,22 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 PATHS = os.pathsep.join([str(HERE.parent / "demos"), os.environ.get("PYTHONPATH", "")])
 ENVIRONMENT = os.environ | ONE_THREAD | {"PYTHONPATH": PATHS}
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
 GROUND_STATE = 37.763403668776
+BRATU_FOLD = 6.808124422584
 PFHUB_P1 = {1: 318.843, 5: 317.022, 10: 303.98, 20: 210.76}
 PFHUB_CONVERGED = {1: 318.838, 5: 317.018, 10: 304.12, 20: 209.43}
 MILLION = {"max_cells": 1_000_000, "morse": False}
 
 
 @functools.cache
-def measure(*arguments, ranks=1):
+def measure(*arguments, ranks=1, python=sys.executable):
     launcher = [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, *map(str, arguments)]
+    command = [*launcher, str(python), *map(str, arguments)]
     done = subprocess.run(command, env=ENVIRONMENT, text=True, capture_output=True)
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
@@ -130,6 +131,32 @@ def landscape():
     )
 
 
+def pyoomph():
+    """An interpreter that has it. It brings its own MKL, so it gets an environment of its own."""
+    python = HERE.parent / "output" / "pyoomph" / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "pyoomph==0.2.2"], check=True)
+    return python
+
+
+def continuation():
+    python = pyoomph()
+    for n in (32, 64):
+        theirs = measure(HERE / "baselines" / "bratu_pyoomph.py", "--n", n, python=python)
+        own = ours("bratu", n=n)
+        errors = [abs(result["fold"] - BRATU_FOLD) for result in (theirs, own)]
+        accurate = errors[1] <= 1.01 * errors[0] and own["indices"] == [0, 1]
+        detail = f"the fold is off by {errors[0]:.1e} and {errors[1]:.1e}"
+        speedup(
+            f"Bratu's branch, P2 on {n}²", {"seconds": theirs["wall_s"]}, own, 5, accurate, detail
+        )
+    small, large = ours("bratu", n=32), ours("bratu", n=101)
+    slower = 10 * small["unknowns"] / large["unknowns"] * large["seconds"] / small["seconds"]
+    detail = f"{small['seconds']:.3g} s and {large['seconds']:.3g} s"
+    row("Bratu's branch: time at 10× unknowns", slower, "≤ 15", slower <= 15, detail)
+
+
 def replace():
     result = ours("replaced")
     ratio = result["replaced"] / result["same"]
@@ -209,6 +236,7 @@ GROUPS = {
         spectral,
         circle,
         landscape,
+        continuation,
         replace,
         general,
         ranks,

@@ -126,3 +126,38 @@ def values(u, points):
 
 def slope(x, y):
     return np.polyfit(np.log(x), np.log(y), 1)[0]
+
+
+def line(n, low=0.0, high=1.0, comm=WORLD):
+    return mesh.create_interval(comm, n, [low, high])
+
+
+def bratu(domain, lam=0.0, **options):
+    return ds.Problem(
+        domain,
+        lambda u, x, lam: -lam * ufl.exp(u),
+        parameters={"lam": lam},
+        **({"dirichlet": 0.0, "degree": 3} | options),
+    )
+
+
+def pitchforks(domain, k=0.5, **options):
+    """Zero loses its stability at each eigenvalue k of the Laplacian."""
+    return ds.Problem(
+        domain,
+        lambda u, x, k: -k * ufl.inner(u, u) / 2 + ufl.inner(u, u) ** 2 / 4,
+        parameters={"k": k},
+        **({"degree": 3} | options),
+    )
+
+
+def taller_than(height):
+    return lambda row: row["max"] > height
+
+
+def events_of(thing):
+    return [(event.kind, event.multiplicity) for event in thing.events]
+
+
+def places_of(thing):
+    return [event.parameter for event in thing.events]

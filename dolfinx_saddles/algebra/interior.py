@@ -10,25 +10,34 @@ import numpy as np
 
 from ..support.parallel import Array, dot, total
 from .linear import Solve
+from .metric import Metric
 from .operators import Linear
 
 # The relative residual of an eigenvector; its eigenvalue's error is the square.
 _TOLERANCE = 1e-3
-# Each block gains about a digit. The farthest vectors only speed up the others, and may stay rough.
-_MOST_BLOCKS, _SPARE = 12, 2
+# Beyond this share of its vector's size in the metric an eigenvalue decides nothing, and may lie in
+# a continuum, so its residual may grow up to the second share.
+_NEAR, _ROUGH = 0.05, 0.1
+# Each block gains about a digit, and so many show a mode that only noise in the start holds.
+_MOST_BLOCKS, _FEWEST_BLOCKS = 14, 3
+# The farthest vectors only speed up the others, and may stay rough.
+_SPARE = 2
 # Directions with less than this share of the Gram matrix would keep too few digits,
 _DEPENDENT = 1e-10
 # as would a vector of which this share of its square is left beside the others.
 _EXHAUSTED = 1e-26
+# The inverse is zero, to this share of its size, in directions that constraints hold.
+_HELD = 1e-15
 
 
 def nearest_zero(
-    comm: MPI.Intracomm, solve: Solve, mass: Linear, start: Array, k: int
+    metric: Metric, solve: Solve, mass: Linear, start: Array, k: int
 ) -> tuple[Array, Array]:
     """About `k` eigenvalues, ascending, and their orthonormal vectors as rows."""
+    comm = metric.comm
     basis = weighted = images = start[:0]
     new = start
-    for _ in range(_MOST_BLOCKS):
+    for blocks in range(1, _MOST_BLOCKS + 1):
         new, masses = _orthonormal(comm, mass, new, basis, weighted)
         if not len(new):
             break
@@ -37,13 +46,16 @@ def nearest_zero(
         small = dot(comm, weighted, images)
         inverses, columns = np.linalg.eigh((small + small.T) / 2)
         order = np.argsort(-np.abs(inverses), kind="stable")[: k + _SPARE]
+        order = order[np.abs(inverses[order]) > _HELD * np.abs(inverses).max()]
         inverses, rows = inverses[order], columns.T[order]
         vectors = rows @ images / inverses[:, None]
         residuals = vectors - rows @ basis
         # A nearly singular matrix multiplies rounding along its kernel, which is in the basis.
         residuals -= dot(comm, residuals, weighted) @ basis
-        rough = _squares(comm, residuals, mass @ residuals) > _TOLERANCE**2
-        if not rough[:k].any():
+        distances = 1 / np.abs(inverses * _squares(comm, vectors, metric.matrix @ vectors))
+        allowed = np.clip(_TOLERANCE * (distances / _NEAR) ** 2, _TOLERANCE, _ROUGH)
+        rough = _squares(comm, residuals, mass @ residuals) > allowed**2
+        if blocks >= _FEWEST_BLOCKS and not rough[:k].any():
             break
         new = residuals[rough]
     # The solver's images are smooth, which the start need not have been.

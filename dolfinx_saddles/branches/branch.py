@@ -17,7 +17,7 @@ from .course import Course
 from .meshes import Meshes
 from .record import Event, Record, singular_point
 from .station import Station
-from .walk import solver
+from .walk import End, solver
 
 # A value within this share of the span from a stored one is that one: the precision of an event.
 _STORED = 1e-12
@@ -79,7 +79,7 @@ class Branch:
         records, slack = self.records, _STORED * self.course.parameters[-1].width
         gaps = [record.numbers[-1] - value for record in records]
         gaps = [0.0 if abs(gap) <= slack else gap for gap in gaps]
-        closed = len(records) > 1 and records[-1].row == records[0].row
+        closed = self.ends[0] == End.LOOP
         for i, record in enumerate(records[:-1] if closed else records):
             if not gaps[i]:
                 yield record, record

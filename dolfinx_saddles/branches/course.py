@@ -3,13 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..algebra.options import Options
 from ..discretization import discretize
-from ..discretization.protocol import Varying, noise, shortened
+from ..discretization.amplitude import nonlinear_amplitude
+from ..discretization.protocol import Varying, is_state, l2_length, noise, shortened
 from ..energy.problem import Problem, with_numbers
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
@@ -22,8 +24,10 @@ from .station import Station, solution_near
 Reach = Callable[[Footing, Array, Array, float], Station]
 """From a guess to the curve, across a normal, for a step of some length."""
 
-# The curvature near the start is taken this share of the amplitude away; this much of it stays.
-_NEAR, _KEPT = 0.3, 0.03
+# This share of the curvature near the start stays in the metric, wherever the branch goes.
+_KEPT = 0.03
+# It is taken with the parameter and the state changed by this share too.
+_BESIDE = 0.1
 
 
 @dataclass(frozen=True)
@@ -84,14 +88,30 @@ class Course:
         return replace(course, parameters=tuple(parameters))
 
     def _floors(self, space: Varying, x: Array) -> Floors:
-        """Taken inside the span, since at an end such as zero the problem may be linear."""
+        """Taken beside the start, where the problem may be linear, or F'' may vanish."""
         last = self.parameters[-1]
-        value = last.start or (last.low + last.high) / 2 or last.high / 2
-        try:
-            space = space.varied({last.name: value}).fitted(x)
-        except (ValueError, ConvergenceError):
-            space = space.fitted(x)
-        ripple = noise(space, 0)
-        ripple *= _NEAR * space.amplitude / space.peak(ripple, variation=True)
-        near = space.fitted(x, x + shortened(space, x, ripple))
-        return Floors(space.amplitude, _KEPT * near.curvature)
+        room = max(last.low - last.start, last.high - last.start, key=abs) / 2
+        shift = math.copysign(min(abs(room), _BESIDE * abs(last.start) or math.inf), room)
+        with suppress(ValueError, ConvergenceError):
+            inside = space.varied({last.name: last.start + shift})
+            if is_state(inside, moved := inside.settled(x)):
+                space, x = inside.fitted(moved), moved
+        space = space.fitted(x, space.retracted(x + shortened(space, x, _BESIDE * x)))
+        swell = space.smoothed(space.mass @ noise(space, 0))
+        swell /= l2_length(space, swell) / math.sqrt(space.volume)
+
+        def bend(t: float) -> float:
+            moved = space.retracted(x + t * swell)
+            with suppress(ConvergenceError):
+                if is_state(space, moved):
+                    return float(dot(space.comm, swell, space.hessian(moved) @ swell))
+            return math.inf
+
+        stiffness = space.metric.norm(swell) ** 2
+        size = math.sqrt(abs(space.mass.square(x)) / space.volume)
+        force = stiffness * size or abs(dot(space.comm, swell, space.gradient(x)))
+        amplitude = nonlinear_amplitude(bend, stiffness, force)
+        # A curved constraint takes back most of a long step.
+        amplitude = min(amplitude, size) if space.curved and size else amplitude
+        near = space.retracted(x + shortened(space, x, amplitude * swell))
+        return Floors(amplitude, _KEPT * space.fitted(near, least=space.curvature).curvature)

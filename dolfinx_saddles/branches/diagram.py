@@ -15,13 +15,14 @@ from ..geometry.fields import Field
 from ..stationary.families import in_orbit
 from ..stationary.iterations.roots import nearby_root
 from ..stationary.likeness import Likeness
-from ..support.errors import ConvergenceError, guarded, integer, warn
+from ..support.errors import ConvergenceError, UnsuitedError, guarded, integer, warn
 from ..support.parallel import Array
 from . import started, station_of
 from .between import Step, holds
 from .branch import Branch, Diagram
 from .course import Course
 from .deflation import candidates, searched_values
+from .events import LEVEL
 from .follow import Follower, Limits, Stop, following, troubles
 from .parameter import Parameter
 from .record import Event, checked_measures
@@ -31,6 +32,8 @@ from .switching import Fork
 
 # The model of a larger kernel has too many terms, and too many roots.
 _MOST_MULTIPLE = 8
+# A model whose directions do not all hold is fitted again, at this share of the distance.
+_SECOND_TRY = 0.3
 # Two events may be one if their parameters differ by less than this share of its unit, and they are
 # if their states do by the second length; on different meshes, by the third.
 _NEAR_VALUE, _SAME_EVENT, _ON_ANOTHER_MESH = 0.02, 1e-3, 0.02
@@ -107,17 +110,20 @@ class _Explorer:
     def result(self) -> Diagram:
         return Diagram(self._branches, self._originals, self._unexplored, self._exhausted)
 
-    def follow(self, station: Station, behind: Station | None = None) -> bool:
-        """Follow the branch through a station, unless it is known; say whether it was new."""
+    def follow(self, station: Station, behind: Station | None = None) -> None:
+        """Follow the branch through a station, unless it is known."""
         if self._branches:
             self._check_interrupt()
-        row = self._follower.recorder(station).row
-        if any(holds(self._course, b.records, row, station) for b in reversed(self._branches)):
-            return False
+        if self._knows(station):
+            return
         if len(self._branches) >= self._budget:
             self._exhausted = True
             raise _Ended(f"The budget of {self._budget} branches is spent, and there are more.")
-        self._branches.append(branch := self._follower.branch(station, behind))
+        self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
+        branch = self._follower.branch(station, behind)
+        if behind is not None and station.soft.nullity and self._repeats(branch):
+            return
+        self._branches.append(branch)
         self._unexplored += [f"Branch {len(self._branches) - 1}: {s}" for s in troubles(branch)]
         for event in branch.events:
             known = dict.fromkeys(self._originals.values())
@@ -127,7 +133,6 @@ class _Explorer:
             ):
                 self._waiting.append(event)
         self._check_interrupt()
-        return True
 
     def switch(self) -> None:
         """Follow all that leaves the branch points which are waiting, and those that it brings."""
@@ -136,7 +141,7 @@ class _Explorer:
             try:
                 self._switch_at(event)
             except ConvergenceError as error:
-                self._unexplored.append(f"{self._naming(event)} was not switched at. {error}")
+                self._unexplored.append(f"{self._naming(event)} is not fully explored. {error}")
             self._waiting.popleft()
 
     def deflate(self) -> None:
@@ -152,21 +157,37 @@ class _Explorer:
         waiting = [f"{self._naming(event)} is not fully explored." for event in self._waiting]
         self._unexplored = [reason, *waiting, *self._unexplored]
 
+    def _knows(self, station: Station) -> bool:
+        row = self._follower.recorder(station).row
+        return any(holds(self._course, b.records, row, station) for b in reversed(self._branches))
+
+    def _repeats(self, branch: Branch) -> bool:
+        """Where a symmetry's images are hard to tell near an event, they are plain further on."""
+        plain = [record for record in branch.records if record.event is None]
+        record = plain[-2:][0]
+        return self._knows(Step(self._course, record, record).at(record.numbers[-1]))
+
     def _switch_at(self, event: Event) -> None:
         if event.multiplicity > _MOST_MULTIPLE:
             raise ConvergenceError(f"Its multiplicity passes the limit of {_MOST_MULTIPLE}.")
         station = self._station(event)
-        fork, lost, degree = Fork(station), 0, 0.0
+        try:
+            self._fan_out(station, Fork(station, 1.0))
+        except UnsuitedError:
+            raise
+        except ConvergenceError:
+            self._fan_out(station, Fork(station, _SECOND_TRY))
+
+    def _fan_out(self, station: Station, fork: Fork) -> None:
+        lost, degree, clear = 0, 0.0, True
         for direction in fork.directions:
             try:
                 seed = fork.seed(direction)
-                side = np.sign(seed.place[-1] - station.place[-1])
-                # With a symmetry, or an upright branch, the count below has no meaning.
-                degree += (
-                    np.nan
-                    if seed.soft.nullity or seed.soft.others.doubtful.all()
-                    else side * (-1) ** seed.soft.index
-                )
+                clear = clear and fork.is_clear(seed)
+                side = np.sign(change := seed.place[-1] - station.place[-1])
+                # With a symmetry, or an upright branch, the sum has no meaning.
+                upright = abs(change) <= LEVEL * station.family.units[-1]
+                degree += np.nan if upright or seed.soft.nullity else side * (-1) ** seed.soft.index
                 if not self._parameter.holds(seed.place[-1]):
                     inner, outer = map(self._follower.recorder, (station, seed))
                     end = self._parameter.end(side)
@@ -175,6 +196,10 @@ class _Explorer:
                 lost += 1
                 continue
             self.follow(seed, station)
+        if len(fork.directions) <= 2:
+            raise ConvergenceError("No direction was found in which a branch leaves it.")
+        if not clear:
+            raise UnsuitedError("The mesh splits it too widely; refine the mesh, or give tol.")
         if lost:
             raise ConvergenceError(f"{lost} of its {len(fork.directions)} directions led nowhere.")
         if abs(degree) > 0:

@@ -15,13 +15,11 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
 from ..support.progress import logger
 from .singular import located
-from .soft import NOISE, Footing, Modes
+from .soft import NEAR, NOISE, Footing, Modes
 from .station import RESTING, Station, solution_near
 
-# A mesh bends the branch where an eigenvalue is within so many of its errors from zero,
+# A mesh bends the branch where an eigenvalue is within so many of its errors from zero.
 _BENT = 10
-# which is worth asking below this share of the mode's size.
-_NEAR = 0.2
 # An event may be this many times as far as predicted: twice on the side of a pitchfork.
 _FURTHER = 3.0
 # A leap ends at least so many errors past a crossing, and this length past it.
@@ -173,7 +171,7 @@ def _spread(here: Station) -> float:
 def _is_bent(here: Station) -> bool:
     others, first = here.soft.others, int(np.argmin(_distances(here)))
     distance = abs(others.values[first])
-    return distance <= _NEAR * others.sizes[first] and (
+    return distance <= NEAR * others.sizes[first] and (
         distance <= _BENT * here.soft.error(others, first)
     )
 

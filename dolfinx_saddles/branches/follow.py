@@ -1,5 +1,7 @@
 """A whole branch: both directions from a start, under the user's orders. All is collective."""
 
+import math
+import signal
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -22,13 +24,15 @@ Stop = Callable[[dict[str, Any]], bool]
 
 # An event whose estimate passes this share of its norm may be one of the mesh alone.
 _UNRESOLVED = 1.0
+# A state below this share of the largest on its branch may be zero but for rounding.
+_FAINT = 1e-3
 
 
 class Follower:
     """Follows branches of one course.
 
     Attributes:
-        interrupted: Whether the user has pressed Ctrl-C.
+        done: The share of a larger task, if this is part of one; else the span that is covered.
     """
 
     def __init__(
@@ -39,6 +43,7 @@ class Follower:
         self._stop, self._report, self._interrupts = limits.stop, report, interrupts
         self.recorder = Recorder(course, limits.measures)
         self._orders = Orders(self.recorder, self._verdict, limits.max_step, limits.max_points)
+        self.done: float | None = None
         self._points, self._covered = 0, [course.parameters[-1].start] * 2
 
     @property
@@ -59,12 +64,12 @@ class Follower:
         last = forward.run()
         if last in (End.LOOP, End.INTERRUPT):
             if last == End.INTERRUPT:
-                self._interrupts.append(0)
+                self._interrupts.append(signal.SIGINT)
             return Branch(self.course, forward.records, (last, last))
         backward = Walk(self.course, self._orders, start.reversed(), first, behind)
         other = backward.run()
         if other == End.INTERRUPT:
-            self._interrupts.append(0)
+            self._interrupts.append(signal.SIGINT)
         if other == End.LOOP or len(forward.records) == 1:
             return Branch(
                 self.course, backward.records, (other if other == End.LOOP else last, other)
@@ -76,8 +81,9 @@ class Follower:
         value = row["second" if self.course.tracked else "parameter"]
         self._points += 1
         self._covered = [min(self._covered[0], value), max(self._covered[1], value)]
+        covered = (self._covered[1] - self._covered[0]) / parameter.width
         self._report(
-            (self._covered[1] - self._covered[0]) / parameter.width,
+            covered if self.done is None else self.done,
             f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}",
         )
         stopped = False
@@ -85,7 +91,7 @@ class Follower:
             try:
                 stopped = self._stop is not None and bool(self._stop(dict(row)))
             except KeyboardInterrupt:
-                self._interrupts.append(0)
+                self._interrupts.append(signal.SIGINT)
         if self.interrupted:
             return End.INTERRUPT
         return End.STOP if anywhere(self._comm, stopped) else None
@@ -119,12 +125,13 @@ def troubles(branch: Branch) -> list[str]:
     sentences = [
         f"The branch ends early at {branch.name} = {value:.8g}: {end.rstrip('.')}."
         for value, end in zip(values, branch.ends, strict=True)
-        if end not in (End.SPAN, End.STOP, End.LOOP)
+        if end not in (End.SPAN, End.STOP, End.LOOP, End.IMAGE)
     ]
+    faint = _FAINT * branch.history["norm"].max() or math.inf
     rough = [
         event.parameter
         for event in branch.events
-        if event.point.estimate > _UNRESOLVED * event.point.history["norm"][-1] > 0
+        if event.point.estimate > _UNRESOLVED * max(event.point.history["norm"][-1], faint)
     ]
     if rough:
         sentences.append(

@@ -2,8 +2,7 @@
 
 Solving all equations across the kernel leaves a force σ(a, p) on the kernel's amplitudes a, as in
 Lyapunov and Schmidt's reduction. A fold has σ = 0, and a branch point ∂σ/∂p = 0; at both the mean
-of the kernel's eigenvalues is zero. What is left of σ at a branch point is its imperfection, the
-unfolding of Moore's "The numerical treatment of non-trivial bifurcation points".
+of the kernel's eigenvalues is zero. What is left of σ at a branch point is its imperfection.
 """
 
 import math
@@ -15,7 +14,7 @@ import numpy as np
 from ..algebra.linear import Solve
 from ..stationary.iterations.arclength import Linearization, correct
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot, root_sum
+from ..support.parallel import Array, anywhere, dot, root_sum
 from .family import Family, Slope
 from .soft import NOISE, Footing, Soft, across, soft_at
 from .station import Station, along
@@ -67,7 +66,7 @@ class Reduction(NamedTuple):
         return cls(soft, refined, slopes, [along(family, refined, slope) for slope in slopes])
 
     def linearization(self, kind: str) -> Linearization:
-        """Newton's step in the state and the first parameter; and the derivative by a second."""
+        """Newton's step; and with a second parameter, the direction of the event's curve."""
         soft, family = self.soft, self.soft.family
         state, kernel = soft.state, soft.kernel.vectors
         back, modes = -self.solve(state.gradient), list(family.direction(kernel))
@@ -96,12 +95,13 @@ class Reduction(NamedTuple):
         table = np.vstack([np.transpose(columns) / family.units[0], mean])
         if not np.isfinite(table).all():
             raise ConvergenceError("The energy has no third derivative here.")
-        units = np.append([family.units[0]] * len(modes), family.units[1])
-        count = len(units)
-        solved = np.linalg.lstsq(table[:, :count] * units, -table[:, count:], _DEGENERATE)[0]
-        *forward, step = (solved.T * units) @ np.array([*modes, self.alongs[0]])
-        way = self.alongs[-1] + sum(forward)
-        return Linearization(state.place, family.direction(back) + step, way)
+        units = np.append([family.units[0]] * len(modes), family.units[1:])
+        ways = np.array([*modes, *self.alongs]) * units[:, None]
+        matrix = table[:, :-1] * units
+        # With a second parameter there is an unknown to spare, also where the curve turns.
+        step = np.linalg.lstsq(matrix, -table[:, -1], _DEGENERATE)[0] @ ways
+        spare = np.linalg.svd(matrix)[2][-1] @ ways
+        return Linearization(state.place, family.direction(back) + step, spare)
 
 
 def located(footing: Footing, guess: Array, kind: str, reach: float) -> Station:
@@ -169,14 +169,16 @@ class Events:
 
 def event_near(kind: str, footing: Footing, guess: Array, normal: Array, step: float) -> Station:
     """The point of such a curve that the corrector reaches across `normal`."""
-    place, tangent, _ = correct(Events(footing, kind), guess, normal, step, _ROUNDING)
+    place, tangent, _ = correct(Events(footing, kind), guess, normal, step, _PRECISION)
+    if not anywhere(footing.family.comm, normal[:-1]):
+        place[-1] = guess[-1]
     station = _confirmed(_reduced(footing, place, widened=False), kind)
     return Station(station.soft, tangent / station.family.length(tangent), station.rates)
 
 
 def _reduced(like: Footing, place: Array, *, widened: bool) -> Reduction:
     family = like.family.fitted(like.family.state(place).place)
-    soft, solve = soft_at(family, family.state(place), like)
+    soft, solve = soft_at(family, family.state(place), like, solved=False)
     others = soft.others
     nearest = np.argsort(-soft.shares(others, like.kernel), kind="stable")[: len(like.kernel)]
     chosen = np.isin(np.arange(others.number), nearest)
@@ -207,7 +209,7 @@ def _confirmed(reduction: Reduction, kind: str) -> Station:
     """The station at a root, if its kernel is one and it solves the problem."""
     soft, family = reduction.soft, reduction.soft.family
     kernel, state = soft.kernel, soft.state
-    spread = np.maximum(kernel.bands, _MULTIPLE * kernel.sizes) * kernel.number
+    spread = kernel.bands * kernel.number
     if (np.abs(kernel.values) > spread).any():
         raise ConvergenceError("Eigenvalues that were taken for one are distinct.")
     scale = kernel.sizes.max() * family.units[0]

@@ -21,12 +21,16 @@ from .family import Family, State
 _FEWEST, _BEYOND, _MOST = 5, 3, 32
 # Modes lie close to the nearest if they are within this multiple of it.
 _CLOSE = 1.3
-# The rest are shares of a mode's squared norm in the metric. Below this one its error matters,
+# The rest are shares of a mode's squared norm in the metric. Below this one it may soon cross,
+NEAR = 0.2
+# and below this one its error matters,
 _SMALL = 0.05
 # but an error counts only up to this one, or a coarse mesh would blur all eigenvalues,
 _MOST_ERROR = 0.025
 # and from this one on, which the solvers' precision leaves.
 NOISE = 1e-8
+# Below this one, rounding would push a state about along the mode, as it does a lone interface.
+_FLAT = 1e-6
 # An eigenvalue's sign is in doubt within this multiple of its error, which misses the state's.
 _CAUTION = 6
 # A mode is the successor of another if they have this cosine.
@@ -53,7 +57,7 @@ class Modes(NamedTuple):
     @property
     def bands(self) -> Array:
         """How near zero each must be for its sign to be in doubt."""
-        return np.minimum(_CAUTION * self.errors, _MOST_ERROR * self.sizes)
+        return np.clip(_CAUTION * self.errors, _FLAT * self.sizes, _MOST_ERROR * self.sizes)
 
     @property
     def doubtful(self) -> Array:
@@ -159,8 +163,14 @@ class Soft:
         return (after - before - (stretch @ before + before @ stretch) / 2) / step
 
 
-def soft_at(family: Family, state: State, like: Footing) -> tuple[Soft, Solve]:
-    """The modes, of which the successors of neutral ones are neutral; and the Hessian's solver."""
+def soft_at(
+    family: Family, state: State, like: Footing, *, solved: bool = True
+) -> tuple[Soft, Solve]:
+    """The modes, of which the successors of neutral ones are neutral; and the Hessian's solver.
+
+    Args:
+        solved: Whether the state is a solution. Elsewhere a symmetry's eigenvalue is not zero.
+    """
     hessian = state.space.hessian(state.x)
     solve, negative = hessian.inverse()
     guesses = np.vstack([like.neutral, like.kernel, like.others])
@@ -171,7 +181,8 @@ def soft_at(family: Family, state: State, like: Footing) -> tuple[Soft, Solve]:
         sizes = total(family.comm, np.einsum("ij,ij->i", vectors, metric.matrix @ vectors))
         distances = np.abs(values)
         nearest = np.min(distances[distances > _SMALL * sizes], initial=np.inf)
-        wanted = min(int(np.sum(distances <= _CLOSE * nearest)) + _BEYOND, _MOST, hessian.size)
+        close = distances <= np.minimum(_CLOSE * nearest, NEAR * sizes)
+        wanted = min(int(close.sum()) + _BEYOND, _MOST, hessian.size)
         if wanted <= k:
             break
         guesses, k = vectors, wanted
@@ -179,7 +190,11 @@ def soft_at(family: Family, state: State, like: Footing) -> tuple[Soft, Solve]:
     for i in np.flatnonzero(distances <= _SMALL * sizes):
         errors[i] += min(hessian.error(values[i], vectors[i]), _MOST_ERROR * sizes[i])
     modes = Modes(values, vectors, sizes, errors)
-    neutral, others = modes.parted(modes.doubtful, _successors(family, modes, like.neutral))
+    products = dot(family.comm, family.mass @ like.neutral, vectors)
+    among = modes.doubtful
+    if not solved:
+        among |= np.sum(products**2, axis=0) > _SUCCESSOR**2 / 2
+    neutral, others = modes.parted(among, _successors(products[:, among]))
     none = modes.take(np.zeros(len(values), dtype=bool))
     return Soft(family, state, hessian, neutral, none, others, below), solve
 
@@ -201,18 +216,14 @@ def _window(
         return values, vectors, 0
     # Noise brings in the modes of other symmetries, which the known ones never lead to.
     random = np.random.default_rng(space.comm.rank).standard_normal((k + 2, len(state.x)))
-    forces = random[min(len(known), k) :] * np.sqrt(space.mass.diagonal())
-    fresh = solve(forces) if len(known) else hessian.metric.riesz(forces)
-    start = np.vstack([hessian.tangent(known), fresh]) if len(known) else fresh
-    values, vectors = nearest_zero(space.comm, solve, space.mass, start, k)
+    start = np.vstack([known, random[min(len(known), k) :] / np.sqrt(space.mass.diagonal())])
+    values, vectors = nearest_zero(space.metric, solve, space.mass, start, min(k, hessian.size))
     return values, vectors, max(negative - int(np.sum(values < 0)), 0)
 
 
-def _successors(family: Family, modes: Modes, earlier: Array) -> Array:
-    """The combinations of the doubtful modes that are like earlier ones."""
-    candidates = modes.vectors[modes.doubtful]
-    if not (len(earlier) and len(candidates)):
-        return np.empty((0, len(candidates)))
-    products = dot(family.comm, family.mass @ earlier, candidates)
+def _successors(products: Array) -> Array:
+    """The combinations of modes that are like earlier ones, from their products with those."""
+    if not products.size:
+        return products[:0]
     _, cosines, combinations = np.linalg.svd(products, full_matrices=False)
     return combinations[cosines > _SUCCESSOR]

@@ -99,7 +99,7 @@ def surveyed(like: Footing, place: Array, direction: Array) -> Station:
     """The station at a solution; its tangent points along `direction`."""
     family = like.family.fitted(place)
     soft, solve = soft_at(family, family.state(place), like)
-    slope = family.slope(soft.state)
+    slope = family.slope(soft.state, fine=True)
     if soft.others.doubtful.any():
         soft = _with_neutral(soft, solve, slope)
     # At a branch point itself, only rounding would decide the tangent's part in the kernel.

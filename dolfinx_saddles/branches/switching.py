@@ -7,6 +7,7 @@ import numpy as np
 from ..stationary.neighbours import canonical
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
+from ..support.progress import logger
 from .directions import Model
 from .events import LEVEL
 from .singular import reduction_at
@@ -21,7 +22,7 @@ _OF_THE_GAP = 0.2
 _PASSES, _MOST_HALVINGS = 3, 20
 # The multiples of that distance at which a direction is tried: further out where the mesh has
 # split the event, and further in where the branch bends at once.
-_FURTHER, _NEARER = (1, 1.5, 2.2, 3.3, 5, 7.5), (0.3, 0.1, 0.03)
+_FURTHER, _NEARER = (1, 1.5, 2.2, 3.3, 5, 7.5, 11), (0.3, 0.1, 0.03)
 # A solution is clear of that splitting if its eigenvalues are this many times as large,
 _CLEAR = 1.5
 # and it belongs to a direction if it lies within this share of the distance.
@@ -33,16 +34,20 @@ _DIGITS = 2
 class Fork:
     """A branch point, and the model of the equations near it.
 
+    Args:
+        share: Of the usual distance at which the model is fitted.
+
     Attributes:
         directions: One row for each half of each curve, the one that is known among them.
     """
 
-    def __init__(self, event: Station) -> None:
+    def __init__(self, event: Station, share: float) -> None:
         self._event, self._family = event, event.family
         self._reduction, kernel = reduction_at(event), event.soft.kernel
         space = event.soft.state.space
         self._basis = np.vstack(list(canonical(space, 0 * kernel.values, kernel.vectors)))
-        self._axes = self._scaled(np.vstack([self._family.direction(self._basis), event.tangent]))
+        axes = np.vstack([self._family.direction(self._basis), event.tangent])
+        self._axes = share * self._scaled(axes)
         self._model = Model(self._force, kernel.number)
         roots = self._model.roots()
         self.directions = roots[np.lexsort(-np.round(roots, _DIGITS).T)]
@@ -53,9 +58,10 @@ class Fork:
         for distance, root in self._along(direction):
             try:
                 station = self._solution(root)
-            except ConvergenceError:
+            except ConvergenceError as error:
+                logger.debug("A direction fails at the distance %g. %s", distance, error)
                 continue
-            if self._is_clear(station):
+            if self.is_clear(station):
                 return station
             doubtful = station if distance >= 1 else doubtful or station
         if doubtful is None:
@@ -95,7 +101,8 @@ class Fork:
             raise ConvergenceError("Another event lies between.")
         return station
 
-    def _is_clear(self, station: Station) -> bool:
+    def is_clear(self, station: Station) -> bool:
+        """Whether a seed is beyond where the mesh's splitting of the event shapes the curves."""
         others = station.soft.others
         values = others.values[station.soft.shares(others, self._basis) >= 0.5]
         return bool((np.abs(values) >= _CLEAR * np.ptp(self._event.soft.kernel.values)).all())

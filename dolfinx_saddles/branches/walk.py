@@ -14,7 +14,7 @@ from ..stationary.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
 from ..support.progress import logger
-from .between import passes
+from .between import passes, same
 from .course import Course
 from .events import LEVEL, Lookout, Passage
 from .meshes import Meshes, Solver, carried
@@ -48,6 +48,7 @@ class End(StrEnum):
     SPAN = "reached the end of the span"
     STOP = "stop returned true"
     LOOP = "closed a loop"
+    IMAGE = "turns into its own image under a continuous symmetry"
     INTERRUPT = "interrupted by Ctrl-C"
     LIMIT = "reached max_points"
     RUNAWAY = "the solution grows without bound"
@@ -91,12 +92,15 @@ class Walk:
         try:
             while not (end := self._arrived()):
                 event, there = self._passage()
-                for station in filter(None, (event, there)):
+                mirrored = event is not None and self._mirrors(event, there)
+                for station in filter(None, (event, None if mirrored else there)):
                     self.records.append(self._orders.recorder(station))
                     if self._closes():
                         return End.LOOP
                     if end := self._orders.verdict(self.records[-1].row):
                         return end
+                if mirrored:
+                    return End.IMAGE
                 self._here = there
         except ConvergenceError as error:
             return f"{End.FAILURE}: {error}"
@@ -193,6 +197,23 @@ class Walk:
             return False
         self.records[-1] = first
         return True
+
+    def _mirrors(self, event: Station, there: Station) -> bool:
+        """Whether the way on from a branch point is the way to it, moved by a symmetry."""
+        here = self._here
+        turned = here.tangent[-1] * there.tangent[-1] < 0
+        if event.soft.neutral.number >= here.soft.neutral.number or not turned:
+            return False
+        if event.soft.kernel.number == 2:
+            # The symmetry turns that plane, and half a turn reverses each direction in it.
+            return True
+        level = np.append(there.place[:-1], here.place[-1])
+        try:
+            return same(
+                solver(self._course, fixed=True)(there.soft.footing, level, there.tangent), here
+            )
+        except ConvergenceError:
+            return False
 
     def _solver(self, station: Station) -> Solver:
         return solver(

@@ -176,6 +176,25 @@ def test_buckled_beam(demo):
     assert up.energy < saddle.energy < straight.energy
 
 
+def test_bratu(demo):
+    assert demo["fold"].parameter == approx(6.808124, abs=1e-4)
+    assert np.all(np.diff(demo["limit"].history["parameter"]) > 0)
+
+
+def test_sine_gordon_diagram(demo):
+    energies = [w.energy for w in demo["diagram"].at(4)]
+    assert energies == approx([0, -8.27516654, -8.27516654], rel=1e-3)
+
+
+def test_carrier(demo):
+    assert sorted(w.index for w in demo["diagram"].at(0.09)) == [1, 1, 2]
+
+
+def test_widening_well(demo):
+    assert [event.point.index for event in demo["diagram"].events] == [0, 1]
+    assert len(demo["stable"]) == 2
+
+
 def test_overview(demo):
     assert len(demo["landscape"].points) == 11
 
@@ -190,3 +209,4 @@ def test_tutorial(tmp_path):
         assert pictures == cell.source.count("ds.plot(")
     printed = "".join(output.get("text", "") for cell in code for output in cell.outputs)
     assert "energy -24.78" in printed and "11 points, with the sum 1" in printed
+    assert "[(2.0, 1), (5.0, 2)]" in printed

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from examples import GROUND_STATE, bump, grid, lane_emden, square
+from examples import GROUND_STATE, bump, grid, lane_emden, line, square
 
 import dolfinx_saddles as ds
 
@@ -68,3 +68,15 @@ def test_three_allen_cahn_solutions():
 def test_a_guess_that_is_avoided():
     problem = lane_emden(square(8))
     assert ds.newton(problem, 0.0, avoid=[0.0]).energy > GROUND_STATE
+
+
+def test_a_soft_response_to_a_weak_load_is_no_runaway():
+    problem = ds.Problem(
+        line(32, 0, np.pi),
+        lambda u, x: -0.9 * u**2 / 2 - 1e-5 * u,
+        dirichlet=0.0,
+        degree=3,
+    )
+    root = 0.9**0.5
+    middle = 1e-5 / 0.9 * (1 / np.cos(root * np.pi / 2) - 1)
+    assert ds.newton(problem, 0.0)(np.array([[np.pi / 2], [0], [0]])) == pytest.approx(middle)

@@ -176,6 +176,14 @@ def general_sav(units):
     return units.course(flow.run(2 * time), time)
 
 
+def continuation(units):
+    """Through a fold and a branch point, in a parameter that has the unit of u."""
+    problem = units.problem(well, 0.04, n=8, dim=1, mean=-0.9 * units.u)
+    diagram = ds.bifurcation_diagram(problem, -0.9 * units.u, "mean", (-0.9 * units.u, 0))
+    histories = [branch.history for branch in diagram.branches]
+    return [np.sort(h["parameter"]) / units.u for h in histories]
+
+
 METHODS = [
     minimax,
     published_minimax,
@@ -194,6 +202,7 @@ METHODS = [
     linearized,
     constrained_saddle,
     general_sav,
+    continuation,
 ]
 
 

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from ...branches.branch import Branch
+from ...support.parallel import Array
 from ..states import legible
 from .choices import abscissa, pictured
 from .fields import COLOURS, INK, Scale
@@ -19,6 +21,8 @@ _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
 _LABELS = {"norm": "energy norm of u", "max": "max |u|"}
 # A span of this factor gets a logarithmic axis, and the legend lists so many indices.
 _DECADES, _LISTED = 30, 10
+# Curves within this share of the axes from each other look like one.
+_COVERED = 0.005
 
 
 def diagram_figure(
@@ -48,7 +52,9 @@ def diagram_figure(
         letter, place = chr(ord("a") + k), (abscissa(branch)[row], branch.history[by][row])
         colour = _style(branch.history["index"][row])["color"]
         ax.plot(*place, ".", color=colour, ms=7, zorder=3, clip_on=False)
-        ax.annotate(letter, place, (4, 3), textcoords="offset points", fontsize=9, color=colour)
+        halo = [withStroke(linewidth=2.5, foreground="white")]
+        style = {"textcoords": "offset points", "fontsize": 9, "path_effects": halo}
+        ax.annotate(letter, place, (-8, 4), color=colour, **style)
         x = _LEFT + _WIDTH + 0.3 + _PITCH * (k // _ROWS + 0.45)
         y = _BOTTOM + _HEIGHT - _PITCH * (k % _ROWS + 0.35)
         thumbnail(canvas, x, y, 0.8, sample, _scale(sample))
@@ -59,23 +65,30 @@ def diagram_figure(
 
 def _curves(ax: Any, branches: list[Branch], by: str) -> list[int]:
     """Draw the stretches of one index, and list the indices."""
-    drawn: set[tuple[Any, ...]] = set()
-    for branch in branches:
-        x, y, index = abscissa(branch), branch.history[by], branch.history["index"]
+    curves = [np.column_stack([abscissa(b), b.history[by]]).astype(float) for b in branches]
+    extent = np.ptp(np.vstack(curves), axis=0)
+    drawn: dict[int, list[Array]] = {}
+    for branch, curve in zip(branches, curves, strict=True):
+        index = branch.history["index"]
         # An event's own index leaves out its kernel, so a step has that of its other end.
         plain = np.array([record.event is None for record in branch.records])
-        steps = np.where(plain[:-1], index[:-1], index[1:]) if len(x) > 1 else index
-        start = 0
-        for value, run in itertools.groupby(steps.tolist()):
-            stop = start + len(list(run))
+        steps = np.where(plain[:-1], index[:-1], index[1:]) if len(index) > 1 else index
+        stretches, start = zip(steps.tolist(), np.cumsum(~plain), strict=False), 0
+        for (value, _), run in itertools.groupby(stretches):
+            points = curve[start : (start := start + len(list(run))) + 1]
             # Mirror images lie on top of each other, where their dashes would fill the gaps.
-            ends = sorted(f"{x[i]:.3g} {y[i]:.3g}" for i in (start, min(stop, len(x) - 1)))
-            key = value, *ends, f"{y[start : stop + 1].max():.2g}"
-            if key not in drawn:
-                ax.plot(x[start : stop + 1], y[start : stop + 1], **_style(value))
-            drawn.add(key)
-            start = stop
-    return sorted({key[0] for key in drawn})
+            outline = _outline(points / np.where(extent > 0, extent, 1.0))
+            others = drawn.setdefault(value, [])
+            if not any(np.abs(outline - other).max() <= _COVERED for other in others):
+                ax.plot(*points.T, **_style(value))
+                others += [outline, outline[::-1]]
+    return sorted(drawn)
+
+
+def _outline(points: Array) -> Array:
+    """A few points at even distances along a curve."""
+    along = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
+    return np.column_stack([np.interp(np.linspace(0, along[-1], 7), along, c) for c in points.T])
 
 
 def _decorate(ax: Any, branch: Branch, by: str, handles: list[Any]) -> None:

@@ -20,13 +20,11 @@ _MOST_CORRECTIONS, _NEAR = 5, 0.01
 # From there on a factorisation serves for as long as moves shrink by this factor, for so many.
 _REUSED, _MOST_POLISHES = 0.05, 12
 # Moves that stop shrinking within this multiple of the precision are rounding.
-_ROUNDING = 1e3
+_ROUNDING = 1e4
 
 
 class Linearization(NamedTuple):
-    """A place made admissible, Newton's step from it at a fixed last parameter, and the curve's
-    derivative by that parameter.
-    """
+    """A place made admissible, a step of Newton's from it, and the curve's direction."""
 
     place: Array
     back: Array
@@ -76,15 +74,20 @@ def correct(
         ConvergenceError: If the curve is not that near.
     """
     moves: list[float] = []
-    corrections = 0
+    corrections, predicted, stale = 0, place, False
     while corrections < _MOST_CORRECTIONS and len(moves) < corrections + _MOST_POLISHES:
         near = bool(moves) and moves[-1] <= _NEAR * step
         quick = len(moves) < 2 or moves[-1] <= _REUSED * moves[-2]
-        place, back, along = curve.linearized(place, fresh=not (near and quick))
+        fresh = stale or not (near and quick)
+        place, back, along = curve.linearized(place, fresh)
         side = curve.product(normal, along)
-        change = back - along * (curve.product(normal, back) / side if side else math.nan)
+        # Making a place admissible may have moved it off the plane.
+        off = curve.product(normal, back + (place - predicted))
+        change = back - along * (off / side if side else math.nan)
         moved, corrections = length_of(curve, change), corrections + (not near)
         converging = moved <= (_CONTRACTION * moves[-1] if moves else _FIRST_MOVE * step)
+        if stale := not (converging or fresh):
+            continue
         if not (converging or moved <= _ROUNDING * precision < math.inf):
             break
         place = place + change

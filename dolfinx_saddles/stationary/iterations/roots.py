@@ -45,6 +45,8 @@ _OVERFLOW = 1e140
 _HOLD, _FALLING = 1e-3, 0.3
 # So many steps that hardly shorten, each over this share of a growing state, are running away.
 _WATCHED, _STEADY, _FAR = 5, 0.9, 1e-2
+# Not so if the last left only this share of the residual: they were short of a root that is far.
+_COLLAPSED = 1e-4
 
 
 class Stop(Enum):
@@ -260,7 +262,7 @@ class _Newton:
 
     def _runs_away(self) -> bool:
         """Whether steps of one length carry u ever further, where a force only fades."""
-        if len(self._strides) < _WATCHED:
+        if len(self._strides) < _WATCHED or self._residual < _COLLAPSED * self._previous:
             return False
         steps, sizes = np.transpose(self._strides[-_WATCHED:])
         steady = (steps[1:] > _STEADY * steps[:-1]).all()
