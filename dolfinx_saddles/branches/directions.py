@@ -1,7 +1,7 @@
 """The directions in which branches leave a branch point: the roots of a small polynomial model.
 
 The model is an energy, fitted to the force on the kernel at a finite distance, so it assumes no
-order of contact. Its variables are the kernel's amplitudes and then the parameter, each over its radius.
+order of contact. Its variables are the kernel's amplitudes and the parameter, each over its radius.
 """
 
 import itertools
