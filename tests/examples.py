@@ -161,3 +161,29 @@ def events_of(thing):
 
 def places_of(thing):
     return [event.parameter for event in thing.events]
+
+
+def to_the_unit_sphere(x):
+    return x / np.linalg.norm(x, axis=0)
+
+
+def simplices(points, cells, comm=WORLD):
+    points, cells = np.array(points, dtype=float), np.array(cells)
+    kind = "triangle" if cells.shape[1] == 3 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", kind, 1, shape=(points.shape[1],))
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[mine], element, points[mine])
+
+
+def polygon(n, comm=WORLD):
+    angles = 2 * np.pi * np.arange(n) / n
+    points = [*np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]]
+    return simplices(points, [[i, (i + 1) % n, n] for i in range(n)], comm)
+
+
+def octahedron(solid=False):
+    faces = [[i, j, k] for i in (0, 3) for j in (1, 4) for k in (2, 5)]
+    points = [*np.eye(3), *-np.eye(3)]
+    if solid:
+        return simplices([*points, [0, 0, 0]], [[*face, 6] for face in faces])
+    return simplices(points, faces)

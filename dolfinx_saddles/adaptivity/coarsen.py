@@ -5,14 +5,13 @@ import math
 import numpy as np
 from dolfinx import fem
 
-from ..discretization.elements import FiniteElements
 from ..discretization.protocol import Discretization
-from ..energy.problem import Problem, transferred
+from ..energy.problem import Problem
 from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..geometry.fields import Field, field_values
 from ..geometry.sampling import OTHER_MESH, Sampler
 from ..support.parallel import Array, deliver, root_sum, total
-from .refine import refine
+from .refine import refined
 
 # A mesh with more than this share of the present cells is not worth the change.
 _WORTHWHILE = 0.95
@@ -44,7 +43,7 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
         errors = np.bincount(cells, shares, minlength=owned_cells(mesh))
         # Every cell above an even share is refined at once, so there are as few rounds as levels.
         erring = comm.allreduce(int(np.sum(errors > _FLAWLESS * tol**2 / total_cells(fine))))
-        problem = transferred(problem, refine(mesh, errors > tol**2 / erring))
+        problem = refined(problem, errors > tol**2 / erring)[0]
     return None
 
 
@@ -59,7 +58,7 @@ def wastefulness(space: Discretization, squares: Array, excess: float) -> float:
     return float(space.cells / max(fewest, 1e-30))
 
 
-def interpolation_errors(space: FiniteElements, x: Array, field: Field) -> Array:
+def interpolation_errors(space: Discretization, x: Array, field: Field) -> Array:
     """The squared L² distance between a state and a field, on each owned cell. Collective."""
     problem = space.problem
     owned = slice(owned_cells(problem.mesh))

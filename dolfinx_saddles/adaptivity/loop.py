@@ -59,7 +59,7 @@ class AdaptiveRun:
                     report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
                     if done >= 1:
                         return
-                    self._refine(method, self._plan.mark(squares, self.rows))
+                    self.refine(method, self._plan.mark(squares, self.rows))
         except ConvergenceError as error:
             if isinstance(error.last, np.ndarray):
                 self.x, unknown = error.last, np.array([math.nan])
@@ -96,7 +96,8 @@ class AdaptiveRun:
         self.rows.append(row)
         return squares
 
-    def _refine(self, method: Method, marked: Array) -> None:
+    def refine(self, method: Method, marked: Array) -> None:
+        """Go to the mesh on which these cells are refined."""
         refinement = Refinement(self.space, marked)
         method.follow(refinement)
         self.space, self.x = refinement.space, refinement.state(self.x)

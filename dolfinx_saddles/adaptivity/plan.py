@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from ..energy.problem import Problem, require_problem
+from ..geometry.cells import is_simplex
 from ..support.errors import ConvergenceError, integer, positive
 from ..support.parallel import Array
 from .mark import dorfler, heaviest
 from .record import Row
-from .refine import require_adaptable
 
 # Entries of all element matrices on one rank, at which a run needs some 6 GB there.
 _ENTRIES_PER_RANK = 50_000_000
@@ -30,6 +30,10 @@ _DORFLER_GROWTH = 1.7
 _PAST_CELLS, _PAST_TOL = 1.02, 1.122
 # A stride marks at most this share of the cells, to stay adaptive, and grows the mesh by this much.
 _MOST_MARKED, _LEAST_GROWTH = 0.75, 1.2
+
+
+class UnreachableError(ConvergenceError):
+    """The goal would take more cells than are allowed."""
 
 
 def checked_cell_limit(problem: Problem, given: int | None) -> int:
@@ -55,9 +59,9 @@ class Plan:
         self._limit = checked_cell_limit(require_problem(problem), cell_limit)
         self._comm, self._dim = problem.terms.comm, problem.mesh.topology.dim
         self._rate = problem.degree / self._dim
-        self._tol = None if tol is None else positive("tol", tol)
+        self.tol = None if tol is None else positive("tol", tol)
         self._max_cells = None if max_cells is None else integer("max_cells", max_cells)
-        self._theta, self._uniform = theta, uniform
+        self._theta, self._uniform = theta, uniform or not is_simplex(problem.mesh)
         self.adaptive = tol is not None or max_cells is not None
         if theta is not None and positive("theta", theta) > 1:
             raise ValueError(f"theta must be at most 1, not {theta}.")
@@ -66,15 +70,13 @@ class Plan:
                 f"max_cells={max_cells} passes the limit of {self._limit} cells. Raise cell_limit "
                 "if there is memory for it, or use more ranks."
             )
-        if self.adaptive:
-            require_adaptable(problem, "leave out tol and max_cells")
 
     def progress(self, row: Row) -> float:
         """How far a mesh has come towards the goal; 1 or more once it is there."""
-        if self._tol is not None:
-            if row.estimate <= self._tol * row.norm:
+        if self.tol is not None:
+            if row.estimate <= self.tol * row.norm:
                 return 1.0
-            return (self._tol * row.norm / row.estimate) ** (1 / self._rate)
+            return (self.tol * row.norm / row.estimate) ** (1 / self._rate)
         return 1.0 if self._max_cells is None else row.cells / (self._max_cells + 1)
 
     def mark(self, squares: Array, rows: list[Row]) -> Array:
@@ -88,8 +90,8 @@ class Plan:
             marked = dorfler(self._comm, squares, self._theta or THETA)
         expected = row.cells + (2**self._dim - 1) * self._comm.allreduce(int(marked.sum()))
         if cause := self._obstacle(rows, expected):
-            goal = f"The tolerance tol={self._tol}" if self._tol else f"max_cells={self._max_cells}"
-            raise ConvergenceError(
+            goal = f"The tolerance tol={self.tol}" if self.tol else f"max_cells={self._max_cells}"
+            raise UnreachableError(
                 f"{goal} is unreachable: {cause}. The relative estimate is "
                 f"{row.estimate / (row.norm or math.nan):.1e} on {row.cells} cells. Raise tol, the "
                 "degree, or the limit on cells."
@@ -102,7 +104,7 @@ class Plan:
             return f"the next mesh would pass cell_limit={self._limit}"
         if rows[-1].cells > most:
             return f"the mesh has passed max_cells={most}"
-        if self._tol is not None and (needed := self._needed(rows)) > _HOPELESS * most:
+        if self.tol is not None and (needed := self._needed(rows)) > _HOPELESS * most:
             name = "cell_limit" if most == self._limit else "max_cells"
             return f"it would take some {needed:.0e} cells, far beyond {name}={most}"
         if len(rows) >= _MOST_MESHES:
@@ -117,7 +119,7 @@ class Plan:
         """
         if row.unknowns < _STRIDE_UNKNOWNS or row.estimate > _STRIDE_ESTIMATE * row.norm:
             return 0.0
-        growth = (_PAST_CELLS if self._tol is None else _PAST_TOL) / self.progress(row)
+        growth = (_PAST_CELLS if self.tol is None else _PAST_TOL) / self.progress(row)
         if growth < _DORFLER_GROWTH:
             return 0.0
         most = _MOST_MARKED * 2**self._dim

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -158,7 +159,11 @@ def _point(course: Course, station: Station) -> CriticalPoint:
     root = Iterate(x, space.metric.dual_norm(gradient), 0)
     if station.soft.neutral.number:
         root = nearby_root(space, x, 0.0, _SLIDE * space.metric.norm(x)) or root
-    return morse_at(space, root.x).of(critical_point(space, root.x, [describe(space, root)]))
+    morse = morse_at(space, root.x)
+    if station.soft.neutral.number > morse.nullity:
+        # The branch shows that a mode is neutral, where one state may leave it a sign.
+        morse = replace(morse, index=station.soft.index, nullity=station.soft.nullity)
+    return morse.of(critical_point(space, root.x, [describe(space, root)]))
 
 
 def _left_out(name: str, value: float, ends: Sequence[Record], error: ConvergenceError) -> None:

@@ -25,15 +25,19 @@ from .deflation import candidates, searched_values
 from .events import LEVEL
 from .follow import Follower, Limits, Stop, following, troubles
 from .parameter import Parameter
-from .record import Event, checked_measures
+from .record import Event, Record, checked_measures
+from .rings import around
 from .singular import footing_at, located
 from .station import Station
 from .switching import Fork
+from .walk import End
 
 # The model of a larger kernel has too many terms, and too many roots.
 _MOST_MULTIPLE = 8
 # A model whose directions do not all hold is fitted again, at this share of the distance.
 _SECOND_TRY = 0.3
+# So many points after a mode has ceased to be neutral, its force is well above the mesh's error.
+_CLEAR = 4
 # Two events may be one if their parameters differ by less than this share of its unit, and they are
 # if their states do by the second length; on different meshes, by the third.
 _NEAR_VALUE, _SAME_EVENT, _ON_ANOTHER_MESH = 0.02, 1e-3, 0.02
@@ -105,7 +109,7 @@ class _Explorer:
         self._originals: dict[Event, Event] = {}
         self._waiting: deque[Event] = deque()
         self._unexplored: list[str] = []
-        self._exhausted = False
+        self._exhausted = self._circling = False
 
     def result(self) -> Diagram:
         return Diagram(self._branches, self._originals, self._unexplored, self._exhausted)
@@ -121,7 +125,7 @@ class _Explorer:
             raise _Ended(f"The budget of {self._budget} branches is spent, and there are more.")
         self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
         branch = self._follower.branch(station, behind)
-        if behind is not None and station.soft.nullity and self._repeats(branch):
+        if self._branches and self._repeats(branch, station):
             return
         self._branches.append(branch)
         self._unexplored += [f"Branch {len(self._branches) - 1}: {s}" for s in troubles(branch)]
@@ -133,6 +137,7 @@ class _Explorer:
             ):
                 self._waiting.append(event)
         self._check_interrupt()
+        self._look_around(branch)
 
     def switch(self) -> None:
         """Follow all that leaves the branch points which are waiting, and those that it brings."""
@@ -161,11 +166,43 @@ class _Explorer:
         row = self._follower.recorder(station).row
         return any(holds(self._course, b.records, row, station) for b in reversed(self._branches))
 
-    def _repeats(self, branch: Branch) -> bool:
-        """Where a symmetry's images are hard to tell near an event, they are plain further on."""
+    def _repeats(self, branch: Branch, start: Station) -> bool:
+        """Whether a branch adds nothing after all, although its start seemed new."""
         plain = [record for record in branch.records if record.event is None]
-        record = plain[-2:][0]
-        return self._knows(Step(self._course, record, record).at(record.numbers[-1]))
+        if branch.ends[0] == End.STOP and branch.records[0].row["parameter"] == start.place[-1]:
+            # It started beyond where `stop` has ended the others, and walked back.
+            return len(plain) == 1 or self._knows(self._stored(plain[1]))
+        # Where a symmetry's images are hard to tell near an event, they are plain further on.
+        return bool(start.soft.nullity) and self._knows(self._stored(plain[-2:][0]))
+
+    def _stored(self, record: Record) -> Station:
+        return Step(self._course, record, record).at(record.numbers[-1])
+
+    def _look_around(self, branch: Branch) -> None:
+        """Where a mode ceases to be neutral, what was taken for a circle of solutions is a ring of
+        separate ones, as on a triangle or a hexagon. Follow those too.
+        """
+        plain = [record for record in branch.records if record.event is None]
+        for records in (plain, plain[::-1]):
+            nullities = np.array([record.row["nullity"] for record in records])
+            for i in np.flatnonzero(np.diff(nullities) < 0)[:1]:
+                clear = min(i + _CLEAR, len(records) - 1)
+                record = records[clear if nullities[clear] == nullities[i + 1] else i + 1]
+                if not self._circling:
+                    self._circle(self._stored(record))
+
+    def _circle(self, station: Station) -> None:
+        self._circling = True
+        try:
+            for other in around(station):
+                self.follow(other)
+        except ConvergenceError as error:
+            where = f"{self._parameter.name} = {station.place[-1]:.8g}"
+            self._unexplored.append(
+                f"A ring of solutions at {where} is not fully explored. {error}"
+            )
+        finally:
+            self._circling = False
 
     def _switch_at(self, event: Event) -> None:
         if event.multiplicity > _MOST_MULTIPLE:

@@ -28,6 +28,8 @@ _CLEAR, _LEAST_LEAP = 8, 1e-3
 _SIDE = 1.5
 # An amplitude below this share of the way to an event is only the mesh's asymmetry.
 _NO_AMPLITUDE = 1e-2
+# A fold is one of its own if it is so many errors of the eigenvalue from a branch point.
+_RESOLVED = 2
 # A leap's ends point along it with this cosine.
 _STRAIGHT = 0.6
 # A tangent with less of the parameter than this is neither rising nor falling,
@@ -77,6 +79,12 @@ class Lookout:
             return None
         way = here.family.product(event.place - here.place, here.tangent)
         if way > 2 * longest and not known and not _is_bent(here):
+            return None
+        inside = here.soft.shares(here.soft.others, event.soft.kernel.vectors) >= 0.5
+        between = event.soft.kernel.number > 1 and here.soft.others.doubtful[inside].all()
+        if way < -SAME and not between:
+            # It lies behind, and this is no start between the eigenvalues of a split event.
+            self._ahead = None
             return None
         try:
             there = _beyond(here, event)
@@ -227,8 +235,27 @@ def _account(here: Station, event: Station, there: Station) -> None:
         turned = _rise(station) * chord[-1] < 0 and not level
         if returning[inside].any() or turned or family.cosine(chord, station.tangent) < _STRAIGHT:
             raise ConvergenceError("The branch bends between the event and the end of the step.")
+    if event.kind == "branch" and _hides_fold(here, event, there):
+        raise ConvergenceError("A fold lies beside the branch point.")
     if _touched(here, there, kernel).any():
         raise ConvergenceError("Another eigenvalue may touch zero on the same step.")
+
+
+def _hides_fold(here: Station, event: Station, there: Station) -> bool:
+    """Whether what looks like a pitchfork's side is a parabola whose tip lies beside the event."""
+    family, kernel = here.family, event.soft.kernel
+    if _rise(here) * _rise(there) >= 0 or family.length(there.place - here.place) <= _LEAST_LEAP:
+        return False
+    chords = np.array([here.place, there.place]) - event.place
+    amplitudes = dot(family.comm, chords[:, :-1], family.mass @ kernel.vectors)
+    along = amplitudes @ amplitudes[0] / (amplitudes[0] @ amplitudes[0])
+    if not along[1] < 0:
+        return False
+    slope, bend = np.linalg.solve(np.column_stack([along, along**2]), chords[:, -1])
+    inside = here.soft.shares(here.soft.others, kernel.vectors) >= 0.5
+    # The eigenvalue grows in proportion to the parameter's distance from the event.
+    depth = (slope / bend) ** 2 / 8 * np.abs(here.soft.others.values[inside]).max(initial=0.0)
+    return bool(depth > _RESOLVED * kernel.errors.max())
 
 
 def _crossed(here: Station, there: Station) -> Array:

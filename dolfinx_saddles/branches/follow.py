@@ -55,13 +55,14 @@ class Follower:
         """The branch through a station, whose rows run along its tangent; `behind` is a branch
         point that it has just left.
         """
-        fine = Meshes(self.course).resolved(start, solver(self.course, fixed=behind is None))
+        switched = behind is not None
+        fine = Meshes(self.course).resolved(start, solver(self.course, fixed=not switched))
         start, behind = fine, behind if fine is start else None
         first = self.recorder(start)
-        if end := self._verdict(first.row):
+        if (end := self._verdict(first.row)) and not switched:
             return Branch(self.course, [first], (end, end))
         forward = Walk(self.course, self._orders, start, first, None)
-        last = forward.run()
+        last = end or forward.run()
         if last in (End.LOOP, End.INTERRUPT):
             if last == End.INTERRUPT:
                 self._interrupts.append(signal.SIGINT)

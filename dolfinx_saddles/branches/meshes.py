@@ -131,6 +131,8 @@ def _indicators(station: Station) -> Array:
     # Refinement lowers eigenvalues, so it is the least positive one that may yet turn negative.
     next_ones = np.flatnonzero(others.values > 0)[:1]
     unsure = others.doubtful
+    # A mesh that has none lacks the mode that comes next.
+    unsure[-1:] |= not len(next_ones)
     for i in next_ones:
         unsure[i] |= others.values[i] <= _UNSURE * soft.error(others, i)
     modes: Modes = soft.kernel.joined(others.take(unsure))

@@ -108,7 +108,13 @@ def value_of(problem: Problem, name: Any) -> float:
             f"The problem's {name} is no single number. Write it with one of the parameters, as a "
             "callable or a constraint, and vary that."
         )
-    if name in problem.parameters and any_takes(problem.terms.arguments.keys(), [name]):
+    arguments = problem.terms.arguments
+    if name in problem.parameters and any_takes(arguments.shapes(), [name]):
+        raise ValueError(
+            f"{name} changes the shape, and a branch cannot move its mesh. Map the domain to a "
+            "fixed one, so that the parameter enters the energy."
+        )
+    if name in problem.parameters and any_takes(arguments.keys(), [name]):
         raise ValueError(
             f"{name} decides where a boundary condition holds, which changes in jumps on a mesh. "
             "Let the condition's data depend on it instead."

@@ -31,6 +31,8 @@ _MOST_ERROR = 0.025
 NOISE = 1e-8
 # Below this one, rounding would push a state about along the mode, as it does a lone interface.
 _FLAT = 1e-6
+# Below this one, so may the error of a prediction.
+_WEAK = 2e-3
 # An eigenvalue's sign is in doubt within this multiple of its error, which misses the state's.
 _CAUTION = 6
 # A mode is the successor of another if they have this cosine.
@@ -88,12 +90,17 @@ class Modes(NamedTuple):
 
 
 class Footing(NamedTuple):
-    """What is needed to solve near a place: its family, and its modes as rows."""
+    """What is needed to solve near a place: its family, and its modes as rows.
+
+    Attributes:
+        weak: Those of the others that are all but neutral.
+    """
 
     family: Family
     neutral: Array
     kernel: Array
     others: Array
+    weak: Array = np.empty((0, 0))
 
     @classmethod
     def bare(cls, family: Family) -> "Footing":
@@ -131,7 +138,9 @@ class Soft:
     @property
     def footing(self) -> Footing:
         """For solving near here."""
-        return Footing(self.family, *(m.vectors for m in (self.neutral, self.kernel, self.others)))
+        neutral, kernel, others = (m.vectors for m in (self.neutral, self.kernel, self.others))
+        weak = np.abs(self.others.values) <= _WEAK * self.others.sizes
+        return Footing(self.family, neutral, kernel, others, others[weak])
 
     def with_kernel(self, chosen: Array) -> "Soft":
         """The same, with some more of the other modes in the kernel."""

@@ -8,6 +8,8 @@ import scipy.linalg
 
 from ..algebra.linear import Solve
 from ..stationary.iterations.arclength import Linearization, correct
+from ..stationary.iterations.roots import nearby_root
+from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
 from .family import Family, Slope
 from .soft import NOISE, Footing, Soft, across, soft_at
@@ -86,13 +88,28 @@ def solution_near(
     Args:
         inherit: Whether the footing's neutral modes are known to be that, or only suspected.
     """
-    corrected = correct(Solutions(footing), guess, normal, step, PRECISION)
+    try:
+        corrected = correct(Solutions(footing), guess, normal, step, PRECISION)
+    except ConvergenceError:
+        if not len(footing.weak):
+            raise
+        # Off the curve, the other equations' residual swamps a weak mode's curvature.
+        held = footing._replace(neutral=np.vstack([footing.neutral, footing.weak]))
+        near = correct(Solutions(held), guess, normal, step, PRECISION).place
+        corrected = correct(Solutions(footing), near, normal, step, PRECISION)
     like = footing if inherit else footing._replace(neutral=footing.kernel[:0])
     station = surveyed(like, corrected.place, corrected.tangent)
     if station.soft.neutral.number < len(footing.neutral):
         # A mode that is no longer neutral must now be solved for too.
-        return solution_near(station.soft.footing, station.place, normal, max(step, 1.0))
+        return solution_near(station.soft.footing, _slid(station), normal, max(step, 1.0))
     return station
+
+
+def _slid(station: Station) -> Array:
+    """The place of the solution down the valley in which a station was held, if there is one."""
+    _, space, x, _ = station.soft.state
+    root = nearby_root(space, x, 0.0, space.metric.norm(x))
+    return station.place if root is None else np.append(root.x, station.place[-1])
 
 
 def surveyed(like: Footing, place: Array, direction: Array) -> Station:

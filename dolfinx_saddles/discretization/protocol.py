@@ -246,6 +246,12 @@ class Split(Discretization, Protocol):
     def integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
 
+    def density_of(self, residual: Array) -> Array:
+        """The variation whose L² products a residual is."""
+
+    def roughness(self, x: Array) -> Array:
+        """As `estimate`, for a state that is not critical: it solves E'(u) = μ with its own μ."""
+
     def implicit(
         self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:

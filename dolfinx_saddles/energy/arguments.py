@@ -38,6 +38,7 @@ class Arguments:
     quadrature_degree: int | None
     surface: Any
     constraints: Mapping[str, tuple[Callable[..., Any], float | str]]
+    shape: Any = None
 
     def surfaces(self) -> list[Any]:
         """The surface terms, one a piece of the boundary."""
@@ -47,8 +48,16 @@ class Arguments:
 
     def keys(self) -> list[Any]:
         """What names the pieces of the boundary."""
-        pieces = (given for given in (self.dirichlet, self.surface) if isinstance(given, Mapping))
+        pieces = (
+            given
+            for given in (self.dirichlet, self.surface, self.shape)
+            if isinstance(given, Mapping)
+        )
         return [key for given in pieces for key in given]
+
+    def shapes(self) -> list[Any]:
+        """The callables of `shape`."""
+        return list(self.shape.values()) if isinstance(self.shape, Mapping) else [self.shape]
 
     def data(self) -> list[Any]:
         """The Dirichlet fields; a tuple gives one a component."""
@@ -59,7 +68,7 @@ class Arguments:
 
     def signatures(self) -> list[Signature]:
         """What each callable, and each value of a constraint, takes of the parameters."""
-        of_x = self.diffusion, self.reaction, *self.keys(), *self.data()
+        of_x = self.diffusion, self.reaction, *self.keys(), *self.data(), *self.shapes()
         densities, values = zip((self.potential, 0.0), *self.constraints.values(), strict=True)
         return [
             *(signature(f, 1) for f in of_x if callable(f)),
@@ -90,6 +99,7 @@ def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
         quadrature_degree=None if degree is None else integer("quadrature_degree", degree),
         surface=_frozen(given.surface),
         constraints=_frozen(_constraints(given.constraints)),
+        shape=_frozen(given.shape),
     )
 
 

@@ -7,16 +7,14 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
-from scipy.spatial import KDTree
 
-from ..geometry.cells import bounding_box, cell_nodes, facet_sides
+from ..geometry.cells import cell_nodes, facet_sides
+from ..geometry.curving import Piece
+from ..geometry.periodic import in_unit_box, on_faces, originals
 from ..geometry.tags import NamedTags
-from ..support.parallel import Array, anywhere, collectively, deliver, fetch, ranks_of
+from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of
 from .arguments import Arguments
-from .dirichlet import Datum
-
-# Points closer than this fraction of the box's side coincide.
-_PERIODIC_TOLERANCE = 1e-8
+from .dirichlet import Datum, Projection
 
 
 class Boundary:
@@ -26,6 +24,8 @@ class Boundary:
         pieces: For each Dirichlet condition, its owned facets and its datum.
         no_flux: The owned boundary facets on which some component has no other condition.
         surfaces: For each surface term, its owned facets; no facet has two.
+        wrapped: The owned facets on periodic faces.
+        shape: The parts that have a true shape.
         fixed: Whether each component of each local node has a Dirichlet value, one row a node.
         values: Those values, and zero elsewhere.
         copies: The local nodes on the upper periodic faces.
@@ -34,7 +34,7 @@ class Boundary:
 
     def __init__(self, space: fem.FunctionSpace, arguments: Arguments) -> None:
         self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
-        outline = _Outline(arguments)
+        outline = Outline(arguments)
         self.pieces = [
             (facets, Datum(field, arguments.components, arguments.parameters, comm, "dirichlet"))
             for facets, field in outline.pieces("dirichlet", outline.facets)
@@ -52,6 +52,7 @@ class Boundary:
             data, held = datum(x[places].T)
             fixed[np.ix_(places, held)], values[np.ix_(places, held)] = True, data[held].T
             closed[np.isin(outline.facets, facets)] |= held
+        self.wrapped, self.shape = outline.wrapped, outline.shape()
         self.no_flux = outline.facets[~closed.all(axis=1)]
         named = outline.pieces("surface", self.no_flux)
         self.surfaces = _disjoint([np.intersect1d(facets, self.no_flux) for facets, _ in named])
@@ -67,12 +68,29 @@ class Boundary:
             self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)
 
 
-class _Outline:
+class Outline:
     """The owned boundary facets that are not wrapped, and those that a key names."""
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments, self._comm = arguments, ranks_of(arguments.mesh)
-        self.facets, self._vertices = _outer_facets(arguments.mesh, arguments.periodic)
+        facets, vertices, wrapped = _boundary_facets(arguments.mesh, arguments.periodic)
+        self.facets, self._vertices, self.wrapped = (
+            facets[~wrapped],
+            vertices[~wrapped],
+            facets[wrapped],
+        )
+
+    def shape(self) -> list[Piece]:
+        """The parts that have a true shape; one callable takes a surface as a whole."""
+        given, mesh = self._arguments, self._arguments.mesh
+        whole = mesh.topology.dim < mesh.geometry.dim and not isinstance(given.shape, Mapping)
+        return [
+            Piece(
+                None if whole else facets,
+                Projection(f, given.parameters, mesh.geometry.dim, self._comm),
+            )
+            for facets, f in self.pieces("shape", self.facets)
+        ]
 
     def pieces(self, name: str, whole: Array) -> list[tuple[Array, Any]]:
         """The facets and the value of each entry of an argument; all of `whole`, for no dict."""
@@ -105,8 +123,8 @@ class _Outline:
                 f"{name} names the unknown facet tag {key!r}; facet_tags has "
                 f"{sorted(present) + sorted(names)}."
             )
-        if name == "surface" and anywhere(self._comm, ~np.isin(chosen, self.facets)):
-            raise ValueError(f"surface names the tag {key!r}, whose facets are inner or periodic.")
+        if name != "dirichlet" and anywhere(self._comm, ~np.isin(chosen, self.facets)):
+            raise ValueError(f"{name} names the tag {key!r}, whose facets are inner or periodic.")
         return chosen
 
 
@@ -124,45 +142,29 @@ def _owned_nodes(space: fem.FunctionSpace, facets: Array) -> Array:
     return np.unique(deliver(ranks_of(mesh), nodes.size_local, numbers, numbers)[0])
 
 
-def _outer_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array]:
-    """The owned boundary facets that are not wrapped, and their vertices' coordinates."""
+def _boundary_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array, Array]:
+    """The owned boundary facets, their vertices' coordinates, and whether each is wrapped."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = exterior_facet_indices(mesh.topology)
     cells, sides = facet_sides(mesh, facets).T
     corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     vertices = np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
-    outer = np.ones(len(facets), dtype=bool)
-    if periodic:
-        low, high = bounding_box(mesh)
-        for axis in periodic:
-            for end in (low, high):
-                distance = np.abs(vertices[:, :, axis] - end[axis]).max(axis=1)
-                outer &= distance > _PERIODIC_TOLERANCE * (high - low)[axis]
-    return facets[outer], vertices[outer]
+    if not periodic:
+        return facets, vertices, np.zeros(len(facets), dtype=bool)
+    lower, upper = on_faces(in_unit_box(mesh, vertices), periodic)
+    return facets, vertices, (lower.all(axis=1) | upper.all(axis=1)).any(axis=1)
 
 
 def _pair(
     space: fem.FunctionSpace, x: Array, periodic: Sequence[int], fixed: Array
 ) -> tuple[Array, Array]:
-    """Match the nodes on upper faces with those on lower ones, which all ranks get to see."""
-    comm, nodes, axes = ranks_of(space.mesh), space.dofmap.index_map, list(periodic)
-    low, high = bounding_box(space.mesh)
-    unit = (x - low) / np.where(high > low, high - low, 1.0)
-    upper = unit[:, axes] > 1 - _PERIODIC_TOLERANCE
-    lower = unit[:, axes] < _PERIODIC_TOLERANCE
-    copies = np.flatnonzero(upper.any(axis=1))
-    offered = np.flatnonzero((lower.any(axis=1) & ~upper.any(axis=1))[: nodes.size_local])
-    parts = comm.allgather((unit[offered], offered + nodes.local_range[0], fixed[offered]))
-    places, numbers, held = (np.concatenate(part) for part in zip(*parts, strict=True))
-    unit[:, axes] -= upper
-    distance, nearest = KDTree(places).query(unit[copies])
-    balance = comm.allreduce((upper.astype(int) - lower)[: nodes.size_local].sum(axis=0))
-    with collectively(comm):
-        if balance.any() or (distance > _PERIODIC_TOLERANCE).any():
-            raise ValueError(
-                f"periodic={tuple(axes)} needs a box whose opposite faces have matching nodes."
-            )
-        if (held[nearest] != fixed[copies]).any():
-            raise ValueError("dirichlet holds on one periodic face, but not on the opposite one.")
-    return copies, numbers[nearest]
+    """The nodes on upper faces, and the numbers of those on lower ones that they repeat."""
+    comm, nodes = ranks_of(space.mesh), space.dofmap.index_map
+    if (pairs := originals(space.mesh, x, nodes, periodic)) is None:
+        raise ValueError(
+            f"periodic={tuple(periodic)} needs a box whose opposite faces have matching nodes."
+        )
+    if anywhere(comm, fetch(comm, fixed[: nodes.size_local], pairs[1]) != fixed[pairs[0]]):
+        raise ValueError("dirichlet holds on one periodic face, but not on the opposite one.")
+    return pairs

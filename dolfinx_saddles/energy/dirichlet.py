@@ -1,4 +1,4 @@
-"""Dirichlet data as values at points, with their parameters, and the components left free."""
+"""The data of the boundary at points, with their parameters: Dirichlet values, and its shape."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..geometry.fields import Field, field_values, varies
-from ..support.parallel import Array
+from ..support.parallel import Array, collectively
 from .callables import is_plain_callable, wanted
 
 
@@ -78,3 +78,28 @@ class Datum:
             return value
         values = field_values(value, points, value.function_space.dofmap.bs, self._comm, name)
         return values if value.ufl_shape else values[0]
+
+
+class Projection:
+    """A callable of `shape`, with the numbers that it names. Calling it is collective."""
+
+    def __init__(
+        self, function: Any, parameters: Mapping[str, Any], dim: int, comm: MPI.Intracomm
+    ) -> None:
+        if not is_plain_callable(function):
+            raise TypeError("shape must be a callable such as lambda x: x / np.hypot(x[0], x[1]).")
+        self._function, self._dim, self._comm = function, dim, comm
+        self._named = {name: parameters[name] for name in wanted("shape", function, 1, parameters)}
+
+    def __call__(self, points: Array) -> Array:
+        """Where points of shape (3, n) belong."""
+        moved = np.array(points)
+        with collectively(self._comm):
+            if points.size:
+                rows = np.asarray(self._function(np.array(points), **self._named), dtype=float)
+                if rows.shape not in (points.shape, (self._dim, points.shape[1])):
+                    raise ValueError(f"shape must return an array like x, not shape {rows.shape}.")
+                if not np.isfinite(rows[: self._dim]).all():
+                    raise ValueError("shape returns NaN or infinite coordinates near the boundary.")
+                moved[: self._dim] = rows[: self._dim]
+        return moved

@@ -1,6 +1,7 @@
 """What is asked: an energy, its domain and its boundary conditions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..geometry.transfer import Transfer
 from ..support.errors import warn
 from .arguments import Arguments, checked
 from .expressions import Expression
+from .shape import carried, shaped
 from .terms import Terms
 
 
@@ -44,6 +46,9 @@ class Problem:
             periodic; or a dict of such, with keys as for `dirichlet`.
         constraints: `{name: (density, value)}` holds ∫ density(u, x) dx at a number, or at the
             parameter that a string names.
+        shape: A NumPy callable that takes points near the boundary, of shape (3, n), to the true
+            boundary, or on a surface mesh to the surface; or a dict of such, with keys as for
+            `dirichlet`. The attribute `mesh` is then a copy that is curved to it, if need be.
 
     Attributes:
         function_space: The Lagrange space of `u`.
@@ -64,8 +69,10 @@ class Problem:
     quadrature_degree: int | None
     surface: Any
     constraints: Mapping[str, Any]
+    shape: Any
     function_space: fem.FunctionSpace
     terms: Terms
+    _curvings: tuple[Transfer, ...]
 
     def __init__(
         self,
@@ -84,6 +91,7 @@ class Problem:
         quadrature_degree: int | None = None,
         surface: Any = None,
         constraints: Mapping[str, tuple[Callable[..., Expression], float | str]] | None = None,
+        shape: Any = None,
     ) -> None:
         given = Arguments(
             mesh=mesh,
@@ -100,8 +108,10 @@ class Problem:
             quadrature_degree=quadrature_degree,
             surface=surface,
             constraints=constraints,  # type: ignore[arg-type]
+            shape=shape,
         )
-        vars(self).update(_attributes(Terms.of(checked(given))))
+        arguments, curving = shaped(checked(given))
+        vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
@@ -111,7 +121,11 @@ class Problem:
         """
         if unknown := changes.keys() - vars(self.terms.arguments).keys():
             raise TypeError(f"Problem has no argument {unknown.pop()!r}.")
-        arguments = checked(dataclasses.replace(self.terms.arguments, **changes), self.mesh)
+        arguments = dataclasses.replace(self.terms.arguments, **changes)
+        curvings = self._curvings if arguments.mesh is self.mesh else ()
+        if isinstance(arguments.parameters, Mapping):
+            arguments = functools.reduce(carried, curvings, arguments)
+        arguments = checked(arguments, self.mesh)
         omitted = {k: v for k, v in self.parameters.items() if k not in arguments.parameters}
         takers = arguments.signatures() if omitted else []
         needed = [name for name in omitted if any(name in each.required for each in takers)]
@@ -120,7 +134,9 @@ class Problem:
                 values = {name: omitted.pop(name) for name in needed} | dict(arguments.parameters)
                 arguments = checked(dataclasses.replace(arguments, parameters=values), self.mesh)
             try:
-                problem = _problem(Terms.of(arguments, like=self.terms))
+                final, curving = shaped(arguments)
+                terms = Terms.of(final, like=self.terms)
+                problem = _problem(terms, (*curvings, curving) if curving else curvings)
                 break
             except KeyError as error:
                 # A callable that takes **parameters shows only by failing what it requires.
@@ -155,12 +171,8 @@ def with_numbers(problem: Problem, numbers: Mapping[str, float]) -> Problem:
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
-    parameters = {
-        name: transfer.function(value) if isinstance(value, fem.Function) else value
-        for name, value in problem.parameters.items()
-    }
-    tags = None if problem.facet_tags is None else transfer.facet_tags(problem.facet_tags)
-    return moved(problem, transfer.new, parameters, tags)
+    arguments = carried(problem.terms.arguments, transfer)
+    return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
 
 
 def require_problem(problem: Any) -> Problem:
@@ -170,11 +182,13 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-def _problem(terms: Terms) -> Problem:
+def _problem(terms: Terms, curvings: tuple[Transfer, ...] = ()) -> Problem:
     problem = Problem.__new__(Problem)
-    vars(problem).update(_attributes(terms))
+    vars(problem).update(_attributes(terms, curvings))
     return problem
 
 
-def _attributes(terms: Terms) -> dict[str, Any]:
-    return vars(terms.arguments) | {"function_space": terms.space, "terms": terms}
+def _attributes(terms: Terms, curvings: tuple[Transfer, ...]) -> dict[str, Any]:
+    """`curvings` lead from the user's mesh to the problem's, for the data that `replace` gets."""
+    derived = {"function_space": terms.space, "terms": terms, "_curvings": curvings}
+    return vars(terms.arguments) | derived

@@ -154,6 +154,6 @@ class Terms:
 def _same_boundary(new: Arguments, old: Arguments) -> bool:
     """Whether the conditions are surely the same: callables and functions may have changed."""
     plain = is_plain(new.dirichlet) and is_plain(old.dirichlet) and new.dirichlet == old.dirichlet
-    whole = not any(isinstance(given.surface, Mapping) for given in (new, old))
+    whole = not any(isinstance(given.surface, Mapping) or given.shape for given in (new, old))
     alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
     return plain and whole and alike and new.mesh is old.mesh

@@ -1,12 +1,14 @@
 """The meshes of a flow: one that resolves its first state, finer ones, and coarser ones."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.mark import dorfler
-from ..adaptivity.refine import Refinement, remeshed
+from ..adaptivity.refine import Refinement, cells_after, remeshed
 from ..discretization.elements import FiniteElements
+from ..discretization.protocol import Discretization, Split
 from ..energy.problem import Problem
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
@@ -25,6 +27,22 @@ _MOST_ROUNDS = 40
 _HOPELESS = 100
 # A mesh is rebuilt when its excess over an ideal mesh has grown by this factor.
 _STALE = 1.3
+# An indicator is about this many times the error in the energy norm.
+_EFFECTIVITY = 9.0
+# Refining a cell removes this share of its squared indicator or more. Marking adds a little, so
+# that one round is enough, and stays below the last share so as to stay local.
+_REMOVED, _SPARE, _MOST_MARKED = 0.6, 0.05, 0.8
+
+
+def space_limit(tol: float, norm: float) -> float:
+    """The indicator at which the energy of a state of this norm has the relative error `tol`."""
+    return _EFFECTIVITY * math.sqrt(tol) * norm
+
+
+def marked_for(space: Discretization, squares: Array, excess: float, aim: float) -> Array:
+    """The cells to refine so that an indicator falls from `excess` to `aim` times its limit."""
+    theta = (1 - (aim / excess) ** 2) / _REMOVED + _SPARE
+    return dorfler(space.comm, squares, min(theta, _MOST_MARKED))
 
 
 @dataclass
@@ -42,15 +60,17 @@ class Remesher:
     least_waste: float = 1.5
 
     def resolving(
-        self, space: FiniteElements, field: Field, absolute: float, relative: float
-    ) -> tuple[FiniteElements, Array, float, bool]:
-        """A mesh that holds a field to either L² error; its state, its error, and the success."""
+        self, space: Split, field: Field, allowed: Callable[[Split, Array], float]
+    ) -> tuple[Split, Array, float, bool]:
+        """A mesh that holds a field to the L² error that its state is allowed; that state, its
+        error, and the success.
+        """
         earlier: list[tuple[int, float]] = []
         while True:
             x = space.state(field, "u0")
             squares = interpolation_errors(space, x, field)
             error = root_sum(space.comm, squares)
-            if error <= max(absolute, relative * math.sqrt(space.mass.square(x))):
+            if error <= allowed(space, x):
                 return space, x, error, True
             before = [math.inf, *(e for cells, e in earlier if 8 * cells <= space.cells)][-1]
             stalled = space.cells > _RATE_KNOWN and error > _CONVERGING * before
@@ -59,30 +79,30 @@ class Remesher:
             earlier.append((space.cells, error))
             space = Refinement(space, dorfler(space.comm, squares, EAGER_THETA)).space
 
-    def refined(self, space: FiniteElements, marked: Array, excess: float) -> Refinement:
+    def refined(self, space: Discretization, marked: Array, excess: float) -> Refinement:
         """The marked cells refined, for an indicator of `excess` times its limit."""
         dim, limit = space.problem.mesh.topology.dim, self.cell_limit
         needed = space.cells * excess ** (dim / space.problem.degree)
-        expected = space.cells + (2**dim - 1) * space.comm.allreduce(int(marked.sum()))
+        expected = cells_after(space.problem, marked)
         if expected > limit or (space.cells > _RATE_KNOWN and needed > _HOPELESS * limit):
             raise ConvergenceError(
                 f"tol needs more than cell_limit={limit} cells. Raise tol, the degree or the limit."
             )
         return Refinement(space, marked)
 
-    def may_coarsen(self, space: FiniteElements, *, only_if_stale: bool) -> bool:
+    def may_coarsen(self, space: Discretization, *, only_if_stale: bool) -> bool:
         """Whether it is worth trying."""
         stale = self.waste > _STALE * self.least_waste
         return space.cells > total_cells(self.coarsest.mesh) and (stale or not only_if_stale)
 
-    def coarsened(self, space: FiniteElements, x: Array, tol: float) -> FiniteElements | None:
+    def coarsened(self, space: Discretization, x: Array, tol: float) -> FiniteElements | None:
         """A coarser mesh that keeps the state within `tol` in L², if there is one."""
         if (problem := coarsen(self.coarsest, space.function(x), tol)) is None:
             self.least_waste = self.waste
             return None
         return remeshed(space, problem)
 
-    def note(self, space: FiniteElements, squares: Array, excess: float, *, rebuilt: bool) -> None:
+    def note(self, space: Discretization, squares: Array, excess: float, *, rebuilt: bool) -> None:
         """Take note of the indicators of an accepted step."""
         self.waste = wastefulness(space, squares, excess)
         self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)

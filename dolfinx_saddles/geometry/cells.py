@@ -49,6 +49,26 @@ def basis(element: Any, points: Array) -> Array:
     return element.tabulate(0, np.ascontiguousarray(points, dtype=float))[0, :, :, 0]
 
 
+def vertex_basis(cell: basix.CellType, points: Array) -> Array:
+    """The weights of a cell's vertices at reference points, one row a point."""
+    return basis(basix.create_element(basix.ElementFamily.P, cell, 1), points)
+
+
+def is_simplex(mesh: Mesh) -> bool:
+    """Whether its cells are intervals, triangles or tetrahedra."""
+    return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
+
+
+def facet_rule(mesh: Mesh, side: int, degree: int) -> tuple[Array, Array]:
+    """Quadrature on a side of the reference cell, with weights that add up to one."""
+    cell, dim = mesh.basix_cell(), mesh.topology.dim - 1
+    corners = basix.geometry(cell)[basix.topology(cell)[dim][side]]
+    if not dim:
+        return corners, np.ones(1)
+    points, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dim][side], degree)
+    return corners[0] + points @ (corners[1 : dim + 1] - corners[0]), weights / weights.sum()
+
+
 def basis_gradients(element: Any, points: Array) -> Array:
     """The reference gradients of a basis, with shape (direction, point, basis function)."""
     return element.tabulate(1, np.ascontiguousarray(points, dtype=float))[1:, :, :, 0]

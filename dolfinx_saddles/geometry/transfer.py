@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..support.parallel import Array, deliver, fetch, ranks_of
-from .cells import basis, cell_dofs, facets_of_cells, owned_cells
+from .cells import basis, cell_dofs, facets_of_cells, owned_cells, vertex_basis
 from .tags import NamedTags
 
 # A basis function below this vanishes, and must leave no entry in a sparse matrix.
@@ -76,11 +76,11 @@ class Transfer:
         by_facet[old.indices] = old.values
         by_side = self.cell_data(by_facet[around])
         if self.corners is not None:
-            # Side i of a simplex is where one barycentric coordinate vanishes.
-            sides = basix.topology(self.old.basix_cell())[dim]
-            opposite = [next(v for v in range(dim + 2) if v not in side) for side in sides]
-            rest = 1 - self.corners.sum(axis=2, keepdims=True)
-            touches = np.concatenate([rest, self.corners], axis=2)[:, :, opposite] == 0
+            # A point is on a side if that side's vertices have all of its weight.
+            cell = self.old.basix_cell()
+            sides, count = basix.topology(cell)[dim], self.corners.shape[1]
+            weights = vertex_basis(cell, self.corners.reshape(-1, dim + 1))
+            touches = weights.reshape(-1, count, count)[:, :, sides].sum(axis=3) > 1 - _ROUNDING
             within = touches[:, sides].all(axis=2)
             by_side = np.where(within, by_side[:, None, :], none).max(axis=2)
         tagged = by_side != none
@@ -102,8 +102,8 @@ class Transfer:
             if self.corners is None:
                 weights = np.eye(element.dim)[local]
             else:
-                barycentric = np.column_stack([1 - element.points.sum(axis=1), element.points])
-                points = np.einsum("pv,pvd->pd", barycentric[local], self.corners[cells])
+                shares = vertex_basis(element.cell_type, element.points)
+                points = np.einsum("pv,pvd->pd", shares[local], self.corners[cells])
                 weights = basis(element, points)
                 weights[np.abs(weights) < _ROUNDING] = 0
             self._stencils[space.ufl_element()] = cells, weights

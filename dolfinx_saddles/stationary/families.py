@@ -35,13 +35,16 @@ def in_orbit(space: Discretization, x: Array, other: Array, like: Likeness) -> b
     return bool(len(soft)) and slides_to(space, x, soft, other, like)
 
 
-def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like: Likeness) -> bool:
-    """Whether steps along the `soft` modes lead from `x` to `target` at constant energy.
+def slides_to(
+    space: Discretization, x: Array, soft: Array, target: Array, like: Likeness, slack: float = 0.0
+) -> bool:
+    """Whether steps along the `soft` modes lead from `x` to `target` at constant energy; it
+    may change by `slack`, where a mesh pins the family.
 
     A kink and its negative have one energy and index, but no such way joins them.
     """
     comm, level = space.comm, space.energy(x)
-    allowed = LEVEL * (abs(level) + space.metric.norm(target) ** 2)
+    allowed = slack + LEVEL * (abs(level) + space.metric.norm(target) ** 2)
     amplitude, signature = space.peak(target), like.signature(target)
     kicks = len(soft) + 1
     for _ in range(_MOST_STEPS):

@@ -15,8 +15,8 @@ from examples import SELF, WORLD, bump, grid, integral, lane_emden, square, valu
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.coarsen import coarsen
 from dolfinx_saddles.adaptivity.mark import dorfler
-from dolfinx_saddles.adaptivity.refine import refine
 from dolfinx_saddles.geometry.cells import owned_cells, total_cells
+from dolfinx_saddles.geometry.splitting import refine
 
 pytestmark = pytest.mark.parallel
 
@@ -129,16 +129,6 @@ def test_coarsening_keeps_a_feature_between_the_coarse_nodes():
     v = fem.Function(problem.function_space)
     v.interpolate(spot)
     assert np.sqrt(np.mean((values(v, grid(101)) - values(u, grid(101))) ** 2)) < 1.5e-3
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [({"cell_type": mesh.CellType.quadrilateral}, "quadrilateral"), ({}, "periodic")],
-)
-def test_meshes_that_cannot_be_adapted(options, cause):
-    problem = lane_emden(square(4, **options), periodic=() if options else (0,))
-    with pytest.raises(ValueError, match=f"{cause}.*cannot be adapted"):
-        ds.minimax(problem, bump, tol=0.1)
 
 
 def test_refinement_gives_its_communicators_back():

@@ -210,6 +210,17 @@ class FiniteElements:
     def stiffening(self, x: Array) -> Operator:
         return self.forms.stiffening(x)
 
+    def density_of(self, residual: Array) -> Array:
+        return self._inverse_mass(residual)
+
+    def roughness(self, x: Array) -> Array:
+        u, mu = self.dofs(x), self.layout.expand(self.density_of(self.gradient(x)))
+        return self.estimator.sourced(u, mu, self.scales.diffusions)
+
+    @cached_property
+    def _inverse_mass(self) -> Solve:
+        return self._free.well_conditioned(self.mass)
+
     def implicit(
         self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:

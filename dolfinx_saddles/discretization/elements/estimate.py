@@ -16,16 +16,19 @@ from dolfinx import fem, la
 from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, transferred
-from ...geometry.cells import facet_sides, owned_cells, physical_points, values_in_cells
+from ...geometry.cells import facet_rule, facet_sides, owned_cells, physical_points, values_in_cells
 from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
-from ...support.parallel import Array
+from ...support.parallel import Array, largest
 from .forms import Form, constraint_sum, potential_measure, varied
+from .outline import Seams, ShapeError
 
 # A coefficient that jumps at a facet is taken this share of a cell inside it.
 _INSIDE = 1e-7
 # A cell's diameter over the d-th root of its Jacobian: √2 for a right triangle, √3 for a cube.
 _DIAGONAL = 1.5
+# A change by this share of u adds nothing to its flux, and keeps half of the digits of its own.
+_NUDGE = 1e-8
 
 
 class Misfit(NamedTuple):
@@ -88,10 +91,20 @@ class Estimator:
         pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
         sides = [facet_sides(mesh, facets) for facets in pieces]
         self._jumps = Form(problem, _facet_form, self._cells, sides=sides, free=free, **data)
+        self._seams = Seams(problem, _seam_form, data) if problem.periodic else None
+        self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
     def critical_point(self, u: Array, multipliers: Array, added: Array) -> Array:
         """For the equation E'(u) = Σ m G'(u)."""
         inside, jumps = self.residuals(u, u, Equation(force=1.0, sources=multipliers), added)
+        return inside + jumps + self.boundary_data(u, added)
+
+    def sourced(self, u: Array, source: Array, added: Array) -> Array:
+        """For the equation E'(u) = source, which the forms take as the rate of a tiny change."""
+        size, force = (largest(self._problem.terms.comm, np.abs(v)) for v in (u, source))
+        time = _NUDGE * size / force if size and force else 1.0
+        equation = Equation(force=1.0, rate=1 / time, lag=1.0)
+        inside, jumps = self.residuals(u, u - time * source, equation, added)
         return inside + jumps + self.boundary_data(u, added)
 
     def residuals(
@@ -108,6 +121,7 @@ class Estimator:
                 here.x.array[:] = dofs
                 dofs = self._move.function(here, function.function_space).x.array
             function.x.array[:] = dofs
+        own = added
         if self._added is not None:
             count = owned_cells(self._cells.mesh)
             added = added if self._move is None else self._move.cell_data(added)[:count]
@@ -115,8 +129,12 @@ class Estimator:
             self._added.x.array.reshape(-1, added.shape[1])[places] = added
             self._added.x.scatter_forward()
         numbers = _numbers(equation, self._count)
-        inside, jumps = (self._by_cell(f.vector(**numbers)) for f in (self._inside, self._jumps))
-        return inside, jumps
+        inside, jumps = self._inside.vector(**numbers), self._jumps.vector(**numbers)
+        if self._seams is not None:
+            cells, squares = self._seams.jumps(numbers)
+            np.add.at(jumps, self._cells.dofmap.list[cells, 0], squares)
+        inside, jumps = self._by_cell(inside), self._by_cell(jumps)
+        return inside, jumps if self._shape is None else jumps + self._shape(w, own)
 
     def boundary_data(self, u: Array, added: Array) -> Array:
         """For what interpolation loses of Dirichlet data: diffusion/h ‖g - u‖² on each facet."""
@@ -146,14 +164,11 @@ def boundary_misfit(problem: Problem, u: Array) -> list[Misfit]:
         return []
     function = new_function(problem.function_space)
     function.x.array[:] = u
-    vertices, kind = basix.geometry(mesh.basix_cell()), basix.cell.subentity_types
-    on_facet = basix.make_quadrature(kind(mesh.basix_cell())[dim - 1][0], 2 * problem.degree + 4)[0]
     for facets, datum in pieces:
         located = facet_sides(mesh, facets)
-        for side, corners in enumerate(basix.topology(mesh.basix_cell())[dim - 1]):
+        for side in range(len(basix.topology(mesh.basix_cell())[dim - 1])):
             cells = located[(located[:, 1] == side) & (located[:, 0] < owned_cells(mesh)), 0]
-            origin = vertices[corners[0]]
-            points = origin + on_facet @ (vertices[corners[1:dim]] - origin)
+            points = facet_rule(mesh, side, 2 * problem.degree + 4)[0]
             x, values = (
                 physical_points(mesh, cells, points),
                 values_in_cells(function, cells, points),
@@ -258,6 +273,31 @@ def _cell_form(
     )
 
 
+def _on_facets(
+    density: Density, residual: _Residual, added: Expression, nu: Expression
+) -> tuple[Expression, list[Expression]]:
+    """The normal flux, and for each component the weight of its squared jump."""
+    # A coefficient may jump at a facet, so each side takes it from just inside its own cell.
+    inside = {density.x: density.x - _INSIDE * _size(density) * density.normal}
+    diffusions = _diffusions(density, added)
+    shares = [ufl.replace(_weight(density, d, nu) / ufl.sqrt(d), inside) for d in diffusions]
+    return ufl.dot(residual.flux(inside), density.normal), shares
+
+
+def _seam_form(
+    density: Density,
+    scalars: Expression,
+    weights: Expression,
+    added: Expression,
+    change: Expression,
+    nu: Expression,
+) -> ufl.Form:
+    flux, shares = _on_facets(density, _Residual(density, change, scalars, weights), added, nu)
+    test = ufl.TestFunction(ufl.FunctionSpace(density.domain, Seams.element(density)))
+    entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *shares, 1.0])
+    return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
+
+
 def _facet_form(
     density: Density,
     free: Expression,
@@ -269,11 +309,8 @@ def _facet_form(
 ) -> ufl.Form:
     residual, domain = _Residual(density, change, scalars, weights), density.domain
     cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
-    # A coefficient may jump at a facet, so each side takes it from just inside its own cell.
-    inside = {density.x: density.x - _INSIDE * _size(density) * density.normal}
-    diffusions = _diffusions(density, added)
-    shares = [ufl.replace(_weight(density, d, nu) / ufl.sqrt(d), inside) * cell for d in diffusions]
-    flux = ufl.dot(residual.flux(inside), density.normal)
+    flux, shares = _on_facets(density, residual, added, nu)
+    shares = [share * cell for share in shares]
     exact = domain.is_piecewise_linear_simplex_domain() and density.semilinear
     degree = 2 * density.degree - 2 * exact
     form = _squared([ufl.avg(share) for share in shares], flux("+") + flux("-")) * ufl.dS(

@@ -8,13 +8,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ...adaptivity.plan import checked_cell_limit
-from ...adaptivity.refine import require_adaptable
 from ...algebra.options import Options
 from ...discretization.elements import FiniteElements
-from ...discretization.protocol import finite_state
+from ...discretization.protocol import Split, finite_state
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive
@@ -114,8 +113,6 @@ class LinearizedFlow(Flow):
             cell_limit=checked_cell_limit(require_problem(problem), cell_limit),
             epsilon=epsilon_of(problem),
         )
-        if settings.adapt_mesh or eigen_tol is not None:
-            require_adaptable(problem, "set adapt_mesh=False and leave out eigen_tol")
         if settings.published and settings.epsilon is None:
             raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
         options = Options.read(petsc_options_prefix, petsc_options)
@@ -196,15 +193,19 @@ class LinearizedFlow(Flow):
     def _first_mesh(self, space: FiniteElements, u0: Field) -> tuple[Stepper, Array, float]:
         settings = self._settings
         tol = settings.tol if settings.tol and settings.adapt_mesh else math.inf
-        bounds = (tol, 0.0) if settings.published or tol == math.inf else (0.0, tol)
-        space, x, error, resolved = self._remesher.resolving(space, u0, *bounds)
+
+        def allowed(space: Split, x: Array) -> float:
+            absolute = settings.published or tol == math.inf
+            return tol if absolute else tol * math.sqrt(abs(space.mass.square(x)))
+
+        fine, x, error, resolved = self._remesher.resolving(space, u0, allowed)
         if not resolved:
             self._warn_once(
                 "u0",
                 f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs from the "
                 "Dirichlet data, or tol is too small. The flow starts from its interpolant.",
             )
-        return Stepper(space), x, error
+        return Stepper(cast(FiniteElements, fine)), x, error
 
     def _check_energy(self, before: float) -> None:
         allowed = _DOUBTFUL_RISE * abs(self._log["energy"][0] - before)

@@ -3,20 +3,16 @@
 import math
 from typing import NamedTuple, Protocol
 
-from ...adaptivity.mark import dorfler, maximum
+from ...adaptivity.mark import maximum
 from ...support.parallel import Array
+from ..remeshing import marked_for, space_limit
 from .step import Change, Stepper
 
 # A step may let an unstable mode grow by this much at most, or backward Euler distorts it.
 _MOST_GROWTH = 0.5
-# η_h is about this many times the error in the energy norm.
-_EFFECTIVITY = 9.0
 # As multiples of tol: a step's change, its growth, and the loss in coarsening. With these, each
 # adds about as much to the error of a shrinking circle as the mesh does.
 _CHANGE, _GROWTH, _COARSENING = 8, 30, 0.5
-# Refining a cell removes this share of its squared indicator or more. Marking adds a little, so
-# that one round is enough, and stays below the last share so as to stay local.
-_REMOVED, _SPARE, _MOST_MARKED = 0.6, 0.05, 0.8
 
 
 class Sizes(NamedTuple):
@@ -90,7 +86,7 @@ class Relative:
             + stepper.derivative_bounds(x)[0] * norm
         )
         return Limits(
-            space=_EFFECTIVITY * math.sqrt(tol) * energy_norm,
+            space=space_limit(tol, energy_norm),
             time=_CHANGE * tol * force,
             coarsening=_COARSENING * tol * norm,
             growth=min(_GROWTH * tol, _MOST_GROWTH),
@@ -100,5 +96,4 @@ class Relative:
         return change.eta_time_scaled
 
     def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
-        theta = (1 - (self.headroom / excess) ** 2) / _REMOVED + _SPARE
-        return dorfler(stepper.space.comm, squares, min(theta, _MOST_MARKED))
+        return marked_for(stepper.space, squares, excess, self.headroom)

@@ -1,4 +1,4 @@
-"""Energy-stable gradient flows on a fixed mesh: Allen-Cahn, Cahn-Hilliard and their relatives.
+"""Energy-stable gradient flows: Allen-Cahn, Cahn-Hilliard and their relatives.
 
 After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
 schemes for gradient flows". Each scheme is a function in `schemes.py`, and `Auxiliary.solve` is the
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
 from ...discretization.protocol import Split, Stiffness, finite_state, l2_length
 from ...energy.expressions import Expression
@@ -25,7 +26,8 @@ from ..flow import Flow, Snapshot, flow_space
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .judge import Judge, Verdict, size_of
-from .schemes import SCHEMES, Level
+from .meshes import Meshes, Work, first_mesh
+from .schemes import SCHEMES, Level, Scheme
 from .settings import Settings
 from .splitting import Curvatures, Splitting
 from .survey import Survey
@@ -44,6 +46,13 @@ _EXAMINED = 8
 # A new step size costs a factorisation, so it must be safely possible for some steps in a row.
 _HEADROOM, _PATIENCE = 0.8, 3
 
+# A step that so many refinements do not resolve has singular data.
+_MOST_REFINEMENTS = 80
+
+_ROUGH_START = (
+    "u0 is rough, or differs from the Dirichlet data, so that no mesh resolves it. The flow starts "
+    "from its interpolant, and refines once that has smoothed itself out."
+)
 _DOUBTFUL = "The result is doubtful although it looks stable; use a smaller dt, or tol."
 
 
@@ -51,7 +60,8 @@ class SAVFlow(Flow):
     """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = div(mobility ∇E'(u)). Collective.
 
     `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
-    a vector), `drift`, `rate`, `cells` and `unknowns`.
+    a vector), `drift`, `rate`, `cells` and `unknowns`; with `adapt_mesh` also `estimate`, and
+    `transfer`, which is what changes of mesh added to the energy before the step.
 
     Args:
         u0: The initial field.
@@ -60,12 +70,22 @@ class SAVFlow(Flow):
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
         tol: Halve and double the step to keep each step's relative L² error below this, and
             that of a growing mode below a tenth of it.
+        adapt_mesh: With `tol`, refine and coarsen so that the energy's relative error in space is
+            about that too. The problem's mesh is the coarsest that will be used.
+        cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
         relaxation: Pull the auxiliary variable back to its definition after each step.
         stabilization: The S of the term S/2 |u|² that moves from the potential to the implicit
             part; by default what the step needs. The published schemes have 0, and no relaxation.
         shift: The constant that keeps the explicit part positive; by default found by a scan.
         solver: `"direct"` or `"iterative"`; by default the first in 1D, 2D and for small meshes.
     """
+
+    _space: Split
+    _settings: Settings
+    _scheme: Scheme
+    _splitting: Splitting
+    _control: StepControl
+    _meshes: Meshes | None
 
     @guarded
     def __init__(
@@ -78,6 +98,8 @@ class SAVFlow(Flow):
         mobility: float | Callable[..., Expression] = 1.0,
         scheme: str = "cn",
         tol: float | None = None,
+        adapt_mesh: bool = False,
+        cell_limit: int | None = None,
         relaxation: bool = True,
         stabilization: float | None = None,
         shift: float | None = None,
@@ -94,6 +116,8 @@ class SAVFlow(Flow):
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
+        if adapt_mesh and tol is None:
+            raise ValueError("adapt_mesh needs tol, which says how accurate the mesh must be.")
         settings = Settings(
             conserved=bool(conserved),
             mobility=1.0 if callable(mobility) else positive("mobility", mobility),
@@ -106,15 +130,21 @@ class SAVFlow(Flow):
             formula=to_formula(density.local("mobility", mobility), density)
             if callable(mobility)
             else None,
+            adapt_mesh=bool(adapt_mesh),
+            cell_limit=checked_cell_limit(problem, cell_limit),
         )
         options = Options.read(petsc_options_prefix, petsc_options)
-        space = flow_space(problem, options)
+        space: Split = flow_space(problem, options)
         if conserved and anywhere(space.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
         x = finite_state(space, u0, "u0")
-        space = space.rescaled(x)
+        space, self.t, self._meshes = space.rescaled(x), 0.0, None
+        if settings.adapt_mesh:
+            space, x, self._meshes = first_mesh(space, u0, settings)
+            if self._meshes.rough:
+                self._warn_once("u0", _ROUGH_START)
         shift = None if shift is None else finite("shift", shift)
         splitting, first = Splitting.starting(space, settings, x, shift)
         self._assemble(space, settings, splitting, calm=0)
@@ -132,15 +162,16 @@ class SAVFlow(Flow):
             size_of(space, x, settings.conserved),
         )
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
-        self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0)
+        self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
 
     def _advance(self, until: float) -> None:
-        rows, before, fixed = len(self._log), self.energy, self._settings.tol is None
+        rows, fixed = len(self._log), self._settings.tol is None
         cheap = self._splitting.stiffness is None
         watched = (cheap and not fixed) or rows <= _EXAMINED or not rows % _EXAMINED
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
 
-        step = self._fitted_step(until)
+        work, step = self._resolved_step(until)
+        self._space, self._splitting, self._judge = work[:3]
         stride = step.trial.stride
         drift = stride.new.r / math.sqrt(stride.explicit) - 1
         r = relaxed(self._scheme, stride) if self._settings.relaxation else stride.new.r
@@ -153,19 +184,37 @@ class SAVFlow(Flow):
         self._judge.accept(step.trial, new, kept, follow="amplified" not in self._warned)
         self._splitting.accept(stride)
         self._levels, self.dt = [*stride.levels[kept], new], self._control.following(step)
-        self._record(stride.auxiliary, new, old, step.dt, stride.dissipated, drift)
+        self._record(stride.auxiliary, new, old, step.dt, stride.dissipated, drift, work.transfer)
 
-        self._check_drift(drift, before, stride)
+        self._check_drift(drift, work.energy, stride)
         self._check_total(at_least=_NONLINEAR)
         if fixed and curvatures:
             self._check_step(step, curvatures)
 
-    def _fitted_step(self, until: float) -> Step[Verdict]:
+    def _resolved_step(self, until: float) -> tuple[Work, Step[Verdict]]:
+        """A step, and the mesh on which it is accurate; the flow's own stays as it is."""
+        first = Work(self._space, self._splitting, self._judge, self._levels, self.energy)
+        if (meshes := self._meshes) is None:
+            return first, self._fitted_step(first, self.dt, until)
+        work, wanted = meshes.coarsened(first, self.dt) or first, self.dt
+        rebuilt = work is not first
+        for _ in range(_MOST_REFINEMENTS):
+            step = self._fitted_step(work, wanted, until)
+            wanted = step.wanted
+            finer = meshes.refined(work, step.trial.stride.new.x, wanted, rebuilt=rebuilt)
+            if finer is None:
+                return work, step
+            work = finer
+        raise ConvergenceError(
+            f"tol is unmet after {_MOST_REFINEMENTS} refinements: the data are too singular."
+        )
+
+    def _fitted_step(self, work: Work, wanted: float, until: float) -> Step[Verdict]:
         def attempt(wanted: float, dt: float) -> Verdict:
-            return self._judge.verdict(self._splitting.step(self._levels, wanted, dt), self.energy)
+            return work.judge.verdict(work.splitting.step(work.levels, wanted, dt), work.energy)
 
         try:
-            return self._control.fit(self.dt, self.t, until, attempt)
+            return self._control.fit(wanted, self.t, until, attempt)
         except ConvergenceError as error:
             blowing_up = self._splitting.raised and not isinstance(error, BelowShiftError)
             raise ConvergenceError(f"{error} {BELOW_SHIFT}" if blowing_up else str(error)) from None
@@ -178,6 +227,7 @@ class SAVFlow(Flow):
         dt: float,
         dissipation: float,
         drift: float,
+        transfer: float,
     ) -> None:
         space = self._space
         masses = space.integrals(new.x)
@@ -197,6 +247,8 @@ class SAVFlow(Flow):
             "dissipation": dissipation,
             "drift": drift,
         }
+        if self._meshes is not None:
+            row |= {"estimate": self._meshes.estimate, "transfer": transfer}
         self._commit(space, new.x, row)
 
     def _check_drift(self, drift: float, before: float, stride: Stride) -> None:
@@ -253,6 +305,8 @@ class SAVFlow(Flow):
             "largest": judge.largest,
             "summed": judge.summed,
         }
+        if self._meshes is not None:
+            data["meshes"] = self._meshes.data()
         states = {f"level_{i}": level.x for i, level in enumerate(self._levels[:-1])}
         if self._settings.tol is not None:
             states |= {f"error_{i}": error.x for i, error in enumerate(judge.errors)}
@@ -282,5 +336,8 @@ class SAVFlow(Flow):
             data["largest"],
             data["summed"],
             mode,
+        )
+        self._meshes = (
+            Meshes.resumed(first, settings, data["meshes"]) if settings.adapt_mesh else None
         )
         self._show(space, x)

@@ -59,11 +59,11 @@ def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
     now = levels[-1]
     if len(levels) == 1:
         # The θ-method with θ = 2/3 has the same matrix.
-        return extrapolate([now, solve(now, now.x, 2 * dt / 3)], now.t + dt)
+        return extrapolate([now, solve(now, now.x, 2 / 3 * dt)], now.t + dt)
     # Interpolating to equal spacing lets one matrix serve a step size whatever came before.
     old = extrapolate(levels, now.t - dt)
     anchor = Level(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
-    return solve(anchor, 2 * now.x - old.x, 2 * dt / 3)
+    return solve(anchor, 2 * now.x - old.x, 2 / 3 * dt)
 
 
 class Scheme(NamedTuple):
@@ -72,6 +72,7 @@ class Scheme(NamedTuple):
     Attributes:
         truncation: Its solve misses this multiple of dt^(order + 1) times u's derivative of
             that order.
+        reach: The share of the step that its solve covers.
         two_levels: Whether the energy that it never increases spans two levels.
         share: With the bounds below, the stabilization that damps every wave in a phase of
             curvature F'' is `share` F'' less a relief. The reliefs are half of what the
@@ -83,6 +84,7 @@ class Scheme(NamedTuple):
     step: Callable[[Sequence[Level], float, EulerSolve], Level]
     order: int
     truncation: float
+    reach: float
     two_levels: bool
     share: float
     relief: float
@@ -94,7 +96,9 @@ class Scheme(NamedTuple):
 
 
 SCHEMES = {
-    "euler": Scheme(euler, 1, 1 / 2, False, share=0.5, relief=0.5, conserved_relief=0.7),
-    "cn": Scheme(crank_nicolson, 2, 1 / 24, False, share=1.0, relief=0.5, conserved_relief=0.0),
-    "bdf2": Scheme(bdf2, 2, 2 / 9, True, share=0.75, relief=0.5, conserved_relief=0.5),
+    "euler": Scheme(euler, 1, 1 / 2, 1, False, share=0.5, relief=0.5, conserved_relief=0.7),
+    "cn": Scheme(
+        crank_nicolson, 2, 1 / 24, 1 / 2, False, share=1.0, relief=0.5, conserved_relief=0.0
+    ),
+    "bdf2": Scheme(bdf2, 2, 2 / 9, 2 / 3, True, share=0.75, relief=0.5, conserved_relief=0.5),
 }

@@ -18,3 +18,5 @@ class Settings:
     solver: str | None
     first_dt: float
     formula: Formula = None
+    adapt_mesh: bool = False
+    cell_limit: int = 0

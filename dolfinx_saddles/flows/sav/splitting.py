@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
+from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import Metric
 from ...algebra.operators import Action
@@ -105,6 +106,17 @@ class Splitting:
                 added = 2 * max(abs(offsets.shift), offsets.margin / _MARGIN)
                 offsets = offsets._replace(shift=offsets.shift + added, margin=_MARGIN * added / 2)
         raise BelowShiftError(BELOW_SHIFT)
+
+    def on(self, space: Split) -> "Splitting":
+        """The same split on another mesh."""
+        other = Splitting(space, self._settings, self.offsets, self.curvatures, self.stiffness)
+        other.raised = self.raised
+        return other
+
+    def solver(self, x: Array, dt: float) -> Solve:
+        """The linear solver of a step from a state."""
+        reach = SCHEMES[self._settings.scheme].reach
+        return self.responses.at(reach * dt, self._stabilization(dt), x)
 
     def accept(self, stride: Stride) -> None:
         """Go on in the split of this step."""

@@ -10,19 +10,23 @@ from ...geometry.cells import (
     basis_gradients,
     bounding_box,
     cell_nodes,
+    diameter,
     facet_sides,
     geometry_element,
     owned_cells,
     physical_points,
     quadrature,
 )
-from ...support.parallel import Array, ranks_of, total
+from ...geometry.curving import gaps
+from ...support.parallel import Array, largest, ranks_of, total
 from .fingerprint import rounding
 
 # Meshes of one polygon differ by rounding alone.
 _STRAIGHT = 1e-8
 # Meshes of one curved domain are different approximations, of its volume and of its boundary.
 _CURVED_VOLUME, _CURVED_BOUNDARY = 1e-4, 0.05
+# Refinement takes a mesh to its shape, which changes a moment by up to this many times the gap.
+_PER_GAP = 30
 # Low moments cannot tell symmetric shapes apart, such as a square from the same one turned.
 _DEGREE = 6
 # The directions of the moments, which no symmetry of a box maps to each other or to themselves.
@@ -31,11 +35,14 @@ _DIRECTIONS = np.array([[0.53, 0.31, 0.16], [-0.23, 0.48, 0.29], [0.19, -0.37, 0
 _FLAT = 1e-6
 
 
-def same_domain(mesh: Mesh, given: Mesh) -> bool:
-    """Whether the cells, and the boundaries, have the same moments."""
+def same_domain(mesh: Mesh, problem: Problem) -> bool:
+    """Whether the cells, and the boundaries, have the moments of a problem's."""
+    given = problem.mesh
     volumes = [_volume_moments(m, given) for m in (mesh, given)]
     boundaries = [_facet_moments(m, _boundary(m), given) for m in (mesh, given)]
-    return _close(volumes, given, _CURVED_VOLUME) and _close(boundaries, given, _CURVED_BOUNDARY)
+    return _close(volumes, problem, _CURVED_VOLUME) and _close(
+        boundaries, problem, _CURVED_BOUNDARY
+    )
 
 
 def same_facets(placed: Problem, given: Problem, name: str) -> bool:
@@ -45,7 +52,7 @@ def same_facets(placed: Problem, given: Problem, name: str) -> bool:
         boundary = problem.terms.boundary
         pieces = boundary.surfaces if name == "surface" else [f for f, _ in boundary.pieces]
         moments.append(np.array([_facet_moments(problem.mesh, f, given.mesh) for f in pieces]))
-    return _close(moments, given.mesh, _CURVED_BOUNDARY)
+    return _close(moments, given, _CURVED_BOUNDARY)
 
 
 def _boundary(mesh: Mesh) -> Array:
@@ -90,7 +97,11 @@ def _unit(x: Array, frame: Mesh) -> Array:
     return (x - low[:, None]) / sides[:, None]
 
 
-def _close(pair: list[Array], mesh: Mesh, if_curved: float) -> bool:
+def _close(pair: list[Array], problem: Problem, if_curved: float) -> bool:
+    mesh = problem.mesh
     tolerance = max(_STRAIGHT if geometry_element(mesh).degree == 1 else if_curved, rounding(mesh))
+    for group in gaps(mesh, problem.terms.boundary.shape):
+        gap = largest(problem.terms.comm, np.abs(group.offsets))
+        tolerance = max(tolerance, _PER_GAP * gap / diameter(mesh))
     found, wanted = pair
     return bool(np.abs(found - wanted).max(initial=0) <= tolerance * np.abs(wanted).max(initial=0))

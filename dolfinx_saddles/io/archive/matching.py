@@ -9,13 +9,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ...geometry.cells import (
-    basis,
     cell_dofs,
     cell_nodes,
     geometry_element,
     owned_cells,
     physical_points,
     total_cells,
+    vertex_basis,
 )
 from ...geometry.functions import new_function
 from ...geometry.sampling import Sampler
@@ -56,7 +56,7 @@ class Match:
         """Data with shape (cell, node, component), for the cells and nodes of `new`."""
         rows = fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.cells)
         cell = self.old.basix_cell()
-        linear = basis(basix.create_element(basix.ElementFamily.P, cell, 1), element.points)
+        linear = vertex_basis(cell, element.points)
         for number, turn in enumerate(self.turns):
             turned = linear @ basix.geometry(cell)[turn]
             order = np.abs(turned[:, None] - element.points).sum(axis=2).argmin(axis=1)

@@ -9,7 +9,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ...energy.problem import Problem, moved
-from ...geometry.cells import geometry_element, owned_cells, physical_points, values_in_cells
+from ...geometry.cells import (
+    diameter,
+    geometry_element,
+    owned_cells,
+    physical_points,
+    values_in_cells,
+)
+from ...geometry.curving import displacement
 from ...geometry.fields import field_values, interpolate
 from ...geometry.functions import new_function
 from ...support.parallel import anywhere, largest, ranks_of
@@ -21,6 +28,8 @@ from .matching import Match, match
 
 # A parameter that refinement carried to another mesh differs from its source by less than this.
 _SAME_PARAMETER = 1e-9
+# A `shape` that finds its points by an iteration leaves them this share of the domain off.
+_ON_THE_SHAPE = 1e-6
 _PARTS = {
     "dirichlet_nodes": "dirichlet holds on another part of the boundary",
     "dirichlet_components": "dirichlet holds other components",
@@ -115,7 +124,7 @@ class Placement:
             if _cells(mesh) != _cells(given):
                 raise self._other(f"the mesh had {_cells(mesh)}, and now has {_cells(given)}")
             same = match(mesh, given)
-            if same is None and not same_domain(mesh, given):
+            if same is None and not same_domain(mesh, self._problem):
                 raise self._other("the mesh covers another domain")
             self._matches[id(mesh)] = same
         if describe(u.ufl_element()) != describe(self._problem.function_space.ufl_element()):
@@ -131,6 +140,9 @@ class Placement:
             placed = moved(given, mesh, parameters, origin.tags)
         except ValueError as error:
             raise self._other(f"on the saved mesh, {str(error).rstrip('.')}") from None
+        off = largest(placed.terms.comm, displacement(mesh, placed.terms.boundary.shape))
+        if off > _ON_THE_SHAPE * diameter(mesh):
+            raise self._other("the saved mesh has another shape")
         # The saved tags have taken the place of the given ones, which the fingerprint cannot see.
         for name in ("dirichlet", "surface"):
             keys = getattr(given, name)

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from ...geometry.cells import (
     facet_sides,
     geometry_element,
+    is_simplex,
     owned_cells,
     physical_points,
     total_cells,
@@ -106,7 +107,7 @@ def sample_state(state: State, *, wires: bool, among: int) -> Sample:
     """Sample a state that shares a picture with `among - 1` others. Collective."""
     space = state.u.function_space
     dim, degree = space.mesh.topology.dim, space.ufl_element().degree
-    simplices = total_cells(space.mesh) * (1 if _is_simplex(space.mesh) else math.factorial(dim))
+    simplices = total_cells(space.mesh) * (1 if is_simplex(space.mesh) else math.factorial(dim))
     smooth, most = ((n / min(among, 16) / simplices) ** (1 / dim) for n in (_SMOOTH[dim], _MOST))
     # Colours are blended across a simplex, so even linear functions gain from subdivision.
     parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
@@ -134,10 +135,6 @@ def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Samp
         outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
         outlines = np.concatenate(ranks_of(mesh).gather(outlines) or [outlines[:0]])
     return Sample(dim, _gather(mesh, [body]), _gather(mesh, skin), outlines, total_cells(mesh))
-
-
-def _is_simplex(mesh: Mesh) -> bool:
-    return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
 
 
 def _subdivide(mesh: Mesh, u: Any, cells: Array, corners: Array, dim: int, parts: int) -> Patch:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...adaptivity.plan import Plan
 from ...algebra.options import Options
 from ...discretization.protocol import System
 from ...energy.problem import Problem, require_problem
@@ -19,6 +20,7 @@ from ...support.parallel import Array
 from ...support.progress import progress
 from ..iterations.roots import find_root
 from ..ordering import ascending
+from ..sharpening import sharpened
 from .curves import Outcome
 from .eigenspaces import Request
 from .on_elements import OnElements
@@ -42,6 +44,8 @@ def search_extension(
     spectral: int | None = None,
     combination: Any = None,
     interpolated: bool = False,
+    tol: float | None = None,
+    cell_limit: int | None = None,
     seed: int = 0,
     max_guesses: int = 1000,
     petsc_options: Mapping[str, Any] | None = None,
@@ -58,6 +62,8 @@ def search_extension(
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
         interpolated: With finite elements, interpolate F'(u) at the nodes, as the paper does.
+        tol: Refine each solution on its own finite element mesh, as in `minimax`, and drop or
+            merge those that were artefacts of the search's discretization.
         seed: For the random starts on the small eigenspace.
         max_guesses: The limit on the number of guesses.
 
@@ -68,6 +74,7 @@ def search_extension(
     options = Options.read(petsc_options_prefix, petsc_options)
     request = Request(eigenvalue, modes, integer("max_guesses", max_guesses), combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
+    plan = Plan(problem, tol, cell_limit=cell_limit)
 
     # Steps 1 and 4: the discretization, and its eigenpairs of the quadratic part.
     search: OnElements | OnSpectralGrid
@@ -87,9 +94,11 @@ def search_extension(
         outcomes = search.solve(guesses, report)
 
     solutions = _solutions(search, guesses, outcomes)
+    if plan.adaptive:
+        solutions = _refined(solutions, plan, options)
     if combination is not None and not solutions:
         raise ConvergenceError(f"The combination led nowhere. {solutions.guesses[0].failure}")
-    _warn(solutions, spectral)
+    _warn(solutions, None if plan.adaptive else spectral)
     return solutions
 
 
@@ -104,6 +113,25 @@ def _solutions(
         for guess, outcome, i in zip(guesses, outcomes, positions, strict=True)
     ]
     return Solutions([points[i] for i in order], records, search.small.eigenvalues)
+
+
+def _refined(coarse: Solutions, plan: Plan, options: Options) -> Solutions:
+    points, positions, _ = sharpened(coarse, plan, options, "search_extension", orbits=False)
+    least = _SAME * min((w.history["norm"][-1] for w in coarse), default=0.0)
+    order = [
+        i for i in ascending([w.energy for w in points]) if points[i].history["norm"][-1] > least
+    ]
+    guesses = []
+    for guess in coarse.guesses:
+        if guess.solution is None:
+            guesses.append(guess)
+        elif (position := positions[guess.solution]) in order:
+            guesses.append(Guess(guess.coefficients, order.index(position)))
+        else:
+            guesses.append(
+                Guess(guess.coefficients, None, "Its solution vanished on finer meshes.")
+            )
+    return Solutions([points[i] for i in order], guesses, coarse.eigenvalues)
 
 
 def _chosen_guess(search: OnElements | OnSpectralGrid, combination: Any) -> Array:

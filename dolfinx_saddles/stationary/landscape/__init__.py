@@ -7,15 +7,18 @@ pathway map on a complicated energy landscape".
 from collections.abc import Mapping
 from typing import Any
 
+from ...adaptivity.plan import Plan
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import finite_state
+from ...discretization.protocol import Discretization, finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field
 from ...results import Landscape
 from ...support.errors import guarded, integer, warn
+from ...support.parallel import Array
 from ...support.progress import progress
 from .atlas import Atlas
+from .refinement import refined_landscape
 
 
 @guarded
@@ -23,27 +26,39 @@ def landscape(
     problem: Problem,
     start: Field = 0.0,
     *,
+    tol: float | None = None,
     budget: int = 1000,
+    cell_limit: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "landscape_",
 ) -> Landscape:
-    """The critical points that searches from `start` reach on the problem's mesh. Collective.
+    """The critical points that searches from `start` reach, and how they connect. Collective.
 
     Args:
         start: A critical point, or a field near one. The search goes downward from it, and
             upward as well if it is stable.
-        budget: The most searches to run. If it ends the work, there is a warning, and
+        tol: Refine each point on its own mesh, as in `minimax`. If that shows the search's mesh to
+            be misleading, the search is repeated on a finer one.
+        budget: The most searches to run on one mesh. If it ends the work, there is a warning, and
             `budget_exhausted` is set.
     """
+    plan, budget = Plan(problem, tol, cell_limit=cell_limit), integer("budget", budget)
     space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
     x = finite_state(space, start, "start")
-    atlas = Atlas(space.fitted(x), integer("budget", budget))
-    with progress(space.comm, "landscape") as report:
-        for _ in atlas.explore(x):
-            report(atlas.spent / budget, f"{len(atlas.nodes)} points after {atlas.spent} searches")
-    if atlas.exhausted:
+
+    def search(space: Discretization, starts: list[Array]) -> Landscape:
+        atlas = Atlas(space, budget)
+        with progress(space.comm, "landscape") as report:
+            for _ in atlas.explore(*starts):
+                report(atlas.spent / budget, f"{len(atlas.nodes)} points, {atlas.spent} searches")
+        return atlas.result()
+
+    found = search(space.fitted(x), [x])
+    if tol is not None:
+        found = refined_landscape(found, space.fitted(x), x, search, plan)
+    if found.budget_exhausted:
         warn(
-            f"The budget of {budget} searches ended the landscape at {len(atlas.nodes)} points; "
+            f"The budget of {budget} searches ended the landscape at {len(found.points)} points; "
             "there may be more points and edges."
         )
-    return atlas.result()
+    return found

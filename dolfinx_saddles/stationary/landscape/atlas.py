@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -49,6 +49,20 @@ class _Node:
     done: set[_Task] = field(default_factory=set)
 
 
+def characteristic(points: list[CriticalPoint]) -> int | None:
+    """The sum of (-1)^index, where that has a meaning."""
+    return None if any(w.nullity for w in points) else sum((-1) ** (w.index or 0) for w in points)
+
+
+def ordered(
+    points: list[CriticalPoint], edges: Iterable[tuple[int, int]], exhausted: bool
+) -> Landscape:
+    """The landscape with its points by falling index and energy."""
+    order = sorted(ascending([-w.energy for w in points]), key=lambda i: -(points[i].index or 0))
+    edges = sorted((order.index(a), order.index(b)) for a, b in edges)
+    return Landscape([points[i] for i in order], edges, characteristic(points), exhausted)
+
+
 class Atlas:
     """Explores a landscape within a budget of searches."""
 
@@ -59,8 +73,12 @@ class Atlas:
         self._edges: set[tuple[_Node, _Node]] = set()
         self.spent, self.exhausted = 0, False
 
-    def explore(self, x: Array) -> Iterator[None]:
-        """Search until nothing is left to try or the budget is spent; yields after each search."""
+    def explore(self, x: Array, *others: Array) -> Iterator[None]:
+        """Search until nothing is left to try or the budget is spent; yields after each search.
+
+        Args:
+            others: States near further points, from another mesh.
+        """
         try:
             first = self._add(find_root(self._space, x))
         except ConvergenceError:
@@ -71,10 +89,13 @@ class Atlas:
                     "Neither Newton's method nor a descent leads from start to a critical point. "
                     "Start from a solution, such as one of search_extension."
                 ) from None
+        for other in others:
+            with contextlib.suppress(ConvergenceError):
+                self._add(find_root(self._space, other))
         climbing, extended = not first.morse.index, False
         while not self.exhausted:
             # The sum says that points are missing only where it is defined.
-            gaps = self._characteristic() not in (1, None)
+            gaps = characteristic([node.point for node in self.nodes]) not in (1, None)
             if node := self._next(_Task.DESCEND):
                 yield from self._descend(node)
             elif (climbing or gaps) and (node := self._next(_Task.ASCEND)):
@@ -91,16 +112,9 @@ class Atlas:
                 return
 
     def result(self) -> Landscape:
-        """The points by falling index and energy."""
-        order = [self.nodes[i] for i in ascending([-n.point.energy for n in self.nodes])]
-        order.sort(key=lambda node: -node.morse.index)
-        edges = sorted((order.index(a), order.index(b)) for a, b in self._edges)
-        return Landscape([n.point for n in order], edges, self._characteristic(), self.exhausted)
-
-    def _characteristic(self) -> int | None:
-        if any(node.morse.nullity for node in self.nodes):
-            return None
-        return sum((-1) ** node.morse.index for node in self.nodes)
+        """What has been found."""
+        edges = [(self.nodes.index(a), self.nodes.index(b)) for a, b in self._edges]
+        return ordered([node.point for node in self.nodes], edges, self.exhausted)
 
     def _next(self, task: _Task) -> _Node | None:
         node = next((node for node in self.nodes if task not in node.done), None)

@@ -4,6 +4,7 @@ The path is found by the method of E, Ren and Vanden-Eijnden, "Simplified and im
 method for computing the minimum energy paths in barrier-crossing events", in the problem's metric.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,8 @@ from .starts import guided_path
 
 # On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
 _DESCENDED = 1e-7
+# A squared estimate is at least so many times the error of the energy.
+_EFFECTIVITY = 8
 
 
 @guarded
@@ -56,7 +59,8 @@ def transition(
         a: A local minimum, or a field that descends to one; so is `b`.
         guess: A state that the first path passes through. Without it, the lowest of several
             paths is taken, on which one end grows from one place.
-        tol: For the saddles and minima, refined as in `minimax`. The path stays on the given mesh.
+        tol: For the saddles and minima, refined as in `minimax`, and for the barrier's relative
+            error. The path stays on the given mesh.
         images: The number of states on the path.
         max_steps: The limit on iterations of the string, and of the saddle dynamics.
     """
@@ -81,10 +85,16 @@ def transition(
                 raise ValueError("The energy is not finite on the way through guess; give another.")
             string = strings[0]
         legs = split_into_legs(space, string, max_steps, report, guided=guess is not None)
-    saddles = [_refined(leg, plan, max_steps) for leg in legs]
-    highest = saddles[ascending([-w.energy for w in saddles])[0]]
-    valleys = [legs[0].string.path[0], *(leg.string.path[-1] for leg in legs)]
-    minima = [_beside(highest, space, x, max_steps) for x in valleys][::order]
+    saddles, minima = _points(space, legs, plan, max_steps)
+    highest, minima = _highest(saddles), minima[::order]
+    barrier = highest.energy - max(minima[0].energy, minima[-1].energy)
+    error = (highest.estimate**2 + max(w.estimate for w in minima) ** 2) / _EFFECTIVITY
+    if tol is not None and error > tol * barrier > 0:
+        # A barrier that is small beside the states needs them more accurate than tol.
+        tol *= math.sqrt(tol * barrier / error) / 2
+        plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
+        saddles, minima = _points(space, legs, plan, max_steps)
+        highest, minima = _highest(saddles), minima[::order]
     path, energies = (part[::order] for part in joined(legs, images))
     chords = [l2_length(space, d) for d in np.diff(path, axis=0)]
     result = Transition(
@@ -116,6 +126,19 @@ def _order(space: Discretization, a: Array, b: Array) -> int:
     return 1 if drop > 0 else -1
 
 
+def _points(
+    space: Discretization, legs: list[Leg], plan: Plan, max_steps: int
+) -> tuple[list[CriticalPoint], list[CriticalPoint]]:
+    """The saddles and the minima, as the plan asks."""
+    saddles = [_refined(leg, plan, max_steps) for leg in legs]
+    valleys = [legs[0].string.path[0], *(leg.string.path[-1] for leg in legs)]
+    return saddles, [_beside(_highest(saddles), space, x, plan, max_steps) for x in valleys]
+
+
+def _highest(saddles: list[CriticalPoint]) -> CriticalPoint:
+    return saddles[ascending([-w.energy for w in saddles])[0]]
+
+
 def _refined(leg: Leg, plan: Plan, max_steps: int) -> CriticalPoint:
     if not plan.adaptive:
         return leg.saddle
@@ -124,15 +147,15 @@ def _refined(leg: Leg, plan: Plan, max_steps: int) -> CriticalPoint:
 
 
 def _beside(
-    saddle: CriticalPoint, space: Discretization, x: Array, max_steps: int
+    saddle: CriticalPoint, space: Discretization, x: Array, plan: Plan, max_steps: int
 ) -> CriticalPoint:
-    """A minimum on the saddle's mesh, and on one as accurate if that was refined."""
-    plan = Plan(saddle.problem)
+    """A minimum that starts on the saddle's mesh, so that their errors partly cancel."""
     if saddle.problem is not space.problem:
         coarse, space = space, remeshed(space, saddle.problem)
         x = space.state(coarse.function(x), "a minimum")
         x = minimise(space, x, _DESCENDED, max(5 * max_steps, MOST_STEPS)).x
-        plan = Plan(space.problem, tol=saddle.estimate / saddle.history["norm"][-1] or None)
+        if plan.tol is None:
+            plan = Plan(space.problem, tol=saddle.estimate / saddle.history["norm"][-1] or None)
     run = AdaptiveRun(space, x, plan, "transition")
     run.converge(Newton())
     return classify(run).of(run.result())

@@ -1,0 +1,52 @@
+"""A problem's first mesh, curved to its `shape`. Everything here is collective."""
+
+import dataclasses
+from types import MappingProxyType
+
+import numpy as np
+from dolfinx import fem
+
+from ..geometry.cells import geometry_element
+from ..geometry.curving import ON_IT, carried_pieces, curve, displacement, gaps, with_degree
+from ..geometry.transfer import Transfer
+from ..support.internals import core
+from ..support.parallel import anywhere, ranks_of, require_communicators
+from .arguments import Arguments
+from .boundary import Outline
+
+
+def shaped(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
+    """The arguments on a mesh that has their shape, and the way there if that is a new one."""
+    if arguments.shape is None:
+        return arguments, None
+    mesh, comm, pieces = arguments.mesh, ranks_of(arguments.mesh), Outline(arguments).shape()
+    nodes = mesh.geometry.dofmaps[0]
+    sizes = mesh.h(mesh.topology.dim, np.arange(len(nodes), dtype=np.int32))
+    moves = displacement(mesh, pieces)[nodes].max(axis=1) / sizes
+    far = [np.linalg.norm(g.offsets, axis=0) > sizes[g.cells, None] for g in gaps(mesh, pieces)]
+    if anywhere(comm, (moves > 1).any() or any(part.any() for part in far)):
+        raise ValueError(
+            "shape moves the mesh's boundary by more than a cell, so it is not that of this mesh. "
+            "Check its size and its centre; for a part of the boundary, give a dict."
+        )
+    # On a surface every cell has the geometry's error, which therefore needs a higher order.
+    surface = mesh.topology.dim < mesh.geometry.dim
+    needed = arguments.degree + surface * min(arguments.degree - 1, 2)
+    degree = max(needed, geometry_element(mesh).degree)
+    if degree == geometry_element(mesh).degree and not anywhere(comm, moves > ON_IT):
+        return arguments, None
+    require_communicators(comm)
+    transfer = with_degree(mesh, degree)
+    curve(transfer.new, carried_pieces(transfer, pieces))
+    return carried(dataclasses.replace(arguments, mesh=transfer.new), transfer), transfer
+
+
+def carried(arguments: Arguments, transfer: Transfer) -> Arguments:
+    """The arguments, with the functions and tags that are on the old mesh taken to the new."""
+    parameters, tags = dict(arguments.parameters or {}), arguments.facet_tags
+    for name, value in parameters.items():
+        if isinstance(value, fem.Function) and value.function_space.mesh is transfer.old:
+            parameters[name] = transfer.function(value)
+    if getattr(core(tags) if tags else None, "topology", None) is core(transfer.old.topology):
+        tags = transfer.facet_tags(tags)
+    return dataclasses.replace(arguments, parameters=MappingProxyType(parameters), facet_tags=tags)

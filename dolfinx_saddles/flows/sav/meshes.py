@@ -1,0 +1,239 @@
+"""The mesh of a SAV flow: when it changes, and how all that the flow holds is carried over.
+
+Everything here is collective.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...adaptivity.coarsen import interpolation_errors
+from ...adaptivity.refine import sampled
+from ...discretization.protocol import Split
+from ...energy.problem import Problem
+from ...geometry.fields import Field
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, root_sum
+from ..remeshing import Remesher, marked_for, space_limit
+from .accuracy import Mode
+from .auxiliary import Auxiliary
+from .judge import Judge, size_of
+from .schemes import Level
+from .settings import Settings
+from .splitting import Splitting
+
+# A new mesh aims at this share of the limit, since it costs as much as some ten steps.
+_HEADROOM = 0.7
+# The indicator cannot have changed much before the state has moved this share of the limit.
+_MOVED = 0.15
+# Coarsening may lose this multiple of tol in L², and raise the energy by the second of the norm².
+_LOST, _RISE = 1.0, 0.25
+# A coarse mesh that needs more refinements, or keeps more than this share of the cells, is no gain.
+_MOST_ROUNDS, _WORTHWHILE = 12, 0.85
+# A state that fades is resolved only down to this share of the largest norm so far.
+_FADED = 0.1
+# A pattern below this share of its conserved mean is rounding.
+_NOISE = 1e-9
+# Data of which refinement leaves this share of the error are noise, which belongs to its mesh.
+_UNCHANGED = 0.7
+
+
+class Work(NamedTuple):
+    """All of a flow that belongs to one mesh.
+
+    Attributes:
+        energy: That of the last level.
+        transfer: What changes of mesh have added to it since the last step.
+    """
+
+    space: Split
+    splitting: Splitting
+    judge: Judge
+    levels: list[Level]
+    energy: float
+    transfer: float = 0.0
+
+
+@dataclass
+class Meshes:
+    """Adapts the mesh.
+
+    Attributes:
+        masses: What a conserved flow keeps.
+        norm: The largest size of the state so far, in the energy norm.
+        rough: While rough initial data smooth themselves out, their last indicator over its limit.
+        estimate: The indicator, as last computed.
+    """
+
+    remesher: Remesher
+    tol: float
+    masses: list[float] | None
+    norm: float = 0.0
+    rough: float = 0.0
+    estimate: float = 0.0
+    _checked: tuple[Any, Any] = None, None
+
+    @classmethod
+    def resumed(cls, first: Problem, settings: Settings, data: dict[str, Any]) -> "Meshes":
+        """From the problem on its first mesh, and what `data` gave."""
+        remesher = Remesher(first, settings.cell_limit, *data["waste"])
+        return cls(remesher, settings.tol or math.inf, **data["sizes"])
+
+    def data(self) -> dict[str, Any]:
+        """What a checkpoint keeps; the keys are part of the file format."""
+        sizes = {name: getattr(self, name) for name in ("masses", "norm", "rough", "estimate")}
+        return {"waste": [self.remesher.waste, self.remesher.least_waste], "sizes": sizes}
+
+    def refined(self, work: Work, x: Array, dt: float, *, rebuilt: bool) -> Work | None:
+        """The work on a finer mesh, if its own does not resolve the state `x` after a step.
+
+        Args:
+            rebuilt: Whether the mesh has been built anew for this step.
+        """
+        space = work.space
+        checked, before = self._checked
+        if checked is space and space.metric.norm(x - before) <= _MOVED * self._limit(space, x):
+            return None
+        squares, excess = self._indicators(space, x)
+        if 1 < excess < self.rough:
+            self.rough = excess
+        elif excess > 1:
+            self.rough = 0.0
+            return self._finer(work, x, squares, excess, dt)
+        else:
+            self.rough = 0.0
+            self.norm = max(self.norm, self._size(space, x))
+            self.remesher.note(space, squares, excess, rebuilt=rebuilt)
+        self._checked, self.estimate = (space, x), root_sum(space.comm, squares)
+        return None
+
+    def coarsened(self, work: Work, dt: float) -> Work | None:
+        """The work on a mesh that is built anew, if its own has grown wasteful."""
+        old, x = work.space, work.levels[-1].x
+        if self.rough or not self.remesher.may_coarsen(old, only_if_stale=True):
+            return None
+        lost = _LOST * self.tol * size_of(old, x, self.masses is not None)
+        space = self.remesher.coarsened(old.rescaled(x), x, lost)
+        self.remesher.least_waste = self.remesher.waste
+        allowed = _RISE * self.tol * max(self._size(old, x), _FADED * self.norm) ** 2
+        for _ in range(_MOST_ROUNDS):
+            if space is None or space.cells > _WORTHWHILE * old.cells:
+                break
+            (moved,) = sampled(old, space, [old.function(x)])
+            if not math.isfinite(space.potential(moved)):
+                break
+            squares, excess = self._indicators(space, moved)
+            if excess <= _HEADROOM:
+                new = self._carried(work, space, dt)
+                if new is None or new.transfer - work.transfer <= allowed:
+                    return new
+                excess = 1.0
+            marked = marked_for(space, squares, excess, _HEADROOM)
+            space = self.remesher.refined(space, marked, excess).space
+        return None
+
+    def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
+        marked = marked_for(work.space, squares, excess, _HEADROOM)
+        refinement = self.remesher.refined(work.space.rescaled(x), marked, excess)
+        new = self._carried(work, refinement.space, dt, refinement)
+        if new is None:
+            raise ConvergenceError("The energy is not defined on the refined mesh.")
+        return new
+
+    def _carried(self, work: Work, space: Split, dt: float, refinement: Any = None) -> Work | None:
+        """The work on another mesh; `None` if the energy is not defined there."""
+        old, judge, count = work.space, work.judge, len(work.levels)
+        variations = [error.x for error in judge.errors]
+        if (mode := judge.mode) is not None:
+            variations += [mode.v, mode.noise, *old.density_of(np.array(mode[1::2]))]
+        states = [level.x for level in work.levels]
+        now = Auxiliary(work.splitting.responses, work.splitting.offsets)
+        variations.append(self._response(work.splitting, states[-1], dt))
+        if refinement is None:
+            functions = [
+                *map(old.function, states),
+                *(old.function(v, variation=True) for v in variations),
+            ]
+            moved = sampled(old, space, functions)
+        else:
+            moved = np.array(
+                [*map(refinement.state, states), *map(refinement.variation, variations)]
+            )
+        states, variations = (
+            [self._conserving(space, x) for x in moved[:count]],
+            list(moved[count:]),
+        )
+        space = space.rescaled(states[-1])
+        splitting = work.splitting.on(space)
+        # The short waves by which the new mesh's own profile differs would ring for many steps,
+        # and hold them short. An implicit step shows them, beside that of the old mesh.
+        settling = self._response(splitting, states[-1], dt) - variations.pop()
+        settled = [self._conserving(space, x + settling) for x in states]
+        if space.energy(settled[-1]) < space.energy(states[-1]):
+            states = settled
+        auxiliary = Auxiliary(splitting.responses, splitting.offsets)
+        try:
+            # r² keeps its distance from E₁, so the modified energy changes as the true one does.
+            squares = [
+                level.r**2 - now.explicit_energy(level.x) + auxiliary.explicit_energy(x)
+                for level, x in zip(work.levels, states, strict=True)
+            ]
+        except ConvergenceError:
+            return None
+        levels = [
+            Level(level.t, x, math.sqrt(max(square, 0.0)))
+            for level, x, square in zip(work.levels, states, squares, strict=True)
+        ]
+        errors = [error._replace(x=v) for error, v in zip(judge.errors, variations, strict=False)]
+        if mode is not None:
+            v, noise, *frictions = variations[len(errors) :]
+            mode = Mode(v, space.mass @ frictions[0], noise, space.mass @ frictions[1])
+        judge, energy = (
+            replace(judge, space=space, errors=errors, mode=mode),
+            space.energy(states[-1]),
+        )
+        return Work(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
+
+    def _response(self, splitting: Splitting, x: Array, dt: float) -> Array:
+        """The change in one linear solve of a step, which that step will use again."""
+        return splitting.solver(x, dt)(splitting.responses.space.gradient(x))
+
+    def _conserving(self, space: Split, x: Array) -> Array:
+        if self.masses is None:
+            return x
+        return x + (self.masses - space.integrals(x)) / space.volume @ space.constants()
+
+    def _indicators(self, space: Split, x: Array) -> tuple[Array, float]:
+        squares = space.roughness(x)
+        estimate = root_sum(space.comm, squares)
+        return squares, estimate / self._limit(space, x) if estimate else 0.0
+
+    def _limit(self, space: Split, x: Array) -> float:
+        least = max(_FADED * self.norm, _NOISE * space.norm(x))
+        return space_limit(self.tol, max(self._size(space, x), least))
+
+    def _size(self, space: Split, x: Array) -> float:
+        """The energy norm; without a mean that is conserved, which is no measure of the pattern."""
+        if self.masses is not None:
+            x = x - space.integrals(x) / space.volume @ space.constants()
+        return space.norm(x)
+
+
+def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Array, Meshes]:
+    """A mesh that resolves the initial field, its state, and what adapts it from there on."""
+    tol, x = settings.tol or math.inf, space.state(u0, "u0")
+    remesher, first = (
+        Remesher(space.problem, settings.cell_limit),
+        interpolation_errors(space, x, u0),
+    )
+    fine, state, error, resolved = remesher.resolving(
+        space, u0, lambda space, x: tol * size_of(space, x, settings.conserved)
+    )
+    if resolved or error < _UNCHANGED * root_sum(space.comm, first):
+        space, x = fine.rescaled(state), state
+    masses = space.integrals(x).tolist() if settings.conserved else None
+    meshes = Meshes(remesher, tol, masses, rough=0.0 if resolved else math.inf)
+    meshes.estimate = root_sum(space.comm, space.roughness(x))
+    return space, x, meshes

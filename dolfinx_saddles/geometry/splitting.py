@@ -1,0 +1,163 @@
+"""Splitting cells: simplices where they are marked, and all others at once. All is collective."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+
+import basix
+import numpy as np
+from dolfinx import mesh as meshes
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+
+from ..support.errors import UnsuitedError
+from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of, require_communicators
+from .cells import BATCH, affine_frames, cell_nodes, geometry_element, is_simplex, owned_cells
+from .curving import coordinates, with_degree, with_geometry
+from .functions import shared_space
+from .packing import cell_numbers, global_numbers
+from .periodic import originals
+from .rebalance import lacks_ghosts, rebalance, uneven
+from .transfer import Transfer
+
+# Far above rounding and far below any real difference of lengths, with no symmetry.
+_STRAIN = 1e-6 * np.array([[0.0, 0.13, 0.07], [0.13, 1.0, 0.29], [0.07, 0.29, 2.3]])
+
+
+def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> Transfer:
+    """Bisect every edge of the owned cells where `marked` is true, and rebalance.
+
+    The faces of the `periodic` axes go on matching.
+    """
+    require_communicators(ranks_of(mesh))
+    if geometry_element(mesh).degree > 1:
+        return _refine_curved(mesh, marked, periodic)
+    transfer = _refine_straight(mesh, marked, periodic)
+    if ranks_of(mesh).size > 1 and (uneven(transfer.new) or lacks_ghosts(transfer.new)):
+        return transfer.then(rebalance(transfer.new))
+    return transfer
+
+
+def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+    """DOLFINx refines only straight cells: refine those, and carry the curved map as a function."""
+    straight, element = with_degree(mesh, 1), mesh.ufl_domain().ufl_coordinate_element()
+    moved = straight.cell_data(marked)[: owned_cells(straight.new)]
+    split = _refine_straight(straight.new, moved, periodic)
+    curved = with_geometry(split.function(straight.function(coordinates(mesh, element))))
+    whole = split.then(curved)
+    parents = fetch(ranks_of(mesh), straight.parents[: owned_cells(straight.new)], whole.parents)
+    return Transfer(mesh, curved.new, parents, whole.corners)
+
+
+def _refine_straight(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+    return _bisect(mesh, marked, periodic) if is_simplex(mesh) else _quarter(mesh)
+
+
+def _quarter(mesh: Mesh) -> Transfer:
+    """The children's vertices are the nodes of a quadratic element."""
+    dim, corners = mesh.topology.dim, basix.geometry(mesh.basix_cell())
+    space = shared_space(mesh, ("Lagrange", 2))
+    children = (corners[:, None] + corners) / 2
+    distances = np.abs(children[:, :, None] - space.element.basix_element.points).sum(axis=3)
+    cells = cell_numbers(space)[:, distances.argmin(axis=2)].reshape(-1, 2**dim)
+    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
+    fine = create_mesh(ranks_of(mesh), cells, element, points[:, : mesh.geometry.dim], partitioner)
+    parents, which = np.divmod(np.asarray(fine.topology.original_cell_index), 2**dim)
+    return Transfer(mesh, fine, parents, children[which].astype(np.float32))
+
+
+def _matched(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
+    """The edges, and all that they force to be split, also across periodic faces.
+
+    DOLFINx splits the longest edge of every triangle that has a split one, so it adds no more.
+    """
+    comm, topology, dim = ranks_of(mesh), mesh.topology, mesh.topology.dim
+    entries, cell = topology.index_map(1), mesh.basix_cell()
+    of_cells = topology.connectivity(dim, 1).array.reshape(-1, len(basix.topology(cell)[1]))
+    ends = cell_nodes(mesh, slice(None))[:, basix.topology(cell)[1]]
+    middles, lengths = (
+        np.zeros((len(numbers := global_numbers(entries)), 3)),
+        np.zeros(len(numbers)),
+    )
+    middles[of_cells] = ends.mean(axis=2)
+    lengths[of_cells] = np.linalg.norm(_under_strain(ends[:, :, 0] - ends[:, :, 1], mesh), axis=2)
+    if (pairs := originals(mesh, middles, entries, periodic)) is None:
+        raise UnsuitedError(
+            "The opposite periodic faces have the same vertices but other edges, so they cannot "
+            "be refined alike. Mesh one face as a copy of the other, or leave out tol."
+        )
+    numbers[pairs[0]] = pairs[1]
+    sides = [links[1] for links in basix.cell.sub_entity_connectivity(cell)[2]]
+    triangles = of_cells[:, sides].reshape(-1, 3)
+    longest = triangles[np.arange(len(triangles)), lengths[triangles].argmax(axis=1)]
+    split = np.isin(np.arange(len(numbers)), edges)
+    while True:
+        before = split.copy()
+        while not split[forced := longest[split[triangles].any(axis=1)]].all():
+            split[forced] = True
+        owned = np.zeros(entries.size_local, dtype=bool)
+        owned[deliver(comm, len(owned), numbers[split], numbers[split])[0]] = True
+        split = fetch(comm, owned, numbers)
+        if not anywhere(comm, split != before):
+            return np.flatnonzero(split).astype(np.int32)
+
+
+def _under_strain(x: Array, mesh: Mesh) -> Array:
+    dim = mesh.geometry.dim
+    return x + x[..., :dim] @ np.pad(_STRAIN[:dim, :dim], ((0, 0), (0, 3 - dim)))
+
+
+def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+    dim = mesh.topology.dim
+    edges = np.flatnonzero(marked).astype(np.int32)
+    if dim > 1:
+        mesh.topology.create_connectivity(dim, 1)
+        edges = meshes.compute_incident_entities(mesh.topology, edges, dim, 1)
+        edges = _matched(mesh, edges, periodic) if periodic else edges
+    # On one rank, DOLFINx's default partitioner leaks a communicator with each mesh.
+    options = {"partitioner": None} if ranks_of(mesh).size == 1 else {}
+    # Where every cell is marked, the result is to be DOLFINx's own uniform refinement.
+    local = periodic or anywhere(ranks_of(mesh), marked == 0)
+    with _strained(mesh) if local else nullcontext():
+        fine, parents, _ = meshes.refine(mesh, edges, **options)
+        frames = affine_frames(mesh)
+    # DOLFINx lists the parents in the order in which it made the cells, not the order they have.
+    comm, first = ranks_of(mesh), mesh.topology.index_map(dim).local_range[0]
+    made = np.asarray(fine.topology.original_cell_index)
+    parents = fetch(comm, parents.astype(np.int64) + first, made)
+    frames = fetch(comm, frames, parents)
+    corners = np.empty((len(parents), dim + 1, dim), dtype=np.float32)
+    for start in range(0, len(parents), BATCH):
+        part = slice(start, start + BATCH)
+        offsets = cell_nodes(fine, part) - frames[part, :1]
+        # A child's vertices lie at exact multiples of a half in its parent's reference cell.
+        corners[part] = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
+    _unstrain(mesh, fine, parents, corners)
+    return Transfer(mesh, fine, parents, corners)
+
+
+def _unstrain(coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
+    """Put each new vertex at its exact place in the parent of one of its cells."""
+    nodes = fine.geometry.dofmaps[0]
+    places = np.empty(len(fine.geometry.x), dtype=np.int64)
+    places[nodes.ravel()] = np.arange(nodes.size)
+    cells, sides = np.divmod(places, nodes.shape[1])
+    inside = corners[cells, sides].astype(float)
+    weights = np.column_stack([1 - inside.sum(axis=1), inside])
+    vertices = cell_nodes(coarse, slice(owned_cells(coarse)))
+    vertices = fetch(ranks_of(coarse), vertices, parents[cells])
+    fine.geometry.x[:] = np.einsum("nv,nvx->nx", weights, vertices)
+
+
+@contextmanager
+def _strained(mesh: Mesh) -> Iterator[None]:
+    """DOLFINx compares lengths of edges, which a regular mesh has equal. Rounding would decide,
+    and so the unit of length; under a slight strain their directions do.
+    """
+    x = mesh.geometry.x
+    original = x.copy()
+    x[:] = _under_strain(original, mesh)
+    try:
+        yield
+    finally:
+        x[:] = original
