@@ -153,6 +153,34 @@ def circle(n, **options):
     }
 
 
+def drops(n, degree=2, **options):
+    """Two drops that merge, with the profile tanh(200 d), and their energies at three times."""
+    width, times = 1 / 200, (2e-5, 1e-4, 4e-4)
+    epsilon = width / np.sqrt(2)
+
+    def u0(x):
+        distances = (np.hypot(x[0] - c, x[1] - 0.5) - r for c, r in ((0.37, 0.14), (0.62, 0.11)))
+        return -np.tanh(np.minimum(*distances) / width)
+
+    def start(n, **options):
+        problem = ds.Problem(
+            box(n, 0, 1),
+            lambda u, x: (1 - u**2) ** 2 / (4 * epsilon),
+            diffusion=epsilon,
+            degree=degree,
+        )
+        return ds.SAVFlow(problem, u0, dt=1e-8, conserved=True, **options)
+
+    def solve():
+        flow = start(n, **options)
+        return flow, {t: flow.run(t).energy for t in times}
+
+    start(4, tol=0.3, adapt_mesh=True).step()
+    (flow, energies), seconds = timed(solve)
+    sizes = {"steps": len(flow.history["t"]), "unknowns": int(flow.history["unknowns"].max())}
+    return {"seconds": seconds, "energies": energies, **sizes}
+
+
 def landscape():
     def solve(n):
         well = lambda u, x: (1 - u**2) ** 2 / 4  # noqa: E731

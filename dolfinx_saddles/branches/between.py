@@ -6,11 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from ..discretization.protocol import Varying
-from ..stationary.families import LEVEL, slides_to
+from ..stationary.families import slides_to
 from ..stationary.iterations.arclength import last_axis
 from ..stationary.likeness import Likeness
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, anywhere, root_sum
+from ..support.parallel import Array, anywhere
 from .course import Course
 from .family import Family
 from .record import COLUMNS, Record
@@ -31,8 +31,6 @@ _BESIDE = 0.5
 _OVERSHOOT, _SLACK = 1.0, 0.02
 # Solutions on one mesh that are within this length are one.
 _SAME = 1e-5
-# A squared estimate is at least so many times the error of the energy.
-_EFFECTIVITY = 8
 
 
 class Step:
@@ -174,17 +172,7 @@ def same(a: Station, b: Station) -> bool:
         b.soft.nullity,
     ):
         return False
-    return along_orbit(space, a.soft.state.x, a.soft.neutral.vectors, b.soft.state.x)
-
-
-def along_orbit(space: Varying, x: Array, neutral: Array, other: Array) -> bool:
-    """Whether neutral modes lead from one solution to another, at an energy that only the mesh's
-    error changes.
-    """
-    slack = root_sum(space.comm, space.estimate(other)) ** 2 / _EFFECTIVITY
-    gap = abs(space.energy(x) - space.energy(other))
-    level = gap <= slack + LEVEL * space.metric.norm(other) ** 2
-    return level and slides_to(space, x, neutral, other, Likeness(space), slack)
+    return slides_to(space, a.soft.state.x, a.soft.neutral.vectors, b.soft.state.x, Likeness(space))
 
 
 def _place(course: Course, space: Varying, record: Record, u: object) -> Array:

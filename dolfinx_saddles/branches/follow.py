@@ -1,6 +1,7 @@
 """A whole branch: both directions from a start, under the user's orders. All is collective."""
 
 import math
+import re
 import signal
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -139,7 +140,22 @@ def troubles(branch: Branch) -> list[str]:
             f"The mesh does not resolve the solution at {len(rough)} event(s), the first at "
             f"{branch.name} = {rough[0]:.8g}, so they may be artefacts. Refine it, or give tol."
         )
+    if (value := _near_miss(branch)) is not None:
+        sentences.append(
+            f"Near {branch.name} = {value:.6g} an eigenvalue comes within its error of zero and "
+            "turns back: the mesh may have opened a branch point. Refine it, or give tol."
+        )
     return sentences
+
+
+def _near_miss(branch: Branch) -> float | None:
+    """Where a run of doubtful points lies between plain ones."""
+    marks = "".join(
+        "e" if record.event or record.row["nullity"] else "d" if record.doubtful else "p"
+        for record in branch.records
+    )
+    found = re.search("p(d+)p", marks)
+    return None if found is None else branch.records[sum(found.span(1)) // 2].numbers[-1]
 
 
 def reported(branch: Branch) -> Branch:

@@ -56,12 +56,14 @@ class Record(NamedTuple):
 
     Attributes:
         values: This rank's share of u, on the mesh `stage`.
+        doubtful: Whether an eigenvalue that is not neutral is within its error of zero.
     """
 
     row: dict[str, Any]
     stage: Stage
     values: Array
     event: Event | None = None
+    doubtful: bool = False
 
     @property
     def numbers(self) -> list[float]:
@@ -99,7 +101,9 @@ class Recorder:
         if station.kind:
             name, count = station.family.parameters[-1].name, soft.kernel.number
             event = Event(station.kind, float(place[-1]), count, singular_point(station), name)
-        return Record(row, self._stage(space.problem), values, event)
+        return Record(
+            row, self._stage(space.problem), values, event, bool(soft.others.doubtful.any())
+        )
 
     def _stage(self, problem: Problem) -> Stage:
         if problem.mesh is self._own[0]:

@@ -16,7 +16,7 @@ from ..stationary.iterations.arclength import Linearization, correct
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, dot, root_sum
 from .family import Family, Slope
-from .soft import NOISE, Footing, Soft, across, soft_at
+from .soft import NOISE, Footing, Modes, Soft, across, soft_at
 from .station import Station, along
 
 # Newton's method needs few steps, and a last one of this length, in which differences limit it.
@@ -185,11 +185,15 @@ def _reduced(like: Footing, place: Array, *, widened: bool) -> Reduction:
     if not chosen.any():
         raise ConvergenceError("The kernel cannot be told from the modes of a symmetry.")
     if widened:
-        errors = np.maximum(others.errors, _MULTIPLE * others.sizes)
-        together = np.diff(others.values) <= np.maximum(errors[1:], errors[:-1])
-        groups = np.cumsum(np.append(0, ~together))
+        groups = np.cumsum(np.append(0, ~_together(others)))
         chosen = np.isin(groups, groups[chosen])
     return Reduction.at(soft.with_kernel(chosen), solve)
+
+
+def _together(modes: Modes) -> Array:
+    """Whether each eigenvalue and the next may be one that the mesh has split."""
+    errors = np.maximum(modes.errors, _MULTIPLE * modes.sizes)
+    return np.diff(modes.values) <= np.maximum(errors[1:], errors[:-1])
 
 
 def _promoted(reduction: Reduction) -> Soft:
@@ -209,8 +213,7 @@ def _confirmed(reduction: Reduction, kind: str) -> Station:
     """The station at a root, if its kernel is one and it solves the problem."""
     soft, family = reduction.soft, reduction.soft.family
     kernel, state = soft.kernel, soft.state
-    spread = kernel.bands * kernel.number
-    if (np.abs(kernel.values) > spread).any():
+    if not _together(kernel).all() or (np.abs(kernel.values) > kernel.bands).any():
         raise ConvergenceError("Eigenvalues that were taken for one are distinct.")
     scale = kernel.sizes.max() * family.units[0]
     force = np.linalg.norm(dot(family.comm, kernel.vectors, state.gradient))

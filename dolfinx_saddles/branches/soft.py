@@ -32,7 +32,7 @@ NOISE = 1e-8
 # Below this one, rounding would push a state about along the mode, as it does a lone interface.
 _FLAT = 1e-6
 # Below this one, so may the error of a prediction.
-_WEAK = 2e-3
+WEAK = 2e-3
 # An eigenvalue's sign is in doubt within this multiple of its error, which misses the state's.
 _CAUTION = 6
 # A mode is the successor of another if they have this cosine.
@@ -139,7 +139,7 @@ class Soft:
     def footing(self) -> Footing:
         """For solving near here."""
         neutral, kernel, others = (m.vectors for m in (self.neutral, self.kernel, self.others))
-        weak = np.abs(self.others.values) <= _WEAK * self.others.sizes
+        weak = np.abs(self.others.values) <= WEAK * self.others.sizes
         return Footing(self.family, neutral, kernel, others, others[weak])
 
     def with_kernel(self, chosen: Array) -> "Soft":

@@ -12,7 +12,7 @@ from ..stationary.iterations.roots import nearby_root
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
 from .family import Family, Slope
-from .soft import NOISE, Footing, Soft, across, soft_at
+from .soft import NOISE, WEAK, Footing, Soft, across, soft_at
 
 # The last move of a corrector, in units of length: what rounding leaves of a well-posed problem.
 PRECISION = 1e-10
@@ -20,6 +20,8 @@ PRECISION = 1e-10
 _UNMOVED = 0.03
 # and in a unit of length its eigenvalue changes by no more than so many times its doubt.
 _DRIFT = 5
+# Nor does the branch run along it with this cosine.
+_TRAVELLED = 0.3
 # What differences leave of a force or a rate that is zero, as a share of the mode's size.
 UNFORCED, RESTING = 1e-6, 1e-4
 
@@ -98,7 +100,7 @@ def solution_near(
         near = correct(Solutions(held), guess, normal, step, PRECISION).place
         corrected = correct(Solutions(footing), near, normal, step, PRECISION)
     like = footing if inherit else footing._replace(neutral=footing.kernel[:0])
-    station = surveyed(like, corrected.place, corrected.tangent)
+    station = surveyed(like, corrected.place, normal)
     if station.soft.neutral.number < len(footing.neutral):
         # A mode that is no longer neutral must now be solved for too.
         return solution_near(station.soft.footing, _slid(station), normal, max(step, 1.0))
@@ -113,12 +115,12 @@ def _slid(station: Station) -> Array:
 
 
 def surveyed(like: Footing, place: Array, direction: Array) -> Station:
-    """The station at a solution; its tangent points along `direction`."""
+    """The station at a solution; its tangent has the side of `direction`, the way of travel."""
     family = like.family.fitted(place)
     soft, solve = soft_at(family, family.state(place), like)
     slope = family.slope(soft.state, fine=True)
     if soft.others.doubtful.any():
-        soft = _with_neutral(soft, solve, slope)
+        soft = _with_neutral(soft, solve, slope, direction)
     # At a branch point itself, only rounding would decide the tangent's part in the kernel.
     others = soft.others
     forces = np.abs(dot(family.comm, others.vectors, slope.rate)) * family.units[-1]
@@ -131,7 +133,7 @@ def surveyed(like: Footing, place: Array, direction: Array) -> Station:
     return Station(soft, tangent, np.diag(soft.rates(others.vectors, tangent)))
 
 
-def _with_neutral(soft: Soft, solve: Solve, slope: Slope) -> Soft:
+def _with_neutral(soft: Soft, solve: Solve, slope: Slope, travel: Array) -> Soft:
     """Of the eigenvalues that may be zero, those are neutral that the parameter neither pushes
     along their mode, as at a fold, nor moves, as at a branch point.
     """
@@ -146,8 +148,10 @@ def _with_neutral(soft: Soft, solve: Solve, slope: Slope) -> Soft:
     tangent = forward(unforced)
     forces = dot(family.comm, doubtful.vectors, slope.rate) / doubtful.sizes / family.units[0]
     response = family.length(family.direction(family.unknowns(tangent)))
-    if np.linalg.norm(forces) > _UNMOVED * response + UNFORCED / family.units[-1]:
-        unforced = scipy.linalg.null_space(forces[None]).T
+    along_it = np.array([family.cosine(travel, way) for way in family.direction(doubtful.vectors)])
+    travelled = np.linalg.norm(along_it) > _TRAVELLED
+    if travelled or np.linalg.norm(forces) > _UNMOVED * response + UNFORCED / family.units[-1]:
+        unforced = scipy.linalg.null_space((along_it if travelled else forces)[None]).T
         if not len(unforced):
             return soft
         tangent = forward(unforced)
@@ -158,5 +162,11 @@ def _with_neutral(soft: Soft, solve: Solve, slope: Slope) -> Soft:
     slow = np.minimum(
         _UNMOVED * np.max(np.abs(np.diag(rates)) / others.sizes) * sizes, _DRIFT * bands
     )
-    new, rest = others.parted(among, combinations[np.abs(own) <= slow + RESTING * sizes])
+    # A mode that is not even weak may carry the branch round a bend, which holding it would hide.
+    values = np.abs(combinations**2 @ doubtful.values)
+    pulls = np.abs(combinations @ (forces * doubtful.sizes)) / family.length(tangent)
+    bending = (values > WEAK * sizes) & (pulls > _UNMOVED * values)
+    new, rest = others.parted(
+        among, combinations[(np.abs(own) <= slow + RESTING * sizes) & ~bending]
+    )
     return replace(soft, neutral=soft.neutral.joined(new), others=rest)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..discretization.protocol import Discretization
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot
+from ..support.parallel import Array, dot, root_sum
 from .likeness import Likeness
 from .morse import ROUGH, morse_at
 
@@ -15,7 +15,9 @@ _MOST_STEPS = 300
 # The Hessian is shifted by this much of the metric: above its soft eigenvalues, below all others.
 _SHIFT = 1e-3
 # Along a family the energy is constant to this share of the squared norm.
-LEVEL = 1e-5
+_LEVEL = 1e-5
+# A mesh that pins it adds its own error, which is at most this share of the squared estimate.
+_OF_THE_ESTIMATE = 1 / 16
 # Translates on a coarse mesh, which pins them, may differ by this share.
 _PINNED = 1e-2
 # A step that would gain less than this share of the distance has found a turning point.
@@ -28,23 +30,21 @@ def in_orbit(space: Discretization, x: Array, other: Array, like: Likeness) -> b
     if gap <= _PINNED * size and like.same(like.signature(x), like.signature(other)):
         # Two branches near a fold are as alike as translates, but differ in their index.
         return morse_at(space, x, tol=ROUGH).index == morse_at(space, other, tol=ROUGH).index
-    if gap > LEVEL * (abs(space.energy(x)) + size):
+    if gap > _level(space, other):
         return False
     morse = morse_at(space, x, tol=ROUGH)
     soft = morse.modes[morse.index : morse.index + morse.nullity]
     return bool(len(soft)) and slides_to(space, x, soft, other, like)
 
 
-def slides_to(
-    space: Discretization, x: Array, soft: Array, target: Array, like: Likeness, slack: float = 0.0
-) -> bool:
-    """Whether steps along the `soft` modes lead from `x` to `target` at constant energy; it
-    may change by `slack`, where a mesh pins the family.
+def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like: Likeness) -> bool:
+    """Whether steps along the `soft` modes lead from `x` to `target` at constant energy.
 
     A kink and its negative have one energy and index, but no such way joins them.
     """
-    comm, level = space.comm, space.energy(x)
-    allowed = slack + LEVEL * (abs(level) + space.metric.norm(target) ** 2)
+    comm, level, allowed = space.comm, space.energy(x), _level(space, target)
+    if abs(space.energy(target) - level) > allowed:
+        return False
     amplitude, signature = space.peak(target), like.signature(target)
     kicks = len(soft) + 1
     for _ in range(_MOST_STEPS):
@@ -69,6 +69,12 @@ def slides_to(
         if not abs(space.energy(x) - level) <= allowed:
             return False
     return False
+
+
+def _level(space: Discretization, x: Array) -> float:
+    """How much the energy may vary along the family of a point."""
+    error = _OF_THE_ESTIMATE * root_sum(space.comm, space.estimate(x)) ** 2
+    return error + _LEVEL * (abs(space.energy(x)) + space.metric.norm(x) ** 2)
 
 
 def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Array]:

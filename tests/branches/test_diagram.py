@@ -11,6 +11,7 @@ from examples import (
     line,
     pitchforks,
     places_of,
+    simplices,
     sine_gordon,
     square,
     taller_than,
@@ -18,6 +19,8 @@ from examples import (
 from pytest import approx
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.geometry.cells import owned_cells
+from dolfinx_saddles.geometry.splitting import refine
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -230,3 +233,48 @@ def test_a_branch_point_that_unfolds_cannot_be_tracked():
     with pytest.warns(UserWarning, match="unfolds"):
         curve = ds.track(event, "b", (0, 1))
     assert curve.history["second"].max() < 1e-4
+
+
+def test_a_secondary_point_close_behind_a_primary_one():
+    def potential(u, x, k):
+        quartic = (u[0] ** 4 + u[1] ** 4) / 4 + 0.6 * u[0] ** 2 * u[1] ** 2
+        return 0.003 * u[1] ** 2 / 2 - k * ufl.dot(u, u) / 2 + quartic
+
+    problem = ds.Problem(
+        line(32, 0, np.pi), potential, components=2, dirichlet=0.0, parameters={"k": 0.9}
+    )
+    diagram = ds.bifurcation_diagram(problem, 0.0, "k", (0.9, 1.2))
+    # By the amplitude equations, the mixed states begin six times the gap after the first.
+    assert np.subtract(places_of(diagram), places_of(diagram)[0]) == approx(
+        [0, 0.003, 0.018, 0.018], abs=2e-4
+    )
+    assert indices(diagram.at(1.2)) == [0, 0, 0, 0, 1, 1, 1, 1, 2]
+
+
+def test_a_fold_close_beside_a_transcritical_point():
+    plain = pitchforks(line(16, 0, np.pi), dirichlet=0.0)
+    problem = plain.replace(potential=lambda u, x, k: plain.potential(u, x, k) - 0.01 * u**3)
+    diagram = ds.bifurcation_diagram(problem, 0.0, "k", (0.5, 1.5))
+    assert places_of(diagram) == approx([1 - (0.08 / np.pi) ** 2 / 3, 1], abs=1e-6)
+
+
+def test_stop_leaves_neither_gaps_nor_copies():
+    problem = pitchforks(line(16, 0, np.pi), dirichlet=0.0)
+    for stop in (taller_than(0.05), lambda row: row["index"] > 0):
+        diagram = ds.bifurcation_diagram(problem, 0.0, "k", (0.5, 1.2), stop=stop)
+        assert len(diagram.branches) == 2 and indices(diagram.at(1.001)) == [0, 0, 1]
+
+
+def test_tol_finds_the_modes_that_the_first_mesh_lacks():
+    problem = pitchforks(line(2, 0, np.pi), dirichlet=0.0, degree=2)
+    branch = ds.continuation(problem, 0.0, "k", (0.5, 26), tol=0.05)
+    assert places_of(branch) == approx([1, 4, 9, 16, 25], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_triangle_is_no_disc():
+    domain = simplices([[0, 0], [1, 0], [0.5, 0.75**0.5]], [[0, 1, 2]])
+    for _ in range(3):
+        domain = refine(domain, np.ones(owned_cells(domain), dtype=bool)).new
+    diagram = ds.bifurcation_diagram(pitchforks(domain, 100.0, dirichlet=0.0), 0.0, "k", (100, 200))
+    assert indices(diagram.at(200)) == [1] * 6 + [2] * 6 + [3]

@@ -18,7 +18,7 @@ from ...support.errors import guarded, integer, warn
 from ...support.parallel import Array
 from ...support.progress import progress
 from .atlas import Atlas
-from .refinement import refined_landscape
+from .refinement import refined_landscape, search_mesh
 
 
 @guarded
@@ -43,7 +43,7 @@ def landscape(
             `budget_exhausted` is set.
     """
     plan, budget = Plan(problem, tol, cell_limit=cell_limit), integer("budget", budget)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space: Discretization = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
     x = finite_state(space, start, "start")
 
     def search(space: Discretization, starts: list[Array]) -> Landscape:
@@ -53,9 +53,12 @@ def landscape(
                 report(atlas.spent / budget, f"{len(atlas.nodes)} points, {atlas.spent} searches")
         return atlas.result()
 
-    found = search(space.fitted(x), [x])
-    if tol is not None:
-        found = refined_landscape(found, space.fitted(x), x, search, plan)
+    space = space.fitted(x)
+    if tol is None:
+        found = search(space, [x])
+    else:
+        space, x = search_mesh(space, x)
+        found = refined_landscape(search(space, [x]), space, x, search, plan)
     if found.budget_exhausted:
         warn(
             f"The budget of {budget} searches ended the landscape at {len(found.points)} points; "

@@ -13,7 +13,7 @@ from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..extension import search_extension
 from ..extension.eigenspaces import default_modes
-from ..families import LEVEL, slides_to
+from ..families import slides_to
 from ..iterations.descent import minimise
 from ..iterations.roots import find_root
 from ..likeness import Likeness
@@ -194,7 +194,7 @@ class Atlas:
         unfinished, own = not space.solved(found.x, found.residual, _UNFINISHED), space
         if not unfinished:
             own, found = confirmed(space, find_root, found)
-        signature, energy = likeness.signature(found.x), space.energy(found.x)
+        signature = likeness.signature(found.x)
         for node in self.nodes:
             if space.metric.norm(found.x - node.x) <= _SAME * scale:
                 return node
@@ -208,9 +208,8 @@ class Atlas:
         for node in self.nodes:
             # A continuous symmetry gives a whole family, and one point stands for it.
             same_kind = (node.morse.index, node.morse.nullity) == (morse.index, morse.nullity)
-            level = abs(node.point.energy - energy) <= LEVEL * (abs(energy) + scale**2)
             soft = morse.modes[morse.index : morse.index + morse.nullity]
-            family = same_kind and level and morse.nullity
+            family = same_kind and morse.nullity
             if family and slides_to(space, found.x, soft, node.x, likeness):
                 return node
         point = morse.of(critical_point(own, found.x, [describe(own, found)]))

@@ -1,16 +1,18 @@
 """A landscape whose points meet a tolerance, with edges from a mesh that shows them truly."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from ...adaptivity.mark import dorfler
 from ...adaptivity.plan import Plan
 from ...adaptivity.refine import Refinement
-from ...discretization.protocol import Discretization
+from ...discretization.protocol import Discretization, Varying
 from ...results import Landscape
 from ...support.errors import warn
-from ...support.parallel import Array
+from ...support.parallel import Array, root_sum
+from ..morse import ROUGH, morse_at
 from ..sharpening import Sharpened, sharpened
 from .atlas import ordered
 
@@ -18,6 +20,26 @@ from .atlas import ordered
 _TELLING = 0.05
 # The search is repeated on at most so many finer meshes, with this share of the error refined.
 _MOST_MESHES, _THETA = 3, 0.9
+# A mesh shows a mode at this relative indicator, which so many refinements are spent on at most.
+_SHOWN, _MOST_PREPARED = 0.5, 3
+
+
+def search_mesh(space: Discretization, start: Array) -> tuple[Discretization, Array]:
+    """A mesh that shows the start's unstable modes, which the points below it are made of; on a
+    coarser one the search would spend itself on artefacts. Collective.
+    """
+    for _ in range(_MOST_PREPARED):
+        varying, morse = cast(Varying, space), morse_at(space, start, tol=ROUGH)
+        hessian, count = varying.hessian(start), max(morse.index, 1)
+        squares = [
+            np.add(*hessian.indicators(value, mode)) / space.metric.norm(mode) ** 2
+            for value, mode in zip(morse.values[:count], morse.modes[:count], strict=False)
+        ]
+        if max(root_sum(space.comm, own) for own in squares) <= _SHOWN:
+            break
+        refinement = Refinement(space, dorfler(space.comm, np.sum(squares, axis=0), _THETA))
+        space, start = refinement.space, refinement.state(start)
+    return space, start
 
 
 def refined_landscape(
