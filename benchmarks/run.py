@@ -1,6 +1,6 @@
 """Times the product beside its baselines, each in a process of its own with one thread a rank.
 
-`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all take about 15 minutes.
+`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all take about half an hour.
 """
 
 import functools
@@ -119,6 +119,15 @@ def circle():
     row("its unknowns, averaged over time", share, "≤ 0.25", share <= 0.25 and accurate, detail)
 
 
+def drops():
+    reference = ours("drops", n=4, degree=3, tol=3e-4, adapt_mesh=True)["energies"]
+    reference = {float(t): energy for t, energy in reference.items()}
+    fixed, adaptive = ours("drops", n=150, tol=3e-3), ours("drops", n=4, tol=3e-3, adapt_mesh=True)
+    theirs, own = deviation(fixed, reference), deviation(adaptive, reference)
+    detail = f"off by {theirs:.2%} and {own:.2%}; {fixed['unknowns']} and {adaptive['unknowns']} unknowns"
+    speedup("two merging drops", fixed, adaptive, 5, own <= theirs, detail)
+
+
 def landscape():
     result = ours("landscape")
     met = result["seconds"] <= 20 and len(result["energies"]) == 6
@@ -235,6 +244,7 @@ GROUPS = {
         explicit,
         spectral,
         circle,
+        drops,
         landscape,
         continuation,
         replace,

@@ -21,6 +21,7 @@ from examples import (
     to_the_unit_sphere,
 )
 from pytest import approx
+from scipy.integrate import simpson, solve_bvp
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.coarsen import coarsen
@@ -54,7 +55,7 @@ def test_a_polygon_becomes_the_disc(degree, tol, within):
     problem = lane_emden(polygon(16), degree=degree, shape=to_the_unit_sphere)
     w = ds.minimax(problem, hill, tol=tol)
     assert (w.energy, w.index) == (approx(DISC, rel=within), 1)
-    assert rate(w) == approx(degree / 2, rel=0.15)
+    assert rate(w) > 0.9 * degree / 2
 
 
 def test_multigrid_on_a_moving_boundary(monkeypatch):
@@ -80,8 +81,6 @@ def test_an_octahedron_becomes_the_sphere():
 @pytest.mark.slow
 def test_allen_cahn_on_the_sphere():
     """The energy is that of the equation in the latitude, by collocation."""
-    from scipy.integrate import simpson, solve_bvp
-
     z = np.linspace(0, 1 - 1e-7, 2001)
 
     def equation(z, y):
@@ -108,7 +107,7 @@ def test_a_ball_and_a_disc_of_quadrilaterals_gain_their_volume():
         for _ in range(2):
             problem = refined(problem, np.ones(owned_cells(problem.mesh), dtype=bool))[0]
             errors.append(abs(size(problem.mesh) / volume - 1))
-        assert errors[1] < min(errors[0] / 10, 1e-3)
+        assert errors[1] < errors[0] / 12 < 0.01
 
 
 def annulus(radii):

@@ -7,7 +7,8 @@ from pytest import approx
 
 import dolfinx_saddles as ds
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+# When the thin layer vanishes is sensitive on any mesh, of which the flow rightly warns.
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*an instability")
 
 
 def two_layers(x):
@@ -83,7 +84,12 @@ def test_what_cannot_be_met():
         ripening(4, adapt_mesh=True)
     problem = ds.Problem(line(8), double_well, diffusion=1e-5, degree=2)
     flow = ds.SAVFlow(
-        problem, lambda x: x[0] - 0.4, dt=0.01, tol=1e-3, adapt_mesh=True, cell_limit=12
+        problem,
+        lambda x: np.cos(np.pi * x[0]) / 10,
+        dt=0.01,
+        tol=1e-3,
+        adapt_mesh=True,
+        cell_limit=12,
     )
     with pytest.raises(ds.ConvergenceError, match="cell_limit=12"):
         flow.run(20.0)

@@ -176,6 +176,13 @@ def test_buckled_beam(demo):
     assert up.energy < saddle.energy < straight.energy
 
 
+@pytest.mark.parallel
+def test_merging_drops(demo):
+    history = demo["flow"].history
+    assert np.ptp(history["mass"]) < 1e-10 and history["energy"][-1] < history["energy"][0]
+    assert history["cells"].min() > 6 * 5 * 2 * 2
+
+
 def test_bratu(demo):
     assert demo["fold"].parameter == approx(6.808124, abs=1e-4)
     assert np.all(np.diff(demo["limit"].history["parameter"]) > 0)

@@ -127,6 +127,10 @@ def sav(units, conserved=False, start=wave, potential=well, **options):
     return units.course(flow.run(0.5 * units.time), units.time)
 
 
+def adaptive_sav(units):
+    return sav(units, conserved=True, adapt_mesh=True, tol=3e-3)
+
+
 def conserved_sav(units):
     return sav(units, conserved=True)
 
@@ -197,6 +201,7 @@ METHODS = [
     spectral_search_extension,
     sav,
     conserved_sav,
+    adaptive_sav,
     iterative_sav,
     sav_from_zero,
     linearized,
