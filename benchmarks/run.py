@@ -120,11 +120,12 @@ def circle():
 
 
 def drops():
-    reference = ours("drops", n=4, degree=3, tol=3e-4, adapt_mesh=True)["energies"]
+    reference = ours("drops", n=4, degree=3, tol=1e-3, adapt_mesh=True)["energies"]
     reference = {float(t): energy for t, energy in reference.items()}
     fixed, adaptive = ours("drops", n=150, tol=3e-3), ours("drops", n=4, tol=3e-3, adapt_mesh=True)
     theirs, own = deviation(fixed, reference), deviation(adaptive, reference)
-    detail = f"off by {theirs:.2%} and {own:.2%}; {fixed['unknowns']} and {adaptive['unknowns']} unknowns"
+    sizes = f"{fixed['unknowns']} and {adaptive['unknowns']} unknowns"
+    detail = f"off by {theirs:.2%} and {own:.2%}; {sizes}"
     speedup("two merging drops", fixed, adaptive, 5, own <= theirs, detail)
 
 

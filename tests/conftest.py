@@ -6,6 +6,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
+
+# The tests compile a thousand forms and use each only briefly.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "")
 
 
 @pytest.fixture

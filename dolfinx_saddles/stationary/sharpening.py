@@ -63,8 +63,7 @@ def sharpened(
         new = position == len(result.points)
         result.points.extend([point] * new)
         result.positions.append(position)
-        span = range(coarse.index or 0, (coarse.index or 0) + (coarse.nullity or 0) + 1)
-        result.faithful.append(new and stayed and point.index in span)
+        result.faithful.append(new and stayed and point.index == coarse.index)
     return result
 
 

@@ -262,6 +262,7 @@ def test_quadrilaterals_refine_uniformly(periodic):
     assert set(w.history["cells"][1:] / w.history["cells"][:-1]) == {4}
 
 
+@pytest.mark.slow
 def test_hexahedra_refine_uniformly():
     def load(u, x):
         return -u * ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) * ufl.sin(np.pi * x[2])

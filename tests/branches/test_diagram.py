@@ -85,6 +85,7 @@ def test_a_transcritical_point():
     assert w(np.array([[np.pi / 2], [0], [0]])) == approx(1e-3 * 3 * np.pi / 8, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_branches_that_return_are_followed_once():
     problem = ds.Problem(line(24), double_well, diffusion=0.04, mean=-0.9, degree=3)
     diagram = ds.bifurcation_diagram(problem, -0.9, "mean", (-0.9, 0.9))
@@ -163,6 +164,7 @@ def carrier(diffusion):
     )
 
 
+@pytest.mark.slow
 def test_carrier():
     diagram = ds.bifurcation_diagram(carrier(0.25), 0.0, "diffusion", (0.04, 0.25), deflate=True)
     assert [len(diagram.at(epsilon**2)) for epsilon in (0.5, 0.3, 0.2)] == [2, 4, 8]

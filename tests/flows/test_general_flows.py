@@ -60,6 +60,7 @@ def test_the_two_flows_agree_and_end_at_a_minimum(kind):
 
 @parallel
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("cn", 2), ("bdf2", 2)])
+@pytest.mark.slow
 def test_the_order_with_a_mobility_and_a_gradient_term(scheme, order):
     problem = ds.Problem(mesh.create_unit_interval(WORLD, 12), faceted_line, diffusion=0, degree=2)
     options = {"conserved": True, "mobility": lambda u, x: 1 - u**2, "scheme": scheme}
@@ -89,6 +90,7 @@ def test_a_mobility_of_u_gives_the_porous_medium_equation():
 
 
 @parallel
+@pytest.mark.slow
 def test_an_adaptive_flow_decays_at_the_robin_eigenvalue():
     problem = ds.Problem(
         square(3),

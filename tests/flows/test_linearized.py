@@ -44,6 +44,7 @@ def test_the_shrinking_circle():
     assert flow.t == pytest.approx(0.4736, abs=0.005)
 
 
+@pytest.mark.slow
 def test_lambda_peaks_like_the_inverse_square_of_epsilon():
     epsilons, peaks = [1 / 4, 1 / 8, 1 / 16], []
     for epsilon in epsilons:
@@ -62,6 +63,7 @@ def test_lambda_peaks_like_the_inverse_square_of_epsilon():
     assert np.nanmin(history["Lambda"]) == pytest.approx(-512, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_vortex_moves_to_the_origin():
     for epsilon in (1 / 4, 1 / 8):
 
@@ -105,6 +107,7 @@ def smooth(n, dt, **options):
     ).run(0.2)
 
 
+@pytest.mark.slow
 def test_rates_of_the_indicators_and_the_error():
     x, sizes, steps = grid(31, 0, np.pi), [8, 16, 32], [0.02, 0.01, 0.005]
     in_space = [smooth(n, 0.02) for n in sizes]

@@ -133,6 +133,7 @@ def test_pfhub_1b_on_the_reference_mesh():
     np.testing.assert_allclose(energies, [318.843, 317.022, 303.98, 210.76], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_pfhub_1b_converged():
     flow = pfhub(64, 3, dt=0.1)
     energies = [flow.run(t).energy for t in (0, 1, 5, 10, 20)]
@@ -165,6 +166,7 @@ def test_the_error_falls_with_tol(scheme):
     assert np.log2(history["dt"][1:-1] / 0.1) % 1 == pytest.approx(0)
 
 
+@pytest.mark.slow
 def test_the_shrinking_circle():
     flow = ds.SAVFlow(*circle(1 / 8, 64, degree=2), dt=1e-3)
     energies = [flow.run(t).energy for t in (0.1, 0.2, 0.3, 0.4)]

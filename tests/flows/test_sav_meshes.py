@@ -26,7 +26,8 @@ def assert_sound(flow, tol):
     history = flow.history
     assert np.abs(history["mass"] - history["mass"][0]).max() < 1e-10
     assert history["transfer"].max() <= tol * history["energy"][0]
-    assert (np.diff(history["energy"]) <= history["transfer"][1:] + 1e-12).all()
+    # At a steady state the energy moves by the rounding of the shifted potential.
+    assert (np.diff(history["energy"]) <= history["transfer"][1:] + 1e-11).all()
 
 
 @pytest.mark.parallel

@@ -42,6 +42,7 @@ def test_lane_emden(demo):
     assert demo["rate"](w.history) == approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_henon(demo):
     ground, symmetric, first, second = demo["solutions"].values()
     assert (ground.energy, ground.index) == (approx(44.52709, rel=3e-2), 1)
@@ -73,6 +74,7 @@ def test_sine_gordon_gallery(demo):
     assert [w.energy for w in demo["found"]] == approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_spectral_convergence(demo):
     errors = np.array(demo["errors"]["u_11"])
     assert errors[:, 0] == approx([2.65e-2, 6.02e-5, 2.93e-7], rel=0.05)
@@ -92,6 +94,7 @@ def test_sav_convergence(demo):
         assert demo["rates"]["Cahn-Hilliard", degree] == approx((degree + 1, degree), abs=0.15)
 
 
+@pytest.mark.slow
 def test_pfhub_1b(demo):
     assert demo["flow"].history["energy"][0] == approx(319.0433, abs=0.01)
     assert demo["flow"].energy == approx(317.018, abs=0.1)
@@ -117,16 +120,19 @@ def test_shrinking_circle(demo):
     assert demo["flow"].energy == approx(42.330, rel=3e-2)
 
 
+@pytest.mark.slow
 def test_moving_vortex(demo):
     start, end = map(demo["vortex"], demo["states"])
     assert start == approx([0.25, 0.25], abs=0.03) and end == approx([0, 0], abs=0.1)
 
 
+@pytest.mark.slow
 def test_splitting_vortex(demo):
     start, end = (np.linalg.norm(demo["vortex"](u)) for u in demo["states"])
     assert start < 0.01 and end > 0.25
 
 
+@pytest.mark.slow
 def test_sine_gordon_landscape(demo):
     points = demo["landscape"].points
     assert [w.index for w in points] == [3, 2, 2, 2, 2, 1, 1, 1, 1, 0, 0]
@@ -139,29 +145,34 @@ def test_phase_field_landscape(demo):
     assert sum(w.index == 0 for w in landscape.points) == 4
 
 
+@pytest.mark.slow
 def test_nucleus(demo):
     assert 4 * demo["freezing"].barrier == approx(3.6379642, rel=1e-2)
     assert (demo["nucleus"].energy, demo["nucleus"].index) == (approx(3.6379642, rel=1e-2), 1)
 
 
+@pytest.mark.slow
 def test_nematic_well(demo):
     diagonal, rotated, switch = demo["diagonal"], demo["rotated"], demo["switch"]
     assert [w.index for w in (diagonal, rotated, *switch.saddles)] == [0, 0, 1]
     assert diagonal.energy < rotated.energy < switch.saddle.energy
 
 
+@pytest.mark.slow
 def test_rotating_condensate(demo):
     # Bao, Wang and Markowich have these for the plain cloud and for one vortex.
     assert [w.energy for w in demo["states"]] == approx([3.9459, 3.8689], rel=1e-3)
     assert [(w.index, w.nullity) for w in demo["states"]] == [(0, 1)] * 2
 
 
+@pytest.mark.slow
 def test_superconductor(demo):
     assert [(w.index, w.nullity) for w in demo["states"]] == [(0, 1)] * 3
     assert np.diff(sorted(w.energy for w in demo["states"])).min() > 0.5
     assert demo["entry"].saddle.index == 1 and demo["entry"].barrier > 0
 
 
+@pytest.mark.slow
 def test_wetting(demo):
     assert demo["shares"] == approx(
         {60: 1 / 3 - 3**0.5 / 4 / np.pi, 120: 2 / 3 + 3**0.5 / 4 / np.pi}, abs=3e-3
@@ -169,6 +180,7 @@ def test_wetting(demo):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_buckled_beam(demo):
     up, saddle, down, straight = demo["shapes"].values()
     assert [w.index for w in (up, saddle, down, straight)] == [0, 1, 0, 2]
@@ -197,11 +209,13 @@ def test_carrier(demo):
     assert sorted(w.index for w in demo["diagram"].at(0.09)) == [1, 1, 2]
 
 
+@pytest.mark.slow
 def test_widening_well(demo):
     assert [event.point.index for event in demo["diagram"].events] == [0, 1]
     assert len(demo["stable"]) == 2
 
 
+@pytest.mark.slow
 def test_overview(demo):
     assert len(demo["landscape"].points) == 11
 

@@ -198,6 +198,7 @@ def test_a_kink_is_the_barrier_in_one_dimension():
     assert barriers[0] == pytest.approx(2 * 2**0.5 / 3 * 0.1, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_dumbbell_has_one_path_either_way():
     box = mesh.create_rectangle(WORLD, [[0, 0], [2.4, 1]], [24, 10])
     cells = np.arange(box.topology.index_map(2).size_local, dtype=np.int32)

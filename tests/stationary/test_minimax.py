@@ -126,6 +126,7 @@ def test_rate_with_linear_elements(epsilon, method):
 
 
 @pytest.mark.parametrize(("dim", "degree", "cells"), [(2, 2, 5000), (3, 1, 60_000)])
+@pytest.mark.slow
 def test_rate_with_other_elements(dim, degree, cells):
     domain = square(4) if dim == 2 else mesh.create_unit_cube(WORLD, 4, 4, 4)
     history = ds.minimax(

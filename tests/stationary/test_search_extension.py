@@ -139,6 +139,7 @@ def test_sine_gordon(kappa, seed):
 
 
 @pytest.mark.parametrize("kappa", [1, 4, pytest.param(6, marks=parallel), 11])
+@pytest.mark.slow
 def test_sine_gordon_on_elements(kappa):
     assert_sine_gordon(
         ds.search_extension(sine_gordon(kappa, 16), modes=10, seed=kappa), kappa, 0.02
@@ -214,6 +215,7 @@ def test_whole_eigenspaces_and_the_papers_figures(eigenvalue, guesses):
     assert len(positions) == len(FIGURES[eigenvalue])
 
 
+@pytest.mark.slow
 def test_one_and_three_dimensions():
     line = ds.search_extension(
         lane_emden(mesh.create_unit_interval(WORLD, 2)), eigenvalue=4 * np.pi**2, spectral=60

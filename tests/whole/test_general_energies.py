@@ -159,6 +159,7 @@ def anchored(n, degree):
 
 
 @pytest.mark.parametrize("degree", [pytest.param(1, marks=parallel), 2])
+@pytest.mark.slow
 def test_the_estimate_falls_at_the_optimal_rate(degree):
     w = ds.saddle(anchored(3, degree), (0.5, -0.5), 0, max_cells=2500 // degree**2)
     cells, estimate, energy = (w.history[name] for name in ("cells", "estimate", "energy"))
@@ -233,6 +234,7 @@ def test_a_stiff_guess_does_not_loosen_the_tolerance(solve):
 @parallel
 @pytest.mark.parametrize("moved", [False, True])
 @pytest.mark.parametrize("soft", ["direction", "layer"])
+@pytest.mark.slow
 def test_the_estimate_bounds_the_error_where_the_body_is_soft(soft, moved):
     def diffusion(x):
         if soft == "layer":
@@ -296,6 +298,7 @@ def levels(points):
 
 @parallel
 @pytest.mark.chatty
+@pytest.mark.slow
 def test_every_method_on_a_sphere():
     problem, expected = sphere(), [(0, 1), (0, 1), (1, 4), (1, 4), (2, 9), (2, 9)]
     assert levels(ds.search_extension(problem, modes=3)) == expected
