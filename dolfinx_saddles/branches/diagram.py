@@ -183,13 +183,14 @@ class _Explorer:
         separate ones, as on a triangle or a hexagon. Follow those too.
         """
         plain = [record for record in branch.records if record.event is None]
+        if End.IMAGE not in branch.ends or self._circling:
+            return
         for records in (plain, plain[::-1]):
             nullities = np.array([record.row["nullity"] for record in records])
             for i in np.flatnonzero(np.diff(nullities) < 0)[:1]:
                 clear = min(i + _CLEAR, len(records) - 1)
                 record = records[clear if nullities[clear] == nullities[i + 1] else i + 1]
-                if not self._circling:
-                    self._circle(self._stored(record))
+                self._circle(self._stored(record))
 
     def _circle(self, station: Station) -> None:
         self._circling = True

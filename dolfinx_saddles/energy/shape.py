@@ -5,6 +5,7 @@ from types import MappingProxyType
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 
 from ..geometry.cells import geometry_element
 from ..geometry.curving import ON_IT, carried_pieces, curve, displacement, gaps, with_degree
@@ -47,6 +48,6 @@ def carried(arguments: Arguments, transfer: Transfer) -> Arguments:
     for name, value in parameters.items():
         if isinstance(value, fem.Function) and value.function_space.mesh is transfer.old:
             parameters[name] = transfer.function(value)
-    if getattr(core(tags) if tags else None, "topology", None) is core(transfer.old.topology):
+    if isinstance(tags, MeshTags) and core(tags).topology is core(transfer.old.topology):
         tags = transfer.facet_tags(tags)
     return dataclasses.replace(arguments, parameters=MappingProxyType(parameters), facet_tags=tags)

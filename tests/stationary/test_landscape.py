@@ -67,7 +67,10 @@ def test_steps_do_not_grow_with_the_mesh():
     assert max(steps) <= 1.5 * min(steps)
 
 
-@pytest.mark.parametrize(("kappa", "index"), [pytest.param(6, 3, marks=parallel), (11, 6)])
+@pytest.mark.parametrize(
+    ("kappa", "index"),
+    [pytest.param(6, 3, marks=parallel), pytest.param(11, 6, marks=pytest.mark.slow)],
+)
 def test_sine_gordon(kappa, index):
     result = ds.landscape(sine_gordon(kappa))
     top, *others = result.points

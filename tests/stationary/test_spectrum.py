@@ -84,7 +84,7 @@ def pit(u, x):
     return -u[0] + (u[0] ** 4 + u[1] ** 4) / 4 + (150 - narrow / 2) * u[1] ** 2
 
 
-@pytest.mark.parametrize("counted", [True, False])
+@pytest.mark.parametrize("counted", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.chatty
 def test_a_mode_that_the_coarse_mesh_lacks(monkeypatch, counted):
     if not counted:

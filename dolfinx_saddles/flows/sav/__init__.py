@@ -25,8 +25,9 @@ from ..control import Step, StepControl
 from ..flow import Flow, Snapshot, flow_space
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
+from .carrying import Work
 from .judge import Judge, Verdict, size_of
-from .meshes import Meshes, Work, first_mesh
+from .meshes import Meshes, first_mesh
 from .schemes import SCHEMES, Level, Scheme
 from .settings import Settings
 from .splitting import Curvatures, Splitting

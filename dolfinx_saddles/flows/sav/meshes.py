@@ -1,13 +1,8 @@
-"""The mesh of a SAV flow: when it changes, and how all that the flow holds is carried over.
-
-Everything here is collective.
-"""
+"""When the mesh of a SAV flow changes, and to which. Everything here is collective."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
+from typing import Any
 
 from ...adaptivity.coarsen import interpolation_errors
 from ...adaptivity.refine import sampled
@@ -17,12 +12,9 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
 from ..remeshing import Remesher, marked_for, space_limit
-from .accuracy import Mode
-from .auxiliary import Auxiliary
-from .judge import Judge, size_of
-from .schemes import Level
+from .carrying import Work, carried
+from .judge import size_of
 from .settings import Settings
-from .splitting import Splitting
 
 # A new mesh aims at this share of the limit, since it costs as much as some ten steps.
 _HEADROOM = 0.7
@@ -38,22 +30,6 @@ _FADED = 0.1
 _NOISE = 1e-9
 # Data of which refinement leaves this share of the error are noise, which belongs to its mesh.
 _UNCHANGED = 0.7
-
-
-class Work(NamedTuple):
-    """All of a flow that belongs to one mesh.
-
-    Attributes:
-        energy: That of the last level.
-        transfer: What changes of mesh have added to it since the last step.
-    """
-
-    space: Split
-    splitting: Splitting
-    judge: Judge
-    levels: list[Level]
-    energy: float
-    transfer: float = 0.0
 
 
 @dataclass
@@ -126,7 +102,7 @@ class Meshes:
                 break
             squares, excess = self._indicators(space, moved)
             if excess <= _HEADROOM:
-                new = self._carried(work, space, dt)
+                new = carried(work, space, dt, self.masses)
                 if new is None or new.transfer - work.transfer <= allowed:
                     return new
                 excess = 1.0
@@ -137,73 +113,10 @@ class Meshes:
     def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
         marked = marked_for(work.space, squares, excess, _HEADROOM)
         refinement = self.remesher.refined(work.space.rescaled(x), marked, excess)
-        new = self._carried(work, refinement.space, dt, refinement)
+        new = carried(work, refinement.space, dt, self.masses, refinement)
         if new is None:
             raise ConvergenceError("The energy is not defined on the refined mesh.")
         return new
-
-    def _carried(self, work: Work, space: Split, dt: float, refinement: Any = None) -> Work | None:
-        """The work on another mesh; `None` if the energy is not defined there."""
-        old, judge, count = work.space, work.judge, len(work.levels)
-        variations = [error.x for error in judge.errors]
-        if (mode := judge.mode) is not None:
-            variations += [mode.v, mode.noise, *old.density_of(np.array(mode[1::2]))]
-        states = [level.x for level in work.levels]
-        now = Auxiliary(work.splitting.responses, work.splitting.offsets)
-        variations.append(self._response(work.splitting, states[-1], dt))
-        if refinement is None:
-            functions = [
-                *map(old.function, states),
-                *(old.function(v, variation=True) for v in variations),
-            ]
-            moved = sampled(old, space, functions)
-        else:
-            moved = np.array(
-                [*map(refinement.state, states), *map(refinement.variation, variations)]
-            )
-        states, variations = (
-            [self._conserving(space, x) for x in moved[:count]],
-            list(moved[count:]),
-        )
-        space = space.rescaled(states[-1])
-        splitting = work.splitting.on(space)
-        # The short waves by which the new mesh's own profile differs would ring for many steps,
-        # and hold them short. An implicit step shows them, beside that of the old mesh.
-        settling = self._response(splitting, states[-1], dt) - variations.pop()
-        settled = [self._conserving(space, x + settling) for x in states]
-        if space.energy(settled[-1]) < space.energy(states[-1]):
-            states = settled
-        auxiliary = Auxiliary(splitting.responses, splitting.offsets)
-        try:
-            # r² keeps its distance from E₁, so the modified energy changes as the true one does.
-            squares = [
-                level.r**2 - now.explicit_energy(level.x) + auxiliary.explicit_energy(x)
-                for level, x in zip(work.levels, states, strict=True)
-            ]
-        except ConvergenceError:
-            return None
-        levels = [
-            Level(level.t, x, math.sqrt(max(square, 0.0)))
-            for level, x, square in zip(work.levels, states, squares, strict=True)
-        ]
-        errors = [error._replace(x=v) for error, v in zip(judge.errors, variations, strict=False)]
-        if mode is not None:
-            v, noise, *frictions = variations[len(errors) :]
-            mode = Mode(v, space.mass @ frictions[0], noise, space.mass @ frictions[1])
-        judge, energy = (
-            replace(judge, space=space, errors=errors, mode=mode),
-            space.energy(states[-1]),
-        )
-        return Work(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
-
-    def _response(self, splitting: Splitting, x: Array, dt: float) -> Array:
-        """The change in one linear solve of a step, which that step will use again."""
-        return splitting.solver(x, dt)(splitting.responses.space.gradient(x))
-
-    def _conserving(self, space: Split, x: Array) -> Array:
-        if self.masses is None:
-            return x
-        return x + (self.masses - space.integrals(x)) / space.volume @ space.constants()
 
     def _indicators(self, space: Split, x: Array) -> tuple[Array, float]:
         squares = space.roughness(x)
