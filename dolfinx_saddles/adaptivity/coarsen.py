@@ -2,21 +2,26 @@
 
 import math
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from ..discretization.protocol import Discretization
+from ..energy.callables import is_plain_callable
 from ..energy.problem import Problem
 from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..geometry.fields import Field, field_values
 from ..geometry.sampling import OTHER_MESH, Sampler
-from ..support.parallel import Array, deliver, root_sum, total
+from ..support.parallel import Array, deliver, ranks_of, root_sum, total
 from .refine import refined
 
 # A mesh with more than this share of the present cells is not worth the change.
 _WORTHWHILE = 0.95
 # Cells with less than this part of an even share of the error need no share.
 _FLAWLESS = 1e-3
+# A coarse mesh is also searched at about so many points, for features that quadrature has missed,
+# as it has where they show so many times its squared error.
+_SAMPLES, _MISSED = 100_000, 10
 
 
 def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
@@ -60,13 +65,24 @@ def wastefulness(space: Discretization, squares: Array, excess: float) -> float:
 
 def interpolation_errors(space: Discretization, x: Array, field: Field) -> Array:
     """The squared L² distance between a state and a field, on each owned cell. Collective."""
-    problem = space.problem
-    owned = slice(owned_cells(problem.mesh))
-    reference, weights = quadrature(problem.mesh, 2 * problem.degree + 2)
-    values = values_in_cells(space.function(x), owned, reference)
-    if getattr(getattr(field, "u", field), "function_space", None) is problem.function_space:
+    mesh, u = space.problem.mesh, space.function(x)
+    reference, weights = quadrature(mesh, 2 * space.problem.degree + 2)
+    squares = _distances(u, field, reference, weights)
+    side = round((_SAMPLES / space.cells) ** (1 / mesh.topology.dim))
+    if not is_plain_callable(field) or side**mesh.topology.dim <= _MISSED * len(reference):
+        return squares
+    lattice = basix.create_lattice(mesh.basix_cell(), side, basix.LatticeType.equispaced, False)
+    sampled = _distances(u, field, lattice, weights.sum(axis=1, keepdims=True) / len(lattice))
+    return np.where(sampled > _MISSED * squares, sampled, squares)
+
+
+def _distances(u: fem.Function, field: Field, reference: Array, weights: Array) -> Array:
+    mesh = u.function_space.mesh
+    owned = slice(owned_cells(mesh))
+    values = values_in_cells(u, owned, reference)
+    if getattr(getattr(field, "u", field), "function_space", None) is u.function_space:
         exact = values_in_cells(getattr(field, "u", field), owned, reference)
     else:
-        points = physical_points(problem.mesh, owned, reference).reshape(3, -1)
-        exact = field_values(field, points, len(values), space.comm, "u0").reshape(values.shape)
+        points = physical_points(mesh, owned, reference).reshape(3, -1)
+        exact = field_values(field, points, len(values), ranks_of(mesh), "u0").reshape(values.shape)
     return np.sum(weights * np.sum((values - exact) ** 2, axis=0), axis=1)

@@ -57,9 +57,12 @@ class AdaptiveRun:
                     squares = self._solve_and_estimate(method)
                     row, done = self.rows[-1], self._plan.progress(self.rows[-1])
                     report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
-                    if done >= 1:
+                    if done < 1:
+                        self.refine(method, self._plan.mark(squares, self.rows))
+                    elif (marked := self._plan.misshapen(self.space.problem)) is not None:
+                        self.refine(method, marked)
+                    else:
                         return
-                    self.refine(method, self._plan.mark(squares, self.rows))
         except ConvergenceError as error:
             if isinstance(error.last, np.ndarray):
                 self.x, unknown = error.last, np.array([math.nan])

@@ -10,6 +10,7 @@ from ..support.errors import ConvergenceError, integer, positive
 from ..support.parallel import Array
 from .mark import dorfler, heaviest
 from .record import Row
+from .refine import cells_after, misshapen
 
 # Entries of all element matrices on one rank, at which a run needs some 6 GB there.
 _ENTRIES_PER_RANK = 50_000_000
@@ -17,6 +18,8 @@ _ENTRIES_PER_RANK = 50_000_000
 THETA = 0.5
 # An estimate that has not met tol after so many refinements belongs to data that are too singular.
 _MOST_MESHES = 200
+# The domain's volume may be off by this share of tol², about as the energy is.
+_OF_THE_SQUARE = 0.25
 # A goal that the observed rate puts this far beyond the limit on cells is refused early.
 _HOPELESS = 10
 # A rate is trusted from so many cells on; while the estimate exceeds the solution, from the second.
@@ -95,6 +98,17 @@ class Plan:
                 f"{goal} is unreachable: {cause}. The relative estimate is "
                 f"{row.estimate / (row.norm or math.nan):.1e} on {row.cells} cells. Raise tol, the "
                 "degree, or the limit on cells."
+            )
+        return marked
+
+    def misshapen(self, problem: Problem) -> Array | None:
+        """The cells to refine if the domain's volume does not yet meet `tol`. Collective."""
+        marked = None if self.tol is None else misshapen(problem, _OF_THE_SQUARE * self.tol**2)
+        most = min(self._limit, self._max_cells or math.inf)
+        if marked is not None and cells_after(problem, marked) > most:
+            raise UnreachableError(
+                f"The tolerance tol={self.tol} is unreachable: the shape needs more than {most} "
+                "cells. Raise tol, the degree, or the limit on cells."
             )
         return marked
 

@@ -10,12 +10,17 @@ from ..discretization.elements import FiniteElements
 from ..discretization.elements.layout import Layout
 from ..discretization.protocol import Discretization
 from ..energy.problem import Problem, transferred
-from ..geometry.cells import is_simplex, owned_cells, total_cells
-from ..geometry.curving import carried_pieces, curve
+from ..geometry.cells import is_simplex, owned_cells, quadrature, total_cells
+from ..geometry.curving import carried_pieces, curve, slivers
 from ..geometry.sampling import OTHER_MESH, Sampler
 from ..geometry.splitting import refine
 from ..geometry.transfer import Transfer
-from ..support.parallel import Array
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, total
+from .mark import dorfler
+
+# Dörfler's share for an error of the geometry, which lies evenly along the boundary.
+_EAGER = 0.8
 
 
 def refined(problem: Problem, marked: Array) -> tuple[Problem, Transfer]:
@@ -24,6 +29,33 @@ def refined(problem: Problem, marked: Array) -> tuple[Problem, Transfer]:
     if pieces := problem.terms.boundary.shape:
         curve(transfer.new, carried_pieces(transfer, pieces))
     return transferred(problem, transfer), transfer
+
+
+def misshapen(problem: Problem, allowed: float) -> Array | None:
+    """The cells to refine if the domain's volume may be off its `shape` by more than this share.
+
+    A state that is zero or constant has an energy and a mass, but no estimate that shows this.
+    """
+    if problem.shape is None:
+        return None
+    mesh, comm = problem.mesh, problem.terms.comm
+    volumes = quadrature(mesh, 1)[1].sum(axis=1)
+    errors = slivers(mesh, problem.terms.boundary.shape)[0] * volumes
+    if total(comm, errors.sum()) <= allowed * total(comm, volumes.sum()):
+        return None
+    return dorfler(comm, errors, _EAGER)
+
+
+def well_shaped(problem: Problem, allowed: float, cell_limit: int) -> Problem:
+    """The problem on a mesh that has the volume of its `shape` within this share."""
+    while (marked := misshapen(problem, allowed)) is not None:
+        if cells_after(problem, marked) > cell_limit:
+            raise ConvergenceError(
+                f"The shape needs more than cell_limit={cell_limit} cells at this tol. Raise tol, "
+                "the degree or the limit."
+            )
+        problem = refined(problem, marked)[0]
+    return problem
 
 
 def cells_after(problem: Problem, marked: Array) -> int:

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.mark import dorfler
-from ..adaptivity.refine import Refinement, cells_after, remeshed
+from ..adaptivity.refine import Refinement, cells_after, remeshed, well_shaped
 from ..discretization.elements import FiniteElements
 from ..discretization.protocol import Discretization, Split
 from ..energy.problem import Problem
@@ -59,16 +61,33 @@ class Remesher:
     waste: float = 0.0
     least_waste: float = 1.5
 
+    @classmethod
+    def of(cls, problem: Problem, tol: float, cell_limit: int, *waste: float) -> "Remesher":
+        """One whose coarsest mesh has the problem's `shape`, since mass and energy depend on it."""
+        return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, *waste)
+
     def resolving(
-        self, space: Split, field: Field, allowed: Callable[[Split, Array], float]
+        self,
+        space: Split,
+        field: Field,
+        allowed: Callable[[Split, Array], float],
+        smoothing: float = 0.0,
     ) -> tuple[Split, Array, float, bool]:
         """A mesh that holds a field to the L² error that its state is allowed; that state, its
         error, and the success.
+
+        Args:
+            smoothing: On cells smaller than this an error counts less, as the flow soon removes it.
         """
         earlier: list[tuple[int, float]] = []
+        if self.coarsest.mesh is not space.problem.mesh:
+            space = remeshed(space, self.coarsest)
         while True:
             x = space.state(field, "u0")
-            squares = interpolation_errors(space, x, field)
+            squares, mesh = interpolation_errors(space, x, field), space.problem.mesh
+            if smoothing:
+                sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
+                squares = squares * np.minimum(sizes / smoothing, 1.0) ** 2
             error = root_sum(space.comm, squares)
             if error <= allowed(space, x):
                 return space, x, error, True

@@ -19,12 +19,15 @@ from ..support.parallel import Array, deliver, fetch, largest, ranks_of
 from .cells import (
     basis,
     basis_gradients,
+    cell_nodes,
     diameter,
     facet_rule,
     facet_sides,
     geometry_element,
+    orthogonalised,
     owned_cells,
     physical_points,
+    quadrature,
     vertex_basis,
 )
 from .packing import global_numbers
@@ -73,6 +76,22 @@ def gaps(mesh: Mesh, pieces: Sequence[Piece]) -> list[Gaps]:
             offsets = piece.project(x.reshape(3, -1)).reshape(x.shape) - x
             groups.append(Gaps(cells, offsets, weights / weights.sum()))
     return groups
+
+
+def slivers(mesh: Mesh, pieces: Sequence[Piece]) -> tuple[Array, Array]:
+    """For each owned cell, the share of its volume that the gap adds or cuts off; and the mean
+    square of the gap over the length that it is to be compared with.
+    """
+    volumes, whole = quadrature(mesh, 1)[1].sum(axis=1), diameter(mesh)
+    shares, squares = np.zeros((2, len(volumes)))
+    for piece in pieces:
+        groups = zip(_by_side(mesh, piece), gaps(mesh, [piece]), strict=True)
+        for (side, cells), (_, offsets, weights) in groups:
+            # A surface gains area by its curvature, which is at least that of its diameter.
+            depth = whole / 8 if side is None else volumes[cells] / _areas(mesh, cells, side)
+            np.add.at(shares, cells, np.linalg.norm(offsets @ weights, axis=0) / depth)
+            np.add.at(squares, cells, np.sum(offsets**2, axis=0) @ weights / depth**2)
+    return shares, squares
 
 
 def displacement(mesh: Mesh, pieces: Sequence[Piece]) -> Array:
@@ -165,6 +184,16 @@ def _by_side(mesh: Mesh, piece: Piece) -> list[tuple[int | None, Array]]:
     cells, sides = facet_sides(mesh, piece.facets).T
     count = len(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
     return [(side, cells[(sides == side) & (cells < owned_cells(mesh))]) for side in range(count)]
+
+
+def _areas(mesh: Mesh, cells: Array, side: int) -> Array:
+    """Those of one side of some cells, as if it were flat."""
+    dim = mesh.topology.dim - 1
+    vertices = cell_nodes(mesh, cells)[:, basix.topology(mesh.basix_cell())[dim][side]]
+    triangle = orthogonalised(vertices[:, 1 : dim + 1] - vertices[:, :1])[1]
+    return np.diagonal(triangle, axis1=1, axis2=2).prod(axis=1) / (
+        2 if vertices.shape[1] == 3 else 1
+    )
 
 
 def _nodes_of(mesh: Mesh, piece: Piece) -> Array:

@@ -102,18 +102,15 @@ def _settled_index(run: AdaptiveRun, plan: Plan, newton: Newton) -> Morse:
 
 
 def _unsure_modes(space: Varying, x: Array, morse: Morse) -> Array:
-    """Their relative squared indicators. With a `shape`, the lowest mode stands in for a state of
-    zero, which does not show that the domain's size is wrong.
-    """
+    """Their relative squared indicators."""
     hessian, squares = space.hessian(x), np.zeros(owned_cells(space.problem.mesh))
-    blind = space.problem.shape is not None and not space.norm(x)
     last = min(morse.index + morse.nullity, len(morse.values) - 1)
-    for i in sorted({0, *range(max(min(morse.index, last) - 1, 0), last + 1)}):
+    for i in range(max(min(morse.index, last) - 1, 0), last + 1):
         value, mode = morse.values[i], morse.modes[i]
         own = np.add(*hessian.indicators(value, mode))
         own /= dot(space.comm, mode, space.metric.matrix @ mode)
         neutral = morse.index <= i < morse.index + morse.nullity
-        if (blind and not i) or abs(value) <= _UNSURE * hessian.error(value, mode):
+        if abs(value) <= _UNSURE * hessian.error(value, mode):
             # An eigenvalue's error is the indicator's square, so a symmetry's need not meet tol.
             squares += own * (_NEUTRAL**2 if neutral else 1.0)
     return squares

@@ -270,3 +270,12 @@ def test_hexahedra_refine_uniformly():
     problem = ds.Problem(cube(2, "hexahedron"), load, dirichlet=0.0, quadrature_degree=4)
     w = ds.newton(problem, 0.0, tol=0.7, morse=False)
     assert w.energy == approx(-1 / (48 * np.pi**2), rel=2e-2) and w.history["cells"][-1] >= 512
+
+
+def test_the_energy_of_zero_and_the_mass_are_those_of_the_true_domain():
+    problem = ds.Problem(polygon(6), double_well, shape=to_the_unit_sphere)
+    assert ds.newton(problem, 0.0, tol=0.1, morse=False).energy == approx(np.pi / 4, rel=2.5e-3)
+    flow = ds.SAVFlow(
+        problem, lambda x: 1 + x[0] / 10, dt=0.01, conserved=True, tol=2e-2, adapt_mesh=True
+    )
+    assert flow.run(0.1).history["mass"] == approx(np.pi, rel=1e-2)

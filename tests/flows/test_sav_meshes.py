@@ -95,3 +95,22 @@ def test_what_cannot_be_met():
     with pytest.raises(ds.ConvergenceError, match="cell_limit=12"):
         flow.run(20.0)
     assert flow.t > 0 and flow.problem.function_space is flow.u.function_space
+
+
+@pytest.mark.parametrize(
+    ("u0", "dirichlet", "interfaces"), [(lambda x: np.sign(x[0] - 0.37), None, 1), (0.0, 1.0, 0)]
+)
+def test_a_jump_in_the_data_does_not_spoil_the_end(u0, dirichlet, interfaces):
+    problem = ds.Problem(line(4), double_well, diffusion=1e-3, degree=2, dirichlet=dirichlet)
+    with pytest.warns(RuntimeWarning, match="u0 is rough"):
+        flow = ds.SAVFlow(problem, u0, dt=1e-3, tol=1e-3, adapt_mesh=True)
+    assert flow.run(30.0).energy == approx(interfaces * (8e-3 / 9) ** 0.5, abs=6e-5)
+
+
+def test_a_drop_between_the_coarse_nodes_is_found():
+    def drop(x):
+        return np.tanh((np.hypot(x[0] - 0.3, x[1] - 0.6) - 0.03) / (2e-5**0.5))
+
+    problem = ds.Problem(square(4), double_well, diffusion=1e-5, degree=2)
+    flow = ds.SAVFlow(problem, drop, dt=1e-3, tol=1e-3, adapt_mesh=True)
+    assert flow.energy == approx(2 * np.pi * 0.03 * (8e-5 / 9) ** 0.5, rel=0.05)

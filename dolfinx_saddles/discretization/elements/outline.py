@@ -19,7 +19,7 @@ from ...geometry.cells import (
     physical_points,
     quadrature,
 )
-from ...geometry.curving import gaps
+from ...geometry.curving import slivers
 from ...geometry.functions import shared_space
 from ...geometry.periodic import in_unit_box, matching, on_faces
 from ...support.parallel import Array, fetch
@@ -108,16 +108,8 @@ class ShapeError:
         self._problem, mesh = problem, problem.mesh
         cells = np.arange(owned_cells(mesh), dtype=np.int32)
         self._sizes, self._diameter = mesh.h(mesh.topology.dim, cells), diameter(mesh)
-        shares = np.zeros(len(cells))
-        for piece in problem.terms.boundary.shape:
-            for group in gaps(mesh, [piece]):
-                sizes = self._sizes[group.cells]
-                mean = np.linalg.norm(group.offsets @ group.weights, axis=0)
-                square = np.sum(group.offsets**2, axis=0) @ group.weights
-                # A surface gains area by its curvature, which is at least that of its diameter.
-                depth = self._diameter / 8 if piece.facets is None else sizes / 2
-                own = _EFFECTIVITY * mean / depth + square * (problem.degree / depth) ** 2
-                np.add.at(shares, group.cells, own)
+        lost, squares = slivers(mesh, problem.terms.boundary.shape)
+        shares = _EFFECTIVITY * lost + problem.degree**2 * squares
         self._cells = np.flatnonzero(shares)
         self._volumes = (shares * quadrature(mesh, 1)[1].sum(axis=1))[self._cells]
 

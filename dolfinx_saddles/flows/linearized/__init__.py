@@ -5,7 +5,7 @@ section 7.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -119,7 +119,7 @@ class LinearizedFlow(Flow):
         space = flow_space(problem, options)
         space = space.rescaled(finite_state(space, u0, "u0"))
         self.t = 0.0
-        self._assemble(Remesher(problem, settings.cell_limit), Sizes())
+        self._assemble(problem, (), Sizes())
         self._stepper, self._x, self._initial_error = self._first_mesh(space, u0)
         still = self._stepper.change(self._x, self._x)._replace(moved=math.nan)
         self._record(self._stepper, self._x, 0.0, 0.0, still, 0.0, Change())
@@ -246,9 +246,11 @@ class LinearizedFlow(Flow):
         self._sizes = self._sizes.including(stepper, x)
         self._commit(space, x, row)
 
-    def _assemble(self, remesher: Remesher, sizes: Sizes) -> None:
+    def _assemble(self, first: Problem, waste: Sequence[float], sizes: Sizes) -> None:
         settings, tol = self._settings, self._settings.tol or math.inf
-        self._remesher, self._sizes = remesher, sizes
+        of_the_mesh = tol if settings.adapt_mesh else math.inf
+        self._remesher = Remesher.of(first, of_the_mesh, settings.cell_limit, *waste)
+        self._sizes = sizes
         self._stability = Stability(settings.eigen_tol, settings.cell_limit)
         self._rule: Control = Relative(tol)
         if settings.published and settings.epsilon is not None:
@@ -279,9 +281,7 @@ class LinearizedFlow(Flow):
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
         data, space = snapshot.data, flow_space(problem, options)
-        self._assemble(
-            Remesher(first, self._settings.cell_limit, *data["waste"]), Sizes(*data["sizes"])
-        )
+        self._assemble(first, data["waste"], Sizes(*data["sizes"]))
         self._x = space.state(snapshot.functions["u"], "the saved state")
         self._stepper = Stepper(space.rescaled(self._x))
         self._show(space, self._x)

@@ -140,12 +140,14 @@ class SAVFlow(Flow):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
-        x = finite_state(space, u0, "u0")
-        space, self.t, self._meshes = space.rescaled(x), 0.0, None
+        self.t, self._meshes = 0.0, None
         if settings.adapt_mesh:
             space, x, self._meshes = first_mesh(space, u0, settings)
             if self._meshes.rough:
                 self._warn_once("u0", _ROUGH_START)
+        else:
+            x = finite_state(space, u0, "u0")
+            space = space.rescaled(x)
         shift = None if shift is None else finite("shift", shift)
         splitting, first = Splitting.starting(space, settings, x, shift)
         self._assemble(space, settings, splitting, calm=0)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...adaptivity.coarsen import interpolation_errors
-from ...adaptivity.refine import sampled
-from ...discretization.protocol import Split
+from ...adaptivity.refine import remeshed, sampled
+from ...discretization.protocol import Split, finite_state
 from ...energy.problem import Problem
+from ...geometry.cells import diameter
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
@@ -30,6 +31,10 @@ _FADED = 0.1
 _NOISE = 1e-9
 # Data of which refinement leaves this share of the error are noise, which belongs to its mesh.
 _UNCHANGED = 0.7
+# The flow at once smooths what is finer than these shares of the domain and of an interface,
+_SMOOTHED, _OF_THE_WIDTH = 0.01, 0.25
+# and data that leave this many times the allowed error on such cells have a jump.
+_ROUGH = 3
 
 
 @dataclass
@@ -38,7 +43,7 @@ class Meshes:
 
     Attributes:
         masses: What a conserved flow keeps.
-        norm: The largest size of the state so far, in the energy norm.
+        norm: The energy norm of a smooth state as large as the largest so far.
         rough: While rough initial data smooth themselves out, their last indicator over its limit.
         estimate: The indicator, as last computed.
     """
@@ -54,8 +59,9 @@ class Meshes:
     @classmethod
     def resumed(cls, first: Problem, settings: Settings, data: dict[str, Any]) -> "Meshes":
         """From the problem on its first mesh, and what `data` gave."""
-        remesher = Remesher(first, settings.cell_limit, *data["waste"])
-        return cls(remesher, settings.tol or math.inf, **data["sizes"])
+        tol = settings.tol or math.inf
+        remesher = Remesher.of(first, tol, settings.cell_limit, *data["waste"])
+        return cls(remesher, tol, **data["sizes"])
 
     def data(self) -> dict[str, Any]:
         """What a checkpoint keeps; the keys are part of the file format."""
@@ -80,7 +86,8 @@ class Meshes:
             return self._finer(work, x, squares, excess, dt)
         else:
             self.rough = 0.0
-            self.norm = max(self.norm, self._size(space, x))
+            size, mesh = size_of(space, x, self.masses is not None), space.problem.mesh
+            self.norm = max(self.norm, size * math.sqrt(space.least_diffusion) / diameter(mesh))
             self.remesher.note(space, squares, excess, rebuilt=rebuilt)
         self._checked, self.estimate = (space, x), root_sum(space.comm, squares)
         return None
@@ -137,16 +144,33 @@ class Meshes:
 def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Array, Meshes]:
     """A mesh that resolves the initial field, its state, and what adapts it from there on."""
     tol, x = settings.tol or math.inf, space.state(u0, "u0")
-    remesher, first = (
-        Remesher(space.problem, settings.cell_limit),
-        interpolation_errors(space, x, u0),
-    )
-    fine, state, error, resolved = remesher.resolving(
-        space, u0, lambda space, x: tol * size_of(space, x, settings.conserved)
-    )
-    if resolved or error < _UNCHANGED * root_sum(space.comm, first):
-        space, x = fine.rescaled(state), state
+    remesher = Remesher.of(space.problem, tol, settings.cell_limit)
+    if remesher.coarsest is not space.problem:
+        space = remeshed(space, remesher.coarsest)
+        x = space.state(u0, "u0")
+
+    def allowed(space: Split, x: Array) -> float:
+        # A state that is all in one layer, as zero with other boundary data is, has no size.
+        least = 0.0 if settings.conserved else _FADED * space.peak(x) * math.sqrt(space.volume)
+        return tol * max(size_of(space, x, settings.conserved), least)
+
+    def error(space: Split, x: Array) -> float:
+        return root_sum(space.comm, interpolation_errors(space, x, u0))
+
+    smoothing = _SMOOTHED * diameter(space.problem.mesh)
+    if math.isfinite(space.potential(x)):
+        smoothing = min(smoothing, _OF_THE_WIDTH * space.fitted(x).width)
+    fine, state, *_ = remesher.resolving(space, u0, allowed, smoothing)
+    left = error(fine, state)
+    rough = left > _ROUGH * allowed(fine, state)
+    if not rough or left < _UNCHANGED * error(space, x):
+        space = fine
+    x = finite_state(space, u0, "u0")
+    space = space.rescaled(x)
     masses = space.integrals(x).tolist() if settings.conserved else None
-    meshes = Meshes(remesher, tol, masses, rough=0.0 if resolved else math.inf)
-    meshes.estimate = root_sum(space.comm, space.roughness(x))
-    return space, x, meshes
+    estimate = root_sum(space.comm, space.roughness(x))
+    return (
+        space,
+        x,
+        Meshes(remesher, tol, masses, rough=math.inf if rough else 0.0, estimate=estimate),
+    )
