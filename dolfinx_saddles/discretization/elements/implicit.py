@@ -39,8 +39,9 @@ def implicit_solver(
     """The map from f to δ. With a mobility, K is weighted by it, and for the L² flow is M so."""
     assert isinstance(system.stabilizer, Operator)
     step, solvers = system.step, space.solvers
-    # A degenerate mobility defeats the iteration's preconditioner.
-    by_size = solvers.favour_direct or (mobility is not None and solvers.affordable)
+    # In 2D a factorisation that serves many steps beats multigrid on any mesh, and a degenerate
+    # mobility defeats the iteration's preconditioner.
+    by_size = solvers.small or (solvers.affordable and (solvers.dim == 2 or mobility is not None))
     direct = system.solver == "direct" if system.solver else by_size
     implicit = space.quadratic.plus(system.added, system.stabilizer)
     if mobility is not None:

@@ -1,7 +1,7 @@
 """When the mesh of a SAV flow changes, and to which. Everything here is collective."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...adaptivity.coarsen import interpolation_errors
@@ -25,6 +25,8 @@ _MOVED = 0.15
 _LOST, _RISE = 1.0, 0.25
 # A coarse mesh that needs more refinements, or keeps more than this share of the cells, is no gain.
 _MOST_ROUNDS, _WORTHWHILE = 12, 0.85
+# A refinement that leaves this share of the indicator has been in vain.
+_IN_VAIN = 0.9
 # A state that fades is resolved only down to this share of the largest norm so far.
 _FADED = 0.1
 # A pattern below this share of its conserved mean is rounding.
@@ -44,7 +46,7 @@ class Meshes:
     Attributes:
         masses: What a conserved flow keeps.
         norm: The energy norm of a smooth state as large as the largest so far.
-        rough: While rough initial data smooth themselves out, their last indicator over its limit.
+        rough: While a rough state smooths itself out, its last indicator over its limit.
         estimate: The indicator, as last computed.
     """
 
@@ -55,6 +57,7 @@ class Meshes:
     rough: float = 0.0
     estimate: float = 0.0
     _checked: tuple[Any, Any] = None, None
+    _refined_at: float = math.inf
 
     @classmethod
     def resumed(cls, first: Problem, settings: Settings, data: dict[str, Any]) -> "Meshes":
@@ -79,10 +82,12 @@ class Meshes:
         if checked is space and space.metric.norm(x - before) <= _MOVED * self._limit(space, x):
             return None
         squares, excess = self._indicators(space, x)
-        if 1 < excess < self.rough:
+        # After a very short step the kinks of the coarser mesh are still there, on any finer one.
+        in_vain, self._refined_at = excess > _IN_VAIN * self._refined_at, math.inf
+        if excess > 1 and (in_vain or excess < self.rough):
             self.rough = excess
         elif excess > 1:
-            self.rough = 0.0
+            self.rough, self._refined_at = 0.0, excess
             return self._finer(work, x, squares, excess, dt)
         else:
             self.rough = 0.0
@@ -116,6 +121,19 @@ class Meshes:
             marked = marked_for(space, squares, excess, _HEADROOM)
             space = self.remesher.refined(space, marked, excess).space
         return None
+
+    def prepared(self, space: Split, u0: Field) -> tuple[Split, Array]:
+        """A mesh on which the initial field itself meets the indicator, and its state."""
+        before = math.inf
+        while True:
+            x = finite_state(space, u0, "u0")
+            space = space.rescaled(x)
+            squares, excess = self._indicators(space, x)
+            if self.rough or not _HEADROOM < excess <= _IN_VAIN * before:
+                self.estimate = root_sum(space.comm, squares)
+                return space, x
+            marked = marked_for(space, squares, excess, _HEADROOM**2)
+            space, before = self.remesher.refined(space, marked, excess).space, excess
 
     def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
         marked = marked_for(work.space, squares, excess, _HEADROOM)
@@ -165,12 +183,9 @@ def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Arra
     rough = left > _ROUGH * allowed(fine, state)
     if not rough or left < _UNCHANGED * error(space, x):
         space = fine
-    x = finite_state(space, u0, "u0")
-    space = space.rescaled(x)
-    masses = space.integrals(x).tolist() if settings.conserved else None
-    estimate = root_sum(space.comm, space.roughness(x))
-    return (
-        space,
-        x,
-        Meshes(remesher, tol, masses, rough=math.inf if rough else 0.0, estimate=estimate),
+    meshes = Meshes(
+        remesher, tol, [] if settings.conserved else None, rough=math.inf if rough else 0.0
     )
+    space, x = meshes.prepared(space, u0)
+    masses = space.integrals(x).tolist() if settings.conserved else None
+    return space, x, replace(meshes, masses=masses)
