@@ -129,10 +129,10 @@ class Meshes:
             x = finite_state(space, u0, "u0")
             space = space.rescaled(x)
             squares, excess = self._indicators(space, x)
-            if self.rough or not _HEADROOM < excess <= _IN_VAIN * before:
+            if self.rough or not 1 < excess <= _IN_VAIN * before:
                 self.estimate = root_sum(space.comm, squares)
                 return space, x
-            marked = marked_for(space, squares, excess, _HEADROOM**2)
+            marked = marked_for(space, squares, excess, _HEADROOM)
             space, before = self.remesher.refined(space, marked, excess).space, excess
 
     def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
