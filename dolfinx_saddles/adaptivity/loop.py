@@ -52,7 +52,7 @@ class AdaptiveRun:
         """Run to the end of the plan; it may be called again, with another `start` on this mesh."""
         self.x = self.x if start is None else start
         try:
-            with progress(self.space.comm, self._title) as report:
+            with progress(self.space.problem.terms.comm, self._title) as report:
                 while True:
                     squares = self._solve_and_estimate(method)
                     row, done = self.rows[-1], self._plan.progress(self.rows[-1])

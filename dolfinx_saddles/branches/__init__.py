@@ -32,6 +32,7 @@ def continuation(
     span: tuple[float, float],
     *,
     stop: Stop | None = None,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     measures: Mapping[str, Callable[..., Expression]] | None = None,
@@ -50,6 +51,7 @@ def continuation(
         parameter: The name of a number in `parameters`, or "diffusion", "reaction" or "mean".
         span: The two values between which it stays.
         stop: Gets each row of the history as a dict, and ends that direction by returning true.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
         tol: Refine and coarsen, so that each state and each event's modes have this relative
             estimate. `max_cells` and `cell_limit` are as for `minimax`.
         measures: `{name: (u, x) -> UFL expression}` adds the integrals as columns.
@@ -63,7 +65,7 @@ def continuation(
     options = Options.read(petsc_options_prefix, petsc_options)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     course, station = started(
-        Course(problem, (varied,), options, tol, max_cells, cell_limit), start
+        Course(problem, (varied,), options, tol, max_cells, cell_limit, spectral=spectral), start
     )
     with following(course, limits, problem.terms.comm, "continuation") as follower:
         return reported(follower.branch(station))

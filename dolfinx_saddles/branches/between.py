@@ -49,7 +49,7 @@ class Step:
         else:
             space = family.space
         self.ends = [
-            _place(course, space, r, opened[r.stage].function(r.values)) for r in (first, last)
+            _place(course, space, r, r.function(opened[r.stage])) for r in (first, last)
         ]
         self._plain = int(first.event is not None)
         place = self.ends[self._plain]

@@ -92,7 +92,7 @@ class Branch:
         records = (self.records[i] for i in positions)
         for stage, group in itertools.groupby(records, lambda record: record.stage):
             opened = stage.opened(None)
-            yield from (opened.function(record.values) for record in group)
+            yield from (record.function(opened) for record in group)
 
     def __repr__(self) -> str:
         return f"<Branch in {self.name}: {len(self.records)} points, {len(self.events)} events>"

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..adaptivity.modes import refuse_with_spectral
 from ..algebra.options import Options
 from ..discretization import discretize
 from ..discretization.amplitude import nonlinear_amplitude
@@ -48,6 +49,11 @@ class Course:
     cell_limit: int | None
     floors: Floors = Floors()  # noqa: RUF009
     tracked: str = ""
+    spectral: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.spectral is not None:
+            refuse_with_spectral(tol=self.tol, max_cells=self.max_cells, cell_limit=self.cell_limit)
 
     @property
     def reach(self) -> Reach:
@@ -65,7 +71,7 @@ class Course:
 
     def space(self, problem: Problem, values: Iterable[float]) -> Varying:
         """The discretization of the problem, on any mesh, at these values of the parameters."""
-        return discretize(with_numbers(problem, self.named(values)), self.options)
+        return discretize(with_numbers(problem, self.named(values)), self.options, self.spectral)
 
     def named(self, values: Iterable[float]) -> dict[str, float]:
         """Values of the parameters, by name."""

@@ -55,6 +55,7 @@ def bifurcation_diagram(
     deflate: bool = False,
     budget: int = 100,
     stop: Stop | None = None,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     measures: Mapping[str, Callable[..., Expression]] | None = None,
@@ -78,7 +79,7 @@ def bifurcation_diagram(
     options, budget = Options.read(petsc_options_prefix, petsc_options), integer("budget", budget)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     course, station = started(
-        Course(problem, (varied,), options, tol, max_cells, cell_limit), start
+        Course(problem, (varied,), options, tol, max_cells, cell_limit, spectral=spectral), start
     )
     with following(course, limits, problem.terms.comm, "bifurcation_diagram") as follower:
         explorer = _Explorer(follower, budget)

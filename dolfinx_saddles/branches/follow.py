@@ -9,6 +9,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
+from ..adaptivity.modes import UNRESOLVED
 from ..energy.expressions import Expression
 from ..support.errors import integer, positive, warn
 from ..support.interrupts import deferred_interrupt
@@ -135,7 +138,15 @@ def troubles(branch: Branch) -> list[str]:
         for event in branch.events
         if event.point.estimate > _UNRESOLVED * max(event.point.history["norm"][-1], faint)
     ]
-    if rough:
+    if (modes := branch.course.spectral) is not None:
+        norms = np.maximum(branch.history["norm"], faint)
+        for row in np.flatnonzero(branch.history["estimate"] > UNRESOLVED * norms)[:1]:
+            value = branch.records[row].numbers[-1]
+            sentences.append(
+                f"spectral={modes} does not resolve all its solutions, such as that at "
+                f"{branch.name} = {value:.8g}; see the column estimate. Raise it."
+            )
+    elif rough:
         sentences.append(
             f"The mesh does not resolve the solution at {len(rough)} event(s), the first at "
             f"{branch.name} = {rough[0]:.8g}, so they may be artefacts. Refine it, or give tol."

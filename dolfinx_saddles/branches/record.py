@@ -5,16 +5,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from ..adaptivity.record import Iterate, critical_point, describe
 from ..energy.expressions import Expression
 from ..energy.problem import Problem
 from ..geometry.packing import owned_values
+from ..geometry.series import Series, remember
 from ..results import CriticalPoint
 from ..stationary.morse import MOST_LISTED
 from ..support.parallel import Array, largest, root_sum
 from .course import Course
-from .stage import Stage
+from .stage import Opened, Stage
 from .station import Station
 
 # The last is that of a diagram's CSV file.
@@ -57,6 +59,7 @@ class Record(NamedTuple):
     Attributes:
         values: This rank's share of u, on the mesh `stage`.
         doubtful: Whether an eigenvalue that is not neutral is within its error of zero.
+        series: What the values interpolate, with `spectral`.
     """
 
     row: dict[str, Any]
@@ -64,6 +67,11 @@ class Record(NamedTuple):
     values: Array
     event: Event | None = None
     doubtful: bool = False
+    series: Series | None = None
+
+    def function(self, opened: Opened) -> fem.Function:
+        """Its state, on its stage. Collective."""
+        return remember(opened.function(self.values), self.series)
 
     @property
     def numbers(self) -> list[float]:
@@ -83,17 +91,17 @@ class Recorder:
     def __call__(self, station: Station) -> Record:
         """The record of a station."""
         soft, (place, space, x, _) = station.soft, station.soft.state
-        values = owned_values(space.function(x)).copy()
+        values, series = owned_values(space.function(x)).copy(), space.series(x)
         row: dict[str, Any] = dict(zip(COLUMNS, station.family.values(place), strict=False))
         row |= {
             "energy": float(space.energy(x)),
             "index": soft.index,
             "nullity": soft.nullity,
             "norm": space.norm(x),
-            "max": largest(space.comm, np.linalg.norm(values, axis=1)),
+            "max": series.largest() if series else largest(space.comm, np.linalg.norm(values, axis=1)),
             "cells": space.cells,
         }
-        if self._course.tol or self._course.max_cells:
+        if self._course.tol or self._course.max_cells or series:
             row["estimate"] = root_sum(space.comm, space.estimate(x))
         row |= {name: m for name, m in space.multipliers(x).items() if name not in COLUMNS}
         row |= {name: space.integral(density, x) for name, density in self._measures.items()}
@@ -101,9 +109,8 @@ class Recorder:
         if station.kind:
             name, count = station.family.parameters[-1].name, soft.kernel.number
             event = Event(station.kind, float(place[-1]), count, singular_point(station), name)
-        return Record(
-            row, self._stage(space.problem), values, event, bool(soft.others.doubtful.any())
-        )
+        doubtful = bool(soft.others.doubtful.any())
+        return Record(row, self._stage(space.problem), values, event, doubtful, series)
 
     def _stage(self, problem: Problem) -> Stage:
         if problem.mesh is self._own[0]:

@@ -105,7 +105,7 @@ class Footing(NamedTuple):
     @classmethod
     def bare(cls, family: Family) -> "Footing":
         """One that knows no modes."""
-        none = np.empty((0, family.space.nodes.shape[1]))
+        none = np.empty((0, len(family.mass.diagonal())))
         return cls(family, none, none, none)
 
 

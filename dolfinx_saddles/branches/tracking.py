@@ -24,6 +24,7 @@ def track(
     span: tuple[float, float],
     *,
     stop: Stop | None = None,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     measures: Mapping[str, Callable[..., Expression]] | None = None,
@@ -37,7 +38,7 @@ def track(
 
     In its history, "parameter" is the event's own and "second" is this one, to which `at` and
     `span` refer. Its events are the places where it turns back, such as a cusp. It starts on the
-    event's mesh, and the options are those of `continuation`.
+    event's mesh, or with its `spectral`, and the options are those of `continuation`.
     """
     if not isinstance(event, Event):
         raise TypeError(f"event must be one of a branch's events, not {type(event).__name__}.")
@@ -52,7 +53,11 @@ def track(
     parameters = Parameter.free(problem, event.name), Parameter.of(problem, parameter, span)
     options = Options.read(petsc_options_prefix, petsc_options)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
-    course = Course(problem, parameters, options, tol, max_cells, cell_limit, tracked=event.kind)
+    if spectral is None and event.point.series and not (tol or max_cells):
+        spectral = event.point.series.modes
+    course = Course(
+        problem, parameters, options, tol, max_cells, cell_limit, tracked=event.kind, spectral=spectral
+    )
     values = np.array([each.start for each in parameters])
     space = course.space(problem, values)
     x = space.state(event.point, "the event")

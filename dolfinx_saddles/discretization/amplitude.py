@@ -1,4 +1,4 @@
-"""The size that an energy gives to u, so that a search from zero does not depend on u's unit."""
+"""The sizes that an energy gives to u and to the metric, so that no search depends on a unit."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,21 @@ import scipy.optimize
 _CHANGED = 0.25
 # Binary exponents of the amplitudes that are scanned: all whose sixth power is a number.
 _EXPONENTS = range(-120, 121, 6)
+# On a tiny domain the floor would hide the potential's force on constants, so the metric takes
+# at most this multiple of the curvature instead; but to stay regular, this share of the floor.
+_FLOOR_CAP, _FLOOR_KEPT = 100, 1e-8
+
+
+def mass_weight(mass_term: float, reaction: float, curvature: float) -> float:
+    """The multiple of the L² product that a metric adds to the quadratic part.
+
+    Args:
+        mass_term: That of the energy norm, which offsets a negative reaction and adds a floor.
+    """
+    floor = kept = mass_term - max(-reaction, 0.0)
+    if curvature:
+        kept = min(floor, max(_FLOOR_CAP * curvature, _FLOOR_KEPT * floor))
+    return mass_term - floor + kept + curvature
 
 
 def nonlinear_amplitude(bend: Callable[[float], float], stiffness: float, force: float) -> float:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.linear import Solve
+from ..algebra.linear import Held, Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Action
 from ..algebra.options import Options
@@ -22,14 +22,19 @@ from .protocol import System
 # The relative residual that rounding leaves in a sum over a grid.
 _ROUNDING = 3e-14
 # So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
-_REGULARISED = 1e-12
+REGULARISED = 1e-12
 # A Gauss rule of so many points integrates F' to this share, unless it passes a pole.
 _ALONG, _MISSED = 64, 0.05
 
 
-def diagonal_metric(weights: Array) -> Metric:
-    """The inner product with these weights."""
-    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), lambda r: r / weights)
+def diagonal_metric(weights: Array, held: Array | tuple[()] = ()) -> Metric:
+    """The inner product with these weights, on the vectors that are orthogonal to some rows."""
+
+    def inverse(residual: Array) -> Array:
+        return residual / weights
+
+    riesz = Held(MPI.COMM_SELF, inverse, np.asarray(held)) if len(held) else inverse
+    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), riesz)
 
 
 class Modal:
@@ -89,7 +94,7 @@ class Small(System, Protocol):
 
 def dense_solver(basis: Modal, hessian: Array, damping: float) -> Solve:
     """The inverse of a small Hessian plus `damping` times the metric."""
-    added = (damping + _REGULARISED) * (basis.eigenvalues + basis.mass_term)
+    added = (damping + REGULARISED) * (basis.eigenvalues + basis.mass_term)
     try:
         inverse = np.linalg.inv(hessian + np.diag(added))
     except np.linalg.LinAlgError:

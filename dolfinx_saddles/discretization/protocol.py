@@ -5,8 +5,8 @@ A *state* is the NumPy array of the unknowns that a rank owns, and meets all con
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
@@ -21,6 +21,7 @@ from ..algebra.options import Options
 from ..energy.expressions import Expression
 from ..energy.problem import Problem
 from ..geometry.fields import Field
+from ..geometry.series import Series
 from ..support.parallel import Array, anywhere, dot
 
 # A step that is still too long at 2⁻⁴⁰ starts on the very edge of where the energy is defined.
@@ -153,11 +154,14 @@ class Discretization(System, Protocol):
     def state(self, field: Field, name: str) -> Array:
         """The state that stands for a field; `name` is for errors."""
 
+    def interpolant(self, field: Field, name: str) -> Array:
+        """The same before it is made to meet the constraints."""
+
     def function(self, x: Array, *, variation: bool = False) -> fem.Function:
         """A state, or a variation, as a new function on the problem's mesh."""
 
-    def series(self, x: Array) -> Field:
-        """A state as a callable, if `function` does not hold all of it; else `None`."""
+    def series(self, x: Array) -> Series | None:
+        """A state as a series, if `function` does not hold all of it; else `None`."""
 
     def peak(self, x: Array, *, variation: bool = False) -> float:
         """The largest absolute value of a state, or of a variation."""
@@ -207,6 +211,20 @@ class Implicit(NamedTuple):
     solver: str | None
 
 
+class Samples(NamedTuple):
+    """Points that cover this rank's part of the domain, at which a potential is surveyed.
+
+    Attributes:
+        inputs: `x` and the parameters there, for `Pointwise`.
+        volumes: The part of the domain that each stands for.
+        values: Gives a state's, with the components as the first axis.
+    """
+
+    inputs: Mapping[Any, Any]
+    volumes: Array
+    values: Callable[[Array], Array]
+
+
 class Split(Discretization, Protocol):
     """For methods whose mathematics needs E = ½ quadratic + potential."""
 
@@ -218,6 +236,12 @@ class Split(Discretization, Protocol):
     def volume(self) -> float: ...
     @property
     def least_diffusion(self) -> float: ...
+    @property
+    def samples(self) -> Samples: ...
+
+    @property
+    def component(self) -> Array:
+        """That of u to which each unknown belongs."""
 
     def published(self) -> Self:
         """The same, with the product (29) of Heid and Wihler as its metric, solved with exactly."""

@@ -54,6 +54,7 @@ class Density:
         has_gradients: Whether the potential holds derivatives of u.
         semilinear: Whether it does not, and there is no surface term.
         partial: Whether the energy may be undefined where its gradient is not.
+        slope: A terminal of the shape of ∇u.
         compiled: The compiled forms, by the function that defines each.
     """
 
@@ -72,7 +73,7 @@ class Density:
         given = arguments.diffusion, arguments.reaction
         self._numbers = [self._placeholder(0.0 if callable(v) else v) for v in given]
         tensors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=ufl.grad(u).ufl_shape)
-        self._slope = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_NUMBER - 1)
+        self.slope = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_NUMBER - 1)
 
         self._traced = terms = self._trace(arguments)
         self._check(terms)
@@ -91,7 +92,7 @@ class Density:
         self.constraint_degree = max(map(self.exact_degree, self.constraints.values()), default=0)
         self.surface_degree = max(map(self.exact_degree, self.surfaces), default=0)
         self._derivatives = [self.potential]
-        self._pointwise: dict[int, Pointwise] = {}
+        self._pointwise: dict[Any, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
 
     def states(self, arguments: Arguments) -> bool:
@@ -122,11 +123,11 @@ class Density:
 
     def by_value(self, expression: Expression) -> Expression:
         """The derivative by u at a fixed gradient."""
-        return expressions.partial(expression, self.u, self._slope, by_gradient=False)
+        return expressions.partial(expression, self.u, self.slope, by_gradient=False)
 
     def by_gradient(self, expression: Expression) -> Expression:
         """The derivative by ∇u at a fixed value."""
-        return expressions.partial(expression, self.u, self._slope, by_gradient=True)
+        return expressions.partial(expression, self.u, self.slope, by_gradient=True)
 
     def derivative(self, order: int) -> Expression:
         """A derivative of the potential by `u`: for a vector field, a tensor of that order."""
@@ -134,14 +135,26 @@ class Density:
             self._derivatives.append(self.by_value(self._derivatives[-1]))
         return self._derivatives[order]
 
-    def pointwise(self, order: int) -> Pointwise:
-        """The same derivative, for NumPy and a state without a gradient."""
-        if order not in self._pointwise:
-            expression = self.derivative(order)
+    def pointwise(self, order: int, constraint: str | None = None) -> Pointwise:
+        """The same derivative, or a constraint's, for NumPy and a state without a gradient."""
+        if (key := (order, constraint)) not in self._pointwise:
+            if constraint is None:
+                expression = self.derivative(order)
+            else:
+                expression = self.constraints[constraint]
+                for _ in range(order):
+                    expression = self.by_value(expression)
             if self.has_gradients:
-                expression = ufl.replace(expression, {ufl.grad(self.u): self._slope})
-            self._pointwise[order] = Pointwise(expression, zero=self._slope)
-        return self._pointwise[order]
+                expression = ufl.replace(expression, {ufl.grad(self.u): self.slope})
+            self._pointwise[key] = Pointwise(expression, zero=self.slope)
+        return self._pointwise[key]
+
+    def evaluator(self, expression: Expression) -> Pointwise:
+        """Any expression for NumPy; `slope` stands for ∇u among its inputs."""
+        if expression not in self._pointwise:
+            apart = ufl.replace(expand_derivatives(expression), {ufl.grad(self.u): self.slope})
+            self._pointwise[expression] = Pointwise(apart)
+        return self._pointwise[expression]
 
     @cached_property
     def linear_constraints(self) -> bool:

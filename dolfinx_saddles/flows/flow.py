@@ -1,16 +1,18 @@
 """What all flows share: the clock, the history and the time loop."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 from dolfinx import fem
 
 from ..algebra.options import Options
-from ..discretization import discretize
+from ..discretization import finite_elements
 from ..discretization.elements import FiniteElements
 from ..discretization.protocol import Discretization
 from ..energy.problem import Problem, require_problem
+from ..geometry.series import remember
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
 from ..support.interrupts import deferred_interrupt
@@ -38,14 +40,19 @@ class Snapshot(NamedTuple):
     functions: dict[str, fem.Function]
 
 
-def flow_space(problem: Problem, options: Options) -> FiniteElements:
-    """The discretization of a flow, which ignores a held mean and refuses other constraints."""
+def unconstrained(problem: Problem) -> Problem:
+    """The problem of a flow, which ignores a held mean and refuses other constraints."""
     if require_problem(problem).constraints:
         raise ValueError(
             "A flow cannot hold constraints. saddle(problem, guess, 0) descends with them, and "
             "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
         )
-    return discretize(problem, options, constrained=False)
+    return problem
+
+
+def flow_space(problem: Problem, options: Options) -> FiniteElements:
+    """Its finite elements."""
+    return finite_elements(unconstrained(problem), options, constrained=False)
 
 
 class Flow:
@@ -73,6 +80,7 @@ class Flow:
         self.observers: list[Callable[[Flow], None]] = []
         self._warned: set[str] = set()
         self._inert: Snapshot | None = None
+        self._unshown: tuple[Discretization, Array] | None = None
 
     @property
     def history(self) -> History:
@@ -82,6 +90,7 @@ class Flow:
     def step(self) -> None:
         """Advance by one step."""
         self._step(math.inf, None)
+        self._refresh()
         self._pause()
 
     def run(
@@ -103,7 +112,7 @@ class Flow:
         if until < self.t - ROUNDING * self.dt:
             raise ValueError(f"until={until} lies before the flow's time, t = {self.t}.")
         start, comm = self.t, ranks_of(self.u.function_space.mesh)
-        with progress(comm, type(self).__name__) as report, deferred_interrupt() as interrupts:
+        with progress(comm, type(self).__name__) as report, self._running() as interrupts:
             while until - self.t > ROUNDING * self.dt or (until > self.t == start):
                 self._step(until, callback)
                 report(
@@ -172,21 +181,40 @@ class Flow:
         try:
             guarded(self._advance)(until)
         except ConvergenceError as error:
+            self._refresh()
             message = f"{error} The flow stays at its last good state, t = {self.t:.6g}."
             raise ConvergenceError(message, self) from None
+        if callback is not None or self.observers:
+            self._refresh()
         if callback is not None:
             callback(self)
         for observer in self.observers:
             observer(self)
 
+    @contextmanager
+    def _running(self) -> Iterator[list[Any]]:
+        """Yields the interrupts that have come. `u` is brought up to date only at the end."""
+        with deferred_interrupt() as interrupts:
+            try:
+                yield interrupts
+            finally:
+                self._refresh()
+
     def _show(self, space: Discretization, x: Array) -> None:
-        u = space.function(x)
+        u, self._unshown = space.function(x), None
         if getattr(self, "problem", None) is not space.problem:
             self.problem, self.u = space.problem, u
         self.u.x.array[:] = u.x.array
+        remember(self.u, space.series(x))
+
+    def _refresh(self) -> None:
+        if self._unshown is not None:
+            self._show(*self._unshown)
 
     def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
-        self._show(space, x)
+        self._unshown = space, x
+        if getattr(self, "problem", None) is not space.problem:
+            self._refresh()
         self.t, self.energy = float(row["t"]), float(row["energy"])
         self._log.append({"cells": space.cells, "unknowns": space.size, **row})
         examined = len(self._log) % _EXAMINED == 1 and "ill posed" not in self._warned

@@ -12,6 +12,7 @@ from ..support.errors import finite, integer
 from ..support.parallel import Array, collectively, ranks_of
 from .cells import is_nodal
 from .sampling import OTHER_MESH, Sampler
+from .series import series_of
 
 Field = Any
 """A number (or one a component), a callable of `x`, a `Function`, a critical point or a flow."""
@@ -21,7 +22,7 @@ def field_values(
     field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str
 ) -> Array:
     """A field at points of shape (3, n), with shape (components, n), checked. Collective."""
-    field = _plain(field)
+    field = plain(field)
     if isinstance(field, fem.Function):
         if not is_nodal(field.function_space):
             raise TypeError(f"{name} must be a Lagrange function; interpolate it into one.")
@@ -39,7 +40,7 @@ def field_values(
 
 def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
     """The dof values of a field in a Lagrange space, ghosts included, checked. Collective."""
-    field, components, comm = _plain(field), space.dofmap.bs, ranks_of(space.mesh)
+    field, components, comm = plain(field), space.dofmap.bs, ranks_of(space.mesh)
     nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
     if isinstance(field, fem.Function) and field.function_space is space:
         field.x.scatter_forward()
@@ -53,7 +54,7 @@ def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
 
 def varies(field: Field) -> bool:
     """Whether a field can depend on `x`."""
-    return callable(_plain(field))
+    return callable(_unwrapped(field))
 
 
 def several(fields: Any) -> list[Field]:
@@ -94,8 +95,13 @@ def _scramble(state: Array) -> Array:
     return state ^ (state >> np.uint64(31))
 
 
-def _plain(field: Field) -> Field:
-    """What stands behind a result: its spectral series if it has one, else its function."""
+def plain(field: Field) -> Field:
+    """What stands behind a result: its series if it has one, else its function. Collective."""
+    field = _unwrapped(field)
+    return (series_of(field) or field) if isinstance(field, fem.Function) else field
+
+
+def _unwrapped(field: Field) -> Field:
     field = getattr(field, "saddle", field)
     if isinstance(field, fem.Constant):
         return field.value

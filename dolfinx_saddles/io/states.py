@@ -17,6 +17,7 @@ from ..branches.record import Event
 from ..geometry.cells import basis, cell_dofs, is_nodal, total_cells, values_in_cells
 from ..results import CriticalPoint, History, Landscape, Spectrum, Transition
 from ..support.parallel import Array
+from .canvas import shown
 
 # XML cannot hold these characters, and no font draws them.
 _ILLEGIBLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -101,6 +102,7 @@ def _state(u: fem.Function, **facts: float | None) -> State:
         raise TypeError("A vector part of a mixed function cannot be shown; call its collapse().")
     check_mesh(u.function_space.mesh)
     u.x.scatter_forward()
+    u = shown(u)
     return State(u, {name: float(value) for name, value in facts.items() if value is not None})
 
 

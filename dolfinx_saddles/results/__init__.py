@@ -1,7 +1,7 @@
 """What the stationary methods return. Attributes are plain data, equal on all ranks."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ..energy.problem import Problem
 from ..geometry.sampling import SAME_MESH, Sampler
+from ..geometry.series import Series
 from ..support.files import PathLike, checked_path, replacing
 from ..support.parallel import Array, collectively, lasting, ranks_of
 
@@ -36,7 +37,7 @@ class CriticalPoint:
         history: One row a mesh.
         counted: Whether a count by inertia, on this very discretization, confirms the index.
         multipliers: For each constraint G by name, the m in E'(u) = Σ m G'(u).
-        series: The spectral polynomial that `u` interpolates, if any; no part of the API.
+        series: The spectral series that `u` interpolates, if any; no part of the API.
     """
 
     u: fem.Function = field(repr=False)
@@ -47,7 +48,7 @@ class CriticalPoint:
     eigenvalues: Array = field(repr=False)
     estimate: float
     history: History = field(repr=False)
-    series: Callable[[Array], Array] | None = field(default=None, repr=False)
+    series: Series | None = field(default=None, repr=False)
     counted: bool = False
     multipliers: dict[str, float] = field(default_factory=dict, repr=False)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..adaptivity.loop import AdaptiveRun
+from ..adaptivity.modes import warn_unless_shown
 from ..adaptivity.record import warn_unless_elliptic
 from ..algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ..algebra.options import Options
@@ -33,6 +34,7 @@ def spectrum(
     u: Field,
     k: int = 6,
     *,
+    spectral: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "spectrum_",
 ) -> Spectrum:
@@ -43,14 +45,17 @@ def spectrum(
     Args:
         u: Any field; it is interpolated on the problem's mesh.
         k: At most 500. Index and nullity count all eigenvalues, whatever `k` is.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
     """
     k = integer("k", k)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
     x = finite_state(space, u, "u")
     if space.curved and space.norm(x - space.interpolant(u, "u")) > _MOVED * space.norm(x):
         warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
     warn_unless_elliptic(space, x)
     morse = morse_at(space.fitted(x), x, k=k, field=u)
+    if spectral is not None:
+        warn_unless_shown(space, x, morse.values[:k], morse.modes[:k])
     modes = [space.function(mode, variation=True) for mode in morse.modes[:k]]
     return Spectrum(morse.values[:k], modes, morse.index, morse.nullity, morse.counted)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ..adaptivity.loop import AdaptiveRun, Method
+from ..adaptivity.modes import resolving
 from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
@@ -36,12 +37,14 @@ _ONLY_IMAGES = (
 
 
 @guarded
+@resolving
 def newton(
     problem: Problem,
     guess: Field,
     *,
     avoid: Iterable[Field] = (),
     orbits: bool = True,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     morse: bool = True,
@@ -65,7 +68,7 @@ def newton(
         ConvergenceError: If no solution, or no new one, is found.
     """
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
     x = finite_state(space, guess, "guess")
     run = AdaptiveRun(space.fitted(x), x, plan, "newton")
     run.converge(Newton(several(avoid), integer("max_steps", max_steps), bool(orbits)))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adaptivity.loop import AdaptiveRun, Method
+from ..adaptivity.modes import resolving
 from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
@@ -32,11 +33,13 @@ _REFINED, _ON_A_PATH = 0.3, 2.0
 
 
 @guarded
+@resolving
 def saddle(
     problem: Problem,
     guess: Field,
     index: int,
     *,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     theta: float | None = None,
@@ -55,7 +58,7 @@ def saddle(
     """
     index, max_steps = integer("index", index, 0), integer("max_steps", max_steps)
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
     x = finite_state(space, guess, "guess")
     if index >= min(space.hessian(x).size, MOST_LISTED):
         raise ValueError(f"index={index} must be below {MOST_LISTED} and the number of unknowns.")

@@ -18,12 +18,12 @@ from ...algebra.options import Options
 from ...algebra.solvers import Solvers
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
-from ...geometry.cells import bounding_box, total_cells
+from ...geometry.cells import bounding_box, diameter, total_cells
 from ...geometry.fields import Field, interpolate, random_field
 from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, largest
-from ..protocol import Implicit, Quadratic, Stiffness
-from .constraints import Constraints
+from ..constraints import Constraints
+from ..protocol import Implicit, Quadratic, Samples, Stiffness
 from .estimate import Estimator
 from .hessian import ElementHessian
 from .implicit import implicit_solver
@@ -71,10 +71,15 @@ class FiniteElements:
         self.potential, self.force = forms.potential, forms.force
         self.constants, self.integrals = forms.constants, forms.integrals
         self.size, self.cells = self.comm.allreduce(self.length), total_cells(problem.mesh)
-        self._free = Solvers(
+        self._free = free = Solvers(
             layout.factors, self.size, options, np.empty((0, self.length)), hierarchy
         )
-        self.constraints = Constraints(forms, self._free, constrained)
+        self.constraints = Constraints(
+            forms,
+            constrained,
+            lambda: free.well_conditioned(forms.mass),
+            lambda: free.definite(forms.matrix(laplace=diameter(problem.mesh) ** 2, mass=1)),
+        )
         if self.size <= len(self.constraints.names):
             raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
         self.solvers = self._free.holding(self.constraints.held)
@@ -209,6 +214,14 @@ class FiniteElements:
 
     def stiffening(self, x: Array) -> Operator:
         return self.forms.stiffening(x)
+
+    @property
+    def component(self) -> Array:
+        return self.layout.component
+
+    @property
+    def samples(self) -> Samples:
+        return self.forms.samples()
 
     def density_of(self, residual: Array) -> Array:
         return self._inverse_mass(residual)

@@ -4,16 +4,18 @@ import math
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
-from ...geometry.cells import facet_sides
+from ...geometry.cells import facet_sides, quadrature, values_in_cells
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, total
+from ..protocol import Samples
 from . import forms
 from .forms import Form
 from .layout import Assembled, Layout
@@ -133,6 +135,18 @@ class Integrals:
         """The integral of an expression of the problem's `Density`."""
         form = self.form(forms.Measure(density), 0, x)
         return float(total(self.comm, fem.assemble_scalar(form())))
+
+    def samples(self) -> Samples:
+        """The middles of the owned cells."""
+        mesh = self.problem.mesh
+        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        volumes = quadrature(mesh, 1)[1].sum(axis=1, keepdims=True)
+
+        def values(x: Array) -> Array:
+            self._u.x.array[:] = self.dofs(x)
+            return values_in_cells(self._u, slice(len(volumes)), middle)
+
+        return Samples(self.terms.inputs(middle), volumes, values)
 
     @cached_property
     def volume(self) -> float:

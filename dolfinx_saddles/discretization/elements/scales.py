@@ -13,14 +13,10 @@ from ...algebra.solvers import Solvers
 from ...geometry.cells import diameter, owned_cells
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, dot, largest, total
-from ..amplitude import nonlinear_amplitude
+from ..amplitude import mass_weight, nonlinear_amplitude
 from .integrals import Integrals
 from .layout import Assembled
 from .moduli import Moduli, anchoring, gradient_size, moduli_at, stiffness
-
-# On a tiny domain the floor would hide the potential's force on constants, so the metric takes
-# at most this multiple of the curvature instead; but to stay regular, this share of the floor.
-_FLOOR_CAP, _FLOOR_KEPT = 100, 1e-8
 
 
 class Fit(NamedTuple):
@@ -123,10 +119,7 @@ class Scales:
         )
         if self._fit.published and not self._terms.density.has_gradients:
             return integrals.matrix(diffusion=1, mass=reaction + self.mass_term)
-        floor = kept = self.mode_term - max(-reaction, 0.0)
-        if curvature:
-            kept = min(floor, max(_FLOOR_CAP * curvature, _FLOOR_KEPT * floor))
-        weight = self.mode_term - floor + kept + curvature
+        weight = mass_weight(self.mode_term, reaction, curvature)
         if surface := max(anchoring(integrals, x) for x in self._states):
             return stiffness(
                 integrals, self.moduli.cells, quadratic=1.0, mass=weight, surface=surface

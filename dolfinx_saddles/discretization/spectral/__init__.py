@@ -1,177 +1,304 @@
-"""The Legendre-Galerkin discretization of a box, free of matrices and whole on each rank.
-
-After Liu, Xie and Yuan, "Convergence analysis of a spectral-Galerkin-type search extension method
-for finding multiple solutions to semilinear problems".
-"""
+"""The spectral Galerkin discretization of a box, free of matrices and whole on each rank."""
 
 import copy
 import math
-from functools import cached_property, reduce
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Self
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
 from ...algebra.linear import Solve
-from ...algebra.operators import Action
+from ...algebra.metric import Metric
+from ...algebra.operators import Linear
 from ...algebra.options import Options
-from ...energy.problem import Problem
+from ...energy.expressions import Expression
+from ...energy.problem import Problem, with_numbers
 from ...geometry.cells import total_cells
-from ...geometry.fields import Field, field_values, interpolate
+from ...geometry.fields import Field, field_values, interpolate, plain
 from ...geometry.functions import new_function
+from ...geometry.series import Series, remember
 from ...support.errors import integer
 from ...support.parallel import Array
-from ..amplitude import nonlinear_amplitude
-from ..modal import Modal, Subspace, diagonal_metric
+from ..amplitude import mass_weight, nonlinear_amplitude
+from ..constraints import Constraints
+from ..modal import REGULARISED, diagonal_metric
+from ..protocol import Implicit, Quadratic, Samples
+from .basis import Basis
 from .box import box_of
-from .equations import Equations
+from .finer import Finer
+from .grid import Grid
 from .hessian import SpectralHessian
-from .legendre import Grid, Series, along_axes, eigenbasis
+from .implicit import implicit_solver
+from .integrals import Integrals, least_eigenvalue
+from .solves import EXACT, NEWTON_STEP, Krylov
 
-# The largest degree by dimension. In 3D it takes about 4 GB on each rank.
-MOST_DEGREE = {1: 2048, 2: 512, 3: 80}
-# A basis function stands for a sine if its eigenvalue is within this share.
-_RESOLVED = 0.01
+# The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
+MOST_MODES = {1: 2048, 2: 512, 3: 80}
+# Transforms of cosines and Fourier waves take no matrix, so they may have so many times more.
+_MORE_WAVES = {1: 32, 2: 4, 3: 2}
+# The relative residual that counts as solver precision.
+_PRECISION = 1e-11
 
 
-class Spectral(Modal):
-    """Provides `Discretization`. Only creating it, `state` and `function` are collective.
+def most_modes(problem: Problem) -> int:
+    """The largest `spectral` that a problem may have."""
+    dim = problem.mesh.topology.dim
+    return MOST_MODES[dim] * (1 if problem.dirichlet is not None else _MORE_WAVES[dim])
 
-    Attributes:
-        interpolated: The paper's equations (2.6), with F'(u) interpolated at the Lobatto nodes.
-            The others here use a Gauss rule half as fine again, and are the energy's gradient.
+
+class Spectral:
+    """Provides `Split` and `Varying`, which document the members.
+
+    Creating it is collective, as are `state`, `variation`, `function` and `varied`, and the first
+    `estimate`. Nothing else communicates.
+
+    Args:
+        like: That of the same problem with other numbers, which lends its grid and its metric.
     """
 
-    mass, small, curved = Action(lambda v: v), True, False
+    comm, small = MPI.COMM_SELF, True
 
-    def __init__(self, problem: Problem, degree: int, options: Options) -> None:
-        self.degree, self.dim = integer("spectral", degree, least=3), problem.mesh.topology.dim
-        if self.degree > MOST_DEGREE[self.dim]:
+    def __init__(
+        self,
+        problem: Problem,
+        modes: int,
+        options: Options,
+        *,
+        constrained: bool = True,
+        like: "Spectral | None" = None,
+    ) -> None:
+        self.problem, self.options, self.cells = problem, options, total_cells(problem.mesh)
+        self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
+        if self.modes > (most := most_modes(problem)):
             raise ValueError(
-                f"spectral={degree} needs too much memory: the limit in {self.dim}D is "
-                f"N = {MOST_DEGREE[self.dim]}."
+                f"spectral={modes} needs too much memory: the limit in {dim}D is N = {most}."
             )
-        self.problem, self.box, self.cells = problem, box_of(problem), total_cells(problem.mesh)
-        self._halves = (self.box[1] - self.box[0]) / 2
-        self.shape = (self.degree - 1,) * self.dim
-        self.size = math.prod(self.shape)
-        super().__init__(self._eigenvalues(self.degree), max(-problem.reaction, 0.0), options)
-        self._curvature, self._finer = 0.0, self.degree + self.degree // 2 + 2
-        basis = Modal(self.eigenvalues, self.mass_term, options)
-        self.interpolated = Equations(problem.terms, basis, Grid(self.box, self.degree))
-        self._gauss = Equations(problem.terms, basis, Grid(self.box, self.degree, self._finer + 4))
+        self.basis: Basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes)
+        basis, self._constrained = self.basis, constrained
+        self._grid: Grid = like._grid if like else Grid.padded(basis)  # noqa: SLF001
+        self.integrals_on_grid = integrals = Integrals(problem.terms, basis, self._grid)
+        self.potential, self.force = integrals.potential, integrals.force
+        self.integral, self.size, self.volume = integrals.integral, basis.size, basis.volume
+        self.eigenvalues, self.quadratic, self.mass = basis.eigenvalues, basis.quadratic, basis.mass
+        self.constraints = Constraints(integrals, constrained, lambda: lambda r: r)
+        self.curved, self.least_diffusion = self.constraints.curved, problem.terms.diffusions.min()
+        self._floor = self.least_diffusion / float(np.sum(basis.box.sides**2))
+        # With other Dirichlet data than zero, a constant state would have no size.
+        pinned = (basis.box.pieces >= 0).any() and basis.lift is None
+        self.mass_term = max((0.0 if pinned else self._floor) - problem.reaction, 0.0)
+        self.sizes = self.eigenvalues + self.mass_term
+        self.curvature: float = like.curvature if like else 0.0
+        self.weights: Array = like.weights if like else self.sizes
+        self._newton: Krylov = Krylov(self.size, options, NEWTON_STEP)
+        self._exact: Krylov = Krylov(self.size, options, EXACT)
+
+    def varied(self, numbers: Mapping[str, float]) -> Self:
+        return type(self)(with_numbers(self.problem, numbers), self.modes, self.options, like=self)
+
+    # The energy.
 
     def energy(self, x: Array) -> float:
-        potential = np.sum(self._gauss.potential(0, x) * self._gauss.grid.weights())
-        return float(x @ (self.eigenvalues * x) / 2 + potential)
+        return self.quadratic.square(x) / 2 + self.potential(x)
 
     def gradient(self, x: Array) -> Array:
-        return self._gauss.gradient(x)
+        gradient = self.quadratic.of(x) + self.force(x)
+        if not self.constraints.names:
+            return gradient
+        return gradient - self.absorbed(x, gradient) @ self.constraints.rows(x)
 
-    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        return self._gauss.linearized(x, damping)
+    def absorbed(self, x: Array, residual: Array | None = None) -> Array:
+        """The multiples of the constraints' gradients in a residual; by default in E'(u)."""
+        if not self.constraints.names:
+            return np.empty(0)
+        residual = self.quadratic.of(x) + self.force(x) if residual is None else residual
+        return self.constraints.multipliers(x, residual, self.metric.riesz)
+
+    def multipliers(self, x: Array) -> dict[str, float]:
+        return dict(zip(self.constraints.names, self.absorbed(x).tolist(), strict=True))
+
+    def retracted(self, x: Array) -> Array:
+        x = self.constraints.restored(x, self.metric.riesz) if self.curved else x
+        undefined = self.problem.terms.density.partial and not math.isfinite(self.potential(x))
+        return np.full_like(x, np.nan) if undefined else x
+
+    def settled(self, x: Array) -> Array:
+        return self.retracted(x if self.curved else self._admissible(x, "a state"))
 
     def hessian(self, x: Array) -> SpectralHessian:
-        bend = self._gauss.potential(2, x)
-        return SpectralHessian(self, self._gauss.grid, bend, lambda: self._relative_error(x))
+        return SpectralHessian(self, x)
 
-    def estimate(self, x: Array) -> Array:
-        """The dual norm of the true residual on polynomials half as high again in degree."""
-        finer, eigenvalues = (
-            Grid(self.box, self._finer, self._finer + 4),
-            self._eigenvalues(self._finer),
-        )
-        residual = eigenvalues * finer.analyse(self._gauss.grid.synthesise(x))
-        residual += finer.analyse(self._gauss.potential(1, x))
-        return residual**2 / (eigenvalues + self.mass_term)
-
-    def fitted(self, *states: Array) -> Self:
-        twin = copy.copy(self)
-        curvature = max(float(np.abs(self._gauss.potential(2, x)).mean()) for x in states)
-        metric = diagonal_metric(self.eigenvalues + self.mass_term + curvature)
-        vars(twin).update(metric=metric, _curvature=curvature)
-        return twin
-
-    def rescaled(self, *states: Array) -> Self:
-        return self
+    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
+        hessian, added = self.hessian(x), (damping + REGULARISED) * self.weights
+        held = self.constraints.rows(x)
+        return self._newton.solver(lambda v: hessian @ v + added * v, self.weights, held)
 
     def is_elliptic(self, x: Array) -> bool:
         return True
 
-    def multipliers(self, x: Array) -> dict[str, float]:
-        return {}
+    def estimate(self, x: Array) -> Array:
+        return self.finer.state(x, self.absorbed(x))
+
+    def roughness(self, x: Array) -> Array:
+        return self.finer.state(x, self.absorbed(x), self.gradient(x))
+
+    def hides_modes(self, x: Array) -> bool:
+        """Whether the potential could make a wave unstable that the functions do not resolve."""
+        return self.basis.cutoff + least_eigenvalue(self.integrals_on_grid.bend(x)) < 0
+
+    def prepare(self) -> None:
+        """Do what is collective in `estimate`, so that each rank may then go its own way."""
+        _ = self.finer
+
+    @cached_property
+    def finer(self) -> Finer:
+        """What the errors are estimated with."""
+        return Finer(self.problem, self.basis, self.modes, self.mass_term)
+
+    # For the flows.
+
+    def stiffening(self, x: Array) -> Linear:
+        return self.integrals_on_grid.product(self.integrals_on_grid.bend(x))
+
+    def metric_of(self, form: Quadratic) -> Metric:
+        return diagonal_metric(form.diagonal())
+
+    def constants(self) -> Array:
+        return self._constants
+
+    def integrals(self, x: Array) -> Array:
+        lift = self.integrals_on_grid.lift
+        return self._constants @ x + (0 if lift is None else [*map(self._grid.integral, lift)])
+
+    def density_of(self, residual: Array) -> Array:
+        return residual
+
+    def implicit(
+        self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
+    ) -> Solve:
+        integrals, values = self.integrals_on_grid, None
+        if mobility is not None and x is not None:
+            evaluator = self.problem.terms.density.evaluator(mobility)
+            values = integrals.at(evaluator, integrals.values(x))
+        return implicit_solver(integrals, system, values, self._exact)
+
+    @property
+    def component(self) -> Array:
+        return np.repeat(np.arange(self.problem.components), self.size // self.problem.components)
+
+    @cached_property
+    def samples(self) -> Samples:
+        integrals = self.integrals_on_grid
+        return Samples(integrals.inputs, self._grid.weights, integrals.values)
+
+    @cached_property
+    def _constants(self) -> Array:
+        units = np.eye(self.problem.components)
+        return self._grid.analyse(np.multiply.outer(units, np.ones(self._grid.shape)))
+
+    # Inner products and scales.
+
+    @cached_property
+    def metric(self) -> Metric:
+        return diagonal_metric(self.weights, self.constraints.held)
+
+    def norm(self, x: Array) -> float:
+        added = self.mass_term and self.mass_term * self.mass.square(x)
+        return math.sqrt(abs(self.quadratic.square(x) + added))
+
+    def solved(self, x: Array, residual: float, rtol: float) -> bool:
+        return residual <= max(rtol, _PRECISION) * min(self.norm(x), self.metric.norm(x) or math.inf)
+
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        bends = (np.abs(np.diagonal(self.integrals_on_grid.bend(x))).mean(-1) for x in states)
+        curvature = max(least, *(self._grid.integral(bend) / self.volume for bend in bends))
+        weight = mass_weight(self.mass_term, self.problem.reaction, curvature)
+        return self._with(self.eigenvalues + weight, curvature)
+
+    def rescaled(self, *states: Array) -> Self:
+        return self
+
+    def published(self) -> Self:
+        return self._with(self.sizes, 0.0)
 
     def smoothed(self, residual: Array) -> Array:
-        laplace = (self.eigenvalues - self.problem.reaction) / self.problem.diffusion
-        return residual / (1 + np.sum((2 * self._halves) ** 2) * laplace)
+        weights = 1 + np.sum(self.basis.box.sides**2) * self.basis.laplace
+        return diagonal_metric(weights, self.constraints.held).riesz(residual)
 
     @property
     def width(self) -> float:
-        return math.sqrt(self.problem.diffusion / (self._curvature + self._lowest))
+        return math.sqrt(self.least_diffusion / (self.curvature + self._floor))
 
     @cached_property
     def amplitude(self) -> float:
-        def mean(order: int, t: float) -> float:
-            return float(self.interpolated.at_values(order, t).mean())
+        integrals, density = self.integrals_on_grid, self.problem.terms.density
+        unit = np.linspace(1, 0.5, self.problem.components)
+        uniform = unit.reshape(-1, *[1] * len(self._grid.shape))
 
-        return nonlinear_amplitude(lambda t: mean(2, t), self._lowest, abs(mean(1, 0.0)))
+        def mean(order: int, t: float) -> float:
+            values = integrals.at(density.pointwise(order), t * uniform)
+            for _ in range(order if density.u.ufl_shape else 0):
+                values = np.tensordot(unit, values, 1)
+            return self._grid.integral(values) / (self.volume * unit @ unit)
+
+        stiffness = self._floor + abs(self.problem.reaction)
+        return nonlinear_amplitude(lambda t: mean(2, t), stiffness, abs(mean(1, 0.0)))
+
+    # Fields in and out.
 
     def state(self, field: Field, name: str) -> Array:
-        grid = self.interpolated.grid
-        values = field_values(field, self.nodes, 1, self.problem.terms.comm, name)
-        return grid.analyse(values.reshape(grid.shape))
+        return self._admissible(self.interpolant(field, name), name)
+
+    def variation(self, field: Field, name: str) -> Array:
+        return self.constraints.variation(self.interpolant(field, name, variation=True))
+
+    def interpolant(self, field: Field, name: str, *, variation: bool = False) -> Array:
+        """A field's projection in L², whatever the constraints."""
+        field, grid, lift = plain(field), self._grid, self.integrals_on_grid.lift
+        if isinstance(field, Series) and (own := self.basis.table_of(field)) is not None:
+            return self.basis.projected(own, variation=variation)
+        components, comm = self.problem.components, self.problem.terms.comm
+        values = field_values(field, self.nodes, components, comm, name).reshape(-1, *grid.shape)
+        return grid.analyse(values if variation or lift is None else values - lift)
 
     def function(self, x: Array, *, variation: bool = False) -> fem.Function:
-        u = new_function(self.problem.function_space)
-        u.x.array[:] = interpolate(self.series(x), self.problem.function_space, "the solution")
-        return u
+        series, space = self.basis.series(x, variation=variation), self.problem.function_space
+        u = new_function(space)
+        u.x.array[:] = interpolate(series, space, "the solution")
+        return remember(u, series)
 
     def series(self, x: Array) -> Series:
-        legendre = [eigenbasis(self.degree)[1] / np.sqrt(half) for half in self._halves]
-        return Series(self.box, along_axes(legendre, x.reshape(self.shape)))
+        return self.basis.series(x)
 
     def peak(self, x: Array, *, variation: bool = False) -> float:
-        return float(np.abs(self.interpolated.grid.synthesise(x)).max())
+        values = self._grid.synthesise(x) if variation else self.integrals_on_grid.values(x)
+        top = float(np.abs(values).max())
+        return math.inf if math.isnan(top) else top
 
     @property
     def nodes(self) -> Array:
-        return self.interpolated.grid.x.reshape(3, -1)
+        return self._grid.x.reshape(3, -1)
 
     def scaled(self, v: Array, weights: Array) -> Array:
-        grid = self.interpolated.grid
-        return grid.analyse(weights.reshape(grid.shape) * grid.synthesise(v))
+        grid, rows = self._grid, np.broadcast_to(weights, (self.problem.components, self.nodes.shape[1]))
+        scaled = grid.analyse(rows.reshape(-1, *grid.shape) * grid.synthesise(v))
+        return self.constraints.variation(scaled)
 
     def random_force(self, seed: int) -> Array:
         return np.random.default_rng(seed).standard_normal(self.size)
 
-    def exact_eigenvalues(self) -> tuple[Array, Array]:
-        """Those of the sines that the basis approximates, and whether it resolves each."""
-        exact = self._summed((np.arange(1, self.degree) * np.pi / 2) ** 2)
-        return exact, self.eigenvalues - exact <= _RESOLVED * (exact - self.problem.reaction)
+    def _admissible(self, x: Array, name: str) -> Array:
+        if self.curved and not self.constraints.rows(x).any():
+            # A norm has no gradient at zero, which is the default of some methods.
+            hill = self.smoothed(np.linspace(1, 0.5, self.problem.components) @ self._constants)
+            x = x + self.amplitude / self.peak(hill, variation=True) * hill
+        return self.constraints.state(x, self.metric.riesz, name)
 
-    def subspace(self, modes: Array) -> Subspace:
-        """The Galerkin equations on some basis functions. Collective."""
-        highest, terms = int(np.max(np.unravel_index(modes, self.shape))) + 1, self.problem.terms
-        # Enough points for a quartic of the highest sine.
-        grid = Grid(self.box, self.degree, min(4 * highest + 16, self._finer + 4))
-        units = np.zeros((len(modes), self.size))
-        units[np.arange(len(modes)), modes] = 1
-        table, points = grid.synthesise(units).reshape(len(modes), 1, -1), grid.x.reshape(3, -1)
-        inputs = terms.inputs_at(points) | {terms.density.u: 0.0}
-        basis = Modal(self.eigenvalues[modes], self.mass_term, self.options)
-        load, weights = np.zeros(len(modes)), grid.weights().ravel()
-        return Subspace(terms.density, basis, table, weights, inputs, load, self.comm)
-
-    @property
-    def _lowest(self) -> float:
-        return float(self.eigenvalues.min() + self.mass_term)
-
-    def _relative_error(self, x: Array) -> float:
-        return math.sqrt(self.estimate(x).sum()) / (self.norm(x) or math.inf)
-
-    def _eigenvalues(self, degree: int) -> Array:
-        return self._summed(eigenbasis(degree)[0])
-
-    def _summed(self, along_axis: Array) -> Array:
-        laplace = reduce(np.add.outer, [along_axis / half**2 for half in self._halves])
-        return self.problem.diffusion * laplace.ravel() + self.problem.reaction
+    def _with(self, weights: Array, curvature: float) -> Self:
+        twin = copy.copy(self)
+        twin.weights, twin.curvature = weights, curvature
+        vars(twin).pop("metric", None)
+        return twin

@@ -1,40 +1,91 @@
-"""Whether a problem suits the spectral discretization."""
+"""The box and the conditions on its faces, if a problem suits the spectral discretization."""
+
+from typing import NamedTuple
 
 import numpy as np
+from dolfinx.mesh import compute_midpoints
 
+from ...energy import expressions
 from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, quadrature
 from ...support.parallel import Array, anywhere, total
+from .axes import Ends
 
 # A mesh file's coordinates have about this relative precision.
 _EXACT = 1e-9
 
 
-def box_of(problem: Problem) -> Array:
-    """The domain's corners, after checking that the discretization suits the problem."""
-    mesh, boundary, comm = problem.mesh, problem.terms.boundary, problem.terms.comm
+class Box(NamedTuple):
+    """A box along the axes.
+
+    Attributes:
+        corners: The lowest and the highest.
+        pieces: For each axis and end, which of the boundary's Dirichlet pieces holds there, or -1.
+    """
+
+    corners: Array
+    ends: tuple[Ends, ...]
+    pieces: Array
+
+    @property
+    def sides(self) -> Array:
+        """Its length along each axis."""
+        return self.corners[1] - self.corners[0]
+
+
+def box_of(problem: Problem) -> Box:
+    """The problem's box; a `ValueError` names what does not fit. Collective."""
+    mesh, comm, density = problem.mesh, problem.terms.comm, problem.terms.density
     dim = mesh.topology.dim
-    box = np.array(bounding_box(mesh))[:, :dim]
+    corners = np.array(bounding_box(mesh))[:, :dim]
     volume = total(comm, quadrature(mesh, 2)[1].sum())
-    x = problem.function_space.tabulate_dof_coordinates()[:, :dim]
-    on_faces = (np.abs(x[:, None] - box) <= _EXACT * (box[1] - box[0])).any(axis=(1, 2))
-    flawed = {
-        "a domain that is a box along the axes": mesh.geometry.dim != dim
-        or abs(volume / np.prod(box[1] - box[0]) - 1) > _EXACT,
-        "dirichlet=0 on the whole boundary and nowhere else": bool(problem.periodic)
-        | anywhere(comm, len(boundary.no_flux) or (boundary.fixed[:, 0] != on_faces).any())
-        | anywhere(comm, boundary.values),
-        "a scalar field": problem.components > 1,
-        "numbers as diffusion and reaction (a varying reaction can go into the potential)": (
-            not isinstance(problem.diffusion, float) or callable(problem.reaction)
-        ),
-        "no mean or other constraints": bool(problem.terms.density.constraints),
-        "a potential without gradients, and no surface term": not problem.terms.density.semilinear,
-    }
-    for need, flaw in flawed.items():
-        if flaw:
-            raise ValueError(
-                f"The spectral discretization needs {need}. Leave out spectral to use finite "
-                "elements."
-            )
-    return box
+    filled = abs(volume - np.prod(corners[1] - corners[0])) <= _EXACT * volume
+    _require("a domain that is a box along the axes", mesh.geometry.dim == dim and filled)
+    _require("a potential without gradients", not density.has_gradients)
+    _require("an energy without a surface term", not density.surfaces)
+    _require(
+        "constraints without gradients",
+        not any(expressions.order(g, density.u) for g in density.constraints.values()),
+    )
+    _require(
+        "numbers as diffusion and reaction (a varying reaction can go into the potential)",
+        not callable(problem.diffusion) and not callable(problem.reaction),
+    )
+    matrix = np.asarray(problem.diffusion)
+    _require(
+        "a diffusion matrix that is diagonal",
+        matrix.ndim < 2 or np.array_equal(matrix, np.diag(np.diag(matrix))),
+    )
+    pieces = _pieces(problem, corners)
+    ends = (Ends(*(pieces[axis] >= 0).tolist(), axis in problem.periodic) for axis in range(dim))
+    return Box(corners, tuple(ends), pieces)
+
+
+def _pieces(problem: Problem, corners: Array) -> Array:
+    mesh, boundary, comm = problem.mesh, problem.terms.boundary, problem.terms.comm
+    dim, given = mesh.topology.dim, [facets for facets, _ in boundary.pieces]
+    facets = np.unique(np.concatenate([boundary.no_flux, *given])).astype(np.int32)
+    x = (compute_midpoints(mesh, dim - 1, facets)[:, :dim] - corners[0]) / (corners[1] - corners[0])
+    faces = np.stack([x.T < _EXACT, x.T > 1 - _EXACT], axis=1)
+    _require(
+        "a domain that is a box, with no slit and no condition inside",
+        not anywhere(comm, ~faces.any(axis=(0, 1))),
+    )
+    _require(
+        "the same kind of condition for all components",
+        not anywhere(comm, boundary.fixed != boundary.fixed[:, :1])
+        and not any(anywhere(comm, np.isin(own, boundary.no_flux)) for own in given),
+    )
+    last = np.full(len(facets), -1)
+    for number, own in enumerate(given):
+        last[np.isin(facets, own)] = number
+    counts = total(comm, np.array([(faces & (last == i)).sum(-1) for i in range(-1, len(given))]))
+    _require("one condition on each whole face of the box", ((counts > 0).sum(axis=0) <= 1).all())
+    return counts.argmax(axis=0) - 1
+
+
+def _require(need: str, met: object) -> None:
+    if not met:
+        raise ValueError(
+            f"The spectral discretization needs {need}. Leave out spectral to use finite elements."
+        )

@@ -1,40 +1,53 @@
-"""The spectral equations with the potential taken on one grid, for Newton's method."""
+"""The spectral equations as search extension takes them: a few low functions, and the rest."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
-from ...algebra.linear import Solve, Solver, krylov_method
-from ...algebra.operators import Shell
-from ...energy.terms import Terms
+from ...algebra.linear import Solve
+from ...geometry.series import LEGENDRE
 from ...support.parallel import Array
-from ..modal import Modal
-from .legendre import Grid
+from ..modal import Modal, Subspace
+from . import Spectral
+from .grid import Grid
+from .integrals import Integrals
+from .solves import NEWTON_STEP, Krylov
 
-# Each Newton step gains four digits, so that three or four reach rounding.
-_INEXACT_STEP = 1e-4
-# GMRES takes about as many steps as there are unstable modes, and is never restarted.
-_MOST_ITERATIONS = 400
+# A function stands for its wave if its eigenvalue is within this share.
+_RESOLVED = 0.01
+# A quartic of the highest wave takes four points for each of its halves; so many more serve others.
+_SPARE = 16
 
 
 class Equations(Modal):
-    """Provides `System`. Creating it is collective."""
+    """Provides `System`. Creating it is collective.
 
-    def __init__(self, terms: Terms, basis: Modal, grid: Grid) -> None:
-        super().__init__(basis.eigenvalues, basis.mass_term, basis.options)
-        self.grid, self._density, self._inputs = grid, terms.density, terms.inputs_at(grid.x)
+    With polynomials on all axes they are the equations (2.6) of Liu, Xie and Yuan, in which F'(u)
+    is interpolated at the Lobatto nodes. Otherwise they are the energy's gradient.
 
-    def potential(self, order: int, x: Array) -> Array:
-        """A derivative of the potential on the grid."""
-        return self.at_values(order, self.grid.synthesise(x))
+    Attributes:
+        base: The state that the functions are added to.
+        free: Whether each function may be; a held mean fixes the constants.
+    """
 
-    def at_values(self, order: int, u: Array | float) -> Array:
-        """The same, for given values of u."""
-        return self._density.pointwise(order)(self._inputs | {self._density.u: u}, self.grid.shape)
+    def __init__(self, space: Spectral) -> None:
+        super().__init__(space.eigenvalues, space.mass_term, space.options)
+        problem, basis = space.problem, space.basis
+        fixed = LEGENDRE in basis.kinds
+        if problem.constraints or (problem.mean is not None and fixed):
+            raise ValueError(
+                "With spectral, search_extension can hold no constraints, and a mean only without "
+                "dirichlet. Leave out spectral, or use landscape."
+            )
+        self._space, self._integrals = space, space.integrals_on_grid
+        if set(basis.kinds) == {LEGENDRE}:
+            self._integrals = Integrals(problem.terms, basis, Grid.interpolating(basis))
+        self.base = space.settled(np.zeros(space.size))
+        self.free = basis.laplace > 0 if problem.mean is not None else np.ones(space.size, bool)
+        self._krylov = Krylov(space.size, space.options, NEWTON_STEP)
 
     def gradient(self, x: Array) -> Array:
-        return self.eigenvalues * x + self.grid.analyse(self.potential(1, x))
+        return self.free * (self._space.quadratic.of(x) + self._integrals.force(x))
 
     def linearized(
         self,
@@ -43,30 +56,30 @@ class Equations(Modal):
         penalty: Array | float = 0.0,
         project: Callable[[Array], Array] = lambda x: x,
     ) -> Solve:
-        """GMRES in the energy norm, where the Jacobian is the identity plus a compact part.
+        """`penalty` is added to the eigenvalues, and `project` keeps to a subspace."""
+        weights = self.eigenvalues + self.mass_term + np.abs(penalty)
+        diagonal = np.where(self.free, self.eigenvalues + penalty + damping * weights, weights)
+        product = self._integrals.product(self._integrals.bend(x))
+        return self._krylov.solver(
+            lambda v: diagonal * v + self.free * project(product @ v), weights, x[None][:0]
+        )
 
-        `penalty` is added to the eigenvalues, and `project` keeps to a subspace.
-        """
-        grid, bend = self.grid, self.potential(2, x)
-        scale = 1 / np.sqrt(self.eigenvalues + self.mass_term + np.abs(penalty))
-        diagonal = (self.eigenvalues + penalty) * scale**2 + damping
+    def exact_eigenvalues(self) -> tuple[Array, Array]:
+        """Those of the waves that the functions approximate, and whether each is resolved."""
+        exact, reaction = self._space.basis.exact_eigenvalues(), self._space.problem.reaction
+        return exact, self.eigenvalues - exact <= _RESOLVED * (exact - reaction)
 
-        def jacobian(v: Array) -> Array:
-            return diagonal * v + scale * project(grid.analyse(bend * grid.synthesise(scale * v)))
-
-        shell, solver = self._krylov
-
-        def solve(residual: Array) -> Array:
-            shell.function = jacobian
-            return scale * solver(scale * residual)
-
-        return solve
-
-    @cached_property
-    def _krylov(self) -> tuple[Shell, Solver]:
-        shell = Shell(lambda v: v)
-        ksp = krylov_method(shell.matrix(self.comm, len(self.eigenvalues)), "gmres", _INEXACT_STEP)
-        ksp.pc.setType("none")
-        ksp.setGMRESRestart(_MOST_ITERATIONS)
-        ksp.setTolerances(max_it=_MOST_ITERATIONS)
-        return shell, Solver(ksp, self.options.only("ksp_"), {})
+    def subspace(self, modes: Array) -> Subspace:
+        """The Galerkin equations on some of the functions. Collective."""
+        basis, terms = self._space.basis, self._space.problem.terms
+        highest = int(np.max(np.unravel_index(modes, basis.shape)[1:])) + 1
+        most = self._space.integrals_on_grid.grid.shape
+        grid = Grid.of(basis, np.minimum(4 * highest + _SPARE, most).tolist())
+        units = np.zeros((len(modes), basis.size))
+        units[np.arange(len(modes)), modes] = 1
+        table = grid.synthesise(units).reshape(len(modes), basis.shape[0], -1)
+        base = basis.series(self.base).on(grid.lines).reshape(*terms.density.u.ufl_shape, -1)
+        inputs = terms.inputs_at(grid.x.reshape(3, -1)) | {terms.density.u: base}
+        small = Modal(self.eigenvalues[modes], self.mass_term, self.options)
+        load, weights = basis.quadratic.of(self.base)[modes], grid.weights.ravel()
+        return Subspace(terms.density, small, table, weights, inputs, load, self.comm)

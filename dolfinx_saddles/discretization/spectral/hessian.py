@@ -1,115 +1,184 @@
 """The true, symmetric Hessian on the spectral grid, and its lowest eigenvalues."""
 
-from collections.abc import Callable
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...algebra.eigen import ACCURATE, just_below
+from ...algebra.eigen import ACCURATE, MOST_EIGENPAIRS
+from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
+from ...algebra.metric import Metric
 from ...algebra.operators import Action
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..modal import Modal, diagonal_metric
-from .legendre import Grid
+from ..modal import REGULARISED, diagonal_metric
+from .counting import LowBlock
+from .integrals import least_eigenvalue
+from .solves import Eliminated
+
+if TYPE_CHECKING:
+    from . import Spectral
 
 # A dense solve is quicker below this many unknowns, or if over a fifth of the modes is wanted.
 _DENSE = 200
 # Vectors beyond the wanted ones, which keep a cluster from slowing the last of those.
 _SPARE = 3
-# Each start is a basis function with this share of noise, so that no symmetry hides a mode.
-_NOISE = 0.1
-# The entries of the Hessian's rows that a count may take: some seconds, and 80 MB.
-_MOST_COUNTED = 10**7
-# The grid values that are transformed at one time, which then stay in the cache.
-_BATCH = 100_000
-# As shares of a mode's squared energy norm: what precision leaves of a zero eigenvalue; and the
-# multiple of the state's squared relative error that it may have besides, up to a limit.
-_PRECISION, _CAUTION, _MOST_ERROR = 1e-8, 3, 1e-2
+# Each start gets this share of noise, so that no symmetry hides a mode.
+_NOISE = 0.01
+# A preconditioned iteration that needs more steps has met a cluster.
+_MOST_STEPS = 2000
+
+# The rest are shares of a mode's squared energy norm. What precision leaves of a zero eigenvalue;
+_PRECISION = 1e-8
+# the multiple of the squared relative errors of state and mode that it may have, up to a limit;
+_CAUTION, _MOST_ERROR = 3, 1e-2
+# the multiple of the relative residual, if that is so small that the state is meant as critical;
+_ALGEBRAIC, _CRITICAL = 30, 1e-4
+# and a gap between eigenvalues that is wide enough to count in, or to iterate beside.
+_GAP = 0.02
 
 
 class SpectralHessian:
-    """Provides `Hessian`.
+    """Provides `ResolvedHessian`."""
 
-    Args:
-        bend: F'' on the grid.
-        error: Gives the state's relative error.
-    """
+    def __init__(self, space: "Spectral", x: Array) -> None:
+        self._space, self._x, self._diagonal = space, x, space.eigenvalues
+        self._multipliers = space.absorbed(x) if space.curved else None
+        self._bend = space.integrals_on_grid.bend(x, self._multipliers)
+        self._product = space.integrals_on_grid.product(self._bend, self._diagonal)
+        rows = space.constraints.rows(x)
+        self._held = rows / np.linalg.norm(rows, axis=1)[:, None]
+        self.size, self.counted = space.size - len(rows), False
+        self._values, self._modes = np.empty(0), np.empty((0, space.size))
+        self._tol = math.inf
 
-    def __init__(self, basis: Modal, grid: Grid, bend: Array, error: Callable[[], float]) -> None:
-        self._diagonal, self._sizes = basis.eigenvalues, basis.eigenvalues + basis.mass_term
-        self._grid, self._bend, self._error = grid, bend, error
-        self.size, self.counted = len(self._diagonal), False
-        self.metric = basis.metric
-        self._order = np.argsort(self._diagonal)
-        self._rows = self._modes = np.empty((0, self.size))
-
-    def __matmul__(self, v: Array) -> Array:
-        rows, grid = np.atleast_2d(v), self._grid
-        parts = np.array_split(rows, max(len(rows) * self._bend.size // _BATCH, 1))
-        bent = [grid.analyse(self._bend * grid.synthesise(part)) for part in parts if len(part)]
-        return self._diagonal * v + np.concatenate(bent).reshape(v.shape)
+    @cached_property
+    def metric(self) -> Metric:
+        space = self._space
+        return diagonal_metric(space.weights, self._held) if space.curved else space.metric
 
     def tangent(self, v: Array) -> Array:
-        return v
+        return self.metric.riesz(self.metric.matrix @ v) if self._space.curved else v
+
+    def __matmul__(self, v: Array) -> Array:
+        return self._product @ v
 
     def count(self, shift: float) -> int | None:
-        """High modes are stable whatever the potential does. So the inertia is that of the Schur
-        complement on the low ones, which lies between two small matrices.
-        """
-        room = self._diagonal + self._bend.min() - shift
-        size = 2 * int(np.sum(room <= 0)) + 10
-        while (size := min(size, self.size)) * self.size <= _MOST_COUNTED:
-            low, high = self._order[:size], self._order[size:]
-            if len(self._rows) < size:
-                self._rows = np.vstack([self._rows, self @ self._units(len(self._rows), size)])
-            rows = self._rows[:size]
-            upper = rows[:, low] - shift * np.eye(size)
-            lower = upper - rows[:, high] / room[high] @ rows[:, high].T
-            counts = {int(np.sum(np.linalg.eigvalsh(bound) <= 0)) for bound in (lower, upper)}
-            if len(counts) == 1:
-                return counts.pop()
-            size *= 2
-        return None
+        if (count := self._low.count(shift, doublings=1)) is not None:
+            return count
+        # The bounds close slowly on an eigenvalue near the shift, such as that of a translation.
+        if np.sum(self._low.guess()[0] <= shift) > MOST_EIGENPAIRS / 4:
+            return self._low.count(shift)
+        values = self._beyond(shift)[0]
+        return int(np.sum(values <= shift)) if self.counted else None
 
     def likely_negative(self) -> int:
-        count = self.count(0.0)
-        return int(np.sum(self._diagonal + self._bend.mean() < 0)) if count is None else count
+        values = self._low.guess()[0]
+        return int(np.sum(values < 0) if values[-1] > 0 else self._averaged_negative())
 
     def lowest(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
-        if self.size < max(_DENSE, 5 * (k + _SPARE)):
-            values, columns = np.linalg.eigh(self @ np.eye(self.size))
-            self.counted = True
-            return values[:k], columns.T[:k]
-        values, modes = self._iterate(k, min(tol, ACCURATE))
-        edge = just_below(values[-1], tol * (np.abs(values).max() + self._sizes.min()))
-        count = self.count(edge)
-        if count is not None and count > np.sum(values <= edge):
-            values, modes = self.lowest(2 * count + _SPARE, tol)
-            return values[:k], modes[:k]
-        self.counted = count is not None
-        return values, modes
+        k, tol = min(k, self.size), min(tol, ACCURATE)
+        if k > MOST_EIGENPAIRS:
+            raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
+        if k > len(self._values) or tol < self._tol:
+            self._solve(k, tol)
+        return self._values[:k], self._modes[:k]
 
     def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:
-        doubt = _PRECISION + min(_CAUTION * self._error() ** 2, _MOST_ERROR)
-        signs = np.sign(values) * (np.abs(values) > doubt * (modes**2 @ self._sizes))
-        return [int(sign) for sign in signs[: np.sum(np.cumsum(signs > 0) == 0) + 1]]
+        signs: list[int] = []
+        for value, mode in zip(values, modes, strict=True):
+            size = mode**2 @ self._space.sizes
+            clear = abs(value) > 2 * _MOST_ERROR * size
+            signs.append(int(np.sign(value)) * bool(clear or abs(value) > self._doubt(value, mode)))
+            if signs[-1] == 1:
+                break
+        return signs
 
-    def _iterate(self, k: int, tol: float) -> tuple[Array, Array]:
-        metric = diagonal_metric(self._sizes + np.abs(self._bend).max() / 4)
-        known = self._modes[: k + _SPARE]
-        units = self._units(len(known), k + _SPARE)
-        noise = metric.riesz(np.random.default_rng(k).standard_normal(units.shape))
-        start = np.vstack([known, units + _NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]])
-        values, self._modes, converged = lobpcg(
-            self, Action(lambda v: v), metric, start, tol, wanted=k
+    def inverse(self) -> tuple[Solve, int | None]:
+        weights = self._space.weights
+        operator = Action(lambda v: self @ v + REGULARISED * weights * v)
+        modes = self._beyond(0.0)[1]
+        if len(self._values) == self.size:
+            values = self._values + REGULARISED * (self._modes**2 @ weights)
+            return lambda b: b @ self._modes.T / values @ self._modes, int(np.sum(values <= 0))
+        solve = Eliminated(operator, self._scales, modes, self._held)
+        return solve, solve.negative if self.counted else None
+
+    def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
+        squares = self._space.finer.mode(self._x, self._multipliers, mode, self @ mode)
+        return squares, np.zeros_like(squares)
+
+    def error(self, value: float, mode: Array) -> float:
+        """Its own, and what the state's error does to it."""
+        of_state = self._rough * (mode**2 @ self._space.sizes)
+        return float(self.indicators(value, mode)[0].sum() + of_state)
+
+    def _doubt(self, value: float, mode: Array) -> float:
+        space, size = self._space, mode**2 @ self._space.sizes
+        curvature = mode @ (space.integrals_on_grid.product(np.abs(self._bend)) @ mode)
+        residual = space.metric.dual_norm(space.gradient(self._x)) / (space.norm(self._x) or 1.0)
+        algebraic = _ALGEBRAIC * residual * (residual <= _CRITICAL)
+        cut = min(_CAUTION * self.error(value, mode), _MOST_ERROR * size)
+        return float(_PRECISION * (size + abs(curvature)) + algebraic * size + cut)
+
+    @cached_property
+    def _rough(self) -> float:
+        """The state's squared relative error."""
+        return float(self._space.roughness(self._x).sum() / (self._space.norm(self._x) or 1.0) ** 2)
+
+    def _beyond(self, shift: float) -> tuple[Array, Array]:
+        """The eigenpairs through the first that is clearly above `shift`."""
+        k = int(np.sum(self._low.guess()[0] <= shift)) + 2
+        while True:
+            values, modes = self.lowest(k)
+            if k >= self.size or values[-1] - shift > _GAP * (modes[-1] ** 2 @ self._space.sizes):
+                return values, modes
+            k += max(2, k // 2)
+
+    def _solve(self, k: int, tol: float) -> None:
+        whole = self._space.size
+        dense = whole < max(_DENSE, 5 * (k + _SPARE))
+        values, rows, low = self._low.guess(whole if dense else 4 * (k + _SPARE))
+        start = np.zeros((len(rows) if dense else k + _SPARE, whole))
+        start[:, low] = rows[: len(start)]
+        if dense:
+            self._values, self._modes, self._tol, self.counted = values, start, 0.0, True
+            return
+        metric = diagonal_metric(self._scales, self._held)
+        noise = metric.riesz(np.random.default_rng(k).standard_normal(start.shape))
+        start += _NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]
+        values, modes, converged = lobpcg(
+            self, Action(lambda v: v), metric, start, tol, wanted=k, steps=_MOST_STEPS
         )
         if not converged:
             raise ConvergenceError("The eigenvalues of the Hessian did not converge.")
-        return values[:k], self._modes[:k]
+        edge = self._edge(values[:k], modes[k - 1])
+        count = self._low.count(edge)
+        if count is not None and count > np.sum(values <= edge):
+            self._solve(max(2 * count, k) + _SPARE, tol)
+            return
+        self._values, self._modes, self._tol = values[:k], modes[:k], tol
+        self.counted = count is not None
 
-    def _units(self, start: int, stop: int) -> Array:
-        """The basis functions between these places in the order of their eigenvalues."""
-        units = np.zeros((stop - start, self.size))
-        units[np.arange(len(units)), self._order[start:stop]] = 1
-        return units
+    def _edge(self, values: Array, last: Array) -> float:
+        """Where a count confirms all signs: in the highest gap, in which it costs little."""
+        width = _GAP * (last**2 @ self._space.sizes)
+        below = values[values < values[-1] - width]
+        edge = (values[-1] + below.max(initial=values[-1] - 4 * width)) / 2
+        return float(max(edge, values[-1] / 2) if values[-1] > 0 else edge)
+
+    def _averaged_negative(self) -> int:
+        mean = np.trace(self._bend).mean() / len(self._bend)
+        return int(np.sum(self._diagonal + mean < 0))
+
+    @cached_property
+    def _scales(self) -> Array:
+        """A diagonal that is like it, but positive."""
+        return self._space.sizes + np.abs(self._bend).max() / 4
+
+    @cached_property
+    def _low(self) -> LowBlock:
+        return LowBlock(self._product, self._diagonal, least_eigenvalue(self._bend), self._held)

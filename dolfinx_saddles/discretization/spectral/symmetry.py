@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -26,20 +27,25 @@ def same(a: Array, b: Array) -> bool:
     return bool(np.linalg.norm(a - b) <= _SAME * np.linalg.norm(b))
 
 
-def symmetries(space: Spectral) -> list[Symmetry]:
+def symmetries(space: Spectral, equations: Equations) -> list[Symmetry]:
     """The reflections and swaps of axes, with or without u → -u, that the equations respect."""
-    gradient = space.interpolated.gradient
+    gradient, base, axes = equations.gradient, equations.base, space.basis.axes
     probe = space.metric.riesz(space.metric.riesz(space.random_force(0)))
-    states = [size * space.amplitude / space.peak(probe) * probe for size in _TRIED]
+    probe *= space.amplitude / space.peak(probe, variation=True)
+    states = [base + size * probe for size in _TRIED]
     probes = [(x, residual) for x in states if np.isfinite(residual := gradient(x)).all()]
-    numbers = np.indices(space.shape).reshape(space.dim, -1)
+    mirrors = [[np.ones(a.size), *([] if a.parity is None else [a.parity])] for a in axes]
     found = []
-    for axes in itertools.permutations(range(space.dim)):
-        order = np.arange(space.size).reshape(space.shape).transpose(axes).ravel()
-        for sign, *flips in itertools.product((1, -1), repeat=space.dim + 1):
-            signs = sign * np.prod(np.array(flips)[:, None] ** numbers, axis=0)
+    for swap in itertools.permutations(range(len(axes))):
+        if any(axes[i] is not axis for i, axis in zip(swap, axes, strict=True)):
+            continue
+        order = np.arange(space.size).reshape(space.basis.shape)
+        order = order.transpose(0, *np.add(swap, 1)).ravel()
+        for sign, *flips in itertools.product((1, -1), *mirrors):
+            signs = np.tile(sign * reduce(np.multiply.outer, flips).ravel(), space.basis.shape[0])
             act = _signed_permutation(order, signs.astype(np.int8))
-            if all(_close(gradient(act(x)), act(residual)) for x, residual in probes):
+            respected = all(_close(gradient(act(x)), act(residual)) for x, residual in probes)
+            if respected and same(act(base), base):
                 found.append(act)
     return found if probes else found[:1]
 
@@ -49,11 +55,12 @@ class Invariant(Modal):
 
     Attributes:
         present: Whether each basis function takes part in them.
+        free: As for `Equations`.
     """
 
     def __init__(self, equations: Equations, group: list[Symmetry]) -> None:
         super().__init__(equations.eigenvalues, equations.mass_term, equations.options)
-        self._equations = equations
+        self._equations, self.free = equations, equations.free
         # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
         labels = np.array([act(np.arange(1, len(self.eigenvalues) + 1)) for act in group])
         first = np.abs(labels).min(axis=0)

@@ -12,17 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from ...adaptivity.modes import refuse_with_spectral
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
+from ...discretization import discretize
 from ...discretization.protocol import Split, Stiffness, finite_state, l2_length
 from ...energy.expressions import Expression
 from ...energy.formula import to_formula
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
-from ...support.errors import ConvergenceError, finite, guarded, one_of, positive
+from ...support.errors import ConvergenceError, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, anywhere
 from ..control import Step, StepControl
-from ..flow import Flow, Snapshot, flow_space
+from ..flow import Flow, Snapshot, unconstrained
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .carrying import Work
@@ -69,6 +71,7 @@ class SAVFlow(Flow):
         dt: The step; with `tol`, the first to be tried.
         mobility: A number, or `(u, x) -> UFL expression`; it counts as zero where it is negative.
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
         tol: Halve and double the step to keep each step's relative L² error below this, and
             that of a growing mode below a tenth of it.
         adapt_mesh: With `tol`, refine and coarsen so that the energy's relative error in space is
@@ -98,6 +101,7 @@ class SAVFlow(Flow):
         conserved: bool = False,
         mobility: float | Callable[..., Expression] = 1.0,
         scheme: str = "cn",
+        spectral: int | None = None,
         tol: float | None = None,
         adapt_mesh: bool = False,
         cell_limit: int | None = None,
@@ -117,6 +121,8 @@ class SAVFlow(Flow):
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
+        if spectral is not None:
+            refuse_with_spectral(adapt_mesh=adapt_mesh, cell_limit=cell_limit, solver=solver)
         if adapt_mesh and tol is None:
             raise ValueError("adapt_mesh needs tol, which says how accurate the mesh must be.")
         settings = Settings(
@@ -133,9 +139,10 @@ class SAVFlow(Flow):
             else None,
             adapt_mesh=bool(adapt_mesh),
             cell_limit=checked_cell_limit(problem, cell_limit),
+            spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )
         options = Options.read(petsc_options_prefix, petsc_options)
-        space: Split = flow_space(problem, options)
+        space: Split = discretize(unconstrained(problem), options, spectral, constrained=False)
         if conserved and anywhere(space.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
@@ -170,7 +177,8 @@ class SAVFlow(Flow):
     def _advance(self, until: float) -> None:
         rows, fixed = len(self._log), self._settings.tol is None
         cheap = self._splitting.stiffness is None
-        watched = (cheap and not fixed) or rows <= _EXAMINED or not rows % _EXAMINED
+        examined = rows <= _EXAMINED or not rows % _EXAMINED
+        watched = examined or (cheap and not fixed) or self._splitting.curvatures.concave
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
 
         work, step = self._resolved_step(until)
@@ -191,7 +199,7 @@ class SAVFlow(Flow):
 
         self._check_drift(drift, work.energy, stride)
         self._check_total(at_least=_NONLINEAR)
-        if fixed and curvatures:
+        if fixed and examined and curvatures:
             self._check_step(step, curvatures)
 
     def _resolved_step(self, until: float) -> tuple[Work, Step[Verdict]]:
@@ -320,9 +328,10 @@ class SAVFlow(Flow):
     def _resume(
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
-        data, space = snapshot.data, flow_space(problem, options)
+        data, settings = snapshot.data, Settings(**snapshot.data["settings"])
+        space: Split = discretize(unconstrained(problem), options, settings.spectral, constrained=False)
         states = {name: space.state(u, "the saved state") for name, u in snapshot.functions.items()}
-        settings, x = Settings(**data["settings"]), states["u"]
+        x = states["u"]
         split = Offsets(*data["split"]), Curvatures(*data["curvatures"])
         space, stiffness = space.rescaled(x), data["stiffness"] and Stiffness(*data["stiffness"])
         self._assemble(space, settings, Splitting(space, settings, *split, stiffness), data["calm"])

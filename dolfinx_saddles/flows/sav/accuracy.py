@@ -13,7 +13,7 @@ import numpy as np
 
 from ...algebra.lobpcg import ritz
 from ...discretization.protocol import l2_length
-from ...support.parallel import Array, dot
+from ...support.parallel import Array, dot, total
 from .auxiliary import Stride
 from .schemes import Level, Scheme, extrapolate
 
@@ -137,8 +137,9 @@ class Linearization:
     def _noise(self, change: Array) -> Array:
         """A unit variation and G times it, without the components that stay exactly at rest."""
         space = self._space
-        moving = dot(self._comm, space.constants(), np.abs(change)) > 0
-        pair = self._response(space.random_force(0) * (moving @ space.constants()))[:2]
+        moves = np.bincount(space.component, np.abs(change), space.problem.components)
+        moving = total(self._comm, moves.astype(float)) > 0
+        pair = self._response(space.random_force(0) * moving[space.component])[:2]
         return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
 
     def _response(self, force: Array) -> Array:

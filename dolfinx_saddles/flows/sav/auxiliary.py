@@ -12,7 +12,7 @@ from ...algebra.linear import Solve
 from ...discretization.protocol import Implicit, Quadratic, Split
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, dot, total
+from ...support.parallel import Array, dot
 from .schemes import Level, Scheme
 from .settings import Settings
 
@@ -112,12 +112,8 @@ class Responses:
         return self._kept[key]
 
     def _solver(self, h: float, stabilization: float, guess: Array) -> Solve:
-        settings, comm, weights, constants = (
-            self._settings,
-            self.space.comm,
-            self._weights,
-            self._constants,
-        )
+        settings, comm, volume = self._settings, self.space.comm, self.space.volume
+        weights, constants = self._weights, self._constants
         system = Implicit(
             h * settings.mobility,
             stabilization,
@@ -130,9 +126,7 @@ class Responses:
         def conserving(forces: Array) -> Array:
             # The mean is conserved exactly; remove what rounding or an iteration has added.
             changes = solve(forces)
-            return (
-                changes - dot(comm, changes, weights) / total(comm, weights.sum(axis=1)) @ constants
-            )
+            return changes - dot(comm, changes, weights) / volume @ constants
 
         return conserving if settings.conserved else solve
 

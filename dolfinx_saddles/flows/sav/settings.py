@@ -20,3 +20,4 @@ class Settings:
     formula: Formula = None
     adapt_mesh: bool = False
     cell_limit: int = 0
+    spectral: int | None = None

@@ -26,15 +26,19 @@ _MARGIN = 0.1
 _MOST_RAISES = 20
 # So many steps of LOBPCG find the largest curvature to well within the spare.
 _PROBING_STEPS = 15
+# A step in which no wave grows by more than this share cannot reach a well unseen.
+_GENTLE = 0.25
 
 
 class Curvatures(NamedTuple):
     """The curvature against the stabilizer that the stabilization covers, and the least that it
-    ever does: that of the wells.
+    ever does: that of the wells. While F is concave wherever u has been, `concave` is minus its
+    least curvature; short steps then need no stabilization, which would only slow their growth.
     """
 
     covered: float = 0.0
     of_wells: float = 0.0
+    concave: float = 0.0
 
 
 class Splitting:
@@ -81,7 +85,10 @@ class Splitting:
             floor = space.least_diffusion / diameter(space.problem.mesh) ** 2
             stiffness, of_wells = space.stiffness(x), max(of_wells, *survey.curvatures(x), floor)
         self = cls(space, settings, Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells), stiffness)
-        self.curvatures = Curvatures(_SPARE * max(of_wells, self._measured(x)[1]), of_wells)
+        low, high = self._measured(x)
+        plain = semilinear and settings.formula is None
+        concave = -low if plain and high < 0 else 0.0
+        self.curvatures = Curvatures(_SPARE * max(of_wells, high), of_wells, concave)
         return self, self._first_level(x, shift, radius)
 
     def watch(self, x: Array) -> tuple[float, float]:
@@ -89,6 +96,8 @@ class Splitting:
         they cover no more than twice that, since it drags.
         """
         low, high = self._measured(x)
+        if self.curvatures.concave:
+            self.curvatures = self.curvatures._replace(concave=-low if high < 0 else 0.0)
         stiffest, expected = self.curvatures.covered, max(high, self.curvatures.of_wells)
         if high > stiffest or (self._settings.tol and expected < stiffest / 2):
             self.curvatures = self.curvatures._replace(covered=_SPARE * expected)
@@ -131,20 +140,23 @@ class Splitting:
         mobility *= 1.0 if varying is None else max(self._survey.most(varying, stride.new.x), 0.0)
         step, concave = stride.stages[-1].h * mobility, max(-curvatures[0], 0.0)
         explicit = max(abs(bend - self.offsets.stabilization) for bend in curvatures)
-        growth = stride.dt * mobility * concave
+        growth = stride.dt * mobility * self._rate(concave)
         # What the stabilizer has too much of a gradient term drags at all lengths.
         stiff = float(self.stiffness is not None)
         if not self._settings.conserved:
             return step * explicit + stiff, growth
-        diffusion = self._space.least_diffusion
-        return math.sqrt(step / diffusion) / 2 * explicit + stiff, growth * concave / (
-            4 * diffusion
-        )
+        return math.sqrt(step / self._space.least_diffusion) / 2 * explicit + stiff, growth
+
+    def _rate(self, concave: float) -> float:
+        """The growth of the quickest wave at this negative curvature, for the mobility one."""
+        if not self._settings.conserved:
+            return concave
+        return concave**2 / (4 * self._space.least_diffusion)
 
     def _first_level(self, x: Array, shift: float | None, radius: float) -> Level:
         settings, automatic = self._settings, shift is None
         if shift is None:
-            longest = self._stabilization(settings.first_dt if settings.tol is None else math.inf)
+            longest = self._in_wells(settings.first_dt if settings.tol is None else math.inf)
             shift = self._survey.shift(x, radius, longest, self.responses.stabilizer)
         offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
         try:
@@ -170,6 +182,14 @@ class Splitting:
         return self._space.metric_of(self.responses.stabilizer)
 
     def _stabilization(self, dt: float) -> float:
+        """The S for a step of this length."""
+        settings, concave = self._settings, self.curvatures.concave
+        gentle = concave and dt * settings.mobility * self._rate(concave) <= _GENTLE
+        if gentle and settings.stabilization is None:
+            return max(-self._space.problem.terms.least_reaction, 0.0)
+        return self._in_wells(dt)
+
+    def _in_wells(self, dt: float) -> float:
         """The given S, or one at which steps of `dt` damp all waves in the stiffest phase."""
         settings, terms = self._settings, self._space.problem.terms
         if settings.stabilization is not None:

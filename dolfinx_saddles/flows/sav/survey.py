@@ -1,15 +1,11 @@
 """The defaults of the split: how much of the potential to treat implicitly, and its shift."""
 
-import itertools
 import math
 
-import basix
 import numpy as np
 
 from ...discretization.protocol import Quadratic, Split
 from ...energy.expressions import Expression
-from ...geometry.cells import quadrature, values_in_cells
-from ...geometry.pointwise import Pointwise
 from ...support.parallel import Array, largest, total
 
 # Wells are sought at these multiples of the initial amplitude, which may be that of faint noise.
@@ -20,29 +16,29 @@ _UNBOUNDED = 1e17
 _TIE = 1e-3
 # A flow may overshoot its wells, but hardly by this factor. So many samples find a well to 2.5%.
 _BEYOND, _SAMPLES = 2, 40
+# So many values of the potential are taken at one time.
+_BATCH = 50_000
 
 
 class Survey:
-    """The potential, cell by cell, over the values that a flow may take. Collective."""
+    """The potential, point by point, over the values that a flow may take. Collective."""
 
     def __init__(self, space: Split) -> None:
         problem, self._space = space.problem, space
         self._density = problem.terms.density
-        self._middle = basix.geometry(problem.mesh.basix_cell()).mean(axis=0, keepdims=True)
-        self._volumes = quadrature(problem.mesh, 1)[1].sum(axis=1, keepdims=True)
-        self._inputs = problem.terms.inputs(self._middle)
-        self._points = self._volumes.shape if self._density.varies_along() else (1, 1)
+        self._inputs, self._volumes, self._values = space.samples
+        uniform = (1,) * self._volumes.ndim
+        self._points = self._volumes.shape if self._density.varies_along() else uniform
 
     def curvatures(self, x: Array) -> tuple[float, float]:
         """Bounds on the eigenvalues of F'' at a state."""
-        cells = slice(len(self._volumes))
-        return self._curvatures(values_in_cells(self._space.function(x), cells, self._middle))
+        return self._curvatures(self._values(x))
 
     def most(self, expression: Expression, x: Array) -> float:
         """The largest value of an expression at a state."""
-        u = values_in_cells(self._space.function(x), slice(len(self._volumes)), self._middle)
+        u = self._values(x)
         inputs = self._inputs | {self._density.u: u if self._density.u.ufl_shape else u[0]}
-        return largest(self._space.comm, Pointwise(expression)(inputs, u.shape[1:]))
+        return largest(self._space.comm, self._density.evaluator(expression)(inputs, u.shape[1:]))
 
     def outlook(self, amplitude: float) -> tuple[float, float]:
         """The largest curvature in the wells, and how far from zero u is likely to go.
@@ -76,17 +72,22 @@ class Survey:
         return (margin or space.norm(radius * space.constants()[0]) ** 2) - min(floor, start)
 
     def _lowest(self, radii: Array, reaction: float) -> tuple[Array, Array]:
-        """In each cell, the least of F + reaction/2 |u|² and its place, for u of these lengths
+        """At each point, the least of F + reaction/2 |u|² and its place, for u of these lengths
         along the axes and the main diagonal.
         """
         m = self._space.problem.components
         axes = np.unique(np.vstack([np.eye(m), np.full(m, m**-0.5)]), axis=0)
+        tried = np.einsum("r,s,am->mrsa", radii, [1, -1], axes).reshape(m, -1)
         least, where = np.full(self._points, np.inf), np.zeros((m, *self._points))
-        for radius, sign, axis in itertools.product(radii, (1, -1), axes):
-            u = (radius * sign * axis)[:, None, None]
-            density = self._evaluate(0, u, self._points) + reaction / 2 * radius**2
-            lower = np.where(density == -np.inf, True, density < least - _TIE * np.abs(density))
-            least, where = np.where(lower, density, least), np.where(lower, u, where)
+        parts = math.ceil(tried.size * least.size / _BATCH) or 1
+        for part in np.array_split(tried, min(parts, tried.shape[1]), axis=1):
+            us = part.reshape(m, -1, *[1] * least.ndim)
+            densities = self._evaluate(0, us, (us.shape[1], *self._points))
+            densities += reaction / 2 * np.sum(us**2, axis=0)
+            raised = np.where(densities == -np.inf, densities, densities + _TIE * np.abs(densities))
+            for i in _candidates(raised, least):
+                lower = (raised[i] < least) | (raised[i] == -np.inf)
+                least, where = np.where(lower, densities[i], least), np.where(lower, us[:, i], where)
         return np.where(np.isfinite(least), least, 0.0), where
 
     def _curvatures(self, u: Array) -> tuple[float, float]:
@@ -103,3 +104,9 @@ class Survey:
     def _evaluate(self, order: int, u: Array, points: tuple[int, ...]) -> Array:
         inputs = self._inputs | {self._density.u: u if self._density.u.ufl_shape else u[0]}
         return self._density.pointwise(order)(inputs, points)
+
+
+def _candidates(values: Array, least: Array) -> Array:
+    """The rows that somewhere are as low as all before them; no other can hold a new least."""
+    before = np.fmin.accumulate(np.concatenate([least[None], values[:-1]]))
+    return np.flatnonzero((values <= before).any(axis=tuple(range(1, values.ndim))))

@@ -20,14 +20,15 @@ from ...branches.stage import Opened, Stage
 from ...energy.problem import Problem, with_numbers
 from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
+from ...geometry.series import Series
 from ...results import CriticalPoint
 from .container import Entry, Reader, Writer
-from .functions import describe, described, read_mesh, write_mesh
+from .functions import describe, described, read_mesh, read_series, write_mesh, write_series
 
 EVENT_FACTS = ("kind", "parameter", "multiplicity", "name")
 # So many states are written as one array.
 _RUN = 64
-_COURSE_FACTS = ("tol", "max_cells", "cell_limit", "tracked")
+_COURSE_FACTS = ("tol", "max_cells", "cell_limit", "tracked", "spectral")
 
 
 def largest_state(branch: Branch, problem: Problem) -> fem.Function:
@@ -87,6 +88,7 @@ class BranchWriter:
                 "values": file.split(
                     f"{name}/values/{i}", np.stack([r.values for r in records], 1)
                 ),
+                "series": write_series(file, f"{name}/series/{i}", _stacked(records)),
             }
             for i, records in enumerate(_runs(branch))
         ]
@@ -164,9 +166,10 @@ class BranchReader:
         history = {name: self._file.shared(c).tolist() for name, c in entry["history"].items()}
         rows = (dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True))
         records = [
-            Record(next(rows), stages[run["stage"]], values)
+            Record(next(rows), stages[run["stage"]], values, series=_nth(series, i))
             for run in entry["runs"]
-            for values in self._file.split(run["values"]).swapaxes(0, 1)
+            for series in [read_series(self._file, run["series"])]
+            for i, values in enumerate(self._file.split(run["values"]).swapaxes(0, 1))
         ]
         for event in entry["events"]:
             record = records[event["row"]]
@@ -178,8 +181,19 @@ class BranchReader:
             self._opened[record.stage] = record.stage.opened(self._problem)
         opened = self._opened[record.stage]
         problem = opened.problem and with_numbers(opened.problem, course.named(record.numbers))
-        point = self._make_point(entry["point"], opened.function(record.values), problem)
+        point = self._make_point(entry["point"], record.function(opened), problem)
         return Event(point=point, **{fact: entry[fact] for fact in EVENT_FACTS})
+
+
+def _stacked(records: list[Record]) -> Series | None:
+    own = [record.series for record in records if record.series is not None]
+    if not own:
+        return None
+    return dataclasses.replace(own[0], coefficients=np.array([each.coefficients for each in own]))
+
+
+def _nth(stacked: Series | None, i: int) -> Series | None:
+    return stacked and dataclasses.replace(stacked, coefficients=stacked.coefficients[i])
 
 
 def _runs(branch: Branch) -> list[list[Record]]:

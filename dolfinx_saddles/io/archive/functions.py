@@ -20,6 +20,7 @@ from ...geometry.packing import (
     tags_by_side,
     unpacked_tags,
 )
+from ...geometry.series import Series, remember, series_of
 from ...geometry.tags import NamedTags
 from ...support.internals import core
 from ...support.parallel import anywhere, fetch
@@ -70,6 +71,7 @@ class FunctionWriter:
         if new:
             entry = {"name": u.name, "space": self._space(u.function_space)}
             entry["values"] = self.file.split(f"functions/{number}", owned_values(u))
+            entry["series"] = write_series(self.file, f"series/{number}", series_of(u))
             self.file.manifest["functions"].append(entry)
         return number
 
@@ -120,7 +122,23 @@ def read_functions(file: Reader) -> list[fem.Function]:
         space, saved = spaces[entry["space"]]
         functions.append(new_function(space, entry["name"]))
         functions[-1].x.array[:] = fetch(file.comm, file.split(entry["values"]), saved).ravel()
+        remember(functions[-1], read_series(file, entry.get("series")))
     return functions
+
+
+def write_series(file: Writer, name: str, series: Series | None) -> Entry | None:
+    """The entry of a series; its coefficients may hold several, along a first axis."""
+    if series is None:
+        return None
+    coefficients = file.shared(name, series.coefficients)
+    return {"box": series.box, "coefficients": coefficients, "kinds": series.kinds}
+
+
+def read_series(file: Reader, entry: Entry | None) -> Series | None:
+    """The series of an entry."""
+    if entry is None:
+        return None
+    return Series(np.array(entry["box"]), file.shared(entry["coefficients"]), tuple(entry["kinds"]))
 
 
 def read_tags(file: Reader, mesh: Mesh, entry: Entry) -> MeshTags:

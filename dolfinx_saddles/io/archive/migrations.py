@@ -19,6 +19,8 @@ def _from_format_1(thing: dict[str, Any]) -> None:
         thing["counted"] = False
     if thing["type"] == "CriticalPoint":
         thing["multipliers"] = {}
+        if (series := thing["series"]) is not None:
+            series["kinds"] = ["legendre"] * len(series["box"][0])
     for point in thing.get("points", []) + thing.get("saddles", []):
         _from_format_1(point)
     if thing["type"] == "SAVFlow":

@@ -11,15 +11,15 @@ from dolfinx import fem
 from ...branches.branch import Branch, Diagram, branches_of
 from ...branches.parameter import value_of
 from ...branches.record import Event
-from ...discretization.spectral.legendre import Series
 from ...energy.problem import Problem, with_numbers
 from ...flows.flow import Flow, Snapshot
 from ...flows.linearized import LinearizedFlow
 from ...flows.sav import SAVFlow
+from ...geometry.series import remember, series_of
 from ...results import CriticalPoint, Guess, History, Landscape, Solutions, Spectrum, Transition
 from .branches import EVENT_FACTS, BranchReader, BranchWriter, largest_state
 from .container import Entry, Reader, Writer
-from .functions import FunctionWriter, read_functions, read_tags
+from .functions import FunctionWriter, read_functions, read_series, read_tags, write_series
 from .placement import Origin, Placement, origin_of
 
 _FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
@@ -107,9 +107,8 @@ class Encoder:
         return self._bare_point(point) | {"u": u, "problem": self._problem(point, point.u)}
 
     def _bare_point(self, point: CriticalPoint) -> Entry:
-        series: Any = point.series
-        if series is not None:
-            series = {"box": series.box, "coefficients": self._array(series.coefficients)}
+        self._arrays += 1
+        series = write_series(self._file, f"arrays/{self._arrays - 1}", point.series)
         return _facts(point, *_POINT_FACTS) | {
             "type": "CriticalPoint",
             "eigenvalues": self._array(point.eigenvalues),
@@ -215,11 +214,9 @@ class Decoder:
         return point
 
     def _bare_point(self, entry: Entry, u: fem.Function, problem: Any) -> CriticalPoint:
-        series = entry["series"]
-        if series is not None:
-            series = Series(np.array(series["box"]), self._file.shared(series["coefficients"]))
+        series = read_series(self._file, entry["series"])
         return CriticalPoint(
-            u=u,
+            u=remember(u, series),
             problem=problem,
             eigenvalues=self._file.shared(entry["eigenvalues"]),
             history=self._history(entry),
@@ -258,7 +255,9 @@ class Decoder:
 
     def _function(self, number: int, placed: Problem | None = None) -> fem.Function:
         u = self._functions[number]
-        return u if self._placement is None else self._placement.function(u, placed)
+        if self._placement is None:
+            return u
+        return remember(self._placement.function(u, placed), series_of(u))
 
     def _history(self, entry: Entry) -> History:
         return {name: self._file.shared(column) for name, column in entry["history"].items()}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...adaptivity.modes import warn_unless_resolved
 from ...adaptivity.plan import Plan
 from ...algebra.options import Options
 from ...discretization.protocol import System
@@ -31,8 +32,6 @@ from .subspace_roots import PRECISION, all_roots, ray_roots
 _ORTHOGONAL = 1e-6
 # Solutions within this share of their size are one.
 _SAME = 1e-4
-# A spectral solution whose estimate passes this share of its norm may be spurious.
-_UNRESOLVED = 0.05
 
 
 @guarded
@@ -57,8 +56,8 @@ def search_extension(
         eigenvalue: Search this eigenvalue's eigenspace.
         modes: Or search the span of this many first eigenfunctions (at most 64), completed to
             whole eigenspaces. By default, the unstable ones at u = 0 and four more, up to 12.
-        spectral: Use polynomials of this degree on the whole box instead of finite elements: the
-            paper's method, in which F'(u) is always interpolated.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
+            With `dirichlet` all round it is the paper's method, in which F'(u) is interpolated.
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
         interpolated: With finite elements, interpolate F'(u) at the nodes, as the paper does.
@@ -177,9 +176,5 @@ def _warn(solutions: Solutions, spectral: int | None) -> None:
             f"Of {len(solutions.guesses)} guesses, {lost} led nowhere and {repeated} to another "
             "guess's solution; see the result's guesses. A finer discretization may help.",
         )
-    rough = sum(w.estimate > _UNRESOLVED * w.history["norm"][-1] for w in solutions)
-    if spectral and rough:
-        warn(
-            f"spectral={spectral} does not resolve {rough} of the solutions: their estimate is "
-            f"over {_UNRESOLVED:.0%} of their norm, so they may be spurious. Raise it.",
-        )
+    if spectral is not None:
+        warn_unless_resolved(solutions, spectral)

@@ -6,7 +6,7 @@ from ...adaptivity.record import Iterate, critical_point, describe
 from ...algebra.eigen import MOST_EIGENPAIRS
 from ...algebra.linear import Solve
 from ...algebra.options import Options
-from ...discretization import discretize
+from ...discretization import finite_elements
 from ...discretization.elements import FiniteElements
 from ...discretization.elements.hessian import ElementHessian
 from ...discretization.elements.interpolated import Interpolated
@@ -47,7 +47,7 @@ class OnElements:
     def __init__(
         self, problem: Problem, request: Request, options: Options, interpolated: bool
     ) -> None:
-        space = discretize(problem, options)
+        space = finite_elements(problem, options)
         self._base, unstable = np.zeros(space.length), 0
         if not space.curved:
             self._base = space.admissible(self._base)

@@ -1,4 +1,4 @@
-"""Search extension with polynomials on a box, making use of its symmetries."""
+"""Search extension with spectral functions on a box, making use of its symmetries."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from ...adaptivity.record import Iterate, Row, critical_point, describe
 from ...algebra.linear import Solve
 from ...algebra.options import Options
 from ...discretization.spectral import Spectral
+from ...discretization.spectral.equations import Equations
 from ...discretization.spectral.symmetry import Invariant, Symmetry, same, symmetries
 from ...energy.problem import Problem
 from ...geometry.fields import Field
@@ -24,33 +25,36 @@ from .eigenspaces import Request
 class OnSpectralGrid:
     """The spectral discretization; ranks share out the guesses that symmetry does not repeat."""
 
-    def __init__(self, problem: Problem, request: Request, options: Options, degree: int) -> None:
-        self._space = grid = Spectral(problem, degree, options)
-        self.system, self._symmetries = grid.interpolated, symmetries(grid)
+    def __init__(self, problem: Problem, request: Request, options: Options, modes: int) -> None:
+        self._space = grid = Spectral(problem, modes, options)
+        self.system = system = Equations(grid)
+        self._symmetries = symmetries(grid, system)
         if request.is_open:
-            request = request.completed(grid.hessian(np.zeros(grid.size)).likely_negative())
-        exact, resolved = grid.exact_eigenvalues()
+            request = request.completed(grid.hessian(system.base).likely_negative())
+        exact, resolved = system.exact_eigenvalues()
         # Within an eigenvalue, the higher frequency along the first axis comes first.
         order = np.lexsort((-np.arange(len(exact)), np.round(exact / np.ptp(exact), 12)))
+        order = order[system.free[order]]
         beyond = request.eigenvalue is not None and request.eigenvalue > exact[resolved].max(
             initial=0
         )
-        chosen = [] if beyond else request.clusters(exact[order], np.zeros(len(exact)))
+        chosen = [] if beyond else request.clusters(exact[order], np.zeros(len(order)))
         if beyond or not resolved[order[np.concatenate(chosen)]].all():
-            raise ValueError(f"spectral={degree} does not resolve those eigenfunctions; raise it.")
+            raise ValueError(f"spectral={modes} does not resolve those eigenfunctions; raise it.")
         self._chosen = order[np.concatenate(chosen)]
         self.clusters = [group - chosen[0][0] for group in chosen]
-        self.small = grid.subspace(self._chosen)
+        self.small = system.subspace(self._chosen)
+        grid.prepare()
         self._comm = problem.terms.comm
 
     def projected(self, field: Field) -> tuple[Array, float]:
         """A field's coefficients in the chosen eigenfunctions, and its L² norm."""
-        x = self._space.state(field, "combination")
+        x = self._space.variation(field, "combination")
         return x[self._chosen], float(np.linalg.norm(x))
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow one guess of each orbit, and map its solution to the others."""
-        states = np.zeros((len(guesses), len(self.system.eigenvalues)))
+        states = np.tile(self.system.base, (len(guesses), 1))
         states[:, self._chosen] = np.reshape(guesses, (len(guesses), len(self._chosen)))
         orbits = self._orbits(states)
         solved = self._shared(orbits, lambda i: self._follow(states[i]), report)
@@ -108,7 +112,7 @@ class _Complement:
 
     def __init__(self, system: Invariant, chosen: Array) -> None:
         self.system, self._chosen = system, chosen
-        self._outside = ~np.isin(np.arange(len(system.eigenvalues)), chosen)
+        self._outside = ~np.isin(np.arange(len(system.eigenvalues)), chosen) & system.free
         self.others = system.eigenvalues[self._outside & system.present]
 
     def coefficients(self, x: Array) -> Array:

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ...adaptivity.loop import AdaptiveRun, Method
+from ...adaptivity.modes import resolving
 from ...adaptivity.plan import THETA, Plan
 from ...algebra.options import Options
 from ...discretization import discretize
@@ -32,11 +33,13 @@ _LATE_ESCAPES = 3
 
 
 @guarded
+@resolving
 def minimax(
     problem: Problem,
     guess: Field,
     *,
     support: Iterable[Field] = (),
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     morse: bool = True,
@@ -57,7 +60,9 @@ def minimax(
     Args:
         guess: A field; only its direction from `base` matters.
         support: Known solutions, to be climbed over. A result of index 0 serves as `base`.
-        tol: Refine until the estimate is at most `tol` times the solution's energy norm.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
+        tol: Refine until the estimate is at most `tol` times the solution's energy norm. With
+            `spectral`, raise the number of modes instead.
         max_cells: Alone, refine until the mesh has more cells. With `tol`, fail there.
         morse: Whether to compute the index and the lowest eigenvalues.
         base: The local minimum to climb from; by default the one that zero descends to.
@@ -82,7 +87,7 @@ def minimax(
     base, support = _base_and_support(base, several(support))
 
     # The inner product, and the minimum that the peaks surround.
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
     if space.curved:
         raise ValueError(
             "minimax searches along straight rays, which leave a constraint that is not linear. "

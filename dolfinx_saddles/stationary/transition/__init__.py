@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...adaptivity.loop import AdaptiveRun
+from ...adaptivity.modes import resolving
 from ...adaptivity.plan import Plan
 from ...adaptivity.refine import remeshed
 from ...algebra.options import Options
@@ -37,12 +38,14 @@ _EFFECTIVITY = 8
 
 
 @guarded
+@resolving
 def transition(
     problem: Problem,
     a: Field,
     b: Field,
     *,
     guess: Field = None,
+    spectral: int | None = None,
     tol: float | None = None,
     max_cells: int | None = None,
     images: int = 24,
@@ -59,6 +62,7 @@ def transition(
         a: A local minimum, or a field that descends to one; so is `b`.
         guess: A state that the first path passes through. Without it, the lowest of several
             paths is taken, on which one end grows from one place.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
         tol: For the saddles and minima, refined as in `minimax`, and for the barrier's relative
             error. The path stays on the given mesh.
         images: The number of states on the path.
@@ -66,7 +70,7 @@ def transition(
     """
     plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
     images, max_steps = integer("images", images, least=5), integer("max_steps", max_steps)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options))
+    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
     ends = [finite_state(space, a, "a"), finite_state(space, b, "b")]
     space = space.fitted(*ends)
     ends = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
@@ -74,7 +78,7 @@ def transition(
         raise ValueError("a and b descend to the same minimum, so there is no transition.")
     order = _order(space, *ends)
     first, last = ends[::order]
-    with progress(space.comm, "transition") as report:
+    with progress(problem.terms.comm, "transition") as report:
         if guess is None:
             string = lowest_string(space, first, last, images, report)
         else:

@@ -1,17 +1,35 @@
 """The one place that knows the integrals that a problem holds, its mean among them."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
+
+from mpi4py import MPI
 
 import numpy as np
 
-from ...algebra.linear import Solve
-from ...algebra.manifold import combination, multipliers, retract
-from ...algebra.solvers import Solvers
-from ...energy import expressions
-from ...geometry.cells import diameter
-from ...support.parallel import Array, dot
-from .integrals import Integrals
+from ..algebra.linear import Solve
+from ..algebra.manifold import combination, multipliers, retract
+from ..energy import expressions
+from ..energy.terms import Terms
+from ..support.parallel import Array, dot
+
+
+class HeldIntegrals(Protocol):
+    """What a discretization says of them; `length` counts this rank's unknowns."""
+
+    @property
+    def comm(self) -> MPI.Intracomm: ...
+    @property
+    def terms(self) -> Terms: ...
+    @property
+    def length(self) -> int: ...
+    @property
+    def volume(self) -> float: ...
+
+    def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
+        """The integrals that are held, and their gradients as rows."""
 
 
 class Constraints:
@@ -19,12 +37,20 @@ class Constraints:
 
     Linear constraints have fixed gradients, `held`, to which every variation is orthogonal. If one
     is not linear, all are `curved`: their gradients are those at a state, to which steps return.
-    The solvers `free` hold nothing.
+
+    Args:
+        inverse_mass: Makes the solver for the L² product, and `smoother` that for (1 - L²Δ).
     """
 
-    def __init__(self, integrals: Integrals, free: Solvers, active: bool) -> None:
+    def __init__(
+        self,
+        integrals: HeldIntegrals,
+        active: bool,
+        inverse_mass: Callable[[], Solve],
+        smoother: Callable[[], Solve] | None = None,
+    ) -> None:
         self._integrals, self._comm, density = integrals, integrals.comm, integrals.terms.density
-        self._free = free
+        self._solvers = inverse_mass, smoother or inverse_mass
         self.names = list(density.constraints) if active else []
         self.curved = bool(self.names) and not density.linear_constraints
         self._last: tuple[Array | None, tuple[Array, Array]] = None, (np.empty(0), np.empty(0))
@@ -96,15 +122,12 @@ class Constraints:
 
     @cached_property
     def _inverse_mass(self) -> Solve:
-        return self._free.well_conditioned(self._integrals.mass)
+        return self._solvers[0]()
 
     @cached_property
     def _normals(self) -> Array:
         """The directions in which states and variations are made to meet linear constraints."""
-        if not self._rough:
-            return self._inverse_mass(self.held)
-        size = diameter(self._integrals.problem.mesh)
-        return self._free.definite(self._integrals.matrix(laplace=size**2, mass=1))(self.held)
+        return (self._solvers[1]() if self._rough else self._inverse_mass)(self.held)
 
     @cached_property
     def _rough(self) -> bool:

@@ -1,0 +1,191 @@
+"""Products of the axes' functions: orthonormal in L², and diagonal in the quadratic part."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ...energy.problem import Problem
+from ...geometry.series import Series, along, along_axes, table, waves
+from ...support.parallel import Array
+from .axes import axis_of
+from .box import Box
+
+# The highest functions along an axis, as a share, whose size shows what has been cut off.
+_TAIL = 1 / 8
+
+
+class Diagonal:
+    """Provides `Quadratic`."""
+
+    def __init__(self, values: Array, load: Array | None = None, offset: float = 0.0) -> None:
+        self._values, self._load, self._offset = values, load, offset
+
+    def __matmul__(self, v: Array) -> Array:
+        return self._values * v
+
+    def of(self, x: Array) -> Array:
+        return self @ x if self._load is None else self @ x + self._load
+
+    def square(self, x: Array) -> float:
+        mixed = 0.0 if self._load is None else 2 * (x @ self._load)
+        return float(x @ (self @ x) + mixed + self._offset)
+
+    def diagonal(self) -> Array:
+        return self._values
+
+
+class Basis:
+    """A state x stands for its sum of the functions, plus `lift`. Creating it is collective.
+
+    A *table* holds a function's coefficients as a `Series` does, with the components first.
+
+    Attributes:
+        shape: That of a state before it is flattened: the components, and then the axes.
+        lift: The table of a harmonic function with the Dirichlet data; `None` if they are zero.
+    """
+
+    def __init__(self, problem: Problem, box: Box, modes: int) -> None:
+        self.box, self.axes = box, [axis_of(ends, modes) for ends in box.ends]
+        self.shape = (problem.components, *(axis.size for axis in self.axes))
+        self.size, self.volume = math.prod(self.shape), float(np.prod(box.sides))
+        self.kinds, self._vector = tuple(axis.kind for axis in self.axes), problem.components > 1
+        given = np.asarray(problem.diffusion, dtype=float)
+        given = np.diag(given) if given.ndim == 2 else given.reshape(-1, 1)
+        # For each component and axis, and on the unit box.
+        self._diffusions = np.broadcast_to(given / box.sides**2, (self.shape[0], len(self.axes)))
+        self._reaction: float = problem.reaction
+        self.eigenvalues = self._summed([axis.eigenvalues for axis in self.axes]).ravel()
+        self.lift = self._harmonic(problem)
+
+    @cached_property
+    def quadratic(self) -> Diagonal:
+        """The energy's quadratic part."""
+        if self.lift is None:
+            return Diagonal(self.eigenvalues)
+        weak = self._stiffness(self.lift) + self._reaction * self._mass(self.lift)
+        return Diagonal(self.eigenvalues, self._tested(weak), float(np.sum(weak * self.lift)))
+
+    @cached_property
+    def mass(self) -> Diagonal:
+        """The L² product."""
+        if self.lift is None:
+            return Diagonal(np.ones(self.size))
+        weak = self._mass(self.lift)
+        return Diagonal(np.ones(self.size), self._tested(weak), float(np.sum(weak * self.lift)))
+
+    @cached_property
+    def laplace(self) -> Array:
+        """The eigenvalues of -Δ."""
+        parts = [a.eigenvalues / side**2 for a, side in zip(self.axes, self.box.sides, strict=True)]
+        return np.tile(reduce(np.add.outer, parts).ravel(), self.shape[0])
+
+    def exact_eigenvalues(self) -> Array:
+        """Those of the waves that the functions approximate."""
+        return self._summed([axis.exact for axis in self.axes]).ravel()
+
+    @property
+    def cutoff(self) -> float:
+        """The least eigenvalue of a wave that they do not resolve."""
+        beyond = [waves(axis.kind, axis.terms + 1)[-1] ** 2 for axis in self.axes]
+        return float((self._diffusions * beyond).min() + self._reaction)
+
+    def table(self, x: Array, *, variation: bool = False) -> Array:
+        """That of a state, or of a variation."""
+        expansions = [axis.expansion for axis in self.axes]
+        own = along_axes(expansions, x.reshape(self.shape)) / math.sqrt(self.volume)
+        return own if variation or self.lift is None else own + self.lift
+
+    def series(self, x: Array, *, variation: bool = False) -> Series:
+        """The same as a field."""
+        own = self.table(x, variation=variation)
+        return Series(self.box.corners, own if self._vector else own[0], self.kinds)
+
+    def table_of(self, series: Series) -> Array | None:
+        """That of a series of the same kind, cut off or padded; `None` for any other."""
+        own = series.coefficients.reshape(-1, *series.sizes)
+        alike = series.kinds == self.kinds and len(own) == self.shape[0]
+        return self.resized(own) if alike and np.array_equal(series.box, self.box.corners) else None
+
+    def resized(self, other: Array) -> Array:
+        """A table of another size, cut off or padded."""
+        own = np.zeros((self.shape[0], *(axis.terms for axis in self.axes)))
+        shared = tuple(map(slice, np.minimum(own.shape, other.shape)))
+        own[shared] = other[shared]
+        return own
+
+    def projected(self, own: Array, *, variation: bool = False) -> Array:
+        """The state, or the variation, that is nearest to a table in L²."""
+        return self._tested(self._mass(own if variation or self.lift is None else own - self.lift))
+
+    def nearest(self, own: Array) -> Array:
+        """The state that is nearest to a table in the energy norm."""
+        if self.lift is None:
+            return self.projected(own)
+        return self._tested(self._stiffness(own - self.lift)) / (self.eigenvalues - self._reaction)
+
+    def square(self, own: Array, mass_term: float) -> float:
+        """A table's squared energy norm."""
+        weak = self._stiffness(own) + (self._reaction + mass_term) * self._mass(own)
+        return float(np.sum(weak * own))
+
+    def tail(self, x: Array) -> float:
+        """About the energy norm of a state's highest terms, by which a flow tells its error."""
+        own = self.table(x)
+        return math.sqrt(np.vdot(own, self._tail_weights * own))
+
+    @cached_property
+    def _tail_weights(self) -> Array:
+        frequencies = [waves(axis.kind, axis.terms) for axis in self.axes]
+        # Symmetry may leave out every second frequency.
+        high = [w >= min((1 - _TAIL) * w[-1], np.unique(w)[-2]) for w in frequencies]
+        stiffness = self._summed([w**2 for w in frequencies]) - self._reaction
+        return self._mass(stiffness) * reduce(np.logical_or.outer, high)
+
+    def _summed(self, parts: Sequence[Array]) -> Array:
+        rows = ([d * part for d, part in zip(row, parts, strict=True)] for row in self._diffusions)
+        return np.array([reduce(np.add.outer, row) for row in rows]) + self._reaction
+
+    def _mass(self, own: Array) -> Array:
+        return self.volume * reduce(np.multiply.outer, [a.squares() for a in self.axes]) * own
+
+    def _stiffness(self, own: Array) -> Array:
+        weak = np.zeros_like(own)
+        for i, axis in enumerate(self.axes):
+            bent = along(axis.stiffness() / axis.squares()[:, None], own, i - len(self.axes))
+            weak += (self._diffusions[:, i] * bent.T).T
+        return self._mass(weak)
+
+    def _tested(self, weak: Array) -> Array:
+        """A form's values on the functions, from those on the table's."""
+        transposed = [None if a.expansion is None else a.expansion.T for a in self.axes]
+        return along_axes(transposed, weak).ravel() / math.sqrt(self.volume)
+
+    def _harmonic(self, problem: Problem) -> Array | None:
+        """Interpolates the data on the faces, and then lowers the stiffness inside."""
+        if (self.box.pieces < 0).all():
+            return None
+        nodes = [axis.nodes() for axis in self.axes]
+        x = points_in(self.box, nodes)
+        values = np.zeros((self.shape[0], *x.shape[1:]))
+        # Where two faces meet, the later piece holds.
+        faces = sorted((piece, *face) for face, piece in np.ndenumerate(self.box.pieces))
+        for piece, axis, end in (face for face in faces if face[0] >= 0):
+            face = (*[slice(None)] * (axis + 1), -end)
+            data = problem.terms.boundary.pieces[piece][1](x[face].reshape(3, -1))[0]
+            values[face] = data.reshape(values[face].shape)
+        if not values.any():
+            return None
+        tables = (table(a.kind, a.terms, s) for a, s in zip(self.axes, nodes, strict=True))
+        own = along_axes([np.linalg.inv(columns) for columns in tables], values)
+        inside = self._tested(self._stiffness(own)) / (self.eigenvalues - self._reaction)
+        return own - self.table(inside, variation=True)
+
+
+def points_in(box: Box, lines: Sequence[Array]) -> Array:
+    """The product of points of (0, 1) along each axis; the first axis holds three coordinates."""
+    axes = [low + side * s for low, side, s in zip(box.corners[0], box.sides, lines, strict=True)]
+    x = np.zeros((3, *map(len, lines)))
+    x[: len(lines)] = np.meshgrid(*axes, indexing="ij", copy=False)
+    return x

@@ -1,0 +1,50 @@
+"""Error indicators: the residuals on half as many functions again, in the dual norm."""
+
+import numpy as np
+
+from ...energy.problem import Problem
+from ...support.parallel import Array
+from .basis import Basis
+from .grid import Grid
+from .integrals import Integrals
+
+# Gauss points, or grid points, beyond one for each function.
+_SPARE = 4
+
+
+class Finer:
+    """Creating it is collective. Each indicator belongs to one of its functions."""
+
+    def __init__(self, problem: Problem, coarse: Basis, modes: int, mass_term: float) -> None:
+        self._coarse, self._mass_term = coarse, mass_term
+        self._basis = basis = Basis(problem, coarse.box, modes + modes // 2 + 2)
+        # It differs from the grid of the energy, so that aliasing shows too.
+        grid = Grid.of(basis, [1.25 * axis.terms + _SPARE for axis in basis.axes])
+        self._integrals = Integrals(problem.terms, basis, grid)
+        self._sizes = basis.eigenvalues + mass_term
+
+    def state(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
+        """For E'(u) = source, less these multiples of the constraints' gradients."""
+        basis, own = self._basis, self._basis.resized(self._coarse.table(x))
+        x = basis.nearest(own)
+        residual = basis.quadratic.of(x) + self._integrals.force(x)
+        if len(multipliers):
+            residual -= multipliers @ self._integrals.constraint_integrals(x)[1]
+        if source is not None:
+            residual -= self._variation(source)
+        squares = residual**2 / self._sizes
+        if basis.lift is not None:
+            # The error of the Dirichlet data.
+            squares[-1] += abs(basis.square(own - basis.table(x), self._mass_term))
+        return squares
+
+    def mode(self, x: Array, multipliers: Array | None, v: Array, image: Array) -> Array:
+        """For E''(u) v = image."""
+        basis, integrals = self._basis, self._integrals
+        bend = integrals.bend(basis.nearest(basis.resized(self._coarse.table(x))), multipliers)
+        product = integrals.product(bend, basis.eigenvalues)
+        return np.square(product @ self._variation(v) - self._variation(image)) / self._sizes
+
+    def _variation(self, v: Array) -> Array:
+        own = self._basis.resized(self._coarse.table(v, variation=True))
+        return self._basis.projected(own, variation=True)

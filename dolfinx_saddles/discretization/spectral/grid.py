@@ -1,0 +1,111 @@
+"""Points in a box, with the maps between coefficients and the values there."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ...geometry.series import LEGENDRE, along_axes, table
+from ...support.parallel import Array
+from .axes import lobatto
+from .basis import Basis, points_in
+from .transforms import Matrices, Transform, transform_of
+
+# With half as many points again as functions, aliasing enters the energy with the third power of
+# what is cut off, and so stays far below the second power, which the cut itself costs.
+_PADDING = 1.5
+# Gauss points beyond those, for a low degree.
+_SPARE = 5
+
+
+class Grid:
+    """Values have the components as their first axis, after that of any batch.
+
+    Attributes:
+        lines: The points of (0, 1) along each axis.
+        x: Their product in the box; the first axis holds three coordinates.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        rules: Sequence[tuple[Array, Array]],
+        transforms: Sequence[Transform] | None = None,
+    ) -> None:
+        self._axes, self._box, self._modes, self._rules = basis.axes, basis.box, basis.shape, rules
+        self._volume, self._root = basis.volume, math.sqrt(basis.volume)
+        self._transforms = transforms or [
+            transform_of(axis, *rule) for axis, rule in zip(basis.axes, rules, strict=True)
+        ]
+        self.lines = [points for points, _ in rules]
+        self.x = points_in(basis.box, self.lines)
+        self.shape = self.x.shape[1:]
+
+    @classmethod
+    def padded(cls, basis: Basis) -> "Grid":
+        """The quadrature that the energy is taken with."""
+        counts = [_PADDING * a.terms + _SPARE * (a.kind == LEGENDRE) for a in basis.axes]
+        return cls.of(basis, counts)
+
+    @classmethod
+    def of(cls, basis: Basis, counts: Sequence[float]) -> "Grid":
+        """That with at least so many points along each axis."""
+        return cls(basis, [a.rule(int(n)) for a, n in zip(basis.axes, counts, strict=True)])
+
+    @classmethod
+    def interpolating(cls, basis: Basis) -> "Grid":
+        """The Gauss-Lobatto points of polynomials; `analyse` integrates the interpolant exactly."""
+        rules, transforms = [], []
+        for axis in basis.axes:
+            assert axis.expansion is not None
+            degree = axis.terms - 1
+            points, weights = lobatto(degree)
+            rules.append(((points + 1) / 2, weights / 2))
+            columns = table(LEGENDRE, axis.terms, rules[-1][0])
+            # The rule is exact for every product but that of the last polynomial with itself.
+            exactness = np.append(np.ones(degree), degree / (2 * degree + 1))
+            analysis = (axis.expansion.T * exactness) @ (columns.T * weights / 2)
+            transforms.append(Matrices(columns @ axis.expansion, analysis))
+        return cls(basis, rules, transforms)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each point."""
+        return self._volume * reduce(np.multiply.outer, [weights for _, weights in self._rules])
+
+    def integral(self, values: Array) -> float:
+        """That of a scalar."""
+        return float(np.vdot(values, self.weights))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """The values of a variation, or of each row of them."""
+        values = (coefficients / self._root).reshape(coefficients.shape[:-1] + self._modes)
+        for axis, transform in enumerate(self._transforms, start=-len(self.shape)):
+            values = transform.synthesise(values, axis)
+        return values
+
+    def analyse(self, values: Array) -> Array:
+        """The L² products of a function with the basis."""
+        batch = values.shape[: values.ndim - len(self._modes)]
+        for axis in range(-1, -1 - len(self.shape), -1):
+            values = self._transforms[axis].analyse(values, axis)
+        return (self._root * values).reshape(*batch, -1)
+
+    def diffused(self, weight: Array, v: Array) -> Array:
+        """The residual of -div(weight ∇v)."""
+        result = np.zeros(self._modes)
+        for tables in self._derivatives:
+            flux = weight * self.weights * along_axes(tables, v.reshape(self._modes))
+            result += along_axes([columns.T for columns in tables], flux)
+        return result.ravel() / self._volume
+
+    @cached_property
+    def _derivatives(self) -> list[list[Array]]:
+        """For each direction, the tables that give the derivative along it."""
+        axes = list(zip(self._axes, self.lines, self._box.sides, strict=True))
+        values = [axis.values(s) for axis, s, _ in axes]
+        return [
+            [*values[:i], axis.slopes(s) / side, *values[i + 1 :]]
+            for i, (axis, s, side) in enumerate(axes)
+        ]

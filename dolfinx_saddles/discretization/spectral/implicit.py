@@ -1,0 +1,32 @@
+"""The linear system of one implicit step of a flow, which a constant mobility leaves diagonal."""
+
+import numpy as np
+
+from ...algebra.linear import Solve
+from ...support.parallel import Array
+from ..protocol import Implicit
+from .integrals import Integrals
+from .solves import Krylov
+
+
+def implicit_solver(
+    integrals: Integrals, system: Implicit, mobility: Array | None, krylov: Krylov
+) -> Solve:
+    """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` has G's values on the grid."""
+    basis, grid = integrals.basis, integrals.grid
+    stiff = basis.eigenvalues + system.added * system.stabilizer.diagonal()
+    rates = system.step * basis.laplace if system.conserved else system.step
+    if mobility is None:
+        response = -rates / (1 + rates * stiff)
+        return lambda f: response * f
+    # A mobility counts as zero where an overshoot makes it negative.
+    weight = system.step * np.maximum(mobility, 0.0)
+
+    def moved(mu: Array) -> Array:
+        if system.conserved:
+            return grid.diffused(weight, mu)
+        return grid.analyse(weight * grid.synthesise(mu))
+
+    like = 1 + mobility.clip(0.0).mean() * rates * np.abs(stiff)
+    solve = krylov.solver(lambda v: v + moved(stiff * v), like, np.empty((0, basis.size)))
+    return lambda f: -solve(np.apply_along_axis(moved, -1, f))

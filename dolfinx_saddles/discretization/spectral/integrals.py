@@ -1,0 +1,131 @@
+"""The integrals of a problem's densities over one grid."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...algebra.operators import Action
+from ...energy.expressions import Expression
+from ...energy.terms import Terms
+from ...geometry.pointwise import Pointwise
+from ...geometry.series import Series
+from ...support.errors import UnsuitedError
+from ...support.parallel import Array
+from .basis import Basis
+from .grid import Grid
+
+# A step of a flow goes back and forth among so many states.
+_KEPT = 3
+# The grid values that are transformed at one time, which then stay in the cache.
+_BATCH = 50_000
+
+
+def least_eigenvalue(bend: Array) -> float:
+    """The least that a matrix on the grid has anywhere."""
+    return float(bend.min() if len(bend) == 1 else np.linalg.eigvalsh(bend.T).min())
+
+
+class Integrals:
+    """Creating it is collective if a parameter is a function; nothing else is.
+
+    Attributes:
+        inputs: `x` and the parameters on the grid.
+    """
+
+    comm = MPI.COMM_SELF
+
+    def __init__(self, terms: Terms, basis: Basis, grid: Grid) -> None:
+        self.terms, self.basis, self.grid, self._density = terms, basis, grid, terms.density
+        self.length, self.volume, self.inputs = basis.size, basis.volume, terms.inputs_at(grid.x)
+        self._values: list[tuple[Array, Array]] = []
+        self._last: tuple[Array | None, float] = None, 0.0
+
+    @cached_property
+    def lift(self) -> Array | None:
+        """The values of the state x = 0, unless they are zero."""
+        basis = self.basis
+        if basis.lift is None:
+            return None
+        return Series(basis.box.corners, basis.lift, basis.kinds).on(self.grid.lines)
+
+    def values(self, x: Array) -> Array:
+        """A state on the grid. States are never changed in place, so the last few are kept."""
+        for known, values in self._values:
+            if known is x:
+                return values
+        values = self.grid.synthesise(x)
+        values = values if self.lift is None else values + self.lift
+        self._values = [(x, values), *self._values[: _KEPT - 1]]
+        return values
+
+    def at(self, function: Pointwise, values: Array) -> Array:
+        """An expression on the grid, where u has these values."""
+        u = self._density.u
+        return function(self.inputs | {u: values if u.ufl_shape else values[0]}, self.grid.shape)
+
+    def potential(self, x: Array) -> float:
+        """All of the energy but its quadratic part."""
+        if x is not self._last[0]:
+            self._last = x, self.grid.integral(self.at(self._density.pointwise(0), self.values(x)))
+        return self._last[1]
+
+    def force(self, x: Array) -> Array:
+        """Its gradient; NaN where it is itself not defined."""
+        if self._density.partial and not math.isfinite(self.potential(x)):
+            return np.full(self.length, np.nan)
+        values = self.values(x)
+        return self.grid.analyse(self.at(self._density.pointwise(1), values).reshape(values.shape))
+
+    def bend(self, x: Array, multipliers: Array | None = None) -> Array:
+        """F'' on the grid as a matrix, less these multiples of the constraints' second derivatives."""
+        values = self.values(x)
+        bend = self.at(self._density.pointwise(2), values)
+        if multipliers is not None:
+            for name, m in zip(self._density.constraints, multipliers, strict=True):
+                bend = bend - m * self.at(self._density.pointwise(2, name), values)
+        if not np.isfinite(bend).all():
+            raise UnsuitedError(
+                "The energy's second derivative is NaN or infinite at this state. Write the "
+                "potential so that it is twice differentiable, also where u = 0."
+            )
+        return bend.reshape(len(values), *values.shape)
+
+    def product(self, bend: Array, diagonal: Array | float = 0.0) -> Action:
+        """Such a matrix as an operator on variations, with a diagonal added."""
+        grid, axes = self.grid, "ijk"[: len(self.grid.shape)]
+
+        def bent(v: Array) -> Array:
+            values = grid.synthesise(v)
+            if len(bend) == 1:
+                return grid.analyse(np.multiply(values, bend[0], out=values))
+            return grid.analyse(np.einsum(f"ab{axes},...b{axes}->...a{axes}", bend, values))
+
+        def in_batches(v: Array) -> Array:
+            if v.ndim == 1 or (parts := min(len(v) * bend.size // _BATCH, len(v))) < 2:
+                return diagonal * v + bent(v)
+            return diagonal * v + np.concatenate([*map(bent, np.array_split(v, parts))])
+
+        return Action(in_batches)
+
+    def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
+        """The integrals that are held, and their gradients as rows."""
+        values, density, grid = self.values(x), self._density, self.grid
+        held, slopes = (
+            [self.at(density.pointwise(order, name), values) for name in density.constraints]
+            for order in (0, 1)
+        )
+        rows = grid.analyse(np.reshape(slopes, (len(slopes), *values.shape)))
+        return np.array([grid.integral(g) for g in held]), rows
+
+    def integral(self, density: Expression, x: Array) -> float:
+        """The integral of an expression of the problem's `Density`, which may hold ∇u."""
+        u, values = self._density.u, self.values(x)
+        inputs: dict[Any, Any] = self.inputs | {u: values if u.ufl_shape else values[0]}
+        series = Series(self.basis.box.corners, self.basis.table(x), self.basis.kinds)
+        slopes = series.gradient_on(self.grid.lines)
+        inputs[self._density.slope] = slopes if u.ufl_shape else slopes[0]
+        return self.grid.integral(self._density.evaluator(density)(inputs, self.grid.shape))

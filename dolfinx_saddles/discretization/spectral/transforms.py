@@ -1,0 +1,102 @@
+"""Between coefficients and values along one axis: by a matrix while that is small, else by FFT."""
+
+import math
+import os
+from functools import cache
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.fft
+
+from ...geometry.series import COSINE, LEGENDRE, along
+from ...support.parallel import Array
+from .axes import Axis
+
+# Up to so many points a product with a matrix is quicker than a fast transform.
+_DENSE = 100
+# Threads pay from so many values on.
+_THREADED = 2**16
+
+
+class Transform(Protocol):
+    """Axes are counted from the end of an array."""
+
+    def synthesise(self, coefficients: Array, axis: int) -> Array:
+        """The values at the points."""
+
+    def analyse(self, values: Array, axis: int) -> Array:
+        """The integrals of their products with the functions."""
+
+
+def transform_of(axis: Axis, points: Array, weights: Array) -> Transform:
+    """That for one of the axis's quadrature rules."""
+    if axis.kind == LEGENDRE or len(points) <= _DENSE:
+        values = axis.values(points)
+        return Matrices(values, values.T * weights)
+    return (_Cosines if axis.kind == COSINE else _Waves)(axis.size, len(points))
+
+
+class Matrices:
+    """Provides `Transform`."""
+
+    def __init__(self, synthesis: Array, analysis: Array) -> None:
+        self._synthesis, self._analysis = synthesis, np.ascontiguousarray(analysis)
+
+    def synthesise(self, coefficients: Array, axis: int) -> Array:
+        return along(self._synthesis, coefficients, axis)
+
+    def analyse(self, values: Array, axis: int) -> Array:
+        return along(self._analysis, values, axis)
+
+
+class _Cosines:
+    def __init__(self, size: int, points: int) -> None:
+        self._size, self._points = size, points
+
+    def synthesise(self, coefficients: Array, axis: int) -> Array:
+        workers = _workers(coefficients)
+        return scipy.fft.idct(
+            coefficients, 2, self._points, axis, "forward", workers=workers, orthogonalize=True
+        ) / math.sqrt(2)
+
+    def analyse(self, values: Array, axis: int) -> Array:
+        workers = _workers(values)
+        whole = scipy.fft.dct(values, 2, None, axis, "forward", workers=workers, orthogonalize=True)
+        return math.sqrt(2) * whole[..., : self._size, *[slice(None)] * (-1 - axis)]
+
+
+class _Waves:
+    """A frequency's two coefficients are the parts of one complex number."""
+
+    def __init__(self, size: int, points: int) -> None:
+        self._size, self._points = size, points
+
+    def synthesise(self, coefficients: Array, axis: int) -> Array:
+        moved = coefficients.swapaxes(axis, -1)
+        pairs = np.zeros((*moved.shape[:-1], self._points + 2))
+        pairs[..., 0], pairs[..., 2 : self._size + 1] = moved[..., 0], moved[..., 1:] / math.sqrt(2)
+        values = scipy.fft.irfft(pairs.view(complex), norm="forward", workers=_workers(pairs))
+        return values.swapaxes(axis, -1)
+
+    def analyse(self, values: Array, axis: int) -> Array:
+        whole = scipy.fft.rfft(values.swapaxes(axis, -1), norm="forward", workers=_workers(values))
+        pairs = np.ascontiguousarray(whole).view(float)
+        coefficients = math.sqrt(2) * pairs[..., 1 : self._size + 1]
+        coefficients[..., 0] = pairs[..., 0]
+        return coefficients.swapaxes(axis, -1)
+
+
+def _workers(array: Array) -> int:
+    return max(_threads() if array.size >= _THREADED else 1, scipy.fft.get_workers())
+
+
+@cache
+def _threads() -> int:
+    """As many as BLAS takes: what the environment says, else all cores unless ranks share them."""
+    if (given := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        return max(int(given), 1)
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
