@@ -48,9 +48,7 @@ class Step:
             space = course.space(problem, finer.numbers)
         else:
             space = family.space
-        self.ends = [
-            _place(course, space, r, r.function(opened[r.stage])) for r in (first, last)
-        ]
+        self.ends = [_place(course, space, r, r.function(opened[r.stage])) for r in (first, last)]
         self._plain = int(first.event is not None)
         place = self.ends[self._plain]
         numbers = course.named(self._records[self._plain].numbers)

@@ -98,7 +98,9 @@ class Recorder:
             "index": soft.index,
             "nullity": soft.nullity,
             "norm": space.norm(x),
-            "max": series.largest() if series else largest(space.comm, np.linalg.norm(values, axis=1)),
+            "max": series.largest()
+            if series
+            else largest(space.comm, np.linalg.norm(values, axis=1)),
             "cells": space.cells,
         }
         if self._course.tol or self._course.max_cells or series:

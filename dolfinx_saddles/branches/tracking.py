@@ -56,7 +56,14 @@ def track(
     if spectral is None and event.point.series and not (tol or max_cells):
         spectral = event.point.series.modes
     course = Course(
-        problem, parameters, options, tol, max_cells, cell_limit, tracked=event.kind, spectral=spectral
+        problem,
+        parameters,
+        options,
+        tol,
+        max_cells,
+        cell_limit,
+        tracked=event.kind,
+        spectral=spectral,
     )
     values = np.array([each.start for each in parameters])
     space = course.space(problem, values)

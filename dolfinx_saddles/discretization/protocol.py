@@ -220,7 +220,7 @@ class Samples(NamedTuple):
         values: Gives a state's, with the components as the first axis.
     """
 
-    inputs: Mapping[Any, Any]
+    inputs: dict[Any, Any]
     volumes: Array
     values: Callable[[Array], Array]
 
@@ -252,18 +252,6 @@ class Split(Discretization, Protocol):
     def force(self, x: Array) -> Array:
         """Its gradient."""
 
-    def stiffening(self, x: Array) -> Linear:
-        """Its Hessian."""
-
-    def stiffness(self, x: Array) -> Stiffness:
-        """What of that lies in gradient and surface terms."""
-
-    def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
-        """The L² product plus that stiffness over a curvature."""
-
-    def metric_of(self, form: Quadratic) -> Metric:
-        """A positive form as an inner product."""
-
     def constants(self) -> Array:
         """For each component, the variation that is one in it and zero in the others."""
 
@@ -280,6 +268,33 @@ class Split(Discretization, Protocol):
         self, system: Implicit, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:
         """Takes f to δ; with a mobility as a further factor on μ, taken at the state `x`."""
+
+
+class Stiff(Split, Protocol):
+    """For flows whose potential holds gradient or surface terms."""
+
+    def stiffness(self, x: Array) -> Stiffness:
+        """What of the potential's Hessian lies in them."""
+
+    def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
+        """The L² product plus that stiffness over a curvature."""
+
+    def metric_of(self, form: Quadratic) -> Metric:
+        """A positive form as an inner product."""
+
+    def stiffening(self, x: Array) -> Linear:
+        """The potential's Hessian."""
+
+
+class Resolving(Split, Protocol):
+    """For flows on functions that cannot be refined as they go."""
+
+    @property
+    def cutoff(self) -> float:
+        """The least eigenvalue of the diffusion at a wave that they do not resolve."""
+
+    def tail(self, x: Array) -> float:
+        """About the energy norm of what a state lacks, from its highest terms alone."""
 
 
 class ResolvedHessian(Hessian, Protocol):

@@ -172,6 +172,8 @@ class Density:
         """The axes whose coordinate the problem may depend on; a function may depend on all."""
         axes: set[int] = set()
         for _, expression in self._traced.named():
+            if extract_type(expression, (ufl.Coefficient, ufl.SpatialCoordinate)) <= {self.u}:
+                continue
             expanded = strip_variables(expand_derivatives(expression))
             if extract_type(expanded, ufl.Coefficient) - {self.u}:
                 return {0, 1, 2}

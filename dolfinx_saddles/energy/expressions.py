@@ -1,6 +1,7 @@
 """UFL expressions from the user's callables: checked, and differentiated by u and by ∇u."""
 
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 import ufl
@@ -19,6 +20,8 @@ Expression = Any
 _TINY = 1e-100
 # These are not defined for all arguments; nor is a power that is not whole.
 _PARTIAL = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
+# UFL takes a millisecond for each pass, and problems of a study share their expressions.
+_REMEMBERED = 64
 _TIED = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
 
 
@@ -69,6 +72,7 @@ def check(name: str, expression: Expression, known: Collection[Expression], scal
             raise ValueError(f"{name} contains NaN or an infinite number.")
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def order(expression: Expression, u: Expression) -> int:
     """The highest derivative of `u` that it holds: 0, 1, or 2 for any higher."""
     gradients = extract_type(expand_derivatives(expression), classes.Grad)
@@ -80,6 +84,7 @@ def holds(expression: Expression, terminal: Expression) -> bool:
     return terminal in set(traverse_unique_terminals(expression))
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def is_partial(expression: Expression, u: Expression) -> bool:
     """Whether it may be undefined for some `u` at which its derivative is not."""
     expanded = expand_derivatives(expression)
@@ -110,6 +115,7 @@ def smoothed(expression: Expression, u: Expression) -> Expression:
     return rebuilt(strip_variables(expand_derivatives(expression)))
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def partial(
     expression: Expression, u: Expression, slope: Expression, by_gradient: bool
 ) -> Expression:

@@ -16,14 +16,17 @@ from ..support.parallel import Array
 
 def _power(base: Any, exponent: Any) -> Any:
     # NumPy's general power is some twenty times slower than products.
-    if np.ndim(exponent) == 0 and exponent in (3, 4, 5, 6):
-        return base * _power(base, exponent - 1)
-    return np.asarray(base, dtype=float) ** exponent
+    if np.ndim(exponent) or exponent not in (2, 3, 4, 5, 6):
+        return np.asarray(base, dtype=float) ** exponent
+    result = base * base
+    for _ in range(int(exponent) - 2):
+        result *= base
+    return result
 
 
 OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Product: operator.mul,
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
     classes.Division: np.divide,
     classes.Power: _power,
     classes.Abs: np.abs,
@@ -63,6 +66,14 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Indexed: operator.getitem,
 }
 
+# These can write into an array that is given after their operands; and these return a new one.
+_IN_PLACE = {np.add, np.multiply, np.divide, np.abs, np.sqrt, np.exp, np.log, np.sin, np.cos}
+_FRESH = _IN_PLACE | {_power}
+
+
+def _fills(value: Any, points: tuple[int, ...]) -> bool:
+    return type(value) is np.ndarray and value.shape == points and value.dtype == float
+
 
 class Pointwise:
     """A UFL expression as a NumPy function of its coefficients, constants and coordinates.
@@ -87,6 +98,14 @@ class Pointwise:
                     slots[node] = len(slots)
                     self._record(node, slots)
         self._outputs = [slots[entry] for entry in entries]
+        # A result that nothing needs any more lends its memory, which is then still in the cache.
+        own = {slot for slot, operation, _ in self._steps if operation in _FRESH}
+        last = {slot: i for i, step in enumerate(self._steps) for slot in step[2]}
+        self._spent = [
+            [slot for slot in set(operands) & own - set(self._outputs) if last[slot] == i]
+            for i, (_, _, operands) in enumerate(self._steps)
+        ]
+        self._returns_own = len(entries) == 1 and self._outputs[0] in own
 
     def _record(self, node: Any, slots: dict[Any, int]) -> None:
         value: Any = None
@@ -116,8 +135,15 @@ class Pointwise:
         for slot, terminal in self._inputs:
             values[slot] = inputs[terminal]
         with np.errstate(all="ignore"):
-            for slot, operation, operands in self._steps:
-                values[slot] = operation(*[values[operand] for operand in operands])
+            for (slot, operation, operands), spent in zip(self._steps, self._spent, strict=True):
+                arguments = [values[operand] for operand in operands]
+                if spent and operation in _IN_PLACE and _fills(values[spent[0]], points):
+                    arguments.append(values[spent[0]])
+                values[slot] = operation(*arguments)
+                for operand in spent:
+                    values[operand] = None
+        if self._returns_own and _fills(values[self._outputs[0]], points):
+            return values[self._outputs[0]].reshape(self._shape + points)
         result = np.empty((len(self._outputs), *points))
         for row, slot in enumerate(self._outputs):
             result[row] = values[slot]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -101,9 +102,12 @@ class Series:
         if (np.abs(unit - 0.5) > 0.5 + _ROUNDING).any():
             raise ValueError("A point lies outside the box on which the spectral solution lives.")
         lines = [np.unique(np.rint(s / _ONE_LINE), return_inverse=True) for s in unit]
-        if 1 < len(lines) and math.prod(len(s) for s, _ in lines) <= _STRUCTURED * unit.shape[1]:
-            return self.on([s * _ONE_LINE for s, _ in lines])[..., *(at for _, at in lines)]
-        parts = 1 + unit.shape[1] * max(self.coefficients.size // self.sizes[-1], *self.sizes) // _BATCH
+        if len(lines) > 1 and math.prod(len(s) for s, _ in lines) <= _STRUCTURED * unit.shape[1]:
+            places: Any = (..., *(at for _, at in lines))
+            return self.on([s * _ONE_LINE for s, _ in lines])[places]
+        parts = (
+            1 + unit.shape[1] * max(self.coefficients.size // self.sizes[-1], *self.sizes) // _BATCH
+        )
         return np.concatenate([*map(self._at, np.array_split(unit, parts, axis=1))], axis=-1)
 
     def on(self, lines: Sequence[Array]) -> Array:

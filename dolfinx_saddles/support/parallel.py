@@ -1,5 +1,6 @@
 """Small collective helpers. Every function here must be called on all ranks."""
 
+import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -100,12 +101,14 @@ def root_sum(comm: MPI.Intracomm, squares: Array) -> float:
 def largest(comm: MPI.Intracomm, local: Array) -> float:
     """The largest entry on any rank; NaN counts as infinite."""
     top = float(np.max(local, initial=-np.inf))
-    return float(comm.allreduce(np.inf if np.isnan(top) else top, MPI.MAX))
+    top = math.inf if math.isnan(top) else top
+    return top if comm.size == 1 else float(comm.allreduce(top, MPI.MAX))
 
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     """Whether `condition`, a truth value or an array of them, holds somewhere on some rank."""
-    return bool(comm.allreduce(bool(np.any(condition)), MPI.LOR))
+    holds = bool(np.any(condition))
+    return holds if comm.size == 1 else bool(comm.allreduce(holds, MPI.LOR))
 
 
 def dot(comm: MPI.Intracomm, a: Array, b: Array) -> Any:

@@ -43,7 +43,7 @@ _REGULARISED = 1e-11
 
 
 class FiniteElements:
-    """Provides `Split` and `Varying`, which document the members.
+    """Provides `Stiff` and `Varying`, which document the members.
 
     Args:
         constrained: Whether the problem's `mean` and `constraints` apply.

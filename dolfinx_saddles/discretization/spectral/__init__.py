@@ -13,7 +13,6 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...algebra.metric import Metric
-from ...algebra.operators import Linear
 from ...algebra.options import Options
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
@@ -26,11 +25,11 @@ from ...support.parallel import Array
 from ..amplitude import mass_weight, nonlinear_amplitude
 from ..constraints import Constraints
 from ..modal import REGULARISED, diagonal_metric
-from ..protocol import Implicit, Quadratic, Samples
+from ..protocol import Implicit, Samples
 from .basis import Basis
 from .box import box_of
 from .finer import Finer
-from .grid import Grid
+from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
 from .integrals import Integrals, least_eigenvalue
@@ -51,12 +50,13 @@ def most_modes(problem: Problem) -> int:
 
 
 class Spectral:
-    """Provides `Split` and `Varying`, which document the members.
+    """Provides `Resolving` and `Varying`, which document the members.
 
     Creating it is collective, as are `state`, `variation`, `function` and `varied`, and the first
     `estimate`. Nothing else communicates.
 
     Args:
+        constrained: Whether the problem's `mean` and `constraints` apply; a flow's do not.
         like: That of the same problem with other numbers, which lends its grid and its metric.
     """
 
@@ -77,13 +77,16 @@ class Spectral:
             raise ValueError(
                 f"spectral={modes} needs too much memory: the limit in {dim}D is N = {most}."
             )
-        self.basis: Basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes)
-        basis, self._constrained = self.basis, constrained
-        self._grid: Grid = like._grid if like else Grid.padded(basis)  # noqa: SLF001
-        self.integrals_on_grid = integrals = Integrals(problem.terms, basis, self._grid)
+        basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes)
+        self.basis: Basis = basis
+        padding = PADDING if constrained else FLOW_PADDING
+        self._grid: Grid = like.integrals_on_grid.grid if like else Grid.padded(basis, padding)
+        integrals = Integrals(problem.terms, basis, self._grid)
+        self.integrals_on_grid: Integrals = integrals
         self.potential, self.force = integrals.potential, integrals.force
         self.integral, self.size, self.volume = integrals.integral, basis.size, basis.volume
         self.eigenvalues, self.quadratic, self.mass = basis.eigenvalues, basis.quadratic, basis.mass
+        self.cutoff, self.tail = basis.cutoff, basis.tail
         self.constraints = Constraints(integrals, constrained, lambda: lambda r: r)
         self.curved, self.least_diffusion = self.constraints.curved, problem.terms.diffusions.min()
         self._floor = self.least_diffusion / float(np.sum(basis.box.sides**2))
@@ -147,7 +150,8 @@ class Spectral:
 
     def hides_modes(self, x: Array) -> bool:
         """Whether the potential could make a wave unstable that the functions do not resolve."""
-        return self.basis.cutoff + least_eigenvalue(self.integrals_on_grid.bend(x)) < 0
+        least = least_eigenvalue(self.integrals_on_grid.bend(x))
+        return self.cutoff + self.problem.reaction + least < 0
 
     def prepare(self) -> None:
         """Do what is collective in `estimate`, so that each rank may then go its own way."""
@@ -159,12 +163,6 @@ class Spectral:
         return Finer(self.problem, self.basis, self.modes, self.mass_term)
 
     # For the flows.
-
-    def stiffening(self, x: Array) -> Linear:
-        return self.integrals_on_grid.product(self.integrals_on_grid.bend(x))
-
-    def metric_of(self, form: Quadratic) -> Metric:
-        return diagonal_metric(form.diagonal())
 
     def constants(self) -> Array:
         return self._constants
@@ -210,7 +208,9 @@ class Spectral:
         return math.sqrt(abs(self.quadratic.square(x) + added))
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
-        return residual <= max(rtol, _PRECISION) * min(self.norm(x), self.metric.norm(x) or math.inf)
+        return residual <= max(rtol, _PRECISION) * min(
+            self.norm(x), self.metric.norm(x) or math.inf
+        )
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
         bends = (np.abs(np.diagonal(self.integrals_on_grid.bend(x))).mean(-1) for x in states)
@@ -242,7 +242,7 @@ class Spectral:
             values = integrals.at(density.pointwise(order), t * uniform)
             for _ in range(order if density.u.ufl_shape else 0):
                 values = np.tensordot(unit, values, 1)
-            return self._grid.integral(values) / (self.volume * unit @ unit)
+            return self._grid.integral(values) / (self.volume * float(unit @ unit))
 
         stiffness = self._floor + abs(self.problem.reaction)
         return nonlinear_amplitude(lambda t: mean(2, t), stiffness, abs(mean(1, 0.0)))
@@ -283,7 +283,10 @@ class Spectral:
         return self._grid.x.reshape(3, -1)
 
     def scaled(self, v: Array, weights: Array) -> Array:
-        grid, rows = self._grid, np.broadcast_to(weights, (self.problem.components, self.nodes.shape[1]))
+        grid, rows = (
+            self._grid,
+            np.broadcast_to(weights, (self.problem.components, self.nodes.shape[1])),
+        )
         scaled = grid.analyse(rows.reshape(-1, *grid.shape) * grid.synthesise(v))
         return self.constraints.variation(scaled)
 

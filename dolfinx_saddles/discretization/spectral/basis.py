@@ -21,6 +21,7 @@ class Diagonal:
 
     def __init__(self, values: Array, load: Array | None = None, offset: float = 0.0) -> None:
         self._values, self._load, self._offset = values, load, offset
+        self._last: tuple[Array | None, float] = None, 0.0
 
     def __matmul__(self, v: Array) -> Array:
         return self._values * v
@@ -29,8 +30,11 @@ class Diagonal:
         return self @ x if self._load is None else self @ x + self._load
 
     def square(self, x: Array) -> float:
-        mixed = 0.0 if self._load is None else 2 * (x @ self._load)
-        return float(x @ (self @ x) + mixed + self._offset)
+        # States are never changed in place, so the last one's value can be kept.
+        if x is not self._last[0]:
+            mixed = 0.0 if self._load is None else 2 * (x @ self._load)
+            self._last = x, float(x @ (self @ x) + mixed + self._offset)
+        return self._last[1]
 
     def diagonal(self) -> Array:
         return self._values
@@ -85,16 +89,16 @@ class Basis:
         """Those of the waves that the functions approximate."""
         return self._summed([axis.exact for axis in self.axes]).ravel()
 
-    @property
+    @cached_property
     def cutoff(self) -> float:
-        """The least eigenvalue of a wave that they do not resolve."""
+        """The least eigenvalue of the diffusion at a wave that they do not resolve."""
         beyond = [waves(axis.kind, axis.terms + 1)[-1] ** 2 for axis in self.axes]
-        return float((self._diffusions * beyond).min() + self._reaction)
+        return float((self._diffusions * beyond).min())
 
     def table(self, x: Array, *, variation: bool = False) -> Array:
         """That of a state, or of a variation."""
         expansions = [axis.expansion for axis in self.axes]
-        own = along_axes(expansions, x.reshape(self.shape)) / math.sqrt(self.volume)
+        own = along_axes(expansions, x.reshape(self.shape)) * self.volume**-0.5
         return own if variation or self.lift is None else own + self.lift
 
     def series(self, x: Array, *, variation: bool = False) -> Series:
@@ -132,16 +136,17 @@ class Basis:
 
     def tail(self, x: Array) -> float:
         """About the energy norm of a state's highest terms, by which a flow tells its error."""
-        own = self.table(x)
-        return math.sqrt(np.vdot(own, self._tail_weights * own))
+        places, weights = self._tail
+        return math.sqrt(self.table(x).ravel()[places] ** 2 @ weights)
 
     @cached_property
-    def _tail_weights(self) -> Array:
+    def _tail(self) -> tuple[Array, Array]:
         frequencies = [waves(axis.kind, axis.terms) for axis in self.axes]
         # Symmetry may leave out every second frequency.
         high = [w >= min((1 - _TAIL) * w[-1], np.unique(w)[-2]) for w in frequencies]
         stiffness = self._summed([w**2 for w in frequencies]) - self._reaction
-        return self._mass(stiffness) * reduce(np.logical_or.outer, high)
+        weights = (self._mass(stiffness) * reduce(np.logical_or.outer, high)).ravel()
+        return np.flatnonzero(weights), weights[weights != 0]
 
     def _summed(self, parts: Sequence[Array]) -> Array:
         rows = ([d * part for d, part in zip(row, parts, strict=True)] for row in self._diffusions)

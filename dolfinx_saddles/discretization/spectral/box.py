@@ -57,7 +57,8 @@ def box_of(problem: Problem) -> Box:
         matrix.ndim < 2 or np.array_equal(matrix, np.diag(np.diag(matrix))),
     )
     pieces = _pieces(problem, corners)
-    ends = (Ends(*(pieces[axis] >= 0).tolist(), axis in problem.periodic) for axis in range(dim))
+    fixed = (pieces >= 0).tolist()
+    ends = (Ends(low, high, axis in problem.periodic) for axis, (low, high) in enumerate(fixed))
     return Box(corners, tuple(ends), pieces)
 
 

@@ -12,11 +12,15 @@ from .axes import lobatto
 from .basis import Basis, points_in
 from .transforms import Matrices, Transform, transform_of
 
-# With half as many points again as functions, aliasing enters the energy with the third power of
-# what is cut off, and so stays far below the second power, which the cut itself costs.
-_PADDING = 1.5
+# With p points for each function, aliasing enters the energy with the power 2p of what is cut off,
+# and so stays below the second power, which the cut itself costs. Flows have larger errors anyway.
+PADDING, FLOW_PADDING = 3 / 2, 4 / 3
 # Gauss points beyond those, for a low degree.
 _SPARE = 5
+
+# Once a block of so many numbers has been freed, glibc keeps smaller ones instead of returning
+# them to the system. Otherwise page faults take a third of the time of a step.
+np.empty(2**21)
 
 
 class Grid:
@@ -34,24 +38,25 @@ class Grid:
         transforms: Sequence[Transform] | None = None,
     ) -> None:
         self._axes, self._box, self._modes, self._rules = basis.axes, basis.box, basis.shape, rules
-        self._volume, self._root = basis.volume, math.sqrt(basis.volume)
         self._transforms = transforms or [
             transform_of(axis, *rule) for axis, rule in zip(basis.axes, rules, strict=True)
         ]
+        self._volume = basis.volume
+        self._scale = math.prod(each.scale for each in self._transforms) / math.sqrt(basis.volume)
         self.lines = [points for points, _ in rules]
         self.x = points_in(basis.box, self.lines)
         self.shape = self.x.shape[1:]
 
     @classmethod
-    def padded(cls, basis: Basis) -> "Grid":
+    def padded(cls, basis: Basis, padding: float) -> "Grid":
         """The quadrature that the energy is taken with."""
-        counts = [_PADDING * a.terms + _SPARE * (a.kind == LEGENDRE) for a in basis.axes]
+        counts = [padding * a.terms + _SPARE * (a.kind == LEGENDRE) for a in basis.axes]
         return cls.of(basis, counts)
 
     @classmethod
     def of(cls, basis: Basis, counts: Sequence[float]) -> "Grid":
         """That with at least so many points along each axis."""
-        return cls(basis, [a.rule(int(n)) for a, n in zip(basis.axes, counts, strict=True)])
+        return cls(basis, [a.rule(round(n)) for a, n in zip(basis.axes, counts, strict=True)])
 
     @classmethod
     def interpolating(cls, basis: Basis) -> "Grid":
@@ -80,7 +85,7 @@ class Grid:
 
     def synthesise(self, coefficients: Array) -> Array:
         """The values of a variation, or of each row of them."""
-        values = (coefficients / self._root).reshape(coefficients.shape[:-1] + self._modes)
+        values = (self._scale * coefficients).reshape(coefficients.shape[:-1] + self._modes)
         for axis, transform in enumerate(self._transforms, start=-len(self.shape)):
             values = transform.synthesise(values, axis)
         return values
@@ -90,7 +95,7 @@ class Grid:
         batch = values.shape[: values.ndim - len(self._modes)]
         for axis in range(-1, -1 - len(self.shape), -1):
             values = self._transforms[axis].analyse(values, axis)
-        return (self._root * values).reshape(*batch, -1)
+        return (values * (1 / self._scale)).reshape(*batch, -1)
 
     def diffused(self, weight: Array, v: Array) -> Array:
         """The residual of -div(weight ∇v)."""

@@ -12,7 +12,7 @@ from .solves import Krylov
 def implicit_solver(
     integrals: Integrals, system: Implicit, mobility: Array | None, krylov: Krylov
 ) -> Solve:
-    """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` has G's values on the grid."""
+    """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` is on the grid."""
     basis, grid = integrals.basis, integrals.grid
     stiff = basis.eigenvalues + system.added * system.stabilizer.diagonal()
     rates = system.step * basis.laplace if system.conserved else system.step
@@ -29,4 +29,5 @@ def implicit_solver(
 
     like = 1 + mobility.clip(0.0).mean() * rates * np.abs(stiff)
     solve = krylov.solver(lambda v: v + moved(stiff * v), like, np.empty((0, basis.size)))
-    return lambda f: -solve(np.apply_along_axis(moved, -1, f))
+    moving = basis.laplace > 0 if system.conserved else True
+    return lambda f: np.where(moving, -solve(np.apply_along_axis(moved, -1, f)), 0.0)

@@ -81,7 +81,7 @@ class Integrals:
         return self.grid.analyse(self.at(self._density.pointwise(1), values).reshape(values.shape))
 
     def bend(self, x: Array, multipliers: Array | None = None) -> Array:
-        """F'' on the grid as a matrix, less these multiples of the constraints' second derivatives."""
+        """F'' on the grid as a matrix, less these multiples of the constraints' own."""
         values = self.values(x)
         bend = self.at(self._density.pointwise(2), values)
         if multipliers is not None:

@@ -15,13 +15,19 @@ from ...support.parallel import Array
 from .axes import Axis
 
 # Up to so many points a product with a matrix is quicker than a fast transform.
-_DENSE = 100
+_DENSE = 110
 # Threads pay from so many values on.
 _THREADED = 2**16
 
 
 class Transform(Protocol):
-    """Axes are counted from the end of an array."""
+    """Axes are counted from the end of an array.
+
+    Attributes:
+        scale: What `synthesise` must be multiplied with, and `analyse` divided by.
+    """
+
+    scale: float
 
     def synthesise(self, coefficients: Array, axis: int) -> Array:
         """The values at the points."""
@@ -41,6 +47,8 @@ def transform_of(axis: Axis, points: Array, weights: Array) -> Transform:
 class Matrices:
     """Provides `Transform`."""
 
+    scale = 1.0
+
     def __init__(self, synthesis: Array, analysis: Array) -> None:
         self._synthesis, self._analysis = synthesis, np.ascontiguousarray(analysis)
 
@@ -53,22 +61,21 @@ class Matrices:
 
 class _Cosines:
     def __init__(self, size: int, points: int) -> None:
-        self._size, self._points = size, points
+        self._size, self._points, self.scale = size, points, math.sqrt(points)
 
     def synthesise(self, coefficients: Array, axis: int) -> Array:
         workers = _workers(coefficients)
-        return scipy.fft.idct(
-            coefficients, 2, self._points, axis, "forward", workers=workers, orthogonalize=True
-        ) / math.sqrt(2)
+        return scipy.fft.idct(coefficients, 2, self._points, axis, "ortho", workers=workers)
 
     def analyse(self, values: Array, axis: int) -> Array:
-        workers = _workers(values)
-        whole = scipy.fft.dct(values, 2, None, axis, "forward", workers=workers, orthogonalize=True)
-        return math.sqrt(2) * whole[..., : self._size, *[slice(None)] * (-1 - axis)]
+        whole = scipy.fft.dct(values, 2, None, axis, "ortho", workers=_workers(values))
+        return whole[..., : self._size, *[slice(None)] * (-1 - axis)]
 
 
 class _Waves:
     """A frequency's two coefficients are the parts of one complex number."""
+
+    scale = 1.0
 
     def __init__(self, size: int, points: int) -> None:
         self._size, self._points = size, points

@@ -8,27 +8,27 @@ linear solve that they share. `Splitting` chooses the split, and `Judge` estimat
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ...adaptivity.modes import refuse_with_spectral
+from ...adaptivity.modes import UNRESOLVED, refuse_with_spectral
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import Split, Stiffness, finite_state, l2_length
+from ...discretization.protocol import Resolving, Split, Stiffness, finite_state, l2_length
 from ...energy.expressions import Expression
 from ...energy.formula import to_formula
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, finite, guarded, integer, one_of, positive
-from ...support.parallel import Array, anywhere
+from ...support.parallel import Array, anywhere, root_sum
 from ..control import Step, StepControl
 from ..flow import Flow, Snapshot, unconstrained
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .carrying import Work
-from .judge import Judge, Verdict, size_of
+from .judge import NONLINEAR, Findings, Judge, Verdict, size_of
 from .meshes import Meshes, first_mesh
 from .schemes import SCHEMES, Level, Scheme
 from .settings import Settings
@@ -40,14 +40,14 @@ _SLIVER = 0.2
 # The result is doubtful at this relative gap between r and √E₁, and at a rise of the true energy
 # by this share of its fall so far, and by this many times its rounding.
 _DOUBTFUL_DRIFT, _DOUBTFUL_RISE, _NO_ROUNDING = 0.01, 1e-3, 100
-# An error that has passed by the time of a result is harmless, unless it was too large for its
-# linear estimate to follow it back.
-_NONLINEAR = 0.1
 # Fixed steps are examined at first so many times, and then at every so-many-th, to cost little.
 _EXAMINED = 8
 
 # A new step size costs a factorisation, so it must be safely possible for some steps in a row.
 _HEADROOM, _PATIENCE = 0.8, 3
+
+# The highest modes of rough data have gone after so many of their lifetimes, and so many steps.
+_SMOOTHED, _DAMPED = 5, 2
 
 # A step that so many refinements do not resolve has singular data.
 _MOST_REFINEMENTS = 80
@@ -63,8 +63,8 @@ class SAVFlow(Flow):
     """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = div(mobility ∇E'(u)). Collective.
 
     `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
-    a vector), `drift`, `rate`, `cells` and `unknowns`; with `adapt_mesh` also `estimate`, and
-    `transfer`, which is what changes of mesh added to the energy before the step.
+    a vector), `drift`, `rate`, `cells` and `unknowns`; with `spectral` or `adapt_mesh` also
+    `estimate`; with the latter `transfer`, which changes of mesh added to the energy.
 
     Args:
         u0: The initial field.
@@ -170,13 +170,14 @@ class SAVFlow(Flow):
             settings.tol,
             errors,
             size_of(space, x, settings.conserved),
+            sparing=settings.spectral is not None,
         )
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
         self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
 
     def _advance(self, until: float) -> None:
         rows, fixed = len(self._log), self._settings.tol is None
-        cheap = self._splitting.stiffness is None
+        cheap = self._splitting.stiffness is None and not self._judge.is_rough
         examined = rows <= _EXAMINED or not rows % _EXAMINED
         watched = examined or (cheap and not fixed) or self._splitting.curvatures.concave
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
@@ -198,7 +199,7 @@ class SAVFlow(Flow):
         self._record(stride.auxiliary, new, old, step.dt, stride.dissipated, drift, work.transfer)
 
         self._check_drift(drift, work.energy, stride)
-        self._check_total(at_least=_NONLINEAR)
+        self._check_total(at_least=NONLINEAR)
         if fixed and examined and curvatures:
             self._check_step(step, curvatures)
 
@@ -260,7 +261,29 @@ class SAVFlow(Flow):
         }
         if self._meshes is not None:
             row |= {"estimate": self._meshes.estimate, "transfer": transfer}
+        if self._settings.spectral is not None:
+            row["estimate"] = cast(Resolving, space).tail(new.x)
         self._commit(space, new.x, row)
+        if not len(self._log) % _EXAMINED:
+            self._check_modes(new.x)
+
+    def _check_modes(self, x: Array) -> None:
+        if self._settings.spectral is None:
+            return
+        space, settings = cast(Resolving, self._space), self._settings
+        rate = settings.mobility * space.cutoff
+        rate *= space.cutoff / space.least_diffusion if settings.conserved else 1.0
+        smoothed = self.t * rate > _SMOOTHED and len(self._log) > _DAMPED
+        if not smoothed or "modes" in self._warned:
+            return
+        limit = UNRESOLVED * space.norm(x)
+        # The highest terms also hold what long steps leave ringing, so the residual decides.
+        if self._log["estimate"][-1] > limit and root_sum(space.comm, space.roughness(x)) > limit:
+            self._warn_once(
+                "modes",
+                f"spectral={settings.spectral} does not resolve the state: its estimate is over "
+                f"{UNRESOLVED:.0%} of its norm, so interfaces may be pinned. Raise it.",
+            )
 
     def _check_drift(self, drift: float, before: float, stride: Stride) -> None:
         allowed = _DOUBTFUL_RISE * abs(self._log["energy"][0] - before)
@@ -290,6 +313,7 @@ class SAVFlow(Flow):
 
     def _pause(self) -> None:
         self._check_total(at_least=0.0)
+        self._check_modes(self._levels[-1].x)
 
     def _assemble(self, space: Split, settings: Settings, splitting: Splitting, calm: int) -> None:
         self._space, self._settings, self._scheme = space, settings, SCHEMES[settings.scheme]
@@ -315,6 +339,7 @@ class SAVFlow(Flow):
             "calm": self._control.calm,
             "largest": judge.largest,
             "summed": judge.summed,
+            "findings": judge.findings if judge.sparing else None,
         }
         if self._meshes is not None:
             data["meshes"] = self._meshes.data()
@@ -329,7 +354,9 @@ class SAVFlow(Flow):
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
         data, settings = snapshot.data, Settings(**snapshot.data["settings"])
-        space: Split = discretize(unconstrained(problem), options, settings.spectral, constrained=False)
+        space: Split = discretize(
+            unconstrained(problem), options, settings.spectral, constrained=False
+        )
         states = {name: space.state(u, "the saved state") for name, u in snapshot.functions.items()}
         x = states["u"]
         split = Offsets(*data["split"]), Curvatures(*data["curvatures"])
@@ -348,6 +375,8 @@ class SAVFlow(Flow):
             data["largest"],
             data["summed"],
             mode,
+            sparing=settings.spectral is not None,
+            findings=(findings := data.get("findings")) and Findings(*findings),
         )
         self._meshes = (
             Meshes.resumed(first, settings, data["meshes"]) if settings.adapt_mesh else None

@@ -96,7 +96,8 @@ class Linearization:
             products = (dot(comm, basis[:, 0], b) for b in (basis[:, 2] + basis[:, 3], basis[:, 1]))
             weights = ritz(*products)[1][0]
             # The part that is new serves the next iteration as momentum.
-            block = np.array([np.tensordot(weights[i:], basis[i:], 1) for i in (0, 1)])
+            mixing = np.array([weights, np.append(0.0, weights[1:])])
+            block = (mixing @ basis.reshape(len(basis), -1)).reshape(2, *basis.shape[1:])
         if not (square := dot(comm, *block[0, :2])) > 0:
             return 0.0, None
         block /= math.sqrt(square)

@@ -128,7 +128,8 @@ class Responses:
             changes = solve(forces)
             return changes - dot(comm, changes, weights) / volume @ constants
 
-        return conserving if settings.conserved else solve
+        # The spectral solver leaves the constant's coefficient alone.
+        return conserving if settings.conserved and settings.spectral is None else solve
 
 
 class Auxiliary:
@@ -157,7 +158,8 @@ class Auxiliary:
 
     def implicit(self, v: Array) -> Array:
         """a(v, ·) for a variation."""
-        return self.space.quadratic @ v + self.offsets.stabilization * (self._stabilizer @ v)
+        image, stabilization = self.space.quadratic @ v, self.offsets.stabilization
+        return image + stabilization * (self._stabilizer @ v) if stabilization else image
 
     def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
         """Backward Euler over `h`: the paper's (11)-(13), solved for the `rise` of r.
@@ -166,14 +168,13 @@ class Auxiliary:
         """
         space, comm = self.space, self.space.comm
         force, root = self.explicit_force(guess), math.sqrt(self.explicit_energy(guess))
-        b = force / root
+        b = force * (1 / root)
         if not math.isfinite(dot(comm, b, b)):
             raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
-        gradient = space.quadratic.of(anchor.x) + self.offsets.stabilization * self._stabilizer.of(
-            anchor.x
-        )
-        gradient += anchor.r * b
-        respond = self.responses.at(h, self.offsets.stabilization, guess)
+        gradient = space.quadratic.of(anchor.x) + anchor.r * b
+        if stabilization := self.offsets.stabilization:
+            gradient += stabilization * self._stabilizer.of(anchor.x)
+        respond = self.responses.at(h, stabilization, guess)
         responses = respond(np.array([gradient, b]))
         drive, feedback = dot(comm, responses, b)
         rise = drive / (2 - feedback)

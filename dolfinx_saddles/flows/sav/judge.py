@@ -33,6 +33,11 @@ _SPLIT_WEIGHT = 6
 _DOUBTFUL_STEP = 0.05
 # and with tol, an error above this multiple of tol^(2/3), which control leaves in a stable flow.
 _DOUBTFUL_TOTAL = 2.0
+# An error that has passed by the time of a result is harmless, unless it was too large for its
+# linear estimate to follow it back.
+NONLINEAR = 0.1
+# In a rough run, the errors of the split and of growth hardly change within so many steps.
+_EXAMINED = 12
 
 
 def size_of(space: Split, x: Array, conserved: bool) -> float:
@@ -43,6 +48,20 @@ def size_of(space: Split, x: Array, conserved: bool) -> float:
     return math.sqrt(squared)
 
 
+class Findings(NamedTuple):
+    """The errors of the split and of growth in a step of length `dt`, `age` steps ago."""
+
+    dt: float
+    split: float
+    growth: float
+    age: int = 0
+
+    def carried(self, dt: float, power: int) -> "Findings":
+        """What they lead one to expect of the next step."""
+        factor = (dt / self.dt) ** power
+        return Findings(dt, factor * self.split, factor * self.growth, self.age + 1)
+
+
 class Verdict(NamedTuple):
     """A step with its error over what is allowed, and what was learnt on the way."""
 
@@ -51,6 +70,7 @@ class Verdict(NamedTuple):
     local: float = 0.0
     linearization: Linearization | None = None
     mode: Mode | None = None
+    findings: Findings | None = None
 
 
 @dataclass
@@ -62,6 +82,8 @@ class Judge:
         largest: The largest size of the state so far.
         summed: The sum of the steps' own errors.
         mode: The least stable mode.
+        sparing: Whether a step costs far less than its examination, so that a rough run gets few.
+        findings: Those of the last examination.
     """
 
     space: Split
@@ -72,6 +94,14 @@ class Judge:
     largest: float = 0.0
     summed: float = 0.0
     mode: Mode | None = None
+    sparing: bool = False
+    findings: Findings | None = None
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the errors that tol allows have added up beyond what linearization can follow."""
+        loose = _DOUBTFUL_TOTAL * (self.tol or 0.0) ** (2 / 3) > NONLINEAR
+        return self.sparing and loose and self.summed > self.largest
 
     def verdict(self, stride: Stride, energy: float) -> Verdict:
         """By the errors of time derivative, split and growth; `energy` is the one before."""
@@ -80,22 +110,28 @@ class Judge:
         rose = self.space.energy(stride.new.x) > energy + self.rounding(stride)
         if not (size := max(self._size(stride.new.x), _FADED * self.largest)):
             return Verdict(stride)
-        linearization = Linearization(self.scheme, stride)
-        local = max(
-            self._unforeseen(stride, size), _SPLIT_WEIGHT * linearization.step_error(iterations=1)
-        )
-        growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
-        excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
-        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode)
+        unforeseen, findings = self._unforeseen(stride, size), self.findings
+        linearization, mode = None, self.mode
+        if self.is_rough and findings is not None and findings.age + 1 < _EXAMINED:
+            findings = findings.carried(stride.dt, self.scheme.order + 1)
+        else:
+            linearization = Linearization(self.scheme, stride)
+            split = _SPLIT_WEIGHT * linearization.step_error(iterations=1)
+            growth, mode = linearization.growth_error(mode, 1 if mode else _THOROUGH)
+            findings = Findings(stride.dt, split, growth)
+        local = max(unforeseen, findings.split)
+        excess = max(local / size, findings.growth / _GROWTH_SHARE) / self.tol
+        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode, findings)
 
     def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
         """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
         if self.tol is None:
             return
         error = self.errors[-1]._replace(t=new.t)
-        if verdict.linearization is not None and follow:
+        if verdict.linearization is not None and follow and not self.is_rough:
             error = verdict.linearization.carried(self.errors, new, verdict.local)
         self.errors, self.mode = [*self.errors[kept], error], verdict.mode
+        self.findings = verdict.findings
         self.summed, self.largest = (
             self.summed + verdict.local,
             max(self.largest, self._size(new.x)),

@@ -32,7 +32,9 @@ def extrapolate(levels: Sequence[Level], t: float) -> Level:
     ]
     last = levels[-1]
     pairs = list(zip(weights[:-1], levels[:-1], strict=True))
-    x = last.x + sum(weight * (level.x - last.x) for weight, level in pairs)
+    x = last.x
+    for weight, level in pairs:
+        x = x + weight * (level.x - last.x)
     return Level(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
 
 

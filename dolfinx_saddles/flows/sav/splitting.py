@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import Metric
 from ...algebra.operators import Action
-from ...discretization.protocol import Split, Stiffness
+from ...discretization.protocol import Split, Stiff, Stiffness
 from ...geometry.cells import diameter
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
@@ -67,7 +67,9 @@ class Splitting:
             stiffness,
             False,
         )
-        stabilizer = space.stabilizer(stiffness, curvatures.of_wells) if stiffness else space.mass
+        stabilizer = space.mass
+        if stiffness:
+            stabilizer = cast(Stiff, space).stabilizer(stiffness, curvatures.of_wells)
         self.responses = Responses(space, settings, stabilizer)
 
     @classmethod
@@ -83,7 +85,8 @@ class Splitting:
             of_wells, radius = survey.outlook(amplitude or 1.0)
         if not semilinear:
             floor = space.least_diffusion / diameter(space.problem.mesh) ** 2
-            stiffness, of_wells = space.stiffness(x), max(of_wells, *survey.curvatures(x), floor)
+            stiffness = cast(Stiff, space).stiffness(x)
+            of_wells = max(of_wells, *survey.curvatures(x), floor)
         self = cls(space, settings, Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells), stiffness)
         low, high = self._measured(x)
         plain = semilinear and settings.formula is None
@@ -170,7 +173,7 @@ class Splitting:
         low, high = self._survey.curvatures(x)
         if self.stiffness is None:
             return low, high
-        stiffening, metric = self._space.stiffening(x), self._stabilizer_metric
+        stiffening, metric = cast(Stiff, self._space).stiffening(x), self._stabilizer_metric
         start = metric.riesz(self._space.random_force(0))[None]
         negated = Action(lambda v: -(stiffening @ v))
         return low, -float(
@@ -179,7 +182,7 @@ class Splitting:
 
     @cached_property
     def _stabilizer_metric(self) -> Metric:
-        return self._space.metric_of(self.responses.stabilizer)
+        return cast(Stiff, self._space).metric_of(self.responses.stabilizer)
 
     def _stabilization(self, dt: float) -> float:
         """The S for a step of this length."""

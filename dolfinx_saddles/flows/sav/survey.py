@@ -87,13 +87,18 @@ class Survey:
             raised = np.where(densities == -np.inf, densities, densities + _TIE * np.abs(densities))
             for i in _candidates(raised, least):
                 lower = (raised[i] < least) | (raised[i] == -np.inf)
-                least, where = np.where(lower, densities[i], least), np.where(lower, us[:, i], where)
+                least, where = (
+                    np.where(lower, densities[i], least),
+                    np.where(lower, us[:, i], where),
+                )
         return np.where(np.isfinite(least), least, 0.0), where
 
     def _curvatures(self, u: Array) -> tuple[float, float]:
         """From the mean and the variance of the eigenvalues, which is exact for two components."""
         m, comm = len(u), self._space.comm
         hessians = self._evaluate(2, u, u.shape[1:]).reshape(m, m, -1)
+        if m == 1 and math.isfinite(high := largest(comm, hessians)):
+            return -largest(comm, -hessians), high
         hessians = hessians[:, :, np.isfinite(hessians).all(axis=(0, 1))]
         mean = np.trace(hessians) / m
         variance = np.maximum(np.sum(hessians**2, axis=(0, 1)) / m - mean**2, 0.0)

@@ -21,7 +21,9 @@ class Assembled:
     """Integrals at probes, each a multiple of the state plus one of some waves plus a constant."""
 
     def __init__(self, problem: Problem, u: fem.Function, waves: Callable[[Array], Array]) -> None:
-        self._space = space = finite_elements(problem, Options.read("fingerprint_"), constrained=False)
+        self._space = space = finite_elements(
+            problem, Options.read("fingerprint_"), constrained=False
+        )
         self._state, self._waves = space.interpolant(u, "u"), space.interpolant(waves, "a probe")
 
     def energy(self, share: float, swing: float, offset: float) -> list[float]:

@@ -47,7 +47,9 @@ def landscape(
             `budget_exhausted` is set.
     """
     plan, budget = Plan(problem, tol, cell_limit=cell_limit), integer("budget", budget)
-    space: Discretization = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
+    space: Discretization = discretize(
+        problem, Options.read(petsc_options_prefix, petsc_options), spectral
+    )
     x = finite_state(space, start, "start")
 
     def search(space: Discretization, starts: list[Array]) -> Landscape:
