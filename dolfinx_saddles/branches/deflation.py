@@ -59,5 +59,5 @@ def candidates(
         searches += list(downward(space, root, morse, morse.index - 1))[:_MOST_SEARCHES]
     for search in searches if thorough else ():
         with suppress(ConvergenceError):
-            if not is_known(x := search.run(space, is_known).x):
+            if not is_known(x := search.run(space, lambda x, _: is_known(x)).x):
                 yield find_root(space, x).x

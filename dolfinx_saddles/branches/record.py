@@ -10,13 +10,13 @@ from dolfinx import fem
 from ..adaptivity.record import Iterate, critical_point, describe
 from ..energy.expressions import Expression
 from ..energy.problem import Problem
+from ..energy.stage import Opened, Stage
 from ..geometry.packing import owned_values
 from ..geometry.series import Series, remember
 from ..results import CriticalPoint
 from ..stationary.morse import MOST_LISTED
 from ..support.parallel import Array, largest, root_sum
 from .course import Course
-from .stage import Opened, Stage
 from .station import Station
 
 # The last is that of a diagram's CSV file.

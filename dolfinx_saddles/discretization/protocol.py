@@ -91,17 +91,43 @@ class Hessian(Linear, Protocol):
         """
 
 
+class Samples(NamedTuple):
+    """Points that cover this rank's part of the domain, at which a state is surveyed.
+
+    Attributes:
+        inputs: `x` and the parameters there, for `Pointwise`.
+        volumes: The part of the domain that each stands for.
+        values: Gives a state's, with the components as the first axis.
+    """
+
+    inputs: dict[Any, Any]
+    volumes: Array
+    values: Callable[[Array], Array]
+
+
+class Replica(NamedTuple):
+    """A discretization that each rank has whole, and how states go there and come back."""
+
+    space: "Discretization"
+    there: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+
+
 class Discretization(System, Protocol):
     """A problem's energy as a function of finitely many unknowns.
 
     Attributes:
         size: The number of unknowns on all ranks.
         cells: Those of the problem's mesh.
+        modes: The `spectral` that was asked for, if any.
     """
 
     problem: Problem
     size: int
     cells: int
+
+    @property
+    def modes(self) -> int | None: ...
 
     def energy(self, x: Array) -> float:
         """E(u)."""
@@ -173,6 +199,20 @@ class Discretization(System, Protocol):
     def scaled(self, v: Array, weights: Array) -> Array:
         """A variation times a function with these values at `nodes`, one row or one a component."""
 
+    def reader(self, points: Array) -> Callable[[Array, bool], Array]:
+        """Gives the values of a state, or if told so of a variation, one row a component, at the
+        images of `nodes` under a motion; a `ValueError` if that is none of the domain's.
+        """
+
+    def of_values(self, values: Array, *, variation: bool = False) -> Array:
+        """The state, or the variation, with such values at `nodes`."""
+
+    def samples(self, *, fine: bool = False) -> Samples:
+        """If `fine`, they integrate its products with smooth functions."""
+
+    def replica(self) -> Replica | None:
+        """A copy for each rank to work on alone, if there are several and the problem is small."""
+
     def random_force(self, seed: int) -> Array:
         """White noise as a residual. It depends on neither the ranks nor the units."""
 
@@ -211,20 +251,6 @@ class Implicit(NamedTuple):
     solver: str | None
 
 
-class Samples(NamedTuple):
-    """Points that cover this rank's part of the domain, at which a potential is surveyed.
-
-    Attributes:
-        inputs: `x` and the parameters there, for `Pointwise`.
-        volumes: The part of the domain that each stands for.
-        values: Gives a state's, with the components as the first axis.
-    """
-
-    inputs: dict[Any, Any]
-    volumes: Array
-    values: Callable[[Array], Array]
-
-
 class Split(Discretization, Protocol):
     """For methods whose mathematics needs E = ½ quadratic + potential."""
 
@@ -236,8 +262,6 @@ class Split(Discretization, Protocol):
     def volume(self) -> float: ...
     @property
     def least_diffusion(self) -> float: ...
-    @property
-    def samples(self) -> Samples: ...
 
     @property
     def component(self) -> Array:

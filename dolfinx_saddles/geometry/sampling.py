@@ -1,6 +1,6 @@
 """Values of finite element functions at arbitrary points, wherever their cells live."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import basix
@@ -20,6 +20,7 @@ from .cells import (
     geometry_element,
     owned_cells,
 )
+from .packing import global_numbers
 
 # How far outside its cell a point may lie and still be inside, in reference coordinates.
 _ROUNDING = 1e-7
@@ -31,6 +32,8 @@ _PULL_STEPS, _PULLED = 12, 1e-9
 # The slack for points that are meant to lie in this mesh, as on a curved boundary; and for the
 # nodes of another mesh, whose polygon may stand for the same curved domain.
 SAME_MESH, OTHER_MESH = 0.05, 0.5
+
+_Read = Callable[[Array, Array], list[Array]]
 
 
 class Sampler:
@@ -56,12 +59,31 @@ class Sampler:
 
     def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
         """The same, and the global number of each point's cell."""
+
+        def read(cells: Array, reference: Array) -> list[Array]:
+            return [_evaluate(f, cells, reference) for f in functions]
+
+        values = self._found(read, sum(f.function_space.dofmap.bs for f in functions), points)
+        return values[:, 1:].T, values[:, 0].astype(np.int64)
+
+    def stencils(self, space: fem.FunctionSpace, points: Array) -> tuple[Array, Array]:
+        """For each point, the global numbers of the nodes that give its value, and the weights."""
+        numbers, nodes = global_numbers(space.dofmap.index_map), space.dofmap.list
+
+        def read(cells: Array, reference: Array) -> list[Array]:
+            return [numbers[nodes[cells]], basis(space.element.basix_element, reference)]
+
+        found, weights = np.hsplit(self._found(read, 2 * nodes.shape[1], points)[:, 1:], 2)
+        return found.astype(np.int64), weights
+
+    def _found(self, read: _Read, width: int, points: Array) -> Array:
+        """A row for each point: its cell's global number, and so many numbers read there."""
         comm = self._comm
-        values, misses = self._sample(functions, points.T, _PADDING * self._size)
+        values, misses = self._sample(read, width, points.T, _PADDING * self._size)
         outside = np.flatnonzero(misses > _ROUNDING)
         if anywhere(comm, len(outside)):
             padding = self._slack * self._size
-            values[outside], misses[outside] = self._sample(functions, points.T[outside], padding)
+            values[outside], misses[outside] = self._sample(read, width, points.T[outside], padding)
         with collectively(comm):
             if (misses > self._slack).any():
                 point = points[: self._mesh.geometry.dim, np.argmax(misses)]
@@ -69,10 +91,10 @@ class Sampler:
                     f"The point {point.tolist()} lies outside the mesh of the function that is "
                     "evaluated there. Use points, and functions, of the same domain."
                 )
-        return values[:, 1:].T, values[:, 0].astype(np.int64)
+        return values
 
     def _sample(
-        self, functions: Sequence[fem.Function], points: Array, padding: float
+        self, read: _Read, width: int, points: Array, padding: float
     ) -> tuple[Array, Array]:
         asks = [
             np.flatnonzero(((points >= low - padding) & (points <= high + padding)).all(axis=1))
@@ -82,18 +104,17 @@ class Sampler:
         ranks = np.repeat(np.arange(len(asks)), [len(ask) for ask in asks])
         exchange = Exchange(self._comm, ranks)
         received = exchange.send(points[asked])
-        width = 1 + sum(f.function_space.dofmap.bs for f in functions)
         first = self._mesh.topology.index_map(self._mesh.topology.dim).local_range[0]
-        answers = np.full((len(received), 1 + width), np.inf)
+        answers = np.full((len(received), 2 + width), np.inf)
         with collectively(self._comm):
             for start in range(0, len(received) if len(self._cells) else 0, BATCH):
                 batch = received[start : start + BATCH]
                 found, cells, reference, miss = self._locate(batch, padding)
-                columns = [_evaluate(f, cells, reference) for f in functions]
+                columns = read(cells, reference)
                 answers[start + found] = np.column_stack([miss, first + cells, *columns])
         answers = exchange.answer(answers)
         best = _least_in_groups(asked, answers[:, 0])
-        result = np.full((len(points), 1 + width), np.inf)
+        result = np.full((len(points), 2 + width), np.inf)
         result[asked[best]] = answers[best]
         return result[:, 1:], result[:, 0]
 

@@ -130,7 +130,8 @@ class Landscape:
         edges: Pairs of positions in `points`; the second was reached downward from the first.
         euler_characteristic: The sum of (-1)^index, or `None` if a point has nullity. For an
             energy that is bounded below a complete list gives 1, but so can an incomplete one.
-        budget_exhausted: Whether the budget ended the search before it had tried everything.
+        budget_exhausted: Whether it is incomplete, since `budget`, `seconds` or `max_index` kept
+            the search from trying everything.
     """
 
     points: list[CriticalPoint]

@@ -73,8 +73,12 @@ def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like:
 
 def _level(space: Discretization, x: Array) -> float:
     """How much the energy may vary along the family of a point."""
-    error = _OF_THE_ESTIMATE * root_sum(space.comm, space.estimate(x)) ** 2
-    return error + _LEVEL * (abs(space.energy(x)) + space.metric.norm(x) ** 2)
+    return level_of(space.energy(x), root_sum(space.comm, space.estimate(x)), space.metric.norm(x))
+
+
+def level_of(energy: float, estimate: float, size: float) -> float:
+    """The same from its energy, its estimate and its size."""
+    return _OF_THE_ESTIMATE * estimate**2 + _LEVEL * (abs(energy) + size**2)
 
 
 def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Array]:

@@ -8,13 +8,8 @@ from dolfinx.mesh import compute_midpoints
 
 from ..discretization.protocol import Discretization
 from ..energy.problem import Problem
-from ..geometry.cells import (
-    bounding_box,
-    owned_cells,
-    physical_points,
-    quadrature,
-    values_in_cells,
-)
+from ..geometry.cells import bounding_box
+from ..geometry.series import along_axes
 from ..support.parallel import Array, total
 
 # Fourier modes each way along a periodic axis, and polynomials along any other.
@@ -33,6 +28,9 @@ class Likeness:
 
     On a periodic domain it compares their low Fourier coefficients, in which a translation is a
     change of phases, so it need not be one that maps the mesh to itself.
+
+    Attributes:
+        translates: Whether it does.
     """
 
     def __init__(self, space: Discretization) -> None:
@@ -42,36 +40,37 @@ class Likeness:
         if problem.periodic and not _has_plain_walls(problem):
             varying = {0, 1, 2}
         self._axes = [axis for axis in problem.periodic if axis not in varying]
+        self.translates = bool(self._axes)
         if not self._axes:
             return
         mesh, dim = problem.mesh, problem.mesh.topology.dim
-        self._points, weights = quadrature(mesh, 2 * problem.degree + 2)
-        self._weights = weights.ravel()
-        x = physical_points(mesh, slice(owned_cells(mesh)), self._points).reshape(3, -1)
+        self._samples = space.samples(fine=True)
+        x = self._samples.inputs[density.x].reshape(3, -1)
         low, high = bounding_box(mesh)
         self._waves = np.arange(-_WAVES[dim], _WAVES[dim] + 1)
-        self._tables = []
+        # Real tables make a signature four times as quick; `_mixings` give the complex one.
+        self._tables, self._mixings = [], []
+        half, sizes = np.arange(_WAVES[dim] + 1), np.abs(self._waves)[:, None]
         for axis in range(dim):
             unit = (x[axis] - low[axis]) / (high - low)[axis]
-            periodic = axis in self._axes
-            phases = np.outer(
-                unit, 2 * np.pi * self._waves if periodic else np.pi * abs(self._waves)
-            )
-            self._tables.append(np.exp(-1j * phases) if periodic else np.cos(phases))
+            if axis in self._axes:
+                phases = np.outer(2 * np.pi * half, unit)
+                self._tables.append(np.vstack([np.cos(phases), np.sin(phases[1:])]))
+                sines = -1j * np.sign(self._waves)[:, None] * (sizes == half[1:])
+                self._mixings.append(np.hstack([sizes == half, sines]))
+            else:
+                self._tables.append(np.cos(np.outer(np.pi * half, unit)))
+                self._mixings.append(1.0 * (sizes == half))
 
     def signature(self, x: Array) -> Array:
         """What `same` compares."""
         if not self._axes:
-            return x
-        space = self._space
-        cells = slice(owned_cells(space.problem.mesh))
-        values = values_in_cells(space.function(x), cells, self._points)
-        weighted = values.reshape(len(values), -1) * self._weights
-        operands = [item for i, table in enumerate(self._tables) for item in (table, [4, i])]
-        local = np.einsum(
-            weighted, [3, 4], *operands, [3, *range(len(self._tables))], optimize=True
-        )
-        return total(space.comm, local.real) + 1j * total(space.comm, local.imag)
+            return np.array([x, self._space.metric.matrix @ x])
+        values, (*others, last) = self._samples.values(x) * self._samples.volumes, self._tables
+        local = values.reshape(len(values), -1)
+        for table in others:
+            local = local[..., None, :] * table
+        return along_axes(self._mixings, total(self._space.comm, local @ last.T))
 
     def close(self, x: Array, root: Array, share: float = _ARRIVED) -> bool:
         """Whether a state lies within this share of a root's size from it."""
@@ -79,11 +78,16 @@ class Likeness:
 
     def same(self, a: Array, b: Array) -> bool:
         """Whether the signatures of two critical points are those of one."""
+        return self.near(a, b, _TRANSLATE if self._axes else _SAME)
+
+    def near(self, a: Array, b: Array, share: float) -> bool:
+        """Whether those of two states differ by no more than this share."""
         if not self._axes:
-            return self.close(a, b, _SAME)
+            sums = total(self._space.comm, np.array([np.dot(*(a - b)), np.dot(*b)]))
+            return bool(sums[0] <= share**2 * sums[1])
         uniform: Any = (slice(None), *[len(self._waves) // 2] * len(self._tables))
         sizes = [np.sum(abs(c) ** 2) - _DISCOUNTED * np.sum(abs(c[uniform]) ** 2) for c in (a, b)]
-        allowed = _TRANSLATE**2 * max(sizes)
+        allowed = share**2 * max(sizes)
         if np.sum((abs(a) - abs(b)) ** 2) > allowed:
             return False
         return bool(np.sum(abs(a) ** 2 + abs(b) ** 2) - 2 * self._best_overlap(a, b) <= allowed)

@@ -1,7 +1,7 @@
 """The searches that lead from a critical point to others, downward and upward in index."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..adaptivity.record import Iterate
 from ..discretization.protocol import Discretization, noise
 from ..geometry.cells import bounding_box
 from ..support.parallel import Array, dot
+from .iterations.descent import Arrived, never
 from .iterations.dynamics import climb
 from .iterations.rays import departure
 from .morse import Morse
@@ -38,9 +39,7 @@ class Search(NamedTuple):
         tilts = [sign * _TILT * mode for mode in self.modes[-1:] for sign in (1, -1)]
         return [self._replace(direction=self.direction + tilt) for tilt in tilts]
 
-    def run(
-        self, space: Discretization, arrived: Callable[[Array], bool] = lambda _: False
-    ) -> Iterate:
+    def run(self, space: Discretization, arrived: Arrived = never) -> Iterate:
         """The point reached."""
         start, amplitude = departure(space, self.root, self.direction)
         return climb(
@@ -56,22 +55,27 @@ class Search(NamedTuple):
 
 def downward(space: Discretization, root: Array, morse: Morse, index: int) -> Iterator[Search]:
     """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
+    for direction in directions(space, morse.values[: morse.index], morse.modes[: morse.index]):
+        yield downward_along(space, root, morse, direction, index)
+
+
+def downward_along(
+    space: Discretization, root: Array, morse: Morse, direction: Array, index: int
+) -> Search:
+    """That along one direction. The other unstable modes go on climbing, the lowest first."""
     unstable = morse.modes[: morse.index]
-    for direction in _directions(space, morse.values[: morse.index], unstable):
-        # The other unstable modes go on climbing, the lowest first.
-        along = dot(space.comm, unstable, space.mass @ direction)
-        others = np.eye(len(along)) - np.outer(along, along) / (along @ along)
-        replaced = np.flatnonzero(np.abs(along) >= np.abs(along).max() / 2)[-1]
-        basis = np.linalg.qr(np.delete(others, replaced, axis=1))[0]
-        yield Search(root, direction, basis.T[:index] @ unstable)
+    along = dot(space.comm, unstable, space.mass @ direction)
+    others = np.eye(len(along)) - np.outer(along, along) / (along @ along)
+    replaced = np.flatnonzero(np.abs(along) >= np.abs(along).max() / 2)[-1]
+    basis = np.linalg.qr(np.delete(others, replaced, axis=1))[0]
+    return Search(root, direction, basis.T[:index] @ unstable)
 
 
 def upward(space: Discretization, root: Array, morse: Morse, count: int) -> Iterator[Search]:
     """Searches for the next higher index, along the lowest `count` stable modes."""
     stable = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
-    if len(morse.values[stable]):
-        for direction in _directions(space, morse.values[stable], morse.modes[stable]):
-            yield Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
+    for direction in directions(space, morse.values[stable], morse.modes[stable]):
+        yield Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
 
 
 def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
@@ -93,8 +97,9 @@ def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Ar
         yield rows * np.copysign(1, dot(space.comm, rows, orientation))[:, None]
 
 
-def _directions(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
-    for rows in canonical(space, values, modes):
+def directions(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
+    """Either way along some modes, and along sums and differences within their eigenspaces."""
+    for rows in canonical(space, values, modes) if len(values) else ():
         mixed = [a + sign * b for a, b in itertools.combinations(rows, 2) for sign in (1, -1)]
         if len(rows) > 2:
             mixed.append(rows.sum(axis=0))

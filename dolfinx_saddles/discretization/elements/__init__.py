@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -18,12 +18,15 @@ from ...algebra.options import Options
 from ...algebra.solvers import Solvers
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
+from ...energy.stage import Stage
 from ...geometry.cells import bounding_box, diameter, total_cells
 from ...geometry.fields import Field, interpolate, random_field
 from ...geometry.functions import new_function
-from ...support.parallel import Array, anywhere, largest
+from ...geometry.packing import global_numbers, owned_values
+from ...geometry.sampling import SAME_MESH, Sampler
+from ...support.parallel import Array, anywhere, fetch, largest
 from ..constraints import Constraints
-from ..protocol import Implicit, Quadratic, Samples, Stiffness
+from ..protocol import Implicit, Quadratic, Replica, Samples, Stiffness
 from .estimate import Estimator
 from .hessian import ElementHessian
 from .implicit import implicit_solver
@@ -40,6 +43,8 @@ _NEAR_ROUNDING = 1e-6
 _ROUNDING = 1e-15
 # So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
 _REGULARISED = 1e-11
+# Up to this many unknowns, ranks that each solve alone do more than ranks that solve together.
+_REPLICATED = 20_000
 
 
 class FiniteElements:
@@ -50,6 +55,8 @@ class FiniteElements:
         hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
         like: That of the same problem with other numbers, which lends its metric.
     """
+
+    modes = None
 
     def __init__(
         self,
@@ -219,10 +226,6 @@ class FiniteElements:
     def component(self) -> Array:
         return self.layout.component
 
-    @property
-    def samples(self) -> Samples:
-        return self.forms.samples()
-
     def density_of(self, residual: Array) -> Array:
         return self._inverse_mass(residual)
 
@@ -332,6 +335,46 @@ class FiniteElements:
 
     def scaled(self, v: Array, weights: Array) -> Array:
         return self.constraints.variation(v * self._own(weights))
+
+    def reader(self, points: Array) -> Callable[[Array, bool], Array]:
+        space, owned = self.problem.function_space, self.problem.function_space.dofmap.index_map
+        numbers, weights = Sampler(space.mesh, SAME_MESH).stencils(space, points)
+
+        def read(x: Array, variation: bool) -> Array:
+            dofs = self.layout.expand(x) if variation else self.dofs(x)
+            rows = dofs.reshape(-1, self.problem.components)[: owned.size_local]
+            around = fetch(self.comm, rows, numbers.ravel()).reshape(*numbers.shape, rows.shape[1])
+            return np.einsum("pn,pnc->cp", weights, around)
+
+        return read
+
+    def of_values(self, values: Array, *, variation: bool = False) -> Array:
+        x = self._own(values)
+        return self.constraints.variation(x) if variation else self.admissible(x)
+
+    def samples(self, *, fine: bool = False) -> Samples:
+        return self.forms.samples(2 * self.problem.degree + 2 if fine else 1)
+
+    def replica(self) -> Replica | None:
+        if self.comm.size == 1 or self.size > _REPLICATED:
+            return None
+        whole = Stage.of(self.problem, first=False).whole().opened(self.problem)
+        assert whole.problem is not None
+        space = self.alike(whole.problem, Layout(whole.problem.terms))
+        # Boundary data may be functions that only all ranks together can evaluate.
+        _ = space.forms.richer
+        own = global_numbers(self.problem.function_space.dofmap.index_map)
+        places = np.argsort(whole.numbers)[own]
+
+        def there(x: Array) -> Array:
+            values = np.concatenate(self.comm.allgather(owned_values(self.function(x))))
+            return space.layout.select(values[whole.numbers].ravel())
+
+        def back(x: Array) -> Array:
+            return self.layout.select(space.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
+
+        states = [there(x) for x in self.fit.states]
+        return Replica(space.rescaled(*states) if states else space, there, back)
 
     def random_force(self, seed: int) -> Array:
         low, high = bounding_box(self.problem.mesh)

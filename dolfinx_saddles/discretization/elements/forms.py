@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from ...energy.density import Density
 from ...energy.expressions import Expression, holds
 from ...energy.problem import Problem
-from ...support.parallel import Array
+from ...support.parallel import Array, anywhere
 
 Definition = Callable[..., ufl.Form]
 
@@ -69,7 +69,8 @@ class Form:
 def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple[Any, dict]:
     """The compiled form of a definition, and its terminals by name. Collective."""
     density = problem.terms.density
-    if definition not in density.compiled:
+    # A rank that has worked alone may have compiled more than the others.
+    if anywhere(problem.terms.comm, definition not in density.compiled):
         names = [name for name in data if name != "u"]
         terminals = {name: density.terminal(data[name], i) for i, name in enumerate(names)}
         try:

@@ -149,7 +149,7 @@ class ElementHessian:
     def _enriched(self, values: Array, modes: Array, soft: list[bool], field: Field) -> Array:
         """The same eigenvalues with elements of the next degree."""
         coarse = self._space
-        space = coarse.moved(coarse.problem.replace(degree=coarse.problem.degree + 1))
+        space = coarse.moved(coarse.forms.richer)
 
         def lifted(mode: Array) -> Array:
             return space.variation(coarse.function(mode, variation=True), "a mode")

@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import fem
 
@@ -136,17 +135,20 @@ class Integrals:
         form = self.form(forms.Measure(density), 0, x)
         return float(total(self.comm, fem.assemble_scalar(form())))
 
-    def samples(self) -> Samples:
-        """The middles of the owned cells."""
-        mesh = self.problem.mesh
-        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        volumes = quadrature(mesh, 1)[1].sum(axis=1, keepdims=True)
+    def samples(self, degree: int) -> Samples:
+        """The points of a quadrature of the owned cells."""
+        points, volumes = quadrature(self.problem.mesh, degree)
 
         def values(x: Array) -> Array:
             self._u.x.array[:] = self.dofs(x)
-            return values_in_cells(self._u, slice(len(volumes)), middle)
+            return values_in_cells(self._u, slice(len(volumes)), points)
 
-        return Samples(self.terms.inputs(middle), volumes, values)
+        return Samples(self.terms.inputs(points), volumes, values)
+
+    @cached_property
+    def richer(self) -> Problem:
+        """The problem with elements of the next degree."""
+        return self.problem.replace(degree=self.problem.degree + 1)
 
     @cached_property
     def volume(self) -> float:

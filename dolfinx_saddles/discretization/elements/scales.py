@@ -1,7 +1,8 @@
 """The energy norm and the metric of finite elements, and the sizes that they are made from."""
 
 import math
-from functools import cache, cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from ..amplitude import mass_weight, nonlinear_amplitude
 from .integrals import Integrals
 from .layout import Assembled
 from .moduli import Moduli, anchoring, gradient_size, moduli_at, stiffness
+
+# Up to this many unknowns a few solves repay the factorisation that solves quickest.
+_QUICKLY_FACTORISED = 5000
 
 
 class Fit(NamedTuple):
@@ -103,8 +107,10 @@ class Scales:
     @cached_property
     def metric(self) -> Metric:
         """The inner product that preconditions every stationary method."""
-        invert = self._solvers.definite if self._fit.published else self._solvers.preconditioner
-        matrix = self.metric_matrix
+        solvers, matrix = self._solvers, self.metric_matrix
+        invert: Callable[[Operator], Solve] = solvers.definite
+        if not self._fit.published:
+            invert = partial(solvers.preconditioner, often=solvers.size <= _QUICKLY_FACTORISED)
         # A solver is made when it is first used: an eigenproblem with a count never needs one.
         solver = cache(lambda: invert(matrix))
         return Metric(self._comm, matrix, lambda residual: solver()(residual))

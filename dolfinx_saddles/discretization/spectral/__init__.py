@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Self
 
@@ -25,7 +25,7 @@ from ...support.parallel import Array
 from ..amplitude import mass_weight, nonlinear_amplitude
 from ..constraints import Constraints
 from ..modal import REGULARISED, diagonal_metric
-from ..protocol import Implicit, Samples
+from ..protocol import Implicit, Replica, Samples
 from .basis import Basis
 from .box import box_of
 from .finer import Finer
@@ -188,11 +188,6 @@ class Spectral:
         return np.repeat(np.arange(self.problem.components), self.size // self.problem.components)
 
     @cached_property
-    def samples(self) -> Samples:
-        integrals = self.integrals_on_grid
-        return Samples(integrals.inputs, self._grid.weights, integrals.values)
-
-    @cached_property
     def _constants(self) -> Array:
         units = np.eye(self.problem.components)
         return self._grid.analyse(np.multiply.outer(units, np.ones(self._grid.shape)))
@@ -257,12 +252,11 @@ class Spectral:
 
     def interpolant(self, field: Field, name: str, *, variation: bool = False) -> Array:
         """A field's projection in L², whatever the constraints."""
-        field, grid, lift = plain(field), self._grid, self.integrals_on_grid.lift
+        field = plain(field)
         if isinstance(field, Series) and (own := self.basis.table_of(field)) is not None:
             return self.basis.projected(own, variation=variation)
         components, comm = self.problem.components, self.problem.terms.comm
-        values = field_values(field, self.nodes, components, comm, name).reshape(-1, *grid.shape)
-        return grid.analyse(values if variation or lift is None else values - lift)
+        return self._projected(field_values(field, self.nodes, components, comm, name), variation)
 
     def function(self, x: Array, *, variation: bool = False) -> fem.Function:
         series, space = self.basis.series(x, variation=variation), self.problem.function_space
@@ -290,8 +284,33 @@ class Spectral:
         scaled = grid.analyse(rows.reshape(-1, *grid.shape) * grid.synthesise(v))
         return self.constraints.variation(scaled)
 
+    def reader(self, points: Array) -> Callable[[Array, bool], Array]:
+        places, integrals = self._grid.places(points), self.integrals_on_grid
+
+        def read(x: Array, variation: bool) -> Array:
+            values = self._grid.synthesise(x) if variation else integrals.values(x)
+            return values.reshape(len(values), -1)[:, places]
+
+        return read
+
+    def of_values(self, values: Array, *, variation: bool = False) -> Array:
+        x = self._projected(values, variation)
+        return self.constraints.variation(x) if variation else self._admissible(x, "a state")
+
+    def samples(self, *, fine: bool = False) -> Samples:
+        integrals = self.integrals_on_grid
+        return Samples(integrals.inputs, self._grid.weights, integrals.values)
+
+    def replica(self) -> Replica:
+        self.prepare()
+        return Replica(self, lambda x: x, lambda x: x)
+
     def random_force(self, seed: int) -> Array:
         return np.random.default_rng(seed).standard_normal(self.size)
+
+    def _projected(self, values: Array, variation: bool) -> Array:
+        values, lift = values.reshape(-1, *self._grid.shape), self.integrals_on_grid.lift
+        return self._grid.analyse(values if variation or lift is None else values - lift)
 
     def _admissible(self, x: Array, name: str) -> Array:
         if self.curved and not self.constraints.rows(x).any():

@@ -17,6 +17,8 @@ from .transforms import Matrices, Transform, transform_of
 PADDING, FLOW_PADDING = 3 / 2, 4 / 3
 # Gauss points beyond those, for a low degree.
 _SPARE = 5
+# Points within this share of the box are one.
+_ROUNDING = 1e-10
 
 # Once a block of so many numbers has been freed, glibc keeps smaller ones instead of returning
 # them to the system. Otherwise page faults take a third of the time of a step.
@@ -82,6 +84,17 @@ class Grid:
     def integral(self, values: Array) -> float:
         """That of a scalar."""
         return float(np.vdot(values, self.weights))
+
+    def places(self, points: Array) -> Array:
+        """The flat positions of some of its own points."""
+        found = []
+        for axis, (line, ends) in enumerate(zip(self.lines, self._box.ends, strict=True)):
+            s = (points[axis] - self._box.corners[0, axis]) / self._box.sides[axis]
+            s = np.where(ends.periodic & (s > 1 - _ROUNDING), 0.0, s)
+            found.append(np.searchsorted(line, s - _ROUNDING).clip(max=len(line) - 1))
+            if np.abs(line[found[-1]] - s).max() > _ROUNDING:
+                raise ValueError("The points are not those of the grid.")
+        return np.ravel_multi_index(found, self.shape)
 
     def synthesise(self, coefficients: Array) -> Array:
         """The values of a variation, or of each row of them."""

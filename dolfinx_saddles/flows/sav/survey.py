@@ -26,7 +26,7 @@ class Survey:
     def __init__(self, space: Split) -> None:
         problem, self._space = space.problem, space
         self._density = problem.terms.density
-        self._inputs, self._volumes, self._values = space.samples
+        self._inputs, self._volumes, self._values = space.samples()
         uniform = (1,) * self._volumes.ndim
         self._points = self._volumes.shape if self._density.varies_along() else uniform
 

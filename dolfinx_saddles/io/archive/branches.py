@@ -16,8 +16,8 @@ from ...branches.course import Course
 from ...branches.family import Floors
 from ...branches.parameter import Parameter
 from ...branches.record import Event, Record
-from ...branches.stage import Opened, Stage
 from ...energy.problem import Problem, with_numbers
+from ...energy.stage import Opened, Stage
 from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
 from ...geometry.series import Series

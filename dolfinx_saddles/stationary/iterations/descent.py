@@ -53,9 +53,22 @@ class Point(NamedTuple):
 Settle = Callable[[Array, float], Point | None]
 """Takes a trial state to the set that is searched, to a given residual; `None` if it cannot."""
 
+Arrived = Callable[[Array, bool], bool]
+"""Whether a search may end at a state, given whether it has all but come to rest there."""
+
+
+def never(x: Array, resting: bool) -> bool:
+    """Lets a search run to its end."""
+    return False
+
 
 def descend(
-    space: Discretization, settle: Settle, point: Point, rtol: float, max_steps: int
+    space: Discretization,
+    settle: Settle,
+    point: Point,
+    rtol: float,
+    max_steps: int,
+    arrived: Arrived = never,
 ) -> Iterate:
     """Minimise the energy over settled states by limited-memory BFGS."""
     comm, riesz = space.comm, space.metric.riesz
@@ -64,6 +77,8 @@ def descend(
     for steps in range(max_steps + 1):
         residual = math.sqrt(abs(dot(comm, point.gradient, ascent)))
         if space.solved(point.x, residual, rtol) or residual <= _ZERO * point.reach:
+            return Iterate(point.x, residual, steps)
+        if arrived(point.x, False):
             return Iterate(point.x, residual, steps)
         if point.unsettled > _UNSETTLED * residual and (
             better := settle(point.x, _RESETTLED * residual)
@@ -93,7 +108,13 @@ def descend(
     )
 
 
-def minimise(space: Discretization, x: Array, rtol: float, max_steps: int = MOST_STEPS) -> Iterate:
+def minimise(
+    space: Discretization,
+    x: Array,
+    rtol: float,
+    max_steps: int = MOST_STEPS,
+    arrived: Arrived = never,
+) -> Iterate:
     """The local minimum below `x`, or a saddle that symmetry keeps the descent on."""
     scale = max(space.norm(x), space.metric.dual_norm(space.gradient(x)))
 
@@ -106,7 +127,7 @@ def minimise(space: Discretization, x: Array, rtol: float, max_steps: int = MOST
     start = settle(x, 0.0)
     if start is None:
         raise ConvergenceError("The energy is not finite where the descent starts.", x)
-    return descend(space, settle, start, rtol, max_steps)
+    return descend(space, settle, start, rtol, max_steps, arrived)
 
 
 def _inverse_hessian(space: Discretization, pairs: deque, gradient: Array, ascent: Array) -> Array:

@@ -5,7 +5,6 @@ The flow climbs along the k lowest modes and descends along all others (Yin, Zha
 Modes and steps are both taken in the metric, so the number of steps does not grow with the mesh.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ...algebra.lobpcg import lobpcg
 from ...discretization.protocol import Discretization, Hessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
-from .descent import minimise
+from .descent import Arrived, minimise, never
 from .roots import nearby_root
 
 # The modes need only be roughly right: to this residual, in so many steps at first and later.
@@ -62,7 +61,7 @@ def climb(
     modes: Array | None = None,
     amplitude: float = 0.0,
     max_steps: int = 300,
-    arrived: Callable[[Array], bool] = lambda _: False,
+    arrived: Arrived = never,
 ) -> Iterate:
     """The critical point that the dynamics of this index reach from `x`, finished by Newton.
 
@@ -74,7 +73,7 @@ def climb(
         arrived: Ends the search early, at a state for which it is true.
     """
     if not index:
-        return minimise(space, x, rtol, 5 * max_steps)
+        return minimise(space, x, rtol, 5 * max_steps, arrived)
     metric = space.metric
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
@@ -97,6 +96,8 @@ def climb(
         step = step + _down(space, hessian, gradient, modes[:index], limit, pace.damping)
         size = max(size, space.norm(x))
         if metric.norm(step) <= handover * max(space.norm(x), _FADED * size):
+            if arrived(x + step, True):
+                return Iterate(x + step, metric.dual_norm(gradient), steps)
             if root := nearby_root(space, x + step, rtol, _NEWTON_REACH * size):
                 return root._replace(steps=steps + root.steps)
             handover /= 5
@@ -109,7 +110,7 @@ def climb(
         missed = dual_norm(new_gradient - gradient - expected)
         pace = pace.after(missed / (dual_norm(gradient) + dual_norm(expected) or 1.0))
         x, gradient = new, new_gradient
-        if arrived(x):
+        if arrived(x, False):
             return Iterate(x, metric.dual_norm(gradient), steps)
         if space.peak(x) > _RUNAWAY * amplitude:
             raise ConvergenceError(

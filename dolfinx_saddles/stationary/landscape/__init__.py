@@ -4,6 +4,7 @@ The downward and upward searches follow Yin, Wang, Chen, Zhang and Zhang, "Const
 pathway map on a complicated energy landscape".
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,11 +16,10 @@ from ...discretization.protocol import Discretization, finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field
 from ...results import Landscape
-from ...support.errors import guarded, integer, warn
-from ...support.parallel import Array
-from ...support.progress import progress
-from .atlas import Atlas
+from ...support.errors import guarded, integer, positive, warn
+from .atlas import Stop
 from .refinement import refined_landscape, search_mesh
+from .search import Searcher
 
 
 @guarded
@@ -30,6 +30,8 @@ def landscape(
     *,
     spectral: int | None = None,
     tol: float | None = None,
+    max_index: int | None = None,
+    seconds: float | None = None,
     budget: int = 1000,
     cell_limit: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -43,31 +45,34 @@ def landscape(
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
         tol: Refine each point on its own mesh, as in `minimax`. If that shows the search's mesh to
             be misleading, the search is repeated on a finer one.
-        budget: The most searches to run on one mesh. If it ends the work, there is a warning, and
-            `budget_exhausted` is set.
+        max_index: Seek and return only points up to this index.
+        seconds: End the search after this time; minima and low saddles are sought first.
+        budget: The most searches to run on one mesh. If this or `seconds` ends the work, there is
+            a warning. `budget_exhausted` is set whenever a limit has left something out.
     """
-    plan, budget = Plan(problem, tol, cell_limit=cell_limit), integer("budget", budget)
-    space: Discretization = discretize(
-        problem, Options.read(petsc_options_prefix, petsc_options), spectral
+    plan = Plan(problem, tol, cell_limit=cell_limit)
+    search = Searcher(
+        integer("budget", budget),
+        math.inf if max_index is None else integer("max_index", max_index, least=0),
+        math.inf if seconds is None else positive("seconds", seconds),
     )
+    options = Options.read(petsc_options_prefix, petsc_options)
+    space: Discretization = discretize(problem, options, spectral)
     x = finite_state(space, start, "start")
-
-    def search(space: Discretization, starts: list[Array]) -> Landscape:
-        atlas = Atlas(space, budget)
-        with progress(problem.terms.comm, "landscape") as report:
-            for _ in atlas.explore(*starts):
-                report(atlas.spent / budget, f"{len(atlas.nodes)} points, {atlas.spent} searches")
-        return atlas.result()
-
     space = space.fitted(x)
     if tol is None:
         found = search(space, [x])
     else:
         space, x = search_mesh(space, x)
         found = refined_landscape(search(space, [x]), space, x, search, plan)
-    if found.budget_exhausted:
+    if search.stop is not None:
+        limit = (
+            f"budget of {budget} searches"
+            if search.stop is Stop.BUDGET
+            else f"limit of {seconds} seconds"
+        )
         warn(
-            f"The budget of {budget} searches ended the landscape at {len(found.points)} points; "
+            f"The {limit} ended the landscape at {len(found.points)} points, so it is incomplete: "
             "there may be more points and edges."
         )
     return found

@@ -1,217 +1,254 @@
-"""The points and edges that have been found, and which search comes next."""
+"""The points and edges that have been found, and which searches come next."""
 
 import contextlib
+import itertools
+import math
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from enum import Enum, auto
 
-from ...adaptivity.record import Iterate, confirmed, critical_point, describe
-from ...discretization.protocol import Discretization, extent, noise
-from ...results import CriticalPoint, Landscape
+from mpi4py import MPI
+
+from ...adaptivity.record import Iterate
+from ...discretization.protocol import extent, noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ...support.sharing import shared
 from ..extension import search_extension
 from ..extension.eigenspaces import default_modes
-from ..families import slides_to
-from ..iterations.descent import minimise
 from ..iterations.roots import find_root
-from ..likeness import Likeness
-from ..morse import MOST_LISTED, Morse, morse_at
-from ..neighbours import Search, downward, upward
-from ..ordering import ascending
+from ..morse import MOST_LISTED
+from .expedition import End, Expedition, Limits, Log
+from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
+from .routes import Kind, Route, distinct_directions
+from .symmetry import product
 
-# The stable modes that upward searches take; barriers along higher ones are seldom the next.
-_UPWARD = 3
-# A state within this share of the largest point's size from a point is that point, also for zero.
-_SAME = 1e-5
-# A search that ends above this relative residual was stopped on its way to a known point.
-_UNFINISHED = 1e-6
+# The routes of one round. What they find guides only the next, so more would repeat each other.
+_ROUND = 32
+# From this index the downward searches soon reach the minima; from a higher one scouts go ahead.
+_NEAR_THE_BOTTOM = 3
+# Scouts for saddles take so many directions, the lowest first; upward searches find most of those.
+_SCOUTED = 4
 # Search extension is a fallback here, and gets no more guesses than this.
 _MOST_GUESSES = 100
 # Deflation starts this share of the largest size from a point, avoids so many of its neighbours,
 # and gives up after so many steps.
 _OFFSET, _DEFLATED, _MOST_STEPS = 0.3, 8, 40
 
-
-class _Task(Enum):
-    DESCEND = auto()
-    ASCEND = auto()
-    DEFLATE = auto()
+_Key = tuple[int, ...]
 
 
-@dataclass(eq=False)
-class _Node:
-    x: Array
-    signature: Array
-    morse: Morse
-    point: CriticalPoint
-    done: set[_Task] = field(default_factory=set)
+class Stop(Enum):
+    """What has ended a search before it had tried everything."""
 
-
-def characteristic(points: list[CriticalPoint]) -> int | None:
-    """The sum of (-1)^index, where that has a meaning."""
-    return None if any(w.nullity for w in points) else sum((-1) ** (w.index or 0) for w in points)
-
-
-def ordered(
-    points: list[CriticalPoint], edges: Iterable[tuple[int, int]], exhausted: bool
-) -> Landscape:
-    """The landscape with its points by falling index and energy."""
-    order = sorted(ascending([-w.energy for w in points]), key=lambda i: -(points[i].index or 0))
-    edges = sorted((order.index(a), order.index(b)) for a, b in edges)
-    return Landscape([points[i] for i in order], edges, characteristic(points), exhausted)
+    BUDGET = auto()
+    SECONDS = auto()
 
 
 class Atlas:
-    """Explores a landscape within a budget of searches."""
+    """Explores a landscape within its limits. Everything here is collective.
 
-    def __init__(self, space: Discretization, budget: int) -> None:
-        self._space, self._budget = space, budget
-        self._likeness = Likeness(space)
-        self.nodes: list[_Node] = []
-        self._edges: set[tuple[_Node, _Node]] = set()
-        self.spent, self.exhausted = 0, False
+    Args:
+        ranks: Those that share out the routes; each of them holds all of the surveyor's problem.
 
-    def explore(self, x: Array, *others: Array) -> Iterator[None]:
-        """Search until nothing is left to try or the budget is spent; yields after each search.
+    Attributes:
+        spent: The searches so far; an image under a symmetry counts as one.
+        passed: Whether `max_index` has left out a point, or searches for some.
+    """
+
+    def __init__(
+        self, surveyor: Surveyor, budget: int, limits: Limits, ranks: MPI.Intracomm
+    ) -> None:
+        self._surveyor, self._budget, self._limits, self._ranks = surveyor, budget, limits, ranks
+        self._orbits: dict[_Key, Orbit] = {}
+        # Of an orbit that the budget has cut, only so many points are listed.
+        self._listed: dict[_Key, int] = {}
+        # Two ranks may find one orbit, each under its own key.
+        self._aliases: dict[_Key, Place] = {}
+        self._edges: set[tuple[_Key, Place]] = set()
+        self._waiting: list[Route] = []
+        self._planned: set[tuple[_Key, Kind, int, bool]] = set()
+        self._numbers = itertools.count()
+        self.spent, self.passed = 0, False
+        self.stop: Stop | None = None
+
+    def explore(self, first: Point, *others: Iterate) -> Iterator[None]:
+        """Search until nothing is left to try or a limit is reached; yields after each round.
 
         Args:
-            others: States near further points, from another mesh.
+            others: Further roots.
+
+        Raises:
+            AsymmetryError: If the surveyor's group has proved too large.
         """
-        try:
-            first = self._add(find_root(self._space, x))
-        except ConvergenceError:
-            try:
-                first = self._add(minimise(self._space, x, 0.0))
-            except ConvergenceError:
-                raise ConvergenceError(
-                    "Neither Newton's method nor a descent leads from start to a critical point. "
-                    "Start from a solution, such as one of search_extension."
-                ) from None
-        for other in others:
-            with contextlib.suppress(ConvergenceError):
-                self._add(find_root(self._space, other))
-        climbing, extended = not first.morse.index, False
-        while not self.exhausted:
+        start = self._surveyor.orbit((next(self._numbers),), first)
+        self._keep(start)
+        for root in others:
+            self._add(root)
+        extended, deflated = False, set()
+        while not self.stop:
             # The sum says that points are missing only where it is defined.
-            gaps = characteristic([node.point for node in self.nodes]) not in (1, None)
-            if node := self._next(_Task.DESCEND):
-                yield from self._descend(node)
-            elif (climbing or gaps) and (node := self._next(_Task.ASCEND)):
-                # A new point gets its edges from its own downward searches.
-                for search in upward(self._space, node.x, node.morse, _UPWARD):
-                    self._reached(search, node)
-                    yield None
+            gaps = not self.passed and self.characteristic() not in (1, None)
+            self._plan(start, climbing=False)
+            if gaps and not self._waiting:
+                self._plan(start, climbing=True)
+            if self._waiting:
+                self._run(self._next_round())
             elif gaps and not extended:
                 extended = True
                 self._extend()
-            elif gaps and (node := self._next(_Task.DEFLATE)):
-                yield from self._deflate(node)
+            elif gaps and (left := [key for key in self._orbits if key not in deflated]):
+                deflated.add(left[0])
+                self._deflate(self._orbits[left[0]].points[0].x)
             else:
                 return
+            yield None
 
-    def result(self) -> Landscape:
-        """What has been found."""
-        edges = [(self.nodes.index(a), self.nodes.index(b)) for a, b in self._edges]
-        return ordered([node.point for node in self.nodes], edges, self.exhausted)
+    def points(self) -> list[Point]:
+        """All that are listed."""
+        return [self._orbits[key].points[i] for key, i in self._positions()]
 
-    def _next(self, task: _Task) -> _Node | None:
-        node = next((node for node in self.nodes if task not in node.done), None)
-        if node is not None:
-            node.done.add(task)
-        return node
+    def edges(self) -> set[tuple[int, int]]:
+        """Those between `points`, with their images."""
+        positions, pairs = {own: i for i, own in enumerate(self._positions())}, set()
+        for (source, end), g in itertools.product(self._edges, self._surveyor.group.elements):
+            a = source, self._orbits[source].where[g]
+            b = end.key, self._orbits[end.key].where[product(g, end.element)]
+            if a in positions and b in positions:
+                pairs.add((positions[a], positions[b]))
+        return pairs
 
-    def _descend(self, node: _Node) -> Iterator[None]:
-        """Aim one index lower; and lower still along directions where that finds nothing."""
-        if node.morse.index > len(node.morse.modes):
+    def characteristic(self) -> int | None:
+        """The sum of (-1)^index, where that has a meaning."""
+        kinds = [point.morse for point in self.points()]
+        return None if any(m.nullity for m in kinds) else sum((-1) ** m.index for m in kinds)
+
+    def _positions(self) -> list[tuple[_Key, int]]:
+        return [(key, i) for key, count in self._listed.items() for i in range(count)]
+
+    def _plan(self, start: Orbit, *, climbing: bool) -> None:
+        """Add the routes that are new."""
+        wanted = [
+            (key, *aim) for key in self._orbits for aim in self._aims(key, start, climbing=climbing)
+        ]
+        wanted = [aim for aim in wanted if aim not in self._planned]
+        self._planned.update(wanted)
+        sets = list(dict.fromkeys((key, kind is Kind.UP) for key, kind, *_ in wanted))
+        found = dict(zip(sets, shared(self._ranks, self._directions, sets), strict=True))
+        for key, kind, goal, intent in wanted:
+            directions = found[key, kind is Kind.UP]
+            if kind is Kind.SCOUT and goal:
+                directions = directions[:_SCOUTED]
+            self._waiting += [Route(kind, key, d, goal, intent) for d in directions]
+
+    def _aims(self, key: _Key, start: Orbit, *, climbing: bool) -> Iterator[tuple[Kind, int, bool]]:
+        """The kinds of routes that an orbit gets, with their goals and whether they are intent."""
+        morse, most, top = self._orbits[key].morse, self._limits.max_index, start.morse.index
+        if morse.index > len(morse.modes):
             raise ValueError(
-                f"The start's index, {node.morse.index}, passes the limit of {MOST_LISTED}."
+                f"The start's index, {morse.index}, passes the limit of {MOST_LISTED}."
             )
-        done: set[int] = set()
-        for index in reversed(range(node.morse.index)):
-            for i, search in enumerate(downward(self._space, node.x, node.morse, index)):
-                if i in done:
-                    continue
-                ends = [self._reached(search, node)]
-                if ends[0] is None or ends[0].morse.index < index:
-                    ends += [self._reached(tilted, node) for tilted in search.tilted()]
-                for end in ends:
-                    lower = end is not None and end.point.energy < node.point.energy
-                    if end is not None and lower and end.morse.index < node.morse.index:
-                        self._edges.add((node, end))
-                        done.add(i)
-                yield None
+        climbing |= not top or top > most
+        self.passed |= morse.index > most or (climbing and morse.index == most)
+        if morse.index > most:
+            yield from ((Kind.SCOUT, goal, True) for goal in range(int(most) + 1))
+            return
+        if key == start.key and top > _NEAR_THE_BOTTOM:
+            yield Kind.SCOUT, 0, True
+        if morse.index:
+            yield Kind.DOWN, morse.index - 1, False
+        if climbing and morse.index < most:
+            yield Kind.UP, morse.index + 1, math.isfinite(most)
+        elif not morse.index and most and top > _NEAR_THE_BOTTOM:
+            yield Kind.UP, 1, True
 
-    def _reached(self, search: Search, source: _Node) -> _Node | None:
-        if not self._spend():
-            return None
-        targets = [n for n in self.nodes if n.morse.index == len(search.modes) and n is not source]
+    def _directions(self, job: tuple[_Key, bool]) -> list[Array]:
+        return distinct_directions(self._surveyor, self._orbits[job[0]], upward=job[1])
 
-        def arrived(x: Array) -> bool:
-            return any(self._likeness.close(x, node.x) for node in targets)
+    def _next_round(self) -> list[Route]:
+        """Routes to the lowest indices come first; those to minima and passes, by themselves."""
+        self._waiting.sort(key=lambda route: route.goal)
+        low = sum(route.goal <= 1 for route in self._waiting)
+        count = max(min(low or _ROUND, _ROUND, self._budget - self.spent), 1)
+        routes, self._waiting = self._waiting[:count], self._waiting[count:]
+        return routes
 
-        try:
-            return self._add(search.run(self._space, arrived))
-        except ConvergenceError:
-            return None
+    def _run(self, routes: list[Route]) -> None:
+        if self.spent >= self._budget:
+            self.stop = Stop.BUDGET
+            return
+        jobs = [(next(self._numbers), route) for route in routes]
+        expedition, before = (
+            Expedition(self._surveyor, self._orbits, self._limits),
+            len(self._orbits),
+        )
+        logs: list[Log] = shared(self._ranks, expedition, jobs)
+        for route, log in zip(routes, logs, strict=True):
+            for end in log.ends:
+                if not self._spend():
+                    return
+                if (place := self._merged(end, before)) and end.edge:
+                    self._edges.add((route.key, place))
+        if any(log.overdue for log in logs):
+            self.stop = Stop.SECONDS
+        elif any(log.asymmetric for log in logs):
+            raise AsymmetryError
+
+    def _merged(self, end: End, known: int) -> Place | None:
+        """An end's place, under the key that all ranks agree on; `known` orbits were shared."""
+        self.passed |= end.passed is not None
+        if end.new is not None:
+            point, others = end.new.points[0], list(self._orbits.values())[known:]
+            others = others if self._ranks.size > 1 else []
+            surveyor = self._surveyor
+            if same := surveyor.known(point.x, others) or surveyor.related(point, others):
+                self._aliases[end.new.key] = same
+            else:
+                self._keep(end.new)
+        if end.place is None or (alias := self._aliases.get(end.place.key)) is None:
+            return end.place
+        return Place(alias.key, product(end.place.element, alias.element))
+
+    def _keep(self, orbit: Orbit) -> None:
+        self._orbits[orbit.key] = orbit
+        wanted = orbit.morse.index <= self._limits.max_index
+        self._listed[orbit.key] = wanted and 1 + sum(self._spend() for _ in orbit.points[1:])
+
+    def _add(self, root: Iterate) -> None:
+        expedition = Expedition(self._surveyor, self._orbits, self._limits)
+        self._merged(expedition.recognised(root, (next(self._numbers),)), len(self._orbits))
 
     def _extend(self) -> None:
-        modes = default_modes(max(node.morse.index for node in self.nodes))
-        options = self._space.options
+        space, most = self._surveyor.space, max(o.morse.index for o in self._orbits.values())
         with warnings.catch_warnings(), contextlib.suppress(ConvergenceError, ValueError):
             warnings.simplefilter("ignore")
-            left = min(self._budget - self.spent, _MOST_GUESSES)
             for w in search_extension(
-                self._space.problem, modes=modes, max_guesses=left, petsc_options=options.values
+                space.problem,
+                modes=default_modes(most),
+                spectral=space.modes,
+                max_guesses=min(self._budget - self.spent, _MOST_GUESSES),
+                petsc_options=space.options.values,
             ):
-                if self._spend():
-                    self._add(find_root(self._space, self._space.state(w, "a solution")))
+                if self._in_time() and self._spend():
+                    self._add(find_root(space, space.state(w, "a solution")))
 
-    def _deflate(self, node: _Node) -> Iterator[None]:
-        space = self._space
-        size = max(extent(space, other.x) for other in self.nodes)
-        nearest = sorted(self.nodes, key=lambda other: space.metric.norm(other.x - node.x))[
-            :_DEFLATED
-        ]
-        if self._spend():
-            start = node.x + _OFFSET * size * noise(space, self.spent)
+    def _deflate(self, x: Array) -> None:
+        space, known = self._surveyor.space, [point.x for point in self.points()]
+        size = max(extent(space, other) for other in known)
+        nearest = sorted(known, key=lambda other: space.metric.norm(other - x))[:_DEFLATED]
+        if self._in_time() and self._spend():
+            start = x + _OFFSET * size * noise(space, self.spent)
             with contextlib.suppress(ConvergenceError):
-                self._add(
-                    find_root(space, start, known=[n.x for n in nearest], max_steps=_MOST_STEPS)
-                )
-        yield None
+                self._add(find_root(space, start, known=nearest, max_steps=_MOST_STEPS))
+
+    def _in_time(self) -> bool:
+        if self._ranks.allreduce(self._limits.overdue(), MPI.LOR):
+            self.stop = Stop.SECONDS
+        return self.stop is None
 
     def _spend(self) -> bool:
-        self.exhausted = self.spent >= self._budget
-        self.spent += not self.exhausted
-        return not self.exhausted
-
-    def _add(self, found: Iterate) -> _Node:
-        """The node that a state is, or has all but arrived at; a new one if there is none."""
-        space, likeness = self._space, self._likeness
-        scale = max((space.norm(node.x) for node in self.nodes), default=0.0)
-        unfinished, own = not space.solved(found.x, found.residual, _UNFINISHED), space
-        if not unfinished:
-            own, found = confirmed(space, find_root, found)
-        signature = likeness.signature(found.x)
-        for node in self.nodes:
-            if space.metric.norm(found.x - node.x) <= _SAME * scale:
-                return node
-            if (
-                likeness.close(found.x, node.x)
-                if unfinished
-                else likeness.same(signature, node.signature)
-            ):
-                return node
-        morse = morse_at(own, found.x, beyond=_UPWARD)
-        for node in self.nodes:
-            # A continuous symmetry gives a whole family, and one point stands for it.
-            same_kind = (node.morse.index, node.morse.nullity) == (morse.index, morse.nullity)
-            soft = morse.modes[morse.index : morse.index + morse.nullity]
-            family = same_kind and morse.nullity
-            if family and slides_to(space, found.x, soft, node.x, likeness):
-                return node
-        point = morse.of(critical_point(own, found.x, [describe(own, found)]))
-        self.nodes.append(_Node(found.x, signature, morse, point))
-        return self.nodes[-1]
+        if self.spent >= self._budget:
+            self.stop = Stop.BUDGET
+            return False
+        self.spent += 1
+        return True

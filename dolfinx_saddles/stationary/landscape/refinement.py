@@ -1,6 +1,5 @@
 """A landscape whose points meet a tolerance, with edges from a mesh that shows them truly."""
 
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...support.errors import warn
 from ...support.parallel import Array, root_sum
 from ..morse import ROUGH, morse_at
 from ..sharpening import Sharpened, sharpened
-from .atlas import ordered
+from .search import Searcher, ordered
 
 # A point has shown what it is by this tolerance, on a mesh that costs little.
 _TELLING = 0.05
@@ -46,7 +45,7 @@ def refined_landscape(
     found: Landscape,
     space: Discretization,
     start: Array,
-    search: Callable[[Discretization, list[Array]], Landscape],
+    search: Searcher,
     plan: Plan,
 ) -> Landscape:
     """Each point on its own mesh. Collective.
@@ -58,7 +57,7 @@ def refined_landscape(
     rough = plan if tol >= _TELLING else Plan(space.problem, _TELLING)
     for meshes in range(_MOST_MESHES + 1):
         checked = sharpened(found.points, rough, space.options, "landscape", orbits=True)
-        if all(checked.faithful) or found.budget_exhausted or meshes == _MOST_MESHES:
+        if all(checked.faithful) or search.stop or meshes == _MOST_MESHES:
             break
         states = [space.state(point, "a point") for point in found.points]
         squares = np.sum([space.estimate(x) for x in states], axis=0)
@@ -69,7 +68,7 @@ def refined_landscape(
     if tol < _TELLING:
         final = sharpened(found.points, plan, space.options, "landscape", orbits=True)
         faithful, found = faithful and all(final.faithful), _carried(found, final)
-    if not faithful and not found.budget_exhausted:
+    if not faithful and not search.stop:
         warn(
             "Refinement has dropped, merged or changed points even of the finest search, so points "
             "and edges may be missing. Start from a finer mesh, or a higher degree."

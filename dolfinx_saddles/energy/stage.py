@@ -1,5 +1,5 @@
-"""The meshes of a branch. There may be more than MPI has communicators for, so each is kept as
-arrays and opened when it is needed. Everything here is collective.
+"""A problem's mesh and data as arrays, to be opened when they are needed: a branch may have more
+meshes than MPI has communicators for. Everything here is collective.
 """
 
 from dataclasses import dataclass, field, replace
@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
-from ..energy.problem import Problem, moved
 from ..geometry.cells import cell_dofs, owned_cells
 from ..geometry.functions import new_function, shared_space
 from ..geometry.packing import (
@@ -22,7 +22,8 @@ from ..geometry.packing import (
     unpacked_tags,
 )
 from ..geometry.tags import NamedTags
-from ..support.parallel import Array, fetch, ranks_of
+from ..support.parallel import Array, fetch, lasting, ranks_of
+from .problem import Problem, moved
 
 
 class Opened(NamedTuple):
@@ -81,6 +82,22 @@ class Stage:
         )
         opened = Opened(problem, space, global_numbers(space.dofmap.index_map))
         return replace(stage, own=opened) if first else stage
+
+    def whole(self) -> "Stage":
+        """A copy of all of it, for this rank alone."""
+
+        def gathered(rows: Array) -> Array:
+            return np.concatenate(self.comm.allgather(rows))
+
+        return Stage(
+            lasting(MPI.COMM_SELF),
+            PackedMesh(self.mesh.element, gathered(self.mesh.cells), gathered(self.mesh.points)),
+            self.element,
+            gathered(self.nodes),
+            None if self.sides is None else gathered(self.sides),
+            {name: gathered(values) for name, values in self.parameters.items()},
+            first=False,
+        )
 
     def opened(self, problem: Problem | None) -> Opened:
         """The mesh, with this problem on it if one is given."""

@@ -1,0 +1,181 @@
+"""The searches along one route. One rank can run them alone, and tell the others what it found."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...adaptivity.record import Iterate
+from ...discretization.protocol import noise
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..families import level_of
+from ..neighbours import Search, downward_along
+from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
+from .routes import Kind, Route, level_between
+
+# As shares of a point's size: a search for its index that is this near will end there; and so will
+# any search that has all but come to rest this near.
+_ARRIVED, _AT_REST = 0.02, 0.005
+# An intent search gets this share of noise, and so many more tries from too high an index.
+_NOISE, _MOST_DESCENTS = 0.5, 2
+
+
+class Limits(NamedTuple):
+    """What bounds a search; `overdue` is collective."""
+
+    max_index: float = math.inf
+    overdue: Callable[[], bool] = lambda: False
+
+
+class End(NamedTuple):
+    """Where one search has led.
+
+    Attributes:
+        place: The point, unless it found none that is wanted.
+        new: Its orbit, if this rank did not know it.
+        edge: Whether it is downward from the search's source.
+        passed: The point that it found, if that is above `max_index`.
+    """
+
+    place: Place | None = None
+    new: Orbit | None = None
+    edge: bool = False
+    passed: Point | None = None
+
+
+class Log(NamedTuple):
+    """The ends of a route's searches, and what kept it from going on."""
+
+    ends: list[End]
+    overdue: bool = False
+    asymmetric: bool = False
+
+
+class _OverdueError(Exception):
+    pass
+
+
+class Expedition:
+    """Runs the routes of one round, and remembers what it finds on the way.
+
+    Args:
+        orbits: Those that all ranks know, by key.
+    """
+
+    def __init__(
+        self, surveyor: Surveyor, orbits: dict[tuple[int, ...], Orbit], limits: Limits
+    ) -> None:
+        self._surveyor, self._space, self._limits = surveyor, surveyor.space, limits
+        self._orbits = dict(orbits)
+        self._families: list[tuple[Route, Orbit]] = []
+        self._ends: list[End] = []
+
+    def __call__(self, job: tuple[int, Route]) -> Log:
+        """Follow a route; its number makes the keys of new orbits."""
+        (self._number, route), self._ends = job, []
+        try:
+            if not self._repeats(route):
+                self._follow(route)
+        except _OverdueError:
+            return Log(self._ends, overdue=True)
+        except AsymmetryError:
+            return Log(self._ends, asymmetric=True)
+        for end in self._ends[:1]:
+            orbit = end.place and self._orbits[end.place.key]
+            if orbit and orbit.morse.nullity > self._orbits[route.key].morse.nullity:
+                self._families.append((route, orbit))
+        return Log(self._ends)
+
+    def _follow(self, route: Route) -> None:
+        source, space, direction = self._orbits[route.key], self._space, route.direction
+        top = source.points[0]
+        if route.kind is Kind.DOWN:
+            self._descend(source, direction)
+            return
+        if route.kind is Kind.UP:
+            modes = np.vstack([top.morse.modes[: top.morse.index], direction])
+            search = Search(top.x, direction, modes)
+        else:
+            search = downward_along(space, top.x, top.morse, direction, route.goal)
+        if route.intent:
+            tilt = _NOISE * space.metric.norm(direction) * noise(space, 0)
+            search = search._replace(direction=direction + tilt)
+        self._reached(search)
+        for _ in range(_MOST_DESCENTS):
+            if (above := self._ends[-1].passed) is None or len(above.morse.modes) <= route.goal:
+                break
+            modes = above.morse.modes
+            self._reached(Search(above.x, modes[route.goal], modes[: route.goal]))
+
+    def _descend(self, source: Orbit, direction: Array) -> None:
+        """Aim one index lower; and lower still while that finds nothing."""
+        top = source.points[0]
+        for index in reversed(range(top.morse.index)):
+            search = downward_along(self._space, top.x, top.morse, direction, index)
+            end = self._reached(search, source)
+            if end is None or end.morse.index < index:
+                for tilted in search.tilted():
+                    self._reached(tilted, source)
+            if any(end.edge for end in self._ends):
+                return
+
+    def _repeats(self, route: Route) -> bool:
+        """Whether a continuous symmetry makes it of a route that has led to a family."""
+        x = self._orbits[route.key].points[0].x
+        return any(
+            (other.kind, other.key, other.goal) == (route.kind, route.key, route.goal)
+            and level_between(
+                self._space,
+                x,
+                other.direction,
+                route.direction,
+                level_of(*orbit.points[0].row[2:5]),
+            )
+            for other, orbit in self._families
+        )
+
+    def _reached(self, search: Search, source: Orbit | None = None) -> Orbit | None:
+        """Run a search, and note its end."""
+        targets = [
+            orbit
+            for orbit in self._orbits.values()
+            if orbit.morse.index == len(search.modes) and orbit is not source
+        ]
+        near: Place | None = None
+
+        def arrived(x: Array, resting: bool) -> bool:
+            nonlocal near
+            if self._limits.overdue():
+                raise _OverdueError
+            among = self._orbits.values() if resting else targets
+            near = self._surveyor.near(x, among, _AT_REST if resting else _ARRIVED)
+            return near is not None
+
+        if self._limits.overdue():
+            raise _OverdueError
+        try:
+            found = search.run(self._space, arrived)
+            end = End(near) if near else self.recognised(found, (self._number, len(self._ends)))
+        except ConvergenceError:
+            end = End()
+        orbit = end.place and self._orbits[end.place.key]
+        if orbit and source:
+            lower = orbit.points[0].row.energy < source.points[0].row.energy
+            end = end._replace(edge=lower and orbit.morse.index < source.morse.index)
+        self._ends.append(end)
+        return orbit
+
+    def recognised(self, found: Iterate, key: tuple[int, ...]) -> End:
+        """What a root is; a new orbit gets this key."""
+        surveyor, orbits = self._surveyor, list(self._orbits.values())
+        if place := surveyor.known(found.x, orbits):
+            return End(place)
+        point = surveyor.point(found)
+        if point.morse.index > self._limits.max_index:
+            return End(passed=point)
+        if place := surveyor.known(point.x, orbits) or surveyor.related(point, orbits):
+            return End(place)
+        self._orbits[key] = orbit = surveyor.orbit(key, point)
+        return End(Place(key, surveyor.group.identity), orbit)
