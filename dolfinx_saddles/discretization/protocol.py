@@ -193,6 +193,10 @@ class Discretization(System, Protocol):
         """The largest absolute value of a state, or of a variation."""
 
     @property
+    def corners(self) -> Array:
+        """The lowest and the highest of the domain's bounding box, with three coordinates each."""
+
+    @property
     def nodes(self) -> Array:
         """Points of shape (3, n), for `scaled`."""
 

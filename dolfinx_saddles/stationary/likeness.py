@@ -43,10 +43,10 @@ class Likeness:
         self.translates = bool(self._axes)
         if not self._axes:
             return
-        mesh, dim = problem.mesh, problem.mesh.topology.dim
+        dim = problem.mesh.topology.dim
         self._samples = space.samples(fine=True)
         x = self._samples.inputs[density.x].reshape(3, -1)
-        low, high = bounding_box(mesh)
+        low, high = space.corners
         self._waves = np.arange(-_WAVES[dim], _WAVES[dim] + 1)
         # Real tables make a signature four times as quick; `_mixings` give the complex one.
         self._tables, self._mixings = [], []

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..adaptivity.record import Iterate
 from ..discretization.protocol import Discretization, noise
-from ..geometry.cells import bounding_box
 from ..support.parallel import Array, dot
 from .iterations.descent import Arrived, never
 from .iterations.dynamics import climb
@@ -85,7 +84,7 @@ def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Ar
     """
     sizes = np.diag(dot(space.comm, modes, space.metric.matrix @ modes))
     gaps = np.flatnonzero(np.diff(values) > _MULTIPLE * sizes[1:])
-    low, high = bounding_box(space.problem.mesh)
+    low, high = space.corners
     middle, width = (low + high)[:, None] / 2, np.where(high > low, high - low, 1.0)[:, None]
     shares = np.arange(1.0, space.problem.components + 1)[:, None]
     weight = shares + _UNLIKE @ ((space.nodes - middle) / width) ** 2

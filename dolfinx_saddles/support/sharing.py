@@ -13,7 +13,7 @@ from .parallel import collectively
 
 def shared[J, R](comm: MPI.Intracomm, work: Callable[[J], R], jobs: Sequence[J]) -> list[R]:
     """The results of all jobs, on every rank. A rank that is free takes the next. Collective."""
-    if comm.size == 1:
+    if comm.size == 1 or not jobs:
         return [work(job) for job in jobs]
     done: dict[int, R] = {}
     with _tickets(comm) as tickets, collectively(comm):
@@ -37,15 +37,16 @@ def _tickets(comm: MPI.Intracomm) -> Iterator[Iterator[int]]:
         ticket, one = np.array(comm.rank, np.int64), np.ones(1, np.int64)
         while True:
             yield int(ticket)
-            window.Lock(0, MPI.LOCK_SHARED)
             window.Fetch_and_op(one, ticket, 0)
-            window.Unlock(0)
+            window.Flush(0)
 
-    window.Lock(comm.rank)
+    # A lock that is checked would wait until rank 0 has finished its job.
+    window.Lock_all(MPI.MODE_NOCHECK)
     np.frombuffer(window.tomemory(), np.int64)[:] = comm.size
-    window.Unlock(comm.rank)
+    window.Sync()
     comm.Barrier()
     try:
         yield drawn()
     finally:
+        window.Unlock_all()
         window.Free()

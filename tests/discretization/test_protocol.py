@@ -10,7 +10,6 @@ from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.discretization.protocol import l2_length, noise
 from dolfinx_saddles.discretization.spectral import Spectral
-from dolfinx_saddles.stationary.landscape.atlas import Atlas
 from dolfinx_saddles.stationary.saddle import settle_saddle
 
 
@@ -41,7 +40,7 @@ def test_fields_and_norms(space):
     x = space.state(hill, "x")
     assert l2_length(space, x) == pytest.approx(np.pi / 2, rel=1e-3)
     assert space.norm(x) == pytest.approx(np.pi / 2**0.5, rel=1e-3)
-    assert space.peak(x) == pytest.approx(1, rel=1e-3)
+    assert space.peak(x) == pytest.approx(np.abs(hill(space.nodes)).max(), rel=1e-9)
     squared = space.scaled(x, hill(space.nodes))
     assert l2_length(space, squared - space.state(lambda p: hill(p) ** 2, "x")) < 1e-6
     np.testing.assert_allclose(space.smoothed(space.mass @ x) * (1 + 4 * np.pi**2), x, atol=1e-2)
@@ -59,10 +58,3 @@ def test_saddle_dynamics(space):
     run = AdaptiveRun(space, space.state(0.0, "x"), Plan(space.problem), "")
     w = settle_saddle(run, 1, 300)
     assert (w.energy, w.index) == (pytest.approx(-1.18182226, rel=1e-2), 1)
-
-
-def test_a_landscape_on_the_spectral_grid():
-    space = Spectral(sine_gordon(4, 2, SELF), 20, Options.read("test_"))
-    atlas = Atlas(space, 100)
-    list(atlas.explore(space.state(0.0, "x")))
-    assert [w.energy for w in atlas.result().points] == pytest.approx([0, -8.27516654, -8.27516654])

@@ -306,8 +306,7 @@ def test_guesses_that_lead_nowhere_are_reported(monkeypatch):
         ({}, {"eigenvalue": 1105, "spectral": 100}, "dimension 8.*max_guesses=1000"),
         ({}, {"modes": 1, "spectral": 10**5}, "limit in 2D is N = 512"),
         ({}, {"eigenvalue": 50, "spectral": 6}, "does not resolve"),
-        ({"dirichlet": None}, {"modes": 1}, "dirichlet=0"),
-        ({"dirichlet": 1.0}, {"modes": 1}, "dirichlet=0"),
+        ({"mean": 1.0}, {"modes": 1}, "a mean only without dirichlet"),
         ({"diffusion": lambda x: 1 + x[0]}, {"modes": 1}, "numbers as diffusion"),
     ],
 )

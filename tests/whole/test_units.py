@@ -95,9 +95,17 @@ def spectrum(units):
     return [found.values * units.u**2 * units.length**2 / units.energy, found.index]
 
 
-def landscape(units):
-    found = ds.landscape(units.problem(well, 0.04, n=12, dim=1))
+def landscape(units, **options):
+    found = ds.landscape(units.problem(well, 0.04, n=12, dim=1), **options)
     return [*units.facts(*found.points), *found.edges]
+
+
+def spectral_landscape(units):
+    return landscape(units, spectral=16)
+
+
+def spectral_sav(units):
+    return sav(units, conserved=True, spectral=16)
 
 
 def transition(units):
@@ -199,6 +207,8 @@ METHODS = [
     transition,
     search_extension,
     spectral_search_extension,
+    spectral_landscape,
+    spectral_sav,
     sav,
     conserved_sav,
     adaptive_sav,

@@ -330,6 +330,10 @@ class FiniteElements:
         return largest(self.comm, np.abs(x if variation or self.lift is None else self.dofs(x)))
 
     @cached_property
+    def corners(self) -> Array:
+        return np.array(bounding_box(self.problem.mesh))
+
+    @cached_property
     def nodes(self) -> Array:
         return self.problem.function_space.tabulate_dof_coordinates()[self.layout.node].T
 
@@ -377,7 +381,7 @@ class FiniteElements:
         return Replica(space.rescaled(*states) if states else space, there, back)
 
     def random_force(self, seed: int) -> Array:
-        low, high = bounding_box(self.problem.mesh)
+        low, high = self.corners
         field = random_field(seed=seed, components=self.problem.components)
         values = field(1 + (self.nodes - low[:, None]) / np.max(high - low))
         return np.sqrt(self.mass.diagonal()) * self._own(values)

@@ -273,6 +273,10 @@ class Spectral:
         return math.inf if math.isnan(top) else top
 
     @property
+    def corners(self) -> Array:
+        return np.pad(self.basis.box.corners, ((0, 0), (0, 3 - len(self.basis.axes))))
+
+    @property
     def nodes(self) -> Array:
         return self._grid.x.reshape(3, -1)
 

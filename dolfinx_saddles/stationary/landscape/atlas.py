@@ -25,8 +25,9 @@ from .symmetry import product
 
 # The routes of one round. What they find guides only the next, so more would repeat each other.
 _ROUND = 32
-# From this index the downward searches soon reach the minima; from a higher one scouts go ahead.
-_NEAR_THE_BOTTOM = 3
+# From this index the downward searches soon reach the minima; from a higher one scouts go ahead,
+# if time is limited or the budget is less than so many searches for each of its directions.
+_NEAR_THE_BOTTOM, _NEEDED = 3, 100
 # Scouts for saddles take so many directions, the lowest first; upward searches find most of those.
 _SCOUTED = 4
 # Search extension is a fallback here, and gets no more guesses than this.
@@ -68,6 +69,8 @@ class Atlas:
         self._edges: set[tuple[_Key, Place]] = set()
         self._waiting: list[Route] = []
         self._planned: set[tuple[_Key, Kind, int, bool]] = set()
+        self._directions: dict[tuple[_Key, bool], list[Array]] = {}
+        self._scouting = False
         self._numbers = itertools.count()
         self.spent, self.passed = 0, False
         self.stop: Stop | None = None
@@ -83,6 +86,9 @@ class Atlas:
         """
         start = self._surveyor.orbit((next(self._numbers),), first)
         self._keep(start)
+        self._directions[start.key, False] = ways = self._found_directions((start.key, False))
+        pressed = self._limits.timed or self._budget < _NEEDED * len(ways)
+        self._scouting = pressed and start.morse.index > _NEAR_THE_BOTTOM
         for root in others:
             self._add(root)
         extended, deflated = False, set()
@@ -134,9 +140,11 @@ class Atlas:
         wanted = [aim for aim in wanted if aim not in self._planned]
         self._planned.update(wanted)
         sets = list(dict.fromkeys((key, kind is Kind.UP) for key, kind, *_ in wanted))
-        found = dict(zip(sets, shared(self._ranks, self._directions, sets), strict=True))
+        sets = [each for each in sets if each not in self._directions]
+        found = shared(self._ranks, self._found_directions, sets)
+        self._directions.update(zip(sets, found, strict=True))
         for key, kind, goal, intent in wanted:
-            directions = found[key, kind is Kind.UP]
+            directions = self._directions[key, kind is Kind.UP]
             if kind is Kind.SCOUT and goal:
                 directions = directions[:_SCOUTED]
             self._waiting += [Route(kind, key, d, goal, intent) for d in directions]
@@ -144,31 +152,27 @@ class Atlas:
     def _aims(self, key: _Key, start: Orbit, *, climbing: bool) -> Iterator[tuple[Kind, int, bool]]:
         """The kinds of routes that an orbit gets, with their goals and whether they are intent."""
         morse, most, top = self._orbits[key].morse, self._limits.max_index, start.morse.index
-        if morse.index > len(morse.modes):
-            raise ValueError(
-                f"The start's index, {morse.index}, passes the limit of {MOST_LISTED}."
-            )
         climbing |= not top or top > most
         self.passed |= morse.index > most or (climbing and morse.index == most)
         if morse.index > most:
             yield from ((Kind.SCOUT, goal, True) for goal in range(int(most) + 1))
             return
-        if key == start.key and top > _NEAR_THE_BOTTOM:
+        if key == start.key and self._scouting:
             yield Kind.SCOUT, 0, True
         if morse.index:
             yield Kind.DOWN, morse.index - 1, False
         if climbing and morse.index < most:
             yield Kind.UP, morse.index + 1, math.isfinite(most)
-        elif not morse.index and most and top > _NEAR_THE_BOTTOM:
+        elif not morse.index and most and self._scouting:
             yield Kind.UP, 1, True
 
-    def _directions(self, job: tuple[_Key, bool]) -> list[Array]:
+    def _found_directions(self, job: tuple[_Key, bool]) -> list[Array]:
         return distinct_directions(self._surveyor, self._orbits[job[0]], upward=job[1])
 
     def _next_round(self) -> list[Route]:
-        """Routes to the lowest indices come first; those to minima and passes, by themselves."""
+        """Routes to the lowest indices come first; with scouts, those to 0 and 1 by themselves."""
         self._waiting.sort(key=lambda route: route.goal)
-        low = sum(route.goal <= 1 for route in self._waiting)
+        low = sum(route.goal <= 1 for route in self._waiting) * self._scouting
         count = max(min(low or _ROUND, _ROUND, self._budget - self.spent), 1)
         routes, self._waiting = self._waiting[:count], self._waiting[count:]
         return routes
@@ -210,6 +214,10 @@ class Atlas:
         return Place(alias.key, product(end.place.element, alias.element))
 
     def _keep(self, orbit: Orbit) -> None:
+        if orbit.morse.index > len(orbit.morse.modes):
+            raise ValueError(
+                f"A point's index, {orbit.morse.index}, passes the limit of {MOST_LISTED}."
+            )
         self._orbits[orbit.key] = orbit
         wanted = orbit.morse.index <= self._limits.max_index
         self._listed[orbit.key] = wanted and 1 + sum(self._spend() for _ in orbit.points[1:])

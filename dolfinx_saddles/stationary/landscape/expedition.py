@@ -23,9 +23,10 @@ _NOISE, _MOST_DESCENTS = 0.5, 2
 
 
 class Limits(NamedTuple):
-    """What bounds a search; `overdue` is collective."""
+    """What bounds a search; `overdue` is collective, and ever true only if it is `timed`."""
 
     max_index: float = math.inf
+    timed: bool = False
     overdue: Callable[[], bool] = lambda: False
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,11 @@ class Orbit:
         """That of its first point; the others have the same index."""
         return self.points[0].morse
 
-    def element(self, position: int) -> Element:
-        """One that gives the image at this position."""
-        return next(g for g, i in self.where.items() if i == position)
+    @cached_property
+    def leaders(self) -> list[Element]:
+        """For each point, an element that gives it."""
+        some = {position: g for g, position in self.where.items()}
+        return [some[position] for position in range(len(self.points))]
 
 
 class Place(NamedTuple):
@@ -117,21 +120,22 @@ class Surveyor:
     def orbit(self, key: tuple[int, ...], first: Point) -> Orbit:
         """Each element is tried only if those before it have not told where it leads."""
         identity = self.group.identity
-        orbit, kept, leaders = Orbit(key, [first], {identity: 0}), {identity}, [identity]
+        orbit, kept, images = Orbit(key, [first], {identity: 0}), {identity}, {identity: first}
         for g in self.group.elements:
             if g in orbit.where:
                 continue
             image = self._image(g, orbit)
             if isinstance(image, Place):
                 kept = generated(kept, product(inverse(image.element), g))
+            elif self._slides(image, first):
+                kept = generated(kept, g)
             else:
-                orbit.points.append(image)
-                leaders.append(g)
-            cosets = ((product(a, h), i) for i, a in enumerate(leaders) for h in kept)
-            orbit.where.update(cosets)
-            if len(orbit.where) != len(leaders) * len(kept):
-                # Images that were told apart must be one after all.
-                raise AsymmetryError
+                images[g] = image
+            orbit = Orbit(key, [], {})
+            for leader, point in images.items():
+                if leader not in orbit.where:
+                    orbit.where.update((product(leader, h), len(orbit.points)) for h in kept)
+                    orbit.points.append(point)
         return orbit
 
     def _image(self, g: Element, orbit: Orbit) -> Place | Point:
@@ -143,8 +147,7 @@ class Surveyor:
         if exact and (residual <= 2 * first.row.residual or space.solved(x, residual, 0.0)):
             modes = [self.group.image(g, mode, variation=True) for mode in first.morse.modes]
             morse = dataclasses.replace(first.morse, modes=np.array(modes))
-            point = first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
-            return self.related(point, [orbit]) or point
+            return first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
         share = _SLIDING if first.morse.nullity else _NEAR
         reach = _CORRECTED * first.row.estimate + share * first.size
         if (root := nearby_root(space, x, 0.0, reach)) is None:
@@ -159,7 +162,7 @@ class Surveyor:
         level = abs(point.row.energy - first.row.energy) <= allowed
         if not level or point.morse.index != first.morse.index:
             raise AsymmetryError
-        return self.related(point, [orbit]) or point
+        return point
 
     def _slides(self, point: Point, other: Point) -> bool:
         morse = point.morse
@@ -171,5 +174,5 @@ class Surveyor:
 
 def _points(orbits: Iterable[Orbit]) -> Iterator[tuple[Place, Point]]:
     for orbit in orbits:
-        for position, point in enumerate(orbit.points):
-            yield Place(orbit.key, orbit.element(position)), point
+        for g, point in zip(orbit.leaders, orbit.points, strict=True):
+            yield Place(orbit.key, g), point

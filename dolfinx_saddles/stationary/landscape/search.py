@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from time import monotonic
 
 from mpi4py import MPI
 
@@ -47,7 +47,7 @@ class Searcher:
     max_index: float = math.inf
     seconds: float = math.inf
     stop: Stop | None = None
-    _began: float = field(default_factory=time.monotonic)
+    _began: float = field(default_factory=lambda: monotonic())
 
     def __call__(self, space: Discretization, starts: list[Array]) -> Landscape:
         """From the first of some states; the others are near further points."""
@@ -71,7 +71,9 @@ class Searcher:
             with contextlib.suppress(ConvergenceError):
                 others.append(find_root(space, x))
         likeness = Likeness(space)
-        limits = Limits(self.max_index, lambda: anywhere(space.comm, self._used() >= 1))
+        limits = Limits(self.max_index)
+        if math.isfinite(self.seconds):
+            limits = Limits(self.max_index, True, lambda: anywhere(space.comm, self._used() >= 1))
         with progress(
             space.problem.terms.comm if ranks.size == 1 else ranks, "landscape"
         ) as report:
@@ -89,7 +91,7 @@ class Searcher:
         return atlas
 
     def _used(self) -> float:
-        return (time.monotonic() - self._began) / self.seconds
+        return (monotonic() - self._began) / self.seconds
 
 
 def _first_root(space: Discretization, x: Array) -> Iterate:

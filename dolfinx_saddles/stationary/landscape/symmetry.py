@@ -9,7 +9,6 @@ from enum import Enum
 import numpy as np
 
 from ...discretization.protocol import Discretization, l2_length, noise, shortened
-from ...geometry.cells import bounding_box
 from ...support.parallel import Array
 
 Element = tuple[int, ...]
@@ -22,6 +21,8 @@ _TRIED = (0.7, 3.0)
 # Their energies must agree to this share of their terms, which is rounding; and on a mesh that the
 # element does not keep, to so many times the share that interpolation changes them by.
 _ROUNDING, _INTERPOLATED = 1e-10, 2
+# That share is the largest of so many draws, since one may be small by chance.
+_DRAWS = 3
 # Trying an element costs an energy, and using it an image of each direction; more are not worth it.
 _MOST_ELEMENTS = 400
 # Sides of the bounding box that agree to this share may be swapped.
@@ -72,11 +73,12 @@ class Symmetries:
     def __init__(self, space: Discretization, start: Array, trust: Trust) -> None:
         problem, self._space = space.problem, space
         self._dim, self._components = problem.mesh.geometry.dim, problem.components
-        low, high = (corner[: self._dim] for corner in bounding_box(problem.mesh))
+        low, high = space.corners[:, : self._dim]
         self._middle, self._sides = (low + high)[:, None] / 2, high - low
         self._readers: dict[Element, Callable[[Array, bool], Array]] = {}
         self.identity = tuple(range(1, self._dim + self._components + 1))
         self._probes = [self._probe(start, seed, size) for seed, size in enumerate(_TRIED)]
+        self._rough = [noise(space, seed) for seed in range(_DRAWS)]
         self._errors = {axes: self._error(axes) for axes in self._motions()}
         motions = [axes for axes, error in self._errors.items() if error <= trust.value]
         groups = [(self._group(motions, centre), centre) for centre in self._centres(start)]
@@ -118,18 +120,16 @@ class Symmetries:
                 yield axes
 
     def _error(self, axes: Element) -> float:
-        """The share by which going there and back changes an energy; infinite if the domain does
-        not map to itself.
+        """The share by which interpolation changes the L² norms of some rough variations, which
+        bounds what it does to the energy of a smooth one; infinite if the domain is not kept.
         """
-        space, rest = self._space, self.identity[self._dim :]
-        v, zero = space.metric.riesz(space.mass @ noise(space, 0)), np.zeros((1, 1))
+        space, g, zero = self._space, axes + self.identity[self._dim :], np.zeros((1, 1))
         try:
-            there = self._image(axes + rest, v, zero, variation=True)
-            lost = self._image(inverse(axes) + rest, there, zero, variation=True) - v
+            images = [self._image(g, v, zero, variation=True) for v in self._rough]
         except ValueError:
             return math.inf
-        shares = space.metric.norm(lost) / space.metric.norm(v), l2_length(space, lost)
-        return shares[0] ** 2 + shares[1] / l2_length(space, v)
+        pairs = zip(images, self._rough, strict=True)
+        return max(abs(l2_length(space, image) / l2_length(space, v) - 1) for image, v in pairs)
 
     def _centres(self, start: Array) -> list[Array]:
         space, zero = self._space, np.zeros((self._components, 1))

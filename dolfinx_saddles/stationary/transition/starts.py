@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...discretization.protocol import Discretization, l2_length, noise
-from ...geometry.cells import bounding_box
 from ...support.parallel import Array, dot, largest
 from ..morse import ROUGH
 from ..neighbours import canonical
@@ -46,7 +45,7 @@ def bowed_paths(space: Discretization, a: Array, b: Array) -> Iterator[Array]:
 def front_paths(space: Discretization, a: Array, b: Array) -> Iterator[Array]:
     """Paths on which `b` grows from a corner or from the centre."""
     problem, width, wobble = space.problem, 2 * space.width, _wobble(space, a, b, _FAINT_WOBBLE)
-    low, high = bounding_box(problem.mesh)
+    low, high = space.corners
     sides = itertools.product((0, 1), repeat=problem.mesh.topology.dim)
     corners = [np.where([*far, 0, 0][:3], high, low) for far in sides]
     for seed in (*corners[: 1 if problem.periodic else None], low + _CENTRE * (high - low)):
