@@ -104,10 +104,10 @@ def test_lane_emden_by_each_method():
 
 
 def test_the_estimate_is_the_error():
-    problem, points = lane_emden(square(1)), (6, 12, 16, 24)
+    problem, points = lane_emden(square(1)), (4, 12, 16, 24)
     exact = Spectral(problem, 48, Options.read("test_"))
     reference = exact.state(ds.minimax(problem, bump, spectral=48), "u")
-    with pytest.warns(UserWarning, match="spectral=6 does not resolve"):
+    with pytest.warns(UserWarning, match="spectral=4 does not resolve"):
         found = [ds.minimax(problem, bump, spectral=n) for n in points]
     errors = [exact.norm(exact.state(w, "u") - reference) for w in found]
     np.testing.assert_allclose([w.estimate for w in found], errors, rtol=0.3)

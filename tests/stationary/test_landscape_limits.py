@@ -106,8 +106,8 @@ def test_seconds_end_a_search_after_its_low_points(monkeypatch):
     """The clock ticks once each time it is read."""
     ticks = itertools.count()
     monkeypatch.setattr("dolfinx_saddles.stationary.landscape.search.monotonic", ticks.__next__)
-    with pytest.warns(UserWarning, match="400 seconds.*incomplete"):
-        found = ds.landscape(sine_gordon(11, 2), spectral=20, seconds=400)
+    with pytest.warns(UserWarning, match="seconds.*incomplete"):
+        found = ds.landscape(sine_gordon(11, 2), spectral=20, seconds=400 // WORLD.size)
     assert found.budget_exhausted
     assert [w.index for w in found.points].count(0) == 2
     assert len(found.points) < 21
