@@ -22,6 +22,12 @@ from numpy.polynomial import legendre
 from scipy.special import ellipk
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization.protocol import noise
+from dolfinx_saddles.stationary.extension.curves import Penalty
+from dolfinx_saddles.stationary.extension.eigenspaces import Request
+from dolfinx_saddles.stationary.extension.on_elements import OnElements
+from dolfinx_saddles.support.parallel import dot
 
 parallel = pytest.mark.parallel
 pytestmark = [pytest.mark.filterwarnings("ignore:spectral=.* does not resolve"), pytest.mark.chatty]
@@ -320,3 +326,19 @@ def test_a_domain_that_is_no_box():
     domain.geometry.x[:, 0] += domain.geometry.x[:, 1]
     with pytest.raises(ValueError, match="box"):
         ds.search_extension(ds.Problem(domain, quartic, dirichlet=0.0), modes=1, spectral=16)
+
+
+@parallel
+@pytest.mark.parametrize("penalty", [Penalty(6.5), Penalty(9.0, level=3.0)])
+def test_a_penalty_on_elements_has_its_eigenvalues_and_its_solver(penalty):
+    problem = lane_emden(square(6, 0, np.pi), degree=4)
+    search = OnElements(problem, Request(5.0, None, 10, True), Options.read("test_", None), False)
+    space = search.system
+    for i, j in [(1, 1), (1, 2), (2, 2), (3, 1)]:
+        mode = space.variation(lambda x, i=i, j=j: np.sin(i * x[0]) * np.sin(j * x[1]), "mode")
+        value = dot(WORLD, search.force(mode, penalty), mode) / (np.pi / 2) ** 2
+        expected = 0 if i**2 + j**2 == 5 else penalty.on(i**2 + j**2)
+        assert value == pytest.approx(expected, abs=0.01)
+    x, v = noise(space, 0), noise(space, 1)
+    image = space.jacobian(x) @ v + 0.7 * search.force(v, penalty)
+    np.testing.assert_allclose(search.penalised(x, 0.7, penalty)(image), v, atol=1e-6)

@@ -313,7 +313,7 @@ def test_every_method_on_a_sphere():
     np.testing.assert_allclose(
         ds.spectrum(problem, top, 3).values / np.pi**2, [-8, -5, 7], rtol=1e-4
     )
-    assert levels(ds.landscape(problem, top).points)[:5] == expected[:5]
+    assert levels(ds.landscape(problem, top).points) == expected
     with pytest.raises(ValueError, match="saddle"):
         ds.minimax(problem, 1.0)
 

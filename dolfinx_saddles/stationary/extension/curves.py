@@ -3,7 +3,7 @@
 The paper leaves the continuation open, so these curves are not its own.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,8 @@ Outcome = tuple[Array, int] | str
 
 # Each gap of the spectrum that is tried costs a hopeless guess one more curve.
 MOST_GAPS = 4
+# So does each level penalty; they are tried at the first pivots only.
+_LEVELS = 3
 # Eigenvalues closer than this share may be one that a mesh has split.
 _GAP = 0.02
 # A solution belongs to a guess if its part in the small eigenspace has this cosine with it; the
@@ -29,6 +31,20 @@ _FAITHFUL = 0.75
 _MAIN, _MISSING, _PENALTY = 0.3, 0.1, 0.5
 # A part below this share of the guess is nothing of it.
 _NOTHING = 1e-4
+
+
+class Penalty(NamedTuple):
+    """What holds back the other eigenfunctions: Q - `pivot`; or, with a `level`, that much for each
+    of them, with the same sign.
+    """
+
+    pivot: float
+    level: float = 0.0
+
+    def on(self, eigenvalues: Array) -> Array:
+        """Its eigenvalues, where Q has these."""
+        gaps = eigenvalues - self.pivot
+        return self.level * np.sign(gaps) if self.level else gaps
 
 
 class Complement(Protocol):
@@ -47,40 +63,41 @@ class Complement(Protocol):
     def outside(self, residual: Array) -> Array:
         """The residual's part on the other eigenfunctions."""
 
-    def penalty(self, x: Array, pivot: float) -> Array:
-        """(Q - pivot) times the state's part on them."""
+    def force(self, x: Array, penalty: Penalty) -> Array:
+        """The penalty times the state's part on them."""
 
-    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
-        """A solver for the Jacobian of the system plus `weight` times `penalty`."""
+    def penalised(self, x: Array, weight: float, penalty: Penalty) -> Solve:
+        """A solver for the Jacobian of the system plus `weight` times `force`."""
 
 
 class Extension(Homotopy):
     """Lets the other eigenfunctions into a root on a few of them, gradually.
 
-    Their equations are s r(x) + (1 - s)(Q - pivot) x = 0, so those below the pivot stay unstable
-    and those above it stable. With the root's own eigenvalue as the pivot, and for a power law,
-    the curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
+    Their equations are s r(x) + (1 - s) penalty x = 0, so those below the pivot stay unstable
+    and those above it stable. With Q less the root's own eigenvalue, and for a power law, the
+    curve is the branch that bifurcates from the eigenspace, which keeps the root's shape.
     """
 
     first, least = 1e-4, 1e-5
 
-    def __init__(self, complement: Complement, start: Array, pivot: float) -> None:
+    def __init__(self, complement: Complement, start: Array, penalty: Penalty) -> None:
         self.system, self.start = complement.system, start
-        self._complement, self._pivot = complement, pivot
+        self._complement, self._penalty = complement, penalty
 
     def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
         """The same, with the other equations divided by s, which makes the Jacobian symmetric."""
         complement, weight = self._complement, (1 - s) / s
-        gradient, penalty = self.system.gradient(x), complement.penalty(x, self._pivot)
-        rate = (complement.outside(gradient) - penalty) / s
-        return gradient + weight * penalty, rate, complement.penalised(x, weight, self._pivot)
+        gradient, force = self.system.gradient(x), complement.force(x, self._penalty)
+        rate = (complement.outside(gradient) - force) / s
+        return gradient + weight * force, rate, complement.penalised(x, weight, self._penalty)
 
 
-def _pivots(small: Small, guess: Array, others: Array) -> list[float]:
-    """The guess's own eigenvalue, and then one in each of the next gaps of the spectrum.
+def _penalties(small: Small, guess: Array, others: Array) -> list[Penalty]:
+    """About the guess's own eigenvalue, and then in each of the next gaps of the spectrum.
 
     How many `others` a large solution makes unstable is not known beforehand, so each number is
     tried, up to the eigenvalue that the potential's curvature along the guess could overcome.
+    Level penalties come last: they hold the nearest eigenfunctions, which fold most curves, harder.
     """
     own = float(guess @ (small.eigenvalues * guess) / (guess @ guess))
     top = own - guess @ small.hessian(guess) @ guess / (guess @ guess)
@@ -88,7 +105,9 @@ def _pivots(small: Small, guess: Array, others: Array) -> list[float]:
     gaps = np.flatnonzero(
         (np.diff(above) > _GAP * (above[1:] + small.mass_term)) & (above[:-1] < top)
     )
-    return [own, *((above[gaps] + above[gaps + 1]) / 2)[:MOST_GAPS]]
+    pivots = [own, *((above[gaps] + above[gaps + 1]) / 2)[:MOST_GAPS]]
+    levels = [Penalty(pivot, own + small.mass_term) for pivot in pivots[:_LEVELS]]
+    return [*(Penalty(pivot) for pivot in pivots), *levels]
 
 
 def extend(small: Small, guess: Array, complement: Complement, start: Array) -> Outcome:
@@ -99,8 +118,8 @@ def extend(small: Small, guess: Array, complement: Complement, start: Array) -> 
     """
     best: Outcome = ""
     # On a curved constraint the other eigenfunctions would change the multipliers as well.
-    highest, pivots = -np.inf, [] if small.curved else _pivots(small, guess, complement.others)
-    curves = [Extension(complement, start, pivot) for pivot in pivots]
+    penalties = [] if small.curved else _penalties(small, guess, complement.others)
+    highest, curves = -np.inf, [Extension(complement, start, penalty) for penalty in penalties]
     for curve in (*curves, Homotopy(complement.system, start)):
         try:
             solution = follow(curve)

@@ -20,7 +20,7 @@ from ...results import CriticalPoint
 from ...support.parallel import Array, dot
 from ...support.progress import Report
 from ..morse import morse_at
-from .curves import MOST_GAPS, Outcome, extend
+from .curves import MOST_GAPS, Outcome, Penalty, extend
 from .eigenspaces import Request
 
 # The eigenvalues beyond the chosen ones that are computed, to find gaps among multiple ones.
@@ -66,6 +66,7 @@ class OnElements:
         self.clusters = [group - chosen[0] for group in clusters]
         values, modes = quadratic.lowest(chosen[-1] + 1 + _BEYOND)
         self._values, self.others = values[chosen], np.delete(values, chosen)
+        self._other_rows = space.mass @ np.delete(modes, chosen, axis=0)
         self._modes = _oriented(space, modes[chosen])
         self._rows = space.mass @ self._modes
         basis = Modal(self._values, space.scales.mass_term, options)
@@ -139,16 +140,18 @@ class OnElements:
     def outside(self, residual: Array) -> Array:
         return residual - dot(self._space.comm, self._modes, residual) @ self._rows
 
-    def penalty(self, x: Array, pivot: float) -> Array:
+    def force(self, x: Array, penalty: Penalty) -> Array:
+        space, (a, b, excess, rows) = self._space, self._parts(penalty)
         rest = x - self._base - self.coefficients(x) @ self._modes
-        return self.outside(self._space.scales.reference @ rest - pivot * (self._space.mass @ rest))
+        sparse = a * (space.scales.reference @ rest) + b * (space.mass @ rest)
+        return self.outside(sparse - excess * dot(space.comm, rows, rest) @ rows)
 
-    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
-        """The penalty is sparse but for the chosen modes, which Woodbury's formula takes out."""
-        space, rows = self._space, self._rows
-        shifted = self.system.jacobian(x).plus(weight, space.scales.reference)
-        solve = self.system.inverse(shifted.plus(-weight * pivot, space.mass), x)
-        responses, excess = solve(rows), weight * (self._values - pivot)
+    def penalised(self, x: Array, weight: float, penalty: Penalty) -> Solve:
+        """The penalty is sparse but for a few modes, which Woodbury's formula takes out."""
+        space, (a, b, excess, rows) = self._space, self._parts(penalty)
+        shifted = self.system.jacobian(x).plus(weight * a, space.scales.reference)
+        solve = self.system.inverse(shifted.plus(weight * b, space.mass), x)
+        responses, excess = solve(rows), weight * excess
         coupling = np.eye(len(rows)) - excess[:, None] * dot(space.comm, rows, responses)
 
         def corrected(residual: Array) -> Array:
@@ -157,6 +160,14 @@ class OnElements:
             return first + np.linalg.solve(coupling, along) @ responses
 
         return corrected
+
+    def _parts(self, penalty: Penalty) -> tuple[float, float, Array, Array]:
+        """It is a Q + b M, less some multiples of the squares of rows: a, b, those and the rows."""
+        if not penalty.level:
+            return 1.0, -penalty.pivot, self._values - penalty.pivot, self._rows
+        below = self._other_rows[self.others < penalty.pivot]
+        excess = penalty.level * np.repeat([1.0, 2.0], [len(self._rows), len(below)])
+        return 0.0, penalty.level, excess, np.vstack([self._rows, below])
 
     def coefficients(self, x: Array) -> Array:
         return dot(self._space.comm, self._rows, x - self._base)

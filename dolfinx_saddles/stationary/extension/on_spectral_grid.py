@@ -18,7 +18,7 @@ from ...results import CriticalPoint
 from ...support.parallel import Array, collectively
 from ...support.progress import Report, silently
 from ..morse import Morse, morse_at
-from .curves import Outcome, extend
+from .curves import Outcome, Penalty, extend
 from .eigenspaces import Request
 
 
@@ -121,8 +121,8 @@ class _Complement:
     def outside(self, residual: Array) -> Array:
         return self._outside * residual
 
-    def penalty(self, x: Array, pivot: float) -> Array:
-        return self._outside * (self.system.eigenvalues - pivot) * x
+    def force(self, x: Array, penalty: Penalty) -> Array:
+        return self._outside * penalty.on(self.system.eigenvalues) * x
 
-    def penalised(self, x: Array, weight: float, pivot: float) -> Solve:
-        return self.system.linearized(x, 0.0, self.penalty(np.array(weight), pivot))
+    def penalised(self, x: Array, weight: float, penalty: Penalty) -> Solve:
+        return self.system.linearized(x, 0.0, self.force(np.array(weight), penalty))

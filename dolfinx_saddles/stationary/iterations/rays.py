@@ -1,5 +1,6 @@
 """Where the energy turns along a ray."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,6 +29,8 @@ class Scan(NamedTuple):
 # A bounded potential falls only within a window, which a wide stride can step over.
 THOROUGH = (Scan(1.5, 1e13), Scan(1.04, 2e3))
 _QUICK = (Scan(1.3, 1e5),)
+# Brought back to a curved constraint, a ray ends at a right angle; its slope there is rounding.
+_CURVED = (Scan(1.3, 10 * _BELOW),)
 
 
 def first_summit(
@@ -40,15 +43,21 @@ def first_summit(
         if low < _LOWEST * scale:
             return None
     for ratio, reach in scans:
-        for t in low * ratio ** np.arange(math.log(reach, ratio)):
-            if math.isnan(value := slope(ratio * t)):
+        for before, t in itertools.pairwise(low * ratio ** np.arange(math.log(reach, ratio) + 1)):
+            if math.isnan(value := slope(t)):
                 break
-            if value < 0 and slope(t) <= 0:
-                # Along a flat mode rounding decides the sign, so there may be no bracket.
-                return float(t)
             if value < 0:
-                return float(scipy.optimize.brentq(slope, t, ratio * t, xtol=_LOCATED * t))
+                return _turn(slope, before, t, value)
     return None
+
+
+def _turn(slope: Callable[[float], float], low: float, high: float, last: float) -> float:
+    """Where the ray leaves the states in between, it counts as falling, as it does at `high`."""
+
+    def defined(t: float) -> float:
+        return last if math.isnan(value := slope(t)) else value
+
+    return float(scipy.optimize.brentq(defined, low, high, xtol=_LOCATED * low))
 
 
 def departure(space: Discretization, root: Array, direction: Array) -> tuple[Array, float]:
@@ -65,6 +74,7 @@ def departure(space: Discretization, root: Array, direction: Array) -> tuple[Arr
         )
 
     sign = np.sign(slope(scale / _BELOW))
-    turn = first_summit(lambda t: sign * slope(t), scale, _QUICK) or scale / 2
+    scans = _CURVED if space.curved else _QUICK
+    turn = first_summit(lambda t: sign * slope(t), scale, scans) or scale / 2
     step = shortened(space, root, turn * direction)
     return space.retracted(root + _CLEAR * step), space.peak(root + step)

@@ -93,8 +93,9 @@ class Atlas:
             self._add(root)
         extended, deflated = False, set()
         while not self.stop:
-            # The sum says that points are missing only where it is defined.
-            gaps = not self.passed and self.characteristic() not in (1, None)
+            # The sum says that points are missing only if it is defined and the states are flat.
+            flat = not self._surveyor.space.curved
+            gaps = flat and not self.passed and self.characteristic() not in (1, None)
             self._plan(start, climbing=False)
             if gaps and not self._waiting:
                 self._plan(start, climbing=True)
