@@ -83,6 +83,8 @@ class Linearization:
             return 0.0, mode
         seed = self._noise(change[0]) if mode is None else np.array(mode[2:])
         start = seed if mode is None else np.array(mode[:2])
+        # Rounding picks the sign of an eigenvector, which must not decide what is added to it.
+        start = start * math.copysign(1, dot(comm, start[0], seed[1]))
         v, friction = start + _SEED * (seed + change / math.sqrt(square))
         # Solving for it anew keeps rounding from driving the pair apart over many steps.
         block = self._response(-friction / stage.h - auxiliary.implicit(v))[None]
