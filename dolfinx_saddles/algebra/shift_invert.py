@@ -26,6 +26,8 @@ _NOISE = 0.01
 _APPROACH = (0.995, 0.95, 0.5)
 # The inverted problem keeps eight digits of eigenvalues up to this multiple of the lowest.
 _SPREAD = 1e8
+# Rounding moves an eigenvalue by this share of its terms on the diagonal.
+_ROUNDING = 1e-15
 # SLEPc's methods that need no more of the shifted matrix than a solver.
 _KRYLOV = ("krylovschur", "arnoldi")
 
@@ -91,6 +93,7 @@ class Pencil:
             if missing <= 0 and k > 1:
                 # One Krylov sequence holds one vector of a multiple eigenvalue.
                 edge = self._values[k - 1] - effort.multiple * (abs(self._values[k - 1]) + scale)
+                edge -= self._rounding(self._vectors[k - 1])
                 missing = min(self.count(edge) - int(np.sum(self._values <= edge)), k)
             if missing <= 0:
                 return self._values[:k], self._vectors[:k]
@@ -98,6 +101,10 @@ class Pencil:
             f"The eigensolver did not find the lowest {k} eigenvalues; ask for fewer, or give "
             "petsc_options such as eps_max_it."
         )
+
+    def _rounding(self, vector: Array) -> float:
+        """How far two factorisations may disagree on an eigenvalue; thin cells make that much."""
+        return _ROUNDING * float(dot(self._comm, vector**2, np.abs(self._matrix.diagonal())))
 
     def _factorise(self, shift: float) -> tuple[Solve, int]:
         return self._solvers.counting(self._matrix.plus(-shift, self._mass))

@@ -138,3 +138,11 @@ def test_a_stiff_wall_elsewhere_leaves_the_signs_alone(components):
 def test_options_that_would_find_other_eigenvalues_are_refused(option):
     with pytest.raises(ValueError, match="petsc_options"):
         ds.spectrum(sine_gordon(11), 0.0, k=1, petsc_options=option)
+
+
+@pytest.mark.parametrize("cells", [36, 37, 40])
+def test_rounding_on_thin_cells_does_not_upset_the_count(cells):
+    strip = mesh.create_rectangle(WORLD, [[0, 0], [1, 3e-6]], [cells, 1])
+    problem = ds.Problem(strip, lambda u, x: (1 - u**2) ** 2 / 4, diffusion=0.015, degree=2)
+    kink = ds.newton(problem, lambda x: np.tanh((0.5 - x[0]) / 0.17))
+    assert (kink.index, kink.nullity) == (1, 0)
