@@ -1,7 +1,7 @@
 """A whole branch: both directions from a start, under the user's orders. All is collective."""
 
+import itertools
 import math
-import re
 import signal
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -30,6 +30,8 @@ Stop = Callable[[dict[str, Any]], bool]
 _UNRESOLVED = 1.0
 # A state below this share of the largest on its branch may be zero but for rounding.
 _FAINT = 1e-3
+# An eigenvalue has turned back if it grows by this factor, which a change of mesh hardly gives.
+_RETURN = 1.2
 
 
 class Follower:
@@ -160,13 +162,14 @@ def troubles(branch: Branch) -> list[str]:
 
 
 def _near_miss(branch: Branch) -> float | None:
-    """Where a run of doubtful points lies between plain ones."""
-    marks = "".join(
-        "e" if record.event or record.row["nullity"] else "d" if record.doubtful else "p"
-        for record in branch.records
-    )
-    found = re.search("p(d+)p", marks)
-    return None if found is None else branch.records[sum(found.span(1)) // 2].numbers[-1]
+    """Where a doubtful eigenvalue is least, with larger ones on both sides before any event."""
+    for singular, group in itertools.groupby(branch.records, lambda r: r.row["nullity"] > 0):
+        records = [] if singular else list(group)
+        doubts = np.array([record.doubt for record in records])
+        before, after = np.maximum.accumulate(doubts), np.maximum.accumulate(doubts[::-1])[::-1]
+        if (dips := np.minimum(before, after) > _RETURN * doubts).any():
+            return records[np.argmin(np.where(dips, doubts, np.inf))].numbers[-1]
+    return None
 
 
 def reported(branch: Branch) -> Branch:

@@ -1,5 +1,6 @@
 """What is kept of a station: a row of numbers, its values, and at an event a critical point."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -58,7 +59,8 @@ class Record(NamedTuple):
 
     Attributes:
         values: This rank's share of u, on the mesh `stage`.
-        doubtful: Whether an eigenvalue that is not neutral is within its error of zero.
+        doubt: The least eigenvalue that is not neutral but within its error of zero, as a share of
+            its mode's size; infinite if there is none.
         series: What the values interpolate, with `spectral`.
     """
 
@@ -66,7 +68,7 @@ class Record(NamedTuple):
     stage: Stage
     values: Array
     event: Event | None = None
-    doubtful: bool = False
+    doubt: float = math.inf
     series: Series | None = None
 
     def function(self, opened: Opened) -> fem.Function:
@@ -111,8 +113,9 @@ class Recorder:
         if station.kind:
             name, count = station.family.parameters[-1].name, soft.kernel.number
             event = Event(station.kind, float(place[-1]), count, singular_point(station), name)
-        doubtful = bool(soft.others.doubtful.any())
-        return Record(row, self._stage(space.problem), values, event, doubtful, series)
+        shares = np.abs(soft.others.values) / soft.others.sizes
+        doubt = float(shares[soft.others.doubtful].min(initial=math.inf))
+        return Record(row, self._stage(space.problem), values, event, doubt, series)
 
     def _stage(self, problem: Problem) -> Stage:
         if problem.mesh is self._own[0]:

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 from examples import (
+    WORLD,
     assert_sine_gordon,
     bratu,
     double_well,
@@ -283,3 +285,17 @@ def test_a_triangle_is_no_disc():
         domain = refine(domain, np.ones(owned_cells(domain), dtype=bool)).new
     diagram = ds.bifurcation_diagram(pitchforks(domain, 100.0, dirichlet=0.0), 0.0, "k", (100, 200))
     assert indices(diagram.at(200)) == [1] * 6 + [2] * 6 + [3]
+
+
+def test_a_pitchfork_that_the_mesh_opens_next_to_another_is_reported():
+    # The eigenvalue stays doubtful all the way from the primary branch point to the secondary one.
+    coarse = mesh.create_rectangle(WORLD, [[0, 0], [1, 1.03]], [6, 6])
+    problem = ds.Problem(
+        coarse,
+        lambda u, x, lam: lam * (u**4 / 4 - u**2 / 2),
+        degree=2,
+        dirichlet=0.0,
+        parameters={"lam": 40.0},
+    )
+    with pytest.warns(UserWarning, match=r"Near lam = 53\..* may have opened a branch point"):
+        ds.bifurcation_diagram(problem, 0.0, "lam", (40, 60))
