@@ -18,6 +18,8 @@ Solve = Callable[[Array], Array]
 """Solves for a vector, or for each row of a block."""
 
 FACTORISATIONS = ("lu", "cholesky")
+# So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
+REGULARISED = 1e-11
 # The relative residual of a solve that counts as exact, and the iterations that it may take.
 EXACT, _MOST_ITERATIONS = 1e-11, 2000
 # GMRES restarts this late, since it stalls on an indefinite matrix once it forgets its modes.

@@ -280,6 +280,9 @@ class Split(Discretization, Protocol):
     def force(self, x: Array) -> Array:
         """Its gradient."""
 
+    def beyond(self, x: Array, behind: Array, share: float) -> Array:
+        """As the function of that name; it may spare the potential there some work."""
+
     def constants(self) -> Array:
         """For each component, the variation that is one in it and zero in the others."""
 
@@ -397,6 +400,14 @@ def shortened(system: System, x: Array, step: Array) -> Array:
             break
         step = step / 2
     return step
+
+
+def beyond(x: Array, behind: Array, share: float) -> Array:
+    """`x`, moved on by this share of its distance from `behind`."""
+    moved = x - behind
+    moved *= share
+    moved += x
+    return moved
 
 
 def finite_state(space: Discretization, field: Field, name: str) -> Array:

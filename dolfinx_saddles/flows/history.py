@@ -30,7 +30,8 @@ class Log:
     def append(self, row: Mapping[str, float]) -> None:
         """Add a row; it counts only once it is whole."""
         for name, value in row.items():
-            column = self._columns.get(name, np.empty(0, dtype=type(value)))
+            if (column := self._columns.get(name)) is None:
+                column = np.empty(0, dtype=type(value))
             if self._rows == len(column):
                 self._columns[name] = column = np.resize(column, 2 * self._rows + 64)
             column[self._rows] = value

@@ -107,7 +107,7 @@ def largest(comm: MPI.Intracomm, local: Array) -> float:
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     """Whether `condition`, a truth value or an array of them, holds somewhere on some rank."""
-    holds = bool(np.any(condition))
+    holds = bool(condition if isinstance(condition, int) else np.any(condition))
     return holds if comm.size == 1 else bool(comm.allreduce(holds, MPI.LOR))
 
 

@@ -11,22 +11,20 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from ...algebra.linear import Held, Solve
+from ...algebra.linear import REGULARISED, Held, Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.options import Options
 from ...algebra.solvers import Solvers
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
-from ...energy.stage import Stage
 from ...geometry.cells import bounding_box, diameter, total_cells
 from ...geometry.fields import Field, interpolate, random_field
 from ...geometry.functions import new_function
-from ...geometry.packing import global_numbers, owned_values
-from ...geometry.sampling import SAME_MESH, Sampler
-from ...support.parallel import Array, anywhere, fetch, gathered, largest
+from ...support.parallel import Array, anywhere, largest
 from ..constraints import Constraints
-from ..protocol import Implicit, Quadratic, Replica, Samples, Stiffness
+from ..protocol import Implicit, Quadratic, Replica, Samples, Stiffness, beyond
+from .elsewhere import reader, replica
 from .estimate import Estimator
 from .hessian import ElementHessian
 from .implicit import implicit_solver
@@ -41,10 +39,6 @@ _PRECISION = 1e-10
 _NEAR_ROUNDING = 1e-6
 # The relative error that rounding leaves in an entry of the state.
 _ROUNDING = 1e-15
-# So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
-_REGULARISED = 1e-11
-# Up to this many unknowns, ranks that each solve alone do more than ranks that solve together.
-_REPLICATED = 20_000
 
 
 class FiniteElements:
@@ -167,7 +161,7 @@ class FiniteElements:
 
     def regularised(self, matrix: Operator, damping: float = 0.0) -> Operator:
         """A Hessian's matrix plus a multiple of the metric, never quite zero."""
-        return matrix.plus(damping + _REGULARISED, self.scales.metric_matrix)
+        return matrix.plus(damping + REGULARISED, self.scales.metric_matrix)
 
     def inverse(self, matrix: Operator, x: Array) -> Solve:
         """A solver for a matrix like the Hessian at `x`, on the variations there."""
@@ -225,6 +219,9 @@ class FiniteElements:
     @property
     def component(self) -> Array:
         return self.layout.component
+
+    def beyond(self, x: Array, behind: Array, share: float) -> Array:
+        return beyond(x, behind, share)
 
     def density_of(self, residual: Array) -> Array:
         return self._inverse_mass(residual)
@@ -341,16 +338,7 @@ class FiniteElements:
         return self.constraints.variation(v * self._own(weights))
 
     def reader(self, points: Array) -> Callable[[Array, bool], Array]:
-        space, owned = self.problem.function_space, self.problem.function_space.dofmap.index_map
-        numbers, weights = Sampler(space.mesh, SAME_MESH).stencils(space, points)
-
-        def read(x: Array, variation: bool) -> Array:
-            dofs = self.layout.expand(x) if variation else self.dofs(x)
-            rows = dofs.reshape(-1, self.problem.components)[: owned.size_local]
-            around = fetch(self.comm, rows, numbers.ravel()).reshape(*numbers.shape, rows.shape[1])
-            return np.einsum("pn,pnc->cp", weights, around)
-
-        return read
+        return reader(self, points)
 
     def of_values(self, values: Array, *, variation: bool = False) -> Array:
         x = self._own(values)
@@ -360,25 +348,7 @@ class FiniteElements:
         return self.forms.samples(2 * self.problem.degree + 2 if fine else 1)
 
     def replica(self) -> Replica | None:
-        if self.comm.size == 1 or self.size > _REPLICATED:
-            return None
-        whole = Stage.of(self.problem, first=False).whole().opened(self.problem)
-        assert whole.problem is not None
-        space = self.alike(whole.problem, Layout(whole.problem.terms))
-        # Boundary data may be functions that only all ranks together can evaluate.
-        _ = space.forms.richer
-        own = global_numbers(self.problem.function_space.dofmap.index_map)
-        places = np.argsort(whole.numbers)[own]
-
-        def there(x: Array) -> Array:
-            values = gathered(self.comm, owned_values(self.function(x)))
-            return space.layout.select(values[whole.numbers].ravel())
-
-        def back(x: Array) -> Array:
-            return self.layout.select(space.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
-
-        states = [there(x) for x in self.fit.states]
-        return Replica(space.rescaled(*states) if states else space, there, back)
+        return replica(self)
 
     def random_force(self, seed: int) -> Array:
         low, high = self.corners
@@ -399,7 +369,7 @@ class FiniteElements:
             return x
         solvers = self._free
         matrix = self.forms.matrix(
-            laplace=1, mass=_REGULARISED / self.volume ** (2 / solvers.dim), lift=jump
+            laplace=1, mass=REGULARISED / self.volume ** (2 / solvers.dim), lift=jump
         )
         return x - solvers.definite(matrix)(matrix.of(0 * x))
 

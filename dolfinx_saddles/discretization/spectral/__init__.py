@@ -83,7 +83,11 @@ class Spectral:
         self._grid: Grid = like.integrals_on_grid.grid if like else Grid.padded(basis, padding)
         integrals = Integrals(problem.terms, basis, self._grid)
         self.integrals_on_grid: Integrals = integrals
-        self.potential, self.force = integrals.potential, integrals.force
+        self.potential, self.force, self.beyond = (
+            integrals.potential,
+            integrals.force,
+            integrals.beyond,
+        )
         self.integral, self.size, self.volume = integrals.integral, basis.size, basis.volume
         self.eigenvalues, self.quadratic, self.mass = basis.eigenvalues, basis.quadratic, basis.mass
         self.cutoff, self.tail = basis.cutoff, basis.tail

@@ -137,6 +137,8 @@ class Basis:
     def tail(self, x: Array) -> float:
         """About the energy norm of a state's highest terms, by which a flow tells its error."""
         places, weights = self._tail
+        if self.lift is None and all(axis.expansion is None for axis in self.axes):
+            return math.sqrt(x[places] ** 2 @ weights / self.volume)
         return math.sqrt(self.table(x).ravel()[places] ** 2 @ weights)
 
     @cached_property

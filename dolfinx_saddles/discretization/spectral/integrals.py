@@ -15,6 +15,7 @@ from ...geometry.pointwise import Pointwise
 from ...geometry.series import Series
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array
+from ..protocol import beyond
 from .basis import Basis
 from .grid import Grid
 
@@ -58,7 +59,15 @@ class Integrals:
             if known is x:
                 return values
         values = self.grid.synthesise(x)
-        values = values if self.lift is None else values + self.lift
+        return self._kept(x, values if self.lift is None else values + self.lift)
+
+    def beyond(self, x: Array, behind: Array, share: float) -> Array:
+        """A state on the line through two others, whose values then need no transform."""
+        state = beyond(x, behind, share)
+        self._kept(state, beyond(self.values(x), self.values(behind), share))
+        return state
+
+    def _kept(self, x: Array, values: Array) -> Array:
         self._values = [(x, values), *self._values[: _KEPT - 1]]
         return values
 

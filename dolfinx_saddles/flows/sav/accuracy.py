@@ -15,7 +15,7 @@ from ...algebra.lobpcg import ritz
 from ...discretization.protocol import l2_length
 from ...support.parallel import Array, dot, total
 from .auxiliary import Stride
-from .schemes import Level, Scheme, extrapolate
+from .schemes import Guess, Level, Scheme, extrapolate
 
 # A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
 _DIFFERENCE = 1e-7
@@ -124,9 +124,10 @@ class Linearization:
             truncation = scheme.truncation * derivative / spans
         curvatures: list[float] = []
 
-        def solve(anchor: Level, guess: Array, h: float) -> Level:
-            start, bent = anchor.x - truncation, self._bent(guess)
-            curvatures.append(dot(self._comm, guess, auxiliary.implicit(guess) + bent))
+        def solve(anchor: Level, guess: Guess, h: float) -> Level:
+            v = guess.made()
+            start, bent = anchor.x - truncation, self._bent(v)
+            curvatures.append(dot(self._comm, v, auxiliary.implicit(v) + bent))
             force = auxiliary.implicit(start) + bent + self._defect
             return Level(anchor.t + h, start + self._stage.respond(force), 0.0)
 

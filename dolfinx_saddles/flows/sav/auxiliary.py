@@ -13,7 +13,7 @@ from ...discretization.protocol import Implicit, Quadratic, Split
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from .schemes import Level, Scheme
+from .schemes import Guess, Level, Scheme
 from .settings import Settings
 
 # How many step sizes keep their factorisation: a controller goes back and forth among a few.
@@ -189,8 +189,8 @@ class Auxiliary:
         """The step of this scheme from the last of the levels."""
         stages: list[Stage] = []
 
-        def solve(anchor: Level, guess: Array, h: float) -> Level:
-            stages.append(self.solve(anchor, guess, h))
+        def solve(anchor: Level, guess: Guess, h: float) -> Level:
+            stages.append(self.solve(anchor, guess.made(self.space.beyond), h))
             return stages[-1].end
 
         new = scheme.step(levels, dt, solve)

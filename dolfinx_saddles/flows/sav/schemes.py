@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ...discretization.protocol import beyond
 from ...support.parallel import Array
 
 
@@ -20,7 +21,19 @@ class Level(NamedTuple):
     r: float
 
 
-EulerSolve = Callable[[Level, Array, float], Level]
+class Guess(NamedTuple):
+    """The state `x`, moved on by the share `ahead` of its distance from `behind`."""
+
+    x: Array
+    behind: Array | None = None
+    ahead: float = 0.0
+
+    def made(self, beyond: Callable[[Array, Array, float], Array] = beyond) -> Array:
+        """That state."""
+        return self.x if self.behind is None else beyond(self.x, self.behind, self.ahead)
+
+
+EulerSolve = Callable[[Level, Guess, float], Level]
 """`(anchor, guess, h)`: backward Euler over `h`, with the potential taken at the guess."""
 
 
@@ -41,18 +54,19 @@ def extrapolate(levels: Sequence[Level], t: float) -> Level:
 def euler(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
     """The first order scheme."""
     now = levels[-1]
-    return solve(now, now.x, dt)
+    return solve(now, Guess(now.x), dt)
 
 
 def crank_nicolson(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
-    """EulerSolve for the middle of the step, and go as far again."""
+    """Solve for the middle of the step, and go as far again."""
     now = levels[-1]
     if len(levels) < 3:
         # Unlike in the paper, the first two steps are Euler half steps. They use the same matrix,
         # and four of them damp what rough data would set ringing.
-        half = solve(now, now.x, dt / 2)
-        return solve(half, half.x, dt / 2)
-    half = solve(now, extrapolate(levels[-2:], now.t + dt / 2).x, dt / 2)
+        half = solve(now, Guess(now.x), dt / 2)
+        return solve(half, Guess(half.x), dt / 2)
+    old = levels[-2]
+    half = solve(now, Guess(now.x, old.x, dt / 2 / (now.t - old.t)), dt / 2)
     return Level(now.t + dt, 2 * half.x - now.x, 2 * half.r - now.r)
 
 
@@ -61,11 +75,11 @@ def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
     now = levels[-1]
     if len(levels) == 1:
         # The θ-method with θ = 2/3 has the same matrix.
-        return extrapolate([now, solve(now, now.x, 2 / 3 * dt)], now.t + dt)
+        return extrapolate([now, solve(now, Guess(now.x), 2 / 3 * dt)], now.t + dt)
     # Interpolating to equal spacing lets one matrix serve a step size whatever came before.
     old = extrapolate(levels, now.t - dt)
     anchor = Level(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
-    return solve(anchor, 2 * now.x - old.x, 2 / 3 * dt)
+    return solve(anchor, Guess(now.x, old.x, 1.0), 2 / 3 * dt)
 
 
 class Scheme(NamedTuple):

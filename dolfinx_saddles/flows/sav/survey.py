@@ -16,6 +16,8 @@ _UNBOUNDED = 1e17
 _TIE = 1e-3
 # A flow may overshoot its wells, but hardly by this factor. So many samples find a well to 2.5%.
 _BEYOND, _SAMPLES = 2, 40
+# These shares of a state's range find the extremes of F'' to well within what is spared.
+_RANGE = np.linspace(0, 1, 257)
 # So many values of the potential are taken at one time.
 _BATCH = 50_000
 
@@ -27,12 +29,17 @@ class Survey:
         problem, self._space = space.problem, space
         self._density = problem.terms.density
         self._inputs, self._volumes, self._values = space.samples()
-        uniform = (1,) * self._volumes.ndim
-        self._points = self._volumes.shape if self._density.varies_along() else uniform
+        self._uniform = not self._density.varies_along()
+        self._points = (1,) * self._volumes.ndim if self._uniform else self._volumes.shape
 
     def curvatures(self, x: Array) -> tuple[float, float]:
         """Bounds on the eigenvalues of F'' at a state."""
-        return self._curvatures(self._values(x))
+        u, comm = self._values(x), self._space.comm
+        if len(u) == 1 and self._uniform:
+            # A state takes all values of its range, which are then all that F'' depends on.
+            low, high = -largest(comm, -u), largest(comm, u)
+            u = (low + (high - low) * _RANGE)[None] if math.isfinite(high - low) else u
+        return self._curvatures(u)
 
     def most(self, expression: Expression, x: Array) -> float:
         """The largest value of an expression at a state."""
