@@ -9,9 +9,6 @@ making the mesh to the answer.
 import json
 import resource
 import sys
-import time
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.integrate
@@ -19,6 +16,7 @@ import scipy.sparse
 import ufl
 from common.pfhub import spinodal_flow
 from dolfinx import fem, mesh
+from timing import WORLD, timed
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
@@ -26,19 +24,10 @@ from dolfinx_saddles.discretization.spectral import Spectral
 from dolfinx_saddles.discretization.spectral.equations import Equations
 from dolfinx_saddles.stationary.iterations.roots import find_root
 
-WORLD = MPI.COMM_WORLD
-
 
 def box(n, low, high, dim=2):
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
     return create(WORLD, [[low] * dim, [high] * dim], [n] * dim)
-
-
-def timed(work):
-    WORLD.Barrier()
-    start = time.perf_counter()
-    result = work()
-    return result, WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
 
 
 def lane_emden(dim=2, degree=1, general=False, **options):

@@ -4,25 +4,14 @@ that it also runs on an earlier commit.
 
 import json
 import sys
-import time
 import warnings
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import mesh
+from timing import WORLD, timed
 
 import dolfinx_saddles as ds
-
-WORLD = MPI.COMM_WORLD
-
-
-def timed(work):
-    WORLD.Barrier()
-    start = time.perf_counter()
-    result = work()
-    return result, WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
 
 
 def periodic(n, degree, **options):

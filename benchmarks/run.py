@@ -46,12 +46,12 @@ def quickest(rounds, *runs):
     return [min(each, key=lambda result: result["seconds"]) for each in zip(*results, strict=True)]
 
 
-def fresh(script, case, ranks=1, /, package=None, **options):
-    return lambda: once(HERE / script, case, json.dumps(options), ranks=ranks, package=package)
+def fresh(script, case, ranks=1, /, package=None, run=once, **options):
+    return lambda: run(HERE / script, case, json.dumps(options), ranks=ranks, package=package)
 
 
-def ours(case, ranks=1, **options):
-    return measure(HERE / "cases.py", case, json.dumps(options), ranks=ranks)
+def ours(case, **options):
+    return fresh("cases.py", case, run=measure, **options)()
 
 
 def baseline(name, *arguments, warm=()):

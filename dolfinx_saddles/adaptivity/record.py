@@ -1,11 +1,14 @@
 """What a solver reached on a discretization, as a row of a history and as a result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from ..discretization.protocol import Discretization
+from ..energy.problem import Problem
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, warn
 from ..support.parallel import Array, root_sum
@@ -76,15 +79,19 @@ def describe(space: Discretization, iterate: Iterate, squares: Array | None = No
 def critical_point(space: Discretization, x: Array, rows: list[Row]) -> CriticalPoint:
     """The state of the last row, as yet without its index."""
     warn_unless_elliptic(space, x)
+    point = point_of(space.function(x), space.problem, rows)
+    return replace(point, series=space.series(x), multipliers=space.multipliers(x))
+
+
+def point_of(u: fem.Function, problem: Problem, rows: list[Row]) -> CriticalPoint:
+    """A function with the figures of the last row."""
     return CriticalPoint(
-        u=space.function(x),
-        problem=space.problem,
+        u=u,
+        problem=problem,
         energy=rows[-1].energy,
         index=None,
         nullity=None,
         eigenvalues=np.empty(0),
         estimate=rows[-1].estimate,
         history={name: np.array([getattr(row, name) for row in rows]) for name in Row._fields},
-        series=space.series(x),
-        multipliers=space.multipliers(x),
     )

@@ -6,12 +6,13 @@ function; `search.py` and `counting.py` only seek one, and meshes, for which the
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.record import Row
+from ..adaptivity.record import Row, point_of
 from ..algebra.options import Options
 from ..geometry.cells import total_cells
 from ..results import Certificate, CriticalPoint
@@ -155,14 +156,7 @@ def _point(candidate: Candidate, u: fem.Function, error: float) -> CriticalPoint
     space, own = candidate.approximation.space, Piecewise.of(u)
     value = energy(space.statement, space.simplices, own)[0]
     norm = math.sqrt(products(space.statement, space.simplices, [own])[0, 0])
-    row = Row(total_cells(space.problem.mesh), space.solvers.size, value, error, norm, math.nan, 0)
-    return CriticalPoint(
-        u=u,
-        problem=space.problem,
-        energy=value,
-        index=len(candidate.outlook.modes),
-        nullity=0,
-        eigenvalues=np.empty(0),
-        estimate=float(error),
-        history={name: np.array([entry]) for name, entry in row._asdict().items()},
+    row = Row(
+        total_cells(space.problem.mesh), space.solvers.size, value, float(error), norm, math.nan, 0
     )
+    return replace(point_of(u, space.problem, [row]), index=len(candidate.outlook.modes), nullity=0)

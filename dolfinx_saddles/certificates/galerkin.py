@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.linear import Solve
+from ..algebra.linear import REGULARISED, Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Operator
 from ..algebra.options import Options
@@ -22,8 +22,6 @@ from .statement import Statement, check_boundary
 _PRECISION, _NEAR_ROUNDING = 1e-12, 1e-9
 # A factorisation serves on while each step leaves only this share of the residual.
 _FALLING = 0.1
-# So much of the metric keeps a degenerate Hessian from being exactly singular.
-_REGULARISED = 1e-11
 # Quadrature is exact up to these multiples of the degree, for the gradient and for the Hessian.
 _GRADIENT_RULE, _HESSIAN_RULE = 4, 3
 
@@ -101,7 +99,7 @@ class Galerkin:
             or not self._falling
         ):
             self._kept = None
-            matrix = self.hessian(x).plus(damping + _REGULARISED, self.product)
+            matrix = self.hessian(x).plus(damping + REGULARISED, self.product)
             self._kept = damping, self.solvers.direct(matrix)
         return self._kept[1]
 

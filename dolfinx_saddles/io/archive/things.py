@@ -43,7 +43,7 @@ def own_ranks(thing: Any) -> MPI.Intracomm | None:
     """The ranks that hold `thing`, if it tells; or refuse it as nothing to save. Not collective."""
     if isinstance(thing, Branch | Diagram):
         return branches_of(thing)[0].comm
-    u = _first_function(thing.point if isinstance(thing, Event | Certificate) else thing)
+    u = _first_function(thing.point if isinstance(thing, Event) else thing)
     return None if u is None else u.function_space.mesh.comm
 
 
