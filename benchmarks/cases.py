@@ -10,19 +10,23 @@ import json
 import resource
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.integrate
 import scipy.sparse
 import ufl
 from common.pfhub import spinodal_flow
 from dolfinx import fem, mesh
-from timing import WORLD, timed
+from timing import timed
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization.spectral import Spectral
 from dolfinx_saddles.discretization.spectral.equations import Equations
 from dolfinx_saddles.stationary.iterations.roots import find_root
+
+WORLD = MPI.COMM_WORLD
 
 
 def box(n, low, high, dim=2):

@@ -6,12 +6,16 @@ import json
 import sys
 import warnings
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import mesh
-from timing import WORLD, timed
+from timing import timed
 
 import dolfinx_saddles as ds
+
+WORLD = MPI.COMM_WORLD
 
 
 def periodic(n, degree, **options):

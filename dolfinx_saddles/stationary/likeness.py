@@ -16,6 +16,8 @@ _WAVES = {1: 24, 2: 10, 3: 5}
 # As shares of a point's size: a search this near will end there; a root this near is the point;
 # and so is a translate this near, which the mesh shifts only with its discretization error.
 _ARRIVED, _SAME, _TRANSLATE = 0.02, 1e-4, 0.05
+# The best translation is sought all over, and then twice within these shares of the period.
+_CLOSER, _AROUND = (0.02, 0.002), np.linspace(-1, 1, 21)
 # The mean is the same for many states, so this share of it is no part of their size.
 _DISCOUNTED = 0.99
 # A facet within this share of the box from one of its walls lies on it.
@@ -47,11 +49,15 @@ class Likeness:
         x = self._samples.inputs[density.x].reshape(3, -1)
         low, high = space.corners
         self._waves = np.arange(-_WAVES[dim], _WAVES[dim] + 1)
+        grids = [np.linspace(-0.5, 0.5, 4 * len(self._waves)), *np.outer(_CLOSER, _AROUND)]
+        self._shifts = [np.exp(2j * np.pi * np.outer(self._waves, grid)) for grid in grids]
         # Real tables make a signature four times as quick; `_mixings` give the complex one.
         self._tables, self._mixings = [], []
         half, sizes = np.arange(_WAVES[dim] + 1), np.abs(self._waves)[:, None]
         for axis in range(dim):
             unit = (x[axis] - low[axis]) / (high - low)[axis]
+            # The points of a spectral grid are a product, so one line of them is enough.
+            unit = unit if space.modes is None else np.unique(unit)
             if axis in self._axes:
                 phases = np.outer(2 * np.pi * half, unit)
                 self._tables.append(np.vstack([np.cos(phases), np.sin(phases[1:])]))
@@ -66,6 +72,8 @@ class Likeness:
         if not self._axes:
             return np.array([x, self._space.metric.matrix @ x])
         values, (*others, last) = self._samples.values(x) * self._samples.volumes, self._tables
+        if self._space.modes is not None:
+            return along_axes(self._mixings, along_axes(self._tables, values))
         local = values.reshape(len(values), -1)
         for table in others:
             local = local[..., None, :] * table
@@ -103,19 +111,15 @@ class Likeness:
         fixed = [0, *(1 + axis for axis in range(len(self._tables)) if axis not in self._axes)]
         cross = np.sum(a * b.conj(), axis=tuple(fixed))
 
-        def overlaps(*shifts: Array) -> Array:
-            phases = [np.exp(2j * np.pi * np.outer(self._waves, shift)) for shift in shifts]
-            return reduce(lambda sums, table: np.tensordot(sums, table, (0, 0)), phases, cross).real
-
-        shifts = [np.zeros(1)] * len(self._axes)
         # Each round searches a finer grid around the best shift of the last.
-        for width, count in ((0.5, 4 * len(self._waves)), (0.02, 21), (0.002, 21)):
-            grids = [shift + np.linspace(-width, width, count) for shift in shifts]
-            table = overlaps(*grids)
-            if table.max() >= needed:
+        for phases in self._shifts:
+            table = cross
+            for _ in self._axes:
+                table = table.transpose(*range(1, table.ndim), 0) @ phases
+            if table.real.max() >= needed:
                 return True
-            best = np.unravel_index(np.argmax(table), table.shape)
-            shifts = [grid[[i]] for grid, i in zip(grids, best, strict=True)]
+            best = np.unravel_index(np.argmax(table.real), table.shape)
+            cross = cross * reduce(np.multiply.outer, phases.T[list(best)])
         return False
 
 

@@ -189,6 +189,7 @@ class Atlas:
         )
         logs: list[Log] = shared(self._ranks, expedition, jobs)
         for route, log in zip(routes, logs, strict=True):
+            self._waiting += log.later
             for end in log.ends:
                 if not self._spend():
                     return

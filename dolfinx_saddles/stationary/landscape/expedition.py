@@ -1,7 +1,7 @@
 """The searches along one route. One rank can run them alone, and tell the others what it found."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +47,12 @@ class End(NamedTuple):
 
 
 class Log(NamedTuple):
-    """The ends of a route's searches, and what kept it from going on."""
+    """The ends of a route's searches, the routes that it has left for later, and what kept it from
+    going on.
+    """
 
     ends: list[End]
+    later: Sequence[Route] = ()
     overdue: bool = False
     asymmetric: bool = False
 
@@ -76,25 +79,24 @@ class Expedition:
     def __call__(self, job: tuple[int, Route]) -> Log:
         """Follow a route; its number makes the keys of new orbits."""
         (self._number, route), self._ends = job, []
+        first = route.tilt is None
         try:
-            if not self._repeats(route):
-                self._follow(route)
+            later = [] if first and self._repeats(route) else self._follow(route)
         except _OverdueError:
             return Log(self._ends, overdue=True)
         except AsymmetryError:
             return Log(self._ends, asymmetric=True)
-        for end in self._ends[:1]:
+        for end in self._ends[:1] if first else ():
             orbit = end.place and self._orbits[end.place.key]
             if orbit and orbit.morse.nullity > self._orbits[route.key].morse.nullity:
                 self._families.append((route, orbit))
-        return Log(self._ends)
+        return Log(self._ends, later)
 
-    def _follow(self, route: Route) -> None:
+    def _follow(self, route: Route) -> list[Route]:
         source, space, direction = self._orbits[route.key], self._space, route.direction
         top = source.points[0]
         if route.kind is Kind.DOWN:
-            self._descend(source, direction)
-            return
+            return self._descend(route)
         if route.kind is Kind.UP:
             modes = np.vstack([top.morse.modes[: top.morse.index], direction])
             search = Search(top.x, direction, modes)
@@ -109,18 +111,29 @@ class Expedition:
                 break
             modes = above.morse.modes
             self._reached(Search(above.x, modes[route.goal], modes[: route.goal]))
+        return []
 
-    def _descend(self, source: Orbit, direction: Array) -> None:
-        """Aim one index lower; and lower still while that finds nothing."""
+    def _descend(self, route: Route) -> list[Route]:
+        """Aim one index lower; and lower still while that finds nothing.
+
+        Tilted searches that decide nothing are left for later, since short jobs share out evenly.
+        """
+        source = self._orbits[route.key]
         top = source.points[0]
-        for index in reversed(range(top.morse.index)):
-            search = downward_along(self._space, top.x, top.morse, direction, index)
+        for index in range(route.goal, -1, -1):
+            search = downward_along(self._space, top.x, top.morse, route.direction, index)
+            if route.tilt is not None:
+                self._reached(search.tilted()[route.tilt], source)
+                break
             end = self._reached(search, source)
-            if end is None or end.morse.index < index:
-                for tilted in search.tilted():
-                    self._reached(tilted, source)
+            tilted = search.tilted() if end is None or end.morse.index < index else []
+            if self._ends[-1].edge:
+                return [route._replace(goal=index, tilt=i) for i in range(len(tilted))]
+            for each in tilted:
+                self._reached(each, source)
             if any(end.edge for end in self._ends):
-                return
+                break
+        return []
 
     def _repeats(self, route: Route) -> bool:
         """Whether a continuous symmetry makes it of a route that has led to a family."""

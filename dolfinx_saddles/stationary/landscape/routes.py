@@ -30,6 +30,7 @@ class Route(NamedTuple):
 
     Attributes:
         intent: Whether only that index will do, so that no symmetry may hold the search elsewhere.
+        tilt: Which of its `tilted` searches it is, if it is a descent's second thought.
     """
 
     kind: Kind
@@ -37,6 +38,7 @@ class Route(NamedTuple):
     direction: Array
     goal: int
     intent: bool
+    tilt: int | None = None
 
 
 def distinct_directions(surveyor: Surveyor, orbit: Orbit, *, upward: bool) -> list[Array]:
