@@ -9,7 +9,8 @@ from .likeness import Likeness
 from .morse import ROUGH, morse_at
 
 # No step changes u anywhere by more than this share of its amplitude, so the family stays near.
-_STRIDE = 0.25
+# Where another mode is nearly as soft, only shorter ones lead back to it, down to the second share.
+_STRIDE, _LEAST_STRIDE = 0.25, 0.05
 # Enough for an interface to cross a domain some fifty times its width.
 _MOST_STEPS = 300
 # The Hessian is shifted by this much of the metric: above its soft eigenvalues, below all others.
@@ -46,7 +47,7 @@ def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like:
     if abs(space.energy(target) - level) > allowed:
         return False
     amplitude, signature = space.peak(target), like.signature(target)
-    kicks = len(soft) + 1
+    kicks, stride = len(soft) + 1, _STRIDE
     for _ in range(_MOST_STEPS):
         if like.close(x, target) or like.same(like.signature(x), signature):
             return True
@@ -61,12 +62,14 @@ def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like:
             if not (kicks := kicks - 1):
                 return False
             step = soft[kicks - 1] * amplitude / space.peak(soft[kicks - 1], variation=True)
-        x = x + step * min(1.0, _STRIDE * amplitude / space.peak(step, variation=True))
+        length = min(space.peak(step, variation=True), stride * amplitude)
         try:
-            x, soft = _corrected(space, x, soft)
+            moved = _corrected(space, x + length / space.peak(step, variation=True) * step, soft)
         except ConvergenceError:
             return False
-        if not abs(space.energy(x) - level) <= allowed:
+        if abs(space.energy(moved[0]) - level) <= allowed:
+            x, soft = moved
+        elif (stride := length / amplitude / 2) < _LEAST_STRIDE:
             return False
     return False
 
@@ -90,5 +93,5 @@ def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Arr
         rows = metric.matrix @ soft
         responses, step = solve(rows), solve(space.gradient(x))
         held = np.linalg.solve(dot(metric.comm, rows, responses), dot(metric.comm, rows, step))
-        x = x - (step - held @ responses)
-    return space.retracted(x), metric.orthonormal(responses)
+        x, soft = x - (step - held @ responses), metric.orthonormal(responses)
+    return space.retracted(x), soft

@@ -15,7 +15,7 @@ from ...discretization.protocol import Discretization, Hessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
 from .descent import Arrived, minimise, never
-from .roots import nearby_root
+from .roots import level_root
 
 # The modes need only be roughly right: to this residual, in so many steps at first and later.
 _MODE_TOL, _FIRST_MODE_STEPS, _MODE_STEPS = 0.02, 40, 4
@@ -24,6 +24,9 @@ _DESCENT_TOL, _DESCENT_STEPS = 0.003, 20
 # Newton's method is tried once a step is below this share of the state, which counts as no less
 # than a share of the largest so far, and may move by a share of that.
 _HANDOVER, _FADED, _NEWTON_REACH = 2e-3, 0.1, 0.3
+# It is also tried after so many steps with a residual below this share: they creep along a family
+# of solutions that only the mesh's error tilts.
+_CREEPS, _CREEPING = 3, 1e-3
 # A state of this many times the expected amplitude has run away.
 _RUNAWAY = 300
 # A step whose gradient misses the linear model by this share was too long.
@@ -80,6 +83,7 @@ def climb(
         modes = space.hessian(x).lowest(index + 1)[1]
     amplitude = max(amplitude, space.peak(x)) or space.amplitude
     gradient, size, handover, pace = space.gradient(x), space.norm(x), _HANDOVER, _FASTEST
+    residual, creeps = metric.dual_norm(gradient), 0
     for steps in range(max_steps):
         hessian, effort = space.hessian(x), _MODE_STEPS if steps else _FIRST_MODE_STEPS
         bends, modes, _ = lobpcg(
@@ -95,10 +99,12 @@ def climb(
         step = _up(space, bends[:index], gradient, modes[:index], limit, pace.damping)
         step = step + _down(space, hessian, gradient, modes[:index], limit, pace.damping)
         size = max(size, space.norm(x))
-        if metric.norm(step) <= handover * max(space.norm(x), _FADED * size):
+        scale = max(space.norm(x), _FADED * size)
+        creeps = creeps + 1 if residual <= _CREEPING * scale else 0
+        if metric.norm(step) <= handover * scale or creeps == _CREEPS:
             if arrived(x + step, True):
-                return Iterate(x + step, metric.dual_norm(gradient), steps)
-            if root := nearby_root(space, x + step, rtol, _NEWTON_REACH * size):
+                return Iterate(x + step, residual, steps)
+            if root := level_root(space, x + step, rtol, _NEWTON_REACH * size):
                 return root._replace(steps=steps + root.steps)
             handover /= 5
         new = space.retracted(x + step)
@@ -108,10 +114,10 @@ def climb(
             continue
         dual_norm = hessian.metric.dual_norm
         missed = dual_norm(new_gradient - gradient - expected)
-        pace = pace.after(missed / (dual_norm(gradient) + dual_norm(expected) or 1.0))
-        x, gradient = new, new_gradient
+        pace = pace.after(missed / (residual + dual_norm(expected) or 1.0))
+        x, gradient, residual = new, new_gradient, dual_norm(new_gradient)
         if arrived(x, False):
-            return Iterate(x, metric.dual_norm(gradient), steps)
+            return Iterate(x, residual, steps)
         if space.peak(x) > _RUNAWAY * amplitude:
             raise ConvergenceError(
                 f"The saddle dynamics ran away, past every point of index {index}: there may be "

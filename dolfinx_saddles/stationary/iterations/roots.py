@@ -16,7 +16,7 @@ import numpy as np
 
 from ...adaptivity.record import Iterate
 from ...algebra.operators import Shell
-from ...discretization.protocol import System, shortened
+from ...discretization.protocol import Discretization, System, shortened
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 
@@ -34,6 +34,8 @@ _LOCAL = 1e-4
 _SEARCH_STEPS, _LOCAL_STEPS = 40, 150
 # A root that is said to be near needs no more steps than this.
 _NEARBY_STEPS = 30
+# A way is level if the energy changes by less than this share of its squared length.
+_LEVEL = 3e-4
 # The line search gives up below this share of the step, and after so many trials.
 _SHORTEST, _MOST_TRIALS = 1e-3, 10
 # As shares of the size of the guess: a state that is rounding noise around zero, a residual that
@@ -112,6 +114,18 @@ def nearby_root(system: System, x: Array, rtol: float, reach: float) -> Iterate 
     except ConvergenceError:
         return None
     return root if system.metric.norm(root.x - x) <= reach else None
+
+
+def level_root(space: Discretization, x: Array, rtol: float, reach: float) -> Iterate | None:
+    """The same, or one further away at all but the same energy: on a family of solutions, the
+    mesh decides where the roots are.
+    """
+    if (root := nearby_root(space, x, rtol, math.inf)) is None:
+        return None
+    distance = space.metric.norm(root.x - x)
+    if distance <= reach or abs(space.energy(root.x) - space.energy(x)) <= _LEVEL * distance**2:
+        return root
+    return None
 
 
 class _Deflation:

@@ -10,7 +10,6 @@ from ...adaptivity.record import Iterate
 from ...discretization.protocol import noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..families import level_of
 from ..neighbours import Search, downward_along
 from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
 from .routes import Kind, Route, level_between
@@ -145,7 +144,7 @@ class Expedition:
                 x,
                 other.direction,
                 route.direction,
-                level_of(*orbit.points[0].row[2:5]),
+                orbit.points[0].level,
             )
             for other, orbit in self._families
         )
@@ -165,6 +164,8 @@ class Expedition:
                 raise _OverdueError
             among = self._orbits.values() if resting else targets
             near = self._surveyor.near(x, among, _AT_REST if resting else _ARRIVED)
+            if resting and near is None:
+                near = self._surveyor.beside(x, among)
             return near is not None
 
         if self._limits.overdue():

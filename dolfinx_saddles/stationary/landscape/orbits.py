@@ -12,8 +12,8 @@ from ...adaptivity.record import Iterate, Row, confirmed, describe
 from ...discretization.protocol import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..families import slides_to
-from ..iterations.roots import find_root, nearby_root
+from ..families import level_of, slides_to
+from ..iterations.roots import find_root, level_root
 from ..likeness import Likeness
 from ..morse import Morse, morse_at
 from .symmetry import Element, Symmetries, generated, inverse, product
@@ -43,6 +43,11 @@ class Point(NamedTuple):
     signature: Array
     morse: Morse
     row: Row
+
+    @property
+    def level(self) -> float:
+        """How much the energy may vary along its family."""
+        return level_of(self.row.energy, self.row.estimate, self.row.norm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +96,15 @@ class Surveyor:
                 signature = likeness.signature(x) if signature is None else signature
                 if likeness.near(signature, point.signature, share):
                     return place
+        return None
+
+    def beside(self, x: Array, orbits: Iterable[Orbit]) -> Place | None:
+        """The point whose continuous family a state has come to rest on."""
+        energy = self.space.energy(x)
+        for place, point in _points(orbits):
+            level = abs(energy - point.row.energy) <= point.level
+            if level and point.morse.nullity and self._reaches(point, x):
+                return place
         return None
 
     def known(self, x: Array, orbits: Sequence[Orbit]) -> Place | None:
@@ -150,7 +164,7 @@ class Surveyor:
             return first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
         share = _SLIDING if first.morse.nullity else _NEAR
         reach = _CORRECTED * first.row.estimate + share * first.size
-        if (root := nearby_root(space, x, 0.0, reach)) is None:
+        if (root := level_root(space, x, 0.0, reach)) is None:
             raise AsymmetryError
         if place := self.known(root.x, [orbit]):
             return place
@@ -167,9 +181,12 @@ class Surveyor:
     def _slides(self, point: Point, other: Point) -> bool:
         morse = point.morse
         same_kind = (other.morse.index, other.morse.nullity) == (morse.index, morse.nullity)
+        return same_kind and morse.nullity > 0 and self._reaches(point, other.x)
+
+    def _reaches(self, point: Point, x: Array) -> bool:
+        morse = point.morse
         soft = morse.modes[morse.index : morse.index + morse.nullity]
-        family = same_kind and morse.nullity > 0
-        return family and slides_to(self.space, point.x, soft, other.x, self.likeness)
+        return slides_to(self.space, point.x, soft, x, self.likeness)
 
 
 def _points(orbits: Iterable[Orbit]) -> Iterator[tuple[Place, Point]]:
