@@ -6,11 +6,14 @@ Every case first runs in miniature, so that its forms are compiled. Its time the
 making the mesh to the answer.
 """
 
+import itertools
 import json
+import math
 import resource
 import sys
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.integrate
@@ -22,11 +25,14 @@ from timing import timed
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.discretization.spectral import Spectral
 from dolfinx_saddles.discretization.spectral.equations import Equations
 from dolfinx_saddles.stationary.iterations.roots import find_root
 
 WORLD = MPI.COMM_WORLD
+# So many entries of sparse matrices take some 400 MB.
+BEYOND_CACHES = 3e7
 
 
 def box(n, low, high, dim=2):
@@ -60,22 +66,53 @@ def pfhub(n, degree, dt, stops=(1, 5, 10, 20), **options):
     return {"seconds": seconds, "energies": energies}
 
 
+def started_spinodal(n, dim, **options):
+    problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
+    u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
+    return ds.SAVFlow(problem, u0, dt=1e-4, conserved=True, **options).run(2e-4)
+
+
 def spinodal(n, dim, steps=10, **options):
     """A conserved flow; the set-up, which the first step includes, is timed apart."""
-
-    def start(n):
-        problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
-        u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
-        return ds.SAVFlow(problem, u0, dt=1e-4, conserved=True, **options).run(2e-4)
-
-    start(4)
-    flow, setup = timed(lambda: start(n))
+    started_spinodal(4, dim, **options)
+    flow, setup = timed(lambda: started_spinodal(n, dim, **options))
     _, seconds = timed(lambda: flow.run(flow.t + steps * 1e-4))
     return {
         "seconds": setup + seconds,
         "step": seconds / steps,
         "unknowns": int(flow.history["unknowns"][0]),
     }
+
+
+def spinodal_sizes(sizes, steps=10):
+    """For each unknown of 3D flows: a step's time and operations, and a product's time.
+
+    The flows take turns, so that a busy machine slows them alike. A product is timed with one
+    matrix, which a cache may hold, and with so many copies in turn that none can.
+    """
+    flows = [started_spinodal(n, 3) for n in sizes]
+    results = [{"seconds": 0.0, "flops": 0.0} for _ in flows]
+    for _, (flow, result) in itertools.product(range(steps), zip(flows, results, strict=True)):
+        before, unknowns = PETSc.Log.getFlops(), flow.history["unknowns"][0]
+        result["seconds"] += timed(flow.step)[1] / unknowns
+        result["flops"] += (PETSc.Log.getFlops() - before) / unknowns
+    sets = []
+    for flow, result in zip(flows, results, strict=True):
+        mass = discretize(flow.problem, Options.read("bench_"), None).mass.mat
+        count = math.ceil(BEYOND_CACHES / mass.getInfo()["nz_used"])
+        sets += [(result, "one matrix", [mass] * count)]
+        sets += [(result, "copies", [mass.copy() for _ in range(count)])]
+    for result, name, matrices in 30 * sets:
+        result[name] = min(result.get(name, math.inf), product_time(matrices))
+    return {"sizes": results}
+
+
+def product_time(matrices):
+    """For each of their entries."""
+    x, y = matrices[0].createVecs()
+    x.set(1.0)
+    seconds = timed(lambda: [matrix.mult(x, y) for matrix in matrices])[1]
+    return seconds / sum(matrix.getInfo()["nz_used"] for matrix in matrices)
 
 
 def spectral():

@@ -322,6 +322,20 @@ def scaling():
     )
 
 
+def bandwidth():
+    """Why a step of the 3D flow takes more than ten times as long at ten times the size."""
+    small, large = ours("spinodal_sizes", sizes=[26, 57])["sizes"]
+    for work, key in (("time, in turns,", "seconds"), ("operations", "flops")):
+        ratio = 10 * large[key] / small[key]
+        row(f"conserved flow, 3D: {work} at 10× unknowns", ratio, "≤ 13", ratio <= 13, "")
+    cached, uncached, big = 1e9 * small["one matrix"], 1e9 * small["copies"], 1e9 * large["copies"]
+    detail = (
+        f"ns an entry: {cached:.2f} small in the cache, {uncached:.2f} outside it, {big:.2f} large"
+    )
+    ratio = big / uncached
+    row("its products outside the cache, large over small", ratio, "≤ 1.2", ratio <= 1.2, detail)
+
+
 GROUPS = {
     f.__name__: f
     for f in (
@@ -340,6 +354,7 @@ GROUPS = {
         general,
         ranks,
         scaling,
+        bandwidth,
     )
 }
 
