@@ -88,11 +88,15 @@ class Solvers:
             matrix.mat, "gmres" if len(self.held) else "minres", preconditioner, _NEWTON_STEP
         )
 
-    def multigrid(self, matrix: Operator, *, exact: bool = False) -> Solver:
-        """One cycle for a positive definite matrix, or conjugate gradients around it."""
+    def multigrid(self, matrix: Operator, *, exact: bool = False, plain: bool = False) -> Solver:
+        """One cycle for a positive definite matrix, or conjugate gradients around it.
+
+        `plain` aggregates make a cheaper cycle, which is as good if the matrix is mostly mass.
+        """
         ksp = krylov_method(matrix.mat, "cg" if exact else "preonly")
         options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
-        solver = Solver(ksp, options, self._multigrid(ksp))
+        aggregates = {"pc_gamg_agg_nsmooths": 0} if plain and not self.hierarchy else {}
+        solver = Solver(ksp, options, self._multigrid(ksp) | aggregates)
         return solver.exact() if exact else solver
 
     def krylov(

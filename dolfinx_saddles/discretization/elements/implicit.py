@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 _COMPLEX = 0.99
 # The relative residual of the iteration, and so of the mass before its correction.
 _ITERATED = 1e-10
+# Up to this ratio of its diagonal to the mass's, smoothed aggregates save no iteration.
+_MOSTLY_MASS = 20
 
 
 def implicit_solver(
@@ -131,6 +133,11 @@ def _factorised(
     return space.solvers.direct(Operator(mat))
 
 
+def _cycle(space: "FiniteElements", matrix: Operator) -> Solve:
+    sums = total(space.comm, np.array([matrix.diagonal().sum(), space.mass.diagonal().sum()]))
+    return space.solvers.multigrid(matrix, plain=sums[0] <= _MOSTLY_MASS * sums[1])
+
+
 def _iterative(
     space: "FiniteElements",
     mass: Operator,
@@ -144,9 +151,9 @@ def _iterative(
 
     Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
     """
-    first = space.solvers.multigrid(mass.plus(k, laplace))
+    first = _cycle(space, mass.plus(k, laplace))
     same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
-    second = first if same else space.solvers.multigrid(mass.plus(a, implicit))
+    second = first if same else _cycle(space, mass.plus(a, implicit))
 
     def multiply(x: Array) -> Array:
         delta, nu = x[0::2], x[1::2]

@@ -59,8 +59,9 @@ class Splitting:
         offsets: Offsets,
         curvatures: Curvatures,
         stiffness: Stiffness | None,
+        survey: Survey | None = None,
     ) -> None:
-        self._space, self._settings, self._survey = space, settings, Survey(space)
+        self._space, self._settings, self._survey = space, settings, survey or Survey(space)
         self.offsets, self.curvatures, self.stiffness, self.raised = (
             offsets,
             curvatures,
@@ -87,7 +88,8 @@ class Splitting:
             floor = space.least_diffusion / diameter(space.problem.mesh) ** 2
             stiffness = cast(Stiff, space).stiffness(x)
             of_wells = max(of_wells, *survey.curvatures(x), floor)
-        self = cls(space, settings, Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells), stiffness)
+        offsets, curvatures = Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells)
+        self = cls(space, settings, offsets, curvatures, stiffness, survey)
         low, high = self._measured(x)
         plain = semilinear and settings.formula is None
         concave = -low if plain and high < 0 else 0.0
