@@ -13,8 +13,9 @@ from .morse import ROUGH, morse_at
 _STRIDE, _LEAST_STRIDE = 0.25, 0.05
 # Enough for an interface to cross a domain some fifty times its width.
 _MOST_STEPS = 300
-# The Hessian is shifted by this much of the metric: above its soft eigenvalues, below all others.
-_SHIFT = 1e-3
+# The Hessian is shifted by this much of the metric: above rounding in its soft eigenvalues, and
+# below the others even next to a branch point.
+_SHIFT = 1e-5
 # Along a family the energy is constant to this share of the squared norm.
 _LEVEL = 1e-5
 # A mesh that pins it adds its own error, which is at most this share of the squared estimate.
@@ -93,5 +94,5 @@ def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Arr
         rows = metric.matrix @ soft
         responses, step = solve(rows), solve(space.gradient(x))
         held = np.linalg.solve(dot(metric.comm, rows, responses), dot(metric.comm, rows, step))
-        x, soft = x - (step - held @ responses), metric.orthonormal(responses)
-    return space.retracted(x), soft
+        x = x - (step - held @ responses)
+    return space.retracted(x), metric.orthonormal(responses)

@@ -14,10 +14,12 @@ from examples import (
     double_well,
     grid,
     nucleation,
+    simplices,
     sine_gordon,
     square,
     values,
 )
+from scipy.spatial import ConvexHull
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
@@ -294,3 +296,17 @@ def test_a_conserved_flow_ends_at_a_minimum_with_its_mean():
     assert ds.spectrum(problem, w).values[0] < w.eigenvalues[0] / 10
     adapted = ds.newton(problem.replace(mean=0.2), w, tol=0.02)
     assert adapted(grid(64)).mean() == pytest.approx(0.2, abs=1e-4)
+
+
+def test_each_family_on_an_irregular_sphere_is_one_point():
+    # The mesh tilts each family of rotated states a little, so that searches creep along it.
+    turns = np.arange(120) + 0.5
+    height, angle = 1 - turns / 60, np.pi * (1 + 5**0.5) * turns
+    ring = np.sqrt(1 - height**2) * np.exp(1j * angle)
+    points = np.column_stack([ring.real, ring.imag, height])
+    sphere = simplices(points, ConvexHull(points).simplices)
+    found = ds.landscape(ds.Problem(sphere, double_well, diffusion=0.1, degree=2))
+    # Below the mixture: ± the zonal harmonic of degree 2, the sectoral one, two caps, the phases.
+    kinds = [(9, 0), (6, 2), (6, 2), (4, 3), (1, 2), (0, 0), (0, 0)]
+    assert [(w.index, w.nullity) for w in found.points] == kinds
+    assert {(0, 1), (0, 2), (1, 3), (2, 3), (3, 4), (4, 5), (4, 6)} <= set(found.edges)

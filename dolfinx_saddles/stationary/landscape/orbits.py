@@ -141,8 +141,6 @@ class Surveyor:
             image = self._image(g, orbit)
             if isinstance(image, Place):
                 kept = generated(kept, product(inverse(image.element), g))
-            elif self._slides(image, first):
-                kept = generated(kept, g)
             else:
                 images[g] = image
             orbit = Orbit(key, [], {})
@@ -161,7 +159,8 @@ class Surveyor:
         if exact and (residual <= 2 * first.row.residual or space.solved(x, residual, 0.0)):
             modes = [self.group.image(g, mode, variation=True) for mode in first.morse.modes]
             morse = dataclasses.replace(first.morse, modes=np.array(modes))
-            return first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
+            point = first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
+            return self.related(point, [orbit]) or point
         share = _SLIDING if first.morse.nullity else _NEAR
         reach = _CORRECTED * first.row.estimate + share * first.size
         if (root := level_root(space, x, 0.0, reach)) is None:
@@ -176,7 +175,7 @@ class Surveyor:
         level = abs(point.row.energy - first.row.energy) <= allowed
         if not level or point.morse.index != first.morse.index:
             raise AsymmetryError
-        return point
+        return self.related(point, [orbit]) or point
 
     def _slides(self, point: Point, other: Point) -> bool:
         morse = point.morse
