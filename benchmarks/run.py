@@ -190,8 +190,12 @@ def earlier(commit):
 def landscape():
     mesh, box = {"n": 16, "degree": 3}, {"n": 2, "degree": 1, "spectral": 32}
     before = fresh("landscapes.py", "periodic", package=earlier(UNSYMMETRIC), **mesh)()
-    runs = [fresh("landscapes.py", "periodic", n, **each) for each in (mesh, box) for n in (1, 2)]
-    elements, shared_elements, series, shared_series = quickest(3, *runs)
+
+    def on_one_and_two_ranks(rounds, options):
+        return quickest(rounds, *(fresh("landscapes.py", "periodic", n, **options) for n in (1, 2)))
+
+    elements, shared_elements = on_one_and_two_ranks(3, mesh)
+    series, shared_series = on_one_and_two_ranks(9, box)
     for work, slow, fast, target in (
         ("periodic landscape, P3 on 16²", before, elements, 10),
         ("the same, spectral=32", before, series, 50),

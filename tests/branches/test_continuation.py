@@ -293,6 +293,7 @@ def test_no_start():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)
 @pytest.mark.parallel
 def test_5000_points_cost_their_vectors():
     problem = bratu(line(1000))

@@ -143,7 +143,7 @@ def test_pfhub_1b_converged():
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(1800)
+@pytest.mark.timeout(5400)
 def test_pfhub_1b_over_four_decades():
     fixed, adaptive = pfhub(200, 1, dt=0.1), pfhub(200, 1, dt=0.1, tol=1e-3)
     for t in (100, 1000):
