@@ -8,7 +8,8 @@ import numpy as np
 from ..adaptivity.loop import AdaptiveRun
 from ..adaptivity.plan import Plan
 from ..algebra.options import Options
-from ..discretization.protocol import Varying, finite_state
+from ..discretization.protocol import Varying
+from ..discretization.states import finite_state
 from ..energy.expressions import Expression
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field

@@ -12,7 +12,8 @@ from ..adaptivity.modes import refuse_with_spectral
 from ..algebra.options import Options
 from ..discretization import discretize
 from ..discretization.amplitude import nonlinear_amplitude
-from ..discretization.protocol import Varying, is_state, l2_length, noise, shortened
+from ..discretization.protocol import Varying
+from ..discretization.states import is_state, l2_length, noise, shortened
 from ..energy.problem import Problem, with_numbers
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..discretization.protocol import Varying, is_state
+from ..discretization.protocol import Varying
+from ..discretization.states import is_state
 from ..stationary.iterations.rays import departure
 from ..stationary.iterations.roots import KNOWN, find_root
 from ..stationary.morse import ROUGH, morse_at

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discretization.protocol import Varying, is_state
+from ..discretization.protocol import Varying
+from ..discretization.states import is_state
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, dot
 from .parameter import Parameter

@@ -4,13 +4,11 @@ A *state* is the NumPy array of the unknowns that a rank owns, and meets all con
 *variation* is a difference of states, and a *residual* is what variations are multiplied with.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from ..algebra.eigen import ACCURATE
@@ -22,10 +20,7 @@ from ..energy.expressions import Expression
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..geometry.series import Series
-from ..support.parallel import Array, anywhere, dot
-
-# A step that is still too long at 2⁻⁴⁰ starts on the very edge of where the energy is defined.
-_MOST_HALVINGS = 40
+from ..support.parallel import Array
 
 
 class System(Protocol):
@@ -281,7 +276,7 @@ class Split(Discretization, Protocol):
         """Its gradient."""
 
     def beyond(self, x: Array, behind: Array, share: float) -> Array:
-        """As the function of that name; it may spare the potential there some work."""
+        """`states.beyond` for two states; it may spare the potential there some work."""
 
     def constants(self) -> Array:
         """For each component, the variation that is one in it and zero in the others."""
@@ -369,53 +364,3 @@ class Varying(Discretization, Protocol):
 
     def integral(self, density: Expression, x: Array) -> float:
         """The integral of an expression of the problem's `Density`."""
-
-
-def noise(space: Discretization, seed: int) -> Array:
-    """A smooth random variation of length one."""
-    smooth = space.metric.riesz(space.random_force(seed))
-    return smooth / space.metric.norm(smooth)
-
-
-def extent(space: Discretization, x: Array) -> float:
-    """The norm of a state; for zero, that of the smallest states which are not linear."""
-    return space.norm(x) or space.amplitude / space.peak(noise(space, 0), variation=True)
-
-
-def l2_length(space: Discretization, v: Array) -> float:
-    """The L² norm of a variation."""
-    return math.sqrt(abs(dot(space.comm, v, space.mass @ v)))
-
-
-def is_state(system: System, x: Array) -> bool:
-    """Whether `retracted` has found one."""
-    return not anywhere(system.comm, np.isnan(x))
-
-
-def shortened(system: System, x: Array, step: Array) -> Array:
-    """A step from `x`, halved until it ends at a state at which the energy is defined."""
-    for _ in range(_MOST_HALVINGS):
-        end = x + step
-        if (state := system.retracted(end)) is end or is_state(system, state):
-            break
-        step = step / 2
-    return step
-
-
-def beyond(x: Array, behind: Array, share: float) -> Array:
-    """`x`, moved on by this share of its distance from `behind`."""
-    moved = x - behind
-    moved *= share
-    moved += x
-    return moved
-
-
-def finite_state(space: Discretization, field: Field, name: str) -> Array:
-    """The state of a field, unless the energy is not defined there."""
-    x = space.state(field, name)
-    if not math.isfinite(space.energy(x)) or anywhere(space.comm, ~np.isfinite(space.gradient(x))):
-        raise ValueError(
-            f"The potential or its derivative is NaN or infinite at {name}. Check the potential, "
-            "and keep u within its range."
-        )
-    return x

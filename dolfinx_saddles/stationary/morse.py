@@ -10,7 +10,8 @@ from ..adaptivity.record import warn_unless_elliptic
 from ..algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ..algebra.options import Options
 from ..discretization import discretize
-from ..discretization.protocol import Discretization, Hessian, finite_state
+from ..discretization.protocol import Discretization, Hessian
+from ..discretization.states import finite_state
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint, Spectrum

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..adaptivity.record import Iterate
-from ..discretization.protocol import Discretization, noise
+from ..discretization.protocol import Discretization
+from ..discretization.states import noise
 from ..support.parallel import Array, dot
 from .iterations.descent import Arrived, never
 from .iterations.dynamics import climb

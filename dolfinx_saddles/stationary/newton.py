@@ -9,7 +9,8 @@ from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
 from ..discretization import discretize
-from ..discretization.protocol import Discretization, extent, finite_state, noise
+from ..discretization.protocol import Discretization
+from ..discretization.states import extent, finite_state, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field, several
 from ..results import CriticalPoint

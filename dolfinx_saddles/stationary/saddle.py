@@ -13,7 +13,8 @@ from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
 from ..discretization import discretize
-from ..discretization.protocol import Discretization, finite_state, noise
+from ..discretization.protocol import Discretization
+from ..discretization.states import finite_state, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint

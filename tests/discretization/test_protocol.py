@@ -8,8 +8,8 @@ from dolfinx_saddles.adaptivity.loop import AdaptiveRun
 from dolfinx_saddles.adaptivity.plan import Plan
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.discretization.protocol import l2_length, noise
 from dolfinx_saddles.discretization.spectral import Spectral
+from dolfinx_saddles.discretization.states import l2_length, noise
 from dolfinx_saddles.stationary.saddle import settle_saddle
 
 

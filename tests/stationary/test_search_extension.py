@@ -23,7 +23,7 @@ from scipy.special import ellipk
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization.protocol import noise
+from dolfinx_saddles.discretization.states import noise
 from dolfinx_saddles.stationary.extension.curves import Penalty
 from dolfinx_saddles.stationary.extension.eigenspaces import Request
 from dolfinx_saddles.stationary.extension.on_elements import OnElements

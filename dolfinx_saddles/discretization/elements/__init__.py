@@ -23,7 +23,8 @@ from ...geometry.fields import Field, interpolate, random_field
 from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, largest
 from ..constraints import Constraints
-from ..protocol import Implicit, Quadratic, Replica, Samples, Stiffness, beyond
+from ..protocol import Implicit, Quadratic, Replica, Samples, Stiffness
+from ..states import beyond
 from .elsewhere import reader, replica
 from .estimate import Estimator
 from .hessian import ElementHessian

@@ -137,9 +137,12 @@ class Basis:
     def tail(self, x: Array) -> float:
         """About the energy norm of a state's highest terms, by which a flow tells its error."""
         places, weights = self._tail
-        if self.lift is None and all(axis.expansion is None for axis in self.axes):
-            return math.sqrt(x[places] ** 2 @ weights / self.volume)
-        return math.sqrt(self.table(x).ravel()[places] ** 2 @ weights)
+        # As `table`, but it scales the few terms that count: a flow asks at every step.
+        expanded = along_axes([axis.expansion for axis in self.axes], x.reshape(self.shape))
+        terms = expanded.ravel()[places] * self.volume**-0.5
+        if self.lift is not None:
+            terms += self.lift.ravel()[places]
+        return math.sqrt(terms**2 @ weights)
 
     @cached_property
     def _tail(self) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from ...geometry.pointwise import Pointwise
 from ...geometry.series import Series
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array
-from ..protocol import beyond
+from ..states import beyond
 from .basis import Basis
 from .grid import Grid
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, cast
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
 from ...discretization.elements import FiniteElements
-from ...discretization.protocol import Split, finite_state
+from ...discretization.protocol import Split
+from ...discretization.states import finite_state
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive

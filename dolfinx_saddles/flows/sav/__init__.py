@@ -16,7 +16,8 @@ from ...adaptivity.modes import UNRESOLVED, refuse_with_spectral
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import Resolving, Split, Stiffness, finite_state, l2_length
+from ...discretization.protocol import Resolving, Split, Stiffness
+from ...discretization.states import finite_state, l2_length
 from ...energy.expressions import Expression
 from ...energy.formula import to_formula
 from ...energy.problem import Problem, require_problem
@@ -247,8 +248,7 @@ class SAVFlow(Flow):
         speed = math.nan if old is None else l2_length(space, new.x - old.x) / dt
         modified = auxiliary.modified_energy(new)
         if self._scheme.two_levels and old is not None:
-            ahead = Level(new.t, 2 * new.x - old.x, 2 * new.r - old.r)
-            modified = (modified + auxiliary.modified_energy(ahead)) / 2
+            modified = (modified + auxiliary.modified_energy(new.ahead_of(old, new.t))) / 2
         row = {
             "t": new.t,
             "energy": space.energy(new.x),

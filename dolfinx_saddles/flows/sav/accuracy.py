@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra.lobpcg import ritz
-from ...discretization.protocol import l2_length
+from ...discretization.states import l2_length
 from ...support.parallel import Array, dot, total
 from .auxiliary import Stride
 from .schemes import Guess, Level, Scheme, extrapolate

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discretization.protocol import Split, l2_length
+from ...discretization.protocol import Split
+from ...discretization.states import l2_length
 from ...support.parallel import Array, dot
 from .accuracy import Linearization, Mode
 from .auxiliary import Stride

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...adaptivity.coarsen import interpolation_errors
 from ...adaptivity.refine import remeshed, sampled
-from ...discretization.protocol import Split, finite_state
+from ...discretization.protocol import Split
+from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.cells import diameter
 from ...geometry.fields import Field

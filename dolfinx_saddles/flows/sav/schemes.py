@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...discretization.protocol import beyond
+from ...discretization.states import beyond
 from ...support.parallel import Array
 
 
@@ -19,6 +19,10 @@ class Level(NamedTuple):
     t: float
     x: Array
     r: float
+
+    def ahead_of(self, behind: "Level", t: float) -> "Level":
+        """As far again from `behind`, as the level at the time `t`."""
+        return Level(t, beyond(self.x, behind.x, 1.0), 2 * self.r - behind.r)
 
 
 class Guess(NamedTuple):
@@ -67,7 +71,7 @@ def crank_nicolson(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Lev
         return solve(half, Guess(half.x), dt / 2)
     old = levels[-2]
     half = solve(now, Guess(now.x, old.x, dt / 2 / (now.t - old.t)), dt / 2)
-    return Level(now.t + dt, 2 * half.x - now.x, 2 * half.r - now.r)
+    return half.ahead_of(now, now.t + dt)
 
 
 def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:

@@ -12,7 +12,7 @@ from ...discretization.elements.hessian import ElementHessian
 from ...discretization.elements.interpolated import Interpolated
 from ...discretization.elements.reduced import Reduced
 from ...discretization.modal import Modal, Small, Subspace
-from ...discretization.protocol import finite_state, l2_length
+from ...discretization.states import finite_state, l2_length
 from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, owned_cells, quadrature, values_in_cells
 from ...geometry.fields import Field

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...algebra.linear import Solve
-from ...discretization.protocol import System, is_state
+from ...discretization.protocol import System
+from ...discretization.states import is_state
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from .arclength import Corrected, Linearization, correct, length_of, lengthened

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from ...discretization.protocol import Discretization, shortened
+from ...discretization.protocol import Discretization
+from ...discretization.states import shortened
 from ...support.parallel import Array, dot
 
 # A scan starts this factor below the expected place, and goes lower by it to this share at most.

@@ -16,7 +16,8 @@ import numpy as np
 
 from ...adaptivity.record import Iterate
 from ...algebra.operators import Shell
-from ...discretization.protocol import Discretization, System, shortened
+from ...discretization.protocol import Discretization, System
+from ...discretization.states import shortened
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 
@@ -34,8 +35,8 @@ _LOCAL = 1e-4
 _SEARCH_STEPS, _LOCAL_STEPS = 40, 150
 # A root that is said to be near needs no more steps than this.
 _NEARBY_STEPS = 30
-# A way is level if the energy changes by less than this share of its squared length.
-_LEVEL = 3e-4
+# A way is flat if the energy changes by less than this share of its squared length.
+_FLAT = 3e-4
 # The line search gives up below this share of the step, and after so many trials.
 _SHORTEST, _MOST_TRIALS = 1e-3, 10
 # As shares of the size of the guess: a state that is rounding noise around zero, a residual that
@@ -123,7 +124,7 @@ def level_root(space: Discretization, x: Array, rtol: float, reach: float) -> It
     if (root := nearby_root(space, x, rtol, math.inf)) is None:
         return None
     distance = space.metric.norm(root.x - x)
-    if distance <= reach or abs(space.energy(root.x) - space.energy(x)) <= _LEVEL * distance**2:
+    if distance <= reach or abs(space.energy(root.x) - space.energy(x)) <= _FLAT * distance**2:
         return root
     return None
 

@@ -12,7 +12,8 @@ from ...adaptivity.modes import resolving
 from ...adaptivity.plan import Plan
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import Discretization, finite_state
+from ...discretization.protocol import Discretization
+from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field
 from ...results import Landscape

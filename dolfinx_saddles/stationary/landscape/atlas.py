@@ -10,7 +10,7 @@ from enum import Enum, auto
 from mpi4py import MPI
 
 from ...adaptivity.record import Iterate
-from ...discretization.protocol import extent, noise
+from ...discretization.states import extent, noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.sharing import shared

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...adaptivity.record import Iterate
-from ...discretization.protocol import noise
+from ...discretization.states import noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..neighbours import Search, downward_along
@@ -94,6 +94,10 @@ class Expedition:
     def _follow(self, route: Route) -> list[Route]:
         source, space, direction = self._orbits[route.key], self._space, route.direction
         top = source.points[0]
+        if route.tilt is not None:
+            search = downward_along(space, top.x, top.morse, direction, route.goal)
+            self._reached(search.tilted()[route.tilt], source)
+            return []
         if route.kind is Kind.DOWN:
             return self._descend(route)
         if route.kind is Kind.UP:
@@ -121,9 +125,6 @@ class Expedition:
         top = source.points[0]
         for index in range(route.goal, -1, -1):
             search = downward_along(self._space, top.x, top.morse, route.direction, index)
-            if route.tilt is not None:
-                self._reached(search.tilted()[route.tilt], source)
-                break
             end = self._reached(search, source)
             tilted = search.tilted() if end is None or end.morse.index < index else []
             if self._ends[-1].edge:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discretization.protocol import Discretization, is_state, shortened
+from ...discretization.protocol import Discretization
+from ...discretization.states import is_state, shortened
 from ...support.parallel import Array, dot
 from ..neighbours import directions
 from .orbits import UPWARD, Orbit, Surveyor

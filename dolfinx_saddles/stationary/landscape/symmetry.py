@@ -8,7 +8,8 @@ from enum import Enum
 
 import numpy as np
 
-from ...discretization.protocol import Discretization, l2_length, noise, shortened
+from ...discretization.protocol import Discretization
+from ...discretization.states import l2_length, noise, shortened
 from ...support.parallel import Array
 
 Element = tuple[int, ...]

@@ -17,7 +17,7 @@ from ...adaptivity.modes import resolving
 from ...adaptivity.plan import THETA, Plan
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import finite_state
+from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field, several
 from ...results import CriticalPoint

@@ -9,7 +9,8 @@ import scipy.linalg
 from ...adaptivity.loop import Method
 from ...adaptivity.record import Iterate
 from ...adaptivity.refine import Refinement
-from ...discretization.protocol import Discretization, noise
+from ...discretization.protocol import Discretization
+from ...discretization.states import noise
 from ...geometry.fields import Field
 from ...results import CriticalPoint
 from ...support.errors import ConvergenceError, UnsuitedError

@@ -16,7 +16,8 @@ from ...adaptivity.plan import Plan
 from ...adaptivity.refine import remeshed
 from ...algebra.options import Options
 from ...discretization import discretize
-from ...discretization.protocol import Discretization, finite_state, l2_length
+from ...discretization.protocol import Discretization
+from ...discretization.states import finite_state, l2_length
 from ...energy.problem import Problem
 from ...geometry.fields import Field
 from ...results import CriticalPoint, Transition

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...discretization.protocol import Discretization, l2_length, noise
+from ...discretization.protocol import Discretization
+from ...discretization.states import l2_length, noise
 from ...support.parallel import Array, dot, largest
 from ..morse import ROUGH
 from ..neighbours import canonical

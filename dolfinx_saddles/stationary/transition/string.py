@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...discretization.protocol import Discretization, is_state, shortened
+from ...discretization.protocol import Discretization
+from ...discretization.states import is_state, shortened
 from ...support.parallel import Array, total
 from ...support.progress import Report, silently
 
