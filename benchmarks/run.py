@@ -22,8 +22,10 @@ BRATU_FOLD = 6.808124422584
 PFHUB_P1 = {1: 318.843, 5: 317.022, 10: 303.98, 20: 210.76}
 PFHUB_CONVERGED = {1: 318.838, 5: 317.018, 10: 304.12, 20: 209.43}
 PFHUB_LATER = {100: 129.888}
-# The commit before landscapes used symmetries.
-UNSYMMETRIC = "c6da75b"
+# A release whose landscapes used no symmetries.
+RELEASE = "c6da75b"
+# The best of a few runs varies by about this share on a shared machine.
+NOISE = 0.1
 MILLION = {"max_cells": 1_000_000, "morse": False}
 
 
@@ -179,17 +181,18 @@ def drops():
 
 
 def earlier(commit):
-    """A folder with the package as it was."""
+    """A folder with the package and its benchmarks as they were."""
     folder = HERE.parent / "output" / commit
     folder.mkdir(parents=True, exist_ok=True)
-    files = subprocess.check_output(["git", "archive", commit, "dolfinx_saddles"], cwd=HERE.parent)
+    archive = ["git", "archive", commit, "dolfinx_saddles", "benchmarks"]
+    files = subprocess.check_output(archive, cwd=HERE.parent)
     subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
     return folder
 
 
 def landscape():
     mesh, box = {"n": 16, "degree": 3}, {"n": 2, "degree": 1, "spectral": 32}
-    before = fresh("landscapes.py", "periodic", package=earlier(UNSYMMETRIC), **mesh)()
+    before = fresh("landscapes.py", "periodic", package=earlier(RELEASE), **mesh)()
 
     def on_one_and_two_ranks(rounds, options):
         return quickest(rounds, *(fresh("landscapes.py", "periodic", n, **options) for n in (1, 2)))
@@ -216,6 +219,31 @@ def landscape():
         ratio <= 150 and minima == 6,
         detail,
     )
+
+
+def release():
+    """The jobs that the release timed too, each with the settings that reach its accuracy."""
+    folder = earlier(RELEASE)
+    for work, case, options, then in (
+        ("Lane-Emden, P1 past 1e6 cells", "lane_emden", MILLION, {}),
+        ("with the Morse index", "lane_emden", {"max_cells": 1_000_000}, {}),
+        ("P3", "lane_emden", {"degree": 3, "tol": 5e-3, "morse": False}, {}),
+        ("3D, past 1e5 cells", "lane_emden", MILLION | {"max_cells": 100_000, "dim": 3}, {}),
+        ("spectral u_11", "spectral", {}, {}),
+        ("PFHub 1b, P1", "pfhub", {"n": 200, "degree": 1, "dt": 0.2}, {"dt": 1 / 11}),
+        ("PFHub 1b, P3", "pfhub", {"n": 50, "degree": 3, "dt": 0.25}, {"dt": 1 / 8}),
+        ("adaptive circle", "circle", {"n": 8, "dt": 1e-3, "tol": 1.5e-3}, {}),
+        ("conserved flow, 2D", "spinodal", {"n": 160, "dim": 2}, {}),
+        ("conserved flow, 3D", "spinodal", {"n": 48, "dim": 3}, {}),
+    ):
+        before, now = quickest(
+            3,
+            fresh(folder / "benchmarks" / "cases.py", case, package=folder, **options | then),
+            fresh("cases.py", case, **options),
+        )
+        ratio = now["seconds"] / before["seconds"]
+        detail = f"{now['seconds']:.3g} s against {before['seconds']:.3g} s"
+        row(f"{work}, over {RELEASE}", ratio, f"≤ {1 + NOISE}", ratio <= 1 + NOISE, detail)
 
 
 def pyoomph():
@@ -352,6 +380,7 @@ GROUPS = {
         eigenvalue,
         drops,
         landscape,
+        release,
         continuation,
         certificates,
         replace,
