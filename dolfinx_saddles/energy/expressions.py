@@ -1,5 +1,6 @@
 """UFL expressions from the user's callables: checked, and differentiated by u and by ∇u."""
 
+import math
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
@@ -8,7 +9,9 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.renumbering import renumber_indices
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .callables import is_plain_callable, wanted
@@ -22,6 +25,8 @@ _TINY = 1e-100
 _PARTIAL = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
 # UFL takes a millisecond for each pass, and problems of a study share their expressions.
 _REMEMBERED = 64
+# C compilers multiply out a square, but leave these to `pow`, which takes twenty times as long.
+_MULTIPLIED = range(3, 17)
 _TIED = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
 
 
@@ -113,6 +118,21 @@ def smoothed(expression: Expression, u: Expression) -> Expression:
         return ufl.replace(node, changes) if changes else node
 
     return rebuilt(strip_variables(expand_derivatives(expression)))
+
+
+def multiplied_out(form: ufl.Form) -> ufl.Form:
+    """The same with products for small whole powers."""
+    return map_integrand_dags(_Products(), form)
+
+
+class _Products(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Expression, base: Expression, exponent: Expression) -> Expression:
+        if not isinstance(exponent, classes.RealValue) or float(exponent) not in _MULTIPLIED:
+            return self.reuse_if_untouched(node, base, exponent)
+        squares, odd = divmod(int(exponent), 2)
+        return math.prod([base**2] * squares + [base] * odd)
 
 
 @lru_cache(maxsize=_REMEMBERED)

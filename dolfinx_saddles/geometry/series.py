@@ -57,11 +57,13 @@ def _phases(kind: str, size: int, s: Array) -> Array:
 
 def along(matrix: Array, array: Array, axis: int) -> Array:
     """Apply a matrix along one axis of an array, counted from the end."""
-    shape = list(array.shape)
-    shape[axis] = len(matrix)
+    if axis == -2:
+        return matrix @ array
+    shape = array.shape
     if axis == -1:
-        return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(shape)
-    return (matrix @ array.reshape(*array.shape[: array.ndim + axis + 1], -1)).reshape(shape)
+        return (array.reshape(-1, shape[-1]) @ matrix.T).reshape(*shape[:-1], len(matrix))
+    product = matrix @ array.reshape(*shape[: axis + 1], -1)
+    return product.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
 
 
 def along_axes(matrices: Sequence[Array | None], array: Array) -> Array:

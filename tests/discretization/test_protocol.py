@@ -2,14 +2,20 @@
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 from examples import SELF, sine_gordon
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Power
 
+import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.loop import AdaptiveRun
 from dolfinx_saddles.adaptivity.plan import Plan
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.discretization.elements import forms
 from dolfinx_saddles.discretization.spectral import Spectral
 from dolfinx_saddles.discretization.states import l2_length, noise
+from dolfinx_saddles.energy.expressions import multiplied_out
 from dolfinx_saddles.stationary.saddle import settle_saddle
 
 
@@ -58,3 +64,18 @@ def test_saddle_dynamics(space):
     run = AdaptiveRun(space, space.state(0.0, "x"), Plan(space.problem), "")
     w = settle_saddle(run, 1, 300)
     assert (w.energy, w.index) == (pytest.approx(-1.18182226, rel=1e-2), 1)
+
+
+def test_whole_powers_become_products_and_keep_their_values():
+    def potential(u, x):
+        return u**3 + u**4.0 + (1 + u**5) ** 7 + u**17 + (2 + u) ** 3.5 + u**-3
+
+    problem, c, h = ds.Problem(mesh.create_unit_interval(SELF, 3), potential), -0.8, 1e-4
+    space = discretize(problem, Options.read("test_"))
+    x, one = space.state(c, "x"), space.state(1.0, "one")
+    below, at, above = (potential(c + step, None) for step in (-h, 0, h))
+    assert space.energy(x) == pytest.approx(at, rel=1e-13)
+    assert space.gradient(x) @ one == pytest.approx((above - below) / (2 * h), rel=1e-5)
+    assert space.hessian(x) @ one @ one == pytest.approx((above - 2 * at + below) / h**2, rel=1e-5)
+    form = multiplied_out(forms.potential_energy(problem.terms.density))
+    assert {float(p.ufl_operands[1]) for p in extract_type(form, Power)} == {-3, 2, 3.5, 17}

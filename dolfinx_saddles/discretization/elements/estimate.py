@@ -60,7 +60,8 @@ def _numbers(equation: Equation, constraints: int) -> dict[str, Any]:
     weights = np.zeros((2, constraints + 1))
     for row, given in zip(weights, equation[-2:], strict=True):
         row[: len(given)] = given
-    return {"scalars": np.array(equation[:-2]), "weights": weights}
+    scalars = equation.force, equation.tangent, equation.principal, equation.rate
+    return {"scalars": np.array(scalars), "weights": weights}
 
 
 class Estimator:
@@ -75,7 +76,8 @@ class Estimator:
         mesh, terms = problem.mesh, problem.terms
         self._cells = fem.functionspace(mesh, _constants(terms.density))
         self._sums = la.vector(self._cells.dofmap.index_map)
-        self._u, self._change = (new_function(problem.function_space) for _ in range(2))
+        # Most facet terms need w alone, and each function that they hold is copied for each facet.
+        self._u, self._w, self._change = (new_function(problem.function_space) for _ in range(3))
         free = new_function(problem.function_space)
         free.x.array[:] = ~terms.boundary.fixed.ravel()
         self._count = len(terms.density.constraints)
@@ -85,7 +87,8 @@ class Estimator:
             element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(problem.components,))
             self._added = new_function(shared_space(mesh, element))
         data["added"] = 0.0 if self._added is None else self._added
-        data |= {"u": self._u, "change": self._change, "nu": max(terms.least_reaction, 0.0)}
+        data |= {"u": self._u, "w": self._w, "change": self._change}
+        data["nu"] = max(terms.least_reaction, 0.0)
         self._inside = Form(problem, _cell_form, self._cells, **data)
         covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
         pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
@@ -115,7 +118,7 @@ class Estimator:
         Args:
             added: For each owned cell and component, the diffusion that gradient terms amount to.
         """
-        for function, dofs in ((self._u, u), (self._change, w - equation.lag * u)):
+        for function, dofs in ((self._u, u), (self._w, w), (self._change, w - equation.lag * u)):
             if self._move is not None:
                 here = new_function(self._problem.function_space)
                 here.x.array[:] = dofs
@@ -196,11 +199,15 @@ class _Residual:
     """The strong form of an `Equation`, which UFL derives: -div(flux) + source = 0."""
 
     def __init__(
-        self, density: Density, change: Expression, scalars: Expression, weights: Expression
+        self,
+        density: Density,
+        w: Expression,
+        change: Expression,
+        scalars: Expression,
+        weights: Expression,
     ) -> None:
-        self._density, self._change, self._weights = density, change, weights
-        self._force, self._tangent, self._principal, self._rate, lag = scalars
-        self._w = change + lag * density.u
+        self._density, self._w, self._change, self._weights = density, w, change, weights
+        self._force, self._tangent, self._principal, self._rate = scalars
 
     def flux(self, inside: dict[Expression, Expression] | None = None) -> Expression:
         """With `inside`, the coordinates are replaced by those."""
@@ -260,10 +267,11 @@ def _cell_form(
     scalars: Expression,
     weights: Expression,
     added: Expression,
+    w: Expression,
     change: Expression,
     nu: Expression,
 ) -> ufl.Form:
-    residual = _Residual(density, change, scalars, weights)
+    residual = _Residual(density, w, change, scalars, weights)
     cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
     squares = [_weight(density, d, nu) ** 2 for d in _diffusions(density, added)]
     return (
@@ -289,10 +297,11 @@ def _seam_form(
     scalars: Expression,
     weights: Expression,
     added: Expression,
+    w: Expression,
     change: Expression,
     nu: Expression,
 ) -> ufl.Form:
-    flux, shares = _on_facets(density, _Residual(density, change, scalars, weights), added, nu)
+    flux, shares = _on_facets(density, _Residual(density, w, change, scalars, weights), added, nu)
     test = ufl.TestFunction(ufl.FunctionSpace(density.domain, Seams.element(density)))
     entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *shares, 1.0])
     return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
@@ -304,10 +313,11 @@ def _facet_form(
     scalars: Expression,
     weights: Expression,
     added: Expression,
+    w: Expression,
     change: Expression,
     nu: Expression,
 ) -> ufl.Form:
-    residual, domain = _Residual(density, change, scalars, weights), density.domain
+    residual, domain = _Residual(density, w, change, scalars, weights), density.domain
     cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
     flux, shares = _on_facets(density, residual, added, nu)
     shares = [share * cell for share in shares]

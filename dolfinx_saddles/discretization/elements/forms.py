@@ -12,7 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ...energy.density import Density
-from ...energy.expressions import Expression, holds
+from ...energy.expressions import Expression, holds, multiplied_out
 from ...energy.problem import Problem
 from ...support.parallel import Array, anywhere
 
@@ -73,10 +73,9 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
     if anywhere(problem.terms.comm, definition not in density.compiled):
         names = [name for name in data if name != "u"]
         terminals = {name: density.terminal(data[name], i) for i, name in enumerate(names)}
+        form = multiplied_out(definition(density, **terminals))
         try:
-            compiled = fem.compile_form(
-                problem.terms.comm, definition(density, **terminals), jit_options={"timeout": 60}
-            )
+            compiled = fem.compile_form(problem.terms.comm, form, jit_options={"timeout": 60})
         except TimeoutError as error:
             raise RuntimeError(
                 f"A compilation that was killed has left a lock in the form cache. {error}"

@@ -103,8 +103,8 @@ class Integrals:
             )
         return bend.reshape(len(values), *values.shape)
 
-    def product(self, bend: Array, diagonal: Array | float = 0.0) -> Action:
-        """Such a matrix as an operator on variations, with a diagonal added."""
+    def product(self, bend: Array, diagonal: Array | float | None = None) -> Action:
+        """Such a matrix as an operator on variations, with any diagonal added."""
         grid, axes = self.grid, "ijk"[: len(self.grid.shape)]
 
         def bent(v: Array) -> Array:
@@ -115,10 +115,10 @@ class Integrals:
 
         def in_batches(v: Array) -> Array:
             if v.ndim == 1 or (parts := min(len(v) * bend.size // _BATCH, len(v))) < 2:
-                return diagonal * v + bent(v)
-            return diagonal * v + np.concatenate([*map(bent, np.array_split(v, parts))])
+                return bent(v)
+            return np.concatenate([*map(bent, np.array_split(v, parts))])
 
-        return Action(in_batches)
+        return Action(in_batches if diagonal is None else lambda v: diagonal * v + in_batches(v))
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
         """The integrals that are held, and their gradients as rows."""

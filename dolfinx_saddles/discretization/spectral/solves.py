@@ -38,6 +38,8 @@ class Krylov:
             return v - v @ normals.T @ normals if len(held) else v
 
         def scaled(v: Array) -> Array:
+            if not len(held):
+                return scale * operator(scale * v)
             along = tangent(v)
             return tangent(scale * operator(scale * along)) + (v - along)
 
