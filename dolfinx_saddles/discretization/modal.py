@@ -49,12 +49,11 @@ class Modal:
 
     def __init__(self, eigenvalues: Array, mass_term: float, options: Options) -> None:
         self.eigenvalues, self.mass_term, self.options = eigenvalues, mass_term, options
-        self._weights = eigenvalues + mass_term
-        self.metric = diagonal_metric(self._weights)
+        self.metric = diagonal_metric(eigenvalues + mass_term)
 
     def norm(self, x: Array) -> float:
         """The energy norm."""
-        return math.sqrt(abs(x @ (self._weights * x)))
+        return math.sqrt(abs(x @ (self.metric.matrix @ x)))
 
     def retracted(self, x: Array) -> Array:
         """Any coefficients are a state."""
