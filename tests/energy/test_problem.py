@@ -233,3 +233,15 @@ def test_an_error_in_a_callable_on_one_rank_reaches_all():
 def test_a_random_field_ignores_rounding_at_the_origin():
     values = ds.random_field()(np.array([[0, 0, 0], [0, 2e-17, -1e-17], [1e-9, 0, 0], [0, 0, 1]]).T)
     assert values[0] == values[1] != values[2]
+
+
+def test_an_equal_problem_loads_no_form_again_and_keeps_its_own_numbers(monkeypatch):
+    def solution(load):
+        problem = ds.Problem(
+            square(3), lambda u, x, f: u**4 / 4 - f * u, reaction=1.0, parameters={"f": load}
+        )
+        return ds.newton(problem, 0.5).u.x.array
+
+    np.testing.assert_allclose(solution(2.0), 1.0)
+    monkeypatch.delattr(fem, "compile_form")
+    np.testing.assert_allclose(solution(10.0), 2.0)

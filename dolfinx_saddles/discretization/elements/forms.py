@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms import expand_derivatives
 
 from ...energy.density import Density
@@ -17,6 +20,9 @@ from ...energy.problem import Problem
 from ...support.parallel import Array, anywhere
 
 Definition = Callable[..., ufl.Form]
+
+# By signature. FFCx lists its whole cache to load a form, which can take longer than a small solve.
+_loaded: dict[str, CompiledForm] = {}
 
 
 class Form:
@@ -73,15 +79,20 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
     if anywhere(problem.terms.comm, definition not in density.compiled):
         names = [name for name in data if name != "u"]
         terminals = {name: density.terminal(data[name], i) for i, name in enumerate(names)}
-        form = multiplied_out(definition(density, **terminals))
+        compiled = _compiled(problem.terms.comm, multiplied_out(definition(density, **terminals)))
+        density.compiled[definition] = compiled, terminals | {"u": density.u}
+    return density.compiled[definition]
+
+
+def _compiled(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
+    if anywhere(comm, form.signature() not in _loaded):
         try:
-            compiled = fem.compile_form(problem.terms.comm, form, jit_options={"timeout": 60})
+            _loaded[form.signature()] = fem.compile_form(comm, form, jit_options={"timeout": 60})
         except TimeoutError as error:
             raise RuntimeError(
                 f"A compilation that was killed has left a lock in the form cache. {error}"
             ) from None
-        density.compiled[definition] = compiled, terminals | {"u": density.u}
-    return density.compiled[definition]
+    return replace(_loaded[form.signature()], ufl_form=form)
 
 
 def potential_measure(density: Density) -> ufl.Measure:
