@@ -275,6 +275,7 @@ def test_hexahedra_refine_uniformly():
     assert w.energy == approx(-1 / (48 * np.pi**2), rel=2e-2) and w.history["cells"][-1] >= 512
 
 
+@pytest.mark.costly
 def test_the_energy_of_zero_and_the_mass_are_those_of_the_true_domain():
     problem = ds.Problem(polygon(6), double_well, shape=to_the_unit_sphere)
     assert ds.newton(problem, 0.0, tol=0.1, morse=False).energy == approx(np.pi / 4, rel=2.5e-3)

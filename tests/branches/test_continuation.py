@@ -78,6 +78,7 @@ def test_bratu_on_the_square_with_tol():
 
 
 @pytest.mark.parallel
+@pytest.mark.costly
 def test_the_mesh_coarsens_and_makes_no_event():
     """An interface widens until it vanishes at a pitchfork, and then its negative sharpens."""
     problem = ds.Problem(line(4), double_well, diffusion=0.01, degree=3)
@@ -178,6 +179,7 @@ def test_a_start_at_a_fold():
 
 
 @pytest.mark.parallel
+@pytest.mark.costly
 def test_boundary_data_as_the_parameter():
     """u = b + v makes this Bratu's problem with λ = exp(b)."""
     problem = bratu(line(32), 1.0).replace(

@@ -176,6 +176,7 @@ def test_carrier():
 
 
 @pytest.mark.parallel
+@pytest.mark.costly
 def test_the_budget_and_what_it_leaves():
     problem = pitchforks(line(16, 0, np.pi), dirichlet=0.0)
     with pytest.warns(UserWarning, match="budget of 2"):
@@ -197,6 +198,7 @@ def test_ctrl_c_keeps_the_diagram():
 
 
 @pytest.mark.parallel
+@pytest.mark.costly
 def test_tracking_a_fold():
     (fold,) = ds.continuation(bratu(line(32)), 0.0, "lam", (0, 8), stop=taller_than(2)).events
     curve = ds.track(fold, "reaction", (0, 2))

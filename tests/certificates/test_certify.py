@@ -108,7 +108,7 @@ def test_the_ground_state_on_the_square(ground):
 
 @parallel
 @chatty
-@pytest.mark.costly
+@pytest.mark.slow
 def test_an_l_shape():
     domain = carve(square(8, -1, 1), lambda x: (x[0] < 0) | (x[1] < 0))
     w = ds.minimax(lane_emden(domain, degree=3), lambda x: (1 - x[0] ** 2) * (1 - x[1] ** 2))
@@ -156,7 +156,7 @@ def test_the_second_eigenvalue_gives_indices_two_and_three():
 
 @parallel
 @chatty
-@pytest.mark.costly
+@pytest.mark.slow
 def test_carriers_eight_solutions_lie_in_disjoint_balls():
     def shot(slope):
         def field(x, y):

@@ -45,6 +45,7 @@ def random_field(random):
 @pytest.mark.parallel
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.costly
 def test_slope_and_curvature_along_the_admissible_states(seed, constrained):
     random = np.random.default_rng(seed)
     space = discretize(random_problem(random), Options.read("test_", None), constrained=constrained)

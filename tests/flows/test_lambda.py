@@ -33,6 +33,7 @@ def relaxed(steps, rate):
 
 
 @pytest.mark.parametrize(("above", "fall"), [(0.5, 2.0), (1e-3, 300.0), (3e-6, 2e-5)])
+@pytest.mark.costly
 def test_a_double_mode_crosses_in_a_symmetric_state(above, fall):
     """It comes gently, at once, or in steps of which each is too small to count anew."""
 
@@ -79,6 +80,7 @@ def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts)
     assert np.median(counts) < history["unknowns"][0] / 10
 
 
+@pytest.mark.costly
 def test_a_step_takes_one_count_and_a_steady_state_none(counts):
     flow = ds.LinearizedFlow(*circle(1 / 4, 16), dt=0.02).run(0.1)
     counts.clear()

@@ -184,7 +184,7 @@ def test_the_shrinking_circle():
         {"diffusion": lambda x: 0.1 + x[0]},
     ],
 )
-@pytest.mark.parametrize("scheme", ["cn", "bdf2"])
+@pytest.mark.parametrize("scheme", ["cn", pytest.param("bdf2", marks=pytest.mark.costly)])
 def test_ranks_solvers_and_pauses_agree(options, scheme):
     def run(comm, stops, **more):
         problem = phase_field(8, comm, **options)
@@ -260,6 +260,7 @@ def test_a_long_step_warns_of_drift():
     ],
 )
 @pytest.mark.chatty
+@pytest.mark.costly
 def test_failure_keeps_the_last_good_state(potential, options, cause):
     flow = ds.SAVFlow(ds.Problem(square(3), potential), 0.5, dt=0.01, **options)
     with pytest.raises(ds.ConvergenceError, match=cause) as failure:

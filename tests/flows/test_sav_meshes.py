@@ -62,6 +62,7 @@ def test_the_shrinking_circle():
 
 @pytest.mark.parallel
 @pytest.mark.chatty
+@pytest.mark.costly
 def test_a_checkpoint_resumes(shared_path):
     flow = ripening(4, tol=3e-3, adapt_mesh=True).run(0.02)
     ds.save(shared_path / "flow.h5", flow)

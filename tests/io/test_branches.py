@@ -30,6 +30,7 @@ def assert_same(a, b):
 
 
 @pytest.mark.parametrize("comm", [WORLD, SELF], ids=["same ranks", "one rank"])
+@pytest.mark.costly
 def test_a_diagram_loads_and_solves(diagram, comm, shared_path):
     ds.save(shared_path / "first.h5", diagram)
     bare = ds.load(shared_path / "first.h5")

@@ -226,6 +226,7 @@ def test_a_crashing_gl_library_does_no_harm(shared_path, monkeypatch):
 
 
 @pytest.mark.parallel
+@pytest.mark.costly
 def test_solids_go_to_pyvista_if_it_renders(shared_path):
     u = function(box("hexahedron", 4), lambda x: x[0] - 0.5)
     picture = plot(u, shared_path / "u.png", mesh=True, title="$x^$")

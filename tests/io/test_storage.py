@@ -29,7 +29,7 @@ from dolfinx_saddles.results import Guess, Solutions
 WORLD = MPI.COMM_WORLD
 HERE = Path(__file__).parent
 POINTS = np.array([[0.13, 0.52, 0.87], [0.71, 0.33, 0.45], [0.0, 0.0, 0.0]])
-parallel = pytest.mark.parallel
+parallel, costly = pytest.mark.parallel, pytest.mark.costly
 serial = pytest.mark.skipif(WORLD.size > 1, reason="starts processes, or edits files")
 
 
@@ -75,7 +75,9 @@ def fewer():
 @parallel
 @pytest.mark.parametrize("tol", [None, 1e-3])
 @pytest.mark.parametrize("conserved", [False, True])
-@pytest.mark.parametrize("scheme", ["euler", "cn", "bdf2"])
+@pytest.mark.parametrize(
+    "scheme", [pytest.param("euler", marks=costly), pytest.param("cn", marks=costly), "bdf2"]
+)
 def test_sav_flow_resumes_on_other_ranks(shared_path, fewer, scheme, conserved, tol):
     path = shared_path / "un été" / "flow é.h5"
     options = {"dt": 1e-3, "scheme": scheme, "conserved": conserved, "tol": tol}

@@ -224,6 +224,7 @@ def test_overview(demo):
     assert len(demo["landscape"].points) == 11
 
 
+@pytest.mark.slow
 def test_tutorial(tmp_path):
     notebook = nbformat.read(DEMOS / "tutorial.ipynb", as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]

@@ -298,6 +298,7 @@ def test_a_conserved_flow_ends_at_a_minimum_with_its_mean():
     assert adapted(grid(64)).mean() == pytest.approx(0.2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_each_family_on_an_irregular_sphere_is_one_point():
     # The mesh tilts each family of rotated states a little, so that searches creep along it.
     turns = np.arange(120) + 0.5
