@@ -9,7 +9,10 @@ from examples import SELF, circle, line, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import factors, following
+from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.algebra.solvers import Solvers
+from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.discretization.elements import estimate
 
 pytestmark = pytest.mark.parallel
 
@@ -91,3 +94,16 @@ def test_a_step_takes_one_count_and_a_steady_state_none(counts):
     counts.clear()
     assert flow.run(1.7).history["Lambda"][-1] == pytest.approx(-32, rel=1e-6)
     assert len(counts) < 2
+
+
+def test_a_local_modes_indicators_take_only_its_cells_and_stay_the_same(monkeypatch):
+    problem = ds.Problem(square(12), lambda u, x: (1 + x[0]) * u**4, degree=2, periodic=(1,))
+    space = discretize(problem, Options.read("test_"))
+    hessian = space.hessian(space.state(lambda x: x[0], "u"))
+    for middle in (0.1, 0.7):
+        mode = space.variation(lambda x, a=middle: np.maximum(0.15 - abs(x[0] - a), 0), "mode")
+        local = hessian.indicators(3.0, mode)
+        assert space.estimator._local is not None
+        with monkeypatch.context() as patch:
+            patch.setattr(estimate, "_LOCAL", 0.0)
+            np.testing.assert_allclose(local, hessian.indicators(3.0, mode), rtol=1e-12)
