@@ -1,6 +1,6 @@
 """Times the product beside its baselines, each in a process of its own with one thread a rank.
 
-`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all take about an hour.
+`python benchmarks/run.py [GROUP ...]` prints a ratio for each row; all take over an hour.
 """
 
 import functools
