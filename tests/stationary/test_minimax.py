@@ -171,6 +171,7 @@ def test_ranks_agree_also_if_one_has_no_cells(n):
 
 
 def test_no_form_compiles_after_the_first_mesh(monkeypatch):
+    monkeypatch.setattr("dolfinx_saddles.discretization.elements.forms._loaded", {})
     events = []
     for module, name in ((jit, "ffcx_jit"), (mesh, "refine")):
         original = getattr(module, name)
