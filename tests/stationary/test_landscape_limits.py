@@ -75,6 +75,19 @@ def test_symmetry_changes_neither_points_nor_edges(monkeypatch):
     assert {(same[a], same[b]) for a, b in direct_edges(found)} == direct_edges(plain)
 
 
+@parallel
+@pytest.mark.parametrize("kappa", [6, 11])
+def test_saddles_on_a_ring_lead_to_their_two_neighbours_alone(kappa):
+    """A double eigenvalue gives a ring of eight points; other searches reach them via a minimum."""
+    found = ds.landscape(sine_gordon(kappa, 2), spectral=16)
+    x = np.random.default_rng(0).uniform(0, np.pi, (2, 400))
+    values, top = np.array([w(x) for w in found.points]), found.points[0].index
+    for high in range(1, 5):
+        ends = {b for a, b in found.edges if a == high and found.points[b].index == top - 2}
+        nearest = 5 + np.argsort(np.linalg.norm(values[5:9] - values[high], axis=1))[:2]
+        assert ends == set(nearest)
+
+
 def test_a_false_symmetry_is_found_out(monkeypatch):
     problem = ds.Problem(line(2), lambda u, x: double_well(u, x) + 0.05 * u, diffusion=0.05)
     expected = ds.landscape(problem, spectral=24)

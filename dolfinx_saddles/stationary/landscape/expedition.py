@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...adaptivity.record import Iterate
+from ...discretization.protocol import Discretization
 from ...discretization.states import noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
@@ -19,6 +20,11 @@ from .routes import Kind, Route, level_between
 _ARRIVED, _AT_REST = 0.02, 0.005
 # An intent search gets this share of noise, and so many more tries from too high an index.
 _NOISE, _MOST_DESCENTS = 0.5, 2
+# A search that slips off its ridge and regains it climbs a few times as much as it falls in all;
+# one that sinks into a basin and leaves it anew, many times this.
+_DETOUR = 10
+# Straight steps miss the height of a level ridge by less than this share of their squared way.
+_OFF_THE_RIDGE = 0.01
 
 
 class Limits(NamedTuple):
@@ -35,12 +41,14 @@ class End(NamedTuple):
     Attributes:
         place: The point, unless it found none that is wanted.
         new: Its orbit, if this rank did not know it.
-        edge: Whether it is downward from the search's source.
+        lower: Whether it has less energy and index than the search's source.
+        edge: Whether the search also shows a way down to it.
         passed: The point that it found, if that is above `max_index`.
     """
 
     place: Place | None = None
     new: Orbit | None = None
+    lower: bool = False
     edge: bool = False
     passed: Point | None = None
 
@@ -58,6 +66,33 @@ class Log(NamedTuple):
 
 class _OverdueError(Exception):
     pass
+
+
+class _Profile:
+    """The energies along a search from a point. Collective."""
+
+    def __init__(self, space: Discretization, source: Point) -> None:
+        self._space, self._source = space, source
+        self._lowest, self._climb = source.row.energy, 0.0
+
+    def visit(self, x: Array) -> None:
+        """Note the next state."""
+        energy = self._space.energy(x)
+        self._lowest = min(self._lowest, energy)
+        self._climb = max(self._climb, energy - self._lowest)
+
+    def judged(self, end: End, point: Point, x: Array) -> End:
+        """The end at a point, at or near the last state `x`.
+
+        The way out of a basin says nothing about the source, and rounding often picks it.
+        """
+        source = self._source
+        fall = source.row.energy - point.row.energy
+        if fall <= 0 or point.morse.index >= source.morse.index:
+            return end
+        way = self._space.metric.norm(x - source.x)
+        direct = self._climb <= max(_DETOUR * fall, _OFF_THE_RIDGE * way**2)
+        return end._replace(lower=True, edge=direct)
 
 
 class Expedition:
@@ -122,18 +157,22 @@ class Expedition:
         Tilted searches that decide nothing are left for later, since short jobs share out evenly.
         """
         source = self._orbits[route.key]
-        top = source.points[0]
+        top, later = source.points[0], []
         for index in range(route.goal, -1, -1):
             search = downward_along(self._space, top.x, top.morse, route.direction, index)
             end = self._reached(search, source)
             tilted = search.tilted() if end is None or end.morse.index < index else []
-            if self._ends[-1].edge:
-                return [route._replace(goal=index, tilt=i) for i in range(len(tilted))]
+            if self._ends[-1].lower:
+                later = [route._replace(goal=index, tilt=i) for i in range(len(tilted))]
+                break
             for each in tilted:
                 self._reached(each, source)
-            if any(end.edge for end in self._ends):
+            if any(end.lower for end in self._ends):
                 break
-        return []
+        # After detours alone, plain descent tells where the direction leads.
+        if index and not any(end.edge for end in self._ends):
+            self._reached(downward_along(self._space, top.x, top.morse, route.direction, 0), source)
+        return later
 
     def _repeats(self, route: Route) -> bool:
         """Whether a continuous symmetry makes it of a route that has led to a family."""
@@ -158,11 +197,15 @@ class Expedition:
             if orbit.morse.index == len(search.modes) and orbit is not source
         ]
         near: Place | None = None
+        profile = source and _Profile(self._space, source.points[0])
 
         def arrived(x: Array, resting: bool) -> bool:
             nonlocal near
             if self._limits.overdue():
                 raise _OverdueError
+            # A search for a minimum never climbs.
+            if profile and len(search.modes):
+                profile.visit(x)
             among = self._orbits.values() if resting else targets
             near = self._surveyor.near(x, among, _AT_REST if resting else _ARRIVED)
             if resting and near is None:
@@ -175,11 +218,11 @@ class Expedition:
             found = search.run(self._space, arrived)
             end = End(near) if near else self.recognised(found, (self._number, len(self._ends)))
         except ConvergenceError:
-            end = End()
+            self._ends.append(End())
+            return None
         orbit = end.place and self._orbits[end.place.key]
-        if orbit and source:
-            lower = orbit.points[0].row.energy < source.points[0].row.energy
-            end = end._replace(edge=lower and orbit.morse.index < source.morse.index)
+        if orbit and profile:
+            end = profile.judged(end, orbit.points[0], found.x)
         self._ends.append(end)
         return orbit
 
