@@ -92,8 +92,11 @@ def deviation(result, reference):
 
 
 def pfhub():
-    newton = baseline("cahn_hilliard_newton.py", "--dt", 0.5, warm=("--n", 4, "--t-end", 1))
-    sav = ours("pfhub", n=200, degree=1, dt=0.2)
+    script = HERE / "baselines" / "cahn_hilliard_newton.py"
+    once(script, "--n", 4, "--t-end", 1)
+    newton, sav = quickest(
+        3, lambda: once(script, "--dt", 0.5), fresh("cases.py", "pfhub", n=200, degree=1, dt=0.2)
+    )
     theirs, own = deviation(newton, PFHUB_P1), deviation(sav, PFHUB_P1)
     detail = f"off by {theirs:.3%} and {own:.3%}"
     speedup("PFHub 1b, P1 on 200²", newton, sav, 10, own <= 5e-4, detail)
