@@ -1,5 +1,5 @@
 # Every target sets up what it needs: .ci/setup picks the environment and runs the command in it.
-IN = bash .ci/setup
+IN = $(SHELL) .ci/setup
 MPIEXEC ?= mpiexec
 PARALLEL = python -m pytest -q -p no:cacheprovider
 
@@ -14,9 +14,9 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 # MPICH's polling loops otherwise keep a core from the rank that they wait for.
-SLEEPY = env MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300
+SLEEPY = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300
 
-.PHONY: demo test test-slow lint bench docs pictures container
+.PHONY: demo test test-slow test-integration lint bench docs pictures container
 .NOTPARALLEL:
 
 demo:
@@ -31,6 +31,10 @@ test-slow:
 	$(IN) test python -m pytest -q -m slow
 	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and (slow or costly or not chatty)"
 	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and (chatty or costly) and not slow"
+
+# Needs Slurm, ParaView and Chromium; see docs/installation.md.
+test-integration:
+	$(IN) integration python -m pytest -q tests/integration/test_*.py $(ARGS)
 
 lint:
 	$(IN) dev python -m ruff check .

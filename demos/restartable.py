@@ -19,7 +19,7 @@ from dolfinx.mesh import create_unit_square
 import dolfinx_saddles as ds
 
 quick = "--quick" in sys.argv
-cells, epsilon, end = (16, 0.05, 0.02) if quick else (96, 0.015, 0.5)
+cells, epsilon, end = (16, 0.05, 0.02) if quick else (64, 0.025, 0.5)
 checkpoint = Path("output/restartable.h5")
 comm = MPI.COMM_WORLD
 
@@ -35,7 +35,7 @@ problem = ds.Problem(mesh, lambda u, x: (u**2 - 1) ** 2 / 4, diffusion=epsilon**
 if comm.bcast(checkpoint.exists()):
     flow = ds.load(checkpoint, problem)
 else:
-    flow = ds.SAVFlow(problem, ds.random_field(0.0, 0.1), dt=1e-4, conserved=True, scheme="bdf2")
+    flow = ds.SAVFlow(problem, ds.random_field(0.0, 0.1), dt=1e-6, conserved=True, tol=1e-2)
 
 if comm.rank == 0:
     print(f"Starting at t = {flow.t:g}", flush=True)

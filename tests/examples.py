@@ -1,5 +1,8 @@
 """Problems that several test files use, and independent ways to measure their results."""
 
+import os
+import shutil
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -8,10 +11,17 @@ import ufl
 from dolfinx import fem, geometry, mesh
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.geometry.partition import distributed_mesh
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 GROUND_STATE = 37.763403668776
 TOWNES = 5.850448262
+# The tests also run where PATH holds only Python, make and git.
+SYSTEM_PATH = f"{os.environ['PATH']}:{os.defpath}"
+
+
+def system_program(name):
+    return shutil.which(name, path=SYSTEM_PATH)
 
 
 def square(n, low=0.0, high=1.0, comm=WORLD, **options):
@@ -172,7 +182,7 @@ def simplices(points, cells, comm=WORLD):
     kind = "triangle" if cells.shape[1] == 3 else "tetrahedron"
     element = basix.ufl.element("Lagrange", kind, 1, shape=(points.shape[1],))
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[mine], element, points[mine])
+    return distributed_mesh(comm, cells[mine], element, points[mine])
 
 
 def polygon(n, comm=WORLD):

@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..support.parallel import Array, fetch, gathered, ranks_of, require_communicators
 from .cells import facets_of_cells, owned_cells
 from .functions import new_function, shared_space
+from .partition import distributed_mesh
 
 _UNTAGGED = np.iinfo(np.int64).min
 
@@ -44,8 +45,7 @@ class PackedMesh:
     def unpacked(self, comm: MPI.Intracomm) -> Mesh:
         """A new mesh, evenly partitioned and with ghosts."""
         require_communicators(comm)
-        partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-        return create_mesh(comm, self.cells, self.element, self.points, partitioner)
+        return distributed_mesh(comm, self.cells, self.element, self.points)
 
 
 def by_cell(mesh: Mesh, rows: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import Mesh
 
 from ..support.parallel import Array, anywhere, ranks_of
 from .cells import owned_cells, total_cells
+from .partition import distributed_mesh
 from .transfer import Transfer
 
 # The fullest rank may hold this multiple of the average before cells move.
@@ -49,7 +50,6 @@ def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -
     """
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     cells = numbers[cell_nodes[: owned_cells(mesh)]]
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
     points = x[: nodes.size_local, : mesh.geometry.dim]
-    new = create_mesh(ranks_of(mesh), cells, element, points, partitioner)
+    new = distributed_mesh(ranks_of(mesh), cells, element, points)
     return Transfer(mesh, new, np.array(new.topology.original_cell_index))

@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 import basix
 import numpy as np
 from dolfinx import mesh as meshes
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import Mesh
 
 from ..support.errors import UnsuitedError
 from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of, require_communicators
@@ -14,6 +14,7 @@ from .cells import BATCH, affine_frames, cell_nodes, geometry_element, is_simple
 from .curving import coordinates, with_degree, with_geometry
 from .functions import shared_space
 from .packing import cell_numbers, global_numbers
+from .partition import distributed_mesh
 from .periodic import originals
 from .rebalance import lacks_ghosts, rebalance, uneven
 from .transfer import Transfer
@@ -60,8 +61,7 @@ def _quarter(mesh: Mesh) -> Transfer:
     cells = cell_numbers(space)[:, distances.argmin(axis=2)].reshape(-1, 2**dim)
     points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
     element = mesh.ufl_domain().ufl_coordinate_element()
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
-    fine = create_mesh(ranks_of(mesh), cells, element, points[:, : mesh.geometry.dim], partitioner)
+    fine = distributed_mesh(ranks_of(mesh), cells, element, points[:, : mesh.geometry.dim])
     parents, which = np.divmod(np.asarray(fine.topology.original_cell_index), 2**dim)
     return Transfer(mesh, fine, parents, children[which].astype(np.float32))
 

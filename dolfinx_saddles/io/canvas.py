@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from ..geometry.cells import total_cells
 from ..geometry.fields import interpolate
 from ..geometry.functions import new_function, shared_space
+from ..geometry.partition import cell_partitioner
 from ..geometry.series import series_of
 from ..support.parallel import ranks_of
 
@@ -43,8 +44,9 @@ def shown(u: fem.Function) -> fem.Function:
 
 
 def _box(comm: Any, corners: Any, counts: tuple[int, ...]) -> mesh.Mesh:
+    options = {"partitioner": cell_partitioner(comm)}
     if len(counts) == 1:
-        return mesh.create_interval(comm, counts[0], corners[:, 0])
+        return mesh.create_interval(comm, counts[0], corners[:, 0], **options)
     if len(counts) == 2:
-        return mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral)
-    return mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron)
+        return mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral, **options)
+    return mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron, **options)

@@ -142,8 +142,11 @@ def test_refinement_gives_its_communicators_back():
             comm.Free()
         return len(taken)
 
+    # With ParMETIS, DOLFINx itself keeps a communicator for each mesh that it generates.
+    coarse = square(4)
+
     def solve():
-        ds.minimax(lane_emden(square(4)), bump, max_cells=300)
+        ds.minimax(lane_emden(coarse), bump, max_cells=300)
 
     solve()
     before = spare()

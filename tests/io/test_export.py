@@ -15,6 +15,7 @@ import pytest
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
+from dolfinx_saddles.geometry.partition import distributed_mesh
 from dolfinx_saddles.io.meshes import read_mesh
 from dolfinx_saddles.io.paraview import export, grids
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
@@ -95,7 +96,7 @@ def test_curved_cells_stay_curved(shared_path):
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
     cells = np.arange(6).reshape(1, 6)[: COMM.rank == 0]
     element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
-    mesh = meshes.create_mesh(COMM, cells, element, nodes[: 6 * len(cells)])
+    mesh = distributed_mesh(COMM, cells, element, nodes[: 6 * len(cells)])
     export(shared_path / "u.vtu", function(mesh, lambda x: x[0]))
     grid = pyvista.read(shared_path / "u.vtu")
     assert grid.n_cells == 1

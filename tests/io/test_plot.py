@@ -21,6 +21,7 @@ from PIL import Image
 from dolfinx_saddles import Problem, export
 from dolfinx_saddles.io.pictures import plot, scenes
 from dolfinx_saddles.io.pictures.animation import animate
+from dolfinx_saddles.io.pictures.interactive import scene_html
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
 
 pytestmark = pytest.mark.chatty
@@ -260,6 +261,22 @@ def test_jupyter_shows_each_plot_once():
     nbclient.NotebookClient(notebook, timeout=120).execute()
     assert [len(cell.outputs) for cell in notebook.cells[1:]] == [1, 1, 1, 2]
     assert all("image/png" in out.data for cell in notebook.cells[1:] for out in cell.outputs)
+
+
+def test_a_scene_for_a_notebook_keeps_text_as_text_and_the_still_picture_as_it_was(shared_path):
+    pytest.importorskip("trame_vtk")
+    if obstacle := scenes.obstacle():
+        pytest.skip(obstacle)
+    u = function(box("tetrahedron", 2), lambda x: 1 + 2 * x[0])
+    u.name = "<i>u"
+    plotter = plot(u, shared_path / "u.png", title="<script>$|")
+    plotter.render()
+    before, (legend, viewer) = plotter.screenshot(), scene_html(plotter).split("<iframe")
+    assert "&lt;script&gt;$|" in legend and "&lt;i&gt;u: 1 <span" in legend
+    assert len(scene_html(plotter)) == pytest.approx(len(legend + viewer), abs=500)
+    assert "OfflineLocalView" in viewer and "<script" not in viewer
+    plotter.render()
+    np.testing.assert_array_equal(plotter.screenshot(), before)
 
 
 def test_importing_loads_no_graphics():

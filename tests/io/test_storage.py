@@ -22,6 +22,7 @@ from dolfinx import mesh as meshes
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.geometry.cells import total_cells
+from dolfinx_saddles.geometry.partition import distributed_mesh
 from dolfinx_saddles.geometry.tags import NamedTags
 from dolfinx_saddles.io.archive import checkpoints, container
 from dolfinx_saddles.results import Guess, Solutions
@@ -137,7 +138,7 @@ def test_every_cell_in_another_numbering(shared_path, monkeypatch, cell, n):
         cells = whole.geometry.dofmaps[0][::order, ::order][:count].astype(np.int64)
         x = whole.geometry.x[:count, : whole.geometry.dim]
         element = basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],))
-        mesh = meshes.create_mesh(WORLD, cells, element, x)
+        mesh = distributed_mesh(WORLD, cells, element, x)
         return ds.Problem(mesh, lambda u, x: ufl.exp(u[0] * x[0]), components=2, degree=3)
 
     ds.save(shared_path / "w.h5", point(problem(1), field))
@@ -592,7 +593,7 @@ def test_symmetric_tags_are_told_apart(shared_path, cell, side):
 def on_triangles(points, cells, **changes):
     count = None if WORLD.rank == 0 else 0
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    mesh = meshes.create_mesh(WORLD, np.array(cells)[:count], element, np.array(points)[:count])
+    mesh = distributed_mesh(WORLD, np.array(cells)[:count], element, np.array(points)[:count])
     return ds.Problem(mesh, lambda u, x: u**4, **changes)
 
 

@@ -1,13 +1,13 @@
 """What can be checked of docker/ with neither a Docker engine nor Slurm."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
+from examples import SYSTEM_PATH, system_program
 
 ROOT = Path(__file__).parents[2]
 DEBIAN = "debian.Dockerfile"
@@ -33,7 +33,7 @@ def run(tmp_path):
     def run(script, *words, **variables):
         done = subprocess.run(
             ["bash", tmp_path / "docker" / script, *words],
-            env={"PATH": f"{tmp_path}/bin:{os.environ['PATH']}", **variables},
+            env={"PATH": f"{tmp_path}/bin:{SYSTEM_PATH}", **variables},
             capture_output=True,
             text=True,
             timeout=30,
@@ -69,7 +69,7 @@ def build(tmp_path):
     shutil.copytree(ROOT / "docker", tmp_path / "docker")
     (programs := tmp_path / "bin").mkdir()
     for tool in ("dirname", "mkdir", "rm", "tar"):
-        (programs / tool).symlink_to(shutil.which(tool))
+        (programs / tool).symlink_to(system_program(tool))
 
     def build(*engines, **variables):
         for name in engines:
@@ -81,7 +81,7 @@ def build(tmp_path):
             (programs / name).chmod(0o755)
         (tmp_path / "calls").write_text("")
         done = subprocess.run(
-            [shutil.which("bash"), tmp_path / "docker/build.sh"],
+            [system_program("bash"), tmp_path / "docker/build.sh"],
             env={"PATH": str(programs), **variables},
             capture_output=True,
             text=True,

@@ -116,4 +116,15 @@ print(ds.load({str(tmp_path / "none.h5")!r}))
 
 def test_importing_without_dolfinx_says_how_to_get_it():
     result = python("-c", "import sys; sys.modules['dolfinx'] = None; import dolfinx_saddles")
-    assert "[binary]" in result.stderr
+    assert "environment.yml" in result.stderr and "[binary]" in result.stderr
+
+
+def test_an_old_petsc_is_refused():
+    script = """
+from types import SimpleNamespace
+from mpi4py import MPI
+import dolfinx, slepc4py.SLEPc, sys
+sys.modules["petsc4py.PETSc"] = SimpleNamespace(Sys=SimpleNamespace(getVersion=lambda: (3, 23, 7)))
+import dolfinx_saddles
+"""
+    assert "needs PETSc 3.24 or newer, not 3.23.7" in python("-c", script).stderr

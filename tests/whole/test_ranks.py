@@ -8,13 +8,16 @@ import sys
 from mpi4py import MPI
 
 import basix.ufl
+import meshio
 import numpy as np
 import pytest
+import scipy.special
 import ufl
 from dolfinx import graph, mesh
-from examples import SELF, WORLD, bump, double_well, grid, lane_emden, square
+from examples import SELF, WORLD, bump, double_well, grid, integral, lane_emden, square
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.geometry import partition
 
 parallel = pytest.mark.parallel
 
@@ -48,11 +51,11 @@ PARTITIONS = {
 
 
 @parallel
-@pytest.mark.parametrize("partition", PARTITIONS)
-def test_no_method_depends_on_the_partition(partition):
+@pytest.mark.parametrize("name", PARTITIONS)
+def test_no_method_depends_on_the_partition(name):
     whole = square(4, comm=SELF)
     cells = whole.geometry.dofmaps[0]
-    shared = partitioned(whole.geometry.x[:, :2], cells, PARTITIONS[partition](len(cells)))
+    shared = partitioned(whole.geometry.x[:, :2], cells, PARTITIONS[name](len(cells)))
     sides = {lambda x: np.isclose(x[0], 0): lambda x: x[1], lambda x: np.isclose(x[1], 0): 0.5}
 
     def results(domain):
@@ -71,6 +74,44 @@ def test_no_method_depends_on_the_partition(partition):
         ]
 
     np.testing.assert_allclose(results(shared), results(whole), rtol=1e-6)
+
+
+@parallel
+@pytest.mark.parametrize("scotch", [True, False], ids=["preferred", "the build's default"])
+@pytest.mark.parametrize("cells", [1, 2])
+def test_meshes_of_fewer_cells_than_ranks(shared_path, monkeypatch, cells, scotch):
+    if not scotch:
+        monkeypatch.delattr(graph, "partitioner_scotch", raising=False)
+    whole = mesh.create_unit_interval(SELF, cells)
+    if WORLD.rank == 0:
+        meshio.write_points_cells(
+            shared_path / "line.vtk", whole.geometry.x, [("line", whole.geometry.dofmaps[0])]
+        )
+    problem = lane_emden(ds.read_mesh(shared_path / "line.vtk", WORLD).mesh, degree=3)
+
+    def guess(x):
+        return np.sin(np.pi * x[0])
+
+    ds.save(shared_path / "w.h5", w := ds.minimax(problem, guess))
+    ds.export(shared_path / "w.vtu", w)
+    for loaded in (ds.load(shared_path / "w.h5"), ds.load(shared_path / "w.h5", problem)):
+        assert loaded([[0.3], [0], [0]]) == pytest.approx(w([[0.3], [0], [0]]))
+    # The energy of -u'' = u³ is 4 K(1/2)⁴ / 3, with the elliptic integral K.
+    exact = 4 * scipy.special.ellipk(0.5) ** 4 / 3
+    assert ds.minimax(problem, guess, tol=1e-4).energy == pytest.approx(exact, rel=1e-7)
+    assert ds.newton(problem, w, spectral=32).energy == pytest.approx(exact, rel=1e-9)
+
+
+@parallel
+def test_a_rank_whose_only_cell_has_no_neighbour_gets_ghosts_right():
+    cells = np.array([[0, 1], [1, 2], [2, 3], [3, 4], [5, 6]])
+    mine = cells[:4] if WORLD.rank == 0 else cells[:0]
+    mine = np.vstack([mine, cells[4:]]) if WORLD.rank == WORLD.size - 1 else mine
+    points = np.arange(7.0)[: 0 if WORLD.rank else None, None]
+    element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
+    domain = partition.distributed_mesh(WORLD, mine, element, points)
+    assert integral(domain, 1 * ufl.dx(domain)) == pytest.approx(5)
+    assert integral(domain, ufl.avg(ufl.SpatialCoordinate(domain)[0]) * ufl.dS) == pytest.approx(6)
 
 
 @parallel

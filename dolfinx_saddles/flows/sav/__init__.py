@@ -29,7 +29,7 @@ from ..flow import Flow, Snapshot, unconstrained
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .carrying import Work
-from .judge import NONLINEAR, Findings, Judge, Verdict, size_of
+from .judge import NONLINEAR, Judge, Verdict, size_of
 from .meshes import Meshes, first_mesh
 from .schemes import SCHEMES, Level, Scheme
 from .settings import Settings
@@ -171,14 +171,13 @@ class SAVFlow(Flow):
             settings.tol,
             errors,
             size_of(space, x, settings.conserved),
-            sparing=settings.spectral is not None,
         )
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
         self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
 
     def _advance(self, until: float) -> None:
         rows, fixed = len(self._log), self._settings.tol is None
-        cheap = self._splitting.stiffness is None and not self._judge.is_rough
+        cheap = self._splitting.stiffness is None
         examined = rows <= _EXAMINED or not rows % _EXAMINED
         watched = examined or (cheap and not fixed) or self._splitting.curvatures.concave
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
@@ -339,7 +338,6 @@ class SAVFlow(Flow):
             "calm": self._control.calm,
             "largest": judge.largest,
             "summed": judge.summed,
-            "findings": judge.findings if judge.sparing else None,
         }
         if self._meshes is not None:
             data["meshes"] = self._meshes.data()
@@ -375,8 +373,6 @@ class SAVFlow(Flow):
             data["largest"],
             data["summed"],
             mode,
-            sparing=settings.spectral is not None,
-            findings=(findings := data.get("findings")) and Findings(*findings),
         )
         self._meshes = (
             Meshes.resumed(first, settings, data["meshes"]) if settings.adapt_mesh else None

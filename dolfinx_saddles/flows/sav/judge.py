@@ -37,8 +37,6 @@ _DOUBTFUL_TOTAL = 2.0
 # An error that has passed by the time of a result is harmless, unless it was too large for its
 # linear estimate to follow it back.
 NONLINEAR = 0.1
-# In a rough run, the errors of the split and of growth hardly change within so many steps.
-_EXAMINED = 12
 
 
 def size_of(space: Split, x: Array, conserved: bool) -> float:
@@ -49,20 +47,6 @@ def size_of(space: Split, x: Array, conserved: bool) -> float:
     return math.sqrt(squared)
 
 
-class Findings(NamedTuple):
-    """The errors of the split and of growth in a step of length `dt`, `age` steps ago."""
-
-    dt: float
-    split: float
-    growth: float
-    age: int = 0
-
-    def carried(self, dt: float, power: int) -> "Findings":
-        """What they lead one to expect of the next step."""
-        factor = (dt / self.dt) ** power
-        return Findings(dt, factor * self.split, factor * self.growth, self.age + 1)
-
-
 class Verdict(NamedTuple):
     """A step with its error over what is allowed, and what was learnt on the way."""
 
@@ -71,7 +55,6 @@ class Verdict(NamedTuple):
     local: float = 0.0
     linearization: Linearization | None = None
     mode: Mode | None = None
-    findings: Findings | None = None
 
 
 @dataclass
@@ -83,8 +66,6 @@ class Judge:
         largest: The largest size of the state so far.
         summed: The sum of the steps' own errors.
         mode: The least stable mode.
-        sparing: Whether a step costs far less than its examination, so that a rough run gets few.
-        findings: Those of the last examination.
     """
 
     space: Split
@@ -95,14 +76,6 @@ class Judge:
     largest: float = 0.0
     summed: float = 0.0
     mode: Mode | None = None
-    sparing: bool = False
-    findings: Findings | None = None
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether the errors that tol allows add up beyond what linearization can follow."""
-        beyond = self._expected > 1 or self.summed > self.largest
-        return self.sparing and self._expected > NONLINEAR and beyond
 
     @property
     def _expected(self) -> float:
@@ -116,28 +89,21 @@ class Judge:
         rose = self.space.energy(stride.new.x) > energy + self.rounding(stride)
         if not (size := max(self._size(stride.new.x), _FADED * self.largest)):
             return Verdict(stride)
-        unforeseen, findings = self._unforeseen(stride, size), self.findings
-        linearization, mode = None, self.mode
-        if self.is_rough and findings is not None and findings.age + 1 < _EXAMINED:
-            findings = findings.carried(stride.dt, self.scheme.order + 1)
-        else:
-            linearization = Linearization(self.scheme, stride)
-            split = _SPLIT_WEIGHT * linearization.step_error(iterations=1)
-            growth, mode = linearization.growth_error(mode, 1 if mode else _THOROUGH)
-            findings = Findings(stride.dt, split, growth)
-        local = max(unforeseen, findings.split)
-        excess = max(local / size, findings.growth / _GROWTH_SHARE) / self.tol
-        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode, findings)
+        linearization = Linearization(self.scheme, stride)
+        split = _SPLIT_WEIGHT * linearization.step_error(iterations=1)
+        growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
+        local = max(self._unforeseen(stride, size), split)
+        excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
+        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode)
 
     def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
         """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
         if self.tol is None:
             return
         error = self.errors[-1]._replace(t=new.t)
-        if verdict.linearization is not None and follow and not self.is_rough:
+        if verdict.linearization is not None and follow:
             error = verdict.linearization.carried(self.errors, new, verdict.local)
         self.errors, self.mode = [*self.errors[kept], error], verdict.mode
-        self.findings = verdict.findings
         self.summed, self.largest = (
             self.summed + verdict.local,
             max(self.largest, self._size(new.x)),

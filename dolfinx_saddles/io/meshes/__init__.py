@@ -13,9 +13,10 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, meshtags
+from dolfinx.mesh import Mesh, meshtags
 
 from ...geometry.cells import facets_of_cells
+from ...geometry.partition import distributed_mesh
 from ...geometry.tags import NamedTags
 from ...support.parallel import Array, collectively, fetch, lasting, ranks_of
 from . import formats
@@ -141,8 +142,7 @@ def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
         basix.LagrangeVariant.equispaced,
         shape=arrays.points.shape[1:],
     )
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
-    mesh = create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points, partitioner)
+    mesh = distributed_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points)
     dim, (of_cells, of_facets) = mesh.topology.dim, arrays.tables
     return MeshData(
         mesh, _tags(mesh, dim, of_cells), _tags(mesh, dim - 1, of_facets), arrays.groups

@@ -11,6 +11,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ...support.files import replacing
+from .interactive import scene_html
 
 _DPI = 150
 
@@ -64,12 +65,17 @@ def _show_inline(picture: Any, shell: Any) -> None:
     """Show the picture now. If it also ends this cell, update that image and add no second."""
     from IPython.display import Image, display
 
-    def image() -> Any:
-        return Image(_render(picture, "png", dpi=200), retina=True)
+    def show(publish: Any, **options: Any) -> Any:
+        image = Image(_render(picture, "png", dpi=200), retina=True)
+        data, metadata = shell.display_formatter.format(image)
+        # The still picture remains for viewers that run no scripts, and for conversion to PDF.
+        if not isinstance(picture, Figure) and (scene := scene_html(picture)):
+            data["text/html"] = scene
+        return publish(data, metadata=metadata, raw=True, **options)
 
-    cell, handle = shell.get_parent(), display(image(), display_id=True)
-    picture._ipython_display_ = lambda: (
-        handle.update(image()) if shell.get_parent() is cell else display(image())
+    cell, handle = shell.get_parent(), show(display, display_id=True)
+    picture._ipython_display_ = lambda: show(
+        handle.update if shell.get_parent() is cell else display
     )
 
 
