@@ -26,9 +26,9 @@ NO_PIVOT = 1e-300
 _KEPT = 6
 
 
-def has_mumps() -> bool:
-    """Whether PETSc was built with MUMPS, which pivots and works in parallel."""
-    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package, such as "mumps" or "hypre"."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
 
 
 class Factor:
@@ -71,11 +71,19 @@ class Factors:
         matrix: Operator,
         options: Options,
         *,
-        mumps: bool,
         kind: str = "cholesky",
+        definite: bool = False,
+        often: bool = False,
         scaled: bool = True,
     ) -> Factor:
-        """The factorisation, by MUMPS or by PETSc itself; `kind` is "cholesky" or "lu"."""
+        """Factorise a matrix with the fastest package that suits it.
+
+        Args:
+            kind: "cholesky" or "lu".
+            definite: Whether the matrix is known to be positive definite.
+            often: Whether it needs no pivoting, and hundreds of solves will follow.
+            scaled: Whether MUMPS equilibrates it first.
+        """
         most = _REPLICATED * (_REPLICATED_IF_CROWDED if self.crowded else 1)
         mat, replicated = matrix.mat, self.comm.size > 1 and matrix.mat.size[0] <= most
         if replicated:
@@ -83,9 +91,16 @@ class Factors:
             everything = PETSc.IS().createStride(mat.size[0], comm=PETSc.COMM_SELF)
             mat = mat.createSubMatrices(everything, everything)[0]
             mat.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
-        key = mat.size, mumps, kind, scaled, options.prefix, repr(options.values)
+        package = "mumps" if has_package("mumps") else "petsc"
+        if often and self.comm.size == 1 and self.dim < 3:
+            # PETSc's own factorisation takes the longest, but its solves are the quickest.
+            package = "petsc"
+        elif definite and mat.comm.size == 1 and has_package("suitesparse"):
+            # A user's options for the factorisation refer to the default of every build.
+            package = package if options.only("pc_", "mat_").values else "cholmod"
+        key = mat.size, package, kind, scaled, options.prefix, repr(options.values)
         solver = self._refactorised(key, mat) or self._factorised(
-            mat.copy(), options, mumps, kind, scaled
+            mat.copy(), options, package, kind, scaled
         )
         ranges = matrix.mat.getOwnershipRanges()
         factor = Factor(
@@ -108,14 +123,17 @@ class Factors:
         return None if _failure(solver.ksp) else solver
 
     def _factorised(
-        self, mat: PETSc.Mat, options: Options, mumps: bool, kind: str, scaled: bool
+        self, mat: PETSc.Mat, options: Options, package: str, kind: str, scaled: bool
     ) -> Solver:
         if options.values.get("pc_type", kind) not in FACTORISATIONS:
             # A user who names another preconditioner wants an iteration around it.
             return Solver(krylov_method(mat, "gmres"), options, {}).exact()
-        if mat.comm.size > 1 and not mumps:
+        if mat.comm.size > 1 and package != "mumps":
             raise ValueError("Runs on several ranks need a PETSc that was built with MUMPS.")
-        if not mumps:
+        if package == "cholmod":
+            cholmod = {"pc_type": kind, "pc_factor_mat_solver_type": package}
+            return Solver(krylov_method(mat, "preonly"), options, cholmod)
+        if package == "petsc":
             own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": NO_PIVOT}
             return Solver(krylov_method(mat, "preonly"), options, {"pc_type": kind} | own)
         for room in _PIVOT_ROOM:

@@ -53,7 +53,7 @@ class Solver:
             ksp.setUp()
             ksp.setUpOnBlocks()
         factorised = ksp.getType() == "preonly" and ksp.pc.getType() in FACTORISATIONS
-        self._takes_blocks = factorised and ksp.pc.getFactorSolverType() == "mumps"
+        self._takes_blocks = factorised and ksp.pc.getFactorSolverType() in ("mumps", "cholmod")
 
     def __call__(self, b: Array) -> Array:
         """Solve for `b`, or for each of its rows."""

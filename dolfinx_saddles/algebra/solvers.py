@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ..support.parallel import Array
-from .factors import NO_PIVOT, Factors, has_mumps
+from .factors import NO_PIVOT, Factors, has_package
 from .linear import Held, Solve, Solver, krylov_method
 from .operators import Operator, Shell
 from .options import Options
@@ -26,6 +26,19 @@ _NEWTON_STEP = 1e-7
 _ROUNDING = 1e-14
 # So many earlier solutions make a first guess: some six steps of a flow, with two solves each.
 _REMEMBERED = 12
+# A symmetric V-cycle with the low-complexity coarsening of De Sterck, Yang and Heys ("Reducing
+# complexity in parallel algebraic multigrid preconditioners"). With its defaults, hypre
+# is slower than GAMG.
+_BOOMERAMG: dict[str, Any] = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+}
 
 
 class Solvers:
@@ -71,13 +84,15 @@ class Solvers:
 
     def definite(self, matrix: Operator) -> Solve:
         """For a positive definite matrix."""
-        direct = self.favour_direct
-        return self._hold(self.direct(matrix) if direct else self.multigrid(matrix, exact=True))
+        if self.favour_direct:
+            return self._hold(self.direct(matrix, definite=True))
+        return self._hold(self.multigrid(matrix, exact=True))
 
     def preconditioner(self, matrix: Operator, *, often: bool = False) -> Solve:
-        """The same, but one multigrid cycle may stand in for the inverse."""
-        direct = self.favour_direct
-        return self._hold(self.direct(matrix, often=often) if direct else self.multigrid(matrix))
+        """A factorisation of a positive definite matrix, or one multigrid cycle for it."""
+        if self.favour_direct:
+            return self._hold(self.direct(matrix, definite=True, often=often))
+        return self._hold(self.multigrid(matrix))
 
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
         """For a symmetric matrix, given a definite solver for its principal part."""
@@ -91,12 +106,11 @@ class Solvers:
     def multigrid(self, matrix: Operator, *, exact: bool = False, plain: bool = False) -> Solver:
         """One cycle for a positive definite matrix, or conjugate gradients around it.
 
-        `plain` aggregates make a cheaper cycle, which is as good if the matrix is mostly mass.
+        `plain` aggregates make the cheapest cycle, which is as good if the matrix is mostly mass.
         """
         ksp = krylov_method(matrix.mat, "cg" if exact else "preonly")
         options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
-        aggregates = {"pc_gamg_agg_nsmooths": 0} if plain and not self.hierarchy else {}
-        solver = Solver(ksp, options, self._multigrid(ksp) | aggregates)
+        solver = Solver(ksp, options, self._multigrid(ksp, plain))
         return solver.exact() if exact else solver
 
     def krylov(
@@ -125,20 +139,24 @@ class Solvers:
         options = self.options.within("inertia_")
         if options.values.get("pc_type", "cholesky") != "cholesky":
             raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
-        factor = self._factors(matrix, options, mumps=has_mumps(), scaled=scaled)
+        factor = self._factors(matrix, options, scaled=scaled)
         count, solve = factor.not_positive(), self._hold(factor)
         if isinstance(solve, Held):
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, count
 
-    def direct(self, matrix: Operator, *, often: bool = False, kind: str = "cholesky") -> Solve:
-        """A factorisation. PETSc's own takes longer than MUMPS and does not pivot, but then
-        solves three times as fast: it pays for a matrix that needs no pivots and is used `often`.
-        """
-        own = often and self.comm.size == 1 and self.dim < 3
-        return self._factors(matrix, self.options, mumps=has_mumps() and not own, kind=kind)
+    def direct(
+        self,
+        matrix: Operator,
+        *,
+        definite: bool = False,
+        often: bool = False,
+        kind: str = "cholesky",
+    ) -> Solve:
+        """A factorisation; `Factors` describes the arguments."""
+        return self._factors(matrix, self.options, kind=kind, definite=definite, often=often)
 
-    def _multigrid(self, ksp: PETSc.KSP) -> dict[str, Any]:
+    def _multigrid(self, ksp: PETSc.KSP, plain: bool) -> dict[str, Any]:
         """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
         smoother: dict[str, Any] = {
             "mg_levels_ksp_type": "richardson",
@@ -146,7 +164,11 @@ class Solvers:
             "mg_levels_pc_type": "sor",
         }
         if not self.hierarchy:
-            return smoother | {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
+            # A user's options for the preconditioner refer to the default of every build.
+            if has_package("hypre") and not plain and not self.options.only("pc_", "mg_").values:
+                return _BOOMERAMG
+            gamg = {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
+            return smoother | gamg | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
         # The levels take their prefix from this one when they are made.
         ksp.setOptionsPrefix(self.options.petsc_prefix)
         ksp.pc.setType("mg")
@@ -159,7 +181,7 @@ class Solvers:
         }
         # On many ranks the algebraic levels are better, since they retreat to fewer and fewer.
         small = self.hierarchy[0].mat.size[1] <= _SMALL[self.dim]
-        if small and has_mumps() and not self._factors.crowded:
+        if small and has_package("mumps") and not self._factors.crowded:
             coarse = {
                 "mg_coarse_pc_type": "cholesky",
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",

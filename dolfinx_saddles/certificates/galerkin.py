@@ -69,7 +69,7 @@ class Galerkin:
 
     @cached_property
     def metric(self) -> Metric:
-        return Metric(self.comm, self.product, self.solvers.direct(self.product))
+        return Metric(self.comm, self.product, self.solvers.direct(self.product, definite=True))
 
     def gradient(self, x: Array) -> Array:
         w, rows = self.piecewise(x), np.empty(self._nodes.shape)

@@ -51,9 +51,10 @@ def implicit_solver(
         return _mixed(space, implicit, space.layout.assemble(form()), step, direct, weighted=True)
     if not system.conserved:
         matrix = implicit.plus(1 / step, space.mass)
-        inverse = (
-            solvers.direct(matrix, often=True) if direct else solvers.multigrid(matrix, exact=True)
-        )
+        if direct:
+            inverse = solvers.direct(matrix, often=True)
+        else:
+            inverse = _multigrid(space, matrix, 1 / step + system.added, exact=True)
         return lambda f: -inverse(f)
     laplace, problem = space.forms.matrix(laplace=1), space.problem
     if direct and _is_uniform(space) and space.comm.size == 1 and not space.options.values:
@@ -133,9 +134,14 @@ def _factorised(
     return space.solvers.direct(Operator(mat))
 
 
-def _cycle(space: "FiniteElements", matrix: Operator) -> Solve:
+def _multigrid(
+    space: "FiniteElements", matrix: Operator, weight: float = 1.0, *, exact: bool = False
+) -> Solve:
+    """Multigrid for the sum of a stiffness matrix and `weight` times the mass matrix."""
     sums = total(space.comm, np.array([matrix.diagonal().sum(), space.mass.diagonal().sum()]))
-    return space.solvers.multigrid(matrix, plain=sums[0] <= _MOSTLY_MASS * sums[1])
+    return space.solvers.multigrid(
+        matrix, exact=exact, plain=sums[0] <= _MOSTLY_MASS * weight * sums[1]
+    )
 
 
 def _iterative(
@@ -151,9 +157,9 @@ def _iterative(
 
     Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
     """
-    first = _cycle(space, mass.plus(k, laplace))
+    first = _multigrid(space, mass.plus(k, laplace))
     same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
-    second = first if same else _cycle(space, mass.plus(a, implicit))
+    second = first if same else _multigrid(space, mass.plus(a, implicit))
 
     def multiply(x: Array) -> Array:
         delta, nu = x[0::2], x[1::2]
