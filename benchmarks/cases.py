@@ -1,38 +1,25 @@
 """The product's side of each benchmark: `python cases.py NAME JSON-ARGUMENTS` prints a JSON line.
 
-`run.py` calls it with `demos/` on the path.
-
 Every case first runs in miniature, so that its forms are compiled. Its time then covers all from
 making the mesh to the answer.
 """
 
-import itertools
 import json
-import math
 import resource
 import sys
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import scipy.integrate
 import scipy.sparse
 import ufl
-from common.pfhub import spinodal_flow
 from dolfinx import fem, mesh
 from timing import timed
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.discretization.spectral import Spectral
-from dolfinx_saddles.discretization.spectral.equations import Equations
-from dolfinx_saddles.stationary.iterations.roots import find_root
 
 WORLD = MPI.COMM_WORLD
-# So many entries of sparse matrices take some 400 MB.
-BEYOND_CACHES = 3e7
 
 
 def box(n, low, high, dim=2):
@@ -56,16 +43,6 @@ def lane_emden(dim=2, degree=1, general=False, **options):
     return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
 
 
-def pfhub(n, degree, dt, stops=(1, 5, 10, 20), **options):
-    def solve(n, stops):
-        flow = spinodal_flow(box(n, 0, 200), degree, dt=dt, **options)
-        return {t: flow.run(t).energy for t in stops}
-
-    solve(4, [dt])
-    energies, seconds = timed(lambda: solve(n, stops))
-    return {"seconds": seconds, "energies": energies}
-
-
 def started_spinodal(n, dim, **options):
     problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
     u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
@@ -80,54 +57,9 @@ def spinodal(n, dim, steps=10, **options):
     return {
         "seconds": setup + seconds,
         "step": seconds / steps,
+        "energy": flow.energy,
         "unknowns": int(flow.history["unknowns"][0]),
     }
-
-
-def spinodal_sizes(sizes, steps=10):
-    """For each unknown of 3D flows: a step's time and operations, and a product's time.
-
-    The flows take turns, so that a busy machine slows them alike. A product is timed with one
-    matrix, which a cache may hold, and with so many copies in turn that none can.
-    """
-    flows = [started_spinodal(n, 3) for n in sizes]
-    results = [{"seconds": 0.0, "flops": 0.0} for _ in flows]
-    for _, (flow, result) in itertools.product(range(steps), zip(flows, results, strict=True)):
-        before, unknowns = PETSc.Log.getFlops(), flow.history["unknowns"][0]
-        result["seconds"] += timed(flow.step)[1] / unknowns
-        result["flops"] += (PETSc.Log.getFlops() - before) / unknowns
-    sets = []
-    for flow, result in zip(flows, results, strict=True):
-        mass = discretize(flow.problem, Options.read("bench_"), None).mass.mat
-        count = math.ceil(BEYOND_CACHES / mass.getInfo()["nz_used"])
-        sets += [(result, "one matrix", [mass] * count)]
-        sets += [(result, "copies", [mass.copy() for _ in range(count)])]
-    for result, name, matrices in 30 * sets:
-        result[name] = min(result.get(name, math.inf), product_time(matrices))
-    return {"sizes": results}
-
-
-def product_time(matrices):
-    """For each of their entries."""
-    x, y = matrices[0].createVecs()
-    x.set(1.0)
-    seconds = timed(lambda: [matrix.mult(x, y) for matrix in matrices])[1]
-    return seconds / sum(matrix.getInfo()["nz_used"] for matrix in matrices)
-
-
-def spectral():
-    """The nonlinear solve alone, from the same guess as the baseline, best of 20."""
-    problem = ds.Problem(box(2, 0, np.pi), lambda u, x: -(u**4) / 4, dirichlet=0.0)
-    grid = Spectral(problem, 48, Options.read("bench_"))
-    equations = Equations(grid)
-    guess = np.zeros(len(grid.eigenvalues))
-    guess[0] = 4 * np.sqrt(2) / 3 * np.pi / 2
-    root, seconds = min(
-        (timed(lambda: find_root(equations, guess).x) for _ in range(20)),
-        key=lambda r: r[1],
-    )
-    whole = timed(lambda: ds.search_extension(problem, eigenvalue=2, spectral=48))[1]
-    return {"seconds": seconds, "energy": grid.energy(root), "whole": whole}
 
 
 def radial_circle(epsilon, times):
@@ -185,34 +117,6 @@ def circle(n, **options):
     }
 
 
-def drops(n, degree=2, **options):
-    """Two drops that merge, with the profile tanh(200 d), and their energies at three times."""
-    width, times = 1 / 200, (2e-5, 1e-4, 4e-4)
-    epsilon = width / np.sqrt(2)
-
-    def u0(x):
-        distances = (np.hypot(x[0] - c, x[1] - 0.5) - r for c, r in ((0.37, 0.14), (0.62, 0.11)))
-        return -np.tanh(np.minimum(*distances) / width)
-
-    def start(n, **options):
-        problem = ds.Problem(
-            box(n, 0, 1),
-            lambda u, x: (1 - u**2) ** 2 / (4 * epsilon),
-            diffusion=epsilon,
-            degree=degree,
-        )
-        return ds.SAVFlow(problem, u0, dt=1e-8, conserved=True, **options)
-
-    def solve():
-        flow = start(n, **options)
-        return flow, {t: flow.run(t).energy for t in times}
-
-    start(4, tol=0.3, adapt_mesh=True).step()
-    (flow, energies), seconds = timed(solve)
-    sizes = {"steps": len(flow.history["t"]), "unknowns": int(flow.history["unknowns"].max())}
-    return {"seconds": seconds, "energies": energies, **sizes}
-
-
 def bratu(n):
     """The branch from zero round the fold to max u = 6, with its indices."""
 
@@ -265,7 +169,7 @@ def replaced(n=8, **options):
         "replaced": lambda: ds.newton(first.replace(parameters={"lam": 3.1}), guess, **options),
     }
     times = [[timed(work)[1] for work in works.values()] for _ in range(50)]
-    return dict(zip(works, np.median(times, axis=0), strict=True))
+    return {"medians": np.median(times, axis=0).tolist()}
 
 
 if __name__ == "__main__":

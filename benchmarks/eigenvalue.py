@@ -1,6 +1,4 @@
-"""`LinearizedFlow` with Λ at every step and without, called as `cases.py` is. It uses public names
-only, so that it also runs on an earlier commit.
-"""
+"""`LinearizedFlow` with Λ at every step and without, called as `cases.py` is."""
 
 import json
 import sys

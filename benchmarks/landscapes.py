@@ -1,6 +1,4 @@
-"""The landscapes' side of the benchmarks, called as `cases.py` is. It uses public names only, so
-that it also runs on an earlier commit.
-"""
+"""The landscapes' side of the benchmarks, called as `cases.py` is."""
 
 import json
 import sys

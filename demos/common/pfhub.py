@@ -1,4 +1,4 @@
-"""PFHub's first benchmark (NIST), as the demos, the tests and the benchmarks run it."""
+"""PFHub's first benchmark (NIST), as the demos and the tests run it."""
 
 import numpy as np
 

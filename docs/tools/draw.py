@@ -2,7 +2,7 @@
 
 A page's `images/NAME.webp` is the `NAME.png` that its own examples write, and
 `images/demos/NAME.webp` is the `output/NAME.png` of `demos/NAME.py`. Names of pages or demos, such
-as `minimax` or `bratu`, restrict the run to those.
+as `minimax` or `bratu`, or `flows` for the work-precision curves, restrict the run to those.
 """
 
 import re
@@ -49,6 +49,8 @@ def jobs():
         if names := pictures_of(page):
             targets = {f"{name}.png": IMAGES / f"{name}.webp" for name in names}
             yield page.stem, ["-c", code_of(page)], targets, PAGE_SIZE
+    curves = {ROOT / "output/work_precision.png": IMAGES / "benchmarks/work_precision.webp"}
+    yield "flows", [ROOT / "benchmarks/run.py", "flows"], curves, PAGE_SIZE
     for name in sorted({name for page in PAGES for name in pictures_of(page, "demos/")}):
         arguments = [ROOT / f"demos/{name}.py", *["--quick"] * (name in QUICK)]
         targets = {f"output/{name}.png": IMAGES / f"demos/{name}.webp"}

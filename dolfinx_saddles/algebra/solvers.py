@@ -26,10 +26,15 @@ _NEWTON_STEP = 1e-7
 _ROUNDING = 1e-14
 # So many earlier solutions make a first guess: some six steps of a flow, with two solves each.
 _REMEMBERED = 12
+SOR_SMOOTHER: dict[str, Any] = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 # A symmetric V-cycle with the low-complexity coarsening of De Sterck, Yang and Heys ("Reducing
 # complexity in parallel algebraic multigrid preconditioners"). With its defaults, hypre
 # is slower than GAMG.
-_BOOMERAMG: dict[str, Any] = {
+BOOMERAMG: dict[str, Any] = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -158,17 +163,12 @@ class Solvers:
 
     def _multigrid(self, ksp: PETSc.KSP, plain: bool) -> dict[str, Any]:
         """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
-        smoother: dict[str, Any] = {
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_ksp_max_it": 1,
-            "mg_levels_pc_type": "sor",
-        }
         if not self.hierarchy:
             # A user's options for the preconditioner refer to the default of every build.
             if has_package("hypre") and not plain and not self.options.only("pc_", "mg_").values:
-                return _BOOMERAMG
+                return BOOMERAMG
             gamg = {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
-            return smoother | gamg | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
+            return SOR_SMOOTHER | gamg | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
         # The levels take their prefix from this one when they are made.
         ksp.setOptionsPrefix(self.options.petsc_prefix)
         ksp.pc.setType("mg")
@@ -187,7 +187,7 @@ class Solvers:
                 "mg_coarse_pc_factor_mat_solver_type": "mumps",
                 "mg_coarse_mat_mumps_icntl_7": "2",
             }
-        return smoother | coarse | {"pc_mg_galerkin": "both"}
+        return SOR_SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
 
     def _hold(self, solve: Solve) -> Solve:
         return Held(self.comm, solve, self.held) if len(self.held) else solve
