@@ -19,6 +19,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 from dolfinx_saddles import Problem, export
+from dolfinx_saddles.geometry.partition import cell_partitioner
 from dolfinx_saddles.io.pictures import plot, scenes
 from dolfinx_saddles.io.pictures.animation import animate
 from dolfinx_saddles.io.pictures.interactive import scene_html
@@ -31,11 +32,12 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 def box(cell="triangle", n=1):
+    options = {"partitioner": cell_partitioner(COMM)}
     if cell == "interval":
-        return meshes.create_unit_interval(COMM, n)
+        return meshes.create_unit_interval(COMM, n, **options)
     if cell in ("triangle", "quadrilateral"):
-        return meshes.create_unit_square(COMM, n, n, meshes.CellType[cell])
-    return meshes.create_unit_cube(COMM, n, n, n, meshes.CellType[cell])
+        return meshes.create_unit_square(COMM, n, n, meshes.CellType[cell], **options)
+    return meshes.create_unit_cube(COMM, n, n, n, meshes.CellType[cell], **options)
 
 
 def function(mesh, values=lambda x: x[0], element=("Lagrange", 1), name=None):
