@@ -1,6 +1,5 @@
 """Creation of distributed meshes from arrays of cells and points."""
 
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +10,7 @@ from dolfinx import graph
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
 from ..support.internals import core
-from ..support.parallel import Array, anywhere, fetch, lasting
+from ..support.parallel import Array, fetch
 
 
 def distributed_mesh(comm: MPI.Intracomm, cells: Array, element: Any, points: Array) -> Mesh:
@@ -29,23 +28,28 @@ def cell_partitioner(comm: MPI.Intracomm) -> Any:
     """Return the `partitioner` argument for DOLFINx's functions that create meshes."""
     if comm.size == 1:
         return None
-    return create_cell_partitioner(partial(_partition, lasting(comm)), GhostMode.shared_facet, 2)
+    return create_cell_partitioner(_partition, GhostMode.shared_facet, 2)
 
 
-def _partition(comm: MPI.Intracomm, _: Any, parts: int, dual: Any, ghosting: bool) -> Any:
-    """Return for each cell its owner, followed by the ranks that hold it as a ghost."""
+def _partition(comm: MPI.Intracomm, parts: int, dual: Any, ghosting: bool) -> Any:
+    """Return for each cell its owner, followed by the ranks that hold it as a ghost.
+
+    `comm` may have fewer ranks than there are `parts`: DOLFINx generates a rectangle on one.
+    """
+    sizes = np.empty((comm.size, 2), dtype=np.int64)
+    comm.Allgather(np.array([dual.num_nodes, len(dual.array)], dtype=np.int64), sizes)
+    cells, edges = sizes.T
     # ParMETIS, which is all that some builds have, fails if no cell of some rank has a neighbour.
-    if anywhere(comm, dual.num_nodes > 0 and len(dual.array) == 0):
-        return _partition_in_order(comm, parts, dual)
+    if ((cells > 0) & (edges == 0)).any():
+        return _partition_in_order(comm, parts, dual, cells)
     # PT-Scotch is as fast. It also balances small meshes, and through ParMETIS DOLFINx leaks a
     # communicator whenever one rank holds all cells.
     method = getattr(graph, "partitioner_scotch", graph.partitioner)
     return method()(comm, parts, dual, ghosting)
 
 
-def _partition_in_order(comm: MPI.Intracomm, parts: int, dual: Any) -> Any:
+def _partition_in_order(comm: MPI.Intracomm, parts: int, dual: Any, counts: Array) -> Any:
     """Give each rank an equal block of consecutive cells of the dual graph."""
-    counts = comm.allgather(dual.num_nodes)
     owners = (sum(counts[: comm.rank]) + np.arange(dual.num_nodes)) * parts // sum(counts)
     neighbours = fetch(comm, owners, np.array(dual.array))
     ranks = [
