@@ -161,6 +161,10 @@ def test_five_thousand_results_of_replaced_problems(shared_path):
 
 
 @parallel
+@pytest.mark.skipif(
+    WORLD.size > 1 and MPI.get_vendor()[0] == "Open MPI",
+    reason="its 65,536 communicators take many minutes to use up on ranks that share cores",
+)
 def test_running_out_of_communicators_is_an_error():
     problem, taken = lane_emden(square(4)), []
     ds.minimax(problem, bump)
