@@ -1,6 +1,7 @@
 """Work-precision curves of flows: the time of a run, set-up included, against its field error.
 
-The error is the relative l² distance to a reference at 16 x 16 points, at the final time.
+The error is the relative l² distance to a reference at 16 x 16 points, at the final time. The
+reference is the limit of short steps in the same space, so this is the error of the time steps.
 """
 
 from itertools import pairwise
@@ -59,8 +60,8 @@ def compare(work, curves, uncertainty):
 def box_curves(name):
     """Return the curves on cosine modes, and the uncertainty of their reference."""
 
-    def bdf(tol, n=MODES):
-        return once("baselines/flow_bdf.py", name, "--tol", tol, "--n", n)
+    def bdf(tol):
+        return once("baselines/flow_bdf.py", name, "--tol", tol, "--n", MODES)
 
     def etdrk4(steps):
         return once("baselines/flow_etdrk4.py", name, "--steps", steps, "--n", MODES)
@@ -68,7 +69,7 @@ def box_curves(name):
     def sav(**options):
         return case("on_a_box", script="flow_cases.py", name=name, spectral=MODES, **options)()
 
-    reference, origin = bdf(1e-8, 2 * MODES), CASES[name]["centre"]
+    reference, origin = bdf(1e-8), CASES[name]["centre"]
     runs = {
         "SAVFlow, tol": [sav(tol=tol) for tol in (1e-2, 1e-3, 1e-4)],
         "flow_bdf.py": [bdf(tol) for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)],
@@ -77,11 +78,11 @@ def box_curves(name):
     if name != "ripening":
         runs["SAVFlow, fixed step"] = [sav(steps=steps) for steps in (500, 2000, 8000)]
     curves = [curve(label, results, reference, origin) for label, results in runs.items()]
-    return curves, distance(bdf(1e-7, 3 * MODES // 2), reference, origin)
+    return curves, distance(bdf(1e-7), reference, origin)
 
 
 def element_curves():
-    """Return the curves for P1 on one mesh, whose reference is the limit of short steps."""
+    """Return the curves for P1 on one mesh, and the uncertainty of their reference."""
 
     def imex(dt):
         return once("baselines/cahn_hilliard_imex.py", "--dt", dt)
