@@ -28,6 +28,11 @@ def coloured(element):
     return np.mean(np.ptp(pixels(element), axis=2) > 30)
 
 
+def changed(element, before):
+    """The fraction of pixels that differ visibly from `before`."""
+    return np.mean(np.abs(pixels(element) - before).max(axis=2) > 30)
+
+
 def test_a_scene_is_shown_once_and_rotates(tmp_path):
     chromium = program("chromium", "apt install chromium")
     kernel = {"name": "python3", "display_name": "Python 3"}
@@ -67,11 +72,10 @@ def test_a_scene_is_shown_once_and_rotates(tmp_path):
         x, y = box["x"] + box["width"] / 4, box["y"] + box["height"] / 2
         page.mouse.move(x, y)
         page.mouse.down()
-        for step in range(1, 6):
-            page.mouse.move(x + 30 * step, y + 10 * step)
-            page.wait_for_timeout(300)
+        # The viewer ignores the first move after a pause, so the steps must follow each other.
+        page.mouse.move(x + 150, y + 50, steps=10)
         page.mouse.up()
-        wait_until(lambda: np.mean(np.abs(pixels(scene) - before).max(axis=2) > 30) > 0.03, 30)
+        wait_until(lambda: changed(scene, before) > 0.03, 10, lambda: save("unmoved.png"))
         assert coloured(scene) > 0.03
         save("after.png")
         browser.close()
