@@ -26,6 +26,8 @@ def matrix(dim, n, degree):
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     form = fem.form((ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx)
     (result := dolfinx.fem.petsc.assemble_matrix(form)).assemble()
+    # The matrix uses the mesh's communicator, which is freed with the mesh.
+    result.setAttr("space", space)
     result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return result
 

@@ -16,6 +16,11 @@ from mpi4py import MPI; from dolfinx import fem, mesh; import dolfinx_saddles as
 u = fem.Function(fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6), ("P", 2)))
 u.interpolate(lambda x: x[0] ** 2 + x[1] * x[2] ** 3)
 ds.plot(u, title={TITLE!r}, mesh=True)"""
+# The viewer ignores the first move after a pause of 0.2 s. Playwright's mouse waits for a frame
+# after each move, which takes longer than that without a graphics card.
+DRAG = """([x, y]) => [1, 2, 3].forEach(step => document.querySelector("canvas").dispatchEvent(
+    new PointerEvent("pointermove", {bubbles: true, pointerId: 1, pointerType: "mouse", buttons: 1,
+        clientX: x + 25 * step, clientY: y + 10 * step})))"""
 BROWSER = ["--disable-background-networking", "--disable-quic", "--enable-unsafe-swiftshader"]
 
 
@@ -29,8 +34,8 @@ def coloured(element):
 
 
 def changed(element, before):
-    """The fraction of pixels that differ visibly from `before`."""
-    return np.mean(np.abs(pixels(element) - before).max(axis=2) > 30)
+    """The fraction of pixels that the outline has gained or lost since `before`."""
+    return np.mean((pixels(element).min(axis=2) > 250) != (before.min(axis=2) > 250))
 
 
 def test_a_scene_is_shown_once_and_rotates(tmp_path):
@@ -72,10 +77,10 @@ def test_a_scene_is_shown_once_and_rotates(tmp_path):
         x, y = box["x"] + box["width"] / 4, box["y"] + box["height"] / 2
         page.mouse.move(x, y)
         page.mouse.down()
-        # The viewer ignores the first move after a pause, so the steps must follow each other.
-        page.mouse.move(x + 150, y + 50, steps=10)
+        frame = scene.element_handle().content_frame()
+        frame.evaluate(DRAG, [x - box["x"], y - box["y"]])
         page.mouse.up()
-        wait_until(lambda: changed(scene, before) > 0.03, 10, lambda: save("unmoved.png"))
+        wait_until(lambda: changed(scene, before) > 0.03, 30, lambda: save("unmoved.png"))
         assert coloured(scene) > 0.03
         save("after.png")
         browser.close()
