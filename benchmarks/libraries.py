@@ -57,7 +57,7 @@ def main():
         mat = matrix(dim, n, degree)
         ordering = {"mat_mumps_icntl_7": 2 if dim == 2 else 7}
         solvers = {"MUMPS": CHOLESKY | {"pc_factor_mat_solver_type": "mumps"} | ordering}
-        if PETSc.Sys.hasExternalPackage("suitesparse"):
+        if PETSc.Sys.hasExternalPackage("cholmod"):
             solvers["CHOLMOD"] = CHOLESKY | {"pc_factor_mat_solver_type": "cholmod"}
         solvers["GAMG"] = CG | SOR_SMOOTHER | {"pc_type": "gamg"}
         if PETSc.Sys.hasExternalPackage("hypre"):

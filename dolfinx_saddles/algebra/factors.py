@@ -95,7 +95,7 @@ class Factors:
         if often and self.comm.size == 1 and self.dim < 3:
             # PETSc's own factorisation takes the longest, but its solves are the quickest.
             package = "petsc"
-        elif definite and mat.comm.size == 1 and has_package("suitesparse"):
+        elif definite and mat.comm.size == 1 and has_package("cholmod"):
             # A user's options for the factorisation refer to the default of every build.
             package = package if options.only("pc_", "mat_").values else "cholmod"
         key = mat.size, package, kind, scaled, options.prefix, repr(options.values)
