@@ -435,7 +435,7 @@ def test_demo_is_stopped_and_resumes(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", script, *demo], cwd=tmp_path).returncode == 75
     text = subprocess.check_output([sys.executable, *demo], cwd=tmp_path, text=True)
-    assert "Starting at t = 0.0001" in text and "Finished at t = 0.02 " in text
+    assert "Starting at t = 1e-06" in text and "Finished at t = 0.02 " in text
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
