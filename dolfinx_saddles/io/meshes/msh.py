@@ -33,14 +33,20 @@ _NAME = re.compile(rb'(\d+)[ \t]+-?(\d+)[ \t]+"(.*)"')
 _Groups = dict[tuple[int, int], list[int]]
 
 
+def _parsed(text: bytes, kind: Any) -> Array:
+    # Before version 2.3, NumPy only warns of other text, and returns the numbers up to there.
+    with warnings.catch_warnings(action="error", category=DeprecationWarning):
+        return np.fromstring(text, kind, sep=" ")
+
+
 class _Numbers:
     """The numbers of one section, to be taken in turn."""
 
     def __init__(self, body: bytes, binary: bool, size: int = 8, kind: Any = float) -> None:
         self.binary, self._size, self._at = binary, f"<u{size}", 0
         try:
-            self._data = np.frombuffer(body, "u1") if binary else np.fromstring(body, kind, sep=" ")
-        except ValueError:
+            self._data = np.frombuffer(body, "u1") if binary else _parsed(body, kind)
+        except (ValueError, DeprecationWarning):
             raise damaged("a section holds something other than numbers") from None
 
     def peek(self, kind: Any, count: int) -> Array:
