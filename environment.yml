@@ -2,9 +2,9 @@
 # By hand:
 #   conda env create -f environment.yml && conda activate dolfinx_saddles && pip install .
 name: dolfinx_saddles
+# Not with "nodefaults", which conda 26.7 tries to fetch as a channel.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11

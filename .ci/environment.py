@@ -127,6 +127,8 @@ def conda_forge_python() -> Path:
         say(f"building {prefix} with {program or 'py-rattler'}; it takes 3 GB")
         shutil.rmtree(prefix, ignore_errors=True)
         arguments = ("env", "create", "--quiet", "--yes", "--file", SPECIFICATION, "--prefix")
+        # The user's own channels come after conda-forge, and must not replace its builds.
+        os.environ["CONDA_CHANNEL_PRIORITY"] = "strict"
         if not (succeeds(program, *arguments, prefix) if program else create_with_rattler(prefix)):
             fail("the environment could not be built. Remove the cause shown above and try again.")
         write_stamp(stamp, wanted)

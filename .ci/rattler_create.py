@@ -13,7 +13,7 @@ import yaml
 
 async def create(file: Path, prefix: Path) -> None:
     specification = yaml.safe_load(file.read_text())
-    channels = [name for name in specification["channels"] if name != "nodefaults"]
+    channels = specification["channels"]
     records = await rattler.solve(
         channels, specification["dependencies"], virtual_packages=rattler.VirtualPackage.detect()
     )
