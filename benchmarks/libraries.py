@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_saddles.algebra.factors import has_package
 from dolfinx_saddles.algebra.solvers import BOOMERAMG, SOR_SMOOTHER
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
@@ -57,10 +58,10 @@ def main():
         mat = matrix(dim, n, degree)
         ordering = {"mat_mumps_icntl_7": 2 if dim == 2 else 7}
         solvers = {"MUMPS": CHOLESKY | {"pc_factor_mat_solver_type": "mumps"} | ordering}
-        if PETSc.Sys.hasExternalPackage("cholmod"):
+        if has_package("cholmod"):
             solvers["CHOLMOD"] = CHOLESKY | {"pc_factor_mat_solver_type": "cholmod"}
         solvers["GAMG"] = CG | SOR_SMOOTHER | {"pc_type": "gamg"}
-        if PETSc.Sys.hasExternalPackage("hypre"):
+        if has_package("hypre"):
             solvers["BoomerAMG"] = CG | BOOMERAMG
         best = np.min([[seconds(mat, each) for each in solvers.values()] for _ in range(3)], axis=0)
         name = f"P{degree} in {dim}D, {mat.size[0]} unknowns"
