@@ -76,6 +76,8 @@ class Refinement:
             coarse.problem.function_space, problem.function_space, old.numbers, layout.node
         )
         columns = numbers[np.arange(len(numbers)), :, layout.component]
+        if problem.periodic:
+            columns, weights = _sum_duplicates(columns, weights)
         self.prolongation = from_rows(coarse.comm, columns, weights, coarse.length, layout.block)
         self.space = coarse.alike(problem, layout, [*coarse.solvers.hierarchy, self.prolongation])
         # A metric that follows the states must be made anew from them.
@@ -105,6 +107,20 @@ def sampled(old: Discretization, new: Discretization, functions: Sequence[fem.Fu
     values = Sampler(old.problem.mesh, OTHER_MESH)(functions, space.nodes)
     by_function = values.reshape(len(functions), space.problem.components, space.length)
     return by_function[:, space.layout.component, np.arange(space.length)]
+
+
+def _sum_duplicates(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Add up the weights that a row has for one column, and leave zero in the repeats.
+
+    A cell that spans a periodic axis has the same unknown at its opposite nodes.
+    """
+    order = np.argsort(columns, axis=1)
+    columns, weights = (np.take_along_axis(rows, order, axis=1) for rows in (columns, weights))
+    for j in range(1, columns.shape[1]):
+        repeated = columns[:, j] == columns[:, j - 1]
+        weights[repeated, j] += weights[repeated, j - 1]
+        weights[repeated, j - 1] = 0.0
+    return columns, weights
 
 
 def _elements(space: Discretization) -> FiniteElements:

@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from examples import SELF, WORLD, bump, grid, integral, lane_emden, square, values
+from examples import SELF, WORLD, bump, double_well, grid, integral, lane_emden, square, values
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.coarsen import coarsen
 from dolfinx_saddles.adaptivity.mark import dorfler
+from dolfinx_saddles.adaptivity.refine import Refinement
+from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.geometry.cells import owned_cells, total_cells
 from dolfinx_saddles.geometry.splitting import refine
 
@@ -152,3 +155,26 @@ def test_refinement_gives_its_communicators_back():
     before = spare()
     solve()
     assert spare() >= before
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    ("cells", "cell_type", "periodic"),
+    [((1, 1), "triangle", (0, 1)), ((6, 1), "triangle", (1,)), ((6, 1), "quadrilateral", (0, 1))],
+)
+def test_prolongation_is_exact_where_one_cell_spans_a_period(cells, cell_type, periodic, degree):
+    domain = mesh.create_unit_square(WORLD, *cells, mesh.CellType[cell_type])
+    problem = ds.Problem(domain, double_well, degree=degree, periodic=periodic)
+    coarse = discretize(problem, Options.read("test_"))
+    x = coarse.state(ds.random_field(), "x")
+    fine = Refinement(coarse, np.ones(owned_cells(domain), dtype=bool))
+    expected = fine.space.state(coarse.function(x), "x")
+    np.testing.assert_allclose(fine.state(x), expected, atol=1e-12)
+
+
+def test_a_flow_refines_a_periodic_square_of_one_cell():
+    problem = ds.Problem(square(1), double_well, diffusion=0.01, degree=2, periodic=(0, 1))
+    flow = ds.SAVFlow(
+        problem, lambda x: np.sin(2 * np.pi * x[0]), dt=0.1, tol=0.05, adapt_mesh=True
+    )
+    assert flow.run(1).energy == pytest.approx(0.187, abs=2e-3)
