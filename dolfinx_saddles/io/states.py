@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,20 @@ class State:
 def legible(text: Any) -> str:
     """The text, with control characters spelled as in Python."""
     return _ILLEGIBLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def distinct_names(names: Iterable[Any], escape: Callable[[Any], str]) -> list[str]:
+    """Escape names; one that thereby becomes equal to another gets a suffix such as " (2)"."""
+    pairs = [(name, escape(name)) for name in names]
+    taken, result = {text for name, text in pairs if text == name}, []
+    for name, text in pairs:
+        candidate, number = text, 1
+        while text != name and candidate in taken:
+            number += 1
+            candidate = f"{text} ({number})"
+        taken.add(candidate)
+        result.append(candidate)
+    return result
 
 
 def is_flow(thing: Any) -> bool:
@@ -128,8 +142,9 @@ def known_values(u: fem.Function, cells: Any, points: Array) -> Array:
 def checked_history(history: Mapping[str, Any]) -> History:
     """Return the history as arrays, or refuse it unless it is a table of numbers."""
     refusal = "A history must be a dict of one-dimensional columns of real numbers."
+    names = distinct_names(history, legible)
     try:
-        table = {legible(name): np.asarray(column) for name, column in history.items()}
+        table = dict(zip(names, map(np.asarray, history.values()), strict=True))
     except ValueError:
         raise TypeError(refusal) from None
     if any(column.ndim != 1 or column.dtype.kind not in "biuf" for column in table.values()):

@@ -226,6 +226,23 @@ def test_csv_keeps_every_digit(shared_path):
         assert second == [str(2**60 + 1), "nan"]
 
 
+def test_csv_names_stay_text_and_distinct(shared_path):
+    escaped = {
+        "a\rb": r"a\rb (2)",
+        "a\nb\x85\u2028": r"a\nb\x85\u2028",
+        "\x07": r"\x07 (2)",
+        "\t=1": r"\t=1",
+        "=1+1": "'=1+1 (2)",
+        "a;=1": r"a\x3b=1",
+    } | {name: f"'{name}" for name in ("+u", "-u", "@u", " =1", "\uff1d1", "1e5", "1/2", "TRUE")}
+    kept = [r"a\rb", r"\x07", "'=1+1", 'a "b", c', '"=1"', "|u|", "2nd", "u-v; w", "λ"]
+    history = {name: [i] for i, name in enumerate([*escaped, *kept])}
+    export(shared_path / "a.csv", point(level(0.0), history=history))
+    header, row = csv.reader((shared_path / "a.csv").read_text("utf-8").splitlines())
+    assert header == [*escaped.values(), *kept]
+    assert row == [str(i) for i in range(len(history))]
+
+
 def test_errors_reach_every_rank(shared_path):
     u, obstacle = level(0.0), shared_path / "file.pvd"
     if COMM.rank == 0:
