@@ -8,13 +8,21 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from ..geometry.cells import cell_nodes, facet_sides
+from ..geometry.cells import cell_nodes, facet_sides, owned_cells, physical_points
 from ..geometry.curving import Piece
 from ..geometry.periodic import in_unit_box, on_faces, originals
 from ..geometry.tags import NamedTags
+from ..support.errors import warn
 from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of
 from .arguments import Arguments
 from .dirichlet import Datum, Projection
+
+_HOLD_BY_TAGS = (
+    "To hold an interior line or surface, tag its facets: with d = mesh.topology.dim - 1 and "
+    "facets = dolfinx.mesh.locate_entities(mesh, d, predicate), give "
+    "facet_tags=dolfinx.mesh.meshtags(mesh, d, facets, 1) and dirichlet={1: value}. In place of a "
+    "single vertex, or a line in 3D, tag the facets that touch it."
+)
 
 
 class Boundary:
@@ -105,9 +113,10 @@ class Outline:
         inside = predicate(self._vertices.reshape(-1, 3).T)[0]
         chosen = self.facets[inside.reshape(self._vertices.shape[:2]).all(axis=1)]
         if not anywhere(self._comm, len(chosen)):
+            remedy = f" {_HOLD_BY_TAGS}" if name == "dirichlet" else ""
             raise ValueError(
                 f"A predicate in {name} holds on no boundary facet. It must hold at all vertices "
-                "of a facet; compare coordinates with np.isclose."
+                f"of a facet; compare coordinates with np.isclose.{remedy}"
             )
         return chosen
 
@@ -126,6 +135,51 @@ class Outline:
         if name != "dirichlet" and anywhere(self._comm, ~np.isin(chosen, self.facets)):
             raise ValueError(f"{name} names the tag {key!r}, whose facets are inner or periodic.")
         return chosen
+
+
+def warn_of_free_vertices(boundary: Boundary, arguments: Arguments) -> None:
+    """Warn if a Dirichlet predicate singles out vertices that no condition holds. Collective."""
+    keys = arguments.dirichlet if isinstance(arguments.dirichlet, Mapping) else ()
+    comm = ranks_of(arguments.mesh)
+    for key in filter(callable, keys):
+        predicate = Datum(key, 1, arguments.parameters, comm, "A predicate in dirichlet")
+        # It was written for the boundary, and may divide by zero inside.
+        with np.errstate(all="ignore"):
+            points = _free_vertices(boundary, predicate)
+        if examples := [x for own in comm.allgather(sorted(points.tolist())[:1]) for x in own]:
+            place = ", ".join(f"{x:.6g}" for x in min(examples)[: arguments.mesh.geometry.dim])
+            warn(
+                "A predicate in dirichlet holds only boundary facets, but also picks out an "
+                f"interior line or surface, or a single vertex, as at x = ({place}). That stays "
+                f"free. {_HOLD_BY_TAGS}"
+            )
+            return
+
+
+def _free_vertices(boundary: Boundary, predicate: Datum) -> Array:
+    """The coordinates of the free vertices where a predicate holds, but in none of their cells.
+
+    One that also holds a quarter of the way to a cell's centre names a region, such as x < 0.5,
+    and thereby a part of the boundary.
+    """
+    mesh, nodes = boundary.space.mesh, boundary.space.dofmap.index_map
+    comm, corners, owned = ranks_of(mesh), basix.geometry(mesh.basix_cell()), owned_cells(mesh)
+    # A Lagrange element numbers the nodes at its vertices first.
+    vertices = boundary.space.dofmap.list[:owned, : len(corners)]
+    x = np.zeros((len(boundary.fixed), 3))
+    x[vertices] = cell_nodes(mesh, slice(owned))[:, : len(corners)]
+    picked = np.zeros(len(x), dtype=bool)
+    picked[vertices] = True
+    picked &= ~boundary.fixed.any(axis=1)
+    picked[picked] = predicate(x[picked].T)[0][0] != 0
+
+    cells = np.flatnonzero(picked[vertices].any(axis=1))
+    probes = physical_points(mesh, cells, (3 * corners + corners.mean(axis=0)) / 4)
+    inside = predicate(probes.reshape(3, -1))[0].reshape(-1, len(corners)) != 0
+    numbers = nodes.local_to_global(vertices[cells][inside])
+    in_region = np.zeros(nodes.size_local, dtype=bool)
+    in_region[deliver(comm, nodes.size_local, numbers, numbers)[0]] = True
+    return x[picked & ~np.append(in_region, fetch(comm, in_region, nodes.ghosts))]
 
 
 def _disjoint(pieces: list[Array]) -> list[Array]:

@@ -12,6 +12,7 @@ from ..geometry.cells import total_cells
 from ..geometry.transfer import Transfer
 from ..support.errors import warn
 from .arguments import Arguments, checked
+from .boundary import warn_of_free_vertices
 from .expressions import Expression
 from .shape import carried, shaped
 from .terms import Terms
@@ -112,6 +113,7 @@ class Problem:
         )
         arguments, curving = shaped(checked(given))
         vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
+        warn_of_free_vertices(self.terms.boundary, arguments)
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
@@ -142,6 +144,8 @@ class Problem:
                 # A callable that takes **parameters shows only by failing what it requires.
                 if not (needed := [name for name in omitted if error.args == (name,)]):
                     raise
+        if changes.keys() & {"dirichlet", "mesh"}:
+            warn_of_free_vertices(terms.boundary, final)
         if dropped := [name for name in omitted if any(each.among([name]) for each in takers)]:
             warn(
                 f"replace was given no value for {', '.join(dropped)}, so a callable falls back "
