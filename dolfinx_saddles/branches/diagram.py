@@ -15,7 +15,7 @@ from ..geometry.fields import Field
 from ..stationary.families import in_orbit
 from ..stationary.iterations.roots import nearby_root
 from ..stationary.likeness import Likeness
-from ..support.errors import ConvergenceError, UnsuitedError, guarded, integer, warn
+from ..support.errors import ConvergenceError, UnsuitedError, boolean, guarded, integer, warn
 from ..support.parallel import Array
 from . import started, station_of
 from .between import Step, holds
@@ -77,6 +77,7 @@ def bifurcation_diagram(
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
     options, budget = Options.read(petsc_options_prefix, petsc_options), integer("budget", budget)
+    deflate = boolean("deflate", deflate)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     course, station = started(
         Course(problem, (varied,), options, tol, max_cells, cell_limit, spectral=spectral), start

@@ -80,6 +80,13 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def boolean(name: str, value: Any) -> bool:
+    """Return `value` as a bool, or refuse it unless it is one, NumPy's included, or 0 or 1."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name} must be a single True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value`, or refuse it unless it is among `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -17,7 +17,7 @@ from ...discretization.protocol import Split
 from ...discretization.states import finite_state
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
-from ...support.errors import ConvergenceError, guarded, integer, one_of, positive
+from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
 from ...support.parallel import Array
 from ..control import Step, StepControl, clipped
 from ..flow import Flow, Snapshot, flow_space
@@ -105,8 +105,8 @@ class LinearizedFlow(Flow):
         super().__init__(dt)
         self._settings = settings = Settings(
             tol=None if tol is None else positive("tol", tol),
-            adapt_mesh=tol is not None and bool(adapt_mesh),
-            adapt_dt=tol is not None and bool(adapt_dt),
+            adapt_mesh=boolean("adapt_mesh", adapt_mesh) and tol is not None,
+            adapt_dt=boolean("adapt_dt", adapt_dt) and tol is not None,
             published=one_of("control", control, ("relative", "published")) == "published",
             eigen_every=integer("eigen_every", eigen_every or 0, least=0),
             eigen_tol=None if eigen_tol is None else positive("eigen_tol", eigen_tol),

@@ -22,7 +22,7 @@ from ...energy.expressions import Expression
 from ...energy.formula import to_formula
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
-from ...support.errors import ConvergenceError, finite, guarded, integer, one_of, positive
+from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, anywhere, root_sum
 from ..control import Step, StepControl
 from ..flow import Flow, Snapshot, unconstrained
@@ -114,6 +114,7 @@ class SAVFlow(Flow):
         petsc_options_prefix: str = "sav_",
     ) -> None:
         super().__init__(dt)
+        conserved, adapt_mesh = boolean("conserved", conserved), boolean("adapt_mesh", adapt_mesh)
         if stabilization is not None and finite("stabilization", stabilization) < 0:
             raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
         density = require_problem(problem).terms.density
@@ -127,18 +128,18 @@ class SAVFlow(Flow):
         if adapt_mesh and tol is None:
             raise ValueError("adapt_mesh needs tol, which says how accurate the mesh must be.")
         settings = Settings(
-            conserved=bool(conserved),
+            conserved=conserved,
             mobility=1.0 if callable(mobility) else positive("mobility", mobility),
             scheme=one_of("scheme", scheme, SCHEMES),
             tol=None if tol is None else positive("tol", tol),
-            relaxation=bool(relaxation),
+            relaxation=boolean("relaxation", relaxation),
             stabilization=None if stabilization is None else float(stabilization),
             solver=solver and one_of("solver", solver, ("direct", "iterative")),
             first_dt=self.dt,
             formula=to_formula(density.local("mobility", mobility), density)
             if callable(mobility)
             else None,
-            adapt_mesh=bool(adapt_mesh),
+            adapt_mesh=adapt_mesh,
             cell_limit=checked_cell_limit(problem, cell_limit),
             spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )

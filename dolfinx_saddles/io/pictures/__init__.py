@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ...branches.branch import Branch, Diagram, branches_of
 from ...energy.problem import Problem
 from ...results import Landscape, Spectrum, Transition
-from ...support.errors import one_of
+from ...support.errors import boolean, one_of
 from ...support.files import PathLike, checked_path, prepare
 from ...support.parallel import collectively, ranks_of
 from ...support.progress import logger
@@ -49,6 +49,7 @@ def plot(
         A Matplotlib figure or a PyVista plotter on rank 0, and `None` on the other ranks.
     """
     file = None if path is None else checked_path(path, _SUFFIXES)
+    mesh = boolean("mesh", mesh)
     title = None if title is None else legible(title)
     if isinstance(thing, Branch | Diagram):
         columns = branches_of(thing)[0].history

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import finite, integer
+from ...support.errors import boolean, finite, integer
 from ...support.files import PathLike, checked_path, prepare, replacing
 from ...support.parallel import collectively, ranks_of
 from ..states import is_flow, states_of
@@ -50,6 +50,7 @@ def animate(
     if not is_flow(flow):
         raise TypeError(f"flow must be a flow, not {type(flow).__name__}.")
     file, frames = checked_path(path, (".gif",)), integer("frames", frames, least=2)
+    mesh = boolean("mesh", mesh)
     start, comm = flow.t, ranks_of(flow.u.function_space.mesh)
     if finite("until", until) <= start:
         raise ValueError(f"until must be later than the flow's time {start}, not {until}.")
