@@ -1,7 +1,8 @@
 """Proofs that a true solution lies near a computed one. docs/certificates.md states the theorem.
 
-The bounds are in `residual.py`, `gap.py`, `sobolev.py` and `kantorovich.py`. They hold for any
-function; `search.py` and `counting.py` only seek one, and meshes, for which they suffice.
+The bounds are in `residual.py`, `gap.py`, `inertia.py`, `sobolev.py` and `kantorovich.py`. They
+hold for any function; `search.py` and `counting.py` only seek one, and meshes, for which they
+suffice.
 """
 
 import math
@@ -17,6 +18,7 @@ from ..algebra.options import Options
 from ..geometry.cells import total_cells
 from ..results import Certificate, CriticalPoint
 from ..support.errors import ConvergenceError, guarded, integer, positive, warn
+from ..support.parallel import largest, total
 from ..support.progress import progress
 from .approximation import Approximation, most_cells
 from .counting import counted
@@ -30,6 +32,8 @@ from .statement import Statement
 
 # The margin for rounding in the constants: δ and the b_n rise by this share, and γ falls by it.
 _MARGIN = 1e-7
+# From this ratio of a cell's stiffness to the domain's, rounding can stall Newton's method.
+_TOO_STIFF = 1e7
 
 
 @guarded
@@ -45,7 +49,8 @@ def certify(
 
     The field must be scalar and zero on the boundary of an interval, polygon or polyhedron, with
     constant diffusion and reaction, and a potential that is a polynomial in u and x; in three
-    dimensions, of a degree below six in u. All is enclosed but rounding, which has a margin.
+    dimensions, of a degree below six in u. Rounding is bounded in the count of eigenvalues, and has
+    margins elsewhere.
 
     Args:
         radius: The largest that will do. If `w` itself is not so accurate, the certificate's
@@ -70,16 +75,30 @@ def certify(
             "want of accuracy, compute w with a smaller tol; a degenerate solution has no proof.",
             w,
         )
-    embeddings = Embeddings(statement, Simplices(w.problem.mesh, statement.stretch))
+    simplices = Simplices(w.problem.mesh, statement.stretch)
+    embeddings = Embeddings(statement, simplices)
+    remark = _rounding_remark(simplices, embeddings.friedrichs)
     with progress(w.problem.terms.comm, "certify") as report:
         search = Search(embeddings, wanted, limit, report)
         try:
             certificate = _proved(w, search(Approximation.of(statement, w, options)), search)
         except ConvergenceError as error:
-            raise ConvergenceError(str(error), w) from None
+            raise ConvergenceError(f"{error}{remark}", w) from None
     if w.index not in (None, certificate.index):
         warn(f"The true solution has index {certificate.index}, but w has {w.index} on its mesh.")
     return certificate
+
+
+def _rounding_remark(simplices: Simplices, friedrichs: float) -> str:
+    """Name a tiny cell as the likely cause of a failure; or return nothing if there is none."""
+    stiffnesses = simplices.volumes * np.sum(simplices.inverses**2, axis=(1, 2))
+    domain = total(simplices.comm, simplices.volumes.sum()) / friedrichs**2
+    if (ratio := largest(simplices.comm, stiffnesses) / domain) < _TOO_STIFF:
+        return ""
+    return (
+        f" The likely cause is rounding in a tiny or thin cell, which is {ratio:.0e} times as "
+        "stiff as the domain: merge its vertices first."
+    )
 
 
 def _proved(given: CriticalPoint, candidate: Candidate, search: Search) -> Certificate:

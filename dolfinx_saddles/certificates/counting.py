@@ -44,9 +44,16 @@ def counted(
         comm, cells = simplices.comm, total_cells(simplices.mesh)
         report(0.9, f"counting eigenvalues on {cells} cells")
         form = LowerForm(statement, simplices, w, options)
-        if (count := form.count(gaps[0])) == index:
-            wider = (gap for gap in gaps[:0:-1] if form.count(gap) == index)
-            return Count(next(wider, gaps[0]), simplices, w)
+        if (count := form.count(gaps[0])) is not None and count <= index:
+            for gap in reversed(gaps):
+                if (gap == gaps[0] or form.count(gap) == index) and form.confirms(gap, index):
+                    return Count(gap, simplices, w)
+            raise ConvergenceError(
+                f"The Hessian's inverse has no bound: rounding may move an eigenvalue across "
+                f"{gaps[0]:.3g} in the matrix that is counted. Its errors grow with the inverse "
+                "width of the thinnest cell, and with terms of the potential that cancel. Use more "
+                "even cells, or move the origin of x into the domain."
+            )
         # The bound loses where cells are large against the waves that F'' or the domain allows.
         losses = form.reach * (form.bend.size + 1 / friedrichs**2 - statement.reaction)
         children = 2**simplices.dim - 1

@@ -14,9 +14,10 @@ import scipy.linalg
 
 from ..algebra.options import Options
 from ..support.parallel import Array, anywhere, total
+from .inertia import confirms_inertia
 from .polynomial import Interval
-from .residual import products
-from .simplices import Piecewise, Simplices, barycentric
+from .residual import ROUNDING, products, relative_margin
+from .simplices import EPSILON, Piecewise, Simplices, barycentric
 from .statement import Statement
 
 # ‖e‖ ≤ C diameter ‖∇e‖ on a simplex if e has mean zero on each side. In one dimension this is
@@ -32,13 +33,26 @@ def highest_in_span(
 ) -> float:
     """The largest Rayleigh quotient in the span of k functions: k eigenvalues are no higher."""
     potential, gram = statement.potential, products(statement, simplices, modes)
-    bends = np.zeros_like(gram)
+    bends, margins = np.zeros_like(gram), _bend_margins(statement, simplices, w)
     degree = max(potential.degree(w.degree) - 2 * w.degree, 0) + 2 * modes[0].degree
     for batch in simplices.batches(degree):
-        bend = 2 * potential.taylor(batch.values(w), batch.x, 2)[2]
+        bend = 2 * potential.taylor(batch.values(w), batch.x, 2)[2] + margins[batch.cells, None]
         rows = np.array([batch.values(v).ravel() for v in modes])
         bends += rows * (batch.weights * bend).ravel() @ rows.T
-    return float(scipy.linalg.eigvalsh(gram + total(simplices.comm, bends), gram)[-1])
+    bent = scipy.linalg.eigvalsh(total(simplices.comm, bends), gram)[-1]
+    # A norm in the span exceeds the computed one by this fraction at most.
+    noise = math.hypot(*map(simplices.cancellation, modes))
+    error = noise / math.sqrt(scipy.linalg.eigvalsh(gram)[0]) + relative_margin(
+        statement, simplices
+    )
+    return float(1 + bent / (1 + error) ** 2)
+
+
+def _bend_margins(statement: Statement, simplices: Simplices, w: Piecewise) -> Array:
+    """For each cell, the margin for rounding in F''(w), from the sizes of its terms."""
+    x = [side.size for side in simplices.boxes]
+    half = statement.potential.taylor(simplices.bounds(w).size, x, 2, absolute=True)[2]
+    return 2 * half * (ROUNDING + simplices.distortion)
 
 
 class LowerForm:
@@ -55,7 +69,8 @@ class LowerForm:
         self._solvers = simplices.solvers(simplices.facets.length, options)
         self._statement, self._simplices, self._w = statement, simplices, w
         half = statement.potential.taylor(simplices.bounds(w), simplices.boxes, 2)[2]
-        self.bend = 2 * Interval.of(half) + np.zeros(simplices.count)
+        self._margins = _bend_margins(statement, simplices, w)
+        self.bend = 2 * Interval.of(half) + Interval(-self._margins, self._margins)
         self.reach = interpolation_constants(simplices.corners @ simplices.stretch) ** 2
 
     def strain(self, gap: float) -> Array:
@@ -63,10 +78,25 @@ class LowerForm:
         return -self._weight(gap).low * self.reach / (1 - gap)
 
     def count(self, gap: float) -> int | None:
-        """At most so many eigenvalues lie below γ = `gap`; `None` if the cells are too large."""
-        simplices, share, weight = self._simplices, 1 - gap, self._weight(gap)
-        if anywhere(simplices.comm, ~(self.strain(gap) < 1)):
+        """The least count below γ = `gap` that rounding allows; `None` if the cells are too large.
+
+        It guides the search, and proves nothing.
+        """
+        if anywhere(self._simplices.comm, ~(self.strain(gap) < 1)):
             return None
+        blocks, rounding = self._blocks(gap)
+        return self._solvers.counting(self._simplices.facets.matrix(blocks + rounding))[1]
+
+    def confirms(self, gap: float, count: int) -> bool:
+        """Whether it is proved that at most `count` eigenvalues lie below γ = `gap`."""
+        if anywhere(self._simplices.comm, ~(self.strain(gap) < 1)):
+            return False
+        blocks, rounding = self._blocks(gap)
+        return confirms_inertia(self._simplices.facets.matrix(blocks - rounding), count)
+
+    def _blocks(self, gap: float) -> tuple[Array, Array]:
+        """The cells' matrices, and semidefinite ones that bound their errors and the assembly's."""
+        share, weight = 1 - gap, self._weight(gap)
         stiffness, mass, bent = self._matrices
         # What the interpolation error can take from the weight m is m² / (β + m), convex in m.
         beta = share / self.reach
@@ -77,7 +107,17 @@ class LowerForm:
         even = least[:, None, None] * mass
         better = np.einsum("cii->c", even - varying) > 0
         blocks = share * stiffness + np.where(better[:, None, None], even, varying)
-        return self._solvers.counting(simplices.facets.matrix(blocks))[1]
+        simplices, sides = self._simplices, np.eye(blocks.shape[1])
+        distortion = simplices.distortion + 2 * self._statement.stretch_error
+        # A slope sums dim terms of at most dim ‖J⁻¹‖ each. With the products and sums that follow,
+        # an entry is rounded fewer than 20 times by ε/2, and a row has dim + 1 entries.
+        slopes = simplices.dim * np.linalg.norm(np.abs(simplices.inverses).sum(axis=1), axis=1)
+        entries = 10 * EPSILON * len(sides) * simplices.volumes * slopes**2
+        sizes = self.bend.size + self._statement.reaction + np.where(better, np.abs(least), loss)
+        lower_order = (ROUNDING + distortion) * sizes + self._margins
+        diagonal = share * entries + lower_order * np.einsum("cii->c", mass)
+        rounding = share * distortion[:, None, None] * stiffness + diagonal[:, None, None] * sides
+        return _symmetric(blocks), _symmetric(rounding)
 
     def _weight(self, gap: float) -> Interval:
         """The m in E''(w)(v, v) - γ ‖v‖² = ∫ (1 - γ) |∇v|² + m v²."""
@@ -111,6 +151,10 @@ def interpolation_constants(corners: Array) -> Array:
     # The edges e of the regular one have Σ e eᵀ = 2 I, so this is the norm of the map from it.
     stretches = np.sqrt(np.linalg.eigvalsh(edges.swapaxes(1, 2) @ edges)[:, -1] / 2)
     return np.minimum(general, REGULAR_TETRAHEDRON * stretches)
+
+
+def _symmetric(blocks: Array) -> Array:
+    return (blocks + blocks.swapaxes(1, 2)) / 2
 
 
 def _linear_functions(dim: int, points: Array) -> Array:

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from ..algebra.options import Options
-from ..support.parallel import Array, root_sum, total
+from ..support.parallel import Array, largest, root_sum, total
 from .flux import equilibrated
 from .simplices import Batch, Piecewise, Simplices
 from .statement import Statement
@@ -59,7 +59,8 @@ def residual(
         oscillations[batch.cells] = batch.integrals((missed - mean[:, None]) ** 2)
     # Payne and Weinberger's constant for a convex cell.
     squares = (np.sqrt(misfits) + simplices.diameters / math.pi * np.sqrt(oscillations)) ** 2
-    margin = ROUNDING * root_sum(comm, sizes)
+    relative = ROUNDING + statement.stretch_error + simplices.distortion
+    margin = root_sum(comm, relative**2 * sizes) + simplices.cancellation(w)
     bound = (
         root_sum(comm, squares) + friedrichs * root_sum(comm, simplices.volumes * means**2) + margin
     )
@@ -75,8 +76,10 @@ def energy(statement: Statement, simplices: Simplices, w: Piecewise) -> tuple[fl
         sums[1] += batch.integrals(
             potential.taylor(abs(u), abs(batch.x), 0, absolute=True)[0]
         ).sum()
-    value, size = total(simplices.comm, sums) + products(statement, simplices, [w])[0, 0] / 2
-    return float(value), float(ROUNDING * size)
+    square, noise = products(statement, simplices, [w])[0, 0], simplices.cancellation(w)
+    value, size = total(simplices.comm, sums) + square / 2
+    margin = relative_margin(statement, simplices) * size + noise * (math.sqrt(square) + noise)
+    return float(value), float(margin)
 
 
 def distance(statement: Statement, simplices: Simplices, a: Piecewise, b: Piecewise) -> float:
@@ -86,7 +89,13 @@ def distance(statement: Statement, simplices: Simplices, a: Piecewise, b: Piecew
         first, second = (_weighted(statement, batch, u) for u in (a, b))
         sums += np.sum((first - second) ** 2), np.sum(first**2)
     gap, size = np.sqrt(total(simplices.comm, sums))
-    return float(gap + ROUNDING * size)
+    noise = simplices.cancellation(a) + simplices.cancellation(b)
+    return float(gap + relative_margin(statement, simplices) * size + noise)
+
+
+def relative_margin(statement: Statement, simplices: Simplices) -> float:
+    """The margin for rounding in an integral over these cells, relative to its terms' sizes."""
+    return ROUNDING + statement.stretch_error + largest(simplices.comm, simplices.distortion)
 
 
 def products(statement: Statement, simplices: Simplices, functions: Sequence[Piecewise]) -> Array:

@@ -162,9 +162,9 @@ def require_gap(gap: float) -> None:
     """Refuse an eigenvalue that is too near zero to be told from it."""
     if not gap >= NARROWEST:
         raise ConvergenceError(
-            f"The Hessian must be invertible, but an eigenvalue of size {abs(gap):.1e} against the "
-            f"energy norm is nearer to zero than {NARROWEST:.0e}: the solution has nullity, or all "
-            "but. Move away from the fold or branch point."
+            f"The Hessian must be invertible, but an eigenvalue against the energy norm stays "
+            f"only {max(gap, 0.0):.1e} from zero, where {NARROWEST:.0e} is needed: the solution "
+            "has nullity, or all but. Move away from the fold or branch point."
         )
 
 

@@ -21,6 +21,7 @@ from ..algebra.solvers import Solvers
 from ..geometry.cells import (
     basis,
     basis_gradients,
+    bounding_box,
     cell_dofs,
     cell_nodes,
     facets_of_cells,
@@ -28,9 +29,13 @@ from ..geometry.cells import (
 )
 from ..geometry.packing import global_numbers
 from ..geometry.transfer import Transfer
-from ..support.parallel import Array, fetch, ranks_of
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, collectively, fetch, largest, ranks_of, root_sum
 from .polynomial import Interval
 
+EPSILON = float(np.finfo(float).eps)
+# The relative error that a cell's geometry may have; the margin of the constants is ten times this.
+_MOST_DISTORTION = 1e-8
 # The quadrature points that are worked on at one time.
 _BATCH = 200_000
 # The degrees up to which Basix has Xiao and Gimbutas's rules, which need the fewest points.
@@ -73,7 +78,7 @@ class Piecewise(NamedTuple):
 
 
 class Simplices:
-    """The owned cells.
+    """The owned cells. Creating them is collective.
 
     Args:
         stretch: The matrix that takes x to y. Lengths and gradients are those in y, and
@@ -87,6 +92,7 @@ class Simplices:
         jacobians: The derivatives of y by the reference coordinates.
         measures: Each cell's measure over that of the reference cell.
         diameters: Each cell's longest edge.
+        distortion: A bound on the relative error of each cell's geometry.
     """
 
     def __init__(self, mesh: Mesh, stretch: Array, *, ordered: bool = False) -> None:
@@ -101,12 +107,57 @@ class Simplices:
         self.corners = np.take_along_axis(nodes, self.order[..., None], axis=1)
         edges = self.corners[:, 1:] - self.corners[:, :1]
         self.jacobians = stretch @ edges.swapaxes(1, 2)
-        self.inverses = np.linalg.inv(self.jacobians)
+        with collectively(self.comm):
+            self.inverses = np.linalg.inv(self.jacobians)
         self.measures = np.abs(np.linalg.det(edges))
         self.volumes = self.measures / math.factorial(dim)
         between = (self.corners[:, :, None] - self.corners[:, None]) @ stretch
         self.diameters = np.linalg.norm(between, axis=3).max(axis=(1, 2))
+        self.distortion = self._distortion()
         self._rules: dict[int, Rule] = {}
+
+    def _distortion(self) -> Array:
+        """Bound the relative error that rounding leaves in each cell's ∫ |∇v|² and measure.
+
+        It comes from the residuals of `inverses` and `measures`. The rounding of coordinates,
+        against the size of the domain, is added, since refinement rounds new vertices. Collective.
+
+        Raises:
+            ConvergenceError: If it is too large for the margins of the proof.
+        """
+        edges, dim = self.corners[:, 1:] - self.corners[:, :1], self.dim
+        terms = np.abs(self.stretch) @ np.abs(edges).swapaxes(1, 2) @ np.abs(self.inverses)
+        residual = np.abs(self.jacobians @ self.inverses - np.eye(dim)) + 4 * EPSILON * terms
+        # Leibniz's formula for the determinant.
+        orders = np.array(list(itertools.permutations(range(dim))))
+        products = edges[:, np.arange(dim), orders].prod(axis=2) * np.linalg.det(
+            np.eye(dim)[orders]
+        )
+        measure = np.abs(np.abs(products.sum(axis=1)) - self.measures)
+        measure += 8 * EPSILON * np.abs(products).sum(axis=1)
+        shape = 3 * np.linalg.norm(residual, axis=(1, 2)) + 2 * measure / self.measures
+        low, high = np.array(bounding_box(self.mesh))[:, :dim]
+        position = EPSILON * float(np.max(np.maximum(-low, high) / (high - low)))
+        causes = {
+            "a cell is too flat. Use a mesh without slivers": largest(self.comm, shape),
+            "the domain is too far from the origin for its size. Move it there": position,
+        }
+        for cause, error in causes.items():
+            if not error <= _MOST_DISTORTION:
+                raise ConvergenceError(
+                    f"Rounding changes the geometry by up to {error:.1e}, but the proof allows "
+                    f"{_MOST_DISTORTION:.0e}: {cause}."
+                )
+        return shape + position
+
+    def cancellation(self, u: Piecewise) -> float:
+        """The margin for the L² error of a computed gradient. Collective.
+
+        A small or thin cell takes it as the difference of nearly equal values.
+        """
+        slopes = np.abs(self.rule(2 * u.degree).slopes(u.element)).sum(axis=2).max()
+        sizes = np.abs(u.rows).max(axis=1) * np.linalg.norm(self.inverses, axis=(1, 2))
+        return float(8 * EPSILON * slopes * root_sum(self.comm, self.volumes * sizes**2))
 
     def rule(self, degree: int) -> "Rule":
         """The quadrature that is exact for polynomials of this degree."""

@@ -16,6 +16,8 @@ from .polynomial import Polynomial
 
 # In three dimensions H¹ embeds in L⁶, but not compactly.
 _CRITICAL = 6
+# A tenth of the margin for rounding in the constants of the proof.
+_MOST_STRETCH_ERROR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,13 @@ class Statement:
                 f"{_CRITICAL} in u, but the potential has degree {growth}."
             )
         matrix = (diffusion + diffusion.T) / 2 if diffusion.ndim == 2 else diffusion * np.eye(dim)
-        return cls(matrix, max(float(reaction), 0.0), potential)
+        self = cls(matrix, max(float(reaction), 0.0), potential)
+        if not self.stretch_error <= _MOST_STRETCH_ERROR:
+            raise _outside(
+                "a diffusion whose square root survives rounding",
+                "a nearly singular one; turn the axes so that it is diagonal",
+            )
+        return self
 
     def stated(self, problem: Problem) -> Problem:
         """Its problem; or if that one's callables now give something else, an equal one."""
@@ -76,6 +84,14 @@ class Statement:
         """D^(-1/2). In the coordinates y = D^(-1/2) x the diffusion is one."""
         values, axes = np.linalg.eigh(self.diffusion)
         return axes / np.sqrt(values) @ axes.T
+
+    @property
+    def stretch_error(self) -> float:
+        """A bound on ‖Sᵀ D S - I‖ for the computed `stretch` S."""
+        stretch, diffusion = self.stretch, self.diffusion
+        terms = np.abs(stretch.T) @ np.abs(diffusion) @ np.abs(stretch)
+        residual = stretch.T @ diffusion @ stretch - np.eye(len(stretch))
+        return float(np.linalg.norm(np.abs(residual) + 4 * np.finfo(float).eps * terms))
 
 
 def check_boundary(problem: Problem) -> None:
