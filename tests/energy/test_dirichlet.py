@@ -22,6 +22,10 @@ def middle(x):
     return np.isclose(x[0], 0.5)
 
 
+def beside_the_wall(x):
+    return np.isclose(x[0], 1 / 6) & (abs(x[1] - 0.5) < 0.4)
+
+
 def corner(x):
     return np.isclose(x[0], 1) & np.isclose(x[1], 1)
 
@@ -31,7 +35,7 @@ def corner(x):
     [
         (lambda: square(6), middle, "0.5, 0"),
         (lambda: square(6), corner, "1, 1"),
-        (lambda: square(6), lambda x: np.isclose(x[0], 1 / 6), "0.166667, 0.166667"),
+        (lambda: square(6), beside_the_wall, "0.166667, 0.166667"),
         (lambda: square(4, cell_type=mesh.CellType.quadrilateral), middle, "0.5, 0"),
         (lambda: line(6), middle, "0.5"),
         (lambda: mesh.create_unit_cube(WORLD, 2, 2, 2), corner, "1, 1, 0"),
