@@ -42,9 +42,8 @@ def highest_in_span(
     bent = scipy.linalg.eigvalsh(total(simplices.comm, bends), gram)[-1]
     # A norm in the span exceeds the computed one by this fraction at most.
     noise = math.hypot(*map(simplices.cancellation, modes))
-    error = noise / math.sqrt(scipy.linalg.eigvalsh(gram)[0]) + relative_margin(
-        statement, simplices
-    )
+    error = noise / math.sqrt(scipy.linalg.eigvalsh(gram)[0])
+    error += relative_margin(statement, simplices)
     return float(1 + bent / (1 + error) ** 2)
 
 
