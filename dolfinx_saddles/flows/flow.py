@@ -1,17 +1,21 @@
 """What all flows share: the clock, the history and the time loop."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from dolfinx import fem
 
 from ..algebra.options import Options
 from ..discretization import finite_elements
 from ..discretization.elements import FiniteElements
-from ..discretization.protocol import Discretization
+from ..discretization.protocol import Discretization, Split
+from ..discretization.states import l2_length
 from ..energy.problem import Problem, require_problem
+from ..geometry.fields import Field
 from ..geometry.series import remember
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
@@ -60,20 +64,22 @@ class Flow:
 
     A step that fails or is interrupted leaves the flow at its last good state.
 
+    Assigning `u` or `problem` restarts the flow at once, and so does a write to the values of `u`
+    at the next `step`, `run` or `save`, or when the callback returns. The time and `dt` stay,
+    `history` gets a row with dt = 0, and the scheme and its error control start afresh.
+
     Attributes:
         t: The time.
         dt: The step that comes next.
-        u: The state. Steps overwrite it, so copy what you keep.
         energy: The true energy of `u`.
-        problem: The problem on the mesh of `u`.
         observers: Called after each step; like `snapshot` and `restored`, no part of the API.
     """
 
     t: float
     dt: float
-    u: fem.Function
     energy: float
-    problem: Problem
+    _u: fem.Function
+    _problem: Problem
 
     def __init__(self, dt: float, history: Mapping[str, Array] | None = None) -> None:
         self.dt, self._log = positive("dt", dt), Log(history)
@@ -81,16 +87,46 @@ class Flow:
         self._warned: set[str] = set()
         self._inert: Snapshot | None = None
         self._unshown: tuple[Discretization, Array] | None = None
+        # The values that the flow itself last gave to `u`; `None` while it writes them.
+        self._shown: Array | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The state. Steps overwrite it, so copy what you keep. Any field can be assigned."""
+        return self._u
+
+    @u.setter
+    def u(self, field: Field) -> None:
+        self._restart(self._problem, field)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem on the mesh of `u`. One with the same components can be assigned."""
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._require_problem()
+        if (components := require_problem(problem).components) != self._problem.components:
+            raise ValueError(
+                f"The new problem has {components} component(s), but the flow's state has "
+                f"{self._problem.components}. Start a new flow for it."
+            )
+        if problem is not self._problem:
+            self._restart(problem, self._u)
 
     @property
     def history(self) -> History:
-        """One row for the initial state and one for each step."""
+        """One row for the initial state, one for each step, and one for each restart."""
         return self._log.history()
 
     def step(self) -> None:
         """Advance by one step."""
-        self._step(math.inf, None)
-        self._refresh()
+        self._restart_if_written()
+        try:
+            self._step(math.inf, None)
+        finally:
+            self._refresh()
         self._pause()
 
     def run(
@@ -111,16 +147,17 @@ class Flow:
             until = finite("until", until)
         if until < self.t - ROUNDING * self.dt:
             raise ValueError(f"until={until} lies before the flow's time, t = {self.t}.")
+        self._restart_if_written()
         start, comm = self.t, ranks_of(self.u.function_space.mesh)
         with progress(comm, type(self).__name__) as report, self._running() as interrupts:
             while until - self.t > ROUNDING * self.dt or (until > self.t == start):
-                self._step(until, callback)
+                rate = self._step(until, callback, net_rate=steady is not None)
                 report(
                     (self.t - start) / (until - start), f"t = {self.t:.6g}, E = {self.energy:.8g}"
                 )
                 if anywhere(comm, len(interrupts)):
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
-                if steady is not None and self._log["rate"][-1] <= steady:
+                if steady is not None and rate <= steady:
                     break
         if self._inert is None:
             self._pause()
@@ -128,6 +165,7 @@ class Flow:
 
     def snapshot(self) -> Snapshot:
         """What `restored` needs."""
+        self._restart_if_written()
         if self._inert is not None:
             return self._inert
         space, data, states = self._state()
@@ -147,7 +185,8 @@ class Flow:
         self.t, self.energy = float(history["t"][-1]), float(history["energy"][-1])
         self._recall(snapshot.data)
         if first is None or problem is None:
-            self.u, self.problem, self._inert = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
+            self._u, self._problem, self._inert = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
+            self._shown = self._u.x.array.copy()
         else:
             self._resume(first, problem, Options.read(*snapshot.data["options"]), snapshot)
         return self
@@ -159,10 +198,17 @@ class Flow:
         """Take one step, no further than `until`, and `_commit` it; or raise and change nothing."""
         raise NotImplementedError
 
+    def _start_again(self, problem: Problem, field: Field) -> None:
+        """Start at the present time as a new flow would, and `_commit` the first state.
+
+        Attributes must be replaced and not changed in place, so that a failure can be undone.
+        """
+        raise NotImplementedError
+
     def _pause(self) -> None:
         """Warn of what is doubtful about the state that the user now gets."""
 
-    def _state(self) -> tuple[Discretization, dict[str, Any], dict[str, Array]]:
+    def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
         """The discretization, the scheme's own data, and its states, the present one as `u`."""
         raise NotImplementedError
 
@@ -175,9 +221,58 @@ class Flow:
         """Take up the rest, and `_show` the state."""
         raise NotImplementedError
 
-    def _step(self, until: float, callback: Callable[[Self], Any] | None) -> None:
+    def _require_problem(self) -> None:
         if self._inert is not None:
             raise ValueError("This flow was loaded without its problem; use load(path, problem).")
+
+    def _restart(self, problem: Problem, field: Field) -> None:
+        """Go on from a field with a problem; or raise and change nothing."""
+        self._require_problem()
+        self._u.x.scatter_forward()
+        kept, values = dict(vars(self)), self._u.x.array.copy()
+        try:
+            # A row counts only in the copy of the log to which it was added.
+            self._log = copy.copy(self._log)
+            guarded(self._start_again)(problem, field)
+            self._refresh()
+        except BaseException as error:
+            vars(self).update(kept)
+            self._u.x.array[:] = values
+            error.add_note(f"The flow has not restarted, and stays as it was at t = {self.t:.6g}.")
+            if isinstance(error, ConvergenceError):
+                error.last = self
+            raise
+
+    def _current(self) -> tuple[Split, Array]:
+        """The discretization and the state of the last row."""
+        space, _, states = self._state()
+        return space, states["u"]
+
+    def _restart_if_written(self) -> bool:
+        """Restart if any rank has changed its own values of `u`; a write that fails is undone."""
+        space, values = self._u.function_space, self._u.x.array
+        owned = slice(space.dofmap.index_map.size_local * space.dofmap.bs)
+        written = self._shown is not None and not np.array_equal(values[owned], self._shown[owned])
+        if not anywhere(ranks_of(space.mesh), written):
+            return False
+        try:
+            self._restart(self._problem, self._u)
+        except (ValueError, ConvergenceError):
+            if self._inert is None:
+                self._show(*self._current())
+            raise
+        return True
+
+    def _step(
+        self, until: float, callback: Callable[[Self], Any] | None, *, net_rate: bool = False
+    ) -> float:
+        """Take a step and call back; return the root mean square of ∂u/∂t.
+
+        Args:
+            net_rate: Include what the callback writes, which may undo the step, as rescaling does.
+        """
+        self._require_problem()
+        before, start = self._current() if net_rate and callback else None, self.t
         try:
             guarded(self._advance)(until)
         except ConvergenceError as error:
@@ -188,8 +283,14 @@ class Flow:
             self._refresh()
         if callback is not None:
             callback(self)
+        rate = float(self._log["rate"][-1])
+        if callback is not None and self._restart_if_written() and before and not math.isnan(rate):
+            space, x = self._current()
+            change = x - space.state(before[0].function(before[1]), "the last state")
+            rate = l2_length(space, change) / math.sqrt(space.volume) / (self.t - start)
         for observer in self.observers:
             observer(self)
+        return rate
 
     @contextmanager
     def _running(self) -> Iterator[list[Any]]:
@@ -201,11 +302,12 @@ class Flow:
                 self._refresh()
 
     def _show(self, space: Discretization, x: Array) -> None:
-        u, self._unshown = space.function(x), None
-        if getattr(self, "problem", None) is not space.problem:
-            self.problem, self.u = space.problem, u
-        self.u.x.array[:] = u.x.array
-        remember(self.u, space.series(x))
+        u, self._shown = space.function(x), None
+        if not hasattr(self, "_u") or self._u.function_space is not u.function_space:
+            self._u = u
+        self._problem, self._u.x.array[:] = space.problem, u.x.array
+        remember(self._u, space.series(x))
+        self._shown, self._unshown = u.x.array.copy(), None
 
     def _refresh(self) -> None:
         if self._unshown is not None:
@@ -213,11 +315,11 @@ class Flow:
 
     def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
         self._unshown = space, x
-        if getattr(self, "problem", None) is not space.problem:
+        if getattr(self, "_problem", None) is not space.problem:
             self._refresh()
         self.t, self.energy = float(row["t"]), float(row["energy"])
         self._log.append({"cells": space.cells, "unknowns": space.size, **row})
-        examined = len(self._log) % _EXAMINED == 1 and "ill posed" not in self._warned
+        examined = not self._log.steps % _EXAMINED and "ill posed" not in self._warned
         if examined and not space.is_elliptic(x):
             self._warn_once("ill posed", _ILL_POSED)
 

@@ -9,11 +9,21 @@ from ..support.parallel import Array
 
 
 class Log:
-    """Columns with room to grow, so that a step costs no copy."""
+    """Columns with room to grow, so that a step costs no copy.
+
+    Attributes:
+        start: The row of the initial state, or of the last restart: the last with dt = 0.
+    """
 
     def __init__(self, history: Mapping[str, Array] | None = None) -> None:
         self._columns = {name: np.array(column) for name, column in (history or {}).items()}
         self._rows = len(self._columns.get("t", ()))
+        self.start = int(np.flatnonzero(self["dt"] == 0).max(initial=0)) if self._rows else 0
+
+    @property
+    def steps(self) -> int:
+        """The number of steps since the last start."""
+        return self._rows - 1 - self.start
 
     def __len__(self) -> int:
         return self._rows
@@ -35,4 +45,5 @@ class Log:
             if self._rows == len(column):
                 self._columns[name] = column = np.resize(column, 2 * self._rows + 64)
             column[self._rows] = value
+        self.start = self.start if row["dt"] else self._rows
         self._rows += 1

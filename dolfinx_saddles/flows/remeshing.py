@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.mark import dorfler
 from ..adaptivity.refine import Refinement, cells_after, remeshed, well_shaped
 from ..discretization.elements import FiniteElements
 from ..discretization.protocol import Discretization, Split
-from ..energy.problem import Problem
+from ..energy.problem import Problem, moved
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
 from ..support.errors import ConvergenceError
@@ -41,6 +44,11 @@ def space_limit(tol: float, norm: float) -> float:
     return _EFFECTIVITY * math.sqrt(tol) * norm
 
 
+def lives_on(field: Field, mesh: Mesh) -> bool:
+    """Whether a field is a function on this very mesh."""
+    return isinstance(field, fem.Function) and field.function_space.mesh is mesh
+
+
 def marked_for(space: Discretization, squares: Array, excess: float, aim: float) -> Array:
     """The cells to refine so that an indicator falls from `excess` to `aim` times its limit."""
     theta = (1 - (aim / excess) ** 2) / _REMOVED + _SPARE
@@ -65,6 +73,20 @@ class Remesher:
     def of(cls, problem: Problem, tol: float, cell_limit: int, *waste: float) -> "Remesher":
         """One whose coarsest mesh has the problem's `shape`, since mass and energy depend on it."""
         return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, *waste)
+
+    def restated(self, problem: Problem, current: Problem) -> "tuple[Remesher, Problem] | None":
+        """For a new problem, its remesher and the problem on the mesh of `current`.
+
+        It may be stated on that mesh or on the coarsest. `None` if it is on neither, or has data
+        that exist only on the coarsest.
+        """
+        if problem is current:
+            return Remesher(self.coarsest, self.cell_limit), problem
+        if problem.mesh is current.mesh:
+            coarsest = _on_mesh_of(self.coarsest, problem, current) or problem
+            return Remesher(coarsest, self.cell_limit), problem
+        fine = _on_mesh_of(current, problem, self.coarsest)
+        return None if fine is None else (Remesher(problem, self.cell_limit), fine)
 
     def resolving(
         self,
@@ -125,3 +147,19 @@ class Remesher:
         """Take note of the indicators of an accepted step."""
         self.waste = wastefulness(space, squares, excess)
         self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
+
+
+def _on_mesh_of(target: Problem, new: Problem, old: Problem) -> Problem | None:
+    """`new` on another mesh, if it shares its mesh, functions, tags and shape with `old`.
+
+    Args:
+        target: The problem `old` on that other mesh.
+    """
+    functions = [name for name, value in new.parameters.items() if isinstance(value, fem.Function)]
+    same = new.mesh is old.mesh and new.facet_tags is old.facet_tags and new.shape == old.shape
+    if same and all(new.parameters[name] is old.parameters.get(name) for name in functions):
+        parameters = {**new.parameters, **{name: target.parameters[name] for name in functions}}
+        # A new predicate may hold on no facet of a coarser mesh.
+        with suppress(ValueError):
+            return moved(new, target.mesh, parameters, target.facet_tags)
+    return None

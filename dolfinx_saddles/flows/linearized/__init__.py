@@ -6,10 +6,11 @@ section 7.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+from ...adaptivity.coarsen import interpolation_errors
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
 from ...discretization.elements import FiniteElements
@@ -18,10 +19,10 @@ from ...discretization.states import finite_state
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
-from ...support.parallel import Array
+from ...support.parallel import Array, root_sum
 from ..control import Step, StepControl, clipped
 from ..flow import Flow, Snapshot, flow_space
-from ..remeshing import Remesher
+from ..remeshing import Remesher, lives_on
 from .ginzburg_landau import epsilon_of
 from .limits import Control, Limits, Published, Relative, Sizes
 from .report import ErrorReport, error_report
@@ -103,7 +104,7 @@ class LinearizedFlow(Flow):
         petsc_options_prefix: str = "linearized_",
     ) -> None:
         super().__init__(dt)
-        self._settings = settings = Settings(
+        self._settings = Settings(
             tol=None if tol is None else positive("tol", tol),
             adapt_mesh=boolean("adapt_mesh", adapt_mesh) and tol is not None,
             adapt_dt=boolean("adapt_dt", adapt_dt) and tol is not None,
@@ -112,22 +113,51 @@ class LinearizedFlow(Flow):
             eigen_tol=None if eigen_tol is None else positive("eigen_tol", eigen_tol),
             min_dt=self.dt / 2**30 if min_dt is None else positive("min_dt", min_dt),
             cell_limit=checked_cell_limit(require_problem(problem), cell_limit),
-            epsilon=epsilon_of(problem),
+            epsilon=None,
         )
-        if settings.published and settings.epsilon is None:
-            raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
+        self._read_epsilon(problem)
         options = Options.read(petsc_options_prefix, petsc_options)
         space = flow_space(problem, options)
         space = space.rescaled(finite_state(space, u0, "u0"))
         self.t = 0.0
         self._assemble(problem, (), Sizes())
         self._stepper, self._x, self._initial_error = self._first_mesh(space, u0)
-        still = self._stepper.change(self._x, self._x)._replace(moved=math.nan)
-        self._record(self._stepper, self._x, 0.0, 0.0, still, 0.0, Change())
+        self._record_start()
 
     def report(self) -> ErrorReport:
-        """The error bound so far, and whether it is of any use. Not collective."""
-        return error_report(self.history, self._settings.epsilon, self._initial_error)
+        """The error bound since the last start, and whether it is of any use. Not collective."""
+        history = {name: column[self._log.start :] for name, column in self.history.items()}
+        report = error_report(history, self._settings.epsilon, self._initial_error)
+        if self._log.start:
+            report.remarks.append(
+                f"This covers the run since its restart at t = {history['t'][0]:.6g}."
+            )
+        return report
+
+    def _read_epsilon(self, problem: Problem) -> None:
+        self._settings = replace(self._settings, epsilon=epsilon_of(problem))
+        if self._settings.published and self._settings.epsilon is None:
+            raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
+
+    def _record_start(self) -> None:
+        still = self._stepper.change(self._x, self._x)._replace(moved=math.nan)
+        self._record(self._stepper, self._x, self.t, 0.0, still, 0.0, Change())
+
+    def _start_again(self, problem: Problem, field: Field) -> None:
+        old = self._stepper.space
+        if problem is not old.problem:
+            self._read_epsilon(problem)
+        kept = self._remesher.restated(problem, old.problem)
+        first, problem = (kept[0].coarsest, kept[1]) if kept else (problem, problem)
+        space = old if problem is old.problem else flow_space(problem, old.options)
+        x = finite_state(space, field, "flow.u")
+        self._assemble(first, (), Sizes())
+        if kept and lives_on(field, problem.mesh):
+            self._stepper, self._x = Stepper(space.rescaled(x)), x
+            self._initial_error = root_sum(space.comm, interpolation_errors(space, x, field))
+        else:
+            self._stepper, self._x, self._initial_error = self._first_mesh(space.rescaled(x), field)
+        self._record_start()
 
     def _advance(self, until: float) -> None:
         """One pass through steps (b) to (g) of the paper's section 7."""
@@ -173,7 +203,7 @@ class LinearizedFlow(Flow):
     def _attempt(self, stepper: Stepper, x: Array, _: float, dt: float) -> _Trial:
         new, growth = stepper.step(x, dt)
         change = stepper.change(x, new)
-        if len(self._log) == 1 and _FROM_NOTHING * self._sizes.norm < change.moved:
+        if not self._log.steps and _FROM_NOTHING * self._sizes.norm < change.moved:
             self._sizes = self._sizes.including(stepper, new)
         limits = self._rule.limits(stepper, new, dt, self._sizes)
         excess = max(self._rule.measure(change) / limits.time, growth / limits.growth)
@@ -209,7 +239,7 @@ class LinearizedFlow(Flow):
         return Stepper(cast(FiniteElements, fine)), x, error
 
     def _check_energy(self, before: float) -> None:
-        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][0] - before)
+        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
         if self.energy - before > allowed + _PRECISION * self._sizes.energy_norm**2:
             self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
 
@@ -224,7 +254,7 @@ class LinearizedFlow(Flow):
         lost: Change,
     ) -> None:
         space, every = stepper.space, self._settings.eigen_every
-        due = every and len(self._log) % every == 0
+        due = every and (not dt or (self._log.steps + 1) % every == 0)
         growth_rate = eta_eigen = math.nan
         if due:
             growth_rate, eta_eigen = self._stability(space, t, x, stepper.jacobian(x))

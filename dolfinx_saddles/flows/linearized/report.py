@@ -77,6 +77,7 @@ class ErrorReport:
 def error_report(history: History, epsilon: float | None, initial_error: float) -> ErrorReport:
     """Evaluate the theorem; `epsilon` is `None` for an energy that it does not cover."""
     t, dt, curvature = history["t"], history["dt"], history["max_curvature"]
+    duration = t[-1] - t[0]
     names = ("space", "time", "coarsening", "linearization", "boundary")
     indicators = {name: math.sqrt(dt @ history[f"eta_{name}"] ** 2) for name in names}
     known, covered = np.isfinite(history["Lambda"]), epsilon is not None and epsilon <= 1
@@ -89,14 +90,14 @@ def error_report(history: History, epsilon: float | None, initial_error: float) 
         doubt = residual * np.sqrt(np.maximum(curvature - rate, 0))
         kappa = np.maximum(rate + doubt, 0)
         kappa[1:] = np.maximum(kappa[1:], kappa[:-1]) + history["Lambda_correction"][1:]
-        log_growth = CONSTANTS["c_2"] * (1 + kappa.max()) * t[-1]
-        log_sharp = CONSTANTS["c_2"] * (t[-1] + np.trapezoid(np.maximum(rate, 0), t))
+        log_growth = CONSTANTS["c_2"] * (1 + kappa.max()) * duration
+        log_sharp = CONSTANTS["c_2"] * (duration + np.trapezoid(np.maximum(rate, 0), t))
         changes = _intervals(t, rate > _TOPOLOGICAL * curvature.max())
     if known.any() and epsilon is not None and covered:
         eta = _eta(history, epsilon, kappa, initial_error)
         log_bound = _log(4 * eta**2) + log_growth
         size = history["max_u"].max() + history["boundary_max"].max()
-        denominator = 8 * math.sqrt(2) * CONSTANTS["c_3"] * (2 * epsilon**2 * t[-1] + 1) * size
+        denominator = 8 * math.sqrt(2) * CONSTANTS["c_3"] * (2 * epsilon**2 * duration + 1) * size
         log_allowed = 4 * math.log(epsilon) - _log(denominator) - 1.5 * log_growth
     holds = bool(_log(eta) <= log_allowed)
     useful = holds and log_bound < 2 * _log(history["max_u"].max())

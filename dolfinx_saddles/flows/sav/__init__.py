@@ -7,7 +7,7 @@ linear solve that they share. `Splitting` chooses the split, and `Judge` estimat
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, cast
 
 import numpy as np
@@ -24,11 +24,12 @@ from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, anywhere, root_sum
-from ..control import Step, StepControl
+from ..control import ROUNDING, Step, StepControl
 from ..flow import Flow, Snapshot, unconstrained
+from ..remeshing import lives_on
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
-from .carrying import Work
+from .carrying import Work, conserving
 from .judge import NONLINEAR, Judge, Verdict, size_of
 from .meshes import Meshes, first_mesh
 from .schemes import SCHEMES, Level, Scheme
@@ -118,11 +119,6 @@ class SAVFlow(Flow):
         if stabilization is not None and finite("stabilization", stabilization) < 0:
             raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
         density = require_problem(problem).terms.density
-        if stabilization is not None and density.has_gradients:
-            raise ValueError(
-                "The potential's gradient terms are stable only with the stabilization that the "
-                "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
-            )
         if spectral is not None:
             refuse_with_spectral(adapt_mesh=adapt_mesh, cell_limit=cell_limit, solver=solver)
         if adapt_mesh and tol is None:
@@ -144,27 +140,45 @@ class SAVFlow(Flow):
             spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )
         options = Options.read(petsc_options_prefix, petsc_options)
-        space: Split = discretize(unconstrained(problem), options, spectral, constrained=False)
-        if conserved and anywhere(space.comm, problem.terms.boundary.fixed):
+        self.t, self._settings, self._meshes = 0.0, settings, None
+        shift = None if shift is None else finite("shift", shift)
+        self._start(*self._first_state(self._discretized(problem, options), u0, "u0"), shift)
+
+    def _discretized(self, problem: Problem, options: Options) -> Split:
+        """Discretize a problem, or refuse it if it does not suit the settings."""
+        settings = self._settings
+        if settings.stabilization is not None and problem.terms.density.has_gradients:
+            raise ValueError(
+                "The potential's gradient terms are stable only with the stabilization that the "
+                "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
+            )
+        space = discretize(unconstrained(problem), options, settings.spectral, constrained=False)
+        if settings.conserved and anywhere(space.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
-        self.t, self._meshes = 0.0, None
-        if settings.adapt_mesh:
-            space, x, self._meshes = first_mesh(space, u0, settings)
-            if self._meshes.rough:
-                self._warn_once("u0", _ROUGH_START)
-        else:
-            x = finite_state(space, u0, "u0")
-            space = space.rescaled(x)
-        shift = None if shift is None else finite("shift", shift)
+        return space
+
+    def _first_state(self, space: Split, field: Field, name: str) -> tuple[Split, Array]:
+        """A field's state; with `adapt_mesh`, on a refinement of the mesh that resolves it."""
+        if not self._settings.adapt_mesh:
+            x = finite_state(space, field, name)
+            return space.rescaled(x), x
+        space, x, self._meshes = first_mesh(space, field, self._settings)
+        if self._meshes.rough:
+            self._warn_once("u0", _ROUGH_START)
+        return space, x
+
+    def _start(self, space: Split, x: Array, shift: float | None) -> None:
+        """Set up the split, the auxiliary variable and the error control at a first state."""
+        settings = self._settings
         splitting, first = Splitting.starting(space, settings, x, shift)
         self._assemble(space, settings, splitting, calm=0)
-        if (varying := splitting.responses.mobility) is not None and not 0 < Survey(space).most(
-            varying, x
-        ) < math.inf:
+        varying = splitting.responses.mobility
+        if varying is not None and not 0 < Survey(space).most(varying, x) < math.inf:
             raise ValueError("mobility must be finite, and positive somewhere, at u0.")
-        self._levels, errors = [first], [Level(0.0, np.zeros_like(x), 0.0)]
+        first = first._replace(t=self.t)
+        self._levels, errors = [first], [Level(self.t, np.zeros_like(x), 0.0)]
         self._judge = Judge(
             space,
             self._scheme,
@@ -176,8 +190,31 @@ class SAVFlow(Flow):
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
         self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
 
+    def _start_again(self, problem: Problem, field: Field) -> None:
+        old, offsets, settings = self._space, self._splitting.offsets, self._settings
+        kept = self._meshes and self._meshes.remesher.restated(problem, old.problem)
+        problem = kept[1] if kept else problem
+        space = old if problem is old.problem else self._discretized(problem, old.options)
+        if kept and lives_on(field, problem.mesh):
+            x = finite_state(space, field, "flow.u")
+            space = space.rescaled(x)
+            self._meshes = Meshes.restarted(kept[0], settings, space, x)
+        else:
+            if kept:
+                space = self._discretized(kept[0].coarsest, old.options)
+            space, x = self._first_state(space, field, "flow.u")
+        same_domain = math.isclose(space.volume, old.volume, rel_tol=settings.tol or ROUNDING)
+        moved = space.problem.function_space is not old.problem.function_space
+        if settings.conserved and same_domain and moved and lives_on(field, old.problem.mesh):
+            # Interpolation on another mesh, or to another degree, must not lose mass.
+            masses = old.integrals(old.state(field, "flow.u")).tolist()
+            x = conserving(space, x, masses)
+            self._meshes = self._meshes and replace(self._meshes, masses=masses)
+        # Only a shift that the flow has chosen has a margin.
+        self._start(space, x, None if offsets.margin else offsets.shift)
+
     def _advance(self, until: float) -> None:
-        rows, fixed = len(self._log), self._settings.tol is None
+        rows, fixed = self._log.steps + 1, self._settings.tol is None
         cheap = self._splitting.stiffness is None
         examined = rows <= _EXAMINED or not rows % _EXAMINED
         watched = examined or (cheap and not fixed) or self._splitting.curvatures.concave
@@ -264,7 +301,7 @@ class SAVFlow(Flow):
         if self._settings.spectral is not None:
             row["estimate"] = cast(Resolving, space).tail(new.x)
         self._commit(space, new.x, row)
-        if not len(self._log) % _EXAMINED:
+        if not (self._log.steps + 1) % _EXAMINED:
             self._check_modes(new.x)
 
     def _check_modes(self, x: Array) -> None:
@@ -273,7 +310,8 @@ class SAVFlow(Flow):
         space, settings = cast(Resolving, self._space), self._settings
         rate = settings.mobility * space.cutoff
         rate *= space.cutoff / space.least_diffusion if settings.conserved else 1.0
-        smoothed = self.t * rate > _SMOOTHED and len(self._log) > _DAMPED
+        elapsed = self.t - self._log["t"][self._log.start]
+        smoothed = elapsed * rate > _SMOOTHED and self._log.steps >= _DAMPED
         if not smoothed or "modes" in self._warned:
             return
         limit = UNRESOLVED * space.norm(x)
@@ -286,7 +324,7 @@ class SAVFlow(Flow):
             )
 
     def _check_drift(self, drift: float, before: float, stride: Stride) -> None:
-        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][0] - before)
+        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
         rise = self.energy - before - allowed
         rose = rise > 0 and rise > _NO_ROUNDING * self._judge.rounding(stride)
         if abs(drift) > _DOUBTFUL_DRIFT or rose:

@@ -49,14 +49,14 @@ def carried(
     states = [level.x for level in work.levels]
     variations = [_response(work.splitting, states[-1], dt), *_variations_of(work.judge)]
     states, (response, *variations) = _moved(work.space, space, states, variations, refinement)
-    states = [_conserving(space, x, masses) for x in states]
+    states = [conserving(space, x, masses) for x in states]
     space = space.rescaled(states[-1])
     splitting = work.splitting.on(space)
 
     # The short waves by which the new mesh's own profile differs would ring for many steps, and
     # hold them short. An implicit step shows them, beside that of the old mesh.
     settling = _response(splitting, states[-1], dt) - response
-    settled = [_conserving(space, x + settling, masses) for x in states]
+    settled = [conserving(space, x + settling, masses) for x in states]
     if space.energy(settled[-1]) < space.energy(states[-1]):
         states = settled
     try:
@@ -86,7 +86,8 @@ def _response(splitting: Splitting, x: Array, dt: float) -> Array:
     return splitting.solver(x, dt)(splitting.responses.space.gradient(x))
 
 
-def _conserving(space: Split, x: Array, masses: list[float] | None) -> Array:
+def conserving(space: Split, x: Array, masses: list[float] | None) -> Array:
+    """Shift a state by constants so that it has these masses, if any are given."""
     if masses is None:
         return x
     return x + (masses - space.integrals(x)) / space.volume @ space.constants()

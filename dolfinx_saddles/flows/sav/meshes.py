@@ -67,6 +67,13 @@ class Meshes:
         remesher = Remesher.of(first, tol, settings.cell_limit, *data["waste"])
         return cls(remesher, tol, **data["sizes"])
 
+    @classmethod
+    def restarted(cls, remesher: Remesher, settings: Settings, space: Split, x: Array) -> "Meshes":
+        """For a state that already has its mesh; the next step refines that if need be."""
+        masses = space.integrals(x).tolist() if settings.conserved else None
+        estimate = root_sum(space.comm, space.roughness(x))
+        return cls(remesher, settings.tol or math.inf, masses, estimate=estimate)
+
     def data(self) -> dict[str, Any]:
         """What a checkpoint keeps; the keys are part of the file format."""
         sizes = {name: getattr(self, name) for name in ("masses", "norm", "rough", "estimate")}
