@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
+from .callbacks import call_petsc
 from .operators import Operator, Shell, through_petsc
 from .options import Options
 
@@ -86,7 +87,7 @@ class Solver:
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         with self._options.explaining():
-            self.ksp.solve(b, x)
+            call_petsc(self.ksp.solve, b, x)
         self._check()
 
     def _check(self) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..support.parallel import Array
+from .callbacks import callback
 from .indices import require_indices
 
 
@@ -63,9 +64,9 @@ def through_petsc(
     rows = np.ascontiguousarray(np.atleast_2d(x), dtype=float)
     result = np.empty((len(rows), image.getLocalSize()))
     for row, out in zip(rows if rows.flags.writeable else rows.copy(), result, strict=True):
-        source.placeArray(row)
-        image.placeArray(out)
         try:
+            source.placeArray(row)
+            image.placeArray(out)
             apply(source, image)
         finally:
             source.resetArray()
@@ -98,10 +99,15 @@ class Shell:
 
     Keep it for as long as PETSc uses it. PETSc holds it only weakly, because PETSc objects that
     the function owns would leak if they were released while PETSc collects its garbage.
+    Run the solver with `call_petsc`, which raises what the function raises.
     """
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
+
+    def fallback(self, x: Array) -> Array:
+        """The image once a callback has raised: NaN, at which KSP and SNES return."""
+        return np.full_like(x, np.nan)
 
     def matrix(self, comm: MPI.Intracomm, length: int) -> PETSc.Mat:
         """The function as a square matrix, of which this rank owns `length` rows."""
@@ -118,9 +124,12 @@ class Shell:
 
 class _Context:
     def __init__(self, shell: Shell) -> None:
-        self._shell = weakref.proxy(shell)
+        proxy = weakref.proxy(shell)
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._shell.function(x.array_r)
+        def apply(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.array_w[:] = proxy.function(x.array_r)
 
-    apply = mult
+        def fallback(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.array_w[:] = proxy.fallback(x.array_r)
+
+        self.mult = self.apply = callback(apply, fallback)

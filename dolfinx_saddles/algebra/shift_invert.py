@@ -10,6 +10,7 @@ import scipy.linalg
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
+from .callbacks import call_petsc
 from .linear import Solve
 from .operators import Operator, Shell
 from .solvers import Solvers
@@ -47,6 +48,14 @@ _FROM_NOISE = _Effort(1e-9, 18, 12, 1e-7)
 # An eigenvalue's error is the square of the tolerance, and who has a guess needs no better vector.
 _FROM_GUESS = _Effort(1e-5, 4, 30, 1e-4)
 _ROUGH = _Effort(1e-3, 18, 12, 1e-2)
+
+
+class _Inverse(Shell):
+    """The solver of the spectral transformation."""
+
+    def fallback(self, x: Array) -> Array:
+        """The identity, with which the restarts run out. SLEPc does not recover from NaN."""
+        return x
 
 
 class Pencil:
@@ -142,7 +151,7 @@ class Pencil:
         transform.setType("sinvert")
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
         transform.getKSP().setType("preonly")
-        inverse = Shell(solve)
+        inverse = _Inverse(solve)
         inverse.precondition(transform.getKSP())
         eps.setInitialSpace(self._vec(first))
         eps.setDeflationSpace([self._vec(row) for row in self._vectors])
@@ -152,7 +161,7 @@ class Pencil:
                     "The petsc_options may choose neither which eigenvalues are found, nor another "
                     f"eps_type than {' or '.join(_KRYLOV)}."
                 )
-            eps.solve()
+            call_petsc(eps.solve)
         vector = self._mass.mat.createVecRight()
         values = np.empty(eps.getConverged())
         vectors = np.empty((len(values), len(first)))
