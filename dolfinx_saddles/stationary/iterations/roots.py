@@ -15,6 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ...adaptivity.record import Iterate
+from ...algebra.callbacks import call_petsc, callback
 from ...algebra.operators import Shell
 from ...discretization.protocol import Discretization, System
 from ...discretization.states import shortened
@@ -158,7 +159,7 @@ class _Newton:
         self.x, self._given, self.steps = guess, guess, 0
         self._gradient, self._length, self._residual = self._evaluated(guess)
         self.best, self.least = guess, self._residual
-        self.error: BaseException | None = None
+        self.error: ConvergenceError | None = None
         self._scale = max(system.norm(x) for x in (guess, *known)) or self._residual
         self._deflation = _Deflation(system, known, self._scale)
         self._strides: list[tuple[float, float]] = []
@@ -188,8 +189,6 @@ class _Newton:
             return PETSc.SNES.ConvergedReason.CONVERGED_ITS if stop else 0
 
         self._solve(test, max_steps)
-        if self.error is not None and not isinstance(self.error, ConvergenceError):
-            raise self.error
         return Stop.SINGULAR if self.error else stop or self._verdict(rtol) or Stop.STALLED
 
     def _solve(self, test: Any, max_steps: int) -> None:
@@ -200,9 +199,11 @@ class _Newton:
         x, residual = jacobian.createVecs()
         x.array_w[:] = self.x
         snes = PETSc.SNES().create(comm)
-        snes.setFunction(self._function, residual)
+        snes.setFunction(callback(self._function, lambda _, x, out: out.set(math.inf)), residual)
         snes.setJacobian(lambda *_: None, jacobian)
-        snes.setConvergenceTest(test)
+        snes.setConvergenceTest(
+            callback(test, lambda *_: PETSc.SNES.ConvergedReason.DIVERGED_INNER)
+        )
         snes.setTolerances(stol=0.0, max_it=max_steps)
         snes.getLineSearch().setType(self._phase.line_search)
         snes.getLineSearch().setTolerances(_SHORTEST, 1.0, 1e-8, 1e-15, 1e-8, _MOST_TRIALS)
@@ -211,7 +212,7 @@ class _Newton:
                 snes.setUp()
         snes.ksp.setType("preonly")
         inverse.precondition(snes.ksp)
-        snes.solve(None, x)
+        call_petsc(snes.solve, None, x)
         self.steps += snes.getIterationNumber()
         self._move(x.array_r)
         snes.destroy()
@@ -240,11 +241,9 @@ class _Newton:
         system = self._system
         try:
             step = system.linearized(self.x, self._damping())(self._gradient)
-        except (Exception, KeyboardInterrupt) as error:
-            # An exception must not cross PETSc; a step of NaN ends the iteration instead.
-            self.error = (
-                error.with_traceback(None) if isinstance(error, ConvergenceError) else error
-            )
+        except ConvergenceError as error:
+            # A step of NaN ends the iteration.
+            self.error = error.with_traceback(None)
             return np.full_like(scaled, np.nan)
         if self._deflates:
             step = step / (1 + dot(system.comm, self._deflation(self.x)[1], step))
