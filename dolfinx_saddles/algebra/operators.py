@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from ..support.parallel import Array
+from ..support.parallel import Array, cancellation_point
 from .callbacks import callback
 from .indices import require_indices
 
@@ -62,7 +62,8 @@ def through_petsc(
 ) -> Array:
     """Apply a map of PETSc vectors to `x`, or to each of its rows, without copying."""
     rows = np.ascontiguousarray(np.atleast_2d(x), dtype=float)
-    result = np.empty((len(rows), image.getLocalSize()))
+    # A KSP may take the image as its initial guess.
+    result = np.zeros((len(rows), image.getLocalSize()))
     for row, out in zip(rows if rows.flags.writeable else rows.copy(), result, strict=True):
         try:
             source.placeArray(row)
@@ -113,20 +114,21 @@ class Shell:
         """The function as a square matrix, of which this rank owns `length` rows."""
         require_indices(comm, length)
         sizes = ((length, None), (length, None))
-        return PETSc.Mat().createPython(sizes, _Context(self), comm=comm).setUp()
+        return PETSc.Mat().createPython(sizes, _Context(self, comm), comm=comm).setUp()
 
     def precondition(self, ksp: PETSc.KSP) -> "Shell":
         """Make the function the preconditioner of `ksp`."""
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Context(self))
+        ksp.pc.setPythonContext(_Context(self, ksp.comm.tompi4py()))
         return self
 
 
 class _Context:
-    def __init__(self, shell: Shell) -> None:
+    def __init__(self, shell: Shell, comm: MPI.Intracomm) -> None:
         proxy = weakref.proxy(shell)
 
         def apply(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            cancellation_point(comm)
             y.array_w[:] = proxy.function(x.array_r)
 
         def fallback(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -92,6 +92,7 @@ def bifurcation_diagram(
         except _Ended as reason:
             explorer.leave(str(reason))
         except KeyboardInterrupt:
+            follower.obeyed = True
             explorer.leave("Ctrl-C ended the search.")
     diagram = explorer.result()
     if diagram.unexplored:

@@ -47,6 +47,8 @@ class Follower:
         assert course.problem is not None
         self.course, self._comm = course, course.problem.terms.comm
         self._stop, self._report, self._interrupts = limits.stop, report, interrupts
+        # Whether Ctrl-C has ended a branch or the search, and so is not to be raised as well.
+        self.obeyed = False
         self.recorder = Recorder(course, limits.measures)
         self._orders = Orders(self.recorder, self._verdict, limits.max_step, limits.max_points)
         self.done: float | None = None
@@ -55,7 +57,8 @@ class Follower:
     @property
     def interrupted(self) -> bool:
         """Whether the user has pressed Ctrl-C on any rank."""
-        return anywhere(self._comm, self._interrupts)
+        self.obeyed = anywhere(self._comm, self.obeyed or len(self._interrupts))
+        return self.obeyed
 
     def branch(self, start: Station, behind: Station | None = None) -> Branch:
         """The branch through a station, whose rows run along its tangent; `behind` is a branch
@@ -70,13 +73,11 @@ class Follower:
         forward = Walk(self.course, self._orders, start, first, None)
         last = end or forward.run()
         if last in (End.LOOP, End.INTERRUPT):
-            if last == End.INTERRUPT:
-                self._interrupts.append(signal.SIGINT)
+            self.obeyed |= last == End.INTERRUPT
             return Branch(self.course, forward.records, (last, last))
         backward = Walk(self.course, self._orders, start.reversed(), first, behind)
         other = backward.run()
-        if other == End.INTERRUPT:
-            self._interrupts.append(signal.SIGINT)
+        self.obeyed |= other == End.INTERRUPT
         if other == End.LOOP or len(forward.records) == 1:
             return Branch(
                 self.course, backward.records, (other if other == End.LOOP else last, other)
@@ -123,7 +124,9 @@ def following(
 ) -> Iterator[Follower]:
     """A follower that shows its progress, and that Ctrl-C ends in good order."""
     with deferred_interrupt() as interrupts, progress(comm, title) as report:
-        yield Follower(course, limits, report, interrupts)
+        yield (follower := Follower(course, limits, report, interrupts))
+        if follower.obeyed:
+            interrupts.clear()
 
 
 def troubles(branch: Branch) -> list[str]:

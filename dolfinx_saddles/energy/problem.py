@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..geometry.cells import total_cells
 from ..geometry.transfer import Transfer
 from ..support.errors import warn
+from ..support.interrupts import interruptible
 from .arguments import Arguments, checked
 from .boundary import warn_of_free_vertices
 from .expressions import Expression
@@ -75,6 +76,7 @@ class Problem:
     terms: Terms
     _curvings: tuple[Transfer, ...]
 
+    @interruptible
     def __init__(
         self,
         mesh: Mesh,
@@ -115,6 +117,7 @@ class Problem:
         vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
         warn_of_free_vertices(self.terms.boundary, arguments)
 
+    @interruptible
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
 

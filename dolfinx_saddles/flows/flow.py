@@ -19,7 +19,7 @@ from ..geometry.fields import Field
 from ..geometry.series import remember
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
-from ..support.interrupts import deferred_interrupt
+from ..support.interrupts import deferred_interrupt, interruptible
 from ..support.parallel import Array, anywhere, ranks_of
 from ..support.progress import progress
 from .control import ROUNDING
@@ -120,15 +120,15 @@ class Flow:
         """One row for the initial state, one for each step, and one for each restart."""
         return self._log.history()
 
+    @interruptible
     def step(self) -> None:
         """Advance by one step."""
         self._restart_if_written()
-        try:
+        with self._running():
             self._step(math.inf, None)
-        finally:
-            self._refresh()
         self._pause()
 
+    @interruptible
     def run(
         self,
         until: float,

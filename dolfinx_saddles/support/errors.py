@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .interrupts import interruptible
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -36,6 +38,7 @@ def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
     """Keep the complaints of NumPy and PETSc from the user of a public function.
 
     Trial states overflow as a matter of course, and solvers test for that themselves.
+    The function also becomes `interruptible`.
     """
 
     @functools.wraps(solver)
@@ -49,7 +52,7 @@ def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
                 f"Check that the potential is smooth and finite near this state. ({error})"
             ) from error
 
-    return guard
+    return interruptible(guard)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

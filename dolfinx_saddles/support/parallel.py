@@ -4,6 +4,7 @@ import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .errors import UnsuitedError
+from .interrupts import interrupt_due
 
 Array = npt.NDArray[Any]
 
@@ -19,6 +21,8 @@ Array = npt.NDArray[Any]
 _FOR_A_MESH = 64
 
 _duplicates: list[MPI.Intracomm] = []
+# Whether a rank may raise by itself: it is the only one, or `collectively` tells the others.
+_may_raise_alone = ContextVar("may_raise_alone", default=MPI.COMM_WORLD.size == 1)
 
 
 def ranks_of(mesh: Any) -> MPI.Intracomm:
@@ -61,17 +65,20 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
 @contextmanager
 def collectively(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. The block must not communicate."""
+    token = _may_raise_alone.set(_may_raise_alone.get() or comm.size > 1)
     try:
         yield
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         _first_failure(comm, error)
         raise
+    finally:
+        _may_raise_alone.reset(token)
     failure = _first_failure(comm, None)
     if failure is not None:
         raise failure
 
 
-def _first_failure(comm: MPI.Intracomm, error: Exception | None) -> Exception | None:
+def _first_failure(comm: MPI.Intracomm, error: BaseException | None) -> BaseException | None:
     if comm.size == 1:
         return error
     root = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
@@ -85,12 +92,26 @@ def _first_failure(comm: MPI.Intracomm, error: Exception | None) -> Exception | 
 
 
 def total(comm: MPI.Intracomm, local: Any) -> Any:
-    """The sum over ranks of a number or an array of floats."""
+    """The sum over ranks of a number or an array of floats.
+
+    It is the cancellation point: all ranks raise `KeyboardInterrupt` if one is due on any.
+    """
     if comm.size == 1:
+        if interrupt_due() and _may_raise_alone.get():
+            raise KeyboardInterrupt
         return local
-    result = np.array(local, dtype=float, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result)
-    return result if result.ndim else float(result)
+    local = np.asarray(local, dtype=float)
+    message = np.empty(local.size + 1)
+    message[:-1], message[-1] = local.ravel(), interrupt_due()
+    comm.Allreduce(MPI.IN_PLACE, message)
+    if message[-1]:
+        raise KeyboardInterrupt
+    return message[:-1].reshape(local.shape) if local.ndim else float(message[0])
+
+
+def cancellation_point(comm: MPI.Intracomm) -> None:
+    """Let Ctrl-C end a long loop that sums nothing over the ranks."""
+    total(comm, 0.0)
 
 
 def root_sum(comm: MPI.Intracomm, squares: Array) -> float:

@@ -18,6 +18,7 @@ from ufl.algorithms import expand_derivatives
 from ...energy.density import Density
 from ...energy.expressions import Expression, holds, multiplied_out
 from ...energy.problem import Problem
+from ...support.interrupts import deferred_interrupt
 from ...support.parallel import Array, anywhere
 
 Definition = Callable[..., ufl.Form]
@@ -119,7 +120,9 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
 def _compiled(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
     if anywhere(comm, form.signature() not in _loaded):
         try:
-            _loaded[form.signature()] = fem.compile_form(comm, form, jit_options={"timeout": 60})
+            with deferred_interrupt():
+                compiled = fem.compile_form(comm, form, jit_options={"timeout": 60})
+            _loaded[form.signature()] = compiled
         except TimeoutError as error:
             raise RuntimeError(
                 f"A compilation that was killed has left a lock in the form cache. {error}"
