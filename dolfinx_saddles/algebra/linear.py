@@ -28,7 +28,11 @@ _RESTART = 100
 # One application of a preconditioner that leaves this relative residual is no solve.
 _INEXACT = 1e-6
 
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+_Reason = PETSc.KSP.ConvergedReason
+_REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper()}
+# The other positive reasons end an iteration for other causes than a small residual: a count of
+# steps, negative curvature, a trust radius, or a least-squares solution.
+_SOLVED = (_Reason.CONVERGED_RTOL, _Reason.CONVERGED_ATOL, _Reason.CONVERGED_HAPPY_BREAKDOWN)
 
 
 def krylov_method(mat: PETSc.Mat, kind: str, rtol: float = EXACT) -> PETSc.KSP:
@@ -36,7 +40,7 @@ def krylov_method(mat: PETSc.Mat, kind: str, rtol: float = EXACT) -> PETSc.KSP:
     ksp = PETSc.KSP().create(mat.comm)
     ksp.setOperators(mat)
     ksp.setType(kind)
-    ksp.setTolerances(rtol=rtol, max_it=_MOST_ITERATIONS)
+    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=_MOST_ITERATIONS)
     ksp.setGMRESRestart(_RESTART)
     return ksp
 
@@ -87,15 +91,47 @@ class Solver:
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         with self._options.explaining():
-            call_petsc(self.ksp.solve, b, x)
+            call_petsc(self._minres if self.ksp.getType() == "minres" else self.ksp.solve, b, x)
         self._check()
 
+    def _minres(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with `b` scaled to unit length in the norm of the preconditioner.
+
+        PETSc's MINRES has absolute limits on the solution in that norm, which has units.
+        """
+        scaled, atol = b.duplicate(), self.ksp.atol
+        self.ksp.pc.apply(b, scaled)
+        # A power of two changes no digit.
+        length = math.ldexp(1.0, math.frexp(abs(b.dot(scaled)))[1] // 2)
+        scaled.array_w[:] = b.array_r / length
+        try:
+            self.ksp.atol = atol / length
+            self.ksp.solve(scaled, x)
+        finally:
+            self.ksp.atol = atol
+        x.scale(length)
+
     def _check(self) -> None:
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            raise ConvergenceError(
-                f"The linear solver {self._options.prefix!r} failed ({_REASONS[reason]}): "
-                "its matrix is singular or not finite, or petsc_options must name a stronger one."
-            )
+        """Raise unless the reason why the KSP stopped, or else the true residual, shows a solution.
+
+        A "preonly" KSP has no residual test; `exact` vouches for it where that is needed.
+        """
+        reason = self.ksp.getConvergedReason()
+        if reason in _SOLVED or (
+            reason > 0 and (self.ksp.getType() == "preonly" or self._solves())
+        ):
+            return
+        raise ConvergenceError(
+            f"The linear solver {self._options.prefix!r} failed ({_REASONS.get(reason, reason)}): "
+            "its matrix is singular or not finite, or petsc_options must name a stronger one."
+        )
+
+    def _solves(self) -> bool:
+        """Whether the true residual of the system that is being solved is small."""
+        residual = self._right.duplicate()
+        call_petsc(self.ksp.getOperators()[0].mult, self._solution, residual)
+        residual.axpy(-1.0, self._right)
+        return bool(residual.norm() <= max(self.ksp.rtol, _INEXACT) * self._right.norm())
 
 
 class Replicated:

@@ -52,12 +52,13 @@ class Krylov:
 
     @cached_property
     def _gmres(self) -> tuple[Shell, Solver]:
-        shell = Shell(lambda v: v)
+        # With the identity as a stand-in, `exact` would pass a KSP that does not iterate.
+        shell = Shell(np.negative)
         ksp = krylov_method(shell.matrix(MPI.COMM_SELF, self._size), "gmres", self._rtol)
         ksp.pc.setType("none")
         ksp.setGMRESRestart(_MOST_ITERATIONS)
         ksp.setTolerances(max_it=_MOST_ITERATIONS)
-        return shell, Solver(ksp, self._options.only("ksp_"), {})
+        return shell, Solver(ksp, self._options.only("ksp_"), {}).exact()
 
 
 class Eliminated:
