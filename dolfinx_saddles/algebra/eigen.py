@@ -74,7 +74,8 @@ class Eigenproblem:
             tol: The relative residual at which an iteration stops, where one is used.
             near: The lowest eigenpair of a similar matrix.
         """
-        k = min(k, self.size)
+        if (k := min(k, self.size)) <= 0:
+            return self._pencil.lowest(0, self._shift, self._scale)
         if k > MOST_EIGENPAIRS:
             raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
         if near is None and (inherited := self._inherited(k, tol)) is not None:
@@ -120,7 +121,9 @@ class Eigenproblem:
         """
         metric, seeds = self._setting.metric, range(k + _PROBES - len(known))
         start = np.array([*known, *(metric.riesz(self._setting.random_force(s)) for s in seeds)])
-        found = lobpcg(self._matrix, metric.matrix, metric, start, 0.0, steps=_PROBING_STEPS)[1]
+        _, found, _ = lobpcg(
+            self._matrix, metric.matrix, metric, start, 0.0, wanted=k, steps=_PROBING_STEPS
+        )
         return metric.orthonormal(np.vstack([found, start[:k]]))
 
     def _iterate(self, start: Array, k: int, tol: float) -> tuple[Array, Array]:

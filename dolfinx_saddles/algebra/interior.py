@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot, total
 from .linear import Solve
 from .metric import Metric
@@ -36,7 +37,7 @@ def nearest_zero(
     """About `k` eigenvalues, ascending, and their orthonormal vectors as rows."""
     comm = metric.comm
     basis = weighted = images = start[:0]
-    new = start
+    new, vectors, inverses = start, start[:0], np.empty(0)
     for blocks in range(1, _MOST_BLOCKS + 1):
         new, masses = _orthonormal(comm, mass, new, basis, weighted)
         if not len(new):
@@ -44,6 +45,8 @@ def nearest_zero(
         basis, weighted = np.vstack([basis, new]), np.vstack([weighted, masses])
         images = np.vstack([images, solve(masses)])
         small = dot(comm, weighted, images)
+        if not np.isfinite(small).all():
+            raise ConvergenceError("The Hessian is singular or not finite at this state.")
         inverses, columns = np.linalg.eigh((small + small.T) / 2)
         order = np.argsort(-np.abs(inverses), kind="stable")[: k + _SPARE]
         order = order[np.abs(inverses[order]) > _HELD * np.abs(inverses).max()]

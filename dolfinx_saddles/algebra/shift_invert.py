@@ -83,6 +83,8 @@ class Pencil:
             scale: A distance by which to lower that guess if it proves too high.
             start: A guess for the first vector.
         """
+        if (k := min(k, self._size)) <= 0:
+            return self._values[:0], self._vectors[:0]
         if self._size <= _DENSE or (2 * k + 20 > self._size and self._size <= _DENSE_FOR_MOST):
             return self._dense(k, shift, scale)
         solve, below = self._factorise(shift)
@@ -163,6 +165,7 @@ class Pencil:
                 )
             call_petsc(eps.solve)
         vector = self._mass.mat.createVecRight()
+        # Whatever SLEPc's reason, these pairs have converged; `lowest` asks again for the others.
         values = np.empty(eps.getConverged())
         vectors = np.empty((len(values), len(first)))
         for i, row in enumerate(vectors):
