@@ -2,23 +2,42 @@
 
 from ..algebra.options import Options
 from ..energy.problem import Problem, require_problem
+from ..geometry.fields import Field
+from ..support.parallel import Array
 from .elements import FiniteElements
 from .elements.layout import recent_layout
+from .origin import origin_of
 from .spectral import Spectral
+from .states import finite_state
 
 
 def discretize(
-    problem: Problem, options: Options, spectral: int | None = None, *, constrained: bool = True
+    problem: Problem,
+    options: Options,
+    spectral: int | None = None,
+    *,
+    constrained: bool = True,
+    origin: Array | None = None,
 ) -> FiniteElements | Spectral:
-    """The discretization that a method starts from; a flow is not `constrained`. Collective."""
+    """Finite elements, or `spectral` modes an axis; a flow is not `constrained`. Collective."""
     if spectral is None:
-        return finite_elements(problem, options, constrained=constrained)
-    return Spectral(require_problem(problem), spectral, options, constrained=constrained)
+        return finite_elements(problem, options, constrained=constrained, origin=origin)
+    problem = require_problem(problem)
+    return Spectral(problem, spectral, options, constrained=constrained, origin=origin)
+
+
+def discretize_about(
+    problem: Problem, field: Field, name: str, options: Options, spectral: int | None = None
+) -> tuple[FiniteElements | Spectral, Array]:
+    """A discretization whose origin suits a field, and that field's state. Collective."""
+    origin = origin_of(require_problem(problem), field, name)
+    space = discretize(problem, options, spectral, origin=origin)
+    return space, finite_state(space, field, name)
 
 
 def finite_elements(
-    problem: Problem, options: Options, *, constrained: bool = True
+    problem: Problem, options: Options, *, constrained: bool = True, origin: Array | None = None
 ) -> FiniteElements:
-    """The same, for a method that needs a mesh."""
+    """The finite element discretization on the problem's mesh. Collective."""
     layout = recent_layout(require_problem(problem).terms)
-    return FiniteElements(problem, options, layout, constrained=constrained)
+    return FiniteElements(problem, options, layout, constrained=constrained, origin=origin)

@@ -27,7 +27,7 @@ def mass_weight(mass_term: float, reaction: float, curvature: float) -> float:
 
 
 def nonlinear_amplitude(bend: Callable[[float], float], stiffness: float, force: float) -> float:
-    """The first t at which a curvature `bend(t)` has left its value at zero.
+    """The least t > 0, or else the least -t > 0, at which a curvature `bend(t)` has changed.
 
     Args:
         stiffness: The curvature of the quadratic part.
@@ -37,14 +37,16 @@ def nonlinear_amplitude(bend: Callable[[float], float], stiffness: float, force:
     first = first if math.isfinite(first) else 0.0
     scale = stiffness + abs(first)
 
-    def surplus(exponent: float) -> float:
-        change = abs(bend(2.0**exponent) - first) / (_CHANGED * scale)
+    def surplus(exponent: float, sign: int) -> float:
+        change = abs(bend(sign * 2.0**exponent) - first) / (_CHANGED * scale)
         return math.log(min(max(change, 1e-30), 1e30)) if math.isfinite(change) else 100.0
 
-    below = None
-    for exponent in _EXPONENTS:
-        if surplus(exponent) <= 0:
-            below = exponent
-        elif below is not None:
-            return float(2.0 ** scipy.optimize.brentq(surplus, below, exponent, xtol=1e-11))
+    for sign in (1, -1):
+        below = None
+        for exponent in _EXPONENTS:
+            if surplus(exponent, sign) <= 0:
+                below = exponent
+            elif below is not None:
+                root = scipy.optimize.brentq(surplus, below, exponent, args=(sign,), xtol=1e-11)
+                return float(2.0**root)
     return force / scale or 1.0

@@ -2,6 +2,7 @@
 
 A *state* is the NumPy array of the unknowns that a rank owns, and meets all constraints. A
 *variation* is a difference of states, and a *residual* is what variations are multiplied with.
+States are measured from an `origin`, and so are their sizes; origin.py says why.
 """
 
 from collections.abc import Callable, Mapping
@@ -45,7 +46,7 @@ class System(Protocol):
         """
 
     def norm(self, x: Array) -> float:
-        """The energy norm of a state, which tolerances refer to."""
+        """The energy norm of u - origin, which an iteration's tolerances refer to."""
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         """Whether a residual is within `rtol` of the state's size, or as small as it can get."""
@@ -93,11 +94,13 @@ class Samples(NamedTuple):
         inputs: `x` and the parameters there, for `Pointwise`.
         volumes: The part of the domain that each stands for.
         values: Gives a state's, with the components as the first axis.
+        gradients: Gives its gradient, with the components and the directions as the first axes.
     """
 
     inputs: dict[Any, Any]
     volumes: Array
     values: Callable[[Array], Array]
+    gradients: Callable[[Array], Array]
 
 
 class Replica(NamedTuple):
@@ -115,9 +118,11 @@ class Discretization(System, Protocol):
         size: The number of unknowns on all ranks.
         cells: Those of the problem's mesh.
         modes: The `spectral` that was asked for, if any.
+        origin: The constant from which states are measured, one number a component.
     """
 
     problem: Problem
+    origin: Array
     size: int
     cells: int
 
@@ -148,7 +153,16 @@ class Discretization(System, Protocol):
 
     @property
     def amplitude(self) -> float:
-        """The size of u at which the energy is no longer quadratic."""
+        """The distance from the origin at which the energy is no longer quadratic."""
+
+    def energy_norm(self, x: Array) -> float:
+        """The energy norm of u itself. It is reported, and decides nothing."""
+
+    def deviation(self, x: Array) -> float:
+        """The energy norm of u less its mean, or in a fixed component less the origin."""
+
+    def oscillation(self, x: Array) -> float:
+        """The largest max - min of any component of u."""
 
     @property
     def width(self) -> float:
@@ -185,7 +199,7 @@ class Discretization(System, Protocol):
         """A state as a series, if `function` does not hold all of it; else `None`."""
 
     def peak(self, x: Array, *, variation: bool = False) -> float:
-        """The largest absolute value of a state, or of a variation."""
+        """The largest absolute value of u - origin, or of a variation."""
 
     @property
     def corners(self) -> Array:

@@ -10,6 +10,8 @@ from .protocol import Discretization, System
 
 # A step that is still too long at 2⁻⁴⁰ starts on the very edge of where the energy is defined.
 _MOST_HALVINGS = 40
+# A state within this fraction of the amplitude from the origin is too small to give a scale.
+_AT_THE_ORIGIN = 1e-6
 
 
 def noise(space: Discretization, seed: int) -> Array:
@@ -18,9 +20,17 @@ def noise(space: Discretization, seed: int) -> Array:
     return smooth / space.metric.norm(smooth)
 
 
+def height(space: Discretization, x: Array) -> float:
+    """max |u - origin|; at the origin, the distance at which the energy becomes nonlinear."""
+    peak = space.peak(x)
+    return peak if peak > _AT_THE_ORIGIN * space.amplitude else space.amplitude
+
+
 def extent(space: Discretization, x: Array) -> float:
-    """The norm of a state; for zero, that of the smallest states which are not linear."""
-    return space.norm(x) or space.amplitude / space.peak(noise(space, 0), variation=True)
+    """The norm of u - origin; at the origin, that of the smallest states which are nonlinear."""
+    if space.peak(x) > _AT_THE_ORIGIN * space.amplitude:
+        return space.norm(x)
+    return space.amplitude / space.peak(noise(space, 0), variation=True)
 
 
 def l2_length(space: Discretization, v: Array) -> float:

@@ -135,6 +135,16 @@ def values_in_cells(function: fem.Function, cells: Any, points: Array) -> Array:
     return np.moveaxis(table @ cell_dofs(function, cells), 2, 0)
 
 
+def gradients_in_cells(function: fem.Function, cells: Any, points: Array) -> Array:
+    """A function's gradient at reference points, with shape (component, 3, cell, point)."""
+    mesh, element = function.function_space.mesh, function.function_space.element.basix_element
+    nodes, dofs = cell_nodes(mesh, cells), cell_dofs(function, cells)
+    slopes = basis_gradients(geometry_element(mesh), points)
+    duals = dual_basis(np.einsum("dqn,cnx->cqdx", slopes, nodes - nodes[:, :1]))
+    reference = np.einsum("dqn,cnm->mcqd", basis_gradients(element, points), dofs - dofs[:, :1])
+    return np.einsum("mcqd,cqdx->mxcq", reference, duals)
+
+
 def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
     """Reference points, and their weights in the owned cells with shape (cell, point)."""
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)

@@ -49,6 +49,7 @@ class FiniteElements:
         constrained: Whether the problem's `mean` and `constraints` apply.
         hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
         like: That of the same problem with other numbers, which lends its metric.
+        origin: One number a component, from which states are measured; by default zero.
     """
 
     modes = None
@@ -63,11 +64,13 @@ class FiniteElements:
         hierarchy: Sequence[Operator] = (),
         fit: Fit = Fit(),  # noqa: B008
         like: "FiniteElements | None" = None,
+        origin: Array | None = None,
     ) -> None:
         self.problem, self.options, self.layout, self.fit = problem, options, layout, fit
         self.terms, self.comm, self._constrained = problem.terms, problem.terms.comm, constrained
         PETSc.garbage_cleanup(self.comm)
-        forms = Integrals(problem, layout, like.forms if like else None)
+        self.origin = np.zeros(problem.components) if origin is None else origin
+        forms = Integrals(problem, layout, self.origin, like.forms if like else None)
         self.forms: Integrals = forms
         self.length, self.lift, self.dofs = forms.length, forms.lift, forms.dofs
         self.potential, self.force = forms.potential, forms.force
@@ -99,6 +102,7 @@ class FiniteElements:
             constrained=self._constrained,
             hierarchy=hierarchy,
             fit=fit,
+            origin=self.origin,
         )
 
     def moved(self, problem: Problem) -> "FiniteElements":
@@ -109,7 +113,9 @@ class FiniteElements:
 
     def varied(self, numbers: Mapping[str, float]) -> Self:
         problem = with_numbers(self.problem, numbers)
-        return type(self)(problem, self.options, self.layout, fit=self.fit, like=self)
+        return type(self)(
+            problem, self.options, self.layout, fit=self.fit, like=self, origin=self.origin
+        )
 
     # The energy.
 
@@ -265,6 +271,12 @@ class FiniteElements:
     def norm(self, x: Array) -> float:
         return self.scales.norm(x)
 
+    def energy_norm(self, x: Array) -> float:
+        return self.scales.energy_norm(x)
+
+    def deviation(self, x: Array) -> float:
+        return self.scales.deviation(x)
+
     @property
     def curvature(self) -> float:
         return self.fit.curvature
@@ -285,9 +297,11 @@ class FiniteElements:
         size = min(self.norm(x), self.metric.norm(x) or math.inf)
         if residual <= max(rtol, _PRECISION) * size:
             return True
-        if residual > _NEAR_ROUNDING * size:
+        origin = np.abs(self.origin)[self.component]
+        if residual > _NEAR_ROUNDING * (size + (self.origin.any() and self.metric.norm(origin))):
             return False
-        errors = _ROUNDING * x * np.random.default_rng(self.comm.rank).standard_normal(self.length)
+        errors = _ROUNDING * (np.abs(x) + origin)
+        errors *= np.random.default_rng(self.comm.rank).standard_normal(self.length)
         return residual <= self.metric.dual_norm(errors * self.scales.metric_matrix.diagonal())
 
     def smoothed(self, residual: Array) -> Array:
@@ -297,7 +311,7 @@ class FiniteElements:
 
     def state(self, field: Field, name: str) -> Array:
         dofs = interpolate(field, self.problem.function_space, name)
-        x = self.layout.select(dofs)
+        x = self.forms.unknowns(dofs)
         if self.terms.density.partial and not math.isfinite(self.potential(x)):
             x = self._eased(x, dofs)
         return self.admissible(x, name)
@@ -310,11 +324,11 @@ class FiniteElements:
         return self.constraints.state(x, self._riesz, name)
 
     def variation(self, field: Field, name: str) -> Array:
-        return self.constraints.variation(self.interpolant(field, name))
+        dofs = interpolate(field, self.problem.function_space, name)
+        return self.constraints.variation(self.layout.select(dofs))
 
     def interpolant(self, field: Field, name: str) -> Array:
-        """A field's values at the free unknowns."""
-        return self.layout.select(interpolate(field, self.problem.function_space, name))
+        return self.forms.unknowns(interpolate(field, self.problem.function_space, name))
 
     def function(self, x: Array, *, variation: bool = False) -> fem.Function:
         u = new_function(self.problem.function_space)
@@ -325,7 +339,11 @@ class FiniteElements:
         return None
 
     def peak(self, x: Array, *, variation: bool = False) -> float:
-        return largest(self.comm, np.abs(x if variation or self.lift is None else self.dofs(x)))
+        own = x if variation or self.lift is None else self.layout.expand(x) + self.lift
+        return largest(self.comm, np.abs(own))
+
+    def oscillation(self, x: Array) -> float:
+        return self.forms.oscillation(x)
 
     @cached_property
     def corners(self) -> Array:
@@ -343,7 +361,11 @@ class FiniteElements:
 
     def of_values(self, values: Array, *, variation: bool = False) -> Array:
         x = self._own(values)
-        return self.constraints.variation(x) if variation else self.admissible(x)
+        return (
+            self.constraints.variation(x)
+            if variation
+            else self.admissible(x - self.origin[self.component])
+        )
 
     def samples(self, *, fine: bool = False) -> Samples:
         return self.forms.samples(2 * self.problem.degree + 2 if fine else 1)

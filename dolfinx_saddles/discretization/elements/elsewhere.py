@@ -47,10 +47,10 @@ def replica(space: "FiniteElements") -> Replica | None:
 
     def there(x: Array) -> Array:
         values = gathered(space.comm, owned_values(space.function(x)))
-        return twin.layout.select(values[whole.numbers].ravel())
+        return twin.forms.unknowns(values[whole.numbers].ravel())
 
     def back(x: Array) -> Array:
-        return space.layout.select(twin.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
+        return space.forms.unknowns(twin.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
 
     states = [there(x) for x in space.fit.states]
     return Replica(twin.rescaled(*states) if states else twin, there, back)

@@ -10,10 +10,10 @@ from dolfinx import fem
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
-from ...geometry.cells import facet_sides, quadrature, values_in_cells
+from ...geometry.cells import facet_sides, gradients_in_cells, quadrature, values_in_cells
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
-from ...support.parallel import Array, anywhere, total
+from ...support.parallel import Array, anywhere, largest, total
 from ..protocol import Samples
 from . import forms
 from .forms import Form
@@ -24,21 +24,28 @@ _CANCELLED = 1e-11
 
 
 class Integrals:
-    """A state x stands for the function P x + lift. Everything here is collective.
+    """A state x stands for the function u = origin + P x + lift. Everything here is collective.
 
     Args:
+        origin: One number a component.
         like: Those of the same problem with other numbers, which lend the matrices that stay.
 
     Attributes:
         length: The number of unknowns on this rank.
-        lift: The local dof values of the state x = 0; `None` if they are zero on all ranks.
+        lift: The Dirichlet data less the origin, as local dof values; `None` if that is zero.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, like: "Integrals | None" = None) -> None:
+    def __init__(
+        self, problem: Problem, layout: Layout, origin: Array, like: "Integrals | None" = None
+    ) -> None:
         self.problem, self.layout, self.length = problem, layout, len(layout.node)
         self.terms, self.comm = problem.terms, problem.terms.comm
-        lift = self.terms.boundary.values.ravel()
+        self.origin, boundary = origin, self.terms.boundary
+        lift = np.where(boundary.fixed, boundary.values - origin, 0.0).ravel()
         self.lift = lift if anywhere(self.comm, lift) else None
+        self._zero_state = self.lift
+        if origin.any():
+            self._zero_state = np.where(boundary.fixed, boundary.values, origin).ravel()
         self._u = new_function(problem.function_space)
         self._surfaces = [facet_sides(problem.mesh, f) for f in self.terms.boundary.surfaces]
         self._last: tuple[Array | None, float] = None, 0.0
@@ -46,11 +53,21 @@ class Integrals:
         if like is not None and like.terms.boundary is self.terms.boundary:
             self.mass, self.weights = like.mass, like.weights
             if self.terms.has_quadratic_part_of(like.terms):
-                self.quadratic = like.quadratic
+                self.quadratic, self.centred = like.quadratic, like.centred
 
     def dofs(self, x: Array) -> Array:
         """The local dof values of a state."""
-        return self.layout.expand(x) if self.lift is None else self.layout.expand(x) + self.lift
+        dofs = self.layout.expand(x)
+        return dofs if self._zero_state is None else dofs + self._zero_state
+
+    def unknowns(self, dofs: Array) -> Array:
+        """The state with these dof values at the free nodes."""
+        return self.layout.select(dofs) - self.origin[self.layout.component]
+
+    def oscillation(self, x: Array) -> float:
+        """The largest max - min of any component of a state."""
+        columns = self.dofs(x).reshape(-1, self.problem.components).T
+        return max(largest(self.comm, own) + largest(self.comm, -own) for own in columns)
 
     def potential(self, x: Array) -> float:
         """All of the energy but its quadratic part."""
@@ -106,19 +123,31 @@ class Integrals:
         mass: float = 0.0,
         lift: Array | None = None,
     ) -> Assembled:
-        """A weighted sum of the energy's two quadratic terms and of their unweighted versions."""
+        """A weighted sum of the energy's two quadratic terms and of their unweighted versions.
+
+        Of a state it takes u - origin, or with another `lift` P x + lift.
+        """
         weights = {"diffusion": diffusion, "reaction": reaction, "laplace": laplace, "mass": mass}
         form = self.form(forms.quadratic_form, 2, None, **weights)
         return self.layout.assemble(form(**weights), self.lift if lift is None else lift)
 
     @cached_property
     def quadratic(self) -> Assembled:
-        """The energy's quadratic part."""
+        """The energy's quadratic part, as a form of u itself."""
+        reaction = self.problem.reaction
+        if self.origin.any() and (callable(reaction) or reaction):
+            return self.matrix(diffusion=1, reaction=1, lift=self._zero_state)
+        # Diffusion does not see the origin, whose large terms would only cancel.
+        return self.centred
+
+    @cached_property
+    def centred(self) -> Assembled:
+        """The energy's quadratic part, as a form of u - origin."""
         return self.matrix(diffusion=1, reaction=1)
 
     @cached_property
     def mass(self) -> Assembled:
-        """The L² product."""
+        """The L² product, as a form of u - origin."""
         return self.matrix(mass=1)
 
     def constants(self) -> Array:
@@ -143,7 +172,12 @@ class Integrals:
             self._u.x.array[:] = self.dofs(x)
             return values_in_cells(self._u, slice(len(volumes)), points)
 
-        return Samples(self.terms.inputs(points), volumes, values)
+        def gradients(x: Array) -> Array:
+            self._u.x.array[:] = self.dofs(x)
+            slopes = gradients_in_cells(self._u, slice(len(volumes)), points)
+            return slopes[:, : self.problem.mesh.geometry.dim]
+
+        return Samples(self.terms.inputs(points), volumes, values, gradients)
 
     @cached_property
     def richer(self) -> Problem:

@@ -77,7 +77,7 @@ class Scales:
     def reference(self) -> Assembled:
         """The quadratic part, with the stiffness of the gradient terms."""
         if not self._terms.density.has_gradients:
-            return self._integrals.quadratic
+            return self._integrals.centred
         return stiffness(self._integrals, self.moduli.cells, quadratic=1.0)
 
     @cached_property
@@ -88,8 +88,10 @@ class Scales:
     @cached_property
     def mass_term(self) -> float:
         """What `reference` needs added to its reaction to give every state a size."""
-        # With other Dirichlet data than zero, a constant state would have none.
-        pinned = self._pinned and self._integrals.lift is None
+        return self._mass_term(self._pinned and self._integrals.lift is None)
+
+    def _mass_term(self, pinned: bool) -> float:
+        """Unless all components are `pinned` to zero somewhere, a constant would have no size."""
         return max((0.0 if pinned else self.floor) - self._terms.least_reaction, 0.0)
 
     @cached_property
@@ -100,9 +102,28 @@ class Scales:
         return self.mass_term
 
     def norm(self, x: Array) -> float:
-        """The energy norm of a state."""
+        """The energy norm of u - origin."""
         added = self.mass_term and self.mass_term * self._integrals.mass.square(x)
         return math.sqrt(abs(self.reference.square(x) + added))
+
+    def energy_norm(self, x: Array) -> float:
+        """The energy norm of u itself."""
+        integrals, origin = self._integrals, self._integrals.origin
+        if not origin.any():
+            return self.norm(x)
+        zero = self._pinned and not anywhere(self._comm, self._terms.boundary.values)
+        mixed = origin @ (2 * integrals.integrals(x) - integrals.volume * origin)
+        reaction = integrals.quadratic.square(x) - integrals.centred.square(x)
+        added = self._mass_term(zero) * (integrals.mass.square(x) + mixed)
+        return math.sqrt(abs(self.reference.square(x) + reaction + added))
+
+    def deviation(self, x: Array) -> float:
+        """The energy norm of u less its mean, or in a fixed component less the origin."""
+        if self._pinned:
+            return self.norm(x)
+        integrals = self._integrals
+        means = integrals.integrals(x) / integrals.volume - integrals.origin
+        return self.norm(x - np.where(self._fixed, 0.0, means)[integrals.layout.component])
 
     @cached_property
     def metric(self) -> Metric:
@@ -140,7 +161,7 @@ class Scales:
 
     @cached_property
     def amplitude(self) -> float:
-        """The size of u at which the energy is no longer quadratic."""
+        """The distance from the origin at which the energy is no longer quadratic."""
         integrals = self._integrals
         unit = self._uniform() if self._terms.density.semilinear else self.hill()
         square = dot(self._comm, unit, integrals.mass @ unit)
@@ -171,5 +192,9 @@ class Scales:
         return hill / largest(self._comm, np.abs(hill))
 
     @cached_property
+    def _fixed(self) -> list[bool]:
+        return [anywhere(self._comm, column) for column in self._terms.boundary.fixed.T]
+
+    @property
     def _pinned(self) -> bool:
-        return all(anywhere(self._comm, column) for column in self._terms.boundary.fixed.T)
+        return all(self._fixed)

@@ -41,6 +41,8 @@ MOST_MODES = {1: 2048, 2: 512, 3: 80}
 _MORE_WAVES = {1: 32, 2: 4, 3: 2}
 # The relative residual that counts as solver precision.
 _PRECISION = 1e-11
+# The relative error that rounding leaves in the values of u on the grid.
+_ROUNDING = 1e-14
 
 
 def most_modes(problem: Problem) -> int:
@@ -58,6 +60,7 @@ class Spectral:
     Args:
         constrained: Whether the problem's `mean` and `constraints` apply; a flow's do not.
         like: That of the same problem with other numbers, which lends its grid and its metric.
+        origin: One number a component, from which states are measured; by default zero.
     """
 
     comm, small = MPI.COMM_SELF, True
@@ -70,6 +73,7 @@ class Spectral:
         *,
         constrained: bool = True,
         like: "Spectral | None" = None,
+        origin: Array | None = None,
     ) -> None:
         self.problem, self.options, self.cells = problem, options, total_cells(problem.mesh)
         self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
@@ -77,7 +81,8 @@ class Spectral:
             raise ValueError(
                 f"spectral={modes} needs too much memory: the limit in {dim}D is N = {most}."
             )
-        basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes)
+        self.origin = np.zeros(problem.components) if origin is None else origin
+        basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes, self.origin)
         self.basis: Basis = basis
         padding = PADDING if constrained else FLOW_PADDING
         self._grid: Grid = like.integrals_on_grid.grid if like else Grid.padded(basis, padding)
@@ -104,7 +109,13 @@ class Spectral:
         self._exact: Krylov = Krylov(self.size, options, EXACT)
 
     def varied(self, numbers: Mapping[str, float]) -> Self:
-        return type(self)(with_numbers(self.problem, numbers), self.modes, self.options, like=self)
+        return type(self)(
+            with_numbers(self.problem, numbers),
+            self.modes,
+            self.options,
+            like=self,
+            origin=self.origin,
+        )
 
     # The energy.
 
@@ -204,12 +215,27 @@ class Spectral:
 
     def norm(self, x: Array) -> float:
         added = self.mass_term and self.mass_term * self.mass.square(x)
-        return math.sqrt(abs(self.quadratic.square(x) + added))
+        return math.sqrt(abs(self.basis.centred.square(x) + added))
+
+    def energy_norm(self, x: Array) -> float:
+        if not self.origin.any():
+            return self.norm(x)
+        mixed = self.origin @ (2 * self.integrals(x) - self.volume * self.origin)
+        mass_term = max(self._floor - self.problem.reaction, 0.0)
+        return math.sqrt(abs(self.quadratic.square(x) + mass_term * (self.mass.square(x) + mixed)))
+
+    def deviation(self, x: Array) -> float:
+        fixed = (self.basis.box.pieces >= 0).any()
+        return self.norm(x if fixed else x * (self.basis.laplace > 0))
+
+    def oscillation(self, x: Array) -> float:
+        values = self.integrals_on_grid.values(x)
+        return float(np.ptp(values.reshape(len(values), -1), axis=1).max())
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
-        return residual <= max(rtol, _PRECISION) * min(
-            self.norm(x), self.metric.norm(x) or math.inf
-        )
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+        offset = np.abs(self.origin).max() * math.sqrt(self.volume * self.weights.min())
+        return bool(residual <= max(rtol, _PRECISION) * size + _ROUNDING * offset)
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
         bends = (np.abs(np.diagonal(self.integrals_on_grid.bend(x))).mean(-1) for x in states)
@@ -235,10 +261,10 @@ class Spectral:
     def amplitude(self) -> float:
         integrals, density = self.integrals_on_grid, self.problem.terms.density
         unit = np.linspace(1, 0.5, self.problem.components)
-        uniform = unit.reshape(-1, *[1] * len(self._grid.shape))
+        origin, uniform = (v.reshape(-1, *[1] * len(self._grid.shape)) for v in (self.origin, unit))
 
         def mean(order: int, t: float) -> float:
-            values = integrals.at(density.pointwise(order), t * uniform)
+            values = integrals.at(density.pointwise(order), origin + t * uniform)
             for _ in range(order if density.u.ufl_shape else 0):
                 values = np.tensordot(unit, values, 1)
             return self._grid.integral(values) / (self.volume * float(unit @ unit))
@@ -257,7 +283,8 @@ class Spectral:
     def interpolant(self, field: Field, name: str, *, variation: bool = False) -> Array:
         """A field's projection in L², whatever the constraints."""
         field = plain(field)
-        if isinstance(field, Series) and (own := self.basis.table_of(field)) is not None:
+        own = self.basis.table_of(field, variation=variation) if isinstance(field, Series) else None
+        if own is not None:
             return self.basis.projected(own, variation=variation)
         components, comm = self.problem.components, self.problem.terms.comm
         return self._projected(field_values(field, self.nodes, components, comm, name), variation)
@@ -273,7 +300,9 @@ class Spectral:
 
     def peak(self, x: Array, *, variation: bool = False) -> float:
         values = self._grid.synthesise(x) if variation else self.integrals_on_grid.values(x)
-        top = float(np.abs(values).max())
+        top = float(
+            np.abs(values if variation or not self.origin.any() else values.T - self.origin).max()
+        )
         return math.inf if math.isnan(top) else top
 
     @property
@@ -307,7 +336,7 @@ class Spectral:
 
     def samples(self, *, fine: bool = False) -> Samples:
         integrals = self.integrals_on_grid
-        return Samples(integrals.inputs, self._grid.weights, integrals.values)
+        return Samples(integrals.inputs, self._grid.weights, integrals.values, integrals.gradients)
 
     def replica(self) -> Replica:
         self.prepare()

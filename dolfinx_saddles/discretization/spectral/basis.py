@@ -41,17 +41,19 @@ class Diagonal:
 
 
 class Basis:
-    """A state x stands for its sum of the functions, plus `lift`. Creating it is collective.
+    """A state x stands for u = origin + its sum of the functions + lift. Creation is collective.
 
-    A *table* holds a function's coefficients as a `Series` does, with the components first.
+    A *table* holds coefficients as a `Series` does, with the components first. That of a state
+    holds u - origin.
 
     Attributes:
         shape: That of a state before it is flattened: the components, and then the axes.
-        lift: The table of a harmonic function with the Dirichlet data; `None` if they are zero.
+        lift: The table of a harmonic function with the Dirichlet data less the origin; `None` if
+            that is zero.
     """
 
-    def __init__(self, problem: Problem, box: Box, modes: int) -> None:
-        self.box, self.axes = box, [axis_of(ends, modes) for ends in box.ends]
+    def __init__(self, problem: Problem, box: Box, modes: int, origin: Array) -> None:
+        self.origin, self.box, self.axes = origin, box, [axis_of(ends, modes) for ends in box.ends]
         self.shape = (problem.components, *(axis.size for axis in self.axes))
         self.size, self.volume = math.prod(self.shape), float(np.prod(box.sides))
         self.kinds, self._vector = tuple(axis.kind for axis in self.axes), problem.components > 1
@@ -65,15 +67,29 @@ class Basis:
 
     @cached_property
     def quadratic(self) -> Diagonal:
-        """The energy's quadratic part."""
-        if self.lift is None:
-            return Diagonal(self.eigenvalues)
-        weak = self._stiffness(self.lift) + self._reaction * self._mass(self.lift)
-        return Diagonal(self.eigenvalues, self._tested(weak), float(np.sum(weak * self.lift)))
+        """The energy's quadratic part, as a form of u itself."""
+        if not (self._reaction and self.origin.any()):
+            return self.centred
+        return self._quadratic(self._plus_origin(self.table(np.zeros(self.size))))
+
+    @cached_property
+    def centred(self) -> Diagonal:
+        """The energy's quadratic part, as a form of u - origin."""
+        return Diagonal(self.eigenvalues) if self.lift is None else self._quadratic(self.lift)
+
+    def _quadratic(self, lift: Array) -> Diagonal:
+        weak = self._stiffness(lift) + self._reaction * self._mass(lift)
+        return Diagonal(self.eigenvalues, self._tested(weak), float(np.sum(weak * lift)))
+
+    def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
+        """The first function of every kind of table is the constant one."""
+        moved = own.copy()
+        moved[(slice(None), *[0] * len(self.axes))] += sign * self.origin
+        return moved
 
     @cached_property
     def mass(self) -> Diagonal:
-        """The L² product."""
+        """The L² product, as a form of u - origin."""
         if self.lift is None:
             return Diagonal(np.ones(self.size))
         weak = self._mass(self.lift)
@@ -103,14 +119,16 @@ class Basis:
 
     def series(self, x: Array, *, variation: bool = False) -> Series:
         """The same as a field."""
-        own = self.table(x, variation=variation)
+        own = self.table(x, variation=True) if variation else self._plus_origin(self.table(x))
         return Series(self.box.corners, own if self._vector else own[0], self.kinds)
 
-    def table_of(self, series: Series) -> Array | None:
+    def table_of(self, series: Series, *, variation: bool = False) -> Array | None:
         """That of a series of the same kind, cut off or padded; `None` for any other."""
         own = series.coefficients.reshape(-1, *series.sizes)
         alike = series.kinds == self.kinds and len(own) == self.shape[0]
-        return self.resized(own) if alike and np.array_equal(series.box, self.box.corners) else None
+        if not (alike and np.array_equal(series.box, self.box.corners)):
+            return None
+        return self.resized(own) if variation else self._plus_origin(self.resized(own), -1.0)
 
     def resized(self, other: Array) -> Array:
         """A table of another size, cut off or padded."""
@@ -184,7 +202,7 @@ class Basis:
         for piece, axis, end in (face for face in faces if face[0] >= 0):
             face = (*[slice(None)] * (axis + 1), -end)
             data = problem.terms.boundary.pieces[piece][1](x[face].reshape(3, -1))[0]
-            values[face] = data.reshape(values[face].shape)
+            values[face] = (data - self.origin[:, None]).reshape(values[face].shape)
         if not values.any():
             return None
         tables = (table(a.kind, a.terms, s) for a, s in zip(self.axes, nodes, strict=True))

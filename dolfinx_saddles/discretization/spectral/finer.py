@@ -17,7 +17,7 @@ class Finer:
 
     def __init__(self, problem: Problem, coarse: Basis, modes: int, mass_term: float) -> None:
         self._coarse, self._mass_term = coarse, mass_term
-        self._basis = basis = Basis(problem, coarse.box, modes + modes // 2 + 2)
+        self._basis = basis = Basis(problem, coarse.box, modes + modes // 2 + 2, coarse.origin)
         # It differs from the grid of the energy, so that aliasing shows too.
         grid = Grid.of(basis, [1.25 * axis.terms + _SPARE for axis in basis.axes])
         self._integrals = Integrals(problem.terms, basis, grid)

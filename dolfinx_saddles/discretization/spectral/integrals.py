@@ -49,9 +49,10 @@ class Integrals:
     def lift(self) -> Array | None:
         """The values of the state x = 0, unless they are zero."""
         basis = self.basis
-        if basis.lift is None:
+        if basis.lift is None and not basis.origin.any():
             return None
-        return Series(basis.box.corners, basis.lift, basis.kinds).on(self.grid.lines)
+        values = basis.series(np.zeros(basis.size)).on(self.grid.lines)
+        return values.reshape(-1, *self.grid.shape)
 
     def values(self, x: Array) -> Array:
         """A state on the grid. States are never changed in place, so the last few are kept."""
@@ -60,6 +61,11 @@ class Integrals:
                 return values
         values = self.grid.synthesise(x)
         return self._kept(x, values if self.lift is None else values + self.lift)
+
+    def gradients(self, x: Array) -> Array:
+        """A state's gradient on the grid, with the components and directions as the first axes."""
+        series = Series(self.basis.box.corners, self.basis.table(x), self.basis.kinds)
+        return series.gradient_on(self.grid.lines)
 
     def beyond(self, x: Array, behind: Array, share: float) -> Array:
         """A state on the line through two others, whose values then need no transform."""
@@ -134,7 +140,6 @@ class Integrals:
         """The integral of an expression of the problem's `Density`, which may hold ∇u."""
         u, values = self._density.u, self.values(x)
         inputs: dict[Any, Any] = self.inputs | {u: values if u.ufl_shape else values[0]}
-        series = Series(self.basis.box.corners, self.basis.table(x), self.basis.kinds)
-        slopes = series.gradient_on(self.grid.lines)
+        slopes = self.gradients(x)
         inputs[self._density.slope] = slopes if u.ufl_shape else slopes[0]
         return self.grid.integral(self._density.evaluator(density)(inputs, self.grid.shape))
