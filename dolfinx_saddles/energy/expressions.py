@@ -143,12 +143,13 @@ def partial(
     of the gradient's shape.
     """
     if not order(expression, u):
-        return _derivative(expression, slope if by_gradient else u)
+        return derivative(expression, slope if by_gradient else u)
     apart = ufl.replace(expand_derivatives(expression), {ufl.grad(u): slope})
-    return ufl.replace(_derivative(apart, slope if by_gradient else u), {slope: ufl.grad(u)})
+    return ufl.replace(derivative(apart, slope if by_gradient else u), {slope: ufl.grad(u)})
 
 
-def _derivative(expression: Expression, terminal: Expression) -> Expression:
+def derivative(expression: Expression, terminal: Expression) -> Expression:
+    """The derivative by a terminal whose gradient does not occur."""
     variable = ufl.variable(terminal)
     by_variable = ufl.diff(ufl.replace(expression, {terminal: variable}), variable)
     return strip_variables(expand_derivatives(by_variable))

@@ -1,0 +1,1 @@
+"""The symmetry group of a problem, established from its statement, and distances modulo it."""

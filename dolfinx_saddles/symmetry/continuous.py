@@ -1,0 +1,284 @@
+"""The continuous symmetries of a problem, from the infinitesimal criterion of invariance.
+
+A generator moves x by ξ = t + W (x - m), with W antisymmetric, and u by η = b + B (u - c) + C (x - m).
+This covers translations and rotations of space, phases, rotations of the components, and the rigid
+motions of an elastic body. It leaves a density L invariant if
+
+    ∂L/∂x · ξ + ∂L/∂u · η + ∂L/∂∇u : (B ∇u + C - ∇u W) = 0
+
+for all (x, u, ∇u); see Olver, "Applications of Lie groups to differential equations", chapter 4.
+That is linear in the generator, as is the invariance of the domain and of its Dirichlet data. So the
+generators are the null space of these conditions, which are sampled at random points.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+
+from ..discretization.protocol import Discretization
+from ..energy.expressions import holds
+from ..energy.problem import Problem
+from ..energy.terms import Terms
+from ..support.parallel import Array, total
+from .densities import (
+    Integrand,
+    Jet,
+    beside,
+    integrands_of,
+    interior_points,
+    mean_targets,
+    random_jet,
+)
+from .domain import Domain
+
+# Conditions of size one hold if they are met to this: for densities and data, and for the domain,
+# whose coordinates may come from a file in single precision.
+_INVARIANT, _TANGENT = 1e-7, 1e-5
+# The step of the central differences of Dirichlet data, as a fraction of the domain.
+_STEP = 1e-6
+# A mode is a symmetry's if its squared cosine with the tangent space of the orbit exceeds this.
+_ALIGNED = 0.5
+# Tangents whose Gram matrix has eigenvalues below this fraction of its largest are dependent.
+_DEPENDENT = 1e-12
+
+_established: WeakKeyDictionary[Terms, "Generators"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Generators:
+    """A basis of the Lie algebra; the first axis of each coefficient counts the generators.
+
+    Attributes:
+        middle: The point m, and `centre` the value c, of the formulas above.
+        translations: The axes along which the translation of x alone is a symmetry.
+    """
+
+    t: Array
+    W: Array
+    b: Array
+    B: Array
+    C: Array
+    middle: Array
+    centre: Array
+    translations: tuple[int, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def combined(self, weights: Array, translations: tuple[int, ...] = ()) -> "Generators":
+        """The linear combinations with the rows of `weights` as coefficients."""
+        t, W, b, B, C = (
+            np.tensordot(weights, c, 1) for c in (self.t, self.W, self.b, self.B, self.C)
+        )
+        return Generators(t, W, b, B, C, self.middle, self.centre, translations)
+
+    def xi(self, x: Array) -> Array:
+        """The velocity of points of shape (3, n), with shape (generator, dim, n)."""
+        return self.t[..., None] + self.W @ self._offsets(x)
+
+    def eta(self, x: Array, u: Array) -> Array:
+        """The velocity of values, with shape (generator, components, n)."""
+        return self.b[..., None] + self.B @ (u - self.centre[:, None]) + self.C @ self._offsets(x)
+
+    def _offsets(self, x: Array) -> Array:
+        return (x - self.middle[:, None])[: self.t.shape[1]]
+
+
+def generators_of(space: Discretization) -> Generators:
+    """The generators of a problem's continuous symmetries.
+
+    The first call for a problem is collective on all its ranks, also with `spectral`.
+    """
+    if (terms := space.problem.terms) not in _established:
+        _established[terms] = _establish(space.problem, space.origin, space.amplitude)
+    return _established[terms]
+
+
+def share_generators(space: Discretization, copy: Discretization) -> None:
+    """Establish the generators of a problem also for a copy that one rank works on. Collective."""
+    _established[copy.problem.terms] = generators_of(space)
+
+
+def symmetry_modes(space: Discretization, x: Array, modes: Array) -> Array:
+    """An L²-orthonormal basis of the combinations of `modes` that are tangent to the orbit of `x`.
+
+    The tangents are the fields η - ∇u ξ. `modes` must be L²-orthonormal. Collective.
+    """
+    if not len(modes) or not len(generators := generators_of(space)):
+        return modes[:0]
+    samples, components = space.samples(fine=True), space.problem.components
+    points, roots = samples.inputs[space.problem.terms.density.x], np.sqrt(samples.volumes).ravel()
+    points, u = points.reshape(3, len(roots)), samples.values(x).reshape(components, len(roots))
+    gradient = samples.gradients(x).reshape(components, generators.t.shape[1], len(roots))
+    tangents = generators.eta(points, u) - np.einsum(
+        "cdn,gdn->gcn", gradient, generators.xi(points)
+    )
+    fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _visible(space, x, modes)]
+    rows = (np.concatenate([tangents, fields]) * roots).reshape(len(tangents) + len(modes), u.size)
+    gram, count = total(space.comm, rows @ rows.T), len(tangents)
+    squares, axes = np.linalg.eigh(gram[:count, :count])
+    kept = squares > _DEPENDENT * squares[-1]
+    cosines = (axes[:, kept] / np.sqrt(squares[kept])).T @ gram[:count, count:]
+    cosines /= np.sqrt(np.diag(gram)[count:])
+    aligned, combinations = np.linalg.eigh(cosines.T @ cosines)
+    return combinations[:, aligned > _ALIGNED].T @ modes
+
+
+def _visible(space: Discretization, x: Array, modes: Array) -> list[Array]:
+    """The modes, scaled so that adding them to the state loses no digits."""
+    size = space.peak(x) + np.abs(space.origin).max() or 1.0
+    return [size / space.peak(mode, variation=True) * mode for mode in modes]
+
+
+def _establish(problem: Problem, centre: Array, amplitude: float) -> Generators:
+    domain = Domain(problem)
+    basis = _all_generators(problem, domain, centre, amplitude)
+    tangent = _null_space(
+        list(_geometric_conditions(problem, domain, basis, amplitude)), len(basis), _TANGENT
+    )
+    candidates = basis.combined(tangent)
+    try:
+        conditions = [
+            *_density_conditions(problem, domain, candidates, amplitude),
+            *_dirichlet_conditions(problem, domain, candidates, amplitude),
+        ]
+    except ValueError:
+        # What cannot be evaluated cannot be shown to be invariant.
+        return basis.combined(tangent[:0])
+    weights = _null_space(conditions, len(candidates), _INVARIANT) @ tangent
+    # The translations come first among all generators.
+    missing = 1 - (weights**2).sum(axis=0)
+    return basis.combined(weights, tuple(a for a in problem.periodic if missing[a] < _INVARIANT))
+
+
+def _all_generators(
+    problem: Problem, domain: Domain, centre: Array, amplitude: float
+) -> Generators:
+    """A basis of all motions, each of which moves x by about the domain or u by the amplitude."""
+    dim, m = problem.mesh.geometry.dim, problem.components
+    planes = list(itertools.combinations(range(dim), 2))
+    counts = np.cumsum([dim, len(planes), m, m * m, m * dim])
+    t, angles, b, B, C = np.split(np.eye(counts[-1]), counts[:-1], axis=1)
+    W = np.zeros((counts[-1], dim, dim))
+    for (i, j), angle in zip(planes, angles.T, strict=True):
+        W[:, i, j], W[:, j, i] = -angle, angle
+    B, C = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
+    return Generators(t * domain.size, W, b * amplitude, B, C, domain.middle, centre)
+
+
+def _geometric_conditions(
+    problem: Problem, domain: Domain, basis: Generators, amplitude: float
+) -> Iterator[Array]:
+    """Blocks of conditions, one column a generator, for the domain to be invariant."""
+    dim = basis.t.shape[1]
+    for points, normals in domain.tangency_conditions():
+        across = np.einsum("nxy,gyn->nxg", normals[:, :dim, :dim], basis.xi(points.T))
+        yield across.reshape(-1, len(basis)) / (domain.size * np.sqrt(len(points)))
+    for axis in problem.periodic:
+        yield basis.W[:, :, axis].T
+        yield basis.C[:, :, axis].T * domain.size / amplitude
+    integrands = integrands_of(problem) if _has_functions(problem) else None
+    if integrands and any(
+        holds(each.expression, terminal)
+        for each in (integrands.energy, *integrands.constraints, *integrands.surfaces)
+        for terminal, value in problem.terms.values.items()
+        if isinstance(value, fem.Function)
+    ):
+        yield basis.t.T / domain.size
+        yield basis.W.reshape(len(basis), -1).T
+
+
+def _has_functions(problem: Problem) -> bool:
+    return any(isinstance(value, fem.Function) for value in problem.parameters.values())
+
+
+def _density_conditions(
+    problem: Problem, domain: Domain, generators: Generators, amplitude: float
+) -> Iterator[Array]:
+    """Blocks of conditions for the energy and the constraints to be invariant.
+
+    The energy may change by a function of x alone and by multiples of the constraints, which have
+    no influence on its critical points. The constraints may change into each other.
+    """
+    integrands, x = integrands_of(problem), interior_points(problem)
+    jets = [random_jet(problem, x, generators.centre, amplitude, seed) for seed in (1, 2)]
+    parameters = problem.terms.inputs_at(x)
+    held = np.array([[g(jet, parameters) for g in integrands.constraints] for jet in jets])
+    held = held.reshape(2, -1, x.shape[1]) - mean_targets(problem)[:, None]
+    first, second = (_rates(integrands.energy, generators, jet, parameters) for jet in jets)
+    yield _normalised(first - second, np.abs(first) + np.abs(second), (held[0] - held[1]).T)
+    for integrand in integrands.constraints:
+        rates = _rates(integrand, generators, jets[0], parameters)
+        yield _normalised(rates, np.abs(rates), held[0].T)
+    for integrand in integrands.switches:
+        slope = integrand.derivatives(jets[0], parameters).x
+        sizes = domain.size * np.linalg.norm(slope, axis=0)[:, None]
+        yield _normalised(_rates(integrand, generators, jets[0], parameters), sizes)
+    for number, integrand in enumerate(integrands.surfaces):
+        x = _repeated(domain.vertices[domain.surface == number].reshape(-1, 3).T)
+        jet = random_jet(problem, x, generators.centre, amplitude, 1)
+        parameters = problem.terms.inputs_at(x)
+        slope = np.abs(integrand.derivatives(jet, parameters).u * (jet.u.T - generators.centre).T)
+        rates = _rates(integrand, generators, jet, parameters)
+        yield _normalised(rates, np.hstack([np.abs(rates), slope.T]))
+
+
+def _rates(integrand: Integrand, generators: Generators, jet: Jet, parameters: dict) -> Array:
+    """The rate at which each generator changes an integrand, with shape (point, generator)."""
+    by, B, C, W = integrand.derivatives(jet, parameters), generators.B, generators.C, generators.W
+    return (
+        np.einsum("dn,gdn->ng", by.x, generators.xi(jet.x))
+        + np.einsum("cn,gcn->ng", by.u, generators.eta(jet.x, jet.u))
+        + np.einsum("cdn,edn,gce->ng", by.gradient, jet.gradient, B, optimize=True)
+        + np.einsum("cdn,gcd->ng", by.gradient, C)
+        - np.einsum("cdn,cen,ged->ng", by.gradient, jet.gradient, W, optimize=True)
+        + np.einsum("dn,en,gde->ng", by.normal, jet.normal, W, optimize=True)
+    )
+
+
+def _dirichlet_conditions(
+    problem: Problem, domain: Domain, generators: Generators, amplitude: float
+) -> Iterator[Array]:
+    """Blocks of conditions η = ∇g ξ for each fixed component, whatever the free ones are."""
+    facets = np.flatnonzero(domain.in_piece.any(axis=0))
+    if not len(facets):
+        return
+    x = _repeated(domain.vertices[facets].reshape(-1, 3).T)
+    facets = _repeated(np.repeat(facets, domain.vertices.shape[1]))
+    data = domain.dirichlet_values(facets, x)
+    u = np.where(np.isnan(data), random_jet(problem, x, generators.centre, amplitude, 1).u, data)
+    rates, xi, step = generators.eta(x, u), generators.xi(x), _STEP * domain.size
+    if np.abs(xi).max(initial=0.0) > _TANGENT * domain.size:
+        for axis, unit in enumerate(np.eye(3)[: xi.shape[1], :, None]):
+            ahead, behind = (domain.dirichlet_values(facets, x + h * unit) for h in (step, -step))
+            rates = rates - (ahead - behind) / (2 * step) * xi[:, None, axis]
+    sizes = np.broadcast_to(amplitude + np.abs(u.T - generators.centre).max(axis=1), u.shape)
+    fixed = ~np.isnan(data)
+    yield rates[:, fixed].T / (sizes[fixed, None] * np.sqrt(fixed.sum()))
+
+
+def _repeated(points: Array) -> Array:
+    """The points, repeated along the last axis until they are enough to sample values at."""
+    return np.tile(points, -(-100 // max(points.shape[-1], 1)))
+
+
+def _normalised(rates: Array, sizes: Array, span: Array | None = None) -> Array:
+    """Each row divided by its largest size, without multiples of the columns of `span`."""
+    scale = sizes.max(axis=1, initial=0.0)[:, None]
+    span = rates[:, :0] if span is None else span
+    rates, span = rates / scale, span / scale
+    defined = np.isfinite(rates).all(axis=1) & np.isfinite(span).all(axis=1)
+    return beside(rates[defined], span[defined])
+
+
+def _null_space(blocks: list[Array], unknowns: int, tolerance: float) -> Array:
+    """An orthonormal basis, as rows, of the vectors that meet all conditions."""
+    if not unknowns:
+        return np.empty((0, 0))
+    matrix = np.vstack([*blocks, np.zeros((unknowns, unknowns))])
+    _, singular_values, rows = np.linalg.svd(matrix, full_matrices=False)
+    return rows[singular_values <= tolerance]

@@ -1,0 +1,157 @@
+"""A problem's densities as NumPy functions of (x, u, ∇u), and random points to test them at."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import basix
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.algorithms.analysis import extract_type
+
+from ..energy import expressions
+from ..energy.density import Density
+from ..energy.expressions import Expression
+from ..energy.problem import Problem
+from ..geometry.cells import diameter, owned_cells, physical_points, quadrature, total_cells
+from ..geometry.pointwise import Pointwise
+from ..support.parallel import Array, gathered, total
+
+# The least and the most sample points; between these, a density that depends on x gets one a cell.
+_FEWEST_POINTS, _MOST_POINTS = 300, 20_000
+# The decimal exponents of the sampled sizes of u, in units of the problem's amplitude.
+_EXPONENTS = (-2.0, 2.5)
+
+_integrands: WeakKeyDictionary[Density, "Integrands"] = WeakKeyDictionary()
+
+
+class Jet(NamedTuple):
+    """Arguments of a density; the last axis counts the points.
+
+    Attributes:
+        x: Shape (3, n).
+        u: Shape (components, n).
+        gradient: Shape (components, dim, n).
+        normal: Shape (dim, n).
+    """
+
+    x: Array
+    u: Array
+    gradient: Array
+    normal: Array
+
+
+class Integrand:
+    """A scalar expression L(x, u, ∇u, n) and its partial derivatives, evaluated at jets."""
+
+    def __init__(self, density: Density, expression: Expression) -> None:
+        self._u, self._x, self._slope = density.u, density.x, density.slope
+        self._normal = density.terminal(np.zeros(density.x.ufl_shape), 0)
+        apart = {ufl.grad(density.u): density.slope, density.normal: self._normal}
+        self.expression = ufl.replace(strip_variables(expand_derivatives(expression)), apart)
+        self._value = Pointwise(self.expression)
+
+    def __call__(self, jet: Jet, parameters: dict[Any, Any]) -> Array:
+        """The values; `parameters` holds those of the problem's parameters at `jet.x`."""
+        return self._value(self._inputs(jet, parameters), jet.x.shape[1:])
+
+    def derivatives(self, jet: Jet, parameters: dict[Any, Any]) -> Jet:
+        """∂L/∂x, ∂L/∂u, ∂L/∂∇u and ∂L/∂n; the first has only the mesh's dimension."""
+        inputs, points = self._inputs(jet, parameters), jet.x.shape[1:]
+        x, u, gradient, normal = (partial(inputs, points) for partial in self._partials)
+        return Jet(x, u.reshape(jet.u.shape), gradient.reshape(jet.gradient.shape), normal)
+
+    @cached_property
+    def _partials(self) -> list[Callable[..., Array]]:
+        terminals = self._x, self._u, self._slope, self._normal
+        return [Pointwise(expressions.derivative(self.expression, t)) for t in terminals]
+
+    def _inputs(self, jet: Jet, parameters: dict[Any, Any]) -> dict[Any, Any]:
+        u, slope = (v if self._u.ufl_shape else v[0] for v in (jet.u, jet.gradient))
+        return parameters | {
+            self._x: jet.x,
+            self._u: u,
+            self._slope: slope,
+            self._normal: jet.normal,
+        }
+
+
+class Integrands:
+    """All integrands of a problem. A `ValueError` says that one has no pointwise values.
+
+    Attributes:
+        energy: The whole density inside the domain, its quadratic part included.
+        switches: The difference of the two sides of each condition on x alone. A density that
+            jumps where one changes sign has no derivative that shows this.
+        varies: Whether any of them depends on x.
+    """
+
+    def __init__(self, density: Density) -> None:
+        u = density.u
+        quadratic = ufl.inner(density.flux(u), ufl.grad(u)) + density.reaction * ufl.inner(u, u)
+        self.energy = Integrand(density, quadratic / 2 + density.potential)
+        self.constraints = [Integrand(density, g) for g in density.constraints.values()]
+        self.surfaces = [Integrand(density, surface) for surface in density.surfaces]
+        self.varies = bool(density.varies_along())
+        kinds = ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE
+        sides = [
+            condition.ufl_operands[0] - condition.ufl_operands[1]
+            for integrand in (self.energy, *self.constraints, *self.surfaces)
+            for condition in extract_type(integrand.expression, kinds)
+        ]
+        self.switches = [
+            Integrand(density, side)
+            for side in sides
+            if expressions.holds(side, density.x) and not expressions.holds(side, u)
+        ]
+
+
+def integrands_of(problem: Problem) -> Integrands:
+    """A problem's integrands; problems that differ only in numbers or mesh share them."""
+    if (density := problem.terms.density) not in _integrands:
+        _integrands[density] = Integrands(density)
+    return _integrands[density]
+
+
+def interior_points(problem: Problem) -> Array:
+    """Random points of the domain, with shape (3, n) and the same on all ranks. Collective."""
+    mesh, cells = problem.mesh, total_cells(problem.mesh)
+    wanted = _FEWEST_POINTS
+    if integrands_of(problem).varies:
+        wanted = min(max(cells, 10 * _FEWEST_POINTS), _MOST_POINTS)
+    vertices = basix.geometry(mesh.basix_cell())
+    weights = np.random.default_rng(0).dirichlet(np.ones(len(vertices)), -(-wanted // cells))
+    chosen = slice(0, owned_cells(mesh), max(cells // wanted, 1))
+    points = physical_points(mesh, chosen, weights @ vertices).reshape(3, -1)
+    return gathered(problem.terms.comm, points.T).T
+
+
+def random_jet(problem: Problem, x: Array, centre: Array, amplitude: float, seed: int) -> Jet:
+    """Values and gradients of many sizes about `centre`, at the points `x`. Collective.
+
+    Every third gradient is zero, so that no gradient term hides the others.
+    """
+    random, count, dim = np.random.default_rng(seed), x.shape[1], problem.mesh.geometry.dim
+    sizes = amplitude * 10 ** np.random.default_rng(0).uniform(*_EXPONENTS, (2, count))
+    u = centre[:, None] + sizes[0] * random.standard_normal((len(centre), count))
+    slopes = sizes[1] / diameter(problem.mesh) * (np.arange(count) % 3 > 0)
+    normal = np.random.default_rng(0).standard_normal((dim, count))
+    gradient = slopes * random.standard_normal((len(centre), dim, count))
+    return Jet(x, u, gradient, normal / np.linalg.norm(normal, axis=0))
+
+
+def mean_targets(problem: Problem) -> Array:
+    """The constraints' values divided by the domain's volume. Collective."""
+    volume = total(problem.terms.comm, quadrature(problem.mesh, 2)[1].sum())
+    return problem.terms.targets(volume) / volume
+
+
+def beside(columns: Array, span: Array) -> Array:
+    """What least squares leaves of `columns` after subtracting combinations of those of `span`."""
+    if not span.size:
+        return columns
+    sizes = np.abs(span).max(axis=0)
+    span = span / np.where(sizes > 0, sizes, 1.0)
+    return columns - span @ np.linalg.lstsq(span, columns)[0]
