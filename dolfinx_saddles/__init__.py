@@ -25,6 +25,7 @@ from .results import Certificate, CriticalPoint, Landscape, Spectrum, Transition
 from .stationary.extension import search_extension
 from .stationary.landscape import landscape
 from .stationary.minimax import minimax
+from .stationary.minimize import minimize
 from .stationary.morse import spectrum
 from .stationary.newton import newton
 from .stationary.saddle import saddle
@@ -56,6 +57,7 @@ __all__ = [
     "landscape",
     "load",
     "minimax",
+    "minimize",
     "newton",
     "plot",
     "random_field",

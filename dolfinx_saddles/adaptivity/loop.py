@@ -3,11 +3,12 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from ..discretization.protocol import Discretization
-from ..results import CriticalPoint
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
 from ..support.progress import progress
@@ -51,28 +52,34 @@ class AdaptiveRun:
     def converge(self, method: Method, start: Array | None = None) -> None:
         """Run to the end of the plan; it may be called again, with another `start` on this mesh."""
         self.x = self.x if start is None else start
+        comm = self.space.problem.terms.comm
+        with self.reporting_last(), progress(comm, self._title) as report:
+            while True:
+                squares = self._solve_and_estimate(method)
+                row, done = self.rows[-1], self._plan.progress(self.rows[-1])
+                report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
+                if done < 1:
+                    self.refine(method, self._plan.mark(squares, self.rows))
+                elif (marked := self._plan.misshapen(self.space.problem)) is not None:
+                    self.refine(method, marked)
+                else:
+                    return
+
+    def is_finished(self) -> bool:
+        """Whether the last row meets the plan."""
+        return self._plan.progress(self.rows[-1]) >= 1
+
+    @contextmanager
+    def reporting_last(self) -> Iterator[None]:
+        """Give a `ConvergenceError` the run's state as its `last`, an unverified result."""
         try:
-            with progress(self.space.problem.terms.comm, self._title) as report:
-                while True:
-                    squares = self._solve_and_estimate(method)
-                    row, done = self.rows[-1], self._plan.progress(self.rows[-1])
-                    report(done, f"{row.cells} cells, E = {row.energy:.8g}, η = {row.estimate:.2e}")
-                    if done < 1:
-                        self.refine(method, self._plan.mark(squares, self.rows))
-                    elif (marked := self._plan.misshapen(self.space.problem)) is not None:
-                        self.refine(method, marked)
-                    else:
-                        return
+            yield
         except ConvergenceError as error:
             if isinstance(error.last, np.ndarray):
                 self.x, unknown = error.last, np.array([math.nan])
                 self.rows.append(describe(self.space, Iterate(self.x, math.nan, 0), unknown))
-            error.last = self.result() if self.rows else None
+            error.last = critical_point(self.space, self.x, self.rows) if self.rows else None
             raise
-
-    def result(self) -> CriticalPoint:
-        """The state as it stands."""
-        return critical_point(self.space, self.x, self.rows)
 
     def _solve_and_estimate(self, method: Method) -> Array:
         """Solve; on the last mesh, until the residual is small beside the estimate."""
@@ -92,8 +99,12 @@ class AdaptiveRun:
                     "defined everywhere.",
                     self.x,
                 )
-            settled = not rtol or residual <= method.gamma * row.estimate
-            if settled or self._plan.progress(row) < 1 or space.solved(self.x, residual, 0):
+            settled = residual <= method.gamma * row.estimate
+            # What is left of a constant's deviation may be all residual, which no mesh removes.
+            refine = self._plan.progress(row) < 1 and residual <= method.gamma * row.deviation
+            if (settled and self._plan.progress(row) >= 1) or not rtol or refine:
+                break
+            if space.solved(self.x, residual, 0):
                 break
         assert row is not None
         self.rows.append(row)
@@ -106,7 +117,7 @@ class AdaptiveRun:
         self.space, self.x = refinement.space, refinement.state(self.x)
 
     def _rtol(self, method: Method, last: Row | None) -> float:
-        if not self._plan.adaptive or (last and not last.norm):
+        if not self._plan.adaptive or (last and not last.deviation):
             return 0.0
         share = _SMALL_MESH_GAMMA if self.space.small else method.gamma / 2
-        return share * min(last.estimate / last.norm, 1.0) if last else share
+        return share * min(last.estimate / last.deviation, 1.0) if last else share

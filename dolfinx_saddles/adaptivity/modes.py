@@ -93,4 +93,4 @@ def _error(point: CriticalPoint, modes: int) -> float:
     space = Spectral(point.problem, modes, Options.read("resolved_"), constrained=False)
     if point.index is not None and space.hides_modes(space.state(point, "a solution")):
         return 1.0
-    return point.estimate / (point.history["norm"][-1] or math.inf)
+    return point.estimate / (point.history["deviation"][-1] or math.inf)

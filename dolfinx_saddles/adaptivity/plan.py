@@ -77,9 +77,9 @@ class Plan:
     def progress(self, row: Row) -> float:
         """How far a mesh has come towards the goal; 1 or more once it is there."""
         if self.tol is not None:
-            if row.estimate <= self.tol * row.norm:
+            if row.estimate <= self.tol * row.deviation:
                 return 1.0
-            return (self.tol * row.norm / row.estimate) ** (1 / self._rate)
+            return (self.tol * row.deviation / row.estimate) ** (1 / self._rate)
         return 1.0 if self._max_cells is None else row.cells / (self._max_cells + 1)
 
     def mark(self, squares: Array, rows: list[Row]) -> Array:
@@ -96,8 +96,8 @@ class Plan:
             goal = f"The tolerance tol={self.tol}" if self.tol else f"max_cells={self._max_cells}"
             raise UnreachableError(
                 f"{goal} is unreachable: {cause}. The relative estimate is "
-                f"{row.estimate / (row.norm or math.nan):.1e} on {row.cells} cells. Raise tol, the "
-                "degree, or the limit on cells."
+                f"{row.estimate / (row.deviation or math.nan):.1e} on {row.cells} cells. Raise "
+                "tol, the degree, or the limit on cells."
             )
         return marked
 
@@ -131,7 +131,7 @@ class Plan:
         Once a large mesh resolves the solution the rate is known, and every mesh short of the
         last is overhead.
         """
-        if row.unknowns < _STRIDE_UNKNOWNS or row.estimate > _STRIDE_ESTIMATE * row.norm:
+        if row.unknowns < _STRIDE_UNKNOWNS or row.estimate > _STRIDE_ESTIMATE * row.deviation:
             return 0.0
         growth = (_PAST_CELLS if self.tol is None else _PAST_TOL) / self.progress(row)
         if growth < _DORFLER_GROWTH:
@@ -146,7 +146,9 @@ class Plan:
         """The cells that `tol` needs at the best rate, once the estimate has settled to a rate."""
         last = rows[-1]
         earlier = [row for row in rows if 4 * row.cells <= last.cells]
-        known = last.cells >= (_RATE_KNOWN_IF_ROUGH if last.estimate > last.norm else _RATE_KNOWN)
+        known = last.cells >= (
+            _RATE_KNOWN_IF_ROUGH if last.estimate > last.deviation else _RATE_KNOWN
+        )
         if not (known and earlier and self.progress(earlier[-1]) * self.progress(last)):
             return 0.0
         growth = math.log(last.cells / earlier[-1].cells)

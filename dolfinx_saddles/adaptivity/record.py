@@ -17,6 +17,10 @@ from ..support.parallel import Array, root_sum
 _STALE = 10
 # Each refit gains up to the solvers' ten digits, so this many span all floating point numbers.
 _MOST_REFITS = 30
+# A metric that smooths over a length this many times too short is refitted.
+_TOO_NARROW = 30
+# A state that varies by less than this fraction of its size is a constant.
+_CONSTANT = 1e-9
 
 
 class Iterate(NamedTuple):
@@ -28,7 +32,12 @@ class Iterate(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One mesh of a stationary history."""
+    """One mesh of a stationary history.
+
+    Attributes:
+        norm: The energy norm of u.
+        deviation: The energy norm of u less a constant, which `tol` refers to; see `describe`.
+    """
 
     cells: int
     unknowns: int
@@ -37,6 +46,17 @@ class Row(NamedTuple):
     norm: float
     residual: float
     steps: int
+    deviation: float
+
+
+def refitted(space: Discretization, x: Array) -> Discretization:
+    """The space with a metric that suits a state; the space itself if its metric still does."""
+    if space.rescaled(x) is not space:
+        return space.fitted(x)
+    if _TOO_NARROW * space.width > np.linalg.norm(np.diff(space.corners, axis=0)):
+        return space
+    fitted = space.fitted(x)
+    return fitted if fitted.width > _TOO_NARROW * space.width else space
 
 
 def confirmed(
@@ -44,13 +64,13 @@ def confirmed(
 ) -> tuple[Discretization, Iterate]:
     """Solve on until the residual is as small in a metric that is fitted to the result.
 
-    Gradient terms may be far stiffer at a guess, and in its metric any residual looks small.
+    The energy may be far stiffer at a guess, and in its metric any residual looks small.
     """
     for _ in range(_MOST_REFITS):
         x, residual, steps = iterate
-        if space.rescaled(x) is space:
+        before, space = space, refitted(space, x)
+        if space is before:
             return space, iterate
-        before, space = space, space.fitted(x)
         fresh = space.metric.dual_norm(space.gradient(x))
         kept = fresh * before.norm(x) <= _STALE * residual * space.norm(x)
         if kept or space.solved(x, fresh, 0.0):
@@ -70,10 +90,16 @@ def warn_unless_elliptic(space: Discretization, x: Array) -> None:
 
 
 def describe(space: Discretization, iterate: Iterate, squares: Array | None = None) -> Row:
-    """The row of an iterate; `squares` are its indicators, if they are known."""
+    """The row of an iterate; `squares` are its indicators, if they are known.
+
+    A constant has nothing but rounding as its deviation, so its size stands in for that.
+    """
     x, residual, steps = iterate
     estimate = root_sum(space.comm, space.estimate(x) if squares is None else squares)
-    return Row(space.cells, space.size, space.energy(x), estimate, space.norm(x), residual, steps)
+    norm, deviation = space.energy_norm(x), space.deviation(x)
+    if deviation <= _CONSTANT * (size := max(norm, space.norm(x))):
+        deviation = size
+    return Row(space.cells, space.size, space.energy(x), estimate, norm, residual, steps, deviation)
 
 
 def critical_point(space: Discretization, x: Array, rows: list[Row]) -> CriticalPoint:

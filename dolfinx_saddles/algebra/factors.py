@@ -41,6 +41,11 @@ class Factor:
         """Solve for `b`, or for each of its rows."""
         return self._solve(b)
 
+    @property
+    def has_inertia(self) -> bool:
+        """Whether it can count eigenvalues; the user's options may have named another solver."""
+        return bool(self._ksp.pc.getType() == "cholesky")
+
     def not_positive(self) -> int:
         """The number of eigenvalues of a symmetric matrix that are negative or zero."""
         if _failure(self._ksp):

@@ -51,6 +51,12 @@ class Operator:
         mat.axpy(weight, other.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return Operator(mat)
 
+    def plus_diagonal(self, entries: Array) -> "Operator":
+        """This matrix with these owned entries added to its diagonal."""
+        mat, self._left.array_w[:] = self.mat.copy(), entries
+        mat.setDiagonal(self._left, PETSc.InsertMode.ADD_VALUES)
+        return Operator(mat)
+
     def diagonal(self) -> Array:
         """The owned entries of the diagonal."""
         self.mat.getDiagonal(self._left)

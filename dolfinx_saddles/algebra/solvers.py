@@ -10,8 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse.linalg
 
-from ..support.parallel import Array
-from .factors import NO_PIVOT, Factors, has_package
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, anywhere
+from .factors import NO_PIVOT, Factor, Factors, has_package
 from .linear import Held, Solve, Solver, krylov_method
 from .operators import Operator, Shell
 from .options import Options
@@ -24,6 +25,8 @@ _AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
 _NEWTON_STEP = 1e-7
 # The relative residual of a solve whose error would show as roughness in a state.
 _ROUNDING = 1e-14
+# What a diagonal has beyond this multiple of the metric's, as from a penalty, is preconditioned.
+_STIFFER = 4.0
 # So many earlier solutions make a first guess: some six steps of a flow, with two solves each.
 _REMEMBERED = 12
 SOR_SMOOTHER: dict[str, Any] = {
@@ -108,6 +111,29 @@ class Solvers:
             matrix.mat, "gmres" if len(self.held) else "minres", preconditioner, _NEWTON_STEP
         )
 
+    def if_definite(
+        self, matrix: Operator, b: Array, metric: Operator, preconditioner: Solve
+    ) -> Array | None:
+        """Solve with a symmetric matrix; `None` if it proves not to be positive definite.
+
+        A factorisation shows that by its inertia, and conjugate gradients by negative curvature.
+
+        Args:
+            metric: A definite matrix like its principal part, for which `preconditioner` solves.
+        """
+        try:
+            if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
+                factor = self._factors(matrix, self.options)
+                if factor.has_inertia:
+                    solve, negative = self._with_inertia(factor)
+                    return None if negative else solve(b)
+            excess = matrix.diagonal() - _STIFFER * metric.diagonal()
+            if anywhere(self.comm, excess > 0):
+                preconditioner = self.preconditioner(metric.plus_diagonal(np.maximum(excess, 0.0)))
+            return self.krylov(matrix.mat, "cg", preconditioner, _NEWTON_STEP)(b)
+        except ConvergenceError:
+            return None
+
     def multigrid(self, matrix: Operator, *, exact: bool = False, plain: bool = False) -> Solver:
         """One cycle for a positive definite matrix, or conjugate gradients around it.
 
@@ -144,7 +170,9 @@ class Solvers:
         options = self.options.within("inertia_")
         if options.values.get("pc_type", "cholesky") != "cholesky":
             raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
-        factor = self._factors(matrix, options, scaled=scaled)
+        return self._with_inertia(self._factors(matrix, options, scaled=scaled))
+
+    def _with_inertia(self, factor: Factor) -> tuple[Solve, int]:
         count, solve = factor.not_positive(), self._hold(factor)
         if isinstance(solve, Held):
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())

@@ -8,9 +8,9 @@ import numpy as np
 from ..discretization.protocol import Varying
 from ..stationary.families import slides_to
 from ..stationary.iterations.arclength import last_axis
-from ..stationary.likeness import Likeness
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere
+from ..symmetry.distance import Distance
 from .course import Course
 from .family import Family
 from .record import COLUMNS, Record
@@ -170,7 +170,7 @@ def same(a: Station, b: Station) -> bool:
         b.soft.nullity,
     ):
         return False
-    return slides_to(space, a.soft.state.x, a.soft.neutral.vectors, b.soft.state.x, Likeness(space))
+    return slides_to(space, a.soft.state.x, a.soft.neutral.vectors, b.soft.state.x, Distance(space))
 
 
 def _place(course: Course, space: Varying, record: Record, u: object) -> Array:

@@ -2,16 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.record import Iterate, critical_point, describe
+from ..adaptivity.record import Iterate
 from ..energy.problem import Problem
 from ..results import CriticalPoint, History
+from ..stationary.acceptance import accept
 from ..stationary.iterations.roots import nearby_root
-from ..stationary.morse import morse_at
 from ..support.errors import ConvergenceError, finite, guarded, warn
 from .between import Step
 from .course import Course
@@ -159,11 +158,7 @@ def _point(course: Course, station: Station) -> CriticalPoint:
     root = Iterate(x, space.metric.dual_norm(gradient), 0)
     if station.soft.neutral.number:
         root = nearby_root(space, x, 0.0, _SLIDE * space.metric.norm(x)) or root
-    morse = morse_at(space, root.x)
-    if station.soft.neutral.number > morse.nullity:
-        # The branch shows that a mode is neutral, where one state may leave it a sign.
-        morse = replace(morse, index=station.soft.index, nullity=station.soft.nullity)
-    return morse.of(critical_point(space, root.x, [describe(space, root)]))
+    return accept(space, root).classified(space).result(space)
 
 
 def _left_out(name: str, value: float, ends: Sequence[Record], error: ConvergenceError) -> None:

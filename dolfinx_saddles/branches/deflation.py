@@ -12,7 +12,7 @@ from ..discretization.protocol import Varying
 from ..discretization.states import is_state
 from ..stationary.iterations.rays import departure
 from ..stationary.iterations.roots import KNOWN, find_root
-from ..stationary.morse import ROUGH, morse_at
+from ..stationary.morse import ROUGH, classify
 from ..stationary.neighbours import downward, upward
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
@@ -43,7 +43,7 @@ def candidates(
     def is_known(x: Array) -> bool:
         return any(space.metric.norm(x - y) <= KNOWN * space.metric.norm(y) for y in known)
 
-    morse = morse_at(space, root, beyond=_UPWARD, tol=ROUGH)
+    morse = classify(space, root, beyond=_UPWARD, tol=ROUGH)
     softest = np.argsort(np.abs(morse.values), kind="stable")[:_MODES]
     starts = [
         departure(space, root, sign * mode)[0] for mode in morse.modes[softest] for sign in (1, -1)

@@ -12,11 +12,12 @@ from ..discretization.protocol import Varying
 from ..energy.expressions import Expression
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
-from ..stationary.families import in_orbit
+from ..stationary.families import slides_to
 from ..stationary.iterations.roots import nearby_root
-from ..stationary.likeness import Likeness
+from ..stationary.morse import ROUGH, classify
 from ..support.errors import ConvergenceError, UnsuitedError, boolean, guarded, integer, warn
 from ..support.parallel import Array
+from ..symmetry.distance import Distance
 from . import started, station_of
 from .between import Step, holds
 from .branch import Branch, Diagram
@@ -286,7 +287,10 @@ class _Explorer:
         if family.length(place - np.append(other, b.parameter)) <= allowed:
             return True
         neutral = a.point.nullity != a.multiplicity
-        return neutral and in_orbit(family.space, x, other, Likeness(family.space))
+        if not neutral:
+            return False
+        modes = classify(family.space, x, tol=ROUGH).null_modes
+        return slides_to(family.space, x, modes, other, Distance(family.space))
 
     def _naming(self, event: Event) -> str:
         return f"The branch point at {self._parameter.name} = {event.parameter:.8g}"

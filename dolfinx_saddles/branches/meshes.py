@@ -54,7 +54,7 @@ class Meshes:
         while self.adaptive:
             squares = _indicators(station)
             space, estimate = station.soft.state.space, root_sum(station.family.comm, squares)
-            rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0))
+            rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0))
             good = self._plan.progress(rows[-1]) >= 1 or not estimate
             if good and (len(rows) == 1 or self._aim.progress(rows[-1]) >= 1):
                 break

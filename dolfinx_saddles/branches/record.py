@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.record import Iterate, critical_point, describe
+from ..adaptivity.record import Iterate
 from ..energy.expressions import Expression
 from ..energy.problem import Problem
 from ..energy.stage import Opened, Stage
 from ..geometry.packing import owned_values
 from ..geometry.series import Series, remember
 from ..results import CriticalPoint
+from ..stationary.acceptance import accept
 from ..stationary.morse import MOST_LISTED
 from ..support.parallel import Array, largest, root_sum
+from ..symmetry.continuous import symmetry_modes
 from .course import Course
 from .station import Station
 
@@ -128,14 +130,17 @@ class Recorder:
 def singular_point(station: Station) -> CriticalPoint:
     """The critical point of a station that has a kernel. Collective."""
     soft, (_, space, x, gradient) = station.soft, station.soft.state
-    row = describe(space, Iterate(x, space.metric.dual_norm(gradient), 0))
+    null = np.vstack([soft.kernel.vectors, soft.neutral.vectors])
+    solution = accept(space, Iterate(x, space.metric.dual_norm(gradient), 0), kernel=null)
+    explained = soft.kernel.number + len(symmetry_modes(space, x, null))
     listed = min(soft.index + soft.nullity + 1, MOST_LISTED)
     near = np.sort(np.concatenate([m.values for m in (soft.neutral, soft.kernel, soft.others)]))
     whole = not soft.beyond and len(near) >= listed
     return replace(
-        critical_point(space, x, [row]),
+        solution.result(space),
         index=soft.index,
         nullity=soft.nullity,
+        unresolved=max(soft.nullity - explained, 0),
         eigenvalues=near[:listed] if whole else soft.hessian.lowest(listed)[0],
         counted=soft.hessian.counted,
     )

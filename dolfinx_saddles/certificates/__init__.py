@@ -175,7 +175,7 @@ def _point(candidate: Candidate, u: fem.Function, error: float) -> CriticalPoint
     space, own = candidate.approximation.space, Piecewise.of(u)
     value = energy(space.statement, space.simplices, own)[0]
     norm = math.sqrt(products(space.statement, space.simplices, [own])[0, 0])
-    row = Row(
-        total_cells(space.problem.mesh), space.solvers.size, value, float(error), norm, math.nan, 0
-    )
-    return replace(point_of(u, space.problem, [row]), index=len(candidate.outlook.modes), nullity=0)
+    cells, unknowns = total_cells(space.problem.mesh), space.solvers.size
+    row = Row(cells, unknowns, value, float(error), norm, math.nan, 0, norm)
+    point = point_of(u, space.problem, [row])
+    return replace(point, index=len(candidate.outlook.modes), nullity=0, unresolved=0)

@@ -138,6 +138,9 @@ class Discretization(System, Protocol):
     def multipliers(self, x: Array) -> dict[str, float]:
         """Those multiples, by the constraints' names."""
 
+    def definite_step(self, x: Array, residual: Array, shift: float) -> Array | None:
+        """(E''(u) + shift metric)⁻¹ residual; `None` if that proves not positive definite."""
+
     @property
     def curved(self) -> bool:
         """Whether a constraint is not linear, so that straight lines leave the states."""

@@ -52,7 +52,8 @@ class Density:
         surfaces: One for each piece of the boundary that has a surface term.
         constraints: The densities whose integrals are held; a held mean is among them.
         has_gradients: Whether the potential holds derivatives of u.
-        semilinear: Whether it does not, and there is no surface term.
+        has_gradient_roots: Whether it has a root of them, whose Hessian may be infinite at ∇u = 0.
+        semilinear: Whether it has no gradients, and there is no surface term.
         partial: Whether the energy may be undefined where its gradient is not.
         slope: A terminal of the shape of ∇u.
         compiled: The compiled forms, by the function that defines each.
@@ -85,6 +86,7 @@ class Density:
         self.potential = expressions.smoothed(terms.potential, u)
         self.constraints = {k: expressions.smoothed(g, u) for k, g in terms.constraints.items()}
         self.has_gradients = expressions.order(self.potential, u) > 0
+        self.has_gradient_roots = bool(expressions.gradient_roots(self.potential, u))
         self.semilinear = not (self.has_gradients or self.surfaces)
         self.partial = any(expressions.is_partial(e, u) for e in (self.potential, *self.surfaces))
         # With one rule for the potential and its derivatives, each is exactly that of the last.

@@ -100,17 +100,21 @@ def is_partial(expression: Expression, u: Expression) -> bool:
     return any(holds(node, u) for node in nodes)
 
 
+def gradient_roots(expression: Expression, u: Expression) -> list[Expression]:
+    """Its square roots and fractional powers of something that holds the gradient of `u`."""
+    powers = filter(_is_root, extract_type(expression, classes.Power))
+    roots = [*extract_type(expression, classes.Sqrt), *powers]
+    return [root for root in roots if order(root.ufl_operands[0], u)]
+
+
 def smoothed(expression: Expression, u: Expression) -> Expression:
     """The same, with derivatives that are numbers where the gradient of `u` vanishes."""
     if not order(expression, u):
         return expression
 
     def rebuilt(node: Expression) -> Expression:
-        roots = extract_type(node, classes.Sqrt) | set(
-            filter(_is_root, extract_type(node, classes.Power))
-        )
         changes = {}
-        for root in (root for root in roots if order(root.ufl_operands[0], u)):
+        for root in gradient_roots(node, u):
             base = rebuilt(root.ufl_operands[0]) + _TINY
             changes[root] = (
                 ufl.sqrt(base) if isinstance(root, classes.Sqrt) else base ** root.ufl_operands[1]

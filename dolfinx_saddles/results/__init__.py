@@ -39,6 +39,8 @@ class CriticalPoint:
         history: One row a mesh.
         counted: Whether a count by inertia, on this very discretization, confirms the index.
         multipliers: For each constraint G by name, the m in E'(u) = Σ m G'(u).
+        unresolved: How many of the `nullity` eigenvalues no symmetry of the problem or event of a
+            branch explains. Their signs are unknown, so the true index may be higher by as many.
         series: The spectral series that `u` interpolates, if any; no part of the API.
     """
 
@@ -53,6 +55,7 @@ class CriticalPoint:
     series: Series | None = field(default=None, repr=False)
     counted: bool = False
     multipliers: dict[str, float] = field(default_factory=dict, repr=False)
+    unresolved: int | None = None
 
     def __call__(self, points: Any) -> Array:
         """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.
@@ -83,6 +86,7 @@ class Spectrum:
         index: The number of all negative eigenvalues, also of those beyond `values`.
         nullity: The number of eigenvalues that the discretization cannot tell from zero.
         counted: Whether a count by inertia, on this very mesh, confirms the index.
+        unresolved: How many of the `nullity` eigenvalues no symmetry of the problem explains.
     """
 
     values: Array
@@ -90,6 +94,7 @@ class Spectrum:
     index: int
     nullity: int
     counted: bool = False
+    unresolved: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

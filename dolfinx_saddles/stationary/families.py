@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..adaptivity.record import Iterate, Row, describe
 from ..discretization.protocol import Discretization
+from ..discretization.states import height
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot, root_sum
-from .likeness import Likeness
-from .morse import ROUGH, morse_at
+from ..support.parallel import Array, dot
+from ..symmetry.distance import Distance
 
 # No step changes u anywhere by more than this share of its amplitude, so the family stays near.
 # Where another mode is nearly as soft, only shorter ones lead back to it, down to the second share.
@@ -16,41 +17,38 @@ _MOST_STEPS = 300
 # The Hessian is shifted by this much of the metric: above rounding in its soft eigenvalues, and
 # below the others even next to a branch point.
 _SHIFT = 1e-5
-# Along a family the energy is constant to this share of the squared norm.
-_LEVEL = 1e-5
+# Along a family the energy is constant to this fraction of the squared norm, and to rounding.
+_LEVEL, _ROUNDING = 1e-5, 1e-12
 # A mesh that pins it adds its own error, which is at most this share of the squared estimate.
 _OF_THE_ESTIMATE = 1 / 16
-# Translates on a coarse mesh, which pins them, may differ by this share.
-_PINNED = 1e-2
+# A slide has arrived within this fraction of its target's size, or of a translate's.
+_ARRIVED, _TRANSLATE = 0.02, 0.05
 # A step that would gain less than this share of the distance has found a turning point.
 _STALLED = 1e-2
 
 
-def in_orbit(space: Discretization, x: Array, other: Array, like: Likeness) -> bool:
-    """Whether a continuous symmetry takes one critical point to another."""
-    gap, size = abs(space.energy(x) - space.energy(other)), space.metric.norm(other) ** 2
-    if gap <= _PINNED * size and like.same(like.signature(x), like.signature(other)):
-        # Two branches near a fold are as alike as translates, but differ in their index.
-        return morse_at(space, x, tol=ROUGH).index == morse_at(space, other, tol=ROUGH).index
-    if gap > _level(space, other):
-        return False
-    morse = morse_at(space, x, tol=ROUGH)
-    soft = morse.modes[morse.index : morse.index + morse.nullity]
-    return bool(len(soft)) and slides_to(space, x, soft, other, like)
+def energy_spread(space: Discretization, x: Array, row: Row) -> float:
+    """How much the energy may vary along the family of a critical point with this row."""
+    level = _LEVEL * space.metric.norm(x) ** 2 + _ROUNDING * abs(row.energy)
+    return _OF_THE_ESTIMATE * row.estimate**2 + level
 
 
-def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like: Likeness) -> bool:
+def slides_to(
+    space: Discretization, x: Array, soft: Array, target: Array, distance: Distance
+) -> bool:
     """Whether steps along the `soft` modes lead from `x` to `target` at constant energy.
 
     A kink and its negative have one energy and index, but no such way joins them.
     """
-    comm, level, allowed = space.comm, space.energy(x), _level(space, target)
+    comm, level = space.comm, space.energy(x)
+    allowed = energy_spread(space, target, describe(space, Iterate(target, 0.0, 0)))
     if abs(space.energy(target) - level) > allowed:
         return False
-    amplitude, signature = space.peak(target), like.signature(target)
+    amplitude, signature = height(space, target), distance.signature(target)
+    near = _TRANSLATE if distance.translates else _ARRIVED
     kicks, stride = len(soft) + 1, _STRIDE
     for _ in range(_MOST_STEPS):
-        if like.close(x, target) or like.same(like.signature(x), signature):
+        if distance.near(distance.signature(x), signature, near):
             return True
         rows = space.mass @ np.vstack([soft, target - x])
         # In this weak norm a narrow spike feels from afar where it should go.
@@ -73,16 +71,6 @@ def slides_to(space: Discretization, x: Array, soft: Array, target: Array, like:
         elif (stride := length / amplitude / 2) < _LEAST_STRIDE:
             return False
     return False
-
-
-def _level(space: Discretization, x: Array) -> float:
-    """How much the energy may vary along the family of a point."""
-    return level_of(space.energy(x), root_sum(space.comm, space.estimate(x)), space.metric.norm(x))
-
-
-def level_of(energy: float, estimate: float, size: float) -> float:
-    """The same from its energy, its estimate and its size."""
-    return _OF_THE_ESTIMATE * estimate**2 + _LEVEL * (abs(energy) + size**2)
 
 
 def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Array]:

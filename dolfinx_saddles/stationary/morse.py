@@ -4,19 +4,18 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ..adaptivity.loop import AdaptiveRun
 from ..adaptivity.modes import warn_unless_shown
 from ..adaptivity.record import warn_unless_elliptic
 from ..algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ..algebra.options import Options
-from ..discretization import discretize
+from ..discretization import discretize_about
 from ..discretization.protocol import Discretization, Hessian
-from ..discretization.states import finite_state
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint, Spectrum
 from ..support.errors import ConvergenceError, guarded, integer, warn
 from ..support.parallel import Array
+from ..symmetry.continuous import symmetry_modes
 
 # Beyond this index, eigenvalues are counted but not all computed,
 MOST_LISTED = 200
@@ -24,7 +23,7 @@ MOST_LISTED = 200
 _ROUNDING = 1e-9
 # The eigensolver's tolerance for modes that only give directions, and for the eigenvalues of a
 # result, which need be no better than its mesh.
-ROUGH, _AS_THE_MESH = 1e-3, 3e-3
+ROUGH, AS_THE_MESH = 1e-3, 3e-3
 # Interpolation seldom takes a state further from its constraints than this share of its size.
 _MOVED = 0.1
 
@@ -49,27 +48,44 @@ def spectrum(
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
     """
     k = integer("k", k)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
-    x = finite_state(space, u, "u")
+    options = Options.read(petsc_options_prefix, petsc_options)
+    space, x = discretize_about(problem, u, "u", options, spectral)
     if space.curved and space.norm(x - space.interpolant(u, "u")) > _MOVED * space.norm(x):
         warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
     warn_unless_elliptic(space, x)
-    morse = morse_at(space.fitted(x), x, k=k, field=u)
+    morse = classify(space.fitted(x), x, k=k, field=u)
     if spectral is not None:
         warn_unless_shown(space, x, morse.values[:k], morse.modes[:k])
     modes = [space.function(mode, variation=True) for mode in morse.modes[:k]]
-    return Spectrum(morse.values[:k], modes, morse.index, morse.nullity, morse.counted)
+    return Spectrum(
+        morse.values[:k], modes, morse.index, morse.nullity, morse.counted, morse.unresolved
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Morse:
-    """The lowest eigenpairs at a state; an eigenvalue smaller than its own error counts as zero."""
+    """The lowest eigenpairs at a state; an eigenvalue smaller than its own error counts as zero.
+
+    Attributes:
+        symmetry_modes: The combinations of the null modes that a continuous symmetry generates.
+    """
 
     values: Array
     modes: Array
     index: int
     nullity: int
     counted: bool
+    symmetry_modes: Array
+
+    @property
+    def null_modes(self) -> Array:
+        """The modes of the eigenvalues that count as zero, as far as they are listed."""
+        return self.modes[self.index : self.index + self.nullity]
+
+    @property
+    def unresolved(self) -> int:
+        """The number of those eigenvalues that no symmetry explains."""
+        return self.nullity - len(self.symmetry_modes)
 
     def of(self, point: CriticalPoint) -> CriticalPoint:
         """The point whose state this describes, with its index."""
@@ -79,10 +95,11 @@ class Morse:
             index=self.index,
             nullity=self.nullity,
             counted=self.counted,
+            unresolved=self.unresolved,
         )
 
 
-def morse_at(
+def classify(
     space: Discretization,
     x: Array,
     *,
@@ -91,7 +108,12 @@ def morse_at(
     field: Field = None,
     tol: float = ACCURATE,
 ) -> Morse:
-    """At least `k` eigenpairs, of which `beyond` are positive; `field` is what `x` interpolates."""
+    """The index, nullity and symmetry modes of a state, from the Hessian at that very state.
+
+    Args:
+        k: The least number of eigenpairs, of which `beyond` are to be positive.
+        field: What `x` interpolates, if that is known.
+    """
     hessian = space.hessian(x)
     negative = hessian.likely_negative()
     if negative > MOST_LISTED and (morse := _by_counting(hessian, max(k, 6), tol)):
@@ -101,15 +123,12 @@ def morse_at(
         values, modes = hessian.lowest(k, tol)
         signs = hessian.signs(values, modes, field) if values[-1] > 0 or k >= hessian.size else []
         if k >= hessian.size or (1 in signs and signs.index(1) + beyond <= k):
-            return Morse(values, modes, signs.count(-1), signs.count(0), hessian.counted)
+            index, nullity = signs.count(-1), signs.count(0)
+            symmetric = symmetry_modes(space, x, modes[index : index + nullity])
+            return Morse(values, modes, index, nullity, hessian.counted, symmetric)
         if k >= MOST_EIGENPAIRS:
             raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")
         k = min(k + max(2, k // 2), MOST_EIGENPAIRS)
-
-
-def classify(run: AdaptiveRun) -> Morse:
-    """The spectrum at a run's state."""
-    return morse_at(run.space, run.x, tol=_AS_THE_MESH)
 
 
 def _by_counting(hessian: Hessian, k: int, tol: float) -> Morse | None:
@@ -117,4 +136,4 @@ def _by_counting(hessian: Hessian, k: int, tol: float) -> Morse | None:
     below, through = (hessian.count(sign * _ROUNDING * abs(values[0])) for sign in (-1, 1))
     if below is None or through is None:
         return None
-    return Morse(values, modes, below, through - below, counted=True)
+    return Morse(values, modes, below, through - below, counted=True, symmetry_modes=modes[:0])

@@ -1,6 +1,7 @@
 """Newton's method on adaptive meshes, away from solutions that are known."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from ..adaptivity.loop import AdaptiveRun, Method
@@ -8,19 +9,19 @@ from ..adaptivity.modes import resolving
 from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
-from ..discretization import discretize
+from ..discretization import discretize_about
 from ..discretization.protocol import Discretization
-from ..discretization.states import extent, finite_state, noise
+from ..discretization.states import extent, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field, several
 from ..results import CriticalPoint
-from ..support.errors import ConvergenceError, guarded, integer
+from ..support.errors import ConvergenceError, boolean, guarded, integer
 from ..support.parallel import Array
-from .families import in_orbit
+from .acceptance import accept, solve_adaptively
 from .iterations.roots import KNOWN, SHARPER, find_root, nearby_root
-from .likeness import Likeness
-from .morse import ROUGH, classify, morse_at
+from .morse import ROUGH, classify
 from .neighbours import downward, upward
+from .solution_set import SolutionSet
 
 # A known solution from another mesh may stand for a root within this share of its size,
 _ANOTHER_MESH = 0.5
@@ -69,11 +70,12 @@ def newton(
         ConvergenceError: If no solution, or no new one, is found.
     """
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
-    x = finite_state(space, guess, "guess")
+    options = Options.read(petsc_options_prefix, petsc_options)
+    space, x = discretize_about(problem, guess, "guess", options, spectral)
     run = AdaptiveRun(space.fitted(x), x, plan, "newton")
-    run.converge(Newton(several(avoid), integer("max_steps", max_steps), bool(orbits)))
-    return classify(run).of(run.result()) if morse else run.result()
+    method = Newton(several(avoid), integer("max_steps", max_steps), boolean("orbits", orbits))
+    solution = solve_adaptively(run, method, morse=boolean("morse", morse))
+    return solution.result(run.space, run.rows)
 
 
 class Newton(Method):
@@ -93,22 +95,22 @@ class Newton(Method):
             if not any(_near(space, iterate.x, other, _APPROACHED) for other in known):
                 return iterate
         self._started = True
-        known = [_polished(space, other) for other in known]
+        avoided = SolutionSet(space, orbits=self._orbits)
+        known = [_polished(space, other, avoided) for other in known]
         if any(_near(space, x, other, KNOWN) for other in known):
             x = x + _STEP_OFF * extent(space, x) * noise(space, 0)
-        failure, likeness = None, Likeness(space)
+        failure = None
         for attempt, start in enumerate(_starts(space, x, known)):
             try:
                 root = find_root(
                     space, start, known=known, max_steps=self._max_steps, persist=not attempt
                 )
+                solution = accept(space, root)
             except ConvergenceError as error:
                 failure = failure or (str(error), error.last)
                 continue
-            if not (
-                self._orbits and any(in_orbit(space, root.x, other, likeness) for other in known)
-            ):
-                return root
+            if avoided.find(solution) is None:
+                return Iterate(solution.x, solution.row.residual, root.steps)
             failure = failure or (_ONLY_IMAGES, root.x)
         raise ConvergenceError(*failure or ("",))
 
@@ -119,7 +121,7 @@ def _starts(space: Discretization, guess: Array, known: list[Array]) -> Iterator
     """
     yield guess
     for root in known[-_SOURCES:]:
-        morse = morse_at(space, root, beyond=2, tol=ROUGH)
+        morse = classify(space, root, beyond=2, tol=ROUGH)
         searches = list(upward(space, root, morse, 2))
         if 0 < morse.index <= len(morse.modes):
             searches = [*downward(space, root, morse, morse.index - 1), *searches]
@@ -132,11 +134,20 @@ def _starts(space: Discretization, guess: Array, known: list[Array]) -> Iterator
                 yield x
 
 
-def _polished(space: Discretization, x: Array) -> Array:
-    """The root on this mesh that a solution from another stands for; only that can be deflated."""
-    root = nearby_root(space, x, 0.0, _ANOTHER_MESH * space.metric.norm(x))
-    return x if root is None else root.x
+def _polished(space: Discretization, x: Array, avoided: SolutionSet) -> Array:
+    """The root on this mesh that a solution from another stands for, which joins the `avoided`.
+
+    Only a root can be deflated; a field that stands for none is returned as it is.
+    """
+    reach = _ANOTHER_MESH * max(space.metric.norm(x), extent(space, x))
+    if (root := nearby_root(space, x, 0.0, reach)) is None:
+        return x
+    with suppress(ConvergenceError):
+        avoided.members.append(accept(space, root))
+    return root.x
 
 
 def _near(space: Discretization, x: Array, other: Array, fraction: float) -> bool:
-    return space.metric.norm(x - other) <= fraction * space.metric.norm(other)
+    return space.metric.norm(x - other) <= fraction * max(
+        space.metric.norm(other), extent(space, other)
+    )

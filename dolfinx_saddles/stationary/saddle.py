@@ -12,25 +12,29 @@ from ..adaptivity.modes import resolving
 from ..adaptivity.plan import Plan
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
-from ..discretization import discretize
+from ..discretization import discretize_about
 from ..discretization.protocol import Discretization
-from ..discretization.states import finite_state, noise
+from ..discretization.states import extent, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, guarded, integer
 from ..support.parallel import Array, dot
-from .iterations.descent import minimise
+from .acceptance import solve_adaptively
+from .iterations.descent import lbfgs
 from .iterations.dynamics import climb
 from .iterations.rays import departure
 from .iterations.roots import SHARPER, nearby_root
-from .morse import MOST_LISTED, ROUGH, Morse, classify, morse_at
+from .minimize import local_minimum
+from .morse import MOST_LISTED, ROUGH, Morse, classify
 
 # Each attempt changes the index by one or more, from a point that symmetry or chance led to.
 _ATTEMPTS = 6
 # Newton's method may move a saddle by this share of its size when the mesh is refined; and by the
 # second from the top of a path, which may lie far along a flat barrier.
 _REFINED, _ON_A_PATH = 0.3, 2.0
+# The search for a minimum may take this multiple of `max_steps`.
+_DESCENT_STEPS = 5
 
 
 @guarded
@@ -52,18 +56,21 @@ def saddle(
 ) -> CriticalPoint:
     """A critical point with this Morse index, by saddle dynamics from `guess`. Collective.
 
-    Index 0 gives a local minimum. The options are those of `minimax`.
+    Index 0 gives a local minimum, as `minimize` does. The options are those of `minimax`.
 
     Raises:
         ConvergenceError: If no point is reached, or only points of another index.
     """
     index, max_steps = integer("index", index, 0), integer("max_steps", max_steps)
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
-    x = finite_state(space, guess, "guess")
+    options = Options.read(petsc_options_prefix, petsc_options)
+    space, x = discretize_about(problem, guess, "guess", options, spectral)
+    run = AdaptiveRun(space.fitted(x), x, plan, "saddle")
+    if not index:
+        return local_minimum(run, _DESCENT_STEPS * max_steps)
     if index >= min(space.hessian(x).size, MOST_LISTED):
         raise ValueError(f"index={index} must be below {MOST_LISTED} and the number of unknowns.")
-    return settle_saddle(AdaptiveRun(space.fitted(x), x, plan, "saddle"), index, max_steps)
+    return settle_saddle(run, index, max_steps)
 
 
 def settle_saddle(
@@ -76,14 +83,15 @@ def settle_saddle(
             an eigenvalue too small to have a sign may count as negative.
     """
     for known in (near, False):
-        run.converge(_Saddle(index, max_steps, _ON_A_PATH if near else _REFINED, verified=known))
-        morse = classify(run)
+        method = _Saddle(index, max_steps, _ON_A_PATH if near else _REFINED, verified=known)
+        solution = solve_adaptively(run, method)
+        morse = solution.spectrum
         if morse.index <= index <= morse.index + morse.nullity * near:
-            return morse.of(run.result())
+            return solution.result(run.space, run.rows)
     raise ConvergenceError(
         f"The dynamics end at a point of index {morse.index} and nullity {morse.nullity}, not of "
         f"index {index}. Try another guess, or a finer mesh.",
-        morse.of(run.result()),
+        solution.result(run.space, run.rows),
     )
 
 
@@ -99,18 +107,18 @@ class _Saddle(Method):
         )
 
     def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
-        rtol, reach = SHARPER * rtol, self._reach * space.metric.norm(x)
+        rtol, reach = SHARPER * rtol, self._reach * max(space.metric.norm(x), extent(space, x))
         if self._verified and (near := nearby_root(space, x, rtol, reach)):
             return near
         try:
             root = self._climb(space, [_Start(x, 0.0, None)], rtol)
         except ConvergenceError:
             # From the wrong side of a minimum the climb leads away from every saddle.
-            if not self._index or (below := _below(space, x)) is None:
+            if (below := _below(space, x)) is None:
                 raise
             root = below
         for attempt in range(1, _ATTEMPTS + 1):
-            morse = morse_at(space, root.x, k=self._index + 1, tol=ROUGH)
+            morse = classify(space, root.x, k=self._index + 1, tol=ROUGH)
             # A coarse mesh may not yet tell the sign of a small eigenvalue.
             self._verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
             if self._verified or attempt == _ATTEMPTS:
@@ -157,5 +165,5 @@ class _Start(NamedTuple):
 def _below(space: Discretization, x: Array) -> Iterate | None:
     """The minimum that `x` descends to, or else the critical point that Newton's method finds."""
     with suppress(ConvergenceError):
-        return minimise(space, x, 0.0)
+        return lbfgs(space, x, 0.0)
     return nearby_root(space, x, 0.0, math.inf)

@@ -1,5 +1,6 @@
 """Points that a search has found on one mesh, each refined on its own. All is collective."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -7,27 +8,28 @@ import numpy as np
 
 from ..adaptivity.loop import AdaptiveRun
 from ..adaptivity.plan import Plan, UnreachableError
-from ..adaptivity.record import Row
+from ..adaptivity.record import Iterate, Row
 from ..algebra.options import Options
-from ..discretization import discretize
+from ..discretization import discretize_about
 from ..discretization.protocol import Varying
+from ..discretization.states import extent
 from ..geometry.cells import owned_cells
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot, root_sum
-from .families import in_orbit
-from .iterations.roots import nearby_root
-from .likeness import Likeness
-from .morse import Morse, classify
+from .acceptance import Solution, accept, solve_adaptively
+from .iterations.roots import level_root
+from .morse import Morse
 from .newton import Newton
+from .solution_set import SolutionSet
 
 # An eigenvalue's sign is unsure within so many of its errors from zero.
 _UNSURE = 6
 # A point has become another one if refinement moves it by this share of its size.
 _MOVED = 0.7
 # Two refined points may be one if their energies agree to so many times the squared estimates,
-# and if they solve to the same state on one mesh, each up to the second share of their size.
-_LEVEL, _SAME = 2.0, 1e-4
+# each up to the second fraction of their size, and to rounding.
+_LEVEL, _SAME, _ROUNDING = 2.0, 1e-4, 1e-12
 # A mode that stays at zero needs only this share of its indicator below the tolerance.
 _NEUTRAL = 0.1
 
@@ -71,34 +73,34 @@ def _refined(
     coarse: CriticalPoint, plan: Plan, options: Options, title: str
 ) -> tuple[CriticalPoint, bool] | None:
     """The point that Newton's method follows through the meshes, and whether it has stayed near."""
-    space = discretize(coarse.problem, options)
-    x = space.state(coarse, "a point")
-    run, newton = AdaptiveRun(space.fitted(x), x, plan, title), Newton()
+    space, x = discretize_about(coarse.problem, coarse, "a point", options)
+    run = AdaptiveRun(space.fitted(x), x, plan, title)
     try:
-        run.converge(newton)
-        morse = _settled_index(run, plan, newton)
+        solution = _settled_index(run, plan)
     except UnreachableError:
         raise
     except ConvergenceError:
         return None
-    point = morse.of(run.result())
+    point = solution.result(run.space, run.rows)
     moved = space.metric.norm(space.state(point, "a point") - x)
-    return point, bool(morse.nullity) or moved <= _MOVED * space.metric.norm(x) or not x.any()
+    return point, bool(point.nullity) or moved <= _MOVED * max(
+        space.metric.norm(x), extent(space, x)
+    )
 
 
-def _settled_index(run: AdaptiveRun, plan: Plan, newton: Newton) -> Morse:
+def _settled_index(run: AdaptiveRun, plan: Plan) -> Solution:
     """Refine on while a mode that decides the index has neither a sure sign nor the plan's
     accuracy. A smooth state, such as zero, asks for no mesh by itself.
     """
-    rows: list[Row] = []
+    newton, rows = Newton(), list[Row]()
     while True:
-        morse, space = classify(run), cast(Varying, run.space)
-        squares = _unsure_modes(space, run.x, morse)
-        rows.append(Row(space.cells, space.size, 0.0, root_sum(space.comm, squares), 1.0, 0.0, 0))
+        solution, space = solve_adaptively(run, newton), cast(Varying, run.space)
+        squares = _unsure_modes(space, run.x, solution.spectrum)
+        estimate = root_sum(space.comm, squares)
+        rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0))
         if not rows[-1].estimate or plan.progress(rows[-1]) >= 1:
-            return morse
+            return solution
         run.refine(newton, plan.mark(squares, rows))
-        run.converge(newton)
 
 
 def _unsure_modes(space: Varying, x: Array, morse: Morse) -> Array:
@@ -117,14 +119,20 @@ def _unsure_modes(space: Varying, x: Array, morse: Morse) -> Array:
 
 
 def _same(a: CriticalPoint, b: CriticalPoint, options: Options, orbits: bool) -> bool:
-    size = max(w.history["norm"][-1] for w in (a, b))
-    allowed = _LEVEL * (a.estimate**2 + b.estimate**2) + _SAME**2 * (size**2 + abs(a.energy))
-    if abs(a.energy - b.energy) > allowed or (a.index, a.nullity) != (b.index, b.nullity):
+    """Whether two points on their own meshes are one solution on the mesh of the first."""
+    size = max(w.history["deviation"][-1] for w in (a, b))
+    allowed = _LEVEL * (a.estimate**2 + b.estimate**2) + (_SAME * size) ** 2
+    level = abs(a.energy - b.energy) <= allowed + _ROUNDING * abs(a.energy)
+    if not level or (a.index, a.nullity) != (b.index, b.nullity):
         return False
-    space = discretize(a.problem, options)
-    x, other = space.state(a, "a point"), space.state(b, "a point")
-    space = space.fitted(x)
-    if space.metric.norm(x - other) <= 2 * (a.estimate + b.estimate) + _SAME * size:
-        root = nearby_root(space, other, 0.0, size)
-        return root is None or space.metric.norm(root.x - x) <= a.estimate + _SAME * size
-    return bool(orbits and a.nullity) and in_orbit(space, x, other, Likeness(space))
+    space, x = discretize_about(a.problem, a, "a point", options)
+    space, other = space.fitted(x), space.state(b, "a point")
+    near = space.metric.norm(x - other) <= 2 * (a.estimate + b.estimate) + _SAME * size
+    if not near and not (orbits and a.nullity):
+        return False
+    try:
+        root = level_root(space, other, 0.0, size) or Iterate(other, math.nan, 0)
+        pair = accept(space, Iterate(x, math.nan, 0)), accept(space, root)
+    except ConvergenceError:
+        return near
+    return SolutionSet(space, orbits=orbits).same(*pair)

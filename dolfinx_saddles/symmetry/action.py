@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from enum import Enum
 
-import numpy as np
-
 from ..discretization.protocol import Discretization
 from ..discretization.states import l2_length, noise
 from ..support.parallel import Array

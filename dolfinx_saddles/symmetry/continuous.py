@@ -1,14 +1,14 @@
 """The continuous symmetries of a problem, from the infinitesimal criterion of invariance.
 
-A generator moves x by ξ = t + W (x - m), with W antisymmetric, and u by η = b + B (u - c) + C (x - m).
+A generator moves x by ξ = t + W (x - m), W antisymmetric, and u by η = b + B (u - c) + C (x - m).
 This covers translations and rotations of space, phases, rotations of the components, and the rigid
 motions of an elastic body. It leaves a density L invariant if
 
     ∂L/∂x · ξ + ∂L/∂u · η + ∂L/∂∇u : (B ∇u + C - ∇u W) = 0
 
 for all (x, u, ∇u); see Olver, "Applications of Lie groups to differential equations", chapter 4.
-That is linear in the generator, as is the invariance of the domain and of its Dirichlet data. So the
-generators are the null space of these conditions, which are sampled at random points.
+That is linear in the generator, as is the invariance of the domain and of its Dirichlet data. So
+the generators are the null space of these conditions, which are sampled at random points.
 """
 
 import itertools
@@ -166,8 +166,8 @@ def _all_generators(
     W = np.zeros((counts[-1], dim, dim))
     for (i, j), angle in zip(planes, angles.T, strict=True):
         W[:, i, j], W[:, j, i] = -angle, angle
-    B, C = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
-    return Generators(t * domain.size, W, b * amplitude, B, C, domain.middle, centre)
+    mixings, shears = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
+    return Generators(t * domain.size, W, b * amplitude, mixings, shears, domain.middle, centre)
 
 
 def _geometric_conditions(

@@ -30,7 +30,7 @@ _EQUAL = 1e-3
 
 
 class FiniteGroup(NamedTuple):
-    """A group of elements; they reflect x about the middle of its bounding box, and u about `centre`."""
+    """A group whose elements reflect x about the middle of its box, and u about `centre`."""
 
     elements: frozenset[Element]
     centre: Array

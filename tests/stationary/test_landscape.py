@@ -25,9 +25,9 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.stationary.families import slides_to
-from dolfinx_saddles.stationary.iterations.descent import minimise
+from dolfinx_saddles.stationary.iterations.descent import lbfgs
 from dolfinx_saddles.stationary.likeness import Likeness
-from dolfinx_saddles.stationary.morse import morse_at
+from dolfinx_saddles.stationary.morse import classify
 
 pytestmark = pytest.mark.chatty
 
@@ -128,11 +128,11 @@ def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
     line = mesh.create_unit_interval(WORLD, 120)
     space = discretize(ds.Problem(line, double_well, diffusion=5e-4, degree=2), Options.read("a"))
     here, there = (
-        minimise(space, space.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
+        lbfgs(space, space.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
         for c in (0.35, 0.6)
     )
     space = space.fitted(here)
-    soft, likeness = morse_at(space, here).modes[:1], Likeness(space)
+    soft, likeness = classify(space, here).modes[:1], Likeness(space)
     assert slides_to(space, here, soft, there, likeness)
     assert not slides_to(space, here, soft, -here, likeness)
 

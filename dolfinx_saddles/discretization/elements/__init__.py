@@ -40,6 +40,8 @@ _PRECISION = 1e-10
 _NEAR_ROUNDING = 1e-6
 # The relative error that rounding leaves in an entry of the state.
 _ROUNDING = 1e-15
+# The tilt of the Hessian in a Newton step: a tenth of the error that a solution may have.
+_STEP_TILT = 1e-7
 
 
 class FiniteElements:
@@ -153,9 +155,10 @@ class FiniteElements:
     def curved(self) -> bool:
         return self.constraints.curved
 
-    def jacobian(self, x: Array) -> Operator:
+    def jacobian(self, x: Array, *, for_a_step: bool = False) -> Operator:
         """The Hessian's matrix, less the multiples of the constraints' Hessians."""
-        matrix = self.forms.stiffening(x).plus(1.0, self.quadratic)
+        matrix = self.forms.stiffening(x, _STEP_TILT) if for_a_step else self.forms.stiffening(x)
+        matrix = matrix.plus(1.0, self.quadratic)
         if self.constraints.curved:
             return matrix.plus(-1.0, self.forms.constraint_hessian(x, self.absorbed(x)))
         return matrix
@@ -164,7 +167,12 @@ class FiniteElements:
         return ElementHessian(self, x, self.jacobian(x))
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        return self.inverse(self.regularised(self.jacobian(x), damping), x)
+        return self.inverse(self.regularised(self.jacobian(x, for_a_step=True), damping), x)
+
+    def definite_step(self, x: Array, residual: Array, shift: float) -> Array | None:
+        matrix = self.regularised(self.jacobian(x, for_a_step=True), shift)
+        solvers, metric = self.tangent(x)
+        return solvers.if_definite(matrix, residual, self.scales.metric_matrix, metric.riesz)
 
     def regularised(self, matrix: Operator, damping: float = 0.0) -> Operator:
         """A Hessian's matrix plus a multiple of the metric, never quite zero."""

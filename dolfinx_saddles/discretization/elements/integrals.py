@@ -10,7 +10,13 @@ from dolfinx import fem
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
-from ...geometry.cells import facet_sides, gradients_in_cells, quadrature, values_in_cells
+from ...geometry.cells import (
+    bounding_box,
+    facet_sides,
+    gradients_in_cells,
+    quadrature,
+    values_in_cells,
+)
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, largest, total
@@ -21,6 +27,10 @@ from .layout import Assembled, Layout
 
 # A sum below this share of its terms is rounding.
 _CANCELLED = 1e-11
+# A tilt changes no eigenvalue of a smooth Hessian at this size, yet bounds a singular one.
+_LEAST_TILT = 1e-13
+# It counts this fraction of a constant as its oscillation, and is at least this fraction of u.
+_OF_A_CONSTANT, _VISIBLE = 1e-3, 1e-14
 
 
 class Integrals:
@@ -83,12 +93,33 @@ class Integrals:
             return np.full(self.length, np.nan)
         return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
 
-    def stiffening(self, x: Array) -> Operator:
-        """Its Hessian."""
-        return self._finite(self.form(forms.potential_hessian, 2, x)())
+    def stiffening(self, x: Array, tilt: float = _LEAST_TILT) -> Operator:
+        """The potential's Hessian; `tilted` describes `tilt`."""
+        form = self.form(forms.potential_hessian, 2, x)
+        self.tilted(x, tilt)
+        return self._finite(form())
+
+    def tilted(self, x: Array, tilt: float) -> None:
+        """Set the state of the forms, plus a linear function of `tilt` times its oscillation.
+
+        This is done only for a density such as |∇u|^p, whose second derivative is infinite on a
+        plateau if p < 2. The tilt makes that a secant over the errors that do not matter.
+        """
+        self._u.x.array[:] = dofs = self.dofs(x)
+        if tilt and self.terms.density.has_gradient_roots:
+            peak, top = (largest(self.comm, np.abs(values)) for values in (x, dofs))
+            height = tilt * (self.oscillation(x) + _OF_A_CONSTANT * peak) + _VISIBLE * top
+            self._u.x.array[:] += height * self._linear_function
+
+    @cached_property
+    def _linear_function(self) -> Array:
+        low, high = bounding_box(self.problem.mesh)
+        points = (self.problem.function_space.tabulate_dof_coordinates() - low) / (high - low).max()
+        slopes = np.cos(np.outer([1.0, 2.0, 3.0], np.arange(1, self.problem.components + 1)))
+        return (points @ slopes).ravel()
 
     def bending(self, x: Array) -> Operator:
-        """The part of that which has no derivatives and lies inside the domain: F''."""
+        """The part of the Hessian that has no derivatives and lies inside the domain: F''."""
         if self.terms.density.semilinear:
             return self.stiffening(x)
         return self._finite(self.form(forms.bending, 2, x)())

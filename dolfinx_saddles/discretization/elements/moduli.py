@@ -30,6 +30,8 @@ _SOFTEST = 1e-6
 _DEGENERATE = 1e-45
 # A potential that is degenerate at a state is probed at these binary exponents of an amplitude.
 _EXPONENTS = range(-60, 61, 4)
+# Moduli that a tilt of this size changes by over this factor are singular.
+_TYPICAL_TILT, _SINGULAR = 1e-2, 10.0
 # So many directions of a wave miss only a narrow cone of unstable ones.
 _WAVES = 32
 
@@ -56,9 +58,10 @@ class Moduli(NamedTuple):
 def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[], Array]) -> Moduli:
     """Their mean at some states; if they vanish there, at a multiple of the variation `probe()`."""
     volumes = quadrature(integrals.problem.mesh, 1)[1].sum(axis=1)
-    cells = sum(_absolute(integrals, x, volumes) for x in states) / len(states)
+    cells = sum(_bounded(integrals, x, volumes, probe) for x in states) / len(states)
     if not largest(integrals.comm, np.abs(cells)) > _DEGENERATE:
-        cells = _absolute(integrals, _balanced(integrals, states[0], probe()), volumes)
+        balanced = _balanced(integrals, states[0], v := probe())
+        cells = _absolute(integrals, states[0] + v if balanced is None else balanced, volumes)
     mean = total(integrals.comm, np.tensordot(volumes, cells, 1)) / integrals.volume
     values, axes = np.linalg.eigh(mean)
     if not values[-1] > 0 and not integrals.terms.diffusions.all():
@@ -123,9 +126,11 @@ def _tensors(integrals: Integrals) -> fem.FunctionSpace:
     return shared_space(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(size, size)))
 
 
-def _means(integrals: Integrals, x: Array, volumes: Array, diffusion: float) -> Array:
+def _means(
+    integrals: Integrals, x: Array, volumes: Array, diffusion: float, tilt: float = 0.0
+) -> Array:
     space, size = _tensors(integrals), gradient_size(integrals)
-    integrals.form(forms.potential_energy, 0, x)
+    integrals.tilted(x, tilt)
     sums = (
         integrals.bound(forms.moduli, space, diffusion=diffusion).vector().reshape(-1, size, size)
     )
@@ -133,15 +138,29 @@ def _means(integrals: Integrals, x: Array, volumes: Array, diffusion: float) -> 
     return np.where(np.isfinite(cells), cells, 0.0)
 
 
-def _absolute(integrals: Integrals, x: Array, volumes: Array) -> Array:
-    cells = _means(integrals, x, volumes, diffusion=0.0)
+def _bounded(integrals: Integrals, x: Array, volumes: Array, probe: Callable[[], Array]) -> Array:
+    """The moduli at a state; where ∇u = 0 makes them singular, those at a typical gradient."""
+    cells = _absolute(integrals, x, volumes)
+    if not integrals.terms.density.has_gradient_roots:
+        return cells
+    varying = x if integrals.oscillation(x) else _balanced(integrals, x, probe())
+    if varying is None:
+        return cells
+    typical = _absolute(integrals, varying, volumes, _TYPICAL_TILT)
+    own, other = (np.trace(each, axis1=1, axis2=2) for each in (cells, typical))
+    unlike = (own > _SINGULAR * other) | (_SINGULAR * own < other)
+    return np.where((unlike & (other > 0))[:, None, None], typical, cells)
+
+
+def _absolute(integrals: Integrals, x: Array, volumes: Array, tilt: float = 0.0) -> Array:
+    cells = _means(integrals, x, volumes, 0.0, tilt)
     # Most energies have constant moduli, and then one cell does for all.
     uniform = len(cells) and np.ptp(cells, axis=0).max() <= _SOFTEST * np.abs(cells[0]).max()
     values, axes = np.linalg.eigh(cells[:1] if uniform else cells)
     return np.broadcast_to(axes * np.abs(values)[:, None] @ axes.swapaxes(1, 2), cells.shape)
 
 
-def _balanced(integrals: Integrals, x: Array, v: Array) -> Array:
+def _balanced(integrals: Integrals, x: Array, v: Array) -> Array | None:
     """The state along `v` at which the energy first turns, which has the size of a solution."""
 
     def slope(exponent: float) -> float:
@@ -151,4 +170,4 @@ def _balanced(integrals: Integrals, x: Array, v: Array) -> Array:
     signs = np.sign([slope(exponent) for exponent in _EXPONENTS])
     for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
         return x + 2.0 ** scipy.optimize.brentq(slope, _EXPONENTS[i], _EXPONENTS[i + 1]) * v
-    return x + v
+    return None

@@ -33,7 +33,7 @@ from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
 from .integrals import Integrals, least_eigenvalue
-from .solves import EXACT, NEWTON_STEP, Krylov
+from .solves import EXACT, NEWTON_STEP, Krylov, conjugate_gradients
 
 # The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
 MOST_MODES = {1: 2048, 2: 512, 3: 80}
@@ -153,6 +153,12 @@ class Spectral:
         hessian, added = self.hessian(x), (damping + REGULARISED) * self.weights
         held = self.constraints.rows(x)
         return self._newton.solver(lambda v: hessian @ v + added * v, self.weights, held)
+
+    def definite_step(self, x: Array, residual: Array, shift: float) -> Array | None:
+        hessian, added = self.hessian(x), (shift + REGULARISED) * self.weights
+        return conjugate_gradients(
+            lambda v: hessian @ v + added * v, hessian.metric.riesz, residual
+        )
 
     def is_elliptic(self, x: Array) -> bool:
         return True

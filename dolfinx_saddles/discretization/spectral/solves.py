@@ -61,6 +61,22 @@ class Krylov:
         return shell, Solver(ksp, self._options.only("ksp_"), {}).exact()
 
 
+def conjugate_gradients(
+    operator: Callable[[Array], Array], preconditioner: Solve, b: Array
+) -> Array | None:
+    """A Newton step, cut off at the limit on iterations; `None` at negative curvature."""
+    x, direction, first, previous = np.zeros_like(b), np.zeros_like(b), 0.0, 1.0
+    for _ in range(_MOST_CONJUGATE):
+        square = float(b @ (fall := preconditioner(b)))
+        if square <= NEWTON_STEP**2 * (first := first or square):
+            break
+        direction, previous = fall + square / previous * direction, square
+        if not (curvature := direction @ (image := operator(direction))) > 0:
+            return None
+        x, b = x + square / curvature * direction, b - square / curvature * image
+    return x
+
+
 class Eliminated:
     """Solves with a symmetric operator however nearly singular it is. Beside its lowest `modes` it
     is definite, and what is left on them is a small matrix with the same inertia.

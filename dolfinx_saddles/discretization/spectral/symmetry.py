@@ -1,8 +1,8 @@
 """The symmetries of the spectral equations, and the equations on the states that have some."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,6 @@ from .equations import Equations
 
 Symmetry = Callable[[Array], Array]
 
-# A symmetry is tried on states of these multiples of the amplitude at which E is nonlinear,
-_TRIED = (0.5, 5.0, 500.0)
-# and must map their residuals to this relative precision.
-_RESPECTED = 1e-11
 # Solved states within this share of each other are one.
 _SAME = 1e-7
 
@@ -27,27 +23,32 @@ def same(a: Array, b: Array) -> bool:
     return bool(np.linalg.norm(a - b) <= _SAME * np.linalg.norm(b))
 
 
-def symmetries(space: Spectral, equations: Equations) -> list[Symmetry]:
-    """The reflections and swaps of axes, with or without u → -u, that the equations respect."""
-    gradient, base, axes = equations.gradient, equations.base, space.basis.axes
-    probe = space.metric.riesz(space.metric.riesz(space.random_force(0)))
-    probe *= space.amplitude / space.peak(probe, variation=True)
-    states = [base + size * probe for size in _TRIED]
-    probes = [(x, residual) for x in states if np.isfinite(residual := gradient(x)).all()]
-    mirrors = [[np.ones(a.size), *([] if a.parity is None else [a.parity])] for a in axes]
-    found = []
-    for swap in itertools.permutations(range(len(axes))):
-        if any(axes[i] is not axis for i, axis in zip(swap, axes, strict=True)):
-            continue
-        order = np.arange(space.size).reshape(space.basis.shape)
-        order = order.transpose(0, *np.add(swap, 1)).ravel()
-        for sign, *flips in itertools.product((1, -1), *mirrors):
-            signs = np.tile(sign * reduce(np.multiply.outer, flips).ravel(), space.basis.shape[0])
-            act = _signed_permutation(order, signs.astype(np.int8))
-            respected = all(_close(gradient(act(x)), act(residual)) for x, residual in probes)
-            if respected and same(act(base), base):
-                found.append(act)
-    return found if probes else found[:1]
+def symmetries(
+    space: Spectral, elements: Iterable[tuple[int, ...]], centre: Array, base: Array
+) -> list[Symmetry]:
+    """The elements of a problem's group that permute its coefficients, up to signs.
+
+    Args:
+        elements: Signed permutations of the axes and the components.
+        centre: The value about which they reflect u.
+        base: A state that they must leave as it is.
+    """
+    axes, shape = space.basis.axes, space.basis.shape
+    dim, offset, found = len(axes), centre - space.origin, []
+    for g in sorted(elements, key=lambda g: (g != tuple(range(1, len(g) + 1)), g)):
+        sources, signs = np.abs(g) - 1, np.sign(g)
+        flips: list[Any]
+        mixing, flips = (
+            sources[dim:] - dim,
+            [a.parity if s < 0 else np.ones(a.size) for a, s in zip(axes, signs, strict=False)],
+        )
+        alike = all(axes[i] is axis for i, axis in zip(sources, axes, strict=False))
+        linear = np.abs(signs[dim:] * offset[mixing] - offset).max() <= _SAME * space.amplitude
+        if alike and linear and all(flip is not None for flip in flips):
+            order = np.arange(space.size).reshape(shape)[mixing].transpose(0, *sources[:dim] + 1)
+            factors = reduce(np.multiply.outer, flips, signs[dim:]).astype(np.int8)
+            found.append(_signed_permutation(order.ravel(), factors.ravel()))
+    return [act for act in found if same(act(base), base)]
 
 
 class Invariant(Modal):
@@ -82,7 +83,3 @@ class Invariant(Modal):
 
 def _signed_permutation(order: Array, signs: Array) -> Symmetry:
     return lambda x: signs * x[order]
-
-
-def _close(a: Array, b: Array) -> bool:
-    return bool(np.abs(a - b).max() <= _RESPECTED * np.abs(b).max())

@@ -23,7 +23,7 @@ from ...support.files import replacing
 from ...support.parallel import Array, collectively
 from .migrations import upgrade
 
-FORMAT = 2
+FORMAT = 3
 Entry = dict[str, Any]
 
 _MARK = b"dolfinx_saddles"

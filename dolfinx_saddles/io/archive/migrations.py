@@ -10,6 +10,18 @@ def upgrade(manifest: dict[str, Any], version: int) -> None:
         for problem in manifest["problems"]:
             problem["fingerprint"] |= {"dirichlet_components": [], "surface": [], "constraints": []}
             problem["settings"]["constraints"] = []
+    if version < 3:
+        _from_format_2(manifest["thing"])
+
+
+def _from_format_2(entry: Any) -> None:
+    """Add `unresolved` to every point and spectrum; it is unknown if there is a nullity."""
+    if isinstance(entry, dict):
+        if entry.get("type") in ("CriticalPoint", "Spectrum"):
+            entry["unresolved"] = 0 if entry["nullity"] == 0 else None
+        entry = list(entry.values())
+    for part in entry if isinstance(entry, list) else ():
+        _from_format_2(part)
 
 
 def _from_format_1(thing: dict[str, Any]) -> None:

@@ -32,7 +32,8 @@ from .functions import FunctionWriter, read_functions, read_series, read_tags, w
 from .placement import Origin, Placement, origin_of
 
 _FLOWS: dict[str, type[Flow]] = {"SAVFlow": SAVFlow, "LinearizedFlow": LinearizedFlow}
-_POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted", "multipliers")
+_POINT_FACTS = ("energy", "index", "nullity", "estimate", "counted", "multipliers", "unresolved")
+_SPECTRUM_FACTS = ("index", "nullity", "counted", "unresolved")
 _PROVED = ("radius", "unique", "index", "energy", "constants")
 
 # What was loaded without a problem keeps this, so that saving it again loses nothing.
@@ -90,7 +91,7 @@ class Encoder:
         if isinstance(thing, Certificate):
             return _facts(thing, *_PROVED) | {"type": "Certificate", "point": self(thing.point)}
         if isinstance(thing, Spectrum):
-            return _facts(thing, "index", "nullity", "counted") | {
+            return _facts(thing, *_SPECTRUM_FACTS) | {
                 "type": "Spectrum",
                 "values": self._array(thing.values),
                 "modes": [function(mode) for mode in thing.modes],
@@ -197,7 +198,7 @@ class Decoder:
             return self._certificate(entry)
         if kind == "Spectrum":
             modes = [self._function(number) for number in entry["modes"]]
-            facts = (entry[name] for name in ("index", "nullity", "counted"))
+            facts = (entry[name] for name in _SPECTRUM_FACTS)
             return Spectrum(array(entry["values"]), modes, *facts)
         if kind == "Transition":
             saddles, minima = ([*map(self._point, entry[k])] for k in ("saddles", "minima"))

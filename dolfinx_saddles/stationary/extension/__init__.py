@@ -4,24 +4,33 @@ After Liu, Xie and Yuan, "Convergence analysis of a spectral-Galerkin-type searc
 for finding multiple solutions to semilinear problems".
 """
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...adaptivity.modes import warn_unless_resolved
 from ...adaptivity.plan import Plan
+from ...adaptivity.record import Iterate
 from ...algebra.options import Options
-from ...discretization.protocol import System
+from ...discretization import discretize
+from ...discretization.origin import origin_of
+from ...discretization.protocol import Discretization, System
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import varies
-from ...results import Guess, Solutions
+from ...results import CriticalPoint, Guess, Solutions
 from ...support.errors import ConvergenceError, guarded, integer, warn
-from ...support.parallel import Array
+from ...support.parallel import Array, largest
 from ...support.progress import progress
+from ..acceptance import Solution, accept
 from ..iterations.roots import find_root
+from ..morse import classify
 from ..ordering import ascending
 from ..sharpening import sharpened
+from ..solution_set import SolutionSet
 from .curves import Outcome
 from .eigenspaces import Request
 from .on_elements import OnElements
@@ -30,8 +39,8 @@ from .subspace_roots import PRECISION, all_roots, ray_roots
 
 # A field with less than this share of its size in the eigenspace is orthogonal to it.
 _ORTHOGONAL = 1e-6
-# Solutions within this share of their size are one.
-_SAME = 1e-4
+# A solution that refinement shrinks to this fraction of the smallest one has become trivial.
+_TRIVIAL = 1e-4
 
 
 @guarded
@@ -74,52 +83,91 @@ def search_extension(
     request = Request(eigenvalue, modes, integer("max_guesses", max_guesses), combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
     plan = Plan(problem, tol, cell_limit=cell_limit)
-
-    # Steps 1 and 4: the discretization, and its eigenpairs of the quadratic part.
-    search: OnElements | OnSpectralGrid
-    if spectral is None:
-        search = OnElements(problem, request, options, interpolated)
-    else:
-        search = OnSpectralGrid(problem, request, options, spectral)
-
-    # Step 2: the roots on their span.
-    if combination is None:
-        guesses = all_roots(search.small, search.clusters, seed, max_guesses)
-    else:
-        guesses = [_chosen_guess(search, combination)]
-
-    # Steps 3 and 5, as one continuation that lets all other eigenfunctions in; see curves.py.
-    with progress(problem.terms.comm, "search_extension") as report:
-        outcomes = search.solve(guesses, report)
-
-    solutions = _solutions(search, guesses, outcomes)
+    space = discretize(problem, options, spectral, origin=origin_of(problem, 0.0, "u = 0"))
+    solutions = extended(space, request, combination, interpolated, seed)
     if plan.adaptive:
-        solutions = _refined(solutions, plan, options)
+        solutions = _refined(solutions, plan, options, space.origin)
     if combination is not None and not solutions:
         raise ConvergenceError(f"The combination led nowhere. {solutions.guesses[0].failure}")
     _warn(solutions, None if plan.adaptive else spectral)
     return solutions
 
 
+def extended(
+    space: Discretization,
+    request: Request,
+    combination: Any = None,
+    interpolated: bool = False,
+    seed: int = 0,
+) -> Solutions:
+    """The solutions that grow from eigenfunctions about the origin of a discretization."""
+    # Steps 1 and 4: the eigenpairs of the quadratic part.
+    search: OnElements | OnSpectralGrid
+    if space.modes is None:
+        search = OnElements(space, request, interpolated)
+    else:
+        search = OnSpectralGrid(space, request)
+
+    # Step 2: the roots on their span.
+    if combination is None:
+        guesses = all_roots(search.small, search.clusters, seed, request.max_guesses)
+    else:
+        guesses = [_chosen_guess(search, combination)]
+
+    # Steps 3 and 5, as one continuation that lets all other eigenfunctions in; see curves.py.
+    with progress(space.problem.terms.comm, "search_extension") as report:
+        outcomes = search.solve(guesses, report)
+
+    return _solutions(search, guesses, outcomes)
+
+
 def _solutions(
     search: OnElements | OnSpectralGrid, guesses: list[Array], outcomes: list[Outcome]
 ) -> Solutions:
-    distinct, positions = _distinct(search.system, outcomes)
-    points = search.results(distinct)
+    space, system = search.space, search.system
+    found, verdicts = (
+        SolutionSet(space, orbits=False),
+        search.shared(partial(_accepted, space, system), outcomes),
+    )
+    positions = [-1 if isinstance(each, str) else found.add(each) for each in verdicts]
+    points = [
+        each.result(space) for each in search.shared(partial(_classified, space), found.members)
+    ]
     order = ascending([w.energy for w in points])
     records = [
-        Guess(guess, None, outcome) if isinstance(outcome, str) else Guess(guess, order.index(i))
-        for guess, outcome, i in zip(guesses, outcomes, positions, strict=True)
+        Guess(guess, None, verdict) if isinstance(verdict, str) else Guess(guess, order.index(i))
+        for guess, verdict, i in zip(guesses, verdicts, positions, strict=True)
     ]
     return Solutions([points[i] for i in order], records, search.small.eigenvalues)
 
 
-def _refined(coarse: Solutions, plan: Plan, options: Options) -> Solutions:
+def _accepted(space: Discretization, system: System, outcome: Outcome) -> Solution | str:
+    if isinstance(outcome, str):
+        return outcome
+    x, steps = outcome
+    try:
+        return accept(
+            space, Iterate(x, math.nan, steps), system=None if system is space else system
+        )
+    except ConvergenceError as error:
+        return str(error)
+
+
+def _classified(space: Discretization, solution: Solution) -> Solution:
+    """The solution with its eigenvalues through the first positive one, but without their modes."""
+    morse = classify(space, solution.x)
+    values = morse.values[: morse.index + morse.nullity + 1]
+    return replace(solution, morse=replace(morse, values=values, modes=morse.modes[:0]))
+
+
+def _refined(coarse: Solutions, plan: Plan, options: Options, origin: Array) -> Solutions:
+    def height(w: CriticalPoint) -> float:
+        values = w.u.x.array.reshape(-1, len(origin))
+        return largest(w.problem.terms.comm, np.abs(values - origin))
+
     points, positions, _ = sharpened(coarse, plan, options, "search_extension", orbits=False)
-    least = _SAME * min((w.history["norm"][-1] for w in coarse), default=0.0)
-    order = [
-        i for i in ascending([w.energy for w in points]) if points[i].history["norm"][-1] > least
-    ]
+    least = _TRIVIAL * min(map(height, coarse), default=0.0)
+    order = [i for i in ascending([w.energy for w in points]) if height(points[i]) > least]
     guesses = []
     for guess in coarse.guesses:
         if guess.solution is None:
@@ -148,24 +196,6 @@ def _chosen_guess(search: OnElements | OnSpectralGrid, combination: Any) -> Arra
     for start in ray_roots(small, direction):
         return find_root(small, start, PRECISION).x
     raise ConvergenceError("The energy is stationary at no multiple of this combination.")
-
-
-def _distinct(system: System, outcomes: list[Outcome]) -> tuple[list[tuple[Array, int]], list[int]]:
-    """Solutions are told apart by distance, since distinct ones can share energy and index."""
-    distinct: list[tuple[Array, int]] = []
-    positions = []
-    for outcome in outcomes:
-        if isinstance(outcome, str):
-            positions.append(-1)
-            continue
-        near = _SAME * system.norm(outcome[0])
-        same = (
-            i for i, (x, _) in enumerate(distinct) if system.metric.norm(x - outcome[0]) <= near
-        )
-        positions.append(next(same, len(distinct)))
-        if positions[-1] == len(distinct):
-            distinct.append(outcome)
-    return distinct, positions
 
 
 def _warn(solutions: Solutions, spectral: int | None) -> None:

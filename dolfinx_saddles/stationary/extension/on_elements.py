@@ -1,25 +1,22 @@
 """Search extension with finite elements: from eigenfunctions to guesses to solutions."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
-from ...adaptivity.record import Iterate, critical_point, describe
 from ...algebra.eigen import MOST_EIGENPAIRS
 from ...algebra.linear import Solve
-from ...algebra.options import Options
-from ...discretization import finite_elements
 from ...discretization.elements import FiniteElements
 from ...discretization.elements.hessian import ElementHessian
 from ...discretization.elements.interpolated import Interpolated
 from ...discretization.elements.reduced import Reduced
 from ...discretization.modal import Modal, Small, Subspace
+from ...discretization.protocol import Discretization
 from ...discretization.states import finite_state, l2_length
-from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, owned_cells, quadrature, values_in_cells
 from ...geometry.fields import Field
-from ...results import CriticalPoint
 from ...support.parallel import Array, dot
 from ...support.progress import Report
-from ..morse import morse_at
 from .curves import MOST_GAPS, Outcome, Penalty, extend
 from .eigenspaces import Request
 
@@ -44,10 +41,8 @@ class OnElements:
         small: The Galerkin equations on the chosen eigenfunctions.
     """
 
-    def __init__(
-        self, problem: Problem, request: Request, options: Options, interpolated: bool
-    ) -> None:
-        space = finite_elements(problem, options)
+    def __init__(self, space: Discretization, request: Request, interpolated: bool) -> None:
+        assert isinstance(space, FiniteElements)
         self._base, unstable = np.zeros(space.length), 0
         if not space.curved:
             self._base = space.admissible(self._base)
@@ -57,7 +52,7 @@ class OnElements:
         if not space.curved:
             finite_state(space, space.function(self._base), "u = 0")
             unstable = space.hessian(self._base).likely_negative() if request.is_open else 0
-        self._space = space = space.rescaled(self._base)
+        self.space = space = space.rescaled(self._base)
         self.system: Interpolated | FiniteElements = Interpolated(space) if interpolated else space
         request = request.completed(unstable)
         quadratic = ElementHessian(space, self._base, space.scales.reference, whole=False)
@@ -69,7 +64,7 @@ class OnElements:
         self._other_rows = space.mass @ np.delete(modes, chosen, axis=0)
         self._modes = _oriented(space, modes[chosen])
         self._rows = space.mass @ self._modes
-        basis = Modal(self._values, space.scales.mass_term, options)
+        basis = Modal(self._values, space.scales.mass_term, space.options)
         pointwise = space.terms.density.semilinear and not space.curved
         self.small: Small = (
             self._subspace(basis) if pointwise else Reduced(space, basis, self._base, self._modes)
@@ -77,8 +72,8 @@ class OnElements:
 
     def projected(self, field: Field) -> tuple[Array, float]:
         """A field's coefficients in the chosen eigenfunctions, and its L² norm."""
-        v = self._space.variation(field, "combination")
-        return dot(self._space.comm, self._rows, v), l2_length(self._space, v)
+        v = self.space.variation(field, "combination")
+        return dot(self.space.comm, self._rows, v), l2_length(self.space, v)
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
         """Follow each guess."""
@@ -88,15 +83,9 @@ class OnElements:
             outcomes.append(extend(self.small, guess, self, self._base + guess @ self._modes))
         return outcomes
 
-    def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
-        """The solutions with their indices."""
-        space, points = self._space, []
-        for x, steps in solutions:
-            row = describe(
-                space, Iterate(x, space.metric.dual_norm(self.system.gradient(x)), steps)
-            )
-            points.append(morse_at(space, x).of(critical_point(space, x, [row])))
-        return points
+    def shared[T, R](self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """The results of some work on each item, on which all ranks work together."""
+        return [work(item) for item in items]
 
     def _enough(self, quadratic: ElementHessian, request: Request) -> tuple[Array, Array]:
         """Eigenvalues through the cluster asked for, with bounds on their errors."""
@@ -106,7 +95,7 @@ class OnElements:
             values, modes = quadratic.lowest(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
                 errors.append(_CAUTION * quadratic.error(value, mode))
-            capped = np.minimum(errors, _MOST_ERROR * (values + self._space.scales.mass_term))
+            capped = np.minimum(errors, _MOST_ERROR * (values + self.space.scales.mass_term))
             if request.covered(values, capped) or count >= quadratic.size:
                 return values, capped
             count += count // 2
@@ -116,7 +105,7 @@ class OnElements:
         )
 
     def _subspace(self, basis: Modal) -> Subspace:
-        space, problem = self._space, self._space.problem
+        space, problem = self.space, self.space.problem
         density, cells = problem.terms.density, slice(owned_cells(problem.mesh))
         points, weights = quadrature(
             problem.mesh, min(density.quadrature_degree, 2 * problem.degree + 2)
@@ -138,17 +127,17 @@ class OnElements:
         return Subspace(density, basis, table, weights.ravel(), inputs, load, space.comm)
 
     def outside(self, residual: Array) -> Array:
-        return residual - dot(self._space.comm, self._modes, residual) @ self._rows
+        return residual - dot(self.space.comm, self._modes, residual) @ self._rows
 
     def force(self, x: Array, penalty: Penalty) -> Array:
-        space, (a, b, excess, rows) = self._space, self._parts(penalty)
+        space, (a, b, excess, rows) = self.space, self._parts(penalty)
         rest = x - self._base - self.coefficients(x) @ self._modes
         sparse = a * (space.scales.reference @ rest) + b * (space.mass @ rest)
         return self.outside(sparse - excess * dot(space.comm, rows, rest) @ rows)
 
     def penalised(self, x: Array, weight: float, penalty: Penalty) -> Solve:
         """The penalty is sparse but for a few modes, which Woodbury's formula takes out."""
-        space, (a, b, excess, rows) = self._space, self._parts(penalty)
+        space, (a, b, excess, rows) = self.space, self._parts(penalty)
         shifted = self.system.jacobian(x).plus(weight * a, space.scales.reference)
         solve = self.system.inverse(shifted.plus(weight * b, space.mass), x)
         responses, excess = solve(rows), weight * excess
@@ -170,7 +159,7 @@ class OnElements:
         return 0.0, penalty.level, excess, np.vstack([self._rows, below])
 
     def coefficients(self, x: Array) -> Array:
-        return dot(self._space.comm, self._rows, x - self._base)
+        return dot(self.space.comm, self._rows, x - self._base)
 
 
 def _oriented(space: FiniteElements, modes: Array) -> Array:

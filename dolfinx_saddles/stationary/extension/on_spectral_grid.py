@@ -1,23 +1,21 @@
 """Search extension with spectral functions on a box, making use of its symmetries."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...adaptivity.record import Iterate, Row, critical_point, describe
 from ...algebra.linear import Solve
-from ...algebra.options import Options
+from ...discretization.protocol import Discretization
 from ...discretization.spectral import Spectral
 from ...discretization.spectral.equations import Equations
 from ...discretization.spectral.symmetry import Invariant, Symmetry, same, symmetries
-from ...energy.problem import Problem
 from ...geometry.fields import Field
-from ...results import CriticalPoint
 from ...support.parallel import Array, collectively
-from ...support.progress import Report, silently
-from ..morse import Morse, morse_at
+from ...support.progress import Report
+from ...support.sharing import shared
+from ...symmetry.continuous import generators_of
+from ...symmetry.finite import finite_group
 from .curves import Outcome, Penalty, extend
 from .eigenspaces import Request
 
@@ -25,10 +23,11 @@ from .eigenspaces import Request
 class OnSpectralGrid:
     """The spectral discretization; ranks share out the guesses that symmetry does not repeat."""
 
-    def __init__(self, problem: Problem, request: Request, options: Options, modes: int) -> None:
-        self._space = grid = Spectral(problem, modes, options)
-        self.system = system = Equations(grid)
-        self._symmetries = symmetries(grid, system)
+    def __init__(self, grid: Discretization, request: Request) -> None:
+        assert isinstance(grid, Spectral)
+        self.space, self.system = grid, (system := Equations(grid))
+        group = finite_group(grid)
+        self._symmetries = symmetries(grid, group.elements, group.centre, system.base)
         if request.is_open:
             request = request.completed(grid.hessian(system.base).likely_negative())
         exact, resolved = system.exact_eigenvalues()
@@ -40,16 +39,19 @@ class OnSpectralGrid:
         )
         chosen = [] if beyond else request.clusters(exact[order], np.zeros(len(order)))
         if beyond or not resolved[order[np.concatenate(chosen)]].all():
-            raise ValueError(f"spectral={modes} does not resolve those eigenfunctions; raise it.")
+            raise ValueError(
+                f"spectral={grid.modes} does not resolve those eigenfunctions; raise it."
+            )
         self._chosen = order[np.concatenate(chosen)]
         self.clusters = [group - chosen[0][0] for group in chosen]
         self.small = system.subspace(self._chosen)
         grid.prepare()
-        self._comm = problem.terms.comm
+        generators_of(grid)
+        self._comm = grid.problem.terms.comm
 
     def projected(self, field: Field) -> tuple[Array, float]:
         """A field's coefficients in the chosen eigenfunctions, and its L² norm."""
-        x = self._space.variation(field, "combination")
+        x = self.space.variation(field, "combination")
         return x[self._chosen], float(np.linalg.norm(x))
 
     def solve(self, guesses: list[Array], report: Report) -> list[Outcome]:
@@ -63,21 +65,9 @@ class OnSpectralGrid:
             for i, act in orbits
         ]
 
-    def results(self, solutions: list[tuple[Array, int]]) -> list[CriticalPoint]:
-        """The solutions with their indices."""
-        orbits = self._orbits([x for x, _ in solutions])
-        facts = self._shared(orbits, lambda i: self._facts(*solutions[i]), silently)
-        return [
-            facts[i][1].of(critical_point(self._space, x, [facts[i][0]]))
-            for (x, _), (i, _) in zip(solutions, orbits, strict=True)
-        ]
-
-    def _facts(self, x: Array, steps: int) -> tuple[Row, Morse]:
-        residual = self.system.metric.dual_norm(self.system.gradient(x))
-        morse = morse_at(self._space, x)
-        values = morse.values[: morse.index + morse.nullity + 1]
-        row = describe(self._space, Iterate(x, residual, steps))
-        return row, dataclasses.replace(morse, values=values, modes=morse.modes[:0])
+    def shared[T, R](self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """The results of some work on each item, which the ranks share out."""
+        return shared(self._comm, work, items)
 
     def _orbits(self, states: Any) -> list[tuple[int, Symmetry]]:
         """For each state, the first one that a symmetry maps to it, and that symmetry."""

@@ -25,8 +25,8 @@ _UNBOUNDED = 1e100
 _TRIAL, _UNSETTLED, _RESETTLED = 0.1, 0.3, 0.03
 # Wolfe's conditions, with their usual constants; a step shrinks or grows by these factors.
 _ARMIJO, _CURVATURE, _SHRINK, _GROW, _MOST_TRIALS = 1e-4, 0.9, 0.4, 3, 30
-# A difference of energies below this share of their size is mostly rounding.
-_ROUNDING = 1e-9
+# A difference of energies is mostly rounding below these fractions of the squared reach, and of E.
+_ROUNDING, _OF_THE_ENERGY = 1e-9, 1e-11
 
 
 class StuckError(ConvergenceError):
@@ -108,14 +108,17 @@ def descend(
     )
 
 
-def minimise(
+def lbfgs(
     space: Discretization,
     x: Array,
     rtol: float,
     max_steps: int = MOST_STEPS,
     arrived: Arrived = never,
 ) -> Iterate:
-    """The local minimum below `x`, or a saddle that symmetry keeps the descent on."""
+    """The local minimum below `x`, or a saddle that symmetry keeps the descent on.
+
+    Its short steps stay in the basin of `x`, which the edges of a landscape and a path rely on.
+    """
     scale = max(space.norm(x), space.metric.dual_norm(space.gradient(x)))
 
     def settle(x: Array, _: float) -> Point | None:
@@ -170,7 +173,7 @@ def _line_search(
 
 def _fall(space: Discretization, old: Point, new: Point) -> float:
     """The change in energy; from the gradients where rounding would swamp the difference."""
-    if abs(new.energy - old.energy) > _ROUNDING * (abs(old.energy) + old.reach**2):
+    if abs(new.energy - old.energy) > _ROUNDING * old.reach**2 + _OF_THE_ENERGY * abs(old.energy):
         return new.energy - old.energy
     trapezoid = dot(space.comm, old.gradient + new.gradient, new.x - old.x) / 2
     return float(trapezoid + new.rise - old.rise)

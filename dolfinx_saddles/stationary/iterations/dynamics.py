@@ -12,9 +12,10 @@ import numpy as np
 from ...adaptivity.record import Iterate
 from ...algebra.lobpcg import lobpcg
 from ...discretization.protocol import Discretization, Hessian
+from ...discretization.states import height
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
-from .descent import Arrived, minimise, never
+from .descent import Arrived, lbfgs, never
 from .roots import level_root
 
 # The modes need only be roughly right: to this residual, in so many steps at first and later.
@@ -76,12 +77,12 @@ def climb(
         arrived: Ends the search early, at a state for which it is true.
     """
     if not index:
-        return minimise(space, x, rtol, 5 * max_steps, arrived)
+        return lbfgs(space, x, rtol, 5 * max_steps, arrived)
     metric = space.metric
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
         modes = space.hessian(x).lowest(index + 1)[1]
-    amplitude = max(amplitude, space.peak(x)) or space.amplitude
+    amplitude = max(amplitude, space.peak(x)) if amplitude else height(space, x)
     gradient, size, handover, pace = space.gradient(x), space.norm(x), _HANDOVER, _FASTEST
     residual, creeps = metric.dual_norm(gradient), 0
     for steps in range(max_steps):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from ...discretization.protocol import Discretization
-from ...discretization.states import shortened
+from ...discretization.states import height, shortened
 from ...support.parallel import Array, dot
 
 # A scan starts this factor below the expected place, and goes lower by it to this share at most.
@@ -67,7 +67,7 @@ def departure(space: Discretization, root: Array, direction: Array) -> tuple[Arr
     Where the energy next turns along the ray gives the scale, even if the point is zero.
     """
     direction = direction / space.peak(direction, variation=True)
-    scale = space.peak(root) or space.amplitude
+    scale = height(space, root)
 
     def slope(t: float) -> float:
         return float(

@@ -131,11 +131,12 @@ def level_root(space: Discretization, x: Array, rtol: float, reach: float) -> It
 
 
 class _Deflation:
-    """The factor ∏ (1 + (size / distance)²) over known roots; zero has the size `scale`."""
+    """The factor ∏ (1 + (size / distance)²) over known roots; the origin has the size `scale`."""
 
     def __init__(self, system: System, known: Sequence[Array], scale: float) -> None:
         self._metric = system.metric
-        self._roots = [(root, system.norm(root) or scale) for root in known]
+        sizes = [size if (size := system.norm(root)) > KNOWN * scale else scale for root in known]
+        self._roots = list(zip(known, sizes, strict=True))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The factor, and its logarithm's gradient."""

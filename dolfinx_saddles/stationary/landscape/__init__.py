@@ -11,9 +11,8 @@ from typing import Any
 from ...adaptivity.modes import resolving
 from ...adaptivity.plan import Plan
 from ...algebra.options import Options
-from ...discretization import discretize
+from ...discretization import discretize_about
 from ...discretization.protocol import Discretization
-from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field
 from ...results import Landscape
@@ -58,9 +57,8 @@ def landscape(
         math.inf if seconds is None else positive("seconds", seconds),
     )
     options = Options.read(petsc_options_prefix, petsc_options)
-    space: Discretization = discretize(problem, options, spectral)
-    x = finite_state(space, start, "start")
-    space = space.fitted(x)
+    unfitted, x = discretize_about(problem, start, "start", options, spectral)
+    space: Discretization = unfitted.fitted(x)
     if tol is None:
         found = search(space, [x])
     else:

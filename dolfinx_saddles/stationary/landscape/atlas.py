@@ -10,18 +10,19 @@ from enum import Enum, auto
 from mpi4py import MPI
 
 from ...adaptivity.record import Iterate
+from ...discretization import discretize
 from ...discretization.states import extent, noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.sharing import shared
-from ..extension import search_extension
-from ..extension.eigenspaces import default_modes
+from ...symmetry.finite import product
+from ..extension import extended
+from ..extension.eigenspaces import Request, default_modes
 from ..iterations.roots import find_root
 from ..morse import MOST_LISTED
 from .expedition import End, Expedition, Limits, Log
 from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
 from .routes import Kind, Route, distinct_directions
-from .symmetry import product
 
 # The routes of one round. What they find guides only the next, so more would repeat each other.
 _ROUND = 32
@@ -91,7 +92,7 @@ class Atlas:
         self._scouting = pressed and start.morse.index > _NEAR_THE_BOTTOM
         for root in others:
             self._add(root)
-        extended, deflated = False, set()
+        has_extended, deflated = False, set()
         while not self.stop:
             # The sum says that points are missing only if it is defined and the states are flat.
             flat = not self._surveyor.space.curved
@@ -101,8 +102,8 @@ class Atlas:
                 self._plan(start, climbing=True)
             if self._waiting:
                 self._run(self._next_round())
-            elif gaps and not extended:
-                extended = True
+            elif gaps and not has_extended:
+                has_extended = True
                 self._extend()
             elif gaps and (left := [key for key in self._orbits if key not in deflated]):
                 deflated.add(left[0])
@@ -206,8 +207,7 @@ class Atlas:
         if end.new is not None:
             point, others = end.new.points[0], list(self._orbits.values())[known:]
             others = others if self._ranks.size > 1 else []
-            surveyor = self._surveyor
-            if same := surveyor.known(point.x, others) or surveyor.related(point, others):
+            if same := self._surveyor.related(point, others):
                 self._aliases[end.new.key] = same
             else:
                 self._keep(end.new)
@@ -232,13 +232,11 @@ class Atlas:
         space, most = self._surveyor.space, max(o.morse.index for o in self._orbits.values())
         with warnings.catch_warnings(), contextlib.suppress(ConvergenceError, ValueError):
             warnings.simplefilter("ignore")
-            for w in search_extension(
-                space.problem,
-                modes=default_modes(most),
-                spectral=space.modes,
-                max_guesses=min(self._budget - self.spent, _MOST_GUESSES),
-                petsc_options=space.options.values,
-            ):
+            request = Request(
+                None, default_modes(most), min(self._budget - self.spent, _MOST_GUESSES), True
+            )
+            plain = discretize(space.problem, space.options, space.modes, origin=space.origin)
+            for w in extended(plain, request):
                 if self._in_time() and self._spend():
                     self._add(find_root(space, space.state(w, "a solution")))
 

@@ -206,8 +206,9 @@ class Expedition:
             # A search for a minimum never climbs.
             if profile and len(search.modes):
                 profile.visit(x)
+            way = self._space.metric.norm(x - search.root)
             among = self._orbits.values() if resting else targets
-            near = self._surveyor.near(x, among, _AT_REST if resting else _ARRIVED)
+            near = self._surveyor.near(x, among, _AT_REST if resting else _ARRIVED, way)
             if resting and near is None:
                 near = self._surveyor.beside(x, among)
             return near is not None
@@ -234,7 +235,7 @@ class Expedition:
         point = surveyor.point(found)
         if point.morse.index > self._limits.max_index:
             return End(passed=point)
-        if place := surveyor.known(point.x, orbits) or surveyor.related(point, orbits):
+        if place := surveyor.related(point, orbits):
             return End(place)
         self._orbits[key] = orbit = surveyor.orbit(key, point)
         return End(Place(key, surveyor.group.identity), orbit)

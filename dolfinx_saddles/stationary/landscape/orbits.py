@@ -1,27 +1,24 @@
 """A critical point with its images under the symmetries, and how a state is recognised as one."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from ...adaptivity.record import Iterate, Row, confirmed, describe
+from ...adaptivity.record import Iterate, Row, confirmed
 from ...discretization.protocol import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..families import level_of, slides_to
+from ...symmetry.action import GroupAction
+from ...symmetry.finite import Element, generated, inverse, product
+from ..acceptance import Solution, accept
+from ..families import energy_spread
 from ..iterations.roots import find_root, level_root
-from ..likeness import Likeness
-from ..morse import Morse, morse_at
-from .symmetry import Element, Symmetries, generated, inverse, product
+from ..morse import Morse
+from ..solution_set import SolutionSet
 
 # The stable modes that upward searches take; barriers along higher ones are seldom the next.
 UPWARD = 3
-# A state within this share of the largest point's size from a point is that point, also for zero.
-_SAME = 1e-5
 # Newton's method may move an image by so many times the estimate, or by this share of its size;
 # by the third if a soft mode lets it slide.
 _CORRECTED, _NEAR, _SLIDING = 2, 0.02, 0.3
@@ -32,22 +29,37 @@ _SAME_SIZE = 0.1
 
 
 class AsymmetryError(Exception):
-    """The image of a critical point is none, so that what seemed a symmetry is not."""
+    """The image of a critical point is none, since the mesh lacks the problem's symmetry."""
 
 
 class Point(NamedTuple):
-    """A critical point; `size` is its length in the metric."""
+    """A classified solution.
 
-    x: Array
+    Attributes:
+        size: Its length in the metric.
+        signature: What `Distance` compares of it.
+        level: How much the energy may vary along its family.
+    """
+
+    solution: Solution
     size: float
     signature: Array
-    morse: Morse
-    row: Row
+    level: float
 
     @property
-    def level(self) -> float:
-        """How much the energy may vary along its family."""
-        return level_of(self.row.energy, self.row.estimate, self.row.norm)
+    def x(self) -> Array:
+        """Its state."""
+        return self.solution.x
+
+    @property
+    def morse(self) -> Morse:
+        """Its spectrum."""
+        return self.solution.spectrum
+
+    @property
+    def row(self) -> Row:
+        """Its energy, error estimate and residual."""
+        return self.solution.row
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +97,21 @@ class Place(NamedTuple):
 class Surveyor:
     """Recognises states, and makes the orbits of new ones. Everything here is collective."""
 
-    def __init__(self, space: Discretization, likeness: Likeness, group: Symmetries) -> None:
-        self.space, self.likeness, self.group = space, likeness, group
+    def __init__(self, space: Discretization, solutions: SolutionSet, group: GroupAction) -> None:
+        self.space, self.distance, self.group = space, solutions.distance, group
+        self._solutions = solutions
 
-    def near(self, x: Array, orbits: Iterable[Orbit], share: float) -> Place | None:
-        """The point that a state, or a translate, lies within this share of."""
-        likeness, size, signature = self.likeness, self.space.metric.norm(x), None
+    def near(self, x: Array, orbits: Iterable[Orbit], fraction: float, way: float) -> Place | None:
+        """The point that a state, or a translate, lies near to.
+
+        The distance is a fraction of the point's size, or of the `way` that has led to the state
+        if that is shorter: an offset of u must not widen it.
+        """
+        distance, size, signature = self.distance, self.space.metric.norm(x), None
         for place, point in _points(orbits):
-            if abs(size - point.size) <= _SAME_SIZE * point.size:
-                signature = likeness.signature(x) if signature is None else signature
-                if likeness.near(signature, point.signature, share):
+            if abs(size - point.size) < _SAME_SIZE * point.size:
+                signature = distance.signature(x) if signature is None else signature
+                if distance.near(signature, point.signature, fraction * min(way / point.size, 1)):
                     return place
         return None
 
@@ -103,33 +120,27 @@ class Surveyor:
         energy = self.space.energy(x)
         for place, point in _points(orbits):
             level = abs(energy - point.row.energy) <= point.level
-            if level and point.morse.nullity and self._reaches(point, x):
+            if level and self._solutions.connects(point.solution, point.morse, x):
                 return place
         return None
 
-    def known(self, x: Array, orbits: Sequence[Orbit]) -> Place | None:
-        """The point that a critical point is, but for a translation."""
-        space, signature = self.space, self.likeness.signature(x)
-        scale = max((orbit.points[0].row.norm for orbit in orbits), default=0.0)
-        size = space.metric.norm(x)
-        for place, point in _points(orbits):
-            if abs(size - point.size) <= _SAME_SIZE * point.size + _SAME * scale and (
-                space.metric.norm(x - point.x) <= _SAME * scale
-                or self.likeness.same(signature, point.signature)
-            ):
-                return place
-        return None
+    def known(self, x: Array, orbits: Iterable[Orbit], error: float = 0.0) -> Place | None:
+        """The point that a root coincides with, to within its `error`."""
+        coincide = self._solutions.coincide
+        return next((p for p, own in _points(orbits) if coincide(own.solution, x, error)), None)
 
     def related(self, point: Point, orbits: Iterable[Orbit]) -> Place | None:
-        """The point that stands for its family, if a continuous symmetry gives it one."""
-        return next((p for p, other in _points(orbits) if self._slides(point, other)), None)
+        """The point that is the same solution, up to a continuous symmetry."""
+        same = self._solutions.same
+        return next((p for p, own in _points(orbits) if same(point.solution, own.solution)), None)
 
-    def point(self, found: Iterate) -> Point:
-        """A root with its index."""
-        own, found = confirmed(self.space, find_root, found)
-        x, morse = found.x, morse_at(own, found.x, beyond=UPWARD)
-        size, signature = self.space.metric.norm(x), self.likeness.signature(x)
-        return Point(x, size, signature, morse, describe(own, found))
+    def point(self, found: Iterate, beyond: int = UPWARD) -> Point:
+        """A root, accepted and with its index; `beyond` is as for `classify`."""
+        space = self.space
+        own, found = confirmed(space, find_root, found)
+        solution = accept(own, found).classified(own, beyond=beyond)
+        x, level = solution.x, energy_spread(space, solution.x, solution.row)
+        return Point(solution, space.metric.norm(x), self.distance.signature(x), level)
 
     def orbit(self, key: tuple[int, ...], first: Point) -> Orbit:
         """Each element is tried only if those before it have not told where it leads."""
@@ -152,40 +163,33 @@ class Surveyor:
 
     def _image(self, g: Element, orbit: Orbit) -> Place | Point:
         space, first = self.space, orbit.points[0]
-        x, exact = self.group.image(g, first.x), self.group.is_exact(g)
-        if place := self.known(x, [orbit]):
+        x = self.group.image(g, first.x)
+        if place := self.known(x, [orbit]) or self._translate(x, orbit):
             return place
-        residual = space.metric.dual_norm(space.gradient(x))
-        if exact and (residual <= 2 * first.row.residual or space.solved(x, residual, 0.0)):
-            modes = [self.group.image(g, mode, variation=True) for mode in first.morse.modes]
-            morse = dataclasses.replace(first.morse, modes=np.array(modes))
-            point = first._replace(x=x, signature=self.likeness.signature(x), morse=morse)
-            return self.related(point, [orbit]) or point
-        share = _SLIDING if first.morse.nullity else _NEAR
-        reach = _CORRECTED * first.row.estimate + share * first.size
-        if (root := level_root(space, x, 0.0, reach)) is None:
+        root: Iterate | None = Iterate(x, first.row.residual, first.row.steps)
+        if not self.group.is_exact(g):
+            fraction = _SLIDING if first.morse.nullity else _NEAR
+            root = level_root(
+                space, x, 0.0, _CORRECTED * first.row.estimate + fraction * first.size
+            )
+        if root is None:
             raise AsymmetryError
         if place := self.known(root.x, [orbit]):
             return place
         try:
-            point = self.point(root)
+            point = self.point(root, beyond=1)
         except ConvergenceError:
             raise AsymmetryError from None
-        allowed = first.row.estimate**2 + _LEVEL * first.size**2
+        allowed = first.row.estimate**2 + _LEVEL * max(first.size, point.size) ** 2 + first.level
         level = abs(point.row.energy - first.row.energy) <= allowed
         if not level or point.morse.index != first.morse.index:
             raise AsymmetryError
         return self.related(point, [orbit]) or point
 
-    def _slides(self, point: Point, other: Point) -> bool:
-        morse = point.morse
-        same_kind = (other.morse.index, other.morse.nullity) == (morse.index, morse.nullity)
-        return same_kind and morse.nullity > 0 and self._reaches(point, other.x)
-
-    def _reaches(self, point: Point, x: Array) -> bool:
-        morse = point.morse
-        soft = morse.modes[morse.index : morse.index + morse.nullity]
-        return slides_to(self.space, point.x, soft, x, self.likeness)
+    def _translate(self, x: Array, orbit: Orbit) -> Place | None:
+        """The point of its own orbit that an image is a translate of."""
+        is_translate = self._solutions.is_translate
+        return next((p for p, own in _points([orbit]) if is_translate(own.solution, x)), None)
 
 
 def _points(orbits: Iterable[Orbit]) -> Iterator[tuple[Place, Point]]:

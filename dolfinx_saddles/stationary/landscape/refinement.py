@@ -11,7 +11,7 @@ from ...discretization.protocol import Discretization, Varying
 from ...results import Landscape
 from ...support.errors import warn
 from ...support.parallel import Array, root_sum
-from ..morse import ROUGH, morse_at
+from ..morse import ROUGH, classify
 from ..sharpening import Sharpened, sharpened
 from .search import Searcher, ordered
 
@@ -28,7 +28,7 @@ def search_mesh(space: Discretization, start: Array) -> tuple[Discretization, Ar
     coarser one the search would spend itself on artefacts. Collective.
     """
     for _ in range(_MOST_PREPARED):
-        varying, morse = cast(Varying, space), morse_at(space, start, tol=ROUGH)
+        varying, morse = cast(Varying, space), classify(space, start, tol=ROUGH)
         hessian, count = varying.hessian(start), max(morse.index, 1)
         squares = [
             np.add(*hessian.indicators(value, mode)) / space.metric.norm(mode) ** 2

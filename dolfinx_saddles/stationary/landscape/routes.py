@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...discretization.protocol import Discretization
-from ...discretization.states import is_state, shortened
+from ...discretization.states import height, is_state, shortened
 from ...support.parallel import Array, dot
 from ..neighbours import directions
 from .orbits import UPWARD, Orbit, Surveyor
@@ -44,7 +44,7 @@ class Route(NamedTuple):
 
 def distinct_directions(surveyor: Surveyor, orbit: Orbit, *, upward: bool) -> list[Array]:
     """Along the unstable modes, or along the lowest stable ones. Collective."""
-    space, likeness, group = surveyor.space, surveyor.likeness, surveyor.group
+    space, distance, group = surveyor.space, surveyor.distance, surveyor.group
     point, morse = orbit.points[0], orbit.morse
     first = morse.index + morse.nullity
     which = slice(first, first + UPWARD) if upward else slice(morse.index)
@@ -53,12 +53,12 @@ def distinct_directions(surveyor: Surveyor, orbit: Orbit, *, upward: bool) -> li
     seen = np.empty(0)
     for direction in directions(space, morse.values[which], morse.modes[which]):
         # A translation must take the point along, so it is compared with the direction as one.
-        whole = likeness.translates
+        whole = distance.translates
         x = point.x + _step(space, point.x, direction) * direction if whole else direction
-        own = likeness.signature(x)
-        if not found or not likeness.near_any(own, seen, _ALIKE):
+        own = distance.signature(x)
+        if not found or not distance.near_any(own, seen, _ALIKE):
             found.append(direction)
-            images = [likeness.signature(group.image(g, x, variation=not whole)) for g in kept]
+            images = [distance.signature(group.image(g, x, variation=not whole)) for g in kept]
             seen = np.array([*seen, *images])
     return found
 
@@ -82,5 +82,5 @@ def level_between(space: Discretization, x: Array, a: Array, b: Array, allowed: 
 def _step(space: Discretization, x: Array, direction: Array) -> float:
     """A multiple of the direction that is as large as the point, or else makes E nonlinear."""
     peak = space.peak(direction, variation=True)
-    step = shortened(space, x, (space.peak(x) or space.amplitude) / peak * direction)
+    step = shortened(space, x, height(space, x) / peak * direction)
     return space.peak(step, variation=True) / peak

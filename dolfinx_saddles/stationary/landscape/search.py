@@ -3,25 +3,30 @@
 import contextlib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import monotonic
 
 from mpi4py import MPI
 
-from ...adaptivity.record import Iterate, critical_point
+import numpy as np
+
+from ...adaptivity.record import Iterate
+from ...discretization import discretize_about
 from ...discretization.protocol import Discretization
 from ...results import CriticalPoint, Landscape
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, lasting
 from ...support.progress import progress
-from ..iterations.descent import minimise
+from ...symmetry.action import GroupAction, Subgroup
+from ...symmetry.continuous import share_generators
+from ...symmetry.finite import FiniteGroup, finite_group
+from ..iterations.descent import lbfgs
 from ..iterations.roots import find_root
-from ..likeness import Likeness
 from ..ordering import ascending
+from ..solution_set import SolutionSet
 from .atlas import Atlas, Stop
 from .expedition import Limits
 from .orbits import AsymmetryError, Surveyor
-from .symmetry import Symmetries, Trust
 
 
 def ordered(
@@ -51,35 +56,36 @@ class Searcher:
 
     def __call__(self, space: Discretization, starts: list[Array]) -> Landscape:
         """From the first of some states; the others are near further points."""
-        ranks, replica = space.problem.terms.comm, space.replica()
-        own = space if replica is None else replica.space
-        if replica is not None:
-            starts = [replica.there(x) for x in starts]
-        atlas = self._explored(own, starts, lasting(MPI.COMM_SELF) if replica is None else ranks)
-        points = [
-            p.morse.of(
-                critical_point(space, p.x if replica is None else replica.back(p.x), [p.row])
-            )
-            for p in atlas.points()
-        ]
+        space, starts = _centred(space, starts)
+        ranks, replica, group = space.problem.terms.comm, space.replica(), finite_group(space)
+        if replica is None:
+            atlas = self._explored(space, starts, group, lasting(MPI.COMM_SELF))
+            solutions = [p.solution for p in atlas.points()]
+        else:
+            share_generators(space, replica.space)
+            atlas = self._explored(replica.space, [*map(replica.there, starts)], group, ranks)
+            solutions = [replace(p.solution, x=replica.back(p.x)) for p in atlas.points()]
+        points = [solution.result(space) for solution in solutions]
         self.stop = atlas.stop
         return ordered(points, atlas.edges(), atlas.stop is not None or atlas.passed)
 
-    def _explored(self, space: Discretization, starts: list[Array], ranks: MPI.Intracomm) -> Atlas:
+    def _explored(
+        self, space: Discretization, starts: list[Array], group: FiniteGroup, ranks: MPI.Intracomm
+    ) -> Atlas:
         first, others = _first_root(space, starts[0]), []
         for x in starts[1:]:
             with contextlib.suppress(ConvergenceError):
                 others.append(find_root(space, x))
-        likeness = Likeness(space)
+        solutions = SolutionSet(space, orbits=True)
         limits = Limits(self.max_index)
         if math.isfinite(self.seconds):
             limits = Limits(self.max_index, True, lambda: anywhere(space.comm, self._used() >= 1))
         with progress(
             space.problem.terms.comm if ranks.size == 1 else ranks, "landscape"
         ) as report:
-            # Each attempt trusts fewer symmetries, and starts from what the last has found.
-            for trust in Trust:
-                surveyor = Surveyor(space, likeness, Symmetries(space, first.x, trust))
+            # If the mesh breaks a symmetry, a smaller group goes on from what has been found.
+            for subgroup in Subgroup:
+                surveyor = Surveyor(space, solutions, GroupAction(space, group, subgroup))
                 atlas = Atlas(surveyor, self.budget, limits, ranks)
                 try:
                     for _ in atlas.explore(surveyor.point(first), *others):
@@ -94,11 +100,21 @@ class Searcher:
         return (monotonic() - self._began) / self.seconds
 
 
+def _centred(space: Discretization, starts: list[Array]) -> tuple[Discretization, list[Array]]:
+    """The space with the first root as its origin, unless Dirichlet data or a mean give one."""
+    problem, root = space.problem, space.function(_first_root(space, starts[0]).x)
+    centred, first = discretize_about(problem, root, "start", space.options, space.modes)
+    if np.array_equal(centred.origin, space.origin):
+        return space, [first, *starts[1:]]
+    others = [centred.state(space.function(x), "a point") for x in starts[1:]]
+    return centred.fitted(first), [first, *others]
+
+
 def _first_root(space: Discretization, x: Array) -> Iterate:
     with contextlib.suppress(ConvergenceError):
         return find_root(space, x)
     try:
-        return minimise(space, x, 0.0)
+        return lbfgs(space, x, 0.0)
     except ConvergenceError:
         raise ConvergenceError(
             "Neither Newton's method nor a descent leads from start to a critical point. "

@@ -16,14 +16,14 @@ from ...adaptivity.loop import AdaptiveRun, Method
 from ...adaptivity.modes import resolving
 from ...adaptivity.plan import THETA, Plan
 from ...algebra.options import Options
-from ...discretization import discretize
+from ...discretization import discretize_about
 from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field, several
 from ...results import CriticalPoint
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive, warn
+from ..acceptance import Solution, solve_adaptively
 from ..iterations.descent import StuckError
-from ..morse import classify
 from ..saddle import settle_saddle
 from .published import SteepestDescent
 from .search import Descent, Search, keeping_symmetry, lowered_base, quasi_newton
@@ -61,8 +61,8 @@ def minimax(
         guess: A field; only its direction from `base` matters.
         support: Known solutions, to be climbed over. A result of index 0 serves as `base`.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
-        tol: Refine until the estimate is at most `tol` times the solution's energy norm. With
-            `spectral`, raise the number of modes instead.
+        tol: Refine until the estimate is at most `tol` times the energy norm of u less a
+            constant. With `spectral`, raise the number of modes instead.
         max_cells: Alone, refine until the mesh has more cells. With `tol`, fail there.
         morse: Whether to compute the index and the lowest eigenvalues.
         base: The local minimum to climb from; by default the one that zero descends to.
@@ -87,13 +87,14 @@ def minimax(
     base, support = _base_and_support(base, several(support))
 
     # The inner product, and the minimum that the peaks surround.
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
+    options = Options.read(petsc_options_prefix, petsc_options)
+    space, low = discretize_about(problem, base, "base (0 by default)", options, spectral)
     if space.curved:
         raise ValueError(
             "minimax searches along straight rays, which leave a constraint that is not linear. "
             "Use saddle."
         )
-    x, low = finite_state(space, guess, "guess"), finite_state(space, base, "base (0 by default)")
+    x = finite_state(space, guess, "guess")
     space = space.fitted(low)
     low = lowered_base(space, low, max_steps)
     descent: Descent = quasi_newton(max_steps) if escape else keeping_symmetry(space, max_steps)
@@ -105,15 +106,15 @@ def minimax(
     # Algorithm 1, from the peak in the direction of the guess.
     run, index = AdaptiveRun(space, search.first_peak(x), plan, "minimax"), len(support) + 1
     try:
-        run.converge(search)
+        solution = solve_adaptively(run, search, morse=morse)
     except StuckError:
         # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
         found = settle_saddle(run, index, max_steps)
         search.require_new(found)
         return found
-    if not morse:
-        return run.result()
-    return _of_low_index(run, search, index) if escape else classify(run).of(run.result())
+    if morse and escape:
+        return _of_low_index(run, search, solution, index)
+    return solution.result(run.space, run.rows)
 
 
 def _base_and_support(base: Field, support: list[Field]) -> tuple[Field, list[Field]]:
@@ -123,17 +124,21 @@ def _base_and_support(base: Field, support: list[Field]) -> tuple[Field, list[Fi
     return 0.0 if base is None else base, support
 
 
-def _of_low_index(run: AdaptiveRun, search: Search, index: int) -> CriticalPoint:
+def _of_low_index(
+    run: AdaptiveRun, search: Search, solution: Solution, index: int
+) -> CriticalPoint:
     """The run's result, after leaving saddles of a higher index than the support accounts for."""
-    morse, best = classify(run), run.result()
+    space, rows = run.space, list(run.rows)
     for _ in range(_LATE_ESCAPES):
-        if morse.index <= index:
+        if (morse := solution.spectrum).index <= index:
             break
         try:
-            run.converge(search, search.nudged(run.x, morse.values, morse.modes))
+            solution = solve_adaptively(
+                run, search, search.nudged(run.x, morse.values, morse.modes)
+            )
         except ConvergenceError:
             break
-        morse, best = classify(run), run.result()
-    if morse.index > index:
-        warn(f"minimax could not leave a saddle of index {morse.index}.")
-    return morse.of(best)
+        space, rows = run.space, list(run.rows)
+    if solution.spectrum.index > index:
+        warn(f"minimax could not leave a saddle of index {solution.spectrum.index}.")
+    return solution.result(space, rows)

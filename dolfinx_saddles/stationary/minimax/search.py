@@ -15,7 +15,7 @@ from ...geometry.fields import Field
 from ...results import CriticalPoint
 from ...support.errors import ConvergenceError, UnsuitedError
 from ...support.parallel import Array, anywhere, dot
-from ..iterations.descent import Point, descend, minimise
+from ..iterations.descent import Point, descend, lbfgs
 from ..iterations.roots import find_root, nearby_root
 from .peaks import Peaks
 
@@ -70,7 +70,7 @@ def lowered_base(
     if not anywhere(space.comm, space.gradient(base)):
         return base
     try:
-        return minimise(space, base, rtol, max(max_steps, _BASE_STEPS)).x
+        return lbfgs(space, base, rtol, max(max_steps, _BASE_STEPS)).x
     except ConvergenceError as error:
         raise ConvergenceError(
             f"There is no local minimum near the base to climb from. {error}"

@@ -16,6 +16,7 @@ from ...adaptivity.plan import Plan
 from ...adaptivity.refine import remeshed
 from ...algebra.options import Options
 from ...discretization import discretize
+from ...discretization.origin import origin_of
 from ...discretization.protocol import Discretization
 from ...discretization.states import finite_state, l2_length
 from ...energy.problem import Problem
@@ -24,12 +25,14 @@ from ...results import CriticalPoint, Transition
 from ...support.errors import ConvergenceError, guarded, integer
 from ...support.parallel import Array, dot
 from ...support.progress import progress
-from ..iterations.descent import MOST_STEPS, minimise
-from ..morse import ROUGH, classify, morse_at
+from ..acceptance import Solution, accept, solve_adaptively
+from ..iterations.descent import MOST_STEPS, lbfgs
+from ..morse import ROUGH, classify
 from ..newton import Newton
 from ..ordering import LEVEL, ascending
 from ..saddle import settle_saddle
-from .legs import SAME, Leg, joined, lowest_string, split_into_legs, strings_along
+from ..solution_set import SolutionSet
+from .legs import Leg, joined, lowest_string, split_into_legs, strings_along
 from .starts import guided_path
 
 # On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
@@ -71,12 +74,15 @@ def transition(
     """
     plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
     images, max_steps = integer("images", images, least=5), integer("max_steps", max_steps)
-    space = discretize(problem, Options.read(petsc_options_prefix, petsc_options), spectral)
+    options = Options.read(petsc_options_prefix, petsc_options)
+    origin = (origin_of(problem, a, "a") + origin_of(problem, b, "b")) / 2
+    space = discretize(problem, options, spectral, origin=origin)
     ends = [finite_state(space, a, "a"), finite_state(space, b, "b")]
     space = space.fitted(*ends)
-    ends = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
-    if space.metric.norm(ends[1] - ends[0]) <= SAME * max(map(space.norm, ends)):
+    wells = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
+    if SolutionSet(space, orbits=False).same(*wells):
         raise ValueError("a and b descend to the same minimum, so there is no transition.")
+    ends = [well.x for well in wells]
     order = _order(space, *ends)
     first, last = ends[::order]
     with progress(problem.terms.comm, "transition") as report:
@@ -116,9 +122,9 @@ def transition(
     return result
 
 
-def _minimum(space: Discretization, x: Array, name: str, max_steps: int) -> Array:
-    lowered = minimise(space, x, 0.0, max(5 * max_steps, MOST_STEPS)).x
-    if index := morse_at(space, lowered, tol=ROUGH).index:
+def _minimum(space: Discretization, x: Array, name: str, max_steps: int) -> Solution:
+    lowered = accept(space, lbfgs(space, x, 0.0, max(5 * max_steps, MOST_STEPS)))
+    if index := classify(space, lowered.x, tol=ROUGH).index:
         raise ValueError(f"{name} must be a local minimum, but is a saddle of index {index}.")
     return lowered
 
@@ -158,9 +164,10 @@ def _beside(
     if saddle.problem is not space.problem:
         coarse, space = space, remeshed(space, saddle.problem)
         x = space.state(coarse.function(x), "a minimum")
-        x = minimise(space, x, _DESCENDED, max(5 * max_steps, MOST_STEPS)).x
+        x = lbfgs(space, x, _DESCENDED, max(5 * max_steps, MOST_STEPS)).x
         if plan.tol is None:
-            plan = Plan(space.problem, tol=saddle.estimate / saddle.history["norm"][-1] or None)
+            plan = Plan(
+                space.problem, tol=saddle.estimate / saddle.history["deviation"][-1] or None
+            )
     run = AdaptiveRun(space, x, plan, "transition")
-    run.converge(Newton())
-    return classify(run).of(run.result())
+    return solve_adaptively(run, Newton()).result(run.space, run.rows)

@@ -14,15 +14,12 @@ from ...results import CriticalPoint
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import Report
-from ..iterations.descent import minimise
-from ..morse import ROUGH, morse_at
+from ..iterations.descent import lbfgs
+from ..morse import ROUGH, classify
 from ..ordering import ascending
 from ..saddle import settle_saddle
 from .starts import bowed_paths, front_paths
 from .string import String
-
-# Minima closer than this share of their size are one.
-SAME = 1e-4
 
 # Rival paths race: after so many steps each, those within this share of the lowest barrier go on.
 _HEATS = ((12, 0.5), (20, 0.15), (40, 0.0))
@@ -35,7 +32,7 @@ _DEEP = 0.05
 # An image may lie this share of the barrier above the saddle, as chords cut corners.
 _OVERSHOOT = 0.02
 # A descent from a dip that needs more steps is sliding along a plateau, where two states within
-# this share of their size are one minimum.
+# this fraction of the distance between the ends are one minimum.
 _DIP_STEPS, _DISTINCT = 500, 0.01
 # More minima than this are a sign of a mesh that pins an interface.
 _MOST_LEGS = 32
@@ -75,7 +72,7 @@ def lowest_string(
             for string in strings:
                 string.relax(steps, report)
             barriers = [string.energies.max() - start for string in strings]
-            order = ascending(barriers, _MIRRORED)
+            order = ascending(barriers, _MIRRORED * np.abs(barriers).max())
             limit = min(barriers) + share * abs(min(barriers))
             rivals = [i for i in order[1:] if barriers[i] <= limit]
             strings = [strings[i] for i in _unlike(barriers, [order[0], *rivals])]
@@ -144,18 +141,18 @@ def _valley(space: Discretization, string: String, known: list[Array]) -> tuple[
     energies = string.energies
     height = energies.max() - max(energies[0], energies[-1])
     rims = np.minimum(np.maximum.accumulate(energies), np.maximum.accumulate(energies[::-1])[::-1])
-    depths = rims - energies
+    depths, span = rims - energies, space.metric.norm(known[1] - known[0]) / 2
     for i in np.argsort(-depths, kind="stable"):
         if depths[i] <= _DIP * height:
             break
         if energies[i] > min(energies[i - 1], energies[i + 1]):
             continue
         try:
-            x = minimise(space, string.path[i], 0.0, _DIP_STEPS).x
+            x = lbfgs(space, string.path[i], 0.0, _DIP_STEPS).x
         except ConvergenceError:
             continue
-        if all(space.metric.norm(x - other) > _DISTINCT * space.norm(x) for other in known):
-            morse = morse_at(space, x, tol=ROUGH)
+        if all(space.metric.norm(x - other) > _DISTINCT * span for other in known):
+            morse = classify(space, x, tol=ROUGH)
             if not morse.index and (not morse.nullity or depths[i] > _DEEP * height):
                 return int(i), x
     return None

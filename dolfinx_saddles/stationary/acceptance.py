@@ -1,0 +1,213 @@
+"""The acceptance test that every returned critical point passes. Everything here is collective.
+
+A state x is accepted if its Newton correction δ = E''(x)⁻¹ E'(x) satisfies
+
+    max |δ| ≤ 1e-6 (max u - min u) + rounding.
+
+The correction is affine invariant: no metric enters, so no scaling of the residual can hide an
+error. See Deuflhard, "Newton methods for nonlinear problems", chapter 2.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..adaptivity.loop import AdaptiveRun, Method
+from ..adaptivity.record import Iterate, Row, critical_point, describe, refitted
+from ..algebra.eigen import ACCURATE
+from ..algebra.linear import Held
+from ..discretization.protocol import Discretization, System
+from ..discretization.states import height, is_state
+from ..results import CriticalPoint
+from ..support.errors import ConvergenceError, warn
+from ..support.parallel import Array, anywhere, root_sum
+from .iterations.roots import level_root
+from .morse import AS_THE_MESH, ROUGH, Morse, classify
+
+# The correction may be these fractions of the oscillation of u, of max |u - origin| (a constant has
+# no oscillation), and of the values that rounding acts on.
+_OF_OSCILLATION, _OF_PEAK, _ROUNDING = 1e-6, 1e-9, 1e-13
+# A correction is at most this fraction of the state, and there are at most so many.
+_REACH, _MOST_STEPS = 0.3, 30
+# A Jacobian is reused while corrections shrink by the first factor; at the second they fail to.
+_REUSED, _CONTRACTING = 0.1, 0.9
+# A multiple root is determined only to a root of the rounding error: at most this fraction of u.
+_MULTIPLE_ROOT = 1e-3
+# Along modes that are held, the residual may be this fraction of the state, or of the estimate.
+_HELD_RESIDUAL, _OF_ESTIMATE = 1e-8, 0.05
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A state that has passed the acceptance test; only `accept` makes one.
+
+    Attributes:
+        error: The size of its Newton correction, in the maximum norm; at least rounding.
+        oscillation: max u - min u.
+        row: Its energy, error estimate and residual.
+        determined: False if the test passed only beside null modes that no symmetry explains.
+        morse: Its spectrum, once it is `classified`.
+    """
+
+    x: Array
+    error: float
+    oscillation: float
+    row: Row
+    determined: bool = True
+    morse: Morse | None = None
+
+    @property
+    def spectrum(self) -> Morse:
+        """The `morse` of a solution that is known to be classified."""
+        assert self.morse is not None
+        return self.morse
+
+    def classified(
+        self, space: Discretization, *, beyond: int = 1, tol: float = ACCURATE
+    ) -> "Solution":
+        """The solution with its spectrum; the arguments are those of `classify`."""
+        return replace(self, morse=classify(space, self.x, beyond=beyond, tol=tol))
+
+    def result(self, space: Discretization, rows: list[Row] | None = None) -> CriticalPoint:
+        """The solution as users get it, with `rows` as its history if it has a longer one."""
+        if not self.determined:
+            warn(
+                "The Hessian is singular at this solution, and no symmetry explains that. The "
+                "equations do not determine u along its null modes, as for an interface far from "
+                "all walls, so the true solution may lie elsewhere along them, or not exist."
+            )
+        point = critical_point(space, self.x, rows or [self.row])
+        return point if self.morse is None else self.morse.of(point)
+
+
+def tolerance(space: Discretization, x: Array) -> float:
+    """The largest Newton correction, in the maximum norm, with which a state is accepted."""
+    return _OF_OSCILLATION * space.oscillation(x) + _rounding(space, x)
+
+
+def accept(
+    space: Discretization,
+    found: Iterate,
+    *,
+    system: System | None = None,
+    kernel: Array | None = None,
+    row: Row | None = None,
+) -> Solution:
+    """Verify what a solver has found, after Newton's method if it is not yet accurate enough.
+
+    Args:
+        system: The discrete equations, if they are not the gradient of the space's energy.
+        kernel: Modes along which the Hessian is known to be singular, as at a fold.
+        row: The iterate's own, if it is known.
+
+    Raises:
+        ConvergenceError: If no solution lies near.
+    """
+    own = refitted(space, found.x)
+    equations, start = system or own, found.x
+    kernel = np.empty((0, len(start))) if kernel is None else kernel
+    passed, determined = _newton(own, equations, start, kernel), True
+    # Along a nearly flat mode only a damped iteration converges.
+    damped = passed is None and system is None and not len(kernel)
+    if damped and (root := level_root(own, start, 0.0, _REACH * own.metric.norm(start))):
+        start, passed = root.x, _newton(own, equations, root.x, kernel)
+    if passed is None:
+        passed, determined = _beside_null_modes(own, equations, start, kernel)
+    x, error = passed
+    if x is not found.x or row is None:
+        residual = (system or space).metric.dual_norm(equations.gradient(x))
+        row = describe(space, Iterate(x, residual, found.steps))
+    return Solution(x, max(error, _rounding(space, x)), space.oscillation(x), row, determined)
+
+
+def solve_adaptively(
+    run: AdaptiveRun, method: Method, start: Array | None = None, *, morse: bool = True
+) -> Solution:
+    """Converge a run to an accepted solution that meets its plan; with `morse`, classify it."""
+    while True:
+        run.converge(method, start)
+        row = run.rows[-1]
+        with run.reporting_last():
+            solution = accept(run.space, Iterate(run.x, row.residual, row.steps), row=row)
+        run.x, run.rows[-1], start = solution.x, solution.row, None
+        if run.is_finished():
+            return solution.classified(run.space, tol=AS_THE_MESH) if morse else solution
+
+
+def _rounding(space: Discretization, x: Array) -> float:
+    return _OF_PEAK * space.peak(x) + _ROUNDING * float(np.abs(space.origin).max())
+
+
+def _newton(
+    space: Discretization, system: System, x: Array, held: Array, floor: float = 0.0
+) -> tuple[Array, float] | None:
+    """The first iterate of the simplified Newton method that passes, and its correction's size.
+
+    The corrections are L²-orthogonal to the modes `held`, and `floor` is added to the tolerance.
+    """
+    solve, previous, rows = None, math.inf, space.mass @ held if len(held) else held
+    for _ in range(_MOST_STEPS):
+        if not anywhere(space.comm, residual := system.gradient(x)):
+            return x, 0.0
+        fresh = solve is None
+        try:
+            if solve is None:
+                solve = system.linearized(x)
+                solve = Held(space.comm, solve, rows) if len(rows) else solve
+            correction = solve(residual)
+        except ConvergenceError:
+            return None
+        if (size := space.peak(correction, variation=True)) <= tolerance(space, x) + floor:
+            return x, size
+        if size > _REACH * (peak := space.peak(x)):
+            # No relative test can pass on the way to the root x = 0.
+            zero = np.zeros_like(x)
+            if peak <= _MULTIPLE_ROOT * space.amplitude and not anywhere(
+                space.comm, system.gradient(zero)
+            ):
+                return zero, 0.0
+            if size > _REACH * max(peak, _MULTIPLE_ROOT * space.amplitude):
+                return None
+        if not size <= (_CONTRACTING if fresh else _REUSED) * previous:
+            if fresh:
+                return None
+            solve = None
+            continue
+        x, previous = system.retracted(x - correction), size
+        if not is_state(system, x):
+            return None
+    return None
+
+
+def _beside_null_modes(
+    space: Discretization, system: System, x: Array, kernel: Array
+) -> tuple[tuple[Array, float], bool]:
+    """The test where the Hessian is singular, and whether the solution is determined.
+
+    The correction along a null mode is a quotient of two rounding errors, so there the residual
+    itself must be small.
+    """
+    morse, scale = classify(space, x, tol=ROUGH), max(space.oscillation(x), height(space, x))
+    floor = _ROUNDING * scale
+    explained = kernel if len(kernel) else morse.symmetry_modes
+    if passed := _newton(space, system, x, explained, floor):
+        determined = True
+    elif len(morse.null_modes) > len(explained):
+        passed = _newton(space, system, x, morse.null_modes, floor)
+        rough = _MULTIPLE_ROOT * max(scale, space.amplitude)
+        nearly = passed and _newton(space, system, passed[0], explained, rough)
+        passed, determined = nearly or passed, bool(nearly)
+    if passed is not None:
+        x, error = passed
+        residual = system.metric.dual_norm(system.gradient(x))
+        allowed = _OF_ESTIMATE * root_sum(space.comm, space.estimate(x))
+        allowed += _HELD_RESIDUAL * scale / (space.peak(x) or math.inf) * space.norm(x)
+        if residual <= allowed or system.solved(x, residual, _HELD_RESIDUAL):
+            return (x, max(error, floor)), determined
+    raise ConvergenceError(
+        "The iteration ended at a state that is no solution: its residual looks small, but its "
+        "Newton correction is not. The energy may be singular or not smooth there. Try another "
+        "guess, or minimize if a minimum is wanted.",
+        x,
+    )
