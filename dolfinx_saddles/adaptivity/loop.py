@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..discretization import recentred
 from ..discretization.protocol import Discretization
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
@@ -19,6 +20,8 @@ from .refine import Refinement
 # Small meshes cost little, and a residual of this share of the estimate keeps different numbers of
 # ranks on the same meshes.
 _SMALL_MESH_GAMMA = 1e-3
+# A solver that has been asked for this relative residual has done all that it can.
+_FINEST = 1e-12
 
 
 class Method:
@@ -43,10 +46,18 @@ class Method:
 
 
 class AdaptiveRun:
-    """A state, improved mesh by mesh until the plan is met."""
+    """A state, improved mesh by mesh until the plan is met.
 
-    def __init__(self, space: Discretization, x: Array, plan: Plan, title: str) -> None:
+    Args:
+        recentre: Whether the origin may follow a state that ends far from its guess. The method
+            must then hold no other states.
+    """
+
+    def __init__(
+        self, space: Discretization, x: Array, plan: Plan, title: str, *, recentre: bool = False
+    ) -> None:
         self.space, self.x, self._plan, self._title = space, x, plan, title
+        self._recentre = recentre
         self.rows: list[Row] = []
 
     def converge(self, method: Method, start: Array | None = None) -> None:
@@ -90,6 +101,10 @@ class AdaptiveRun:
             rtol = self._rtol(method, row) / 10 ** max(repeat - 1, 0)
             solve = functools.partial(method.solve, rtol=rtol)
             space, (self.x, residual, more) = confirmed(space, solve, solve(space, self.x))
+            if self._recentre and (centred := recentred(space, self.x)):
+                (space, self.x), steps = centred, steps + more
+                self.space = space
+                continue
             self.space = space
             squares, steps = space.estimate(self.x), steps + more
             row = describe(space, Iterate(self.x, residual, steps), squares)
@@ -104,7 +119,7 @@ class AdaptiveRun:
             refine = self._plan.progress(row) < 1 and residual <= method.gamma * row.deviation
             if (settled and self._plan.progress(row) >= 1) or not rtol or refine:
                 break
-            if space.solved(self.x, residual, 0):
+            if rtol < _FINEST or space.solved(self.x, residual, 0):
                 break
         assert row is not None
         self.rows.append(row)

@@ -7,8 +7,12 @@ from ..support.parallel import Array
 from .elements import FiniteElements
 from .elements.layout import recent_layout
 from .origin import origin_of
+from .protocol import Discretization
 from .spectral import Spectral
 from .states import finite_state
+
+# A state is far from the origin at this multiple of its oscillation and of the energy's amplitude.
+_FAR = 100
 
 
 def discretize(
@@ -33,6 +37,15 @@ def discretize_about(
     origin = origin_of(require_problem(problem), field, name)
     space = discretize(problem, options, spectral, origin=origin)
     return space, finite_state(space, field, name)
+
+
+def recentred(space: Discretization, x: Array) -> tuple[Discretization, Array] | None:
+    """The discretization about a state, if that lies too far from the origin to be accurate."""
+    if (peak := space.peak(x)) <= _FAR * space.oscillation(x):
+        return None
+    new, moved = discretize_about(space.problem, space.function(x), "u", space.options, space.modes)
+    far = peak > _FAR * new.peak(moved) and peak > _FAR * new.amplitude
+    return (new.fitted(moved), moved) if far else None
 
 
 def finite_elements(

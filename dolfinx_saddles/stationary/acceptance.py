@@ -5,7 +5,8 @@ A state x is accepted if its Newton correction δ = E''(x)⁻¹ E'(x) satisfies
     max |δ| ≤ 1e-6 (max u - min u) + rounding.
 
 The correction is affine invariant: no metric enters, so no scaling of the residual can hide an
-error. See Deuflhard, "Newton methods for nonlinear problems", chapter 2.
+error. Unless the residual is small too, the next Newton iterate must pass as well. See Deuflhard,
+ "Newton methods for nonlinear problems", chapter 2.
 """
 
 import math
@@ -18,7 +19,7 @@ from ..adaptivity.record import Iterate, Row, critical_point, describe, refitted
 from ..algebra.eigen import ACCURATE
 from ..algebra.linear import Held
 from ..discretization.protocol import Discretization, System
-from ..discretization.states import height, is_state
+from ..discretization.states import extent, height, is_state
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, warn
 from ..support.parallel import Array, anywhere, root_sum
@@ -34,8 +35,8 @@ _REACH, _MOST_STEPS = 0.3, 30
 _REUSED, _CONTRACTING = 0.1, 0.9
 # A multiple root is determined only to a root of the rounding error: at most this fraction of u.
 _MULTIPLE_ROOT = 1e-3
-# Along modes that are held, the residual may be this fraction of the state, or of the estimate.
-_HELD_RESIDUAL, _OF_ESTIMATE = 1e-8, 0.05
+# A residual is small at this fraction of the state; along modes that are held, of the estimate.
+_SMALL_RESIDUAL, _OF_ESTIMATE = 1e-8, 0.05
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,8 @@ def _newton(
 
     The corrections are L²-orthogonal to the modes `held`, and `floor` is added to the tolerance.
     """
-    solve, previous, rows = None, math.inf, space.mass @ held if len(held) else held
+    rows = space.mass @ held if len(held) else held
+    solve, previous, passed = None, math.inf, False
     for _ in range(_MOST_STEPS):
         if not anywhere(space.comm, residual := system.gradient(x)):
             return x, 0.0
@@ -159,25 +161,30 @@ def _newton(
         except ConvergenceError:
             return None
         if (size := space.peak(correction, variation=True)) <= tolerance(space, x) + floor:
-            return x, size
-        if size > _REACH * (peak := space.peak(x)):
-            # No relative test can pass on the way to the root x = 0.
-            zero = np.zeros_like(x)
-            if peak <= _MULTIPLE_ROOT * space.amplitude and not anywhere(
-                space.comm, system.gradient(zero)
-            ):
-                return zero, 0.0
-            if size > _REACH * max(peak, _MULTIPLE_ROOT * space.amplitude):
-                return None
-        if not size <= (_CONTRACTING if fresh else _REUSED) * previous:
-            if fresh:
-                return None
+            if passed or system.solved(x, system.metric.dual_norm(residual), _SMALL_RESIDUAL):
+                return x, size
+            # The Hessian may change within the correction, as at the edge of a penalty.
+            solve, previous, passed = None, math.inf, True
+        elif size > _REACH * space.peak(x) and _is_nearly_zero_root(space, system, x):
+            return np.zeros_like(x), 0.0
+        elif size > _REACH * space.peak(x) and size > _MULTIPLE_ROOT * space.amplitude:
+            return None
+        elif size <= (_CONTRACTING if fresh else _REUSED) * previous:
+            previous, passed = size, False
+        elif fresh:
+            return None
+        else:
             solve = None
             continue
-        x, previous = system.retracted(x - correction), size
-        if not is_state(system, x):
+        if not is_state(system, x := system.retracted(x - correction)):
             return None
     return None
+
+
+def _is_nearly_zero_root(space: Discretization, system: System, x: Array) -> bool:
+    """Whether x = 0 is a root, and near; no relative test can pass on the way to it."""
+    near = space.peak(x) <= _MULTIPLE_ROOT * space.amplitude
+    return near and not anywhere(space.comm, system.gradient(np.zeros_like(x)))
 
 
 def _beside_null_modes(
@@ -189,22 +196,18 @@ def _beside_null_modes(
     itself must be small.
     """
     morse, scale = classify(space, x, tol=ROUGH), max(space.oscillation(x), height(space, x))
-    floor = _ROUNDING * scale
     explained = kernel if len(kernel) else morse.symmetry_modes
-    if passed := _newton(space, system, x, explained, floor):
-        determined = True
-    elif len(morse.null_modes) > len(explained):
-        passed = _newton(space, system, x, morse.null_modes, floor)
-        rough = _MULTIPLE_ROOT * max(scale, space.amplitude)
-        nearly = passed and _newton(space, system, passed[0], explained, rough)
-        passed, determined = nearly or passed, bool(nearly)
-    if passed is not None:
-        x, error = passed
-        residual = system.metric.dual_norm(system.gradient(x))
-        allowed = _OF_ESTIMATE * root_sum(space.comm, space.estimate(x))
-        allowed += _HELD_RESIDUAL * scale / (space.peak(x) or math.inf) * space.norm(x)
-        if residual <= allowed or system.solved(x, residual, _HELD_RESIDUAL):
-            return (x, max(error, floor)), determined
+    rounding, rough = _ROUNDING * scale, _MULTIPLE_ROOT * scale
+    attempts = [(explained, rounding), (explained, rough), (morse.null_modes, rounding)]
+    for held, floor in attempts[: 2 + (len(morse.null_modes) > len(explained))]:
+        if (passed := _newton(space, system, x, held, floor)) is None:
+            continue
+        root, error = passed
+        residual = system.metric.dual_norm(system.gradient(root))
+        # A mesh breaks a symmetry by a force of the order of its error.
+        allowed = _OF_ESTIMATE * root_sum(space.comm, space.estimate(root)) if len(held) else 0.0
+        if residual <= allowed + _SMALL_RESIDUAL * extent(space, root):
+            return (root, max(error, rounding)), held is explained
     raise ConvergenceError(
         "The iteration ended at a state that is no solution: its residual looks small, but its "
         "Newton correction is not. The energy may be singular or not smooth there. Try another "

@@ -1,6 +1,7 @@
 """A local minimum of the energy."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..discretization.states import noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint
-from ..support.errors import ConvergenceError, guarded, integer
+from ..support.errors import ConvergenceError, UnsuitedError, guarded, integer
 from ..support.parallel import Array, dot
 from ..support.progress import progress
 from .acceptance import solve_adaptively
@@ -62,7 +63,10 @@ def minimize(
     max_steps = integer("max_steps", max_steps)
     options = Options.read(petsc_options_prefix, petsc_options)
     space, x = discretize_about(problem, guess, "guess", options, spectral)
-    return local_minimum(AdaptiveRun(space.fitted(x), x, plan, "minimize"), max_steps)
+    # Where the Hessian is infinite, the first step is one of steepest descent.
+    with suppress(UnsuitedError):
+        space = space.fitted(x)
+    return local_minimum(AdaptiveRun(space, x, plan, "minimize", recentre=True), max_steps)
 
 
 def local_minimum(run: AdaptiveRun, max_steps: int) -> CriticalPoint:

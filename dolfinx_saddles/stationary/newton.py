@@ -72,7 +72,7 @@ def newton(
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
     options = Options.read(petsc_options_prefix, petsc_options)
     space, x = discretize_about(problem, guess, "guess", options, spectral)
-    run = AdaptiveRun(space.fitted(x), x, plan, "newton")
+    run = AdaptiveRun(space.fitted(x), x, plan, "newton", recentre=True)
     method = Newton(several(avoid), integer("max_steps", max_steps), boolean("orbits", orbits))
     solution = solve_adaptively(run, method, morse=boolean("morse", morse))
     return solution.result(run.space, run.rows)

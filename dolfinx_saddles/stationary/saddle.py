@@ -65,7 +65,7 @@ def saddle(
     plan = Plan(problem, tol, max_cells, theta, uniform, cell_limit)
     options = Options.read(petsc_options_prefix, petsc_options)
     space, x = discretize_about(problem, guess, "guess", options, spectral)
-    run = AdaptiveRun(space.fitted(x), x, plan, "saddle")
+    run = AdaptiveRun(space.fitted(x), x, plan, "saddle", recentre=True)
     if not index:
         return local_minimum(run, _DESCENT_STEPS * max_steps)
     if index >= min(space.hessian(x).size, MOST_LISTED):

@@ -26,8 +26,8 @@ from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.stationary.families import slides_to
 from dolfinx_saddles.stationary.iterations.descent import lbfgs
-from dolfinx_saddles.stationary.likeness import Likeness
 from dolfinx_saddles.stationary.morse import classify
+from dolfinx_saddles.symmetry.distance import Distance
 
 pytestmark = pytest.mark.chatty
 
@@ -132,9 +132,9 @@ def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
         for c in (0.35, 0.6)
     )
     space = space.fitted(here)
-    soft, likeness = classify(space, here).modes[:1], Likeness(space)
-    assert slides_to(space, here, soft, there, likeness)
-    assert not slides_to(space, here, soft, -here, likeness)
+    soft, distance = classify(space, here).modes[:1], Distance(space)
+    assert slides_to(space, here, soft, there, distance)
+    assert not slides_to(space, here, soft, -here, distance)
 
 
 @pytest.mark.slow

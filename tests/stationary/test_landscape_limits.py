@@ -11,10 +11,10 @@ from examples import SELF, WORLD, assert_sine_gordon, double_well, line, sine_go
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.stationary.landscape import symmetry
-from dolfinx_saddles.stationary.landscape.symmetry import Symmetries, Trust
+from dolfinx_saddles.discretization import discretize, discretize_about
 from dolfinx_saddles.support.sharing import shared
+from dolfinx_saddles.symmetry import finite
+from dolfinx_saddles.symmetry.action import GroupAction, Subgroup
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel
@@ -40,21 +40,20 @@ def kinds(found):
 @pytest.mark.costly
 def test_the_group_that_is_found(changes, start, order, spectral):
     problem = ds.Problem(square(8), double_well, diffusion=0.1, degree=2).replace(**changes)
-    space = discretize(problem, Options.read("test_"), spectral)
-    x = space.state(start, "u")
-    elements = Symmetries(space.fitted(x), x, Trust.ALL).elements
+    space, x = discretize_about(problem, start, "u", Options.read("test_"), spectral)
+    elements = GroupAction(space.fitted(x), finite.finite_group(space), Subgroup.ALL).elements
     assert len(elements) == order
-    assert {symmetry.product(a, b) for a in elements for b in elements} == set(elements)
+    assert {finite.product(a, b) for a in elements for b in elements} == set(elements)
 
 
 def test_images_compose_as_their_elements():
     problem = ds.Problem(square(1), double_well, components=2)
     space = discretize(problem, Options.read("test_"), 6)
-    group, x = Symmetries(space, np.zeros(space.size), Trust.ALL), space.random_force(1)
+    group, x = GroupAction(space, finite.finite_group(space), Subgroup.ALL), space.random_force(1)
     for a, b in itertools.product(group.elements[::7], group.elements[::9]):
         twice = group.image(a, group.image(b, x))
-        np.testing.assert_allclose(group.image(symmetry.product(a, b), x), twice, atol=1e-12)
-        assert symmetry.product(a, symmetry.inverse(a)) == group.identity
+        np.testing.assert_allclose(group.image(finite.product(a, b), x), twice, atol=1e-12)
+        assert finite.product(a, finite.inverse(a)) == group.identity
 
 
 def direct_edges(found):
@@ -65,7 +64,7 @@ def direct_edges(found):
 def test_symmetry_changes_neither_points_nor_edges(monkeypatch):
     problem = sine_gordon(6, 1)
     found = ds.landscape(problem, spectral=16)
-    monkeypatch.setattr(Symmetries, "_keeps", lambda *_: False)
+    monkeypatch.setattr(finite.InvarianceTest, "keeps", lambda *_: False)
     plain = ds.landscape(problem, spectral=16)
     x = np.random.default_rng(0).uniform(0, np.pi, (2, 5))
     same = [
@@ -91,7 +90,7 @@ def test_saddles_on_a_ring_lead_to_their_two_neighbours_alone(kappa):
 def test_a_false_symmetry_is_found_out(monkeypatch):
     problem = ds.Problem(line(2), lambda u, x: double_well(u, x) + 0.05 * u, diffusion=0.05)
     expected = ds.landscape(problem, spectral=24)
-    monkeypatch.setattr(Symmetries, "_keeps", lambda *_: True)
+    monkeypatch.setattr(finite.InvarianceTest, "keeps", lambda *_: True)
     found = ds.landscape(problem, spectral=24)
     assert [w.energy for w in found.points] == pytest.approx([w.energy for w in expected.points])
     assert len(found.edges) == len(expected.edges)

@@ -11,7 +11,7 @@ from scipy.special import ellipe, ellipk
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.stationary.likeness import Likeness
+from dolfinx_saddles.symmetry.distance import Distance
 
 parallel = pytest.mark.parallel
 
@@ -281,12 +281,12 @@ def test_only_plain_walls_make_translates_alike():
     def alike(bottom):
         problem = ds.Problem(square(8), quartic, periodic=[0], dirichlet={bottom: 0.0})
         space = discretize(problem, Options.read("test_", None))
-        likeness = Likeness(space)
+        distance = Distance(space)
         a, b = (
-            likeness.signature(space.state(lambda x, s=s: x[1] * np.sin(2 * np.pi * x[0] + s), "u"))
+            distance.signature(space.state(lambda x, s=s: x[1] * np.sin(2 * np.pi * x[0] + s), "u"))
             for s in (0, np.pi / 2)
         )
-        return likeness.same(a, b)
+        return distance.near(a, b, 0.05)
 
     assert alike(lambda x: np.isclose(x[1], 0))
     assert not alike(lambda x: np.isclose(x[1], 0) & (abs(x[0] - 0.5) < 0.3))

@@ -294,9 +294,10 @@ class FiniteElements:
         return self._with(self.fit._replace(curvature=curvature)).rescaled(*states)
 
     def rescaled(self, *states: Array) -> Self:
-        return (
-            self if self.terms.density.semilinear else self._with(self.fit._replace(states=states))
-        )
+        known = [*map(id, states)] == [*map(id, self.fit.states)]
+        if known or self.terms.density.semilinear:
+            return self
+        return self._with(self.fit._replace(states=states))
 
     def published(self) -> Self:
         return self._with(self.fit._replace(curvature=0.0, published=True))

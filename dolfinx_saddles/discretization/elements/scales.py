@@ -167,6 +167,8 @@ class Scales:
         square = dot(self._comm, unit, integrals.mass @ unit)
 
         def bend(t: float) -> float:
+            if self._terms.density.partial and not math.isfinite(integrals.potential(t * unit)):
+                return math.inf
             try:
                 return float(dot(self._comm, unit, integrals.stiffening(t * unit) @ unit) / square)
             except UnsuitedError:

@@ -275,8 +275,11 @@ class Spectral:
                 values = np.tensordot(unit, values, 1)
             return self._grid.integral(values) / (self.volume * float(unit @ unit))
 
+        def bend(t: float) -> float:
+            return math.inf if density.partial and not math.isfinite(mean(0, t)) else mean(2, t)
+
         stiffness = self._floor + abs(self.problem.reaction)
-        return nonlinear_amplitude(lambda t: mean(2, t), stiffness, abs(mean(1, 0.0)))
+        return nonlinear_amplitude(bend, stiffness, abs(mean(1, 0.0)))
 
     # Fields in and out.
 

@@ -28,7 +28,7 @@ class Survey:
     def __init__(self, space: Split) -> None:
         problem, self._space = space.problem, space
         self._density = problem.terms.density
-        self._inputs, self._volumes, self._values = space.samples()
+        self._inputs, self._volumes, self._values, _ = space.samples()
         self._uniform = not self._density.varies_along()
         self._points = (1,) * self._volumes.ndim if self._uniform else self._volumes.shape
 

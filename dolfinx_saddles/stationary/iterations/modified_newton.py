@@ -86,7 +86,7 @@ class _Iteration:
         self._last_step = space.peak(steepest, variation=True)
         self._shift, self._near_a_saddle = _FIRST_SHIFT, _NEAR_A_SADDLE
         self._anchor: Trial | None = None
-        self._watchdog, self._full_step = True, False
+        self._watchdog, self._full_step, self._was_small = True, False, False
 
     def step(self, rtol: float) -> bool:
         """Move to the next iterate; false if this one is a minimum, or no step improves it."""
@@ -100,8 +100,10 @@ class _Iteration:
             self._near_a_saddle /= 10
             if self._leaves_saddle():
                 return True
-        if small or self._vanishes():
+        # At the edge of a penalty, one small step may be followed by a long one.
+        if not size or (small and self._was_small) or self._vanishes():
             return False
+        self._was_small = small
         line = LineSearch(space, point, direction)
         radius = max(_OF_THE_STATE * peak, _OF_THE_LAST_STEP * self._last_step)
         first = line.at(min(1.0, radius / size))
@@ -183,8 +185,8 @@ class _Iteration:
             still_steep and way > _RUNAWAY * space.metric.dual_norm(point.gradient)
         ):
             raise UnsuitedError(
-                f"The energy falls without bound from this guess: it has reached {point.energy:.3g}"
-                ". There may be a local minimum near another guess; for a saddle point use minimax "
-                "or saddle.",
+                f"The energy falls without bound, or u runs away, from this guess: E has reached "
+                f"{point.energy:.3g}. There may be a local minimum near another guess; for a "
+                "saddle point use minimax or saddle.",
                 point.x,
             )
