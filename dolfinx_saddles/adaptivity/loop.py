@@ -41,6 +41,10 @@ class Method:
         """
         raise NotImplementedError
 
+    def finish(self, space: Discretization, x: Array) -> Iterate:
+        """Go on to solver precision, from a state at which Newton's method does not converge."""
+        return self.solve(space, x, 0.0)
+
     def follow(self, refinement: Refinement) -> None:
         """Take along what the method holds besides the state."""
 
@@ -57,7 +61,7 @@ class AdaptiveRun:
         self, space: Discretization, x: Array, plan: Plan, title: str, *, recentre: bool = False
     ) -> None:
         self.space, self.x, self._plan, self._title = space, x, plan, title
-        self._recentre = recentre
+        self._recentre, self.adaptive = recentre, plan.adaptive
         self.rows: list[Row] = []
 
     def converge(self, method: Method, start: Array | None = None) -> None:

@@ -138,6 +138,9 @@ class Discretization(System, Protocol):
     def multipliers(self, x: Array) -> dict[str, float]:
         """Those multiples, by the constraints' names."""
 
+    def settled(self, x: Array) -> Array:
+        """As `retracted`, for unknowns that may miss linear constraints too."""
+
     def definite_step(self, x: Array, residual: Array, shift: float) -> Array | None:
         """(E''(u) + shift metric)⁻¹ residual; `None` if that proves not positive definite."""
 
@@ -372,9 +375,6 @@ class Varying(Discretization, Protocol):
 
     def varied(self, numbers: Mapping[str, float]) -> Self:
         """The same unknowns and metric, with other values of these numbers."""
-
-    def settled(self, x: Array) -> Array:
-        """As `retracted`, for a state of the problem with other numbers."""
 
     def variation(self, field: Field, name: str) -> Array:
         """The variation that interpolates a field."""

@@ -10,7 +10,10 @@ error. Unless the residual is small too, the next Newton iterate must pass as we
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -94,6 +97,7 @@ def accept(
     system: System | None = None,
     kernel: Array | None = None,
     row: Row | None = None,
+    finish: Callable[[Array], Iterate] | None = None,
 ) -> Solution:
     """Verify what a solver has found, after Newton's method if it is not yet accurate enough.
 
@@ -101,14 +105,21 @@ def accept(
         system: The discrete equations, if they are not the gradient of the space's energy.
         kernel: Modes along which the Hessian is known to be singular, as at a fold.
         row: The iterate's own, if it is known.
+        finish: Goes on to solver precision, for an iterate that was only meant to be near.
 
     Raises:
         ConvergenceError: If no solution lies near.
     """
     own = refitted(space, found.x)
-    equations, start = system or own, found.x
+    equations, start = system or own, own.settled(found.x)
+    if start is not found.x and own.peak(start - found.x, variation=True) <= _rounding(own, start):
+        start = found.x
     kernel = np.empty((0, len(start))) if kernel is None else kernel
     passed, determined = _newton(own, equations, start, kernel), True
+    if passed is None and finish is not None:
+        with suppress(ConvergenceError):
+            start = finish(start).x
+            passed = _newton(own, equations, start, kernel)
     # Along a nearly flat mode only a damped iteration converges.
     damped = passed is None and system is None and not len(kernel)
     if damped and (root := level_root(own, start, 0.0, _REACH * own.metric.norm(start))):
@@ -129,8 +140,10 @@ def solve_adaptively(
     while True:
         run.converge(method, start)
         row = run.rows[-1]
+        found = Iterate(run.x, row.residual, row.steps)
+        finish = partial(method.finish, run.space) if run.adaptive else None
         with run.reporting_last():
-            solution = accept(run.space, Iterate(run.x, row.residual, row.steps), row=row)
+            solution = accept(run.space, found, row=row, finish=finish)
         run.x, run.rows[-1], start = solution.x, solution.row, None
         if run.is_finished():
             return solution.classified(run.space, tol=AS_THE_MESH) if morse else solution
@@ -206,7 +219,8 @@ def _beside_null_modes(
         residual = system.metric.dual_norm(system.gradient(root))
         # A mesh breaks a symmetry by a force of the order of its error.
         allowed = _OF_ESTIMATE * root_sum(space.comm, space.estimate(root)) if len(held) else 0.0
-        if residual <= allowed + _SMALL_RESIDUAL * extent(space, root):
+        allowed += _SMALL_RESIDUAL * extent(space, root)
+        if residual <= allowed or system.solved(root, residual, 0.0):
             return (root, max(error, rounding)), held is explained
     raise ConvergenceError(
         "The iteration ended at a state that is no solution: its residual looks small, but its "

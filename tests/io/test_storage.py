@@ -289,7 +289,7 @@ def test_potential_with_the_gradient_of_a_parameter(shared_path):
         ("cut", "truncated"),
         ("values", "checksum"),
         ("manifest", "checksum"),
-        ("newer", "newer format 3"),
+        ("newer", "newer format 4"),
         ("foreign", "not a file that"),
         ("missing", "no file"),
     ],
@@ -305,7 +305,7 @@ def test_bad_files(shared_path, harm, message):
             if harm == "manifest":
                 file["manifest"][40] ^= 1
             if harm == "newer":
-                file.attrs["format_version"] = 3
+                file.attrs["format_version"] = 4
         if harm == "cut":
             path.write_bytes(whole[:-100])
     with pytest.raises(FileNotFoundError if harm == "missing" else ValueError, match=message):
@@ -344,6 +344,28 @@ def test_a_transition_of_format_1_opens():
     assert (old.saddles, old.minima, old.saddle.counted) == ([old.saddle], [], False)
     assert (len(old.path), old.saddle.index) == (5, 1)
     assert old.barrier == pytest.approx(ds.newton(square(), old.saddle).energy)
+
+
+@parallel
+def test_results_of_format_2_open_with_what_is_known_of_unresolved(shared_path):
+    for name in ("landscape", "spectrum", "branch"):
+        ds.save(shared_path / f"{name}.h5", ds.load(HERE / "data" / f"format_2_{name}.h5"))
+    for stem in (str(HERE / "data" / "format_2_"), f"{shared_path}/"):
+        points = ds.load(f"{stem}landscape.h5").points
+        kinds = [(w.index, w.nullity, w.unresolved) for w in points]
+        assert kinds == [(3, 0, 0), (1, 1, None), (0, 0, 0), (0, 0, 0)]
+        assert points[0].energy == pytest.approx(0.25) and "norm" in points[0].history
+        assert ds.load(f"{stem}spectrum.h5").unresolved == 0
+        (fold,) = ds.load(f"{stem}branch.h5").events
+        assert (fold.parameter, fold.point.unresolved) == (pytest.approx(3.5138, abs=1e-3), None)
+
+
+@parallel
+def test_unresolved_is_kept(shared_path):
+    problem = ds.Problem(square().mesh, lambda u, x: u**4)
+    for thing in (ds.newton(problem, 0.0), ds.spectrum(problem, 0.0, 2)):
+        ds.save(shared_path / "flat.h5", thing)
+        assert ds.load(shared_path / "flat.h5").unresolved == thing.unresolved == 1
 
 
 @parallel

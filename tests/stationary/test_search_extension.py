@@ -22,6 +22,7 @@ from numpy.polynomial import legendre
 from scipy.special import ellipk
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization.states import noise
 from dolfinx_saddles.stationary.extension.curves import Penalty
@@ -332,7 +333,9 @@ def test_a_domain_that_is_no_box():
 @pytest.mark.parametrize("penalty", [Penalty(6.5), Penalty(9.0, level=3.0)])
 def test_a_penalty_on_elements_has_its_eigenvalues_and_its_solver(penalty):
     problem = lane_emden(square(6, 0, np.pi), degree=4)
-    search = OnElements(problem, Request(5.0, None, 10, True), Options.read("test_", None), False)
+    search = OnElements(
+        discretize(problem, Options.read("test_")), Request(5.0, None, 10, True), False
+    )
     space = search.system
     for i, j in [(1, 1), (1, 2), (2, 2), (3, 1)]:
         mode = space.variation(lambda x, i=i, j=j: np.sin(i * x[0]) * np.sin(j * x[1]), "mode")

@@ -57,6 +57,11 @@ def minimax():
     return [*facts(w), w.estimate, *w(grid(3))]
 
 
+def minimize():
+    """From a saddle, and with a constraint."""
+    return facts(ds.minimize(well(square(3), mean=0.0), 0.0, max_cells=40))
+
+
 def newton():
     """Periodic and adaptive, from a guess that leaves most ranks without a cell."""
     problem = ds.Problem(square(4), lambda u, x: u**4 - u * x[0] * x[1] ** 2, periodic=(0, 1))
@@ -146,6 +151,7 @@ METHODS = {
     for method in (
         spectrum,
         minimax,
+        minimize,
         newton,
         search_extension,
         saddle,

@@ -1,4 +1,6 @@
-"""The units of length, energy, time and u change neither a result nor the steps to it."""
+"""The units of length, energy, time and u change neither a result nor the steps to it; and the
+origins of u, x and the energy change no result.
+"""
 
 from typing import NamedTuple
 
@@ -17,34 +19,56 @@ class Units(NamedTuple):
     energy: float = 1.0
     u: float = 1.0
     time: float = 1.0
+    # The origins, each in its unit.
+    offset: float = 0.0
+    shift: float = 0.0
+    level: float = 0.0
+    counts_steps: bool = True
+
+    @property
+    def zero(self):
+        return self.offset * self.u
 
     def problem(self, potential, diffusion, n=6, dim=2, **options):
         """One problem on the unit box, stated in these units."""
+        low, high = self.length * self.shift, self.length * (self.shift + 1)
         if dim == 1:
-            box = mesh.create_interval(WORLD, n, [0, self.length])
+            box = mesh.create_interval(WORLD, n, [low, high])
         else:
-            box = mesh.create_rectangle(WORLD, [[0, 0], [self.length] * 2], [n, n])
+            box = mesh.create_rectangle(WORLD, [[low] * 2, [high] * 2], [n, n])
         density = self.energy / self.length**dim
         return ds.Problem(
             box,
-            lambda u, x, density, unit: density * potential(u / unit),
+            lambda u, x, density, unit, zero, level: (
+                density * (potential((u - zero) / unit) + level)
+            ),
             diffusion=diffusion * density * (self.length / self.u) ** 2,
-            parameters={"density": density, "unit": self.u},
+            parameters={"density": density, "unit": self.u, "zero": self.zero, "level": self.level},
             **({"degree": 2} | options),
         )
 
     def field(self, shape):
-        return lambda x: self.u * shape(x / self.length)
+        return lambda x: self.zero + self.u * shape(x / self.length - self.shift)
 
     def facts(self, *points):
         return [
-            [w.energy / self.energy, w.index, w.nullity, *w.history["steps"], *w.history["cells"]]
+            [
+                w.energy / self.energy - self.level,
+                w.index,
+                w.nullity,
+                *w.history["cells"],
+                *self.steps(w),
+            ]
             for w in points
         ]
 
+    def steps(self, w):
+        """An offset raises the rounding at which an iteration ends, so only units keep them."""
+        return w.history["steps"] if self.counts_steps else []
+
     def course(self, flow, time):
         history = flow.history
-        return [history["t"] / time, history["energy"] / self.energy, history["cells"]]
+        return [history["t"] / time, history["energy"] / self.energy - self.level, history["cells"]]
 
 
 def well(u):
@@ -68,8 +92,8 @@ def wave(x):
 
 
 def minimax(units, **options):
-    problem = units.problem(quartic, 1.0, dirichlet=0.0)
-    return units.facts(ds.minimax(problem, units.field(bump), tol=0.05, **options))
+    problem = units.problem(quartic, 1.0, dirichlet=units.zero)
+    return units.facts(ds.minimax(problem, units.field(bump), base=units.zero, tol=0.05, **options))
 
 
 def published_minimax(units):
@@ -77,17 +101,45 @@ def published_minimax(units):
 
 
 def newton(units):
-    problem = units.problem(lambda u: -5 * ufl.exp(u), 1.0, dirichlet=0.0)
-    low = ds.newton(problem, 0.0, tol=0.05)
-    return units.facts(low, ds.newton(problem, 0.0, avoid=[low]))
+    problem = units.problem(lambda u: -5 * ufl.exp(u), 1.0, dirichlet=units.zero)
+    low = ds.newton(problem, units.zero, tol=0.05)
+    return units.facts(low, ds.newton(problem, units.zero, avoid=[low]))
 
 
 def newton_from_an_avoided_zero(units):
-    return units.facts(ds.newton(units.problem(quartic, 1.0, dirichlet=0.0), 0.0, avoid=[0.0]))
+    return units.facts(
+        ds.newton(units.problem(quartic, 1.0, dirichlet=units.zero), units.zero, avoid=[units.zero])
+    )
 
 
 def saddle(units):
-    return units.facts(ds.saddle(units.problem(pendulum, 1.0, dirichlet=0.0), 0.0, 1))
+    return units.facts(ds.saddle(units.problem(pendulum, 1.0, dirichlet=units.zero), units.zero, 1))
+
+
+def minimize(units, **options):
+    """From the saddle between two wells, of which one is deeper."""
+    problem = units.problem(lambda u: well(u) + u**3 / 10, 0.03)
+    return units.facts(ds.minimize(problem, units.zero, **options))
+
+
+def adaptive_minimize(units):
+    problem = units.problem(well, 0.02, mean=units.zero)
+    return units.facts(ds.minimize(problem, units.field(wave), tol=0.02))
+
+
+def spectral_minimize(units):
+    return minimize(units, spectral=12)
+
+
+def natural_newton(units):
+    """Without Dirichlet data, only the guess tells where u lies."""
+    problem = units.problem(well, 0.02, n=5, dim=1)
+    return units.facts(ds.newton(problem, units.field(lambda x: np.cos(np.pi * x[0])), tol=0.01))
+
+
+def periodic_landscape(units):
+    problem = units.problem(well, 0.015, n=16, dim=1, periodic=[0])
+    return units.facts(*ds.landscape(problem, units.zero).points)
 
 
 def spectrum(units):
@@ -96,7 +148,7 @@ def spectrum(units):
 
 
 def landscape(units, **options):
-    found = ds.landscape(units.problem(well, 0.04, n=12, dim=1), **options)
+    found = ds.landscape(units.problem(well, 0.04, n=12, dim=1), units.zero, **options)
     return [*units.facts(*found.points), *found.edges]
 
 
@@ -109,12 +161,14 @@ def spectral_sav(units):
 
 
 def transition(units):
-    found = ds.transition(units.problem(well, 0.04, n=12, dim=1), -units.u, units.u, images=9)
-    return [found.energies / units.energy, *units.facts(found.saddle)]
+    found = ds.transition(
+        units.problem(well, 0.04, n=12, dim=1), units.zero - units.u, units.zero + units.u, images=9
+    )
+    return [found.energies / units.energy - units.level, *units.facts(found.saddle)]
 
 
 def search_extension(units, **options):
-    problem = units.problem(pendulum, 1.0, n=16, dim=1, dirichlet=0.0)
+    problem = units.problem(pendulum, 1.0, n=16, dim=1, dirichlet=units.zero)
     return units.facts(*ds.search_extension(problem, modes=2, **options))
 
 
@@ -160,21 +214,24 @@ def linearized(units):
 def general(units, **options):
     """Gradient and surface terms, with no diffusion."""
 
-    def energy(u, x, density, unit, length):
-        slope = ufl.grad(u) * length / unit
-        return density * (well(u / unit) + 0.01 * (1 + (u / unit) ** 2) * ufl.dot(slope, slope))
+    def energy(u, x, density, unit, length, zero, level):
+        w, slope = (u - zero) / unit, ufl.grad(u) * length / unit
+        return density * (well(w) + 0.01 * (1 + w**2) * ufl.dot(slope, slope) + level)
+
+    def surface(u, x, n, density, unit, length, zero):
+        return 0.02 * density * length * ((u - zero) / unit) ** 2
 
     return units.problem(well, 1.0).replace(
         potential=energy,
         diffusion=0,
-        surface=lambda u, x, n, density, unit, length: 0.02 * density * length * (u / unit) ** 2,
+        surface=surface,
         parameters={"length": units.length},
         **options,
     )
 
 
 def constrained_saddle(units):
-    size = {"size": (lambda u, x: u**2, 0.5 * (units.u * units.length) ** 2)}
+    size = {"size": (lambda u, x, zero: (u - zero) ** 2, 0.5 * (units.u * units.length) ** 2)}
     w = ds.saddle(general(units, constraints=size), units.field(bump), 0, tol=0.05)
     return [*units.facts(w), w.multipliers["size"] * (units.u * units.length) ** 2 / units.energy]
 
@@ -218,6 +275,11 @@ METHODS = [
     constrained_saddle,
     general_sav,
     continuation,
+    minimize,
+    adaptive_minimize,
+    spectral_minimize,
+    natural_newton,
+    periodic_landscape,
 ]
 
 
@@ -227,10 +289,23 @@ def assert_unitless(method, seeds):
         exponents = np.random.default_rng(seed).uniform(-9, 9, 4)
         # Each draw comes with its opposite, so that every unit is both large and small.
         for units in (Units(*10**exponents), Units(*10**-exponents)):
-            found = method(units)
-            assert len(found) == len(expected), units
-            for a, b in zip(found, expected, strict=True):
-                np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-8, err_msg=str(units))
+            assert_same(method(units), expected, units)
+
+
+def assert_without_origins(method, seeds):
+    """Each origin moves by 300 to 1,000 times the variation, which is about one unit."""
+    expected = method(Units(counts_steps=False))
+    for seed in seeds:
+        random = np.random.default_rng(seed)
+        origins = random.uniform(300, 1000, 3) * random.choice([-1, 1], 3)
+        units = Units(*10 ** random.uniform(-3, 3, 4), *origins, counts_steps=False)
+        assert_same(method(units), expected, units)
+
+
+def assert_same(found, expected, units):
+    assert len(found) == len(expected), units
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-8, err_msg=str(units))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -238,7 +313,12 @@ def test_units_change_nothing(method):
     assert_unitless(method, [METHODS.index(method)])
 
 
-@pytest.mark.parametrize("method", [minimax, newton, spectrum, linearized])
+@pytest.mark.parametrize("method", [m for m in METHODS if m is not continuation])
+def test_origins_change_nothing(method):
+    assert_without_origins(method, [METHODS.index(method)])
+
+
+@pytest.mark.parametrize("method", [minimax, newton, minimize, spectrum, linearized])
 def test_units_change_nothing_without_factorisations(method, monkeypatch):
     monkeypatch.setitem(solvers._SMALL, 2, 50)
     monkeypatch.setitem(solvers._AFFORDABLE, 2, 50)
@@ -249,3 +329,5 @@ def test_units_change_nothing_without_factorisations(method, monkeypatch):
 @pytest.mark.parametrize("method", METHODS)
 def test_units_change_nothing_for_many_seeds(method):
     assert_unitless(method, range(100, 105))
+    if method is not continuation:
+        assert_without_origins(method, range(100, 105))

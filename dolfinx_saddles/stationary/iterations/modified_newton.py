@@ -26,6 +26,8 @@ from .line_search import LineSearch, Trial, energy_rounding
 _FIRST_SHIFT, _SHIFT_FACTOR, _LARGEST_SHIFT = 0.1, 4.0, 1e12
 # The first trial changes u by at most this fraction of its size, or this multiple of the last step.
 _OF_THE_STATE, _OF_THE_LAST_STEP = 0.5, 2.0
+# At first the last step counts as this fraction of one of steepest descent, so as to pass no well.
+_FIRST_STEP = 1 / 32
 # A step length beyond this factor from one shows that the stiffness has changed.
 _REFIT = 4.0
 # The iteration ends at this fraction of the acceptance test's tolerance.
@@ -34,7 +36,7 @@ _CONVERGED = 0.1
 _NEAR_A_SADDLE = 1e-2
 # A step has met a penalty if its slope grows by this factor, and like at most this power.
 _STIFF, _PENALTY_POWER = 10.0, 5.0
-# The energy is unbounded below at this value, or after so many steepest descent steps' length.
+# The energy is unbounded below at this value, or if a step is so many of steepest descent.
 _UNBOUNDED, _RUNAWAY = -1e100, 1e9
 # The steps that probe a direction, as fractions of the state's size.
 _PROBES = 2.0 ** np.arange(-16, 1)
@@ -83,7 +85,7 @@ class _Iteration:
         self._space, self._first = space, x
         self.point = self._evaluated(x)
         steepest = space.metric.riesz(self.point.gradient)
-        self._last_step = space.peak(steepest, variation=True)
+        self._last_step = _FIRST_STEP * space.peak(steepest, variation=True)
         self._shift, self._near_a_saddle = _FIRST_SHIFT, _NEAR_A_SADDLE
         self._anchor: Trial | None = None
         self._watchdog, self._full_step, self._was_small = True, False, False
@@ -118,7 +120,7 @@ class _Iteration:
             self._shift = shift / (_SHIFT_FACTOR * max(new.t, 1.0))
         if not 1 / _REFIT <= new.t <= _REFIT or new.t > _REFIT * first.t:
             self._space = refitted(space, new.x)
-            self._require_bounded(still_steep=new.slope <= line.start.slope / 2)
+            self._require_bounded(point.x, still_steep=new.slope <= line.start.slope / 2)
         return True
 
     def returns_to_anchor(self) -> bool:
@@ -178,9 +180,9 @@ class _Iteration:
         rise = trial.energy - start.energy
         return -_STIFF * start.slope < trial.slope <= _PENALTY_POWER * rise / trial.t < math.inf
 
-    def _require_bounded(self, *, still_steep: bool) -> None:
+    def _require_bounded(self, before: Array, *, still_steep: bool) -> None:
         space, point = self._space, self.point
-        way = space.metric.norm(point.x - self._first)
+        way = space.metric.norm(point.x - before)
         if point.energy < _UNBOUNDED or (
             still_steep and way > _RUNAWAY * space.metric.dual_norm(point.gradient)
         ):

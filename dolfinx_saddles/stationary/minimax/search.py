@@ -133,6 +133,10 @@ class Search(Method):
             iterate = lower._replace(steps=iterate.steps + lower.steps)
         return iterate
 
+    def finish(self, space: Discretization, x: Array) -> Iterate:
+        """Steepest descent would creep along the soft modes that stop Newton's method."""
+        return self._descend(x, 0.0, quasi_newton(self._max_steps))
+
     def follow(self, refinement: Refinement) -> None:
         """Carry base and support, and make the support orthonormal again."""
         space = refinement.space
@@ -165,13 +169,13 @@ class Search(Method):
                 last,
             )
 
-    def _descend(self, x: Array, rtol: float) -> Iterate:
+    def _descend(self, x: Array, rtol: float, descent: Descent | None = None) -> Iterate:
         peaks = self._peaks
         tol = _SELECTED * rtol or _SELECTED_EXACTLY
         point = peaks(x, tol * peaks.space.norm(x)) or peaks.first(x)
         if point is None:
             raise ConvergenceError("The peak was lost. Start from a finer mesh.", x)
-        iterate = self._descent(peaks, point, rtol)
+        iterate = (descent or self._descent)(peaks, point, rtol)
         self._require_apart(iterate.x, iterate.x)
         return iterate
 
