@@ -7,6 +7,7 @@ making the mesh to the answer.
 import json
 import resource
 import sys
+import time
 
 from mpi4py import MPI
 
@@ -41,6 +42,23 @@ def lane_emden(dim=2, degree=1, general=False, **options):
     w, seconds = timed(lambda: solve(**options))
     sizes = {name: int(w.history[name][-1]) for name in ("cells", "unknowns")}
     return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
+
+
+def cube_index(n):
+    """The CPU times of Newton's method for a ground state, and of a second call for its index."""
+
+    def run(n):
+        problem = ds.Problem(box(n, 0, 1, 3), lambda u, x: -(u**4) / 4, dirichlet=0.0)
+        start = time.process_time()
+        w = ds.newton(problem, lambda x: 9 * np.sin(np.pi * x).prod(axis=0), morse=False)
+        solved = time.process_time()
+        w = ds.newton(problem, w)
+        times = {"solve": solved - start, "seconds": time.process_time() - solved}
+        return times | {"morse": [w.index, w.nullity], "unknowns": int(w.history["unknowns"][-1])}
+
+    # On a coarser mesh no eigenvalue is in doubt, and the next degree's forms would not compile.
+    run(12)
+    return run(n)
 
 
 def started_spinodal(n, dim, **options):

@@ -26,6 +26,14 @@ def minimax():
     time_ratio("with the Morse index, over without", indexed, linear)
 
 
+def index():
+    for n in (28, 60):
+        run = ours("cube_index", n=n)
+        require(run["morse"] == [1, 0], f"The index and nullity are {run['morse']}.")
+        work = f"the index of the cube's ground state, P1 on {n}³, over its solve"
+        time_ratio(work, run, {"seconds": run["solve"]}, f"{run['unknowns']} unknowns")
+
+
 def circle():
     fixed, adaptive = ours("circle", n=384, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=1.5e-3)
     detail = f"L² errors {adaptive['error']:.2e} and {fixed['error']:.2e}"
@@ -156,6 +164,7 @@ GROUPS = {
         circle,
         eigenvalue,
         minimax,
+        index,
         landscape,
         continuation,
         certificates,

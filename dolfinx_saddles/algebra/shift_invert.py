@@ -105,7 +105,10 @@ class Pencil:
                 # One Krylov sequence holds one vector of a multiple eigenvalue.
                 edge = self._values[k - 1] - effort.multiple * (abs(self._values[k - 1]) + scale)
                 edge -= self._rounding(self._vectors[k - 1])
+                del solve  # The count then reuses its symbolic factorisation, and its memory.
                 missing = min(self.count(edge) - int(np.sum(self._values <= edge)), k)
+                if missing > 0:
+                    solve = self._factorise(shift)[0]
             if missing <= 0:
                 return self._values[:k], self._vectors[:k]
         raise ConvergenceError(

@@ -81,9 +81,11 @@ class Hessian(Linear, Protocol):
     def lowest(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
         """The `k` lowest eigenvalues, and their orthonormal modes as rows."""
 
-    def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:
-        """The eigenvalues' signs, through the first that is positive; 0 for one that is smaller
-        than its error. `field` is what the state interpolates, if that is known.
+    def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
+        """Estimated bounds on how far errors have moved these eigenvalues away from zero.
+
+        They end with the first eigenvalue that exceeds its bound, and so is surely positive. Each
+        is only as sharp as that comparison needs. `field` is what the state interpolates, if known.
         """
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ..support.errors import finite, integer
 from ..support.parallel import Array, collectively, ranks_of
 from .cells import is_nodal
+from .functions import new_function
 from .sampling import OTHER_MESH, Sampler
 from .series import series_of
 
@@ -45,6 +46,11 @@ def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
     """The dof values of a field in a Lagrange space, ghosts included, checked. Collective."""
     field, components, comm = plain(field), space.dofmap.bs, ranks_of(space.mesh)
     nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
+    if isinstance(field, fem.Function) and _differ_in_degree(field.function_space, space):
+        # DOLFINx interpolates cell by cell, which spares the search for each node's cell.
+        field.x.scatter_forward()
+        source, field = field, new_function(space)
+        field.interpolate(source)
     if isinstance(field, fem.Function) and field.function_space is space:
         field.x.scatter_forward()
         with collectively(comm):
@@ -53,6 +59,15 @@ def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
         points = space.tabulate_dof_coordinates().T if varies(field) else np.zeros((3, nodes))
         values = field_values(field, points, components, comm, name)
     return values.T.flatten()
+
+
+def _differ_in_degree(source: fem.FunctionSpace, target: fem.FunctionSpace) -> bool:
+    """Whether `source` is a continuous Lagrange space like `target`, but of another degree."""
+    if source.mesh is not target.mesh or source.value_shape != target.value_shape:
+        return False
+    element = source.ufl_element()
+    lagrange = is_nodal(source) and not element.discontinuous
+    return lagrange and element.degree != target.ufl_element().degree
 
 
 def varies(field: Field) -> bool:

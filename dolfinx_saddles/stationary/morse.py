@@ -121,7 +121,9 @@ def classify(
     k = max(k, min(beyond + negative, MOST_EIGENPAIRS))
     while True:
         values, modes = hessian.lowest(k, tol)
-        signs = hessian.signs(values, modes, field) if values[-1] > 0 or k >= hessian.size else []
+        enough = values[-1] > 0 or k >= hessian.size
+        bounds = hessian.error_bounds(values, modes, field) if enough else ()
+        signs = [int(v > bound) - int(v < -bound) for v, bound in zip(values, bounds, strict=False)]
         if k >= hessian.size or (1 in signs and signs.index(1) + beyond <= k):
             index, nullity = signs.count(-1), signs.count(0)
             symmetric = symmetry_modes(space, x, modes[index : index + nullity])

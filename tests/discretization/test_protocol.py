@@ -57,7 +57,7 @@ def test_eigenvalues_and_their_count(space):
     values, modes = hessian.lowest(4)
     np.testing.assert_allclose(values, [-4, -1, -1, 2], atol=1e-2)
     assert [hessian.count(shift) for shift in (-5, -2, 0, 3)] == [0, 1, 3, 4]
-    assert (hessian.signs(values, modes), hessian.counted) == ([-1, -1, -1, 1], True)
+    assert (hessian.error_bounds(values, modes) < np.abs(values)).all() and hessian.counted
 
 
 def test_saddle_dynamics(space):

@@ -12,8 +12,9 @@ from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...geometry.fields import Field
-from ...support.parallel import Array, anywhere, dot, largest, root_sum
+from ...support.parallel import Array, dot, largest, root_sum
 from .estimate import Equation
+from .two_grid import two_grid_eigenvalues
 
 if TYPE_CHECKING:
     from . import FiniteElements
@@ -34,8 +35,10 @@ _ALGEBRAIC, _MOST_ALGEBRAIC = 30, 3e-3
 _CRITICAL = 1e-3
 # What the solvers' precision leaves of a zero eigenvalue, and what rounding in the matrix does.
 _PRECISION, _ROUNDING = 1e-8, 2e-15
-# Newton's steps from one degree's solution to the next one's.
-_ENRICHING_STEPS = 3
+# The saturation assumption: the next degree leaves at most this fraction of an eigenvalue's error.
+_SATURATION = 0.5
+# An eigenvalue at that degree is needed to this fraction of the one that it checks.
+_ACCURACY = 0.05
 
 
 class _Setting(NamedTuple):
@@ -98,32 +101,40 @@ class ElementHessian:
     def error(self, value: float, mode: Array) -> float:
         return root_sum(self._space.comm, np.add(*self.indicators(value, mode))) ** 2 / EFFECTIVITY
 
-    def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:
-        """Where an indicator leaves doubt, elements of the next degree decide."""
-        signs: list[int | None] = []
+    def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
+        """Residual indicators bound the errors, and a two-grid estimate those left in doubt."""
+        intervals = []
         for value, mode in zip(values, modes, strict=True):
-            signs.append(self._sign(value, mode))
-            if signs[-1] == 1:
+            intervals.append(self._bound_range(value, mode))
+            if value > intervals[-1][1]:
                 break
-        if None in signs:
-            values = values[: len(signs)]
-            better = self._enriched(values, modes, [not sign for sign in signs], field)
-            told = np.sign(values) * (np.abs(better) > np.abs(better - values))
-            signs = [int(t) if sign is None else sign for sign, t in zip(signs, told, strict=True)]
-        return [sign or 0 for sign in signs]
+        least, bounds = np.transpose(intervals)
+        values = values[: len(bounds)]
+        small = np.flatnonzero(np.abs(values) <= bounds)
+        if (doubtful := (np.abs(values) > least)[small]).any():
+            u = self._space.function(self._x) if field is None else field
+            accuracy = np.where(doubtful, _ACCURACY * np.abs(values[small]), np.inf)
+            finer = two_grid_eigenvalues(
+                self._space, u, modes[small], None if self._residual is None else accuracy
+            )
+            towards_zero = np.sign(values[small]) * (values[small] - finer)
+            bounds[small] = np.maximum(least[small], towards_zero / (1 - _SATURATION))
+        positive = np.flatnonzero(values > bounds)
+        return bounds[: positive[0] + 1] if len(positive) else bounds
 
-    def _sign(self, value: float, mode: Array) -> int | None:
-        space, distance = self._space, abs(value)
+    def _bound_range(self, value: float, mode: Array) -> tuple[float, float]:
+        """The least bound that a two-grid estimate may give, and the bound without one."""
+        space = self._space
         quadratic = dot(space.comm, mode, space.scales.reference @ mode)
-        if distance <= self._noise(value, mode, quadratic):
-            return 0
-        if distance >= _CLEAR * (size := quadratic + space.scales.mode_term):
-            return int(np.sign(value))
+        noise, size = self._noise(value, mode, quadratic), quadratic + space.scales.mode_term
+        if abs(value) <= noise:
+            return noise, noise
+        if abs(value) > _CLEAR * size:
+            return noise, max(noise, _CLEAR * size)
         error = _CAUTION * self.error(value, mode)
         algebraic = min(_ALGEBRAIC * (self._residual or 0.0), _MOST_ALGEBRAIC) * size
-        if distance <= max(min(error, _SOFT * size), algebraic):
-            return 0
-        return None if distance <= error else int(np.sign(value))
+        least = max(noise, algebraic, min(error, _SOFT * size))
+        return least, max(least, error)
 
     def _noise(self, value: float, mode: Array, quadratic: float) -> float:
         """What rounding and the state's residual leave of an eigenvalue that is zero.
@@ -145,27 +156,6 @@ class ElementHessian:
                 dot(space.comm, mode, space.jacobian(better) @ mode - self @ mode)
             )
         return float(noise)
-
-    def _enriched(self, values: Array, modes: Array, soft: list[bool], field: Field) -> Array:
-        """The same eigenvalues with elements of the next degree."""
-        coarse = self._space
-        space = coarse.moved(coarse.forms.richer)
-
-        def lifted(mode: Array) -> Array:
-            return space.variation(coarse.function(mode, variation=True), "a mode")
-
-        x = space.state(coarse.function(self._x) if field is None else field, "u")
-        if self._residual is not None:
-            # Follow the critical point, but not along modes that it may slide on for ever.
-            rows = [space.mass @ lifted(mode) for mode in modes[np.flatnonzero(soft)]]
-            for _ in range(_ENRICHING_STEPS):
-                solvers = space.solvers.holding(np.vstack([space.constraints.rows(x), *rows]))
-                riesz = solvers.preconditioner(space.scales.metric_matrix)
-                moved = space.retracted(
-                    x - solvers.indefinite(space.jacobian(x), riesz)(space.gradient(x))
-                )
-                x = x if anywhere(space.comm, np.isnan(moved)) else moved
-        return space.hessian(x).lowest(len(values), near=(values[0], lifted(modes[0])))[0]
 
     @cached_property
     def _residual(self) -> float | None:

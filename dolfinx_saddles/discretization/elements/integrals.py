@@ -212,8 +212,13 @@ class Integrals:
 
     @cached_property
     def richer(self) -> Problem:
-        """The problem with elements of the next degree."""
-        return self.problem.replace(degree=self.problem.degree + 1)
+        """The problem with elements of the next degree, and a quadrature that keeps their order.
+
+        The default one, exact for polynomial potentials, has three times the points in 3D.
+        """
+        degree = self.problem.degree + 1
+        rule = max(self.terms.density.quadrature_degree, 2 * degree) + 1
+        return self.problem.replace(degree=degree, quadrature_degree=rule)
 
     @cached_property
     def volume(self) -> float:

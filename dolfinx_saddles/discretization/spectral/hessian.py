@@ -87,15 +87,14 @@ class SpectralHessian:
             self._solve(k, tol)
         return self._values[:k], self._modes[:k]
 
-    def signs(self, values: Array, modes: Array, field: Field = None) -> list[int]:
-        signs: list[int] = []
+    def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
+        bounds = []
         for value, mode in zip(values, modes, strict=True):
-            size = mode**2 @ self._space.sizes
-            clear = abs(value) > 2 * _MOST_ERROR * size
-            signs.append(int(np.sign(value)) * bool(clear or abs(value) > self._doubt(value, mode)))
-            if signs[-1] == 1:
+            clear = 2 * _MOST_ERROR * (mode**2 @ self._space.sizes)
+            bounds.append(clear if abs(value) > clear else self._error_bound(value, mode))
+            if value > bounds[-1]:
                 break
-        return signs
+        return np.array(bounds)
 
     def inverse(self) -> tuple[Solve, int | None]:
         weights = self._space.weights
@@ -116,7 +115,7 @@ class SpectralHessian:
         of_state = self._rough * (mode**2 @ self._space.sizes)
         return float(self.indicators(value, mode)[0].sum() + of_state)
 
-    def _doubt(self, value: float, mode: Array) -> float:
+    def _error_bound(self, value: float, mode: Array) -> float:
         space, size = self._space, mode**2 @ self._space.sizes
         curvature = mode @ (space.integrals_on_grid.product(np.abs(self._bend)) @ mode)
         residual = space.metric.dual_norm(space.gradient(self._x)) / (space.norm(self._x) or 1.0)

@@ -1,0 +1,177 @@
+"""A two-grid estimate of small eigenvalues, with elements of the next degree as the fine space.
+
+An eigenvalue's error is the sum of its mode's Galerkin error and of E'''(u)[φ, φ, δu], where δu is
+the state's error. For a symmetry the two cancel, so both are computed: Newton's method corrects
+the state, and one step of inverse iteration the modes. No eigenproblem is solved on the fine space,
+and a Rayleigh quotient's error is the square of its mode's, so the linear solves may be rough.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from ...algebra.linear import Held, Solve
+from ...algebra.lobpcg import ritz
+from ...algebra.manifold import multipliers
+from ...algebra.operators import Action, Linear, Operator, Shell, from_rows
+from ...energy.density import Density
+from ...energy.expressions import Expression
+from ...geometry.cells import basis
+from ...geometry.fields import Field
+from ...geometry.functions import new_function
+from ...support.parallel import Array, anywhere, dot
+from . import forms
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from . import FiniteElements
+
+# The most steps of Newton's method, which starts from the solution on the coarse space.
+_NEWTON_STEPS = 3
+# The relative residual of an iterative solve.
+_LINEAR_RTOL = 1e-2
+# Where the Hessian's diagonal vanishes, Jacobi's method takes this fraction of the coarse metric's.
+_LEAST_DIAGONAL = 1e-3
+# A basis function's value below this is zero.
+_ROUNDING = 1e-12
+
+
+def two_grid_eigenvalues(
+    coarse: "FiniteElements", u: Field, modes: Array, accuracy: Array | None
+) -> Array:
+    """The Hessian's eigenvalues at the next degree, ascending, for modes with small eigenvalues.
+
+    Args:
+        u: The state.
+        modes: Orthonormal variations of `coarse`, as rows.
+        accuracy: If `u` stands for a critical point, that is corrected until a further step would
+            move each eigenvalue by less than this. Corrections are orthogonal to the modes, along
+            which the point may be free to slide.
+    """
+    fine = _FineSpace(coarse)
+    space, comm = fine.space, coarse.comm
+    x = space.state(u, "u")
+    modes = np.array([*map(space.constraints.variation, fine.prolongation @ modes)])
+    border, last = np.array([*map(fine.mass, modes)]), None
+    for step in range(_NEWTON_STEPS + 1):
+        hessian, solve = fine.linearized(x, border)
+        if accuracy is None or step == _NEWTON_STEPS:
+            break
+        correction = solve(fine.gradient(x))
+        length = np.sqrt(dot(comm, correction, fine.mass(correction)))
+        quotients = np.diag(dot(comm, modes, hessian @ modes))
+        # An eigenvalue moves in proportion to the length of a step.
+        if not length or (last and (abs(quotients - last[0]) * length / last[1] <= accuracy).all()):
+            break
+        if anywhere(comm, np.isnan(corrected := space.retracted(x - correction))):
+            break
+        x, last = corrected, (quotients, length)
+    if space.curved:
+        rows = space.constraints.rows(x)
+        normals = space.metric.riesz(rows)
+        modes = np.array([v - multipliers(comm, normals, rows, v) @ normals for v in modes])
+    modes = modes - solve(hessian @ modes)
+    gram = dot(comm, modes, np.array([*map(fine.mass, modes)]))
+    return ritz(dot(comm, modes, hessian @ modes), gram)[0]
+
+
+class _FineSpace:
+    """The problem at the next degree, which assembles no other matrix than its Hessian.
+
+    In 3D a matrix has 15 times the entries of a coarse one, and costs more than a solve with it.
+    """
+
+    def __init__(self, coarse: "FiniteElements") -> None:
+        self._coarse, self.space = coarse, coarse.moved(coarse.forms.richer)
+        self._functions = functions = self.space.problem.function_space
+        self.prolongation = _prolongation(coarse, functions, self.space.layout)
+        self._v = new_function(functions)
+        self._mass = self.space.forms.bound(_mass_action, functions, v=self._v)
+
+    def mass(self, v: Array) -> Array:
+        """The mass matrix times a variation."""
+        self._v.x.array[:] = self.space.layout.expand(v)
+        return self.space.layout.restrict(self._mass.vector())
+
+    def gradient(self, x: Array) -> Array:
+        """E'(u)."""
+        return self.space.layout.restrict(self.space.forms.form(_gradient, 1, x).vector())
+
+    def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
+        """The Hessian at `x`, and its inverse on the variations that are orthogonal to `border`.
+
+        Both are valid until the next call.
+        """
+        space, layout = self.space, self.space.layout
+        weights = space.absorbed(x) if space.curved else np.zeros(1)
+        form = space.forms.form(_hessian, 2, x, weights=weights)(weights=weights)
+        rows = np.vstack([space.constraints.rows(x), border])
+        if space.solvers.direct_pays:
+            matrix = layout.assemble(form)
+            return matrix, Held(space.comm, space.solvers.direct(space.regularised(matrix)), rows)
+        # Each rank keeps the contributions of its own cells, which spares a distributed matrix.
+        self._local.data[:] = 0
+        local = fem.assemble_matrix(self._local, form).to_scipy(ghosted=True)
+        unused = local.shape[1] - local.shape[0]
+
+        def product(v: Array) -> Array:
+            if v.ndim == 2:
+                return np.array([*map(product, v)])
+            return layout.restrict(local @ np.pad(layout.expand(v), (0, unused)))
+
+        jacobi = np.maximum(np.abs(layout.restrict(local.diagonal())), self._least_diagonal)
+
+        def additive_schwarz(residual: Array) -> Array:
+            smooth = self._coarse.metric.riesz(self.prolongation.transposed(residual))
+            return residual / jacobi + self.prolongation @ smooth
+
+        shell, preconditioner = Shell(product), Held(space.comm, additive_schwarz, rows)
+        mat = shell.matrix(space.comm, space.length)
+        solve = space.solvers.krylov(mat, "gmres", preconditioner, _LINEAR_RTOL, shell)
+        return Action(product), solve
+
+    @cached_property
+    def _local(self) -> la.MatrixCSR:
+        return fem.create_matrix(self.space.forms.form(_hessian, 2, None)())
+
+    @cached_property
+    def _least_diagonal(self) -> Array:
+        diagonal = self._coarse.scales.metric_matrix.diagonal()
+        return _LEAST_DIAGONAL * np.abs(self.prolongation @ diagonal)
+
+
+def _prolongation(coarse: "FiniteElements", space: fem.FunctionSpace, layout: Layout) -> Operator:
+    """The embedding of variations into a space of higher degree on the same mesh."""
+    source, nodes = coarse.problem.function_space, space.dofmap.list
+    table = basis(source.element.basix_element, space.element.interpolation_points)
+    table[np.abs(table) < _ROUNDING] = 0.0
+    # Any one cell that has a node gives its value.
+    position = np.empty(len(layout.numbers), dtype=np.int64)
+    position[nodes.ravel()] = np.arange(nodes.size)
+    cells, local = np.divmod(position[layout.node], nodes.shape[1])
+    columns = coarse.layout.numbers[source.dofmap.list[cells], layout.component[:, None]]
+    return from_rows(coarse.comm, columns, table[local], coarse.length, 1)
+
+
+def _quadratic(density: Density, v: Expression) -> ufl.Form:
+    w = ufl.TestFunction(density.space)
+    # Apart from the reaction, the diffusion takes a quadrature of lower degree.
+    reaction = density.reaction * ufl.inner(v, w) * forms.potential_measure(density)
+    return ufl.inner(density.flux(v), ufl.grad(w)) * ufl.dx + reaction
+
+
+def _mass_action(density: Density, v: Expression) -> ufl.Form:
+    return ufl.inner(v, ufl.TestFunction(density.space)) * ufl.dx
+
+
+def _gradient(density: Density) -> ufl.Form:
+    return _quadratic(density, density.u) + forms.potential_gradient(density)
+
+
+def _hessian(density: Density, weights: Expression) -> ufl.Form:
+    """E''(u), less these multiples of the constraints' second derivatives."""
+    form = _quadratic(density, ufl.TrialFunction(density.space)) + forms.potential_hessian(density)
+    return form if density.linear_constraints else form - forms.constraint_hessian(density, weights)
