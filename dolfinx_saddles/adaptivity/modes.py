@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.options import Options
+from ..discretization import discretize_about
 from ..discretization.protocol import Discretization
 from ..discretization.spectral import Spectral, most_modes
 from ..results import CriticalPoint, Landscape, Transition
@@ -51,11 +52,11 @@ def resolving[**P, R](method: Callable[P, R]) -> Callable[P, R]:
             if (error := max((_error(w, modes) for w in points), default=0.0)) <= tol:
                 return result
             most = most_modes(points[0].problem)
-            if modes == most or _STALLED * before < error < _ROUNDING:
+            if modes == most or math.isinf(error) or _STALLED * before < error < _ROUNDING:
                 raise UnreachableError(
                     f"The tolerance tol={tol} is unreachable: the relative estimate is {error:.1e} "
                     f"with spectral={modes}, and the limit is {most}. Raise tol, or leave out "
-                    "spectral if the solution is not smooth.",
+                    "spectral if the solution is not smooth, or the problem has narrow features.",
                     result,
                 )
             modes, before = min(2 * math.ceil(_GROWTH * modes / 2), most), error
@@ -69,7 +70,8 @@ def warn_unless_resolved(points: Sequence[CriticalPoint], modes: int) -> None:
         which = f"{rough} of the solutions" if len(points) > 1 else "the solution"
         warn(
             f"spectral={modes} does not resolve {which}: the estimate is over {UNRESOLVED:.0%} of "
-            "the norm, or waves that are left out may be unstable. Raise it, or give tol."
+            "the norm, waves that are left out may be unstable, or the potential varies in x "
+            "between the grid's points. Raise it, or give tol."
         )
 
 
@@ -78,8 +80,10 @@ def warn_unless_shown(space: Discretization, x: Array, values: Array, modes: Arr
     assert isinstance(space, Spectral)
     hessian = space.hessian(x)
     errors = np.array([*map(hessian.error, values, modes)]) / (modes**2 @ space.sizes)
-    if errors.max() > UNRESOLVED**2 or space.hides_modes(x):
-        warn(f"spectral={space.modes} does not resolve this state or its modes. Raise it.")
+    aliased = hessian.quadrature_error() > UNRESOLVED
+    if errors.max() > UNRESOLVED**2 or aliased or hessian.hides_modes():
+        what = "how the potential varies in x" if aliased else "this state or its modes"
+        warn(f"spectral={space.modes} does not resolve {what}. Raise it.")
 
 
 def _points(result: Any) -> list[CriticalPoint]:
@@ -89,8 +93,28 @@ def _points(result: Any) -> list[CriticalPoint]:
 
 
 def _error(point: CriticalPoint, modes: int) -> float:
-    """The relative estimate; one, if the index may lack modes, as that of a constant would."""
-    space = Spectral(point.problem, modes, Options.read("resolved_"), constrained=False)
-    if point.index is not None and space.hides_modes(space.state(point, "a solution")):
+    """The relative estimate, or that of the index if it is larger; infinite if no N can help."""
+    space, x = discretize_about(
+        point.problem, point, "a solution", Options.read("resolved_"), modes
+    )
+    assert isinstance(space, Spectral)
+    if not space.data_grid.resolves:
+        return math.inf
+    error = _state_error(point, space)
+    if point.index is None:
+        return error
+    hessian = space.hessian(x)
+    if hessian.hides_modes():
+        return max(error, 1.0)
+    # An index needs no more digits than its eigenvalues have in a state that is just resolved.
+    aliasing = hessian.quadrature_error()
+    return max(error, aliasing) if aliasing > UNRESOLVED**2 else error
+
+
+def _state_error(point: CriticalPoint, space: Spectral) -> float:
+    """The estimate over the norm."""
+    norm, residual = (point.history[name][-1] for name in ("norm", "residual"))
+    # A load that the grid misses altogether leaves a state without a norm.
+    if not (norm or space.resolves_data) and residual < UNRESOLVED * point.estimate:
         return 1.0
     return point.estimate / (point.history["deviation"][-1] or math.inf)

@@ -341,6 +341,10 @@ class Resolving(Split, Protocol):
     def cutoff(self) -> float:
         """The least eigenvalue of the diffusion at a wave that they do not resolve."""
 
+    @property
+    def resolves_data(self) -> bool:
+        """Whether the quadrature's points show how the densities vary in x. Collective."""
+
     def tail(self, x: Array) -> float:
         """About the energy norm of what a state lacks, from its highest terms alone."""
 

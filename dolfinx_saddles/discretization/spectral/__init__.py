@@ -28,11 +28,12 @@ from ..modal import REGULARISED, diagonal_metric
 from ..protocol import Implicit, Replica, Samples
 from .basis import Basis
 from .box import box_of
+from .data import DataGrid, data_grid
 from .finer import Finer
 from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
-from .integrals import Integrals, least_eigenvalue
+from .integrals import Integrals
 from .solves import EXACT, NEWTON_STEP, Krylov, conjugate_gradients
 
 # The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
@@ -59,7 +60,7 @@ class Spectral:
 
     Args:
         constrained: Whether the problem's `mean` and `constraints` apply; a flow's do not.
-        like: That of the same problem with other numbers, which lends its grid and its metric.
+        like: That of the same problem with other numbers, which lends its grids and its metric.
         origin: One number a component, from which states are measured; by default zero.
     """
 
@@ -105,6 +106,8 @@ class Spectral:
         self.sizes = self.eigenvalues + self.mass_term
         self.curvature: float = like.curvature if like else 0.0
         self.weights: Array = like.weights if like else self.sizes
+        if like:
+            self.data_grid = like.data_grid
         self._newton: Krylov = Krylov(self.size, options, NEWTON_STEP)
         self._exact: Krylov = Krylov(self.size, options, EXACT)
 
@@ -169,11 +172,6 @@ class Spectral:
     def roughness(self, x: Array) -> Array:
         return self.finer.state(x, self.absorbed(x), self.gradient(x))
 
-    def hides_modes(self, x: Array) -> bool:
-        """Whether the potential could make a wave unstable that the functions do not resolve."""
-        least = least_eigenvalue(self.integrals_on_grid.bend(x))
-        return self.cutoff + self.problem.reaction + least < 0
-
     def prepare(self) -> None:
         """Do what is collective in `estimate`, so that each rank may then go its own way."""
         _ = self.finer
@@ -181,7 +179,16 @@ class Spectral:
     @cached_property
     def finer(self) -> Finer:
         """What the errors are estimated with."""
-        return Finer(self.problem, self.basis, self.modes, self.mass_term)
+        return Finer(self.problem, self.basis, self.modes, self.mass_term, self.data_grid.counts)
+
+    @cached_property
+    def data_grid(self) -> DataGrid:
+        """The grid that shows how the problem depends on x. Collective."""
+        return data_grid(self.integrals_on_grid)
+
+    @property
+    def resolves_data(self) -> bool:
+        return bool(np.less_equal(self.data_grid.counts, self._grid.shape).all())
 
     # For the flows.
 

@@ -1,7 +1,10 @@
 """Error indicators: the residuals on half as many functions again, in the dual norm."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ...algebra.operators import Action
 from ...energy.problem import Problem
 from ...support.parallel import Array
 from .basis import Basis
@@ -13,13 +16,20 @@ _SPARE = 4
 
 
 class Finer:
-    """Creating it is collective. Each indicator belongs to one of its functions."""
+    """Creating it is collective. Each indicator belongs to one of its functions.
 
-    def __init__(self, problem: Problem, coarse: Basis, modes: int, mass_term: float) -> None:
+    Args:
+        points: The least number of grid points along each axis.
+    """
+
+    def __init__(
+        self, problem: Problem, coarse: Basis, modes: int, mass_term: float, points: Sequence[int]
+    ) -> None:
         self._coarse, self._mass_term = coarse, mass_term
         self._basis = basis = Basis(problem, coarse.box, modes + modes // 2 + 2, coarse.origin)
         # It differs from the grid of the energy, so that aliasing shows too.
-        grid = Grid.of(basis, [1.25 * axis.terms + _SPARE for axis in basis.axes])
+        counts = np.maximum([1.25 * axis.terms + _SPARE for axis in basis.axes], points)
+        grid = Grid.of(basis, counts.tolist())
         self._integrals = Integrals(problem.terms, basis, grid)
         self._sizes = basis.eigenvalues + mass_term
 
@@ -40,10 +50,25 @@ class Finer:
 
     def mode(self, x: Array, multipliers: Array | None, v: Array, image: Array) -> Array:
         """For E''(u) v = image."""
-        basis, integrals = self._basis, self._integrals
-        bend = integrals.bend(basis.nearest(basis.resized(self._coarse.table(x))), multipliers)
-        product = integrals.product(bend, basis.eigenvalues)
+        product = self._integrals.product(self.bend(x, multipliers), self._basis.eigenvalues)
         return np.square(product @ self._variation(v) - self._variation(image)) / self._sizes
+
+    def bend(self, x: Array, multipliers: Array | None) -> Array:
+        """F'' at a coarse state on this grid, less these multiples of the constraints' own."""
+        basis = self._basis
+        return self._integrals.bend(
+            basis.nearest(basis.resized(self._coarse.table(x))), multipliers
+        )
+
+    def galerkin(self, bend: Array) -> Action:
+        """Such a matrix as an operator on the coarse variations, with this grid's quadrature."""
+        coarse, product = self._coarse, self._integrals.product(bend)
+
+        def restricted(v: Array) -> Array:
+            image = self._basis.table(product @ self._variation(v), variation=True)
+            return coarse.projected(coarse.resized(image), variation=True)
+
+        return Action(restricted)
 
     def _variation(self, v: Array) -> Array:
         own = self._basis.resized(self._coarse.table(v, variation=True))

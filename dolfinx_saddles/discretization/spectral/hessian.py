@@ -30,6 +30,8 @@ _SPARE = 3
 _NOISE = 0.01
 # A preconditioned iteration that needs more steps has met a cluster.
 _MOST_STEPS = 2000
+# The power method gives a norm to a digit in so many steps.
+_POWER_STEPS = 6
 
 # The rest are shares of a mode's squared energy norm. What precision leaves of a zero eigenvalue;
 _PRECISION = 1e-8
@@ -91,7 +93,8 @@ class SpectralHessian:
         bounds = []
         for value, mode in zip(values, modes, strict=True):
             clear = 2 * _MOST_ERROR * (mode**2 @ self._space.sizes)
-            bounds.append(clear if abs(value) > clear else self._error_bound(value, mode))
+            bound = clear if abs(value) > clear else self._error_bound(value, mode)
+            bounds.append(bound + max(-np.sign(value) * (mode @ (self._aliasing @ mode)), 0.0))
             if value > bounds[-1]:
                 break
         return np.array(bounds)
@@ -114,6 +117,43 @@ class SpectralHessian:
         """Its own, and what the state's error does to it."""
         of_state = self._rough * (mode**2 @ self._space.sizes)
         return float(self.indicators(value, mode)[0].sum() + of_state)
+
+    def hides_modes(self) -> bool:
+        """Whether the potential could make a wave unstable that the functions do not resolve."""
+        space = self._space
+        least = least_eigenvalue(self._bend if space.resolves_data else self._finer_bend)
+        return space.cutoff + space.problem.reaction + least < 0
+
+    def quadrature_error(self) -> float:
+        """The relative error that data in x cause on the grid, as an operator's energy norm.
+
+        By Strang's first lemma it bounds what they add to the relative error of a mode. It is
+        infinite if no grid shows the data.
+        """
+        if not self._space.data_grid.resolves:
+            return math.inf
+        if self._space.resolves_data:
+            return 0.0
+        scale = self._space.fitted(self._x).weights ** -0.5
+        v, norm = scale * np.random.default_rng(0).standard_normal(len(scale)), 0.0
+        for _ in range(_POWER_STEPS):
+            v = scale * (self._aliasing @ (scale * v / np.linalg.norm(v)))
+            if not (norm := float(np.linalg.norm(v))):
+                break
+        return norm
+
+    @cached_property
+    def _aliasing(self) -> Action:
+        """What a quadrature that resolves the data would add; the estimate has that of u itself."""
+        space = self._space
+        if space.resolves_data:
+            return Action(np.zeros_like)
+        finer = space.finer.galerkin(self._finer_bend)
+        return Action(lambda v: self._diagonal * v + finer @ v - self @ v)
+
+    @cached_property
+    def _finer_bend(self) -> Array:
+        return self._space.finer.bend(self._x, self._multipliers)
 
     def _error_bound(self, value: float, mode: Array) -> float:
         space, size = self._space, mode**2 @ self._space.sizes

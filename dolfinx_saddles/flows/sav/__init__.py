@@ -316,7 +316,8 @@ class SAVFlow(Flow):
             return
         limit = UNRESOLVED * space.norm(x)
         # The highest terms also hold what long steps leave ringing, so the residual decides.
-        if self._log["estimate"][-1] > limit and root_sum(space.comm, space.roughness(x)) > limit:
+        suspect = self._log["estimate"][-1] > limit or not space.resolves_data
+        if suspect and root_sum(space.comm, space.roughness(x)) > limit:
             self._warn_once(
                 "modes",
                 f"spectral={settings.spectral} does not resolve the state: its estimate is over "
