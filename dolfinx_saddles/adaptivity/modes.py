@@ -112,9 +112,9 @@ def _error(point: CriticalPoint, modes: int) -> float:
 
 
 def _state_error(point: CriticalPoint, space: Spectral) -> float:
-    """The estimate over the norm."""
-    norm, residual = (point.history[name][-1] for name in ("norm", "residual"))
+    """The estimate over the norm of u less a constant."""
+    norm, residual = (point.history[name][-1] for name in ("deviation", "residual"))
     # A load that the grid misses altogether leaves a state without a norm.
     if not (norm or space.resolves_data) and residual < UNRESOLVED * point.estimate:
         return 1.0
-    return point.estimate / (point.history["deviation"][-1] or math.inf)
+    return point.estimate / (norm or math.inf)

@@ -42,7 +42,13 @@ def lobpcg(
     # Each block carries its images, so that only new directions are multiplied.
     block = np.stack([start, matrix @ start, mass @ start])
     search, sizes = block[:, :0], np.empty(0)
+    if len(rows := metric.held):
+        duals = np.linalg.solve(dot(comm, rows, rows), rows)
+        normals = np.stack([duals, matrix @ duals, mass @ duals])
     for step in range(steps + 1):
+        if len(rows):
+            # Rounding leaves the constraints, and would grow if a lower eigenvalue lies outside.
+            block, search = (v - dot(comm, v[0], rows) @ normals for v in (block, search))
         basis = np.concatenate([block, search], axis=1)
         values, coefficients = ritz(*(dot(comm, basis[0], image) for image in basis[1:]))
         values, coefficients = values[:count], coefficients[:count]

@@ -19,10 +19,13 @@ class Metric:
 
     Attributes:
         riesz: Turns a residual into the direction of steepest ascent.
+        held: The rows, if any, to which those directions are orthogonal.
     """
 
-    def __init__(self, comm: MPI.Intracomm, matrix: Linear, riesz: Solve) -> None:
-        self.comm, self.matrix, self.riesz = comm, matrix, riesz
+    def __init__(
+        self, comm: MPI.Intracomm, matrix: Linear, riesz: Solve, held: Array | tuple[()] = ()
+    ) -> None:
+        self.comm, self.matrix, self.riesz, self.held = comm, matrix, riesz, np.asarray(held)
 
     def norm(self, x: Array) -> float:
         """The length of a variation."""

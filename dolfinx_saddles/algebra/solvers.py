@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, anywhere
+from ..support.parallel import Array, anywhere, dot
 from .factors import NO_PIVOT, Factor, Factors, has_package
 from .linear import Held, Solve, Solver, krylov_method
 from .operators import Operator, Shell
@@ -130,7 +130,9 @@ class Solvers:
             excess = matrix.diagonal() - _STIFFER * metric.diagonal()
             if anywhere(self.comm, excess > 0):
                 preconditioner = self.preconditioner(metric.plus_diagonal(np.maximum(excess, 0.0)))
-            return self.krylov(matrix.mat, "cg", preconditioner, _NEWTON_STEP)(b)
+            x = self.krylov(matrix.mat, "cg", preconditioner, _NEWTON_STEP)(b)
+            # PETSc objects only to curvatures of both signs.
+            return x if dot(self.comm, x, b) >= 0 else None
         except ConvergenceError:
             return None
 

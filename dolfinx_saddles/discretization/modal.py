@@ -34,7 +34,7 @@ def diagonal_metric(weights: Array, held: Array | tuple[()] = ()) -> Metric:
         return residual / weights
 
     riesz = Held(MPI.COMM_SELF, inverse, np.asarray(held)) if len(held) else inverse
-    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), riesz)
+    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), riesz, held)
 
 
 class Modal:

@@ -36,6 +36,8 @@ _OF_OSCILLATION, _OF_PEAK, _ROUNDING = 1e-6, 1e-9, 1e-13
 _REACH, _MOST_STEPS = 0.3, 30
 # A Jacobian is reused while corrections shrink by the first factor; at the second they fail to.
 _REUSED, _CONTRACTING = 0.1, 0.9
+# Where modes are held, so much of the metric lets a Krylov method solve with a singular Hessian.
+_SHIFT = 1e-6
 # A multiple root is determined only to a root of the rounding error: at most this fraction of u.
 _MULTIPLE_ROOT = 1e-3
 # A residual is small at this fraction of the state; along modes that are held, of the estimate.
@@ -168,7 +170,7 @@ def _newton(
         fresh = solve is None
         try:
             if solve is None:
-                solve = system.linearized(x)
+                solve = system.linearized(x, _SHIFT if len(rows) else 0.0)
                 solve = Held(space.comm, solve, rows) if len(rows) else solve
             correction = solve(residual)
         except ConvergenceError:

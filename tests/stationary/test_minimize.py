@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import ufl
-from examples import bratu, bump, double_well, lane_emden, line, square
+from examples import bratu, bump, double_well, integral, lane_emden, line, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import solvers
@@ -183,6 +183,17 @@ def test_conjugate_gradients_find_what_a_factorisation_does(monkeypatch):
     monkeypatch.setitem(solvers._SMALL, 2, 10)
     monkeypatch.setitem(solvers._AFFORDABLE, 2, 10)
     assert [ds.minimize(problem, bump).energy for problem in problems] == pytest.approx(expected)
+
+
+def test_iterated_modes_keep_a_mean(monkeypatch):
+    """The constant has a lower eigenvalue than all modes, so it must not grow from rounding."""
+    problem = ds.Problem(square(8), double_well, diffusion=0.02, mean=0.1)
+    expected = ds.spectrum(problem, lambda x: 0.1 + bump(x) / 2).values
+    monkeypatch.setitem(solvers._SMALL, 2, 10)
+    monkeypatch.setitem(solvers._AFFORDABLE, 2, 10)
+    found = ds.spectrum(problem, lambda x: 0.1 + bump(x) / 2)
+    np.testing.assert_allclose(found.values, expected, atol=1e-4)
+    assert max(abs(integral(problem.mesh, mode * ufl.dx)) for mode in found.modes) < 1e-10
 
 
 def test_the_users_solver_is_taken():

@@ -189,7 +189,7 @@ class FiniteElements:
             return self.solvers, self.metric
         rows = self.constraints.rows(x)
         riesz = Held(self.comm, self.metric.riesz, rows)
-        return self.solvers.holding(rows), Metric(self.comm, self.metric.matrix, riesz)
+        return self.solvers.holding(rows), Metric(self.comm, self.metric.matrix, riesz, rows)
 
     def is_elliptic(self, x: Array) -> bool:
         return not self.terms.density.has_gradients or is_elliptic(self.forms, x)

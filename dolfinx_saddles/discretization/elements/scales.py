@@ -134,7 +134,7 @@ class Scales:
             invert = partial(solvers.preconditioner, often=solvers.size <= _QUICKLY_FACTORISED)
         # A solver is made when it is first used: an eigenproblem with a count never needs one.
         solver = cache(lambda: invert(matrix))
-        return Metric(self._comm, matrix, lambda residual: solver()(residual))
+        return Metric(self._comm, matrix, lambda residual: solver()(residual), solvers.held)
 
     @cached_property
     def metric_matrix(self) -> Operator:
