@@ -285,6 +285,10 @@ class Split(Discretization, Protocol):
     def least_diffusion(self) -> float: ...
 
     @property
+    def uncentred_mass(self) -> Quadratic:
+        """The L² product as a form of u itself, where `mass` is one of u - origin."""
+
+    @property
     def component(self) -> Array:
         """That of u to which each unknown belongs."""
 
@@ -306,6 +310,12 @@ class Split(Discretization, Protocol):
     def integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
 
+    def free_means(self, x: Array) -> Array:
+        """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
+
+    def variation(self, field: Field, name: str) -> Array:
+        """The variation that interpolates a field."""
+
     def density_of(self, residual: Array) -> Array:
         """The variation whose L² products a residual is."""
 
@@ -324,8 +334,8 @@ class Stiff(Split, Protocol):
     def stiffness(self, x: Array) -> Stiffness:
         """What of the potential's Hessian lies in them."""
 
-    def stabilizer(self, given: Stiffness, curvature: float) -> Quadratic:
-        """The L² product plus that stiffness over a curvature."""
+    def stabilizer(self, given: Stiffness, curvature: float, *, centred: bool) -> Quadratic:
+        """The L² product plus that stiffness over a curvature; if `centred`, of u - origin."""
 
     def metric_of(self, form: Quadratic) -> Metric:
         """A positive form as an inner product."""

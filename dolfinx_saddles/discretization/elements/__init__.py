@@ -220,9 +220,16 @@ class FiniteElements:
         moduli = self.rescaled(x).scales.moduli.mean
         return Stiffness(moduli.tolist(), anchoring(self.forms, x))
 
-    def stabilizer(self, given: Stiffness, curvature: float) -> Assembled:
+    def stabilizer(self, given: Stiffness, curvature: float, *, centred: bool) -> Assembled:
         moduli, surface = np.array(given.moduli) / curvature, given.surface / curvature
-        return stiffness(self.forms, moduli, mass=1.0, surface=surface)
+        return stiffness(self.forms, moduli, mass=1.0, surface=surface, centred=centred)
+
+    @property
+    def uncentred_mass(self) -> Assembled:
+        return self.forms.uncentred_mass
+
+    def free_means(self, x: Array) -> Array:
+        return self.scales.free_means(x)
 
     def metric_of(self, form: Quadratic) -> Metric:
         assert isinstance(form, Operator)

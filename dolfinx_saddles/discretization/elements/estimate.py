@@ -20,7 +20,7 @@ from ...energy.problem import Problem, transferred
 from ...geometry.cells import facet_rule, facet_sides, owned_cells, physical_points, values_in_cells
 from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
-from ...support.parallel import Array, anywhere, largest, total
+from ...support.parallel import Array, anywhere, total
 from .forms import Form, constraint_sum, potential_measure, varied
 from .outline import Seams, ShapeError
 
@@ -28,8 +28,6 @@ from .outline import Seams, ShapeError
 _INSIDE = 1e-7
 # A cell's diameter over the d-th root of its Jacobian: √2 for a right triangle, √3 for a cube.
 _DIAGONAL = 1.5
-# A change by this share of u adds nothing to its flux, and keeps half of the digits of its own.
-_NUDGE = 1e-8
 # A function that lives on at most this share of the nodes repays forms on its cells alone.
 _LOCAL = 0.6
 
@@ -115,22 +113,21 @@ class Estimator:
         return inside + jumps + self.boundary_data(u, added)
 
     def sourced(self, u: Array, source: Array, added: Array) -> Array:
-        """For the equation E'(u) = source, which the forms take as the rate of a tiny change."""
-        size, force = (largest(self._problem.terms.comm, np.abs(v)) for v in (u, source))
-        time = _NUDGE * size / force if size and force else 1.0
-        equation = Equation(force=1.0, rate=1 / time, lag=1.0)
-        inside, jumps = self.residuals(u, u - time * source, equation, added)
+        """For the equation E'(u) = source."""
+        inside, jumps = self.residuals(u, u, Equation(force=1.0, rate=-1.0), added, change=source)
         return inside + jumps + self.boundary_data(u, added)
 
     def residuals(
-        self, u: Array, w: Array, equation: Equation, added: Array
+        self, u: Array, w: Array, equation: Equation, added: Array, change: Array | None = None
     ) -> tuple[Array, Array]:
         """The cell and the facet terms for the dof values `u` and `w`.
 
         Args:
             added: For each owned cell and component, the diffusion that gradient terms amount to.
+            change: Takes the place of w - lag u in the equation.
         """
-        for function, dofs in ((self._u, u), (self._w, w), (self._change, w - equation.lag * u)):
+        change = w - equation.lag * u if change is None else change
+        for function, dofs in ((self._u, u), (self._w, w), (self._change, change)):
             if self._move is not None:
                 here = new_function(self._problem.function_space)
                 here.x.array[:] = dofs

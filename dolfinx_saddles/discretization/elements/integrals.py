@@ -43,6 +43,7 @@ class Integrals:
     Attributes:
         length: The number of unknowns on this rank.
         lift: The Dirichlet data less the origin, as local dof values; `None` if that is zero.
+        zero_state: The dof values of u for x = 0; `None` if they are zero.
     """
 
     def __init__(
@@ -53,9 +54,9 @@ class Integrals:
         self.origin, boundary = origin, self.terms.boundary
         lift = np.where(boundary.fixed, boundary.values - origin, 0.0).ravel()
         self.lift = lift if anywhere(self.comm, lift) else None
-        self._zero_state = self.lift
+        self.zero_state = self.lift
         if origin.any():
-            self._zero_state = np.where(boundary.fixed, boundary.values, origin).ravel()
+            self.zero_state = np.where(boundary.fixed, boundary.values, origin).ravel()
         self._u = new_function(problem.function_space)
         self._surfaces = [facet_sides(problem.mesh, f) for f in self.terms.boundary.surfaces]
         self._last: tuple[Array | None, float] = None, 0.0
@@ -68,7 +69,7 @@ class Integrals:
     def dofs(self, x: Array) -> Array:
         """The local dof values of a state."""
         dofs = self.layout.expand(x)
-        return dofs if self._zero_state is None else dofs + self._zero_state
+        return dofs if self.zero_state is None else dofs + self.zero_state
 
     def unknowns(self, dofs: Array) -> Array:
         """The state with these dof values at the free nodes."""
@@ -167,7 +168,7 @@ class Integrals:
         """The energy's quadratic part, as a form of u itself."""
         reaction = self.problem.reaction
         if self.origin.any() and (callable(reaction) or reaction):
-            return self.matrix(diffusion=1, reaction=1, lift=self._zero_state)
+            return self.matrix(diffusion=1, reaction=1, lift=self.zero_state)
         # Diffusion does not see the origin, whose large terms would only cancel.
         return self.centred
 
@@ -180,6 +181,11 @@ class Integrals:
     def mass(self) -> Assembled:
         """The L² product, as a form of u - origin."""
         return self.matrix(mass=1)
+
+    @cached_property
+    def uncentred_mass(self) -> Assembled:
+        """The L² product, as a form of u itself."""
+        return self.matrix(mass=1, lift=self.zero_state) if self.origin.any() else self.mass
 
     def constants(self) -> Array:
         """For each component, the variation that is one in it and zero in the others."""

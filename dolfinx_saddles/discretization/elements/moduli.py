@@ -78,9 +78,11 @@ def stiffness(
     quadratic: float = 0.0,
     mass: float = 0.0,
     surface: float = 0.0,
+    centred: bool = True,
 ) -> Assembled:
     """The form of these moduli, one matrix or one a cell, plus multiples of the quadratic part and
-    of the L² products in the domain and on the facets with a surface term.
+    of the L² products in the domain and on the facets with a surface term. Of a state it takes
+    u - origin if `centred`, and else u itself.
     """
     tensor = new_function(_tensors(integrals))
     places = tensor.function_space.dofmap.list[: owned_cells(integrals.problem.mesh), 0]
@@ -90,7 +92,7 @@ def stiffness(
     form = integrals.bound(
         forms.stiffness, *spaces, moduli=tensor, quadratic=quadratic, mass=mass, surface=surface
     )
-    return integrals.layout.assemble(form(), integrals.lift)
+    return integrals.layout.assemble(form(), integrals.lift if centred else integrals.zero_state)
 
 
 def anchoring(integrals: Integrals, x: Array) -> float:

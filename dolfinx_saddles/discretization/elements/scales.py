@@ -121,9 +121,13 @@ class Scales:
         """The energy norm of u less its mean, or in a fixed component less the origin."""
         if self._pinned:
             return self.norm(x)
+        return self.norm(x - self.free_means(x)[self._integrals.layout.component])
+
+    def free_means(self, x: Array) -> Array:
+        """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
         integrals = self._integrals
-        means = integrals.integrals(x) / integrals.volume - integrals.origin
-        return self.norm(x - np.where(self._fixed, 0.0, means)[integrals.layout.component])
+        by_node = (integrals.weights * integrals.layout.expand(x)).reshape(-1, len(self._fixed))
+        return np.where(self._fixed, 0.0, total(self._comm, by_node.sum(axis=0)) / integrals.volume)
 
     @cached_property
     def metric(self) -> Metric:

@@ -26,7 +26,7 @@ from ..amplitude import mass_weight, nonlinear_amplitude
 from ..constraints import Constraints
 from ..modal import REGULARISED, diagonal_metric
 from ..protocol import Implicit, Replica, Samples
-from .basis import Basis
+from .basis import Basis, Diagonal
 from .box import box_of
 from .data import DataGrid, data_grid
 from .finer import Finer
@@ -198,6 +198,14 @@ class Spectral:
     def integrals(self, x: Array) -> Array:
         lift = self.integrals_on_grid.lift
         return self._constants @ x + (0 if lift is None else [*map(self._grid.integral, lift)])
+
+    def free_means(self, x: Array) -> Array:
+        fixed = (self.basis.box.pieces >= 0).any()
+        return np.zeros_like(self.origin) if fixed else self._constants @ x / self.volume
+
+    @property
+    def uncentred_mass(self) -> Diagonal:
+        return self.basis.uncentred_mass
 
     def density_of(self, residual: Array) -> Array:
         return residual

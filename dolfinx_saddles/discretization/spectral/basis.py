@@ -84,16 +84,24 @@ class Basis:
     def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
         """The first function of every kind of table is the constant one."""
         moved = own.copy()
-        moved[(slice(None), *[0] * len(self.axes))] += sign * self.origin
+        moved.reshape(len(moved), -1)[:, 0] += sign * self.origin
         return moved
 
     @cached_property
     def mass(self) -> Diagonal:
         """The L² product, as a form of u - origin."""
-        if self.lift is None:
-            return Diagonal(np.ones(self.size))
-        weak = self._mass(self.lift)
-        return Diagonal(np.ones(self.size), self._tested(weak), float(np.sum(weak * self.lift)))
+        return Diagonal(np.ones(self.size)) if self.lift is None else self._product(self.lift)
+
+    @cached_property
+    def uncentred_mass(self) -> Diagonal:
+        """The L² product, as a form of u itself."""
+        if not self.origin.any():
+            return self.mass
+        return self._product(self._plus_origin(self.table(np.zeros(self.size))))
+
+    def _product(self, lift: Array) -> Diagonal:
+        weak = self._mass(lift)
+        return Diagonal(np.ones(self.size), self._tested(weak), float(np.sum(weak * lift)))
 
     @cached_property
     def laplace(self) -> Array:
