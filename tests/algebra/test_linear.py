@@ -74,6 +74,13 @@ def test_a_spectral_solve_refuses_not_to_iterate():
         ds.newton(lane_emden(square(4)), bump, spectral=8, petsc_options={"ksp_type": "preonly"})
 
 
+def test_newton_allows_a_nonzero_initial_guess_in_the_options():
+    options = {"pc_type": "jacobi", "ksp_initial_guess_nonzero": True}
+    problem = lane_emden(square(24))
+    w = ds.newton(problem, lambda x: 6.5 * bump(x), morse=False, petsc_options=options)
+    assert w.energy == pytest.approx(38.1972973)
+
+
 def test_petsc_gets_no_uninitialised_vector():
     source, image = solver("cg", DEFINITE).ksp.getOperators()[0].createVecs()
     for _ in range(2):
