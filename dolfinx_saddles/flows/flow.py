@@ -12,6 +12,7 @@ from dolfinx import fem
 from ..algebra.options import Options
 from ..discretization import finite_elements
 from ..discretization.elements import FiniteElements
+from ..discretization.origin import origin_of
 from ..discretization.protocol import Discretization, Split
 from ..discretization.states import l2_length
 from ..energy.problem import Problem, require_problem
@@ -54,9 +55,19 @@ def unconstrained(problem: Problem) -> Problem:
     return problem
 
 
-def flow_space(problem: Problem, options: Options) -> FiniteElements:
-    """Its finite elements."""
-    return finite_elements(unconstrained(problem), options, constrained=False)
+def flow_space(problem: Problem, options: Options, origin: Array) -> FiniteElements:
+    """The finite elements of a flow."""
+    return finite_elements(unconstrained(problem), options, constrained=False, origin=origin)
+
+
+def flow_origin(problem: Problem, field: Field, name: str) -> Array:
+    """The origin of a flow that starts from a field. Collective."""
+    return origin_of(unconstrained(problem), field, name, constrained=False)
+
+
+def saved_origin(problem: Problem, snapshot: Snapshot) -> Array:
+    """The origin of a saved flow; zero in files that have none."""
+    return np.array(snapshot.data.get("origin", [0.0] * problem.components), dtype=float)
 
 
 class Flow:
@@ -169,8 +180,12 @@ class Flow:
         if self._inert is not None:
             return self._inert
         space, data, states = self._state()
-        data = data | {"options": [space.options.prefix, space.options.given], "dt": self.dt}
-        return Snapshot(data, {name: space.function(x) for name, x in states.items()})
+        options = [space.options.prefix, space.options.given]
+        data = data | {"options": options, "dt": self.dt, "origin": space.origin.tolist()}
+        functions = {name: space.function(x) for name, x in states.items()}
+        for name, v in self._variations().items():
+            functions[name] = space.function(v, variation=True)
+        return Snapshot(data, functions)
 
     @classmethod
     def restored(
@@ -211,6 +226,15 @@ class Flow:
     def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
         """The discretization, the scheme's own data, and its states, the present one as `u`."""
         raise NotImplementedError
+
+    def _variations(self) -> dict[str, Array]:
+        """The variations that a snapshot keeps; added to the origin, they would be rounded away."""
+        return {}
+
+    @property
+    def _started(self) -> float:
+        """The time of the last start or restart."""
+        return float(self._log["t"][self._log.start])
 
     def _recall(self, data: dict[str, Any]) -> None:
         """Take up what of the data is of use without a problem."""

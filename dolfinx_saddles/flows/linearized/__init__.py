@@ -10,6 +10,8 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from ...adaptivity.coarsen import interpolation_errors
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
@@ -21,10 +23,11 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
 from ...support.parallel import Array, root_sum
 from ..control import Step, StepControl, clipped
-from ..flow import Flow, Snapshot, flow_space
+from ..flow import Flow, Snapshot, flow_origin, flow_space, saved_origin
 from ..remeshing import Remesher, lives_on
+from ..sizes import energy_rounding, fluctuation, least_resolved, mean_norm
 from .ginzburg_landau import epsilon_of
-from .limits import Control, Limits, Published, Relative, Sizes
+from .limits import Control, Limits, Progress, Published, Relative, Sizes
 from .report import ErrorReport, error_report
 from .stability import Stability
 from .step import Change, Stepper
@@ -72,8 +75,8 @@ class LinearizedFlow(Flow):
         problem: Its mesh is the coarsest that will be used.
         u0: The initial field.
         dt: The step; if it is adapted, the first to be tried.
-        tol: The relative size of the energy's error in space, and of the change in one step.
-            The error is about proportional to it. Without it, mesh and step stay fixed.
+        tol: The size of the energy's error in space, and of the change in one step, relative to the
+            variation of u. The error is about proportional to it. Without it, mesh and step stay.
         adapt_mesh: With `tol`, whether to refine and coarsen.
         adapt_dt: With `tol`, whether to halve and double the step.
         control: `"relative"`, or `"published"`, in which `tol` is the paper's δ.
@@ -117,7 +120,7 @@ class LinearizedFlow(Flow):
         )
         self._read_epsilon(problem)
         options = Options.read(petsc_options_prefix, petsc_options)
-        space = flow_space(problem, options)
+        space = flow_space(problem, options, flow_origin(problem, u0, "u0"))
         space = space.rescaled(finite_state(space, u0, "u0"))
         self.t = 0.0
         self._assemble(problem, (), Sizes())
@@ -149,7 +152,9 @@ class LinearizedFlow(Flow):
             self._read_epsilon(problem)
         kept = self._remesher.restated(problem, old.problem)
         first, problem = (kept[0].coarsest, kept[1]) if kept else (problem, problem)
-        space = old if problem is old.problem else flow_space(problem, old.options)
+        origin = flow_origin(problem, field, "flow.u")
+        same = problem is old.problem and np.array_equal(origin, old.origin)
+        space = old if same else flow_space(problem, old.options, origin)
         x = finite_state(space, field, "flow.u")
         self._assemble(first, (), Sizes())
         if kept and lives_on(field, problem.mesh):
@@ -205,7 +210,8 @@ class LinearizedFlow(Flow):
         change = stepper.change(x, new)
         if not self._log.steps and _FROM_NOTHING * self._sizes.norm < change.moved:
             self._sizes = self._sizes.including(stepper, new)
-        limits = self._rule.limits(stepper, new, dt, self._sizes)
+        progress = Progress(mean_norm(stepper.space, new - x) / dt, self.t + dt - self._started)
+        limits = self._rule.limits(stepper, new, dt, self._sizes, progress)
         excess = max(self._rule.measure(change) / limits.time, growth / limits.growth)
         return _Trial(new, change, limits, excess)
 
@@ -214,7 +220,7 @@ class LinearizedFlow(Flow):
         stepper, x, space = self._stepper, self._x, self._stepper.space
         eager = self._settings.published
         if self._settings.adapt_mesh and self._remesher.may_coarsen(space, only_if_stale=not eager):
-            tol = self._rule.limits(stepper, x, dt, self._sizes).coarsening
+            tol = self._rule.limits(stepper, x, dt, self._sizes, Progress()).coarsening
             if (coarser := self._remesher.coarsened(space.rescaled(x), x, tol)) is not None:
                 moved = coarser.state(space.function(x), "the state")
                 lost = stepper.change(space.state(coarser.function(moved), "the state"), x)
@@ -227,7 +233,7 @@ class LinearizedFlow(Flow):
 
         def allowed(space: Split, x: Array) -> float:
             absolute = settings.published or tol == math.inf
-            return tol if absolute else tol * math.sqrt(abs(space.mass.square(x)))
+            return tol if absolute else tol * max(fluctuation(space, x), least_resolved(space, x))
 
         fine, x, error, resolved = self._remesher.resolving(space, u0, allowed)
         if not resolved:
@@ -240,7 +246,9 @@ class LinearizedFlow(Flow):
 
     def _check_energy(self, before: float) -> None:
         allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
-        if self.energy - before > allowed + _PRECISION * self._sizes.energy_norm**2:
+        allowed += _PRECISION * self._sizes.energy_norm**2
+        allowed += energy_rounding(self._stepper.space, before, self._log["max_curvature"][-1])
+        if self.energy - before > allowed:
             self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
 
     def _record(
@@ -313,7 +321,7 @@ class LinearizedFlow(Flow):
     def _resume(
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
-        data, space = snapshot.data, flow_space(problem, options)
+        data, space = snapshot.data, flow_space(problem, options, saved_origin(problem, snapshot))
         self._assemble(first, data["waste"], Sizes(*data["sizes"]))
         self._x = space.state(snapshot.functions["u"], "the saved state")
         self._stepper = Stepper(space.rescaled(self._x))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from ...adaptivity.mark import maximum
 from ...support.parallel import Array
 from ..remeshing import marked_for, space_limit
+from ..sizes import fluctuation, least_resolved, lowest_wave, mean_norm, motion, quickest_rate
 from .step import Change, Stepper
 
 # A step may let an unstable mode grow by this much at most, or backward Euler distorts it.
@@ -13,18 +14,29 @@ _MOST_GROWTH = 0.5
 # As multiples of tol: a step's change, its growth, and the loss in coarsening. With these, each
 # adds about as much to the error of a shrinking circle as the mesh does.
 _CHANGE, _GROWTH, _COARSENING = 8, 30, 0.5
+# A mean that comes to rest is followed down to this share of its distance from the origin.
+_AT_REST = 1e-3
 
 
 class Sizes(NamedTuple):
-    """The largest energy norm and L² norm so far, so that a state that fades needs no mesh."""
+    """The fluctuation's largest energy norm and L² norm so far; one that fades needs no mesh."""
 
     energy_norm: float = 0.0
     norm: float = 0.0
 
     def including(self, stepper: Stepper, x: Array) -> "Sizes":
         """The sizes with one more state."""
-        norm = math.sqrt(abs(stepper.space.mass.square(x)))
-        return Sizes(max(self.energy_norm, stepper.space.norm(x)), max(self.norm, norm))
+        space = stepper.space
+        return Sizes(
+            max(self.energy_norm, space.deviation(x)), max(self.norm, fluctuation(space, x))
+        )
+
+
+class Progress(NamedTuple):
+    """The L² norm of the mean's time derivative in a step, and the time since the start."""
+
+    speed: float = 0.0
+    elapsed: float = 0.0
 
 
 class Limits(NamedTuple):
@@ -45,7 +57,9 @@ class Control(Protocol):
 
     headroom: float
 
-    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits: ...
+    def limits(
+        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+    ) -> Limits: ...
     def measure(self, change: Change) -> float: ...
     def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array: ...
 
@@ -58,7 +72,9 @@ class Published:
     def __init__(self, delta: float, epsilon: float) -> None:
         self._delta, self._epsilon = delta, epsilon
 
-    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits:
+    def limits(
+        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+    ) -> Limits:
         return Limits(self._epsilon**2 * self._delta, self._delta, dt * self._delta, _MOST_GROWTH)
 
     def measure(self, change: Change) -> float:
@@ -76,15 +92,22 @@ class Relative:
     def __init__(self, tol: float) -> None:
         self._tol = tol
 
-    def limits(self, stepper: Stepper, x: Array, dt: float, sizes: Sizes) -> Limits:
+    def limits(
+        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+    ) -> Limits:
         """An instability needs short steps even while it is too small for any indicator."""
         tol, (energy_norm, norm) = self._tol, sizes.including(stepper, x)
+        space = stepper.space
+        moving = max(motion(space, x, *progress), _AT_REST * mean_norm(space, x))
+        norm = max(math.hypot(norm, moving), least_resolved(space, x))
+        energy_norm = max(energy_norm, lowest_wave(space) * max(moving, least_resolved(space, x)))
         if not energy_norm * norm:
             return Limits(math.inf, math.inf, math.inf, _MOST_GROWTH)
-        force = (
-            math.sqrt(stepper.space.scales.floor) * energy_norm
-            + stepper.derivative_bounds(x)[0] * norm
-        )
+        wave, curvature = lowest_wave(space), stepper.derivative_bounds(x)[0]
+        force = wave * energy_norm + curvature * norm
+        if speed := progress.speed:
+            ahead = speed / quickest_rate(space, x, curvature, speed * dt)
+            force = max(force, (wave**2 + curvature) * ahead)
         return Limits(
             space=space_limit(tol, energy_norm),
             time=_CHANGE * tol * force,

@@ -25,12 +25,13 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, anywhere, root_sum
 from ..control import ROUNDING, Step, StepControl
-from ..flow import Flow, Snapshot, unconstrained
+from ..flow import Flow, Snapshot, flow_origin, saved_origin, unconstrained
 from ..remeshing import lives_on
+from ..sizes import fluctuation, least_resolved, lowest_wave
 from .accuracy import Mode
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Stride, relaxed
 from .carrying import Work, conserving
-from .judge import NONLINEAR, Judge, Verdict, size_of
+from .judge import NONLINEAR, Judge, Verdict
 from .meshes import Meshes, first_mesh
 from .schemes import SCHEMES, Level, Scheme
 from .settings import Settings
@@ -74,14 +75,15 @@ class SAVFlow(Flow):
         mobility: A number, or `(u, x) -> UFL expression`; it counts as zero where it is negative.
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
-        tol: Halve and double the step to keep each step's relative L² error below this, and
-            that of a growing mode below a tenth of it.
-        adapt_mesh: With `tol`, refine and coarsen so that the energy's relative error in space is
-            about that too. The problem's mesh is the coarsest that will be used.
+        tol: Halve and double the step to keep each step's L² error below this, relative to the
+            variation of u, and the relative error of a growing mode below a tenth of it.
+        adapt_mesh: With `tol`, refine and coarsen so that the energy's error in space is about that
+            fraction of the gradient energy. The problem's mesh is the coarsest that will be used.
         cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
         relaxation: Pull the auxiliary variable back to its definition after each step.
         stabilization: The S of the term S/2 |u|² that moves from the potential to the implicit
             part; by default what the step needs. The published schemes have 0, and no relaxation.
+            Unless this or `shift` is given, u is measured there from the middle of the data.
         shift: The constant that keeps the explicit part positive; by default found by a scan.
         solver: `"direct"` or `"iterative"`; by default the first in 1D, 2D and for small meshes.
     """
@@ -142,9 +144,18 @@ class SAVFlow(Flow):
         options = Options.read(petsc_options_prefix, petsc_options)
         self.t, self._settings, self._meshes = 0.0, settings, None
         shift = None if shift is None else finite("shift", shift)
-        self._start(*self._first_state(self._discretized(problem, options), u0, "u0"), shift)
+        space = self._discretized(problem, options, self._origin(problem, options, u0, "u0"))
+        self._start(*self._first_state(space, u0, "u0"), shift)
 
-    def _discretized(self, problem: Problem, options: Options) -> Split:
+    def _origin(self, problem: Problem, options: Options, field: Field, name: str) -> Array:
+        """The origin for a start from a field."""
+        if (modes := self._settings.spectral) is not None:
+            # A series does not need the field at the mesh's nodes, where it may be singular.
+            space = discretize(unconstrained(problem), options, modes, constrained=False)
+            field = space.function(space.state(field, name))
+        return flow_origin(problem, field, name)
+
+    def _discretized(self, problem: Problem, options: Options, origin: Array) -> Split:
         """Discretize a problem, or refuse it if it does not suit the settings."""
         settings = self._settings
         if settings.stabilization is not None and problem.terms.density.has_gradients:
@@ -152,7 +163,7 @@ class SAVFlow(Flow):
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
-        space = discretize(unconstrained(problem), options, settings.spectral, constrained=False)
+        space = discretize(problem, options, settings.spectral, constrained=False, origin=origin)
         if settings.conserved and anywhere(space.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
@@ -182,10 +193,10 @@ class SAVFlow(Flow):
         self._judge = Judge(
             space,
             self._scheme,
-            settings.conserved,
             settings.tol,
+            self.t,
             errors,
-            size_of(space, x, settings.conserved),
+            fluctuation(space, x),
         )
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
         self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
@@ -194,14 +205,16 @@ class SAVFlow(Flow):
         old, offsets, settings = self._space, self._splitting.offsets, self._settings
         kept = self._meshes and self._meshes.remesher.restated(problem, old.problem)
         problem = kept[1] if kept else problem
-        space = old if problem is old.problem else self._discretized(problem, old.options)
+        origin = self._origin(problem, old.options, field, "flow.u")
+        same = problem is old.problem and np.array_equal(origin, old.origin)
+        space = old if same else self._discretized(problem, old.options, origin)
         if kept and lives_on(field, problem.mesh):
             x = finite_state(space, field, "flow.u")
             space = space.rescaled(x)
             self._meshes = Meshes.restarted(kept[0], settings, space, x)
         else:
             if kept:
-                space = self._discretized(kept[0].coarsest, old.options)
+                space = self._discretized(kept[0].coarsest, old.options, origin)
             space, x = self._first_state(space, field, "flow.u")
         same_domain = math.isclose(space.volume, old.volume, rel_tol=settings.tol or ROUNDING)
         moved = space.problem.function_space is not old.problem.function_space
@@ -251,7 +264,9 @@ class SAVFlow(Flow):
         for _ in range(_MOST_REFINEMENTS):
             step = self._fitted_step(work, wanted, until)
             wanted = step.wanted
-            finer = meshes.refined(work, step.trial.stride.new.x, wanted, rebuilt=rebuilt)
+            finer = meshes.refined(
+                work, step.trial.stride.new.x, wanted, step.trial.size, rebuilt=rebuilt
+            )
             if finer is None:
                 return work, step
             work = finer
@@ -261,7 +276,8 @@ class SAVFlow(Flow):
 
     def _fitted_step(self, work: Work, wanted: float, until: float) -> Step[Verdict]:
         def attempt(wanted: float, dt: float) -> Verdict:
-            return work.judge.verdict(work.splitting.step(work.levels, wanted, dt), work.energy)
+            stride = work.splitting.step(work.levels, wanted, dt)
+            return work.judge.verdict(stride, work.energy, work.splitting)
 
         try:
             return self._control.fit(wanted, self.t, until, attempt)
@@ -310,11 +326,11 @@ class SAVFlow(Flow):
         space, settings = cast(Resolving, self._space), self._settings
         rate = settings.mobility * space.cutoff
         rate *= space.cutoff / space.least_diffusion if settings.conserved else 1.0
-        elapsed = self.t - self._log["t"][self._log.start]
+        elapsed = self.t - self._started
         smoothed = elapsed * rate > _SMOOTHED and self._log.steps >= _DAMPED
         if not smoothed or "modes" in self._warned:
             return
-        limit = UNRESOLVED * space.norm(x)
+        limit = UNRESOLVED * max(space.deviation(x), lowest_wave(space) * least_resolved(space, x))
         # The highest terms also hold what long steps leave ringing, so the residual decides.
         suspect = self._log["estimate"][-1] > limit or not space.resolves_data
         if suspect and root_sum(space.comm, space.roughness(x)) > limit:
@@ -327,7 +343,7 @@ class SAVFlow(Flow):
     def _check_drift(self, drift: float, before: float, stride: Stride) -> None:
         allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
         rise = self.energy - before - allowed
-        rose = rise > 0 and rise > _NO_ROUNDING * self._judge.rounding(stride)
+        rose = rise > 0 and rise > _NO_ROUNDING * self._splitting.rounding(stride)
         if abs(drift) > _DOUBTFUL_DRIFT or rose:
             also = " and the true energy rose" if rose else ""
             self._warn_once(
@@ -335,8 +351,9 @@ class SAVFlow(Flow):
             )
 
     def _check_step(self, step: Step[Verdict], curvatures: tuple[float, float]) -> None:
-        bounds = self._splitting.bounds(step.trial.stride, curvatures)
-        if "long" not in self._warned and self._judge.too_long(step.trial.stride, *bounds):
+        stride = step.trial.stride
+        ahead, bounds = self._splitting.ahead(stride), self._splitting.bounds(stride, curvatures)
+        if "long" not in self._warned and self._judge.too_long(stride, ahead, *bounds):
             self._warn_once(
                 "long", f"the step dt={step.dt:.3g} is too long for this flow. {_DOUBTFUL}"
             )
@@ -382,24 +399,33 @@ class SAVFlow(Flow):
         if self._meshes is not None:
             data["meshes"] = self._meshes.data()
         states = {f"level_{i}": level.x for i, level in enumerate(self._levels[:-1])}
-        if self._settings.tol is not None:
-            states |= {f"error_{i}": error.x for i, error in enumerate(judge.errors)}
-        if judge.mode is not None:
-            states |= judge.mode._asdict()
         return self._space, data, states | {"u": self._levels[-1].x}
+
+    def _variations(self) -> dict[str, Array]:
+        judge, variations = self._judge, {}
+        if self._settings.tol is not None:
+            variations = {f"error_{i}": error.x for i, error in enumerate(judge.errors)}
+        return variations if judge.mode is None else variations | judge.mode._asdict()
 
     def _resume(
         self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
     ) -> None:
         data, settings = snapshot.data, Settings(**snapshot.data["settings"])
+        origin = saved_origin(problem, snapshot)
         space: Split = discretize(
-            unconstrained(problem), options, settings.spectral, constrained=False
+            unconstrained(problem), options, settings.spectral, constrained=False, origin=origin
         )
-        states = {name: space.state(u, "the saved state") for name, u in snapshot.functions.items()}
+        states = {}
+        for name, u in snapshot.functions.items():
+            # Files without an origin hold their variations as states.
+            is_state = name == "u" or name.startswith("level_") or "origin" not in data
+            states[name] = (space.state if is_state else space.variation)(u, "the saved state")
         x = states["u"]
         split = Offsets(*data["split"]), Curvatures(*data["curvatures"])
         space, stiffness = space.rescaled(x), data["stiffness"] and Stiffness(*data["stiffness"])
-        self._assemble(space, settings, Splitting(space, settings, *split, stiffness), data["calm"])
+        # Only a shift that the flow has chosen has a margin.
+        splitting = Splitting(space, settings, *split, stiffness, shift_given=not split[0].margin)
+        self._assemble(space, settings, splitting, data["calm"])
         levels = list(enumerate(data["levels"]))
         self._levels = [Level(t, states.get(f"level_{i}", x), r) for i, (t, r) in levels]
         errors = [Level(t, states.get(f"error_{i}", 0 * x), 0.0) for i, (t, _) in levels]
@@ -407,8 +433,8 @@ class SAVFlow(Flow):
         self._judge = Judge(
             space,
             self._scheme,
-            settings.conserved,
             settings.tol,
+            self._started,
             errors,
             data["largest"],
             data["summed"],

@@ -19,7 +19,9 @@ from .schemes import Guess, Level, Scheme, extrapolate
 
 # A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
 _DIFFERENCE = 1e-7
-# Its result is good to this share, so a smaller curvature has no sign.
+# That size is at least this share of the origin, to which the rounding of u is proportional.
+_OF_THE_ORIGIN = 1e-3
+# The difference is good to this share, so a smaller curvature has no sign.
 _UNSIGNED = 1e-5
 # A mode with less than this share of u's size is rounding; symmetry may hold it there for ever.
 _ABSENT = 1e-11
@@ -45,7 +47,9 @@ class Linearization:
         auxiliary, stage = stride.auxiliary, stride.stages[-1]
         self._auxiliary, self._scheme, self._stride, self._stage = auxiliary, scheme, stride, stage
         self._space, self._comm, self._dt = auxiliary.space, auxiliary.space.comm, stride.dt
-        self._amplitude = self._space.peak(stage.end.x)
+        self._amplitude = max(
+            self._space.peak(stage.end.x), _OF_THE_ORIGIN * float(np.abs(self._space.origin).max())
+        )
         self._force = auxiliary.explicit_force(stage.end.x)
         self._defect = self._force - stage.ratio * stage.force
 

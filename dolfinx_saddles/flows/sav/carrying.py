@@ -78,7 +78,7 @@ def _moved(
         return [*map(refinement.state, states)], [*map(refinement.variation, variations)]
     functions = [*map(old.function, states), *(old.function(v, variation=True) for v in variations)]
     rows = list(sampled(old, new, functions))
-    return rows[: len(states)], rows[len(states) :]
+    return [u - new.origin[new.component] for u in rows[: len(states)]], rows[len(states) :]
 
 
 def _response(splitting: Splitting, x: Array, dt: float) -> Array:

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from ...discretization.protocol import Split
 from ...discretization.states import l2_length
-from ...support.parallel import Array, dot
+from ..sizes import fluctuation, least_resolved, magnitude, mean_norm, motion
 from .accuracy import Linearization, Mode
 from .auxiliary import Stride
 from .schemes import Level, Scheme, extrapolate
+from .splitting import Splitting
 
-# Errors are relative to the state, but to no less than this share of the largest so far.
+# Errors are relative to the state's size, but to no less than this share of the largest so far.
 _FADED = 1e-6
 # A first step that moves less than this share of the state has no direction to compare with.
 _STILL = 1e-9
@@ -24,8 +23,8 @@ _GROWTH_SHARE = 0.1
 _ROSE = 2.0
 # The iterations for an estimate that has no earlier one to build on.
 _THOROUGH = 20
-# Rounding leaves these shares of E₁, and of the terms on the quadratic part's diagonal.
-_ROUNDING, _ENTRY_ROUNDING = 1e-12, 1e-15
+# An error below this fraction of |u| may be rounding, and is always allowed.
+_ROUNDING = 1e-14
 # The distance to a prediction is about this many times the true error of the time derivative. The
 # split's error is weighted alike, since it too adds up with one sign over many steps.
 _SPLIT_WEIGHT = 6
@@ -39,20 +38,17 @@ _DOUBTFUL_TOTAL = 2.0
 NONLINEAR = 0.1
 
 
-def size_of(space: Split, x: Array, conserved: bool) -> float:
-    """The L² norm, without a conserved mean: that is no measure of the pattern."""
-    squared = abs(space.mass.square(x))
-    if conserved:
-        squared = max(squared - np.sum(space.integrals(x) ** 2) / space.volume, _FADED * squared)
-    return math.sqrt(squared)
-
-
 class Verdict(NamedTuple):
-    """A step with its error over what is allowed, and what was learnt on the way."""
+    """A step with its error over what is allowed, and what was learnt on the way.
+
+    Attributes:
+        size: That of the new state in L², from its fluctuation and the motion of its mean.
+    """
 
     stride: Stride
     excess: float = 0.0
     local: float = 0.0
+    size: float = 0.0
     linearization: Linearization | None = None
     mode: Mode | None = None
 
@@ -62,6 +58,7 @@ class Judge:
     """Estimates errors in L².
 
     Attributes:
+        started: The time of the first level since the last start.
         errors: The estimated error of each level.
         largest: The largest size of the state so far.
         summed: The sum of the steps' own errors.
@@ -70,8 +67,8 @@ class Judge:
 
     space: Split
     scheme: Scheme
-    conserved: bool
     tol: float | None
+    started: float
     errors: list[Level] = field(default_factory=list)
     largest: float = 0.0
     summed: float = 0.0
@@ -82,19 +79,20 @@ class Judge:
         """The relative error that control leaves in a stable flow, at most."""
         return _DOUBTFUL_TOTAL * (self.tol or 0.0) ** (2 / 3)
 
-    def verdict(self, stride: Stride, energy: float) -> Verdict:
+    def verdict(self, stride: Stride, energy: float, splitting: Splitting) -> Verdict:
         """By the errors of time derivative, split and growth; `energy` is the one before."""
         if self.tol is None:
             return Verdict(stride)
-        rose = self.space.energy(stride.new.x) > energy + self.rounding(stride)
-        if not (size := max(self._size(stride.new.x), _FADED * self.largest)):
+        rose = self.space.energy(stride.new.x) > energy + splitting.rounding(stride)
+        own, least = self._size(stride), _ROUNDING * magnitude(self.space, stride.new.x) / self.tol
+        if not (size := max(own, splitting.ahead(stride), _FADED * self.largest, least)):
             return Verdict(stride)
         linearization = Linearization(self.scheme, stride)
         split = _SPLIT_WEIGHT * linearization.step_error(iterations=1)
         growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
-        local = max(self._unforeseen(stride, size), split)
+        local = max(self._unforeseen(stride, size, least), split)
         excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
-        return Verdict(stride, max(excess, _ROSE * rose), local, linearization, mode)
+        return Verdict(stride, max(excess, _ROSE * rose), local, own, linearization, mode)
 
     def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
         """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
@@ -104,10 +102,7 @@ class Judge:
         if verdict.linearization is not None and follow:
             error = verdict.linearization.carried(self.errors, new, verdict.local)
         self.errors, self.mode = [*self.errors[kept], error], verdict.mode
-        self.summed, self.largest = (
-            self.summed + verdict.local,
-            max(self.largest, self._size(new.x)),
-        )
+        self.summed, self.largest = self.summed + verdict.local, max(self.largest, verdict.size)
 
     def amplified(self, at_least: float) -> float:
         """The relative error, if it passes `at_least`, the steps' sum and what tol leads one to
@@ -116,22 +111,23 @@ class Judge:
         if self.tol is None:
             return 0.0
         error = l2_length(self.space, self.errors[-1].x)
-        doubtful = error > max(max(self._expected, at_least) * self.largest, self.summed)
-        return error / self.largest if doubtful else 0.0
+        size = max(self.largest, least_resolved(self.space, self.errors[-1].x))
+        doubtful = error > max(max(self._expected, at_least) * size, self.summed)
+        return error / size if doubtful else 0.0
 
-    def rounding(self, stride: Stride) -> float:
-        """The rise of the energy that is mere rounding; thin cells make their terms large."""
-        entries = dot(self.space.comm, stride.new.x**2, np.abs(self.space.quadratic.diagonal()))
-        return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries)
-
-    def too_long(self, stride: Stride, drag: float, growth: float) -> bool:
+    def too_long(self, stride: Stride, ahead: float, drag: float, growth: float) -> bool:
         """Whether a fixed step is far off a fully implicit one, or off the growth of a mode.
 
         Bounds on its drag and its growth clear most steps without a solve.
+
+        Args:
+            ahead: The L² distance that the mean is about to cover.
         """
-        stage, size = stride.stages[-1], max(self._size(stride.new.x), self.largest) or math.inf
+        stage, space = stride.stages[-1], self.space
+        self.largest = max(self.largest, self._size(stride))
+        size = max(self.largest, ahead, least_resolved(space, stride.new.x)) or math.inf
         unstable = self.scheme.growth_error(drag, growth) > _DOUBTFUL_STEP
-        lag = stride.reach * drag * l2_length(self.space, stage.end.x - stage.guess) / size
+        lag = stride.reach * drag * l2_length(space, stage.end.x - stage.guess) / size
         if not unstable and lag <= _DOUBTFUL_STEP:
             return False
         linearization = Linearization(self.scheme, stride)
@@ -139,11 +135,14 @@ class Judge:
             return True
         return unstable and linearization.growth_error(None, _THOROUGH)[0] > _DOUBTFUL_STEP
 
-    def _size(self, x: Array) -> float:
-        return size_of(self.space, x, self.conserved)
+    def _size(self, stride: Stride) -> float:
+        space, new = self.space, stride.new
+        speed = mean_norm(space, new.x - stride.levels[-1].x) / stride.dt
+        moving = motion(space, new.x, speed, new.t - self.started)
+        return math.hypot(fluctuation(space, new.x), moving)
 
-    def _unforeseen(self, stride: Stride, size: float) -> float:
-        """Half the distance to what the earlier levels predict."""
+    def _unforeseen(self, stride: Stride, size: float, least: float) -> float:
+        """Half the distance to what earlier levels predict; a move below `least` is rounding."""
         space, new, auxiliary = self.space, stride.new, stride.auxiliary
         levels: Sequence[Level] = stride.levels[-self.scheme.order - 1 :]
         if len(levels) > 1:
@@ -153,6 +152,6 @@ class Judge:
         miss = l2_length(
             space, new.x - auxiliary.step(self.scheme, [*levels, half], stride.dt / 2).new.x
         )
-        moved = max(l2_length(space, new.x - levels[0].x), _STILL * size)
+        moved = max(l2_length(space, new.x - levels[0].x), _STILL * size, least)
         # Their miss is half of a first order step's error.
         return 2 * max(miss, size * (miss / moved) ** 2)

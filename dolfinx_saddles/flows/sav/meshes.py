@@ -14,8 +14,8 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
 from ..remeshing import Remesher, marked_for, space_limit
+from ..sizes import fluctuation, least_resolved, lowest_wave
 from .carrying import Work, carried
-from .judge import size_of
 from .settings import Settings
 
 # A new mesh aims at this share of the limit, since it costs as much as some ten steps.
@@ -30,8 +30,6 @@ _MOST_ROUNDS, _WORTHWHILE = 12, 0.85
 _IN_VAIN = 0.9
 # A state that fades is resolved only down to this share of the largest norm so far.
 _FADED = 0.1
-# A pattern below this share of its conserved mean is rounding.
-_NOISE = 1e-9
 # Data of which refinement leaves this share of the error are noise, which belongs to its mesh.
 _UNCHANGED = 0.7
 # The flow at once smooths what is finer than these shares of the domain and of an interface,
@@ -46,7 +44,7 @@ class Meshes:
 
     Attributes:
         masses: What a conserved flow keeps.
-        norm: The energy norm of a smooth state as large as the largest so far.
+        norm: The energy norm of a smooth state as large as the largest fluctuation so far.
         rough: While a rough state smooths itself out, its last indicator over its limit.
         estimate: The indicator, as last computed.
     """
@@ -79,17 +77,22 @@ class Meshes:
         sizes = {name: getattr(self, name) for name in ("masses", "norm", "rough", "estimate")}
         return {"waste": [self.remesher.waste, self.remesher.least_waste], "sizes": sizes}
 
-    def refined(self, work: Work, x: Array, dt: float, *, rebuilt: bool) -> Work | None:
+    def refined(
+        self, work: Work, x: Array, dt: float, size: float, *, rebuilt: bool
+    ) -> Work | None:
         """The work on a finer mesh, if its own does not resolve the state `x` after a step.
 
         Args:
+            size: That of `x` in L², with the motion of its mean.
             rebuilt: Whether the mesh has been built anew for this step.
         """
         space = work.space
         checked, before = self._checked
-        if checked is space and space.metric.norm(x - before) <= _MOVED * self._limit(space, x):
+        norm = self._norm(space, x, size)
+        limit = space_limit(self.tol, norm)
+        if checked is space and space.metric.norm(x - before) <= _MOVED * limit:
             return None
-        squares, excess = self._indicators(space, x)
+        squares, excess = self._indicators(space, x, norm)
         # After a very short step the kinks of the coarser mesh are still there, on any finer one.
         in_vain, self._refined_at = excess > _IN_VAIN * self._refined_at, math.inf
         if excess > 1 and (in_vain or excess < self.rough):
@@ -99,8 +102,7 @@ class Meshes:
             return self._finer(work, x, squares, excess, dt)
         else:
             self.rough = 0.0
-            size, mesh = size_of(space, x, self.masses is not None), space.problem.mesh
-            self.norm = max(self.norm, size * math.sqrt(space.least_diffusion) / diameter(mesh))
+            self.norm = max(self.norm, fluctuation(space, x) * lowest_wave(space))
             self.remesher.note(space, squares, excess, rebuilt=rebuilt)
         self._checked, self.estimate = (space, x), root_sum(space.comm, squares)
         return None
@@ -110,17 +112,18 @@ class Meshes:
         old, x = work.space, work.levels[-1].x
         if self.rough or not self.remesher.may_coarsen(old, only_if_stale=True):
             return None
-        lost = _LOST * self.tol * size_of(old, x, self.masses is not None)
+        faded = _FADED * self.norm / lowest_wave(old)
+        lost = _LOST * self.tol * max(fluctuation(old, x), faded, least_resolved(old, x))
         space = self.remesher.coarsened(old.rescaled(x), x, lost)
         self.remesher.least_waste = self.remesher.waste
-        allowed = _RISE * self.tol * max(self._size(old, x), _FADED * self.norm) ** 2
+        allowed = _RISE * self.tol * self._norm(old, x) ** 2
         for _ in range(_MOST_ROUNDS):
             if space is None or space.cells > _WORTHWHILE * old.cells:
                 break
-            (moved,) = sampled(old, space, [old.function(x)])
+            moved = sampled(old, space, [old.function(x)])[0] - space.origin[space.component]
             if not math.isfinite(space.potential(moved)):
                 break
-            squares, excess = self._indicators(space, moved)
+            squares, excess = self._indicators(space, moved, self._norm(space, moved))
             if excess <= _HEADROOM:
                 new = carried(work, space, dt, self.masses)
                 if new is None or new.transfer - work.transfer <= allowed:
@@ -136,8 +139,10 @@ class Meshes:
         while True:
             x = finite_state(space, u0, "u0")
             space = space.rescaled(x)
-            squares, excess = self._indicators(space, x)
-            if self.rough or not 1 < excess <= _IN_VAIN * before:
+            squares, excess = self._indicators(space, x, self._norm(space, x))
+            # A constant has no size yet; the first step gives it one.
+            constant = fluctuation(space, x) <= least_resolved(space, x)
+            if self.rough or constant or not 1 < excess <= _IN_VAIN * before:
                 self.estimate = root_sum(space.comm, squares)
                 return space, x
             marked = marked_for(space, squares, excess, _HEADROOM)
@@ -151,20 +156,15 @@ class Meshes:
             raise ConvergenceError("The energy is not defined on the refined mesh.")
         return new
 
-    def _indicators(self, space: Split, x: Array) -> tuple[Array, float]:
+    def _indicators(self, space: Split, x: Array, norm: float) -> tuple[Array, float]:
+        """The squared indicators, and their sum's root over its limit for a state of this norm."""
         squares = space.roughness(x)
-        estimate = root_sum(space.comm, squares)
-        return squares, estimate / self._limit(space, x) if estimate else 0.0
+        return squares, norm and root_sum(space.comm, squares) / space_limit(self.tol, norm)
 
-    def _limit(self, space: Split, x: Array) -> float:
-        least = max(_FADED * self.norm, _NOISE * space.norm(x))
-        return space_limit(self.tol, max(self._size(space, x), least))
-
-    def _size(self, space: Split, x: Array) -> float:
-        """The energy norm; without a mean that is conserved, which is no measure of the pattern."""
-        if self.masses is not None:
-            x = x - space.integrals(x) / space.volume @ space.constants()
-        return space.norm(x)
+    def _norm(self, space: Split, x: Array, size: float = 0.0) -> float:
+        """The energy norm of the fluctuation, and at least that of a smooth state of this size."""
+        smooth = lowest_wave(space) * max(size, least_resolved(space, x))
+        return max(space.deviation(x), smooth, _FADED * self.norm)
 
 
 def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Array, Meshes]:
@@ -176,9 +176,10 @@ def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Arra
         x = space.state(u0, "u0")
 
     def allowed(space: Split, x: Array) -> float:
-        # A state that is all in one layer, as zero with other boundary data is, has no size.
-        least = 0.0 if settings.conserved else _FADED * space.peak(x) * math.sqrt(space.volume)
-        return tol * max(size_of(space, x, settings.conserved), least)
+        # A state that is all in one layer, as a small drop is, has next to no size.
+        layer = _FADED * space.oscillation(x) * math.sqrt(space.volume)
+        least = max(0.0 if settings.conserved else layer, least_resolved(space, x))
+        return tol * max(fluctuation(space, x), least)
 
     def error(space: Split, x: Array) -> float:
         return root_sum(space.comm, interpolation_errors(space, x, u0))

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self, cast
 
+import numpy as np
+
 from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import Metric
 from ...algebra.operators import Action
 from ...discretization.protocol import Split, Stiff, Stiffness
-from ...geometry.cells import diameter
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array
+from ...support.parallel import Array, dot
+from ..sizes import energy_rounding, lowest_wave, mean_norm, quickest_rate
 from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Responses, Stride
 from .schemes import SCHEMES, Level
 from .settings import Settings
@@ -20,14 +22,16 @@ from .survey import Survey
 
 # The stabilization covers a curvature this much above the largest that has been seen or foreseen.
 _SPARE = 1.15
-# E₁ may fall to this share of its first value, or of what was added to it; r lags near zero.
+# E₁ may fall to this share of its first value and what was added to it; r lags near zero.
 _MARGIN = 0.1
-# A step that still sinks below a shift which has been tripled so often is blowing up.
+# A step that still sinks below the shift when that sum has been tripled so often is blowing up.
 _MOST_RAISES = 20
 # So many steps of LOBPCG find the largest curvature to well within the spare.
 _PROBING_STEPS = 15
 # A step in which no wave grows by more than this share cannot reach a well unseen.
 _GENTLE = 0.25
+# Rounding leaves these shares of E₁, and of the terms on the quadratic part's diagonal.
+_ROUNDING, _ENTRY_ROUNDING = 1e-12, 1e-15
 
 
 class Curvatures(NamedTuple):
@@ -47,6 +51,9 @@ class Splitting:
     Explicit gradient and surface terms are stiffer than any multiple of |u|². Their `stiffness`,
     over the curvature of the wells, is then part of the stabilizer.
 
+    The stabilizer is a form of u - origin. But a shift or a stabilization that the user gives
+    refers to the split in the literature, where it is a form of u itself.
+
     Attributes:
         offsets: Those of the last accepted step.
         raised: Whether the shift has had to be raised.
@@ -60,7 +67,11 @@ class Splitting:
         curvatures: Curvatures,
         stiffness: Stiffness | None,
         survey: Survey | None = None,
+        *,
+        shift_given: bool,
     ) -> None:
+        self._shift_given = shift_given
+        self._centred = centred = not shift_given and settings.stabilization is None
         self._space, self._settings, self._survey = space, settings, survey or Survey(space)
         self.offsets, self.curvatures, self.stiffness, self.raised = (
             offsets,
@@ -68,9 +79,12 @@ class Splitting:
             stiffness,
             False,
         )
-        stabilizer = space.mass
         if stiffness:
-            stabilizer = cast(Stiff, space).stabilizer(stiffness, curvatures.of_wells)
+            stabilizer = cast(Stiff, space).stabilizer(
+                stiffness, curvatures.of_wells, centred=centred
+            )
+        else:
+            stabilizer = space.mass if centred else space.uncentred_mass
         self.responses = Responses(space, settings, stabilizer)
 
     @classmethod
@@ -81,15 +95,14 @@ class Splitting:
         survey, stiffness, of_wells, radius = Survey(space), None, 0.0, 0.0
         semilinear = space.problem.terms.density.semilinear
         if settings.stabilization is None or shift is None or not semilinear:
-            # A state that is zero takes its size from the force on it; with none, it never moves.
-            amplitude = space.peak(x) or space.peak(space.metric.riesz(space.gradient(x)))
-            of_wells, radius = survey.outlook(amplitude or 1.0)
+            of_wells, radius = survey.outlook(x)
         if not semilinear:
-            floor = space.least_diffusion / diameter(space.problem.mesh) ** 2
             stiffness = cast(Stiff, space).stiffness(x)
-            of_wells = max(of_wells, *survey.curvatures(x), floor)
+            of_wells = max(of_wells, *survey.curvatures(x), lowest_wave(space) ** 2)
         offsets, curvatures = Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells)
-        self = cls(space, settings, offsets, curvatures, stiffness, survey)
+        self = cls(
+            space, settings, offsets, curvatures, stiffness, survey, shift_given=shift is not None
+        )
         low, high = self._measured(x)
         plain = semilinear and settings.formula is None
         concave = -low if plain and high < 0 else 0.0
@@ -117,13 +130,20 @@ class Splitting:
                 converted = auxiliary.converted(levels, self.offsets)
                 return auxiliary.step(SCHEMES[self._settings.scheme], converted, dt)
             except BelowShiftError:
-                added = 2 * max(abs(offsets.shift), offsets.margin / _MARGIN)
-                offsets = offsets._replace(shift=offsets.shift + added, margin=_MARGIN * added / 2)
+                added = 2 * offsets.margin / _MARGIN
+                offsets = offsets._replace(shift=offsets.shift + added, margin=3 * offsets.margin)
         raise BelowShiftError(BELOW_SHIFT)
 
     def on(self, space: Split) -> "Splitting":
         """The same split on another mesh."""
-        other = Splitting(space, self._settings, self.offsets, self.curvatures, self.stiffness)
+        other = Splitting(
+            space,
+            self._settings,
+            self.offsets,
+            self.curvatures,
+            self.stiffness,
+            shift_given=self._shift_given,
+        )
         other.raised = self.raised
         return other
 
@@ -137,12 +157,27 @@ class Splitting:
         self.raised |= stride.auxiliary.offsets.shift != self.offsets.shift
         self.offsets = stride.auxiliary.offsets
 
+    def rounding(self, stride: Stride) -> float:
+        """The rise of the energy that is mere rounding; thin cells make their terms large."""
+        space, x = self._space, stride.new.x
+        entries = dot(space.comm, x**2, np.abs(space.quadratic.diagonal()))
+        potential = energy_rounding(space, space.potential(x), self.curvatures.covered)
+        return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries + potential)
+
+    def ahead(self, stride: Stride) -> float:
+        """The L² distance that the mean covers at its present speed in the flow's shortest time."""
+        space, x = self._space, stride.new.x
+        if self._settings.conserved or not (moved := mean_norm(space, x - stride.levels[-1].x)):
+            return 0.0
+        curvature = max(map(abs, self._survey.curvatures(x)))
+        rate = self._mobility(x) * quickest_rate(space, x, curvature, moved)
+        return rate and moved / stride.dt / rate
+
     def bounds(self, stride: Stride, curvatures: tuple[float, float]) -> tuple[float, float]:
         """At most: the share by which the explicit part changes a solve, and dt times the rate of
         growth. For a conserved flow they are those of the worst wavelength.
         """
-        mobility, varying = self._settings.mobility, self.responses.mobility
-        mobility *= 1.0 if varying is None else max(self._survey.most(varying, stride.new.x), 0.0)
+        mobility = self._mobility(stride.new.x)
         step, concave = stride.stages[-1].h * mobility, max(-curvatures[0], 0.0)
         explicit = max(abs(bend - self.offsets.stabilization) for bend in curvatures)
         growth = stride.dt * mobility * self._rate(concave)
@@ -151,6 +186,11 @@ class Splitting:
         if not self._settings.conserved:
             return step * explicit + stiff, growth
         return math.sqrt(step / self._space.least_diffusion) / 2 * explicit + stiff, growth
+
+    def _mobility(self, x: Array) -> float:
+        """The largest mobility at a state."""
+        mobility, varying = self._settings.mobility, self.responses.mobility
+        return mobility if varying is None else mobility * max(self._survey.most(varying, x), 0.0)
 
     def _rate(self, concave: float) -> float:
         """The growth of the quickest wave at this negative curvature, for the mobility one."""
@@ -162,7 +202,14 @@ class Splitting:
         settings, automatic = self._settings, shift is None
         if shift is None:
             longest = self._in_wells(settings.first_dt if settings.tol is None else math.inf)
-            shift = self._survey.shift(x, radius, longest, self.responses.stabilizer)
+            shift = self._survey.shift(
+                x,
+                radius,
+                longest,
+                self.responses.stabilizer,
+                self.curvatures.covered,
+                centred=self._centred,
+            )
         offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
         try:
             explicit = Auxiliary(self.responses, offsets).explicit_energy(x)
@@ -177,10 +224,11 @@ class Splitting:
             return low, high
         stiffening, metric = cast(Stiff, self._space).stiffening(x), self._stabilizer_metric
         start = metric.riesz(self._space.random_force(0))[None]
-        negated = Action(lambda v: -(stiffening @ v))
-        return low, -float(
-            lobpcg(negated, metric.matrix, metric, start, 0.0, steps=_PROBING_STEPS)[0][0]
-        )
+        # LOBPCG's test of convergence needs a matrix that has the units of its metric.
+        unit = self.curvatures.of_wells
+        negated = Action(lambda v: (stiffening @ v) / -unit)
+        values = lobpcg(negated, metric.matrix, metric, start, 0.0, steps=_PROBING_STEPS)[0]
+        return low, -unit * float(values[0])
 
     @cached_property
     def _stabilizer_metric(self) -> Metric:
