@@ -25,7 +25,11 @@ def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = 
         return origin
     if constrained and problem.mean is not None:
         return np.where(unknown, problem.mean, origin)
-    values = interpolate(field, problem.function_space, name).reshape(boundary.values.shape)
+    try:
+        values = interpolate(field, problem.function_space, name).reshape(boundary.values.shape)
+    except ValueError:
+        # A spectral grid may avoid a singular vertex; any other fault recurs with the state.
+        return np.where(unknown, 0.0, origin)
     return np.where(unknown, _midranges(problem, values, np.ones(values.shape, bool)), origin)
 
 

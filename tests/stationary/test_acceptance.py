@@ -135,6 +135,11 @@ def test_an_avoided_constant_is_not_returned():
     assert abs(ds.newton(problem, 301.0, avoid=[known])([[0.5]])[0] - 301) > 0.9
 
 
+def test_a_spectral_guess_may_be_singular_at_a_vertex():
+    problem = ds.Problem(line(2, -1.0, 1.0), double_well, diffusion=0.1)
+    assert ds.newton(problem, lambda x: x[0] / np.abs(x[0]), spectral=24).index == 1
+
+
 def chafee_infante(centre):
     return ds.Problem(
         line(30), lambda u, x, c: 60 * double_well(u - c, x), degree=2, parameters={"c": centre}

@@ -1,7 +1,7 @@
 """Newton's method for a local minimum, with a modified Hessian and a line search. Collective.
 
 The step solves (E'' + μ A) d = -E', where A is the metric and the shift μ ≥ 0 makes the matrix
-positive definite. Near a saddle it follows a direction of negative curvature instead. A full step
+positive definite. Near a saddle it follows a direction of negative curvature instead. A step
 into a stiff penalty is taken although the energy rises, under the watchdog rule of Chamberlain,
 Powell, Lemaréchal and Pedersen, "The watchdog technique for forcing convergence in algorithms for
 constrained optimization". See Nocedal and Wright, "Numerical optimization", section 3.4.
@@ -36,6 +36,8 @@ _CONVERGED = 0.1
 _NEAR_A_SADDLE = 1e-2
 # A step has met a penalty if its slope grows by this factor, and like at most this power.
 _STIFF, _PENALTY_POWER = 10.0, 5.0
+# It goes on by at most this fraction of the state: contact is released only one cell a step.
+_OVERSHOOT = 0.1
 # The energy is unbounded below at this value, or if a step is so many of steepest descent.
 _UNBOUNDED, _RUNAWAY = -1e100, 1e9
 # The steps that probe a direction, as fractions of the state's size.
@@ -109,12 +111,10 @@ class _Iteration:
         line = LineSearch(space, point, direction)
         radius = max(_OF_THE_STATE * peak, _OF_THE_LAST_STEP * self._last_step)
         first = line.at(min(1.0, radius / size))
-        if not line.decreases(first) and not shift and self._may_relax(line.start, first):
-            self._anchor, new = point, first
-        elif (found := line.search(first) if line.start.slope < 0 else None) is None:
+        if not shift and (new := self._relaxed(line, first, _OVERSHOOT * peak / size)):
+            self._anchor = point
+        elif line.start.slope >= 0 or (new := line.search(first)) is None:
             return bool(shift) and self._leaves_saddle()
-        else:
-            new = found
         self.point, self._last_step, self._full_step = new, new.t * size, new.t == 1 and not shift
         if shift:
             self._shift = shift / (_SHIFT_FACTOR * max(new.t, 1.0))
@@ -173,12 +173,21 @@ class _Iteration:
         self.point = self._evaluated(zero)
         return True
 
-    def _may_relax(self, start: Trial, trial: Trial) -> bool:
-        """Whether a step that raises the energy has met a penalty, and the watchdog allows it."""
-        if not self._watchdog or (self._anchor and start.energy >= self._anchor.energy):
-            return False
+    def _relaxed(self, line: LineSearch, trial: Trial, longest: float) -> Trial | None:
+        """A step into a penalty that is taken although it raises the energy, if there is one."""
+        start, anchor = line.start, self._anchor
+        if (
+            line.decreases(trial)
+            or not self._watchdog
+            or (anchor and start.energy >= anchor.energy)
+        ):
+            return None
+        trial = trial if trial.t <= longest or not longest else line.at(longest)
         rise = trial.energy - start.energy
-        return -_STIFF * start.slope < trial.slope <= _PENALTY_POWER * rise / trial.t < math.inf
+        stiff = (
+            0 < -_STIFF * start.slope < trial.slope <= _PENALTY_POWER * rise / trial.t < math.inf
+        )
+        return trial if stiff else None
 
     def _require_bounded(self, before: Array, *, still_steep: bool) -> None:
         space, point = self._space, self.point

@@ -15,7 +15,7 @@ from ...adaptivity.modes import resolving
 from ...adaptivity.plan import Plan
 from ...adaptivity.refine import remeshed
 from ...algebra.options import Options
-from ...discretization import discretize
+from ...discretization import discretize, recentred
 from ...discretization.origin import origin_of
 from ...discretization.protocol import Discretization
 from ...discretization.states import finite_state, l2_length
@@ -75,11 +75,10 @@ def transition(
     plan = Plan(problem, tol, max_cells, cell_limit=cell_limit)
     images, max_steps = integer("images", images, least=5), integer("max_steps", max_steps)
     options = Options.read(petsc_options_prefix, petsc_options)
-    origin = (origin_of(problem, a, "a") + origin_of(problem, b, "b")) / 2
-    space = discretize(problem, options, spectral, origin=origin)
-    ends = [finite_state(space, a, "a"), finite_state(space, b, "b")]
-    space = space.fitted(*ends)
-    wells = [_minimum(space, x, name, max_steps) for x, name in zip(ends, "ab", strict=True)]
+    space, wells = _wells(problem, (a, b), options, spectral, max_steps)
+    if all(recentred(space, well.x) for well in wells):
+        near = space.function(wells[0].x), space.function(wells[1].x)
+        space, wells = _wells(problem, near, options, spectral, max_steps)
     if SolutionSet(space, orbits=False).same(*wells):
         raise ValueError("a and b descend to the same minimum, so there is no transition.")
     ends = [well.x for well in wells]
@@ -120,6 +119,24 @@ def transition(
     if trouble := next((leg.trouble for leg in legs if leg.trouble), None):
         raise ConvergenceError(trouble, result)
     return result
+
+
+def _wells(
+    problem: Problem,
+    ends: tuple[Field, Field],
+    options: Options,
+    spectral: int | None,
+    max_steps: int,
+) -> tuple[Discretization, list[Solution]]:
+    """A discretization with its origin between the ends, and the minima that they descend to."""
+    named = list(zip(ends, "ab", strict=True))
+    origin = np.mean([origin_of(problem, *each) for each in named], axis=0)
+    space = discretize(problem, options, spectral, origin=origin)
+    states = [finite_state(space, *each) for each in named]
+    space = space.fitted(*states)
+    return space, [
+        _minimum(space, x, name, max_steps) for x, name in zip(states, "ab", strict=True)
+    ]
 
 
 def _minimum(space: Discretization, x: Array, name: str, max_steps: int) -> Solution:
