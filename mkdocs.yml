@@ -23,6 +23,7 @@ nav:
       - Boxes: spectral.md
       - Meshes: meshes.md
   - Critical points:
+      - Minimize: minimize.md
       - Minimax: minimax.md
       - Newton: newton.md
       - Search extension: search_extension.md
@@ -34,6 +35,7 @@ nav:
       - SAV flows: sav.md
       - Controlled flows: linearized.md
   - Results:
+      - Verification: verification.md
       - Pictures: pictures.md
       - Storage: storage.md
   - Look-up:

@@ -61,6 +61,53 @@ def cube_index(n):
     return run(n)
 
 
+def convex_problem(name, n):
+    """A problem and a guess from which Newton's method converges to a minimum."""
+
+    def neo_hookean(u, x):
+        F = ufl.Identity(2) + ufl.grad(u)
+        return ufl.tr(F.T * F) / 2 - ufl.ln(ufl.det(F)) + 2 * ufl.ln(ufl.det(F)) ** 2 + 0.3 * u[1]
+
+    def bump(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    clamped = {"components": 2, "diffusion": 0, "dirichlet": {lambda x: x[0] < 1e-9: (0.0, 0.0)}}
+    potential, guess, options = {
+        "Bratu": (lambda u, x: -6 * ufl.exp(u), 0.0, {}),
+        "Allen-Cahn": (lambda u, x: 25 * (1 - u**2) ** 2, 1.0, {}),
+        "neo-Hookean": (neo_hookean, (0.0, 0.0), clamped),
+        "p = 3": (
+            lambda u, x: ufl.dot(ufl.grad(u), ufl.grad(u)) ** 1.5 / 3 - u,
+            bump,
+            {"diffusion": 0},
+        ),
+        "condensate": (
+            lambda u, x: 20 * u**4,
+            bump,
+            {"constraints": {"norm": (lambda u, x: u**2, 1.0)}},
+        ),
+        "obstacle": (lambda u, x: 20 * u + 1e7 * ufl.max_value(-0.5 - u, 0) ** 2 / 2, 0.0, {}),
+    }[name.removesuffix(" in 3D")]
+    domain = box(n // 3, 0, 1, 3) if name.endswith("3D") else box(n, 0, 1)
+    return ds.Problem(domain, potential, **({"dirichlet": 0.0} | options)), guess
+
+
+def minimum(problem, n=96):
+    """`minimize` and `newton`, each with the Morse index."""
+    runs = []
+    for method in (ds.minimize, ds.newton):
+        method(*convex_problem(problem, 12))
+        runs.append(timed(lambda method=method: method(*convex_problem(problem, n))))
+    (ours, seconds), (theirs, newton) = runs
+    return {
+        "seconds": seconds,
+        "newton": newton,
+        "energies": [ours.energy, theirs.energy],
+        "steps": [int(w.history["steps"][0]) for w in (ours, theirs)],
+        "unknowns": int(ours.history["unknowns"][0]),
+    }
+
+
 def started_spinodal(n, dim, **options):
     problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
     u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731

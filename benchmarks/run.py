@@ -34,6 +34,22 @@ def index():
         time_ratio(work, run, {"seconds": run["solve"]}, f"{run['unknowns']} unknowns")
 
 
+def minimize():
+    for name in (
+        "Bratu",
+        "Bratu in 3D",
+        "Allen-Cahn",
+        "neo-Hookean",
+        "p = 3",
+        "condensate",
+        "obstacle",
+    ):
+        run = ours("minimum", problem=name)
+        require(abs(run["energies"][0] / run["energies"][1] - 1) < 1e-8, f"{name}: {run}")
+        detail = "{} unknowns, {} and {} steps".format(run["unknowns"], *run["steps"])
+        time_ratio(f"minimize over newton: {name}", run, {"seconds": run["newton"]}, detail)
+
+
 def circle():
     fixed, adaptive = ours("circle", n=384, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=1.5e-3)
     detail = f"L² errors {adaptive['error']:.2e} and {fixed['error']:.2e}"
@@ -163,6 +179,7 @@ GROUPS = {
         flows,
         circle,
         eigenvalue,
+        minimize,
         minimax,
         index,
         landscape,

@@ -50,7 +50,7 @@ def arch(height):
 
 # %%
 straight = ds.newton(problem, arch(0.0))
-up, down = (ds.saddle(problem, arch(height), 0) for height in (0.05, -0.05))
+up, down = (ds.minimize(problem, arch(height)) for height in (0.05, -0.05))
 snap = ds.transition(problem, up, down)
 shapes = {"Up": up, "Saddle": snap.saddles[0], "Down": down, "Straight": straight}
 for name, w in shapes.items():

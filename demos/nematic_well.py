@@ -65,8 +65,8 @@ def blended(*angles):
 
 
 tol = choose(3e-2, quick=None)
-diagonal = ds.saddle(problem, blended(0.5, 0.5, 0, 0), 0, tol=tol)
-rotated = ds.saddle(problem, blended(0.5, 0.5, 1, 0), 0, tol=tol)
+diagonal = ds.minimize(problem, blended(0.5, 0.5, 0, 0), tol=tol)
+rotated = ds.minimize(problem, blended(0.5, 0.5, 1, 0), tol=tol)
 say(f"Diagonal: energy {diagonal.energy:.4f}. Rotated: energy {rotated.energy:.4f}.")
 
 # %% [markdown]

@@ -57,7 +57,7 @@ def cloud(vortices):
 # %%
 rates = {0: 0.2, 1: 0.5} | choose({3: 0.7}, quick={})
 states = [
-    ds.saddle(problem.replace(parameters={"rate": rate}), cloud(vortices), 0)
+    ds.minimize(problem.replace(parameters={"rate": rate}), cloud(vortices))
     for vortices, rate in rates.items()
 ]
 for rate, w in zip(rates.values(), states, strict=True):

@@ -46,7 +46,7 @@ def vortices(*places):
 
 # %%
 guesses = vortices(), vortices(0), vortices(1 + 1j, -1 - 1j)
-states = [ds.saddle(problem, guess, 0) for guess in guesses]
+states = [ds.minimize(problem, guess) for guess in guesses]
 for count, w in enumerate(states):
     say(f"{count} vortices: energy {w.energy:.4f}, index {w.index}, nullity {w.nullity}")
 

@@ -49,7 +49,7 @@ def unconstrained(problem: Problem) -> Problem:
     """The problem of a flow, which ignores a held mean and refuses other constraints."""
     if require_problem(problem).constraints:
         raise ValueError(
-            "A flow cannot hold constraints. saddle(problem, guess, 0) descends with them, and "
+            "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
             "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
         )
     return problem

@@ -22,8 +22,8 @@ from numpy.polynomial import legendre
 from scipy.special import ellipk
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.discretization.states import noise
 from dolfinx_saddles.stationary.extension.curves import Penalty
 from dolfinx_saddles.stationary.extension.eigenspaces import Request
