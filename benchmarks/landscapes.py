@@ -57,7 +57,7 @@ def nematic():
     with warnings.catch_warnings(action="ignore"):
         ds.landscape(square_well(0.06, 3), max_index=0)
     problem = square_well(0.06, 8)
-    one = min(timed(lambda: ds.saddle(problem, diagonal_state, 0))[1] for _ in range(5))
+    one = min(timed(lambda: ds.minimize(problem, diagonal_state))[1] for _ in range(5))
     found, seconds = timed(lambda: ds.landscape(problem, max_index=1))
     indices = [w.index for w in found.points]
     return {"seconds": seconds, "one": one, "counts": [indices.count(0), indices.count(1)]}

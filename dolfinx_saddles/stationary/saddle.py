@@ -14,7 +14,7 @@ from ..adaptivity.record import Iterate
 from ..algebra.options import Options
 from ..discretization import discretize_about
 from ..discretization.protocol import Discretization
-from ..discretization.states import extent, noise
+from ..discretization.states import noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint
@@ -107,7 +107,7 @@ class _Saddle(Method):
         )
 
     def solve(self, space: Discretization, x: Array, rtol: float) -> Iterate:
-        rtol, reach = SHARPER * rtol, self._reach * max(space.metric.norm(x), extent(space, x))
+        rtol, reach = SHARPER * rtol, self._reach * space.metric.norm(x)
         if self._verified and (near := nearby_root(space, x, rtol, reach)):
             return near
         try:

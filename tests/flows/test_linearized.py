@@ -29,7 +29,7 @@ def vortices(flow):
 
 def test_the_shrinking_circle():
     flow = ds.LinearizedFlow(
-        *circle(1 / 8, 8, degree=2), dt=1e-3, tol=2e-4, eigen_every=0, adapt_dt=False
+        *circle(1 / 8, 8, degree=2), dt=1e-3, tol=3e-4, eigen_every=0, adapt_dt=False
     )
     for t, energy, lowest in [
         (0.1, 42.330, -0.9655),

@@ -83,7 +83,9 @@ def test_exports(diagram, shared_path):
     rows = list(csv.DictReader((shared_path / "diagram.csv").read_text().splitlines()))
     history = diagram.branches[1].history
     for name, column in history.items():
-        assert [float(row[name]) for row in rows if row["branch"] == "1"] == list(column)
+        # An apostrophe keeps a spreadsheet from taking a name for a formula.
+        header = "'" + name if name.startswith("=") else name
+        assert [float(row[header]) for row in rows if row["branch"] == "1"] == list(column)
     entries = ElementTree.parse(shared_path / "branch.pvd").findall("*/DataSet")
     assert len(entries) == len(history["energy"])
 

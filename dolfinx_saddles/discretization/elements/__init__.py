@@ -90,6 +90,7 @@ class FiniteElements:
         if self.size <= len(self.constraints.names):
             raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
         self.solvers = self._free.holding(self.constraints.held)
+        self._amplitude: list[float] = []
         self.scales: Scales = like.scales if like else Scales(forms, self.solvers, fit)
 
     def alike(
@@ -97,7 +98,7 @@ class FiniteElements:
     ) -> "FiniteElements":
         """The discretization of a related problem, with the same options and curvature."""
         fit = self.fit._replace(states=())
-        return FiniteElements(
+        space = FiniteElements(
             problem,
             self.options,
             layout,
@@ -106,6 +107,8 @@ class FiniteElements:
             fit=fit,
             origin=self.origin,
         )
+        space._amplitude = self._amplitude
+        return space
 
     def moved(self, problem: Problem) -> "FiniteElements":
         """The same for the problem on any other mesh or degree, with the whole fit."""
@@ -281,7 +284,12 @@ class FiniteElements:
 
     @property
     def amplitude(self) -> float:
-        return self.scales.amplitude
+        if not self.terms.density.semilinear:
+            return self.scales.amplitude
+        # It takes dozens of assemblies, and depends on neither the metric nor the mesh.
+        if not self._amplitude:
+            self._amplitude.append(self.scales.amplitude)
+        return self._amplitude[0]
 
     def norm(self, x: Array) -> float:
         return self.scales.norm(x)

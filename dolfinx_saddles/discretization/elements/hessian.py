@@ -13,6 +13,7 @@ from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest, root_sum
+from ..states import extent
 from .estimate import Equation
 from .two_grid import two_grid_eigenvalues
 
@@ -33,6 +34,8 @@ _CAUTION = 6
 _ALGEBRAIC, _MOST_ALGEBRAIC = 30, 3e-3
 # A state with a smaller relative residual is meant as a critical point.
 _CRITICAL = 1e-3
+# One with this relative residual has been solved for.
+_SOLVED = 1e-6
 # What the solvers' precision leaves of a zero eigenvalue, and what rounding in the matrix does.
 _PRECISION, _ROUNDING = 1e-8, 2e-15
 # The saturation assumption: the next degree leaves at most this fraction of an eigenvalue's error.
@@ -162,6 +165,9 @@ class ElementHessian:
         """The relative residual, if it is small enough for the state to be meant as critical."""
         residual = self._space.metric.dual_norm(self._space.gradient(self._x))
         size = self._space.norm(self._x)
+        if residual > _SOLVED * size:
+            # At the origin, the norm is as much rounding as the residual.
+            size = extent(self._space, self._x)
         return residual / (size or 1.0) if residual <= _CRITICAL * size else None
 
     @cached_property

@@ -15,6 +15,7 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..modal import REGULARISED, diagonal_metric
+from ..states import extent
 from .counting import LowBlock
 from .integrals import least_eigenvalue
 from .solves import Eliminated
@@ -158,7 +159,7 @@ class SpectralHessian:
     def _error_bound(self, value: float, mode: Array) -> float:
         space, size = self._space, mode**2 @ self._space.sizes
         curvature = mode @ (space.integrals_on_grid.product(np.abs(self._bend)) @ mode)
-        residual = space.metric.dual_norm(space.gradient(self._x)) / (space.norm(self._x) or 1.0)
+        residual = space.metric.dual_norm(space.gradient(self._x)) / extent(space, self._x)
         algebraic = _ALGEBRAIC * residual * (residual <= _CRITICAL)
         cut = min(_CAUTION * self.error(value, mode), _MOST_ERROR * size)
         return float(_PRECISION * (size + abs(curvature)) + algebraic * size + cut)
@@ -166,7 +167,7 @@ class SpectralHessian:
     @cached_property
     def _rough(self) -> float:
         """The state's squared relative error."""
-        return float(self._space.roughness(self._x).sum() / (self._space.norm(self._x) or 1.0) ** 2)
+        return float(self._space.roughness(self._x).sum() / extent(self._space, self._x) ** 2)
 
     def _beyond(self, shift: float) -> tuple[Array, Array]:
         """The eigenpairs through the first that is clearly above `shift`."""
