@@ -1,7 +1,6 @@
 """The one loop of solve, estimate, mark and refine."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +21,8 @@ from .refine import Refinement
 _SMALL_MESH_GAMMA = 1e-3
 # A solver that has been asked for this relative residual has done all that it can.
 _FINEST = 1e-12
+# More solves on one mesh than it takes to get there, and to follow a state with the origin.
+_MOST_SOLVES = 40
 
 
 class Method:
@@ -100,7 +101,7 @@ class AdaptiveRun:
         """Solve; on the last mesh, until the residual is small beside the estimate."""
         space, row = self.space, self.rows[-1] if self.rows else None
         steps = self.rows.pop().steps if row and row.cells == space.cells else 0
-        for repeat in itertools.count():
+        for repeat in range(_MOST_SOLVES):
             # A method that measures in another metric may find itself done too soon.
             rtol = self._rtol(method, row) / 10 ** max(repeat - 1, 0)
             solve = functools.partial(method.solve, rtol=rtol)
@@ -125,6 +126,8 @@ class AdaptiveRun:
                 break
             if rtol < _FINEST or space.solved(self.x, residual, 0):
                 break
+        else:
+            raise ConvergenceError("The solution moves on each time that it is solved for.", self.x)
         assert row is not None
         self.rows.append(row)
         return squares

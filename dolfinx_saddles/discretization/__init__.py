@@ -41,7 +41,7 @@ def discretize_about(
 
 def recentred(space: Discretization, x: Array) -> tuple[Discretization, Array] | None:
     """The discretization about a state, if that lies too far from the origin to be accurate."""
-    if (peak := space.peak(x)) <= _FAR * space.oscillation(x):
+    if (peak := space.peak(x)) <= _FAR * space.oscillations(x).max():
         return None
     new, moved = discretize_about(space.problem, space.function(x), "u", space.options, space.modes)
     far = peak > _FAR * new.peak(moved) and peak > _FAR * new.amplitude

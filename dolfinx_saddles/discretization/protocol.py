@@ -169,8 +169,11 @@ class Discretization(System, Protocol):
     def deviation(self, x: Array) -> float:
         """The energy norm of u less its mean, or in a fixed component less the origin."""
 
-    def oscillation(self, x: Array) -> float:
-        """The largest max - min of any component of u."""
+    def oscillations(self, x: Array) -> Array:
+        """max u - min u, for each component."""
+
+    def peaks(self, v: Array) -> Array:
+        """The largest absolute value of each component of a variation."""
 
     @property
     def width(self) -> float:

@@ -49,16 +49,18 @@ class Solution:
     """A state that has passed the acceptance test; only `accept` makes one.
 
     Attributes:
-        error: The size of its Newton correction, in the maximum norm; at least rounding.
-        oscillation: max u - min u.
+        correction: Its Newton correction.
+        error: The size of that in the maximum norm; at least rounding.
+        oscillations: max u - min u, for each component.
         row: Its energy, error estimate and residual.
         determined: False if the test passed only beside null modes that no symmetry explains.
         morse: Its spectrum, once it is `classified`.
     """
 
     x: Array
+    correction: Array
     error: float
-    oscillation: float
+    oscillations: Array
     row: Row
     determined: bool = True
     morse: Morse | None = None
@@ -73,7 +75,8 @@ class Solution:
         self, space: Discretization, *, beyond: int = 1, tol: float = ACCURATE
     ) -> "Solution":
         """The solution with its spectrum; the arguments are those of `classify`."""
-        return replace(self, morse=classify(space, self.x, beyond=beyond, tol=tol))
+        morse = classify(space, self.x, beyond=beyond, tol=tol, correction=self.correction)
+        return replace(self, morse=morse)
 
     def result(self, space: Discretization, rows: list[Row] | None = None) -> CriticalPoint:
         """The solution as users get it, with `rows` as its history if it has a longer one."""
@@ -89,7 +92,7 @@ class Solution:
 
 def tolerance(space: Discretization, x: Array) -> float:
     """The largest Newton correction, in the maximum norm, with which a state is accepted."""
-    return _OF_OSCILLATION * space.oscillation(x) + _rounding(space, x)
+    return _OF_OSCILLATION * float(space.oscillations(x).max()) + _rounding(space, x)
 
 
 def accept(
@@ -128,11 +131,12 @@ def accept(
         start, passed = root.x, _newton(own, equations, root.x, kernel)
     if passed is None:
         passed, determined = _beside_null_modes(own, equations, start, kernel)
-    x, error = passed
+    x, correction = passed
+    error = max(space.peak(correction, variation=True), _rounding(space, x))
     if x is not found.x or row is None:
         residual = (system or space).metric.dual_norm(equations.gradient(x))
         row = describe(space, Iterate(x, residual, found.steps))
-    return Solution(x, max(error, _rounding(space, x)), space.oscillation(x), row, determined)
+    return Solution(x, correction, error, space.oscillations(x), row, determined)
 
 
 def solve_adaptively(
@@ -157,8 +161,8 @@ def _rounding(space: Discretization, x: Array) -> float:
 
 def _newton(
     space: Discretization, system: System, x: Array, held: Array, floor: float = 0.0
-) -> tuple[Array, float] | None:
-    """The first iterate of the simplified Newton method that passes, and its correction's size.
+) -> tuple[Array, Array] | None:
+    """The first iterate of the simplified Newton method that passes, and its correction.
 
     The corrections are L²-orthogonal to the modes `held`, and `floor` is added to the tolerance.
     """
@@ -166,7 +170,7 @@ def _newton(
     solve, previous, passed = None, math.inf, False
     for _ in range(_MOST_STEPS):
         if not anywhere(space.comm, residual := system.gradient(x)):
-            return x, 0.0
+            return x, residual
         fresh = solve is None
         try:
             if solve is None:
@@ -177,11 +181,11 @@ def _newton(
             return None
         if (size := space.peak(correction, variation=True)) <= tolerance(space, x) + floor:
             if passed or system.solved(x, system.metric.dual_norm(residual), _SMALL_RESIDUAL):
-                return x, size
+                return x, correction
             # The Hessian may change within the correction, as at the edge of a penalty.
             solve, previous, passed = None, math.inf, True
         elif size > _REACH * space.peak(x) and _is_nearly_zero_root(space, system, x):
-            return np.zeros_like(x), 0.0
+            return np.zeros_like(x), np.zeros_like(x)
         elif size > _REACH * space.peak(x) and size > _MULTIPLE_ROOT * space.amplitude:
             return None
         elif size <= (_CONTRACTING if fresh else _REUSED) * previous:
@@ -204,26 +208,26 @@ def _is_nearly_zero_root(space: Discretization, system: System, x: Array) -> boo
 
 def _beside_null_modes(
     space: Discretization, system: System, x: Array, kernel: Array
-) -> tuple[tuple[Array, float], bool]:
+) -> tuple[tuple[Array, Array], bool]:
     """The test where the Hessian is singular, and whether the solution is determined.
 
     The correction along a null mode is a quotient of two rounding errors, so there the residual
     itself must be small.
     """
-    morse, scale = classify(space, x, tol=ROUGH), max(space.oscillation(x), height(space, x))
+    morse, scale = classify(space, x, tol=ROUGH), max(*space.oscillations(x), height(space, x))
     explained = kernel if len(kernel) else morse.symmetry_modes
     rounding, rough = _ROUNDING * scale, _MULTIPLE_ROOT * scale
     attempts = [(explained, rounding), (explained, rough), (morse.null_modes, rounding)]
     for held, floor in attempts[: 2 + (len(morse.null_modes) > len(explained))]:
         if (passed := _newton(space, system, x, held, floor)) is None:
             continue
-        root, error = passed
+        root = passed[0]
         residual = system.metric.dual_norm(system.gradient(root))
         # A mesh breaks a symmetry by a force of the order of its error.
         allowed = _OF_ESTIMATE * root_sum(space.comm, space.estimate(root)) if len(held) else 0.0
         allowed += _SMALL_RESIDUAL * extent(space, root)
         if residual <= allowed or system.solved(root, residual, 0.0):
-            return (root, max(error, rounding)), held is explained
+            return passed, held is explained
     raise ConvergenceError(
         "The iteration ended at a state that is no solution: its residual looks small, but its "
         "Newton correction is not. The energy may be singular or not smooth there. Try another "

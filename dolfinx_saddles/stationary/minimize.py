@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..adaptivity.record import Iterate
 from ..algebra.options import Options
 from ..discretization import discretize_about
 from ..discretization.protocol import Discretization
-from ..discretization.states import noise
+from ..discretization.states import height, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint
@@ -21,12 +22,15 @@ from ..support.errors import ConvergenceError, UnsuitedError, guarded, integer
 from ..support.parallel import Array, dot
 from ..support.progress import progress
 from .acceptance import solve_adaptively
+from .iterations.line_search import energy_rounding
 from .iterations.modified_newton import downhill, modified_newton
 from .iterations.roots import SHARPER
 from .morse import Morse
 
 # So often a descent goes on from a point that its spectrum shows to be no minimum.
 _MOST_RESTARTS = 5
+# A minimum that may move by this fraction of its size at no cost is not determined.
+_VISIBLE = 1e-3
 
 
 @guarded
@@ -74,8 +78,11 @@ def local_minimum(run: AdaptiveRun, max_steps: int) -> CriticalPoint:
     method, start = _Minimum(max_steps), None
     for _ in range(_MOST_RESTARTS + 1):
         solution = solve_adaptively(run, method, start)
-        if (start := _lower_state(run.space, solution.x, solution.spectrum)) is None:
+        direction = _doubtful_direction(run.space, solution.spectrum)
+        if direction is None or (start := downhill(run.space, solution.x, direction)) is None:
             break
+    if direction is not None and _is_flat(run.space, solution.x, direction):
+        solution = replace(solution, determined=False)
     point = solution.result(run.space, run.rows)
     if point.index:
         raise ConvergenceError(
@@ -97,8 +104,18 @@ class _Minimum(Method):
             return modified_newton(space, x, SHARPER * rtol, self._max_steps, report)
 
 
-def _lower_state(space: Discretization, x: Array, morse: Morse) -> Array | None:
-    """A state of lower energy along the modes that are unstable, or null without a symmetry."""
+def _is_flat(space: Discretization, x: Array, direction: Array) -> bool:
+    """Whether a visible change of u along a direction leaves the energy the same to rounding."""
+    step, energy = (
+        _VISIBLE * height(space, x) / space.peak(direction, variation=True),
+        space.energy(x),
+    )
+    changes = [space.energy(space.retracted(x + t * direction)) - energy for t in (step, -step)]
+    return bool(np.abs(changes).max() <= energy_rounding(space, x, energy))
+
+
+def _doubtful_direction(space: Discretization, morse: Morse) -> Array | None:
+    """A generic combination of the modes that are unstable, or else null without a symmetry."""
     modes = morse.modes[: morse.index or morse.nullity * bool(morse.unresolved)]
     if not len(modes):
         return None
@@ -107,4 +124,4 @@ def _lower_state(space: Discretization, x: Array, morse: Morse) -> Array | None:
     direction = weights / np.abs(weights).max() @ modes
     if len(orbit := morse.symmetry_modes):
         direction = direction - dot(space.comm, orbit, space.mass @ direction) @ orbit
-    return downhill(space, x, direction)
+    return direction

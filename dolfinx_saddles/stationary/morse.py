@@ -4,17 +4,20 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..adaptivity.modes import warn_unless_shown
 from ..adaptivity.record import warn_unless_elliptic
 from ..algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ..algebra.options import Options
 from ..discretization import discretize_about
 from ..discretization.protocol import Discretization, Hessian
+from ..discretization.states import is_state, noise
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint, Spectrum
 from ..support.errors import ConvergenceError, guarded, integer, warn
-from ..support.parallel import Array
+from ..support.parallel import Array, dot
 from ..symmetry.continuous import symmetry_modes
 
 # Beyond this index, eigenvalues are counted but not all computed,
@@ -26,6 +29,9 @@ _ROUNDING = 1e-9
 ROUGH, AS_THE_MESH = 1e-3, 3e-3
 # Interpolation seldom takes a state further from its constraints than this share of its size.
 _MOVED = 0.1
+# An eigenvalue below this fraction of its mode's squared norm may be due to the state's error,
+# whose effect is taken this many times. Rounding leaves the third as the relative error of u.
+_SMALL, _CAUTION, _LAST_DIGIT = 1e-3, 10.0, 2e-15
 
 
 @guarded
@@ -107,12 +113,14 @@ def classify(
     beyond: int = 1,
     field: Field = None,
     tol: float = ACCURATE,
+    correction: Array | None = None,
 ) -> Morse:
     """The index, nullity and symmetry modes of a state, from the Hessian at that very state.
 
     Args:
         k: The least number of eigenpairs, of which `beyond` are to be positive.
         field: What `x` interpolates, if that is known.
+        correction: The Newton correction of `x`, if that stands for a solution.
     """
     hessian = space.hessian(x)
     negative = hessian.likely_negative()
@@ -121,9 +129,11 @@ def classify(
     k = max(k, min(beyond + negative, MOST_EIGENPAIRS))
     while True:
         values, modes = hessian.lowest(k, tol)
-        enough = values[-1] > 0 or k >= hessian.size
-        bounds = hessian.error_bounds(values, modes, field) if enough else ()
-        signs = [int(v > bound) - int(v < -bound) for v, bound in zip(values, bounds, strict=False)]
+        drift = _drift(space, hessian, x, correction, values, modes)
+        kept = np.where(np.abs(values) > drift, values, 0.0)
+        enough = kept[-1] > 0 or k >= hessian.size
+        bounds = hessian.error_bounds(kept, modes, field) if enough else ()
+        signs = [int(v > bound) - int(v < -bound) for v, bound in zip(kept, bounds, strict=False)]
         if k >= hessian.size or (1 in signs and signs.index(1) + beyond <= k):
             index, nullity = signs.count(-1), signs.count(0)
             symmetric = symmetry_modes(space, x, modes[index : index + nullity])
@@ -131,6 +141,30 @@ def classify(
         if k >= MOST_EIGENPAIRS:
             raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")
         k = min(k + max(2, k // 2), MOST_EIGENPAIRS)
+
+
+def _drift(
+    space: Discretization,
+    hessian: Hessian,
+    x: Array,
+    correction: Array | None,
+    values: Array,
+    modes: Array,
+) -> Array:
+    """A bound on what the algebraic error of a solution, and its rounding, do to its eigenvalues.
+
+    At a multiple root one Newton step takes away at least half of the eigenvalue that is zero.
+    """
+    drift = np.zeros(len(values))
+    sizes = dot(space.comm, modes, space.metric.matrix @ modes).diagonal()
+    if correction is None or not (small := np.abs(values) <= _SMALL * sizes).any():
+        return drift
+    size, direction = space.peak(x) + np.abs(space.origin).max(), noise(space, 0)
+    rounding = _LAST_DIGIT * size / space.peak(direction, variation=True) * direction
+    if is_state(space, moved := space.retracted(x - correction + rounding)):
+        change = space.hessian(moved) @ modes[small] - hessian @ modes[small]
+        drift[small] = _CAUTION * np.abs(dot(space.comm, modes[small], change).diagonal())
+    return drift
 
 
 def _by_counting(hessian: Hessian, k: int, tol: float) -> Morse | None:

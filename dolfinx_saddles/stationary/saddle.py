@@ -9,7 +9,7 @@ import numpy as np
 
 from ..adaptivity.loop import AdaptiveRun, Method
 from ..adaptivity.modes import resolving
-from ..adaptivity.plan import Plan
+from ..adaptivity.plan import Plan, UnreachableError
 from ..adaptivity.record import Iterate
 from ..algebra.options import Options
 from ..discretization import discretize_about
@@ -70,6 +70,17 @@ def saddle(
         return local_minimum(run, _DESCENT_STEPS * max_steps)
     if index >= min(space.hessian(x).size, MOST_LISTED):
         raise ValueError(f"index={index} must be below {MOST_LISTED} and the number of unknowns.")
+    try:
+        return settle_saddle(run, index, max_steps)
+    except ConvergenceError as error:
+        # A guess far from all wells gives the searches from its minimum too large a scale.
+        below = None if isinstance(error, UnreachableError) else _below(space.fitted(x), x)
+        if below is None:
+            raise
+        near, x = discretize_about(problem, space.function(below.x), "guess", options, spectral)
+        if np.abs(near.origin - space.origin).max() <= near.amplitude:
+            raise
+    run = AdaptiveRun(near.fitted(x), x, plan, "saddle", recentre=True)
     return settle_saddle(run, index, max_steps)
 
 

@@ -65,9 +65,9 @@ class SolutionSet:
         return self.is_translate(a, b.x) or self.connects(a, first, b.x)
 
     def coincide(self, solution: Solution, x: Array, error: float = 0.0) -> bool:
-        """Whether a state is a solution, to within their errors."""
-        allowed = _OF_OSCILLATION * solution.oscillation + _OF_ERROR * (solution.error + error)
-        return self._space.peak(x - solution.x, variation=True) <= allowed
+        """Whether a state is a solution in each component, to within their errors."""
+        allowed = _OF_OSCILLATION * solution.oscillations + _OF_ERROR * (solution.error + error)
+        return bool((self._space.peaks(x - solution.x) <= allowed).all())
 
     def is_translate(self, solution: Solution, x: Array) -> bool:
         """Whether a state is a translate of a solution, to within the mesh's error."""

@@ -43,7 +43,7 @@ def test_a_state_near_a_solution_is_corrected(spectral):
     w = ds.newton(problem, 0.0, spectral=spectral)
     space, solution = accepted(problem, lambda x: 1.01 * w(x), spectral)
     assert space.peak(solution.x - space.state(w, "w"), variation=True) < 1e-6
-    assert solution.error <= 1e-6 * solution.oscillation
+    assert solution.error <= 1e-6 * solution.oscillations[0]
 
 
 def test_every_method_returns_accepted_points(monkeypatch):
@@ -97,6 +97,39 @@ def test_only_a_symmetry_explains_a_null_mode(options, guess, counts, spectral):
     assert (w.index, w.nullity, w.unresolved) == counts
     assert ds.spectrum(problem, w, spectral=spectral).unresolved == counts[2]
     assert f"unresolved={counts[2]}" in str(w)
+
+
+def test_a_multiple_root_has_a_null_mode():
+    w = ds.newton(ds.Problem(line(10), lambda u, x: u**3 + u**4), 1.0)
+    assert (w.index, w.nullity, w.unresolved) == (0, 1, 1)
+
+
+def test_rounding_of_an_offset_gives_a_phase_no_sign():
+    def well(u, x):
+        return 400 * double_well(u - ufl.as_vector([300, 0]), x)
+
+    for method in (ds.newton, ds.minimize):
+        w = method(ds.Problem(line(12), well, components=2), (0.0, 0.0))
+        assert (w.index, w.nullity, w.unresolved) == (0, 1, 0)
+
+
+def test_a_landscape_descends_from_a_degenerate_start():
+    found = ds.landscape(ds.Problem(line(10), lambda u, x: u**6 - u**4))
+    assert [w.energy for w in found.points] == pytest.approx([0, -4 / 27, -4 / 27])
+
+
+def test_a_small_component_tells_solutions_apart():
+    def wells(u, x):
+        return 2e-9 * double_well(1e5 * u[0], x) + (u[1] - x[0]) ** 2
+
+    found = ds.transition(ds.Problem(line(12), wells, components=2), (-1e-5, 0.0), (1e-5, 0.0))
+    assert found.barrier == pytest.approx(4.122e-10, rel=1e-2)
+
+
+def test_guesses_and_bases_far_from_the_wells():
+    assert ds.saddle(chafee_infante(100.0), 0.0, 1).index == 1
+    problem = ds.Problem(line(24), lambda u, x: -((u - 300) ** 4) / 4, dirichlet=300.0, degree=2)
+    assert ds.minimax(problem, 301.0).energy == pytest.approx(15.756, abs=1e-3)
 
 
 def test_an_interface_far_from_the_walls_is_unresolved():

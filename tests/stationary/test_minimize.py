@@ -66,6 +66,36 @@ def test_torsion_is_the_same_by_every_method(offset):
     assert ds.minimize(problem, offset).energy == pytest.approx(w.energy, abs=1e-10)
 
 
+@parallel
+@pytest.mark.parametrize("guess", [1.0, 20.0])
+@pytest.mark.parametrize("p", [1.2, 1.5])
+def test_a_constant_guess_without_dirichlet_data(p, guess):
+    """The stiffness of a constant is that of the surface term, beside an infinite one."""
+    problem = torsion(line(32), p, degree=2, dirichlet=None, surface=lambda u, x, n: u**2 / 2)
+    q = p / (p - 1)
+    for method in (ds.minimize, ds.newton) if p == 1.5 else (ds.minimize,):
+        w = method(problem, guess)
+        assert (w.energy, *kind(w)) == (pytest.approx(-(0.5**q) / (q * (q + 1)) - 0.25), 0, 0, 0)
+
+
+def test_a_constant_minimum_of_a_singular_energy():
+    problem = ds.Problem(line(16), lambda u, x: (u.dx(0) ** 2) ** 0.75 + u**2 / 2, diffusion=0)
+    for guess in (0.0, lambda x: 1 + np.sin(9 * x[0])):
+        w = ds.minimize(problem, guess)
+        assert (w.energy, w.eigenvalues[0]) == pytest.approx((0, 1), abs=1e-5)
+
+
+def test_a_plateau_that_rounding_leaves_open_warns():
+    problem = ds.Problem(
+        line(32),
+        lambda u, x: (u.dx(0) ** 2) ** 5.5 / 11 - ufl.conditional(x[0] < 0.5, u, 0),
+        diffusion=0,
+        dirichlet={lambda x: x[0] < 1e-9: 0.0},
+    )
+    with pytest.warns(UserWarning, match="do not determine u"):
+        assert ds.minimize(problem, lambda x: x[0]).unresolved == 16
+
+
 def test_torsion_is_refined():
     w = ds.saddle(torsion(square(8), 1.5), bump, 0, tol=0.1)
     assert w.estimate <= 0.1 * w.history["deviation"][-1]
@@ -126,7 +156,12 @@ def test_saddles_are_left_and_far_guesses_lose_no_digits(guess, spectral):
 
 @pytest.mark.parametrize(
     ("coefficients", "guess", "least"),
-    [((1, 1, 0), 0.0, -27 / 256), ((0, -1, 1), 0.0, -4 / 27), ((0, 1, 0), 1.0, 0.0)],
+    [
+        ((1, 1, 0), 0.0, -27 / 256),
+        ((0, -1, 1), 0.0, -4 / 27),
+        ((0, 1, 0), 1.0, 0.0),
+        ((1, 1, 0), 1.0, -27 / 256),
+    ],
 )
 def test_a_singular_hessian_is_neither_a_minimum_nor_a_failure(coefficients, guess, least):
     problem = ds.Problem(
@@ -211,6 +246,7 @@ def test_the_users_solver_is_taken():
         (lambda: ds.Problem(line(10), lambda u, x: -u), 0.0),
         (lambda: lane_emden(square(6)), lambda x: 20 * bump(x)),
         (lambda: bratu(line(10), 4.0), 0.0),
+        (lambda: ds.Problem(line(10), lambda u, x: ufl.exp(-u)), 0.0),
     ],
 )
 def test_an_energy_without_a_minimum_says_so(problem, guess):

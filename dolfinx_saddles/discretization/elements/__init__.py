@@ -31,8 +31,8 @@ from .hessian import ElementHessian
 from .implicit import implicit_solver
 from .integrals import Integrals
 from .layout import Assembled, Layout
-from .moduli import anchoring, is_elliptic, stiffness
-from .scales import Fit, Scales, mean_curvature
+from .moduli import anchoring, is_elliptic, mean_curvature, stiffness, tilt_at
+from .scales import Fit, Scales
 
 # The relative residual that counts as solver precision.
 _PRECISION = 1e-10
@@ -42,6 +42,8 @@ _NEAR_ROUNDING = 1e-6
 _ROUNDING = 1e-15
 # The tilt of the Hessian in a Newton step: a tenth of the error that a solution may have.
 _STEP_TILT = 1e-7
+# Elsewhere it changes no eigenvalue of a smooth Hessian, yet bounds a singular one.
+_LEAST_TILT = 1e-13
 
 
 class FiniteElements:
@@ -160,8 +162,8 @@ class FiniteElements:
 
     def jacobian(self, x: Array, *, for_a_step: bool = False) -> Operator:
         """The Hessian's matrix, less the multiples of the constraints' Hessians."""
-        matrix = self.forms.stiffening(x, _STEP_TILT) if for_a_step else self.forms.stiffening(x)
-        matrix = matrix.plus(1.0, self.quadratic)
+        tilt = tilt_at(self.forms, x, _STEP_TILT if for_a_step else _LEAST_TILT)
+        matrix = self.forms.stiffening(x, tilt).plus(1.0, self.quadratic)
         if self.constraints.curved:
             return matrix.plus(-1.0, self.forms.constraint_hessian(x, self.absorbed(x)))
         return matrix
@@ -366,8 +368,12 @@ class FiniteElements:
         own = x if variation or self.lift is None else self.layout.expand(x) + self.lift
         return largest(self.comm, np.abs(own))
 
-    def oscillation(self, x: Array) -> float:
-        return self.forms.oscillation(x)
+    def oscillations(self, x: Array) -> Array:
+        return self.forms.oscillations(x)
+
+    def peaks(self, v: Array) -> Array:
+        components = range(self.problem.components)
+        return np.array([largest(self.comm, np.abs(v) * (self.component == c)) for c in components])
 
     @cached_property
     def corners(self) -> Array:

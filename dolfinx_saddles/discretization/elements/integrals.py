@@ -27,10 +27,6 @@ from .layout import Assembled, Layout
 
 # A sum below this share of its terms is rounding.
 _CANCELLED = 1e-11
-# A tilt changes no eigenvalue of a smooth Hessian at this size, yet bounds a singular one.
-_LEAST_TILT = 1e-13
-# It counts this fraction of a constant as its oscillation, and is at least this fraction of u.
-_OF_A_CONSTANT, _VISIBLE = 1e-3, 1e-14
 
 
 class Integrals:
@@ -75,10 +71,10 @@ class Integrals:
         """The state with these dof values at the free nodes."""
         return self.layout.select(dofs) - self.origin[self.layout.component]
 
-    def oscillation(self, x: Array) -> float:
-        """The largest max - min of any component of a state."""
+    def oscillations(self, x: Array) -> Array:
+        """max u - min u, for each component of a state."""
         columns = self.dofs(x).reshape(-1, self.problem.components).T
-        return max(largest(self.comm, own) + largest(self.comm, -own) for own in columns)
+        return np.array([largest(self.comm, own) + largest(self.comm, -own) for own in columns])
 
     def potential(self, x: Array) -> float:
         """All of the energy but its quadratic part."""
@@ -94,23 +90,15 @@ class Integrals:
             return np.full(self.length, np.nan)
         return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
 
-    def stiffening(self, x: Array, tilt: float = _LEAST_TILT) -> Operator:
-        """The potential's Hessian; `tilted` describes `tilt`."""
+    def stiffening(self, x: Array, tilt: float = 0.0) -> Operator:
+        """The potential's Hessian, at the state that `tilted` gives."""
         form = self.form(forms.potential_hessian, 2, x)
         self.tilted(x, tilt)
         return self._finite(form())
 
     def tilted(self, x: Array, tilt: float) -> None:
-        """Set the state of the forms, plus a linear function of `tilt` times its oscillation.
-
-        This is done only for a density such as |∇u|^p, whose second derivative is infinite on a
-        plateau if p < 2. The tilt makes that a secant over the errors that do not matter.
-        """
-        self._u.x.array[:] = dofs = self.dofs(x)
-        if tilt and self.terms.density.has_gradient_roots:
-            peak, top = (largest(self.comm, np.abs(values)) for values in (x, dofs))
-            height = tilt * (self.oscillation(x) + _OF_A_CONSTANT * peak) + _VISIBLE * top
-            self._u.x.array[:] += height * self._linear_function
+        """Set the state of the forms, plus a linear function of the height `tilt`."""
+        self._u.x.array[:] = self.dofs(x) + (tilt * self._linear_function if tilt else 0.0)
 
     @cached_property
     def _linear_function(self) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 from dolfinx import fem
 
-from ...geometry.cells import owned_cells, quadrature
+from ...geometry.cells import diameter, owned_cells, quadrature
 from ...geometry.functions import new_function, shared_space
 from ...support.parallel import Array, anywhere, dot, largest, total
 from . import forms
@@ -32,6 +32,12 @@ _DEGENERATE = 1e-45
 _EXPONENTS = range(-60, 61, 4)
 # Moduli that a tilt of this size changes by over this factor are singular.
 _TYPICAL_TILT, _SINGULAR = 1e-2, 10.0
+# A tilt counts this fraction of a constant as its oscillation, and is at least this fraction of u.
+_OF_A_CONSTANT, _VISIBLE = 1e-3, 1e-14
+# The contrasts of `tilt_at`, for a Hessian and for the metric.
+_CONTRAST, _TYPICAL_CONTRAST = 1e7, 10.0
+# A tilt is raised by this factor, as long as that lowers the moduli to this fraction.
+_RAISED, _SOFTENED = 100.0, 0.7
 # So many directions of a wave miss only a narrow cone of unstable ones.
 _WAVES = 32
 
@@ -69,6 +75,46 @@ def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[],
     lacking = axes * np.maximum(_SOFTEST * values[-1] - values, 0.0) @ axes.T
     mixed = 0.0 if integrals.terms.density.has_fixed_moduli else _MIXED
     return Moduli((cells + mixed * mean) / (1 + mixed) + lacking, mean + lacking)
+
+
+def tilt_at(integrals: Integrals, x: Array, fraction: float, contrast: float = _CONTRAST) -> float:
+    """The height of the linear function that is added to a state where its Hessian is taken.
+
+    It is zero but for a density such as |∇u|^p, whose second derivative is infinite on a plateau if
+    p < 2. A tilt makes that a secant over the errors that do not matter.
+
+    Args:
+        fraction: The height relative to the state's oscillation.
+        contrast: Without Dirichlet data, the height grows until the moduli exceed the stiffness of
+            a constant by no more than this factor; else their rounding would hide that stiffness.
+    """
+    if not integrals.terms.density.has_gradient_roots:
+        return 0.0
+    comm, mesh = integrals.comm, integrals.problem.mesh
+    peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.dofs(x)))
+    tilt = fraction * (integrals.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
+    if all(anywhere(comm, column) for column in integrals.terms.boundary.fixed.T):
+        return float(tilt)
+    size, volumes = diameter(mesh), quadrature(mesh, 1)[1].sum(axis=1)
+    curvature = mean_curvature(integrals, x) + abs(integrals.terms.least_reaction)
+    limit = contrast * (curvature * size + anchoring(integrals, x)) * size
+
+    def stiffest(tilt: float) -> float:
+        return largest(comm, np.abs(_means(integrals, x, volumes, 0.0, tilt)))
+
+    present = stiffest(tilt)
+    while 0 < limit < present:
+        higher = _RAISED * max(tilt, _DEGENERATE * size)
+        if (lower := stiffest(higher)) > _SOFTENED * present:
+            break
+        tilt, present = higher, lower
+    return float(tilt)
+
+
+def mean_curvature(integrals: Integrals, x: Array) -> float:
+    """The mean size of F'' at a state."""
+    summed = total(integrals.comm, np.abs(integrals.bending(x).diagonal()).sum())
+    return summed and summed / total(integrals.comm, integrals.mass.diagonal().sum())
 
 
 def stiffness(
@@ -145,10 +191,10 @@ def _bounded(integrals: Integrals, x: Array, volumes: Array, probe: Callable[[],
     cells = _absolute(integrals, x, volumes)
     if not integrals.terms.density.has_gradient_roots:
         return cells
-    varying = x if integrals.oscillation(x) else _balanced(integrals, x, probe())
-    if varying is None:
-        return cells
-    typical = _absolute(integrals, varying, volumes, _TYPICAL_TILT)
+    varying = x if integrals.oscillations(x).any() else _balanced(integrals, x, probe())
+    varying = x if varying is None else varying
+    tilt = tilt_at(integrals, varying, _TYPICAL_TILT, _TYPICAL_CONTRAST)
+    typical = _absolute(integrals, varying, volumes, tilt)
     own, other = (np.trace(each, axis1=1, axis2=2) for each in (cells, typical))
     unlike = (own > _SINGULAR * other) | (_SINGULAR * own < other)
     return np.where((unlike & (other > 0))[:, None, None], typical, cells)
@@ -165,11 +211,14 @@ def _absolute(integrals: Integrals, x: Array, volumes: Array, tilt: float = 0.0)
 def _balanced(integrals: Integrals, x: Array, v: Array) -> Array | None:
     """The state along `v` at which the energy first turns, which has the size of a solution."""
 
-    def slope(exponent: float) -> float:
-        moved = x + 2.0**exponent * v
+    def slope(exponent: float, sign: int) -> float:
+        moved = x + sign * 2.0**exponent * v
         return float(dot(integrals.comm, integrals.quadratic.of(moved) + integrals.force(moved), v))
 
-    signs = np.sign([slope(exponent) for exponent in _EXPONENTS])
-    for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
-        return x + 2.0 ** scipy.optimize.brentq(slope, _EXPONENTS[i], _EXPONENTS[i + 1]) * v
+    for sign in (1, -1):
+        signs = np.sign([slope(exponent, sign) for exponent in _EXPONENTS])
+        for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
+            return (
+                x + sign * 2.0 ** scipy.optimize.brentq(slope, *_EXPONENTS[i : i + 2], (sign,)) * v
+            )
     return None

@@ -37,12 +37,6 @@ class Fit(NamedTuple):
     published: bool = False
 
 
-def mean_curvature(integrals: Integrals, x: Array) -> float:
-    """The mean size of F'' at a state."""
-    summed = total(integrals.comm, np.abs(integrals.bending(x).diagonal()).sum())
-    return summed and summed / total(integrals.comm, integrals.mass.diagonal().sum())
-
-
 class Scales:
     """Each is computed when it is first needed. Everything here is collective."""
 

@@ -249,9 +249,12 @@ class Spectral:
         fixed = (self.basis.box.pieces >= 0).any()
         return self.norm(x if fixed else x * (self.basis.laplace > 0))
 
-    def oscillation(self, x: Array) -> float:
+    def oscillations(self, x: Array) -> Array:
         values = self.integrals_on_grid.values(x)
-        return float(np.ptp(values.reshape(len(values), -1), axis=1).max())
+        return np.ptp(values.reshape(len(values), -1), axis=1)
+
+    def peaks(self, v: Array) -> Array:
+        return np.abs(self._grid.synthesise(v)).reshape(self.problem.components, -1).max(axis=1)
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         size = min(self.norm(x), self.metric.norm(x) or math.inf)

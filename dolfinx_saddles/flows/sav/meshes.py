@@ -177,7 +177,7 @@ def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Arra
 
     def allowed(space: Split, x: Array) -> float:
         # A state that is all in one layer, as a small drop is, has next to no size.
-        layer = _FADED * space.oscillation(x) * math.sqrt(space.volume)
+        layer = _FADED * space.oscillations(x).max() * math.sqrt(space.volume)
         least = max(0.0 if settings.conserved else layer, least_resolved(space, x))
         return tol * max(fluctuation(space, x), least)
 

@@ -27,7 +27,6 @@ from ...support.parallel import Array, largest
 from ...support.progress import progress
 from ..acceptance import Solution, accept
 from ..iterations.roots import find_root
-from ..morse import classify
 from ..ordering import ascending
 from ..sharpening import sharpened
 from ..solution_set import SolutionSet
@@ -155,7 +154,7 @@ def _accepted(space: Discretization, system: System, outcome: Outcome) -> Soluti
 
 def _classified(space: Discretization, solution: Solution) -> Solution:
     """The solution with its eigenvalues through the first positive one, but without their modes."""
-    morse = classify(space, solution.x)
+    morse = solution.classified(space).spectrum
     values = morse.values[: morse.index + morse.nullity + 1]
     return replace(solution, morse=replace(morse, values=values, modes=morse.modes[:0]))
 

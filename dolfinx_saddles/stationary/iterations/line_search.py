@@ -15,7 +15,7 @@ from ...support.parallel import Array, dot
 # Wolfe's constants. A search that is nearly exact makes up for a Hessian that changes quickly.
 _DECREASE, _CURVATURE = 0.05, 0.25
 # One search lengthens its first step by at most this factor.
-_MOST_GROWTH = 1e3
+MOST_GROWTH = 1e3
 # Enough to shrink a step through all floating point numbers, and then to bisect to rounding.
 _MOST_TRIALS = 120
 # Differences of energies below this fraction of their terms are rounding.
@@ -61,7 +61,7 @@ class LineSearch:
 
     def search(self, trial: Trial) -> Trial | None:
         """A step that lowers the energy, sought from a first trial; `None` if there is none."""
-        low, high, longest = self.start, None, _MOST_GROWTH * trial.t
+        low, high, longest = self.start, None, MOST_GROWTH * trial.t
         for count in range(_MOST_TRIALS):
             if self.decreases(trial) and abs(trial.slope) <= -_CURVATURE * self.start.slope:
                 return trial

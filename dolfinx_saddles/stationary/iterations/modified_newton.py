@@ -20,7 +20,7 @@ from ...support.progress import Report, silently
 from ..acceptance import tolerance
 from ..morse import ROUGH
 from ..neighbours import canonical
-from .line_search import LineSearch, Trial, energy_rounding
+from .line_search import MOST_GROWTH, LineSearch, Trial, energy_rounding
 
 # The first shift that is tried, the factor between shifts, and one that leaves only the metric.
 _FIRST_SHIFT, _SHIFT_FACTOR, _LARGEST_SHIFT = 0.1, 4.0, 1e12
@@ -40,6 +40,12 @@ _STIFF, _PENALTY_POWER = 10.0, 5.0
 _OVERSHOOT = 0.1
 # The energy is unbounded below at this value, or if a step is so many of steepest descent.
 _UNBOUNDED, _RUNAWAY = -1e100, 1e9
+# So many steps of a steady length, each over this fraction of the state, follow a force that fades,
+_WATCHED, _STEADY, _FAR = 5, 0.5, 1e-2
+# unless a step leaves only this fraction of its slope.
+_COLLAPSED = 1e-4
+# So many steps without progress have reached the limit that rounding sets.
+_MOST_IDLE = 12
 # The steps that probe a direction, as fractions of the state's size.
 _PROBES = 2.0 ** np.arange(-16, 1)
 # So many eigenpairs hold the lowest eigenspace of a cube.
@@ -63,12 +69,14 @@ def modified_newton(
     )
 
 
-def downhill(space: Discretization, x: Array, direction: Array) -> Array | None:
+def downhill(
+    space: Discretization, x: Array, direction: Array, signs: tuple[int, ...] = (1, -1)
+) -> Array | None:
     """A state of lower energy on the line along a direction, which no barrier parts from `x`."""
     direction = direction * (height(space, x) / space.peak(direction, variation=True))
     start = space.energy(x)
     rounding, best, least = energy_rounding(space, x, start), None, start
-    for sign in (1, -1):
+    for sign in signs:
         previous = start
         for t in sign * _PROBES:
             state = space.retracted(x + t * direction)
@@ -90,6 +98,7 @@ class _Iteration:
         self._last_step = _FIRST_STEP * space.peak(steepest, variation=True)
         self._shift, self._near_a_saddle = _FIRST_SHIFT, _NEAR_A_SADDLE
         self._anchor: Trial | None = None
+        self._steady, self._idle, self._best = 0, 0, (math.inf, math.inf)
         self._watchdog, self._full_step, self._was_small = True, False, False
 
     def step(self, rtol: float) -> bool:
@@ -105,22 +114,28 @@ class _Iteration:
             if self._leaves_saddle():
                 return True
         # At the edge of a penalty, one small step may be followed by a long one.
-        if not size or (small and self._was_small) or self._vanishes():
+        if not size or (small and self._was_small) or self._stalls(size) or self._vanishes():
             return False
         self._was_small = small
         line = LineSearch(space, point, direction)
         radius = max(_OF_THE_STATE * peak, _OF_THE_LAST_STEP * self._last_step)
         first = line.at(min(1.0, radius / size))
         if not shift and (new := self._relaxed(line, first, _OVERSHOOT * peak / size)):
-            self._anchor = point
+            self._anchor, self._best = point, (math.inf, math.inf)
         elif line.start.slope >= 0 or (new := line.search(first)) is None:
             return bool(shift) and self._leaves_saddle()
+        steady = new.t * size >= max(_STEADY * self._last_step, _FAR * peak)
         self.point, self._last_step, self._full_step = new, new.t * size, new.t == 1 and not shift
         if shift:
             self._shift = shift / (_SHIFT_FACTOR * max(new.t, 1.0))
         if not 1 / _REFIT <= new.t <= _REFIT or new.t > _REFIT * first.t:
             self._space = refitted(space, new.x)
-            self._require_bounded(point.x, still_steep=new.slope <= line.start.slope / 2)
+            steep = new.slope <= line.start.slope / 2 and new.t >= MOST_GROWTH * first.t
+            self._require_bounded(point.x, still_steep=steep)
+        self._steady = (
+            self._steady + 1 if steady and new.slope < _COLLAPSED * line.start.slope else 0
+        )
+        self._require_a_force()
         return True
 
     def returns_to_anchor(self) -> bool:
@@ -131,6 +146,7 @@ class _Iteration:
         if point.energy <= anchor.energy + energy_rounding(self._space, anchor.x, anchor.energy):
             return False
         self.point, self._watchdog, self._full_step = anchor, False, False
+        self._best = math.inf, math.inf
         return True
 
     def _evaluated(self, x: Array) -> Trial:
@@ -162,6 +178,15 @@ class _Iteration:
         self.point, self._full_step = self._evaluated(lower), False
         self._last_step = space.peak(lower - x, variation=True)
         return True
+
+    def _stalls(self, size: float) -> bool:
+        """Whether many steps have lowered neither the energy nor the size of the correction."""
+        point, (energy, least) = self.point, self._best
+        fell = point.energy < energy - energy_rounding(self._space, point.x, point.energy)
+        if fell or size < _STEADY * least:
+            self._best, self._idle = (point.energy, size), 0
+        self._idle += 1
+        return self._idle > _MOST_IDLE
 
     def _vanishes(self) -> bool:
         """Go to x = 0 if it is a root and has all but been reached: no relative test ends there."""
@@ -195,9 +220,20 @@ class _Iteration:
         if point.energy < _UNBOUNDED or (
             still_steep and way > _RUNAWAY * space.metric.dual_norm(point.gradient)
         ):
-            raise UnsuitedError(
-                f"The energy falls without bound, or u runs away, from this guess: E has reached "
-                f"{point.energy:.3g}. There may be a local minimum near another guess; for a "
-                "saddle point use minimax or saddle.",
-                point.x,
-            )
+            raise _unbounded(point)
+
+    def _require_a_force(self) -> None:
+        """Refuse a residual that has become small only because u runs away, as for exp(-u)."""
+        if self._steady >= _WATCHED:
+            space = self._space = refitted(self._space, self.point.x)
+            if space.solved(self.point.x, space.metric.dual_norm(self.point.gradient), 0.0):
+                raise _unbounded(self.point)
+
+
+def _unbounded(point: Trial) -> UnsuitedError:
+    return UnsuitedError(
+        "The energy falls without bound, or u runs away, from this guess: E has reached "
+        f"{point.energy:.3g}. There may be a local minimum near another guess; for a saddle point "
+        "use minimax or saddle.",
+        point.x,
+    )

@@ -18,10 +18,13 @@ from ...support.sharing import shared
 from ...symmetry.finite import product
 from ..extension import extended
 from ..extension.eigenspaces import Request, default_modes
+from ..iterations.descent import lbfgs
+from ..iterations.modified_newton import downhill
 from ..iterations.roots import find_root
 from ..morse import MOST_LISTED
+from ..neighbours import directions
 from .expedition import End, Expedition, Limits, Log
-from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
+from .orbits import UPWARD, AsymmetryError, Orbit, Place, Point, Surveyor
 from .routes import Kind, Route, distinct_directions
 
 # The routes of one round. What they find guides only the next, so more would repeat each other.
@@ -92,7 +95,7 @@ class Atlas:
         self._scouting = pressed and start.morse.index > _NEAR_THE_BOTTOM
         for root in others:
             self._add(root)
-        has_extended, deflated = False, set()
+        has_extended, deflated, probed = False, set(), set()
         while not self.stop:
             # The sum says that points are missing only if it is defined and the states are flat.
             flat = not self._surveyor.space.curved
@@ -102,6 +105,11 @@ class Atlas:
                 self._plan(start, climbing=True)
             if self._waiting:
                 self._run(self._next_round())
+            elif left := [
+                k for k, o in self._orbits.items() if o.morse.unresolved and k not in probed
+            ]:
+                probed.add(left[0])
+                self._probe(self._orbits[left[0]].points[0])
             elif gaps and not has_extended:
                 has_extended = True
                 self._extend()
@@ -146,10 +154,10 @@ class Atlas:
         found = shared(self._ranks, self._found_directions, sets)
         self._directions.update(zip(sets, found, strict=True))
         for key, kind, goal, intent in wanted:
-            directions = self._directions[key, kind is Kind.UP]
+            ways = self._directions[key, kind is Kind.UP]
             if kind is Kind.SCOUT and goal:
-                directions = directions[:_SCOUTED]
-            self._waiting += [Route(kind, key, d, goal, intent) for d in directions]
+                ways = ways[:_SCOUTED]
+            self._waiting += [Route(kind, key, d, goal, intent) for d in ways]
 
     def _aims(self, key: _Key, start: Orbit, *, climbing: bool) -> Iterator[tuple[Kind, int, bool]]:
         """The kinds of routes that an orbit gets, with their goals and whether they are intent."""
@@ -227,6 +235,17 @@ class Atlas:
     def _add(self, root: Iterate) -> None:
         expedition = Expedition(self._surveyor, self._orbits, self._limits)
         self._merged(expedition.recognised(root, (next(self._numbers),)), len(self._orbits))
+
+    def _probe(self, point: Point) -> None:
+        """Descend along the null modes on which the energy falls, as it does from an inflection."""
+        space, morse = self._surveyor.space, point.morse
+        values = morse.values[morse.index :][: morse.nullity]
+        for direction in directions(space, values[:UPWARD], morse.null_modes[:UPWARD]):
+            lower = downhill(space, point.x, direction, signs=(1,))
+            deep = lower is not None and space.energy(lower) < point.row.energy - point.level
+            if lower is not None and deep and self._in_time() and self._spend():
+                with contextlib.suppress(ConvergenceError):
+                    self._add(lbfgs(space, lower, 0.0))
 
     def _extend(self) -> None:
         space, most = self._surveyor.space, max(o.morse.index for o in self._orbits.values())

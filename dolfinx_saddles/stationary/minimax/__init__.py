@@ -10,6 +10,7 @@ of their Algorithm 1 are here:
 """
 
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from ...adaptivity.loop import AdaptiveRun, Method
@@ -17,11 +18,14 @@ from ...adaptivity.modes import resolving
 from ...adaptivity.plan import THETA, Plan
 from ...algebra.options import Options
 from ...discretization import discretize_about
+from ...discretization.origin import origin_of
+from ...discretization.protocol import Split
 from ...discretization.states import finite_state
 from ...energy.problem import Problem
 from ...geometry.fields import Field, several
 from ...results import CriticalPoint
 from ...support.errors import ConvergenceError, guarded, integer, one_of, positive, warn
+from ...support.parallel import Array
 from ..acceptance import Solution, solve_adaptively
 from ..iterations.descent import StuckError
 from ..saddle import settle_saddle
@@ -65,7 +69,8 @@ def minimax(
             constant. With `spectral`, raise the number of modes instead.
         max_cells: Alone, refine until the mesh has more cells. With `tol`, fail there.
         morse: Whether to compute the index and the lowest eigenvalues.
-        base: The local minimum to climb from; by default the one that zero descends to.
+        base: The local minimum to climb from; by default the one that zero descends to, or
+            failing that the midrange of the Dirichlet data.
         escape: Whether to leave a saddle of too high an index, where symmetry can end a descent.
         method: `"lbfgs"`, or `"published"` for the paper's steepest descent.
         gamma: The paper's γ, for `"published"`: the residual's share of the estimate.
@@ -88,15 +93,8 @@ def minimax(
 
     # The inner product, and the minimum that the peaks surround.
     options = Options.read(petsc_options_prefix, petsc_options)
-    space, low = discretize_about(problem, base, "base (0 by default)", options, spectral)
-    if space.curved:
-        raise ValueError(
-            "minimax searches along straight rays, which leave a constraint that is not linear. "
-            "Use saddle."
-        )
+    space, low = _base(problem, base, options, spectral, max_steps)
     x = finite_state(space, guess, "guess")
-    space = space.fitted(low)
-    low = lowered_base(space, low, max_steps)
     descent: Descent = quasi_newton(max_steps) if escape else keeping_symmetry(space, max_steps)
     if published:
         space, descent = space.published(), SteepestDescent(gamma, step, max_steps)
@@ -121,7 +119,27 @@ def _base_and_support(base: Field, support: list[Field]) -> tuple[Field, list[Fi
     minima = [w for w in support if isinstance(w, CriticalPoint) and w.index == 0]
     if base is None and minima:
         return minima[0], [w for w in support if w is not minima[0]]
-    return 0.0 if base is None else base, support
+    return base, support
+
+
+def _base(
+    problem: Problem, base: Field, options: Options, spectral: int | None, max_steps: int
+) -> tuple[Split, Array]:
+    """A discretization, and the local minimum that the base descends to."""
+    if base is None:
+        # Zero means nothing to a problem whose Dirichlet data or mean lie far from it.
+        origin = origin_of(problem, 0.0, "base")
+        with suppress(ValueError, ConvergenceError) if origin.any() else nullcontext():
+            return _base(problem, 0.0, options, spectral, max_steps)
+        base = origin.tolist() if problem.components > 1 else float(origin[0])
+    space, low = discretize_about(problem, base, "base (0 by default)", options, spectral)
+    if space.curved:
+        raise ValueError(
+            "minimax searches along straight rays, which leave a constraint that is not linear. "
+            "Use saddle."
+        )
+    space = space.fitted(low)
+    return space, lowered_base(space, low, max_steps)
 
 
 def _of_low_index(
