@@ -1,5 +1,6 @@
 """Tests marked `parallel` also run under mpiexec, where every rank runs the same tests."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from dolfinx import jit
 
 # The tests compile a thousand forms and use each only briefly.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "")
+# A shell starts its background jobs with Ctrl-C ignored, and some tests send one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
