@@ -43,6 +43,7 @@ def assert_sine_gordon_diagram(diagram, tolerance):
 @pytest.mark.parallel
 @pytest.mark.chatty
 @pytest.mark.costly
+@pytest.mark.slow
 def test_sine_gordon():
     diagram = ds.bifurcation_diagram(sine_gordon(1.0, 10), 0.0, "kappa", (1, 11.5))
     assert_sine_gordon_diagram(diagram, 0.1)
@@ -244,6 +245,7 @@ def test_a_branch_point_that_unfolds_cannot_be_tracked():
     assert curve.history["second"].max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_secondary_point_close_behind_a_primary_one():
     def potential(u, x, k):
         quartic = (u[0] ** 4 + u[1] ** 4) / 4 + 0.6 * u[0] ** 2 * u[1] ** 2

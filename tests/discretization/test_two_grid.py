@@ -23,7 +23,7 @@ def fine_solver(request, monkeypatch):
         monkeypatch.setitem(solvers._SMALL, 3, 1000)
 
 
-@pytest.mark.parametrize("origin", [0.0, 300.0])
+@pytest.mark.parametrize("origin", [pytest.param(0.0, marks=pytest.mark.slow), 300.0])
 @pytest.mark.parametrize("exact", [0.0, 0.5])
 def test_the_bound_on_the_lowest_eigenvalue_of_a_cube(fine_solver, exact, origin):
     problem = ds.Problem(

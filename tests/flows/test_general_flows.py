@@ -49,6 +49,7 @@ def test_the_modified_energy_falls_and_mass_is_kept(kind, conserved):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_two_flows_agree_and_end_at_a_minimum(kind):
     problem = ds.Problem(square(8), **KINDS[kind])
     sav = ds.SAVFlow(problem, wave, dt=0.01, tol=1e-4).run(1.0)

@@ -58,6 +58,7 @@ def wells(x, depth):
     return 9000 - 11_000 * well(0.2, 0.2) - depth * well(0.8, 0.75)
 
 
+@pytest.mark.slow
 def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts):
     def potential(u, x):
         return 9000 * (u[0] - 1) ** 2 / 2 + wells(x, 20_000 * u[0]) * u[1] ** 2 / 2

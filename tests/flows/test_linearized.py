@@ -27,6 +27,7 @@ def vortices(flow):
     return centres[:, winding != 0].T, winding[winding != 0]
 
 
+@pytest.mark.slow
 def test_the_shrinking_circle():
     flow = ds.LinearizedFlow(
         *circle(1 / 8, 8, degree=2), dt=1e-3, tol=3e-4, eigen_every=0, adapt_dt=False
@@ -83,6 +84,7 @@ def test_a_vortex_moves_to_the_origin():
         assert flow.report().indicators["boundary"] > 0
 
 
+@pytest.mark.slow
 def test_a_double_vortex_splits():
     def u0(x):
         z = (x[0] + 1j * x[1]) ** 2 / (x[0] ** 2 + x[1] ** 2 + 1 / 64)

@@ -46,6 +46,7 @@ def test_rates_in_time(conserved, scheme, order):
 
 @both_flows
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_rates_in_space(conserved, degree):
     x, h = grid(131, 0, np.pi), np.array([[1e-6], [0], [0]])
 
@@ -228,6 +229,7 @@ def test_many_stops_within_one_step_keep_the_order(scheme):
     assert flow.u.x.array == pytest.approx(np.exp(-1), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_mesh(monkeypatch):
     counts, solve = [], linear.Solver._solve
 

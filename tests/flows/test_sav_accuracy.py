@@ -25,6 +25,7 @@ def test_harmonics_that_outgrow_their_wave():
     assert flow.energy == pytest.approx(0.1620, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_seed_just_above_the_critical_radius():
     # PFHub 8a with 1.01 critical radii: the area is 154.1 at t = 100.
     problem = ds.Problem(
@@ -64,6 +65,7 @@ def test_an_instability_that_defeats_the_control_is_reported():
 
 @pytest.mark.parametrize("tol", [1e-1, 1e-3, 1e-5])
 @pytest.mark.parametrize("conserved", [False, True])
+@pytest.mark.slow
 def test_a_stable_flow_does_not_warn(tol, conserved):
     problem = ds.Problem(line(20), double_well, diffusion=0.05)
     flow = ds.SAVFlow(problem, ds.random_field(0.9, 0.2), dt=0.1, conserved=conserved, tol=tol)
@@ -85,6 +87,7 @@ def test_a_fixed_step_that_resolves_the_flow_does_not_warn():
 
 @pytest.mark.parametrize("conserved", [False, True])
 @pytest.mark.parametrize("temperature", [0.5, 0.3])
+@pytest.mark.slow
 def test_the_step_grows_at_a_steady_state_of_a_logarithmic_potential(conserved, temperature):
     def flory_huggins(u, x):
         entropy = (1 + u) * ufl.ln(1 + u) + (1 - u) * ufl.ln(1 - u)

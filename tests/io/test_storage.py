@@ -447,6 +447,7 @@ def test_kill_while_saving_keeps_the_last_file(tmp_path):
 
 
 @serial
+@pytest.mark.slow
 def test_demo_is_stopped_and_resumes(tmp_path):
     demo = [HERE.parents[1] / "demos" / "restartable.py", "--quick"]
     script = (

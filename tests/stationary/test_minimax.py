@@ -94,6 +94,7 @@ def test_around_a_minimum_other_than_zero():
     assert w.energy == pytest.approx(GROUND_STATE, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bounded_potential():
     problem = ds.Problem(square(8, 0, 25), nucleation, degree=2)
     w = ds.minimax(problem, lambda x: 1 - np.tanh(np.hypot(x[0], x[1]) - 8), tol=0.01)
@@ -117,6 +118,7 @@ def test_one_dimension():
 
 @pytest.mark.parametrize("method", ["lbfgs", "published"])
 @pytest.mark.parametrize("epsilon", [1.0, 1e-3, 1e-8])
+@pytest.mark.slow
 def test_rate_with_linear_elements(epsilon, method):
     history = ds.minimax(
         spike(epsilon, degree=1), bump, max_cells=15_000, morse=False, method=method

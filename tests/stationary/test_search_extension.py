@@ -137,7 +137,7 @@ def test_rates_of_interpolated_bilinear_elements():
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 @pytest.mark.parametrize("kappa", [1, 4, 6, 11])
 def test_sine_gordon(kappa, seed):
     assert_sine_gordon(
@@ -248,6 +248,7 @@ def test_a_force_that_is_not_zero_on_the_boundary():
 @pytest.mark.parametrize(
     "options", [{"modes": 4}, {"modes": 6}, {"modes": 8}, {}, {"spectral": 60}]
 )
+@pytest.mark.slow
 def test_more_modes_lose_none_of_carriers_solutions(options):
     # Shooting finds 8 at ε = 0.2.
     problem = ds.Problem(

@@ -35,6 +35,7 @@ def test_all_of_sine_gordon():
 @pytest.mark.chatty
 @pytest.mark.parametrize("cells", [2, 5])
 @pytest.mark.costly
+@pytest.mark.slow
 def test_a_landscape_from_a_mesh_that_misleads(cells):
     """Chafee and Infante's chain: each state leads down to both of the next lower index."""
     problem = ds.Problem(line(cells), double_well, diffusion=0.02, degree=2)

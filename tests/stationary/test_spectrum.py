@@ -87,6 +87,7 @@ def pit(u, x):
 @pytest.mark.parametrize("counted", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.chatty
 @pytest.mark.costly
+@pytest.mark.slow
 def test_a_mode_that_the_coarse_mesh_lacks(monkeypatch, counted):
     if not counted:
         monkeypatch.setitem(solvers._AFFORDABLE, 2, 10_000)

@@ -66,7 +66,7 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("spectral", [None, 24])
+@pytest.mark.parametrize("spectral", [None, pytest.param(24, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", JOBS)
 def test_an_interrupt_is_raised_and_leaves_the_problem_usable(name, spectral, capfd):
     problem = ds.Problem(line(100), lambda u, x: u**4 / 4 - 8 * u**2, dirichlet=0.0, degree=2)
