@@ -16,6 +16,9 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 # MPICH's polling loops otherwise keep a core from the rank that they wait for.
 SLEEPY = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300
 
+# Three ranks on two cores are slow, so `make test` gives them only these.
+CORE = tests/adaptivity tests/stationary tests/whole/test_ranks.py
+
 .PHONY: demo test test-slow test-integration lint bench docs pictures container
 .NOTPARALLEL:
 
@@ -25,12 +28,12 @@ demo:
 test:
 	$(IN) test python -m pytest -q -n 2
 	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and chatty and not (costly or slow)"
-	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not (chatty or costly or slow)"
+	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not (chatty or costly or slow)" $(CORE)
 
 test-slow:
 	$(IN) test python -m pytest -q -m slow
 	$(IN) test $(MPIEXEC) -n 2 $(PARALLEL) -m "parallel and (slow or costly or not chatty)"
-	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and (chatty or costly) and not slow"
+	$(SLEEPY) $(IN) test $(MPIEXEC) -n 3 $(PARALLEL) -m "parallel and not slow"
 
 # Needs Slurm, ParaView and Chromium; see docs/installation.md.
 test-integration:

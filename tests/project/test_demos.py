@@ -12,7 +12,7 @@ import pytest
 from nbclient import NotebookClient
 from pytest import approx
 
-pytestmark = pytest.mark.chatty
+pytestmark = [pytest.mark.chatty, pytest.mark.slow]
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
