@@ -10,7 +10,7 @@ import pytest
 from dolfinx import jit
 
 # The tests compile a thousand forms and use each only briefly.
-jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0"], "")
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O1", "-g0", "-w"], "")
 # A shell starts its background jobs with Ctrl-C ignored, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
