@@ -43,7 +43,7 @@ class Factor:
 
     @property
     def has_inertia(self) -> bool:
-        """Whether it can count eigenvalues; the user's options may have named another solver."""
+        """Whether this is a Cholesky factorisation, and no solver that the user's options name."""
         return bool(self._ksp.pc.getType() == "cholesky")
 
     def not_positive(self) -> int:

@@ -87,7 +87,7 @@ class LowerForm:
         return self._solvers.counting(self._simplices.facets.matrix(blocks + rounding))[1]
 
     def confirms(self, gap: float, count: int) -> bool:
-        """Whether it is proved that at most `count` eigenvalues lie below γ = `gap`."""
+        """Whether at most `count` eigenvalues of the Hessian provably lie below γ = `gap`."""
         if anywhere(self._simplices.comm, ~(self.strain(gap) < 1)):
             return False
         blocks, rounding = self._blocks(gap)

@@ -19,7 +19,7 @@ from .simplices import EPSILON
 
 
 def confirms_inertia(matrix: Operator, count: int) -> bool:
-    """Whether it is proved that at most `count` eigenvalues are not positive. Collective."""
+    """Whether the matrix provably has at most `count` non-positive eigenvalues. Collective."""
     comm, confirmed = matrix.mat.comm.tompi4py(), False
     starts, columns, values = matrix.mat.getValuesCSR()
     own = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, matrix.mat.size[1]))

@@ -101,7 +101,7 @@ def is_partial(expression: Expression, u: Expression) -> bool:
 
 
 def gradient_roots(expression: Expression, u: Expression) -> list[Expression]:
-    """Its square roots and fractional powers of something that holds the gradient of `u`."""
+    """The square roots and fractional powers in an expression whose argument holds ∇u."""
     powers = filter(_is_root, extract_type(expression, classes.Power))
     roots = [*extract_type(expression, classes.Sqrt), *powers]
     return [root for root in roots if order(root.ufl_operands[0], u)]

@@ -6,7 +6,7 @@ A state x is accepted if its Newton correction δ = E''(x)⁻¹ E'(x) satisfies
 
 The correction is affine invariant: no metric enters, so no scaling of the residual can hide an
 error. Unless the residual is small too, the next Newton iterate must pass as well. See Deuflhard,
- "Newton methods for nonlinear problems", chapter 2.
+"Newton methods for nonlinear problems", chapter 2.
 """
 
 import math

@@ -52,8 +52,10 @@ class SolutionSet:
         """Whether two solutions coincide, or lie on one orbit."""
         if self.coincide(a, b.x, b.error):
             return True
+        if not self._orbits:
+            return False
         space = self._space
-        spread = max(energy_spread(space, own.x, own.row) for own in (a, b)) if self._orbits else -1
+        spread = max(energy_spread(space, own.x, own.row) for own in (a, b))
         if abs(a.row.energy - b.row.energy) > _PINNED * spread:
             return False
         if a.morse is None and a.determined and not len(generators_of(space)):

@@ -55,7 +55,7 @@ class Domain:
 
     @cached_property
     def midpoints(self) -> Array:
-        """Those of the facets, with shape (3, n)."""
+        """The midpoints of the facets, with shape (3, n)."""
         return self.vertices.mean(axis=1).T
 
     def nearest_facets(self, points: Array) -> Array | None:

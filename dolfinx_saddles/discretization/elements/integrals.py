@@ -71,6 +71,11 @@ class Integrals:
         """The state with these dof values at the free nodes."""
         return self.layout.select(dofs) - self.origin[self.layout.component]
 
+    @cached_property
+    def fixed_components(self) -> list[bool]:
+        """Whether each component has Dirichlet data somewhere."""
+        return [anywhere(self.comm, column) for column in self.terms.boundary.fixed.T]
+
     def oscillations(self, x: Array) -> Array:
         """max u - min u, for each component of a state."""
         columns = self.dofs(x).reshape(-1, self.problem.components).T

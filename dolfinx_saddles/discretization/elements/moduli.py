@@ -93,7 +93,7 @@ def tilt_at(integrals: Integrals, x: Array, fraction: float, contrast: float = _
     comm, mesh = integrals.comm, integrals.problem.mesh
     peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.dofs(x)))
     tilt = fraction * (integrals.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
-    if all(anywhere(comm, column) for column in integrals.terms.boundary.fixed.T):
+    if all(integrals.fixed_components):
         return float(tilt)
     size, volumes = diameter(mesh), quadrature(mesh, 1)[1].sum(axis=1)
     curvature = mean_curvature(integrals, x) + abs(integrals.terms.least_reaction)

@@ -120,8 +120,14 @@ class Scales:
     def free_means(self, x: Array) -> Array:
         """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
         integrals = self._integrals
-        by_node = (integrals.weights * integrals.layout.expand(x)).reshape(-1, len(self._fixed))
-        return np.where(self._fixed, 0.0, total(self._comm, by_node.sum(axis=0)) / integrals.volume)
+        by_node = (integrals.weights * integrals.layout.expand(x)).reshape(
+            -1, len(self._integrals.fixed_components)
+        )
+        return np.where(
+            self._integrals.fixed_components,
+            0.0,
+            total(self._comm, by_node.sum(axis=0)) / integrals.volume,
+        )
 
     @cached_property
     def metric(self) -> Metric:
@@ -191,10 +197,6 @@ class Scales:
         )
         return hill / largest(self._comm, np.abs(hill))
 
-    @cached_property
-    def _fixed(self) -> list[bool]:
-        return [anywhere(self._comm, column) for column in self._terms.boundary.fixed.T]
-
     @property
     def _pinned(self) -> bool:
-        return all(self._fixed)
+        return all(self._integrals.fixed_components)

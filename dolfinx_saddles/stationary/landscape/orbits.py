@@ -48,17 +48,17 @@ class Point(NamedTuple):
 
     @property
     def x(self) -> Array:
-        """Its state."""
+        """The solution's state."""
         return self.solution.x
 
     @property
     def morse(self) -> Morse:
-        """Its spectrum."""
+        """The lowest eigenpairs of the Hessian at the solution."""
         return self.solution.spectrum
 
     @property
     def row(self) -> Row:
-        """Its energy, error estimate and residual."""
+        """The solution's energy, error estimate and residual."""
         return self.solution.row
 
 
@@ -124,10 +124,10 @@ class Surveyor:
                 return place
         return None
 
-    def known(self, x: Array, orbits: Iterable[Orbit], error: float = 0.0) -> Place | None:
-        """The point that a root coincides with, to within its `error`."""
+    def known(self, x: Array, orbits: Iterable[Orbit]) -> Place | None:
+        """The point that a root coincides with."""
         coincide = self._solutions.coincide
-        return next((p for p, own in _points(orbits) if coincide(own.solution, x, error)), None)
+        return next((p for p, own in _points(orbits) if coincide(own.solution, x)), None)
 
     def related(self, point: Point, orbits: Iterable[Orbit]) -> Place | None:
         """The point that is the same solution, up to a continuous symmetry."""
