@@ -4,10 +4,10 @@ from .support import environment as _environment
 
 _environment.prepare()
 
-from .branches import continuation
-from .branches.branch import Branch, Diagram
+from .branches.continuation import continuation
 from .branches.diagram import bifurcation_diagram
-from .branches.record import Event
+from .branches.results.branch import Branch, Diagram
+from .branches.results.record import Event
 from .branches.tracking import track
 from .certificates import certify
 from .energy.problem import Problem

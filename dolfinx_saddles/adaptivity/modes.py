@@ -101,14 +101,18 @@ def _error(point: CriticalPoint, modes: int) -> float:
     if not space.data_grid.resolves:
         return math.inf
     error = _state_error(point, space)
-    if point.index is None:
-        return error
+    return error if point.index is None else max(error, index_error(space, x))
+
+
+def index_error(space: Discretization, x: Array) -> float:
+    """The relative error that too few modes cause in a spectral state's eigenvalues, or zero."""
+    assert isinstance(space, Spectral)
     hessian = space.hessian(x)
     if hessian.hides_modes():
-        return max(error, 1.0)
+        return 1.0
     # An index needs no more digits than its eigenvalues have in a state that is just resolved.
     aliasing = hessian.quadrature_error()
-    return max(error, aliasing) if aliasing > UNRESOLVED**2 else error
+    return aliasing if aliasing > UNRESOLVED**2 else 0.0
 
 
 def _state_error(point: CriticalPoint, space: Spectral) -> float:

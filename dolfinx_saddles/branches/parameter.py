@@ -1,7 +1,7 @@
-"""A number of a problem that varies: where it may go, and how much of a change matters."""
+"""The parameter that is varied: its name, its span and its scale."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,17 @@ from ..energy.problem import Problem
 from ..support.errors import finite
 
 _OWN = ("diffusion", "reaction", "mean")
-# A change counts as large at this multiple of the way already gone, or of the distance from zero.
-_REACH = 3.0
-# A parameter with no effect at the start may have one later, so its unit is at most so many spans.
-_MOST_SPANS = 10
-# Within this share of the span a value is at its end: the rounding of a user's sum.
-_AT_THE_END = 1e-12
+# The relative rounding error of a parameter's value that a user has computed.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter, or "diffusion", "reaction" or "mean".
+    """One of a problem's `parameters`, or its "diffusion", "reaction" or "mean".
 
     Attributes:
         start: The problem's own value.
+        low, high: The ends of the span.
         effect: The change that alters the equations at the start by about their own size.
     """
 
@@ -37,14 +34,21 @@ class Parameter:
 
     @classmethod
     def of(cls, problem: Problem, name: Any, span: Any) -> "Parameter":
-        """The checked parameter."""
+        """Check a parameter's name and span."""
         start = value_of(problem, name)
-        if not isinstance(span, tuple | list | np.ndarray) or len(span) != 2:
+        ends = span.tolist() if isinstance(span, np.ndarray) else span
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
             raise TypeError(f"span must be a pair of numbers such as (0, 8), not {span!r}.")
-        low, high = sorted(finite("An end of span", end) for end in span)
+        low, high = sorted(finite("An end of span", end) for end in ends)
         if low == high:
             raise ValueError(f"span must have two different ends, not {low:g} twice.")
-        if not low - _AT_THE_END * (high - low) <= start <= high + _AT_THE_END * (high - low):
+        finite("The width of span", width := high - low)
+        if width <= 100 * _ROUNDING * max(abs(low), abs(high)):
+            raise ValueError(
+                f"The span ({low!r}, {high!r}) is too narrow: its ends must differ within their "
+                "first ten digits. Widen it, or make the distance from one end the parameter."
+            )
+        if not low - _ROUNDING * width <= start <= high + _ROUNDING * width:
             raise ValueError(
                 f"The problem has {name} = {start:g}, outside the span ({low:g}, {high:g}). Widen "
                 "the span, or replace the value in the problem."
@@ -53,38 +57,47 @@ class Parameter:
         own_diffusion = name == "diffusion" and name not in problem.parameters
         if own_diffusion and (low < 0 or (needs_diffusion and not low)):
             raise ValueError(f"The span reaches diffusion = {low:g}, but that must stay positive.")
-        return cls(name, min(max(start, low), high), low, high, high - low)
+        return cls(name, min(max(start, low), high), low, high, width)
 
     @classmethod
     def free(cls, problem: Problem, name: str) -> "Parameter":
-        """One that has no span."""
+        """A parameter without a span."""
         start = value_of(problem, name)
         return cls(name, start, -math.inf, math.inf, abs(start) or 1.0)
 
     @property
     def width(self) -> float:
-        """That of the span."""
+        """The length of the span."""
         return self.high - self.low
 
-    def with_effect(self, effect: float) -> "Parameter":
-        """The same, once its effect has been measured."""
-        return replace(self, effect=min(effect, _MOST_SPANS * self.effect))
+    @property
+    def generic(self) -> float:
+        """A value inside the span at which a problem is unlikely to be linear or more symmetric."""
+        room = max(self.low - self.start, self.high - self.start, key=abs)
+        return self.start + (self.effect if math.isinf(room) else room) / math.e
 
     def unit(self, value: float) -> float:
-        """The change that counts as one at this value; in a span of many decades, a factor."""
-        unit = max(self.effect, _REACH * abs(value - self.start))
-        return min(unit, _REACH * abs(value)) if self.low * self.high > 0 else unit
+        """The change that has length one at a value. It grows, so that a wide span is crossed."""
+        return max(self.effect, abs(value - self.start))
 
-    def inward(self, value: float) -> float:
-        """The unit, with the sign that leads away from the nearer end."""
-        return self.unit(value) * (-1 if self.high - value < value - self.low else 1)
+    def difference_unit(self, value: float) -> float:
+        """The unit of a difference quotient, signed so as to lead away from the nearer end.
+
+        A parameter that keeps its sign, such as a diffusion, may be singular at zero.
+        """
+        unit = min(self.unit(value), abs(value) if self.low * self.high > 0 else math.inf)
+        return -unit if self.high - value < value - self.low else unit
 
     def holds(self, value: float) -> bool:
-        """Whether the span does."""
+        """Whether a value lies in the span."""
         return self.low <= value <= self.high
 
+    def equal(self, a: float, b: float) -> bool:
+        """Whether two values differ only by rounding."""
+        return abs(a - b) <= _ROUNDING * min(self.width, self.unit(a)) + 2 * math.ulp(a)
+
     def end(self, towards: float) -> float:
-        """The end that a change of this sign leads to."""
+        """The end of the span that a change of this sign leads to."""
         return self.high if towards > 0 else self.low
 
 

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from ..algebra.options import Options
 from ..energy.expressions import Expression
 from ..stationary.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError, guarded
-from .branch import Branch, require_problem_of
-from .course import Course
-from .follow import Limits, Stop, following, reported
+from .bifurcations.location import NAMES, EventCurve
+from .follower import Limits, Stop, following
 from .parameter import Parameter
-from .record import Event, checked_measures
-from .singular import footing_at, name_of
+from .problem import ContinuationProblem
+from .results.branch import Branch, require_problem_of
+from .results.record import Event, checked_measures
+from .results.segment import eigenspace_at
+from .results.warnings import warn_of
+from .stepping.corrector import corrected_state
+from .stepping.scaling import scaled_start
+from .stepping.state import WarmStart
 
 
 @guarded
@@ -51,31 +54,24 @@ def track(
             "tracked: a second parameter may part it. Run continuation at several of its values."
         )
     parameters = Parameter.free(problem, event.name), Parameter.of(problem, parameter, span)
-    options = Options.read(petsc_options_prefix, petsc_options)
+    petsc = Options.read(petsc_options_prefix, petsc_options)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     if spectral is None and event.point.series and not (tol or max_cells):
         spectral = event.point.series.modes
-    course = Course(
-        problem,
-        parameters,
-        options,
-        tol,
-        max_cells,
-        cell_limit,
-        tracked=event.kind,
-        spectral=spectral,
+    tracked = ContinuationProblem(
+        problem, parameters, petsc, tol, max_cells, cell_limit, spectral, event.kind
     )
-    values = np.array([each.start for each in parameters])
-    space = course.space(problem, values)
-    x = space.state(event.point, "the event")
-    course, place = course.measured(space, x), np.append(x, values)
-    footing = footing_at(course.family(space, place), place, event.point.nullity or 1, 1)
+    values = [each.start for each in parameters]
+    warm, point = scaled_start(tracked, *tracked.discretized(problem, values, event.point, "event"))
     try:
-        station = course.reach(footing, place, last_axis(place), 1.0)
+        warm = WarmStart.of(eigenspace_at(warm.system, point, 1))
+        state = corrected_state(EventCurve, warm, point, last_axis(point), 1.0)
     except ConvergenceError as error:
         raise ConvergenceError(
-            f"The {name_of(event.kind)} is degenerate, so that it lies on no single curve in "
+            f"The {NAMES[event.kind]} is degenerate, so that it lies on no single curve in "
             f"{parameter}. Start from another value of that. ({error})"
         ) from None
-    with following(course, limits, problem.terms.comm, "track") as follower:
-        return reported(follower.branch(station))
+    with following(state.system.problem, limits, "track") as follower:
+        branch, _ = follower.follow(state)
+        warn_of(branch, [])
+    return branch

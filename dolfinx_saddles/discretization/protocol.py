@@ -371,6 +371,12 @@ class ResolvedHessian(Hessian, Protocol):
     def error(self, value: float, mode: Array) -> float:
         """An eigenvalue's estimated error."""
 
+    def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
+        """What a finer discretization makes of a solution's small eigenvalues, ascending."""
+
+    def rounding(self, modes: Array) -> Array:
+        """The likely rounding error of each mode's Rayleigh quotient."""
+
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         """An eigenpair's squared indicators, from the cells and from their facets."""
 
@@ -382,6 +388,8 @@ class Varying(Discretization, Protocol):
     def mass(self) -> Quadratic: ...
     @property
     def volume(self) -> float: ...
+    @property
+    def least_diffusion(self) -> float: ...
 
     @property
     def curvature(self) -> float:

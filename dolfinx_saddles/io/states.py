@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..branches.branch import Branch, Diagram, branches_of
-from ..branches.record import Event
+from ..branches.results.branch import Branch, Diagram, branches_of
+from ..branches.results.record import Event
 from ..geometry.cells import basis, cell_dofs, is_nodal, total_cells, values_in_cells
 from ..results import Certificate, CriticalPoint, History, Landscape, Spectrum, Transition
 from ..support.parallel import Array

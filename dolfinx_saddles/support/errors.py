@@ -78,7 +78,8 @@ def positive(name: str, value: Any) -> float:
 
 def integer(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int, or refuse it unless it is a whole number from `least` up."""
-    if finite(name, value) != int(value) or value < least:
+    whole = finite(name, value).is_integer() and value == int(value)
+    if not whole or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value}.")
     return int(value)
 

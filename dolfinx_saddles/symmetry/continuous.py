@@ -42,7 +42,8 @@ _INVARIANT, _TANGENT = 1e-7, 1e-5
 _STEP = 1e-6
 # A mode is a symmetry's if its squared cosine with the tangent space of the orbit exceeds this.
 _ALIGNED = 0.5
-# Tangents whose Gram matrix has eigenvalues below this fraction of its largest are dependent.
+# Tangents whose Gram matrix has eigenvalues below this fraction of its largest, or of the squared
+# amplitude, are dependent.
 _DEPENDENT = 1e-12
 
 _established: WeakKeyDictionary[Terms, "Generators"] = WeakKeyDictionary()
@@ -54,6 +55,7 @@ class Generators:
 
     Attributes:
         middle: The point m, and `centre` the value c, of the formulas above.
+        amplitude: About how far each generator moves a state that it does not leave invariant.
         translations: The axes along which the translation of x alone is a symmetry.
     """
 
@@ -64,6 +66,7 @@ class Generators:
     C: Array
     middle: Array
     centre: Array
+    amplitude: float
     translations: tuple[int, ...] = ()
 
     def __len__(self) -> int:
@@ -74,7 +77,7 @@ class Generators:
         t, W, b, B, C = (
             np.tensordot(weights, c, 1) for c in (self.t, self.W, self.b, self.B, self.C)
         )
-        return Generators(t, W, b, B, C, self.middle, self.centre, translations)
+        return Generators(t, W, b, B, C, self.middle, self.centre, self.amplitude, translations)
 
     def xi(self, x: Array) -> Array:
         """The velocity of points of shape (3, n), with shape (generator, dim, n)."""
@@ -94,7 +97,7 @@ def generators_of(space: Discretization) -> Generators:
     The first call for a problem is collective on all its ranks, also with `spectral`.
     """
     if (terms := space.problem.terms) not in _established:
-        _established[terms] = _establish(space.problem, space.origin, space.amplitude)
+        _established[terms] = establish_generators(space.problem, space.origin, space.amplitude)
     return _established[terms]
 
 
@@ -103,16 +106,39 @@ def share_generators(space: Discretization, copy: Discretization) -> None:
     _established[copy.problem.terms] = generators_of(space)
 
 
-def symmetry_modes(space: Discretization, x: Array, modes: Array) -> Array:
+def symmetry_modes(
+    space: Discretization, x: Array, modes: Array, generators: Generators | None = None
+) -> Array:
     """An L²-orthonormal basis of the combinations of `modes` that are tangent to the orbit of `x`.
 
-    The tangents are the fields η - ∇u ξ. `modes` must be L²-orthonormal. Collective.
+    `modes` must be L²-orthonormal. The generators are by default the problem's own. Collective.
     """
-    if not len(modes) or not len(generators := generators_of(space)):
+    if not len(modes):
+        return modes
+    generators = generators_of(space) if generators is None else generators
+    if not len(generators):
         return modes[:0]
+    gram, products = orbit_tangents(space, generators, x, modes)
+    squares, axes = np.linalg.eigh(gram)
+    kept = squares > _DEPENDENT * max(squares[-1], generators.amplitude**2)
+    cosines = (axes[:, kept] / np.sqrt(squares[kept])).T @ products
+    aligned, combinations = np.linalg.eigh(cosines.T @ cosines)
+    return combinations[:, aligned > _ALIGNED].T @ modes
+
+
+def orbit_tangents(
+    space: Discretization, generators: Generators, x: Array, modes: Array
+) -> tuple[Array, Array]:
+    """The products of the tangents η - ∇u ξ to the orbit of `x`, with each other and with modes.
+
+    A product is the mean over the domain, and each mode is scaled to a mean square of one.
+    Collective.
+    """
     samples, components = space.samples(fine=True), space.problem.components
-    points, roots = samples.inputs[space.problem.terms.density.x], np.sqrt(samples.volumes).ravel()
-    points, u = points.reshape(3, len(roots)), samples.values(x).reshape(components, len(roots))
+    volumes = samples.volumes.ravel()
+    roots = np.sqrt(volumes / total(space.comm, volumes.sum()))
+    points = samples.inputs[space.problem.terms.density.x].reshape(3, len(roots))
+    u = samples.values(x).reshape(components, len(roots))
     gradient = samples.gradients(x).reshape(components, generators.t.shape[1], len(roots))
     tangents = generators.eta(points, u) - np.einsum(
         "cdn,gdn->gcn", gradient, generators.xi(points)
@@ -120,12 +146,7 @@ def symmetry_modes(space: Discretization, x: Array, modes: Array) -> Array:
     fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _visible(space, x, modes)]
     rows = (np.concatenate([tangents, fields]) * roots).reshape(len(tangents) + len(modes), u.size)
     gram, count = total(space.comm, rows @ rows.T), len(tangents)
-    squares, axes = np.linalg.eigh(gram[:count, :count])
-    kept = squares > _DEPENDENT * squares[-1]
-    cosines = (axes[:, kept] / np.sqrt(squares[kept])).T @ gram[:count, count:]
-    cosines /= np.sqrt(np.diag(gram)[count:])
-    aligned, combinations = np.linalg.eigh(cosines.T @ cosines)
-    return combinations[:, aligned > _ALIGNED].T @ modes
+    return gram[:count, :count], gram[:count, count:] / np.sqrt(np.diag(gram)[count:])
 
 
 def _visible(space: Discretization, x: Array, modes: Array) -> list[Array]:
@@ -134,7 +155,8 @@ def _visible(space: Discretization, x: Array, modes: Array) -> list[Array]:
     return [size / space.peak(mode, variation=True) * mode for mode in modes]
 
 
-def _establish(problem: Problem, centre: Array, amplitude: float) -> Generators:
+def establish_generators(problem: Problem, centre: Array, amplitude: float) -> Generators:
+    """The generators, tested at values of u of about `amplitude` from `centre`. Collective."""
     domain = Domain(problem)
     basis = _all_generators(problem, domain, centre, amplitude)
     tangent = _null_space(
@@ -167,7 +189,8 @@ def _all_generators(
     for (i, j), angle in zip(planes, angles.T, strict=True):
         W[:, i, j], W[:, j, i] = -angle, angle
     mixings, shears = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
-    return Generators(t * domain.size, W, b * amplitude, mixings, shears, domain.middle, centre)
+    t, b = t * domain.size, b * amplitude
+    return Generators(t, W, b, mixings, shears, domain.middle, centre, amplitude)
 
 
 def _geometric_conditions(

@@ -12,7 +12,7 @@ from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...geometry.fields import Field
-from ...support.parallel import Array, dot, largest, root_sum
+from ...support.parallel import Array, dot, largest, root_sum, total
 from ..states import extent
 from .estimate import Equation
 from .two_grid import two_grid_eigenvalues
@@ -103,6 +103,14 @@ class ElementHessian:
 
     def error(self, value: float, mode: Array) -> float:
         return root_sum(self._space.comm, np.add(*self.indicators(value, mode))) ** 2 / EFFECTIVITY
+
+    def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
+        accuracy = np.full(len(values), _ACCURACY * np.abs(values).max())
+        return two_grid_eigenvalues(self._space, self._space.function(self._x), modes, accuracy)
+
+    def rounding(self, modes: Array) -> Array:
+        terms = self._space.scales.metric_matrix.diagonal() * modes**2
+        return _ROUNDING * np.sqrt(total(self._space.comm, np.sum(terms**2, axis=1)))
 
     def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
         """Residual indicators bound the errors, and a two-grid estimate those left in doubt."""

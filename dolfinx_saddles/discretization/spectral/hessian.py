@@ -34,8 +34,9 @@ _MOST_STEPS = 2000
 # The power method gives a norm to a digit in so many steps.
 _POWER_STEPS = 6
 
-# The rest are shares of a mode's squared energy norm. What precision leaves of a zero eigenvalue;
-_PRECISION = 1e-8
+# The rest are shares of a mode's squared energy norm. What the solvers' precision, and what
+# rounding, leave of a zero eigenvalue;
+_PRECISION, _ROUNDING = 1e-8, 2e-15
 # the multiple of the squared relative errors of state and mode that it may have, up to a limit;
 _CAUTION, _MOST_ERROR = 3, 1e-2
 # the multiple of the relative residual, if that is so small that the state is meant as critical;
@@ -118,6 +119,13 @@ class SpectralHessian:
         """Its own, and what the state's error does to it."""
         of_state = self._rough * (mode**2 @ self._space.sizes)
         return float(self.indicators(value, mode)[0].sum() + of_state)
+
+    def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
+        """The eigenvalues themselves: the functions have the box's symmetry, and split none."""
+        return values
+
+    def rounding(self, modes: Array) -> Array:
+        return _ROUNDING * (modes**2 @ self._space.weights)
 
     def hides_modes(self) -> bool:
         """Whether the potential could make a wave unstable that the functions do not resolve."""

@@ -11,11 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.options import Options
-from ...branches.branch import Branch, Diagram, branches_of
-from ...branches.course import Course
-from ...branches.family import Floors
 from ...branches.parameter import Parameter
-from ...branches.record import Event, Record
+from ...branches.problem import ContinuationProblem, Floors
+from ...branches.results.branch import Branch, Diagram, branches_of
+from ...branches.results.record import Event, Record
 from ...energy.problem import Problem, with_numbers
 from ...energy.stage import Opened, Stage
 from ...geometry.fields import interpolate
@@ -28,7 +27,7 @@ from .functions import describe, described, read_mesh, read_series, write_mesh, 
 EVENT_FACTS = ("kind", "parameter", "multiplicity", "name")
 # So many states are written as one array.
 _RUN = 64
-_COURSE_FACTS = ("tol", "max_cells", "cell_limit", "tracked", "spectral")
+_SETTINGS = ("tol", "max_cells", "cell_limit", "tracked", "spectral")
 
 
 def largest_state(branch: Branch, problem: Problem) -> fem.Function:
@@ -52,13 +51,16 @@ class BranchWriter:
     def __call__(self, thing: Branch | Diagram) -> Entry:
         """The entry, without the problem."""
         branches = branches_of(thing)
-        course, stages = branches[0].course, {r.stage: 0 for b in branches for r in b.records}
+        continuation, stages = (
+            branches[0].continuation,
+            {r.stage: 0 for b in branches for r in b.records},
+        )
         numbers = {stage: number for number, stage in enumerate(stages)}
-        entry = {name: getattr(course, name) for name in _COURSE_FACTS} | {
+        entry = {name: getattr(continuation, name) for name in _SETTINGS} | {
             "type": type(thing).__name__,
-            "parameters": [dataclasses.asdict(parameter) for parameter in course.parameters],
-            "floors": course.floors._asdict(),
-            "options": [course.options.prefix, dict(course.options.given)],
+            "parameters": [dataclasses.asdict(parameter) for parameter in continuation.parameters],
+            "floors": continuation.floors._asdict(),
+            "options": [continuation.petsc.prefix, dict(continuation.petsc.given)],
             "stages": [self._stage(f"stages/{i}", stage) for stage, i in numbers.items()],
             "branches": [self._branch(f"branches/{i}", b, numbers) for i, b in enumerate(branches)],
         }
@@ -124,15 +126,15 @@ class BranchReader:
 
     def __call__(self, entry: Entry) -> Branch | Diagram:
         """The thing of an entry."""
-        course = Course(
+        continuation = ContinuationProblem(
             problem=self._problem,
             parameters=tuple(Parameter(**parameter) for parameter in entry["parameters"]),
-            options=Options.read(*entry["options"]),
+            petsc=Options.read(*entry["options"]),
             floors=Floors(**entry["floors"]),
-            **{name: entry[name] for name in _COURSE_FACTS},
+            **{name: entry[name] for name in _SETTINGS},
         )
         stages = [self._stage(stage) for stage in entry["stages"]]
-        branches = [self._branch(branch, course, stages) for branch in entry["branches"]]
+        branches = [self._branch(branch, continuation, stages) for branch in entry["branches"]]
         if entry["type"] == "Branch":
             return branches[0]
         events = [event for branch in branches for event in branch.events]
@@ -162,7 +164,9 @@ class BranchReader:
             opened = Opened(problem, placed.function_space, rows)
         return dataclasses.replace(stage, own=opened)
 
-    def _branch(self, entry: Entry, course: Course, stages: list[Stage]) -> Branch:
+    def _branch(
+        self, entry: Entry, continuation: ContinuationProblem, stages: list[Stage]
+    ) -> Branch:
         history = {name: self._file.shared(c).tolist() for name, c in entry["history"].items()}
         rows = (dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True))
         records = [
@@ -173,14 +177,16 @@ class BranchReader:
         ]
         for event in entry["events"]:
             record = records[event["row"]]
-            records[event["row"]] = record._replace(event=self._event(event, record, course))
-        return Branch(course, records, entry["ends"])
+            records[event["row"]] = record._replace(event=self._event(event, record, continuation))
+        return Branch(continuation, records, entry["ends"])
 
-    def _event(self, entry: Entry, record: Record, course: Course) -> Event:
+    def _event(self, entry: Entry, record: Record, continuation: ContinuationProblem) -> Event:
         if record.stage not in self._opened:
             self._opened[record.stage] = record.stage.opened(self._problem)
         opened = self._opened[record.stage]
-        problem = opened.problem and with_numbers(opened.problem, course.named(record.numbers))
+        problem = opened.problem and with_numbers(
+            opened.problem, continuation.named(record.numbers)
+        )
         point = self._make_point(entry["point"], record.function(opened), problem)
         return Event(point=point, **{fact: entry[fact] for fact in EVENT_FACTS})
 

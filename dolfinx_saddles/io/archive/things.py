@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ...branches.branch import Branch, Diagram, branches_of
 from ...branches.parameter import value_of
-from ...branches.record import Event
+from ...branches.results.branch import Branch, Diagram, branches_of
+from ...branches.results.record import Event
 from ...energy.problem import Problem, with_numbers
 from ...flows.flow import Flow, Snapshot
 from ...flows.linearized import LinearizedFlow

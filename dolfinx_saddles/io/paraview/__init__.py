@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...branches.branch import Branch, Diagram, branches_of
+from ...branches.results.branch import Branch, Diagram, branches_of
 from ...support.files import PathLike, checked_path, prepare, replacing, resolved
 from ...support.parallel import collectively, ranks_of
 from ..states import (

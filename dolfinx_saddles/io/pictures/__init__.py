@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
 
-from ...branches.branch import Branch, Diagram, branches_of
+from ...branches.results.branch import Branch, Diagram, branches_of
 from ...energy.problem import Problem
 from ...results import Landscape, Spectrum, Transition
 from ...support.errors import boolean, one_of

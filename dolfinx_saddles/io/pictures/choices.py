@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...branches.branch import Branch
+from ...branches.results.branch import Branch
 from ...support.parallel import Array
 
 # The pictures of one branch alone, and the most of a diagram.

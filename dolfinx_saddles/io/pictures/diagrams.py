@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from ...branches.branch import Branch
+from ...branches.results.branch import Branch
 from ...support.parallel import Array
 from ..states import legible
 from .choices import abscissa, pictured
@@ -92,7 +92,7 @@ def _outline(points: Array) -> Array:
 
 
 def _decorate(ax: Any, branch: Branch, by: str, handles: list[Any]) -> None:
-    first, last = branch.course.parameters[0], branch.course.parameters[-1]
+    first, last = branch.continuation.parameters[0], branch.continuation.parameters[-1]
     if last.high > _DECADES * last.low > 0:
         ax.set_xscale("log")
     ax.set_xlabel(legible(last.name), **PLAIN)

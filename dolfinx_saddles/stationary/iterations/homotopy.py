@@ -99,4 +99,4 @@ def _step(curve: _Curve, place: Array, tangent: Array, length: float) -> Correct
     except ConvergenceError:
         return None
     straight = curve.product(corrected.tangent, tangent) > _TURN
-    return corrected if straight and corrected.place[-1] <= 1 else None
+    return corrected if straight and corrected.point[-1] <= 1 else None

@@ -1,0 +1,1 @@
+"""Folds and branch points: their detection on a step, and their location."""

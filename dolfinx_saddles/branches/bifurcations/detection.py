@@ -1,0 +1,258 @@
+"""Detecting the folds and branch points on a step. Everything here is collective.
+
+The test functions are the Hessian's inertia and the sign of dλ/ds:
+
+    inertia changes, dλ/ds changes sign     a fold
+    inertia changes, dλ/ds does not         a branch point
+    only dλ/ds changes sign                 a pitchfork, reached along its side branch
+
+Two crossings on one step would cancel. So each eigenvalue near zero is interpolated by a cubic from
+its values and derivatives at both ends, and the step is rejected unless one event explains them.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from ...support.parallel import Array, dot
+from ..stepping.state import ContinuationState
+from ..stepping.stepper import StepRejected
+from .location import UnfoldedError, locate
+
+# The interpolants are examined at these fractions of a step.
+_GRID = np.linspace(0, 1, 65)
+
+
+class _Signature(NamedTuple):
+    """The test functions at one end of a step. If that is itself an event, they are those just
+    inside the step.
+    """
+
+    values: Array
+    index: int
+    nullity: int
+    rise: int
+
+    @classmethod
+    def of(cls, state: ContinuationState, inward: int) -> "_Signature":
+        eigenspace, modes = state.eigenspace, state.eigenspace.modes
+        values, crossing = modes.values * (modes.signs != 0), _crossing_here(state)
+        values[crossing] = (inward * np.sign(state.rates) * modes.zero)[crossing]
+        index = eigenspace.below + int(np.sum(values < 0))
+        nullity = eigenspace.symmetry.number + int(np.sum(values == 0))
+        return cls(values, index, nullity, 0 if crossing.any() and _is_level(state) else state.rise)
+
+
+class EigenvalueModel:
+    """Cubic Hermite interpolants, over a step, of the eigenvalues nearest zero at its start.
+
+    A mode continues as the one at the end that it overlaps most, or else along its tangent.
+
+    Attributes:
+        partners: The position of that mode, or -1.
+        crossings: The fraction of the step at which each eigenvalue changes sign; else infinite.
+        change: The change of the index that these crossings make.
+        dips: Whether each may touch or cross zero in a way that its ends do not show.
+        minima: Whether each modulus has a local minimum on the step.
+    """
+
+    def __init__(self, first: ContinuationState, last: ContinuationState) -> None:
+        system = first.system
+        self.ends = _Signature.of(first, 1), _Signature.of(last, -1)
+        length = system.length(last.point - first.point)
+        overlaps = first.eigenspace.overlaps(last.eigenspace.modes.vectors)
+        matched = overlaps.max(axis=1, initial=0.0) > 0.2
+        self.partners = np.where(matched, overlaps.argmax(axis=1) if overlaps.size else -1, -1)
+        a, da = self.ends[0].values, length * first.rates
+        b, db = a + da, da.copy()
+        b[matched] = self.ends[1].values[self.partners[matched]]
+        db[matched] = length / system.length(last.tangent) * last.rates[self.partners[matched]]
+        sign = np.sign(a) * (b != 0)
+        a, da, b, db = sign * a, sign * da, sign * b, sign * db
+        self._cubics = CubicHermiteSpline([0, 1], [a, b], [da, db])
+        moduli, crosses = self._cubics(_GRID), b < 0
+        self.crossings, self.change = np.full(len(a), math.inf), int(sign[crosses].sum())
+        for i in np.flatnonzero(crosses):
+            roots = np.roots(self._cubics.c[:, 0, i])
+            distances = np.abs(roots - np.clip(roots.real, 0, 1))
+            self.crossings[i] = np.clip(roots[np.argmin(distances)].real, 0, 1)
+        self.minima = ~crosses & (da < 0) & (db > 0)
+        # A cubic rounds off a sharp minimum; the two tangents bound a convex one from below.
+        tangents = np.where(self.minima, a + da * np.clip((a - b + db) / (db - da), 0, 1), math.inf)
+        least = np.minimum(moduli.min(axis=0), tangents)
+        repeated = np.count_nonzero(np.diff(moduli < 0, axis=0), axis=0) > 1
+        low = least < system.options.dip_fraction * np.minimum(a, b)
+        self.dips = np.where(crosses, repeated | ~matched, low)
+
+    def slope(self, which: int, fraction: float) -> float:
+        """|dμ/dθ| of one eigenvalue, at the fraction θ of the step."""
+        return abs(float(self._cubics(fraction, 1)[which]))
+
+
+class BifurcationDetector:
+    """The `Detector` for one direction of a branch of solutions.
+
+    Once it has met an unfolded branch point, steps approach that only by fractions of their
+    distance from it, so that they follow the curve round its corner.
+    """
+
+    def __init__(self) -> None:
+        self._unfolded: tuple[object, Array] = None, np.empty(0)
+
+    def max_length(self, state: ContinuationState) -> float:
+        """See `Detector`."""
+        mesh, centre = self._unfolded
+        if mesh is not state.system.space.problem.mesh:
+            return math.inf
+        return 0.6 * state.system.length(centre - state.point)
+
+    def event(
+        self, first: ContinuationState, last: ContinuationState, *, shortest: bool
+    ) -> ContinuationState | None:
+        """See `Detector`."""
+        model = EigenvalueModel(first, last)
+        before, after = model.ends
+        turned, crosses = before.rise * after.rise < 0, np.isfinite(model.crossings)
+        if shortest:
+            return _event_at(last, before, after, turned)
+        if not _explained(
+            after.index - before.index - model.change, after.nullity - before.nullity
+        ):
+            raise StepRejected("An eigenvalue has crossed zero from outside those that are known.")
+        if (model.dips & (crosses | (not turned))).any():
+            raise StepRejected("An eigenvalue may have crossed zero twice.")
+        if not (crosses.any() or turned):
+            return None
+        try:
+            event = _located(first, last, model, turned)
+        except UnfoldedError as error:
+            self._unfolded = first.system.space.problem.mesh, error.last
+            raise StepRejected(str(error), 0.9) from None
+        _require_alone(first, event, last, model)
+        if event.kind == "branch" and turned:
+            _require_pitchfork(first, event, last)
+        return event
+
+
+def as_event(state: ContinuationState) -> ContinuationState:
+    """The state, marked as an event if an eigenvalue passes through zero at that very point."""
+    if state.kind or not _crossing_here(state).any():
+        return state
+    eigenspace = state.eigenspace.with_kernel(_crossing_here(state))
+    return replace(state, eigenspace=eigenspace, kind="fold" if _is_level(state) else "branch")
+
+
+def _crossing_here(state: ContinuationState) -> Array:
+    modes = state.eigenspace.modes
+    return (modes.signs == 0) & (
+        np.abs(state.rates) > state.system.options.slow_rate * modes.scales
+    )
+
+
+def _is_level(state: ContinuationState) -> bool:
+    return bool(abs(state.tangent[-1]) <= state.system.options.slow_rate * state.system.units[-1])
+
+
+def _explained(index_change: int, nullity_change: int) -> bool:
+    """Whether negative eigenvalues that have become zero, or the reverse, explain a change."""
+    return min(0, -nullity_change) <= index_change <= max(0, -nullity_change)
+
+
+def _event_at(
+    last: ContinuationState, before: _Signature, after: _Signature, turned: bool
+) -> ContinuationState | None:
+    """The end of the shortest step as an event, where the energy is not smooth enough for more."""
+    change = after.index - before.index
+    if _explained(change, after.nullity - before.nullity) and not turned:
+        return None
+    kernel = last.eigenspace.modes.nearest_zero(abs(change) or 1)
+    kind = "fold" if change and (turned or _is_level(last)) else "branch"
+    return replace(last, eigenspace=last.eigenspace.with_kernel(kernel), kind=kind)
+
+
+def _located(
+    first: ContinuationState, last: ContinuationState, model: EigenvalueModel, turned: bool
+) -> ContinuationState:
+    """The first event on a step, from a guess on the cubic that interpolates the curve."""
+    system, modes, chord = first.system, first.eigenspace.modes, last.point - first.point
+    length, crossings = system.length(chord), np.sort(model.crossings)
+    tangents = [first.tangent, last.tangent / system.length(last.tangent)]
+    curve = CubicHermiteSpline([0, 1], [first.point, last.point], length * np.array(tangents))
+    if math.isfinite(fraction := crossings[0]):
+        which = np.argmin(model.crossings)
+        for later in crossings[np.isfinite(crossings) & (crossings > fraction + 0.05)][:1]:
+            raise StepRejected("Eigenvalues cross zero apart.", (fraction + later) / 2)
+    else:
+        # The side branch of a pitchfork runs along the kernel.
+        fraction = _turning(tangents, chord[-1] / length)
+        which = np.argmax(first.eigenspace.overlaps(system.unknowns(chord)[None]))
+    kind = "fold" if turned and model.change else "branch"
+    start = first.warm_start._replace(kernel=np.arange(modes.number) == which)
+    event = locate(start, curve(fraction), chord, kind, length)
+    along = system.product(event.point - first.point, chord) / length**2
+    slack = system.options.min_step / length
+    aside = system.length(event.point - curve(np.clip(along, 0, 1)))
+    if not -slack <= along <= 1 + slack or aside > 0.05 * length + system.options.min_step:
+        raise StepRejected("The event that was found does not lie on the step.")
+    return event
+
+
+def _turning(tangents: list[Array], secant: float) -> float:
+    """The fraction of a step at which the cubic that interpolates λ has its extremum."""
+    rise = CubicHermiteSpline([0, 1], [0, secant], [t[-1] for t in tangents]).derivative()
+    return float(rise.roots(extrapolate=False)[0])
+
+
+def _require_alone(
+    first: ContinuationState,
+    event: ContinuationState,
+    last: ContinuationState,
+    model: EigenvalueModel,
+) -> None:
+    """Reject a step on which an eigenvalue outside the event's kernel reaches zero."""
+    own, system = event.eigenspace, first.system
+    kernel = own.modes.vectors[own.kernel]
+    inside = [state.eigenspace.overlaps(kernel).sum(axis=1) >= 0.5 for state in (first, last)]
+    if (others := np.isfinite(model.crossings) & ~inside[0]).any():
+        # The eigenvalue's value at the event says how far from it the other crossing lies.
+        chord, which = last.point - first.point, np.flatnonzero(others)[0]
+        along = system.product(event.point - first.point, chord) / system.product(chord, chord)
+        overlaps = own.overlaps(first.eigenspace.modes.vectors[which][None])[:, 0] * ~own.kernel
+        value = own.modes.values[np.argmax(overlaps)] * np.sign(model.ends[0].values[which])
+        between = along + value / model.slope(which, along) / 2
+        raise StepRejected("Eigenvalues cross zero apart.", float(np.clip(between, 1e-3, 0.999)))
+    for end, mask in zip(model.ends, inside, strict=True):
+        index = end.index - int(np.sum(end.values[mask] < 0))
+        nullity = end.nullity + int(np.sum(end.values[mask] != 0))
+        if not _explained(index - own.index, nullity - own.nullity):
+            raise StepRejected("Another eigenvalue changes sign beside the event.")
+    if (model.dips & ~inside[0]).any():
+        raise StepRejected("Another eigenvalue may touch zero beside the event.")
+
+
+def _require_pitchfork(
+    first: ContinuationState, event: ContinuationState, last: ContinuationState
+) -> None:
+    """Reject a step on which λ turns at a fold beside the branch point, and not at that point.
+
+    On the side of a pitchfork, λ - λ₀ and the critical eigenvalue are both proportional to a².
+    """
+    own, system = event.eigenspace, event.system
+    kernel = own.modes.take(own.kernel)
+    resolved = system.options.multiple_eigenvalue * kernel.scales.max()
+    for state in (first, last):
+        chord = state.point - event.point
+        variation = dot(system.comm, system.mass @ kernel.vectors, system.unknowns(chord))
+        radial, square = system.direction(variation @ kernel.vectors), variation @ variation
+        modes = state.eigenspace.modes
+        value = abs(modes.values[np.argmax(state.eigenspace.overlaps(radial[None, :-1]))])
+        if value <= resolved:
+            continue
+        power = state.tangent[-1] * square / chord[-1]
+        power /= dot(system.comm, system.mass @ radial[:-1], state.tangent[:-1])
+        linear = dot(system.comm, radial[:-1], system.second_derivative(own.at, radial, radial))
+        if not 0 < power <= 3 or (linear / square) ** 2 / (8 * value) > resolved:
+            raise StepRejected("A fold may lie beside the branch point.")

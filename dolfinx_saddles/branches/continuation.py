@@ -1,0 +1,91 @@
+"""The branch of solutions through a start, as a parameter varies."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+from ..adaptivity.loop import AdaptiveRun
+from ..adaptivity.plan import Plan
+from ..algebra.options import Options
+from ..discretization.protocol import Varying
+from ..energy.expressions import Expression
+from ..energy.problem import Problem, require_problem
+from ..geometry.fields import Field
+from ..stationary.acceptance import solve_adaptively
+from ..stationary.iterations.arclength import last_axis
+from ..stationary.newton import Newton
+from ..support.errors import ConvergenceError, guarded
+from .follower import Limits, Stop, following
+from .parameter import Parameter
+from .problem import ContinuationProblem
+from .results.branch import Branch
+from .results.record import checked_measures
+from .results.warnings import warn_of
+from .stepping.corrector import polished_state
+from .stepping.scaling import scaled_start
+from .stepping.state import ContinuationState
+
+
+@guarded
+def continuation(
+    problem: Problem,
+    start: Field,
+    parameter: str,
+    span: tuple[float, float],
+    *,
+    stop: Stop | None = None,
+    spectral: int | None = None,
+    tol: float | None = None,
+    max_cells: int | None = None,
+    measures: Mapping[str, Callable[..., Expression]] | None = None,
+    max_step: float | None = None,
+    max_points: int = 10_000,
+    cell_limit: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "continuation_",
+) -> Branch:
+    """The branch through `start`, followed both ways, with its folds and branch points. Collective.
+
+    A branch that cannot go on, or that Ctrl-C ends, is returned with a warning; see its `ends`.
+
+    Args:
+        start: A solution at the problem's own value of the parameter, or a guess for one.
+        parameter: The name of a number in `parameters`, or "diffusion", "reaction" or "mean".
+        span: The two values between which it stays.
+        stop: Gets each row of the history as a dict, and ends that direction by returning true.
+        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
+        tol: Refine and coarsen, so that each state and each event's modes have this relative
+            estimate. `max_cells` and `cell_limit` are as for `minimax`.
+        measures: `{name: (u, x) -> UFL expression}` adds the integrals as columns.
+        max_step: The most that the parameter changes in a step; by default a twelfth of the span.
+            A narrower window of instability is missed if no eigenvalue moves towards it.
+        max_points: The limit on the points in each direction.
+
+    Raises:
+        ConvergenceError: If there is no solution near `start`.
+    """
+    varied = Parameter.of(require_problem(problem), parameter, span)
+    petsc = Options.read(petsc_options_prefix, petsc_options)
+    limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
+    state = first_state(
+        ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
+    )
+    with following(state.system.problem, limits, "continuation") as follower:
+        branch, unfolded = follower.follow(state)
+        warn_of(branch, [centre.at.point[-1] for centre in unfolded])
+    return branch
+
+
+def first_state(problem: ContinuationProblem, start: Field) -> ContinuationState:
+    """The solution near `start`, facing a rising parameter; its system has the problem's scales."""
+    assert problem.problem is not None
+    parameter = problem.parameter
+    plan = Plan(problem.problem, problem.tol, problem.max_cells, cell_limit=problem.cell_limit)
+    space, x = problem.discretized(problem.problem, [parameter.start], start, "start")
+    run = AdaptiveRun(space.fitted(x), x, plan, "start", recentre=True)
+    try:
+        solve_adaptively(run, Newton(), morse=False)
+        warm, point = scaled_start(problem, cast(Varying, run.space).varied({}), run.x)
+        return polished_state(warm, point, last_axis(point))
+    except ConvergenceError as error:
+        cause = f"There is no start at {parameter.name} = {parameter.start:g}. {error}"
+        raise ConvergenceError(cause, error.last) from None

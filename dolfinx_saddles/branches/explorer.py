@@ -1,0 +1,258 @@
+"""The search for all branches of a diagram. Everything here is collective."""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from ..stationary.iterations.arclength import last_axis
+from ..support.errors import ConvergenceError
+from ..support.progress import logger
+from .bifurcations.unfolding import clusters, unfolded_near
+from .follower import BranchFollower
+from .results.branch import Branch, Diagram, End
+from .results.record import Event, Record
+from .results.registry import EventRegistry
+from .results.segment import BETWEEN_MESHES, Segment, eigenspace_at, passes_through
+from .results.warnings import shortcomings
+from .stepping.corrector import polished_state
+from .stepping.eigenspace import CriticalEigenspace
+from .stepping.state import ContinuationState, WarmStart
+from .switching.deflation import candidates, root_on, searched_values
+from .switching.reduced import ReducedEquation
+from .switching.switcher import BranchSwitcher
+
+
+class SearchEnded(Exception):
+    """The search must stop, for the reason that this holds."""
+
+
+class DiagramExplorer:
+    """Follows branches, and switches at their branch points, until none is new."""
+
+    def __init__(self, follower: BranchFollower, budget: int) -> None:
+        self._follower, self._problem, self._budget = follower, follower.problem, budget
+        self._branches: list[Branch] = []
+        self._events = EventRegistry(self._problem)
+        self._waiting: deque[Record | CriticalEigenspace] = deque()
+        self._centres: list[tuple[CriticalEigenspace, ReducedEquation]] = []
+        self._unexplored: list[str] = []
+        self._unchecked: set[Event] = set()
+        self._exhausted = False
+
+    def result(self, interruption: str = "") -> Diagram:
+        """The diagram, with a sentence for all that is known to be missing."""
+        waiting = [item.event for item in self._waiting if isinstance(item, Record)]
+        notes = [interruption] if interruption else []
+        for event in dict.fromkeys(self._events.originals.values()):
+            if event in waiting and event.kind == "branch":
+                notes.append(self._note(event.parameter, ""))
+            elif not (interruption or event in self._unchecked) and (
+                cause := self._events.imbalance(event)
+            ):
+                notes.append(self._note(event.parameter, cause))
+        return Diagram(
+            self._branches, self._events.originals, notes + self._unexplored, self._exhausted
+        )
+
+    def follow(self, state: ContinuationState) -> Branch | None:
+        """Follow the branch through a state, unless it is known."""
+        if self._branches:
+            self._check_interrupt()
+        if self._knows(state):
+            return None
+        if len(self._branches) >= self._budget:
+            self._exhausted = True
+            raise SearchEnded(
+                f"The budget of {self._budget} branches is spent, and there are more."
+            )
+        self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
+        parameter = self._problem.parameter
+        fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
+        branch, unfolded = self._follower.follow(state, fixed=fixed, trim=self._trimmed)
+        self._unexplored += [f"Branch {len(self._branches)}: {s}" for s in shortcomings(branch)]
+        self._branches.append(branch)
+        self._events.add(branch)
+        self._waiting += [record for record in branch.records if record.event] + unfolded
+        self._check_interrupt()
+        return branch
+
+    def switch(self) -> None:
+        """Follow all that leaves the points which are waiting, and those that it brings."""
+        while self._waiting:
+            self._check_interrupt()
+            item = self._waiting[0]
+            try:
+                if isinstance(item, Record):
+                    self._switch_at_event(item)
+                else:
+                    self._switch_at_unfolded(item)
+            except ConvergenceError as error:
+                value = item.numbers[-1] if isinstance(item, Record) else item.at.point[-1]
+                self._unexplored.append(self._note(value, str(error)))
+                if isinstance(item, Record) and item.event:
+                    self._unchecked.add(self._events.originals[item.event])
+            self._waiting.popleft()
+
+    def deflate(self) -> None:
+        """Search from each solution at each of some values, until none is left to search from."""
+        values = searched_values(self._problem)
+        searched = dict.fromkeys(values, 0)
+        while due := [value for value in values if searched[value] < len(self._branches)]:
+            branches, searched[due[0]] = self._branches[searched[due[0]] :], len(self._branches)
+            self._deflate_at(due[0], branches, thorough=values[due[0]])
+
+    def _switch_at_event(self, record: Record) -> None:
+        assert record.event is not None
+        event, events, options = record.event, self._events, self._problem.options
+        original = events.originals[event]
+        if original is not event and not events.imbalance(event):
+            return
+        if event.multiplicity > options.max_multiplicity:
+            raise ConvergenceError(
+                f"Its multiplicity passes the limit of {options.max_multiplicity}."
+            )
+        segment = Segment(self._problem, record, record)
+        centre = eigenspace_at(segment.system, segment.ends[0], event.multiplicity)
+        if event.kind == "fold" and event.multiplicity == 1:
+            self._waiting += unfolded_near(centre)
+            return
+        tangents = BranchSwitcher(centre).simple_tangents() if event.multiplicity == 1 else []
+        wide = clusters(centre, options.coupling_factor)[-1]
+        wide = wide if wide.sum() <= options.max_multiplicity else centre.kernel
+        if tangents:
+            switcher = BranchSwitcher(centre)
+            for seed in switcher.along(tangents):
+                self._follow_seeds(switcher, [seed], original)
+                if original is event and events.arms(event) >= 4:
+                    break
+        if not tangents or (wide.sum() > 1 and original is event and not self._covered(centre)):
+            self._switch_on_sphere(centre.with_kernel(wide), original, record.width)
+        if End.STOP in self._ends_at(record):
+            self._unchecked.add(original)
+
+    def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
+        if not self._covered(centre, exactly=True):
+            wide = clusters(centre, math.inf)[-1]
+            self._switch_on_sphere(
+                centre.with_kernel(wide if wide.sum() <= 2 else centre.kernel), None, 0.0
+            )
+
+    def _switch_on_sphere(
+        self, centre: CriticalEigenspace, event: Event | None, width: float
+    ) -> None:
+        switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
+        self._centres.append((centre, equation))
+        seeds = self._follow_seeds(switcher, switcher.on_sphere(equation), event)
+        logger.debug(
+            "sphere at %g k=%d seeds %d lost %d axes %s",
+            centre.at.point[-1],
+            centre.multiplicity,
+            seeds,
+            switcher.lost,
+            equation.axes[-1][-1],
+        )
+        if switcher.lost:
+            raise ConvergenceError(
+                f"{switcher.lost} of its {switcher.lost + seeds} directions led nowhere."
+            )
+
+    def _follow_seeds(
+        self, switcher: BranchSwitcher, seeds: Iterable[ContinuationState], event: Event | None
+    ) -> int:
+        count = 0
+
+        def stops(state: ContinuationState) -> bool:
+            end = self._follower.verdict(self._follower.recorder(state).row)
+            self._check_interrupt()
+            if end and event:
+                self._unchecked.add(event)
+            return end is not None
+
+        for count, seed in enumerate(seeds, start=1):
+            state = switcher.admissible(seed, stops)
+            branch = state and self.follow(state)
+            if event and branch and End.JOINED in branch.ends:
+                self._unchecked.add(event)
+        return count
+
+    def _covered(self, centre: CriticalEigenspace, *, exactly: bool = False) -> bool:
+        """Whether a sphere that has been searched holds a point well inside, or has it as centre."""
+        for own, equation in self._centres:
+            if abs(centre.at.point[-1] - own.at.point[-1]) > abs(equation.axes[-1, -1]):
+                continue
+            x = own.at.space.state(centre.at.space.function(centre.at.x), "a branch point")
+            radius = equation.radius(np.append(x, centre.at.point[-1]))
+            if radius <= BETWEEN_MESHES or (not exactly and own.multiplicity > 1 and radius <= 0.5):
+                return True
+        return False
+
+    def _ends_at(self, record: Record) -> list[str]:
+        return [
+            end
+            for branch in self._branches
+            for own, end in zip((branch.records[0], branch.records[-1]), branch.ends, strict=True)
+            if own is record
+        ]
+
+    def _knows(self, state: ContinuationState) -> bool:
+        if not self._branches:
+            return False
+        row = self._follower.recorder(state).row
+        return any(
+            passes_through(self._problem, b.records, row, state) for b in self._branches[::-1]
+        )
+
+    def _trimmed(self, records: list[Record]) -> list[Record]:
+        """The records up to the first on a known branch, if they end on one.
+
+        Curves that a phase condition or a change of mesh defines can merge near a branch point.
+        """
+
+        def known(position: int) -> bool:
+            with suppress(ConvergenceError):
+                segment = Segment(self._problem, records[position], records[position])
+                return self._knows(segment.state(segment.ends[0]))
+            return False
+
+        regular = [i for i, record in enumerate(records) if i and record.event is None]
+        if not (self._branches and regular and known(regular[-1])):
+            return records
+        return records[: regular[bisect.bisect(regular[:-1], False, key=known)] + 1]
+
+    def _deflate_at(self, value: float, branches: list[Branch], *, thorough: bool) -> None:
+        """Search from the solutions that some branches have at one value."""
+        known = self._solutions(self._branches, value)
+        for source in self._solutions(branches, value):
+            self._check_interrupt()
+            roots = [root_on(source.system.space, state) for state in known]
+            for x in candidates(source, roots, thorough=thorough):
+                roots.append(x)
+                count, point = len(self._branches), np.append(x, value)
+                with suppress(ConvergenceError):
+                    self.follow(
+                        polished_state(WarmStart.cold(source.system), point, last_axis(point))
+                    )
+                self.switch()
+                known += (new := self._solutions(self._branches[count:], value))
+                roots += [root_on(source.system.space, state) for state in new]
+
+    def _solutions(self, branches: list[Branch], value: float) -> list[ContinuationState]:
+        """The states of branches at a value; one that is not found is only a start the less."""
+        states = []
+        for ends in (ends for branch in branches for ends in branch.segments(value)):
+            with suppress(ConvergenceError):
+                segment = Segment(self._problem, *ends)
+                states.append(segment.state(segment.at(value)))
+        return states
+
+    def _note(self, value: float, cause: str) -> str:
+        name = self._problem.parameter.name
+        return f"The branch point at {name} = {value:.8g} is not fully explored. {cause}".rstrip()
+
+    def _check_interrupt(self) -> None:
+        if self._follower.interrupted:
+            raise SearchEnded("Ctrl-C ended the search.")

@@ -1,0 +1,220 @@
+"""A whole branch: both directions from a start, until there is a reason to end. Collective."""
+
+import signal
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..energy.expressions import Expression
+from ..stationary.iterations.arclength import last_axis
+from ..support.errors import ConvergenceError, integer, positive
+from ..support.interrupts import deferred_interrupt
+from ..support.parallel import anywhere, collectively
+from ..support.progress import Report, progress
+from .bifurcations.detection import BifurcationDetector, as_event
+from .bifurcations.location import locate
+from .bifurcations.turning_points import TurningPointDetector
+from .bifurcations.unfolding import unfolded_on
+from .problem import ContinuationProblem
+from .results.branch import Branch, End
+from .results.grouping import grouped
+from .results.record import Record, Recorder
+from .results.segment import curve_type_of, on_one_orbit, passes_through
+from .stepping.adaptation import MeshAdaptor, Resolve, resolver
+from .stepping.corrector import corrected_point
+from .stepping.eigenspace import CriticalEigenspace
+from .stepping.state import ContinuationState
+from .stepping.stepper import ArclengthStepper, Detector
+
+Stop = Callable[[dict[str, Any]], bool]
+
+
+class Limits:
+    """The user's options for every branch, checked; `continuation` documents them."""
+
+    def __init__(
+        self, stop: Any, measures: Mapping[str, Expression], max_step: Any, max_points: Any
+    ) -> None:
+        if stop is not None and not callable(stop):
+            raise TypeError("stop must be a callable such as lambda row: row['max'] > 6.")
+        self.stop: Stop | None = stop
+        self.measures, self.max_points = measures, integer("max_points", max_points, least=2)
+        self.max_step = None if max_step is None else positive("max_step", max_step)
+
+
+class Followed(NamedTuple):
+    """A branch, and the centres of the unfolded branch points that it passes."""
+
+    branch: Branch
+    unfolded: list[CriticalEigenspace]
+
+
+class BranchFollower:
+    """Follows the branches of one continuation problem, under the user's limits.
+
+    Attributes:
+        done: The fraction of a larger task that is done; by default that of the span is shown.
+        obeyed: Whether Ctrl-C has ended a branch or a search, and so is not to be raised as well.
+    """
+
+    def __init__(
+        self, problem: ContinuationProblem, limits: Limits, report: Report, interrupts: list[int]
+    ) -> None:
+        assert problem.problem is not None
+        self.problem, self._comm, self._limits = problem, problem.problem.terms.comm, limits
+        self._report, self._interrupts, self.obeyed = report, interrupts, False
+        self.recorder, self._curve_type = Recorder(problem, limits.measures), curve_type_of(problem)
+        self.done: float | None = None
+        self._points, self._covered = 0, [problem.parameter.start] * 2
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether the user has pressed Ctrl-C on any rank."""
+        self.obeyed = anywhere(self._comm, self.obeyed or len(self._interrupts))
+        return self.obeyed
+
+    def follow(
+        self,
+        start: ContinuationState,
+        *,
+        fixed: bool = True,
+        trim: Callable[[list[Record]], list[Record]] = lambda records: records,
+    ) -> Followed:
+        """The branch through a state, whose rows run along its tangent.
+
+        Args:
+            fixed: Whether the start keeps its parameter if its mesh is refined.
+            trim: Cuts the records of one direction where they join a known branch.
+        """
+        start = MeshAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
+        first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
+        if end := self.verdict(first.row):
+            return Followed(Branch(self.problem, [first], (end, end)), unfolded)
+        halves: list[tuple[list[Record], str]] = []
+        for state in (start, start.reversed()):
+            records = [first]
+            reason = self._run(state, records, unfolded)
+            self.obeyed |= reason == End.INTERRUPT
+            if reason == End.LOOP or (reason == End.INTERRUPT and not halves):
+                halves = [(records, reason), ([first], reason)]
+                break
+            kept = records if self.obeyed else trim(records)
+            halves.append((kept, reason if kept is records else End.JOINED))
+        (forward, last), (backward, other) = halves
+        records, ends = backward[:0:-1] + forward, (other, last)
+        if len(forward) == 1:
+            records, ends = backward, (last, other)
+        if not (self.problem.tracked or self.obeyed):
+            records = grouped(self.problem, self.recorder, records)
+        return Followed(Branch(self.problem, records, ends), unfolded)
+
+    def verdict(self, row: dict[str, Any]) -> End | None:
+        """Show a row as progress, and tell whether the user ends the branch there."""
+        parameter = self.problem.parameter
+        value = row["second" if self.problem.tracked else "parameter"]
+        self._points += 1
+        self._covered = [min(self._covered[0], value), max(self._covered[1], value)]
+        covered = (self._covered[1] - self._covered[0]) / parameter.width
+        self._report(
+            covered if self.done is None else self.done,
+            f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}",
+        )
+        stopped, stop = False, self._limits.stop
+        with collectively(self._comm):
+            try:
+                stopped = stop is not None and bool(stop(dict(row)))
+            except KeyboardInterrupt:
+                self._interrupts.append(signal.SIGINT)
+        if self.interrupted:
+            return End.INTERRUPT
+        return End.STOP if anywhere(self._comm, stopped) else None
+
+    def _run(
+        self, start: ContinuationState, records: list[Record], unfolded: list[CriticalEigenspace]
+    ) -> str:
+        """Extend the records in the direction of the start's tangent, and say why they end."""
+        problem, meshes = self.problem, MeshAdaptor(self.problem)
+        detector: Detector = TurningPointDetector() if problem.tracked else BifurcationDetector()
+        stepper = ArclengthStepper(
+            self._curve_type, detector, start, problem.parameter, self._limits.max_step
+        )
+        try:
+            while not (end := self._arrival(stepper, start, records)):
+                first, event, last = meshes.step(stepper, self._relocator)
+                mirrored = event is not None and self._mirrors(first, event, last)
+                for state in filter(None, (event, None if mirrored else stepper.state)):
+                    if (
+                        state is stepper.state
+                        and event
+                        and event.eigenspace.at is last.eigenspace.at
+                    ):
+                        continue
+                    records.append(self.recorder(state if records[-1].event else as_event(state)))
+                    if len(records) > 4 and passes_through(
+                        problem, records[-2:], records[0].row, start
+                    ):
+                        records[-1] = records[0]
+                        return End.LOOP
+                    if end := self.verdict(records[-1].row):
+                        return end
+                if mirrored:
+                    return End.IMAGE
+                if not (problem.tracked or (event and first.rise != last.rise)):
+                    unfolded += unfolded_on(first, last)
+        except ConvergenceError as error:
+            return f"{End.FAILURE}: {error}"
+        except KeyboardInterrupt:
+            return End.INTERRUPT
+        return end
+
+    def _arrival(
+        self, stepper: ArclengthStepper, start: ContinuationState, records: list[Record]
+    ) -> End | None:
+        if stepper.at_end:
+            return End.SPAN
+        if len(records) >= self._limits.max_points:
+            return End.LIMIT
+        state, parameter, options = stepper.state, self.problem.parameter, self.problem.options
+        gaps = [abs(parameter.end(state.tangent[-1]) - r.numbers[-1]) for r in records[-3:]]
+        near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
+        approaching = len(gaps) == 3 and (np.diff(gaps) < 0).all()
+        asymptote = near and approaching and stepper.length > options.first_step / 10
+        grown = state.system.height > options.growth_limit * start.system.height
+        return End.UNBOUNDED if asymptote or grown else None
+
+    def _mirrors(
+        self, first: ContinuationState, event: ContinuationState, last: ContinuationState
+    ) -> bool:
+        """Whether the curve beyond a branch point is the curve before it, moved by a symmetry."""
+        lost = first.eigenspace.symmetry.number - event.eigenspace.symmetry.number
+        if lost <= 0 or first.rise * last.rise >= 0:
+            return False
+        if event.eigenspace.multiplicity <= lost + 1:
+            # The orbit is the whole sphere in the kernel, so it holds both ends of a diameter.
+            return True
+        guess = event.point + (last.point - event.point) * np.sqrt(
+            (first.point[-1] - event.point[-1]) / (last.point[-1] - event.point[-1])
+        )
+        guess[-1], axis = first.point[-1], last_axis(guess) * last.rise
+        try:
+            image = corrected_point(self._curve_type, last.warm_start, guess, axis, 1.0)
+        except ConvergenceError:
+            return False
+        return on_one_orbit(first, image)
+
+    def _relocator(self, event: ContinuationState) -> Resolve:
+        if self.problem.tracked:
+            return resolver(self._curve_type, fixed=False)
+        return lambda start, point, tangent: locate(start, point, tangent, event.kind, 1.0)
+
+
+@contextmanager
+def following(problem: ContinuationProblem, limits: Limits, title: str) -> Iterator[BranchFollower]:
+    """A follower that shows its progress, and that Ctrl-C ends in good order."""
+    assert problem.problem is not None
+    with deferred_interrupt() as interrupts, progress(problem.problem.terms.comm, title) as report:
+        yield (follower := BranchFollower(problem, limits, report, interrupts))
+        if follower.obeyed:
+            interrupts.clear()

@@ -1,0 +1,102 @@
+"""The tuning constants of continuation."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ContinuationOptions:
+    """The tuning constants of stepping, detection, location, switching and mesh adaptation.
+
+    A *length* is taken in the scaled norm of `ExtendedSystem`. An *eigenvalue* is given as a
+    fraction of its mode's scale, which `Modes` defines.
+
+    Attributes:
+        first_step, max_step, min_step: Lengths. A step that fails at `min_step` ends the branch.
+        span_fraction: The most that a step changes the parameter, as a fraction of the span.
+        peak_fraction: The most that it changes u anywhere, since L² hardly sees a spike.
+        target_angle: The angle by which the tangent should turn in a step.
+        max_angle: The angle beyond which the new point may belong to another curve.
+        stretch: A step grows by up to this fraction in order to reach the end of the span.
+        precision: The length of the last Newton correction.
+        difference_step: The step of first derivatives by differences; `second_difference_step`
+            is that of second derivatives.
+        krylov_shift: The multiple of the metric with which a Krylov method inverts a singular
+            Hessian. Iterative refinement removes its effect.
+        growth_limit: A solution that has grown by this factor is unbounded, as is one that keeps
+            moving within the reciprocal fraction of the span from its end.
+
+        eigenpairs: The number of eigenpairs nearest zero that are computed at each point. It
+            grows, up to `max_eigenpairs`, until it includes one above `small_eigenvalue`.
+        zero_eigenvalue: An eigenvalue below this is zero to the solvers' precision.
+        multiple_eigenvalue: Eigenvalues within this of each other are one multiple eigenvalue.
+        deflated_eigenvalue: The modes of eigenvalues below this are deflated in linear solves.
+        small_eigenvalue: A local minimum of |μ| below this may be an unfolded branch point.
+        slow_rate: A derivative by arclength below this is zero to the precision of differences.
+        dip_fraction: A step is rejected if the interpolant of an eigenvalue falls below this
+            fraction of its values at both ends.
+        max_imperfection: A branch point is unfolded if a force above this remains on its kernel.
+        max_newton_steps: The limit in locating an event; a degenerate one converges linearly.
+
+        separation: Eigenvalues form a cluster if they are below this fraction of the next one.
+        error_factor: The multiple of an eigenvalue's estimated error within which its sign, or
+            its distance from another, may be due to the mesh.
+        coupling_factor: Eigenvalues within this multiple of their errors from a kernel are searched
+            together with it, since the mesh may couple their modes.
+        sphere_radius: The reduced equation is solved where the kernel's eigenvalues have changed
+            by this fraction of the next eigenvalue.
+        fit_tolerance: The relative residual that the polynomial fit of that equation may have.
+        max_multiplicity: The largest kernel whose reduced equation is solved.
+        split_extent: Secondary bifurcations belong to a split branch point if they lie within
+            this multiple of its width.
+
+        deflation_values: The number of values of the parameter that `deflate` searches.
+        deflation_modes: Deflated Newton starts along this many modes, and takes at most
+            `deflation_steps` steps. Saddle dynamics starts along half as many.
+
+        refinement_target: Refinement aims at this fraction of `tol`, so that a mesh lasts.
+        dorfler_fraction: That of the marking; a high one needs few rounds.
+        coarsening_trigger: A mesh is rebuilt once its excess over an ideal mesh has grown by
+            this factor, and the new one is kept if it has at most `coarsening_gain` of the cells.
+    """
+
+    first_step: float = 0.05
+    max_step: float = 0.4
+    min_step: float = 1e-7
+    span_fraction: float = 1 / 12
+    peak_fraction: float = 0.3
+    target_angle: float = 0.25
+    max_angle: float = 0.5
+    stretch: float = 0.2
+    precision: float = 1e-10
+    difference_step: float = 1e-5
+    second_difference_step: float = 1e-3
+    krylov_shift: float = 1e-4
+    growth_limit: float = 1e6
+
+    eigenpairs: int = 5
+    max_eigenpairs: int = 32
+    zero_eigenvalue: float = 1e-8
+    multiple_eigenvalue: float = 1e-6
+    deflated_eigenvalue: float = 1e-3
+    small_eigenvalue: float = 0.1
+    slow_rate: float = 1e-4
+    dip_fraction: float = 0.3
+    max_imperfection: float = 1e-9
+    max_newton_steps: int = 40
+
+    separation: float = 0.3
+    error_factor: float = 6.0
+    coupling_factor: float = 30.0
+    sphere_radius: float = 0.6
+    fit_tolerance: float = 0.02
+    max_multiplicity: int = 8
+    split_extent: float = 10.0
+
+    deflation_values: int = 7
+    deflation_modes: int = 4
+    deflation_steps: int = 25
+
+    refinement_target: float = 0.75
+    dorfler_fraction: float = 0.7
+    coarsening_trigger: float = 2.0
+    coarsening_gain: float = 0.8

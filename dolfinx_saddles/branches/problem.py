@@ -1,0 +1,92 @@
+"""A continuation problem: all that is needed to solve on a branch, also after it is loaded."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..adaptivity.modes import refuse_with_spectral
+from ..algebra.options import Options
+from ..discretization import discretize
+from ..discretization.origin import origin_of
+from ..discretization.protocol import Varying
+from ..discretization.states import finite_state
+from ..energy.problem import Problem, with_numbers
+from ..geometry.fields import Field
+from ..support.parallel import Array
+from ..symmetry.continuous import Generators, establish_generators
+from .options import ContinuationOptions
+from .parameter import Parameter
+
+
+class Floors(NamedTuple):
+    """Lower bounds for the scales of u and of F'', since both may pass through zero."""
+
+    amplitude: float = 1.0
+    curvature: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuationProblem:
+    """A problem, the parameters that vary, and the discretization; see `continuation`.
+
+    Attributes:
+        problem: On the first mesh; `None` after `load` without one.
+        parameters: The last one runs through its span. `track` has a free one before it.
+        petsc: The options of the linear solvers.
+        tracked: The kind of event whose curve is followed; empty for a branch of solutions.
+        origin: The constant from which u is measured; after `load`, each state has its own.
+    """
+
+    problem: Problem | None
+    parameters: tuple[Parameter, ...]
+    petsc: Options
+    tol: float | None
+    max_cells: int | None
+    cell_limit: int | None
+    spectral: int | None
+    tracked: str = ""
+    floors: Floors = field(default_factory=Floors)
+    origin: Array | None = None
+    options: ContinuationOptions = field(default_factory=ContinuationOptions)
+    _generators: list[Generators] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        if self.spectral is not None:
+            refuse_with_spectral(tol=self.tol, max_cells=self.max_cells, cell_limit=self.cell_limit)
+
+    @property
+    def parameter(self) -> Parameter:
+        """The parameter that runs through its span."""
+        return self.parameters[-1]
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the mesh changes along a branch."""
+        return self.tol is not None or self.max_cells is not None
+
+    def named(self, values: Iterable[float]) -> dict[str, float]:
+        """Values of the parameters, by name."""
+        return {p.name: value for p, value in zip(self.parameters, values, strict=True)}
+
+    def discretized(
+        self, problem: Problem, values: Iterable[float], u: Field, name: str
+    ) -> tuple[Varying, Array]:
+        """The discretization on any mesh at these parameters, and the state of `u`. Collective."""
+        problem = with_numbers(problem, self.named(values))
+        origin = origin_of(problem, u, name) if self.origin is None else self.origin
+        space = discretize(problem, self.petsc, self.spectral, origin=origin)
+        return space, finite_state(space, u, name)
+
+    def generators(self, space: Varying) -> Generators:
+        """The continuous symmetries that the problem has for all values of the parameter.
+
+        The first call is collective on all ranks of the problem, also with `spectral`.
+        """
+        if not self._generators:
+            problem = space.problem
+            with suppress(ValueError):
+                problem = with_numbers(problem, {self.parameter.name: self.parameter.generic})
+            amplitude = self.floors.amplitude
+            self._generators.append(establish_generators(problem, space.origin, amplitude))
+        return self._generators[0]

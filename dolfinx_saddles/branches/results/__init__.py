@@ -1,0 +1,1 @@
+"""What continuation keeps and returns, and the solutions between the points that it keeps."""

@@ -1,0 +1,217 @@
+"""Branches and diagrams as users get them. Attributes are plain data, equal on all ranks."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ...adaptivity.record import Iterate
+from ...discretization.protocol import Varying
+from ...energy.problem import Problem
+from ...results import CriticalPoint, History
+from ...stationary.acceptance import Solution, accept
+from ...stationary.solution_set import SolutionSet
+from ...support.errors import ConvergenceError, finite, guarded, warn
+from ..problem import ContinuationProblem
+from ..stepping.adaptation import MeshAdaptor, resolver
+from .record import Event, Record, singular_point
+from .segment import Segment, curve_type_of
+
+
+class End(StrEnum):
+    """Why one direction of a branch ended; a failure adds its cause."""
+
+    SPAN = "reached the end of the span"
+    STOP = "stop returned true"
+    LOOP = "closed a loop"
+    IMAGE = "turns into its own image under a continuous symmetry"
+    JOINED = "joins another branch of the diagram"
+    INTERRUPT = "interrupted by Ctrl-C"
+    LIMIT = "reached max_points"
+    UNBOUNDED = "the solution grows without bound"
+    FAILURE = "cannot go on"
+
+
+class _Found(NamedTuple):
+    """A solution as users get it; and unless it is singular, as the solvers have it."""
+
+    point: CriticalPoint
+    space: Varying | None = None
+    solution: Solution | None = None
+
+    def coincides(self, other: "_Found") -> bool:
+        a, b = self.point, other.point
+        if self.space is None or self.solution is None or a.index != b.index:
+            return False
+        if a.problem.mesh is not b.problem.mesh:
+            return False
+        x = self.space.state(b, "a solution")
+        return SolutionSet(self.space, orbits=False).coincide(self.solution, x)
+
+
+class Branch:
+    """A curve of solutions.
+
+    Attributes:
+        history: One row a point, in their order along the curve; events are among them.
+        events: The folds and branch points, in that order.
+        ends: Why the curve ends before its first row, and after its last.
+        name: That of the parameter that runs through the span.
+        problem: The one that was given; `None` after `load` without a problem.
+        continuation, records, comm: What the library keeps; no part of the API.
+    """
+
+    def __init__(
+        self, continuation: ContinuationProblem, records: Sequence[Record], ends: Sequence[str]
+    ) -> None:
+        self.continuation, self.records, self.ends = continuation, records, tuple(map(str, ends))
+        self.history: History = {
+            name: np.array([record.row[name] for record in records]) for name in records[0].row
+        }
+        self.events = [record.event for record in records if record.event is not None]
+        self.name, self.problem = continuation.parameter.name, continuation.problem
+        self.comm = records[0].stage.comm
+
+    @guarded
+    def at(self, value: float) -> list[CriticalPoint]:
+        """The solutions at exactly this value, in their order along the branch. Collective."""
+        value = self.checked(value)
+        return [found.point for ends in self.segments(value) for found in self.solve(ends, value)]
+
+    def checked(self, value: float) -> float:
+        """Return a value of the parameter at which the branch can solve; no part of the API."""
+        value, parameter = finite("value", value), self.continuation.parameter
+        nearest = min(max(value, parameter.low), parameter.high)
+        if not parameter.equal(nearest, value):
+            raise ValueError(
+                f"{self.name} = {value:g} is outside the span ({parameter.low:g}, "
+                f"{parameter.high:g}) that was followed."
+            )
+        require_problem_of(self.problem)
+        return value
+
+    def segments(self, value: float) -> Iterator[tuple[Record, Record]]:
+        """The neighbouring records around a value, or twice one that has it; no part of the API."""
+        records, equal = self.records, self.continuation.parameter.equal
+        gaps = [0.0 if equal(value, r.numbers[-1]) else r.numbers[-1] - value for r in records]
+        for i, record in enumerate(records[:-1] if self.ends[0] == End.LOOP else records):
+            if not gaps[i]:
+                yield record, record
+            elif i + 1 < len(records) and gaps[i] * gaps[i + 1] < 0:
+                yield record, records[i + 1]
+
+    def solve(self, ends: tuple[Record, Record], value: float) -> list[_Found]:
+        """The solution on one of the `segments`, or a warning; no part of the API. Collective."""
+        if ends[0] is ends[1] and ends[0].event is not None:
+            return [_Found(ends[0].event.point)]
+        try:
+            return [_solved(self.continuation, Segment(self.continuation, *ends), value)]
+        except ConvergenceError as error:
+            low, high = sorted(end.numbers[-1] for end in ends)
+            warn(
+                f"A solution at {self.name} = {value:.10g} is left out: none was found between the "
+                f"branch's points at {low:.10g} and {high:.10g}. {error}"
+            )
+            return []
+
+    def functions(self, positions: Iterable[int]) -> Iterator[fem.Function]:
+        """The states of some rows, one at a time; no part of the API. Collective."""
+        records = (self.records[i] for i in positions)
+        for stage, group in itertools.groupby(records, lambda record: record.stage):
+            opened = stage.opened(None)
+            yield from (record.function(opened) for record in group)
+
+    def __repr__(self) -> str:
+        return f"<Branch in {self.name}: {len(self.records)} points, {len(self.events)} events>"
+
+
+class Diagram:
+    """Branches in one parameter.
+
+    Attributes:
+        branches: Each once, starting with the one through the start.
+        events: Each once, though several branches pass through it, by parameter.
+        unexplored: A sentence for each thing that is known to be missing; empty if there is none.
+        budget_exhausted: Whether the budget ended the search.
+        originals: For each event of a branch, the one in `events` that it is, or that it is a
+            part of; no part of the API.
+    """
+
+    def __init__(
+        self,
+        branches: list[Branch],
+        originals: dict[Event, Event],
+        unexplored: list[str],
+        budget_exhausted: bool,
+    ) -> None:
+        self.branches, self.originals = branches, originals
+        self.events = sorted(dict.fromkeys(originals.values()), key=lambda event: event.parameter)
+        self.unexplored, self.budget_exhausted = unexplored, budget_exhausted
+
+    @guarded
+    def at(self, value: float) -> list[CriticalPoint]:
+        """The distinct solutions at exactly this value, branch by branch. Collective."""
+        value, equal = (
+            self.branches[0].checked(value),
+            self.branches[0].continuation.parameter.equal,
+        )
+        solutions: list[_Found] = []
+        for branch in self.branches:
+            for ends in branch.segments(value):
+                events = [self.originals.get(end.event, end.event) for end in ends if end.event]
+                # At an event, its point stands for all branches that meet there.
+                found = [_Found(event.point) for event in events if equal(value, event.parameter)]
+                for new in found[:1] or branch.solve(ends, value):
+                    if not any(new.point is old.point or new.coincides(old) for old in solutions):
+                        solutions.append(new)
+                        _warn_unless_listed(branch, ends, new.point, value)
+        return [found.point for found in solutions]
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.branches)} branches, {len(self.events)} events"
+        return f"<Diagram in {self.branches[0].name}: {counts}>"
+
+
+def branches_of(thing: Branch | Diagram) -> list[Branch]:
+    """The branches of a diagram, or a single branch as a list."""
+    return thing.branches if isinstance(thing, Diagram) else [thing]
+
+
+def require_problem_of(problem: Problem | None) -> Problem:
+    """Return the problem of a result, which must have one."""
+    if problem is None:
+        raise ValueError(
+            "This was loaded without its problem, so it cannot solve. Give it to load."
+        )
+    return problem
+
+
+def _solved(problem: ContinuationProblem, segment: Segment, value: float) -> _Found:
+    point = segment.at(value)
+    if problem.adaptive or problem.tracked:
+        resolve = resolver(curve_type_of(problem), fixed=True)
+        state = MeshAdaptor(problem).refined(segment.state(point), resolve)
+        if problem.tracked:
+            return _Found(singular_point(state))
+        _, space, x, residual = state.eigenspace.at
+    else:
+        _, space, x, residual = segment.system.near(point).evaluate(point)
+    solution = accept(space, Iterate(x, space.metric.dual_norm(residual), 0)).classified(space)
+    return _Found(solution.result(space), space, solution)
+
+
+def _warn_unless_listed(
+    branch: Branch, ends: tuple[Record, Record], point: CriticalPoint, value: float
+) -> None:
+    """Warn if a solution's index shows that the branch has stepped over two events around it."""
+    lowest = min(end.row["index"] for end in ends)
+    highest = max(end.row["index"] + end.row["nullity"] for end in ends)
+    if not lowest - (point.nullity or 0) <= (point.index or 0) <= highest:
+        warn(
+            f"A solution at {branch.name} = {value:.10g} has index {point.index}, unlike the points "
+            "of its branch on both sides. A step has passed over events here, so solutions may be "
+            "missing. Compute the diagram with a smaller max_step."
+        )

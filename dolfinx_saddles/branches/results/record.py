@@ -1,0 +1,179 @@
+"""What is kept of a state: a row of numbers, the values of u, and at an event a critical point."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ...adaptivity.modes import UNRESOLVED, index_error
+from ...adaptivity.record import Iterate
+from ...energy.expressions import Expression
+from ...energy.problem import Problem
+from ...energy.stage import Opened, Stage
+from ...geometry.packing import owned_values
+from ...geometry.series import Series, remember
+from ...results import CriticalPoint
+from ...stationary.acceptance import accept
+from ...stationary.morse import MOST_LISTED
+from ...support.parallel import Array, largest, root_sum
+from ..bifurcations.unfolding import true_multiplicity
+from ..problem import ContinuationProblem
+from ..stepping.state import ContinuationState
+
+# The columns of the library itself. The last is that of a diagram's CSV file.
+COLUMNS = (
+    "parameter",
+    "second",
+    "energy",
+    "index",
+    "nullity",
+    "norm",
+    "max",
+    "cells",
+    "estimate",
+    "branch",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """A point of a branch at which the Hessian is singular.
+
+    Attributes:
+        kind: "fold" or "branch".
+        parameter: The value at which it lies.
+        multiplicity: The number of eigenvalues that are zero here, and not all along the branch.
+        point: The solution; its index leaves those out, and its nullity counts them.
+        name: The parameter's.
+    """
+
+    kind: str
+    parameter: float
+    multiplicity: int
+    point: CriticalPoint = field(repr=False)
+    name: str = field(repr=False)
+
+
+class Record(NamedTuple):
+    """One point of a branch. The attributes after `series` are not saved.
+
+    Attributes:
+        values: This rank's part of u, on the mesh `stage`.
+        series: What the values interpolate, with `spectral`.
+        symmetries: The number of its symmetry modes.
+        cluster: At a branch point, its multiplicity before the mesh has split it.
+        width: At a branch point that the mesh has split, the range of λ that its parts cover.
+        resolved: Whether `spectral` resolves the state and its index.
+    """
+
+    row: dict[str, Any]
+    stage: Stage
+    values: Array
+    event: Event | None = None
+    series: Series | None = None
+    symmetries: int = 0
+    cluster: int = 0
+    width: float = 0.0
+    resolved: bool = True
+
+    def function(self, opened: Opened) -> fem.Function:
+        """The state as a function on its stage. Collective."""
+        return remember(opened.function(self.values), self.series)
+
+    @property
+    def numbers(self) -> list[float]:
+        """The values of the parameters."""
+        return [self.row[name] for name in COLUMNS[:2] if name in self.row]
+
+
+class Recorder:
+    """Makes records; those on one mesh share a stage. Collective."""
+
+    def __init__(self, problem: ContinuationProblem, measures: Mapping[str, Expression]) -> None:
+        assert problem.problem is not None
+        self._problem, self._measures = problem, measures
+        self._own = problem.problem.mesh, Stage.of(problem.problem, first=True)
+        self._last = self._own
+        self._columns = multiplier_columns(problem.problem.terms.density.constraints, measures)
+
+    def __call__(self, state: ContinuationState) -> Record:
+        """The record of a state."""
+        eigenspace, (point, space, x, _) = state.eigenspace, state.eigenspace.at
+        values, series = owned_values(space.function(x)).copy(), space.series(x)
+        row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
+        peak = series.largest() if series else largest(space.comm, np.linalg.norm(values, axis=1))
+        row |= {
+            "energy": float(space.energy(x)),
+            "index": eigenspace.index,
+            "nullity": eigenspace.nullity,
+            "norm": space.energy_norm(x),
+            "max": peak,
+            "cells": space.cells,
+        }
+        if self._problem.adaptive or series:
+            row["estimate"] = root_sum(space.comm, space.estimate(x))
+        row |= {self._columns[name]: m for name, m in space.multipliers(x).items()}
+        row |= {name: space.integral(density, x) for name, density in self._measures.items()}
+        record = Record(row, self._stage(space.problem), values, None, series)
+        record = record._replace(symmetries=eigenspace.symmetry.number)
+        if series:
+            rough = row["estimate"] > UNRESOLVED * max(space.deviation(x), state.noise)
+            record = record._replace(resolved=not rough and index_error(space, x) <= UNRESOLVED)
+        if state.kind:
+            name, count = self._problem.parameter.name, eigenspace.multiplicity
+            event = Event(state.kind, float(point[-1]), count, singular_point(state), name)
+            size = true_multiplicity(eigenspace) if state.kind == "branch" else 0
+            record = record._replace(event=event, cluster=size)
+        return record
+
+    def _stage(self, problem: Problem) -> Stage:
+        if problem.mesh is self._own[0]:
+            return self._own[1]
+        if problem.mesh is not self._last[0]:
+            self._last = problem.mesh, Stage.of(problem, first=False)
+        return self._last[1]
+
+
+def singular_point(state: ContinuationState) -> CriticalPoint:
+    """The critical point of a state that has a kernel. Collective."""
+    eigenspace, (_, space, x, residual) = state.eigenspace, state.eigenspace.at
+    modes, symmetry = eigenspace.modes, eigenspace.symmetry
+    null = np.vstack([modes.vectors[eigenspace.kernel | (modes.signs == 0)], symmetry.vectors])
+    solution = accept(space, Iterate(x, space.metric.dual_norm(residual), 0), kernel=null)
+    listed = min(eigenspace.index + eigenspace.nullity + 1, MOST_LISTED)
+    near = np.sort(np.concatenate([modes.values, symmetry.values]))
+    complete = not eigenspace.below and len(near) >= listed
+    return replace(
+        solution.result(space),
+        index=eigenspace.index,
+        nullity=eigenspace.nullity,
+        unresolved=eigenspace.nullity - eigenspace.multiplicity - symmetry.number,
+        eigenvalues=near[:listed] if complete else eigenspace.hessian.lowest(listed)[0],
+        counted=eigenspace.hessian.counted,
+    )
+
+
+def multiplier_columns(constraints: Iterable[str], measures: Iterable[str]) -> dict[str, str]:
+    """The column of each constraint's multiplier: its name, after "multiplier_" if that is taken."""
+    columns = {name: name for name in constraints}
+    others = {*COLUMNS, *measures}
+    for name in [name for name in columns if name in others]:
+        column = name
+        while column in others or column in columns.values():
+            column = "multiplier_" + column
+        columns[name] = column
+    return columns
+
+
+def checked_measures(problem: Problem, measures: Any) -> dict[str, Expression]:
+    """The densities of the columns that a user adds."""
+    if measures is None:
+        return {}
+    if not isinstance(measures, Mapping) or not all(isinstance(name, str) for name in measures):
+        raise TypeError("measures must be a dict such as {'mass': lambda u, x: u}.")
+    if taken := [name for name in measures if name in COLUMNS]:
+        raise ValueError(f"The history has a column {taken[0]!r}; give the measure another name.")
+    density = problem.terms.density
+    return {name: density.local(f"The measure {name}", f, order=1) for name, f in measures.items()}

@@ -1,0 +1,104 @@
+"""The events of a diagram, each once, and the index sums at them. Collective."""
+
+import math
+
+import numpy as np
+
+from ...stationary.families import slides_to
+from ...symmetry.distance import Distance
+from ..problem import ContinuationProblem
+from .branch import Branch
+from .record import Event, Record
+from .segment import BETWEEN_MESHES, Segment, eigenspace_at
+
+
+class EventRegistry:
+    """Identifies the events of different branches.
+
+    A multiple branch point that the mesh has split stands also for its parts, and for the folds
+    and secondary branch points that the splitting creates around it.
+
+    Attributes:
+        originals: For each event, the one that stands for it.
+    """
+
+    def __init__(self, problem: ContinuationProblem) -> None:
+        self._problem, self._branches = problem, list[Branch]()
+        self._distinct: list[Record] = []
+        self.originals: dict[Event, Event] = {}
+
+    def add(self, branch: Branch) -> None:
+        """Register the events of a branch."""
+        self._branches.append(branch)
+        for record in branch.records:
+            if (event := record.event) is None:
+                continue
+            known = next((own for own in self._distinct if self._stands_for(own, record)), None)
+            self.originals[event] = event if known is None else known.event or event
+            if known is None:
+                parts = [own.event for own in self._distinct if self._stands_for(record, own)]
+                self._distinct = [own for own in self._distinct if own.event not in parts] + [
+                    record
+                ]
+                self.originals |= {e: event for e, own in self.originals.items() if own in parts}
+
+    def imbalance(self, event: Event) -> str:
+        """Why a branch must be missing at an event; empty if nothing shows that.
+
+        By the homotopy invariance of the degree, Σ (-1)^index over the arms on which λ rises from
+        the event equals that over the arms on which it falls. And in a variational problem, a
+        change of index always brings a bifurcation.
+        """
+        arms = [arm for branch in self._branches for arm in self._arms(branch, event)]
+        if (
+            len(arms) == 2
+            and event.kind == "branch"
+            and arms[0][1].row["index"] != arms[1][1].row["index"]
+        ):
+            return "No branch was found that leaves it."
+        regular = all(side and not record.row["nullity"] for side, record in arms)
+        if regular and sum(side * (-1) ** record.row["index"] for side, record in arms):
+            return "The sums of (-1)^index on its two sides show that a branch is missing."
+        return ""
+
+    def arms(self, event: Event) -> int:
+        """The number of arms by which known branches leave an event."""
+        return sum(len(self._arms(branch, event)) for branch in self._branches)
+
+    def _arms(self, branch: Branch, event: Event) -> list[tuple[int, Record]]:
+        """For each arm, the sign of its change of λ, and its first regular record if it has one."""
+        records, arms, event = branch.records, [], self.originals[event]
+        for i, record in enumerate(records):
+            if record.event is not None and self.originals[record.event] is event:
+                for rest in filter(None, (records[:i][::-1], records[i + 1 :])):
+                    own = next((r for r in rest if r.event or not r.row["nullity"]), rest[0])
+                    arms.append((int(np.sign(own.numbers[-1] - record.numbers[-1])), own))
+        return arms
+
+    def _stands_for(self, whole: Record, part: Record) -> bool:
+        assert whole.event is not None and part.event is not None
+        problem, a, b = self._problem, whole.row, part.row
+        within = a["index"] <= b["index"] <= a["index"] + a["nullity"] - b["nullity"]
+        unit = problem.parameter.unit(a["parameter"])
+        split = problem.options.split_extent * whole.width / unit
+        near = 1e3 * problem.options.min_step if whole.stage is part.stage else BETWEEN_MESHES
+        # An eigenvalue that is slow to cross leaves the event's place uncertain.
+        gap = abs(a["parameter"] - b["parameter"]) / unit
+        if not within or gap > near + split or not (split or whole.event.kind == part.event.kind):
+            return False
+        if a["nullity"] == b["nullity"] and whole.symmetries != part.symmetries:
+            return False
+        segment = Segment(problem, whole, part)
+        system, (first, second) = segment.system, segment.ends
+        # Amplitudes grow like the root of λ, and an eigenvalue changes by a quarter at length one.
+        if system.length(second - first) <= near + split + math.sqrt(12 * split):
+            return True
+        if not whole.symmetries:
+            return False
+        modes, space = (
+            eigenspace_at(system, first, 0).symmetry.vectors,
+            system.discretization(whole.numbers),
+        )
+        return bool(len(modes)) and slides_to(
+            space, first[:-1], modes, second[:-1], Distance(space)
+        )

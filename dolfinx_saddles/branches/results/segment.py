@@ -1,0 +1,187 @@
+"""The curve between two neighbouring records, on which λ is monotone. All is collective."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from ...stationary.families import slides_to
+from ...stationary.iterations.arclength import last_axis
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, anywhere
+from ...symmetry.distance import Distance
+from ..bifurcations.location import EventCurve
+from ..problem import ContinuationProblem
+from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
+from ..stepping.eigenspace import CriticalEigenspace
+from ..stepping.state import ContinuationState, WarmStart
+from ..stepping.system import ExtendedSystem
+from .record import COLUMNS, Record
+
+# Each bisection comes four times nearer a fold in λ, so this many reach rounding.
+_MOST_BISECTIONS = 30
+# Newton's method starts at least this fraction of a chord from an event, where curves meet.
+_CLEAR = 0.25
+# The relative difference between the solutions of two meshes, if no `tol` says so.
+BETWEEN_MESHES = 0.02
+
+
+def curve_type_of(problem: ContinuationProblem) -> CurveType:
+    """The equations of the curve that a problem follows."""
+    return EventCurve if problem.tracked else SolutionCurve
+
+
+def eigenspace_at(system: ExtendedSystem, point: Array, multiplicity: int) -> CriticalEigenspace:
+    """The eigenspace at a stored point, with the `multiplicity` modes nearest zero as its kernel."""
+    system = system.near(point)
+    cold = WarmStart.cold(system).vectors
+    eigenspace, _ = CriticalEigenspace.of(system, system.evaluate(point), cold)
+    return eigenspace.with_kernel(eigenspace.modes.nearest_zero(multiplicity))
+
+
+class Segment:
+    """Two records as points on one mesh: that of `system`, or else the finer of their own.
+
+    Attributes:
+        ends: Those points.
+    """
+
+    def __init__(
+        self,
+        problem: ContinuationProblem,
+        first: Record,
+        last: Record,
+        system: ExtendedSystem | None = None,
+    ) -> None:
+        self._problem, self._records = problem, (first, last)
+        stages = dict.fromkeys((first.stage, last.stage))
+        opened = {stage: stage.opened(problem.problem) for stage in stages}
+        functions = [record.function(opened[record.stage]) for record in self._records]
+        if system is None:
+            finer = int(last.row["cells"] > first.row["cells"])
+            record = self._records[finer]
+            own = opened[record.stage].problem
+            assert own is not None
+            space, x = problem.discretized(own, record.numbers, functions[finer], "a state")
+            system = ExtendedSystem(problem, space, np.append(x, record.numbers))
+        self.system = system
+        self.ends = [
+            np.append(system.discretization(record.numbers).state(u, "a state"), record.numbers)
+            for record, u in zip(self._records, functions, strict=True)
+        ]
+        one_mesh = all(
+            each.problem.mesh is system.space.problem.mesh
+            for each in opened.values()
+            if each.problem
+        )
+        self._mismatch = 0.0 if one_mesh else problem.tol or BETWEEN_MESHES
+
+    def state(self, point: Array) -> ContinuationState:
+        """The state at a point of the curve, facing from the first record to the last."""
+        chord = self.ends[1] - self.ends[0]
+        normal = chord if self.system.length(chord) else last_axis(point)
+        return curve_type_of(self._problem)(self._start, normal).state(point)
+
+    def at(self, value: float) -> Array:
+        """The point of the curve at which the parameter has this value."""
+        if self._records[0] is self._records[1]:
+            return self.ends[0]
+        axis = last_axis(self.ends[0])
+        return self.intersection(axis * np.sign(self.ends[1][-1] - self.ends[0][-1]), axis * value)
+
+    def intersection(self, normal: Array, through: Array) -> Array:
+        """The point at which the curve crosses a hyperplane in the direction of `normal`.
+
+        The bracket is bisected along the curve until Newton's method converges from its chord.
+        """
+        system, ends = self.system, list(self.ends)
+        singular = [record.event is not None for record in self._records]
+        for _ in range(_MOST_BISECTIONS):
+            heights = [system.product(normal, end - through) for end in ends]
+            fraction, chord = heights[0] / (heights[0] - heights[1]), ends[1] - ends[0]
+            guess = ends[0] + fraction * chord
+            if not anywhere(system.comm, normal[:-1]):
+                guess[-1] = through[-1]
+            if not ((singular[0] and fraction < _CLEAR) or (singular[1] and fraction > 1 - _CLEAR)):
+                with suppress(ConvergenceError):
+                    return self._corrected(guess, normal, chord)
+            try:
+                middle = self._corrected(ends[0] + chord / 2, chord, chord)
+            except ConvergenceError:
+                break
+            side = int(system.product(normal, middle - through) * heights[0] <= 0)
+            ends[side], singular[side] = middle, False
+        return self._corrected(guess, normal, chord)
+
+    def contains(self, state: ContinuationState) -> bool:
+        """Whether the curve passes through a state on this mesh, up to a continuous symmetry."""
+        system, (a, b), point = self.system, self.ends, state.point
+        near, chord = 100 * system.options.min_step, b - a
+        if min(system.length(end - point) for end in self.ends) <= near:
+            return True
+        with suppress(ConvergenceError):
+            if state.eigenspace.symmetry.number:
+                between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
+                return between and on_one_orbit(state, self.at(point[-1]))
+            length = system.length(chord)
+            fraction = system.product(point - a, chord) / length**2
+            aside = system.length(a + fraction * chord - point)
+            slack = self._mismatch / length
+            if -slack <= fraction <= 1 + slack and aside <= _CLEAR * length + self._mismatch:
+                return system.length(self.intersection(chord, point) - point) <= near
+        return False
+
+    def _corrected(self, guess: Array, normal: Array, chord: Array) -> Array:
+        # The curve lies within a tenth of a chord from it, and the corrector allows 0.4 of a step.
+        step = self.system.length(chord) / 2 + 3 * self._mismatch
+        return corrected_point(curve_type_of(self._problem), self._start, guess, normal, step)
+
+    @cached_property
+    def _start(self) -> WarmStart:
+        """The modes are needed only where the Hessian is singular."""
+        if not any(record.row["nullity"] for record in self._records):
+            return WarmStart.cold(self.system)
+        tracked = int(bool(self._problem.tracked))
+        regular = int(self._records[0].event is not None)
+        start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], tracked))
+        if (event := self._records[1 - regular].event) is None or tracked:
+            return start
+        return start._replace(kernel=start.modes.nearest_zero(event.multiplicity))
+
+
+def on_one_orbit(state: ContinuationState, point: Array) -> bool:
+    """Whether a continuous symmetry takes a state to a solution at the same parameter."""
+    (_, space, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
+    return slides_to(space, x, modes, state.system.unknowns(point), Distance(space))
+
+
+def passes_through(
+    problem: ContinuationProblem, records: Sequence[Record], row: dict, state: ContinuationState
+) -> bool:
+    """Whether the curve of some records passes through a state, which has this row."""
+    return any(
+        _may_contain(first, last, row, state)
+        and Segment(problem, first, last, state.system).contains(state)
+        for first, last in zip(records, records[1:], strict=False)
+    )
+
+
+def _may_contain(first: Record, last: Record, row: dict, state: ContinuationState) -> bool:
+    """A test on the rows alone, which rules out most segments at no cost."""
+    lowest = min(first.row["index"], last.row["index"])
+    highest = max(end.row["index"] + end.row["nullity"] for end in (first, last))
+    if not lowest - row["nullity"] <= row["index"] <= highest:
+        return False
+    system = state.system
+    energy = system.units[0] ** 2 * state.eigenspace.modes.scales.max()
+    units = dict(zip(COLUMNS, system.units[1:], strict=False)) | {"energy": energy}
+    for name, unit in units.items():
+        low, high = sorted((first.row[name], last.row[name]))
+        # Only the last parameter is monotone, and another mesh moves the curve.
+        margin = (high - low) * (name != COLUMNS[len(first.numbers) - 1])
+        exact = name != "energy" and not system.problem.adaptive
+        margin += unit * (system.options.min_step if exact else BETWEEN_MESHES)
+        if not low - margin <= row[name] <= high + margin:
+            return False
+    return True

@@ -1,0 +1,49 @@
+"""What a user must be told about a branch."""
+
+from ...support.errors import warn
+from .branch import Branch, End
+
+# An event whose estimate exceeds its state may be one of the mesh alone, unless that state is below
+# this fraction of the largest on its branch, and so may be constant but for rounding.
+_FAINT = 1e-3
+
+
+def shortcomings(branch: Branch) -> list[str]:
+    """A sentence for each end that the user has not asked for, and for unresolved solutions."""
+    values = [record.numbers[-1] for record in (branch.records[0], branch.records[-1])]
+    sentences = [
+        f"The branch ends early at {branch.name} = {value:.8g}: {end.rstrip('.')}."
+        for value, end in zip(values, branch.ends, strict=True)
+        if end not in (End.SPAN, End.STOP, End.LOOP, End.IMAGE, End.JOINED)
+    ]
+    if (modes := branch.continuation.spectral) is not None:
+        return sentences + [
+            f"spectral={modes} does not resolve all its solutions, such as that at {branch.name} = "
+            f"{record.numbers[-1]:.8g}: see the column estimate; or waves that are left out may be "
+            "unstable, so that events are missing. Raise it."
+            for record in [record for record in branch.records if not record.resolved][:1]
+        ]
+    faint = _FAINT * branch.history["norm"].max() or float("inf")
+    rough = [
+        event.parameter
+        for event in branch.events
+        if event.point.estimate > max(event.point.history["deviation"][-1], faint)
+    ]
+    if rough:
+        sentences.append(
+            f"The mesh does not resolve the solution at {len(rough)} event(s), the first at "
+            f"{branch.name} = {rough[0]:.8g}, so they may be artefacts. Refine it, or give tol."
+        )
+    return sentences
+
+
+def warn_of(branch: Branch, unfolded: list[float]) -> None:
+    """Warn of a branch's shortcomings, and of the unfolded branch points that it passes."""
+    sentences = shortcomings(branch) + [
+        f"Near {branch.name} = {value:.6g} an eigenvalue approaches zero and turns back: the mesh "
+        "may have opened a branch point, and the branch then follows one of its arms. "
+        "bifurcation_diagram follows the others; a mesh with the problem's symmetry keeps the point."
+        for value in unfolded[:1]
+    ]
+    if sentences:
+        warn(" ".join([*sentences, "All its points are kept."]))

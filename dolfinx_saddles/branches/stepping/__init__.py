@@ -1,0 +1,1 @@
+"""Pseudo-arclength continuation: the extended system, its predictor, corrector and meshes."""

@@ -1,0 +1,199 @@
+"""The mesh along a branch: refined where `tol` needs it, and rebuilt when it is wasteful.
+
+Events are only ever detected between two states on one mesh. Everything here is collective.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+import numpy as np
+
+from ...adaptivity.coarsen import coarsen, wastefulness
+from ...adaptivity.plan import Plan
+from ...adaptivity.record import Row
+from ...adaptivity.refine import Refinement, remeshed
+from ...discretization.protocol import Varying
+from ...geometry.cells import total_cells
+from ...stationary.iterations.arclength import last_axis
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, root_sum
+from ..problem import ContinuationProblem
+from .corrector import CurveType, corrected_state
+from .state import ContinuationState, WarmStart
+from .stepper import ArclengthStepper, Step
+from .system import ExtendedSystem
+
+Resolve = Callable[[WarmStart, Array, Array], ContinuationState]
+"""Solves on a new mesh, from the point and the tangent that were carried there."""
+
+# The excess over an ideal mesh that refinement usually leaves.
+_USUAL_WASTE = 1.5
+
+
+def resolver(curve_type: CurveType, *, fixed: bool) -> Resolve:
+    """The corrector across the tangent, or if `fixed` at the same value of the parameter."""
+
+    def resolve(start: WarmStart, point: Array, tangent: Array) -> ContinuationState:
+        normal = last_axis(point) * math.copysign(1, tangent[-1]) if fixed else tangent
+        return corrected_state(curve_type, start, point, normal, 1.0)
+
+    return resolve
+
+
+class MeshAdaptor:
+    """Adapts the mesh along one direction of a branch."""
+
+    def __init__(self, problem: ContinuationProblem) -> None:
+        assert problem.problem is not None
+        self._problem, self._coarsest, self._options = problem, problem.problem, problem.options
+        self._target = problem.tol and self._options.refinement_target * problem.tol
+        limits = problem.max_cells, self._options.dorfler_fraction, False, problem.cell_limit
+        self._plan = Plan(problem.problem, problem.tol, *limits)
+        self._aim = Plan(problem.problem, self._target, *limits)
+        self._least_waste = _USUAL_WASTE
+
+    def step(
+        self, stepper: ArclengthStepper, relocator: Callable[[ContinuationState], Resolve]
+    ) -> Step:
+        """Take a step that meets `tol`, after which the stepper may be on another mesh.
+
+        Args:
+            relocator: Says how an event is solved for on a new mesh.
+        """
+        while True:
+            _, event, state = step = stepper.attempt()
+            if not self._problem.adaptive:
+                stepper.accept(state)
+                return step
+            finer = event and self.refined(event, relocator(event))
+            if finer is event:
+                resolve = self._resolver(stepper, state)
+                finer = self.refined(state, resolve)
+                if finer is state or (event is None and _same_side(finer, state)):
+                    coarser = self._coarsened(finer, resolve)
+                    last = coarser if coarser and _same_side(coarser, finer) else finer
+                    (stepper.accept if last is state else stepper.restart)(last)
+                    return step
+            assert finer is not None
+            stepper.restart(self._moved(stepper, finer.system.space))
+
+    def refined(self, state: ContinuationState, resolve: Resolve) -> ContinuationState:
+        """The state on a finer mesh, if its own does not meet the plan."""
+        rows: list[Row] = []
+        while self._problem.adaptive:
+            _, space, x, _ = state.eigenspace.at
+            estimate = root_sum(space.comm, squares := _indicators(state))
+            rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0))
+            good = self._plan.progress(rows[-1]) >= 1 or not estimate
+            if good and (len(rows) == 1 or self._aim.progress(rows[-1]) >= 1):
+                break
+            try:
+                marked = (self._aim if good else self._plan).mark(squares, rows)
+            except ConvergenceError:
+                if good:
+                    break
+                raise
+            refinement = Refinement(space, marked)
+            finer = cast(Varying, refinement.space)
+            state = resolve(*_carried(state, finer, refinement.state(x), refinement.variation))
+        return state
+
+    def _coarsened(self, state: ContinuationState, resolve: Resolve) -> ContinuationState | None:
+        """The state on a mesh with far fewer cells, if its own has grown wasteful."""
+        (_, space, x, _), trigger = state.eigenspace.at, self._options.coarsening_trigger
+        if space.cells <= total_cells(self._coarsest.mesh):
+            return None
+        estimate = root_sum(space.comm, squares := _indicators(state))
+        target = self._target or estimate
+        waste = wastefulness(space, squares, estimate / target if target else 0.0)
+        self._least_waste = min(waste, self._least_waste)
+        if waste <= trigger * self._least_waste or not target:
+            return None
+        self._least_waste = min(waste, space.cells)
+        # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
+        allowed = target ** (1 + 1 / space.problem.degree) * state.system.units[0]
+        if (problem := coarsen(self._coarsest, space.function(x), allowed)) is None:
+            return None
+        try:
+            coarse = cast(Varying, remeshed(space, problem))
+            new = self.refined(resolve(*_interpolated(state, coarse)), resolve)
+        except ConvergenceError:
+            return None
+        if (fraction := new.system.space.cells / space.cells) > self._options.coarsening_gain:
+            return None
+        self._least_waste = min(waste * fraction, trigger * _USUAL_WASTE)
+        return new
+
+    def _resolver(self, stepper: ArclengthStepper, state: ContinuationState) -> Resolve:
+        parameter = self._problem.parameter
+        fixed = state.point[-1] in (parameter.low, parameter.high)
+        return resolver(stepper.curve_type, fixed=fixed)
+
+    def _moved(self, stepper: ArclengthStepper, space: Varying) -> ContinuationState:
+        """The last state on another mesh. If an event has moved past it there, it moves along the
+        curve too, so that the event is neither missed nor met twice.
+        """
+        old = stepper.state
+        start, point, tangent = _interpolated(old, space)
+        for offset in (0.0, -0.002, 0.002, -0.02, 0.02, -0.1, 0.1):
+            resolve = self._resolver(stepper, old)
+            resolve = resolver(stepper.curve_type, fixed=False) if offset else resolve
+            with suppress(ConvergenceError):
+                if _same_side(state := resolve(start, point + offset * tangent, tangent), old):
+                    return state
+        raise ConvergenceError(
+            "A finer mesh has no solution like the last one, which was an artefact of its mesh. "
+            "Start from a finer mesh, or lower tol."
+        )
+
+
+def _same_side(a: ContinuationState, b: ContinuationState) -> bool:
+    """Whether no event lies between the versions of a state on two meshes."""
+    gained = a.eigenspace.nullity - b.eigenspace.nullity
+    change = a.eigenspace.index - b.eigenspace.index
+    return min(0, -gained) <= change <= max(0, -gained) and a.rise * b.rise >= 0
+
+
+def _interpolated(state: ContinuationState, space: Varying) -> tuple[WarmStart, Array, Array]:
+    """A state's warm start, point and tangent on any other mesh."""
+    (point, old, x, _), system = state.eigenspace.at, state.system
+    space = space.varied(system.problem.named(system.values(point)))
+
+    def variation(v: Array) -> Array:
+        return space.variation(old.function(v, variation=True), "a mode")
+
+    return _carried(state, space, space.state(old.function(x), "a state"), variation)
+
+
+def _carried(
+    state: ContinuationState, space: Varying, x: Array, variation: Callable[[Array], Array]
+) -> tuple[WarmStart, Array, Array]:
+    old, symmetry, modes, kernel = state.warm_start
+    point = np.append(x, values := old.values(state.point))
+    tangent = np.append(variation(old.unknowns(state.tangent)), old.values(state.tangent))
+    symmetry, vectors = (
+        np.array([variation(v) for v in rows]).reshape(len(rows), len(x))
+        for rows in (symmetry, modes.vectors)
+    )
+    system = ExtendedSystem(old.problem, space.varied(old.problem.named(values)), point)
+    return WarmStart(system, symmetry, modes._replace(vectors=vectors), kernel), point, tangent
+
+
+def _indicators(state: ContinuationState) -> Array:
+    """The squared relative indicators of the state, and of the modes that decide its index."""
+    eigenspace, system = state.eigenspace, state.system
+    (_, space, x, _), modes = eigenspace.at, eigenspace.modes
+    squares, deviation = space.estimate(x), space.deviation(x)
+    squares = squares / deviation**2 if deviation > state.noise else 0 * squares
+    decisive, positive = eigenspace.kernel.copy(), modes.values > 0
+    # A mesh without a positive eigenvalue lacks the mode that comes next.
+    decisive[-1:] |= not (positive & ~decisive).any()
+    free = ~eigenspace.kernel
+    for i in (*np.flatnonzero(positive & free)[:1], *np.flatnonzero(~positive & free)[-1:]):
+        decisive[i] |= abs(modes.values[i]) <= system.options.error_factor * eigenspace.error(i)
+    for value, vector in zip(modes.values[decisive], modes.vectors[decisive], strict=True):
+        size = space.metric.norm(vector) ** 2 * decisive.sum()
+        squares = squares + np.add(*eigenspace.hessian.indicators(value, vector)) / size
+    return squares

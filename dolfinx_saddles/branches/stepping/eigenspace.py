@@ -1,0 +1,199 @@
+"""The Hessian's eigenpairs nearest zero, and its inertia. Everything here is collective."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ...algebra.interior import nearest_zero
+from ...algebra.linear import Solve
+from ...discretization.protocol import ResolvedHessian
+from ...stationary.morse import ROUGH
+from ...support.parallel import Array, dot, total
+from ...symmetry.continuous import symmetry_modes
+from .system import Evaluation, ExtendedSystem
+
+
+class Modes(NamedTuple):
+    """Eigenpairs of the Hessian against the L² product, ascending.
+
+    Attributes:
+        vectors: Orthonormal, as rows.
+        scales: The size of the terms of each eigenvalue: its mode's squared norm in the metric. A
+            stiff term inflates that, so it is cut off at the largest eigenvalue that is computed.
+        zero: The size below which each eigenvalue is zero to the solvers' precision.
+    """
+
+    values: Array
+    vectors: Array
+    scales: Array
+    zero: Array
+
+    @property
+    def number(self) -> int:
+        """The number of eigenpairs."""
+        return len(self.values)
+
+    @property
+    def signs(self) -> Array:
+        """-1, 0 or 1 for each eigenvalue."""
+        return np.sign(self.values) * (np.abs(self.values) > self.zero)
+
+    def take(self, chosen: Array) -> "Modes":
+        """The eigenpairs that a mask or a list of positions selects."""
+        return Modes(*(column[chosen] for column in self))
+
+    def nearest_zero(self, count: int) -> Array:
+        """A mask of the `count` eigenvalues of least modulus."""
+        return np.argsort(np.argsort(np.abs(self.values), kind="stable")) < count
+
+    def ritz(self, combinations: Array) -> "Modes":
+        """The Ritz pairs in the span of orthonormal combinations of the modes."""
+        values, axes = np.linalg.eigh(combinations * self.values @ combinations.T)
+        rows = axes.T @ combinations
+        return Modes(values, rows @ self.vectors, rows**2 @ self.scales, rows**2 @ self.zero)
+
+
+@dataclass(frozen=True)
+class CriticalEigenspace:
+    """The eigenpairs nearest zero at a point.
+
+    Attributes:
+        symmetry: The modes that are tangent to the orbit of a continuous symmetry.
+        modes: All others.
+        below: The number of negative eigenvalues that are too far from zero to be among them.
+        kernel: A mask of the `modes` that make the point an event.
+    """
+
+    system: ExtendedSystem
+    at: Evaluation
+    hessian: ResolvedHessian
+    symmetry: Modes
+    modes: Modes
+    below: int
+    kernel: Array
+
+    @classmethod
+    def of(
+        cls, system: ExtendedSystem, at: Evaluation, start: Array
+    ) -> tuple["CriticalEigenspace", Solve]:
+        """The eigenspace and a solver for the Hessian; `start` holds guesses for the modes."""
+        hessian = at.space.hessian(at.x)
+        modes, below, solve = eigenpairs_near_zero(system, at, hessian, start)
+        generators = system.problem.generators(at.space)
+        tangents = symmetry_modes(at.space, at.x, modes.vectors, generators)
+        symmetry = modes.take(np.empty(0, dtype=int))
+        if len(tangents):
+            combinations = dot(system.comm, system.mass @ tangents, modes.vectors)
+            symmetry = modes.ritz(combinations)
+            modes = modes.ritz(scipy.linalg.null_space(combinations).T)
+        kernel = np.zeros(modes.number, dtype=bool)
+        return cls(system, at, hessian, symmetry, modes, below, kernel), solve
+
+    @property
+    def index(self) -> int:
+        """The number of negative eigenvalues, apart from the kernel and the symmetry modes."""
+        return self.below + int(np.sum((self.modes.signs < 0) & ~self.kernel))
+
+    @property
+    def nullity(self) -> int:
+        """The number of symmetry modes, of kernel modes, and of other zero eigenvalues."""
+        return self.symmetry.number + int(np.sum((self.modes.signs == 0) | self.kernel))
+
+    @property
+    def multiplicity(self) -> int:
+        """The dimension of the kernel."""
+        return int(self.kernel.sum())
+
+    def with_kernel(self, kernel: Array) -> "CriticalEigenspace":
+        """The eigenspace with another mask as its kernel."""
+        return replace(self, kernel=kernel)
+
+    def solver(self) -> Solve:
+        """A new solver for the Hessian."""
+        if self.hessian.counted:
+            return self.hessian.inverse()[0]
+        return self.at.space.linearized(self.at.x, self.system.options.krylov_shift)
+
+    def overlaps(self, vectors: Array) -> Array:
+        """The squared cosine of each mode (rows) with each of some unit vectors (columns)."""
+        return dot(self.system.comm, self.modes.vectors, self.system.mass @ vectors) ** 2
+
+    def error(self, which: int) -> float:
+        """The estimated discretization error of one of the `modes`' eigenvalues."""
+        return float(self.hessian.error(self.modes.values[which], self.modes.vectors[which]))
+
+    def rates(self, direction: Array) -> Array:
+        """The derivative dμ/ds = φᵀ (dH/ds) φ of each of the `modes`' eigenvalues."""
+        system, (values, vectors, *_) = self.system, self.modes
+        step = system.difference_step(self.at.point, direction, system.options.difference_step)
+        point, space = system.admissible(self.at.point + step * direction)
+        hessian = space.hessian(system.unknowns(point))
+        moved = hessian.tangent(vectors)
+        change = _products(system, moved, hessian @ moved)
+        change -= _products(system, vectors, self.hessian @ vectors)
+        if moved is not vectors:
+            change -= values * _products(system, moved - vectors, system.mass @ (moved + vectors))
+        return change * (np.abs(change) > self.hessian.rounding(vectors)) / step
+
+
+def eigenpairs_near_zero(
+    system: ExtendedSystem, at: Evaluation, hessian: ResolvedHessian, start: Array
+) -> tuple[Modes, int, Solve]:
+    """The eigenpairs nearest zero, the number of negative ones below them, and a solver.
+
+    A factorisation gives them by shift-and-invert, and the rest by its inertia. Without one, all
+    eigenpairs from the lowest on are computed.
+    """
+    options, space, factorised = system.options, at.space, hessian.counted
+    solve, negative = hessian.inverse()
+    count = max(options.eigenpairs, min(len(start), options.max_multiplicity + 3))
+    while True:
+        count = min(count, options.max_eigenpairs, hessian.size)
+        if factorised and negative is not None:
+            guesses = _with_noise(system, start, count)
+            values, vectors = nearest_zero(space.metric, solve, space.mass, guesses, count)
+            below = max(negative - int(np.sum(values < 0)), 0)
+        else:
+            below, (values, vectors) = 0, _through_positive(hessian, count - 2)
+        sizes = _products(system, vectors, space.metric.matrix @ vectors)
+        top, rounding = np.abs(values).max(), hessian.rounding(vectors)
+        regular = top * options.multiple_eigenvalue > rounding.max()
+        # A stiff term makes all eigenvalues small beside their modes' sizes.
+        beyond_any_kernel = regular and count >= options.max_multiplicity + 3
+        large = np.abs(values) > options.deflated_eigenvalue * sizes
+        most = min(options.max_eigenpairs, hessian.size)
+        if large.sum() >= 2 or beyond_any_kernel or count >= most:
+            break
+        start, count = vectors, count + 2
+    # The factorisation is that of a slightly shifted matrix, which matters only near zero.
+    if not large.all():
+        values[~large] = _products(system, vectors[~large], hessian @ vectors[~large])
+    scales = np.minimum(sizes, top) if regular else sizes
+    zero = options.zero_eigenvalue * scales + rounding
+    if not hessian.counted:
+        solve = space.linearized(at.x, options.krylov_shift)
+    return Modes(values, vectors, scales, zero).take(np.argsort(values)), below, solve
+
+
+def _through_positive(hessian: ResolvedHessian, positive: int) -> tuple[Array, Array]:
+    """The lowest eigenpairs, through so many positive ones."""
+    count = hessian.likely_negative() + positive
+    while True:
+        values, vectors = hessian.lowest(count, ROUGH)
+        if (missing := positive - int(np.sum(values > 0))) <= 0 or count >= hessian.size:
+            return values.copy(), vectors
+        count += max(missing, count // 2)
+
+
+def _with_noise(system: ExtendedSystem, start: Array, count: int) -> Array:
+    """Noise brings in modes of another symmetry, to which the known ones never lead."""
+    roots = np.sqrt(system.mass.diagonal())
+    shape = max(count - len(start), 0) + 2, len(roots)
+    noise = np.random.default_rng(system.comm.rank).standard_normal(shape)
+    return np.vstack([start, noise / roots])
+
+
+def _products(system: ExtendedSystem, a: Array, b: Array) -> Array:
+    return total(system.comm, np.einsum("ij,ij->i", a, b))

@@ -1,0 +1,141 @@
+"""The scales of u and of the parameters, measured at the start of a branch. Collective."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...discretization.amplitude import nonlinear_amplitude
+from ...discretization.protocol import Varying
+from ...discretization.states import l2_length
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, dot
+from ..problem import ContinuationProblem, Floors
+from .eigenspace import Modes, eigenpairs_near_zero
+from .state import WarmStart
+from .system import Evaluation, ExtendedSystem
+
+# A change below this fraction of a state is too small to make the energy nonlinear.
+_NEGLIGIBLE = 1e-6
+# The metric keeps this fraction of the curvature near the start, wherever the branch goes.
+_KEPT = 0.03
+# A parameter's effect is sought over so many factors of ten, and is at most so many spans.
+_DECADES, _MOST_SPANS = 40, 1e4
+
+
+def scaled_start(problem: ContinuationProblem, space: Varying, x: Array) -> tuple[WarmStart, Array]:
+    """The warm start at a solution, whose system has the scales measured there, and its point."""
+    point = np.append(x, [parameter.start for parameter in problem.parameters])
+    floors = Floors(curvature=_least_curvature(problem, space, x))
+    system = ExtendedSystem(replace(problem, origin=space.origin, floors=floors), space, point)
+    at, cold = system.evaluate(point), WarmStart.cold(system)
+    modes, _, _ = eigenpairs_near_zero(system, at, at.space.hessian(at.x), cold.vectors)
+    probe = _Probe(system, at, modes)
+    floors = probe.floors()
+    parameters = tuple(
+        replace(parameter, effect=probe.effect(i, floors.amplitude))
+        for i, parameter in enumerate(problem.parameters)
+    )
+    system = ExtendedSystem(
+        replace(system.problem, parameters=parameters, floors=floors), space, point
+    )
+    return WarmStart(system, cold.symmetry, modes, np.zeros(modes.number, dtype=bool)), at.point
+
+
+def _least_curvature(problem: ContinuationProblem, space: Varying, x: Array) -> float:
+    """A size of F'' for a start at which it vanishes, as at a fold of constant states.
+
+    It is what the parameter makes of F'', but no more than the diffusion across the domain.
+    """
+    change, parameter = 0.0, problem.parameter
+    with suppress(ValueError, ConvergenceError):
+        there = space.varied({parameter.name: parameter.generic})
+        change = abs(there.fitted(x).curvature - space.fitted(x).curvature)
+    diffusion = space.least_diffusion / float(np.sum(np.diff(space.corners, axis=0) ** 2))
+    return _KEPT * min(diffusion, change or math.inf)
+
+
+class _Probe:
+    """The energy's curvature along one generic combination of the modes nearest zero."""
+
+    def __init__(self, system: ExtendedSystem, at: Evaluation, modes: Modes) -> None:
+        self._system, self._at, self._modes = system, at, modes
+        space = at.space
+        # With weights that vanish at the last eigenvalue, it depends on no choice of a basis.
+        weights = (1 + _NEGLIGIBLE - np.abs(modes.values) / np.abs(modes.values).max()) ** 2
+        weights = np.nan_to_num(weights, nan=1.0)
+        weights *= dot(system.comm, modes.vectors, space.random_force(0))
+        self._scale = float(weights**2 @ modes.scales / (weights @ weights))
+        mode = weights @ modes.vectors
+        self._mode = system.direction(mode * math.sqrt(space.volume) / l2_length(space, mode))
+        self._curvature = self._curvature_at(at.point)
+
+    def floors(self) -> Floors:
+        """The amplitude at which the curvature changes by a quarter, and the size of F'' there.
+
+        The problem may be linear at the start, so a generic value of the parameter counts too.
+        """
+        system, start = self._system, self._at.point
+        point, amplitude = start, math.inf
+        with suppress(ConvergenceError):
+            generic = system.evaluate(np.append(start[:-1], system.problem.parameter.generic))
+            point, amplitude = generic.point, self._amplitude(generic)
+        change = abs(self._curvature_at(start + amplitude * self._mode) - self._curvature)
+        if not change <= self._scale / 2:
+            point, amplitude = start, self._amplitude(self._at)
+        space = self._at.space
+        with suppress(ConvergenceError):
+            point, space = system.admissible(point)
+            point, space = system.admissible(point + amplitude * self._mode)
+        return Floors(amplitude, _KEPT * space.fitted(system.unknowns(point)).curvature)
+
+    def effect(self, which: int, amplitude: float) -> float:
+        """The change of a parameter that alters the curvature or the state by their own size."""
+        parameter = self._system.problem.parameters[which]
+        step = parameter.generic - parameter.start
+        change = self._change(which, step, amplitude)
+        factor = 0.1 if change > 10 else 10.0
+        for _ in range(_DECADES):
+            if change and (change <= 10 if factor < 1 else change >= 0.01):
+                return min(abs(step) / change, _MOST_SPANS * parameter.width)
+            step *= factor
+            change = self._change(which, step, amplitude)
+            if factor > 1 and (math.isinf(change) or abs(step) > _MOST_SPANS * parameter.width):
+                break
+        return parameter.effect
+
+    def _change(self, which: int, step: float, amplitude: float) -> float:
+        system, at, modes = self._system, self._at, self._modes
+        point = at.point.copy()
+        point[len(at.x) + which] += step
+        try:
+            moved = system.evaluate(point)
+        except ConvergenceError:
+            return math.inf
+        forces = dot(system.comm, modes.vectors, moved.residual - at.residual)
+        response = np.linalg.norm(forces / modes.scales) + l2_length(at.space, moved.x - at.x)
+        size = max(math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.space.volume))
+        curvature = abs(self._curvature_at(moved.point) - self._curvature)
+        return float(max(response / size, curvature / self._scale))
+
+    def _amplitude(self, at: Evaluation) -> float:
+        system, space, first = self._system, at.space, self._curvature_at(at.point)
+        force = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / space.volume
+        size = space.peak(at.x)
+        least = _NEGLIGIBLE * max(size, force / (self._scale + abs(first)))
+
+        def curvature(t: float) -> float:
+            return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)
+
+        amplitude = nonlinear_amplitude(curvature, self._scale, force + self._scale * size)
+        # A nonlinear constraint takes back most of a long step.
+        return min(amplitude, size) if space.curved and size else amplitude
+
+    def _curvature_at(self, point: Array) -> float:
+        system, mode = self._system, self._system.unknowns(self._mode)
+        with suppress(ConvergenceError):
+            point, space = system.admissible(point)
+            hessian = space.hessian(system.unknowns(point))
+            return float(dot(system.comm, mode, hessian @ mode)) / space.volume
+        return math.inf

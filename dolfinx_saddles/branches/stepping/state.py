@@ -1,0 +1,94 @@
+"""A point of a curve with all that the next step needs of it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support.parallel import Array
+from .eigenspace import CriticalEigenspace, Modes
+from .system import ExtendedSystem
+
+
+class WarmStart(NamedTuple):
+    """What the corrector takes from a nearby point.
+
+    Attributes:
+        symmetry: The symmetry modes, as rows.
+        modes: The other eigenpairs nearest zero, of which `kernel` is a mask.
+    """
+
+    system: ExtendedSystem
+    symmetry: Array
+    modes: Modes
+    kernel: Array
+
+    @classmethod
+    def cold(cls, system: ExtendedSystem) -> "WarmStart":
+        """A start that knows no modes."""
+        none, empty = np.empty((0, len(system.mass.diagonal()))), np.empty(0)
+        return cls(system, none, Modes(empty, none, empty, empty), empty > 0)
+
+    @classmethod
+    def of(cls, eigenspace: CriticalEigenspace) -> "WarmStart":
+        """The start that an eigenspace gives."""
+        symmetry = eigenspace.symmetry.vectors
+        return cls(eigenspace.system, symmetry, eigenspace.modes, eigenspace.kernel)
+
+    @property
+    def vectors(self) -> Array:
+        """All modes, as guesses for the eigensolver."""
+        return np.vstack([self.symmetry, self.modes.vectors])
+
+    @property
+    def deflated(self) -> Modes:
+        """The modes along which the Hessian is nearly singular."""
+        limit = self.system.options.deflated_eigenvalue * self.modes.scales
+        return self.modes.take(self.kernel | (np.abs(self.modes.values) <= limit))
+
+
+@dataclass(frozen=True)
+class ContinuationState:
+    """A solution on a curve.
+
+    Attributes:
+        tangent: Of length one, in the direction of travel.
+        rates: The derivative along it of each eigenvalue in `eigenspace.modes`.
+        kind: "fold" or "branch" at an event, and else empty.
+    """
+
+    eigenspace: CriticalEigenspace
+    tangent: Array
+    rates: Array
+    kind: str = ""
+
+    @property
+    def system(self) -> ExtendedSystem:
+        """The equations, fitted to this point."""
+        return self.eigenspace.system
+
+    @property
+    def point(self) -> Array:
+        """The unknowns and the parameters."""
+        return self.eigenspace.at.point
+
+    @property
+    def warm_start(self) -> WarmStart:
+        """What the corrector needs in order to solve nearby."""
+        return WarmStart.of(self.eigenspace)
+
+    @property
+    def rise(self) -> int:
+        """The sign of dλ/ds, or 0 if that is zero to the precision of the tangent."""
+        rise = self.tangent[-1] / self.system.units[-1]
+        return int(np.sign(rise)) if abs(rise) > self.system.options.zero_eigenvalue else 0
+
+    @property
+    def noise(self) -> float:
+        """The energy norm below which a variation of the state may be the solvers' error."""
+        system, scales = self.system, self.eigenspace.modes.scales
+        return float(system.options.min_step * system.units[0] * np.sqrt(scales.min()))
+
+    def reversed(self) -> "ContinuationState":
+        """The state for travel in the other direction."""
+        return replace(self, tangent=-self.tangent, rates=-self.rates)

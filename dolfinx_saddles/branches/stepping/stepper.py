@@ -1,0 +1,177 @@
+"""The predictor and the step-size control of pseudo-arclength continuation. Collective."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from ...stationary.iterations.arclength import last_axis
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ...support.progress import logger
+from ..parameter import Parameter
+from .corrector import CurveType, corrected_state
+from .state import ContinuationState
+
+
+class StepRejected(ConvergenceError):
+    """A step has converged, but is too long.
+
+    Attributes:
+        fraction: The part of it that is to be taken instead, if that is known.
+    """
+
+    def __init__(self, reason: str, fraction: float | None = None) -> None:
+        super().__init__(reason)
+        self.fraction = fraction
+
+
+class Detector(Protocol):
+    """Finds the event on a step."""
+
+    def max_length(self, state: ContinuationState) -> float:
+        """An upper bound on the next step."""
+
+    def event(
+        self, first: ContinuationState, last: ContinuationState, *, shortest: bool
+    ) -> ContinuationState | None:
+        """The one event between two states, if there is one.
+
+        Args:
+            shortest: The step cannot be shortened, so its end stands for any event on it.
+
+        Raises:
+            StepRejected: If more may have happened on the step.
+        """
+
+
+class Step(NamedTuple):
+    """The two ends of a step, and the event between them if there is one; all on one mesh."""
+
+    first: ContinuationState
+    event: ContinuationState | None
+    last: ContinuationState
+
+
+class ArclengthStepper:
+    """Steps along a curve in one direction, within a parameter's span.
+
+    Args:
+        max_change: The most that a step may change the parameter, if the user has said so.
+
+    Attributes:
+        state: The last one that was accepted.
+        length: That of the next step, unless a bound is lower.
+    """
+
+    def __init__(
+        self,
+        curve_type: CurveType,
+        detector: Detector,
+        start: ContinuationState,
+        parameter: Parameter,
+        max_change: float | None,
+    ) -> None:
+        self.curve_type, self.detector, self.state = curve_type, detector, start
+        self._parameter, self._max_change = parameter, max_change
+        self._options = start.system.options
+        self.length = self._options.first_step
+        self._curvature, self._last_length = 0 * start.tangent, 0.0
+
+    @property
+    def at_end(self) -> bool:
+        """Whether the curve leaves the span at the last state."""
+        rise = self.state.rise
+        return bool(rise) and self.state.point[-1] == self._parameter.end(rise)
+
+    def attempt(self) -> Step:
+        """The next step, shortened until the corrector and the detector both accept it.
+
+        Raises:
+            ConvergenceError: If even the shortest step fails.
+        """
+        options, first = self._options, self.state
+        length = min(self.length, longest := self._max_length(), self.detector.max_length(first))
+        while True:
+            shortest = length <= min(options.min_step, longest / 100)
+            try:
+                guess, normal, length = self._prediction(length)
+                last = corrected_state(self.curve_type, first.warm_start, guess, normal, length)
+                if not self._holds(last.point[-1]):
+                    raise ConvergenceError("The curve leaves the span.")
+                angle = 0.0 if shortest else self._checked_angle(last)
+                event = self.detector.event(first, last, shortest=shortest)
+                if event is not None and not self._holds(event.point[-1]):
+                    raise ConvergenceError("The curve leaves the span and returns.")
+            except ConvergenceError as error:
+                logger.debug("A step of %.2g from %.10g fails. %s", length, first.point[-1], error)
+                if shortest:
+                    raise
+                if isinstance(error, StepRejected) and error.fraction:
+                    length = min(error.fraction * length, self.detector.max_length(first))
+                else:
+                    self.length = length = length / 2
+                continue
+            ideal = length * options.target_angle / angle if angle else math.inf
+            self.length = max(min(ideal, 2 * self.length, options.max_step), options.min_step)
+            return Step(first, event, last)
+
+    def accept(self, state: ContinuationState) -> None:
+        """Move to the end of a step."""
+        first, system = self.state, state.system
+        self._last_length = system.length(state.point - first.point)
+        before = first.tangent / system.length(first.tangent)
+        self.state, self._curvature = state, (state.tangent - before) / self._last_length
+
+    def restart(self, state: ContinuationState) -> None:
+        """Move to any state, on any mesh."""
+        self.state, self._curvature, self._last_length = state, 0 * state.tangent, 0.0
+
+    def _predicted(self, length: float) -> Array:
+        """The Taylor polynomial; the curvature from a far shorter step is mostly rounding."""
+        weight = length**2 / 2 if length <= 4 * self._last_length else 0.0
+        return self.state.point + length * self.state.tangent + weight * self._curvature
+
+    def _prediction(self, length: float) -> tuple[Array, Array, float]:
+        """The guess, the corrector's normal and the length of a step; it ends with the span."""
+        state, parameter = self.state, self._parameter
+        value, normal = state.point[-1], state.tangent
+        reach = length * (1 if self._max_change else 1 + self._options.stretch)
+        beyond = self._predicted(reach)[-1]
+        guess, end = self._predicted(length), parameter.end(beyond - value)
+        if not parameter.low < beyond < parameter.high and end != value != beyond:
+            for _ in range(2):
+                reach *= (end - value) / (self._predicted(reach)[-1] - value)
+            guess, normal = self._predicted(reach), last_axis(guess) * (end - value)
+            guess[-1], length = end, max(reach, min(length, self._options.min_step))
+        return guess, normal, length
+
+    def _holds(self, value: float) -> bool:
+        parameter = self._parameter
+        slack = self._options.precision * min(parameter.unit(value), parameter.width)
+        return parameter.low - slack <= value <= parameter.high + slack
+
+    def _checked_angle(self, last: ContinuationState) -> float:
+        """The angle between the tangents. On one smooth curve the chord nearly bisects it."""
+        first, system, most = self.state, self.state.system, self._options.max_angle
+        angle = system.angle(first.tangent, last.tangent)
+        bisector = first.tangent + last.tangent / system.length(last.tangent)
+        if angle > most or system.angle(last.point - first.point, bisector) > most / 4:
+            raise ConvergenceError("The curve has a corner, or the step has left it.")
+        change = abs(last.point[-1] - first.point[-1])
+        if (
+            self._max_change
+            and change > self._max_change
+            and not self._parameter.equal(change, self._max_change)
+        ):
+            raise StepRejected("The step exceeds max_step.", 0.99 * self._max_change / change)
+        return angle
+
+    def _max_length(self) -> float:
+        state, system, options = self.state, self.state.system, self._options
+        _, space, x, _ = state.eigenspace.at
+        speed = space.peak(system.unknowns(state.tangent), variation=True)
+        change = self._max_change or options.span_fraction * self._parameter.width
+        return 1 / max(
+            1 / options.max_step,
+            speed / (options.peak_fraction * max(space.peak(x), system.height)),
+            abs(state.tangent[-1]) / change,
+        )

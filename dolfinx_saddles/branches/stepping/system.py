@@ -1,0 +1,165 @@
+"""The equations F(x, λ) = 0 on one mesh, and their derivatives by the parameters.
+
+A *point* is the extended vector (x, λ): a rank's unknowns, followed by the values of the
+parameters, which all ranks hold. Directions have the same form. Everything here is collective.
+
+Derivatives by a parameter are difference quotients, because a parameter may enter where UFL cannot
+differentiate: in the NumPy callables of Dirichlet data, or in the value of a constraint.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...discretization.protocol import Varying
+from ...discretization.states import is_state
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, anywhere, dot
+from ..problem import ContinuationProblem
+
+# A difference stencil returns to a few values of the parameters again and again.
+_CACHED = 8
+
+
+class Evaluation(NamedTuple):
+    """A point that meets the constraints, its discretization, its unknowns and its residual."""
+
+    point: Array
+    space: Varying
+    x: Array
+    residual: Array
+
+
+class ParameterDerivative(NamedTuple):
+    """The direction that changes a parameter by one and keeps the constraints, and F' along it."""
+
+    direction: Array
+    residual: Array
+
+
+class ExtendedSystem:
+    """The equations near one point, to which the metric and the scaled norm are fitted.
+
+    The norm is ‖(v, δλ)‖² = ‖v‖²_L² / U² + (δλ / Λ)², so it depends on neither mesh nor units.
+
+    Args:
+        space: The discretization with the parameters of `point`.
+
+    Attributes:
+        height: The root mean square of u - origin, but no less than the problem's amplitude.
+        units: U, which is the L² norm of a constant of that height, and Λ for each parameter.
+    """
+
+    def __init__(self, problem: ContinuationProblem, space: Varying, point: Array) -> None:
+        self.problem, self.options, self.comm = problem, problem.options, space.comm
+        self._count, self.mass = len(problem.parameters), space.mass
+        x, values = self.unknowns(point), self.values(point)
+        self.space = space.fitted(x, least=problem.floors.curvature)
+        self._spaces = {values: self.space}
+        mean_square = abs(space.mass.square(x)) / space.volume
+        self.height = max(math.sqrt(mean_square), problem.floors.amplitude)
+        own = [p.unit(value) for p, value in zip(problem.parameters, values, strict=True)]
+        self.units = np.array([self.height * math.sqrt(space.volume), *own])
+
+    def near(self, point: Array) -> "ExtendedSystem":
+        """The system fitted to another point."""
+        point, space = self.admissible(point)
+        return ExtendedSystem(self.problem, space, point)
+
+    def unknowns(self, point: Array) -> Array:
+        """The part x of a point or a direction, or of each row of a block of them."""
+        return point[..., : point.shape[-1] - self._count]
+
+    def values(self, point: Array) -> tuple[float, ...]:
+        """The part λ of a point or a direction."""
+        return tuple(point[len(point) - self._count :].tolist())
+
+    def direction(self, variation: Array) -> Array:
+        """A variation, or each row of a block of them, as a direction at fixed parameters."""
+        return np.concatenate([variation, np.zeros((*variation.shape[:-1], self._count))], axis=-1)
+
+    def product(self, a: Array, b: Array) -> float:
+        """The scaled inner product of two directions."""
+        states = dot(self.comm, self.unknowns(a), self.mass @ self.unknowns(b))
+        terms = np.append(states, np.multiply(self.values(a), self.values(b)))
+        return float(terms @ self.units**-2)
+
+    def length(self, direction: Array) -> float:
+        """The scaled norm of a direction."""
+        return math.sqrt(abs(self.product(direction, direction)))
+
+    def angle(self, a: Array, b: Array) -> float:
+        """The angle between two directions."""
+        cosine = self.product(a, b) / (self.length(a) * self.length(b) or math.inf)
+        return math.acos(np.clip(cosine, -1, 1))
+
+    def admissible(self, point: Array) -> tuple[Array, Varying]:
+        """A nearby point that meets the constraints, and the discretization with its parameters.
+
+        Raises:
+            ConvergenceError: If there is none, or the energy is not defined there.
+        """
+        values = self.values(point)
+        try:
+            space = self.discretization(values)
+            x = space.settled(self.unknowns(point))
+        except ValueError as error:
+            raise ConvergenceError(str(error)) from None
+        if not is_state(space, x):
+            raise ConvergenceError(_UNDEFINED)
+        return np.append(x, values), space
+
+    def evaluate(self, point: Array) -> Evaluation:
+        """The residual at the `admissible` point."""
+        point, space = self.admissible(point)
+        residual = space.gradient(x := self.unknowns(point))
+        if anywhere(self.comm, ~np.isfinite(residual)):
+            raise ConvergenceError(_UNDEFINED)
+        return Evaluation(point, space, x, residual)
+
+    def parameter_derivative(self, at: Evaluation, which: int, order: int) -> ParameterDerivative:
+        """∂F/∂λ for one parameter, by a one-sided difference of order 1 or 2."""
+        value = self.values(at.point)[which]
+        step = self.options.difference_step * self.problem.parameters[which].difference_unit(value)
+        step = (value + step) - value
+        axis = np.append(np.zeros(len(at.x)), np.eye(self._count)[which])
+        drift, rate = np.zeros(len(at.x)), np.zeros(len(at.x))
+        for multiple, weight in ((1, 2.0), (2, -0.5)) if order == 2 else ((1, 1.0),):
+            moved = self.evaluate(at.point + multiple * step * axis)
+            drift += weight / step * (moved.x - at.x)
+            rate += weight / step * (moved.residual - at.residual)
+        return ParameterDerivative(self.direction(drift) + axis, rate)
+
+    def second_derivative(self, at: Evaluation, a: Array, b: Array) -> Array:
+        """F''[a, b] for two directions, by central differences."""
+        fraction = self.options.second_difference_step
+        steps = [abs(self.difference_step(at.point, v, fraction)) for v in (a, b)]
+        u, v = steps[0] * a, steps[1] * b
+
+        def even_part(step: Array) -> Array:
+            return self.evaluate(at.point + step).residual + self.evaluate(at.point - step).residual
+
+        if a is b:
+            return (even_part(u) - 2 * at.residual) / math.prod(steps)
+        return (even_part(u + v) - even_part(u - v)) / (4 * math.prod(steps))
+
+    def difference_step(self, point: Array, direction: Array, fraction: float) -> float:
+        """The multiple of a direction that has this length and leads into the span."""
+        along = direction[-1] / self.problem.parameter.difference_unit(point[-1])
+        return math.copysign(fraction / max(self.length(direction), abs(along)), along)
+
+    def discretization(self, values: Iterable[float]) -> Varying:
+        """The discretization with other values of the parameters."""
+        values = tuple(values)
+        if values not in self._spaces:
+            if not np.isfinite(values).all():
+                raise ConvergenceError("A parameter is no longer a number.")
+            if len(self._spaces) > _CACHED:
+                del self._spaces[list(self._spaces)[1]]
+            self._spaces[values] = self.space.varied(self.problem.named(values))
+        return self._spaces[values]
+
+
+_UNDEFINED = "The energy is not defined there, or a constraint cannot be met."

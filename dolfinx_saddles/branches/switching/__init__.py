@@ -1,0 +1,1 @@
+"""Finding further branches: at branch points by a reduced equation, elsewhere by deflation."""

@@ -1,0 +1,69 @@
+"""How the continuous symmetries that fix a branch point act on the amplitudes of its kernel."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ...support.parallel import Array
+from ...symmetry.continuous import orbit_tangents
+from ..stepping.eigenspace import CriticalEigenspace
+
+# A generator turns a mode by about a radian or more, or else by no more than the mesh's error.
+_TURNS = 0.1
+# Steps along an orbit: their number, the longest, and the distance at which they have arrived.
+_MOST_STEPS, _LONGEST, _ARRIVED = 30, 0.3, 0.05
+
+
+class KernelAction:
+    """The antisymmetric matrices G by which those symmetries' generators move a: da = G a.
+
+    Creating it is collective.
+
+    Args:
+        basis: The kernel's orthonormal modes, as rows.
+    """
+
+    def __init__(self, eigenspace: CriticalEigenspace, basis: Array) -> None:
+        (_, space, x, _), system, count = eigenspace.at, eigenspace.system, len(basis)
+        self._matrices = np.empty((0, count, count))
+        if count < 2 or not len(generators := system.problem.generators(space)):
+            return
+        modes, size = np.vstack([basis, eigenspace.symmetry.vectors]), system.units[0]
+        own, *moved = (
+            orbit_tangents(space, generators, state, modes)[1] for state in (x, *(x + size * basis))
+        )
+        matrices = np.moveaxis((moved - own)[..., :count], 0, -1) / system.height
+        if eigenspace.symmetry.number:
+            matrices = np.tensordot(scipy.linalg.null_space(own[:, count:].T).T, matrices, 1)
+        rows = (matrices - matrices.swapaxes(1, 2)).reshape(-1, count**2) / 2
+        _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+        self._matrices = math.sqrt(2) * axes[sizes > _TURNS].reshape(-1, count, count)
+
+    def tangents(self, amplitudes: Array) -> Array:
+        """An orthonormal basis, as rows, of the tangent space to the orbit of some amplitudes."""
+        _, sizes, axes = np.linalg.svd(self._matrices @ amplitudes, full_matrices=False)
+        return axes[sizes > _ARRIVED]
+
+    def representatives(self, points: Array) -> Array:
+        """Rows (a, λ), without those that Gauss-Newton steps along an orbit take to earlier ones."""
+        if not len(self._matrices):
+            return points
+        kept = []
+        while len(points):
+            kept.append(target := points[0])
+            points = points[1:]
+            moved = points[:, :-1]
+            for _ in range(_MOST_STEPS):
+                tangents = np.einsum("gij,pj->pig", self._matrices, moved)
+                angles = (np.linalg.pinv(tangents, _TURNS) @ (target[:-1] - moved)[..., None])[
+                    ..., 0
+                ]
+                angles /= np.maximum(np.linalg.norm(angles, axis=1) / _LONGEST, 1.0)[:, None]
+                turns, term = np.tensordot(angles, self._matrices, 1), moved
+                for order in range(1, 5):
+                    term = (turns @ term[..., None])[..., 0] / order
+                    moved = moved + term
+            gaps = np.column_stack([moved, points[:, -1]]) - target
+            points = points[np.linalg.norm(gaps, axis=1) > _ARRIVED]
+        return np.array(kept).reshape(-1, self._matrices.shape[1] + 1)

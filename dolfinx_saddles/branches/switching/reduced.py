@@ -1,0 +1,170 @@
+"""The Lyapunov-Schmidt reduction on a sphere about a branch point. Everything here is collective.
+
+Solving the equations on the complement of the kernel leaves σ(a, λ) = 0 for its amplitudes a. Each
+curve that leaves the branch point crosses a sphere about it in a root of σ. That holds for any
+order of contact, and also if the mesh has split or unfolded the point inside the sphere.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from ...stationary.neighbours import canonical
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..stepping.bordered import BorderedSolver
+from ..stepping.eigenspace import CriticalEigenspace
+from .kernel_action import KernelAction
+from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
+
+# Chord iterations on the complement: for a sample of σ, and at most for a root.
+_PASSES, _MOST_PASSES = 4, 40
+# The longest semi-axis, in the scaled norm; the factor by which it is shortened; and how often.
+_LONGEST, _SHORTER, _MOST_SHORTENINGS = 4.0, 0.8, 80
+# A root has converged if its correction is below this fraction of the radius.
+_CONVERGED = 1e-6
+
+
+def reduction(eigenspace: CriticalEigenspace) -> BorderedSolver:
+    """The linearisation, reduced to a basis of the kernel that does not depend on the ranks."""
+    kernel, at = eigenspace.modes.take(eigenspace.kernel), eigenspace.at
+    basis = np.vstack(list(canonical(at.space, 0 * kernel.values, kernel.vectors)))
+    return BorderedSolver(
+        eigenspace.system,
+        at,
+        eigenspace.solver(),
+        eigenspace.hessian,
+        kernel._replace(vectors=basis),
+        eigenspace.symmetry.vectors,
+        order=2,
+    )
+
+
+class ReducedEquation:
+    """σ in coordinates z = (a, λ) whose unit sphere is as large as the reduction allows.
+
+    Attributes:
+        axes: The directions of those coordinates, as rows.
+
+    Raises:
+        ConvergenceError: If σ is nothing like a polynomial on any sphere.
+    """
+
+    def __init__(self, eigenspace: CriticalEigenspace) -> None:
+        self._eigenspace, self._system, self._solver = (
+            eigenspace,
+            eigenspace.system,
+            reduction(eigenspace),
+        )
+        modes, options, count = eigenspace.modes, eigenspace.system.options, eigenspace.multiplicity
+        self._basis = self._system.unknowns(self._solver.basis[:count]) / self._system.units[0]
+        self._action = KernelAction(eigenspace, self._basis)
+        gap = np.abs(modes.values[~eigenspace.kernel]).min(initial=math.inf) / self._solver.scale
+        change, points = options.sphere_radius * min(gap, 1.0), sample_points(count)
+        while change > options.multiple_eigenvalue:
+            with suppress(ConvergenceError):
+                self.axes = self._axes(change)
+                values = np.array([self._sampled(z @ self.axes)[1] for z in points])
+                self._polynomial = GradientPolynomial(points, values)
+                if self._polynomial.misfit <= options.fit_tolerance:
+                    return
+            change *= 0.6
+        raise ConvergenceError("The energy is not smooth enough there to reduce the equations.")
+
+    def roots(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each root, up to symmetry: its point, the sphere's normal, and its symmetry modes."""
+        guesses, found = self._polynomial.roots(), np.empty((0, len(self.axes)))
+        squares = np.array([self._system.product(axis, axis) for axis in self.axes])
+        for guess in self._action.representatives(guesses[np.lexsort(-np.round(guesses, 2).T)]):
+            z, point = self._polished(guess)
+            if not (np.linalg.norm(found - z, axis=1) <= SAME_ROOT).any():
+                found = np.vstack([found, z])
+                tangents = self._action.tangents(z[:-1]) @ self._basis
+                yield (
+                    point,
+                    z / squares @ self.axes,
+                    np.vstack([self._eigenspace.symmetry.vectors, tangents]),
+                )
+
+    def radius(self, point: Array) -> float:
+        """|z| for a point; what lies off the axes counts in units of the longest."""
+        system, offset = self._system, point - self._eigenspace.at.point
+        gram = np.array([[system.product(a, b) for b in self.axes] for a in self.axes])
+        z = np.linalg.solve(gram, [system.product(axis, offset) for axis in self.axes])
+        aside = system.length(offset - z @ self.axes) / math.sqrt(gram.diagonal().max())
+        return math.hypot(*z, aside)
+
+    def _axes(self, change: float) -> Array:
+        """The semi-axes along which the kernel's eigenvalues change by about this much."""
+        solver, system = self._solver, self._system
+        modes, parameter = solver.basis[:-1], solver.basis[-1]
+        centre = solver.reduced(solver.at.residual)
+
+        def along_modes(t: float) -> float:
+            signed = [(sign * t, i) for i in range(len(modes)) for sign in (1, -1)]
+            linear = [centre + a * solver.jacobian[:, i] for a, i in signed]
+            return float(
+                np.abs(
+                    np.subtract([self._sampled(a * modes[i])[1] for a, i in signed], linear)
+                ).max()
+                / t
+            )
+
+        def along_parameter(t: float) -> float:
+            small, changes = 1e-3 * radius, []
+            for shift in (t * parameter, -t * parameter):
+                plus, minus = (
+                    self._sampled(shift + a * modes.sum(axis=0))[1] for a in (small, -small)
+                )
+                changes.append((plus - minus) / (2 * small) - solver.jacobian[:, :-1].sum(axis=1))
+            return float(np.abs(changes).max())
+
+        radius = _shortened(along_modes, _LONGEST, change)
+        reach = _shortened(along_parameter, 1 / system.length(parameter), change)
+        return np.vstack([radius * modes, reach * parameter])
+
+    def _sampled(self, offset: Array) -> tuple[Array, Array]:
+        """The point with these amplitudes and λ that solves the other equations, and σ there."""
+        system, solver, sizes = self._system, self._solver, []
+        at = system.evaluate(solver.at.point + offset)
+        for _ in range(_PASSES):
+            correction = system.direction(solver.complement(at.residual))
+            sizes.append(system.length(correction))
+            at = system.evaluate(at.point - correction)
+        if not sizes[-1] <= system.options.fit_tolerance * system.length(offset):
+            raise ConvergenceError("The chord iteration on the complement does not converge.")
+        return at.point, solver.reduced(at.residual)
+
+    def _polished(self, z: Array) -> tuple[Array, Array]:
+        """A root of σ itself, by a chord iteration with the polynomial's Jacobian."""
+        system, solver = self._system, self._solver
+        tangents = self._action.tangents(z[:-1])
+        across = np.eye(len(z))
+        across[:-1, :-1] -= tangents.T @ tangents
+        point, previous = self._sampled(z @ self.axes)[0], math.inf
+        with suppress(ConvergenceError):
+            for _ in range(_MOST_PASSES):
+                at = system.evaluate(point)
+                correction = system.direction(solver.complement(at.residual))
+                values = solver.reduced(system.evaluate(at.point - correction).residual)
+                jacobian = across[:-1, :-1] @ self._polynomial.jacobians(z[None])[0] @ across
+                moved = on_sphere(z - np.linalg.lstsq(jacobian, values, _CONVERGED)[0])
+                step = (moved - z) @ self.axes - correction
+                size = system.length(step) / system.length(z @ self.axes)
+                if not _CONVERGED < size < min(2 * previous, 0.3):
+                    break
+                z, point, previous = moved, at.point + step, min(size, previous)
+        return z, point
+
+
+def _shortened(change_at: Callable[[float], float], length: float, allowed: float) -> float:
+    """The longest of some lengths over which a function stays within a bound."""
+    for _ in range(_MOST_SHORTENINGS):
+        change = math.inf
+        with suppress(ConvergenceError):
+            if (change := change_at(length)) <= allowed:
+                return length
+        length *= _SHORTER if change < 4 * allowed else _SHORTER**3
+    raise ConvergenceError("The equations change abruptly there.")

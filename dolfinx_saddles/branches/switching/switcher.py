@@ -1,0 +1,142 @@
+"""Branch switching: a regular solution on each curve that leaves a branch point. Collective."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..bifurcations.detection import BifurcationDetector
+from ..parameter import Parameter
+from ..stepping.corrector import SolutionCurve, corrected_state
+from ..stepping.eigenspace import CriticalEigenspace
+from ..stepping.state import ContinuationState, WarmStart
+from ..stepping.stepper import ArclengthStepper
+from .reduced import ReducedEquation, reduction
+
+# So many steps towards a branch point come some thousand times nearer to it.
+_INWARD_STEPS = 10
+
+
+class BranchSwitcher:
+    """Finds seeds around one branch point. Each faces away from it.
+
+    Args:
+        centre: The eigenspace at that point, with the kernel in which the branches are sought.
+
+    Attributes:
+        lost: The number of directions in which the corrector has found no solution.
+    """
+
+    def __init__(self, centre: CriticalEigenspace) -> None:
+        self._centre, self._system, self.lost = centre, centre.system, 0
+
+    def simple_tangents(self) -> list[Array]:
+        """The two tangents at a simple branch point; none if it is degenerate.
+
+        They are the roots of the algebraic bifurcation equation φᵀ F''[t, t] = 0, for t in the
+        null space of (H, F_λ). The one that runs more along the kernel comes first.
+        """
+        solver, system = reduction(self._centre), self._system
+        basis = np.array([row / system.length(row) for row in solver.basis])
+        mode, parameter = basis
+        aa, ap, pp = (
+            solver.reduced(system.second_derivative(solver.at, a, b))[0]
+            for a, b in ((mode, mode), (mode, parameter), (parameter, parameter))
+        )
+        (low, high), axes = np.linalg.eigh([[aa, ap], [ap, pp]])
+        if min(-low, high) <= system.options.slow_rate:
+            return []
+        roots = [axes @ [math.sqrt(high), sign * math.sqrt(-low)] for sign in (1, -1)]
+        roots = [root * math.copysign(1, max(root, key=abs)) for root in roots]
+        return [
+            root @ basis / math.hypot(*root) for root in sorted(roots, key=lambda r: -abs(r[0]))
+        ]
+
+    def along(self, tangents: list[Array]) -> Iterator[ContinuationState]:
+        """A seed each way along each of the `simple_tangents`."""
+        system = self._system
+        for tangent, other in (tangents, tangents[::-1]):
+            # A hyperplane that is parallel to the other curve keeps the corrector off it.
+            normal = tangent - system.product(tangent, other) / system.product(other, other) * other
+            for sign in (1, -1):
+                if (seed := self._first_step(sign * tangent, sign * normal)) is None:
+                    self.lost += 1
+                else:
+                    yield seed
+
+    def on_sphere(self, equation: ReducedEquation) -> Iterator[ContinuationState]:
+        """A seed at each root of the reduced equation."""
+        start, centre = WarmStart.of(self._centre), self._centre.at.point
+        for guess, normal, symmetry in equation.roots():
+            # The kernel's modes stay deflated; those along an orbit are held instead.
+            own = start._replace(symmetry=symmetry)
+            if len(symmetry) > len(start.symmetry):
+                own = own._replace(
+                    modes=start.modes.take(~start.kernel), kernel=start.kernel[~start.kernel]
+                )
+            try:
+                step = self._system.length(guess - centre)
+                yield corrected_state(SolutionCurve, own, guess, normal, step)
+            except ConvergenceError:
+                self.lost += 1
+
+    def admissible(
+        self, seed: ContinuationState, stops: Callable[[ContinuationState], bool]
+    ) -> ContinuationState | None:
+        """The first state from a seed inward that lies in the span, and that `stops` lets pass."""
+        parameter, value = self._system.problem.parameter, seed.point[-1]
+        with suppress(ConvergenceError):
+            if not parameter.holds(value):
+                near, far = parameter.end(value - parameter.low), 2 * value - parameter.start
+                outside = replace(parameter, low=min(near, far), high=max(near, far))
+                seed = next(
+                    (s for s in self._inward(seed, outside, 100) if parameter.holds(s.point[-1])),
+                    seed,
+                )
+            for state in itertools.chain([seed], self._inward(seed, parameter, _INWARD_STEPS)):
+                if not parameter.holds(state.point[-1]):
+                    break
+                if not stops(state):
+                    return state
+        return None
+
+    def _inward(
+        self, seed: ContinuationState, parameter: Parameter, steps: int
+    ) -> Iterator[ContinuationState]:
+        """States on a seed's curve that halve their distance from the centre, while they near it."""
+        system, centre = self._system, self._centre.at.point
+        stepper = ArclengthStepper(
+            SolutionCurve, BifurcationDetector(), seed.reversed(), parameter, None
+        )
+        distance = first = system.length(seed.point - centre)
+        for _ in range(steps):
+            if stepper.at_end or not first / 2**_INWARD_STEPS < distance <= 1.5 * first:
+                return
+            stepper.length = distance / 2
+            stepper.accept(stepper.attempt().last)
+            distance = system.length(stepper.state.point - centre)
+            yield stepper.state.reversed()
+
+    def _first_step(self, tangent: Array, normal: Array) -> ContinuationState | None:
+        """A solution near enough for the tangent and the other eigenvalues to be the centre's."""
+        centre, system, options = self._centre, self._system, self._system.options
+        start, kernel = WarmStart.of(centre), centre.modes.vectors[centre.kernel]
+        length = options.first_step
+        while length > options.slow_rate:
+            with suppress(ConvergenceError):
+                guess = centre.at.point + length * tangent
+                seed = corrected_state(SolutionCurve, start, guess, normal, length)
+                inside = seed.eigenspace.overlaps(kernel).sum(axis=1) >= 0.5
+                index = seed.eigenspace.with_kernel(inside).index
+                if (
+                    index == centre.index
+                    and system.angle(seed.tangent, tangent) <= options.max_angle
+                ):
+                    return seed
+            length /= 3
+        return None
