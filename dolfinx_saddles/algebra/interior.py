@@ -37,9 +37,9 @@ def nearest_zero(
     """About `k` eigenvalues, ascending, and their orthonormal vectors as rows."""
     comm = metric.comm
     basis = weighted = images = start[:0]
-    new, vectors, inverses = start, start[:0], np.empty(0)
+    new, masses, vectors, inverses = start, mass @ start, start[:0], np.empty(0)
     for blocks in range(1, _MOST_BLOCKS + 1):
-        new, masses = _orthonormal(comm, mass, new, basis, weighted)
+        new, masses = _orthonormal(comm, new, masses, basis, weighted)
         if not len(new):
             break
         basis, weighted = np.vstack([basis, new]), np.vstack([weighted, masses])
@@ -55,12 +55,13 @@ def nearest_zero(
         residuals = vectors - rows @ basis
         # A nearly singular matrix multiplies rounding along its kernel, which is in the basis.
         residuals -= dot(comm, residuals, weighted) @ basis
-        distances = 1 / np.abs(inverses * _squares(comm, vectors, metric.matrix @ vectors))
-        allowed = np.clip(_TOLERANCE * (distances / _NEAR) ** 2, _TOLERANCE, _ROUGH)
-        rough = _squares(comm, residuals, mass @ residuals) > allowed**2
+        sizes = _squares(comm, vectors, metric.matrix @ vectors)
+        allowed = np.clip(_TOLERANCE / (inverses * sizes * _NEAR) ** 2, _TOLERANCE, _ROUGH)
+        masses = mass @ residuals
+        rough = _squares(comm, residuals, masses) > allowed**2
         if blocks >= _FEWEST_BLOCKS and not rough[:k].any():
             break
-        new = residuals[rough]
+        new, masses = residuals[rough], masses[rough]
     # The solver's images are smooth, which the start need not have been.
     vectors, masses = vectors[:k], mass @ vectors[:k]
     lower = np.linalg.cholesky(dot(comm, vectors, masses))
@@ -69,10 +70,9 @@ def nearest_zero(
 
 
 def _orthonormal(
-    comm: MPI.Intracomm, mass: Linear, rows: Array, basis: Array, weighted: Array
+    comm: MPI.Intracomm, rows: Array, masses: Array, basis: Array, weighted: Array
 ) -> tuple[Array, Array]:
     """What is new in the rows beside the basis, and its products with the mass matrix."""
-    masses = mass @ rows
     for _ in range(2):
         before = _squares(comm, rows, masses)
         shares = dot(comm, rows, weighted)

@@ -20,7 +20,7 @@ from .problem import ContinuationProblem
 from .results.branch import Branch
 from .results.record import checked_measures
 from .results.warnings import warn_of
-from .stepping.corrector import polished_state
+from .stepping.corrector import SolutionCurve
 from .stepping.scaling import scaled_start
 from .stepping.state import ContinuationState
 
@@ -85,7 +85,7 @@ def first_state(problem: ContinuationProblem, start: Field) -> ContinuationState
     try:
         solve_adaptively(run, Newton(), morse=False)
         warm, point = scaled_start(problem, cast(Varying, run.space).varied({}), run.x)
-        return polished_state(warm, point, last_axis(point))
+        return SolutionCurve(warm, last_axis(point)).state(point)
     except ConvergenceError as error:
         cause = f"There is no start at {parameter.name} = {parameter.start:g}. {error}"
         raise ConvergenceError(cause, error.last) from None

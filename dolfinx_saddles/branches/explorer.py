@@ -5,6 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .results.record import Event, Record
 from .results.registry import EventRegistry
 from .results.segment import BETWEEN_MESHES, Segment, eigenspace_at, passes_through
 from .results.warnings import shortcomings
-from .stepping.corrector import polished_state
+from .stepping.corrector import SolutionCurve
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState, WarmStart
 from .switching.deflation import candidates, root_on, searched_values
@@ -233,9 +234,8 @@ class DiagramExplorer:
                 roots.append(x)
                 count, point = len(self._branches), np.append(x, value)
                 with suppress(ConvergenceError):
-                    self.follow(
-                        polished_state(WarmStart.cold(source.system), point, last_axis(point))
-                    )
+                    curve = SolutionCurve(WarmStart.cold(source.system), last_axis(point))
+                    self.follow(curve.state(point))
                 self.switch()
                 known += (new := self._solutions(self._branches[count:], value))
                 roots += [root_on(source.system.space, state) for state in new]
@@ -246,7 +246,7 @@ class DiagramExplorer:
         for ends in (ends for branch in branches for ends in branch.segments(value)):
             with suppress(ConvergenceError):
                 segment = Segment(self._problem, *ends)
-                states.append(segment.state(segment.at(value)))
+                states.append(replace(segment.state(segment.at(value)), solvers=[]))
         return states
 
     def _note(self, value: float, cause: str) -> str:

@@ -17,7 +17,8 @@ class ContinuationOptions:
         target_angle: The angle by which the tangent should turn in a step.
         max_angle: The angle beyond which the new point may belong to another curve.
         stretch: A step grows by up to this fraction in order to reach the end of the span.
-        precision: The length of the last Newton correction.
+        precision: The length of the error that the corrector leaves.
+        last_correction: The longest Newton step after the factorisation that gives a point's index.
         difference_step: The step of first derivatives by differences; `second_difference_step`
             is that of second derivatives.
         krylov_shift: The multiple of the metric with which a Krylov method inverts a singular
@@ -68,12 +69,13 @@ class ContinuationOptions:
     max_angle: float = 0.5
     stretch: float = 0.2
     precision: float = 1e-10
+    last_correction: float = 1e-6
     difference_step: float = 1e-5
     second_difference_step: float = 1e-3
     krylov_shift: float = 1e-4
     growth_limit: float = 1e6
 
-    eigenpairs: int = 5
+    eigenpairs: int = 4
     max_eigenpairs: int = 32
     zero_eigenvalue: float = 1e-8
     multiple_eigenvalue: float = 1e-6

@@ -30,18 +30,31 @@ _ROUNDING = 1e-12
 class Terms:
     """Everything here is collective.
 
+    Args:
+        like: Those of the same problem with other numbers.
+
     Attributes:
         values: The number or function that each of the density's terminals stands for.
         diffusions: For each component, the diffusion's least eigenvalue inside the cells.
         least_reaction: The reaction's least value there.
     """
 
-    def __init__(self, arguments: Arguments, density: Density, boundary: Boundary) -> None:
+    def __init__(
+        self,
+        arguments: Arguments,
+        density: Density,
+        boundary: Boundary,
+        like: "Terms | None" = None,
+    ) -> None:
         self.arguments, self.density, self.boundary = arguments, density, boundary
         self.space, self.comm = boundary.space, ranks_of(arguments.mesh)
         self.values = density.values(arguments)
-        self.diffusions = self._least_diffusions()
-        self.least_reaction = -largest(self.comm, -self._sampled("reaction"))
+        if like is not None and self.has_quadratic_part_of(like):
+            self.diffusions: Array = like.diffusions
+            self.least_reaction: float = like.least_reaction
+        else:
+            self.diffusions = self._least_diffusions()
+            self.least_reaction = -largest(self.comm, -self._sampled("reaction"))
 
     @classmethod
     def of(cls, arguments: Arguments, like: "Terms | None" = None) -> "Terms":
@@ -74,8 +87,8 @@ class Terms:
         parameters = {name: numbers.get(name, value) for name, value in old.parameters.items()}
         new = dataclasses.replace(old, parameters=MappingProxyType(parameters), **own)
         if any_takes(old.data(), numbers.keys() - own.keys()):
-            return Terms(new, self.density, Boundary(self.space, new))
-        return Terms(new, self.density, self.boundary)
+            return Terms(new, self.density, Boundary(self.space, new), self)
+        return Terms(new, self.density, self.boundary, self)
 
     def has_quadratic_part_of(self, other: "Terms") -> bool:
         """Whether diffusion and reaction are those of the same problem with other numbers."""

@@ -1,13 +1,15 @@
-"""Keller's corrector: Newton's method on F(x, λ) = 0, bordered by a hyperplane. Collective."""
+"""Keller's corrector: F(x, λ) = 0 and a hyperplane, solved for a point. All is collective."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from ...stationary.acceptance import tolerance
-from ...stationary.iterations.arclength import Curve, Linearization, correct
+from ...stationary.iterations.arclength import Curve, Linearization, correct, correct_by_broyden
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
 from .bordered import BorderedSolver
@@ -29,7 +31,7 @@ CurveType = Callable[[WarmStart, Array], ImplicitCurve]
 def corrected_point(
     curve_type: CurveType, start: WarmStart, guess: Array, normal: Array, step: float
 ) -> Array:
-    """The point at which a curve meets the hyperplane through `guess` with this normal.
+    """The point at which a curve meets the hyperplane through `guess`, by Newton's method.
 
     Args:
         step: The length of the prediction, which limits how far the curve may be.
@@ -37,11 +39,9 @@ def corrected_point(
     Raises:
         ConvergenceError: If the curve is not that near.
     """
-    system = start.system
-    point = correct(curve_type(start, normal), guess, normal, step, system.options.precision).point
-    if not anywhere(system.comm, normal[:-1]):
-        point[-1] = guess[-1]
-    return point
+    precision = start.system.options.precision
+    point = correct(curve_type(start, normal), guess, normal, step, precision).point
+    return _on_the_hyperplane(start, point, guess, normal)
 
 
 def corrected_state(
@@ -51,12 +51,38 @@ def corrected_state(
     return curve_type(start, normal).state(corrected_point(curve_type, start, guess, normal, step))
 
 
-class SolutionCurve:
-    """The curve F(x, λ) = 0, with a phase condition for each symmetry mode of the warm start."""
+def next_state(
+    curve_type: CurveType, last: ContinuationState, guess: Array, normal: Array, step: float
+) -> ContinuationState:
+    """The same after a step, with one factorisation if the last state still has its own.
 
-    def __init__(self, start: WarmStart, normal: Array) -> None:
-        self._start, self._normal, self.product = start, normal, start.system.product
-        self._solver: BorderedSolver | None = None
+    Broyden's method from that comes so near the curve that the Newton step of the new state, which
+    needs a factorisation for its inertia anyway, finishes the correction.
+    """
+    start, options = last.warm_start, last.system.options
+    if last.solvers:
+        curve = SolutionCurve(start, normal, last.solvers.pop())
+        point = correct_by_broyden(curve, guess, normal, step, options.last_correction / 3)
+        del curve
+        if point is not None:
+            guess = _on_the_hyperplane(start, point, guess, normal)
+            with suppress(ConvergenceError):
+                return SolutionCurve(start, normal).state(guess)
+    return corrected_state(curve_type, start, guess, normal, step)
+
+
+class SolutionCurve:
+    """The curve F(x, λ) = 0, with a phase condition for each symmetry mode of the warm start.
+
+    Args:
+        solver: One from a nearby point, which serves until a fresh Jacobian is asked for.
+    """
+
+    def __init__(
+        self, start: WarmStart, normal: Array, solver: BorderedSolver | None = None
+    ) -> None:
+        self._start, self._normal, self._solver = start, normal, solver
+        self.product = start.system.product
 
     def linearized(self, point: Array, fresh: bool) -> Linearization:
         """See `Curve`."""
@@ -76,30 +102,47 @@ class SolutionCurve:
         return Linearization(at.point, solver.correction(at.residual), solver.tangent(self._normal))
 
     def state(self, point: Array) -> ContinuationState:
-        """The state at a point, which must pass the acceptance test on the bordered system."""
+        """The state at a point, after a last Newton step on the bordered system.
+
+        Raises:
+            ConvergenceError: If the point is no solution.
+        """
+        state, correction = self._state(point)
+        system, normal = state.system, self._normal
+        side = self.product(normal, state.tangent)
+        step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
+        if system.options.precision < system.length(step) <= system.options.last_correction:
+            point = _on_the_hyperplane(self._start, state.point + step, point, normal)
+            if state.solvers:
+                # So short a step changes the sign of no eigenvalue that is too large to deflate.
+                eigenspace = replace(state.eigenspace, at=system.evaluate(point))
+                return replace(state, eigenspace=eigenspace)
+            state, correction = SolutionCurve(state.warm_start, normal)._state(point)
+        _, space, x, _ = state.eigenspace.at
+        allowed = tolerance(space, x) + system.options.precision * system.height
+        if not space.peak(system.unknowns(correction), variation=True) <= allowed:
+            raise ConvergenceError("The corrector has ended at a point that is no solution.")
+        return state
+
+    def _state(self, point: Array) -> tuple[ContinuationState, Array]:
+        """The state, and its Newton correction across the tangent."""
         system = self._start.system.near(point)
         at = system.evaluate(point)
         eigenspace, solve = CriticalEigenspace.of(system, at, self._start.vectors)
         own = WarmStart.of(eigenspace)
-        exact = eigenspace.hessian.counted and not own.deflated.number
-        hessian = None if exact else eigenspace.hessian
-        solver = BorderedSolver(system, at, solve, hessian, own.deflated, own.symmetry, order=2)
+        regular = not own.deflated.number
+        hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian
+        solver = BorderedSolver(
+            system, at, solve, hessian, own.deflated, own.symmetry, order=1 if regular else 2
+        )
         tangent = solver.tangent(self._normal)
         tangent = tangent / np.copysign(system.length(tangent), self.product(tangent, self._normal))
         correction = solver.correction(at.residual)
         correction -= system.product(correction, tangent) * tangent
-        allowed = tolerance(at.space, at.x) + system.options.precision * system.height
-        if not at.space.peak(system.unknowns(correction), variation=True) <= allowed:
-            raise ConvergenceError("The corrector has ended at a point that is no solution.")
-        return ContinuationState(eigenspace, tangent, eigenspace.rates(tangent))
+        rates = eigenspace.rates(tangent)
+        return ContinuationState(eigenspace, tangent, rates, "", [solver] * regular), correction
 
 
-def polished_state(start: WarmStart, point: Array, normal: Array) -> ContinuationState:
-    """The state of an accepted solution, solved to the corrector's precision at its parameter."""
-    state = SolutionCurve(start, normal).state(point)
-    # At a fold the parameter cannot be held, and the solution stays as it is.
-    with suppress(ConvergenceError):
-        better = corrected_point(SolutionCurve, state.warm_start, point, normal, 1.0)
-        if state.system.length(better - point) > state.system.options.precision:
-            return SolutionCurve(state.warm_start, normal).state(better)
-    return state
+def _on_the_hyperplane(start: WarmStart, point: Array, guess: Array, normal: Array) -> Array:
+    """The point, with exactly the guess's parameter if the hyperplane fixes that."""
+    return point if anywhere(start.system.comm, normal[:-1]) else np.append(point[:-1], guess[-1])

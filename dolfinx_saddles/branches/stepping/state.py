@@ -1,11 +1,12 @@
 """A point of a curve with all that the next step needs of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...support.parallel import Array
+from .bordered import BorderedSolver
 from .eigenspace import CriticalEigenspace, Modes
 from .system import ExtendedSystem
 
@@ -55,12 +56,14 @@ class ContinuationState:
         tangent: Of length one, in the direction of travel.
         rates: The derivative along it of each eigenvalue in `eigenspace.modes`.
         kind: "fold" or "branch" at an event, and else empty.
+        solvers: Its linearisation, unless that is nearly singular, until the next step takes it.
     """
 
     eigenspace: CriticalEigenspace
     tangent: Array
     rates: Array
     kind: str = ""
+    solvers: list[BorderedSolver] = field(default_factory=list)
 
     @property
     def system(self) -> ExtendedSystem:

@@ -8,7 +8,7 @@ from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import logger
 from ..parameter import Parameter
-from .corrector import CurveType, corrected_state
+from .corrector import CurveType, next_state
 from .state import ContinuationState
 
 
@@ -94,7 +94,7 @@ class ArclengthStepper:
             shortest = length <= min(options.min_step, longest / 100)
             try:
                 guess, normal, length = self._prediction(length)
-                last = corrected_state(self.curve_type, first.warm_start, guess, normal, length)
+                last = next_state(self.curve_type, first, guess, normal, length)
                 if not self._holds(last.point[-1]):
                     raise ConvergenceError("The curve leaves the span.")
                 angle = 0.0 if shortest else self._checked_angle(last)

@@ -46,17 +46,25 @@ class ExtendedSystem:
 
     Args:
         space: The discretization with the parameters of `point`.
+        fitted_at: The nearby point to which its metric is fitted, if that is to stay.
 
     Attributes:
         height: The root mean square of u - origin, but no less than the problem's amplitude.
         units: U, which is the L² norm of a constant of that height, and Λ for each parameter.
     """
 
-    def __init__(self, problem: ContinuationProblem, space: Varying, point: Array) -> None:
+    def __init__(
+        self,
+        problem: ContinuationProblem,
+        space: Varying,
+        point: Array,
+        fitted_at: Array | None = None,
+    ) -> None:
         self.problem, self.options, self.comm = problem, problem.options, space.comm
         self._count, self.mass = len(problem.parameters), space.mass
         x, values = self.unknowns(point), self.values(point)
-        self.space = space.fitted(x, least=problem.floors.curvature)
+        self.space = space.fitted(x, least=problem.floors.curvature) if fitted_at is None else space
+        self._fitted_at = point if fitted_at is None else fitted_at
         self._spaces = {values: self.space}
         mean_square = abs(space.mass.square(x)) / space.volume
         self.height = max(math.sqrt(mean_square), problem.floors.amplitude)
@@ -66,7 +74,10 @@ class ExtendedSystem:
     def near(self, point: Array) -> "ExtendedSystem":
         """The system fitted to another point."""
         point, space = self.admissible(point)
-        return ExtendedSystem(self.problem, space, point)
+        moved = point - self._fitted_at
+        # The metric costs an assembly, and only needs the right order of magnitude.
+        kept = abs(self.difference_step(point, moved, 0.5)) >= 1 if self.length(moved) else True
+        return ExtendedSystem(self.problem, space, point, self._fitted_at if kept else None)
 
     def unknowns(self, point: Array) -> Array:
         """The part x of a point or a direction, or of each row of a block of them."""

@@ -1,7 +1,7 @@
 """Forms that are compiled once for a problem, and bound to each of its meshes."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,6 +62,8 @@ class Form:
         if cells is not None:
             domains |= _domains_of(mesh, cells)
         self._constants = {name: constants[t] for name, t in terminals.items() if t in constants}
+        self._parameters = {t: constants[t] for t in problem.terms.values if t in constants}
+        self._values = problem.terms.values
         self._form = fem.create_form(compiled, list(spaces), mesh, domains, functions, constants)
         self._length = 0
         if spaces:
@@ -73,6 +75,14 @@ class Form:
         for name, value in numbers.items():
             self._constants[name].value = value
         return self._form
+
+    def for_values(self, values: Mapping[Expression, Any]) -> "Form":
+        """The form, set to the numbers of a problem that differs from its own in those alone."""
+        if values is not self._values:
+            self._values = values
+            for terminal, constant in self._parameters.items():
+                constant.value = values[terminal]
+        return self
 
     def vector(self, **numbers: Any) -> Array:
         """This rank's contributions to a linear form, ghost entries included."""

@@ -34,7 +34,8 @@ class Integrals:
 
     Args:
         origin: One number a component.
-        like: Those of the same problem with other numbers, which lend the matrices that stay.
+        like: Those of the same problem with other numbers, which lend their forms, and the
+            matrices that stay.
 
     Attributes:
         length: The number of unknowns on this rank.
@@ -53,10 +54,12 @@ class Integrals:
         self.zero_state = self.lift
         if origin.any():
             self.zero_state = np.where(boundary.fixed, boundary.values, origin).ravel()
-        self._u = new_function(problem.function_space)
-        self._surfaces = [facet_sides(problem.mesh, f) for f in self.terms.boundary.surfaces]
         self._last: tuple[Array | None, float] = None, 0.0
-        self._forms: dict[forms.Definition, Form] = {}
+        self._u: fem.Function = like._u if like else new_function(problem.function_space)
+        self._forms: dict[forms.Definition, Form] = like._forms if like else {}
+        self._surfaces: list[Array] = (
+            like._surfaces if like else [facet_sides(problem.mesh, f) for f in boundary.surfaces]
+        )
         if like is not None and like.terms.boundary is self.terms.boundary:
             self.mass, self.weights = like.mass, like.weights
             if self.terms.has_quadratic_part_of(like.terms):
@@ -232,7 +235,7 @@ class Integrals:
             self._forms[definition] = self.bound(
                 definition, *[self.problem.function_space] * rank, **data
             )
-        return self._forms[definition]
+        return self._forms[definition].for_values(self.terms.values)
 
     def bound(self, definition: forms.Definition, *spaces: fem.FunctionSpace, **data: Any) -> Form:
         """A new form on any spaces, at the state that `form` was last given."""

@@ -81,11 +81,8 @@ def correct(
         near = bool(sizes) and sizes[-1] <= _NEAR * step
         quick = len(sizes) < 2 or sizes[-1] <= _REUSED * sizes[-2]
         fresh = stale or not (near and quick)
-        point, correction, direction = curve.linearized(point, fresh)
-        side = curve.product(normal, direction)
-        # Making a point admissible may have moved it off the hyperplane.
-        off = curve.product(normal, correction + (point - predicted))
-        change = correction - direction * (off / side if side else math.nan)
+        point, _, direction = linearization = curve.linearized(point, fresh)
+        change, side = _bordered(curve, linearization, normal, predicted)
         size, newton_steps = length_of(curve, change), newton_steps + (not near)
         converging = size <= (_CONTRACTION * sizes[-1] if sizes else _FIRST_CORRECTION * step)
         if stale := not (converging or fresh):
@@ -93,11 +90,50 @@ def correct(
         if not (converging or size <= _ROUNDING * precision < math.inf):
             break
         point = point + change
+        remaining = size * (min(10 * size / sizes[-1], 1.0) if sizes and sizes[-1] else 1.0)
         sizes.append(size)
-        if size <= min(precision, _NEAR * step) or not converging:
+        if (size <= _NEAR * step and remaining <= precision) or not converging:
             tangent = direction * math.copysign(1 / length_of(curve, direction), side)
             return Corrected(point, tangent, newton_steps)
     raise ConvergenceError("Newton's method does not return to the curve.")
+
+
+def correct_by_broyden(
+    curve: Curve, point: Array, normal: Array, step: float, precision: float
+) -> Array | None:
+    """The same by Broyden's method, from the Jacobian that the curve has; `None` if that fails.
+
+    The updates are applied to the corrections, as in Deuflhard, "Newton methods for nonlinear
+    problems", section 2.1.4.
+    """
+    changes: list[Array] = []
+    predicted, sizes = point, [_FIRST_CORRECTION * step / _CONTRACTION]
+    for _ in range(_MOST_CHORD_STEPS):
+        linearization = curve.linearized(point, False)
+        change, _ = _bordered(curve, linearization, normal, predicted)
+        for earlier, later, size in zip(changes, changes[1:], sizes[1:], strict=False):
+            change += curve.product(change, earlier) / size**2 * later
+        if changes:
+            change /= 1 - curve.product(change, changes[-1]) / sizes[-1] ** 2
+        if not (size := length_of(curve, change)) <= _CONTRACTION * sizes[-1]:
+            return None
+        point = linearization.point + change
+        if size * (size / sizes[-1] if changes else 1.0) <= precision:
+            return point
+        changes.append(change)
+        sizes.append(size)
+    return None
+
+
+def _bordered(
+    curve: Curve, linearization: Linearization, normal: Array, predicted: Array
+) -> tuple[Array, float]:
+    """The correction that ends on the hyperplane, and the normal's product with the direction."""
+    point, correction, direction = linearization
+    side = curve.product(normal, direction)
+    # Making a point admissible may have moved it off the hyperplane.
+    off = curve.product(normal, correction + (point - predicted))
+    return correction - direction * (off / side if side else math.nan), side
 
 
 def lengthened(step: float, last: Corrected) -> float:
