@@ -1,9 +1,7 @@
 """The search for all branches of a diagram. Everything here is collective."""
 
-import bisect
 import math
 from collections import deque
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -73,7 +71,8 @@ class DiagramExplorer:
         self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
         parameter = self._problem.parameter
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
-        branch, unfolded = self._follower.follow(state, fixed=fixed, trim=self._trimmed)
+        known = self._knows if self._branches else None
+        branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
         self._unexplored += [f"Branch {len(self._branches)}: {s}" for s in shortcomings(branch)]
         self._branches.append(branch)
         self._events.add(branch)
@@ -121,50 +120,53 @@ class DiagramExplorer:
         if event.kind == "fold" and event.multiplicity == 1:
             self._waiting += unfolded_near(centre)
             return
-        tangents = BranchSwitcher(centre).simple_tangents() if event.multiplicity == 1 else []
-        wide = clusters(centre, options.coupling_factor)[-1]
-        wide = wide if wide.sum() <= options.max_multiplicity else centre.kernel
-        if tangents:
-            switcher = BranchSwitcher(centre)
-            for seed in switcher.along(tangents):
-                self._follow_seeds(switcher, [seed], original)
-                if original is event and events.arms(event) >= 4:
-                    break
-        if not tangents or (wide.sum() > 1 and original is event and not self._covered(centre)):
-            self._switch_on_sphere(centre.with_kernel(wide), original, record.width)
+        switcher = BranchSwitcher(centre)
         if End.STOP in self._ends_at(record):
             self._unchecked.add(original)
+        for seed in switcher.along_simple_tangents() if event.multiplicity == 1 else ():
+            self._follow_seed(switcher, seed, original)
+            if original is event and events.arms(event) >= 4:
+                break
+        if original is not event:
+            return
+        masks = clusters(centre, options.coupling_factor)
+        wide = [mask for mask in masks if mask.sum() <= options.max_multiplicity][-1]
+        incomplete = event.multiplicity > 1 or (
+            events.imbalance(event) and event not in self._unchecked
+        )
+        if incomplete or (wide.sum() > 1 and not self._covered(centre)):
+            seeds, splitting = self._switch_on_sphere(centre.with_kernel(wide), event)
+            if record.width and not all(_is_beyond(seed, centre, splitting) for seed in seeds):
+                raise ConvergenceError("The mesh splits it too widely; refine it, or give tol.")
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if not self._covered(centre, exactly=True):
-            wide = clusters(centre, math.inf)[-1]
-            self._switch_on_sphere(
-                centre.with_kernel(wide if wide.sum() <= 2 else centre.kernel), None, 0.0
+        if self._covered(centre, exactly=True):
+            return
+        wide = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2] or [centre.kernel]
+        seeds, _ = self._switch_on_sphere(centre.with_kernel(wide[-1]), None)
+        if len(seeds) <= 2:
+            raise ConvergenceError(
+                "The mesh may have opened it too widely; refine it, or give tol."
             )
 
     def _switch_on_sphere(
-        self, centre: CriticalEigenspace, event: Event | None, width: float
-    ) -> None:
+        self, centre: CriticalEigenspace, event: Event | None
+    ) -> tuple[list[ContinuationState], float]:
+        """Follow all that crosses a sphere; return the seeds there, and the size of the splitting."""
         switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
         self._centres.append((centre, equation))
-        seeds = self._follow_seeds(switcher, switcher.on_sphere(equation), event)
-        logger.debug(
-            "sphere at %g k=%d seeds %d lost %d axes %s",
-            centre.at.point[-1],
-            centre.multiplicity,
-            seeds,
-            switcher.lost,
-            equation.axes[-1][-1],
-        )
-        if switcher.lost:
-            raise ConvergenceError(
-                f"{switcher.lost} of its {switcher.lost + seeds} directions led nowhere."
-            )
+        seeds = list(switcher.on_sphere(equation))
+        logger.debug("%d arms leave %.10g.", len(seeds), centre.at.point[-1])
+        for seed in seeds:
+            self._follow_seed(switcher, seed, event)
+        if lost := switcher.lost:
+            raise ConvergenceError(f"{lost} of its {lost + len(seeds)} directions led nowhere.")
+        return seeds, equation.splitting
 
-    def _follow_seeds(
-        self, switcher: BranchSwitcher, seeds: Iterable[ContinuationState], event: Event | None
-    ) -> int:
-        count = 0
+    def _follow_seed(
+        self, switcher: BranchSwitcher, seed: ContinuationState, event: Event | None
+    ) -> None:
+        """Follow a seed's branch. If that fails to reach the event, no index sum applies there."""
 
         def stops(state: ContinuationState) -> bool:
             end = self._follower.verdict(self._follower.recorder(state).row)
@@ -173,12 +175,10 @@ class DiagramExplorer:
                 self._unchecked.add(event)
             return end is not None
 
-        for count, seed in enumerate(seeds, start=1):
-            state = switcher.admissible(seed, stops)
-            branch = state and self.follow(state)
-            if event and branch and End.JOINED in branch.ends:
-                self._unchecked.add(event)
-        return count
+        state = switcher.admissible(seed, stops)
+        branch = state and self.follow(state)
+        if event and branch and End.JOINED in branch.ends:
+            self._unchecked.add(event)
 
     def _covered(self, centre: CriticalEigenspace, *, exactly: bool = False) -> bool:
         """Whether a sphere that has been searched holds a point well inside, or has it as centre."""
@@ -206,23 +206,6 @@ class DiagramExplorer:
         return any(
             passes_through(self._problem, b.records, row, state) for b in self._branches[::-1]
         )
-
-    def _trimmed(self, records: list[Record]) -> list[Record]:
-        """The records up to the first on a known branch, if they end on one.
-
-        Curves that a phase condition or a change of mesh defines can merge near a branch point.
-        """
-
-        def known(position: int) -> bool:
-            with suppress(ConvergenceError):
-                segment = Segment(self._problem, records[position], records[position])
-                return self._knows(segment.state(segment.ends[0]))
-            return False
-
-        regular = [i for i, record in enumerate(records) if i and record.event is None]
-        if not (self._branches and regular and known(regular[-1])):
-            return records
-        return records[: regular[bisect.bisect(regular[:-1], False, key=known)] + 1]
 
     def _deflate_at(self, value: float, branches: list[Branch], *, thorough: bool) -> None:
         """Search from the solutions that some branches have at one value."""
@@ -256,3 +239,12 @@ class DiagramExplorer:
     def _check_interrupt(self) -> None:
         if self._follower.interrupted:
             raise SearchEnded("Ctrl-C ended the search.")
+
+
+def _is_beyond(seed: ContinuationState, centre: CriticalEigenspace, splitting: float) -> bool:
+    """Whether the kernel's eigenvalues at a seed exceed those that the splitting causes."""
+    modes = seed.eigenspace.modes
+    inside = seed.eigenspace.overlaps(centre.modes.vectors[centre.kernel]).sum(axis=1) >= 0.5
+    return bool(
+        (np.abs(modes.values[inside]) >= splitting * centre.modes.scales[centre.kernel].max()).all()
+    )

@@ -1,8 +1,9 @@
 """A whole branch: both directions from a start, until there is a reason to end. Collective."""
 
+import bisect
 import signal
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .problem import ContinuationProblem
 from .results.branch import Branch, End
 from .results.grouping import grouped
 from .results.record import Record, Recorder
-from .results.segment import curve_type_of, on_one_orbit, passes_through
+from .results.segment import Segment, curve_type_of, on_one_orbit, passes_through
 from .stepping.adaptation import MeshAdaptor, Resolve, resolver
 from .stepping.corrector import corrected_point
 from .stepping.eigenspace import CriticalEigenspace
@@ -29,6 +30,7 @@ from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
 
 Stop = Callable[[dict[str, Any]], bool]
+Known = Callable[[ContinuationState], bool]
 
 
 class Limits:
@@ -80,13 +82,13 @@ class BranchFollower:
         start: ContinuationState,
         *,
         fixed: bool = True,
-        trim: Callable[[list[Record]], list[Record]] = lambda records: records,
+        known: Known | None = None,
     ) -> Followed:
         """The branch through a state, whose rows run along its tangent.
 
         Args:
             fixed: Whether the start keeps its parameter if its mesh is refined.
-            trim: Cuts the records of one direction where they join a known branch.
+            known: Tells whether a state lies on another branch, at which this one then ends.
         """
         start = MeshAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
@@ -95,13 +97,14 @@ class BranchFollower:
         halves: list[tuple[list[Record], str]] = []
         for state in (start, start.reversed()):
             records = [first]
-            reason = self._run(state, records, unfolded)
+            reason = self._run(state, records, unfolded, known)
             self.obeyed |= reason == End.INTERRUPT
             if reason == End.LOOP or (reason == End.INTERRUPT and not halves):
                 halves = [(records, reason), ([first], reason)]
                 break
-            kept = records if self.obeyed else trim(records)
-            halves.append((kept, reason if kept is records else End.JOINED))
+            if known and not self.obeyed and (count := self._until_known(records, known)):
+                records, reason = records[:count], End.JOINED
+            halves.append((records, reason))
         (forward, last), (backward, other) = halves
         records, ends = backward[:0:-1] + forward, (other, last)
         if len(forward) == 1:
@@ -132,7 +135,11 @@ class BranchFollower:
         return End.STOP if anywhere(self._comm, stopped) else None
 
     def _run(
-        self, start: ContinuationState, records: list[Record], unfolded: list[CriticalEigenspace]
+        self,
+        start: ContinuationState,
+        records: list[Record],
+        unfolded: list[CriticalEigenspace],
+        known: Known | None,
     ) -> str:
         """Extend the records in the direction of the start's tangent, and say why they end."""
         problem, meshes = self.problem, MeshAdaptor(self.problem)
@@ -143,24 +150,17 @@ class BranchFollower:
         try:
             while not (end := self._arrival(stepper, start, records)):
                 first, event, last = meshes.step(stepper, self._relocator)
-                mirrored = event is not None and self._mirrors(first, event, last)
-                for state in filter(None, (event, None if mirrored else stepper.state)):
-                    if (
-                        state is stepper.state
-                        and event
-                        and event.eigenspace.at is last.eigenspace.at
-                    ):
-                        continue
-                    records.append(self.recorder(state if records[-1].event else as_event(state)))
-                    if len(records) > 4 and passes_through(
-                        problem, records[-2:], records[0].row, start
-                    ):
-                        records[-1] = records[0]
-                        return End.LOOP
-                    if end := self.verdict(records[-1].row):
-                        return end
-                if mirrored:
+                if event and (end := self._append(records, event, start)):
+                    return end
+                if event and self._mirrors(first, event, last):
                     return End.IMAGE
+                is_new = event is None or event.point is not last.point
+                if is_new and (end := self._append(records, stepper.state, start)):
+                    return end
+                # At a degenerate branch point curves may meet without crossing.
+                degenerate = last.eigenspace.nullity > last.eigenspace.symmetry.number
+                if known and degenerate and not records[-1].event and known(last):
+                    return End.JOINED
                 if not (problem.tracked or (event and first.rise != last.rise)):
                     unfolded += unfolded_on(first, last)
         except ConvergenceError as error:
@@ -168,6 +168,33 @@ class BranchFollower:
         except KeyboardInterrupt:
             return End.INTERRUPT
         return end
+
+    def _append(
+        self, records: list[Record], state: ContinuationState, start: ContinuationState
+    ) -> End | None:
+        """Record a state, and tell whether the branch ends with it."""
+        records.append(self.recorder(state if records[-1].event else as_event(state)))
+        if len(records) > 4 and passes_through(self.problem, records[-2:], records[0].row, start):
+            records[-1] = records[0]
+            return End.LOOP
+        return self.verdict(records[-1].row)
+
+    def _until_known(self, records: list[Record], known: Known) -> int:
+        """The number of records through the first on another branch, if they end on one; else 0.
+
+        Curves that a phase condition or a change of mesh defines can merge near a branch point.
+        """
+
+        def is_known(position: int) -> bool:
+            with suppress(ConvergenceError):
+                segment = Segment(self.problem, records[position], records[position])
+                return known(segment.state(segment.ends[0]))
+            return False
+
+        regular = [i for i, record in enumerate(records) if i and record.event is None]
+        if not (regular and is_known(regular[-1])):
+            return 0
+        return regular[bisect.bisect(regular[:-1], False, key=is_known)] + 1
 
     def _arrival(
         self, stepper: ArclengthStepper, start: ContinuationState, records: list[Record]

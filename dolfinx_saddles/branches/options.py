@@ -12,6 +12,7 @@ class ContinuationOptions:
 
     Attributes:
         first_step, max_step, min_step: Lengths. A step that fails at `min_step` ends the branch.
+        max_short_steps: So do more successive steps than this that must be below `same_point`.
         span_fraction: The most that a step changes the parameter, as a fraction of the span.
         peak_fraction: The most that it changes u anywhere, since L² hardly sees a spike.
         target_angle: The angle by which the tangent should turn in a step.
@@ -19,6 +20,7 @@ class ContinuationOptions:
         stretch: A step grows by up to this fraction in order to reach the end of the span.
         precision: The length of the error that the corrector leaves.
         last_correction: The longest Newton step after the factorisation that gives a point's index.
+        same_point: Points of one mesh that lie within this length are one.
         difference_step: The step of first derivatives by differences; `second_difference_step`
             is that of second derivatives.
         krylov_shift: The multiple of the metric with which a Krylov method inverts a singular
@@ -63,6 +65,7 @@ class ContinuationOptions:
     first_step: float = 0.05
     max_step: float = 0.4
     min_step: float = 1e-7
+    max_short_steps: int = 100
     span_fraction: float = 1 / 12
     peak_fraction: float = 0.3
     target_angle: float = 0.25
@@ -70,6 +73,7 @@ class ContinuationOptions:
     stretch: float = 0.2
     precision: float = 1e-10
     last_correction: float = 1e-6
+    same_point: float = 1e-4
     difference_step: float = 1e-5
     second_difference_step: float = 1e-3
     krylov_shift: float = 1e-4

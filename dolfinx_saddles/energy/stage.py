@@ -37,6 +37,12 @@ class Opened(NamedTuple):
     space: fem.FunctionSpace
     numbers: Array
 
+    @classmethod
+    def of(cls, problem: Problem) -> "Opened":
+        """The stage of a problem, on the very mesh that it was made from."""
+        space = problem.function_space
+        return cls(problem, space, global_numbers(space.dofmap.index_map))
+
     def function(self, values: Array) -> fem.Function:
         """The function of a state's values."""
         u = new_function(self.space)
@@ -79,8 +85,7 @@ class Stage:
             {name: cell_dofs(u, slice(owned_cells(mesh))) for name, u in functions.items()},
             first,
         )
-        opened = Opened(problem, space, global_numbers(space.dofmap.index_map))
-        return replace(stage, own=opened) if first else stage
+        return replace(stage, own=Opened.of(problem)) if first else stage
 
     def whole(self) -> "Stage":
         """A copy of all of it, for this rank alone."""

@@ -90,6 +90,17 @@ class AugmentedSystem:
         force = np.linalg.norm(self.solver.reduced(self.eigenspace.at.residual))
         return max(float(force) - self.solver.rounding, 0.0)
 
+    @property
+    def is_unfolded(self) -> bool:
+        """Whether the imperfection shapes the curves on a scale that steps could resolve.
+
+        Beside another small eigenvalue μ steps are short, and forces are of the order μ^(3/2).
+        """
+        eigenspace = self.eigenspace
+        others = eigenspace.modes.values[~eigenspace.kernel & (eigenspace.modes.signs != 0)]
+        gap = np.abs(others).min(initial=self.solver.scale) / self.solver.scale
+        return bool(self.imperfection > eigenspace.system.options.max_imperfection * gap**1.5)
+
     def state(self, kind: str, tangent: Array) -> ContinuationState:
         """The point as an event on a curve with this tangent."""
         tangent = tangent / self.eigenspace.system.length(tangent)
@@ -159,7 +170,7 @@ class EventCurve:
 def _on_a_curve(augmented: AugmentedSystem, kind: str) -> AugmentedSystem:
     """Return a root of the augmented system, unless it fails to solve the problem itself."""
     eigenspace = augmented.eigenspace
-    if augmented.imperfection > eigenspace.system.options.max_imperfection:
+    if augmented.is_unfolded:
         message = f"The {NAMES[kind]} unfolds: a force on its kernel remains."
         raise UnfoldedError(message, eigenspace.at.point)
     return augmented

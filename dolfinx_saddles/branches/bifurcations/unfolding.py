@@ -46,7 +46,7 @@ def unfolded_near(near: CriticalEigenspace) -> Iterator[CriticalEigenspace]:
     error = max(map(eigenspace.error, np.flatnonzero(eigenspace.kernel)))
     force = root_sum(space.comm, space.estimate(x)) * math.sqrt(error) / _EFFECTIVITY
     of_the_mesh = force / (eigenspace.system.units[0] * root.solver.scale)
-    if options.max_imperfection < root.imperfection <= of_the_mesh + options.multiple_eigenvalue:
+    if root.is_unfolded and root.imperfection <= of_the_mesh + options.multiple_eigenvalue:
         yield eigenspace
 
 

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ...adaptivity.modes import UNRESOLVED, index_error
 from ...adaptivity.record import Iterate
@@ -35,6 +37,8 @@ COLUMNS = (
     "estimate",
     "branch",
 )
+
+_stages: WeakKeyDictionary[Mesh, Stage] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +82,9 @@ class Record(NamedTuple):
     width: float = 0.0
     resolved: bool = True
 
-    def function(self, opened: Opened) -> fem.Function:
+    def function(self, stage: Opened) -> fem.Function:
         """The state as a function on its stage. Collective."""
-        return remember(opened.function(self.values), self.series)
+        return remember(stage.function(self.values), self.series)
 
     @property
     def numbers(self) -> list[float]:
@@ -95,7 +99,6 @@ class Recorder:
         assert problem.problem is not None
         self._problem, self._measures = problem, measures
         self._own = problem.problem.mesh, Stage.of(problem.problem, first=True)
-        self._last = self._own
         self._columns = multiplier_columns(problem.problem.terms.density.constraints, measures)
 
     def __call__(self, state: ContinuationState) -> Record:
@@ -131,9 +134,17 @@ class Recorder:
     def _stage(self, problem: Problem) -> Stage:
         if problem.mesh is self._own[0]:
             return self._own[1]
-        if problem.mesh is not self._last[0]:
-            self._last = problem.mesh, Stage.of(problem, first=False)
-        return self._last[1]
+        if problem.mesh not in _stages:
+            _stages[problem.mesh] = Stage.of(problem, first=False)
+        return _stages[problem.mesh]
+
+
+def opened(record: Record, problem: Problem | None, living: Iterable[Problem]) -> Opened:
+    """A record's stage; no mesh is built if it is that of one of the `living` problems."""
+    for own in living:
+        if _stages.get(own.mesh) is record.stage:
+            return Opened.of(own)
+    return record.stage.opened(problem)
 
 
 def singular_point(state: ContinuationState) -> CriticalPoint:

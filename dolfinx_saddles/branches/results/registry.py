@@ -81,8 +81,7 @@ class EventRegistry:
         within = a["index"] <= b["index"] <= a["index"] + a["nullity"] - b["nullity"]
         unit = problem.parameter.unit(a["parameter"])
         split = problem.options.split_extent * whole.width / unit
-        near = 1e3 * problem.options.min_step if whole.stage is part.stage else BETWEEN_MESHES
-        # An eigenvalue that is slow to cross leaves the event's place uncertain.
+        near = problem.options.same_point if whole.stage is part.stage else BETWEEN_MESHES
         gap = abs(a["parameter"] - b["parameter"]) / unit
         if not within or gap > near + split or not (split or whole.event.kind == part.event.kind):
             return False

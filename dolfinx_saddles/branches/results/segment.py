@@ -17,7 +17,7 @@ from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
-from .record import COLUMNS, Record
+from .record import COLUMNS, Record, opened
 
 # Each bisection comes four times nearer a fold in λ, so this many reach rounding.
 _MOST_BISECTIONS = 30
@@ -55,13 +55,17 @@ class Segment:
         system: ExtendedSystem | None = None,
     ) -> None:
         self._problem, self._records = problem, (first, last)
-        stages = dict.fromkeys((first.stage, last.stage))
-        opened = {stage: stage.opened(problem.problem) for stage in stages}
-        functions = [record.function(opened[record.stage]) for record in self._records]
+        living = [record.event.point.problem for record in self._records if record.event]
+        living += [system.space.problem] if system else []
+        stages = {
+            r.stage: opened(r, problem.problem, living)
+            for r in {first.stage: first, last.stage: last}.values()
+        }
+        functions = [record.function(stages[record.stage]) for record in self._records]
         if system is None:
             finer = int(last.row["cells"] > first.row["cells"])
             record = self._records[finer]
-            own = opened[record.stage].problem
+            own = stages[record.stage].problem
             assert own is not None
             space, x = problem.discretized(own, record.numbers, functions[finer], "a state")
             system = ExtendedSystem(problem, space, np.append(x, record.numbers))
@@ -70,11 +74,7 @@ class Segment:
             np.append(system.discretization(record.numbers).state(u, "a state"), record.numbers)
             for record, u in zip(self._records, functions, strict=True)
         ]
-        one_mesh = all(
-            each.problem.mesh is system.space.problem.mesh
-            for each in opened.values()
-            if each.problem
-        )
+        one_mesh = all(u.function_space.mesh is system.space.problem.mesh for u in functions)
         self._mismatch = 0.0 if one_mesh else problem.tol or BETWEEN_MESHES
 
     def state(self, point: Array) -> ContinuationState:
@@ -117,7 +117,7 @@ class Segment:
     def contains(self, state: ContinuationState) -> bool:
         """Whether the curve passes through a state on this mesh, up to a continuous symmetry."""
         system, (a, b), point = self.system, self.ends, state.point
-        near, chord = 100 * system.options.min_step, b - a
+        near, chord = system.options.same_point, b - a
         if min(system.length(end - point) for end in self.ends) <= near:
             return True
         with suppress(ConvergenceError):
@@ -176,12 +176,13 @@ def _may_contain(first: Record, last: Record, row: dict, state: ContinuationStat
     system = state.system
     energy = system.units[0] ** 2 * state.eigenspace.modes.scales.max()
     units = dict(zip(COLUMNS, system.units[1:], strict=False)) | {"energy": energy}
+    moved = (system.problem.tol or BETWEEN_MESHES) ** 2 * system.problem.adaptive
+    moved += system.options.min_step
     for name, unit in units.items():
         low, high = sorted((first.row[name], last.row[name]))
         # Only the last parameter is monotone, and another mesh moves the curve.
         margin = (high - low) * (name != COLUMNS[len(first.numbers) - 1])
-        exact = name != "energy" and not system.problem.adaptive
-        margin += unit * (system.options.min_step if exact else BETWEEN_MESHES)
+        margin += unit * (BETWEEN_MESHES if name == "energy" else moved)
         if not low - margin <= row[name] <= high + margin:
             return False
     return True

@@ -18,7 +18,7 @@ from ...discretization.protocol import Varying
 from ...geometry.cells import total_cells
 from ...stationary.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, root_sum
+from ...support.parallel import Array, root_sum, total
 from ..problem import ContinuationProblem
 from .corrector import CurveType, corrected_state
 from .state import ContinuationState, WarmStart
@@ -87,7 +87,7 @@ class MeshAdaptor:
             estimate = root_sum(space.comm, squares := _indicators(state))
             rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0))
             good = self._plan.progress(rows[-1]) >= 1 or not estimate
-            if good and (len(rows) == 1 or self._aim.progress(rows[-1]) >= 1):
+            if good and ((len(rows) == 1 and not state.kind) or self._aim.progress(rows[-1]) >= 1):
                 break
             try:
                 marked = (self._aim if good else self._plan).mark(squares, rows)
@@ -182,7 +182,10 @@ def _carried(
 
 
 def _indicators(state: ContinuationState) -> Array:
-    """The squared relative indicators of the state, and of the modes that decide its index."""
+    """The squared relative indicators of the state and of the modes that decide its index.
+
+    They add up to the larger of the two estimates.
+    """
     eigenspace, system = state.eigenspace, state.system
     (_, space, x, _), modes = eigenspace.at, eigenspace.modes
     squares, deviation = space.estimate(x), space.deviation(x)
@@ -193,7 +196,10 @@ def _indicators(state: ContinuationState) -> Array:
     free = ~eigenspace.kernel
     for i in (*np.flatnonzero(positive & free)[:1], *np.flatnonzero(~positive & free)[-1:]):
         decisive[i] |= abs(modes.values[i]) <= system.options.error_factor * eigenspace.error(i)
+    of_modes = 0 * squares
     for value, vector in zip(modes.values[decisive], modes.vectors[decisive], strict=True):
-        size = space.metric.norm(vector) ** 2 * decisive.sum()
-        squares = squares + np.add(*eigenspace.hessian.indicators(value, vector)) / size
-    return squares
+        # At an event the sum bounds all combinations, so the branches that leave it share its mesh.
+        size = space.metric.norm(vector) ** 2 * (1 if state.kind else decisive.sum())
+        of_modes += np.add(*eigenspace.hessian.indicators(value, vector)) / size
+    sums = total(space.comm, np.array([squares.sum(), of_modes.sum()]))
+    return (squares + of_modes) * (sums.max() / (sums.sum() or 1.0))

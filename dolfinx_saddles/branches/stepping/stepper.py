@@ -73,7 +73,7 @@ class ArclengthStepper:
         self.curve_type, self.detector, self.state = curve_type, detector, start
         self._parameter, self._max_change = parameter, max_change
         self._options = start.system.options
-        self.length = self._options.first_step
+        self.length, self._short_steps = self._options.first_step, 0
         self._curvature, self._last_length = 0 * start.tangent, 0.0
 
     @property
@@ -89,6 +89,9 @@ class ArclengthStepper:
             ConvergenceError: If even the shortest step fails.
         """
         options, first = self._options, self.state
+        self._short_steps = self._short_steps + 1 if self.length < options.same_point else 0
+        if self._short_steps > options.max_short_steps:
+            raise ConvergenceError("Its steps stay very short, as where the energy is not smooth.")
         length = min(self.length, longest := self._max_length(), self.detector.max_length(first))
         while True:
             shortest = length <= min(options.min_step, longest / 100)

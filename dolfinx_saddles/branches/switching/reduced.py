@@ -63,6 +63,10 @@ class ReducedEquation:
         self._action = KernelAction(eigenspace, self._basis)
         gap = np.abs(modes.values[~eigenspace.kernel]).min(initial=math.inf) / self._solver.scale
         change, points = options.sphere_radius * min(gap, 1.0), sample_points(count)
+        if eigenspace.system.problem.adaptive:
+            # Each mesh joins the arms in its own way, so one mesh must serve all inside the sphere.
+            beyond = options.coupling_factor * self.splitting
+            change = min(change, max(beyond, change / 10))
         while change > options.multiple_eigenvalue:
             with suppress(ConvergenceError):
                 self.axes = self._axes(change)
@@ -72,6 +76,13 @@ class ReducedEquation:
                     return
             change *= 0.6
         raise ConvergenceError("The energy is not smooth enough there to reduce the equations.")
+
+    @property
+    def splitting(self) -> float:
+        """The relative size of the eigenvalues up to which the mesh's asymmetry shapes the arms."""
+        solver = self._solver
+        force = np.linalg.norm(solver.reduced(solver.at.residual))
+        return float(np.ptp(np.linalg.eigvalsh(solver.jacobian[:, :-1])) + force ** (2 / 3))
 
     def roots(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each root, up to symmetry: its point, the sphere's normal, and its symmetry modes."""

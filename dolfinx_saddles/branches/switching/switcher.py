@@ -29,13 +29,13 @@ class BranchSwitcher:
         centre: The eigenspace at that point, with the kernel in which the branches are sought.
 
     Attributes:
-        lost: The number of directions in which the corrector has found no solution.
+        lost: The number of roots on a sphere near which the corrector has found no solution.
     """
 
     def __init__(self, centre: CriticalEigenspace) -> None:
         self._centre, self._system, self.lost = centre, centre.system, 0
 
-    def simple_tangents(self) -> list[Array]:
+    def _simple_tangents(self) -> list[Array]:
         """The two tangents at a simple branch point; none if it is degenerate.
 
         They are the roots of the algebraic bifurcation equation φᵀ F''[t, t] = 0, for t in the
@@ -57,17 +57,14 @@ class BranchSwitcher:
             root @ basis / math.hypot(*root) for root in sorted(roots, key=lambda r: -abs(r[0]))
         ]
 
-    def along(self, tangents: list[Array]) -> Iterator[ContinuationState]:
-        """A seed each way along each of the `simple_tangents`."""
+    def along_simple_tangents(self) -> Iterator[ContinuationState]:
+        """A seed each way along each of the two curves through a simple branch point."""
         system = self._system
-        for tangent, other in (tangents, tangents[::-1]):
+        for tangent, other in itertools.permutations(self._simple_tangents()):
             # A hyperplane that is parallel to the other curve keeps the corrector off it.
             normal = tangent - system.product(tangent, other) / system.product(other, other) * other
             for sign in (1, -1):
-                if (seed := self._first_step(sign * tangent, sign * normal)) is None:
-                    self.lost += 1
-                else:
-                    yield seed
+                yield from filter(None, [self._first_step(sign * tangent, sign * normal)])
 
     def on_sphere(self, equation: ReducedEquation) -> Iterator[ContinuationState]:
         """A seed at each root of the reduced equation."""
@@ -81,7 +78,7 @@ class BranchSwitcher:
                 )
             try:
                 step = self._system.length(guess - centre)
-                yield corrected_state(SolutionCurve, own, guess, normal, step)
+                yield replace(corrected_state(SolutionCurve, own, guess, normal, step), solvers=[])
             except ConvergenceError:
                 self.lost += 1
 
