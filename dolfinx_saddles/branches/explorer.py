@@ -177,7 +177,8 @@ class DiagramExplorer:
 
         state = switcher.admissible(seed, stops)
         branch = state and self.follow(state)
-        if event and branch and End.JOINED in branch.ends:
+        degenerate = seed.eigenspace.nullity > seed.eigenspace.symmetry.number
+        if event and branch and (degenerate or End.JOINED in branch.ends):
             self._unchecked.add(event)
 
     def _covered(self, centre: CriticalEigenspace, *, exactly: bool = False) -> bool:

@@ -13,6 +13,7 @@ from ...support.parallel import Array, root_sum
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from .detection import EigenvalueModel
+from .kernel_action import KernelAction
 from .location import augmented_root
 
 # An error in a force is about the product of the state's indicator and the root of the
@@ -73,12 +74,18 @@ def clusters(eigenspace: CriticalEigenspace, error_factor: float) -> list[Array]
 def true_multiplicity(eigenspace: CriticalEigenspace) -> int:
     """The multiplicity of a branch point's eigenvalue before the mesh has split it.
 
-    Eigenvalues count as one if on a finer discretization they agree within half of the change to
-    that, which by the saturation assumption bounds their error there.
+    Eigenvalues count as one if a continuous symmetry turns their modes into each other. They also
+    do if on a finer discretization they agree within half of the change to that, which by the
+    saturation assumption bounds their error there.
     """
-    for mask in clusters(eigenspace, eigenspace.system.options.error_factor)[:0:-1]:
+    widest = clusters(eigenspace, math.inf)[-1]
+    action = KernelAction(eigenspace, eigenspace.modes.vectors[widest])
+    least = action.reach(eigenspace.kernel[widest])
+    for mask in clusters(eigenspace, eigenspace.system.options.error_factor)[::-1]:
         values, vectors, *_ = eigenspace.modes.take(mask)
+        if len(values) <= least:
+            break
         finer = eigenspace.hessian.finer_eigenvalues(values, vectors)
         if np.ptp(finer) <= np.abs(finer - values).max() / 2:
             return len(values)
-    return eigenspace.multiplicity
+    return least

@@ -49,6 +49,12 @@ class EventRegistry:
         the event equals that over the arms on which it falls. And in a variational problem, a
         change of index always brings a bifurcation.
         """
+        parameter = self._problem.parameter
+        at_an_end = any(
+            parameter.equal(end, event.parameter) for end in (parameter.low, parameter.high)
+        )
+        if at_an_end or (event.kind, event.multiplicity) == ("fold", 1):
+            return ""
         arms = [arm for branch in self._branches for arm in self._arms(branch, event)]
         if (
             len(arms) == 2

@@ -121,7 +121,9 @@ class Segment:
         if min(system.length(end - point) for end in self.ends) <= near:
             return True
         with suppress(ConvergenceError):
-            if state.eigenspace.symmetry.number:
+            if symmetries := state.eigenspace.symmetry.number:
+                if symmetries not in [record.symmetries for record in self._records]:
+                    return False
                 between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
                 return between and on_one_orbit(state, self.at(point[-1]))
             length = system.length(chord)
@@ -145,6 +147,7 @@ class Segment:
         tracked = int(bool(self._problem.tracked))
         regular = int(self._records[0].event is not None)
         start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], tracked))
+        start = start._replace(system=self.system)
         if (event := self._records[1 - regular].event) is None or tracked:
             return start
         return start._replace(kernel=start.modes.nearest_zero(event.multiplicity))

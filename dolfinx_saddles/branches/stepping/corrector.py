@@ -111,7 +111,10 @@ class SolutionCurve:
         system, normal = state.system, self._normal
         side = self.product(normal, state.tangent)
         step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
-        if system.options.precision < system.length(step) <= system.options.last_correction:
+        # A mesh's force along a symmetry mode moves the solution when the phase condition changes.
+        options, held = system.options, state.eigenspace.symmetry.number
+        most = options.deflated_eigenvalue if held else options.last_correction
+        if options.precision < system.length(step) <= most:
             point = _on_the_hyperplane(self._start, state.point + step, point, normal)
             if state.solvers:
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
@@ -119,7 +122,7 @@ class SolutionCurve:
                 return replace(state, eigenspace=eigenspace)
             state, correction = SolutionCurve(state.warm_start, normal)._state(point)
         _, space, x, _ = state.eigenspace.at
-        allowed = tolerance(space, x) + system.options.precision * system.height
+        allowed = tolerance(space, x) + options.precision * system.height
         if not space.peak(system.unknowns(correction), variation=True) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state

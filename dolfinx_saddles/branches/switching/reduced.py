@@ -14,9 +14,9 @@ import numpy as np
 from ...stationary.neighbours import canonical
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ..bifurcations.kernel_action import KernelAction
 from ..stepping.bordered import BorderedSolver
 from ..stepping.eigenspace import CriticalEigenspace
-from .kernel_action import KernelAction
 from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
 
 # Chord iterations on the complement: for a sample of σ, and at most for a root.

@@ -40,6 +40,14 @@ class KernelAction:
         _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
         self._matrices = math.sqrt(2) * axes[sizes > _TURNS].reshape(-1, count, count)
 
+    def reach(self, chosen: Array) -> int:
+        """The dimension of the least invariant subspace that holds some of the basis's modes."""
+        # The sum of the generators' squares couples a mode to all that they turn it into.
+        coupled = np.square(self._matrices).sum(axis=0) > _TURNS**2
+        for _ in chosen:
+            chosen = chosen | coupled[chosen].any(axis=0)
+        return int(chosen.sum())
+
     def tangents(self, amplitudes: Array) -> Array:
         """An orthonormal basis, as rows, of the tangent space to the orbit of some amplitudes."""
         _, sizes, axes = np.linalg.svd(self._matrices @ amplitudes, full_matrices=False)
