@@ -61,7 +61,7 @@ class DiagramExplorer:
         """Follow the branch through a state, unless it is known."""
         if self._branches:
             self._check_interrupt()
-        if self._knows(state):
+        if self.knows(state):
             return None
         if len(self._branches) >= self._budget:
             self._exhausted = True
@@ -71,7 +71,7 @@ class DiagramExplorer:
         self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
         parameter = self._problem.parameter
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
-        known = self._knows if self._branches else None
+        known = self if self._branches else None
         branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
         self._unexplored += [f"Branch {len(self._branches)}: {s}" for s in shortcomings(branch)]
         self._branches.append(branch)
@@ -116,7 +116,9 @@ class DiagramExplorer:
                 f"Its multiplicity passes the limit of {options.max_multiplicity}."
             )
         segment = Segment(self._problem, record, record)
-        centre = eigenspace_at(segment.system, segment.ends[0], event.multiplicity)
+        centre = eigenspace_at(
+            segment.system, segment.ends[0], record.row["nullity"], event.multiplicity
+        )
         if event.kind == "fold" and event.multiplicity == 1:
             self._waiting += unfolded_near(centre)
             return
@@ -135,33 +137,35 @@ class DiagramExplorer:
             events.imbalance(event) and event not in self._unchecked
         )
         if incomplete or (wide.sum() > 1 and not self._covered(centre)):
-            seeds, splitting = self._switch_on_sphere(centre.with_kernel(wide), event)
-            if record.width and not all(_is_beyond(seed, centre, splitting) for seed in seeds):
-                raise ConvergenceError("The mesh splits it too widely; refine it, or give tol.")
+            self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if self._covered(centre, exactly=True):
-            return
-        wide = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2] or [centre.kernel]
-        seeds, _ = self._switch_on_sphere(centre.with_kernel(wide[-1]), None)
-        if len(seeds) <= 2:
-            raise ConvergenceError(
-                "The mesh may have opened it too widely; refine it, or give tol."
-            )
+        if not self._covered(centre, exactly=True):
+            masks = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2]
+            wide = masks[-1] if masks else centre.kernel
+            imperfect = wide.sum() == centre.multiplicity
+            self._switch_on_sphere(centre.with_kernel(wide), None, imperfect=imperfect)
 
     def _switch_on_sphere(
-        self, centre: CriticalEigenspace, event: Event | None
-    ) -> tuple[list[ContinuationState], float]:
-        """Follow all that crosses a sphere; return the seeds there, and the size of the splitting."""
+        self, centre: CriticalEigenspace, event: Event | None, *, imperfect: bool
+    ) -> None:
+        """Follow all that crosses a sphere about a point.
+
+        Args:
+            imperfect: Whether the mesh alone keeps the point from being a branch point with this
+                kernel. The arms of that branch point are then sought beyond the sphere too.
+        """
         switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
         self._centres.append((centre, equation))
         seeds = list(switcher.on_sphere(equation))
         logger.debug("%d arms leave %.10g.", len(seeds), centre.at.point[-1])
         for seed in seeds:
             self._follow_seed(switcher, seed, event)
-        if lost := switcher.lost:
+        if imperfect and len(arms := equation.perfect_roots()) > len(seeds):
+            for seed in switcher.beyond_sphere(arms, equation.axes):
+                self._follow_seed(switcher, seed, event)
+        elif lost := switcher.lost:
             raise ConvergenceError(f"{lost} of its {lost + len(seeds)} directions led nowhere.")
-        return seeds, equation.splitting
 
     def _follow_seed(
         self, switcher: BranchSwitcher, seed: ContinuationState, event: Event | None
@@ -200,7 +204,12 @@ class DiagramExplorer:
             if own is record
         ]
 
-    def _knows(self, state: ContinuationState) -> bool:
+    def split_point_at(self, record: Record) -> Record | None:
+        """See `KnownBranches`."""
+        return self._events.split_point_at(record)
+
+    def knows(self, state: ContinuationState) -> bool:
+        """See `KnownBranches`."""
         if not self._branches:
             return False
         row = self._follower.recorder(state).row
@@ -240,12 +249,3 @@ class DiagramExplorer:
     def _check_interrupt(self) -> None:
         if self._follower.interrupted:
             raise SearchEnded("Ctrl-C ended the search.")
-
-
-def _is_beyond(seed: ContinuationState, centre: CriticalEigenspace, splitting: float) -> bool:
-    """Whether the kernel's eigenvalues at a seed exceed those that the splitting causes."""
-    modes = seed.eigenspace.modes
-    inside = seed.eigenspace.overlaps(centre.modes.vectors[centre.kernel]).sum(axis=1) >= 0.5
-    return bool(
-        (np.abs(modes.values[inside]) >= splitting * centre.modes.scales[centre.kernel].max()).all()
-    )

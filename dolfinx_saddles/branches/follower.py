@@ -4,7 +4,7 @@ import bisect
 import signal
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,7 +30,16 @@ from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
 
 Stop = Callable[[dict[str, Any]], bool]
-Known = Callable[[ContinuationState], bool]
+
+
+class KnownBranches(Protocol):
+    """The other branches of a diagram, at which a new one ends."""
+
+    def knows(self, state: ContinuationState) -> bool:
+        """Whether one of them passes through a state."""
+
+    def split_point_at(self, record: Record) -> Record | None:
+        """Their branch point, if a record lies where the mesh has split that."""
 
 
 class Limits:
@@ -82,13 +91,12 @@ class BranchFollower:
         start: ContinuationState,
         *,
         fixed: bool = True,
-        known: Known | None = None,
+        known: KnownBranches | None = None,
     ) -> Followed:
         """The branch through a state, whose rows run along its tangent.
 
         Args:
             fixed: Whether the start keeps its parameter if its mesh is refined.
-            known: Tells whether a state lies on another branch, at which this one then ends.
         """
         start = MeshAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
@@ -102,7 +110,8 @@ class BranchFollower:
             if reason == End.LOOP or (reason == End.INTERRUPT and not halves):
                 halves = [(records, reason), ([first], reason)]
                 break
-            if known and not self.obeyed and (count := self._until_known(records, known)):
+            unchecked = not (self.obeyed or reason == End.JOINED)
+            if known and unchecked and (count := self._until_known(records, known)):
                 records, reason = records[:count], End.JOINED
             halves.append((records, reason))
         (forward, last), (backward, other) = halves
@@ -139,7 +148,7 @@ class BranchFollower:
         start: ContinuationState,
         records: list[Record],
         unfolded: list[CriticalEigenspace],
-        known: Known | None,
+        known: KnownBranches | None,
     ) -> str:
         """Extend the records in the direction of the start's tangent, and say why they end."""
         problem, meshes = self.problem, MeshAdaptor(self.problem)
@@ -157,10 +166,8 @@ class BranchFollower:
                 is_new = event is None or event.point is not last.point
                 if is_new and (end := self._append(records, stepper.state, start)):
                     return end
-                # At a degenerate branch point curves may meet without crossing.
-                degenerate = last.eigenspace.nullity > last.eigenspace.symmetry.number
-                if known and degenerate and not records[-1].event and known(last):
-                    return End.JOINED
+                if known and not records[-1].event and (end := _joined(records, last, known)):
+                    return end
                 if not (problem.tracked or (event and first.rise != last.rise)):
                     unfolded += unfolded_on(first, last)
         except ConvergenceError as error:
@@ -179,7 +186,7 @@ class BranchFollower:
             return End.LOOP
         return self.verdict(records[-1].row)
 
-    def _until_known(self, records: list[Record], known: Known) -> int:
+    def _until_known(self, records: list[Record], known: KnownBranches) -> int:
         """The number of records through the first on another branch, if they end on one; else 0.
 
         Curves that a phase condition or a change of mesh defines can merge near a branch point.
@@ -188,7 +195,7 @@ class BranchFollower:
         def is_known(position: int) -> bool:
             with suppress(ConvergenceError):
                 segment = Segment(self.problem, records[position], records[position])
-                return known(segment.state(segment.ends[0]))
+                return known.knows(segment.state(segment.ends[0]))
             return False
 
         regular = [i for i, record in enumerate(records) if i and record.event is None]
@@ -235,6 +242,24 @@ class BranchFollower:
         if self.problem.tracked:
             return resolver(self._curve_type, fixed=False)
         return lambda start, point, tangent: locate(start, point, tangent, event.kind, 1.0)
+
+
+def _joined(records: list[Record], state: ContinuationState, known: KnownBranches) -> End | None:
+    """End a branch that has reached a known branch point through which it cannot be followed.
+
+    At a degenerate one, curves may meet without crossing. And inside one that the mesh has split,
+    no symmetry is left to justify a phase condition; that event then becomes the last record.
+    """
+    before, last = records[-2:]
+    if last.row["nullity"] > last.symmetries:
+        return End.JOINED if known.knows(state) else None
+    centre = known.split_point_at(last) if last.symmetries else None
+    if centre is None or centre.symmetries >= last.symmetries:
+        return None
+    if abs(last.numbers[-1] - centre.numbers[-1]) > abs(before.numbers[-1] - centre.numbers[-1]):
+        return None
+    records.append(centre)
+    return End.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else End.JOINED
 
 
 @contextmanager

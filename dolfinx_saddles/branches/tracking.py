@@ -64,7 +64,7 @@ def track(
     values = [each.start for each in parameters]
     warm, point = scaled_start(tracked, *tracked.discretized(problem, values, event.point, "event"))
     try:
-        warm = WarmStart.of(eigenspace_at(warm.system, point, 1))
+        warm = WarmStart.of(eigenspace_at(warm.system, point, event.point.nullity or 1, 1))
         state = corrected_state(EventCurve, warm, point, last_axis(point), 1.0)
     except ConvergenceError as error:
         raise ConvergenceError(

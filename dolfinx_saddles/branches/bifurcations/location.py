@@ -36,7 +36,7 @@ class AugmentedSystem:
     def __init__(self, start: WarmStart, point: Array, symmetries: int = 0) -> None:
         system = start.system.near(point)
         at = system.evaluate(point)
-        eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors)
+        eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors, len(start.symmetry))
         self.eigenspace = eigenspace.with_kernel(_kernel(eigenspace, start, symmetries))
         kernel, symmetry = eigenspace.modes.take(self.eigenspace.kernel), eigenspace.symmetry
         self.solver = BorderedSolver(

@@ -42,6 +42,10 @@ class EventRegistry:
                 ]
                 self.originals |= {e: event for e, own in self.originals.items() if own in parts}
 
+    def split_point_at(self, record: Record) -> Record | None:
+        """The split branch point within whose extent a record lies, if there is one."""
+        return next((w for w in self._distinct if w.width and self._stands_for(w, record)), None)
+
     def imbalance(self, event: Event) -> str:
         """Why a branch must be missing at an event; empty if nothing shows that.
 
@@ -82,14 +86,14 @@ class EventRegistry:
         return arms
 
     def _stands_for(self, whole: Record, part: Record) -> bool:
-        assert whole.event is not None and part.event is not None
+        kinds = {record.event and record.event.kind for record in (whole, part)}
         problem, a, b = self._problem, whole.row, part.row
         within = a["index"] <= b["index"] <= a["index"] + a["nullity"] - b["nullity"]
         unit = problem.parameter.unit(a["parameter"])
         split = problem.options.split_extent * whole.width / unit
         near = problem.options.same_point if whole.stage is part.stage else BETWEEN_MESHES
         gap = abs(a["parameter"] - b["parameter"]) / unit
-        if not within or gap > near + split or not (split or whole.event.kind == part.event.kind):
+        if not within or gap > near + split or not (split or len(kinds) == 1):
             return False
         if a["nullity"] == b["nullity"] and whole.symmetries != part.symmetries:
             return False
@@ -101,7 +105,7 @@ class EventRegistry:
         if not whole.symmetries:
             return False
         modes, space = (
-            eigenspace_at(system, first, 0).symmetry.vectors,
+            eigenspace_at(system, first, whole.symmetries, 0).symmetry.vectors,
             system.discretization(whole.numbers),
         )
         return bool(len(modes)) and slides_to(

@@ -32,11 +32,13 @@ def curve_type_of(problem: ContinuationProblem) -> CurveType:
     return EventCurve if problem.tracked else SolutionCurve
 
 
-def eigenspace_at(system: ExtendedSystem, point: Array, multiplicity: int) -> CriticalEigenspace:
-    """The eigenspace at a stored point, with the `multiplicity` modes nearest zero as its kernel."""
+def eigenspace_at(
+    system: ExtendedSystem, point: Array, nullity: int, multiplicity: int
+) -> CriticalEigenspace:
+    """The eigenspace at a stored point, whose kernel is the `multiplicity` modes nearest zero."""
     system = system.near(point)
-    cold = WarmStart.cold(system).vectors
-    eigenspace, _ = CriticalEigenspace.of(system, system.evaluate(point), cold)
+    at, cold = system.evaluate(point), WarmStart.cold(system).vectors
+    eigenspace, _ = CriticalEigenspace.of(system, at, cold, nullity - multiplicity)
     return eigenspace.with_kernel(eigenspace.modes.nearest_zero(multiplicity))
 
 
@@ -146,7 +148,11 @@ class Segment:
             return WarmStart.cold(self.system)
         tracked = int(bool(self._problem.tracked))
         regular = int(self._records[0].event is not None)
-        start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], tracked))
+        record = self._records[regular]
+        nullity = record.row["nullity"] - (
+            record.event.multiplicity if record.event and not tracked else 0
+        )
+        start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], nullity, tracked))
         start = start._replace(system=self.system)
         if (event := self._records[1 - regular].event) is None or tracked:
             return start

@@ -63,10 +63,10 @@ class BorderedSolver:
             size = system.height + np.abs(at.space.origin).max()
             self.rounding = hessian.rounding(modes).max() / scale * size / system.height
 
-    def complement(self, residual: Array) -> Array:
+    def complement(self, residual: Array, *, refine: bool = True) -> Array:
         """H⁻¹ residual on the complement of the deflated and the symmetry modes."""
         first = self._solve(residual)
-        if self._hessian is None:
+        if self._hessian is None or not refine:
             return first
         # One step of iterative refinement regains the digits that a singular matrix loses.
         return first + self._solve(residual - self._hessian @ first)

@@ -131,7 +131,9 @@ class SolutionCurve:
         """The state, and its Newton correction across the tangent."""
         system = self._start.system.near(point)
         at = system.evaluate(point)
-        eigenspace, solve = CriticalEigenspace.of(system, at, self._start.vectors)
+        eigenspace, solve = CriticalEigenspace.of(
+            system, at, self._start.vectors, len(self._start.symmetry)
+        )
         own = WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian

@@ -76,18 +76,17 @@ class CriticalEigenspace:
 
     @classmethod
     def of(
-        cls, system: ExtendedSystem, at: Evaluation, start: Array
+        cls, system: ExtendedSystem, at: Evaluation, start: Array, symmetries: int
     ) -> tuple["CriticalEigenspace", Solve]:
-        """The eigenspace and a solver for the Hessian; `start` holds guesses for the modes."""
+        """The eigenspace, and a solver for the Hessian.
+
+        Args:
+            start: Guesses for the modes.
+            symmetries: The number of symmetry modes that the point is known to have had nearby.
+        """
         hessian = at.space.hessian(at.x)
         modes, below, solve = eigenpairs_near_zero(system, at, hessian, start)
-        generators = system.problem.generators(at.space)
-        tangents = symmetry_modes(at.space, at.x, modes.vectors, generators)
-        symmetry = modes.take(np.empty(0, dtype=int))
-        if len(tangents):
-            combinations = dot(system.comm, system.mass @ tangents, modes.vectors)
-            symmetry = modes.ritz(combinations)
-            modes = modes.ritz(scipy.linalg.null_space(combinations).T)
+        symmetry, modes = _split_off_symmetry(system, at, modes, symmetries)
         kernel = np.zeros(modes.number, dtype=bool)
         return cls(system, at, hessian, symmetry, modes, below, kernel), solve
 
@@ -175,6 +174,28 @@ def eigenpairs_near_zero(
     if not hessian.counted:
         solve = space.linearized(at.x, options.krylov_shift)
     return Modes(values, vectors, scales, zero).take(np.argsort(values)), below, solve
+
+
+def _split_off_symmetry(
+    system: ExtendedSystem, at: Evaluation, modes: Modes, known: int
+) -> tuple[Modes, Modes]:
+    """The modes that are tangent to the orbit of a continuous symmetry, and the others.
+
+    A mesh's asymmetry gives even an invariant state a small orbit, whose tangent may be any mode.
+    So beyond the `known` number, such a mode must also have an eigenvalue far below the others.
+    """
+    tangents = symmetry_modes(at.space, at.x, modes.vectors, system.problem.generators(at.space))
+    if not len(tangents):
+        return modes.take(np.empty(0, dtype=int)), modes
+    weights = system.mass @ modes.vectors
+    aligned = modes.ritz(dot(system.comm, tangents, weights))
+    for count in range(aligned.number, 0, -1):
+        symmetry = aligned.take(aligned.nearest_zero(count))
+        others = modes.ritz(scipy.linalg.null_space(dot(system.comm, symmetry.vectors, weights)).T)
+        limit = system.options.separation * np.abs(others.values).min(initial=np.inf)
+        if count <= known or (np.abs(symmetry.values) <= np.maximum(limit, symmetry.zero)).all():
+            return symmetry, others
+    return modes.take(np.empty(0, dtype=int)), modes
 
 
 def _through_positive(hessian: ResolvedHessian, positive: int) -> tuple[Array, Array]:

@@ -70,8 +70,10 @@ class ReducedEquation:
         while change > options.multiple_eigenvalue:
             with suppress(ConvergenceError):
                 self.axes = self._axes(change)
-                values = np.array([self._sampled(z @ self.axes)[1] for z in points])
-                self._polynomial = GradientPolynomial(points, values)
+                # The solver takes the samples of one latitude as a block.
+                blocks = np.split(points, len(set(points[:, -1])))
+                self._values = np.vstack([self._sampled(block @ self.axes)[1] for block in blocks])
+                self._polynomial = GradientPolynomial(points, self._values)
                 if self._polynomial.misfit <= options.fit_tolerance:
                     return
             change *= 0.6
@@ -99,6 +101,20 @@ class ReducedEquation:
                     np.vstack([self._eigenspace.symmetry.vectors, tangents]),
                 )
 
+    def perfect_roots(self) -> Array:
+        """The roots z without the force at the centre and the splitting of its eigenvalues.
+
+        There are none to be counted if a continuous symmetry makes them a continuum.
+        """
+        solver, count = self._solver, len(self._basis)
+        points, matrix = sample_points(count), solver.jacobian[:, :-1]
+        if len(self._action.tangents(points[0, :-1])):
+            return points[:0]
+        radius = self._system.length(self.axes[0]) / self._system.length(solver.basis[0])
+        splitting = radius * (matrix - np.trace(matrix) / count * np.eye(count))
+        values = self._values - solver.reduced(solver.at.residual) - points[:, :-1] @ splitting
+        return GradientPolynomial(points, values).roots()
+
     def radius(self, point: Array) -> float:
         """|z| for a point; what lies off the axes counts in units of the longest."""
         system, offset = self._system, point - self._eigenspace.at.point
@@ -109,44 +125,46 @@ class ReducedEquation:
 
     def _axes(self, change: float) -> Array:
         """The semi-axes along which the kernel's eigenvalues change by about this much."""
-        solver, system = self._solver, self._system
-        modes, parameter = solver.basis[:-1], solver.basis[-1]
-        centre = solver.reduced(solver.at.residual)
+        solver = self._solver
+        modes, parameter, matrix = solver.basis[:-1], solver.basis[-1], solver.jacobian[:, :-1]
+        centre, signed = (
+            solver.reduced(solver.at.residual),
+            np.kron([[1], [-1]], np.eye(len(modes))),
+        )
 
         def along_modes(t: float) -> float:
-            signed = [(sign * t, i) for i in range(len(modes)) for sign in (1, -1)]
-            linear = [centre + a * solver.jacobian[:, i] for a, i in signed]
-            return float(
-                np.abs(
-                    np.subtract([self._sampled(a * modes[i])[1] for a, i in signed], linear)
-                ).max()
-                / t
-            )
+            values = self._sampled(t * signed @ modes)[1]
+            return float(np.abs((values - centre) / t - signed @ matrix).max())
 
         def along_parameter(t: float) -> float:
-            small, changes = 1e-3 * radius, []
-            for shift in (t * parameter, -t * parameter):
-                plus, minus = (
-                    self._sampled(shift + a * modes.sum(axis=0))[1] for a in (small, -small)
-                )
-                changes.append((plus - minus) / (2 * small) - solver.jacobian[:, :-1].sum(axis=1))
-            return float(np.abs(changes).max())
+            small = self._system.options.second_difference_step * radius
+            offsets = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]]) * [small, t]
+            values = self._sampled(offsets @ [modes.sum(axis=0), parameter])[1]
+            return float(
+                np.abs((values[::2] - values[1::2]) / (2 * small) - matrix.sum(axis=1)).max()
+            )
 
         radius = _shortened(along_modes, _LONGEST, change)
-        reach = _shortened(along_parameter, 1 / system.length(parameter), change)
+        reach = _shortened(along_parameter, 1 / self._system.length(parameter), change)
         return np.vstack([radius * modes, reach * parameter])
 
-    def _sampled(self, offset: Array) -> tuple[Array, Array]:
-        """The point with these amplitudes and λ that solves the other equations, and σ there."""
-        system, solver, sizes = self._system, self._solver, []
-        at = system.evaluate(solver.at.point + offset)
-        for _ in range(_PASSES):
-            correction = system.direction(solver.complement(at.residual))
-            sizes.append(system.length(correction))
-            at = system.evaluate(at.point - correction)
-        if not sizes[-1] <= system.options.fit_tolerance * system.length(offset):
-            raise ConvergenceError("The chord iteration on the complement does not converge.")
-        return at.point, solver.reduced(at.residual)
+    def _sampled(self, offsets: Array) -> tuple[Array, Array]:
+        """The points at rows of offsets that solve the equations on the complement, and σ there."""
+        system, solver = self._system, self._solver
+        points = solver.at.point + offsets
+        for remaining in reversed(range(_PASSES + 1)):
+            evaluations = [system.evaluate(point) for point in points]
+            points = np.array([at.point for at in evaluations])
+            residuals = np.array([at.residual for at in evaluations])
+            if remaining:
+                corrections = system.direction(solver.complement(residuals, refine=False))
+                points = points - corrections
+        for correction, offset in zip(corrections, offsets, strict=True):
+            if not system.length(correction) <= system.options.fit_tolerance * system.length(
+                offset
+            ):
+                raise ConvergenceError("The chord iteration on the complement does not converge.")
+        return points, solver.reduced(residuals)
 
     def _polished(self, z: Array) -> tuple[Array, Array]:
         """A root of σ itself, by a chord iteration with the polynomial's Jacobian."""
@@ -154,11 +172,11 @@ class ReducedEquation:
         tangents = self._action.tangents(z[:-1])
         across = np.eye(len(z))
         across[:-1, :-1] -= tangents.T @ tangents
-        point, previous = self._sampled(z @ self.axes)[0], math.inf
+        point, previous = self._sampled(z[None] @ self.axes)[0][0], math.inf
         with suppress(ConvergenceError):
             for _ in range(_MOST_PASSES):
                 at = system.evaluate(point)
-                correction = system.direction(solver.complement(at.residual))
+                correction = system.direction(solver.complement(at.residual, refine=False))
                 values = solver.reduced(system.evaluate(at.point - correction).residual)
                 jacobian = across[:-1, :-1] @ self._polynomial.jacobians(z[None])[0] @ across
                 moved = on_sphere(z - np.linalg.lstsq(jacobian, values, _CONVERGED)[0])

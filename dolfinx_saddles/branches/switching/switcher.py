@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...stationary.iterations.arclength import last_axis
+from ...stationary.iterations.roots import find_root
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..bifurcations.detection import BifurcationDetector
@@ -20,6 +22,8 @@ from .reduced import ReducedEquation, reduction
 
 # So many steps towards a branch point come some thousand times nearer to it.
 _INWARD_STEPS = 10
+# The arms of a perfect branch point are extrapolated to at most 2⁴ times a sphere's radius.
+_DOUBLINGS = 4
 
 
 class BranchSwitcher:
@@ -81,6 +85,59 @@ class BranchSwitcher:
                 yield replace(corrected_state(SolutionCurve, own, guess, normal, step), solvers=[])
             except ConvergenceError:
                 self.lost += 1
+
+    def beyond_sphere(self, roots: Array, axes: Array) -> Iterator[ContinuationState]:
+        """Seeds for the arms of the perfect branch point, where they have outgrown the splitting.
+
+        Newton's method starts on each arm at twice, four times, ... its distance in λ, up to the
+        end of the span, until all arms on one side give distinct solutions.
+
+        Args:
+            roots: The arms, in the coordinates of `ReducedEquation`, which has these `axes`.
+
+        Raises:
+            ConvergenceError: If they never do.
+        """
+        centre, parameter, missing = self._centre.at.point, self._system.problem.parameter, 0
+        for side in (1, -1):
+            arms, found = roots[side * roots[:, -1] > 0], []
+            room = (parameter.end(side) - centre[-1]) / (axes[-1, -1] * side)
+            distance = 1.0
+            while len(found) < len(arms) and distance < min(room, 2**_DOUBLINGS):
+                distance = min(2 * distance, room)
+                found = self._distinct_solutions(arms, axes, side * distance)
+                yield from found
+            missing += len(arms) - len(found) if distance > 1 else 0
+        if missing:
+            raise ConvergenceError(
+                f"The mesh splits or opens it so widely that {missing} of its {len(roots)} arms "
+                "were not found; refine the mesh, or give tol."
+            )
+
+    def _distinct_solutions(
+        self, arms: Array, axes: Array, height: float
+    ) -> list[ContinuationState]:
+        """The solutions at one λ near arms whose amplitudes grow like the root of its change."""
+        system, states = self._system, list[ContinuationState]()
+        for arm in arms:
+            guess = (
+                self._centre.at.point
+                + np.append(arm[:-1] * math.sqrt(height / arm[-1]), height) @ axes
+            )
+            guess[-1] = np.clip(
+                guess[-1], system.problem.parameter.low, system.problem.parameter.high
+            )
+            with suppress(ConvergenceError):
+                own = system.near(guess)
+                point = np.append(
+                    find_root(own.space, own.unknowns(guess), persist=False).x, guess[-1]
+                )
+                if all(own.length(point - s.point) > own.options.same_point for s in states):
+                    state = SolutionCurve(WarmStart.cold(own), last_axis(point) * height).state(
+                        point
+                    )
+                    states.append(replace(state, solvers=[]))
+        return states
 
     def admissible(
         self, seed: ContinuationState, stops: Callable[[ContinuationState], bool]
