@@ -10,12 +10,14 @@ import sys
 import time
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.integrate
 import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from timing import timed
 
 import dolfinx_saddles as ds
@@ -182,27 +184,61 @@ def circle(n, **options):
     }
 
 
+def bratu_problem(n, degree=2):
+    def potential(u, x, lam):
+        return -lam * ufl.exp(u)
+
+    return ds.Problem(
+        box(n, 0, 1), potential, dirichlet=0.0, degree=degree, parameters={"lam": 0.0}
+    )
+
+
+def bratu_branch(problem):
+    return ds.continuation(problem, 0.0, "lam", (0, 8), stop=lambda row: row["max"] > 6)
+
+
 def bratu(n):
     """The branch from zero round the fold to max u = 6, with its indices."""
-
-    def solve(n):
-        problem = ds.Problem(
-            box(n, 0, 1),
-            lambda u, x, lam: -lam * ufl.exp(u),
-            dirichlet=0.0,
-            degree=2,
-            parameters={"lam": 0.0},
-        )
-        return ds.continuation(problem, 0.0, "lam", (0, 8), stop=lambda row: row["max"] > 6)
-
-    solve(4)
-    branch, seconds = timed(lambda: solve(n))
+    bratu_branch(bratu_problem(4))
+    branch, seconds = timed(lambda: bratu_branch(bratu_problem(n)))
     (fold,) = branch.events
     return {
         "seconds": seconds,
         "fold": fold.parameter,
         "indices": np.unique(branch.history["index"]).tolist(),
         "unknowns": int(fold.point.history["unknowns"][0]),
+    }
+
+
+def branch_point_cost(n, degree):
+    """The times of a point of that branch, and of DOLFINx and MUMPS for one Hessian on its mesh."""
+    problem = bratu_problem(n, degree)
+    bratu_branch(bratu_problem(4, degree))
+    space, domain = problem.function_space, problem.mesh
+    u, v, w = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space)
+    form = fem.form((ufl.dot(ufl.grad(v), ufl.grad(w)) - 5 * ufl.exp(u) * v * w) * ufl.dx)
+    facets = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+    walls = [fem.dirichletbc(0.0, fem.locate_dofs_topological(space, 1, facets), space)]
+    matrix, factor = petsc.create_matrix(form), PETSc.PC().create(WORLD)
+    factor.setType("cholesky")
+    factor.setFactorSolverType("mumps")
+
+    def assemble_and_factorise():
+        matrix.zeroEntries()
+        petsc.assemble_matrix(matrix, form, bcs=walls).assemble()
+        factor.setOperators(matrix)
+        factor.setUp()
+
+    # The first call also orders the unknowns, which a branch does only once.
+    assemble_and_factorise()
+    times = [timed(assemble_and_factorise)[1] for _ in range(5)]
+    branch, seconds = timed(lambda: bratu_branch(problem))
+    times += [timed(assemble_and_factorise)[1] for _ in range(5)]
+    return {
+        "seconds": seconds / len(branch.history["index"]),
+        "hessian": float(np.median(times)),
+        "points": len(branch.history["index"]),
+        "unknowns": int(branch.events[0].point.history["unknowns"][0]),
     }
 
 

@@ -107,6 +107,11 @@ def continuation():
         require(errors[0] <= 1.01 * errors[1] < 1e-4 and own["indices"] == [0, 1], detail)
         work = f"Bratu's branch, P2 on {n}², over pyoomph"
         time_ratio(work, own, {"seconds": theirs["wall_s"]}, detail)
+    for n, degree in ((100, 2), (200, 1)):
+        run = ours("branch_point_cost", n=n, degree=degree)
+        work = f"a point of it, P{degree} on {n}², over one assembly and factorisation"
+        detail = f"{run['unknowns']} unknowns, {run['points']} points"
+        time_ratio(work, run, {"seconds": run["hessian"]}, detail)
 
 
 def certificates():

@@ -21,7 +21,7 @@ from .stepping.corrector import SolutionCurve
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState, WarmStart
 from .switching.deflation import candidates, root_on, searched_values
-from .switching.reduced import ReducedEquation
+from .switching.reduced import ReducedEquation, Sphere
 from .switching.switcher import BranchSwitcher
 
 
@@ -37,7 +37,7 @@ class DiagramExplorer:
         self._branches: list[Branch] = []
         self._events = EventRegistry(self._problem)
         self._waiting: deque[Record | CriticalEigenspace] = deque()
-        self._centres: list[tuple[CriticalEigenspace, ReducedEquation]] = []
+        self._spheres: list[Sphere] = []
         self._unexplored: list[str] = []
         self._unchecked: set[Event] = set()
         self._exhausted = False
@@ -136,11 +136,11 @@ class DiagramExplorer:
         incomplete = event.multiplicity > 1 or (
             events.imbalance(event) and event not in self._unchecked
         )
-        if incomplete or (wide.sum() > 1 and not self._covered(centre)):
+        if incomplete or (wide.sum() > 1 and not self._searched(centre, 0.5, least=2)):
             self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if not self._covered(centre, exactly=True):
+        if not self._searched(centre, BETWEEN_MESHES):
             masks = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2]
             wide = masks[-1] if masks else centre.kernel
             imperfect = wide.sum() == centre.multiplicity
@@ -156,7 +156,7 @@ class DiagramExplorer:
                 kernel. The arms of that branch point are then sought beyond the sphere too.
         """
         switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
-        self._centres.append((centre, equation))
+        self._spheres.append(Sphere(centre.system, centre.at, equation.axes))
         seeds = list(switcher.on_sphere(equation))
         logger.debug("%d arms leave %.10g.", len(seeds), centre.at.point[-1])
         for seed in seeds:
@@ -175,26 +175,18 @@ class DiagramExplorer:
         def stops(state: ContinuationState) -> bool:
             end = self._follower.verdict(self._follower.recorder(state).row)
             self._check_interrupt()
-            if end and event:
-                self._unchecked.add(event)
             return end is not None
 
         state = switcher.admissible(seed, stops)
         branch = state and self.follow(state)
         degenerate = seed.eigenspace.nullity > seed.eigenspace.symmetry.number
-        if event and branch and (degenerate or End.JOINED in branch.ends):
+        if event and (state is None or (branch and (degenerate or End.JOINED in branch.ends))):
             self._unchecked.add(event)
 
-    def _covered(self, centre: CriticalEigenspace, *, exactly: bool = False) -> bool:
-        """Whether a sphere that has been searched holds a point well inside, or has it as centre."""
-        for own, equation in self._centres:
-            if abs(centre.at.point[-1] - own.at.point[-1]) > abs(equation.axes[-1, -1]):
-                continue
-            x = own.at.space.state(centre.at.space.function(centre.at.x), "a branch point")
-            radius = equation.radius(np.append(x, centre.at.point[-1]))
-            if radius <= BETWEEN_MESHES or (not exactly and own.multiplicity > 1 and radius <= 0.5):
-                return True
-        return False
+    def _searched(self, centre: CriticalEigenspace, radius: float, least: int = 1) -> bool:
+        """Whether a point is within this |z| in a sphere about a kernel of `least` modes."""
+        spheres = (sphere for sphere in self._spheres if len(sphere.axes) > least)
+        return any(sphere.radius(centre.at) <= radius for sphere in spheres)
 
     def _ends_at(self, record: Record) -> list[str]:
         return [

@@ -291,15 +291,54 @@ def test_a_triangle_is_no_disc():
     assert indices(diagram.at(200)) == [1] * 6 + [2] * 6 + [3]
 
 
-def test_a_pitchfork_that_the_mesh_opens_next_to_another_is_reported():
-    # The eigenvalue stays doubtful all the way from the primary branch point to the secondary one.
-    coarse = mesh.create_rectangle(WORLD, [[0, 0], [1, 1.03]], [6, 6])
+def test_an_eigenvalue_that_crosses_zero_with_no_slope():
+    """The eigenvalue of zero is -p³, and the constants ±p^(3/2) branch off."""
     problem = ds.Problem(
-        coarse,
-        lambda u, x, lam: lam * (u**4 / 4 - u**2 / 2),
-        degree=2,
-        dirichlet=0.0,
-        parameters={"lam": 40.0},
+        line(4), lambda u, x, p: -(p**3) * u**2 / 2 + u**4 / 4, parameters={"p": -1.0}
     )
-    with pytest.warns(UserWarning, match=r"Near lam = 53\..* may have opened a branch point"):
-        ds.bifurcation_diagram(problem, 0.0, "lam", (40, 60))
+    diagram = ds.bifurcation_diagram(problem, 0.0, "p", (-1, 1.1))
+    assert events_of(diagram) == [("branch", 1)] and places_of(diagram) == approx([0], abs=3e-3)
+    assert [w.energy for w in diagram.at(0.5)] == approx([0, -(0.5**6) / 4, -(0.5**6) / 4])
+
+
+def quintic(k, e):
+    """Constants solve u⁴ - e u² = k."""
+    return ds.Problem(
+        line(4),
+        lambda u, x, k, e: -k * u**2 / 2 - e * u**4 / 4 + u**6 / 6,
+        parameters={"k": k, "e": e},
+    )
+
+
+def test_two_folds_close_beside_a_pitchfork():
+    diagram = ds.bifurcation_diagram(quintic(-1.0, 0.02), 0.0, "k", (-1, 1))
+    assert places_of(diagram) == approx([-1e-4, -1e-4, 0], abs=1e-10)
+    assert indices(diagram.at(-5e-5)) == [0, 0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("start", "span", "e", "expected"),
+    [(0.0, (-1, 1), -1.0, [0]), (-1.0, (-1, 0), 1.0, [-0.25, -0.25, 0])],
+    ids=["start", "end"],
+)
+def test_a_branch_point_at_the_start_or_the_end(start, span, e, expected):
+    diagram = ds.bifurcation_diagram(quintic(start, e), 0.0, "k", span)
+    assert len(diagram.branches) == 2 and places_of(diagram) == approx(expected, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_series_solves_everywhere_on_its_branches():
+    box = mesh.create_rectangle(WORLD, [[-2 * np.pi, -np.pi], [2 * np.pi, np.pi]], [2, 1])
+    problem = quintic(0.0, 1.0).replace(mesh=box, dirichlet=0.0)
+    diagram = ds.bifurcation_diagram(problem, 0.0, "k", (-0.2, 0.9), spectral=24)
+    energies = sorted(w.energy for w in diagram.at(0.6))
+    assert energies == approx([-9.499, -9.499, -4.101, -4.101, 0], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_triple_point_of_a_cube():
+    """Branches leave along the 3 axes, 6 face diagonals and 4 space diagonals of the kernel."""
+    problem = pitchforks(mesh.create_unit_cube(WORLD, 1, 1, 1), 55.0, dirichlet=0.0, degree=1)
+    diagram = ds.bifurcation_diagram(problem, 0.0, "k", (55, 62), spectral=8)
+    assert events_of(diagram) == [("branch", 3)]
+    assert indices(diagram.at(62)) == [1] * 6 + [2] * 12 + [3] * 8 + [4]

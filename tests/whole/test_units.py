@@ -247,10 +247,12 @@ def general_sav(units):
 
 def continuation(units):
     """Through a fold and a branch point, in a parameter that has the unit of u."""
-    problem = units.problem(well, 0.04, n=8, dim=1, mean=-0.9 * units.u)
-    diagram = ds.bifurcation_diagram(problem, -0.9 * units.u, "mean", (-0.9 * units.u, 0))
-    histories = [branch.history for branch in diagram.branches]
-    return [np.sort(h["parameter"]) / units.u for h in histories]
+    start = units.zero - 0.9 * units.u
+    problem = units.problem(well, 0.04, n=8, dim=1, mean=start)
+    diagram = ds.bifurcation_diagram(problem, start, "mean", (start, units.zero))
+    rows = [np.sort(branch.history["parameter"]) for branch in diagram.branches]
+    values = rows if units.counts_steps else [np.array([e.parameter for e in diagram.events])]
+    return [(each - units.zero) / units.u for each in values]
 
 
 METHODS = [
@@ -313,7 +315,7 @@ def test_units_change_nothing(method):
     assert_unitless(method, [METHODS.index(method)])
 
 
-@pytest.mark.parametrize("method", [m for m in METHODS if m is not continuation])
+@pytest.mark.parametrize("method", METHODS)
 def test_origins_change_nothing(method):
     assert_without_origins(method, [METHODS.index(method)])
 
@@ -329,5 +331,4 @@ def test_units_change_nothing_without_factorisations(method, monkeypatch):
 @pytest.mark.parametrize("method", METHODS)
 def test_units_change_nothing_for_many_seeds(method):
     assert_unitless(method, range(100, 105))
-    if method is not continuation:
-        assert_without_origins(method, range(100, 105))
+    assert_without_origins(method, range(100, 105))

@@ -11,8 +11,7 @@ its values and derivatives at both ends, and the step is rejected unless one eve
 """
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
@@ -26,7 +25,8 @@ from .location import UnfoldedError, locate
 _GRID = np.linspace(0, 1, 65)
 
 
-class _Signature(NamedTuple):
+@dataclass(frozen=True)
+class _Signature:
     """The test functions at one end of a step. If that is itself an event, they are those just
     inside the step.
     """
@@ -56,6 +56,7 @@ class EigenvalueModel:
         crossings: The fraction of the step at which each eigenvalue changes sign; else infinite.
         change: The change of the index that these crossings make.
         dips: Whether each may touch or cross zero in a way that its ends do not show.
+        vanishes: Whether each falls from far above the solvers' precision to zero, with no slope.
         minima: Whether each modulus has a local minimum on the step.
     """
 
@@ -71,6 +72,7 @@ class EigenvalueModel:
         b[matched] = self.ends[1].values[self.partners[matched]]
         db[matched] = length / system.length(last.tangent) * last.rates[self.partners[matched]]
         sign = np.sign(a) * (b != 0)
+        self.vanishes = (b == 0) & (np.abs(a) > 1e3 * first.eigenspace.modes.zero)
         a, da, b, db = sign * a, sign * da, sign * b, sign * db
         self._cubics = CubicHermiteSpline([0, 1], [a, b], [da, db])
         moduli, crosses = self._cubics(_GRID), b < 0
@@ -124,6 +126,8 @@ class BifurcationDetector:
             raise StepRejected("An eigenvalue has crossed zero from outside those that are known.")
         if (model.dips & (crosses | (not turned))).any():
             raise StepRejected("An eigenvalue may have crossed zero twice.")
+        if model.vanishes.any():
+            raise StepRejected("The step ends where an eigenvalue touches zero.", 0.7)
         if not (crosses.any() or turned):
             return None
         try:

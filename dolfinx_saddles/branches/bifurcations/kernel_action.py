@@ -54,7 +54,7 @@ class KernelAction:
         return axes[sizes > _ARRIVED]
 
     def representatives(self, points: Array) -> Array:
-        """Rows (a, λ), without those that Gauss-Newton steps along an orbit take to earlier ones."""
+        """One row (a, λ) for each orbit; Gauss-Newton steps along the orbits identify them."""
         if not len(self._matrices):
             return points
         kept = []

@@ -211,7 +211,7 @@ def _warn_unless_listed(
     highest = max(end.row["index"] + end.row["nullity"] for end in ends)
     if not lowest - (point.nullity or 0) <= (point.index or 0) <= highest:
         warn(
-            f"A solution at {branch.name} = {value:.10g} has index {point.index}, unlike the points "
-            "of its branch on both sides. A step has passed over events here, so solutions may be "
-            "missing. Compute the diagram with a smaller max_step."
+            f"A solution at {branch.name} = {value:.10g} has index {point.index}, unlike the "
+            "points of its branch on both sides. A step has passed over events here, so solutions "
+            "may be missing. Compute the diagram with a smaller max_step."
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...support.errors import ConvergenceError
 from ..problem import ContinuationProblem
+from ..stepping.state import ContinuationState
 from .record import Record, Recorder
 from .segment import Segment
 
@@ -21,30 +22,35 @@ def grouped(
     Such a run is a multiple branch point that the mesh has split into simple ones, or a stretch on
     which an eigenvalue passes through zero so slowly that it is zero to the solvers' precision.
     """
-    records = list(records)
-    for first, last, multiplicity in sorted(
-        [*_split(records), *_degenerate(records)], reverse=True
-    ):
-        run = records[first : last + 1]
-        values = [record.numbers[-1] for record in run if record.event] or [
-            run[len(run) // 2].numbers[-1]
-        ]
-        value, width = float(np.mean(values)), float(np.ptp(values))
-        pairs = [(r, r) for r in run if r.numbers[-1] == value] + [
-            (a, b)
-            for a, b in itertools.pairwise(run)
-            if (a.numbers[-1] - value) * (b.numbers[-1] - value) < 0
-        ]
-        before, after = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
-        turns = (before.numbers[-1] - value) * (after.numbers[-1] - value) > 0
-        kind = "fold" if turns and before.row["index"] != after.row["index"] else "branch"
+    records, runs = list(records), [*_split(records), *_degenerate(records)]
+    for first, last, multiplicity in sorted(runs, reverse=True):
+        around = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
         with suppress(ConvergenceError):
-            segment = Segment(problem, *pairs[0])
-            state = segment.state(segment.at(value))
+            state, width = _middle(problem, records[first : last + 1])
+            before, after = (record.numbers[-1] - state.point[-1] for record in around)
+            changes = around[0].row["index"] != around[1].row["index"]
+            kind = "fold" if before * after > 0 and changes else "branch"
             kernel = state.eigenspace.modes.nearest_zero(multiplicity)
             state = replace(state, eigenspace=state.eigenspace.with_kernel(kernel), kind=kind)
             records[first : last + 1] = [recorder(state)._replace(width=width)]
     return records
+
+
+def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:
+    """The state at the mean of a run's events, or at its middle row; and their range of λ."""
+    values = [record.numbers[-1] for record in run if record.event]
+    if not values:
+        segment = Segment(problem, run[len(run) // 2], run[len(run) // 2])
+        return segment.state(segment.ends[0]), 0.0
+    weights = [record.event.multiplicity for record in run if record.event]
+    mean = float(np.average(values, weights=weights))
+    ends = next(
+        (a, b)
+        for a, b in itertools.pairwise(run)
+        if (a.numbers[-1] - mean) * (b.numbers[-1] - mean) <= 0
+    )
+    segment = Segment(problem, *ends)
+    return segment.state(segment.at(mean)), float(np.ptp(values))
 
 
 def _split(records: list[Record]) -> Iterator[tuple[int, int, int]]:
@@ -67,12 +73,13 @@ def _split(records: list[Record]) -> Iterator[tuple[int, int, int]]:
 
 
 def _degenerate(records: list[Record]) -> Iterator[tuple[int, int, int]]:
-    """The same for runs of singular rows without an event, across which the index changes."""
-    runs = itertools.groupby(enumerate(records), lambda r: r[1].row["nullity"] > r[1].symmetries)
-    for singular, run in runs:
-        (first, *_), members = (rows := [i for i, _ in run]), [records[i] for i in rows]
-        last = rows[-1]
-        if singular and first > 0 and last + 1 < len(records) and not any(r.event for r in members):
+    """The first and last rows of singular runs without an event, and the index's change there."""
+    flat = [record.row["nullity"] > record.symmetries for record in records]
+    for singular, group in itertools.groupby(range(len(records)), flat.__getitem__):
+        rows = list(group)
+        first, last = rows[0], rows[-1]
+        inside = first > 0 and last + 1 < len(records)
+        if singular and inside and not any(records[i].event for i in rows):
             before, after = records[first - 1], records[last + 1]
             change = abs(after.row["index"] - before.row["index"])
             if change and before.symmetries == after.symmetries:

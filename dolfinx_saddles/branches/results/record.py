@@ -167,7 +167,7 @@ def singular_point(state: ContinuationState) -> CriticalPoint:
 
 
 def multiplier_columns(constraints: Iterable[str], measures: Iterable[str]) -> dict[str, str]:
-    """The column of each constraint's multiplier: its name, after "multiplier_" if that is taken."""
+    """The column of each constraint's multiplier; a name that is taken gets a prefix."""
     columns = {name: name for name in constraints}
     others = {*COLUMNS, *measures}
     for name in [name for name in columns if name in others]:

@@ -1,5 +1,6 @@
 """The curve between two neighbouring records, on which λ is monotone. All is collective."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -172,7 +173,7 @@ def passes_through(
     return any(
         _may_contain(first, last, row, state)
         and Segment(problem, first, last, state.system).contains(state)
-        for first, last in zip(records, records[1:], strict=False)
+        for first, last in itertools.pairwise(records)
     )
 
 

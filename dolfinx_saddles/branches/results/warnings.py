@@ -42,7 +42,7 @@ def warn_of(branch: Branch, unfolded: list[float]) -> None:
     sentences = shortcomings(branch) + [
         f"Near {branch.name} = {value:.6g} an eigenvalue approaches zero and turns back: the mesh "
         "may have opened a branch point, and the branch then follows one of its arms. "
-        "bifurcation_diagram follows the others; a mesh with the problem's symmetry keeps the point."
+        "bifurcation_diagram follows the others. A mesh with the problem's symmetry opens none."
         for value in unfolded[:1]
     ]
     if sentences:

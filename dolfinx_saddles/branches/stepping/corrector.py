@@ -107,7 +107,7 @@ class SolutionCurve:
         Raises:
             ConvergenceError: If the point is no solution.
         """
-        state, correction = self._state(point)
+        state, correction = self._state(self._start, point)
         system, normal = state.system, self._normal
         side = self.product(normal, state.tangent)
         step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
@@ -120,20 +120,18 @@ class SolutionCurve:
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
                 eigenspace = replace(state.eigenspace, at=system.evaluate(point))
                 return replace(state, eigenspace=eigenspace)
-            state, correction = SolutionCurve(state.warm_start, normal)._state(point)
+            state, correction = self._state(state.warm_start, point)
         _, space, x, _ = state.eigenspace.at
         allowed = tolerance(space, x) + options.precision * system.height
         if not space.peak(system.unknowns(correction), variation=True) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state
 
-    def _state(self, point: Array) -> tuple[ContinuationState, Array]:
+    def _state(self, start: WarmStart, point: Array) -> tuple[ContinuationState, Array]:
         """The state, and its Newton correction across the tangent."""
-        system = self._start.system.near(point)
+        system = start.system.near(point)
         at = system.evaluate(point)
-        eigenspace, solve = CriticalEigenspace.of(
-            system, at, self._start.vectors, len(self._start.symmetry)
-        )
+        eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors, len(start.symmetry))
         own = WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian

@@ -8,6 +8,7 @@ order of contact, and also if the mesh has split or unfolded the point inside th
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ...support.parallel import Array
 from ..bifurcations.kernel_action import KernelAction
 from ..stepping.bordered import BorderedSolver
 from ..stepping.eigenspace import CriticalEigenspace
+from ..stepping.system import Evaluation, ExtendedSystem
 from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
 
 # Chord iterations on the complement: for a sample of σ, and at most for a root.
@@ -25,6 +27,25 @@ _PASSES, _MOST_PASSES = 4, 40
 _LONGEST, _SHORTER, _MOST_SHORTENINGS = 4.0, 0.8, 80
 # A root has converged if its correction is below this fraction of the radius.
 _CONVERGED = 1e-6
+
+
+class Sphere(NamedTuple):
+    """Where a reduced equation has been solved: its centre, and its semi-axes as rows."""
+
+    system: ExtendedSystem
+    centre: Evaluation
+    axes: Array
+
+    def radius(self, at: Evaluation) -> float:
+        """|z| for a point of any mesh; what lies off the axes counts in units of the longest."""
+        system, (centre, space, *_), axes = self
+        if abs(at.point[-1] - centre[-1]) > abs(axes[-1, -1]):
+            return math.inf
+        x = space.state(at.space.function(at.x), "a branch point")
+        offset = np.append(x, at.point[-1]) - centre
+        gram = np.array([[system.product(a, b) for b in axes] for a in axes])
+        z = np.linalg.solve(gram, [system.product(axis, offset) for axis in axes])
+        return math.hypot(*z, system.length(offset - z @ axes) / math.sqrt(gram.diagonal().max()))
 
 
 def reduction(eigenspace: CriticalEigenspace) -> BorderedSolver:
@@ -114,14 +135,6 @@ class ReducedEquation:
         splitting = radius * (matrix - np.trace(matrix) / count * np.eye(count))
         values = self._values - solver.reduced(solver.at.residual) - points[:, :-1] @ splitting
         return GradientPolynomial(points, values).roots()
-
-    def radius(self, point: Array) -> float:
-        """|z| for a point; what lies off the axes counts in units of the longest."""
-        system, offset = self._system, point - self._eigenspace.at.point
-        gram = np.array([[system.product(a, b) for b in self.axes] for a in self.axes])
-        z = np.linalg.solve(gram, [system.product(axis, offset) for axis in self.axes])
-        aside = system.length(offset - z @ self.axes) / math.sqrt(gram.diagonal().max())
-        return math.hypot(*z, aside)
 
     def _axes(self, change: float) -> Array:
         """The semi-axes along which the kernel's eigenvalues change by about this much."""

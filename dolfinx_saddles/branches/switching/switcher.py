@@ -64,7 +64,7 @@ class BranchSwitcher:
     def along_simple_tangents(self) -> Iterator[ContinuationState]:
         """A seed each way along each of the two curves through a simple branch point."""
         system = self._system
-        for tangent, other in itertools.permutations(self._simple_tangents()):
+        for tangent, other in itertools.permutations(self._simple_tangents(), 2):
             # A hyperplane that is parallel to the other curve keeps the corrector off it.
             normal = tangent - system.product(tangent, other) / system.product(other, other) * other
             for sign in (1, -1):
@@ -100,7 +100,7 @@ class BranchSwitcher:
         """
         centre, parameter, missing = self._centre.at.point, self._system.problem.parameter, 0
         for side in (1, -1):
-            arms, found = roots[side * roots[:, -1] > 0], []
+            arms, found = roots[side * roots[:, -1] > 0], list[ContinuationState]()
             room = (parameter.end(side) - centre[-1]) / (axes[-1, -1] * side)
             distance = 1.0
             while len(found) < len(arms) and distance < min(room, 2**_DOUBLINGS):
@@ -162,7 +162,7 @@ class BranchSwitcher:
     def _inward(
         self, seed: ContinuationState, parameter: Parameter, steps: int
     ) -> Iterator[ContinuationState]:
-        """States on a seed's curve that halve their distance from the centre, while they near it."""
+        """States on a seed's curve, each half as far from the centre as the last."""
         system, centre = self._system, self._centre.at.point
         stepper = ArclengthStepper(
             SolutionCurve, BifurcationDetector(), seed.reversed(), parameter, None
@@ -180,7 +180,8 @@ class BranchSwitcher:
         """A solution near enough for the tangent and the other eigenvalues to be the centre's."""
         centre, system, options = self._centre, self._system, self._system.options
         start, kernel = WarmStart.of(centre), centre.modes.vectors[centre.kernel]
-        length = options.first_step
+        # The first step back from the seed then passes the centre, and does not end on it.
+        length = 0.6 * options.first_step
         while length > options.slow_rate:
             with suppress(ConvergenceError):
                 guess = centre.at.point + length * tangent

@@ -63,7 +63,7 @@ class Form:
             domains |= _domains_of(mesh, cells)
         self._constants = {name: constants[t] for name, t in terminals.items() if t in constants}
         self._parameters = {t: constants[t] for t in problem.terms.values if t in constants}
-        self._values = problem.terms.values
+        self._values: Mapping[Expression, Any] = problem.terms.values
         self._form = fem.create_form(compiled, list(spaces), mesh, domains, functions, constants)
         self._length = 0
         if spaces:

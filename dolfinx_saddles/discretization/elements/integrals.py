@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -27,6 +27,19 @@ from .layout import Assembled, Layout
 
 # A sum below this share of its terms is rounding.
 _CANCELLED = 1e-11
+
+
+class _Shared(NamedTuple):
+    """What no number of a problem enters: the forms' state, their facets, and the bound forms."""
+
+    u: fem.Function
+    surfaces: list[Array]
+    bound: dict[forms.Definition, Form]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Shared":
+        surfaces = [facet_sides(problem.mesh, f) for f in problem.terms.boundary.surfaces]
+        return cls(new_function(problem.function_space), surfaces, {})
 
 
 class Integrals:
@@ -55,11 +68,8 @@ class Integrals:
         if origin.any():
             self.zero_state = np.where(boundary.fixed, boundary.values, origin).ravel()
         self._last: tuple[Array | None, float] = None, 0.0
-        self._u: fem.Function = like._u if like else new_function(problem.function_space)
-        self._forms: dict[forms.Definition, Form] = like._forms if like else {}
-        self._surfaces: list[Array] = (
-            like._surfaces if like else [facet_sides(problem.mesh, f) for f in boundary.surfaces]
-        )
+        self.shared: _Shared = like.shared if like else _Shared.of(problem)
+        self._u, self._surfaces, self._forms = self.shared
         if like is not None and like.terms.boundary is self.terms.boundary:
             self.mass, self.weights = like.mass, like.weights
             if self.terms.has_quadratic_part_of(like.terms):
