@@ -71,7 +71,7 @@ def continuation(
     )
     with following(state.system.problem, limits, "continuation") as follower:
         branch, unfolded = follower.follow(state)
-        warn_of(branch, [centre.at.point[-1] for centre in unfolded])
+        warn_of(branch, [centre.at.point[-1] for centre in unfolded], follower.interrupted)
     return branch
 
 

@@ -61,10 +61,11 @@ def bifurcation_diagram(
             explorer.switch()
             if deflate:
                 explorer.deflate()
+            explorer.check_interrupt()
         except SearchEnded as reason:
             interruption = str(reason)
         except KeyboardInterrupt:
-            follower.obeyed, interruption = True, "Ctrl-C ended the search."
+            follower.interrupt_handled, interruption = True, "Ctrl-C ended the search."
     diagram = explorer.result(interruption)
     if diagram.unexplored:
         warn(" ".join(["The diagram is incomplete.", *diagram.unexplored[:3], "See unexplored."]))

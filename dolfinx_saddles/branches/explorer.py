@@ -15,7 +15,7 @@ from .follower import BranchFollower
 from .results.branch import Branch, Diagram, End
 from .results.record import Event, Record
 from .results.registry import EventRegistry
-from .results.segment import BETWEEN_MESHES, Segment, eigenspace_at, passes_through
+from .results.segment import Segment, eigenspace_at, passes_through
 from .results.warnings import shortcomings
 from .stepping.corrector import SolutionCurve
 from .stepping.eigenspace import CriticalEigenspace
@@ -44,6 +44,8 @@ class DiagramExplorer:
 
     def result(self, interruption: str = "") -> Diagram:
         """The diagram, with a sentence for all that is known to be missing."""
+        if not self._branches:
+            raise KeyboardInterrupt
         waiting = [item.event for item in self._waiting if isinstance(item, Record)]
         notes = [interruption] if interruption else []
         for event in dict.fromkeys(self._events.originals.values()):
@@ -60,7 +62,7 @@ class DiagramExplorer:
     def follow(self, state: ContinuationState) -> Branch | None:
         """Follow the branch through a state, unless it is known."""
         if self._branches:
-            self._check_interrupt()
+            self.check_interrupt()
         if self.knows(state):
             return None
         if len(self._branches) >= self._budget:
@@ -77,20 +79,20 @@ class DiagramExplorer:
         self._branches.append(branch)
         self._events.add(branch)
         self._waiting += [record for record in branch.records if record.event] + unfolded
-        self._check_interrupt()
+        self.check_interrupt()
         return branch
 
     def switch(self) -> None:
         """Follow all that leaves the points which are waiting, and those that it brings."""
         while self._waiting:
-            self._check_interrupt()
+            self.check_interrupt()
             item = self._waiting[0]
             try:
                 if isinstance(item, Record):
                     self._switch_at_event(item)
                 else:
                     self._switch_at_unfolded(item)
-            except ConvergenceError as error:
+            except (ConvergenceError, np.linalg.LinAlgError) as error:
                 value = item.numbers[-1] if isinstance(item, Record) else item.at.point[-1]
                 self._unexplored.append(self._note(value, str(error)))
                 if isinstance(item, Record) and item.event:
@@ -103,7 +105,10 @@ class DiagramExplorer:
         searched = dict.fromkeys(values, 0)
         while due := [value for value in values if searched[value] < len(self._branches)]:
             branches, searched[due[0]] = self._branches[searched[due[0]] :], len(self._branches)
-            self._deflate_at(due[0], branches, thorough=values[due[0]])
+            try:
+                self._deflate_at(due[0], branches, thorough=values[due[0]])
+            except (ConvergenceError, np.linalg.LinAlgError) as error:
+                self._unexplored.append(f"The search at {self._at(due[0])} has failed. {error}")
 
     def _switch_at_event(self, record: Record) -> None:
         assert record.event is not None
@@ -140,7 +145,7 @@ class DiagramExplorer:
             self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if not self._searched(centre, BETWEEN_MESHES):
+        if not self._searched(centre, self._problem.options.mesh_difference):
             masks = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2]
             wide = masks[-1] if masks else centre.kernel
             imperfect = wide.sum() == centre.multiplicity
@@ -173,14 +178,15 @@ class DiagramExplorer:
         """Follow a seed's branch. If that fails to reach the event, no index sum applies there."""
 
         def stops(state: ContinuationState) -> bool:
-            end = self._follower.verdict(self._follower.recorder(state).row)
-            self._check_interrupt()
+            end = self._follower.report_row(self._follower.recorder(state).row)
+            self.check_interrupt()
             return end is not None
 
-        state = switcher.admissible(seed, stops)
+        lost, state = switcher.lost, switcher.within_limits(seed, stops)
+        stopped = state is None and switcher.lost == lost
         branch = state and self.follow(state)
         degenerate = seed.eigenspace.nullity > seed.eigenspace.symmetry.number
-        if event and (state is None or (branch and (degenerate or End.JOINED in branch.ends))):
+        if event and (stopped or (branch and (degenerate or End.JOINED in branch.ends))):
             self._unchecked.add(event)
 
     def _searched(self, centre: CriticalEigenspace, radius: float, least: int = 1) -> bool:
@@ -213,14 +219,17 @@ class DiagramExplorer:
         """Search from the solutions that some branches have at one value."""
         known = self._solutions(self._branches, value)
         for source in self._solutions(branches, value):
-            self._check_interrupt()
+            self.check_interrupt()
             roots = [root_on(source.system.space, state) for state in known]
             for x in candidates(source, roots, thorough=thorough):
                 roots.append(x)
                 count, point = len(self._branches), np.append(x, value)
-                with suppress(ConvergenceError):
+                try:
                     curve = SolutionCurve(WarmStart.cold(source.system), last_axis(point))
                     self.follow(curve.state(point))
+                except ConvergenceError as error:
+                    note = f"A solution at {self._at(value)} could not be followed. {error}"
+                    self._unexplored += [note] * (note not in self._unexplored)
                 self.switch()
                 known += (new := self._solutions(self._branches[count:], value))
                 roots += [root_on(source.system.space, state) for state in new]
@@ -235,9 +244,12 @@ class DiagramExplorer:
         return states
 
     def _note(self, value: float, cause: str) -> str:
-        name = self._problem.parameter.name
-        return f"The branch point at {name} = {value:.8g} is not fully explored. {cause}".rstrip()
+        return f"The branch point at {self._at(value)} is not fully explored. {cause}".rstrip()
 
-    def _check_interrupt(self) -> None:
+    def _at(self, value: float) -> str:
+        return f"{self._problem.parameter.name} = {value:.8g}"
+
+    def check_interrupt(self) -> None:
+        """End the search if the user has pressed Ctrl-C."""
         if self._follower.interrupted:
             raise SearchEnded("Ctrl-C ended the search.")

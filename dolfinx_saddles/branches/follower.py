@@ -1,15 +1,13 @@
 """A whole branch: both directions from a start, until there is a reason to end. Collective."""
 
-import bisect
 import signal
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple, Protocol
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..energy.expressions import Expression
-from ..stationary.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError, integer, positive
 from ..support.interrupts import deferred_interrupt
 from ..support.parallel import anywhere, collectively
@@ -22,24 +20,21 @@ from .problem import ContinuationProblem
 from .results.branch import Branch, End
 from .results.grouping import grouped
 from .results.record import Record, Recorder
-from .results.segment import Segment, curve_type_of, on_one_orbit, passes_through
+from .results.segment import curve_type_of
 from .stepping.adaptation import MeshAdaptor, Resolve, resolver
-from .stepping.corrector import corrected_point
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
+from .termination import (
+    KnownBranches,
+    closes_a_loop,
+    end_at_a_known_point,
+    is_unbounded,
+    length_until_known,
+    turns_into_its_image,
+)
 
 Stop = Callable[[dict[str, Any]], bool]
-
-
-class KnownBranches(Protocol):
-    """The other branches of a diagram, at which a new one ends."""
-
-    def knows(self, state: ContinuationState) -> bool:
-        """Whether one of them passes through a state."""
-
-    def split_point_at(self, record: Record) -> Record | None:
-        """Their branch point, if a record lies where the mesh has split that."""
 
 
 class Limits:
@@ -55,7 +50,7 @@ class Limits:
         self.max_step = None if max_step is None else positive("max_step", max_step)
 
 
-class Followed(NamedTuple):
+class FollowedBranch(NamedTuple):
     """A branch, and the centres of the unfolded branch points that it passes."""
 
     branch: Branch
@@ -67,7 +62,7 @@ class BranchFollower:
 
     Attributes:
         done: The fraction of a larger task that is done; by default that of the span is shown.
-        obeyed: Whether Ctrl-C has ended a branch or a search, and so is not to be raised as well.
+        interrupt_handled: Whether Ctrl-C has ended a branch or a search, and so is not raised.
     """
 
     def __init__(
@@ -75,7 +70,7 @@ class BranchFollower:
     ) -> None:
         assert problem.problem is not None
         self.problem, self._comm, self._limits = problem, problem.problem.terms.comm, limits
-        self._report, self._interrupts, self.obeyed = report, interrupts, False
+        self._report, self._interrupts, self.interrupt_handled = report, interrupts, False
         self.recorder, self._curve_type = Recorder(problem, limits.measures), curve_type_of(problem)
         self.done: float | None = None
         self._points, self._covered = 0, [problem.parameter.start] * 2
@@ -83,8 +78,10 @@ class BranchFollower:
     @property
     def interrupted(self) -> bool:
         """Whether the user has pressed Ctrl-C on any rank."""
-        self.obeyed = anywhere(self._comm, self.obeyed or len(self._interrupts))
-        return self.obeyed
+        self.interrupt_handled = anywhere(
+            self._comm, self.interrupt_handled or len(self._interrupts)
+        )
+        return self.interrupt_handled
 
     def follow(
         self,
@@ -92,7 +89,7 @@ class BranchFollower:
         *,
         fixed: bool = True,
         known: KnownBranches | None = None,
-    ) -> Followed:
+    ) -> FollowedBranch:
         """The branch through a state, whose rows run along its tangent.
 
         Args:
@@ -100,29 +97,29 @@ class BranchFollower:
         """
         start = MeshAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
-        if end := self.verdict(first.row):
-            return Followed(Branch(self.problem, [first], (end, end)), unfolded)
+        if end := self.report_row(first.row):
+            return FollowedBranch(Branch(self.problem, [first], (end, end)), unfolded)
         halves: list[tuple[list[Record], str]] = []
         for state in (start, start.reversed()):
             records = [first]
             reason = self._run(state, records, unfolded, known)
-            self.obeyed |= reason == End.INTERRUPT
+            self.interrupt_handled |= reason == End.INTERRUPT
             if reason == End.LOOP or (reason == End.INTERRUPT and not halves):
                 halves = [(records, reason), ([first], reason)]
                 break
-            unchecked = not (self.obeyed or reason == End.JOINED)
-            if known and unchecked and (count := self._until_known(records, known)):
+            unchecked = not (self.interrupt_handled or reason == End.JOINED)
+            if known and unchecked and (count := length_until_known(self.problem, records, known)):
                 records, reason = records[:count], End.JOINED
             halves.append((records, reason))
         (forward, last), (backward, other) = halves
         records, ends = backward[:0:-1] + forward, (other, last)
         if len(forward) == 1:
             records, ends = backward, (last, other)
-        if not (self.problem.tracked or self.obeyed):
+        if not (self.problem.tracked or self.interrupt_handled):
             records = grouped(self.problem, self.recorder, records)
-        return Followed(Branch(self.problem, records, ends), unfolded)
+        return FollowedBranch(Branch(self.problem, records, ends), unfolded)
 
-    def verdict(self, row: dict[str, Any]) -> End | None:
+    def report_row(self, row: dict[str, Any]) -> End | None:
         """Show a row as progress, and tell whether the user ends the branch there."""
         parameter = self.problem.parameter
         value = row["second" if self.problem.tracked else "parameter"]
@@ -157,86 +154,43 @@ class BranchFollower:
             self._curve_type, detector, start, problem.parameter, self._limits.max_step
         )
         try:
-            while not (end := self._arrival(stepper, start, records)):
-                first, event, last = meshes.step(stepper, self._relocator)
+            while not stepper.at_end:
+                if len(records) >= self._limits.max_points:
+                    return End.LIMIT
+                if is_unbounded(stepper, start, records):
+                    return End.UNBOUNDED
+                first, event, last = step = meshes.step(stepper, self._relocator)
+                if problem.adaptive:
+                    _drop_overshoot(records, first, event or stepper.state)
                 if event and (end := self._append(records, event, start)):
                     return end
-                if event and self._mirrors(first, event, last):
+                if turns_into_its_image(step):
                     return End.IMAGE
                 is_new = event is None or event.point is not last.point
                 if is_new and (end := self._append(records, stepper.state, start)):
                     return end
-                if known and not records[-1].event and (end := _joined(records, last, known)):
+                if known and (end := end_at_a_known_point(records, last, known)):
                     return end
-                if not (problem.tracked or (event and first.rise != last.rise)):
+                if not (
+                    problem.tracked
+                    or (event and first.parameter_direction != last.parameter_direction)
+                ):
                     unfolded += unfolded_on(first, last)
-        except ConvergenceError as error:
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
             return f"{End.FAILURE}: {error}"
         except KeyboardInterrupt:
             return End.INTERRUPT
-        return end
+        return End.SPAN
 
     def _append(
         self, records: list[Record], state: ContinuationState, start: ContinuationState
     ) -> End | None:
         """Record a state, and tell whether the branch ends with it."""
-        records.append(self.recorder(state if records[-1].event else as_event(state)))
-        if len(records) > 4 and passes_through(self.problem, records[-2:], records[0].row, start):
-            records[-1] = records[0]
+        records.append(self.recorder(as_event(state)))
+        if closes_a_loop(start, records):
+            records[-1] = records[0]._replace(event=None)
             return End.LOOP
-        return self.verdict(records[-1].row)
-
-    def _until_known(self, records: list[Record], known: KnownBranches) -> int:
-        """The number of records through the first on another branch, if they end on one; else 0.
-
-        Curves that a phase condition or a change of mesh defines can merge near a branch point.
-        """
-
-        def is_known(position: int) -> bool:
-            with suppress(ConvergenceError):
-                segment = Segment(self.problem, records[position], records[position])
-                return known.knows(segment.state(segment.ends[0]))
-            return False
-
-        regular = [i for i, record in enumerate(records) if i and record.event is None]
-        if not (regular and is_known(regular[-1])):
-            return 0
-        return regular[bisect.bisect(regular[:-1], False, key=is_known)] + 1
-
-    def _arrival(
-        self, stepper: ArclengthStepper, start: ContinuationState, records: list[Record]
-    ) -> End | None:
-        if stepper.at_end:
-            return End.SPAN
-        if len(records) >= self._limits.max_points:
-            return End.LIMIT
-        state, parameter, options = stepper.state, self.problem.parameter, self.problem.options
-        gaps = [abs(parameter.end(state.tangent[-1]) - r.numbers[-1]) for r in records[-3:]]
-        near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
-        approaching = len(gaps) == 3 and (np.diff(gaps) < 0).all()
-        asymptote = near and approaching and stepper.length > options.first_step / 10
-        grown = state.system.height > options.growth_limit * start.system.height
-        return End.UNBOUNDED if asymptote or grown else None
-
-    def _mirrors(
-        self, first: ContinuationState, event: ContinuationState, last: ContinuationState
-    ) -> bool:
-        """Whether the curve beyond a branch point is the curve before it, moved by a symmetry."""
-        lost = first.eigenspace.symmetry.number - event.eigenspace.symmetry.number
-        if lost <= 0 or first.rise * last.rise >= 0:
-            return False
-        if event.eigenspace.multiplicity <= lost + 1:
-            # The orbit is the whole sphere in the kernel, so it holds both ends of a diameter.
-            return True
-        guess = event.point + (last.point - event.point) * np.sqrt(
-            (first.point[-1] - event.point[-1]) / (last.point[-1] - event.point[-1])
-        )
-        guess[-1], axis = first.point[-1], last_axis(guess) * last.rise
-        try:
-            image = corrected_point(self._curve_type, last.warm_start, guess, axis, 1.0)
-        except ConvergenceError:
-            return False
-        return on_one_orbit(first, image)
+        return self.report_row(records[-1].row)
 
     def _relocator(self, event: ContinuationState) -> Resolve:
         if self.problem.tracked:
@@ -244,22 +198,14 @@ class BranchFollower:
         return lambda start, point, tangent: locate(start, point, tangent, event.kind, 1.0)
 
 
-def _joined(records: list[Record], state: ContinuationState, known: KnownBranches) -> End | None:
-    """End a branch that has reached a known branch point through which it cannot be followed.
-
-    At a degenerate one, curves may meet without crossing. And inside one that the mesh has split,
-    no symmetry is left to justify a phase condition; that event then becomes the last record.
-    """
-    before, last = records[-2:]
-    if last.row["nullity"] > last.symmetries:
-        return End.JOINED if known.knows(state) else None
-    centre = known.split_point_at(last) if last.symmetries else None
-    if centre is None or centre.symmetries >= last.symmetries:
-        return None
-    if abs(last.numbers[-1] - centre.numbers[-1]) > abs(before.numbers[-1] - centre.numbers[-1]):
-        return None
-    records.append(centre)
-    return End.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else End.JOINED
+def _drop_overshoot(
+    records: list[Record], first: ContinuationState, new: ContinuationState
+) -> None:
+    """Drop the last records if a change of mesh has put the next state before them in λ."""
+    while len(records) > 1 and records[-1].event is None:
+        if (records[-1].numbers[-1] - new.point[-1]) * first.parameter_direction <= 0:
+            break
+        records.pop()
 
 
 @contextmanager
@@ -268,5 +214,5 @@ def following(problem: ContinuationProblem, limits: Limits, title: str) -> Itera
     assert problem.problem is not None
     with deferred_interrupt() as interrupts, progress(problem.problem.terms.comm, title) as report:
         yield (follower := BranchFollower(problem, limits, report, interrupts))
-        if follower.obeyed:
+        if follower.interrupt_handled:
             interrupts.clear()

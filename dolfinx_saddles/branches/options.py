@@ -11,7 +11,7 @@ class ContinuationOptions:
     fraction of its mode's scale, which `Modes` defines.
 
     Attributes:
-        first_step, max_step, min_step: Lengths. A step that fails at `min_step` ends the branch.
+        first_length, max_length, min_length: Of a step. One that fails at the last ends the branch.
         max_short_steps: So do more successive steps than this that must be below `same_point`.
         span_fraction: The most that a step changes the parameter, as a fraction of the span.
         peak_fraction: The most that it changes u anywhere, since L² hardly sees a spike.
@@ -20,6 +20,8 @@ class ContinuationOptions:
         stretch: A step grows by up to this fraction in order to reach the end of the span.
         precision: The length of the error that the corrector leaves.
         last_correction: The longest Newton step after the factorisation that gives a point's index.
+        phase_correction: That limit under a phase condition, which changes from point to point.
+        mesh_difference: The length by which solutions on two meshes differ, unless `tol` says.
         same_point: Points of one mesh that lie within this length are one.
         difference_step: The step of first derivatives by differences; `second_difference_step`
             is that of second derivatives.
@@ -35,6 +37,9 @@ class ContinuationOptions:
         deflated_eigenvalue: The modes of eigenvalues below this are deflated in linear solves.
         small_eigenvalue: A local minimum of |μ| below this may be an unfolded branch point.
         slow_rate: A derivative by arclength below this is zero to the precision of differences.
+        min_overlap: The squared cosine from which a mode counts as the continuation of another.
+        max_deviation: The fraction of a step to which cubic interpolants over it are trusted.
+        approach_fraction: A step is at most this fraction of the way to an unfolded branch point.
         dip_fraction: A step is rejected if the interpolant of an eigenvalue falls below this
             fraction of its values at both ends.
         max_imperfection: A branch point is unfolded if a force above this remains on its kernel.
@@ -48,6 +53,10 @@ class ContinuationOptions:
         sphere_radius: The reduced equation is solved where the kernel's eigenvalues have changed
             by this fraction of the next eigenvalue.
         fit_tolerance: The relative residual that the polynomial fit of that equation may have.
+        max_radius: The longest semi-axis of that sphere.
+        chord_steps: The iterations on the kernel's complement for each sample of that equation.
+        max_extrapolation: An arm that the sphere misses is sought up to this multiple of its λ.
+        inward_steps: A seed beyond the span or `stop` halves its distance at most so often.
         max_multiplicity: The largest kernel whose reduced equation is solved.
         split_extent: Secondary bifurcations belong to a split branch point if they lie within
             this multiple of its width.
@@ -62,9 +71,9 @@ class ContinuationOptions:
             this factor, and the new one is kept if it has at most `coarsening_gain` of the cells.
     """
 
-    first_step: float = 0.05
-    max_step: float = 0.4
-    min_step: float = 1e-7
+    first_length: float = 0.05
+    max_length: float = 0.4
+    min_length: float = 1e-7
     max_short_steps: int = 100
     span_fraction: float = 1 / 12
     peak_fraction: float = 0.3
@@ -73,7 +82,9 @@ class ContinuationOptions:
     stretch: float = 0.2
     precision: float = 1e-10
     last_correction: float = 1e-6
+    phase_correction: float = 1e-3
     same_point: float = 1e-4
+    mesh_difference: float = 0.02
     difference_step: float = 1e-5
     second_difference_step: float = 1e-3
     krylov_shift: float = 1e-4
@@ -86,6 +97,9 @@ class ContinuationOptions:
     deflated_eigenvalue: float = 1e-3
     small_eigenvalue: float = 0.1
     slow_rate: float = 1e-4
+    min_overlap: float = 0.2
+    max_deviation: float = 0.05
+    approach_fraction: float = 0.6
     dip_fraction: float = 0.3
     max_imperfection: float = 1e-9
     max_newton_steps: int = 40
@@ -95,6 +109,10 @@ class ContinuationOptions:
     coupling_factor: float = 30.0
     sphere_radius: float = 0.6
     fit_tolerance: float = 0.02
+    max_radius: float = 4.0
+    chord_steps: int = 4
+    max_extrapolation: float = 16.0
+    inward_steps: int = 10
     max_multiplicity: int = 8
     split_extent: float = 10.0
 

@@ -65,6 +65,16 @@ class ContinuationProblem:
         """Whether the mesh changes along a branch."""
         return self.tol is not None or self.max_cells is not None
 
+    @property
+    def mesh_difference(self) -> float:
+        """The length by which the solutions of two meshes of a branch may differ."""
+        return self.tol or self.options.mesh_difference
+
+    @property
+    def parameter_difference(self) -> float:
+        """The length by which λ may differ at their events; eigenvalues converge twice as fast."""
+        return self.tol**2 if self.tol else self.options.mesh_difference
+
     def named(self, values: Iterable[float]) -> dict[str, float]:
         """Values of the parameters, by name."""
         return {p.name: value for p, value in zip(self.parameters, values, strict=True)}

@@ -73,5 +73,5 @@ def track(
         ) from None
     with following(state.system.problem, limits, "track") as follower:
         branch, _ = follower.follow(state)
-        warn_of(branch, [])
+        warn_of(branch, [], follower.interrupted)
     return branch

@@ -136,6 +136,9 @@ def test_a_closed_loop():
     assert branch.ends == ("closed a loop",) * 2 and places_of(branch) == approx([1, -1])
     assert branch.history["parameter"] ** 2 + branch.history["max"] ** 2 == approx(1)
     assert [w.index for w in branch.at(0.0)] == [0, 1]
+    fold = branch.events[0].point
+    again = ds.continuation(fold.problem, fold, "p", (-2, 2))
+    assert places_of(again) == approx([1, -1]) and len(again.at(0.999)) == 2
 
 
 def test_a_narrow_hysteresis_is_not_stepped_over():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from examples import WORLD, events_of, line, pitchforks, places_of
+from examples import WORLD, bratu, events_of, line, pitchforks, places_of
 from pytest import approx
 
 import dolfinx_saddles as ds
@@ -82,6 +82,28 @@ def test_a_step_that_ends_exactly_on_a_branch_point(diffusion, spectral):
     problem = quadratic(-1.0, linear=1.0, diffusion=diffusion)
     branch = ds.continuation(problem, 0.0, "p", (-1, 1), spectral=spectral)
     assert events_of(branch) == [BRANCH] and places_of(branch) == approx([0], abs=1e-9)
+
+
+def test_rows_that_land_on_successive_branch_points():
+    problem = pitchforks(line(4, 0, np.pi), -1.0, diffusion=0.05)
+    branch = ds.continuation(problem, 0.0, "k", (-1, 0.3), max_step=0.05, spectral=8)
+    assert places_of(branch) == approx([0, 0.05, 0.2], abs=1e-8)
+
+
+def test_a_narrow_span_with_tol_is_no_loop_and_ends_at_its_fold():
+    problem = bratu(line(8), 3.5, degree=1)
+    branch = ds.continuation(problem, 0.0, "lam", (3.5, 3.6), tol=0.05, max_step=0.002)
+    assert events_of(branch) == [FOLD] and branch.ends == ("reached the end of the span",) * 2
+    assert branch.history["parameter"].max() == places_of(branch)[0]
+
+
+def test_a_parameter_far_from_zero():
+    problem = quadratic(0.0, force=1.0).replace(
+        potential=lambda u, x, p, force: force * (p - 1e9) * u + u**3 / 3,
+        parameters={"p": 1e9 - 1},
+    )
+    branch = ds.continuation(problem, 1.0, "p", (1e9 - 1, 1e9 + 1))
+    assert events_of(branch) == [FOLD] and places_of(branch) == approx([1e9], abs=1e-5)
 
 
 @pytest.mark.parametrize(("dirichlet", "modes"), [(None, 4), (0.0, 6)])

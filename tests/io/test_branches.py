@@ -1,6 +1,7 @@
 """Branches and diagrams in files and pictures."""
 
 import csv
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -75,6 +76,14 @@ def test_an_adaptive_branch_and_its_event(shared_path):
     assert 2 * curve.history["parameter"][-1] == approx(4.226930383276, abs=1e-5)
     ds.save(path, branch.events[0])
     assert ds.load(path).point.energy == branch.events[0].point.energy
+
+
+def test_a_branch_of_format_2_solves():
+    problem = bratu(line(6))
+    old = ds.load(Path(__file__).parent / "data" / "format_2_branch.h5", problem)
+    lower, upper = old.at(3.2)
+    assert (lower.index, upper.index) == (0, 1)
+    assert lower.energy == approx(ds.newton(problem.replace(parameters={"lam": 3.2}), 0.0).energy)
 
 
 def test_exports(diagram, shared_path):

@@ -34,7 +34,7 @@ class _Signature:
     values: Array
     index: int
     nullity: int
-    rise: int
+    parameter_direction: int
 
     @classmethod
     def of(cls, state: ContinuationState, inward: int) -> "_Signature":
@@ -43,7 +43,12 @@ class _Signature:
         values[crossing] = (inward * np.sign(state.rates) * modes.zero)[crossing]
         index = eigenspace.below + int(np.sum(values < 0))
         nullity = eigenspace.symmetry.number + int(np.sum(values == 0))
-        return cls(values, index, nullity, 0 if crossing.any() and _is_level(state) else state.rise)
+        return cls(
+            values,
+            index,
+            nullity,
+            0 if crossing.any() and _parameter_is_stationary(state) else state.parameter_direction,
+        )
 
 
 class EigenvalueModel:
@@ -65,7 +70,7 @@ class EigenvalueModel:
         self.ends = _Signature.of(first, 1), _Signature.of(last, -1)
         length = system.length(last.point - first.point)
         overlaps = first.eigenspace.overlaps(last.eigenspace.modes.vectors)
-        matched = overlaps.max(axis=1, initial=0.0) > 0.2
+        matched = overlaps.max(axis=1, initial=0.0) > system.options.min_overlap
         self.partners = np.where(matched, overlaps.argmax(axis=1) if overlaps.size else -1, -1)
         a, da = self.ends[0].values, length * first.rates
         b, db = a + da, da.copy()
@@ -109,7 +114,7 @@ class BifurcationDetector:
         mesh, centre = self._unfolded
         if mesh is not state.system.space.problem.mesh:
             return math.inf
-        return 0.6 * state.system.length(centre - state.point)
+        return state.system.options.approach_fraction * state.system.length(centre - state.point)
 
     def event(
         self, first: ContinuationState, last: ContinuationState, *, shortest: bool
@@ -117,10 +122,13 @@ class BifurcationDetector:
         """See `Detector`."""
         model = EigenvalueModel(first, last)
         before, after = model.ends
-        turned, crosses = before.rise * after.rise < 0, np.isfinite(model.crossings)
+        turned, crosses = (
+            before.parameter_direction * after.parameter_direction < 0,
+            np.isfinite(model.crossings),
+        )
         if shortest:
             return _event_at(last, before, after, turned)
-        if not _explained(
+        if not _is_change_of_nullity(
             after.index - before.index - model.change, after.nullity - before.nullity
         ):
             raise StepRejected("An eigenvalue has crossed zero from outside those that are known.")
@@ -135,7 +143,7 @@ class BifurcationDetector:
         except UnfoldedError as error:
             self._unfolded = first.system.space.problem.mesh, error.last
             raise StepRejected(str(error), 0.9) from None
-        _require_alone(first, event, last, model)
+        _require_single_event(first, event, last, model)
         if event.kind == "branch" and turned:
             _require_pitchfork(first, event, last)
         return event
@@ -146,7 +154,9 @@ def as_event(state: ContinuationState) -> ContinuationState:
     if state.kind or not _crossing_here(state).any():
         return state
     eigenspace = state.eigenspace.with_kernel(_crossing_here(state))
-    return replace(state, eigenspace=eigenspace, kind="fold" if _is_level(state) else "branch")
+    return replace(
+        state, eigenspace=eigenspace, kind="fold" if _parameter_is_stationary(state) else "branch"
+    )
 
 
 def _crossing_here(state: ContinuationState) -> Array:
@@ -156,12 +166,12 @@ def _crossing_here(state: ContinuationState) -> Array:
     )
 
 
-def _is_level(state: ContinuationState) -> bool:
+def _parameter_is_stationary(state: ContinuationState) -> bool:
     return bool(abs(state.tangent[-1]) <= state.system.options.slow_rate * state.system.units[-1])
 
 
-def _explained(index_change: int, nullity_change: int) -> bool:
-    """Whether negative eigenvalues that have become zero, or the reverse, explain a change."""
+def _is_change_of_nullity(index_change: int, nullity_change: int) -> bool:
+    """Whether a change of the index is only that of eigenvalues which become zero, or cease to."""
     return min(0, -nullity_change) <= index_change <= max(0, -nullity_change)
 
 
@@ -170,10 +180,10 @@ def _event_at(
 ) -> ContinuationState | None:
     """The end of the shortest step as an event, where the energy is not smooth enough for more."""
     change = after.index - before.index
-    if _explained(change, after.nullity - before.nullity) and not turned:
+    if _is_change_of_nullity(change, after.nullity - before.nullity) and not turned:
         return None
     kernel = last.eigenspace.modes.nearest_zero(abs(change) or 1)
-    kind = "fold" if change and (turned or _is_level(last)) else "branch"
+    kind = "fold" if change and (turned or _parameter_is_stationary(last)) else "branch"
     return replace(last, eigenspace=last.eigenspace.with_kernel(kernel), kind=kind)
 
 
@@ -187,7 +197,9 @@ def _located(
     curve = CubicHermiteSpline([0, 1], [first.point, last.point], length * np.array(tangents))
     if math.isfinite(fraction := crossings[0]):
         which = np.argmin(model.crossings)
-        for later in crossings[np.isfinite(crossings) & (crossings > fraction + 0.05)][:1]:
+        for later in crossings[
+            np.isfinite(crossings) & (crossings > fraction + system.options.max_deviation)
+        ][:1]:
             raise StepRejected("Eigenvalues cross zero apart.", (fraction + later) / 2)
     else:
         # The side branch of a pitchfork runs along the kernel.
@@ -197,9 +209,12 @@ def _located(
     start = first.warm_start._replace(kernel=np.arange(modes.number) == which)
     event = locate(start, curve(fraction), chord, kind, length)
     along = system.product(event.point - first.point, chord) / length**2
-    slack = system.options.min_step / length
+    slack = system.options.min_length / length
     aside = system.length(event.point - curve(np.clip(along, 0, 1)))
-    if not -slack <= along <= 1 + slack or aside > 0.05 * length + system.options.min_step:
+    if (
+        not -slack <= along <= 1 + slack
+        or aside > system.options.max_deviation * length + system.options.min_length
+    ):
         raise StepRejected("The event that was found does not lie on the step.")
     return event
 
@@ -210,7 +225,7 @@ def _turning(tangents: list[Array], secant: float) -> float:
     return float(rise.roots(extrapolate=False)[0])
 
 
-def _require_alone(
+def _require_single_event(
     first: ContinuationState,
     event: ContinuationState,
     last: ContinuationState,
@@ -231,7 +246,7 @@ def _require_alone(
     for end, mask in zip(model.ends, inside, strict=True):
         index = end.index - int(np.sum(end.values[mask] < 0))
         nullity = end.nullity + int(np.sum(end.values[mask] != 0))
-        if not _explained(index - own.index, nullity - own.nullity):
+        if not _is_change_of_nullity(index - own.index, nullity - own.nullity):
             raise StepRejected("Another eigenvalue changes sign beside the event.")
     if (model.dips & ~inside[0]).any():
         raise StepRejected("Another eigenvalue may touch zero beside the event.")
@@ -242,7 +257,9 @@ def _require_pitchfork(
 ) -> None:
     """Reject a step on which λ turns at a fold beside the branch point, and not at that point.
 
-    On the side of a pitchfork, λ - λ₀ and the critical eigenvalue are both proportional to a².
+    On the side of a pitchfork λ - λ₀ is proportional to a², so d log(λ - λ₀) / d log a = 2; two
+    folds beside it give 4 or more. And a term c a² / 2 in σ puts one fold beside it, with an
+    eigenvalue of up to (c a)² / 8μ between the two, where μ is the eigenvalue at the amplitude a.
     """
     own, system = event.eigenspace, event.system
     kernel = own.modes.take(own.kernel)

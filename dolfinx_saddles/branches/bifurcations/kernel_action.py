@@ -33,14 +33,14 @@ class KernelAction:
         own, *moved = (
             orbit_tangents(space, generators, state, modes)[1] for state in (x, *(x + size * basis))
         )
-        matrices = np.moveaxis((moved - own)[..., :count], 0, -1) / system.height
+        matrices = np.moveaxis((moved - own)[..., :count], 0, -1) / system.rms
         if eigenspace.symmetry.number:
             matrices = np.tensordot(scipy.linalg.null_space(own[:, count:].T).T, matrices, 1)
         rows = (matrices - matrices.swapaxes(1, 2)).reshape(-1, count**2) / 2
         _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
         self._matrices = math.sqrt(2) * axes[sizes > _TURNS].reshape(-1, count, count)
 
-    def reach(self, chosen: Array) -> int:
+    def invariant_dimension(self, chosen: Array) -> int:
         """The dimension of the least invariant subspace that holds some of the basis's modes."""
         # The sum of the generators' squares couples a mode to all that they turn it into.
         coupled = np.square(self._matrices).sum(axis=0) > _TURNS**2

@@ -94,7 +94,8 @@ class AugmentedSystem:
     def is_unfolded(self) -> bool:
         """Whether the imperfection shapes the curves on a scale that steps could resolve.
 
-        Beside another small eigenvalue μ steps are short, and forces are of the order μ^(3/2).
+        Beside another small eigenvalue μ steps are short: amplitudes a are of the order √μ there,
+        and so the forces μ a are of the order μ^(3/2).
         """
         eigenspace = self.eigenspace
         others = eigenspace.modes.values[~eigenspace.kernel & (eigenspace.modes.signs != 0)]
@@ -187,7 +188,7 @@ def _kernel(eigenspace: CriticalEigenspace, start: WarmStart, symmetries: int) -
     lost = max(len(start.symmetry) - eigenspace.symmetry.number, 0)
     overlaps = eigenspace.overlaps(np.vstack([followed, start.symmetry]) if lost else followed)
     successors = np.argsort(-overlaps.sum(axis=1), kind="stable")[: len(followed) + lost]
-    if not len(successors) or overlaps[successors].sum(axis=1).min() < 0.1:
+    if not len(successors) or overlaps[successors].sum(axis=1).min() < options.min_overlap / 2:
         raise ConvergenceError("The kernel is no longer among the modes nearest zero.")
     width = options.multiple_eigenvalue * modes.scales[successors[0]]
     if eigenspace.symmetry.number < symmetries:

@@ -80,7 +80,7 @@ def true_multiplicity(eigenspace: CriticalEigenspace) -> int:
     """
     widest = clusters(eigenspace, math.inf)[-1]
     action = KernelAction(eigenspace, eigenspace.modes.vectors[widest])
-    least = action.reach(eigenspace.kernel[widest])
+    least = action.invariant_dimension(eigenspace.kernel[widest])
     for mask in clusters(eigenspace, eigenspace.system.options.error_factor)[::-1]:
         values, vectors, *_ = eigenspace.modes.take(mask)
         if len(values) <= least:

@@ -44,6 +44,8 @@ class _Found(NamedTuple):
 
     def coincides(self, other: "_Found") -> bool:
         a, b = self.point, other.point
+        if a is b:
+            return True
         if self.space is None or self.solution is None or a.index != b.index:
             return False
         if a.problem.mesh is not b.problem.mesh:
@@ -79,7 +81,11 @@ class Branch:
     def at(self, value: float) -> list[CriticalPoint]:
         """The solutions at exactly this value, in their order along the branch. Collective."""
         value = self.checked(value)
-        return [found.point for ends in self.segments(value) for found in self.solve(ends, value)]
+        solutions: list[_Found] = []
+        for new in (found for ends in self.segments(value) for found in self.solve(ends, value)):
+            if not any(map(new.coincides, solutions)):
+                solutions.append(new)
+        return [found.point for found in solutions]
 
     def checked(self, value: float) -> float:
         """Return a value of the parameter at which the branch can solve; no part of the API."""
@@ -97,11 +103,13 @@ class Branch:
         """The neighbouring records around a value, or twice one that has it; no part of the API."""
         records, equal = self.records, self.continuation.parameter.equal
         gaps = [0.0 if equal(value, r.numbers[-1]) else r.numbers[-1] - value for r in records]
-        for i, record in enumerate(records[:-1] if self.ends[0] == End.LOOP else records):
+        closed = self.ends[0] == End.LOOP
+        for i, record in enumerate(records[:-1] if closed else records):
             if not gaps[i]:
                 yield record, record
             elif i + 1 < len(records) and gaps[i] * gaps[i + 1] < 0:
-                yield record, records[i + 1]
+                # The last record of a loop repeats the first, without its event.
+                yield record, records[0 if closed and i + 2 == len(records) else i + 1]
 
     def solve(self, ends: tuple[Record, Record], value: float) -> list[_Found]:
         """The solution on one of the `segments`, or a warning; no part of the API. Collective."""
@@ -165,7 +173,7 @@ class Diagram:
                 # At an event, its point stands for all branches that meet there.
                 found = [_Found(event.point) for event in events if equal(value, event.parameter)]
                 for new in found[:1] or branch.solve(ends, value):
-                    if not any(new.point is old.point or new.coincides(old) for old in solutions):
+                    if not any(map(new.coincides, solutions)):
                         solutions.append(new)
                         _warn_unless_listed(branch, ends, new.point, value)
         return [found.point for found in solutions]

@@ -22,7 +22,8 @@ def grouped(
     Such a run is a multiple branch point that the mesh has split into simple ones, or a stretch on
     which an eigenvalue passes through zero so slowly that it is zero to the solvers' precision.
     """
-    records, runs = list(records), [*_split(records), *_degenerate(records)]
+    records = _without_repeats(problem, records)
+    runs = [*_split(records), *_degenerate(records)]
     for first, last, multiplicity in sorted(runs, reverse=True):
         around = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
         with suppress(ConvergenceError):
@@ -34,6 +35,26 @@ def grouped(
             state = replace(state, eigenspace=state.eigenspace.with_kernel(kernel), kind=kind)
             records[first : last + 1] = [recorder(state)._replace(width=width)]
     return records
+
+
+def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> list[Record]:
+    """The records, with one event for all that an eigenvalue makes while it is numerically zero."""
+    kept: list[Record] = []
+    position, parameter = 0, problem.parameter
+    for singular, group in itertools.groupby(records, lambda r: r.row["nullity"] > r.symmetries):
+        run = list(group)
+        events = [record for record in run if record.event] if singular else []
+        position += len(run)
+        values = [record.numbers[-1] for record in events]
+        near = len(events) > 1 and np.ptp(values) <= problem.options.same_point * parameter.unit(
+            values[0]
+        )
+        if near and len({record.row["index"] for record in events}) == 1:
+            around = kept[-1:] + records[position : position + 1]
+            kind = "fold" if len({record.row["index"] for record in around}) > 1 else "branch"
+            run = [next((r for r in events if r.event and r.event.kind == kind), events[0])]
+        kept += run
+    return kept
 
 
 def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:

@@ -7,9 +7,9 @@ import numpy as np
 from ...stationary.families import slides_to
 from ...symmetry.distance import Distance
 from ..problem import ContinuationProblem
-from .branch import Branch
+from .branch import Branch, End
 from .record import Event, Record
-from .segment import BETWEEN_MESHES, Segment, eigenspace_at
+from .segment import Segment, eigenspace_at
 
 
 class EventRegistry:
@@ -33,10 +33,10 @@ class EventRegistry:
         for record in branch.records:
             if (event := record.event) is None:
                 continue
-            known = next((own for own in self._distinct if self._stands_for(own, record)), None)
+            known = next((own for own in self._distinct if self._represents(own, record)), None)
             self.originals[event] = event if known is None else known.event or event
             if known is None:
-                parts = [own.event for own in self._distinct if self._stands_for(record, own)]
+                parts = [own.event for own in self._distinct if self._represents(record, own)]
                 self._distinct = [own for own in self._distinct if own.event not in parts] + [
                     record
                 ]
@@ -44,7 +44,7 @@ class EventRegistry:
 
     def split_point_at(self, record: Record) -> Record | None:
         """The split branch point within whose extent a record lies, if there is one."""
-        return next((w for w in self._distinct if w.width and self._stands_for(w, record)), None)
+        return next((w for w in self._distinct if w.width and self._represents(w, record)), None)
 
     def imbalance(self, event: Event) -> str:
         """Why a branch must be missing at an event; empty if nothing shows that.
@@ -80,26 +80,37 @@ class EventRegistry:
         records, arms, event = branch.records, [], self.originals[event]
         for i, record in enumerate(records):
             if record.event is not None and self.originals[record.event] is event:
-                for rest in filter(None, (records[:i][::-1], records[i + 1 :])):
+                before = (
+                    records[-2::-1] if not i and branch.ends[0] == End.LOOP else records[:i][::-1]
+                )
+                for rest in filter(None, (before, records[i + 1 :])):
                     own = next((r for r in rest if r.event or not r.row["nullity"]), rest[0])
                     arms.append((int(np.sign(own.numbers[-1] - record.numbers[-1])), own))
         return arms
 
-    def _stands_for(self, whole: Record, part: Record) -> bool:
+    def _represents(self, whole: Record, part: Record) -> bool:
+        """Whether an event is the same as another, or is a split one within which that lies."""
         kinds = {record.event and record.event.kind for record in (whole, part)}
         problem, a, b = self._problem, whole.row, part.row
         within = a["index"] <= b["index"] <= a["index"] + a["nullity"] - b["nullity"]
         unit = problem.parameter.unit(a["parameter"])
         split = problem.options.split_extent * whole.width / unit
-        near = problem.options.same_point if whole.stage is part.stage else BETWEEN_MESHES
+        near = problem.options.same_point + problem.mesh_difference * (
+            whole.stage is not part.stage
+        )
+        moved = problem.parameter_difference * (whole.stage is not part.stage)
         gap = abs(a["parameter"] - b["parameter"]) / unit
-        if not within or gap > near + split or not (split or len(kinds) == 1):
+        if (
+            not within
+            or gap > problem.options.same_point + moved + split
+            or not (split or len(kinds) == 1)
+        ):
             return False
         if a["nullity"] == b["nullity"] and whole.symmetries != part.symmetries:
             return False
         segment = Segment(problem, whole, part)
         system, (first, second) = segment.system, segment.ends
-        # Amplitudes grow like the root of λ, and an eigenvalue changes by a quarter at length one.
+        # On an arm δλ = c a², and the units make the eigenvalue δλ, or 3 c a², about a² / 4.
         if system.length(second - first) <= near + split + math.sqrt(12 * split):
             return True
         if not whole.symmetries:

@@ -24,8 +24,6 @@ from .record import COLUMNS, Record, opened
 _MOST_BISECTIONS = 30
 # Newton's method starts at least this fraction of a chord from an event, where curves meet.
 _CLEAR = 0.25
-# The relative difference between the solutions of two meshes, if no `tol` says so.
-BETWEEN_MESHES = 0.02
 
 
 def curve_type_of(problem: ContinuationProblem) -> CurveType:
@@ -78,7 +76,7 @@ class Segment:
             for record, u in zip(self._records, functions, strict=True)
         ]
         one_mesh = all(u.function_space.mesh is system.space.problem.mesh for u in functions)
-        self._mismatch = 0.0 if one_mesh else problem.tol or BETWEEN_MESHES
+        self._mismatch = 0.0 if one_mesh else problem.mesh_difference
 
     def state(self, point: Array) -> ContinuationState:
         """The state at a point of the curve, facing from the first record to the last."""
@@ -101,8 +99,8 @@ class Segment:
         system, ends = self.system, list(self.ends)
         singular = [record.event is not None for record in self._records]
         for _ in range(_MOST_BISECTIONS):
-            heights = [system.product(normal, end - through) for end in ends]
-            fraction, chord = heights[0] / (heights[0] - heights[1]), ends[1] - ends[0]
+            offsets = [system.product(normal, end - through) for end in ends]
+            fraction, chord = offsets[0] / (offsets[0] - offsets[1] or 1.0), ends[1] - ends[0]
             guess = ends[0] + fraction * chord
             if not anywhere(system.comm, normal[:-1]):
                 guess[-1] = through[-1]
@@ -113,7 +111,7 @@ class Segment:
                 middle = self._corrected(ends[0] + chord / 2, chord, chord)
             except ConvergenceError:
                 break
-            side = int(system.product(normal, middle - through) * heights[0] <= 0)
+            side = int(system.product(normal, middle - through) * offsets[0] <= 0)
             ends[side], singular[side] = middle, False
         return self._corrected(guess, normal, chord)
 
@@ -129,7 +127,8 @@ class Segment:
                     return False
                 between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
                 return between and on_one_orbit(state, self.at(point[-1]))
-            length = system.length(chord)
+            if not (length := system.length(chord)):
+                return False
             fraction = system.product(point - a, chord) / length**2
             aside = system.length(a + fraction * chord - point)
             slack = self._mismatch / length
@@ -186,13 +185,13 @@ def _may_contain(first: Record, last: Record, row: dict, state: ContinuationStat
     system = state.system
     energy = system.units[0] ** 2 * state.eigenspace.modes.scales.max()
     units = dict(zip(COLUMNS, system.units[1:], strict=False)) | {"energy": energy}
-    moved = (system.problem.tol or BETWEEN_MESHES) ** 2 * system.problem.adaptive
-    moved += system.options.min_step
+    moved = system.problem.parameter_difference * system.problem.adaptive
+    moved += system.options.min_length
     for name, unit in units.items():
         low, high = sorted((first.row[name], last.row[name]))
         # Only the last parameter is monotone, and another mesh moves the curve.
         margin = (high - low) * (name != COLUMNS[len(first.numbers) - 1])
-        margin += unit * (BETWEEN_MESHES if name == "energy" else moved)
+        margin += unit * (system.options.mesh_difference if name == "energy" else moved)
         if not low - margin <= row[name] <= high + margin:
             return False
     return True

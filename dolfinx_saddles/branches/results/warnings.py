@@ -16,6 +16,17 @@ def shortcomings(branch: Branch) -> list[str]:
         for value, end in zip(values, branch.ends, strict=True)
         if end not in (End.SPAN, End.STOP, End.LOOP, End.IMAGE, End.JOINED)
     ]
+    parameter, covered = branch.continuation.parameter, [r.numbers[-1] for r in branch.records]
+    if (
+        End.LOOP in branch.ends
+        and max(covered) - min(covered)
+        <= branch.continuation.options.zero_eigenvalue * parameter.effect
+    ):
+        sentences.append(
+            f"The branch is a closed curve at the one value {branch.name} = {covered[0]:.8g}, as "
+            "when the problem has a symmetry only there. Its branch points are not detected; start "
+            "at another value."
+        )
     if (modes := branch.continuation.spectral) is not None:
         return sentences + [
             f"spectral={modes} does not resolve all its solutions, such as that at {branch.name} = "
@@ -37,7 +48,7 @@ def shortcomings(branch: Branch) -> list[str]:
     return sentences
 
 
-def warn_of(branch: Branch, unfolded: list[float]) -> None:
+def warn_of(branch: Branch, unfolded: list[float], interrupted: bool) -> None:
     """Warn of a branch's shortcomings, and of the unfolded branch points that it passes."""
     sentences = shortcomings(branch) + [
         f"Near {branch.name} = {value:.6g} an eigenvalue approaches zero and turns back: the mesh "
@@ -45,5 +56,7 @@ def warn_of(branch: Branch, unfolded: list[float]) -> None:
         "bifurcation_diagram follows the others. A mesh with the problem's symmetry opens none."
         for value in unfolded[:1]
     ]
+    if interrupted and End.INTERRUPT not in branch.ends:
+        sentences.append("Ctrl-C came after the branch was complete.")
     if sentences:
         warn(" ".join([*sentences, "All its points are kept."]))

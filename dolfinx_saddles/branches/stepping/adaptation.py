@@ -153,7 +153,10 @@ def _same_side(a: ContinuationState, b: ContinuationState) -> bool:
     """Whether no event lies between the versions of a state on two meshes."""
     gained = a.eigenspace.nullity - b.eigenspace.nullity
     change = a.eigenspace.index - b.eigenspace.index
-    return min(0, -gained) <= change <= max(0, -gained) and a.rise * b.rise >= 0
+    return (
+        min(0, -gained) <= change <= max(0, -gained)
+        and a.parameter_direction * b.parameter_direction >= 0
+    )
 
 
 def _interpolated(state: ContinuationState, space: Varying) -> tuple[WarmStart, Array, Array]:

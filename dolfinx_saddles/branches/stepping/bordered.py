@@ -60,8 +60,10 @@ class BorderedSolver:
             self.basis = np.vstack([system.direction(unit * modes), self.basis])
             self.tests = modes / (unit * scale)
             self.jacobian = self.reduced(np.vstack([unit * (hessian @ modes), rates])).T
-            size = system.height + np.abs(at.space.origin).max()
-            self.rounding = hessian.rounding(modes).max() / scale * size / system.height
+            size = system.rms + np.abs(at.space.origin).max()
+            self.rounding = hessian.rounding(modes).max() / scale * size / system.rms
+            last_digits = np.spacing(np.abs(system.values(at.point))) / units
+            self.rounding += float(np.abs(self.jacobian[:, len(modes) :] @ last_digits).max())
 
     def complement(self, residual: Array, *, refine: bool = True) -> Array:
         """H⁻¹ residual on the complement of the deflated and the symmetry modes."""
@@ -96,7 +98,9 @@ class BorderedSolver:
         options = self.system.options
         zero = options.zero_eigenvalue + self.rounding / options.difference_step
         _, singular_values, right = np.linalg.svd(self.jacobian)
-        null = right[int(np.sum(singular_values > zero)) :] @ self.basis
+        null = right[int(np.sum(singular_values > zero)) :]
         if len(null) == 1:
-            return null[0]
-        return np.array([self.system.product(direction, row) for row in null]) @ null
+            return null[0] @ self.basis
+        # The coefficients are combined first, so that λ gets the same rounding on all ranks.
+        products = [self.system.product(direction, row) for row in self.basis]
+        return null.T @ (null @ products) @ self.basis

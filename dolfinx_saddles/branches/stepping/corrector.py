@@ -54,7 +54,7 @@ def corrected_state(
 def next_state(
     curve_type: CurveType, last: ContinuationState, guess: Array, normal: Array, step: float
 ) -> ContinuationState:
-    """The same after a step, with one factorisation if the last state still has its own.
+    """The corrected state after a step; it takes one factorisation if `last` has kept its own.
 
     Broyden's method from that comes so near the curve that the Newton step of the new state, which
     needs a factorisation for its inertia anyway, finishes the correction.
@@ -113,7 +113,7 @@ class SolutionCurve:
         step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
         # A mesh's force along a symmetry mode moves the solution when the phase condition changes.
         options, held = system.options, state.eigenspace.symmetry.number
-        most = options.deflated_eigenvalue if held else options.last_correction
+        most = options.phase_correction if held else options.last_correction
         if options.precision < system.length(step) <= most:
             point = _on_the_hyperplane(self._start, state.point + step, point, normal)
             if state.solvers:
@@ -122,7 +122,7 @@ class SolutionCurve:
                 return replace(state, eigenspace=eigenspace)
             state, correction = self._state(state.warm_start, point)
         _, space, x, _ = state.eigenspace.at
-        allowed = tolerance(space, x) + options.precision * system.height
+        allowed = tolerance(space, x) + options.precision * system.rms
         if not space.peak(system.unknowns(correction), variation=True) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state

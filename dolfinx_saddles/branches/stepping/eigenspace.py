@@ -10,6 +10,7 @@ from ...algebra.interior import nearest_zero
 from ...algebra.linear import Solve
 from ...discretization.protocol import ResolvedHessian
 from ...stationary.morse import ROUGH
+from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, total
 from ...symmetry.continuous import symmetry_modes
 from .system import Evaluation, ExtendedSystem
@@ -134,6 +135,8 @@ class CriticalEigenspace:
         change -= _products(system, vectors, self.hessian @ vectors)
         if moved is not vectors:
             change -= values * _products(system, moved - vectors, system.mass @ (moved + vectors))
+        if not np.isfinite(change).all():
+            raise ConvergenceError("The energy has no third derivative here.")
         return change * (np.abs(change) > self.hessian.rounding(vectors)) / step
 
 

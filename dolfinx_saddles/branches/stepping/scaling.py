@@ -31,7 +31,7 @@ def scaled_start(problem: ContinuationProblem, space: Varying, x: Array) -> tupl
     system = ExtendedSystem(replace(problem, origin=space.origin, floors=floors), space, point)
     at, cold = system.evaluate(point), WarmStart.cold(system)
     modes, _, _ = eigenpairs_near_zero(system, at, at.space.hessian(at.x), cold.vectors)
-    probe = _Probe(system, at, modes)
+    probe = _CurvatureProbe(system, at, modes)
     floors = probe.floors()
     parameters = tuple(
         replace(parameter, effect=probe.effect(i, floors.amplitude))
@@ -56,7 +56,7 @@ def _least_curvature(problem: ContinuationProblem, space: Varying, x: Array) -> 
     return _KEPT * min(diffusion, change or math.inf)
 
 
-class _Probe:
+class _CurvatureProbe:
     """The energy's curvature along one generic combination of the modes nearest zero."""
 
     def __init__(self, system: ExtendedSystem, at: Evaluation, modes: Modes) -> None:

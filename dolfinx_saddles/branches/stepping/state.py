@@ -81,7 +81,7 @@ class ContinuationState:
         return WarmStart.of(self.eigenspace)
 
     @property
-    def rise(self) -> int:
+    def parameter_direction(self) -> int:
         """The sign of dλ/ds, or 0 if that is zero to the precision of the tangent."""
         rise = self.tangent[-1] / self.system.units[-1]
         return int(np.sign(rise)) if abs(rise) > self.system.options.zero_eigenvalue else 0
@@ -90,7 +90,7 @@ class ContinuationState:
     def noise(self) -> float:
         """The energy norm below which a variation of the state may be the solvers' error."""
         system, scales = self.system, self.eigenspace.modes.scales
-        return float(system.options.min_step * system.units[0] * np.sqrt(scales.min()))
+        return float(system.options.min_length * system.units[0] * np.sqrt(scales.min()))
 
     def reversed(self) -> "ContinuationState":
         """The state for travel in the other direction."""

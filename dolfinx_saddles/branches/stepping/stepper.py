@@ -1,7 +1,10 @@
 """The predictor and the step-size control of pseudo-arclength continuation. Collective."""
 
+import itertools
 import math
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from ...stationary.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
@@ -73,13 +76,13 @@ class ArclengthStepper:
         self.curve_type, self.detector, self.state = curve_type, detector, start
         self._parameter, self._max_change = parameter, max_change
         self._options = start.system.options
-        self.length, self._short_steps = self._options.first_step, 0
+        self.length, self._short_steps = self._options.first_length, 0
         self._curvature, self._last_length = 0 * start.tangent, 0.0
 
     @property
     def at_end(self) -> bool:
         """Whether the curve leaves the span at the last state."""
-        rise = self.state.rise
+        rise = self.state.parameter_direction
         return bool(rise) and self.state.point[-1] == self._parameter.end(rise)
 
     def attempt(self) -> Step:
@@ -93,8 +96,8 @@ class ArclengthStepper:
         if self._short_steps > options.max_short_steps:
             raise ConvergenceError("Its steps stay very short, as where the energy is not smooth.")
         length = min(self.length, longest := self._max_length(), self.detector.max_length(first))
-        while True:
-            shortest = length <= min(options.min_step, longest / 100)
+        for rejections in itertools.count():
+            shortest = length <= min(options.min_length, longest / 100)
             try:
                 guess, normal, length = self._prediction(length)
                 last = next_state(self.curve_type, first, guess, normal, length)
@@ -104,18 +107,20 @@ class ArclengthStepper:
                 event = self.detector.event(first, last, shortest=shortest)
                 if event is not None and not self._holds(event.point[-1]):
                     raise ConvergenceError("The curve leaves the span and returns.")
-            except ConvergenceError as error:
+            except (ConvergenceError, np.linalg.LinAlgError) as error:
                 logger.debug("A step of %.2g from %.10g fails. %s", length, first.point[-1], error)
                 if shortest:
                     raise
-                if isinstance(error, StepRejected) and error.fraction:
-                    length = min(error.fraction * length, self.detector.max_length(first))
+                fraction = error.fraction if isinstance(error, StepRejected) else None
+                if fraction and 0 < fraction < 1 and rejections % 4 < 3:
+                    length = min(fraction * length, self.detector.max_length(first))
                 else:
                     self.length = length = length / 2
-                continue
-            ideal = length * options.target_angle / angle if angle else math.inf
-            self.length = max(min(ideal, 2 * self.length, options.max_step), options.min_step)
-            return Step(first, event, last)
+            else:
+                break
+        ideal = length * options.target_angle / angle if angle else math.inf
+        self.length = max(min(ideal, 2 * self.length, options.max_length), options.min_length)
+        return Step(first, event, last)
 
     def accept(self, state: ContinuationState) -> None:
         """Move to the end of a step."""
@@ -144,7 +149,7 @@ class ArclengthStepper:
             for _ in range(2):
                 reach *= (end - value) / (self._predicted(reach)[-1] - value)
             guess, normal = self._predicted(reach), last_axis(guess) * (end - value)
-            guess[-1], length = end, max(reach, min(length, self._options.min_step))
+            guess[-1], length = end, max(reach, min(length, self._options.min_length))
         return guess, normal, length
 
     def _holds(self, value: float) -> bool:
@@ -174,7 +179,7 @@ class ArclengthStepper:
         speed = space.peak(system.unknowns(state.tangent), variation=True)
         change = self._max_change or options.span_fraction * self._parameter.width
         return 1 / max(
-            1 / options.max_step,
-            speed / (options.peak_fraction * max(space.peak(x), system.height)),
+            1 / options.max_length,
+            speed / (options.peak_fraction * max(space.peak(x), system.rms)),
             abs(state.tangent[-1]) / change,
         )

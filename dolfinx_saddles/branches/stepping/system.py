@@ -49,8 +49,8 @@ class ExtendedSystem:
         fitted_at: The nearby point to which its metric is fitted, if that is to stay.
 
     Attributes:
-        height: The root mean square of u - origin, but no less than the problem's amplitude.
-        units: U, which is the L² norm of a constant of that height, and Λ for each parameter.
+        rms: The root mean square of u - origin, but no less than the problem's amplitude.
+        units: U, which is the L² norm of a constant of that size, and Λ for each parameter.
     """
 
     def __init__(
@@ -67,9 +67,9 @@ class ExtendedSystem:
         self._fitted_at = point if fitted_at is None else fitted_at
         self._spaces = {values: self.space}
         mean_square = abs(space.mass.square(x)) / space.volume
-        self.height = max(math.sqrt(mean_square), problem.floors.amplitude)
+        self.rms = max(math.sqrt(mean_square), problem.floors.amplitude)
         own = [p.unit(value) for p, value in zip(problem.parameters, values, strict=True)]
-        self.units = np.array([self.height * math.sqrt(space.volume), *own])
+        self.units = np.array([self.rms * math.sqrt(space.volume), *own])
 
     def near(self, point: Array) -> "ExtendedSystem":
         """The system fitted to another point."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...discretization.protocol import Varying
 from ...discretization.states import is_state
+from ...stationary.acceptance import accept
 from ...stationary.iterations.rays import departure
 from ...stationary.iterations.roots import KNOWN, find_root, nearby_root
 from ...stationary.morse import ROUGH, classify
@@ -66,17 +67,18 @@ def candidates(
     for start in (*starts, space.settled(-root), space.settled(0 * root)):
         if is_state(space, start) and not is_known(start):
             with suppress(ConvergenceError):
-                yield find_root(
+                root_near_start = find_root(
                     space,
                     start,
                     known=list(known),
                     max_steps=options.deflation_steps,
                     persist=False,
-                ).x
+                )
+                yield accept(space, root_near_start).x
     searches = list(upward(space, root, morse, count // 2))[:count]
     if 0 < morse.index <= len(morse.modes):
         searches += list(downward(space, root, morse, morse.index - 1))[:count]
     for search in searches if thorough else ():
         with suppress(ConvergenceError):
             if not is_known(x := search.run(space, lambda x, _: is_known(x)).x):
-                yield find_root(space, x).x
+                yield accept(space, find_root(space, x)).x

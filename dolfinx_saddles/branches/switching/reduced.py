@@ -21,10 +21,8 @@ from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.system import Evaluation, ExtendedSystem
 from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
 
-# Chord iterations on the complement: for a sample of σ, and at most for a root.
-_PASSES, _MOST_PASSES = 4, 40
-# The longest semi-axis, in the scaled norm; the factor by which it is shortened; and how often.
-_LONGEST, _SHORTER, _MOST_SHORTENINGS = 4.0, 0.8, 80
+# The factor by which a semi-axis is shortened, and how often at most.
+_SHORTER, _MOST_SHORTENINGS = 0.8, 80
 # A root has converged if its correction is below this fraction of the radius.
 _CONVERGED = 1e-6
 
@@ -157,7 +155,7 @@ class ReducedEquation:
                 np.abs((values[::2] - values[1::2]) / (2 * small) - matrix.sum(axis=1)).max()
             )
 
-        radius = _shortened(along_modes, _LONGEST, change)
+        radius = _shortened(along_modes, self._system.options.max_radius, change)
         reach = _shortened(along_parameter, 1 / self._system.length(parameter), change)
         return np.vstack([radius * modes, reach * parameter])
 
@@ -165,7 +163,7 @@ class ReducedEquation:
         """The points at rows of offsets that solve the equations on the complement, and σ there."""
         system, solver = self._system, self._solver
         points = solver.at.point + offsets
-        for remaining in reversed(range(_PASSES + 1)):
+        for remaining in reversed(range(system.options.chord_steps + 1)):
             evaluations = [system.evaluate(point) for point in points]
             points = np.array([at.point for at in evaluations])
             residuals = np.array([at.residual for at in evaluations])
@@ -187,7 +185,7 @@ class ReducedEquation:
         across[:-1, :-1] -= tangents.T @ tangents
         point, previous = self._sampled(z[None] @ self.axes)[0][0], math.inf
         with suppress(ConvergenceError):
-            for _ in range(_MOST_PASSES):
+            for _ in range(system.options.max_newton_steps):
                 at = system.evaluate(point)
                 correction = system.direction(solver.complement(at.residual, refine=False))
                 values = solver.reduced(system.evaluate(at.point - correction).residual)

@@ -20,11 +20,6 @@ from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.stepper import ArclengthStepper
 from .reduced import ReducedEquation, reduction
 
-# So many steps towards a branch point come some thousand times nearer to it.
-_INWARD_STEPS = 10
-# The arms of a perfect branch point are extrapolated to at most 2⁴ times a sphere's radius.
-_DOUBLINGS = 4
-
 
 class BranchSwitcher:
     """Finds seeds around one branch point. Each faces away from it.
@@ -33,7 +28,7 @@ class BranchSwitcher:
         centre: The eigenspace at that point, with the kernel in which the branches are sought.
 
     Attributes:
-        lost: The number of roots on a sphere near which the corrector has found no solution.
+        lost: The number of arms on which the corrector has failed.
     """
 
     def __init__(self, centre: CriticalEigenspace) -> None:
@@ -103,7 +98,9 @@ class BranchSwitcher:
             arms, found = roots[side * roots[:, -1] > 0], list[ContinuationState]()
             room = (parameter.end(side) - centre[-1]) / (axes[-1, -1] * side)
             distance = 1.0
-            while len(found) < len(arms) and distance < min(room, 2**_DOUBLINGS):
+            while len(found) < len(arms) and distance < min(
+                room, self._system.options.max_extrapolation
+            ):
                 distance = min(2 * distance, room)
                 found = self._distinct_solutions(arms, axes, side * distance)
                 yield from found
@@ -115,14 +112,14 @@ class BranchSwitcher:
             )
 
     def _distinct_solutions(
-        self, arms: Array, axes: Array, height: float
+        self, arms: Array, axes: Array, distance: float
     ) -> list[ContinuationState]:
         """The solutions at one λ near arms whose amplitudes grow like the root of its change."""
         system, states = self._system, list[ContinuationState]()
         for arm in arms:
             guess = (
                 self._centre.at.point
-                + np.append(arm[:-1] * math.sqrt(height / arm[-1]), height) @ axes
+                + np.append(arm[:-1] * math.sqrt(distance / arm[-1]), distance) @ axes
             )
             guess[-1] = np.clip(
                 guess[-1], system.problem.parameter.low, system.problem.parameter.high
@@ -133,18 +130,18 @@ class BranchSwitcher:
                     find_root(own.space, own.unknowns(guess), persist=False).x, guess[-1]
                 )
                 if all(own.length(point - s.point) > own.options.same_point for s in states):
-                    state = SolutionCurve(WarmStart.cold(own), last_axis(point) * height).state(
+                    state = SolutionCurve(WarmStart.cold(own), last_axis(point) * distance).state(
                         point
                     )
                     states.append(replace(state, solvers=[]))
         return states
 
-    def admissible(
+    def within_limits(
         self, seed: ContinuationState, stops: Callable[[ContinuationState], bool]
     ) -> ContinuationState | None:
         """The first state from a seed inward that lies in the span, and that `stops` lets pass."""
         parameter, value = self._system.problem.parameter, seed.point[-1]
-        with suppress(ConvergenceError):
+        try:
             if not parameter.holds(value):
                 near, far = parameter.end(value - parameter.low), 2 * value - parameter.start
                 outside = replace(parameter, low=min(near, far), high=max(near, far))
@@ -152,11 +149,15 @@ class BranchSwitcher:
                     (s for s in self._inward(seed, outside, 100) if parameter.holds(s.point[-1])),
                     seed,
                 )
-            for state in itertools.chain([seed], self._inward(seed, parameter, _INWARD_STEPS)):
+            for state in itertools.chain(
+                [seed], self._inward(seed, parameter, self._system.options.inward_steps)
+            ):
                 if not parameter.holds(state.point[-1]):
                     break
                 if not stops(state):
                     return state
+        except ConvergenceError:
+            self.lost += 1
         return None
 
     def _inward(
@@ -169,7 +170,10 @@ class BranchSwitcher:
         )
         distance = first = system.length(seed.point - centre)
         for _ in range(steps):
-            if stepper.at_end or not first / 2**_INWARD_STEPS < distance <= 1.5 * first:
+            if (
+                stepper.at_end
+                or not first / 2**system.options.inward_steps < distance <= 1.5 * first
+            ):
                 return
             stepper.length = distance / 2
             stepper.accept(stepper.attempt().last)
@@ -181,8 +185,8 @@ class BranchSwitcher:
         centre, system, options = self._centre, self._system, self._system.options
         start, kernel = WarmStart.of(centre), centre.modes.vectors[centre.kernel]
         # The first step back from the seed then passes the centre, and does not end on it.
-        length = 0.6 * options.first_step
-        while length > options.slow_rate:
+        length = 0.6 * options.first_length
+        while length > options.same_point:
             with suppress(ConvergenceError):
                 guess = centre.at.point + length * tangent
                 seed = corrected_state(SolutionCurve, start, guess, normal, length)

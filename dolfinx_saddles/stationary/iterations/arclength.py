@@ -101,7 +101,7 @@ def correct(
 def correct_by_broyden(
     curve: Curve, point: Array, normal: Array, step: float, precision: float
 ) -> Array | None:
-    """The same by Broyden's method, from the Jacobian that the curve has; `None` if that fails.
+    """Go to the curve by Broyden's method, from the Jacobian that it has; `None` if that fails.
 
     The updates are applied to the corrections, as in Deuflhard, "Newton methods for nonlinear
     problems", section 2.1.4.

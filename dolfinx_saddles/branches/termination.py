@@ -1,0 +1,122 @@
+"""The tests by which one direction of a branch ends, apart from the user's. All is collective."""
+
+import bisect
+import math
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+
+from ..stationary.iterations.arclength import last_axis
+from ..support.errors import ConvergenceError
+from .problem import ContinuationProblem
+from .results.branch import End
+from .results.record import Record
+from .results.segment import Segment, on_one_orbit, passes_through
+from .stepping.corrector import SolutionCurve, corrected_point
+from .stepping.state import ContinuationState
+from .stepping.stepper import ArclengthStepper, Step
+
+
+class KnownBranches(Protocol):
+    """The other branches of a diagram, at which a new one ends."""
+
+    def knows(self, state: ContinuationState) -> bool:
+        """Whether one of them passes through a state."""
+
+    def split_point_at(self, record: Record) -> Record | None:
+        """Their branch point, if a record lies where the mesh has split that."""
+
+
+def is_unbounded(
+    stepper: ArclengthStepper, start: ContinuationState, records: list[Record]
+) -> bool:
+    """Whether u has outgrown all scale, or keeps moving while λ tends to an end of the span."""
+    state, parameter, options = stepper.state, start.system.problem.parameter, start.system.options
+    gaps = [abs(parameter.end(state.tangent[-1]) - record.numbers[-1]) for record in records[-3:]]
+    near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
+    approaching = len(gaps) == 3 and bool((np.diff(gaps) < 0).all())
+    asymptote = near and approaching and stepper.length > options.first_length / 10
+    return asymptote or state.system.rms > options.growth_limit * start.system.rms
+
+
+def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
+    """Whether the last step has passed through the start, after λ has turned or never changed."""
+    if len(records) < 5:
+        return False
+    problem, (first, *_, before, last) = start.system.problem, records
+    direction, value = start.parameter_direction, first.numbers[-1]
+    if abs(start.tangent[-1]) > start.system.options.max_deviation * start.system.units[-1]:
+        if (
+            not (before.numbers[-1] - value) * direction
+            < 0
+            <= (last.numbers[-1] - value) * direction
+        ):
+            return False
+    elif not problem.parameter.equal(value, before.numbers[-1]):
+        changes = np.sign(np.diff([record.numbers[-1] for record in records]))
+        if np.ptp(changes) < 2:
+            return False
+    return passes_through(problem, [before, last], first.row, start)
+
+
+def turns_into_its_image(step: Step) -> bool:
+    """Whether the curve beyond a step's event is the curve before it, moved by a symmetry."""
+    first, event, last = step
+    if event is None or first.parameter_direction * last.parameter_direction >= 0:
+        return False
+    if (lost := first.eigenspace.symmetry.number - event.eigenspace.symmetry.number) <= 0:
+        return False
+    if event.eigenspace.multiplicity <= lost + 1:
+        # The orbit is the whole sphere in the kernel, so it holds both ends of a diameter.
+        return True
+    ratio = (first.point[-1] - event.point[-1]) / (last.point[-1] - event.point[-1])
+    guess = event.point + math.sqrt(abs(ratio)) * (last.point - event.point)
+    guess[-1], axis = first.point[-1], last_axis(guess) * last.parameter_direction
+    with suppress(ConvergenceError):
+        return on_one_orbit(
+            first, corrected_point(SolutionCurve, last.warm_start, guess, axis, 1.0)
+        )
+    return False
+
+
+def end_at_a_known_point(
+    records: list[Record], state: ContinuationState, known: KnownBranches
+) -> End | None:
+    """End a branch that has reached a known branch point through which it cannot be followed.
+
+    At a degenerate one, curves may meet without crossing. And inside one that the mesh has split,
+    no symmetry is left to justify a phase condition; that event then becomes the last record.
+    """
+    before, last = records[-2:]
+    if last.event is not None:
+        return None
+    if last.row["nullity"] > last.symmetries:
+        return End.JOINED if known.knows(state) else None
+    centre = known.split_point_at(last) if last.symmetries else None
+    if centre is None or centre.symmetries >= last.symmetries:
+        return None
+    if abs(last.numbers[-1] - centre.numbers[-1]) > abs(before.numbers[-1] - centre.numbers[-1]):
+        return None
+    records.append(centre)
+    return End.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else End.JOINED
+
+
+def length_until_known(
+    problem: ContinuationProblem, records: list[Record], known: KnownBranches
+) -> int:
+    """The number of records through the first on another branch, if they end on one; else 0.
+
+    Curves that a phase condition or a change of mesh defines can merge near a branch point.
+    """
+
+    def is_known(position: int) -> bool:
+        with suppress(ConvergenceError):
+            segment = Segment(problem, records[position], records[position])
+            return known.knows(segment.state(segment.ends[0]))
+        return False
+
+    regular = [i for i, record in enumerate(records) if i and record.event is None]
+    if not (regular and is_known(regular[-1])):
+        return 0
+    return regular[bisect.bisect(regular[:-1], False, key=is_known)] + 1
