@@ -316,6 +316,13 @@ def test_two_folds_close_beside_a_pitchfork():
     assert indices(diagram.at(-5e-5)) == [0, 0, 0, 1, 1]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_such_folds_are_found_from_any_start_on_the_side_branch(seed):
+    e, u = 10 ** np.random.default_rng(seed).uniform([-1.7, -0.3], [-0.5, 0])
+    branch = ds.continuation(quintic(u**4 - e * u**2, e), u, "k", (-1, 1))
+    assert places_of(branch) == approx([-(e**2) / 4, 0, -(e**2) / 4], abs=1e-10)
+
+
 @pytest.mark.parametrize(
     ("start", "span", "e", "expected"),
     [(0.0, (-1, 1), -1.0, [0]), (-1.0, (-1, 0), 1.0, [-0.25, -0.25, 0])],

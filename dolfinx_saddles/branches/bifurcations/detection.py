@@ -144,8 +144,8 @@ class BifurcationDetector:
             self._unfolded = first.system.space.problem.mesh, error.last
             raise StepRejected(str(error), 0.9) from None
         _require_single_event(first, event, last, model)
-        if event.kind == "branch" and turned:
-            _require_pitchfork(first, event, last)
+        if event.kind == "branch":
+            _require_no_fold(first, event, last, turned)
         return event
 
 
@@ -252,28 +252,31 @@ def _require_single_event(
         raise StepRejected("Another eigenvalue may touch zero beside the event.")
 
 
-def _require_pitchfork(
-    first: ContinuationState, event: ContinuationState, last: ContinuationState
+def _require_no_fold(
+    first: ContinuationState, event: ContinuationState, last: ContinuationState, turned: bool
 ) -> None:
-    """Reject a step on which λ turns at a fold beside the branch point, and not at that point.
+    """Reject a step on which a fold may lie beside the branch point.
 
-    On the side of a pitchfork λ - λ₀ is proportional to a², so d log(λ - λ₀) / d log a = 2; two
-    folds beside it give 4 or more. And a term c a² / 2 in σ puts one fold beside it, with an
-    eigenvalue of up to (c a)² / 8μ between the two, where μ is the eigenvalue at the amplitude a.
+    Along an arm, d log(λ - λ₀) / d log s is 1, or 2 on the side of a pitchfork; beyond a fold it is
+    negative, or 4 or more. And where λ has `turned`, a term c a² / 2 in σ means that it did so at
+    a fold. The eigenvalue between the two reaches (c a)² / 8μ, if it is μ at the amplitude a.
     """
     own, system = event.eigenspace, event.system
     kernel = own.modes.take(own.kernel)
     resolved = system.options.multiple_eigenvalue * kernel.scales.max()
     for state in (first, last):
         chord = state.point - event.point
-        variation = dot(system.comm, system.mass @ kernel.vectors, system.unknowns(chord))
-        radial, square = system.direction(variation @ kernel.vectors), variation @ variation
-        modes = state.eigenspace.modes
-        value = abs(modes.values[np.argmax(state.eigenspace.overlaps(radial[None, :-1]))])
-        if value <= resolved:
+        inside = state.eigenspace.overlaps(kernel.vectors).sum(axis=1) >= 0.5
+        if (value := np.abs(state.eigenspace.modes.values[inside]).max(initial=0.0)) <= resolved:
             continue
-        power = state.tangent[-1] * square / chord[-1]
-        power /= dot(system.comm, system.mass @ radial[:-1], state.tangent[:-1])
-        linear = dot(system.comm, radial[:-1], system.second_derivative(own.at, radial, radial))
-        if not 0 < power <= 3 or (linear / square) ** 2 / (8 * value) > resolved:
+        power = state.tangent[-1] / chord[-1] * system.product(chord, chord)
+        power /= system.product(chord, state.tangent)
+        depth = 0.0
+        if turned:
+            amplitudes = dot(system.comm, system.mass @ kernel.vectors, system.unknowns(chord))
+            radial = system.direction(amplitudes @ kernel.vectors)
+            second = system.second_derivative(own.at, radial, radial)
+            slope = dot(system.comm, system.unknowns(radial), second) / (amplitudes @ amplitudes)
+            depth = slope**2 / (8 * value)
+        if not 0 < power <= 3 or depth > resolved:
             raise StepRejected("A fold may lie beside the branch point.")

@@ -179,6 +179,9 @@ class Scales:
                 return math.inf
 
         force = dot(self._comm, unit, integrals.quadratic.of(0 * unit) + integrals.force(0 * unit))
+        if not math.isfinite(force) and integrals.lift is not None:
+            # The step to the Dirichlet data is already beyond where the energy is defined.
+            return largest(self._comm, np.abs(integrals.lift))
         stiffest = self.floor + abs(self._terms.least_reaction)
         return nonlinear_amplitude(bend, stiffest, abs(force) / square)
 
