@@ -90,6 +90,7 @@ def test_rows_that_land_on_successive_branch_points():
     assert places_of(branch) == approx([0, 0.05, 0.2], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_narrow_span_with_tol_is_no_loop_and_ends_at_its_fold():
     problem = bratu(line(8), 3.5, degree=1)
     branch = ds.continuation(problem, 0.0, "lam", (3.5, 3.6), tol=0.05, max_step=0.002)
@@ -97,6 +98,7 @@ def test_a_narrow_span_with_tol_is_no_loop_and_ends_at_its_fold():
     assert branch.history["parameter"].max() == places_of(branch)[0]
 
 
+@pytest.mark.slow
 def test_a_parameter_far_from_zero():
     problem = quadratic(0.0, force=1.0).replace(
         potential=lambda u, x, p, force: force * (p - 1e9) * u + u**3 / 3,
