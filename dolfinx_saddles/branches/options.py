@@ -11,8 +11,9 @@ class ContinuationOptions:
     fraction of its mode's scale, which `Modes` defines.
 
     Attributes:
-        first_length, max_length, min_length: Of a step. One that fails at the last ends the branch.
-        max_short_steps: So do more successive steps than this that must be below `same_point`.
+        first_length, max_length, min_length: The lengths of steps.
+        max_short_steps: A branch ends after this many successive steps below `same_point`, or
+            when a step of `min_length` fails.
         span_fraction: The most that a step changes the parameter, as a fraction of the span.
         peak_fraction: The most that it changes u anywhere, since L² hardly sees a spike.
         target_angle: The angle by which the tangent should turn in a step.
@@ -31,7 +32,7 @@ class ContinuationOptions:
             moving within the reciprocal fraction of the span from its end.
 
         eigenpairs: The number of eigenpairs nearest zero that are computed at each point. It
-            grows, up to `max_eigenpairs`, until it includes one above `small_eigenvalue`.
+            grows, up to `max_eigenpairs`, until two are above `deflated_eigenvalue`.
         zero_eigenvalue: An eigenvalue below this is zero to the solvers' precision.
         multiple_eigenvalue: Eigenvalues within this of each other are one multiple eigenvalue.
         deflated_eigenvalue: The modes of eigenvalues below this are deflated in linear solves.

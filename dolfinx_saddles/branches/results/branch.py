@@ -117,7 +117,7 @@ class Branch:
             return [_Found(ends[0].event.point)]
         try:
             return [_solved(self.continuation, Segment(self.continuation, *ends), value)]
-        except ConvergenceError as error:
+        except (ConvergenceError, np.linalg.LinAlgError) as error:
             low, high = sorted(end.numbers[-1] for end in ends)
             warn(
                 f"A solution at {self.name} = {value:.10g} is left out: none was found between the "

@@ -72,11 +72,8 @@ class ReducedEquation:
     """
 
     def __init__(self, eigenspace: CriticalEigenspace) -> None:
-        self._eigenspace, self._system, self._solver = (
-            eigenspace,
-            eigenspace.system,
-            reduction(eigenspace),
-        )
+        self._eigenspace, self._system = eigenspace, eigenspace.system
+        self._solver = reduction(eigenspace)
         modes, options, count = eigenspace.modes, eigenspace.system.options, eigenspace.multiplicity
         self._basis = self._system.unknowns(self._solver.basis[:count]) / self._system.units[0]
         self._action = KernelAction(eigenspace, self._basis)
@@ -84,7 +81,7 @@ class ReducedEquation:
         change, points = options.sphere_radius * min(gap, 1.0), sample_points(count)
         if eigenspace.system.problem.adaptive:
             # Each mesh joins the arms in its own way, so one mesh must serve all inside the sphere.
-            beyond = options.coupling_factor * self.splitting
+            beyond = options.coupling_factor * self._splitting()
             change = min(change, max(beyond, change / 10))
         while change > options.multiple_eigenvalue:
             with suppress(ConvergenceError):
@@ -98,8 +95,7 @@ class ReducedEquation:
             change *= 0.6
         raise ConvergenceError("The energy is not smooth enough there to reduce the equations.")
 
-    @property
-    def splitting(self) -> float:
+    def _splitting(self) -> float:
         """The relative size of the eigenvalues up to which the mesh's asymmetry shapes the arms."""
         solver = self._solver
         force = np.linalg.norm(solver.reduced(solver.at.residual))
@@ -114,11 +110,8 @@ class ReducedEquation:
             if not (np.linalg.norm(found - z, axis=1) <= SAME_ROOT).any():
                 found = np.vstack([found, z])
                 tangents = self._action.tangents(z[:-1]) @ self._basis
-                yield (
-                    point,
-                    z / squares @ self.axes,
-                    np.vstack([self._eigenspace.symmetry.vectors, tangents]),
-                )
+                symmetry = np.vstack([self._eigenspace.symmetry.vectors, tangents])
+                yield point, z / squares @ self.axes, symmetry
 
     def perfect_roots(self) -> Array:
         """The roots z without the force at the centre and the splitting of its eigenvalues.
