@@ -11,12 +11,10 @@ from ..discretization.protocol import Discretization
 from ..discretization.states import noise
 from ..support.parallel import Array, dot
 from .iterations.descent import Arrived, never
-from .iterations.dynamics import climb
+from .iterations.dynamics import saddle_dynamics
 from .iterations.rays import departure
 from .morse import Morse
 
-# A search that arrives at all does so in some tens of steps.
-_MOST_STEPS = 80
 # A tilt by this share breaks a symmetry, and keeps the direction.
 _TILT = 0.4
 # Eigenvalues within this share of their modes' squared norm may be one that the mesh has split.
@@ -42,13 +40,12 @@ class Search(NamedTuple):
     def run(self, space: Discretization, arrived: Arrived = never) -> Iterate:
         """The point reached."""
         start, amplitude = departure(space, self.root, self.direction)
-        return climb(
+        return saddle_dynamics(
             space,
             start,
             len(self.modes),
             modes=self.modes,
             amplitude=amplitude,
-            max_steps=_MOST_STEPS,
             arrived=arrived,
         )
 

@@ -22,7 +22,7 @@ from ..support.errors import ConvergenceError, guarded, integer
 from ..support.parallel import Array, dot
 from .acceptance import solve_adaptively
 from .iterations.descent import lbfgs
-from .iterations.dynamics import climb
+from .iterations.dynamics import saddle_dynamics
 from .iterations.rays import departure
 from .iterations.roots import SHARPER, nearby_root
 from .minimize import local_minimum
@@ -152,7 +152,7 @@ class _Saddle(Method):
         """The point that the first of the starts to reach one reaches."""
         (x, amplitude, modes), *others = starts
         try:
-            return climb(
+            return saddle_dynamics(
                 space,
                 x,
                 self._index,

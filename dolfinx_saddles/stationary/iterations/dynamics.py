@@ -1,11 +1,16 @@
-"""High-index saddle dynamics in the problem's inner product.
+"""High-index saddle dynamics in the problem's inner product, with a trust region.
 
 The flow climbs along the k lowest modes and descends along all others (Yin, Zhang and Zhang,
 "High-index optimization-based shrinking dimer method for finding high-index saddle points").
 Modes and steps are both taken in the metric, so the number of steps does not grow with the mesh.
+
+Steps are linearly implicit, and the inverse pseudo-time step is proportional to the residual, as
+in pseudo-transient continuation. So an interface or a defect moves by a fixed part of its width
+every few steps, however weak the force on it is.
 """
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,48 +20,64 @@ from ...discretization.protocol import Discretization, Hessian
 from ...discretization.states import height
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
+from ...symmetry.continuous import symmetry_modes
 from .descent import Arrived, lbfgs, never
 from .roots import level_root
 
-# The modes need only be roughly right: to this residual, in so many steps at first and later.
-_MODE_TOL, _FIRST_MODE_STEPS, _MODE_STEPS = 0.02, 40, 4
-# So does the descent beside them: this share of its squared residual, or so many iterations.
-_DESCENT_TOL, _DESCENT_STEPS = 0.003, 20
-# Newton's method is tried once a step is below this share of the state, which counts as no less
-# than a share of the largest so far, and may move by a share of that.
-_HANDOVER, _FADED, _NEWTON_REACH = 2e-3, 0.1, 0.3
-# It is also tried after so many steps with a residual below this share: they creep along a family
-# of solutions that only the mesh's error tilts.
-_CREEPS, _CREEPING = 3, 1e-3
-# A state of this many times the expected amplitude has run away.
-_RUNAWAY = 300
-# A step whose gradient misses the linear model by this share was too long.
-_SURPRISING = 0.5
 
+@dataclass(frozen=True)
+class DynamicsOptions:
+    """The tuning constants of saddle dynamics.
 
-class _Pace(NamedTuple):
-    """The share of its amplitude by which u may change anywhere in a step, and the inverse of the
-    pseudo-time step, in units in which the metric has eigenvalue one.
+    Residuals and steps are relative to the state's norm, and eigenvalues to the metric.
+
+    Attributes:
+        max_radius: The largest trust radius, as a fraction of the amplitude of u, in the maximum
+            norm. Longer steps jump between basins.
+        min_radius: The least one.
+        reversal: The radius is halved if the cosine between two steps is below this.
+        growth: Otherwise it grows by this factor.
+        damping: The inverse pseudo-time step over the residual.
+        max_damping: The largest inverse pseudo-time step.
+        mode_tol: The residual of the modes over the root of the damping. Its square is the error
+            of their eigenvalues, which the damping must exceed.
+        first_mode_steps: The limit on LOBPCG iterations in the first step.
+        mode_steps: The limit on them in later steps.
+        cg_tol: Conjugate gradients stop at this fraction of their squared residual.
+        cg_steps: The limit on their iterations.
+        rest_step: The state is at rest if a step is shorter than this.
+        newton_residual: Newton's method takes over at rest, below this residual. A larger residual
+            of stiff modes can hide the force along a soft one.
+        orbit_residual: It also takes over below this one if the step is along the orbit of a
+            continuous symmetry, where only the mesh's error drives the state.
+        newton_reach: How far Newton's method may move the state.
+        least_norm: A state's norm counts as at least this fraction of the largest so far.
+        runaway: A state of this many times the expected amplitude has diverged.
     """
 
-    stride: float
-    damping: float
+    max_radius: float = 0.25
+    min_radius: float = 0.01
+    reversal: float = -0.5
+    growth: float = 1.2
+    damping: float = 0.3
+    max_damping: float = 2e-3
+    mode_tol: float = 0.3
+    first_mode_steps: int = 40
+    mode_steps: int = 4
+    cg_tol: float = 3e-3
+    cg_steps: int = 20
+    rest_step: float = 2e-3
+    newton_residual: float = 1e-5
+    orbit_residual: float = 1e-3
+    newton_reach: float = 0.3
+    least_norm: float = 0.1
+    runaway: float = 300
 
-    def after(self, surprise: float) -> "_Pace":
-        if surprise > _SURPRISING:
-            return _Pace(
-                max(self.stride / 2, _SLOWEST.stride), min(3 * self.damping, _SLOWEST.damping)
-            )
-        return _Pace(
-            min(1.5 * self.stride, _FASTEST.stride), max(self.damping / 2, _FASTEST.damping)
-        )
+
+_OPTIONS = DynamicsOptions()
 
 
-# Faster steps jump between basins, and slower ones never arrive.
-_FASTEST, _SLOWEST = _Pace(0.12, 2e-3), _Pace(0.01, 0.1)
-
-
-def climb(
+def saddle_dynamics(
     space: Discretization,
     x: Array,
     index: int,
@@ -78,48 +99,59 @@ def climb(
     """
     if not index:
         return lbfgs(space, x, rtol, 5 * max_steps, arrived)
-    metric = space.metric
+    metric, options = space.metric, _OPTIONS
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
         modes = space.hessian(x).lowest(index + 1)[1]
     amplitude = max(amplitude, space.peak(x)) if amplitude else height(space, x)
-    gradient, size, handover, pace = space.gradient(x), space.norm(x), _HANDOVER, _FASTEST
-    residual, creeps = metric.dual_norm(gradient), 0
+    gradient, size, previous = space.gradient(x), space.norm(x), np.zeros_like(x)
+    residual, radius, strictness = metric.dual_norm(gradient), options.max_radius, 1.0
     for steps in range(max_steps):
-        hessian, effort = space.hessian(x), _MODE_STEPS if steps else _FIRST_MODE_STEPS
-        bends, modes, _ = lobpcg(
+        size = max(size, norm := space.norm(x))
+        scale = max(norm, options.least_norm * size)
+        damping = min(options.damping * residual / (scale or 1.0), options.max_damping)
+        hessian = space.hessian(x)
+        values, modes, _ = lobpcg(
             hessian,
             metric.matrix,
             hessian.metric,
             hessian.tangent(modes),
-            _MODE_TOL,
+            options.mode_tol * math.sqrt(damping),
             wanted=index,
-            steps=effort,
+            steps=options.mode_steps if steps else options.first_mode_steps,
         )
-        limit = pace.stride * max(amplitude, space.peak(x))
-        step = _up(space, bends[:index], gradient, modes[:index], limit, pace.damping)
-        step = step + _down(space, hessian, gradient, modes[:index], limit, pace.damping)
-        size = max(size, space.norm(x))
-        scale = max(space.norm(x), _FADED * size)
-        creeps = creeps + 1 if residual <= _CREEPING * scale else 0
-        if metric.norm(step) <= handover * scale or creeps == _CREEPS:
-            if arrived(x + step, True):
-                return Iterate(x + step, residual, steps)
-            if root := level_root(space, x + step, rtol, _NEWTON_REACH * size):
+        limit = radius * max(amplitude, space.peak(x))
+        step = _descent(space, hessian, gradient, modes[:index], limit, damping)
+        step = step + _ascent(space, values[:index], gradient, modes[:index], limit, damping, step)
+        length, unit = metric.norm(step), strictness * scale
+        if length <= options.rest_step * unit:
+            resting, solved = True, residual <= options.newton_residual * unit
+        else:
+            slow = residual <= options.orbit_residual * unit
+            resting = solved = slow and len(symmetry_modes(space, x, step[None])) > 0
+        if resting and arrived(x, True):
+            return Iterate(x, residual, steps)
+        if solved:
+            if root := level_root(space, x, rtol, options.newton_reach * size):
                 return root._replace(steps=steps + root.steps)
-            handover /= 5
+            strictness /= 5
         new = space.retracted(x + step)
-        new_gradient, expected = space.gradient(new), hessian @ step
+        new_gradient = space.gradient(new)
         if anywhere(space.comm, ~np.isfinite(new_gradient)):
-            pace = pace._replace(stride=pace.stride / 4)
+            radius /= 4
             continue
-        dual_norm = hessian.metric.dual_norm
-        missed = dual_norm(new_gradient - gradient - expected)
-        pace = pace.after(missed / (residual + dual_norm(expected) or 1.0))
-        x, gradient, residual = new, new_gradient, dual_norm(new_gradient)
+        # The quadratic model is no guide to the radius: in a curved valley each step misses it by
+        # far more than the force along the valley, and the next one mends that.
+        overlap = dot(space.comm, previous, metric.matrix @ step)
+        if overlap < options.reversal * length * metric.norm(previous):
+            radius = max(radius / 2, options.min_radius)
+        else:
+            radius = min(options.growth * radius, options.max_radius)
+        x, gradient, previous = new, new_gradient, step
+        residual = hessian.metric.dual_norm(gradient)
         if arrived(x, False):
             return Iterate(x, residual, steps)
-        if space.peak(x) > _RUNAWAY * amplitude:
+        if space.peak(x) > options.runaway * amplitude:
             raise ConvergenceError(
                 f"The saddle dynamics ran away, past every point of index {index}: there may be "
                 "none near this guess. Try another.",
@@ -132,20 +164,30 @@ def climb(
     )
 
 
-def _up(
+def _ascent(
     space: Discretization,
-    bends: Array,
+    values: Array,
     gradient: Array,
-    climbing: Array,
+    modes: Array,
     limit: float,
     damping: float,
+    descent: Array,
 ) -> Array:
-    """Where a mode bends the wrong way, dividing by |λ| doubles the distance from its turn."""
-    up = dot(space.comm, climbing, gradient) / (np.abs(bends) + damping) @ climbing
-    return up * min(1.0, limit / (space.peak(up, variation=True) or 1.0))
+    """The step uphill along the climbing modes: Newton's, with |λ| in place of each eigenvalue.
+
+    Modes of positive curvature get only what `descent` leaves of the trust region. Otherwise they
+    outrun it, and climb the valley's wall instead of its floor.
+    """
+    weights = dot(space.comm, modes, gradient) / (np.abs(values) + (damping or 1.0))
+    left = max(limit - space.peak(descent, variation=True), 0.0)
+    step = np.zeros_like(gradient)
+    for which, room in ((values <= 0, limit), (values > 0, left)):
+        part = weights[which] @ modes[which]
+        step += part * min(1.0, room / (space.peak(part, variation=True) or 1.0))
+    return step
 
 
-def _down(
+def _descent(
     space: Discretization,
     hessian: Hessian,
     gradient: Array,
@@ -153,15 +195,15 @@ def _down(
     limit: float,
     damping: float,
 ) -> Array:
-    """Conjugate gradients on the quadratic model beside the climbing modes, cut off at `limit`."""
+    """Truncated conjugate gradients on the quadratic model, orthogonal to the climbing modes."""
     comm, metric = space.comm, hessian.metric
     step, residual, direction = np.zeros_like(gradient), -gradient, np.zeros_like(gradient)
     first = previous = 1.0
-    for iteration in range(_DESCENT_STEPS):
+    for iteration in range(_OPTIONS.cg_steps):
         fall = metric.riesz(residual) - dot(comm, climbing, residual) @ climbing
         square = dot(comm, residual, fall)
         first = first if iteration else square
-        if not square > max(_DESCENT_TOL * first, 0.0):
+        if not square > max(_OPTIONS.cg_tol * first, 0.0):
             break
         direction, previous = fall + square / previous * direction, square
         image = hessian @ direction + damping * (metric.matrix @ direction)
