@@ -7,7 +7,7 @@ from enum import Enum
 from ..discretization.protocol import Discretization
 from ..discretization.states import l2_length, noise
 from ..support.parallel import Array
-from .finite import Element, FiniteGroup, inverse, permuted
+from .finite import Element, FiniteGroup, generated, inverse, permuted
 
 # Interpolation changes a norm by no more than this fraction if a motion maps the mesh to itself.
 _ROUNDING = 1e-10
@@ -40,9 +40,12 @@ class GroupAction:
         motions = sorted({g[:dim] for g in group.elements})
         self._errors = {axes: self._error(axes, rough) for axes in motions}
         kept = {g for g in group.elements if self._errors[g[:dim]] <= subgroup.value}
-        self.elements = sorted(
-            kept | {self.identity}, key=lambda g: (g != self.identity, not self.is_exact(g), g)
-        )
+        # On an irregular mesh, two motions may stay within it although their product does not.
+        closed = {self.identity}
+        for g in sorted(kept, key=self._rank):
+            if g not in closed and (larger := generated(closed, g)) <= kept:
+                closed = larger
+        self.elements = sorted(closed, key=self._rank)
 
     def is_exact(self, g: Element) -> bool:
         """Whether an element maps the discretization to itself, so that images are solutions."""
@@ -55,6 +58,9 @@ class GroupAction:
         values, centre = self._reader(g[: self._dim])(x, variation), self._centre * (not variation)
         turned = permuted(g[self._dim :], values - centre, self._dim)
         return self._space.of_values(turned + centre, variation=variation)
+
+    def _rank(self, g: Element) -> tuple[bool, bool, Element]:
+        return g != self.identity, not self.is_exact(g), g
 
     def _reader(self, axes: Element) -> Callable[[Array, bool], Array]:
         if axes not in self._readers:
