@@ -131,6 +131,8 @@ def classify(
         values, modes = hessian.lowest(k, tol)
         drift = _drift(space, hessian, x, correction, values, modes)
         kept = np.where(np.abs(values) > drift, values, 0.0)
+        if correction is not None:
+            kept[_along_the_orbit(space, x, values, modes)] = 0.0
         enough = kept[-1] > 0 or k >= hessian.size
         bounds = hessian.error_bounds(kept, modes, field) if enough else ()
         signs = [int(v > bound) - int(v < -bound) for v, bound in zip(kept, bounds, strict=False)]
@@ -141,6 +143,16 @@ def classify(
         if k >= MOST_EIGENPAIRS:
             raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")
         k = min(k + max(2, k // 2), MOST_EIGENPAIRS)
+
+
+def _is_small(space: Discretization, values: Array, modes: Array) -> Array:
+    return np.abs(values) <= _SMALL * dot(space.comm, modes, space.metric.matrix @ modes).diagonal()
+
+
+def _along_the_orbit(space: Discretization, x: Array, values: Array, modes: Array) -> list[int]:
+    """The positions of a solution's symmetry modes, whose eigenvalues are only the mesh's error."""
+    small = np.flatnonzero(_is_small(space, values, modes))
+    return [int(i) for i in small if len(symmetry_modes(space, x, modes[i : i + 1]))]
 
 
 def _drift(
@@ -156,8 +168,7 @@ def _drift(
     At a multiple root one Newton step takes away at least half of the eigenvalue that is zero.
     """
     drift = np.zeros(len(values))
-    sizes = dot(space.comm, modes, space.metric.matrix @ modes).diagonal()
-    if correction is None or not (small := np.abs(values) <= _SMALL * sizes).any():
+    if correction is None or not (small := _is_small(space, values, modes)).any():
         return drift
     size, direction = space.peak(x) + np.abs(space.origin).max(), noise(space, 0)
     rounding = _LAST_DIGIT * size / space.peak(direction, variation=True) * direction
