@@ -1,4 +1,6 @@
-"""Whether two degenerate points belong to one continuous family of critical points."""
+"""Steps along soft modes: within a continuous family of critical points, or off a plateau."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -29,8 +31,7 @@ _STALLED = 1e-2
 
 def energy_spread(space: Discretization, x: Array, row: Row) -> float:
     """How much the energy may vary along the family of a critical point with this row."""
-    level = _LEVEL * space.metric.norm(x) ** 2 + _ROUNDING * abs(row.energy)
-    return _OF_THE_ESTIMATE * row.estimate**2 + level
+    return _OF_THE_ESTIMATE * row.estimate**2 + _level(space, x, row)
 
 
 def slides_to(
@@ -71,6 +72,37 @@ def slides_to(
         elif (stride := length / amplitude / 2) < _LEAST_STRIDE:
             return False
     return False
+
+
+def slide_down(
+    space: Discretization, x: Array, row: Row, soft: Array, direction: Array, steps: Iterable[float]
+) -> Array | None:
+    """A state of lower energy than a critical point, along a direction among its `soft` modes.
+
+    All other modes are kept stationary, so the way follows a curved valley or ridge, and it crosses
+    the ripples with which a mesh pins an interface or a defect.
+
+    Args:
+        steps: Their lengths, as fractions of the amplitude of u in the maximum norm.
+    """
+    amplitude, ripple = height(space, x), energy_spread(space, x, row)
+    for length in steps:
+        step = length * amplitude / space.peak(direction, variation=True) * direction
+        try:
+            x, soft = _corrected(space, x + step, soft)
+        except ConvergenceError:
+            return None
+        rise, rounding = space.energy(x) - row.energy, _level(space, x, row)
+        if rise < -rounding:
+            return x
+        if not rise <= ripple + rounding:
+            return None
+        direction = dot(space.comm, soft, space.metric.matrix @ direction) @ soft
+    return None
+
+
+def _level(space: Discretization, x: Array, row: Row) -> float:
+    return _LEVEL * space.metric.norm(x) ** 2 + _ROUNDING * abs(row.energy)
 
 
 def _corrected(space: Discretization, x: Array, soft: Array) -> tuple[Array, Array]:

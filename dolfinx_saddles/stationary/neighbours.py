@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,36 @@ from ..adaptivity.record import Iterate
 from ..discretization.protocol import Discretization
 from ..discretization.states import noise
 from ..support.parallel import Array, dot
+from .acceptance import Solution
+from .families import slide_down
 from .iterations.descent import Arrived, never
 from .iterations.dynamics import saddle_dynamics
 from .iterations.rays import departure
 from .morse import Morse
 
-# A tilt by this share breaks a symmetry, and keeps the direction.
-_TILT = 0.4
-# Eigenvalues within this share of their modes' squared norm may be one that the mesh has split.
-_MULTIPLE = 0.02
-# A weight for each axis, unlike the others and their sums.
-_UNLIKE = np.array([1, 0.37, 0.11])
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """The tuning constants of the directions in which searches leave a critical point.
+
+    Attributes:
+        tilt: A direction is turned by this fraction of another, to break a symmetry.
+        multiple: Eigenvalues within this fraction of their modes' squared norm may be a multiple
+            one that the mesh has split.
+        weakest: The weakest unstable modes have at most this multiple of the least rate.
+        axis_weights: For the basis of an eigenspace; each is unlike the others and their sums.
+        slide: The steps along an unresolved mode, as fractions of the amplitude of u. They move an
+            interface or a defect by a few widths, which is more than a mesh's period of pinning.
+    """
+
+    tilt: float = 0.4
+    multiple: float = 0.02
+    weakest: float = 2.0
+    axis_weights: tuple[float, ...] = (1, 0.37, 0.11)
+    slide: tuple[float, ...] = (0.02, 0.05, 0.12, *[0.25] * 14)
+
+
+_OPTIONS = SearchOptions()
 
 
 class Search(NamedTuple):
@@ -34,7 +54,7 @@ class Search(NamedTuple):
         """The same search, turned either way towards its highest climbing mode, so that no
         symmetry holds it.
         """
-        tilts = [sign * _TILT * mode for mode in self.modes[-1:] for sign in (1, -1)]
+        tilts = [sign * _OPTIONS.tilt * mode for mode in self.modes[-1:] for sign in (1, -1)]
         return [self._replace(direction=self.direction + tilt) for tilt in tilts]
 
     def run(self, space: Discretization, arrived: Arrived = never) -> Iterate:
@@ -75,19 +95,32 @@ def upward(space: Discretization, root: Array, morse: Morse, count: int) -> Iter
         yield Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
 
 
+def sideways(space: Discretization, solution: Solution, direction: Array) -> Search | None:
+    """A search for a lower point of the same index, if the energy falls along a null mode."""
+    morse = solution.spectrum
+    lower = slide_down(space, solution.x, solution.row, morse.null_modes, direction, _OPTIONS.slide)
+    return None if lower is None else Search(lower, lower - solution.x, morse.modes[: morse.index])
+
+
+def unstable_eigenspaces(space: Discretization, morse: Morse) -> list[range]:
+    """The positions of the unstable modes, by eigenspace; the last holds only the weakest."""
+    values = morse.values[: morse.index]
+    weakest = int(np.sum(values < _OPTIONS.weakest * values[-1]))
+    ends = sorted({0, *_gaps(space, values, morse.modes[: morse.index]), weakest, morse.index})
+    return [range(a, b) for a, b in itertools.pairwise(ends)]
+
+
 def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
     """The eigenspaces, each in a basis that depends on neither the eigensolver nor the ranks.
 
     The basis diagonalises a fixed weight, so it follows a box's axes where the space allows.
     """
-    sizes = np.diag(dot(space.comm, modes, space.metric.matrix @ modes))
-    gaps = np.flatnonzero(np.diff(values) > _MULTIPLE * sizes[1:])
     low, high = space.corners
     middle, width = (low + high)[:, None] / 2, np.where(high > low, high - low, 1.0)[:, None]
     shares = np.arange(1.0, space.problem.components + 1)[:, None]
-    weight = shares + _UNLIKE @ ((space.nodes - middle) / width) ** 2
+    weight = shares + np.array(_OPTIONS.axis_weights) @ ((space.nodes - middle) / width) ** 2
     orientation = space.mass @ noise(space, 0)
-    for rows in np.split(modes, gaps + 1):
+    for rows in np.split(modes, _gaps(space, values, modes)):
         scaled = np.array([space.scaled(row, weight) for row in rows])
         weighted = dot(space.comm, space.mass @ rows, scaled)
         rows = np.linalg.eigh(weighted + weighted.T)[1].T @ rows
@@ -102,3 +135,9 @@ def directions(space: Discretization, values: Array, modes: Array) -> Iterator[A
             mixed.append(rows.sum(axis=0))
         for direction in (*rows, *mixed):
             yield from (direction, -direction)
+
+
+def _gaps(space: Discretization, values: Array, modes: Array) -> list[int]:
+    """The positions at which a new eigenspace begins."""
+    sizes = np.diag(dot(space.comm, modes, space.metric.matrix @ modes))
+    return [int(i) + 1 for i in np.flatnonzero(np.diff(values) > _OPTIONS.multiple * sizes[1:])]

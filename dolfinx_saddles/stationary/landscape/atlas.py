@@ -4,8 +4,10 @@ import contextlib
 import itertools
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from enum import Enum, auto
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,15 +17,15 @@ from ...discretization.states import extent, noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.sharing import shared
+from ...symmetry.continuous import generators_of
 from ...symmetry.finite import product
 from ..extension import extended
 from ..extension.eigenspaces import Request, default_modes
-from ..iterations.descent import lbfgs
-from ..iterations.modified_newton import downhill
 from ..iterations.roots import find_root
 from ..morse import MOST_LISTED
-from ..neighbours import directions
+from ..neighbours import unstable_eigenspaces
 from .expedition import End, Expedition, Limits, Log
+from .faces import closed_cells
 from .orbits import UPWARD, AsymmetryError, Orbit, Place, Point, Surveyor
 from .routes import Kind, Route, distinct_directions
 
@@ -50,6 +52,16 @@ class Stop(Enum):
     SECONDS = auto()
 
 
+class _Aim(NamedTuple):
+    """The routes along some modes of an orbit's first point; see `Route`."""
+
+    key: _Key
+    modes: range
+    kind: Kind
+    goal: int
+    intent: bool = False
+
+
 class Atlas:
     """Explores a landscape within its limits. Everything here is collective.
 
@@ -72,8 +84,14 @@ class Atlas:
         self._aliases: dict[_Key, Place] = {}
         self._edges: set[tuple[_Key, Place]] = set()
         self._waiting: list[Route] = []
-        self._planned: set[tuple[_Key, Kind, int, bool]] = set()
-        self._directions: dict[tuple[_Key, bool], list[Array]] = {}
+        # These orbits are left along all unstable modes; the others' further routes are deferred.
+        self._exhaustive: set[_Key] = set()
+        self._deferred: list[Route] = []
+        self._planned: set[_Aim] = set()
+        self._directions: dict[tuple[_Key, range], list[Array]] = {}
+        self._eigenspaces: dict[_Key, list[range]] = {}
+        # For each orbit, the sideways routes along which the energy is not known to fall.
+        self._level: Counter[_Key] = Counter()
         self._scouting = False
         self._numbers = itertools.count()
         self.spent, self.passed = 0, False
@@ -90,26 +108,26 @@ class Atlas:
         """
         start = self._surveyor.orbit((next(self._numbers),), first)
         self._keep(start)
-        self._directions[start.key, False] = ways = self._found_directions((start.key, False))
+        self._exhaustive.add(start.key)
+        unstable = start.key, range(start.morse.index)
+        self._directions[unstable] = ways = self._found_directions(unstable)
         pressed = self._limits.timed or self._budget < _NEEDED * len(ways)
         self._scouting = pressed and start.morse.index > _NEAR_THE_BOTTOM
         for root in others:
             self._add(root)
-        has_extended, deflated, probed = False, set(), set()
+        has_extended, deflated = False, set()
         while not self.stop:
             # The sum says that points are missing only if it is defined and the states are flat.
             flat = not self._surveyor.space.curved
             gaps = flat and not self.passed and self.characteristic() not in (1, None)
             self._plan(start, climbing=False)
+            if not self._waiting and (keys := self._unfinished(gaps=gaps)):
+                self._exhaustive.update(keys)
+                continue
             if gaps and not self._waiting:
                 self._plan(start, climbing=True)
             if self._waiting:
                 self._run(self._next_round())
-            elif left := [
-                k for k, o in self._orbits.items() if o.morse.unresolved and k not in probed
-            ]:
-                probed.add(left[0])
-                self._probe(self._orbits[left[0]].points[0])
             elif gaps and not has_extended:
                 has_extended = True
                 self._extend()
@@ -142,42 +160,66 @@ class Atlas:
     def _positions(self) -> list[tuple[_Key, int]]:
         return [(key, i) for key, count in self._listed.items() for i in range(count)]
 
+    def _unfinished(self, *, gaps: bool) -> list[_Key]:
+        """The lowest orbits whose faces do not close up, or all if points are known to be missing.
+
+        Those above them may close up once these have all their faces.
+        """
+        closed = closed_cells([point.morse for point in self.points()], self.edges())
+        indices = {
+            key: self._orbits[key].morse.index
+            for position, (key, _) in enumerate(self._positions())
+            if key not in self._exhaustive and (gaps or position not in closed)
+        }
+        return [key for key, index in indices.items() if gaps or index == min(indices.values())]
+
     def _plan(self, start: Orbit, *, climbing: bool) -> None:
         """Add the routes that are new."""
-        wanted = [
-            (key, *aim) for key in self._orbits for aim in self._aims(key, start, climbing=climbing)
-        ]
+        wanted = [aim for key in self._orbits for aim in self._aims(key, start, climbing=climbing)]
         wanted = [aim for aim in wanted if aim not in self._planned]
         self._planned.update(wanted)
-        sets = list(dict.fromkeys((key, kind is Kind.UP) for key, kind, *_ in wanted))
+        sets = list(dict.fromkeys((aim.key, aim.modes) for aim in wanted))
         sets = [each for each in sets if each not in self._directions]
         found = shared(self._ranks, self._found_directions, sets)
         self._directions.update(zip(sets, found, strict=True))
-        for key, kind, goal, intent in wanted:
-            ways = self._directions[key, kind is Kind.UP]
+        for key, modes, kind, goal, intent in wanted:
+            ways = self._directions[key, modes]
             if kind is Kind.SCOUT and goal:
                 ways = ways[:_SCOUTED]
+            if kind is Kind.SIDEWAYS:
+                self._level[key] = len(ways)
             self._waiting += [Route(kind, key, d, goal, intent) for d in ways]
+        self._waiting += [route for route in self._deferred if route.key in self._exhaustive]
+        self._deferred = [route for route in self._deferred if route.key not in self._exhaustive]
 
-    def _aims(self, key: _Key, start: Orbit, *, climbing: bool) -> Iterator[tuple[Kind, int, bool]]:
-        """The kinds of routes that an orbit gets, with their goals and whether they are intent."""
+    def _aims(self, key: _Key, start: Orbit, *, climbing: bool) -> Iterator[_Aim]:
+        """The routes that an orbit gets."""
         morse, most, top = self._orbits[key].morse, self._limits.max_index, start.morse.index
+        index, stable = morse.index, morse.index + morse.nullity
         climbing |= not top or top > most
-        self.passed |= morse.index > most or (climbing and morse.index == most)
-        if morse.index > most:
-            yield from ((Kind.SCOUT, goal, True) for goal in range(int(most) + 1))
+        self.passed |= index > most or (climbing and index == most)
+        if index > most:
+            for goal in range(int(most) + 1):
+                yield _Aim(key, range(index), Kind.SCOUT, goal, intent=True)
             return
         if key == start.key and self._scouting:
-            yield Kind.SCOUT, 0, True
-        if morse.index:
-            yield Kind.DOWN, morse.index - 1, False
-        if climbing and morse.index < most:
-            yield Kind.UP, morse.index + 1, math.isfinite(most)
-        elif not morse.index and most and self._scouting:
-            yield Kind.UP, 1, True
+            yield _Aim(key, range(index), Kind.SCOUT, 0, intent=True)
+        if index:
+            *others, weakest = self._eigenspaces[key]
+            # With only stronger modes climbing, a search keeps the symmetry of its direction.
+            for modes in [*others, weakest] if key == start.key else [weakest]:
+                yield _Aim(key, modes, Kind.DOWN, modes[-1])
+            if others and key in self._exhaustive:
+                yield _Aim(key, range(weakest.start), Kind.DOWN, index - 1)
+        if morse.unresolved:
+            yield _Aim(key, range(index, stable)[:UPWARD], Kind.SIDEWAYS, index)
+        if climbing and index < most:
+            yield _Aim(key, range(stable, stable + UPWARD), Kind.UP, index + 1, math.isfinite(most))
+        elif not index and most and self._scouting:
+            yield _Aim(key, range(stable, stable + UPWARD), Kind.UP, 1, intent=True)
 
-    def _found_directions(self, job: tuple[_Key, bool]) -> list[Array]:
-        return distinct_directions(self._surveyor, self._orbits[job[0]], upward=job[1])
+    def _found_directions(self, job: tuple[_Key, range]) -> list[Array]:
+        return distinct_directions(self._surveyor, self._orbits[job[0]], job[1])
 
     def _next_round(self) -> list[Route]:
         """Routes to the lowest indices come first; with scouts, those to 0 and 1 by themselves."""
@@ -198,7 +240,9 @@ class Atlas:
         )
         logs: list[Log] = shared(self._ranks, expedition, jobs)
         for route, log in zip(routes, logs, strict=True):
-            self._waiting += log.later
+            self._deferred += log.later
+            if route.kind is Kind.SIDEWAYS and log.ends:
+                self._note_fall(route.key)
             for end in log.ends:
                 if not self._spend():
                     return
@@ -208,6 +252,12 @@ class Atlas:
             self.stop = Stop.SECONDS
         elif any(log.asymmetric for log in logs):
             raise AsymmetryError
+
+    def _note_fall(self, key: _Key) -> None:
+        """A point from which the energy falls along all null modes has a higher true index."""
+        self._level[key] -= 1
+        if not self._level[key] and self._orbits[key].morse.index == self._limits.max_index:
+            self._listed[key], self.passed = 0, True
 
     def _merged(self, end: End, known: int) -> Place | None:
         """An end's place, under the key that all ranks agree on; `known` orbits were shared."""
@@ -228,24 +278,18 @@ class Atlas:
             raise ValueError(
                 f"A point's index, {orbit.morse.index}, passes the limit of {MOST_LISTED}."
             )
-        self._orbits[orbit.key] = orbit
+        self._orbits[orbit.key], space = orbit, self._surveyor.space
+        if orbit.morse.index:
+            self._eigenspaces[orbit.key] = unstable_eigenspaces(space, orbit.morse)
+        # A family of solutions is one point here, so its faces cannot be counted.
+        if len(generators_of(space)):
+            self._exhaustive.add(orbit.key)
         wanted = orbit.morse.index <= self._limits.max_index
         self._listed[orbit.key] = wanted and 1 + sum(self._spend() for _ in orbit.points[1:])
 
     def _add(self, root: Iterate) -> None:
         expedition = Expedition(self._surveyor, self._orbits, self._limits)
         self._merged(expedition.recognised(root, (next(self._numbers),)), len(self._orbits))
-
-    def _probe(self, point: Point) -> None:
-        """Descend along the null modes on which the energy falls, as it does from an inflection."""
-        space, morse = self._surveyor.space, point.morse
-        values = morse.values[morse.index :][: morse.nullity]
-        for direction in directions(space, values[:UPWARD], morse.null_modes[:UPWARD]):
-            lower = downhill(space, point.x, direction, signs=(1,))
-            deep = lower is not None and space.energy(lower) < point.row.energy - point.level
-            if lower is not None and deep and self._in_time() and self._spend():
-                with contextlib.suppress(ConvergenceError):
-                    self._add(lbfgs(space, lower, 0.0))
 
     def _extend(self) -> None:
         space, most = self._surveyor.space, max(o.morse.index for o in self._orbits.values())

@@ -11,7 +11,7 @@ from ...discretization.protocol import Discretization
 from ...discretization.states import noise
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..neighbours import Search, downward_along
+from ..neighbours import Search, downward_along, sideways
 from .orbits import AsymmetryError, Orbit, Place, Point, Surveyor
 from .routes import Kind, Route, level_between
 
@@ -135,6 +135,10 @@ class Expedition:
             return []
         if route.kind is Kind.DOWN:
             return self._descend(route)
+        if route.kind is Kind.SIDEWAYS:
+            if beyond := sideways(space, top.solution, direction):
+                self._reached(beyond)
+            return []
         if route.kind is Kind.UP:
             modes = np.vstack([top.morse.modes[: top.morse.index], direction])
             search = Search(top.x, direction, modes)
@@ -161,7 +165,8 @@ class Expedition:
         for index in range(route.goal, -1, -1):
             search = downward_along(self._space, top.x, top.morse, route.direction, index)
             end = self._reached(search, source)
-            tilted = search.tilted() if end is None or end.morse.index < index else []
+            missed = end is None or end.morse.index + end.morse.unresolved < index
+            tilted = search.tilted() if missed else []
             if self._ends[-1].lower:
                 later = [route._replace(goal=index, tilt=i) for i in range(len(tilted))]
                 break

@@ -9,7 +9,7 @@ from ...discretization.protocol import Discretization
 from ...discretization.states import height, is_state, shortened
 from ...support.parallel import Array, dot
 from ..neighbours import directions
-from .orbits import UPWARD, Orbit, Surveyor
+from .orbits import Orbit, Surveyor
 
 # Directions within this share are one: the mesh's error in a mode, and far less than their angles.
 _ALIKE = 0.1
@@ -24,6 +24,8 @@ class Kind(Enum):
     """Straight down to a low index, with no edge."""
     UP = auto()
     DOWN = auto()
+    SIDEWAYS = auto()
+    """Along an unresolved mode, to the same index, with no edge."""
 
 
 class Route(NamedTuple):
@@ -42,12 +44,11 @@ class Route(NamedTuple):
     tilt: int | None = None
 
 
-def distinct_directions(surveyor: Surveyor, orbit: Orbit, *, upward: bool) -> list[Array]:
-    """Along the unstable modes, or along the lowest stable ones. Collective."""
+def distinct_directions(surveyor: Surveyor, orbit: Orbit, modes: range) -> list[Array]:
+    """Along the modes at these positions in the spectrum. Collective."""
     space, distance, group = surveyor.space, surveyor.distance, surveyor.group
     point, morse = orbit.points[0], orbit.morse
-    first = morse.index + morse.nullity
-    which = slice(first, first + UPWARD) if upward else slice(morse.index)
+    which = slice(modes.start, modes.stop)
     kept = [g for g, position in orbit.where.items() if not position]
     found: list[Array] = []
     seen = np.empty(0)
