@@ -27,7 +27,8 @@ class SearchOptions:
         tilt: A direction is turned by this fraction of another, to break a symmetry.
         multiple: Eigenvalues within this fraction of their modes' squared norm may be a multiple
             one that the mesh has split.
-        weakest: The weakest unstable modes have at most this multiple of the least rate.
+        weakest: The weakest modes have at most this multiple of the least absolute eigenvalue. They
+            are not mixed with others, however small all are.
         axis_weights: For the basis of an eigenspace; each is unlike the others and their sums.
         slide: The steps along an unresolved mode, as fractions of the amplitude of u. They move an
             interface or a defect by a few widths, which is more than a mesh's period of pinning.
@@ -105,9 +106,16 @@ def sideways(space: Discretization, solution: Solution, direction: Array) -> Sea
 def unstable_eigenspaces(space: Discretization, morse: Morse) -> list[range]:
     """The positions of the unstable modes, by eigenspace; the last holds only the weakest."""
     values = morse.values[: morse.index]
-    weakest = int(np.sum(values < _OPTIONS.weakest * values[-1]))
+    weakest = morse.index - _weakest(values)
     ends = sorted({0, *_gaps(space, values, morse.modes[: morse.index]), weakest, morse.index})
     return [range(a, b) for a, b in itertools.pairwise(ends)]
+
+
+def lowest_stable_modes(morse: Morse, count: int) -> list[range]:
+    """The positions of so many stable modes: those of the weakest, and those of the rest."""
+    first = morse.index + morse.nullity
+    middle = first + _weakest(morse.values[first : first + count])
+    return [range(first, middle), range(middle, first + count)]
 
 
 def canonical(space: Discretization, values: Array, modes: Array) -> Iterator[Array]:
@@ -135,6 +143,11 @@ def directions(space: Discretization, values: Array, modes: Array) -> Iterator[A
             mixed.append(rows.sum(axis=0))
         for direction in (*rows, *mixed):
             yield from (direction, -direction)
+
+
+def _weakest(values: Array) -> int:
+    """The number of the weakest modes."""
+    return int(np.sum(np.abs(values) <= _OPTIONS.weakest * np.abs(values).min(initial=np.inf)))
 
 
 def _gaps(space: Discretization, values: Array, modes: Array) -> list[int]:

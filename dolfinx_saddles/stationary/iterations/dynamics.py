@@ -45,6 +45,8 @@ class DynamicsOptions:
         mode_steps: The limit on them in later steps.
         cg_tol: Conjugate gradients stop at this fraction of their squared residual.
         cg_steps: The limit on their iterations.
+        corrections: The limit on second-order corrections of a step.
+        model_error: They end when the gradient is within this fraction of the predicted one.
         rest_step: The state is at rest if a step is shorter than this.
         newton_residual: Newton's method takes over at rest, below this residual. A larger residual
             of stiff modes can hide the force along a soft one.
@@ -55,7 +57,7 @@ class DynamicsOptions:
         runaway: A state of this many times the expected amplitude has diverged.
     """
 
-    max_radius: float = 0.25
+    max_radius: float = 0.2
     min_radius: float = 0.01
     reversal: float = -0.5
     growth: float = 1.2
@@ -66,6 +68,8 @@ class DynamicsOptions:
     mode_steps: int = 4
     cg_tol: float = 3e-3
     cg_steps: int = 20
+    corrections: int = 3
+    model_error: float = 0.5
     rest_step: float = 2e-3
     newton_residual: float = 1e-5
     orbit_residual: float = 1e-3
@@ -135,8 +139,7 @@ def saddle_dynamics(
             if root := level_root(space, x, rtol, options.newton_reach * size):
                 return root._replace(steps=steps + root.steps)
             strictness /= 5
-        new = space.retracted(x + step)
-        new_gradient = space.gradient(new)
+        new, new_gradient = _corrected(space, hessian, x + step, gradient + hessian @ step)
         if anywhere(space.comm, ~np.isfinite(new_gradient)):
             radius /= 4
             continue
@@ -162,6 +165,27 @@ def saddle_dynamics(
         "there may be none near this guess. Try another guess, or raise max_steps.",
         x,
     )
+
+
+def _corrected(
+    space: Discretization, hessian: Hessian, x: Array, predicted: Array
+) -> tuple[Array, Array]:
+    """The end of a step after second-order corrections towards the `predicted` gradient, and its
+    own gradient.
+
+    A straight step leaves a curved valley, and on the wall the soft modes' curvature is wrong.
+    """
+    metric, x = hessian.metric, space.retracted(x)
+    gradient, allowed = space.gradient(x), _OPTIONS.model_error * metric.dual_norm(predicted)
+    for _ in range(_OPTIONS.corrections):
+        correction = metric.riesz(gradient - predicted)
+        square = dot(space.comm, gradient - predicted, correction)
+        if not allowed**2 < square < math.inf:
+            break
+        curvature = dot(space.comm, correction, hessian @ correction)
+        x = space.retracted(x - square / max(curvature, square) * correction)
+        gradient = space.gradient(x)
+    return x, gradient
 
 
 def _ascent(

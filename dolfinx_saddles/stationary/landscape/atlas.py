@@ -23,7 +23,7 @@ from ..extension import extended
 from ..extension.eigenspaces import Request, default_modes
 from ..iterations.roots import find_root
 from ..morse import MOST_LISTED
-from ..neighbours import unstable_eigenspaces
+from ..neighbours import lowest_stable_modes, unstable_eigenspaces
 from .expedition import End, Expedition, Limits, Log
 from .faces import closed_cells
 from .orbits import UPWARD, AsymmetryError, Orbit, Place, Point, Surveyor
@@ -213,10 +213,10 @@ class Atlas:
                 yield _Aim(key, range(weakest.start), Kind.DOWN, index - 1)
         if morse.unresolved:
             yield _Aim(key, range(index, stable)[:UPWARD], Kind.SIDEWAYS, index)
-        if climbing and index < most:
-            yield _Aim(key, range(stable, stable + UPWARD), Kind.UP, index + 1, math.isfinite(most))
-        elif not index and most and self._scouting:
-            yield _Aim(key, range(stable, stable + UPWARD), Kind.UP, 1, intent=True)
+        climbs = climbing and index < most
+        if climbs or (self._scouting and most and not index + morse.unresolved):
+            for modes in lowest_stable_modes(morse, UPWARD):
+                yield _Aim(key, modes, Kind.UP, index + 1, math.isfinite(most) or not climbs)
 
     def _found_directions(self, job: tuple[_Key, range]) -> list[Array]:
         return distinct_directions(self._surveyor, self._orbits[job[0]], job[1])
