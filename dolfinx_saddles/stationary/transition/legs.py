@@ -2,23 +2,27 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ...adaptivity.loop import AdaptiveRun
 from ...adaptivity.plan import Plan
+from ...adaptivity.record import Iterate
 from ...discretization.protocol import Discretization
 from ...results import CriticalPoint
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import Report
+from ..acceptance import accept
 from ..iterations.descent import lbfgs
 from ..morse import ROUGH, classify
+from ..neighbours import directions, sideways
 from ..ordering import ascending
 from ..saddle import settle_saddle
-from .starts import bowed_paths, front_paths
+from .starts import bowed_paths, front_paths, guided_path
 from .string import String
 
 # Rival paths race: after so many steps each, those within this share of the lowest barrier go on.
@@ -95,7 +99,11 @@ def split_into_legs(
         if (valley := _valley(space, string, minima)) is None:
             leg = _leg(space, string, max_steps)
             # A string that lay on a ridge finds its valley once a saddle has pulled it off.
-            if (valley := _valley(space, string, minima)) is None:
+            valley = _valley(space, string, minima)
+            if valley is None and not guided:
+                leg, valley = _off_the_ridge(space, leg, minima, max_steps)
+                string = leg.string
+            if valley is None:
                 legs.append(leg)
                 continue
         if len(minima) > _MOST_LEGS:
@@ -141,7 +149,7 @@ def _valley(space: Discretization, string: String, known: list[Array]) -> tuple[
     energies = string.energies
     height = energies.max() - max(energies[0], energies[-1])
     rims = np.minimum(np.maximum.accumulate(energies), np.maximum.accumulate(energies[::-1])[::-1])
-    depths, span = rims - energies, space.metric.norm(known[1] - known[0]) / 2
+    depths = rims - energies
     for i in np.argsort(-depths, kind="stable"):
         if depths[i] <= _DIP * height:
             break
@@ -151,18 +159,62 @@ def _valley(space: Discretization, string: String, known: list[Array]) -> tuple[
             x = lbfgs(space, string.path[i], 0.0, _DIP_STEPS).x
         except ConvergenceError:
             continue
-        if all(space.metric.norm(x - other) > _DISTINCT * span for other in known):
+        if _is_new(space, x, known):
             morse = classify(space, x, tol=ROUGH)
             if not morse.index and (not morse.nullity or depths[i] > _DEEP * height):
                 return int(i), x
     return None
 
 
-def _leg(space: Discretization, string: String, max_steps: int) -> Leg:
+def _is_new(space: Discretization, x: Array, known: list[Array]) -> bool:
+    span = space.metric.norm(known[1] - known[0]) / 2
+    return all(space.metric.norm(x - other) > _DISTINCT * span for other in known)
+
+
+def _off_the_ridge(
+    space: Discretization, leg: Leg, known: list[Array], max_steps: int
+) -> tuple[Leg, tuple[int, Array] | None]:
+    """The leg, or one over a lower saddle on the same ridge, and any new minimum on the way.
+
+    A mesh can pin a string on the flat top of a ridge, which is a saddle of index 2.
+    """
+    path = leg.string.path
+    for x in _lower_points(space, leg):
+        morse = classify(space, x, tol=ROUGH)
+        if not morse.index + morse.unresolved and _is_new(space, x, known):
+            return leg, (leg.top, x)
+        if morse.index == 1:
+            for string in strings_along(
+                space, [guided_path(space, path[0], x, path[-1])], len(path)
+            ):
+                lower = _leg(space, string, max_steps, x)
+                if (valley := _valley(space, string, known)) or not lower.trouble:
+                    return lower, valley
+    return leg, None
+
+
+def _lower_points(space: Discretization, leg: Leg) -> Iterator[Array]:
+    """The critical points that searches along the unresolved modes of a leg's saddle reach."""
+    if leg.saddle.index != 1 or not leg.saddle.unresolved:
+        return
+    saddle = accept(space, Iterate(leg.string.path[leg.top], math.nan, 0))
+    saddle = saddle.classified(space, tol=ROUGH)
+    morse = saddle.spectrum
+    for direction in directions(
+        space, morse.values[morse.index :][: morse.nullity], morse.null_modes
+    ):
+        if search := sideways(space, saddle, direction):
+            with suppress(ConvergenceError):
+                yield search.run(space).x
+
+
+def _leg(space: Discretization, string: String, max_steps: int, near: Array | None = None) -> Leg:
+    """The leg over the saddle that is `near` a state, by default the string's highest image."""
     top = int(np.argmax(string.energies))
     if top in (0, len(string.path) - 1):
         raise ConvergenceError("The path has no barrier between its images; raise images.")
-    run = AdaptiveRun(space, string.path[top], Plan(space.problem), "transition")
+    start = string.path[top] if near is None else near
+    run = AdaptiveRun(space, start, Plan(space.problem), "transition")
     saddle = settle_saddle(run, 1, max_steps, near=True)
     top = 1 + int(np.argmin([space.metric.norm(x - run.x) for x in string.path[1:-1]]))
     string.anchor(top, run.x)
