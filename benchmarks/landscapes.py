@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 import warnings
 
 from mpi4py import MPI
@@ -16,16 +17,40 @@ import dolfinx_saddles as ds
 WORLD = MPI.COMM_WORLD
 
 
+def double_well(u, x):
+    return (1 - u**2) ** 2 / 4
+
+
 def periodic(n, degree, **options):
     def solve(n, diffusion):
         square = mesh.create_unit_square(WORLD, n, n)
-        well = lambda u, x: (1 - u**2) ** 2 / 4  # noqa: E731
-        problem = ds.Problem(square, well, diffusion=diffusion, periodic=(0, 1), degree=degree)
+        problem = ds.Problem(
+            square, double_well, diffusion=diffusion, periodic=(0, 1), degree=degree
+        )
         return ds.landscape(problem, **options)
 
     solve(3, 0.02)
     found, seconds = timed(lambda: solve(n, 0.01))
     return {"seconds": seconds, "energies": [w.energy for w in found.points]}
+
+
+def chain(index, dirichlet):
+    """Chafee and Infante's problem, between the branch points at which zero has this index."""
+
+    def solve(index):
+        waves = index - 0.5 if dirichlet is None else index + 0.5
+        line, diffusion = mesh.create_unit_interval(WORLD, 96), (np.pi * waves) ** -2
+        problem = ds.Problem(line, double_well, diffusion=diffusion, degree=2, dirichlet=dirichlet)
+        with warnings.catch_warnings(action="ignore"):
+            return ds.landscape(problem)
+
+    solve(2)
+    start = time.process_time()
+    found = solve(index)
+    seconds = time.process_time() - start
+    signs = np.sign([w((np.arange(400)[None] + 0.5) / 400) for w in found.points[1:]])
+    kinds = [[int(np.count_nonzero(np.diff(own))), int(own[0])] for own in signs]
+    return {"seconds": seconds, "kinds": sorted(kinds)}
 
 
 def square_well(epsilon, n):

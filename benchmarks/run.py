@@ -3,6 +3,7 @@
 `python benchmarks/run.py [GROUP ...]` prints a row for each comparison; all take half an hour.
 """
 
+import functools
 import subprocess
 import sys
 
@@ -84,6 +85,15 @@ def landscape():
     time_ratio(
         "nematic well up to index 1, over one minimum", well, {"seconds": well["one"]}, detail
     )
+    for name, dirichlet in (("Dirichlet", 0.0), ("no flux", None)):
+        chain = functools.partial(case, "chain", script="landscapes.py", dirichlet=dirichlet)
+        runs = *quickest(3, chain(index=4), chain(index=8)), chain(index=12)()
+        for index, run in zip((4, 8, 12), runs, strict=True):
+            # Below zero lie two solutions with each smaller number of sign changes.
+            kinds = [[changes, sign] for changes in range(index) for sign in (-1, 1)]
+            require(run["kinds"] == kinds, f"Below index {index}, {name}, found {run['kinds']}.")
+            if index > 4:
+                time_ratio(f"Chafee-Infante, {name}: {2 * index + 1} points over 9", run, runs[0])
 
 
 def pyoomph():

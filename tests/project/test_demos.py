@@ -161,6 +161,17 @@ def test_nematic_well(demo):
     assert diagonal.energy < rotated.energy < switch.saddle.energy
 
 
+@pytest.mark.timeout(900)
+def test_nematic_hexagon(demo):
+    landscape = demo["landscape"]
+    energies = [30.372] * 12 + [30.321] * 6 + [28.899] * 3
+    assert [w.energy for w in landscape.points] == approx(energies, abs=1e-3)
+    assert [(w.index, w.nullity) for w in landscape.points] == [(1, 0)] * 12 + [(0, 0)] * 9
+    # Each saddle joins a higher minimum to a lower one, and no two join the same.
+    ends = {tuple(b for a, b in landscape.edges if a == saddle) for saddle in range(12)}
+    assert len(ends) == 12 and all(higher < 18 <= lower for higher, lower in ends)
+
+
 @pytest.mark.slow
 def test_rotating_condensate(demo):
     # From the radial equations of the plain cloud and of one vortex.

@@ -1,11 +1,13 @@
 """Saddle dynamics, landscapes and transition paths."""
 
 import json
+from types import SimpleNamespace
 
 import networkx
 import numpy as np
 import pytest
 import ufl
+from common.hexagon import CORNERS, ORDER, along_the_walls, hexagon
 from dolfinx import mesh
 from examples import (
     SELF,
@@ -26,6 +28,7 @@ from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.stationary.families import slides_to
 from dolfinx_saddles.stationary.iterations.descent import lbfgs
+from dolfinx_saddles.stationary.landscape.faces import closed_cells
 from dolfinx_saddles.stationary.morse import classify
 from dolfinx_saddles.symmetry.distance import Distance
 
@@ -146,6 +149,38 @@ def test_a_kink_and_its_negative_are_two_points():
     kinks = [w for w in points if w.energy == pytest.approx(2 / 3 * 6e-3**0.5, rel=1e-3)]
     assert sorted(round(w(np.zeros((1, 1)))[0]) for w in kinks) == [-1, 1]
     assert all(w.nullity == 1 for w in kinks)
+
+
+def chafee_infante(index):
+    """Zero has this index, and below it lie two solutions with each smaller number of kinks."""
+    line, diffusion = mesh.create_unit_interval(WORLD, 96), (np.pi * (index + 0.5)) ** -2
+    return ds.Problem(line, double_well, diffusion=diffusion, degree=2, dirichlet=0.0)
+
+
+@pytest.mark.slow
+def test_kinks_are_followed_however_weakly_they_attract():
+    found = ds.landscape(chafee_infante(8))
+    assert [w.index + w.unresolved for w in found.points] == [8, *np.repeat(range(8), 2)[::-1]]
+    chain = {(a, b) for a in range(13) for b in range(1, 15) if (b + 1) // 2 == (a + 1) // 2 + 1}
+    assert chain <= set(found.edges)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Hessian is singular")
+def test_a_chain_of_25_points():
+    x = (np.arange(400)[None] + 0.5) / 400
+    signs = np.sign([w(x) for w in ds.landscape(chafee_infante(12)).points[1:]])
+    found = zip(np.count_nonzero(np.diff(signs), axis=1), signs[:, 0], strict=True)
+    assert sorted(found) == [(kinks, sign) for kinks in range(12) for sign in (-1, 1)]
+
+
+@pytest.mark.parametrize(("sides", "closed"), [("0123", True), ("012", False), ("02", False)])
+def test_a_cell_is_closed_once_all_its_faces_are_known(sides, closed):
+    """A square: the maximum 8, the saddles 4 to 7 on its sides, and the minima in its corners."""
+    spectra = [SimpleNamespace(index=point // 4, unresolved=0) for point in range(9)]
+    edges = [(4 + side, (side + end) % 4) for side in range(4) for end in (0, 1)]
+    edges += [(8, 0), *((8, 4 + int(side)) for side in sides)]
+    assert (8 in closed_cells(spectra, edges)) == closed
 
 
 @parallel
@@ -273,6 +308,33 @@ def test_nematic_states_turn_through_a_third():
     result = ds.transition(nematic_well(0.06, 10), (0.0, 1.0), (0.0, -1.0))
     assert [w.energy for w in result.saddles] == pytest.approx([63.757] * 2, abs=1e-3)
     assert [w.index for w in result.minima] == [0, 0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_the_defects_of_a_hexagon_move_one_after_the_other():
+    """The mesh pins a path on which both move at once, over a saddle of index 2."""
+
+    def defects_in(*corners):
+        def harmonic(x):
+            z, turns = 0.999 * (x[0] + 1j * x[1]), [1 / 3 - (k in corners) for k in range(1, 6)]
+            seen = np.angle((CORNERS[1:, None] - z) / (CORNERS[:-1, None] - z) / 1j ** (1 / 3))
+            angle = 2 * np.cumsum([2 / 3, *turns]) @ seen
+            return ORDER * np.array([np.cos(angle), np.sin(angle)])
+
+        return harmonic
+
+    problem = ds.Problem(
+        hexagon(14),
+        lambda q, x: 600 * (ufl.dot(q, q) - ORDER**2) ** 2 / 4,
+        components=2,
+        degree=2,
+        dirichlet=along_the_walls,
+    )
+    result = ds.transition(problem, defects_in(0, 3), defects_in(1, 4))
+    points, energies = result.saddles + result.minima, [30.372, 30.372, 28.899, 30.321, 28.899]
+    assert [w.energy for w in points] == pytest.approx(energies, abs=1e-3)
+    assert [(w.index, w.nullity) for w in points] == [(1, 0)] * 2 + [(0, 0)] * 3
 
 
 @pytest.mark.parametrize(
