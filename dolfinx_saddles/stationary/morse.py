@@ -145,6 +145,16 @@ def classify(
         k = min(k + max(2, k // 2), MOST_EIGENPAIRS)
 
 
+def discrete_index(space: Discretization, morse: Morse) -> int | None:
+    """The index with each unresolved eigenvalue counted by its sign; `None` if one is small."""
+    values = morse.values[morse.index :][: morse.nullity]
+    if morse.nullity and (
+        len(values) != morse.unresolved or _is_small(space, values, morse.null_modes).any()
+    ):
+        return None
+    return morse.index + int(np.sum(values < 0))
+
+
 def _is_small(space: Discretization, values: Array, modes: Array) -> Array:
     return np.abs(values) <= _SMALL * dot(space.comm, modes, space.metric.matrix @ modes).diagonal()
 

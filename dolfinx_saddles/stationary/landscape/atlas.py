@@ -22,7 +22,7 @@ from ...symmetry.finite import product
 from ..extension import extended
 from ..extension.eigenspaces import Request, default_modes
 from ..iterations.roots import find_root
-from ..morse import MOST_LISTED
+from ..morse import MOST_LISTED, discrete_index
 from ..neighbours import lowest_stable_modes, unstable_eigenspaces
 from .expedition import End, Expedition, Limits, Log
 from .faces import closed_cells
@@ -153,9 +153,9 @@ class Atlas:
         return pairs
 
     def characteristic(self) -> int | None:
-        """The sum of (-1)^index, where that has a meaning."""
-        kinds = [point.morse for point in self.points()]
-        return None if any(m.nullity for m in kinds) else sum((-1) ** m.index for m in kinds)
+        """The sum of (-1)^index for the discrete energy, if each point has such an index."""
+        indices = [discrete_index(self._surveyor.space, point.morse) for point in self.points()]
+        return None if None in indices else sum((-1) ** (index or 0) for index in indices)
 
     def _positions(self) -> list[tuple[_Key, int]]:
         return [(key, i) for key, count in self._listed.items() for i in range(count)]
