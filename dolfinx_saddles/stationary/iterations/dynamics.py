@@ -170,21 +170,31 @@ def saddle_dynamics(
 def _corrected(
     space: Discretization, hessian: Hessian, x: Array, predicted: Array
 ) -> tuple[Array, Array]:
-    """The end of a step after second-order corrections towards the `predicted` gradient, and its
-    own gradient.
+    """The end of a step after second-order corrections, and its gradient.
 
     A straight step leaves a curved valley, and on the wall the soft modes' curvature is wrong.
+    Each correction is a Cauchy step towards the `predicted` gradient, and must come nearer to it.
     """
     metric, x = hessian.metric, space.retracted(x)
     gradient, allowed = space.gradient(x), _OPTIONS.model_error * metric.dual_norm(predicted)
+    if anywhere(space.comm, ~np.isfinite(gradient)):
+        return x, gradient
+    direction = metric.riesz(gradient - predicted)
+    square = dot(space.comm, gradient - predicted, direction)
     for _ in range(_OPTIONS.corrections):
-        correction = metric.riesz(gradient - predicted)
-        square = dot(space.comm, gradient - predicted, correction)
-        if not allowed**2 < square < math.inf:
+        if (
+            square <= allowed**2
+            or not (bend := dot(space.comm, direction, hessian @ direction)) > 0
+        ):
             break
-        curvature = dot(space.comm, correction, hessian @ correction)
-        x = space.retracted(x - square / max(curvature, square) * correction)
-        gradient = space.gradient(x)
+        trial = space.retracted(x - square / max(bend, square) * direction)
+        trial_gradient = space.gradient(trial)
+        if anywhere(space.comm, ~np.isfinite(trial_gradient)):
+            break
+        direction = metric.riesz(trial_gradient - predicted)
+        if not (smaller := dot(space.comm, trial_gradient - predicted, direction)) < square:
+            break
+        x, gradient, square = trial, trial_gradient, smaller
     return x, gradient
 
 
