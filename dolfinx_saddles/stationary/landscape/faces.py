@@ -3,7 +3,7 @@
 The unstable manifold of a point of index k is a cell, and those of the points of index k - 1 that
 it leads to are its faces. They make up a sphere, so each face of a face is shared by two of them.
 No proper part of a sphere has that property. A face that is attached twice, and so borders only
-itself, is beyond this test. See Schwarz, "Morse homology".
+itself, is beyond this test.
 """
 
 from collections import Counter
