@@ -13,7 +13,7 @@ from ..discretization.states import noise
 from ..support.parallel import Array, dot
 from .acceptance import Solution
 from .families import slide_down
-from .iterations.descent import Arrived, never
+from .iterations.descent import Arrived, lbfgs, never
 from .iterations.dynamics import saddle_dynamics
 from .iterations.rays import departure
 from .morse import Morse
@@ -21,7 +21,7 @@ from .morse import Morse
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """The tuning constants of the directions in which searches leave a critical point.
+    """The tuning constants of the searches that leave a critical point.
 
     Attributes:
         tilt: A direction is turned by this fraction of another, to break a symmetry.
@@ -32,6 +32,8 @@ class SearchOptions:
         axis_weights: For the basis of an eigenspace; each is unlike the others and their sums.
         slide: The steps along an unresolved mode, as fractions of the amplitude of u. They move an
             interface or a defect by a few widths, which is more than a mesh's period of pinning.
+        descent_steps: The limit on L-BFGS steps towards a minimum. A descent that needs more is
+            on a plateau.
     """
 
     tilt: float = 0.4
@@ -39,6 +41,7 @@ class SearchOptions:
     weakest: float = 2.0
     axis_weights: tuple[float, ...] = (1, 0.37, 0.11)
     slide: tuple[float, ...] = (0.02, 0.05, 0.12, *[0.25] * 14)
+    descent_steps: int = 400
 
 
 _OPTIONS = SearchOptions()
@@ -61,6 +64,8 @@ class Search(NamedTuple):
     def run(self, space: Discretization, arrived: Arrived = never) -> Iterate:
         """The point reached."""
         start, amplitude = departure(space, self.root, self.direction)
+        if not len(self.modes):
+            return lbfgs(space, start, 0.0, _OPTIONS.descent_steps, arrived)
         return saddle_dynamics(
             space,
             start,

@@ -157,6 +157,7 @@ def chafee_infante(index):
     return ds.Problem(line, double_well, diffusion=diffusion, degree=2, dirichlet=0.0)
 
 
+@parallel
 @pytest.mark.slow
 def test_kinks_are_followed_however_weakly_they_attract():
     found = ds.landscape(chafee_infante(8))
