@@ -21,7 +21,7 @@ from ...discretization.states import height
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
 from ...symmetry.continuous import symmetry_modes
-from .descent import Arrived, lbfgs, never
+from .descent import Arrived, never
 from .roots import level_root
 
 
@@ -92,7 +92,7 @@ def saddle_dynamics(
     max_steps: int = 300,
     arrived: Arrived = never,
 ) -> Iterate:
-    """The critical point that the dynamics of this index reach from `x`, finished by Newton.
+    """The critical point that the dynamics of a positive index reach from `x`, finished by Newton.
 
     Symmetry can hold the dynamics at a point of another index.
 
@@ -101,8 +101,6 @@ def saddle_dynamics(
         amplitude: The size of u at the goal, if it is larger than at `x`.
         arrived: Ends the search early, at a state for which it is true.
     """
-    if not index:
-        return lbfgs(space, x, rtol, 5 * max_steps, arrived)
     metric, options = space.metric, _OPTIONS
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
