@@ -107,16 +107,18 @@ def pyoomph():
 
 def continuation():
     python = pyoomph()
-    for n in (32, 64):
-        theirs, own = (
-            once("baselines/bratu_pyoomph.py", "--n", n, python=python),
-            ours("bratu", n=n),
-        )
+
+    def baseline(n):
+        result = once("baselines/bratu_pyoomph.py", "--n", n, python=python)
+        return result | {"seconds": result["wall_s"]}
+
+    for n, rounds in ((32, 3), (64, 1)):
+        theirs, own = quickest(rounds, functools.partial(baseline, n), case("bratu", n=n))
         errors = [abs(result["fold"] - BRATU_FOLD) for result in (own, theirs)]
         detail = f"the fold is off by {errors[0]:.1e} and {errors[1]:.1e}"
         require(errors[0] <= 1.01 * errors[1] < 1e-4 and own["indices"] == [0, 1], detail)
         work = f"Bratu's branch, P2 on {n}², over pyoomph"
-        time_ratio(work, own, {"seconds": theirs["wall_s"]}, detail)
+        time_ratio(work, own, theirs, detail)
     for n, degree in ((100, 2), (200, 1)):
         run = ours("branch_point_cost", n=n, degree=degree)
         work = f"a point of it, P{degree} on {n}², over one assembly and factorisation"

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-3
 # a continuum, so its residual may grow up to the second share.
 _NEAR, _ROUGH = 0.05, 0.1
 # Each block gains about a digit, and so many show a mode that only noise in the start holds.
-_MOST_BLOCKS, _FEWEST_BLOCKS = 14, 3
+_MOST_BLOCKS, _FEWEST_BLOCKS = 14, 2
 # The farthest vectors only speed up the others, and may stay rough.
 _SPARE = 2
 # Directions with less than this share of the Gram matrix would keep too few digits,
@@ -55,13 +55,16 @@ def nearest_zero(
         residuals = vectors - rows @ basis
         # A nearly singular matrix multiplies rounding along its kernel, which is in the basis.
         residuals -= dot(comm, residuals, weighted) @ basis
-        sizes = _squares(comm, vectors, metric.matrix @ vectors)
-        allowed = np.clip(_TOLERANCE / (inverses * sizes * _NEAR) ** 2, _TOLERANCE, _ROUGH)
-        masses = mass @ residuals
-        rough = _squares(comm, residuals, masses) > allowed**2
-        if blocks >= _FEWEST_BLOCKS and not rough[:k].any():
-            break
-        new, masses = residuals[rough], masses[rough]
+        new, masses = residuals, mass @ residuals
+        if blocks >= _FEWEST_BLOCKS:
+            sizes = _squares(comm, vectors[:k], metric.matrix @ vectors[:k])
+            allowed = _TOLERANCE / (inverses[:k] * sizes * _NEAR) ** 2
+            squares = _squares(comm, residuals, masses)
+            rough = squares[:k] > np.clip(allowed, _TOLERANCE, _ROUGH) ** 2
+            if not rough.any():
+                break
+            rough = np.append(rough, squares[k:] > _ROUGH**2)
+            new, masses = new[rough], masses[rough]
     # The solver's images are smooth, which the start need not have been.
     vectors, masses = vectors[:k], mass @ vectors[:k]
     lower = np.linalg.cholesky(dot(comm, vectors, masses))

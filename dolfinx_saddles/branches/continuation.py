@@ -1,6 +1,7 @@
 """The branch of solutions through a start, as a parameter varies."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, cast
 
 from ..adaptivity.loop import AdaptiveRun
@@ -14,6 +15,7 @@ from ..stationary.acceptance import solve_adaptively
 from ..stationary.iterations.arclength import last_axis
 from ..stationary.newton import Newton
 from ..support.errors import ConvergenceError, guarded
+from ..support.parallel import Array
 from .follower import Limits, Stop, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
@@ -84,8 +86,15 @@ def first_state(problem: ContinuationProblem, start: Field) -> ContinuationState
     run = AdaptiveRun(space.fitted(x), x, plan, "start", recentre=True)
     try:
         solve_adaptively(run, Newton(), morse=False)
-        warm, point = scaled_start(problem, cast(Varying, run.space).varied({}), run.x)
-        return SolutionCurve(warm, last_axis(point)).state(point)
+        return _state_at(problem, cast(Varying, run.space), run.x)
     except ConvergenceError as error:
+        # On a fold, rounding may leave no root at the very value of the parameter.
+        with suppress(ConvergenceError):
+            return _state_at(problem, space, x)
         cause = f"There is no start at {parameter.name} = {parameter.start:g}. {error}"
         raise ConvergenceError(cause, error.last) from None
+
+
+def _state_at(problem: ContinuationProblem, space: Varying, x: Array) -> ContinuationState:
+    warm, point = scaled_start(problem, space.varied({}), x)
+    return SolutionCurve(warm, last_axis(point)).state(point)

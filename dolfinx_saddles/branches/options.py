@@ -82,7 +82,7 @@ class ContinuationOptions:
     max_angle: float = 0.5
     stretch: float = 0.2
     precision: float = 1e-10
-    last_correction: float = 1e-6
+    last_correction: float = 1e-5
     phase_correction: float = 1e-3
     same_point: float = 1e-4
     mesh_difference: float = 0.02

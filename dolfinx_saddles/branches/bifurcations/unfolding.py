@@ -23,7 +23,10 @@ _EFFECTIVITY = 4.0
 
 def unfolded_on(first: ContinuationState, last: ContinuationState) -> Iterator[CriticalEigenspace]:
     """The unfolded branch points beside a step, where a small eigenvalue has a local minimum."""
-    model, small = EigenvalueModel(first, last), first.system.options.small_eigenvalue
+    small, both = first.system.options.small_eigenvalue, (first.eigenspace, last.eigenspace)
+    if not any((np.abs(end.modes.values) <= small * end.modes.scales).any() for end in both):
+        return
+    model = EigenvalueModel(first, last)
     for which in np.flatnonzero(model.minima):
         ends = (first, which), (last, model.partners[which])
         state, mode = min(ends, key=lambda end: abs(end[0].eigenspace.modes.values[end[1]]))

@@ -15,6 +15,7 @@ from ...results import CriticalPoint, History
 from ...stationary.acceptance import Solution, accept
 from ...stationary.solution_set import SolutionSet
 from ...support.errors import ConvergenceError, finite, guarded, warn
+from ...support.parallel import Array
 from ..problem import ContinuationProblem
 from ..stepping.adaptation import MeshAdaptor, resolver
 from .record import Event, Record, singular_point
@@ -115,9 +116,16 @@ class Branch:
         """The solution on one of the `segments`, or a warning; no part of the API. Collective."""
         if ends[0] is ends[1] and ends[0].event is not None:
             return [_Found(ends[0].event.point)]
+        point = None
         try:
-            return [_solved(self.continuation, Segment(self.continuation, *ends), value)]
+            segment = Segment(self.continuation, *ends)
+            point = segment.at(value)
+            return [_accepted(self.continuation, segment, point)]
         except (ConvergenceError, np.linalg.LinAlgError) as error:
+            regular = not (self.continuation.adaptive or any(end.row["nullity"] for end in ends))
+            if point is not None and regular:
+                # Newton's method has converged on a regular curve, so nothing explains a failure.
+                raise
             low, high = sorted(end.numbers[-1] for end in ends)
             warn(
                 f"A solution at {self.name} = {value:.10g} is left out: none was found between the "
@@ -197,8 +205,7 @@ def require_problem_of(problem: Problem | None) -> Problem:
     return problem
 
 
-def _solved(problem: ContinuationProblem, segment: Segment, value: float) -> _Found:
-    point = segment.at(value)
+def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _Found:
     if problem.adaptive or problem.tracked:
         resolve = resolver(curve_type_of(problem), fixed=True)
         state = MeshAdaptor(problem).refined(segment.state(point), resolve)
