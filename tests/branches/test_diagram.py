@@ -276,6 +276,7 @@ def test_stop_leaves_neither_gaps_nor_copies():
         assert len(diagram.branches) == 2 and indices(diagram.at(1.001)) == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_tol_finds_the_modes_that_the_first_mesh_lacks():
     problem = pitchforks(line(2, 0, np.pi), dirichlet=0.0, degree=2)
     branch = ds.continuation(problem, 0.0, "k", (0.5, 26), tol=0.05)
