@@ -12,7 +12,7 @@ from ..support.errors import ConvergenceError
 from .problem import ContinuationProblem
 from .results.branch import End
 from .results.record import Record
-from .results.segment import Segment, on_one_orbit, passes_through
+from .results.segment import on_one_orbit, passes_through, stored_state
 from .stepping.corrector import SolutionCurve, corrected_point
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Step
@@ -22,10 +22,10 @@ class KnownBranches(Protocol):
     """The other branches of a diagram, at which a new one ends."""
 
     def knows(self, state: ContinuationState) -> bool:
-        """Whether one of them passes through a state."""
+        """Whether a known branch passes through a state."""
 
     def split_point_at(self, record: Record) -> Record | None:
-        """Their branch point, if a record lies where the mesh has split that."""
+        """The known branch point that the mesh has split around a record, if there is one."""
 
 
 def is_unbounded(
@@ -44,7 +44,7 @@ def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
     """Whether the last step has passed through the start, after λ has turned or never changed."""
     if len(records) < 5:
         return False
-    problem, (first, *_, before, last) = start.system.problem, records
+    problem, first, (before, last) = start.system.problem, records[0], records[-2:]
     direction, value = start.parameter_direction, first.numbers[-1]
     if abs(start.tangent[-1]) > start.system.options.max_deviation * start.system.units[-1]:
         if (
@@ -91,7 +91,7 @@ def end_at_a_known_point(
     before, last = records[-2:]
     if last.event is not None:
         return None
-    if last.row["nullity"] > last.symmetries:
+    if last.is_singular:
         return End.JOINED if known.knows(state) else None
     centre = known.split_point_at(last) if last.symmetries else None
     if centre is None or centre.symmetries >= last.symmetries:
@@ -112,8 +112,7 @@ def length_until_known(
 
     def is_known(position: int) -> bool:
         with suppress(ConvergenceError):
-            segment = Segment(problem, records[position], records[position])
-            return known.knows(segment.state(segment.ends[0]))
+            return known.knows(stored_state(problem, records[position]))
         return False
 
     regular = [i for i, record in enumerate(records) if i and record.event is None]

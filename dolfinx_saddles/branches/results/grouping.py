@@ -11,7 +11,7 @@ from ...support.errors import ConvergenceError
 from ..problem import ContinuationProblem
 from ..stepping.state import ContinuationState
 from .record import Record, Recorder
-from .segment import Segment
+from .segment import Segment, stored_state
 
 
 def grouped(
@@ -41,7 +41,7 @@ def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> lis
     """The records, with one event for all that an eigenvalue makes while it is numerically zero."""
     kept: list[Record] = []
     position, parameter = 0, problem.parameter
-    for singular, group in itertools.groupby(records, lambda r: r.row["nullity"] > r.symmetries):
+    for singular, group in itertools.groupby(records, lambda record: record.is_singular):
         run = list(group)
         events = [record for record in run if record.event] if singular else []
         position += len(run)
@@ -61,8 +61,7 @@ def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[Continuati
     """The state at the mean of a run's events, or at its middle row; and their range of λ."""
     values = [record.numbers[-1] for record in run if record.event]
     if not values:
-        segment = Segment(problem, run[len(run) // 2], run[len(run) // 2])
-        return segment.state(segment.ends[0]), 0.0
+        return stored_state(problem, run[len(run) // 2]), 0.0
     weights = [record.event.multiplicity for record in run if record.event]
     mean = float(np.average(values, weights=weights))
     ends = next(
@@ -95,8 +94,7 @@ def _split(records: list[Record]) -> Iterator[tuple[int, int, int]]:
 
 def _degenerate(records: list[Record]) -> Iterator[tuple[int, int, int]]:
     """The first and last rows of singular runs without an event, and the index's change there."""
-    flat = [record.row["nullity"] > record.symmetries for record in records]
-    for singular, group in itertools.groupby(range(len(records)), flat.__getitem__):
+    for singular, group in itertools.groupby(range(len(records)), lambda i: records[i].is_singular):
         rows = list(group)
         first, last = rows[0], rows[-1]
         inside = first > 0 and last + 1 < len(records)

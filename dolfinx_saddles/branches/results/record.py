@@ -87,6 +87,11 @@ class Record(NamedTuple):
         return remember(stage.function(self.values), self.series)
 
     @property
+    def is_singular(self) -> bool:
+        """Whether the Hessian has a null mode that no continuous symmetry explains."""
+        return bool(self.row["nullity"] > self.symmetries)
+
+    @property
     def numbers(self) -> list[float]:
         """The values of the parameters."""
         return [self.row[name] for name in COLUMNS[:2] if name in self.row]

@@ -159,6 +159,12 @@ class Segment:
         return start._replace(kernel=start.modes.nearest_zero(event.multiplicity))
 
 
+def stored_state(problem: ContinuationProblem, record: Record) -> ContinuationState:
+    """The continuation state at a record, on the record's own mesh."""
+    segment = Segment(problem, record, record)
+    return segment.state(segment.ends[0])
+
+
 def on_one_orbit(state: ContinuationState, point: Array) -> bool:
     """Whether a continuous symmetry takes a state to a solution at the same parameter."""
     (_, space, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
