@@ -22,13 +22,13 @@ from .io.paraview import export
 from .io.pictures import plot
 from .io.pictures.animation import animate
 from .results import Certificate, CriticalPoint, Landscape, Spectrum, Transition
-from .stationary.extension import search_extension
 from .stationary.landscape import landscape
 from .stationary.minimax import minimax
 from .stationary.minimize import minimize
-from .stationary.morse import spectrum
 from .stationary.newton import newton
 from .stationary.saddle import saddle
+from .stationary.search_extension import search_extension
+from .stationary.spectrum import spectrum
 from .stationary.transition import transition
 from .support.errors import ConvergenceError
 

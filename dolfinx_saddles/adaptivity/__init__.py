@@ -1,1 +1,1 @@
-"""Estimate, mark, refine, coarsen, transfer and rebalance."""
+"""Marking, refinement and coarsening of meshes, and the choice of the number of modes."""

@@ -6,14 +6,14 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..discretization.protocol import Discretization
+from ..discretization.base import Discretization
 from ..energy.callables import is_plain_callable
 from ..energy.problem import Problem
+from ..energy.refinement import refined
 from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..geometry.fields import Field, field_values
 from ..geometry.sampling import OTHER_MESH, Sampler
 from ..support.parallel import Array, deliver, ranks_of, root_sum, total
-from .refine import refined
 
 # A mesh with more than this share of the present cells is not worth the change.
 _WORTHWHILE = 0.95
@@ -30,7 +30,7 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     The error is integrated on the mesh of `u`, so no feature can slip between coarse nodes.
     Returns `None` if that mesh is already about as small.
     """
-    comm, fine = coarse.terms.comm, u.function_space.mesh
+    comm, fine = ranks_of(coarse.mesh), u.function_space.mesh
     owned = slice(owned_cells(fine))
     reference, weights = quadrature(fine, 2 * coarse.degree - 1)
     points = physical_points(fine, owned, reference).reshape(3, -1)
@@ -55,23 +55,23 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     return None
 
 
-def wastefulness(space: Discretization, squares: Array, excess: float) -> float:
+def wastefulness(functional: Discretization, squares: Array, excess: float) -> float:
     """The mesh's cells over the fewest that would do, if its indicator is `excess` times the limit.
 
     The ideal mesh has equal indicators on all cells. Collective.
     """
-    dim, order = space.problem.mesh.topology.dim, 2 * space.problem.degree
-    shares = squares * (excess / (root_sum(space.comm, squares) or 1.0)) ** 2
-    fewest = total(space.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
-    return float(space.cells / max(fewest, 1e-30))
+    dim, order = functional.problem.mesh.topology.dim, 2 * functional.problem.degree
+    shares = squares * (excess / (root_sum(functional.comm, squares) or 1.0)) ** 2
+    fewest = total(functional.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
+    return float(functional.space.cells / max(fewest, 1e-30))
 
 
-def interpolation_errors(space: Discretization, x: Array, field: Field) -> Array:
+def interpolation_errors(functional: Discretization, x: Array, field: Field) -> Array:
     """The squared L² distance between a state and a field, on each owned cell. Collective."""
-    mesh, u = space.problem.mesh, space.function(x)
-    reference, weights = quadrature(mesh, 2 * space.problem.degree + 2)
+    mesh, u = functional.problem.mesh, functional.space.to_function(x)
+    reference, weights = quadrature(mesh, 2 * functional.problem.degree + 2)
     squares = _distances(u, field, reference, weights)
-    side = round((_SAMPLES / space.cells) ** (1 / mesh.topology.dim))
+    side = round((_SAMPLES / functional.space.cells) ** (1 / mesh.topology.dim))
     if not is_plain_callable(field) or side**mesh.topology.dim <= _MISSED * len(reference):
         return squares
     lattice = basix.create_lattice(mesh.basix_cell(), side, basix.LatticeType.equispaced, False)

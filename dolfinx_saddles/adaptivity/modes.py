@@ -5,22 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from ..algebra.options import Options
-from ..discretization import discretize_about
-from ..discretization.protocol import Discretization
-from ..discretization.spectral import Spectral, most_modes
+from ..algebra.petsc_options import PetscOptions
+from ..discretization.base import UNRESOLVED
+from ..discretization.factory import discretize_about, most_modes
 from ..results import CriticalPoint, Landscape, Transition
-from ..support.errors import integer, positive, warn
-from ..support.parallel import Array
-from .plan import UnreachableError
+from ..support.errors import UnreachableError, integer, positive, warn
 
-# A solution whose estimate passes this share of its norm may be spurious.
-UNRESOLVED = 0.05
 # The modes grow by this factor, so that all earlier runs cost about as much as the last.
 _GROWTH = 1.5
-# An estimate that keeps this share through such a step has met rounding, if it is below the second.
+# An estimate below _ROUNDING that keeps the fraction _STALLED in such a step has met rounding.
 _STALLED, _ROUNDING = 0.7, 1e-8
 
 _FOR_MESHES = ("max_cells", "theta", "uniform", "cell_limit", "adapt_mesh")
@@ -32,8 +25,8 @@ def refuse_with_spectral(**given: Any) -> None:
         raise ValueError(f"{names[0]} is for finite elements; leave it out, or else spectral.")
 
 
-def resolving[**P, R](method: Callable[P, R]) -> Callable[P, R]:
-    """Gives `spectral` its meaning for a method that returns critical points."""
+def adapting_modes[**P, R](method: Callable[P, R]) -> Callable[P, R]:
+    """Repeat a public function with more modes until it meets `tol`, if it is given `spectral`."""
 
     @functools.wraps(method)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -75,17 +68,6 @@ def warn_unless_resolved(points: Sequence[CriticalPoint], modes: int) -> None:
         )
 
 
-def warn_unless_shown(space: Discretization, x: Array, values: Array, modes: Array) -> None:
-    """The same for a state that need not be critical, and its eigenpairs."""
-    assert isinstance(space, Spectral)
-    hessian = space.hessian(x)
-    errors = np.array([*map(hessian.error, values, modes)]) / (modes**2 @ space.sizes)
-    aliased = hessian.quadrature_error() > UNRESOLVED
-    if errors.max() > UNRESOLVED**2 or aliased or hessian.hides_modes():
-        what = "how the potential varies in x" if aliased else "this state or its modes"
-        warn(f"spectral={space.modes} does not resolve {what}. Raise it.")
-
-
 def _points(result: Any) -> list[CriticalPoint]:
     if isinstance(result, Transition):
         return [*result.saddles, *result.minima]
@@ -94,31 +76,13 @@ def _points(result: Any) -> list[CriticalPoint]:
 
 def _error(point: CriticalPoint, modes: int) -> float:
     """The relative estimate, or that of the index if it is larger; infinite if no N can help."""
-    space, x = discretize_about(
-        point.problem, point, "a solution", Options.read("resolved_"), modes
-    )
-    assert isinstance(space, Spectral)
-    if not space.data_grid.resolves:
+    options = PetscOptions.read("resolved_")
+    functional, x = discretize_about(point.problem, point, "a solution", options, modes)
+    if math.isinf(missed := functional.data_error()):
         return math.inf
-    error = _state_error(point, space)
-    return error if point.index is None else max(error, index_error(space, x))
-
-
-def index_error(space: Discretization, x: Array) -> float:
-    """The relative error that too few modes cause in a spectral state's eigenvalues, or zero."""
-    assert isinstance(space, Spectral)
-    hessian = space.hessian(x)
-    if hessian.hides_modes():
-        return 1.0
-    # An index needs no more digits than its eigenvalues have in a state that is just resolved.
-    aliasing = hessian.quadrature_error()
-    return aliasing if aliasing > UNRESOLVED**2 else 0.0
-
-
-def _state_error(point: CriticalPoint, space: Spectral) -> float:
-    """The estimate over the norm of u less a constant."""
     norm, residual = (point.history[name][-1] for name in ("deviation", "residual"))
+    error = point.estimate / (norm or math.inf)
     # A load that the grid misses altogether leaves a state without a norm.
-    if not (norm or space.resolves_data) and residual < UNRESOLVED * point.estimate:
-        return 1.0
-    return point.estimate / (norm or math.inf)
+    if missed and not norm and residual < UNRESOLVED * point.estimate:
+        error = 1.0
+    return error if point.index is None else max(error, functional.index_error(x))

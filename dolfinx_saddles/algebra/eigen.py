@@ -62,7 +62,7 @@ class Eigenproblem:
         self._pencil = Pencil(matrix, setting.mass, setting.solvers)
         self._scale = _BELOW_BOUND * abs(least) + setting.floor
         self._shift = least - self._scale
-        self.size = self._solvers.size - len(self._solvers.held)
+        self.size = self._solvers.size - len(self._solvers.border)
         self.counted, self._misled = self._solvers.affordable, False
 
     def lowest(
@@ -141,13 +141,13 @@ class Eigenproblem:
     @cached_property
     def _coarse(self) -> Pencil | None:
         """The same problem on the coarsest mesh of the hierarchy, if that is small."""
-        fine, held = self._solvers, self._solvers.held
+        fine, border = self._solvers, self._solvers.border
         if not fine.hierarchy:
             return None
         for prolongation in reversed(fine.hierarchy):
-            held = prolongation.transposed(held)
+            border = prolongation.transposed(border)
         size = fine.hierarchy[0].mat.size[1]
-        solvers = Solvers(Factors(fine.comm, fine.dim), size, fine.options, held)
+        solvers = Solvers(Factors(fine.comm, fine.dim), size, fine.options, border)
         if not solvers.small or size < 2 * MOST_EIGENPAIRS:
             return None
         pair = [self._matrix.mat, self._setting.mass.mat]

@@ -10,7 +10,7 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array
 from .linear import FACTORISATIONS, Replicated, Solve, Solver, krylov_method
 from .operators import Operator
-from .options import Options
+from .petsc_options import PetscOptions
 
 # Up to this many unknowns every rank factorises the whole matrix, since messages would cost more.
 _REPLICATED = 10_000
@@ -34,7 +34,7 @@ def has_package(name: str) -> bool:
 class Factor:
     """A factorised matrix, as a solver."""
 
-    def __init__(self, solver: Solver, solve: Solve, options: Options) -> None:
+    def __init__(self, solver: Solver, solve: Solve, options: PetscOptions) -> None:
         self._ksp, self._solve, self._options = solver.ksp, solve, options
 
     def __call__(self, b: Array) -> Array:
@@ -74,7 +74,7 @@ class Factors:
     def __call__(
         self,
         matrix: Operator,
-        options: Options,
+        options: PetscOptions,
         *,
         kind: str = "cholesky",
         definite: bool = False,
@@ -128,7 +128,7 @@ class Factors:
         return None if _failure(solver.ksp) else solver
 
     def _factorised(
-        self, mat: PETSc.Mat, options: Options, package: str, kind: str, scaled: bool
+        self, mat: PETSc.Mat, options: PetscOptions, package: str, kind: str, scaled: bool
     ) -> Solver:
         if options.values.get("pc_type", kind) not in FACTORISATIONS:
             # A user who names another preconditioner wants an iteration around it.

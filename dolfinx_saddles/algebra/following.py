@@ -120,7 +120,7 @@ class Follower:
     ) -> tuple[int, Pair | None]:
         """The same from the unknowns where a low mode can live, if those are few."""
         size = self._solvers.size
-        if size < _LARGE or len(self._solvers.held):
+        if size < _LARGE or len(self._solvers.border):
             return 0, None
         needed = np.abs(shifted.diagonal()) * last.mode**2 > self._allowed / (_EDGE * size)
         if total(self._comm, needed.sum()) > _PART * size:
@@ -151,7 +151,9 @@ class Follower:
                 inside |= self._mass @ inside != 0
             if not 0 < (size := int(total(comm, inside.sum()))) <= _PART * whole.size:
                 return None
-            solvers = Solvers(Factors(comm, whole.dim), size, whole.options, whole.held[:, inside])
+            solvers = Solvers(
+                Factors(comm, whole.dim), size, whole.options, whole.border[:, inside]
+            )
             self._part = _Part(inside, solvers, block(self._mass, inside))
         return self._part
 

@@ -13,7 +13,7 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
 from .callbacks import call_petsc
 from .operators import Operator, Shell, through_petsc
-from .options import Options
+from .petsc_options import PetscOptions
 
 Solve = Callable[[Array], Array]
 """Solves for a vector, or for each row of a block."""
@@ -49,7 +49,7 @@ class Solver:
     """A PETSc KSP that raises if it fails; it keeps alive the `shells` that the KSP calls."""
 
     def __init__(
-        self, ksp: PETSc.KSP, options: Options, defaults: Mapping[str, Any], *shells: Shell
+        self, ksp: PETSc.KSP, options: PetscOptions, defaults: Mapping[str, Any], *shells: Shell
     ) -> None:
         PETSc.garbage_cleanup(ksp.comm)
         self.ksp, self._options, self._shells = ksp, options, shells
@@ -149,16 +149,16 @@ class Replicated:
         return self._solver(whole.T)[..., start:stop].copy()
 
 
-class Held:
+class BorderedSolver:
     """Restricts a symmetric solver to the vectors that are orthogonal to some rows."""
 
     def __init__(self, comm: MPI.Intracomm, solve: Solve, rows: Array) -> None:
         self._comm, self._solve, self._rows = comm, solve, rows
-        self._responses = solve(rows)
-        self.schur = dot(comm, rows, self._responses)
+        self.responses = solve(rows)
+        self.schur = dot(comm, rows, self.responses)
 
     def __call__(self, b: Array) -> Array:
         """Solve with a Lagrange multiplier for each row."""
         x = self._solve(b)
         multipliers = np.linalg.solve(self.schur, dot(self._comm, self._rows, x))
-        return x - multipliers.T @ self._responses
+        return x - multipliers.T @ self.responses

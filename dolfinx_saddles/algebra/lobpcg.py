@@ -42,7 +42,7 @@ def lobpcg(
     # Each block carries its images, so that only new directions are multiplied.
     block = np.stack([start, matrix @ start, mass @ start])
     search, sizes = block[:, :0], np.empty(0)
-    if len(rows := metric.held):
+    if len(rows := metric.border):
         duals = np.linalg.solve(dot(comm, rows, rows), rows)
         normals = np.stack([duals, matrix @ duals, mass @ duals])
     for step in range(steps + 1):

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..support.parallel import Array, dot
-from .linear import Solve
-from .operators import Linear
+from .linear import BorderedSolver, Solve
+from .operators import Action, Linear
 
 # A row that keeps less than this share of its length, about √ε, depends on those before it.
 _DEPENDENT = 1e-7
@@ -19,13 +19,13 @@ class Metric:
 
     Attributes:
         riesz: Turns a residual into the direction of steepest ascent.
-        held: The rows, if any, to which those directions are orthogonal.
+        border: The rows, if any, to which those directions are orthogonal.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, matrix: Linear, riesz: Solve, held: Array | tuple[()] = ()
+        self, comm: MPI.Intracomm, matrix: Linear, riesz: Solve, border: Array | tuple[()] = ()
     ) -> None:
-        self.comm, self.matrix, self.riesz, self.held = comm, matrix, riesz, np.asarray(held)
+        self.comm, self.matrix, self.riesz, self.border = comm, matrix, riesz, np.asarray(border)
 
     def norm(self, x: Array) -> float:
         """The length of a variation."""
@@ -49,3 +49,13 @@ class Metric:
         if not len(basis):
             return x
         return x - dot(self.comm, self.matrix @ x, basis) @ basis
+
+
+def diagonal_metric(weights: Array, border: Array | tuple[()] = ()) -> Metric:
+    """The inner product Σ w x y on one rank, for the vectors that are orthogonal to a border."""
+
+    def inverse(residual: Array) -> Array:
+        return residual / weights
+
+    riesz = BorderedSolver(MPI.COMM_SELF, inverse, np.asarray(border)) if len(border) else inverse
+    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), riesz, border)

@@ -31,6 +31,9 @@ class Action:
         return self._function(x)
 
 
+IDENTITY = Action(lambda x: x)
+
+
 class Operator:
     """A distributed matrix. A vector is the NumPy array of the entries that a rank owns."""
 

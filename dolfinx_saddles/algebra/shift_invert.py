@@ -64,7 +64,7 @@ class Pencil:
     def __init__(self, matrix: Operator, mass: Operator, solvers: Solvers) -> None:
         self._matrix, self._mass, self._solvers = matrix, mass, solvers
         self._comm = solvers.comm
-        self._size = solvers.size - len(solvers.held)
+        self._size = solvers.size - len(solvers.border)
         self._random = np.random.default_rng(self._comm.rank)
         self._values = np.empty(0)
         self._vectors = np.empty((0, mass.mat.getLocalSize()[0]))
@@ -186,8 +186,8 @@ class Pencil:
         """Inverted too, since rounding in the eigenvalues of tiny cells would swamp the lowest."""
         start, stop = self._mass.mat.getOwnershipRange()
         basis = np.eye(self._solvers.size)
-        if len(self._solvers.held):
-            rows = dot(self._comm, self._solvers.held, basis[:, start:stop])
+        if len(self._solvers.border):
+            rows = dot(self._comm, self._solvers.border, basis[:, start:stop])
             basis = _complement(rows)
         basis = basis[:, start:stop]
         matrix, mass = (dot(self._comm, basis, a @ basis) for a in (self._matrix, self._mass))

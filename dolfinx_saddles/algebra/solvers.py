@@ -13,9 +13,9 @@ import scipy.sparse.linalg
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, dot
 from .factors import NO_PIVOT, Factor, Factors, has_package
-from .linear import Held, Solve, Solver, krylov_method
+from .linear import BorderedSolver, Solve, Solver, krylov_method
 from .operators import Operator, Shell
-from .options import Options
+from .petsc_options import PetscOptions
 
 # Unknowns, by dimension, up to which a factorisation beats multigrid, and up to which it is
 # still affordable on one rank where nothing else is as reliable.
@@ -66,11 +66,11 @@ class Solvers:
         self,
         factors: Factors,
         size: int,
-        options: Options,
-        held: Array,
+        options: PetscOptions,
+        border: Array,
         hierarchy: Sequence[Operator] = (),
     ) -> None:
-        self._factors, self.size, self.options, self.held = factors, size, options, held
+        self._factors, self.size, self.options, self.border = factors, size, options, border
         self.comm: MPI.Intracomm = factors.comm
         self.dim = dim = factors.dim
         self.small = size <= _SMALL[dim]
@@ -81,9 +81,9 @@ class Solvers:
         self.direct_pays = self.small or planar
         self.favour_direct = self.small or (planar and not hierarchy)
 
-    def holding(self, held: Array) -> "Solvers":
+    def bordered(self, border: Array) -> "Solvers":
         """The same for solutions that are orthogonal to other rows."""
-        return Solvers(self._factors, self.size, self.options, held, self.hierarchy)
+        return Solvers(self._factors, self.size, self.options, border, self.hierarchy)
 
     def well_conditioned(self, matrix: Operator) -> Solve:
         """For a mass matrix, which its diagonal preconditions on any mesh."""
@@ -108,7 +108,7 @@ class Solvers:
             return self._hold(self.direct(matrix))
         # With held rows the preconditioner is only semidefinite, which MINRES takes for a fault.
         return self.krylov(
-            matrix.mat, "gmres" if len(self.held) else "minres", preconditioner, _NEWTON_STEP
+            matrix.mat, "gmres" if len(self.border) else "minres", preconditioner, _NEWTON_STEP
         )
 
     def if_definite(
@@ -176,7 +176,7 @@ class Solvers:
 
     def _with_inertia(self, factor: Factor) -> tuple[Solve, int]:
         count, solve = factor.not_positive(), self._hold(factor)
-        if isinstance(solve, Held):
+        if isinstance(solve, BorderedSolver):
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, count
 
@@ -220,7 +220,7 @@ class Solvers:
         return SOR_SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
 
     def _hold(self, solve: Solve) -> Solve:
-        return Held(self.comm, solve, self.held) if len(self.held) else solve
+        return BorderedSolver(self.comm, solve, self.border) if len(self.border) else solve
 
 
 def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
-from ..adaptivity.loop import AdaptiveRun
-from ..adaptivity.plan import Plan
-from ..algebra.options import Options
-from ..discretization.protocol import Varying
+from ..adaptivity.adaptor import MeshAdaptor
+from ..algebra.petsc_options import PetscOptions
+from ..algorithms.adaptive import AdaptiveRun
+from ..algorithms.deflation import NewtonSolver
+from ..algorithms.iterations.arclength import last_axis
+from ..discretization.base import Discretization
 from ..energy.expressions import Expression
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
-from ..stationary.acceptance import solve_adaptively
-from ..stationary.iterations.arclength import last_axis
-from ..stationary.newton import Newton
+from ..stationary.points import with_last_point
 from ..support.errors import ConvergenceError, guarded
 from ..support.parallel import Array
 from .follower import Limits, Stop, following
@@ -66,7 +66,7 @@ def continuation(
         ConvergenceError: If there is no solution near `start`.
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
-    petsc = Options.read(petsc_options_prefix, petsc_options)
+    petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     state = first_state(
         ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
@@ -77,24 +77,29 @@ def continuation(
     return branch
 
 
+@with_last_point
 def first_state(problem: ContinuationProblem, start: Field) -> ContinuationState:
     """The solution near `start`, facing a rising parameter; its system has the problem's scales."""
     assert problem.problem is not None
     parameter = problem.parameter
-    plan = Plan(problem.problem, problem.tol, problem.max_cells, cell_limit=problem.cell_limit)
-    space, x = problem.discretized(problem.problem, [parameter.start], start, "start")
-    run = AdaptiveRun(space.fitted(x), x, plan, "start", recentre=True)
+    plan = MeshAdaptor(
+        problem.problem, problem.tol, problem.max_cells, cell_limit=problem.cell_limit
+    )
+    functional, x = problem.discretized(problem.problem, [parameter.start], start, "start")
+    run = AdaptiveRun(functional.fitted(x), x, plan, "start", recentre=True)
     try:
-        solve_adaptively(run, Newton(), morse=False)
-        return _state_at(problem, cast(Varying, run.space), run.x)
+        run.solve(NewtonSolver(), morse=False)
+        return _state_at(problem, run.functional, run.x)
     except ConvergenceError as error:
         # On a fold, rounding may leave no root at the very value of the parameter.
         with suppress(ConvergenceError):
-            return _state_at(problem, space, x)
+            return _state_at(problem, functional, x)
         cause = f"There is no start at {parameter.name} = {parameter.start:g}. {error}"
         raise ConvergenceError(cause, error.last) from None
 
 
-def _state_at(problem: ContinuationProblem, space: Varying, x: Array) -> ContinuationState:
-    warm, point = scaled_start(problem, space.varied({}), x)
+def _state_at(
+    problem: ContinuationProblem, functional: Discretization, x: Array
+) -> ContinuationState:
+    warm, point = scaled_start(problem, functional.with_parameters({}), x)
     return SolutionCurve(warm, last_axis(point)).state(point)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..energy.expressions import Expression
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
@@ -48,7 +48,10 @@ def bifurcation_diagram(
     The other options are those of `continuation`, and hold for each branch.
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
-    petsc, budget = Options.read(petsc_options_prefix, petsc_options), integer("budget", budget)
+    petsc, budget = (
+        PetscOptions.read(petsc_options_prefix, petsc_options),
+        integer("budget", budget),
+    )
     deflate = boolean("deflate", deflate)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     state = first_state(

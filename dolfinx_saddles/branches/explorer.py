@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..stationary.iterations.arclength import last_axis
+from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
 from ..support.progress import logger
 from .bifurcations.unfolding import clusters, unfolded_near
@@ -220,7 +220,7 @@ class DiagramExplorer:
         known = self._solutions(self._branches, value)
         for source in self._solutions(branches, value):
             self.check_interrupt()
-            roots = [root_on(source.system.space, state) for state in known]
+            roots = [root_on(source.system.functional, state) for state in known]
             for x in candidates(source, roots, thorough=thorough):
                 roots.append(x)
                 count, point = len(self._branches), np.append(x, value)
@@ -232,7 +232,7 @@ class DiagramExplorer:
                     self._unexplored += [note] * (note not in self._unexplored)
                 self.switch()
                 known += (new := self._solutions(self._branches[count:], value))
-                roots += [root_on(source.system.space, state) for state in new]
+                roots += [root_on(source.system.functional, state) for state in new]
 
     def _solutions(self, branches: list[Branch], value: float) -> list[ContinuationState]:
         """The states of branches at a value; one that is not found is only a start the less."""

@@ -21,7 +21,7 @@ from .results.branch import Branch, End
 from .results.grouping import grouped
 from .results.record import Record, Recorder
 from .results.segment import curve_type_of
-from .stepping.adaptation import MeshAdaptor, Resolve, resolver
+from .stepping.adaptation import BranchAdaptor, Resolve, resolver
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
@@ -95,7 +95,7 @@ class BranchFollower:
         Args:
             fixed: Whether the start keeps its parameter if its mesh is refined.
         """
-        start = MeshAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
+        start = BranchAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
         if end := self.report_row(first.row):
             return FollowedBranch(Branch(self.problem, [first], (end, end)), unfolded)
@@ -148,7 +148,7 @@ class BranchFollower:
         known: KnownBranches | None,
     ) -> str:
         """Extend the records in the direction of the start's tangent, and say why they end."""
-        problem, meshes = self.problem, MeshAdaptor(self.problem)
+        problem, meshes = self.problem, BranchAdaptor(self.problem)
         detector: Detector = TurningPointDetector() if problem.tracked else BifurcationDetector()
         stepper = ArclengthStepper(
             self._curve_type, detector, start, problem.parameter, self._limits.max_step

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..adaptivity.modes import refuse_with_spectral
-from ..algebra.options import Options
-from ..discretization import discretize
+from ..algebra.petsc_options import PetscOptions
+from ..core.states import finite_state
+from ..discretization.base import Discretization
+from ..discretization.factory import discretize
 from ..discretization.origin import origin_of
-from ..discretization.protocol import Varying
-from ..discretization.states import finite_state
 from ..energy.problem import Problem, with_numbers
 from ..geometry.fields import Field
 from ..support.parallel import Array
@@ -40,7 +40,7 @@ class ContinuationProblem:
 
     problem: Problem | None
     parameters: tuple[Parameter, ...]
-    petsc: Options
+    petsc: PetscOptions
     tol: float | None
     max_cells: int | None
     cell_limit: int | None
@@ -81,22 +81,24 @@ class ContinuationProblem:
 
     def discretized(
         self, problem: Problem, values: Iterable[float], u: Field, name: str
-    ) -> tuple[Varying, Array]:
+    ) -> tuple[Discretization, Array]:
         """The discretization on any mesh at these parameters, and the state of `u`. Collective."""
         problem = with_numbers(problem, self.named(values))
         origin = origin_of(problem, u, name) if self.origin is None else self.origin
-        space = discretize(problem, self.petsc, self.spectral, origin=origin)
-        return space, finite_state(space, u, name)
+        functional = discretize(problem, self.petsc, self.spectral, origin=origin)
+        return functional, finite_state(functional, u, name)
 
-    def generators(self, space: Varying) -> Generators:
+    def generators(self, functional: Discretization) -> Generators:
         """The continuous symmetries that the problem has for all values of the parameter.
 
         The first call is collective on all ranks of the problem, also with `spectral`.
         """
         if not self._generators:
-            problem = space.problem
+            problem = functional.problem
             with suppress(ValueError):
                 problem = with_numbers(problem, {self.parameter.name: self.parameter.generic})
             amplitude = self.floors.amplitude
-            self._generators.append(establish_generators(problem, space.origin, amplitude))
+            self._generators.append(
+                establish_generators(problem, functional.space.origin, amplitude)
+            )
         return self._generators[0]

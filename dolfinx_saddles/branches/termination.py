@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..stationary.iterations.arclength import last_axis
+from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
 from .problem import ContinuationProblem
 from .results.branch import End

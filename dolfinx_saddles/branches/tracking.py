@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
+from ..algorithms.iterations.arclength import last_axis
 from ..energy.expressions import Expression
-from ..stationary.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError, guarded
 from .bifurcations.location import NAMES, EventCurve
 from .follower import Limits, Stop, following
@@ -54,7 +54,7 @@ def track(
             "tracked: a second parameter may part it. Run continuation at several of its values."
         )
     parameters = Parameter.free(problem, event.name), Parameter.of(problem, parameter, span)
-    petsc = Options.read(petsc_options_prefix, petsc_options)
+    petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
     limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
     if spectral is None and event.point.series and not (tol or max_cells):
         spectral = event.point.series.modes

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.record import Row, point_of
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
+from ..core.adaptor import Row
 from ..geometry.cells import total_cells
 from ..results import Certificate, CriticalPoint
+from ..stationary.points import point_of
 from ..support.errors import ConvergenceError, guarded, integer, positive, warn
 from ..support.parallel import largest, total
 from ..support.progress import progress
@@ -67,7 +68,7 @@ def certify(
         raise ValueError("w was loaded without its problem; give that to load.")
     wanted = math.inf if radius is None else positive("radius", radius)
     limit = None if cell_limit is None else integer("cell_limit", cell_limit)
-    options = Options.read(petsc_options_prefix, petsc_options)
+    options = PetscOptions.read(petsc_options_prefix, petsc_options)
     statement = Statement.of(w.problem)
     if w.nullity:
         raise ConvergenceError(
@@ -161,7 +162,7 @@ def _majorant(candidate: Candidate, search: Search) -> tuple[Majorant, int]:
         sorted({min(below, share * outlook.above) for share in SHARES}),
         search.embeddings.friedrichs,
         search.cell_limit or most_cells(simplices.dim, 1),
-        space.options,
+        space.petsc_options,
         search.report,
     )
     # Both meshes give bounds on the same terms, and the finer one mostly the sharper.

@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.refine import refined
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..algebra.shift_invert import Pencil
+from ..algorithms.iterations.newton import nearby_root
 from ..energy.problem import Problem
+from ..energy.refinement import refined
 from ..geometry.cells import owned_cells, total_cells
 from ..geometry.series import Series
 from ..results import CriticalPoint
-from ..stationary.iterations.roots import nearby_root
 from ..support.parallel import Array
 from .galerkin import Galerkin
 from .simplices import Piecewise
@@ -71,7 +71,7 @@ class Approximation:
     outlook: Outlook | None = None
 
     @classmethod
-    def of(cls, statement: Statement, w: CriticalPoint, options: Options) -> Self:
+    def of(cls, statement: Statement, w: CriticalPoint, options: PetscOptions) -> Self:
         """The user's solution as it is."""
         problem, dim = statement.stated(w.problem), w.problem.mesh.topology.dim
         for degree in range(_FIRST_DEGREE, problem.degree, -1):
@@ -126,7 +126,7 @@ class Approximation:
         return type(self)(space, x, given, outlook)
 
     def _space(self, problem: Problem) -> Galerkin:
-        return Galerkin(self.space.statement, problem, self.space.options)
+        return Galerkin(self.space.statement, problem, self.space.petsc_options)
 
 
 def most_cells(dim: int, degree: int) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..adaptivity.mark import heaviest
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..geometry.cells import total_cells
 from ..geometry.splitting import refine
 from ..support.errors import ConvergenceError
@@ -36,7 +36,7 @@ def counted(
     gaps: Sequence[float],
     friedrichs: float,
     cell_limit: int,
-    options: Options,
+    options: PetscOptions,
     report: Report,
 ) -> Count:
     """Refine until the first of some rising gaps is confirmed, and take the widest that is."""

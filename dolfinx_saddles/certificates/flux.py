@@ -11,7 +11,7 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..support.parallel import Array, deliver, fetch
 from .simplices import Batch, Facets, Piecewise, Simplices
 
@@ -81,7 +81,7 @@ def equilibrated(
     w: Piecewise,
     force: Callable[[Batch], Array],
     force_degree: int,
-    options: Options,
+    options: PetscOptions,
 ) -> Flux:
     """The field nearest to ∇w among those whose divergence is the force's projection. Collective.
 

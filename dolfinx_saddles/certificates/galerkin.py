@@ -9,7 +9,8 @@ from dolfinx import fem
 from ..algebra.linear import REGULARISED, Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Operator
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
+from ..core.functional import System
 from ..discretization.elements.layout import Layout
 from ..energy.problem import Problem
 from ..geometry.fields import Field, interpolate
@@ -26,13 +27,13 @@ _FALLING = 0.1
 _GRADIENT_RULE, _HESSIAN_RULE = 4, 3
 
 
-class Galerkin:
-    """Provides `System`, which documents the members. All is collective."""
+class Galerkin(System):
+    """The Galerkin equations of a statement, assembled in NumPy. All is collective."""
 
-    def __init__(self, statement: Statement, problem: Problem, options: Options) -> None:
+    def __init__(self, statement: Statement, problem: Problem, options: PetscOptions) -> None:
         # A predicate that held on all of the first facets may miss new ones.
         check_boundary(problem)
-        self.statement, self.problem, self.options = statement, problem, options
+        self.statement, self.problem, self.petsc_options = statement, problem, options
         self.simplices, self.comm = Simplices(problem.mesh, statement.stretch), problem.terms.comm
         self._layout, self._element = (
             Layout(problem.terms),
@@ -41,7 +42,7 @@ class Galerkin:
         self._nodes = problem.function_space.dofmap.list[: self.simplices.count]
         self.solvers = self.simplices.solvers(len(self._layout.node), options)
         self._kept: tuple[float, Solve] | None = None
-        self._last: tuple[Array | None, float] = None, math.inf
+        self._last = math.inf
         self._falling = True
 
     def state(self, field: Field) -> Array:
@@ -91,27 +92,16 @@ class Galerkin:
                 block += table.T * bend @ table
         return self._assembled(blocks)
 
-    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        if (
-            self._kept is None
-            or self._kept[0] != damping
-            or self.solvers.small
-            or not self._falling
-        ):
+    def linearized(self, x: Array, shift: float = 0.0) -> Solve:
+        if self._kept is None or self._kept[0] != shift or self.solvers.small or not self._falling:
             self._kept = None
-            matrix = self.hessian(x).plus(damping + REGULARISED, self.product)
-            self._kept = damping, self.solvers.direct(matrix)
+            matrix = self.hessian(x).plus(shift + REGULARISED, self.product)
+            self._kept = shift, self.solvers.direct(matrix)
         return self._kept[1]
 
-    def retracted(self, x: Array) -> Array:
-        return x
-
-    def norm(self, x: Array) -> float:
-        return self.metric.norm(x)
-
-    def solved(self, x: Array, residual: float, rtol: float) -> bool:
-        if x is not self._last[0]:
-            self._falling, self._last = residual < _FALLING * self._last[1], (x, residual)
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        if residual != self._last:
+            self._falling, self._last = residual < _FALLING * self._last, residual
         return residual <= max(rtol, _PRECISION if self._falling else _NEAR_ROUNDING) * self.norm(x)
 
     def _rule(self, multiple: int) -> int:

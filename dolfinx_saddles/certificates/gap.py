@@ -12,7 +12,7 @@ import basix
 import numpy as np
 import scipy.linalg
 
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..support.parallel import Array, anywhere, total
 from .inertia import confirms_inertia
 from .polynomial import Interval
@@ -63,7 +63,7 @@ class LowerForm:
     """
 
     def __init__(
-        self, statement: Statement, simplices: Simplices, w: Piecewise, options: Options
+        self, statement: Statement, simplices: Simplices, w: Piecewise, options: PetscOptions
     ) -> None:
         self._solvers = simplices.solvers(simplices.facets.length, options)
         self._statement, self._simplices, self._w = statement, simplices, w

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..support.parallel import Array, largest, root_sum, total
 from .flux import equilibrated
 from .simplices import Batch, Piecewise, Simplices
@@ -31,7 +31,7 @@ def residual(
     simplices: Simplices,
     w: Piecewise,
     friedrichs: float,
-    options: Options,
+    options: PetscOptions,
 ) -> Residual:
     """By Prager and Synge's argument; `friedrichs` bounds the L² norm by the energy norm."""
     potential, reaction, comm = statement.potential, statement.reaction, simplices.comm

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..adaptivity.mark import dorfler
-from ..adaptivity.refine import cells_after
+from ..energy.refinement import cells_after
 from ..geometry.cells import total_cells
 from ..support.errors import ConvergenceError
 from ..support.progress import Report
@@ -69,7 +69,7 @@ class Search:
             space = approximation.space
             w = space.piecewise(approximation.x)
             bound = residual(
-                space.statement, space.simplices, w, self.embeddings.friedrichs, space.options
+                space.statement, space.simplices, w, self.embeddings.friedrichs, space.petsc_options
             )
             if solved is None:
                 failures, excess, obstacle = failures + 1, math.inf, _unsolved(approximation, bound)

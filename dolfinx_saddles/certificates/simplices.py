@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from ..algebra.factors import Factors
 from ..algebra.indices import require_indices
 from ..algebra.operators import Operator
-from ..algebra.options import Options
+from ..algebra.petsc_options import PetscOptions
 from ..algebra.solvers import Solvers
 from ..geometry.cells import (
     basis,
@@ -190,7 +190,7 @@ class Simplices:
         """The bounds of each coordinate on each cell."""
         return [Interval(x.min(axis=0), x.max(axis=0)) for x in self.corners.T]
 
-    def solvers(self, length: int, options: Options) -> Solvers:
+    def solvers(self, length: int, options: PetscOptions) -> Solvers:
         """For matrices of which this rank owns so many rows. Collective."""
         size = self.comm.allreduce(length)
         return Solvers(Factors(self.comm, self.dim), size, options, np.empty((0, length)))

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.options import Options
-from ..discretization import finite_elements
-from ..discretization.elements import FiniteElements
+from ..algebra.petsc_options import PetscOptions
+from ..core.states import l2_norm
+from ..discretization.base import Discretization
+from ..discretization.elements.functional import FiniteElements
 from ..discretization.origin import origin_of
-from ..discretization.protocol import Discretization, Split
-from ..discretization.states import l2_length
+from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
 from ..geometry.series import remember
@@ -55,9 +55,9 @@ def unconstrained(problem: Problem) -> Problem:
     return problem
 
 
-def flow_space(problem: Problem, options: Options, origin: Array) -> FiniteElements:
+def flow_space(problem: Problem, options: PetscOptions, origin: Array) -> FiniteElements:
     """The finite elements of a flow."""
-    return finite_elements(unconstrained(problem), options, constrained=False, origin=origin)
+    return FiniteElements(unconstrained(problem), options, constrained=False, origin=origin)
 
 
 def flow_origin(problem: Problem, field: Field, name: str) -> Array:
@@ -179,12 +179,16 @@ class Flow:
         self._restart_if_written()
         if self._inert is not None:
             return self._inert
-        space, data, states = self._state()
-        options = [space.options.prefix, space.options.given]
-        data = data | {"options": options, "dt": self.dt, "origin": space.origin.tolist()}
-        functions = {name: space.function(x) for name, x in states.items()}
+        functional, data, states = self._state()
+        options = [functional.petsc_options.prefix, functional.petsc_options.given]
+        data = data | {
+            "options": options,
+            "dt": self.dt,
+            "origin": functional.space.origin.tolist(),
+        }
+        functions = {name: functional.space.to_function(x) for name, x in states.items()}
         for name, v in self._variations().items():
-            functions[name] = space.function(v, variation=True)
+            functions[name] = functional.space.to_function(v, variation=True)
         return Snapshot(data, functions)
 
     @classmethod
@@ -203,7 +207,7 @@ class Flow:
             self._u, self._problem, self._inert = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
             self._shown = self._u.x.array.copy()
         else:
-            self._resume(first, problem, Options.read(*snapshot.data["options"]), snapshot)
+            self._resume(first, problem, PetscOptions.read(*snapshot.data["options"]), snapshot)
         return self
 
     def __repr__(self) -> str:
@@ -223,7 +227,7 @@ class Flow:
     def _pause(self) -> None:
         """Warn of what is doubtful about the state that the user now gets."""
 
-    def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
+    def _state(self) -> tuple[SplitEnergy, dict[str, Any], dict[str, Array]]:
         """The discretization, the scheme's own data, and its states, the present one as `u`."""
         raise NotImplementedError
 
@@ -240,7 +244,7 @@ class Flow:
         """Take up what of the data is of use without a problem."""
 
     def _resume(
-        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
+        self, first: Problem, problem: Problem, options: PetscOptions, snapshot: Snapshot
     ) -> None:
         """Take up the rest, and `_show` the state."""
         raise NotImplementedError
@@ -267,17 +271,17 @@ class Flow:
                 error.last = self
             raise
 
-    def _current(self) -> tuple[Split, Array]:
+    def _current(self) -> tuple[SplitEnergy, Array]:
         """The discretization and the state of the last row."""
-        space, _, states = self._state()
-        return space, states["u"]
+        functional, _, states = self._state()
+        return functional, states["u"]
 
     def _restart_if_written(self) -> bool:
         """Restart if any rank has changed its own values of `u`; a write that fails is undone."""
-        space, values = self._u.function_space, self._u.x.array
-        owned = slice(space.dofmap.index_map.size_local * space.dofmap.bs)
+        functional, values = self._u.function_space, self._u.x.array
+        owned = slice(functional.dofmap.index_map.size_local * functional.dofmap.bs)
         written = self._shown is not None and not np.array_equal(values[owned], self._shown[owned])
-        if not anywhere(ranks_of(space.mesh), written):
+        if not anywhere(ranks_of(functional.mesh), written):
             return False
         try:
             self._restart(self._problem, self._u)
@@ -309,9 +313,9 @@ class Flow:
             callback(self)
         rate = float(self._log["rate"][-1])
         if callback is not None and self._restart_if_written() and before and not math.isnan(rate):
-            space, x = self._current()
-            change = x - space.state(before[0].function(before[1]), "the last state")
-            rate = l2_length(space, change) / math.sqrt(space.volume) / (self.t - start)
+            functional, x = self._current()
+            change = x - functional.state(before[0].space.to_function(before[1]), "the last state")
+            rate = l2_norm(functional, change) / math.sqrt(functional.volume) / (self.t - start)
         for observer in self.observers:
             observer(self)
         return rate
@@ -325,26 +329,28 @@ class Flow:
             finally:
                 self._refresh()
 
-    def _show(self, space: Discretization, x: Array) -> None:
-        u, self._shown = space.function(x), None
+    def _show(self, functional: Discretization, x: Array) -> None:
+        u, self._shown = functional.space.to_function(x), None
         if not hasattr(self, "_u") or self._u.function_space is not u.function_space:
             self._u = u
-        self._problem, self._u.x.array[:] = space.problem, u.x.array
-        remember(self._u, space.series(x))
+        self._problem, self._u.x.array[:] = functional.problem, u.x.array
+        remember(self._u, functional.space.to_series(x))
         self._shown, self._unshown = u.x.array.copy(), None
 
     def _refresh(self) -> None:
         if self._unshown is not None:
             self._show(*self._unshown)
 
-    def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
-        self._unshown = space, x
-        if getattr(self, "_problem", None) is not space.problem:
+    def _commit(self, functional: Discretization, x: Array, row: Mapping[str, float]) -> None:
+        self._unshown = functional, x
+        if getattr(self, "_problem", None) is not functional.problem:
             self._refresh()
         self.t, self.energy = float(row["t"]), float(row["energy"])
-        self._log.append({"cells": space.cells, "unknowns": space.size, **row})
+        self._log.append(
+            {"cells": functional.space.cells, "unknowns": functional.space.size, **row}
+        )
         examined = not self._log.steps % _EXAMINED and "ill posed" not in self._warned
-        if examined and not space.is_elliptic(x):
+        if examined and not functional.is_elliptic(x):
             self._warn_once("ill posed", _ILL_POSED)
 
     def _warn_once(self, topic: str, message: str) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -11,10 +12,12 @@ from dolfinx.mesh import Mesh
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.mark import dorfler
-from ..adaptivity.refine import Refinement, cells_after, remeshed, well_shaped
-from ..discretization.elements import FiniteElements
-from ..discretization.protocol import Discretization, Split
+from ..adaptivity.shape import well_shaped
+from ..core.adaptor import Transfer
+from ..discretization.base import Discretization
+from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, moved
+from ..energy.refinement import cells_after
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
 from ..support.errors import ConvergenceError
@@ -49,10 +52,10 @@ def lives_on(field: Field, mesh: Mesh) -> bool:
     return isinstance(field, fem.Function) and field.function_space.mesh is mesh
 
 
-def marked_for(space: Discretization, squares: Array, excess: float, aim: float) -> Array:
+def marked_for(functional: Discretization, squares: Array, excess: float, aim: float) -> Array:
     """The cells to refine so that an indicator falls from `excess` to `aim` times its limit."""
     theta = (1 - (aim / excess) ** 2) / _REMOVED + _SPARE
-    return dorfler(space.comm, squares, min(theta, _MOST_MARKED))
+    return dorfler(functional.comm, squares, min(theta, _MOST_MARKED))
 
 
 @dataclass
@@ -90,11 +93,11 @@ class Remesher:
 
     def resolving(
         self,
-        space: Split,
+        functional: SplitEnergy,
         field: Field,
-        allowed: Callable[[Split, Array], float],
+        allowed: Callable[[SplitEnergy, Array], float],
         smoothing: float = 0.0,
-    ) -> tuple[Split, Array, float, bool]:
+    ) -> tuple[SplitEnergy, Array, float, bool]:
         """A mesh that holds a field to the L² error that its state is allowed; that state, its
         error, and the success.
 
@@ -102,50 +105,65 @@ class Remesher:
             smoothing: On cells smaller than this an error counts less, as the flow soon removes it.
         """
         earlier: list[tuple[int, float]] = []
-        if self.coarsest.mesh is not space.problem.mesh:
-            space = remeshed(space, self.coarsest)
+        if self.coarsest.mesh is not functional.problem.mesh:
+            functional = functional.on_mesh_of(self.coarsest)
         while True:
-            x = space.state(field, "u0")
-            squares, mesh = interpolation_errors(space, x, field), space.problem.mesh
+            x = functional.state(field, "u0")
+            squares, mesh = interpolation_errors(functional, x, field), functional.problem.mesh
             if smoothing:
                 sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
                 squares = squares * np.minimum(sizes / smoothing, 1.0) ** 2
-            error = root_sum(space.comm, squares)
-            if error <= allowed(space, x):
-                return space, x, error, True
-            before = [math.inf, *(e for cells, e in earlier if 8 * cells <= space.cells)][-1]
-            stalled = space.cells > _RATE_KNOWN and error > _CONVERGING * before
-            if stalled or len(earlier) >= _MOST_ROUNDS or 4 * space.cells > self.cell_limit:
-                return space, x, error, False
-            earlier.append((space.cells, error))
-            space = Refinement(space, dorfler(space.comm, squares, EAGER_THETA)).space
+            error = root_sum(functional.comm, squares)
+            if error <= allowed(functional, x):
+                return functional, x, error, True
+            before = [
+                math.inf,
+                *(e for cells, e in earlier if 8 * cells <= functional.space.cells),
+            ][-1]
+            stalled = functional.space.cells > _RATE_KNOWN and error > _CONVERGING * before
+            if (
+                stalled
+                or len(earlier) >= _MOST_ROUNDS
+                or 4 * functional.space.cells > self.cell_limit
+            ):
+                return functional, x, error, False
+            earlier.append((functional.space.cells, error))
+            functional = functional.refine(
+                dorfler(functional.comm, squares, EAGER_THETA)
+            ).functional
 
-    def refined(self, space: Discretization, marked: Array, excess: float) -> Refinement:
+    def refined(self, functional: Discretization, marked: Array, excess: float) -> Transfer:
         """The marked cells refined, for an indicator of `excess` times its limit."""
-        dim, limit = space.problem.mesh.topology.dim, self.cell_limit
-        needed = space.cells * excess ** (dim / space.problem.degree)
-        expected = cells_after(space.problem, marked)
-        if expected > limit or (space.cells > _RATE_KNOWN and needed > _HOPELESS * limit):
+        dim, limit = functional.problem.mesh.topology.dim, self.cell_limit
+        needed = functional.space.cells * excess ** (dim / functional.problem.degree)
+        expected = cells_after(functional.problem, marked)
+        if expected > limit or (
+            functional.space.cells > _RATE_KNOWN and needed > _HOPELESS * limit
+        ):
             raise ConvergenceError(
                 f"tol needs more than cell_limit={limit} cells. Raise tol, the degree or the limit."
             )
-        return Refinement(space, marked)
+        return functional.refine(marked)
 
-    def may_coarsen(self, space: Discretization, *, only_if_stale: bool) -> bool:
+    def may_coarsen(self, functional: Discretization, *, only_if_stale: bool) -> bool:
         """Whether it is worth trying."""
         stale = self.waste > _STALE * self.least_waste
-        return space.cells > total_cells(self.coarsest.mesh) and (stale or not only_if_stale)
+        return functional.space.cells > total_cells(self.coarsest.mesh) and (
+            stale or not only_if_stale
+        )
 
-    def coarsened(self, space: Discretization, x: Array, tol: float) -> FiniteElements | None:
+    def coarsened(self, functional: Discretization, x: Array, tol: float) -> Any:
         """A coarser mesh that keeps the state within `tol` in L², if there is one."""
-        if (problem := coarsen(self.coarsest, space.function(x), tol)) is None:
+        if (problem := coarsen(self.coarsest, functional.space.to_function(x), tol)) is None:
             self.least_waste = self.waste
             return None
-        return remeshed(space, problem)
+        return functional.on_mesh_of(problem)
 
-    def note(self, space: Discretization, squares: Array, excess: float, *, rebuilt: bool) -> None:
+    def note(
+        self, functional: Discretization, squares: Array, excess: float, *, rebuilt: bool
+    ) -> None:
         """Take note of the indicators of an accepted step."""
-        self.waste = wastefulness(space, squares, excess)
+        self.waste = wastefulness(functional, squares, excess)
         self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
 
 

@@ -1,1 +1,1 @@
-"""Methods that find critical points."""
+"""The public functions for critical points: each discretizes a problem, and runs an algorithm."""

@@ -34,6 +34,10 @@ class UnsuitedError(ConvergenceError, ValueError):
     """A solver fails because the problem does not suit it, which is both kinds of error."""
 
 
+class UnreachableError(ConvergenceError):
+    """A tolerance would take more cells or modes than are allowed."""
+
+
 def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
     """Keep the complaints of NumPy and PETSc from the user of a public function.
 

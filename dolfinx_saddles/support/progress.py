@@ -19,6 +19,11 @@ logger = logging.getLogger("dolfinx_saddles")
 _LOG_INTERVAL = 15.0
 
 
+def log_fallback(what: str) -> None:
+    """Record in the log that an algorithm has failed, and now tries something else."""
+    logger.debug("Fall-back: %s.", what)
+
+
 def silently(fraction: float, status: str) -> None:
     """A report that shows nothing."""
 

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from enum import Enum
 
-from ..discretization.protocol import Discretization
-from ..discretization.states import l2_length, noise
+from ..core.functional import Functional
+from ..core.states import l2_norm, random_variation
+from ..core.symmetry import Element, GroupAction, generated, inverse
+from ..energy.space import FieldSpace
 from ..support.parallel import Array
-from .finite import Element, FiniteGroup, generated, inverse, permuted
+from .finite import FiniteGroup, permuted
 
 # Interpolation changes a norm by no more than this fraction if a motion maps the mesh to itself.
 _ROUNDING = 1e-10
@@ -23,20 +25,19 @@ class Subgroup(Enum):
     TRIVIAL = -1.0
 
 
-class GroupAction:
-    """Maps states to their images. Everything here is collective.
+class FieldAction(GroupAction):
+    """(g u)(x) = g u(g⁻¹ x), by interpolation. Everything here is collective."""
 
-    Attributes:
-        elements: The identity comes first, and then those that map the mesh to itself.
-    """
-
-    def __init__(self, space: Discretization, group: FiniteGroup, subgroup: Subgroup) -> None:
+    def __init__(
+        self, functional: Functional, space: FieldSpace, group: FiniteGroup, subgroup: Subgroup
+    ) -> None:
+        self._functional = functional
         problem, self._space, self._centre = space.problem, space, group.centre[:, None]
         self._dim = dim = problem.mesh.geometry.dim
         self._middle = space.corners[:, :dim].mean(axis=0)[:, None]
         self._readers: dict[Element, Callable[[Array, bool], Array]] = {}
         self.identity = tuple(range(1, dim + problem.components + 1))
-        rough = [noise(space, seed) for seed in range(_DRAWS)]
+        rough = [random_variation(functional, seed) for seed in range(_DRAWS)]
         motions = sorted({g[:dim] for g in group.elements})
         self._errors = {axes: self._error(axes, rough) for axes in motions}
         kept = {g for g in group.elements if self._errors[g[:dim]] <= subgroup.value}
@@ -45,19 +46,25 @@ class GroupAction:
         for g in sorted(kept, key=self._rank):
             if g not in closed and (larger := generated(closed, g)) <= kept:
                 closed = larger
-        self.elements = sorted(closed, key=self._rank)
+        self.elements = tuple(sorted(closed, key=self._rank))
 
     def is_exact(self, g: Element) -> bool:
-        """Whether an element maps the discretization to itself, so that images are solutions."""
         return self._errors[g[: self._dim]] <= _ROUNDING
 
     def image(self, g: Element, x: Array, *, variation: bool = False) -> Array:
-        """What an element makes of a state, or of a variation."""
         if g == self.identity:
             return x
         values, centre = self._reader(g[: self._dim])(x, variation), self._centre * (not variation)
         turned = permuted(g[self._dim :], values - centre, self._dim)
-        return self._space.of_values(turned + centre, variation=variation)
+        image, functional = (
+            self._space.from_values(turned + centre, variation=variation),
+            self._functional,
+        )
+        return (
+            functional.constraints.project_variation(image)
+            if variation
+            else functional.project(image)
+        )
 
     def _rank(self, g: Element) -> tuple[bool, bool, Element]:
         return g != self.identity, not self.is_exact(g), g
@@ -67,15 +74,17 @@ class GroupAction:
             points = self._space.nodes.copy()
             offsets = permuted(inverse(axes), points[: self._dim] - self._middle)
             points[: self._dim] = self._middle + offsets
-            self._readers[axes] = self._space.reader(points)
+            self._readers[axes] = self._space.evaluator(points)
         return self._readers[axes]
 
     def _error(self, axes: Element, rough: list[Array]) -> float:
         """The fraction by which interpolation changes L² norms; infinite if it leaves the mesh."""
-        space, g = self._space, axes + self.identity[self._dim :]
+        functional, g = self._functional, axes + self.identity[self._dim :]
         try:
             images = [self.image(g, v, variation=True) for v in rough]
         except ValueError:
             return math.inf
         pairs = zip(images, rough, strict=True)
-        return max(abs(l2_length(space, image) / l2_length(space, v) - 1) for image, v in pairs)
+        return max(
+            abs(l2_norm(functional, image) / l2_norm(functional, v) - 1) for image, v in pairs
+        )

@@ -12,16 +12,16 @@ the generators are the null space of these conditions, which are sampled at rand
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
 
-from ..discretization.protocol import Discretization
 from ..energy.expressions import holds
 from ..energy.problem import Problem
+from ..energy.space import FieldSpace
 from ..energy.terms import Terms
 from ..support.parallel import Array, total
 from .densities import (
@@ -91,32 +91,24 @@ class Generators:
         return (x - self.middle[:, None])[: self.t.shape[1]]
 
 
-def generators_of(space: Discretization) -> Generators:
-    """The generators of a problem's continuous symmetries.
-
-    The first call for a problem is collective on all its ranks, also with `spectral`.
-    """
+def generators_of(space: FieldSpace, amplitude: Callable[[], float]) -> Generators:
+    """The generators of a problem's continuous symmetries, which are established only once."""
     if (terms := space.problem.terms) not in _established:
-        _established[terms] = establish_generators(space.problem, space.origin, space.amplitude)
+        _established[terms] = establish_generators(space.problem, space.origin, amplitude())
     return _established[terms]
 
 
-def share_generators(space: Discretization, copy: Discretization) -> None:
-    """Establish the generators of a problem also for a copy that one rank works on. Collective."""
-    _established[copy.problem.terms] = generators_of(space)
+def adopt_generators(problem: Problem, generators: Generators) -> None:
+    """Give a copy of a problem the generators that all ranks have established for the original."""
+    _established[problem.terms] = generators
 
 
-def symmetry_modes(
-    space: Discretization, x: Array, modes: Array, generators: Generators | None = None
-) -> Array:
+def symmetry_modes(space: FieldSpace, generators: Generators, x: Array, modes: Array) -> Array:
     """An L²-orthonormal basis of the combinations of `modes` that are tangent to the orbit of `x`.
 
-    `modes` must be L²-orthonormal. The generators are by default the problem's own. Collective.
+    `modes` must be L²-orthonormal. Collective.
     """
-    if not len(modes):
-        return modes
-    generators = generators_of(space) if generators is None else generators
-    if not len(generators):
+    if not (len(modes) and len(generators)):
         return modes[:0]
     gram, products = orbit_tangents(space, generators, x, modes)
     squares, axes = np.linalg.eigh(gram)
@@ -127,7 +119,7 @@ def symmetry_modes(
 
 
 def orbit_tangents(
-    space: Discretization, generators: Generators, x: Array, modes: Array
+    space: FieldSpace, generators: Generators, x: Array, modes: Array
 ) -> tuple[Array, Array]:
     """The products of the tangents η - ∇u ξ to the orbit of `x`, with each other and with modes.
 
@@ -149,10 +141,10 @@ def orbit_tangents(
     return gram[:count, :count], gram[:count, count:] / np.sqrt(np.diag(gram)[count:])
 
 
-def _visible(space: Discretization, x: Array, modes: Array) -> list[Array]:
+def _visible(space: FieldSpace, x: Array, modes: Array) -> list[Array]:
     """The modes, scaled so that adding them to the state loses no digits."""
     size = space.peak(x) + np.abs(space.origin).max() or 1.0
-    return [size / space.peak(mode, variation=True) * mode for mode in modes]
+    return [size / space.max_norm(mode) * mode for mode in modes]
 
 
 def establish_generators(problem: Problem, centre: Array, amplitude: float) -> Generators:

@@ -4,10 +4,10 @@ from functools import reduce
 
 import numpy as np
 
-from ..discretization.protocol import Discretization
+from ..core.symmetry import Distance
+from ..energy.space import FieldSpace
 from ..geometry.series import along_axes
 from ..support.parallel import Array, total
-from .continuous import generators_of
 
 # Fourier modes each way along a periodic axis, and cosines along any other.
 _WAVES = {1: 24, 2: 10, 3: 5}
@@ -15,22 +15,19 @@ _WAVES = {1: 24, 2: 10, 3: 5}
 _CLOSER, _AROUND = (0.02, 0.002), np.linspace(-1, 1, 21)
 
 
-class Distance:
-    """Compares states of one mesh, relative to their sizes. Everything here is collective.
+class DistanceModuloTranslations(Distance):
+    """Compares the low Fourier coefficients of states. Everything here is collective.
 
-    Without translations it uses the metric. With them it compares low Fourier coefficients, in
-    which a translation is a change of phases, so it need not be one that maps the mesh to itself.
+    A translation changes only their phases, so it need not be one that maps the mesh to itself.
 
-    Attributes:
-        translates: Whether any translation is a symmetry.
+    Args:
+        axes: The periodic axes along which translations are symmetries.
     """
 
-    def __init__(self, space: Discretization) -> None:
-        self._space, problem = space, space.problem
-        self._axes = generators_of(space).translations if problem.periodic else ()
-        self.translates = bool(self._axes)
-        if not self._axes:
-            return
+    translates = True
+
+    def __init__(self, space: FieldSpace, axes: tuple[int, ...]) -> None:
+        self._space, self._axes, problem = space, axes, space.problem
         dim = problem.mesh.topology.dim
         self._samples = space.samples(fine=True)
         x = self._samples.inputs[problem.terms.density.x].reshape(3, -1)
@@ -44,7 +41,7 @@ class Distance:
         for axis in range(dim):
             unit = (x[axis] - low[axis]) / (high - low)[axis]
             # The points of a spectral grid are a product, so one line of them is enough.
-            unit = unit if space.modes is None else np.unique(unit)
+            unit = np.unique(unit) if self._samples.tensor_grid else unit
             if axis in self._axes:
                 phases = np.outer(2 * np.pi * half, unit)
                 self._tables.append(np.vstack([np.cos(phases), np.sin(phases[1:])]))
@@ -55,28 +52,16 @@ class Distance:
                 self._mixings.append(1.0 * (sizes == half))
 
     def signature(self, x: Array) -> Array:
-        """What `near` compares of a state."""
-        if not self._axes:
-            return np.array([x, self._space.metric.matrix @ x])
         values, (*others, last) = self._samples.values(x), self._tables
         values = (values.T - self._space.origin).T * self._samples.volumes
-        if self._space.modes is not None:
+        if self._samples.tensor_grid:
             return along_axes(self._mixings, along_axes(self._tables, values))
         local = values.reshape(len(values), -1)
         for table in others:
             local = local[..., None, :] * table
         return along_axes(self._mixings, total(self._space.comm, local @ last.T))
 
-    def near(self, a: Array, b: Array, fraction: float) -> bool:
-        """Whether two signatures differ by at most a fraction of the size of the states."""
-        return self.near_any(a, b[None], fraction)
-
     def near_any(self, a: Array, others: Array, fraction: float) -> bool:
-        """Whether a signature is `near` any of a stack of them."""
-        if not self._axes:
-            squares = [np.einsum("ki,ki->k", c[:, 0], c[:, 1]) for c in (others - a, others)]
-            gaps, sizes = total(self._space.comm, np.array(squares))
-            return bool(np.any(gaps <= fraction**2 * sizes))
         moduli = np.abs(np.concatenate([a[None], others])).reshape(1 + len(others), len(a), -1)
         squares = np.einsum("kci,kci->k", moduli, moduli)
         # The mean is the same for many states, so it is no part of their size.

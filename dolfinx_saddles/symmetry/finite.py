@@ -2,22 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from ..discretization.protocol import Discretization
+from ..core.symmetry import Element, generated, product
+from ..energy.space import FieldSpace
 from ..support.parallel import Array
 from .densities import Jet, beside, integrands_of, interior_points, mean_targets, random_jet
 from .domain import Domain
-
-Element = tuple[int, ...]
-"""A signed permutation of the axes followed by the components: entry i is ±(j + 1) if the new
-coordinate i is ± the old coordinate j.
-"""
 
 # Values that an element maps to each other agree to this relative precision.
 _INVARIANT = 1e-9
@@ -36,35 +32,12 @@ class FiniteGroup(NamedTuple):
     centre: Array
 
 
-def product(a: Element, b: Element) -> Element:
-    """The element that applies first `b`, and then `a`."""
-    return tuple(b[i - 1] if i > 0 else -b[-i - 1] for i in a)
-
-
-def inverse(a: Element) -> Element:
-    """The element that undoes `a`."""
-    places = sorted(range(len(a)), key=lambda i: abs(a[i]))
-    return tuple(i + 1 if a[i] > 0 else -i - 1 for i in places)
-
-
-def generated(group: Iterable[Element], added: Element) -> set[Element]:
-    """The smallest group that holds a group and one more element."""
-    old = list(group)
-    whole, fresh = set(old), [added]
-    while fresh:
-        if (element := fresh.pop()) not in whole:
-            coset = [product(element, h) for h in old]
-            whole.update(coset)
-            fresh += [product(each, added) for each in coset]
-    return whole
-
-
 def permuted(entries: Element, rows: Array, first: int = 0) -> Array:
     """The rows after a signed permutation, whose entries count from `first` + 1."""
     return (np.sign(entries) * rows[np.abs(entries) - first - 1].T).T
 
 
-def finite_group(space: Discretization) -> FiniteGroup:
+def finite_group(space: FieldSpace, amplitude: float) -> FiniteGroup:
     """The largest group found that leaves densities, boundary conditions and domain invariant.
 
     Collective on all ranks of the problem, also with `spectral`.
@@ -72,7 +45,7 @@ def finite_group(space: Discretization) -> FiniteGroup:
     problem = space.problem
     identity = tuple(range(1, problem.mesh.geometry.dim + problem.components + 1))
     try:
-        test = InvarianceTest(space)
+        test = InvarianceTest(space, amplitude)
     except ValueError:
         return FiniteGroup(frozenset([identity]), space.origin)
     groups = [FiniteGroup(_group(test, identity, centre), centre) for centre in test.centres()]
@@ -125,19 +98,17 @@ class InvarianceTest:
         motions: The signed permutations of the axes that map the boundary to itself.
     """
 
-    def __init__(self, space: Discretization) -> None:
+    def __init__(self, space: FieldSpace, amplitude: float) -> None:
         self._problem = problem = space.problem
-        self._origin, self._amplitude = space.origin, space.amplitude
+        self._origin, self._amplitude = space.origin, amplitude
         self._integrands, self._domain = integrands_of(problem), Domain(problem)
         self._x, self._targets = interior_points(problem), mean_targets(problem)
-        self._jets = [
-            random_jet(problem, self._x, space.origin, space.amplitude, s) for s in (1, 2)
-        ]
+        self._jets = [random_jet(problem, self._x, space.origin, amplitude, s) for s in (1, 2)]
         self.dim = dim = problem.mesh.geometry.dim
         count = len(self._domain.vertices)
         self._facets = np.tile(np.arange(count), -(-100 // (count or 1)))
         self._boundary_jet = random_jet(
-            problem, self._domain.midpoints[:, self._facets], space.origin, space.amplitude, 3
+            problem, self._domain.midpoints[:, self._facets], space.origin, amplitude, 3
         )
         images = {axes: self._image(axes) for axes in _signed_permutations(dim, 0)}
         self.motions = {axes: image for axes, image in images.items() if image is not None}

@@ -15,9 +15,8 @@ from examples import SELF, WORLD, bump, double_well, grid, integral, lane_emden,
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.coarsen import coarsen
 from dolfinx_saddles.adaptivity.mark import dorfler
-from dolfinx_saddles.adaptivity.refine import Refinement
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize
 from dolfinx_saddles.geometry.cells import owned_cells, total_cells
 from dolfinx_saddles.geometry.splitting import refine
 
@@ -165,10 +164,10 @@ def test_refinement_gives_its_communicators_back():
 def test_prolongation_is_exact_where_one_cell_spans_a_period(cells, cell_type, periodic, degree):
     domain = mesh.create_unit_square(WORLD, *cells, mesh.CellType[cell_type])
     problem = ds.Problem(domain, double_well, degree=degree, periodic=periodic)
-    coarse = discretize(problem, Options.read("test_"))
+    coarse = discretize(problem, PetscOptions.read("test_"))
     x = coarse.state(ds.random_field(), "x")
-    fine = Refinement(coarse, np.ones(owned_cells(domain), dtype=bool))
-    expected = fine.space.state(coarse.function(x), "x")
+    fine = coarse.refine(np.ones(owned_cells(domain), dtype=bool))
+    expected = fine.functional.state(coarse.space.to_function(x), "x")
     np.testing.assert_allclose(fine.state(x), expected, atol=1e-12)
 
 

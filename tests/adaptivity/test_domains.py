@@ -25,8 +25,8 @@ from scipy.integrate import simpson, solve_bvp
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.coarsen import coarsen
-from dolfinx_saddles.adaptivity.refine import refined
 from dolfinx_saddles.algebra import solvers
+from dolfinx_saddles.energy.refinement import refined
 from dolfinx_saddles.geometry.cells import owned_cells, total_cells
 
 pytestmark = pytest.mark.parallel

@@ -15,23 +15,23 @@ from dolfinx_saddles.algebra.interior import nearest_zero
 from dolfinx_saddles.algebra.lobpcg import lobpcg
 from dolfinx_saddles.algebra.metric import Metric
 from dolfinx_saddles.algebra.operators import from_rows
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
 
 pytestmark = pytest.mark.parallel
 
 
 class Diagonal:
-    """The eigenvalues 1, 2, ..., n, less the `held` first ones. The last rank owns no unknown."""
+    """The eigenvalues 1, 2, ..., n, less the `border` first ones. The last rank owns no unknown."""
 
-    def __init__(self, n, held=0):
+    def __init__(self, n, border=0):
         shares = [*np.array_split(np.arange(n), max(WORLD.size - 1, 1)), np.arange(0)]
         self.n, self.owned = n, shares[WORLD.rank]
         self.values = np.arange(1.0, n + 1)
         self.matrix, self.mass = self.operator(self.values), self.operator(np.ones(n))
-        rows = np.eye(held, n)[:, self.owned]
-        self.solvers = solvers.Solvers(Factors(WORLD, 1), n, Options.read("test_"), rows)
+        rows = np.eye(border, n)[:, self.owned]
+        self.solvers = solvers.Solvers(Factors(WORLD, 1), n, PetscOptions.read("test_"), rows)
         self.metric = Metric(
-            WORLD, self.matrix, lambda r: r * (self.owned >= held) / (self.owned + 1)
+            WORLD, self.matrix, lambda r: r * (self.owned >= border) / (self.owned + 1)
         )
 
     def operator(self, diagonal):
@@ -54,12 +54,14 @@ def method(request, monkeypatch):
         monkeypatch.setitem(solvers._AFFORDABLE, 1, 0)
 
 
-@pytest.mark.parametrize(("n", "held"), [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (3, 0), (200, 1)])
+@pytest.mark.parametrize(
+    ("n", "border"), [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (3, 0), (200, 1)]
+)
 @pytest.mark.parametrize("k", [0, 1, 5])
-def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, held, k):
-    problem = Diagonal(n, held)
+def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, border, k):
+    problem = Diagonal(n, border)
     values, vectors = problem.eigenproblem(problem.matrix).lowest(k)
-    assert values == pytest.approx(problem.values[held:][:k])
+    assert values == pytest.approx(problem.values[border:][:k])
     assert vectors.shape == (len(values), len(problem.owned))
 
 

@@ -8,7 +8,7 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import solvers
 from dolfinx_saddles.algebra.linear import Solver, krylov_method
 from dolfinx_saddles.algebra.operators import Shell, from_rows, through_petsc
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
 
 pytestmark = pytest.mark.parallel
 
@@ -21,7 +21,7 @@ def solver(kind, diagonal, precondition=lambda r: r, **options):
     matrix = from_rows(WORLD, OWNED[:, None], diagonal[:, None], len(OWNED), 1)
     ksp = krylov_method(matrix.mat, kind)
     shell = Shell(precondition).precondition(ksp)
-    return Solver(ksp, Options.read("test_", options), {}, shell)
+    return Solver(ksp, PetscOptions.read("test_", options), {}, shell)
 
 
 @pytest.mark.parametrize("kind", ["cg", "minres", "gmres"])

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from examples import GROUND_STATE, SELF, WORLD, integral, lane_emden, line, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.algebra.solvers import Solvers
 from dolfinx_saddles.certificates import flux, gap, residual
 from dolfinx_saddles.certificates.galerkin import Galerkin
@@ -23,7 +23,7 @@ from dolfinx_saddles.certificates.sobolev import Embeddings, higher_terms
 from dolfinx_saddles.certificates.statement import Statement
 
 parallel = pytest.mark.parallel
-OPTIONS = Options.read("test_")
+OPTIONS = PetscOptions.read("test_")
 DIFFUSION = np.array([[2.0, 0.5, 0.1], [0.5, 1.0, -0.3], [0.1, -0.3, 0.7]])
 
 

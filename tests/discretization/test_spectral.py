@@ -23,9 +23,9 @@ from examples import (
 )
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization.spectral import Spectral
-from dolfinx_saddles.discretization.states import noise
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.core.states import random_variation
+from dolfinx_saddles.discretization.spectral.functional import Spectral
 from dolfinx_saddles.io.states import states_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -78,18 +78,18 @@ def test_derivatives_of_random_energies(seed):
         dirichlet={at(0, 0): lambda x: np.tile(np.cos(2 * np.pi * x[dim - 1]), (m, 1))},
         constraints={"g": (lambda u, x: ufl.inner(u, u), 2.0)} if seed > 2 else None,
     )
-    space = Spectral(problem, 8, Options.read("test_"))
-    x, h = space.state(lambda p: np.tile(1 + p[0], (m, 1)).squeeze(), "u"), 1e-5
-    hessian = space.hessian(x)
-    v, w = (hessian.tangent(noise(space, i)) for i in (1, 2))
-    ahead, behind = (space.retracted(x + sign * h * v) for sign in (1, -1))
-    slope = (space.energy(ahead) - space.energy(behind)) / (2 * h)
-    assert space.gradient(x) @ v == pytest.approx(slope, rel=1e-5)
-    change = (space.gradient(ahead) - space.gradient(behind)) / (2 * h)
+    functional = Spectral(problem, 8, PetscOptions.read("test_"))
+    x, h = functional.state(lambda p: np.tile(1 + p[0], (m, 1)).squeeze(), "u"), 1e-5
+    hessian = functional.hessian(x)
+    v, w = (hessian.tangent(random_variation(functional, i)) for i in (1, 2))
+    ahead, behind = (functional.retract(x + sign * h * v) for sign in (1, -1))
+    slope = (functional.value(ahead) - functional.value(behind)) / (2 * h)
+    assert functional.gradient(x) @ v == pytest.approx(slope, rel=1e-5)
+    change = (functional.gradient(ahead) - functional.gradient(behind)) / (2 * h)
     assert w @ (hessian @ v) == pytest.approx(w @ change, rel=1e-4)
-    solve, negative = hessian.inverse()
+    solve, negative = hessian.factorize()
     np.testing.assert_allclose(solve(hessian @ v), v, atol=1e-7 * np.abs(v).max())
-    assert negative == hessian.count(0.0) == np.sum(hessian.lowest(12)[0] < 0)
+    assert negative == hessian.inertia(0.0) == np.sum(hessian.eigenpairs(12)[0] < 0)
 
 
 @parallel
@@ -105,7 +105,7 @@ def test_lane_emden_by_each_method():
 
 def test_the_estimate_is_the_error():
     problem, points = lane_emden(square(1)), (4, 12, 16, 24)
-    exact = Spectral(problem, 48, Options.read("test_"))
+    exact = Spectral(problem, 48, PetscOptions.read("test_"))
     reference = exact.state(ds.minimax(problem, bump, spectral=48), "u")
     with pytest.warns(UserWarning, match="spectral=4 does not resolve"):
         found = [ds.minimax(problem, bump, spectral=n) for n in points]
@@ -130,7 +130,7 @@ def test_an_index_beyond_the_modes_warns():
 def test_aliasing_is_far_below_the_error_of_the_cut():
     """The energy of a solution is that of its series, and so lies above the true minimum."""
     problem = ds.Problem(line(2), double_well, diffusion=1e-3, mean=0.0)
-    fine = Spectral(problem, 200, Options.read("test_"))
+    fine = Spectral(problem, 200, PetscOptions.read("test_"))
     for n in (32, 48):
         w = ds.saddle(problem, lambda x: x[0] - 0.5, 0, spectral=n)
         cut = w.energy - 2 / 3 * 2e-3**0.5

@@ -7,8 +7,8 @@ from examples import WORLD, lane_emden, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import solvers
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import finite_elements
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.elements.functional import FiniteElements
 
 pytestmark = pytest.mark.parallel
 
@@ -29,9 +29,9 @@ def test_the_bound_on_the_lowest_eigenvalue_of_a_cube(fine_solver, exact, origin
     problem = ds.Problem(
         cube(8), lambda u, x: (exact - 3 * np.pi**2) * (u - origin) ** 2 / 2, dirichlet=origin
     )
-    space = finite_elements(problem, Options.read("test_"), origin=np.array([origin]))
-    hessian = space.hessian(space.state(origin, "u"))
-    values, modes = hessian.lowest(1)
+    functional = FiniteElements(problem, PetscOptions.read("test_"), origin=np.array([origin]))
+    hessian = functional.hessian(functional.state(origin, "u"))
+    values, modes = hessian.eigenpairs(1)
     (bound,), error = hessian.error_bounds(values, modes), values[0] - exact
     # The residual indicator alone would give several times as much.
     assert error <= bound <= 2.1 * error
@@ -39,9 +39,9 @@ def test_the_bound_on_the_lowest_eigenvalue_of_a_cube(fine_solver, exact, origin
 
 def test_the_bounds_on_a_double_eigenvalue_that_the_mesh_splits():
     problem = ds.Problem(square(12), lambda u, x: -5 * np.pi**2 * u**2 / 2, dirichlet=0.0)
-    space = finite_elements(problem, Options.read("test_"))
-    hessian = space.hessian(space.state(0.0, "u"))
-    values, modes = hessian.lowest(4)
+    functional = FiniteElements(problem, PetscOptions.read("test_"))
+    hessian = functional.hessian(functional.state(0.0, "u"))
+    values, modes = hessian.eigenpairs(4)
     ratios = hessian.error_bounds(values, modes)[1:3] / values[1:3]
     np.testing.assert_allclose(ratios, 2, rtol=0.05)
 

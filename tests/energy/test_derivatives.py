@@ -6,8 +6,8 @@ import ufl
 from examples import WORLD, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize
 from dolfinx_saddles.support.parallel import dot
 
 NAMES = "abcdefgh"
@@ -48,10 +48,14 @@ def random_field(random):
 @pytest.mark.costly
 def test_slope_and_curvature_along_the_admissible_states(seed, constrained):
     random = np.random.default_rng(seed)
-    space = discretize(random_problem(random), Options.read("test_", None), constrained=constrained)
-    x = space.state(random_field(random), "u")
-    hessian, h = space.hessian(x), 2e-4
-    v = hessian.tangent(space.variation(random_field(random), "v"))
-    before, at, after = (space.energy(space.retracted(x + t * v)) for t in (-h, 0, h))
-    assert dot(WORLD, space.gradient(x), v) == pytest.approx((after - before) / (2 * h), rel=1e-5)
+    functional = discretize(
+        random_problem(random), PetscOptions.read("test_", None), constrained=constrained
+    )
+    x = functional.state(random_field(random), "u")
+    hessian, h = functional.hessian(x), 2e-4
+    v = hessian.tangent(functional.variation(random_field(random), "v"))
+    before, at, after = (functional.value(functional.retract(x + t * v)) for t in (-h, 0, h))
+    assert dot(WORLD, functional.gradient(x), v) == pytest.approx(
+        (after - before) / (2 * h), rel=1e-5
+    )
     assert dot(WORLD, hessian @ v, v) == pytest.approx((after - 2 * at + before) / h**2, rel=1e-3)

@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from examples import SELF, WORLD, bump, double_well, grid, integral, lane_emden, quartic, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize
 from dolfinx_saddles.geometry.pointwise import Pointwise
 from dolfinx_saddles.support.parallel import dot
 
@@ -61,13 +61,13 @@ def test_derivatives_match_differences_of_the_energy(seed):
         dirichlet=lambda x: (x[1], 1 - x[1]),
         parameters={"a": 1.0 + seed, "c": weight},
     )
-    space = discretize(problem, Options.read("test_"))
-    x = space.state(ds.random_field(seed=seed, components=2), "x")
-    v, h = space.variation(ds.random_field(seed=seed + 9, components=2), "v"), 1e-5
-    difference = (space.energy(x + h * v) - space.energy(x - h * v)) / (2 * h)
-    assert dot(WORLD, space.gradient(x), v) == pytest.approx(difference, rel=1e-7)
-    change = (space.gradient(x + h * v) - space.gradient(x - h * v)) / (2 * h)
-    np.testing.assert_allclose(space.hessian(x) @ v, change, atol=1e-7)
+    functional = discretize(problem, PetscOptions.read("test_"))
+    x = functional.state(ds.random_field(seed=seed, components=2), "x")
+    v, h = functional.variation(ds.random_field(seed=seed + 9, components=2), "v"), 1e-5
+    difference = (functional.value(x + h * v) - functional.value(x - h * v)) / (2 * h)
+    assert dot(WORLD, functional.gradient(x), v) == pytest.approx(difference, rel=1e-7)
+    change = (functional.gradient(x + h * v) - functional.gradient(x - h * v)) / (2 * h)
+    np.testing.assert_allclose(functional.hessian(x) @ v, change, atol=1e-7)
 
 
 def test_energy_is_the_stated_integral():
@@ -127,7 +127,7 @@ def test_a_new_number_keeps_space_forms_layout_and_symbolic_factorisation():
     )
     changed, options = (
         problem.replace(parameters={"a": 2.0}, diffusion=1.5),
-        Options.read("newton_"),
+        PetscOptions.read("newton_"),
     )
     ds.newton(problem, 0.0)
     layout = discretize(problem, options).layout

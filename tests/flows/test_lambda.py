@@ -9,10 +9,10 @@ from examples import SELF, circle, line, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import factors, following
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.algebra.solvers import Solvers
-from dolfinx_saddles.discretization import discretize
 from dolfinx_saddles.discretization.elements import estimate
+from dolfinx_saddles.discretization.factory import discretize
 
 pytestmark = pytest.mark.parallel
 
@@ -70,7 +70,11 @@ def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts)
 
     domain = square(50, comm=SELF)
     space, depth = fem.functionspace(domain, ("P", 1)), fem.Constant(domain, 0.0)
-    v, w, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain)
+    v, w, x = (
+        ufl.TrialFunction(space),
+        ufl.TestFunction(space),
+        ufl.SpatialCoordinate(domain),
+    )
     mass = fem.assemble_matrix(fem.form(v * w * ufl.dx)).to_scipy()
     form = fem.form(
         (ufl.dot(ufl.grad(v), ufl.grad(w)) + wells(x, depth) * v * w) * ufl.dx(degree=4)
@@ -99,12 +103,12 @@ def test_a_step_takes_one_count_and_a_steady_state_none(counts):
 
 def test_a_local_modes_indicators_take_only_its_cells_and_stay_the_same(monkeypatch):
     problem = ds.Problem(square(12), lambda u, x: (1 + x[0]) * u**4, degree=2, periodic=(1,))
-    space = discretize(problem, Options.read("test_"))
-    hessian = space.hessian(space.state(lambda x: x[0], "u"))
+    functional = discretize(problem, PetscOptions.read("test_"))
+    hessian = functional.hessian(functional.state(lambda x: x[0], "u"))
     for middle in (0.1, 0.7):
-        mode = space.variation(lambda x, a=middle: np.maximum(0.15 - abs(x[0] - a), 0), "mode")
+        mode = functional.variation(lambda x, a=middle: np.maximum(0.15 - abs(x[0] - a), 0), "mode")
         local = hessian.indicators(3.0, mode)
-        assert space.estimator._local is not None
+        assert functional.estimator._local is not None
         with monkeypatch.context() as patch:
             patch.setattr(estimate, "_LOCAL", 0.0)
             np.testing.assert_allclose(local, hessian.indicators(3.0, mode), rtol=1e-12)

@@ -9,7 +9,6 @@ from dolfinx import mesh
 from examples import SELF, WORLD, circle, grid, slope, square, values
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.adaptivity.refine import Refinement
 from dolfinx_saddles.flows.linearized.step import Stepper
 from dolfinx_saddles.geometry.cells import owned_cells
 
@@ -246,9 +245,9 @@ def test_memory_and_communicators_last_for_thousands_of_meshes():
     for _ in range(2500):
         # Each step finds a mesh that is finer than it needs, and rebuilds it.
         everywhere = np.ones(owned_cells(flow.problem.mesh))
-        refinement = Refinement(flow._stepper.space, everywhere)
-        flow._stepper, flow._x = Stepper(refinement.space), refinement.state(flow._x)
-        finer, flow._remesher.waste = refinement.space.cells, np.inf
+        refinement = flow._stepper.functional.refine(everywhere)
+        flow._stepper, flow._x = Stepper(refinement.functional), refinement.state(flow._x)
+        finer, flow._remesher.waste = refinement.functional.space.cells, np.inf
         flow.step()
         assert flow.history["cells"][-1] < finer
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)

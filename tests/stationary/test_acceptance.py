@@ -6,19 +6,19 @@ import ufl
 from examples import bratu, bump, disc, double_well, lane_emden, line, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.adaptivity.record import Iterate
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize_about
-from dolfinx_saddles.stationary import acceptance
-from dolfinx_saddles.stationary.solution_set import SolutionSet
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.algorithms import acceptance
+from dolfinx_saddles.algorithms.history import Iterate
+from dolfinx_saddles.algorithms.solution_set import SolutionSet
+from dolfinx_saddles.discretization.factory import discretize_about
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel
 
 
 def accepted(problem, field, spectral=None):
-    space, x = discretize_about(problem, field, "u", Options.read("test_"), spectral)
-    return space, acceptance.accept(space.fitted(x), Iterate(x, 0.0, 0))
+    functional, x = discretize_about(problem, field, "u", PetscOptions.read("test_"), spectral)
+    return functional, acceptance.accept(functional.fitted(x), Iterate(x, 0.0, 0))
 
 
 @parallel
@@ -41,8 +41,8 @@ def test_a_guess_is_refused_however_stiff_the_energy_is_there(p, field):
 def test_a_state_near_a_solution_is_corrected(spectral):
     problem = bratu(line(10), 3.0)
     w = ds.newton(problem, 0.0, spectral=spectral)
-    space, solution = accepted(problem, lambda x: 1.01 * w(x), spectral)
-    assert space.peak(solution.x - space.state(w, "w"), variation=True) < 1e-6
+    functional, solution = accepted(problem, lambda x: 1.01 * w(x), spectral)
+    assert functional.space.max_norm(solution.x - functional.state(w, "w")) < 1e-6
     assert solution.error <= 1e-6 * solution.oscillations[0]
 
 
@@ -50,7 +50,7 @@ def test_every_method_returns_accepted_points(monkeypatch):
     """With a tolerance that nothing meets, no method has a way to return a point."""
     well = ds.Problem(line(12), lambda u, x: double_well(u, x) + u * x[0] / 9, diffusion=0.04)
     peak, branch = lane_emden(line(12)), ds.continuation(bratu(line(6)), 0.0, "lam", (0, 1))
-    monkeypatch.setattr(acceptance, "_newton", lambda *_: None)
+    monkeypatch.setattr(acceptance, "_simplified_newton", lambda *_: None)
     calls = [
         lambda: ds.newton(well, 1.0),
         lambda: ds.minimize(well, 1.0),
@@ -154,11 +154,11 @@ def test_an_event_explains_its_kernel():
 @pytest.mark.parametrize("orbits", [False, True])
 def test_translates_are_one_solution_only_modulo_the_symmetry(orbits):
     problem = ds.Problem(line(24), double_well, diffusion=0.015, degree=3, periodic=[0])
-    space, _ = accepted(problem, 0.0)
+    functional, _ = accepted(problem, 0.0)
     waves = [lambda x, s=s: 0.7 * np.sin(2 * np.pi * (x[0] - s)) for s in (0, 0, 0.25)]
-    states = [space.state(ds.newton(problem, guess), "u") for guess in (*waves, 0.0, 1.0, 0.9)]
-    found = SolutionSet(space, orbits=orbits)
-    positions = [found.add(acceptance.accept(space, Iterate(x, 0.0, 0))) for x in states]
+    states = [functional.state(ds.newton(problem, guess), "u") for guess in (*waves, 0.0, 1.0, 0.9)]
+    found = SolutionSet(functional, orbits=orbits)
+    positions = [found.add(acceptance.accept(functional, Iterate(x, 0.0, 0))) for x in states]
     assert positions == ([0, 0, 0, 1, 2, 2] if orbits else [0, 0, 1, 2, 3, 3])
 
 

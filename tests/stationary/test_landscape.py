@@ -24,13 +24,12 @@ from examples import (
 from scipy.spatial import ConvexHull
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.stationary.families import slides_to
-from dolfinx_saddles.stationary.iterations.descent import lbfgs
-from dolfinx_saddles.stationary.landscape.faces import closed_cells
-from dolfinx_saddles.stationary.morse import classify
-from dolfinx_saddles.symmetry.distance import Distance
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.algorithms.families import on_one_family
+from dolfinx_saddles.algorithms.iterations.lbfgs import lbfgs
+from dolfinx_saddles.algorithms.landscape.faces import closed_cells
+from dolfinx_saddles.algorithms.morse import classify
+from dolfinx_saddles.discretization.factory import discretize
 
 pytestmark = pytest.mark.chatty
 
@@ -129,15 +128,17 @@ def test_translates_are_one_point():
 @parallel
 def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
     line = mesh.create_unit_interval(WORLD, 120)
-    space = discretize(ds.Problem(line, double_well, diffusion=5e-4, degree=2), Options.read("a"))
+    functional = discretize(
+        ds.Problem(line, double_well, diffusion=5e-4, degree=2), PetscOptions.read("a")
+    )
     here, there = (
-        lbfgs(space, space.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
+        lbfgs(functional, functional.state(lambda x, c=c: np.tanh(30 * (x[0] - c)), "u"), 1e-7).x
         for c in (0.35, 0.6)
     )
-    space = space.fitted(here)
-    soft, distance = classify(space, here).modes[:1], Distance(space)
-    assert slides_to(space, here, soft, there, distance)
-    assert not slides_to(space, here, soft, -here, distance)
+    functional = functional.fitted(here)
+    soft, distance = classify(functional, here).modes[:1], functional.symmetry.distance()
+    assert on_one_family(functional, here, soft, there, distance)
+    assert not on_one_family(functional, here, soft, -here, distance)
 
 
 @pytest.mark.slow

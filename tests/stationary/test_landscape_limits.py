@@ -10,11 +10,11 @@ from dolfinx import fem
 from examples import SELF, WORLD, assert_sine_gordon, double_well, line, sine_gordon, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize, discretize_about
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize, discretize_about
 from dolfinx_saddles.support.sharing import shared
 from dolfinx_saddles.symmetry import finite
-from dolfinx_saddles.symmetry.action import GroupAction, Subgroup
+from dolfinx_saddles.symmetry.action import FieldAction, Subgroup
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel
@@ -40,16 +40,29 @@ def kinds(found):
 @pytest.mark.costly
 def test_the_group_that_is_found(changes, start, order, spectral):
     problem = ds.Problem(square(8), double_well, diffusion=0.1, degree=2).replace(**changes)
-    space, x = discretize_about(problem, start, "u", Options.read("test_"), spectral)
-    elements = GroupAction(space.fitted(x), finite.finite_group(space), Subgroup.ALL).elements
+    functional, x = discretize_about(problem, start, "u", PetscOptions.read("test_"), spectral)
+    elements = FieldAction(
+        functional.fitted(x),
+        functional.space,
+        finite.finite_group(functional.space, functional.amplitude),
+        Subgroup.ALL,
+    ).elements
     assert len(elements) == order
     assert {finite.product(a, b) for a in elements for b in elements} == set(elements)
 
 
 def test_images_compose_as_their_elements():
     problem = ds.Problem(square(1), double_well, components=2)
-    space = discretize(problem, Options.read("test_"), 6)
-    group, x = GroupAction(space, finite.finite_group(space), Subgroup.ALL), space.random_force(1)
+    functional = discretize(problem, PetscOptions.read("test_"), 6)
+    group, x = (
+        FieldAction(
+            functional,
+            functional.space,
+            finite.finite_group(functional.space, functional.amplitude),
+            Subgroup.ALL,
+        ),
+        functional.random_residual(1),
+    )
     for a, b in itertools.product(group.elements[::7], group.elements[::9]):
         twice = group.image(a, group.image(b, x))
         np.testing.assert_allclose(group.image(finite.product(a, b), x), twice, atol=1e-12)
@@ -124,7 +137,7 @@ def test_a_limit_that_leaves_nothing_out():
 def test_seconds_end_a_search_after_its_low_points(monkeypatch):
     """The clock ticks once each time it is read."""
     ticks = itertools.count()
-    monkeypatch.setattr("dolfinx_saddles.stationary.landscape.search.monotonic", ticks.__next__)
+    monkeypatch.setattr("dolfinx_saddles.algorithms.landscape.search.monotonic", ticks.__next__)
     with pytest.warns(UserWarning, match="seconds.*incomplete"):
         found = ds.landscape(sine_gordon(11, 2), spectral=20, seconds=400 // WORLD.size)
     assert found.budget_exhausted

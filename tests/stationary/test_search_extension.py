@@ -22,12 +22,12 @@ from numpy.polynomial import legendre
 from scipy.special import ellipk
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.discretization.states import noise
-from dolfinx_saddles.stationary.extension.curves import Penalty
-from dolfinx_saddles.stationary.extension.eigenspaces import Request
-from dolfinx_saddles.stationary.extension.on_elements import OnElements
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.algorithms.extension.eigenspaces import EigenspaceRequest
+from dolfinx_saddles.algorithms.extension.homotopies import Penalty
+from dolfinx_saddles.algorithms.iterations import homotopy
+from dolfinx_saddles.core.states import random_variation
+from dolfinx_saddles.discretization.factory import discretize
 from dolfinx_saddles.support.parallel import dot
 
 parallel = pytest.mark.parallel
@@ -297,7 +297,7 @@ def test_a_combination_given_as_a_field():
 
 
 def test_guesses_that_lead_nowhere_are_reported(monkeypatch):
-    monkeypatch.setattr("dolfinx_saddles.stationary.iterations.homotopy._MOST_STEPS", 2)
+    monkeypatch.setattr(homotopy, "OPTIONS", homotopy.HomotopyOptions(max_steps=2))
     with pytest.warns(UserWarning, match="2 led nowhere"):
         found = ds.search_extension(box(), eigenvalue=2, spectral=16)
     assert [bool(guess.failure) for guess in found.guesses] == [True, True]
@@ -334,15 +334,16 @@ def test_a_domain_that_is_no_box():
 @pytest.mark.parametrize("penalty", [Penalty(6.5), Penalty(9.0, level=3.0)])
 def test_a_penalty_on_elements_has_its_eigenvalues_and_its_solver(penalty):
     problem = lane_emden(square(6, 0, np.pi), degree=4)
-    search = OnElements(
-        discretize(problem, Options.read("test_")), Request(5.0, None, 10, True), False
+    search = discretize(problem, PetscOptions.read("test_")).eigenbasis(
+        EigenspaceRequest(5.0, None, 10, True),
+        False,
     )
-    space = search.system
+    functional = search.system
     for i, j in [(1, 1), (1, 2), (2, 2), (3, 1)]:
-        mode = space.variation(lambda x, i=i, j=j: np.sin(i * x[0]) * np.sin(j * x[1]), "mode")
-        value = dot(WORLD, search.force(mode, penalty), mode) / (np.pi / 2) ** 2
+        mode = functional.variation(lambda x, i=i, j=j: np.sin(i * x[0]) * np.sin(j * x[1]), "mode")
+        value = dot(WORLD, search.penalty_term(mode, penalty), mode) / (np.pi / 2) ** 2
         expected = 0 if i**2 + j**2 == 5 else penalty.on(i**2 + j**2)
         assert value == pytest.approx(expected, abs=0.01)
-    x, v = noise(space, 0), noise(space, 1)
-    image = space.jacobian(x) @ v + 0.7 * search.force(v, penalty)
-    np.testing.assert_allclose(search.penalised(x, 0.7, penalty)(image), v, atol=1e-6)
+    x, v = random_variation(functional, 0), random_variation(functional, 1)
+    image = functional.hessian(x).matrix @ v + 0.7 * search.penalty_term(v, penalty)
+    np.testing.assert_allclose(search.penalised_solver(x, 0.7, penalty)(image), v, atol=1e-6)

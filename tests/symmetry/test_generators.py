@@ -7,9 +7,8 @@ from dolfinx import fem
 from examples import disc, double_well, line, octahedron, polygon, square, to_the_unit_sphere
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize_about
-from dolfinx_saddles.symmetry.continuous import generators_of
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize_about
 from dolfinx_saddles.symmetry.finite import finite_group
 
 pytestmark = pytest.mark.parallel
@@ -73,21 +72,22 @@ CASES = {
 }
 
 
-def space_of(problem, field=0.0):
-    return discretize_about(problem, field, "u", Options.read("test_"))[0]
+def functional_of(problem, field=0.0):
+    return discretize_about(problem, field, "u", PetscOptions.read("test_"))[0]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_dimension_of_the_group(name):
     problem, dimension = CASES[name]
-    assert len(generators_of(space_of(problem()))) == dimension
+    assert len(functional_of(problem()).symmetry.generators) == dimension
 
 
 def test_translations_are_told_apart():
-    assert generators_of(space_of(CASES["stripes"][0]())).translations == (0,)
+    assert functional_of(CASES["stripes"][0]()).symmetry.generators.translations == (0,)
 
 
 @pytest.mark.parametrize("guess", [300.0, 301.0, 0.0])
 def test_wells_are_reflected_about_their_middle_wherever_the_guess_is(guess):
-    group = finite_group(space_of(ds.Problem(line(4), lambda u, x: double_well(u - 300, x)), guess))
+    functional = functional_of(ds.Problem(line(4), lambda u, x: double_well(u - 300, x)), guess)
+    group = finite_group(functional.space, functional.amplitude)
     assert (len(group.elements), *group.centre) == (4, pytest.approx(300, abs=1e-8))

@@ -9,9 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import ellipe, ellipk
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra.options import Options
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.symmetry.distance import Distance
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.discretization.factory import discretize
 
 parallel = pytest.mark.parallel
 
@@ -280,10 +279,12 @@ def test_a_state_without_an_index_warns():
 def test_only_plain_walls_make_translates_alike():
     def alike(bottom):
         problem = ds.Problem(square(8), quartic, periodic=[0], dirichlet={bottom: 0.0})
-        space = discretize(problem, Options.read("test_", None))
-        distance = Distance(space)
+        functional = discretize(problem, PetscOptions.read("test_", None))
+        distance = functional.symmetry.distance()
         a, b = (
-            distance.signature(space.state(lambda x, s=s: x[1] * np.sin(2 * np.pi * x[0] + s), "u"))
+            distance.signature(
+                functional.state(lambda x, s=s: x[1] * np.sin(2 * np.pi * x[0] + s), "u")
+            )
             for s in (0, np.pi / 2)
         )
         return distance.near(a, b, 0.05)

@@ -7,7 +7,7 @@ from examples import SELF, WORLD, bump, double_well, grid, lane_emden, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import factors, indices, solvers
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.geometry import sampling
 from dolfinx_saddles.geometry.cells import owned_cells
 
@@ -48,7 +48,9 @@ def test_an_adaptive_run_ends_with_the_last_mesh_that_fits(monkeypatch):
 
 def test_the_limits_of_factorisations_follow_the_ranks(monkeypatch):
     def choice(size, dim):
-        return solvers.Solvers(factors.Factors(WORLD, dim), size, Options.read("a_"), np.empty(0))
+        return solvers.Solvers(
+            factors.Factors(WORLD, dim), size, PetscOptions.read("a_"), np.empty(0)
+        )
 
     assert choice(70_000, 3).affordable == (WORLD.size > 1)
     assert choice(500_000, 2).favour_direct

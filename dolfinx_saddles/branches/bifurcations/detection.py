@@ -112,7 +112,7 @@ class BifurcationDetector:
     def max_length(self, state: ContinuationState) -> float:
         """See `Detector`."""
         mesh, centre = self._unfolded
-        if mesh is not state.system.space.problem.mesh:
+        if mesh is not state.system.functional.problem.mesh:
             return math.inf
         return state.system.options.approach_fraction * state.system.length(centre - state.point)
 
@@ -141,7 +141,7 @@ class BifurcationDetector:
         try:
             event = _located(first, last, model, turned)
         except UnfoldedError as error:
-            self._unfolded = first.system.space.problem.mesh, error.last
+            self._unfolded = first.system.functional.problem.mesh, error.last
             raise StepRejected(str(error), 0.9) from None
         _require_single_event(first, event, last, model)
         if event.kind == "branch":

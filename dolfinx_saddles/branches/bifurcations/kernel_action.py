@@ -25,13 +25,14 @@ class KernelAction:
     """
 
     def __init__(self, eigenspace: CriticalEigenspace, basis: Array) -> None:
-        (_, space, x, _), system, count = eigenspace.at, eigenspace.system, len(basis)
+        (_, functional, x, _), system, count = eigenspace.at, eigenspace.system, len(basis)
         self._matrices = np.empty((0, count, count))
-        if count < 2 or not len(generators := system.problem.generators(space)):
+        if count < 2 or not len(generators := system.problem.generators(functional)):
             return
         modes, size = np.vstack([basis, eigenspace.symmetry.vectors]), system.units[0]
         own, *moved = (
-            orbit_tangents(space, generators, state, modes)[1] for state in (x, *(x + size * basis))
+            orbit_tangents(functional.space, generators, state, modes)[1]
+            for state in (x, *(x + size * basis))
         )
         matrices = np.moveaxis((moved - own)[..., :count], 0, -1) / system.rms
         if eigenspace.symmetry.number:

@@ -15,10 +15,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...stationary.iterations.arclength import Linearization
+from ...algorithms.iterations.arclength import Linearization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from ..stepping.bordered import BorderedSolver
+from ..stepping.bordered import DeflatedSolver
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 
@@ -39,7 +39,7 @@ class AugmentedSystem:
         eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors, len(start.symmetry))
         self.eigenspace = eigenspace.with_kernel(_kernel(eigenspace, start, symmetries))
         kernel, symmetry = eigenspace.modes.take(self.eigenspace.kernel), eigenspace.symmetry
-        self.solver = BorderedSolver(
+        self.solver = DeflatedSolver(
             system, at, solve, eigenspace.hessian, kernel, symmetry.vectors, order=2
         )
 

@@ -46,9 +46,11 @@ def unfolded_near(near: CriticalEigenspace) -> Iterator[CriticalEigenspace]:
     except ConvergenceError:
         return
     eigenspace, options = root.eigenspace, near.system.options
-    _, space, x, _ = eigenspace.at
+    _, functional, x, _ = eigenspace.at
     error = max(map(eigenspace.error, np.flatnonzero(eigenspace.kernel).tolist()))
-    force = root_sum(space.comm, space.estimate(x)) * math.sqrt(error) / _EFFECTIVITY
+    force = (
+        root_sum(functional.comm, functional.error_indicators(x)) * math.sqrt(error) / _EFFECTIVITY
+    )
     of_the_mesh = force / (eigenspace.system.units[0] * root.solver.scale)
     if root.is_unfolded and root.imperfection <= of_the_mesh + options.multiple_eigenvalue:
         yield eigenspace

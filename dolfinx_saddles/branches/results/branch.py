@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ...adaptivity.record import Iterate
-from ...discretization.protocol import Varying
+from ...algorithms.acceptance import Solution, accept
+from ...algorithms.history import Iterate
+from ...algorithms.solution_set import SolutionSet
+from ...discretization.base import Discretization
 from ...energy.problem import Problem
 from ...results import CriticalPoint, History
-from ...stationary.acceptance import Solution, accept
-from ...stationary.solution_set import SolutionSet
+from ...stationary.points import critical_point
 from ...support.errors import ConvergenceError, finite, guarded, warn
 from ...support.parallel import Array
 from ..problem import ContinuationProblem
-from ..stepping.adaptation import MeshAdaptor, resolver
+from ..stepping.adaptation import BranchAdaptor, resolver
 from .record import Event, Record, singular_point
 from .segment import Segment, curve_type_of
 
@@ -40,19 +41,19 @@ class _Found(NamedTuple):
     """A solution as users get it; and unless it is singular, as the solvers have it."""
 
     point: CriticalPoint
-    space: Varying | None = None
+    functional: Discretization | None = None
     solution: Solution | None = None
 
     def coincides(self, other: "_Found") -> bool:
         a, b = self.point, other.point
         if a is b:
             return True
-        if self.space is None or self.solution is None or a.index != b.index:
+        if self.functional is None or self.solution is None or a.index != b.index:
             return False
         if a.problem.mesh is not b.problem.mesh:
             return False
-        x = self.space.state(b, "a solution")
-        return SolutionSet(self.space, orbits=False).coincide(self.solution, x)
+        x = self.functional.state(b, "a solution")
+        return SolutionSet(self.functional, orbits=False).coincide(self.solution, x)
 
 
 class Branch:
@@ -208,14 +209,16 @@ def require_problem_of(problem: Problem | None) -> Problem:
 def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _Found:
     if problem.adaptive or problem.tracked:
         resolve = resolver(curve_type_of(problem), fixed=True)
-        state = MeshAdaptor(problem).refined(segment.state(point), resolve)
+        state = BranchAdaptor(problem).refined(segment.state(point), resolve)
         if problem.tracked:
             return _Found(singular_point(state))
-        _, space, x, residual = state.eigenspace.at
+        _, functional, x, residual = state.eigenspace.at
     else:
-        _, space, x, residual = segment.system.near(point).evaluate(point)
-    solution = accept(space, Iterate(x, space.metric.dual_norm(residual), 0)).classified(space)
-    return _Found(solution.result(space), space, solution)
+        _, functional, x, residual = segment.system.near(point).evaluate(point)
+    solution = accept(functional, Iterate(x, functional.metric.dual_norm(residual), 0)).classified(
+        functional
+    )
+    return _Found(critical_point(functional, solution), functional, solution)
 
 
 def _warn_unless_listed(

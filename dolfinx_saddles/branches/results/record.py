@@ -9,16 +9,17 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ...adaptivity.modes import UNRESOLVED, index_error
-from ...adaptivity.record import Iterate
+from ...algorithms.acceptance import accept
+from ...algorithms.history import Iterate
+from ...algorithms.morse import MOST_LISTED
+from ...discretization.base import UNRESOLVED
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
 from ...energy.stage import Opened, Stage
 from ...geometry.packing import owned_values
 from ...geometry.series import Series, remember
 from ...results import CriticalPoint
-from ...stationary.acceptance import accept
-from ...stationary.morse import MOST_LISTED
+from ...stationary.points import critical_point
 from ...support.parallel import Array, largest, root_sum
 from ..bifurcations.unfolding import true_multiplicity
 from ..problem import ContinuationProblem
@@ -108,27 +109,32 @@ class Recorder:
 
     def __call__(self, state: ContinuationState) -> Record:
         """The record of a state."""
-        eigenspace, (point, space, x, _) = state.eigenspace, state.eigenspace.at
-        values, series = owned_values(space.function(x)).copy(), space.series(x)
+        eigenspace, (point, functional, x, _) = state.eigenspace, state.eigenspace.at
+        values, series = (
+            owned_values(functional.space.to_function(x)).copy(),
+            functional.space.to_series(x),
+        )
         row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
-        peak = series.largest() if series else largest(space.comm, np.linalg.norm(values, axis=1))
+        peak = (
+            series.largest() if series else largest(functional.comm, np.linalg.norm(values, axis=1))
+        )
         row |= {
-            "energy": float(space.energy(x)),
+            "energy": float(functional.value(x)),
             "index": eigenspace.index,
             "nullity": eigenspace.nullity,
-            "norm": space.energy_norm(x),
+            "norm": functional.energy_norm(x),
             "max": peak,
-            "cells": space.cells,
+            "cells": functional.space.cells,
         }
         if self._problem.adaptive or series:
-            row["estimate"] = root_sum(space.comm, space.estimate(x))
-        row |= {self._columns[name]: m for name, m in space.multipliers(x).items()}
-        row |= {name: space.integral(density, x) for name, density in self._measures.items()}
-        record = Record(row, self._stage(space.problem), values, None, series)
+            row["estimate"] = root_sum(functional.comm, functional.error_indicators(x))
+        row |= {self._columns[name]: m for name, m in functional.named_multipliers(x).items()}
+        row |= {name: functional.integral(density, x) for name, density in self._measures.items()}
+        record = Record(row, self._stage(functional.problem), values, None, series)
         record = record._replace(symmetries=eigenspace.symmetry.number)
         if series:
-            rough = row["estimate"] > UNRESOLVED * max(space.deviation(x), state.noise)
-            record = record._replace(resolved=not rough and index_error(space, x) <= UNRESOLVED)
+            rough = row["estimate"] > UNRESOLVED * max(functional.deviation(x), state.noise)
+            record = record._replace(resolved=not rough and functional.index_error(x) <= UNRESOLVED)
         if state.kind:
             name, count = self._problem.parameter.name, eigenspace.multiplicity
             event = Event(state.kind, float(point[-1]), count, singular_point(state), name)
@@ -154,19 +160,19 @@ def opened(record: Record, problem: Problem | None, living: Iterable[Problem]) -
 
 def singular_point(state: ContinuationState) -> CriticalPoint:
     """The critical point of a state that has a kernel. Collective."""
-    eigenspace, (_, space, x, residual) = state.eigenspace, state.eigenspace.at
+    eigenspace, (_, functional, x, residual) = state.eigenspace, state.eigenspace.at
     modes, symmetry = eigenspace.modes, eigenspace.symmetry
     null = np.vstack([modes.vectors[eigenspace.kernel | (modes.signs == 0)], symmetry.vectors])
-    solution = accept(space, Iterate(x, space.metric.dual_norm(residual), 0), kernel=null)
+    solution = accept(functional, Iterate(x, functional.metric.dual_norm(residual), 0), kernel=null)
     listed = min(eigenspace.index + eigenspace.nullity + 1, MOST_LISTED)
     near = np.sort(np.concatenate([modes.values, symmetry.values]))
     complete = not eigenspace.below and len(near) >= listed
     return replace(
-        solution.result(space),
+        critical_point(functional, solution),
         index=eigenspace.index,
         nullity=eigenspace.nullity,
         unresolved=eigenspace.nullity - eigenspace.multiplicity - symmetry.number,
-        eigenvalues=near[:listed] if complete else eigenspace.hessian.lowest(listed)[0],
+        eigenvalues=near[:listed] if complete else eigenspace.hessian.eigenpairs(listed)[0],
         counted=eigenspace.hessian.counted,
     )
 

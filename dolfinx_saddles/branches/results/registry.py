@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ...stationary.families import slides_to
-from ...symmetry.distance import Distance
+from ...algorithms.families import on_one_family
 from ..problem import ContinuationProblem
 from .branch import Branch, End
 from .record import Event, Record
@@ -115,10 +114,10 @@ class EventRegistry:
             return True
         if not whole.symmetries:
             return False
-        modes, space = (
+        modes, functional = (
             eigenspace_at(system, first, whole.symmetries, 0).symmetry.vectors,
             system.discretization(whole.numbers),
         )
-        return bool(len(modes)) and slides_to(
-            space, first[:-1], modes, second[:-1], Distance(space)
+        return bool(len(modes)) and on_one_family(
+            functional, first[:-1], modes, second[:-1], functional.symmetry.distance()
         )

@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...stationary.families import slides_to
-from ...stationary.iterations.arclength import last_axis
+from ...algorithms.families import on_one_family
+from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
-from ...symmetry.distance import Distance
 from ..bifurcations.location import EventCurve
 from ..problem import ContinuationProblem
 from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
@@ -57,7 +56,7 @@ class Segment:
     ) -> None:
         self._problem, self._records = problem, (first, last)
         living = [record.event.point.problem for record in self._records if record.event]
-        living += [system.space.problem] if system else []
+        living += [system.functional.problem] if system else []
         stages = {
             r.stage: opened(r, problem.problem, living)
             for r in {first.stage: first, last.stage: last}.values()
@@ -68,14 +67,14 @@ class Segment:
             record = self._records[finer]
             own = stages[record.stage].problem
             assert own is not None
-            space, x = problem.discretized(own, record.numbers, functions[finer], "a state")
-            system = ExtendedSystem(problem, space, np.append(x, record.numbers))
+            functional, x = problem.discretized(own, record.numbers, functions[finer], "a state")
+            system = ExtendedSystem(problem, functional, np.append(x, record.numbers))
         self.system = system
         self.ends = [
             np.append(system.discretization(record.numbers).state(u, "a state"), record.numbers)
             for record, u in zip(self._records, functions, strict=True)
         ]
-        one_mesh = all(u.function_space.mesh is system.space.problem.mesh for u in functions)
+        one_mesh = all(u.function_space.mesh is system.functional.problem.mesh for u in functions)
         self._mismatch = 0.0 if one_mesh else problem.mesh_difference
 
     def state(self, point: Array) -> ContinuationState:
@@ -167,8 +166,10 @@ def stored_state(problem: ContinuationProblem, record: Record) -> ContinuationSt
 
 def on_one_orbit(state: ContinuationState, point: Array) -> bool:
     """Whether a continuous symmetry takes a state to a solution at the same parameter."""
-    (_, space, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
-    return slides_to(space, x, modes, state.system.unknowns(point), Distance(space))
+    (_, functional, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
+    return on_one_family(
+        functional, x, modes, state.system.unknowns(point), functional.symmetry.distance()
+    )
 
 
 def passes_through(

@@ -6,17 +6,15 @@ Events are only ever detected between two states on one mesh. Everything here is
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
 
 import numpy as np
 
+from ...adaptivity.adaptor import MeshAdaptor
 from ...adaptivity.coarsen import coarsen, wastefulness
-from ...adaptivity.plan import Plan
-from ...adaptivity.record import Row
-from ...adaptivity.refine import Refinement, remeshed
-from ...discretization.protocol import Varying
+from ...algorithms.iterations.arclength import last_axis
+from ...core.adaptor import Row
+from ...discretization.base import Discretization
 from ...geometry.cells import total_cells
-from ...stationary.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum, total
 from ..problem import ContinuationProblem
@@ -42,7 +40,7 @@ def resolver(curve_type: CurveType, *, fixed: bool) -> Resolve:
     return resolve
 
 
-class MeshAdaptor:
+class BranchAdaptor:
     """Adapts the mesh along one direction of a branch."""
 
     def __init__(self, problem: ContinuationProblem) -> None:
@@ -50,8 +48,8 @@ class MeshAdaptor:
         self._problem, self._coarsest, self._options = problem, problem.problem, problem.options
         self._target = problem.tol and self._options.refinement_target * problem.tol
         limits = problem.max_cells, self._options.dorfler_fraction, False, problem.cell_limit
-        self._plan = Plan(problem.problem, problem.tol, *limits)
-        self._aim = Plan(problem.problem, self._target, *limits)
+        self._plan = MeshAdaptor(problem.problem, problem.tol, *limits)
+        self._aim = MeshAdaptor(problem.problem, self._target, *limits)
         self._least_waste = _USUAL_WASTE
 
     def step(
@@ -77,15 +75,17 @@ class MeshAdaptor:
                     (stepper.accept if last is state else stepper.restart)(last)
                     return step
             assert finer is not None
-            stepper.restart(self._moved(stepper, finer.system.space))
+            stepper.restart(self._moved(stepper, finer.system.functional))
 
     def refined(self, state: ContinuationState, resolve: Resolve) -> ContinuationState:
         """The state on a finer mesh, if its own does not meet the plan."""
         rows: list[Row] = []
         while self._problem.adaptive:
-            _, space, x, _ = state.eigenspace.at
-            estimate = root_sum(space.comm, squares := _indicators(state))
-            rows.append(Row(space.cells, space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0))
+            _, functional, x, _ = state.eigenspace.at
+            estimate = root_sum(functional.comm, squares := _indicators(state))
+            rows.append(
+                Row(functional.space.cells, functional.space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0)
+            )
             good = self._plan.progress(rows[-1]) >= 1 or not estimate
             if good and ((len(rows) == 1 and not state.kind) or self._aim.progress(rows[-1]) >= 1):
                 break
@@ -95,33 +95,35 @@ class MeshAdaptor:
                 if good:
                     break
                 raise
-            refinement = Refinement(space, marked)
-            finer = cast(Varying, refinement.space)
+            refinement = functional.refine(marked)
+            finer = refinement.functional
             state = resolve(*_carried(state, finer, refinement.state(x), refinement.variation))
         return state
 
     def _coarsened(self, state: ContinuationState, resolve: Resolve) -> ContinuationState | None:
         """The state on a mesh with far fewer cells, if its own has grown wasteful."""
-        (_, space, x, _), trigger = state.eigenspace.at, self._options.coarsening_trigger
-        if space.cells <= total_cells(self._coarsest.mesh):
+        (_, functional, x, _), trigger = state.eigenspace.at, self._options.coarsening_trigger
+        if functional.space.cells <= total_cells(self._coarsest.mesh):
             return None
-        estimate = root_sum(space.comm, squares := _indicators(state))
+        estimate = root_sum(functional.comm, squares := _indicators(state))
         target = self._target or estimate
-        waste = wastefulness(space, squares, estimate / target if target else 0.0)
+        waste = wastefulness(functional, squares, estimate / target if target else 0.0)
         self._least_waste = min(waste, self._least_waste)
         if waste <= trigger * self._least_waste or not target:
             return None
-        self._least_waste = min(waste, space.cells)
+        self._least_waste = min(waste, functional.space.cells)
         # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
-        allowed = target ** (1 + 1 / space.problem.degree) * state.system.units[0]
-        if (problem := coarsen(self._coarsest, space.function(x), allowed)) is None:
+        allowed = target ** (1 + 1 / functional.problem.degree) * state.system.units[0]
+        if (problem := coarsen(self._coarsest, functional.space.to_function(x), allowed)) is None:
             return None
         try:
-            coarse = cast(Varying, remeshed(space, problem))
+            coarse = functional.on_mesh_of(problem)
             new = self.refined(resolve(*_interpolated(state, coarse)), resolve)
         except ConvergenceError:
             return None
-        if (fraction := new.system.space.cells / space.cells) > self._options.coarsening_gain:
+        if (
+            fraction := new.system.functional.space.cells / functional.space.cells
+        ) > self._options.coarsening_gain:
             return None
         self._least_waste = min(waste * fraction, trigger * _USUAL_WASTE)
         return new
@@ -131,12 +133,12 @@ class MeshAdaptor:
         fixed = state.point[-1] in (parameter.low, parameter.high)
         return resolver(stepper.curve_type, fixed=fixed)
 
-    def _moved(self, stepper: ArclengthStepper, space: Varying) -> ContinuationState:
+    def _moved(self, stepper: ArclengthStepper, functional: Discretization) -> ContinuationState:
         """The last state on another mesh. If an event has moved past it there, it moves along the
         curve too, so that the event is neither missed nor met twice.
         """
         old = stepper.state
-        start, point, tangent = _interpolated(old, space)
+        start, point, tangent = _interpolated(old, functional)
         for offset in (0.0, -0.002, 0.002, -0.02, 0.02, -0.1, 0.1):
             resolve = self._resolver(stepper, old)
             resolve = resolver(stepper.curve_type, fixed=False) if offset else resolve
@@ -159,19 +161,26 @@ def _same_side(a: ContinuationState, b: ContinuationState) -> bool:
     )
 
 
-def _interpolated(state: ContinuationState, space: Varying) -> tuple[WarmStart, Array, Array]:
+def _interpolated(
+    state: ContinuationState, functional: Discretization
+) -> tuple[WarmStart, Array, Array]:
     """A state's warm start, point and tangent on any other mesh."""
     (point, old, x, _), system = state.eigenspace.at, state.system
-    space = space.varied(system.problem.named(system.values(point)))
+    functional = functional.with_parameters(system.problem.named(system.values(point)))
 
     def variation(v: Array) -> Array:
-        return space.variation(old.function(v, variation=True), "a mode")
+        return functional.variation(old.space.to_function(v, variation=True), "a mode")
 
-    return _carried(state, space, space.state(old.function(x), "a state"), variation)
+    return _carried(
+        state, functional, functional.state(old.space.to_function(x), "a state"), variation
+    )
 
 
 def _carried(
-    state: ContinuationState, space: Varying, x: Array, variation: Callable[[Array], Array]
+    state: ContinuationState,
+    functional: Discretization,
+    x: Array,
+    variation: Callable[[Array], Array],
 ) -> tuple[WarmStart, Array, Array]:
     old, symmetry, modes, kernel = state.warm_start
     point = np.append(x, values := old.values(state.point))
@@ -180,7 +189,9 @@ def _carried(
         np.array([variation(v) for v in rows]).reshape(len(rows), len(x))
         for rows in (symmetry, modes.vectors)
     )
-    system = ExtendedSystem(old.problem, space.varied(old.problem.named(values)), point)
+    system = ExtendedSystem(
+        old.problem, functional.with_parameters(old.problem.named(values)), point
+    )
     return WarmStart(system, symmetry, modes._replace(vectors=vectors), kernel), point, tangent
 
 
@@ -190,8 +201,8 @@ def _indicators(state: ContinuationState) -> Array:
     They add up to the larger of the two estimates.
     """
     eigenspace, system = state.eigenspace, state.system
-    (_, space, x, _), modes = eigenspace.at, eigenspace.modes
-    squares, deviation = space.estimate(x), space.deviation(x)
+    (_, functional, x, _), modes = eigenspace.at, eigenspace.modes
+    squares, deviation = functional.error_indicators(x), functional.deviation(x)
     squares = squares / deviation**2 if deviation > state.noise else 0 * squares
     decisive, positive = eigenspace.kernel.copy(), modes.values > 0
     # A mesh without a positive eigenvalue lacks the mode that comes next.
@@ -202,7 +213,7 @@ def _indicators(state: ContinuationState) -> Array:
     of_modes = 0 * squares
     for value, vector in zip(modes.values[decisive], modes.vectors[decisive], strict=True):
         # At an event the sum bounds all combinations, so the branches that leave it share its mesh.
-        size = space.metric.norm(vector) ** 2 * (1 if state.kind else decisive.sum())
+        size = functional.metric.norm(vector) ** 2 * (1 if state.kind else decisive.sum())
         of_modes += np.add(*eigenspace.hessian.indicators(value, vector)) / size
-    sums = total(space.comm, np.array([squares.sum(), of_modes.sum()]))
+    sums = total(functional.comm, np.array([squares.sum(), of_modes.sum()]))
     return (squares + of_modes) * (sums.max() / (sums.sum() or 1.0))

@@ -8,14 +8,14 @@ systems". Everything here is collective.
 
 import numpy as np
 
-from ...algebra.linear import Held, Solve
-from ...discretization.protocol import ResolvedHessian
+from ...algebra.linear import BorderedSolver, Solve
+from ...discretization.base import DiscreteHessian
 from ...support.parallel import Array, dot
 from .eigenspace import Modes
 from .system import Evaluation, ExtendedSystem
 
 
-class BorderedSolver:
+class DeflatedSolver:
     """The linearisation at one point, reduced to some modes and the parameters.
 
     Args:
@@ -38,7 +38,7 @@ class BorderedSolver:
         system: ExtendedSystem,
         at: Evaluation,
         solve: Solve,
-        hessian: ResolvedHessian | None,
+        hessian: DiscreteHessian | None,
         deflated: Modes,
         symmetry: Array,
         *,
@@ -47,7 +47,7 @@ class BorderedSolver:
         self.system, self.at, self._hessian = system, at, hessian
         modes, (unit, *units) = deflated.vectors, system.units
         held = np.vstack([modes, symmetry])
-        self._solve = Held(system.comm, solve, system.mass @ held) if len(held) else solve
+        self._solve = BorderedSolver(system.comm, solve, system.mass @ held) if len(held) else solve
         derivatives = [system.parameter_derivative(at, i, order) for i in range(len(units))]
         drifts, rates = (np.array(rows) * np.c_[units] for rows in zip(*derivatives, strict=True))
         self.basis = drifts - system.direction(self.complement(rates))
@@ -60,7 +60,7 @@ class BorderedSolver:
             self.basis = np.vstack([system.direction(unit * modes), self.basis])
             self.tests = modes / (unit * scale)
             self.jacobian = self.reduced(np.vstack([unit * (hessian @ modes), rates])).T
-            size = system.rms + np.abs(at.space.origin).max()
+            size = system.rms + np.abs(at.functional.space.origin).max()
             self.rounding = hessian.rounding(modes).max() / scale * size / system.rms
             last_digits = np.spacing(np.abs(system.values(at.point))) / units
             self.rounding += float(np.abs(self.jacobian[:, len(modes) :] @ last_digits).max())

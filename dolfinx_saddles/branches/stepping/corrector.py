@@ -8,11 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ...stationary.acceptance import tolerance
-from ...stationary.iterations.arclength import Curve, Linearization, correct, correct_by_broyden
+from ...algorithms.acceptance import tolerance
+from ...algorithms.iterations.arclength import Curve, Linearization, correct, correct_by_broyden
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
-from .bordered import BorderedSolver
+from .bordered import DeflatedSolver
 from .eigenspace import CriticalEigenspace
 from .state import ContinuationState, WarmStart
 
@@ -79,7 +79,7 @@ class SolutionCurve:
     """
 
     def __init__(
-        self, start: WarmStart, normal: Array, solver: BorderedSolver | None = None
+        self, start: WarmStart, normal: Array, solver: DeflatedSolver | None = None
     ) -> None:
         self._start, self._normal, self._solver = start, normal, solver
         self.product = start.system.product
@@ -92,10 +92,10 @@ class SolutionCurve:
             # A factorisation that is released lends its symbolic part to the next.
             self._solver, deflated, hessian, shift = None, start.deflated, None, 0.0
             if deflated.number:
-                hessian = at.space.hessian(at.x)
+                hessian = at.functional.hessian(at.x)
                 shift = 0.0 if hessian.counted else system.options.krylov_shift
-            solve = at.space.linearized(at.x, shift)
-            self._solver = BorderedSolver(
+            solve = at.functional.linearized(at.x, shift)
+            self._solver = DeflatedSolver(
                 system, at, solve, hessian, deflated, start.symmetry, order=1
             )
         solver = self._solver
@@ -121,9 +121,9 @@ class SolutionCurve:
                 eigenspace = replace(state.eigenspace, at=system.evaluate(point))
                 return replace(state, eigenspace=eigenspace)
             state, correction = self._state(state.warm_start, point)
-        _, space, x, _ = state.eigenspace.at
-        allowed = tolerance(space, x) + options.precision * system.rms
-        if not space.peak(system.unknowns(correction), variation=True) <= allowed:
+        _, functional, x, _ = state.eigenspace.at
+        allowed = tolerance(functional, x) + options.precision * system.rms
+        if not functional.space.max_norm(system.unknowns(correction)) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state
 
@@ -135,7 +135,7 @@ class SolutionCurve:
         own = WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian
-        solver = BorderedSolver(
+        solver = DeflatedSolver(
             system, at, solve, hessian, own.deflated, own.symmetry, order=1 if regular else 2
         )
         tangent = solver.tangent(self._normal)

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from ...algebra.interior import nearest_zero
 from ...algebra.linear import Solve
-from ...discretization.protocol import ResolvedHessian
-from ...stationary.morse import ROUGH
+from ...algorithms.morse import ROUGH
+from ...discretization.base import DiscreteHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, total
 from ...symmetry.continuous import symmetry_modes
@@ -69,7 +69,7 @@ class CriticalEigenspace:
 
     system: ExtendedSystem
     at: Evaluation
-    hessian: ResolvedHessian
+    hessian: DiscreteHessian
     symmetry: Modes
     modes: Modes
     below: int
@@ -85,7 +85,7 @@ class CriticalEigenspace:
             start: Guesses for the modes.
             symmetries: The number of symmetry modes that the point is known to have had nearby.
         """
-        hessian = at.space.hessian(at.x)
+        hessian = at.functional.hessian(at.x)
         modes, below, solve = eigenpairs_near_zero(system, at, hessian, start)
         symmetry, modes = _split_off_symmetry(system, at, modes, symmetries)
         kernel = np.zeros(modes.number, dtype=bool)
@@ -113,8 +113,8 @@ class CriticalEigenspace:
     def solver(self) -> Solve:
         """A new solver for the Hessian."""
         if self.hessian.counted:
-            return self.hessian.inverse()[0]
-        return self.at.space.linearized(self.at.x, self.system.options.krylov_shift)
+            return self.hessian.factorize()[0]
+        return self.at.functional.linearized(self.at.x, self.system.options.krylov_shift)
 
     def overlaps(self, vectors: Array) -> Array:
         """The squared cosine of each mode (rows) with each of some unit vectors (columns)."""
@@ -128,8 +128,8 @@ class CriticalEigenspace:
         """The derivative dμ/ds = φᵀ (dH/ds) φ of each of the `modes`' eigenvalues."""
         system, (values, vectors, *_) = self.system, self.modes
         step = system.difference_step(self.at.point, direction, system.options.difference_step)
-        point, space = system.admissible(self.at.point + step * direction)
-        hessian = space.hessian(system.unknowns(point))
+        point, functional = system.admissible(self.at.point + step * direction)
+        hessian = functional.hessian(system.unknowns(point))
         moved = hessian.tangent(vectors)
         change = _products(system, moved, hessian @ moved)
         change -= _products(system, vectors, self.hessian @ vectors)
@@ -141,25 +141,27 @@ class CriticalEigenspace:
 
 
 def eigenpairs_near_zero(
-    system: ExtendedSystem, at: Evaluation, hessian: ResolvedHessian, start: Array
+    system: ExtendedSystem, at: Evaluation, hessian: DiscreteHessian, start: Array
 ) -> tuple[Modes, int, Solve]:
     """The eigenpairs nearest zero, the number of negative ones below them, and a solver.
 
     A factorisation gives them by shift-and-invert, and the rest by its inertia. Without one, all
     eigenpairs from the lowest on are computed.
     """
-    options, space, factorised = system.options, at.space, hessian.counted
-    solve, negative = hessian.inverse()
+    options, functional, factorised = system.options, at.functional, hessian.counted
+    solve, negative = hessian.factorize()
     count = max(options.eigenpairs, min(len(start), options.max_multiplicity + 3))
     while True:
         count = min(count, options.max_eigenpairs, hessian.size)
         if factorised and negative is not None:
             guesses = _with_noise(system, start, count)
-            values, vectors = nearest_zero(space.metric, solve, space.mass, guesses, count)
+            values, vectors = nearest_zero(
+                functional.metric, solve, functional.mass, guesses, count
+            )
             below = max(negative - int(np.sum(values < 0)), 0)
         else:
             below, (values, vectors) = 0, _through_positive(hessian, count - 2)
-        sizes = _products(system, vectors, space.metric.matrix @ vectors)
+        sizes = _products(system, vectors, functional.metric.matrix @ vectors)
         top, rounding = np.abs(values).max(), hessian.rounding(vectors)
         regular = top * options.multiple_eigenvalue > rounding.max()
         # A stiff term makes all eigenvalues small beside their modes' sizes.
@@ -175,7 +177,7 @@ def eigenpairs_near_zero(
     scales = np.minimum(sizes, top) if regular else sizes
     zero = options.zero_eigenvalue * scales + rounding
     if not hessian.counted:
-        solve = space.linearized(at.x, options.krylov_shift)
+        solve = functional.linearized(at.x, options.krylov_shift)
     return Modes(values, vectors, scales, zero).take(np.argsort(values)), below, solve
 
 
@@ -187,7 +189,9 @@ def _split_off_symmetry(
     A mesh's asymmetry gives even an invariant state a small orbit, whose tangent may be any mode.
     So beyond the `known` number, such a mode must also have an eigenvalue far below the others.
     """
-    tangents = symmetry_modes(at.space, at.x, modes.vectors, system.problem.generators(at.space))
+    tangents = symmetry_modes(
+        at.functional.space, system.problem.generators(at.functional), at.x, modes.vectors
+    )
     if not len(tangents):
         return modes.take(np.empty(0, dtype=int)), modes
     weights = system.mass @ modes.vectors
@@ -201,11 +205,11 @@ def _split_off_symmetry(
     return modes.take(np.empty(0, dtype=int)), modes
 
 
-def _through_positive(hessian: ResolvedHessian, positive: int) -> tuple[Array, Array]:
+def _through_positive(hessian: DiscreteHessian, positive: int) -> tuple[Array, Array]:
     """The lowest eigenpairs, through so many positive ones."""
-    count = hessian.likely_negative() + positive
+    count = hessian.likely_index() + positive
     while True:
-        values, vectors = hessian.lowest(count, ROUGH)
+        values, vectors = hessian.eigenpairs(count, ROUGH)
         if (missing := positive - int(np.sum(values > 0))) <= 0 or count >= hessian.size:
             return values.copy(), vectors
         count += max(missing, count // 2)

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...discretization.amplitude import nonlinear_amplitude
-from ...discretization.protocol import Varying
-from ...discretization.states import l2_length
+from ...core.amplitude import nonlinear_amplitude
+from ...core.states import l2_norm
+from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from ..problem import ContinuationProblem, Floors
@@ -24,13 +24,17 @@ _KEPT = 0.03
 _DECADES, _MOST_SPANS = 40, 1e4
 
 
-def scaled_start(problem: ContinuationProblem, space: Varying, x: Array) -> tuple[WarmStart, Array]:
+def scaled_start(
+    problem: ContinuationProblem, functional: Discretization, x: Array
+) -> tuple[WarmStart, Array]:
     """The warm start at a solution, whose system has the scales measured there, and its point."""
     point = np.append(x, [parameter.start for parameter in problem.parameters])
-    floors = Floors(curvature=_least_curvature(problem, space, x))
-    system = ExtendedSystem(replace(problem, origin=space.origin, floors=floors), space, point)
+    floors = Floors(curvature=_least_curvature(problem, functional, x))
+    system = ExtendedSystem(
+        replace(problem, origin=functional.space.origin, floors=floors), functional, point
+    )
     at, cold = system.evaluate(point), WarmStart.cold(system)
-    modes, _, _ = eigenpairs_near_zero(system, at, at.space.hessian(at.x), cold.vectors)
+    modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.vectors)
     probe = _CurvatureProbe(system, at, modes)
     floors = probe.floors()
     parameters = tuple(
@@ -38,21 +42,23 @@ def scaled_start(problem: ContinuationProblem, space: Varying, x: Array) -> tupl
         for i, parameter in enumerate(problem.parameters)
     )
     system = ExtendedSystem(
-        replace(system.problem, parameters=parameters, floors=floors), space, point
+        replace(system.problem, parameters=parameters, floors=floors), functional, point
     )
     return WarmStart(system, cold.symmetry, modes, np.zeros(modes.number, dtype=bool)), at.point
 
 
-def _least_curvature(problem: ContinuationProblem, space: Varying, x: Array) -> float:
+def _least_curvature(problem: ContinuationProblem, functional: Discretization, x: Array) -> float:
     """A size of F'' for a start at which it vanishes, as at a fold of constant states.
 
     It is what the parameter makes of F'', but no more than the diffusion across the domain.
     """
     change, parameter = 0.0, problem.parameter
     with suppress(ValueError, ConvergenceError):
-        there = space.varied({parameter.name: parameter.generic})
-        change = abs(there.fitted(x).curvature - space.fitted(x).curvature)
-    diffusion = space.least_diffusion / float(np.sum(np.diff(space.corners, axis=0) ** 2))
+        there = functional.with_parameters({parameter.name: parameter.generic})
+        change = abs(there.fitted(x).curvature - functional.fitted(x).curvature)
+    diffusion = functional.least_diffusion / float(
+        np.sum(np.diff(functional.space.corners, axis=0) ** 2)
+    )
     return _KEPT * min(diffusion, change or math.inf)
 
 
@@ -61,14 +67,16 @@ class _CurvatureProbe:
 
     def __init__(self, system: ExtendedSystem, at: Evaluation, modes: Modes) -> None:
         self._system, self._at, self._modes = system, at, modes
-        space = at.space
+        functional = at.functional
         # With weights that vanish at the last eigenvalue, it depends on no choice of a basis.
         weights = (1 + _NEGLIGIBLE - np.abs(modes.values) / np.abs(modes.values).max()) ** 2
         weights = np.nan_to_num(weights, nan=1.0)
-        weights *= dot(system.comm, modes.vectors, space.random_force(0))
+        weights *= dot(system.comm, modes.vectors, functional.random_residual(0))
         self._scale = float(weights**2 @ modes.scales / (weights @ weights))
         mode = weights @ modes.vectors
-        self._mode = system.direction(mode * math.sqrt(space.volume) / l2_length(space, mode))
+        self._mode = system.direction(
+            mode * math.sqrt(functional.volume) / l2_norm(functional, mode)
+        )
         self._curvature = self._curvature_at(at.point)
 
     def floors(self) -> Floors:
@@ -84,11 +92,11 @@ class _CurvatureProbe:
         change = abs(self._curvature_at(start + amplitude * self._mode) - self._curvature)
         if not change <= self._scale / 2:
             point, amplitude = start, self._amplitude(self._at)
-        space = self._at.space
+        functional = self._at.functional
         with suppress(ConvergenceError):
-            point, space = system.admissible(point)
-            point, space = system.admissible(point + amplitude * self._mode)
-        return Floors(amplitude, _KEPT * space.fitted(system.unknowns(point)).curvature)
+            point, functional = system.admissible(point)
+            point, functional = system.admissible(point + amplitude * self._mode)
+        return Floors(amplitude, _KEPT * functional.fitted(system.unknowns(point)).curvature)
 
     def effect(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
@@ -114,15 +122,17 @@ class _CurvatureProbe:
         except ConvergenceError:
             return math.inf
         forces = dot(system.comm, modes.vectors, moved.residual - at.residual)
-        response = np.linalg.norm(forces / modes.scales) + l2_length(at.space, moved.x - at.x)
-        size = max(math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.space.volume))
+        response = np.linalg.norm(forces / modes.scales) + l2_norm(at.functional, moved.x - at.x)
+        size = max(
+            math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.functional.volume)
+        )
         curvature = abs(self._curvature_at(moved.point) - self._curvature)
         return float(max(response / size, curvature / self._scale))
 
     def _amplitude(self, at: Evaluation) -> float:
-        system, space, first = self._system, at.space, self._curvature_at(at.point)
-        force = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / space.volume
-        size = space.peak(at.x)
+        system, functional, first = self._system, at.functional, self._curvature_at(at.point)
+        force = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
+        size = functional.space.peak(at.x)
         least = _NEGLIGIBLE * max(size, force / (self._scale + abs(first)))
 
         def curvature(t: float) -> float:
@@ -130,12 +140,12 @@ class _CurvatureProbe:
 
         amplitude = nonlinear_amplitude(curvature, self._scale, force + self._scale * size)
         # A nonlinear constraint takes back most of a long step.
-        return min(amplitude, size) if space.curved and size else amplitude
+        return min(amplitude, size) if functional.constraints.is_nonlinear and size else amplitude
 
     def _curvature_at(self, point: Array) -> float:
         system, mode = self._system, self._system.unknowns(self._mode)
         with suppress(ConvergenceError):
-            point, space = system.admissible(point)
-            hessian = space.hessian(system.unknowns(point))
-            return float(dot(system.comm, mode, hessian @ mode)) / space.volume
+            point, functional = system.admissible(point)
+            hessian = functional.hessian(system.unknowns(point))
+            return float(dot(system.comm, mode, hessian @ mode)) / functional.volume
         return math.inf

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.parallel import Array
-from .bordered import BorderedSolver
+from .bordered import DeflatedSolver
 from .eigenspace import CriticalEigenspace, Modes
 from .system import ExtendedSystem
 
@@ -63,7 +63,7 @@ class ContinuationState:
     tangent: Array
     rates: Array
     kind: str = ""
-    solvers: list[BorderedSolver] = field(default_factory=list)
+    solvers: list[DeflatedSolver] = field(default_factory=list)
 
     @property
     def system(self) -> ExtendedSystem:

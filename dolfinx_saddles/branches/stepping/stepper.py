@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...stationary.iterations.arclength import last_axis
+from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import logger
@@ -175,11 +175,11 @@ class ArclengthStepper:
 
     def _max_length(self) -> float:
         state, system, options = self.state, self.state.system, self._options
-        _, space, x, _ = state.eigenspace.at
-        speed = space.peak(system.unknowns(state.tangent), variation=True)
+        _, functional, x, _ = state.eigenspace.at
+        speed = functional.space.max_norm(system.unknowns(state.tangent))
         change = self._max_change or options.span_fraction * self._parameter.width
         return 1 / max(
             1 / options.max_length,
-            speed / (options.peak_fraction * max(space.peak(x), system.rms)),
+            speed / (options.peak_fraction * max(functional.space.peak(x), system.rms)),
             abs(state.tangent[-1]) / change,
         )

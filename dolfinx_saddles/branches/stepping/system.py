@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discretization.protocol import Varying
-from ...discretization.states import is_state
+from ...core.states import is_admissible
+from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
 from ..problem import ContinuationProblem
@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
     """A point that meets the constraints, its discretization, its unknowns and its residual."""
 
     point: Array
-    space: Varying
+    functional: Discretization
     x: Array
     residual: Array
 
@@ -56,28 +56,32 @@ class ExtendedSystem:
     def __init__(
         self,
         problem: ContinuationProblem,
-        space: Varying,
+        functional: Discretization,
         point: Array,
         fitted_at: Array | None = None,
     ) -> None:
-        self.problem, self.options, self.comm = problem, problem.options, space.comm
-        self._count, self.mass = len(problem.parameters), space.mass
+        self.problem, self.options, self.comm = problem, problem.options, functional.comm
+        self._count, self.mass = len(problem.parameters), functional.mass
         x, values = self.unknowns(point), self.values(point)
-        self.space = space.fitted(x, least=problem.floors.curvature) if fitted_at is None else space
+        self.functional = (
+            functional.fitted(x, least=problem.floors.curvature)
+            if fitted_at is None
+            else functional
+        )
         self._fitted_at = point if fitted_at is None else fitted_at
-        self._spaces = {values: self.space}
-        mean_square = abs(space.mass.square(x)) / space.volume
+        self._spaces = {values: self.functional}
+        mean_square = abs(functional.mass.square(x)) / functional.volume
         self.rms = max(math.sqrt(mean_square), problem.floors.amplitude)
         own = [p.unit(value) for p, value in zip(problem.parameters, values, strict=True)]
-        self.units = np.array([self.rms * math.sqrt(space.volume), *own])
+        self.units = np.array([self.rms * math.sqrt(functional.volume), *own])
 
     def near(self, point: Array) -> "ExtendedSystem":
         """The system fitted to another point."""
-        point, space = self.admissible(point)
+        point, functional = self.admissible(point)
         moved = point - self._fitted_at
         # The metric costs an assembly, and only needs the right order of magnitude.
         kept = abs(self.difference_step(point, moved, 0.5)) >= 1 if self.length(moved) else True
-        return ExtendedSystem(self.problem, space, point, self._fitted_at if kept else None)
+        return ExtendedSystem(self.problem, functional, point, self._fitted_at if kept else None)
 
     def unknowns(self, point: Array) -> Array:
         """The part x of a point or a direction, or of each row of a block of them."""
@@ -106,7 +110,7 @@ class ExtendedSystem:
         cosine = self.product(a, b) / (self.length(a) * self.length(b) or math.inf)
         return math.acos(np.clip(cosine, -1, 1))
 
-    def admissible(self, point: Array) -> tuple[Array, Varying]:
+    def admissible(self, point: Array) -> tuple[Array, Discretization]:
         """A nearby point that meets the constraints, and the discretization with its parameters.
 
         Raises:
@@ -114,21 +118,21 @@ class ExtendedSystem:
         """
         values = self.values(point)
         try:
-            space = self.discretization(values)
-            x = space.settled(self.unknowns(point))
+            functional = self.discretization(values)
+            x = functional.project(self.unknowns(point))
         except ValueError as error:
             raise ConvergenceError(str(error)) from None
-        if not is_state(space, x):
+        if not is_admissible(functional, x):
             raise ConvergenceError(_UNDEFINED)
-        return np.append(x, values), space
+        return np.append(x, values), functional
 
     def evaluate(self, point: Array) -> Evaluation:
         """The residual at the `admissible` point."""
-        point, space = self.admissible(point)
-        residual = space.gradient(x := self.unknowns(point))
+        point, functional = self.admissible(point)
+        residual = functional.gradient(x := self.unknowns(point))
         if anywhere(self.comm, ~np.isfinite(residual)):
             raise ConvergenceError(_UNDEFINED)
-        return Evaluation(point, space, x, residual)
+        return Evaluation(point, functional, x, residual)
 
     def parameter_derivative(self, at: Evaluation, which: int, order: int) -> ParameterDerivative:
         """∂F/∂λ for one parameter, by a one-sided difference of order 1 or 2."""
@@ -161,7 +165,7 @@ class ExtendedSystem:
         along = direction[-1] / self.problem.parameter.difference_unit(point[-1])
         return math.copysign(fraction / max(self.length(direction), abs(along)), along)
 
-    def discretization(self, values: Iterable[float]) -> Varying:
+    def discretization(self, values: Iterable[float]) -> Discretization:
         """The discretization with other values of the parameters."""
         values = tuple(values)
         if values not in self._spaces:
@@ -169,7 +173,7 @@ class ExtendedSystem:
                 raise ConvergenceError("A parameter is no longer a number.")
             if len(self._spaces) > _CACHED:
                 del self._spaces[list(self._spaces)[1]]
-            self._spaces[values] = self.space.varied(self.problem.named(values))
+            self._spaces[values] = self.functional.with_parameters(self.problem.named(values))
         return self._spaces[values]
 
 

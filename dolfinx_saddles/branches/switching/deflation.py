@@ -8,13 +8,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...discretization.protocol import Varying
-from ...discretization.states import is_state
-from ...stationary.acceptance import accept
-from ...stationary.iterations.rays import departure
-from ...stationary.iterations.roots import KNOWN, find_root, nearby_root
-from ...stationary.morse import ROUGH, classify
-from ...stationary.neighbours import downward, upward
+from ...algorithms.acceptance import accept
+from ...algorithms.iterations.newton import KNOWN, find_root, nearby_root
+from ...algorithms.iterations.rays import departure
+from ...algorithms.morse import ROUGH, classify
+from ...algorithms.neighbours import downward, upward
+from ...core.states import is_admissible
+from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..problem import ContinuationProblem
@@ -35,13 +35,13 @@ def searched_values(problem: ContinuationProblem) -> dict[float, bool]:
     return {value: i % (count // 2) == 0 for i, value in enumerate(values)}
 
 
-def root_on(space: Varying, state: ContinuationState) -> Array:
+def root_on(functional: Discretization, state: ContinuationState) -> Array:
     """A known solution on the mesh of a search."""
     _, own, x, _ = state.eigenspace.at
-    if own.problem.mesh is space.problem.mesh:
+    if own.problem.mesh is functional.problem.mesh:
         return x
-    x = space.state(own.function(x), "a solution")
-    root = nearby_root(space, x, 0.0, _ANOTHER_MESH * space.metric.norm(x))
+    x = functional.state(own.space.to_function(x), "a solution")
+    root = nearby_root(functional, x, 0.0, _ANOTHER_MESH * functional.metric.norm(x))
     return x if root is None else root.x
 
 
@@ -52,33 +52,37 @@ def candidates(
 
     A thorough search adds saddle dynamics, which costs ten times as much as deflation.
     """
-    (_, space, root, _), options = source.eigenspace.at, source.system.options
+    (_, functional, root, _), options = source.eigenspace.at, source.system.options
     count = options.deflation_modes
 
     def is_known(x: Array) -> bool:
-        return any(space.metric.norm(x - y) <= KNOWN * space.metric.norm(y) for y in known)
+        return any(
+            functional.metric.norm(x - y) <= KNOWN * functional.metric.norm(y) for y in known
+        )
 
-    morse = classify(space, root, beyond=count // 2, tol=ROUGH)
+    morse = classify(functional, root, beyond=count // 2, tol=ROUGH)
     softest = np.argsort(np.abs(morse.values), kind="stable")[:count]
     starts = [
-        departure(space, root, sign * mode)[0] for mode in morse.modes[softest] for sign in (1, -1)
+        departure(functional, root, sign * mode)[0]
+        for mode in morse.modes[softest]
+        for sign in (1, -1)
     ]
     # Many energies are nearly even, and then the negative is near a solution that no mode leads to.
-    for start in (*starts, space.settled(-root), space.settled(0 * root)):
-        if is_state(space, start) and not is_known(start):
+    for start in (*starts, functional.project(-root), functional.project(0 * root)):
+        if is_admissible(functional, start) and not is_known(start):
             with suppress(ConvergenceError):
                 root_near_start = find_root(
-                    space,
+                    functional,
                     start,
                     known=list(known),
                     max_steps=options.deflation_steps,
                     persist=False,
                 )
-                yield accept(space, root_near_start).x
-    searches = list(upward(space, root, morse, count // 2))[:count]
+                yield accept(functional, root_near_start).x
+    searches = list(upward(functional, root, morse, count // 2))[:count]
     if 0 < morse.index <= len(morse.modes):
-        searches += list(downward(space, root, morse, morse.index - 1))[:count]
+        searches += list(downward(functional, root, morse, morse.index - 1))[:count]
     for search in searches if thorough else ():
         with suppress(ConvergenceError):
-            if not is_known(x := search.run(space, lambda x, _: is_known(x)).x):
-                yield accept(space, find_root(space, x)).x
+            if not is_known(x := search.run(functional, lambda x, _: is_known(x)).x):
+                yield accept(functional, find_root(functional, x)).x

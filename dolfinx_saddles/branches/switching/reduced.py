@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...stationary.neighbours import canonical
+from ...algorithms.neighbours import canonical_bases
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..bifurcations.kernel_action import KernelAction
-from ..stepping.bordered import BorderedSolver
+from ..stepping.bordered import DeflatedSolver
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.system import Evaluation, ExtendedSystem
 from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
@@ -36,21 +36,21 @@ class Sphere(NamedTuple):
 
     def radius(self, at: Evaluation) -> float:
         """|z| for a point of any mesh; what lies off the axes counts in units of the longest."""
-        system, (centre, space, *_), axes = self
+        system, (centre, functional, *_), axes = self
         if abs(at.point[-1] - centre[-1]) > abs(axes[-1, -1]):
             return math.inf
-        x = space.state(at.space.function(at.x), "a branch point")
+        x = functional.state(at.functional.space.to_function(at.x), "a branch point")
         offset = np.append(x, at.point[-1]) - centre
         gram = np.array([[system.product(a, b) for b in axes] for a in axes])
         z = np.linalg.solve(gram, [system.product(axis, offset) for axis in axes])
         return math.hypot(*z, system.length(offset - z @ axes) / math.sqrt(gram.diagonal().max()))
 
 
-def reduction(eigenspace: CriticalEigenspace) -> BorderedSolver:
+def reduction(eigenspace: CriticalEigenspace) -> DeflatedSolver:
     """The linearisation, reduced to a basis of the kernel that does not depend on the ranks."""
     kernel, at = eigenspace.modes.take(eigenspace.kernel), eigenspace.at
-    basis = np.vstack(list(canonical(at.space, 0 * kernel.values, kernel.vectors)))
-    return BorderedSolver(
+    basis = np.vstack(list(canonical_bases(at.functional, 0 * kernel.values, kernel.vectors)))
+    return DeflatedSolver(
         eigenspace.system,
         at,
         eigenspace.solver(),

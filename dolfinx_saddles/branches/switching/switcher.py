@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...stationary.iterations.arclength import last_axis
-from ...stationary.iterations.roots import find_root
+from ...algorithms.iterations.arclength import last_axis
+from ...algorithms.iterations.newton import find_root
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..bifurcations.detection import BifurcationDetector
@@ -127,7 +127,7 @@ class BranchSwitcher:
             with suppress(ConvergenceError):
                 own = system.near(guess)
                 point = np.append(
-                    find_root(own.space, own.unknowns(guess), persist=False).x, guess[-1]
+                    find_root(own.functional, own.unknowns(guess), persist=False).x, guess[-1]
                 )
                 if all(own.length(point - s.point) > own.options.same_point for s in states):
                     state = SolutionCurve(WarmStart.cold(own), last_axis(point) * distance).state(

@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...algebra.eigen import ACCURATE, Eigenproblem
-from ...algebra.linear import Solve
+from ...algebra.linear import BorderedSolver, Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
+from ...core.states import norm_scale
 from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest, root_sum, total
-from ..states import extent
+from ..base import DiscreteHessian
 from .estimate import Equation
+from .moduli import tilt_at
 from .two_grid import two_grid_eigenvalues
 
 if TYPE_CHECKING:
-    from . import FiniteElements
+    from .functional import FiniteElements
 
 # An eigenvalue's error is about its squared indicator over this.
 EFFECTIVITY = 16.0
@@ -42,6 +44,10 @@ _PRECISION, _ROUNDING = 1e-8, 2e-15
 _SATURATION = 0.5
 # An eigenvalue at that degree is needed to this fraction of the one that it checks.
 _ACCURACY = 0.05
+# The tilt of the Hessian in a Newton step: a tenth of the error that a solution may have.
+_STEP_TILT = 1e-7
+# Elsewhere it changes no eigenvalue of a smooth Hessian, yet bounds a singular one.
+_LEAST_TILT = 1e-13
 
 
 class _Setting(NamedTuple):
@@ -52,65 +58,116 @@ class _Setting(NamedTuple):
     random_force: Callable[[int], Array]
 
 
-class ElementHessian:
-    """Provides `ResolvedHessian`; if not `whole`, for the part of it that is `scales.reference`."""
+class ElementHessian(DiscreteHessian):
+    """The Hessian as a sparse matrix, which is assembled when it is first needed.
 
-    def __init__(self, space: "FiniteElements", x: Array, matrix: Operator, whole: bool = True):
-        self._space, self._x, self._matrix, self._whole = space, x, matrix, whole
-        self._curved = whole and space.curved
-        self.size = space.size - len(space.constraints.names) * (whole or not space.curved)
-        self.counted = space.solvers.affordable
+    Args:
+        principal: Take only the quadratic part with the stiffness of the gradient terms.
+    """
+
+    def __init__(self, functional: "FiniteElements", x: Array, *, principal: bool = False) -> None:
+        self._functional, self._x, self._whole = functional, x, not principal
+        self._curved = self._whole and functional.constraints.is_nonlinear
+        self.size = functional.space.size - len(functional.constraints.names) * (
+            self._whole or not functional.constraints.is_nonlinear
+        )
+        self.counted = functional.solvers.affordable
+
+    @cached_property
+    def matrix(self) -> Operator:
+        """E''(u) - Σ m G''(u)."""
+        return self._assembled(_LEAST_TILT) if self._whole else self._functional.scales.reference
+
+    @cached_property
+    def _step_matrix(self) -> Operator:
+        """The matrix of a Newton step, which differs where E'' is infinite at ∇u = 0."""
+        return (
+            self._assembled(_STEP_TILT)
+            if self._functional.density.has_gradient_roots
+            else self.matrix
+        )
+
+    def _assembled(self, tilt: float) -> Operator:
+        functional, x = self._functional, self._x
+        matrix = functional.integrals.potential_hessian(x, tilt_at(functional.integrals, x, tilt))
+        matrix = matrix.plus(1.0, functional.quadratic)
+        if self._curved:
+            return matrix.plus(
+                -1.0, functional.integrals.constraint_hessian(x, functional.multipliers(x))
+            )
+        return matrix
 
     @property
     def metric(self) -> Metric:
         return self._tangent[1]
 
     def tangent(self, v: Array) -> Array:
-        return self.metric.riesz(self.metric.matrix @ v) if self._curved else v
+        return super().tangent(v) if self._curved else v
 
     def __matmul__(self, v: Array) -> Array:
-        return self._matrix @ v
+        return self.matrix @ v
 
-    def count(self, shift: float) -> int | None:
+    def inertia(self, shift: float) -> int | None:
         return self._eigenproblem.count(shift)
 
-    def likely_negative(self) -> int:
+    def likely_index(self) -> int:
         return self._eigenproblem.likely_negative()
 
-    def lowest(
+    def eigenpairs(
         self, k: int, tol: float = ACCURATE, near: tuple[float, Array] | None = None
     ) -> tuple[Array, Array]:
         return self._eigenproblem.lowest(k, tol, near)
 
-    def inverse(self) -> tuple[Solve, int | None]:
-        matrix = self._space.regularised(self._matrix)
-        if self.counted:
-            return self._tangent[0].counting(matrix)
-        return self._space.inverse(matrix, self._x), None
+    def solver(self, shift: float = 0.0) -> Solve:
+        return self.solver_for(self._functional.scales.regularised(self._step_matrix, shift))
+
+    def solver_for(self, matrix: Operator) -> Solve:
+        """A solver for any matrix like this one, on the variations at this state."""
+        return self._tangent[0].indefinite(matrix, self.metric.riesz)
+
+    def solve_if_definite(self, residual: Array, shift: float) -> Array | None:
+        scales = self._functional.scales
+        matrix = scales.regularised(self._step_matrix, shift)
+        return self._tangent[0].if_definite(
+            matrix, residual, scales.metric_matrix, self.metric.riesz
+        )
+
+    def factorize(self) -> tuple[Solve, int | None]:
+        matrix = self._functional.scales.regularised(self.matrix)
+        return (
+            self._tangent[0].counting(matrix) if self.counted else (self.solver_for(matrix), None)
+        )
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
-        space = self._space
+        functional = self._functional
         equation = Equation(
             tangent=float(self._whole), principal=float(not self._whole), rate=-value
         )
-        if self._curved or len(space.constraints.held):
-            sources = space.absorbed(self._x, self @ mode - value * (space.mass @ mode))
+        if self._curved or len(functional.constraints.linear_gradients):
+            sources = functional.multipliers(
+                self._x, self @ mode - value * (functional.mass @ mode)
+            )
             equation = equation._replace(sources=sources)
         if self._curved:
-            equation = equation._replace(multipliers=space.absorbed(self._x))
-        u, w = space.dofs(self._x), space.layout.expand(mode)
-        return space.estimator.residuals(u, w, equation, space.scales.diffusions)
+            equation = equation._replace(multipliers=functional.multipliers(self._x))
+        u, w = functional.space.dofs(self._x), functional.space.layout.expand(mode)
+        return functional.estimator.residuals(u, w, equation, functional.scales.diffusions)
 
     def error(self, value: float, mode: Array) -> float:
-        return root_sum(self._space.comm, np.add(*self.indicators(value, mode))) ** 2 / EFFECTIVITY
+        return (
+            root_sum(self._functional.comm, np.add(*self.indicators(value, mode))) ** 2
+            / EFFECTIVITY
+        )
 
     def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
         accuracy = np.full(len(values), _ACCURACY * np.abs(values).max())
-        return two_grid_eigenvalues(self._space, self._space.function(self._x), modes, accuracy)
+        return two_grid_eigenvalues(
+            self._functional, self._functional.space.to_function(self._x), modes, accuracy
+        )
 
     def rounding(self, modes: Array) -> Array:
-        terms = self._space.scales.metric_matrix.diagonal() * modes**2
-        return _ROUNDING * np.sqrt(total(self._space.comm, np.sum(terms**2, axis=1)))
+        terms = self._functional.scales.metric_matrix.diagonal() * modes**2
+        return _ROUNDING * np.sqrt(total(self._functional.comm, np.sum(terms**2, axis=1)))
 
     def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
         """Residual indicators bound the errors, and a two-grid estimate those left in doubt."""
@@ -123,10 +180,10 @@ class ElementHessian:
         values = values[: len(bounds)]
         small = np.flatnonzero(np.abs(values) <= bounds)
         if (doubtful := (np.abs(values) > least)[small]).any():
-            u = self._space.function(self._x) if field is None else field
+            u = self._functional.space.to_function(self._x) if field is None else field
             accuracy = np.where(doubtful, _ACCURACY * np.abs(values[small]), np.inf)
             finer = two_grid_eigenvalues(
-                self._space, u, modes[small], None if self._residual is None else accuracy
+                self._functional, u, modes[small], None if self._residual is None else accuracy
             )
             towards_zero = np.sign(values[small]) * (values[small] - finer)
             bounds[small] = np.maximum(least[small], towards_zero / (1 - _SATURATION))
@@ -135,9 +192,9 @@ class ElementHessian:
 
     def _bound_range(self, value: float, mode: Array) -> tuple[float, float]:
         """The least bound that a two-grid estimate may give, and the bound without one."""
-        space = self._space
-        quadratic = dot(space.comm, mode, space.scales.reference @ mode)
-        noise, size = self._noise(value, mode, quadratic), quadratic + space.scales.mode_term
+        functional = self._functional
+        quadratic = dot(functional.comm, mode, functional.scales.reference @ mode)
+        noise, size = self._noise(value, mode, quadratic), quadratic + functional.scales.mode_term
         if abs(value) <= noise:
             return noise, noise
         if abs(value) > _CLEAR * size:
@@ -152,52 +209,60 @@ class ElementHessian:
 
         Only the curvature where the mode lives counts, however stiff the potential is elsewhere.
         """
-        space = self._space
-        entries, node = np.abs(space.scales.reference.diagonal()), space.layout.node
+        functional = self._functional
+        entries, node = np.abs(functional.scales.reference.diagonal()), functional.space.layout.node
         bends = np.abs(self._bends)
         beside = np.bincount(node, bends)[node]
         own, coupled, rounded = dot(
-            space.comm, np.array([bends, beside, entries + beside]), mode**2
+            functional.comm, np.array([bends, beside, entries + beside]), mode**2
         )
         noise = _PRECISION * (abs(quadratic) + own) + _ROUNDING * rounded
         if noise < abs(value) <= _PRECISION * coupled and self._residual:
             # The error of a stiff component may be all of a soft one's curvature.
-            better = self._x - space.metric.riesz(space.gradient(self._x))
+            better = self._x - functional.metric.riesz(functional.gradient(self._x))
             noise += _ALGEBRAIC * abs(
-                dot(space.comm, mode, space.jacobian(better) @ mode - self @ mode)
+                dot(functional.comm, mode, functional.hessian(better).matrix @ mode - self @ mode)
             )
         return float(noise)
 
     @cached_property
     def _residual(self) -> float | None:
         """The relative residual, if it is small enough for the state to be meant as critical."""
-        residual = self._space.metric.dual_norm(self._space.gradient(self._x))
-        size = self._space.norm(self._x)
+        residual = self._functional.metric.dual_norm(self._functional.gradient(self._x))
+        size = self._functional.norm(self._x)
         if residual > _SOLVED * size:
             # At the origin, the norm is as much rounding as the residual.
-            size = extent(self._space, self._x)
+            size = norm_scale(self._functional, self._x)
         return residual / (size or 1.0) if residual <= _CRITICAL * size else None
 
     @cached_property
     def _bends(self) -> Array:
         """The diagonal of the matrix's terms without derivatives, but for the reaction."""
-        space = self._space
-        if not (space.terms.density.semilinear or self._whole):
-            return np.zeros(space.length)
-        if space.terms.density.semilinear:
-            return self._matrix.diagonal() - space.quadratic.diagonal()
-        return space.forms.bending(self._x).diagonal()
+        functional = self._functional
+        if not (functional.density.semilinear or self._whole):
+            return np.zeros(functional.space.length)
+        if functional.density.semilinear:
+            return self.matrix.diagonal() - functional.quadratic.diagonal()
+        return functional.integrals.bending(self._x).diagonal()
 
     @cached_property
     def _tangent(self) -> tuple[Solvers, Metric]:
-        space = self._space
-        return space.tangent(self._x) if self._curved else (space.solvers, space.metric)
+        functional = self._functional
+        if not self._curved:
+            return functional.solvers, functional.metric
+        rows = functional.constraints.gradients(self._x)
+        riesz = BorderedSolver(functional.comm, functional.metric.riesz, rows)
+        return functional.solvers.bordered(rows), Metric(
+            functional.comm, functional.metric.matrix, riesz, rows
+        )
 
     @cached_property
     def _eigenproblem(self) -> Eigenproblem:
-        space = self._space
-        least = space.terms.least_reaction - largest(
-            space.comm, -self._bends / space.mass.diagonal()
+        functional = self._functional
+        least = functional.problem.terms.least_reaction - largest(
+            functional.comm, -self._bends / functional.mass.diagonal()
         )
-        setting = _Setting(space.mass, *self._tangent, space.scales.floor, space.random_force)
-        return Eigenproblem(setting, self._matrix, least)
+        setting = _Setting(
+            functional.mass, *self._tangent, functional.scales.floor, functional.random_residual
+        )
+        return Eigenproblem(setting, self.matrix, least)

@@ -22,11 +22,11 @@ from ...algebra.solvers import complex_solver
 from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...support.parallel import Array, total
-from ..protocol import Implicit
+from ..split import ImplicitSystem
 from .forms import potential_measure
 
 if TYPE_CHECKING:
-    from . import FiniteElements
+    from .functional import FiniteElements
 
 # The roots of the quartic must be complex by this margin, since the solve divides by their gap.
 _COMPLEX = 0.99
@@ -37,34 +37,49 @@ _MOSTLY_MASS = 20
 
 
 def implicit_solver(
-    space: "FiniteElements", system: Implicit, mobility: Expression | None, x: Array | None
+    functional: "FiniteElements",
+    system: ImplicitSystem,
+    mobility: Expression | None,
+    x: Array | None,
 ) -> Solve:
     """The map from f to δ. With a mobility, K is weighted by it, and for the L² flow is M so."""
     assert isinstance(system.stabilizer, Operator)
-    step, solvers = system.step, space.solvers
+    step, solvers = system.step, functional.solvers
     # A degenerate mobility defeats the iteration's preconditioner.
     by_size = solvers.direct_pays or (solvers.affordable and mobility is not None)
     direct = system.solver == "direct" if system.solver else by_size
-    implicit = space.quadratic.plus(system.added, system.stabilizer)
+    implicit = functional.quadratic.plus(system.added, system.stabilizer)
     if mobility is not None:
-        form = space.forms.form(_Mobility(mobility, system.conserved), 2, x)
-        return _mixed(space, implicit, space.layout.assemble(form()), step, direct, weighted=True)
+        form = functional.integrals.form(_Mobility(mobility, system.conserved), 2, x)
+        return _mixed(
+            functional,
+            implicit,
+            functional.space.layout.assemble(form()),
+            step,
+            direct,
+            weighted=True,
+        )
     if not system.conserved:
-        matrix = implicit.plus(1 / step, space.mass)
+        matrix = implicit.plus(1 / step, functional.mass)
         if direct:
             inverse = solvers.direct(matrix, often=True)
         else:
-            inverse = _multigrid(space, matrix, 1 / step + system.added, exact=True)
+            inverse = _multigrid(functional, matrix, 1 / step + system.added, exact=True)
         return lambda f: -inverse(f)
-    laplace, problem = space.forms.matrix(laplace=1), space.problem
-    if direct and _is_uniform(space) and space.comm.size == 1 and not space.options.values:
+    laplace, problem = functional.integrals.matrix(laplace=1), functional.problem
+    if (
+        direct
+        and _is_uniform(functional)
+        and functional.comm.size == 1
+        and not functional.petsc_options.values
+    ):
         # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
         half = step * (problem.reaction + system.added) / 2
         if half**2 < _COMPLEX * step * problem.diffusion:
             root = complex(half, math.sqrt(step * problem.diffusion - half**2))
-            solve = complex_solver(space.mass, root, laplace)
+            solve = complex_solver(functional.mass, root, laplace)
             return lambda f: step / root.imag * solve(f).imag
-    return _mixed(space, implicit, laplace, step, direct, weighted=False)
+    return _mixed(functional, implicit, laplace, step, direct, weighted=False)
 
 
 @dataclass(frozen=True)
@@ -80,14 +95,14 @@ class _Mobility:
         return ufl.max_value(self.mobility, 0.0) * product * potential_measure(density)
 
 
-def _is_uniform(space: "FiniteElements") -> bool:
+def _is_uniform(functional: "FiniteElements") -> bool:
     """Whether the implicit part is a multiple of K plus one of M."""
-    numbers = space.problem.diffusion, space.problem.reaction
-    return space.terms.density.semilinear and all(isinstance(c, float) for c in numbers)
+    numbers = functional.problem.diffusion, functional.problem.reaction
+    return functional.density.semilinear and all(isinstance(c, float) for c in numbers)
 
 
 def _mixed(
-    space: "FiniteElements",
+    functional: "FiniteElements",
     implicit: Operator,
     laplace: Operator,
     step: float,
@@ -95,14 +110,16 @@ def _mixed(
     *,
     weighted: bool,
 ) -> Solve:
-    ratio = space.problem.diffusion
-    if not _is_uniform(space) or weighted:
-        sums = total(space.comm, np.array([implicit.diagonal().sum(), laplace.diagonal().sum()]))
+    ratio = functional.problem.diffusion
+    if not _is_uniform(functional) or weighted:
+        sums = total(
+            functional.comm, np.array([implicit.diagonal().sum(), laplace.diagonal().sum()])
+        )
         ratio = abs(sums[0]) / sums[1] if sums[1] else 1.0
     # With μ = scale ν, the two off-diagonal blocks are of one size.
     scale = math.sqrt(ratio / step)
-    blocks = (space.mass, laplace, implicit, step * scale, 1 / scale)
-    solver = _factorised(space, *blocks) if direct else _iterative(space, *blocks)
+    blocks = (functional.mass, laplace, implicit, step * scale, 1 / scale)
+    solver = _factorised(functional, *blocks) if direct else _iterative(functional, *blocks)
 
     def respond(f: Array) -> Array:
         right = np.zeros((*f.shape[:-1], 2 * f.shape[-1]))
@@ -113,7 +130,7 @@ def _mixed(
 
 
 def _factorised(
-    space: "FiniteElements",
+    functional: "FiniteElements",
     mass: Operator,
     laplace: Operator,
     implicit: Operator,
@@ -122,30 +139,32 @@ def _factorised(
 ) -> Solve:
     """The symmetric matrix [[a A, -M], [-M, -k K]], with each node's two unknowns side by side."""
     starts, columns, m = mass.mat.getValuesCSR()
-    require_indices(space.comm, 2 * space.length, 4 * len(m))
+    require_indices(functional.comm, 2 * functional.space.length, 4 * len(m))
     entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
     blocks = np.column_stack(entries).reshape(-1, 2, 2)
-    sizes = ((2 * space.length, 2 * space.size),) * 2
-    shape = (2 * space.length, 2 * space.size)
+    sizes = ((2 * functional.space.length, 2 * functional.space.size),) * 2
+    shape = (2 * functional.space.length, 2 * functional.space.size)
     rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    mat = PETSc.Mat().createAIJ(sizes, bsize=2, csr=csr, comm=space.comm)
+    mat = PETSc.Mat().createAIJ(sizes, bsize=2, csr=csr, comm=functional.comm)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return space.solvers.direct(Operator(mat))
+    return functional.solvers.direct(Operator(mat))
 
 
 def _multigrid(
-    space: "FiniteElements", matrix: Operator, weight: float = 1.0, *, exact: bool = False
+    functional: "FiniteElements", matrix: Operator, weight: float = 1.0, *, exact: bool = False
 ) -> Solve:
     """Multigrid for the sum of a stiffness matrix and `weight` times the mass matrix."""
-    sums = total(space.comm, np.array([matrix.diagonal().sum(), space.mass.diagonal().sum()]))
-    return space.solvers.multigrid(
+    sums = total(
+        functional.comm, np.array([matrix.diagonal().sum(), functional.mass.diagonal().sum()])
+    )
+    return functional.solvers.multigrid(
         matrix, exact=exact, plain=sums[0] <= _MOSTLY_MASS * weight * sums[1]
     )
 
 
 def _iterative(
-    space: "FiniteElements",
+    functional: "FiniteElements",
     mass: Operator,
     laplace: Operator,
     implicit: Operator,
@@ -157,9 +176,9 @@ def _iterative(
 
     Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
     """
-    first = _multigrid(space, mass.plus(k, laplace))
+    first = _multigrid(functional, mass.plus(k, laplace))
     same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
-    second = first if same else _multigrid(space, mass.plus(a, implicit))
+    second = first if same else _multigrid(functional, mass.plus(a, implicit))
 
     def multiply(x: Array) -> Array:
         delta, nu = x[0::2], x[1::2]
@@ -172,5 +191,5 @@ def _iterative(
         return np.column_stack([difference + nu, nu]).ravel()
 
     shell = Shell(multiply)
-    matrix = shell.matrix(space.comm, 2 * space.length)
-    return space.solvers.krylov(matrix, "gmres", precondition, _ITERATED, shell, often=True)
+    matrix = shell.matrix(functional.comm, 2 * functional.space.length)
+    return functional.solvers.krylov(matrix, "gmres", precondition, _ITERATED, shell, often=True)

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from ...algebra.factors import Factors
 from ...algebra.indices import require_indices
+from ...algebra.memo import Memo
 from ...algebra.operators import Operator, from_rows
 from ...energy.terms import Terms
 from ...support.parallel import Array, anywhere, fetch, total
@@ -25,7 +26,7 @@ class Assembled(Operator):
         super().__init__(mat)
         self._load, self._offset = load, offset
         self._comm = mat.comm.tompi4py()
-        self._last: tuple[Array | None, Array] = None, np.empty(0)
+        self._products = Memo[Array](self._comm)
 
     def of(self, x: Array) -> Array:
         """The vector a(u, ·) for the state u = P x + lift."""
@@ -36,10 +37,7 @@ class Assembled(Operator):
         return float(total(self._comm, x @ (self._image(x) + 2 * self._load)) + self._offset)
 
     def _image(self, x: Array) -> Array:
-        # States are never changed in place, so the last one's product can be kept.
-        if x is not self._last[0]:
-            self._last = x, self @ x
-        return self._last[1]
+        return self._products(self.__matmul__, x)
 
 
 class Layout:

@@ -7,13 +7,14 @@ the soft modes of an elastic body, which a multiple of the Laplacian would not.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import basix.ufl
 import numpy as np
-import scipy.optimize
 from dolfinx import fem
 
+from ...algebra.scalar import sign_changes
 from ...geometry.cells import diameter, owned_cells, quadrature
 from ...geometry.functions import new_function, shared_space
 from ...support.parallel import Array, anywhere, dot, largest, total
@@ -91,9 +92,11 @@ def tilt_at(integrals: Integrals, x: Array, fraction: float, contrast: float = _
     if not integrals.terms.density.has_gradient_roots:
         return 0.0
     comm, mesh = integrals.comm, integrals.problem.mesh
-    peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.dofs(x)))
-    tilt = fraction * (integrals.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
-    if all(integrals.fixed_components):
+    peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.space.dofs(x)))
+    tilt = (
+        fraction * (integrals.space.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
+    )
+    if all(integrals.space.fixed_components):
         return float(tilt)
     size, volumes = diameter(mesh), quadrature(mesh, 1)[1].sum(axis=1)
     curvature = mean_curvature(integrals, x) + abs(integrals.terms.least_reaction)
@@ -138,7 +141,9 @@ def stiffness(
     form = integrals.bound(
         forms.stiffness, *spaces, moduli=tensor, quadratic=quadratic, mass=mass, surface=surface
     )
-    return integrals.layout.assemble(form(), integrals.lift if centred else integrals.zero_state)
+    return integrals.layout.assemble(
+        form(), integrals.space.lift if centred else integrals.space.zero_state
+    )
 
 
 def anchoring(integrals: Integrals, x: Array) -> float:
@@ -191,7 +196,7 @@ def _bounded(integrals: Integrals, x: Array, volumes: Array, probe: Callable[[],
     cells = _absolute(integrals, x, volumes)
     if not integrals.terms.density.has_gradient_roots:
         return cells
-    varying = x if integrals.oscillations(x).any() else _balanced(integrals, x, probe())
+    varying = x if integrals.space.oscillations(x).any() else _balanced(integrals, x, probe())
     varying = x if varying is None else varying
     tilt = tilt_at(integrals, varying, _TYPICAL_TILT, _TYPICAL_CONTRAST)
     typical = _absolute(integrals, varying, volumes, tilt)
@@ -211,14 +216,17 @@ def _absolute(integrals: Integrals, x: Array, volumes: Array, tilt: float = 0.0)
 def _balanced(integrals: Integrals, x: Array, v: Array) -> Array | None:
     """The state along `v` at which the energy first turns, which has the size of a solution."""
 
-    def slope(exponent: float, sign: int) -> float:
+    def slope(sign: int, exponent: float) -> float:
         moved = x + sign * 2.0**exponent * v
-        return float(dot(integrals.comm, integrals.quadratic.of(moved) + integrals.force(moved), v))
+        return float(
+            dot(
+                integrals.comm,
+                integrals.quadratic.of(moved) + integrals.potential_gradient(moved),
+                v,
+            )
+        )
 
     for sign in (1, -1):
-        signs = np.sign([slope(exponent, sign) for exponent in _EXPONENTS])
-        for i in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:1]:
-            return (
-                x + sign * 2.0 ** scipy.optimize.brentq(slope, *_EXPONENTS[i : i + 2], (sign,)) * v
-            )
+        for change in sign_changes(partial(slope, sign), _EXPONENTS):
+            return x + sign * 2.0 ** change.root(2e-12) * v
     return None

@@ -1,93 +1,106 @@
-"""The Galerkin equations on a few functions, for any energy: each value takes an assembly."""
+"""The energy on the span of a few functions, for any potential: each value takes an assembly."""
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...algebra.linear import Held, Solve
-from ...algebra.manifold import multipliers, retract
+from ...algebra.linear import BorderedSolver, Solve
+from ...algebra.retraction import multipliers, retract
+from ...algorithms.extension.eigenspaces import SubspaceEnergy
 from ...support.parallel import Array, dot
-from ..modal import Modal, dense_solver
-from . import FiniteElements
 
-# With a finer rule, a true root's relative residual stays below this.
+if TYPE_CHECKING:
+    from .functional import FiniteElements
+
+# With a finer quadrature, the relative residual of a true root stays below this.
 _CONFIRMED = 1e-2
 
 
-class Reduced(Modal):
-    """Provides `Small`, for the states `base` + coefficients · `modes`."""
+class AssembledSubspace(SubspaceEnergy):
+    """The Galerkin energy of the states `base` + coefficients · `modes`."""
 
-    def __init__(self, space: FiniteElements, basis: Modal, base: Array, modes: Array) -> None:
-        super().__init__(basis.eigenvalues, basis.mass_term, basis.options)
-        self._space, self._base, self._modes, self.curved = space, base, modes, space.curved
+    def __init__(
+        self,
+        eigenvalues: Array,
+        mass_term: float,
+        whole: "FiniteElements",
+        base: Array,
+        modes: Array,
+    ) -> None:
+        super().__init__(eigenvalues, mass_term)
+        self._whole, self._base, self._modes = whole, base, modes
+        self.is_constrained = whole.constraints.is_nonlinear
 
-    def leading(self, count: int) -> "Reduced":
-        basis = Modal(self.eigenvalues[:count], self.mass_term, self.options)
-        return Reduced(self._space, basis, self._base, self._modes[:count])
+    def leading(self, count: int) -> "AssembledSubspace":
+        values, modes = self.eigenvalues[:count], self._modes[:count]
+        return AssembledSubspace(values, self.mass_term, self._whole, self._base, modes)
 
     @cached_property
     def amplitude(self) -> float:
-        return self._space.amplitude * math.sqrt(self._space.volume)
+        return self._whole.amplitude * math.sqrt(self._whole.volume)
 
-    def is_reached(self, x: Array) -> bool:
-        """Quadrature makes up roots where the energy oscillates or has a pole; another rule does
-        not make up the same ones.
-        """
-        twin = Reduced(self._finer, self, self._base, self._modes)
-        return self.metric.dual_norm(twin.gradient(x)) <= _CONFIRMED * self.metric.norm(x)
+    def is_genuine(self, x: Array) -> bool:
+        """Whether a finer quadrature has the root too; each rule has spurious roots of its own."""
+        return self.metric.dual_norm(self._finer.gradient(x)) <= _CONFIRMED * self.metric.norm(x)
 
     @cached_property
-    def _finer(self) -> FiniteElements:
-        space = self._space
-        degree = space.terms.density.quadrature_degree + 2
-        return space.alike(space.problem.replace(quadrature_degree=degree), space.layout)
+    def _finer(self) -> "AssembledSubspace":
+        problem = self._whole.problem.replace(
+            quadrature_degree=self._whole.density.quadrature_degree + 2
+        )
+        finer = self._whole.alike(problem, self._whole.space.layout)
+        return AssembledSubspace(self.eigenvalues, self.mass_term, finer, self._base, self._modes)
 
-    def energy(self, x: Array) -> float:
-        return self._space.energy(self._state(x))
+    def value(self, x: Array) -> float:
+        return self._whole.value(self._state(x))
 
     def gradient(self, x: Array) -> Array:
-        gradient = self._force(x)
-        return (
-            gradient - self._multipliers(x, gradient) @ self._held(x)[1]
-            if self.curved
-            else gradient
-        )
+        gradient = self._unconstrained_gradient(x)
+        if not self.is_constrained:
+            return gradient
+        return gradient - self._multipliers(x, gradient) @ self._constraints(x)[1]
 
-    def hessian(self, x: Array) -> Array:
-        space, state = self._space, self._state(x)
-        matrix = space.stiffening(state).plus(1.0, space.quadratic)
-        if not self.curved:
-            return dot(space.comm, self._modes, matrix @ self._modes)
-        weights = self._multipliers(x, self._force(x))
-        matrix = matrix.plus(-1.0, space.forms.constraint_hessian(state, weights))
+    def hessian_matrix(self, x: Array) -> Array:
+        whole, state = self._whole, self._state(x)
+        matrix = whole.potential_hessian(state).plus(1.0, whole.quadratic)
+        if not self.is_constrained:
+            return dot(whole.comm, self._modes, matrix @ self._modes)
+        weights = self._multipliers(x, self._unconstrained_gradient(x))
+        matrix = matrix.plus(-1.0, whole.integrals.constraint_hessian(state, weights))
         # Only the tangent space counts, so the directions across it are simply made stiff.
-        normals = np.linalg.qr(self._held(x)[1].T)[0]
+        normals = np.linalg.qr(self._constraints(x)[1].T)[0]
         across = normals @ normals.T
         along = np.eye(len(x)) - across
-        whole = dot(space.comm, self._modes, matrix @ self._modes)
-        return along @ whole @ along + np.max(self.eigenvalues + self.mass_term) * across
+        projected = dot(whole.comm, self._modes, matrix @ self._modes)
+        return along @ projected @ along + np.max(self.weights) * across
 
-    def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        solve = dense_solver(self, self.hessian(x), damping)
-        return Held(self.comm, solve, self._held(x)[1]) if self.curved else solve
+    def linearized(self, x: Array, shift: float = 0.0) -> Solve:
+        solve = super().linearized(x, shift)
+        return (
+            BorderedSolver(self.comm, solve, self._constraints(x)[1])
+            if self.is_constrained
+            else solve
+        )
 
-    def retracted(self, x: Array) -> Array:
-        if not self.curved:
+    def retract(self, x: Array) -> Array:
+        if not self.is_constrained:
             return x
-        return retract(self.comm, x, self._space.constraints.targets, self._held, self.metric.riesz)
+        targets = self._whole.constraints.targets
+        return retract(self.comm, x, targets, self._constraints, self.metric.riesz)
 
     def _state(self, x: Array) -> Array:
         return self._base + x @ self._modes
 
-    def _force(self, x: Array) -> Array:
-        space, state = self._space, self._state(x)
-        return dot(space.comm, self._modes, space.quadratic.of(state) + space.force(state))
+    def _unconstrained_gradient(self, x: Array) -> Array:
+        gradient = self._whole.unconstrained_gradient(self._state(x))
+        return dot(self._whole.comm, self._modes, gradient)
 
-    def _held(self, x: Array) -> tuple[Array, Array]:
-        values, rows = self._space.forms.constraint_integrals(self._state(x))
-        return values, dot(self._space.comm, rows, self._modes)
+    def _constraints(self, x: Array) -> tuple[Array, Array]:
+        values, rows = self._whole.integrals.constraint_integrals(self._state(x))
+        return values, dot(self._whole.comm, rows, self._modes)
 
-    def _multipliers(self, x: Array, force: Array) -> Array:
-        rows = self._held(x)[1]
-        return multipliers(self.comm, rows, self.metric.riesz(rows), force)
+    def _multipliers(self, x: Array, gradient: Array) -> Array:
+        rows = self._constraints(x)[1]
+        return multipliers(self.comm, rows, self.metric.riesz(rows), gradient)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.linear import Solve
+from ...algebra.linear import REGULARISED, Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
+from ...core.amplitude import mass_weight, nonlinear_amplitude
 from ...geometry.cells import diameter, owned_cells
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, dot, largest, total
-from ..amplitude import mass_weight, nonlinear_amplitude
 from .integrals import Integrals
 from .layout import Assembled
 from .moduli import Moduli, anchoring, gradient_size, moduli_at, stiffness
@@ -82,7 +82,7 @@ class Scales:
     @cached_property
     def mass_term(self) -> float:
         """What `reference` needs added to its reaction to give every state a size."""
-        return self._mass_term(self._pinned and self._integrals.lift is None)
+        return self._mass_term(self._pinned and self._integrals.space.lift is None)
 
     def _mass_term(self, pinned: bool) -> float:
         """Unless all components are `pinned` to zero somewhere, a constant would have no size."""
@@ -102,11 +102,11 @@ class Scales:
 
     def energy_norm(self, x: Array) -> float:
         """The energy norm of u itself."""
-        integrals, origin = self._integrals, self._integrals.origin
+        integrals, origin = self._integrals, self._integrals.space.origin
         if not origin.any():
             return self.norm(x)
         zero = self._pinned and not anywhere(self._comm, self._terms.boundary.values)
-        mixed = origin @ (2 * integrals.integrals(x) - integrals.volume * origin)
+        mixed = origin @ (2 * integrals.component_integrals(x) - integrals.volume * origin)
         reaction = integrals.quadratic.square(x) - integrals.centred.square(x)
         added = self._mass_term(zero) * (integrals.mass.square(x) + mixed)
         return math.sqrt(abs(self.reference.square(x) + reaction + added))
@@ -121,10 +121,10 @@ class Scales:
         """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
         integrals = self._integrals
         by_node = (integrals.weights * integrals.layout.expand(x)).reshape(
-            -1, len(self._integrals.fixed_components)
+            -1, len(self._integrals.space.fixed_components)
         )
         return np.where(
-            self._integrals.fixed_components,
+            self._integrals.space.fixed_components,
             0.0,
             total(self._comm, by_node.sum(axis=0)) / integrals.volume,
         )
@@ -138,7 +138,7 @@ class Scales:
             invert = partial(solvers.preconditioner, often=solvers.size <= _QUICKLY_FACTORISED)
         # A solver is made when it is first used: an eigenproblem with a count never needs one.
         solver = cache(lambda: invert(matrix))
-        return Metric(self._comm, matrix, lambda residual: solver()(residual), solvers.held)
+        return Metric(self._comm, matrix, lambda residual: solver()(residual), solvers.border)
 
     @cached_property
     def metric_matrix(self) -> Operator:
@@ -157,6 +157,10 @@ class Scales:
             )
         return self.reference.plus(weight, integrals.mass) if weight else self.reference
 
+    def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
+        """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""
+        return matrix.plus(shift + REGULARISED, self.metric_matrix)
+
     @cached_property
     def smoother(self) -> Solve:
         """(1 - L²Δ)⁻¹, where L is the domain's diameter."""
@@ -174,19 +178,28 @@ class Scales:
             if self._terms.density.partial and not math.isfinite(integrals.potential(t * unit)):
                 return math.inf
             try:
-                return float(dot(self._comm, unit, integrals.stiffening(t * unit) @ unit) / square)
+                return float(
+                    dot(self._comm, unit, integrals.potential_hessian(t * unit) @ unit) / square
+                )
             except UnsuitedError:
                 return math.inf
 
-        force = dot(self._comm, unit, integrals.quadratic.of(0 * unit) + integrals.force(0 * unit))
-        if not math.isfinite(force) and integrals.lift is not None:
+        force = dot(
+            self._comm,
+            unit,
+            integrals.quadratic.of(0 * unit) + integrals.potential_gradient(0 * unit),
+        )
+        if not math.isfinite(force) and integrals.space.lift is not None:
             # The step to the Dirichlet data is already beyond where the energy is defined.
-            return largest(self._comm, np.abs(integrals.lift))
+            return largest(self._comm, np.abs(integrals.space.lift))
         stiffest = self.floor + abs(self._terms.least_reaction)
         return nonlinear_amplitude(bend, stiffest, abs(force) / square)
 
     def _uniform(self) -> Array:
-        return np.linspace(1, 0.5, self._integrals.problem.components) @ self._integrals.constants()
+        return (
+            np.linspace(1, 0.5, self._integrals.problem.components)
+            @ self._integrals.space.constants()
+        )
 
     def hill(self) -> Array:
         """A smooth variation of height one that has a gradient, whatever the conditions are."""
@@ -202,4 +215,4 @@ class Scales:
 
     @property
     def _pinned(self) -> bool:
-        return all(self._integrals.fixed_components)
+        return all(self._integrals.space.fixed_components)

@@ -13,10 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ...algebra.linear import Held, Solve
+from ...algebra.linear import BorderedSolver, Solve
 from ...algebra.lobpcg import ritz
-from ...algebra.manifold import multipliers
 from ...algebra.operators import Action, Linear, Operator, Shell, from_rows
+from ...algebra.retraction import multipliers
 from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...geometry.cells import basis
@@ -27,7 +27,7 @@ from . import forms
 from .layout import Layout
 
 if TYPE_CHECKING:
-    from . import FiniteElements
+    from .functional import FiniteElements
 
 # The most steps of Newton's method, which starts from the solution on the coarse space.
 _NEWTON_STEPS = 3
@@ -52,9 +52,9 @@ def two_grid_eigenvalues(
             which the point may be free to slide.
     """
     fine = _FineSpace(coarse)
-    space, comm = fine.space, coarse.comm
-    x = space.state(u, "u")
-    modes = np.array([*map(space.constraints.variation, fine.prolongation @ modes)])
+    functional, comm = fine.functional, coarse.comm
+    x = functional.state(u, "u")
+    modes = np.array([*map(functional.constraints.project_variation, fine.prolongation @ modes)])
     border, last = np.array([*map(fine.mass, modes)]), None
     for step in range(_NEWTON_STEPS + 1):
         hessian, solve = fine.linearized(x, border)
@@ -66,12 +66,12 @@ def two_grid_eigenvalues(
         # An eigenvalue moves in proportion to the length of a step.
         if not length or (last and (abs(quotients - last[0]) * length / last[1] <= accuracy).all()):
             break
-        if anywhere(comm, np.isnan(corrected := space.retracted(x - correction))):
+        if anywhere(comm, np.isnan(corrected := functional.retract(x - correction))):
             break
         x, last = corrected, (quotients, length)
-    if space.curved:
-        rows = space.constraints.rows(x)
-        normals = space.metric.riesz(rows)
+    if functional.constraints.is_nonlinear:
+        rows = functional.constraints.gradients(x)
+        normals = functional.metric.riesz(rows)
         modes = np.array([v - multipliers(comm, normals, rows, v) @ normals for v in modes])
     modes = modes - solve(hessian @ modes)
     gram = dot(comm, modes, np.array([*map(fine.mass, modes)]))
@@ -85,33 +85,39 @@ class _FineSpace:
     """
 
     def __init__(self, coarse: "FiniteElements") -> None:
-        self._coarse, self.space = coarse, coarse.moved(coarse.forms.richer)
-        self._functions = functions = self.space.problem.function_space
-        self.prolongation = _prolongation(coarse, functions, self.space.layout)
+        self._coarse, self.functional = coarse, coarse.on_mesh_of(coarse.integrals.richer)
+        self._functions = functions = self.functional.problem.function_space
+        self.prolongation = _prolongation(coarse, functions, self.functional.space.layout)
         self._v = new_function(functions)
-        self._mass = self.space.forms.bound(_mass_action, functions, v=self._v)
+        self._mass = self.functional.integrals.bound(_mass_action, functions, v=self._v)
 
     def mass(self, v: Array) -> Array:
         """The mass matrix times a variation."""
-        self._v.x.array[:] = self.space.layout.expand(v)
-        return self.space.layout.restrict(self._mass.vector())
+        self._v.x.array[:] = self.functional.space.layout.expand(v)
+        return self.functional.space.layout.restrict(self._mass.vector())
 
     def gradient(self, x: Array) -> Array:
         """E'(u)."""
-        return self.space.layout.restrict(self.space.forms.form(_gradient, 1, x).vector())
+        return self.functional.space.layout.restrict(
+            self.functional.integrals.form(_gradient, 1, x).vector()
+        )
 
     def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
         """The Hessian at `x`, and its inverse on the variations that are orthogonal to `border`.
 
         Both are valid until the next call.
         """
-        space, layout = self.space, self.space.layout
-        weights = space.absorbed(x) if space.curved else np.zeros(1)
-        form = space.forms.form(_hessian, 2, x, weights=weights)(weights=weights)
-        rows = np.vstack([space.constraints.rows(x), border])
-        if space.solvers.direct_pays:
+        functional, layout = self.functional, self.functional.space.layout
+        weights = functional.multipliers(x) if functional.constraints.is_nonlinear else np.zeros(1)
+        form = functional.integrals.form(_hessian, 2, x, weights=weights)(weights=weights)
+        rows = np.vstack([functional.constraints.gradients(x), border])
+        if functional.solvers.direct_pays:
             matrix = layout.assemble(form)
-            return matrix, Held(space.comm, space.solvers.direct(space.regularised(matrix)), rows)
+            return matrix, BorderedSolver(
+                functional.comm,
+                functional.solvers.direct(functional.scales.regularised(matrix)),
+                rows,
+            )
         # Each rank keeps the contributions of its own cells, which spares a distributed matrix.
         self._local.data[:] = 0
         local = fem.assemble_matrix(self._local, form).to_scipy(ghosted=True)
@@ -128,14 +134,17 @@ class _FineSpace:
             smooth = self._coarse.metric.riesz(self.prolongation.transposed(residual))
             return residual / jacobi + self.prolongation @ smooth
 
-        shell, preconditioner = Shell(product), Held(space.comm, additive_schwarz, rows)
-        mat = shell.matrix(space.comm, space.length)
-        solve = space.solvers.krylov(mat, "gmres", preconditioner, _LINEAR_RTOL, shell)
+        shell, preconditioner = (
+            Shell(product),
+            BorderedSolver(functional.comm, additive_schwarz, rows),
+        )
+        mat = shell.matrix(functional.comm, functional.space.length)
+        solve = functional.solvers.krylov(mat, "gmres", preconditioner, _LINEAR_RTOL, shell)
         return Action(product), solve
 
     @cached_property
     def _local(self) -> la.MatrixCSR:
-        return fem.create_matrix(self.space.forms.form(_hessian, 2, None)())
+        return fem.create_matrix(self.functional.integrals.form(_hessian, 2, None)())
 
     @cached_property
     def _least_diagonal(self) -> Array:
@@ -143,17 +152,17 @@ class _FineSpace:
         return _LEAST_DIAGONAL * np.abs(self.prolongation @ diagonal)
 
 
-def _prolongation(coarse: "FiniteElements", space: fem.FunctionSpace, layout: Layout) -> Operator:
+def _prolongation(coarse: "FiniteElements", fine: fem.FunctionSpace, layout: Layout) -> Operator:
     """The embedding of variations into a space of higher degree on the same mesh."""
-    source, nodes = coarse.problem.function_space, space.dofmap.list
-    table = basis(source.element.basix_element, space.element.interpolation_points)
+    source, nodes = coarse.problem.function_space, fine.dofmap.list
+    table = basis(source.element.basix_element, fine.element.interpolation_points)
     table[np.abs(table) < _ROUNDING] = 0.0
     # Any one cell that has a node gives its value.
     position = np.empty(len(layout.numbers), dtype=np.int64)
     position[nodes.ravel()] = np.arange(nodes.size)
     cells, local = np.divmod(position[layout.node], nodes.shape[1])
-    columns = coarse.layout.numbers[source.dofmap.list[cells], layout.component[:, None]]
-    return from_rows(coarse.comm, columns, table[local], coarse.length, 1)
+    columns = coarse.space.layout.numbers[source.dofmap.list[cells], layout.component[:, None]]
+    return from_rows(coarse.comm, columns, table[local], coarse.space.length, 1)
 
 
 def _quadratic(density: Density, v: Expression) -> ufl.Form:

@@ -21,7 +21,6 @@ class Diagonal:
 
     def __init__(self, values: Array, load: Array | None = None, offset: float = 0.0) -> None:
         self._values, self._load, self._offset = values, load, offset
-        self._last: tuple[Array | None, float] = None, 0.0
 
     def __matmul__(self, v: Array) -> Array:
         return self._values * v
@@ -30,11 +29,8 @@ class Diagonal:
         return self @ x if self._load is None else self @ x + self._load
 
     def square(self, x: Array) -> float:
-        # States are never changed in place, so the last one's value can be kept.
-        if x is not self._last[0]:
-            mixed = 0.0 if self._load is None else 2 * (x @ self._load)
-            self._last = x, float(x @ (self @ x) + mixed + self._offset)
-        return self._last[1]
+        mixed = 0.0 if self._load is None else 2 * (x @ self._load)
+        return float(x @ (self @ x) + mixed + self._offset)
 
     def diagonal(self) -> Array:
         return self._values

@@ -19,10 +19,10 @@ _MOST_GUESSING = 400
 
 
 class LowBlock:
-    """A diagonal plus a product with eigenvalues from `least` up, beside the rows `held`."""
+    """A diagonal plus a product with eigenvalues from `least` up, beside the rows `border`."""
 
-    def __init__(self, operator: Linear, diagonal: Array, least: float, held: Array) -> None:
-        self._operator, self._floor, self._held = operator, diagonal + least, held
+    def __init__(self, operator: Linear, diagonal: Array, least: float, border: Array) -> None:
+        self._operator, self._floor, self._held = operator, diagonal + least, border
         self._order = np.argsort(diagonal, kind="stable")
         self._rows = np.empty((0, len(diagonal)))
 

@@ -1,17 +1,25 @@
 """The spectral equations as search extension takes them: a few low functions, and the rest."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...algebra.linear import Solve
+from ...algebra.metric import Metric, diagonal_metric
+from ...algebra.petsc_options import PetscOptions
+from ...algorithms.extension.eigenspaces import SubspaceEnergy
+from ...core.functional import System
 from ...geometry.series import LEGENDRE
 from ...support.parallel import Array
-from ..modal import Modal, Subspace
-from . import Spectral
+from ..modal import TabulatedSubspace
 from .grid import Grid
 from .integrals import Integrals
 from .solves import NEWTON_STEP, Krylov
+
+if TYPE_CHECKING:
+    from .functional import Spectral
 
 # A function stands for its wave if its eigenvalue is within this share.
 _RESOLVED = 0.01
@@ -19,8 +27,25 @@ _RESOLVED = 0.01
 _SPARE = 16
 
 
-class Equations(Modal):
-    """Provides `System`. Creating it is collective.
+class DiagonalSystem(System):
+    """Equations in an L²-orthonormal basis of eigenfunctions of the quadratic part.
+
+    Args:
+        mass_term: A shift that makes all its `eigenvalues` positive.
+    """
+
+    precision = SubspaceEnergy.precision
+
+    def __init__(self, eigenvalues: Array, mass_term: float, options: PetscOptions) -> None:
+        self.eigenvalues, self.mass_term, self.petsc_options = eigenvalues, mass_term, options
+
+    @cached_property
+    def metric(self) -> Metric:
+        return diagonal_metric(self.eigenvalues + self.mass_term)
+
+
+class Equations(DiagonalSystem):
+    """The equations that search extension solves. Creating them is collective.
 
     With polynomials on all axes they are the equations (2.6) of Liu, Xie and Yuan, in which F'(u)
     is interpolated at the Lobatto nodes. Otherwise they are the energy's gradient.
@@ -30,35 +55,39 @@ class Equations(Modal):
         free: Whether each function may be; a held mean fixes the constants.
     """
 
-    def __init__(self, space: Spectral) -> None:
-        super().__init__(space.eigenvalues, space.mass_term, space.options)
-        problem, basis = space.problem, space.basis
+    def __init__(self, functional: "Spectral") -> None:
+        super().__init__(functional.eigenvalues, functional.mass_term, functional.petsc_options)
+        problem, basis = functional.problem, functional.basis
         fixed = LEGENDRE in basis.kinds
         if problem.constraints or (problem.mean is not None and fixed):
             raise ValueError(
                 "With spectral, search_extension can hold no constraints, and a mean only without "
                 "dirichlet. Leave out spectral, or use landscape."
             )
-        self._space, self._integrals = space, space.integrals_on_grid
+        self._functional, self._integrals = functional, functional.integrals
         if set(basis.kinds) == {LEGENDRE}:
             self._integrals = Integrals(problem.terms, basis, Grid.interpolating(basis))
-        self.base = space.settled(np.zeros(space.size))
-        self.free = basis.laplace > 0 if problem.mean is not None else np.ones(space.size, bool)
-        self._krylov = Krylov(space.size, space.options, NEWTON_STEP)
+        self.base = functional.project(np.zeros(functional.space.size))
+        self.free = (
+            basis.laplace > 0 if problem.mean is not None else np.ones(functional.space.size, bool)
+        )
+        self._krylov = Krylov(functional.space.size, functional.petsc_options, NEWTON_STEP)
 
     def gradient(self, x: Array) -> Array:
-        return self.free * (self._space.quadratic.of(x) + self._integrals.force(x))
+        return self.free * (
+            self._functional.quadratic.of(x) + self._integrals.potential_gradient(x)
+        )
 
     def linearized(
         self,
         x: Array,
-        damping: float = 0.0,
+        shift: float = 0.0,
         penalty: Array | float = 0.0,
         project: Callable[[Array], Array] = lambda x: x,
     ) -> Solve:
         """`penalty` is added to the eigenvalues, and `project` keeps to a subspace."""
         weights = self.eigenvalues + self.mass_term + np.abs(penalty)
-        diagonal = np.where(self.free, self.eigenvalues + penalty + damping * weights, weights)
+        diagonal = np.where(self.free, self.eigenvalues + penalty + shift * weights, weights)
         product = self._integrals.product(self._integrals.bend(x))
         return self._krylov.solver(
             lambda v: diagonal * v + self.free * project(product @ v), weights, x[None][:0]
@@ -66,20 +95,23 @@ class Equations(Modal):
 
     def exact_eigenvalues(self) -> tuple[Array, Array]:
         """Those of the waves that the functions approximate, and whether each is resolved."""
-        exact, reaction = self._space.basis.exact_eigenvalues(), self._space.problem.reaction
+        exact, reaction = (
+            self._functional.basis.exact_eigenvalues(),
+            self._functional.problem.reaction,
+        )
         return exact, self.eigenvalues - exact <= _RESOLVED * (exact - reaction)
 
-    def subspace(self, modes: Array) -> Subspace:
+    def subspace(self, modes: Array) -> TabulatedSubspace:
         """The Galerkin equations on some of the functions. Collective."""
-        basis, terms = self._space.basis, self._space.problem.terms
+        basis, terms = self._functional.basis, self._functional.problem.terms
         highest = int(np.max(np.unravel_index(modes, basis.shape)[1:])) + 1
-        most = self._space.integrals_on_grid.grid.shape
+        most = self._functional.integrals.grid.shape
         grid = Grid.of(basis, np.minimum(4 * highest + _SPARE, most).tolist())
         units = np.zeros((len(modes), basis.size))
         units[np.arange(len(modes)), modes] = 1
         table = grid.synthesise(units).reshape(len(modes), basis.shape[0], -1)
         base = basis.series(self.base).on(grid.lines).reshape(*terms.density.u.ufl_shape, -1)
         inputs = terms.inputs_at(grid.x.reshape(3, -1)) | {terms.density.u: base}
-        small = Modal(self.eigenvalues[modes], self.mass_term, self.options)
         load, weights = basis.quadratic.of(self.base)[modes], grid.weights.ravel()
-        return Subspace(terms.density, small, table, weights, inputs, load, self.comm)
+        data = terms.density, table, weights, inputs, load, self.comm
+        return TabulatedSubspace(self.eigenvalues[modes], self.mass_term, *data)

@@ -37,7 +37,7 @@ class Finer:
         """For E'(u) = source, less these multiples of the constraints' gradients."""
         basis, own = self._basis, self._basis.resized(self._coarse.table(x))
         x = basis.nearest(own)
-        residual = basis.quadratic.of(x) + self._integrals.force(x)
+        residual = basis.quadratic.of(x) + self._integrals.potential_gradient(x)
         if len(multipliers):
             residual -= multipliers @ self._integrals.constraint_integrals(x)[1]
         if source is not None:

@@ -1,6 +1,7 @@
 """The true, symmetric Hessian on the spectral grid, and its lowest eigenvalues."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,19 +10,20 @@ import numpy as np
 from ...algebra.eigen import ACCURATE, MOST_EIGENPAIRS
 from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
-from ...algebra.metric import Metric
-from ...algebra.operators import Action
+from ...algebra.metric import Metric, diagonal_metric
+from ...algebra.operators import IDENTITY, Action
+from ...core.dense import REGULARISED
+from ...core.states import norm_scale
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..modal import REGULARISED, diagonal_metric
-from ..states import extent
+from ..base import DiscreteHessian
 from .counting import LowBlock
 from .integrals import least_eigenvalue
-from .solves import Eliminated
+from .solves import Eliminated, solve_if_definite
 
 if TYPE_CHECKING:
-    from . import Spectral
+    from .functional import Spectral
 
 # A dense solve is quicker below this many unknowns, or if over a fifth of the modes is wanted.
 _DENSE = 200
@@ -45,32 +47,38 @@ _ALGEBRAIC, _CRITICAL = 30, 1e-4
 _GAP = 0.02
 
 
-class SpectralHessian:
-    """Provides `ResolvedHessian`."""
+class SpectralHessian(DiscreteHessian):
+    """A diagonal plus a multiplication on the grid, with no matrix."""
 
-    def __init__(self, space: "Spectral", x: Array) -> None:
-        self._space, self._x, self._diagonal = space, x, space.eigenvalues
-        self._multipliers = space.absorbed(x) if space.curved else None
-        self._bend = space.integrals_on_grid.bend(x, self._multipliers)
-        self._product = space.integrals_on_grid.product(self._bend, self._diagonal)
-        rows = space.constraints.rows(x)
+    def __init__(self, functional: "Spectral", x: Array) -> None:
+        self._functional, self._x, self._diagonal = functional, x, functional.eigenvalues
+        self._multipliers = (
+            functional.multipliers(x) if functional.constraints.is_nonlinear else None
+        )
+        self._bend = functional.integrals.bend(x, self._multipliers)
+        self._product = functional.integrals.product(self._bend, self._diagonal)
+        rows = functional.constraints.gradients(x)
         self._held = rows / np.linalg.norm(rows, axis=1)[:, None]
-        self.size, self.counted = space.size - len(rows), False
-        self._values, self._modes = np.empty(0), np.empty((0, space.size))
+        self.size, self.counted = functional.space.size - len(rows), False
+        self._values, self._modes = np.empty(0), np.empty((0, functional.space.size))
         self._tol = math.inf
 
     @cached_property
     def metric(self) -> Metric:
-        space = self._space
-        return diagonal_metric(space.weights, self._held) if space.curved else space.metric
+        functional = self._functional
+        return (
+            diagonal_metric(functional.weights, self._held)
+            if functional.constraints.is_nonlinear
+            else functional.metric
+        )
 
     def tangent(self, v: Array) -> Array:
-        return self.metric.riesz(self.metric.matrix @ v) if self._space.curved else v
+        return super().tangent(v) if self._functional.constraints.is_nonlinear else v
 
     def __matmul__(self, v: Array) -> Array:
         return self._product @ v
 
-    def count(self, shift: float) -> int | None:
+    def inertia(self, shift: float) -> int | None:
         if (count := self._low.count(shift, doublings=1)) is not None:
             return count
         # The bounds close slowly on an eigenvalue near the shift, such as that of a translation.
@@ -79,11 +87,11 @@ class SpectralHessian:
         values = self._beyond(shift)[0]
         return int(np.sum(values <= shift)) if self.counted else None
 
-    def likely_negative(self) -> int:
+    def likely_index(self) -> int:
         values = self._low.guess()[0]
         return int(np.sum(values < 0) if values[-1] > 0 else self._averaged_negative())
 
-    def lowest(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
+    def eigenpairs(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
         k, tol = min(k, self.size), min(tol, ACCURATE)
         if k > MOST_EIGENPAIRS:
             raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
@@ -94,30 +102,40 @@ class SpectralHessian:
     def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
         bounds = []
         for value, mode in zip(values, modes, strict=True):
-            clear = 2 * _MOST_ERROR * (mode**2 @ self._space.sizes)
+            clear = 2 * _MOST_ERROR * (mode**2 @ self._functional.sizes)
             bound = clear if abs(value) > clear else self._error_bound(value, mode)
             bounds.append(bound + max(-np.sign(value) * (mode @ (self._aliasing @ mode)), 0.0))
             if value > bounds[-1]:
                 break
         return np.array(bounds)
 
-    def inverse(self) -> tuple[Solve, int | None]:
-        weights = self._space.weights
-        operator = Action(lambda v: self @ v + REGULARISED * weights * v)
+    def solver(self, shift: float = 0.0) -> Solve:
+        functional, rows = self._functional, self._functional.constraints.gradients(self._x)
+        return functional.newton_krylov.solver(self._shifted(shift), functional.weights, rows)
+
+    def solve_if_definite(self, residual: Array, shift: float) -> Array | None:
+        return solve_if_definite(self._shifted(shift), self.metric.riesz, residual)
+
+    def _shifted(self, shift: float) -> Callable[[Array], Array]:
+        added = (shift + REGULARISED) * self._functional.weights
+        return lambda v: self @ v + added * v
+
+    def factorize(self) -> tuple[Solve, int | None]:
+        weights = self._functional.weights
         modes = self._beyond(0.0)[1]
         if len(self._values) == self.size:
             values = self._values + REGULARISED * (self._modes**2 @ weights)
             return lambda b: b @ self._modes.T / values @ self._modes, int(np.sum(values <= 0))
-        solve = Eliminated(operator, self._scales, modes, self._held)
+        solve = Eliminated(Action(self._shifted(0.0)), self._scales, modes, self._held)
         return solve, solve.negative if self.counted else None
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
-        squares = self._space.finer.mode(self._x, self._multipliers, mode, self @ mode)
+        squares = self._functional.finer.mode(self._x, self._multipliers, mode, self @ mode)
         return squares, np.zeros_like(squares)
 
     def error(self, value: float, mode: Array) -> float:
         """Its own, and what the state's error does to it."""
-        of_state = self._rough * (mode**2 @ self._space.sizes)
+        of_state = self._rough * (mode**2 @ self._functional.sizes)
         return float(self.indicators(value, mode)[0].sum() + of_state)
 
     def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
@@ -125,13 +143,13 @@ class SpectralHessian:
         return values
 
     def rounding(self, modes: Array) -> Array:
-        return _ROUNDING * (modes**2 @ self._space.weights)
+        return _ROUNDING * (modes**2 @ self._functional.weights)
 
     def hides_modes(self) -> bool:
         """Whether the potential could make a wave unstable that the functions do not resolve."""
-        space = self._space
-        least = least_eigenvalue(self._bend if space.resolves_data else self._finer_bend)
-        return space.cutoff + space.problem.reaction + least < 0
+        functional = self._functional
+        least = least_eigenvalue(self._bend if functional.resolves_data else self._finer_bend)
+        return functional.cutoff + functional.problem.reaction + least < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.
@@ -139,11 +157,11 @@ class SpectralHessian:
         By Strang's first lemma it bounds what they add to the relative error of a mode. It is
         infinite if no grid shows the data.
         """
-        if not self._space.data_grid.resolves:
+        if not self._functional.data_grid.resolves:
             return math.inf
-        if self._space.resolves_data:
+        if self._functional.resolves_data:
             return 0.0
-        scale = self._space.fitted(self._x).weights ** -0.5
+        scale = self._functional.fitted(self._x).weights ** -0.5
         v, norm = scale * np.random.default_rng(0).standard_normal(len(scale)), 0.0
         for _ in range(_POWER_STEPS):
             v = scale * (self._aliasing @ (scale * v / np.linalg.norm(v)))
@@ -154,20 +172,22 @@ class SpectralHessian:
     @cached_property
     def _aliasing(self) -> Action:
         """What a quadrature that resolves the data would add; the estimate has that of u itself."""
-        space = self._space
-        if space.resolves_data:
+        functional = self._functional
+        if functional.resolves_data:
             return Action(np.zeros_like)
-        finer = space.finer.galerkin(self._finer_bend)
+        finer = functional.finer.galerkin(self._finer_bend)
         return Action(lambda v: self._diagonal * v + finer @ v - self @ v)
 
     @cached_property
     def _finer_bend(self) -> Array:
-        return self._space.finer.bend(self._x, self._multipliers)
+        return self._functional.finer.bend(self._x, self._multipliers)
 
     def _error_bound(self, value: float, mode: Array) -> float:
-        space, size = self._space, mode**2 @ self._space.sizes
-        curvature = mode @ (space.integrals_on_grid.product(np.abs(self._bend)) @ mode)
-        residual = space.metric.dual_norm(space.gradient(self._x)) / extent(space, self._x)
+        functional, size = self._functional, mode**2 @ self._functional.sizes
+        curvature = mode @ (functional.integrals.product(np.abs(self._bend)) @ mode)
+        residual = functional.metric.dual_norm(functional.gradient(self._x)) / norm_scale(
+            functional, self._x
+        )
         algebraic = _ALGEBRAIC * residual * (residual <= _CRITICAL)
         cut = min(_CAUTION * self.error(value, mode), _MOST_ERROR * size)
         return float(_PRECISION * (size + abs(curvature)) + algebraic * size + cut)
@@ -175,19 +195,24 @@ class SpectralHessian:
     @cached_property
     def _rough(self) -> float:
         """The state's squared relative error."""
-        return float(self._space.roughness(self._x).sum() / extent(self._space, self._x) ** 2)
+        return float(
+            self._functional.residual_indicators(self._x).sum()
+            / norm_scale(self._functional, self._x) ** 2
+        )
 
     def _beyond(self, shift: float) -> tuple[Array, Array]:
         """The eigenpairs through the first that is clearly above `shift`."""
         k = int(np.sum(self._low.guess()[0] <= shift)) + 2
         while True:
-            values, modes = self.lowest(k)
-            if k >= self.size or values[-1] - shift > _GAP * (modes[-1] ** 2 @ self._space.sizes):
+            values, modes = self.eigenpairs(k)
+            if k >= self.size or values[-1] - shift > _GAP * (
+                modes[-1] ** 2 @ self._functional.sizes
+            ):
                 return values, modes
             k += max(2, k // 2)
 
     def _solve(self, k: int, tol: float) -> None:
-        whole = self._space.size
+        whole = self._functional.space.size
         dense = whole < max(_DENSE, 5 * (k + _SPARE))
         values, rows, low = self._low.guess(whole if dense else 4 * (k + _SPARE))
         start = np.zeros((len(rows) if dense else k + _SPARE, whole))
@@ -199,7 +224,7 @@ class SpectralHessian:
         noise = metric.riesz(np.random.default_rng(k).standard_normal(start.shape))
         start += _NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]
         values, modes, converged = lobpcg(
-            self, Action(lambda v: v), metric, start, tol, wanted=k, steps=_MOST_STEPS
+            self, IDENTITY, metric, start, tol, wanted=k, steps=_MOST_STEPS
         )
         if not converged:
             raise ConvergenceError("The eigenvalues of the Hessian did not converge.")
@@ -213,7 +238,7 @@ class SpectralHessian:
 
     def _edge(self, values: Array, last: Array) -> float:
         """Where a count confirms all signs: in the highest gap, in which it costs little."""
-        width = _GAP * (last**2 @ self._space.sizes)
+        width = _GAP * (last**2 @ self._functional.sizes)
         below = values[values < values[-1] - width]
         edge = (values[-1] + below.max(initial=values[-1] - 4 * width)) / 2
         return float(max(edge, values[-1] / 2) if values[-1] > 0 else edge)
@@ -225,7 +250,7 @@ class SpectralHessian:
     @cached_property
     def _scales(self) -> Array:
         """A diagonal that is like it, but positive."""
-        return self._space.sizes + np.abs(self._bend).max() / 4
+        return self._functional.sizes + np.abs(self._bend).max() / 4
 
     @cached_property
     def _low(self) -> LowBlock:

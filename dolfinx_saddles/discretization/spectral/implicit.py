@@ -4,13 +4,13 @@ import numpy as np
 
 from ...algebra.linear import Solve
 from ...support.parallel import Array
-from ..protocol import Implicit
+from ..split import ImplicitSystem
 from .integrals import Integrals
 from .solves import Krylov
 
 
 def implicit_solver(
-    integrals: Integrals, system: Implicit, mobility: Array | None, krylov: Krylov
+    integrals: Integrals, system: ImplicitSystem, mobility: Array | None, krylov: Krylov
 ) -> Solve:
     """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` is on the grid."""
     basis, grid = integrals.basis, integrals.grid

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...algebra.memo import Memo
 from ...algebra.operators import Action
 from ...energy.expressions import Expression
 from ...energy.terms import Terms
@@ -15,7 +16,7 @@ from ...geometry.pointwise import Pointwise
 from ...geometry.series import Series
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array
-from ..states import beyond
+from ..split import extrapolated
 from .basis import Basis
 from .grid import Grid
 
@@ -42,8 +43,8 @@ class Integrals:
     def __init__(self, terms: Terms, basis: Basis, grid: Grid) -> None:
         self.terms, self.basis, self.grid, self._density = terms, basis, grid, terms.density
         self.length, self.volume, self.inputs = basis.size, basis.volume, terms.inputs_at(grid.x)
-        self._values: list[tuple[Array, Array]] = []
-        self._last: tuple[Array | None, float] = None, 0.0
+        self._values = Memo[Array](self.comm, _KEPT)
+        self._potential = Memo[float](self.comm)
 
     @cached_property
     def lift(self) -> Array | None:
@@ -55,27 +56,23 @@ class Integrals:
         return values.reshape(-1, *self.grid.shape)
 
     def values(self, x: Array) -> Array:
-        """A state on the grid. States are never changed in place, so the last few are kept."""
-        for known, values in self._values:
-            if known is x:
-                return values
+        """The values of a state on the grid."""
+        return self._values(self._synthesised, x)
+
+    def _synthesised(self, x: Array) -> Array:
         values = self.grid.synthesise(x)
-        return self._kept(x, values if self.lift is None else values + self.lift)
+        return values if self.lift is None else values + self.lift
 
     def gradients(self, x: Array) -> Array:
         """A state's gradient on the grid, with the components and directions as the first axes."""
         series = Series(self.basis.box.corners, self.basis.table(x), self.basis.kinds)
         return series.gradient_on(self.grid.lines)
 
-    def beyond(self, x: Array, behind: Array, share: float) -> Array:
-        """A state on the line through two others, whose values then need no transform."""
-        state = beyond(x, behind, share)
-        self._kept(state, beyond(self.values(x), self.values(behind), share))
+    def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
+        """The state x + ratio (x - earlier), whose values then need no transform."""
+        values = extrapolated(self.values(x), self.values(earlier), ratio)
+        self._values(lambda _: values, state := extrapolated(x, earlier, ratio))
         return state
-
-    def _kept(self, x: Array, values: Array) -> Array:
-        self._values = [(x, values), *self._values[: _KEPT - 1]]
-        return values
 
     def at(self, function: Pointwise, values: Array) -> Array:
         """An expression on the grid, where u has these values."""
@@ -83,13 +80,12 @@ class Integrals:
         return function(self.inputs | {u: values if u.ufl_shape else values[0]}, self.grid.shape)
 
     def potential(self, x: Array) -> float:
-        """All of the energy but its quadratic part."""
-        if x is not self._last[0]:
-            self._last = x, self.grid.integral(self.at(self._density.pointwise(0), self.values(x)))
-        return self._last[1]
+        """P(u): all of the energy but its quadratic part."""
+        density = self._density.pointwise(0)
+        return self._potential(lambda x: self.grid.integral(self.at(density, self.values(x))), x)
 
-    def force(self, x: Array) -> Array:
-        """Its gradient; NaN where it is itself not defined."""
+    def potential_gradient(self, x: Array) -> Array:
+        """P'(u); NaN where P itself is not defined."""
         if self._density.partial and not math.isfinite(self.potential(x)):
             return np.full(self.length, np.nan)
         values = self.values(x)

@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...algebra.linear import Held, Solve, Solver, krylov_method
+from ...algebra.conjugate_gradients import Termination, conjugate_gradients
+from ...algebra.linear import BorderedSolver, Solve, Solver, krylov_method
 from ...algebra.operators import Linear, Shell
-from ...algebra.options import Options
+from ...algebra.petsc_options import PetscOptions
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 
@@ -26,19 +27,19 @@ _MOST_CONJUGATE = 5000
 class Krylov:
     """GMRES for operators of one size; each is scaled to the identity plus a compact part."""
 
-    def __init__(self, size: int, options: Options, rtol: float) -> None:
+    def __init__(self, size: int, options: PetscOptions, rtol: float) -> None:
         self._size, self._options, self._rtol = size, options, rtol
 
-    def solver(self, operator: Callable[[Array], Array], weights: Array, held: Array) -> Solve:
-        """On the vectors that are orthogonal to the rows `held`; `weights` is like its diagonal."""
+    def solver(self, operator: Callable[[Array], Array], weights: Array, border: Array) -> Solve:
+        """A solver on the vectors orthogonal to `border`; `weights` resembles the diagonal."""
         scale = 1 / np.sqrt(weights)
-        normals = np.linalg.qr((held * scale).T)[0].T if len(held) else held
+        normals = np.linalg.qr((border * scale).T)[0].T if len(border) else border
 
         def tangent(v: Array) -> Array:
-            return v - v @ normals.T @ normals if len(held) else v
+            return v - v @ normals.T @ normals if len(border) else v
 
         def scaled(v: Array) -> Array:
-            if not len(held):
+            if not len(border):
                 return scale * operator(scale * v)
             along = tangent(v)
             return tangent(scale * operator(scale * along)) + (v - along)
@@ -61,20 +62,14 @@ class Krylov:
         return shell, Solver(ksp, self._options.only("ksp_"), {}).exact()
 
 
-def conjugate_gradients(
+def solve_if_definite(
     operator: Callable[[Array], Array], preconditioner: Solve, b: Array
 ) -> Array | None:
     """A Newton step, cut off at the limit on iterations; `None` at negative curvature."""
-    x, direction, first, previous = np.zeros_like(b), np.zeros_like(b), 0.0, 1.0
-    for _ in range(_MOST_CONJUGATE):
-        square = float(b @ (fall := preconditioner(b)))
-        if square <= NEWTON_STEP**2 * (first := first or square):
-            break
-        direction, previous = fall + square / previous * direction, square
-        if not (curvature := direction @ (image := operator(direction))) > 0:
-            return None
-        x, b = x + square / curvature * direction, b - square / curvature * image
-    return x
+    x, end = conjugate_gradients(
+        MPI.COMM_SELF, operator, preconditioner, b, NEWTON_STEP, _MOST_CONJUGATE
+    )
+    return None if end is Termination.NEGATIVE_CURVATURE else x
 
 
 class Eliminated:
@@ -85,11 +80,11 @@ class Eliminated:
         negative: The number of its eigenvalues that are not positive.
     """
 
-    def __init__(self, operator: Linear, weights: Array, modes: Array, held: Array) -> None:
+    def __init__(self, operator: Linear, weights: Array, modes: Array, border: Array) -> None:
         self._operator = operator
-        self._rows = np.linalg.qr(np.vstack([held, modes]).T)[0].T
-        self._precondition = Held(MPI.COMM_SELF, lambda r: r / weights, self._rows)
-        modes = self._rows[len(held) :]
+        self._rows = np.linalg.qr(np.vstack([border, modes]).T)[0].T
+        self._precondition = BorderedSolver(MPI.COMM_SELF, lambda r: r / weights, self._rows)
+        modes = self._rows[len(border) :]
         self._extended = modes - self._beside(operator @ modes)
         small = self._extended @ (operator @ self._extended).T
         self._values, self._axes = np.linalg.eigh((small + small.T) / 2)
@@ -101,21 +96,19 @@ class Eliminated:
         return along @ self._extended + self._beside(np.atleast_2d(b)).reshape(b.shape)
 
     def _beside(self, b: Array) -> Array:
-        """Conjugate gradients for all rows at once, which then share each transform."""
-        x, direction, residual = np.zeros_like(b), np.zeros_like(b), b
-        first = previous = np.ones(len(b))
-        for iteration in range(_MOST_CONJUGATE):
-            residual = residual - residual @ self._rows.T @ self._rows
-            fall = self._precondition(residual)
-            squares = np.einsum("ij,ij->i", residual, fall)
-            first = first if iteration else squares
-            if not (active := squares > EXACT**2 * np.abs(first)).any():
-                return x
-            direction = fall + np.where(active, squares / previous, 0.0)[:, None] * direction
-            image, previous = self._operator @ direction, squares
-            bends = np.einsum("ij,ij->i", direction, image)
-            if not (bends[active] > 0).all():
-                break
-            lengths = np.where(active, squares / bends, 0.0)[:, None]
-            x, residual = x + lengths * direction, residual - lengths * image
-        raise ConvergenceError("The iteration that solves with the Hessian did not converge.")
+        """The solution on the complement of the modes, for all rows of `b` at once."""
+
+        def projected(r: Array) -> Array:
+            return r - r @ self._rows.T @ self._rows
+
+        x, end = conjugate_gradients(
+            MPI.COMM_SELF,
+            lambda v: projected(self._operator @ v),
+            self._precondition,
+            projected(b),
+            EXACT,
+            _MOST_CONJUGATE,
+        )
+        if end is not Termination.CONVERGED:
+            raise ConvergenceError("The iteration that solves with the Hessian did not converge.")
+        return x

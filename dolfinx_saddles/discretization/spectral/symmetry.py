@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...algebra.linear import Solve
 from ...support.parallel import Array
-from ..modal import Modal
-from . import Spectral
-from .equations import Equations
+from .equations import DiagonalSystem, Equations
 
-Symmetry = Callable[[Array], Array]
+if TYPE_CHECKING:
+    from .functional import Spectral
+
+SignedPermutation = Callable[[Array], Array]
 
 # Solved states within this share of each other are one.
 _SAME = 1e-7
@@ -24,8 +25,8 @@ def same(a: Array, b: Array) -> bool:
 
 
 def symmetries(
-    space: Spectral, elements: Iterable[tuple[int, ...]], centre: Array, base: Array
-) -> list[Symmetry]:
+    functional: "Spectral", elements: Iterable[tuple[int, ...]], centre: Array, base: Array
+) -> list[SignedPermutation]:
     """The elements of a problem's group that permute its coefficients, up to signs.
 
     Args:
@@ -33,8 +34,8 @@ def symmetries(
         centre: The value about which they reflect u.
         base: A state that they must leave as it is.
     """
-    axes, shape = space.basis.axes, space.basis.shape
-    dim, offset, found = len(axes), centre - space.origin, []
+    axes, shape = functional.basis.axes, functional.basis.shape
+    dim, offset, found = len(axes), centre - functional.space.origin, []
     for g in sorted(elements, key=lambda g: (g != tuple(range(1, len(g) + 1)), g)):
         sources, signs = np.abs(g) - 1, np.sign(g)
         flips: list[Any]
@@ -43,24 +44,28 @@ def symmetries(
             [a.parity if s < 0 else np.ones(a.size) for a, s in zip(axes, signs, strict=False)],
         )
         alike = all(axes[i] is axis for i, axis in zip(sources, axes, strict=False))
-        linear = np.abs(signs[dim:] * offset[mixing] - offset).max() <= _SAME * space.amplitude
+        linear = np.abs(signs[dim:] * offset[mixing] - offset).max() <= _SAME * functional.amplitude
         if alike and linear and all(flip is not None for flip in flips):
-            order = np.arange(space.size).reshape(shape)[mixing].transpose(0, *sources[:dim] + 1)
+            order = (
+                np.arange(functional.space.size)
+                .reshape(shape)[mixing]
+                .transpose(0, *sources[:dim] + 1)
+            )
             factors = reduce(np.multiply.outer, flips, signs[dim:]).astype(np.int8)
             found.append(_signed_permutation(order.ravel(), factors.ravel()))
     return [act for act in found if same(act(base), base)]
 
 
-class Invariant(Modal):
-    """Provides `System`, on the states that a group of symmetries leaves as they are.
+class Invariant(DiagonalSystem):
+    """The equations on the states that a group of symmetries leaves as they are.
 
     Attributes:
         present: Whether each basis function takes part in them.
         free: As for `Equations`.
     """
 
-    def __init__(self, equations: Equations, group: list[Symmetry]) -> None:
-        super().__init__(equations.eigenvalues, equations.mass_term, equations.options)
+    def __init__(self, equations: Equations, group: list[SignedPermutation]) -> None:
+        super().__init__(equations.eigenvalues, equations.mass_term, equations.petsc_options)
         self._equations, self.free = equations, equations.free
         # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
         labels = np.array([act(np.arange(1, len(self.eigenvalues) + 1)) for act in group])
@@ -77,9 +82,9 @@ class Invariant(Modal):
     def gradient(self, x: Array) -> Array:
         return self.project(self._equations.gradient(x))
 
-    def linearized(self, x: Array, damping: float = 0.0, penalty: Array | float = 0.0) -> Solve:
-        return self._equations.linearized(x, damping, penalty, self.project)
+    def linearized(self, x: Array, shift: float = 0.0, penalty: Array | float = 0.0) -> Solve:
+        return self._equations.linearized(x, shift, penalty, self.project)
 
 
-def _signed_permutation(order: Array, signs: Array) -> Symmetry:
+def _signed_permutation(order: Array, signs: Array) -> SignedPermutation:
     return lambda x: signs * x[order]

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ...adaptivity.adaptor import checked_cell_limit
 from ...adaptivity.coarsen import interpolation_errors
-from ...adaptivity.plan import checked_cell_limit
-from ...algebra.options import Options
-from ...discretization.elements import FiniteElements
-from ...discretization.protocol import Split
-from ...discretization.states import finite_state
+from ...algebra.petsc_options import PetscOptions
+from ...core.states import finite_state
+from ...discretization.elements.functional import FiniteElements
+from ...discretization.split import SplitEnergy
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
@@ -119,12 +119,12 @@ class LinearizedFlow(Flow):
             epsilon=None,
         )
         self._read_epsilon(problem)
-        options = Options.read(petsc_options_prefix, petsc_options)
-        space = flow_space(problem, options, flow_origin(problem, u0, "u0"))
-        space = space.rescaled(finite_state(space, u0, "u0"))
+        options = PetscOptions.read(petsc_options_prefix, petsc_options)
+        functional = flow_space(problem, options, flow_origin(problem, u0, "u0"))
+        functional = functional.rescaled(finite_state(functional, u0, "u0"))
         self.t = 0.0
         self._assemble(problem, (), Sizes())
-        self._stepper, self._x, self._initial_error = self._first_mesh(space, u0)
+        self._stepper, self._x, self._initial_error = self._first_mesh(functional, u0)
         self._record_start()
 
     def report(self) -> ErrorReport:
@@ -147,21 +147,25 @@ class LinearizedFlow(Flow):
         self._record(self._stepper, self._x, self.t, 0.0, still, 0.0, Change())
 
     def _start_again(self, problem: Problem, field: Field) -> None:
-        old = self._stepper.space
+        old = self._stepper.functional
         if problem is not old.problem:
             self._read_epsilon(problem)
         kept = self._remesher.restated(problem, old.problem)
         first, problem = (kept[0].coarsest, kept[1]) if kept else (problem, problem)
         origin = flow_origin(problem, field, "flow.u")
-        same = problem is old.problem and np.array_equal(origin, old.origin)
-        space = old if same else flow_space(problem, old.options, origin)
-        x = finite_state(space, field, "flow.u")
+        same = problem is old.problem and np.array_equal(origin, old.space.origin)
+        functional = old if same else flow_space(problem, old.petsc_options, origin)
+        x = finite_state(functional, field, "flow.u")
         self._assemble(first, (), Sizes())
         if kept and lives_on(field, problem.mesh):
-            self._stepper, self._x = Stepper(space.rescaled(x)), x
-            self._initial_error = root_sum(space.comm, interpolation_errors(space, x, field))
+            self._stepper, self._x = Stepper(functional.rescaled(x)), x
+            self._initial_error = root_sum(
+                functional.comm, interpolation_errors(functional, x, field)
+            )
         else:
-            self._stepper, self._x, self._initial_error = self._first_mesh(space.rescaled(x), field)
+            self._stepper, self._x, self._initial_error = self._first_mesh(
+                functional.rescaled(x), field
+            )
         self._record_start()
 
     def _advance(self, until: float) -> None:
@@ -180,12 +184,16 @@ class LinearizedFlow(Flow):
                 continue
             # (d) Refine until η_h allows it; here the error of the Dirichlet data counts too.
             eta_space, squares = stepper.space_indicator(x, trial.new, step.dt)
-            excess = math.hypot(eta_space, stepper.boundary.eta) / trial.limits.space
+            excess = math.hypot(eta_space, stepper.boundary.eta) / trial.limits.functional
             if not self._settings.adapt_mesh or excess <= share:
                 break
             marked = self._rule.mark(stepper, squares + stepper.boundary.squares, excess)
-            refinement = self._remesher.refined(stepper.space.rescaled(x), marked, excess)
-            stepper, x, share = Stepper(refinement.space), refinement.state(x), self._rule.headroom
+            refinement = self._remesher.refined(stepper.functional.rescaled(x), marked, excess)
+            stepper, x, share = (
+                Stepper(refinement.functional),
+                refinement.state(x),
+                self._rule.headroom,
+            )
         else:
             raise ConvergenceError(
                 f"tol is unmet after {_MOST_REFINEMENTS} refinements: the data are too singular."
@@ -194,7 +202,7 @@ class LinearizedFlow(Flow):
         self._record(stepper, trial.new, step.t, step.dt, trial.change, eta_space, lost)
         self._stepper, self._x, self.dt = stepper, trial.new, self._steps.following(step)
         if self._settings.adapt_mesh:
-            self._remesher.note(stepper.space, squares, excess, rebuilt=rebuilt)
+            self._remesher.note(stepper.functional, squares, excess, rebuilt=rebuilt)
         if not rebuilt:
             self._check_energy(before)
 
@@ -210,32 +218,40 @@ class LinearizedFlow(Flow):
         change = stepper.change(x, new)
         if not self._log.steps and _FROM_NOTHING * self._sizes.norm < change.moved:
             self._sizes = self._sizes.including(stepper, new)
-        progress = Progress(mean_norm(stepper.space, new - x) / dt, self.t + dt - self._started)
+        progress = Progress(
+            mean_norm(stepper.functional, new - x) / dt, self.t + dt - self._started
+        )
         limits = self._rule.limits(stepper, new, dt, self._sizes, progress)
         excess = max(self._rule.measure(change) / limits.time, growth / limits.growth)
         return _Trial(new, change, limits, excess)
 
     def _coarsened(self, dt: float) -> tuple[Stepper, Array, Change]:
         """The mesh to step on, the state on it, and the indicators of what that loses."""
-        stepper, x, space = self._stepper, self._x, self._stepper.space
+        stepper, x, functional = self._stepper, self._x, self._stepper.functional
         eager = self._settings.published
-        if self._settings.adapt_mesh and self._remesher.may_coarsen(space, only_if_stale=not eager):
+        if self._settings.adapt_mesh and self._remesher.may_coarsen(
+            functional, only_if_stale=not eager
+        ):
             tol = self._rule.limits(stepper, x, dt, self._sizes, Progress()).coarsening
-            if (coarser := self._remesher.coarsened(space.rescaled(x), x, tol)) is not None:
-                moved = coarser.state(space.function(x), "the state")
-                lost = stepper.change(space.state(coarser.function(moved), "the state"), x)
+            if (coarser := self._remesher.coarsened(functional.rescaled(x), x, tol)) is not None:
+                moved = coarser.state(functional.space.to_function(x), "the state")
+                lost = stepper.change(functional.state(coarser.function(moved), "the state"), x)
                 return Stepper(coarser), moved, lost
         return stepper, x, Change()
 
-    def _first_mesh(self, space: FiniteElements, u0: Field) -> tuple[Stepper, Array, float]:
+    def _first_mesh(self, functional: FiniteElements, u0: Field) -> tuple[Stepper, Array, float]:
         settings = self._settings
         tol = settings.tol if settings.tol and settings.adapt_mesh else math.inf
 
-        def allowed(space: Split, x: Array) -> float:
+        def allowed(functional: SplitEnergy, x: Array) -> float:
             absolute = settings.published or tol == math.inf
-            return tol if absolute else tol * max(fluctuation(space, x), least_resolved(space, x))
+            return (
+                tol
+                if absolute
+                else tol * max(fluctuation(functional, x), least_resolved(functional, x))
+            )
 
-        fine, x, error, resolved = self._remesher.resolving(space, u0, allowed)
+        fine, x, error, resolved = self._remesher.resolving(functional, u0, allowed)
         if not resolved:
             self._warn_once(
                 "u0",
@@ -247,7 +263,7 @@ class LinearizedFlow(Flow):
     def _check_energy(self, before: float) -> None:
         allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
         allowed += _PRECISION * self._sizes.energy_norm**2
-        allowed += energy_rounding(self._stepper.space, before, self._log["max_curvature"][-1])
+        allowed += energy_rounding(self._stepper.functional, before, self._log["max_curvature"][-1])
         if self.energy - before > allowed:
             self._warn_once("energy", "the energy rose, so the result is doubtful; reduce dt.")
 
@@ -261,17 +277,17 @@ class LinearizedFlow(Flow):
         eta_space: float,
         lost: Change,
     ) -> None:
-        space, every = stepper.space, self._settings.eigen_every
+        functional, every = stepper.functional, self._settings.eigen_every
         due = every and (not dt or (self._log.steps + 1) % every == 0)
         growth_rate = eta_eigen = math.nan
         if due:
-            growth_rate, eta_eigen = self._stability(space, t, x, stepper.jacobian(x))
+            growth_rate, eta_eigen = self._stability(functional, t, x, stepper.jacobian(x))
         row = {
             "t": t,
             "dt": dt,
-            "energy": space.energy(x),
-            "rate": change.moved / (dt or 1.0) / math.sqrt(space.volume),
-            "max_u": stepper.maximum(space.dofs(x)),
+            "energy": functional.value(x),
+            "rate": change.moved / (dt or 1.0) / math.sqrt(functional.volume),
+            "max_u": stepper.maximum(functional.space.dofs(x)),
             "eta_coarsening": lost.moved / (dt or 1.0),
             "eta_time": change.eta_time + lost.eta_time,
             "eta_linearization": change.eta_linearization,
@@ -285,7 +301,7 @@ class LinearizedFlow(Flow):
             "boundary_max": stepper.boundary.largest,
         }
         self._sizes = self._sizes.including(stepper, x)
-        self._commit(space, x, row)
+        self._commit(functional, x, row)
 
     def _assemble(self, first: Problem, waste: Sequence[float], sizes: Sizes) -> None:
         settings, tol = self._settings, self._settings.tol or math.inf
@@ -313,16 +329,19 @@ class LinearizedFlow(Flow):
             "waste": [self._remesher.waste, self._remesher.least_waste],
             "initial_error": self._initial_error,
         }
-        return self._stepper.space, data, {"u": self._x}
+        return self._stepper.functional, data, {"u": self._x}
 
     def _recall(self, data: dict[str, Any]) -> None:
         self._settings, self._initial_error = Settings(**data["settings"]), data["initial_error"]
 
     def _resume(
-        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
+        self, first: Problem, problem: Problem, options: PetscOptions, snapshot: Snapshot
     ) -> None:
-        data, space = snapshot.data, flow_space(problem, options, saved_origin(problem, snapshot))
+        data, functional = (
+            snapshot.data,
+            flow_space(problem, options, saved_origin(problem, snapshot)),
+        )
         self._assemble(first, data["waste"], Sizes(*data["sizes"]))
-        self._x = space.state(snapshot.functions["u"], "the saved state")
-        self._stepper = Stepper(space.rescaled(self._x))
-        self._show(space, self._x)
+        self._x = functional.state(snapshot.functions["u"], "the saved state")
+        self._stepper = Stepper(functional.rescaled(self._x))
+        self._show(functional, self._x)

@@ -26,9 +26,10 @@ class Sizes(NamedTuple):
 
     def including(self, stepper: Stepper, x: Array) -> "Sizes":
         """The sizes with one more state."""
-        space = stepper.space
+        functional = stepper.functional
         return Sizes(
-            max(self.energy_norm, space.deviation(x)), max(self.norm, fluctuation(space, x))
+            max(self.energy_norm, functional.deviation(x)),
+            max(self.norm, fluctuation(functional, x)),
         )
 
 
@@ -42,7 +43,7 @@ class Progress(NamedTuple):
 class Limits(NamedTuple):
     """For η_h, the change in a step, the L² error of coarsening, and dt times the growth rate."""
 
-    space: float
+    functional: float
     time: float
     coarsening: float
     growth: float
@@ -81,7 +82,7 @@ class Published:
         return change.eta_time
 
     def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
-        return maximum(stepper.space.comm, squares)
+        return maximum(stepper.functional.comm, squares)
 
 
 class Relative:
@@ -97,19 +98,21 @@ class Relative:
     ) -> Limits:
         """An instability needs short steps even while it is too small for any indicator."""
         tol, (energy_norm, norm) = self._tol, sizes.including(stepper, x)
-        space = stepper.space
-        moving = max(motion(space, x, *progress), _AT_REST * mean_norm(space, x))
-        norm = max(math.hypot(norm, moving), least_resolved(space, x))
-        energy_norm = max(energy_norm, lowest_wave(space) * max(moving, least_resolved(space, x)))
+        functional = stepper.functional
+        moving = max(motion(functional, x, *progress), _AT_REST * mean_norm(functional, x))
+        norm = max(math.hypot(norm, moving), least_resolved(functional, x))
+        energy_norm = max(
+            energy_norm, lowest_wave(functional) * max(moving, least_resolved(functional, x))
+        )
         if not energy_norm * norm:
             return Limits(math.inf, math.inf, math.inf, _MOST_GROWTH)
-        wave, curvature = lowest_wave(space), stepper.derivative_bounds(x)[0]
+        wave, curvature = lowest_wave(functional), stepper.derivative_bounds(x)[0]
         force = wave * energy_norm + curvature * norm
         if speed := progress.speed:
-            ahead = speed / quickest_rate(space, x, curvature, speed * dt)
+            ahead = speed / quickest_rate(functional, x, curvature, speed * dt)
             force = max(force, (wave**2 + curvature) * ahead)
         return Limits(
-            space=space_limit(tol, energy_norm),
+            functional=space_limit(tol, energy_norm),
             time=_CHANGE * tol * force,
             coarsening=_COARSENING * tol * norm,
             growth=min(_GROWTH * tol, _MOST_GROWTH),
@@ -119,4 +122,4 @@ class Relative:
         return change.eta_time_scaled
 
     def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
-        return marked_for(stepper.space, squares, excess, self.headroom)
+        return marked_for(stepper.functional, squares, excess, self.headroom)

@@ -6,10 +6,9 @@ import basix
 import numpy as np
 
 from ...adaptivity.mark import dorfler
-from ...adaptivity.refine import Refinement
 from ...algebra.following import Follower, Pair
 from ...algebra.operators import Operator
-from ...discretization.elements import FiniteElements
+from ...discretization.elements.functional import FiniteElements
 from ...discretization.elements.hessian import EFFECTIVITY, ElementHessian
 from ...geometry.cells import basis
 from ...support.errors import ConvergenceError
@@ -58,68 +57,74 @@ class Stability:
         self._residual: tuple[Array, tuple[Array, Array]] | None = None
 
     def __call__(
-        self, space: FiniteElements, t: float, x: Array, matrix: Operator
+        self, functional: FiniteElements, t: float, x: Array, matrix: Operator
     ) -> tuple[float, float]:
         """Λ and its indicator, which is the first of Lemma 5.2 in Bartels's paper.
 
         Args:
             matrix: The Hessian's at the state `x`.
         """
-        hessian = ElementHessian(space, x, matrix)
-        value, mode = self._lowest(space, t, hessian, matrix)
+        hessian = ElementHessian(functional, x)
+        hessian.matrix = matrix
+        value, mode = self._lowest(functional, t, hessian, matrix)
         # A mode is kept only while the Hessian, and so its residual, stays the same.
         if self._residual is None or self._residual[0] is not mode:
             self._residual = mode, hessian.indicators(value, mode)
         parts = self._residual[1]
         while True:
-            error = root_sum(space.comm, np.add(*parts)) ** 2 / EFFECTIVITY
+            error = root_sum(functional.comm, np.add(*parts)) ** 2 / EFFECTIVITY
             if self._tol is None or error <= self._tol:
-                return -value, sum(root_sum(space.comm, part) for part in parts)
-            if 2 * space.cells > self._cell_limit:
+                return -value, sum(root_sum(functional.comm, part) for part in parts)
+            if 2 * functional.space.cells > self._cell_limit:
                 raise ConvergenceError(
                     f"eigen_tol={self._tol} needs more than cell_limit={self._cell_limit} cells."
                 )
-            refinement = Refinement(space, dorfler(space.comm, np.add(*parts), EAGER_THETA))
-            space, x = refinement.space, refinement.state(x)
-            hessian = space.hessian(x)
-            (value,), (mode,) = hessian.lowest(1, _TOL, (value, refinement.prolongation @ mode))
+            refinement = functional.refine(dorfler(functional.comm, np.add(*parts), EAGER_THETA))
+            functional, x = refinement.functional, refinement.state(x)
+            hessian = functional.hessian(x)
+            (value,), (mode,) = hessian.eigenpairs(1, _TOL, (value, refinement.prolongation @ mode))
             parts = hessian.indicators(value, mode)
 
     def _lowest(
-        self, space: FiniteElements, t: float, hessian: ElementHessian, matrix: Operator
+        self, functional: FiniteElements, t: float, hessian: ElementHessian, matrix: Operator
     ) -> Pair:
         course, pair = self._course, None
-        if self._last is not None and self._last[0] is space:
+        if self._last is not None and self._last[0] is functional:
             follower = self._last[1]
         else:
             # Carrying the mode to a new mesh costs more than the solves that it would save.
             follower = Follower(
-                space.solvers, space.mass, space.scales.metric_matrix, _lumping(space)
+                functional.solvers,
+                functional.mass,
+                functional.scales.metric_matrix,
+                _lumping(functional),
             )
         if course is not None and hessian.counted:
             pair = follower(matrix, course.forecast(t), course.margin)
         if pair is None:
-            (value,), (mode,) = hessian.lowest(1, _TOL, self._carried(space))
+            (value,), (mode,) = hessian.eigenpairs(1, _TOL, self._carried(functional))
             pair = Pair(float(value), mode)
-        scale = abs(pair.value) + space.scales.floor
+        scale = abs(pair.value) + functional.scales.floor
         first = _Course(t, pair.value, 0.0, _FIRST_MARGIN * scale)
         self._course = first if course is None else course.then(t, pair.value, scale)
-        self._last = space, follower, pair
+        self._last = functional, follower, pair
         return pair
 
-    def _carried(self, space: FiniteElements) -> Pair | None:
+    def _carried(self, functional: FiniteElements) -> Pair | None:
         if self._last is None:
             return None
         old, _, pair = self._last
-        if old is space:
+        if old is functional:
             return pair
-        mode = space.variation(old.function(pair.mode, variation=True), "the last mode")
+        mode = functional.variation(
+            old.space.to_function(pair.mode, variation=True), "the last mode"
+        )
         return Pair(pair.value, mode)
 
 
-def _lumping(space: FiniteElements) -> float:
+def _lumping(functional: FiniteElements) -> float:
     """The least eigenvalue of a straight cell's mass matrix against its diagonal."""
-    element = space.problem.function_space.element.basix_element
+    element = functional.problem.function_space.element.basix_element
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
     table = np.sqrt(weights)[:, None] * basis(element, points)
     return float(np.linalg.svd(table / np.linalg.norm(table, axis=0), compute_uv=False)[-1] ** 2)

@@ -12,12 +12,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...adaptivity.modes import UNRESOLVED, refuse_with_spectral
-from ...adaptivity.plan import checked_cell_limit
-from ...algebra.options import Options
-from ...discretization import discretize
-from ...discretization.protocol import Resolving, Split, Stiffness
-from ...discretization.states import finite_state, l2_length
+from ...adaptivity.adaptor import checked_cell_limit
+from ...adaptivity.modes import refuse_with_spectral
+from ...algebra.petsc_options import PetscOptions
+from ...core.states import finite_state, l2_norm
+from ...discretization.base import UNRESOLVED
+from ...discretization.factory import discretize
+from ...discretization.split import Resolving, SplitEnergy, Stiffness
 from ...energy.expressions import Expression
 from ...energy.formula import to_formula
 from ...energy.problem import Problem, require_problem
@@ -88,7 +89,7 @@ class SAVFlow(Flow):
         solver: `"direct"` or `"iterative"`; by default the first in 1D, 2D and for small meshes.
     """
 
-    _space: Split
+    _functional: SplitEnergy
     _settings: Settings
     _scheme: Scheme
     _splitting: Splitting
@@ -141,21 +142,21 @@ class SAVFlow(Flow):
             cell_limit=checked_cell_limit(problem, cell_limit),
             spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )
-        options = Options.read(petsc_options_prefix, petsc_options)
+        options = PetscOptions.read(petsc_options_prefix, petsc_options)
         self.t, self._settings, self._meshes = 0.0, settings, None
         shift = None if shift is None else finite("shift", shift)
-        space = self._discretized(problem, options, self._origin(problem, options, u0, "u0"))
-        self._start(*self._first_state(space, u0, "u0"), shift)
+        functional = self._discretized(problem, options, self._origin(problem, options, u0, "u0"))
+        self._start(*self._first_state(functional, u0, "u0"), shift)
 
-    def _origin(self, problem: Problem, options: Options, field: Field, name: str) -> Array:
+    def _origin(self, problem: Problem, options: PetscOptions, field: Field, name: str) -> Array:
         """The origin for a start from a field."""
         if (modes := self._settings.spectral) is not None:
             # A series does not need the field at the mesh's nodes, where it may be singular.
-            space = discretize(unconstrained(problem), options, modes, constrained=False)
-            field = space.function(space.state(field, name))
+            functional = discretize(unconstrained(problem), options, modes, constrained=False)
+            field = functional.space.to_function(functional.state(field, name))
         return flow_origin(problem, field, name)
 
-    def _discretized(self, problem: Problem, options: Options, origin: Array) -> Split:
+    def _discretized(self, problem: Problem, options: PetscOptions, origin: Array) -> SplitEnergy:
         """Discretize a problem, or refuse it if it does not suit the settings."""
         settings = self._settings
         if settings.stabilization is not None and problem.terms.density.has_gradients:
@@ -163,68 +164,72 @@ class SAVFlow(Flow):
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
-        space = discretize(problem, options, settings.spectral, constrained=False, origin=origin)
-        if settings.conserved and anywhere(space.comm, problem.terms.boundary.fixed):
+        functional = discretize(
+            problem, options, settings.spectral, constrained=False, origin=origin
+        )
+        if settings.conserved and anywhere(functional.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
-        return space
+        return functional
 
-    def _first_state(self, space: Split, field: Field, name: str) -> tuple[Split, Array]:
+    def _first_state(
+        self, functional: SplitEnergy, field: Field, name: str
+    ) -> tuple[SplitEnergy, Array]:
         """A field's state; with `adapt_mesh`, on a refinement of the mesh that resolves it."""
         if not self._settings.adapt_mesh:
-            x = finite_state(space, field, name)
-            return space.rescaled(x), x
-        space, x, self._meshes = first_mesh(space, field, self._settings)
+            x = finite_state(functional, field, name)
+            return functional.rescaled(x), x
+        functional, x, self._meshes = first_mesh(functional, field, self._settings)
         if self._meshes.rough:
             self._warn_once("u0", _ROUGH_START)
-        return space, x
+        return functional, x
 
-    def _start(self, space: Split, x: Array, shift: float | None) -> None:
+    def _start(self, functional: SplitEnergy, x: Array, shift: float | None) -> None:
         """Set up the split, the auxiliary variable and the error control at a first state."""
         settings = self._settings
-        splitting, first = Splitting.starting(space, settings, x, shift)
-        self._assemble(space, settings, splitting, calm=0)
+        splitting, first = Splitting.starting(functional, settings, x, shift)
+        self._assemble(functional, settings, splitting, calm=0)
         varying = splitting.responses.mobility
-        if varying is not None and not 0 < Survey(space).most(varying, x) < math.inf:
+        if varying is not None and not 0 < Survey(functional).most(varying, x) < math.inf:
             raise ValueError("mobility must be finite, and positive somewhere, at u0.")
         first = first._replace(t=self.t)
         self._levels, errors = [first], [Level(self.t, np.zeros_like(x), 0.0)]
         self._judge = Judge(
-            space,
+            functional,
             self._scheme,
             settings.tol,
             self.t,
             errors,
-            fluctuation(space, x),
+            fluctuation(functional, x),
         )
         auxiliary = Auxiliary(self._splitting.responses, self._splitting.offsets)
         self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
 
     def _start_again(self, problem: Problem, field: Field) -> None:
-        old, offsets, settings = self._space, self._splitting.offsets, self._settings
+        old, offsets, settings = self._functional, self._splitting.offsets, self._settings
         kept = self._meshes and self._meshes.remesher.restated(problem, old.problem)
         problem = kept[1] if kept else problem
-        origin = self._origin(problem, old.options, field, "flow.u")
-        same = problem is old.problem and np.array_equal(origin, old.origin)
-        space = old if same else self._discretized(problem, old.options, origin)
+        origin = self._origin(problem, old.petsc_options, field, "flow.u")
+        same = problem is old.problem and np.array_equal(origin, old.space.origin)
+        functional = old if same else self._discretized(problem, old.petsc_options, origin)
         if kept and lives_on(field, problem.mesh):
-            x = finite_state(space, field, "flow.u")
-            space = space.rescaled(x)
-            self._meshes = Meshes.restarted(kept[0], settings, space, x)
+            x = finite_state(functional, field, "flow.u")
+            functional = functional.rescaled(x)
+            self._meshes = Meshes.restarted(kept[0], settings, functional, x)
         else:
             if kept:
-                space = self._discretized(kept[0].coarsest, old.options, origin)
-            space, x = self._first_state(space, field, "flow.u")
-        same_domain = math.isclose(space.volume, old.volume, rel_tol=settings.tol or ROUNDING)
-        moved = space.problem.function_space is not old.problem.function_space
+                functional = self._discretized(kept[0].coarsest, old.petsc_options, origin)
+            functional, x = self._first_state(functional, field, "flow.u")
+        same_domain = math.isclose(functional.volume, old.volume, rel_tol=settings.tol or ROUNDING)
+        moved = functional.problem.function_space is not old.problem.function_space
         if settings.conserved and same_domain and moved and lives_on(field, old.problem.mesh):
             # Interpolation on another mesh, or to another degree, must not lose mass.
-            masses = old.integrals(old.state(field, "flow.u")).tolist()
-            x = conserving(space, x, masses)
+            masses = old.component_integrals(old.state(field, "flow.u")).tolist()
+            x = conserving(functional, x, masses)
             self._meshes = self._meshes and replace(self._meshes, masses=masses)
         # Only a shift that the flow has chosen has a margin.
-        self._start(space, x, None if offsets.margin else offsets.shift)
+        self._start(functional, x, None if offsets.margin else offsets.shift)
 
     def _advance(self, until: float) -> None:
         rows, fixed = self._log.steps + 1, self._settings.tol is None
@@ -234,7 +239,7 @@ class SAVFlow(Flow):
         curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
 
         work, step = self._resolved_step(until)
-        self._space, self._splitting, self._judge = work[:3]
+        self._functional, self._splitting, self._judge = work[:3]
         stride = step.trial.stride
         drift = stride.new.r / math.sqrt(stride.explicit) - 1
         r = relaxed(self._scheme, stride) if self._settings.relaxation else stride.new.r
@@ -256,7 +261,7 @@ class SAVFlow(Flow):
 
     def _resolved_step(self, until: float) -> tuple[Work, Step[Verdict]]:
         """A step, and the mesh on which it is accurate; the flow's own stays as it is."""
-        first = Work(self._space, self._splitting, self._judge, self._levels, self.energy)
+        first = Work(self._functional, self._splitting, self._judge, self._levels, self.energy)
         if (meshes := self._meshes) is None:
             return first, self._fitted_step(first, self.dt, until)
         work, wanted = meshes.coarsened(first, self.dt) or first, self.dt
@@ -295,18 +300,18 @@ class SAVFlow(Flow):
         drift: float,
         transfer: float,
     ) -> None:
-        space = self._space
-        masses = space.integrals(new.x)
+        functional = self._functional
+        masses = functional.component_integrals(new.x)
         names = ["mass"] if len(masses) == 1 else [f"mass_{i}" for i in range(len(masses))]
-        speed = math.nan if old is None else l2_length(space, new.x - old.x) / dt
+        speed = math.nan if old is None else l2_norm(functional, new.x - old.x) / dt
         modified = auxiliary.modified_energy(new)
         if self._scheme.two_levels and old is not None:
             modified = (modified + auxiliary.modified_energy(new.ahead_of(old, new.t))) / 2
         row = {
             "t": new.t,
-            "energy": space.energy(new.x),
+            "energy": functional.value(new.x),
             "modified_energy": modified,
-            "rate": speed / math.sqrt(space.volume),
+            "rate": speed / math.sqrt(functional.volume),
             **dict(zip(names, masses, strict=True)),
             "dt": dt,
             "dissipation": dissipation,
@@ -315,25 +320,27 @@ class SAVFlow(Flow):
         if self._meshes is not None:
             row |= {"estimate": self._meshes.estimate, "transfer": transfer}
         if self._settings.spectral is not None:
-            row["estimate"] = cast(Resolving, space).tail(new.x)
-        self._commit(space, new.x, row)
+            row["estimate"] = cast(Resolving, functional).tail(new.x)
+        self._commit(functional, new.x, row)
         if not (self._log.steps + 1) % _EXAMINED:
             self._check_modes(new.x)
 
     def _check_modes(self, x: Array) -> None:
         if self._settings.spectral is None:
             return
-        space, settings = cast(Resolving, self._space), self._settings
-        rate = settings.mobility * space.cutoff
-        rate *= space.cutoff / space.least_diffusion if settings.conserved else 1.0
+        functional, settings = cast(Resolving, self._functional), self._settings
+        rate = settings.mobility * functional.cutoff
+        rate *= functional.cutoff / functional.least_diffusion if settings.conserved else 1.0
         elapsed = self.t - self._started
         smoothed = elapsed * rate > _SMOOTHED and self._log.steps >= _DAMPED
         if not smoothed or "modes" in self._warned:
             return
-        limit = UNRESOLVED * max(space.deviation(x), lowest_wave(space) * least_resolved(space, x))
+        limit = UNRESOLVED * max(
+            functional.deviation(x), lowest_wave(functional) * least_resolved(functional, x)
+        )
         # The highest terms also hold what long steps leave ringing, so the residual decides.
-        suspect = self._log["estimate"][-1] > limit or not space.resolves_data
-        if suspect and root_sum(space.comm, space.roughness(x)) > limit:
+        suspect = self._log["estimate"][-1] > limit or not functional.resolves_data
+        if suspect and root_sum(functional.comm, functional.residual_indicators(x)) > limit:
             self._warn_once(
                 "modes",
                 f"spectral={settings.spectral} does not resolve the state: its estimate is over "
@@ -371,8 +378,14 @@ class SAVFlow(Flow):
         self._check_total(at_least=0.0)
         self._check_modes(self._levels[-1].x)
 
-    def _assemble(self, space: Split, settings: Settings, splitting: Splitting, calm: int) -> None:
-        self._space, self._settings, self._scheme = space, settings, SCHEMES[settings.scheme]
+    def _assemble(
+        self, functional: SplitEnergy, settings: Settings, splitting: Splitting, calm: int
+    ) -> None:
+        self._functional, self._settings, self._scheme = (
+            functional,
+            settings,
+            SCHEMES[settings.scheme],
+        )
         self._splitting = splitting
         self._control = StepControl(
             adaptive=settings.tol is not None,
@@ -384,7 +397,7 @@ class SAVFlow(Flow):
             calm=calm,
         )
 
-    def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
+    def _state(self) -> tuple[SplitEnergy, dict[str, Any], dict[str, Array]]:
         judge = self._judge
         data = {
             "settings": asdict(self._settings),
@@ -399,7 +412,7 @@ class SAVFlow(Flow):
         if self._meshes is not None:
             data["meshes"] = self._meshes.data()
         states = {f"level_{i}": level.x for i, level in enumerate(self._levels[:-1])}
-        return self._space, data, states | {"u": self._levels[-1].x}
+        return self._functional, data, states | {"u": self._levels[-1].x}
 
     def _variations(self) -> dict[str, Array]:
         judge, variations = self._judge, {}
@@ -408,30 +421,37 @@ class SAVFlow(Flow):
         return variations if judge.mode is None else variations | judge.mode._asdict()
 
     def _resume(
-        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
+        self, first: Problem, problem: Problem, options: PetscOptions, snapshot: Snapshot
     ) -> None:
         data, settings = snapshot.data, Settings(**snapshot.data["settings"])
         origin = saved_origin(problem, snapshot)
-        space: Split = discretize(
+        functional: SplitEnergy = discretize(
             unconstrained(problem), options, settings.spectral, constrained=False, origin=origin
         )
         states = {}
         for name, u in snapshot.functions.items():
             # Files without an origin hold their variations as states.
             is_state = name == "u" or name.startswith("level_") or "origin" not in data
-            states[name] = (space.state if is_state else space.variation)(u, "the saved state")
+            states[name] = (functional.state if is_state else functional.variation)(
+                u, "the saved state"
+            )
         x = states["u"]
         split = Offsets(*data["split"]), Curvatures(*data["curvatures"])
-        space, stiffness = space.rescaled(x), data["stiffness"] and Stiffness(*data["stiffness"])
+        functional, stiffness = (
+            functional.rescaled(x),
+            data["stiffness"] and Stiffness(*data["stiffness"]),
+        )
         # Only a shift that the flow has chosen has a margin.
-        splitting = Splitting(space, settings, *split, stiffness, shift_given=not split[0].margin)
-        self._assemble(space, settings, splitting, data["calm"])
+        splitting = Splitting(
+            functional, settings, *split, stiffness, shift_given=not split[0].margin
+        )
+        self._assemble(functional, settings, splitting, data["calm"])
         levels = list(enumerate(data["levels"]))
         self._levels = [Level(t, states.get(f"level_{i}", x), r) for i, (t, r) in levels]
         errors = [Level(t, states.get(f"error_{i}", 0 * x), 0.0) for i, (t, _) in levels]
         mode = Mode(*(states[name] for name in Mode._fields)) if "v" in states else None
         self._judge = Judge(
-            space,
+            functional,
             self._scheme,
             settings.tol,
             self._started,
@@ -443,4 +463,4 @@ class SAVFlow(Flow):
         self._meshes = (
             Meshes.resumed(first, settings, data["meshes"]) if settings.adapt_mesh else None
         )
-        self._show(space, x)
+        self._show(functional, x)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra.lobpcg import ritz
-from ...discretization.states import l2_length
+from ...core.states import l2_norm
 from ...support.parallel import Array, dot, total
 from .auxiliary import Stride
 from .schemes import Guess, Level, Scheme, extrapolate
@@ -46,9 +46,14 @@ class Linearization:
     def __init__(self, scheme: Scheme, stride: Stride) -> None:
         auxiliary, stage = stride.auxiliary, stride.stages[-1]
         self._auxiliary, self._scheme, self._stride, self._stage = auxiliary, scheme, stride, stage
-        self._space, self._comm, self._dt = auxiliary.space, auxiliary.space.comm, stride.dt
+        self._functional, self._comm, self._dt = (
+            auxiliary.functional,
+            auxiliary.functional.comm,
+            stride.dt,
+        )
         self._amplitude = max(
-            self._space.peak(stage.end.x), _OF_THE_ORIGIN * float(np.abs(self._space.origin).max())
+            self._functional.space.peak(stage.end.x),
+            _OF_THE_ORIGIN * float(np.abs(self._functional.space.origin).max()),
         )
         self._force = auxiliary.explicit_force(stage.end.x)
         self._defect = self._force - stage.ratio * stage.force
@@ -75,7 +80,7 @@ class Linearization:
                 return math.inf
             correction = correction + square / curvature * direction
             residual = residual - square / curvature * whole
-        return self._stride.reach * l2_length(self._space, correction)
+        return self._stride.reach * l2_norm(self._functional, correction)
 
     def growth_error(self, mode: Mode | None, iterations: int) -> tuple[float, Mode | None]:
         """The relative error in the growth of the least stable mode, however small that still is;
@@ -110,7 +115,7 @@ class Linearization:
         mode = Mode(*block[0, :2], *seed)
         stiffness, drag = dot(comm, block[0, 2:], mode.v) * [1, -1]
         growth = self._dt * max((1 - _UNSIGNED) * drag - stiffness, 0.0)
-        moved = abs(dot(comm, mode.v, change[1])) * self._space.peak(mode.v, variation=True)
+        moved = abs(dot(comm, mode.v, change[1])) * self._functional.space.max_norm(mode.v)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
         return self._scheme.growth_error(stage.h * drag, growth), mode
@@ -137,17 +142,24 @@ class Linearization:
 
         error = scheme.step(errors, dt, solve).x
         # Where E is convex along the error only the scheme's own ringing could make it grow.
-        length, most = l2_length(auxiliary.space, error), l2_length(auxiliary.space, errors[-1].x)
+        length, most = (
+            l2_norm(auxiliary.functional, error),
+            l2_norm(auxiliary.functional, errors[-1].x),
+        )
         if min(curvatures) > 0 and length > most + local:
             error = error * ((most + local) / length)
         return Level(new.t, error, 0.0)
 
     def _noise(self, change: Array) -> Array:
         """A unit variation and G times it, without the components that stay exactly at rest."""
-        space = self._space
-        moves = np.bincount(space.component, np.abs(change), space.problem.components)
+        functional = self._functional
+        moves = np.bincount(
+            functional.space.component, np.abs(change), functional.problem.components
+        )
         moving = total(self._comm, moves.astype(float)) > 0
-        pair = self._response(space.random_force(0) * moving[space.component])[:2]
+        pair = self._response(functional.random_residual(0) * moving[functional.space.component])[
+            :2
+        ]
         return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
 
     def _response(self, force: Array) -> Array:
@@ -158,7 +170,7 @@ class Linearization:
 
     def _bent(self, v: Array) -> Array:
         """E₁'' v by a difference, which needs no second derivative; zero where that fails."""
-        size = self._space.peak(v, variation=True)
+        size = self._functional.space.max_norm(v)
         if not 0 < size < math.inf or not self._amplitude:
             return np.zeros_like(v)
         h = _DIFFERENCE * self._amplitude / size

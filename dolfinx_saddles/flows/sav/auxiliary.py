@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from ...algebra.linear import Solve
-from ...discretization.protocol import Implicit, Quadratic, Split
+from ...discretization.split import ImplicitSystem, Quadratic, SplitEnergy
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
@@ -91,13 +91,18 @@ class Responses:
         setups: How many have been set up.
     """
 
-    def __init__(self, space: Split, settings: Settings, stabilizer: Quadratic) -> None:
-        self.space, self._settings, self.stabilizer, self.setups = space, settings, stabilizer, 0
-        formula, density = settings.formula, space.problem.terms.density
+    def __init__(self, functional: SplitEnergy, settings: Settings, stabilizer: Quadratic) -> None:
+        self.functional, self._settings, self.stabilizer, self.setups = (
+            functional,
+            settings,
+            stabilizer,
+            0,
+        )
+        formula, density = settings.formula, functional.problem.terms.density
         self.mobility = None if formula is None else from_formula(formula, density)
         self._kept: OrderedDict[tuple[float, float], Solve] = OrderedDict()
-        self._constants = space.constants()
-        self._weights = space.mass @ self._constants
+        self._constants = functional.space.constants()
+        self._weights = functional.mass @ self._constants
 
     def at(self, h: float, stabilization: float, guess: Array) -> Solve:
         """Gives the changes over `h` that explicit parts of the chemical potential cause."""
@@ -112,16 +117,19 @@ class Responses:
         return self._kept[key]
 
     def _solver(self, h: float, stabilization: float, guess: Array) -> Solve:
-        settings, comm, volume = self._settings, self.space.comm, self.space.volume
+        settings, comm, volume = self._settings, self.functional.comm, self.functional.volume
         weights, constants = self._weights, self._constants
-        system = Implicit(
+        system = ImplicitSystem(
             h * settings.mobility,
             stabilization,
             self.stabilizer,
             settings.conserved,
             settings.solver,
         )
-        solve, self.setups = self.space.implicit(system, self.mobility, guess), self.setups + 1
+        solve, self.setups = (
+            self.functional.implicit_solver(system, self.mobility, guess),
+            self.setups + 1,
+        )
 
         def conserving(forces: Array) -> Array:
             # The mean is conserved exactly; remove what rounding or an iteration has added.
@@ -136,12 +144,12 @@ class Auxiliary:
     """The energies and the solve that belong to one split."""
 
     def __init__(self, responses: Responses, offsets: Offsets) -> None:
-        self.space, self.responses, self.offsets = responses.space, responses, offsets
+        self.functional, self.responses, self.offsets = responses.functional, responses, offsets
         self._stabilizer = responses.stabilizer
 
     def explicit_energy(self, x: Array) -> float:
         """E₁."""
-        energy = self.space.potential(x) - self._moved_energy(x) + self.offsets.shift
+        energy = self.functional.potential(x) - self._moved_energy(x) + self.offsets.shift
         if not math.isfinite(energy):
             raise ConvergenceError(
                 "The potential is NaN or infinite: the state has left its range or blown up. Use "
@@ -153,12 +161,12 @@ class Auxiliary:
 
     def explicit_force(self, x: Array) -> Array:
         """E₁'."""
-        force, stabilization = self.space.force(x), self.offsets.stabilization
+        force, stabilization = self.functional.potential_gradient(x), self.offsets.stabilization
         return force - stabilization * self._stabilizer.of(x) if stabilization else force
 
     def implicit(self, v: Array) -> Array:
         """a(v, ·) for a variation."""
-        image, stabilization = self.space.quadratic @ v, self.offsets.stabilization
+        image, stabilization = self.functional.quadratic @ v, self.offsets.stabilization
         return image + stabilization * (self._stabilizer @ v) if stabilization else image
 
     def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
@@ -166,12 +174,12 @@ class Auxiliary:
 
         `respond` solves its (14), once for the known part of μ and once for b.
         """
-        space, comm = self.space, self.space.comm
+        functional, comm = self.functional, self.functional.comm
         force, root = self.explicit_force(guess), math.sqrt(self.explicit_energy(guess))
         b = force * (1 / root)
         if not math.isfinite(dot(comm, b, b)):
             raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
-        gradient = space.quadratic.of(anchor.x) + anchor.r * b
+        gradient = functional.quadratic.of(anchor.x) + anchor.r * b
         if stabilization := self.offsets.stabilization:
             gradient += stabilization * self._stabilizer.of(anchor.x)
         respond = self.responses.at(h, stabilization, guess)
@@ -190,7 +198,7 @@ class Auxiliary:
         stages: list[Stage] = []
 
         def solve(anchor: Level, guess: Guess, h: float) -> Level:
-            stages.append(self.solve(anchor, guess.made(self.space.beyond), h))
+            stages.append(self.solve(anchor, guess.made(self.functional.extrapolate), h))
             return stages[-1].end
 
         new = scheme.step(levels, dt, solve)
@@ -198,7 +206,7 @@ class Auxiliary:
 
     def modified_energy(self, level: Level) -> float:
         """E, with r² in place of E₁."""
-        implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
+        implicit = self.functional.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
         return implicit + level.r**2 - self.offsets.shift
 
     def converted(self, levels: Sequence[Level], old: Offsets) -> list[Level]:

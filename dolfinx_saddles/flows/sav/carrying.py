@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...adaptivity.refine import Refinement, sampled
-from ...discretization.protocol import Split
+from ...core.adaptor import Transfer
+from ...discretization.elements.transfer import sampled
+from ...discretization.split import SplitEnergy
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from .accuracy import Mode
@@ -25,7 +26,7 @@ class Work(NamedTuple):
         transfer: What changes of mesh have added to it since the last step.
     """
 
-    space: Split
+    functional: SplitEnergy
     splitting: Splitting
     judge: Judge
     levels: list[Level]
@@ -35,10 +36,10 @@ class Work(NamedTuple):
 
 def carried(
     work: Work,
-    space: Split,
+    functional: SplitEnergy,
     dt: float,
     masses: list[float] | None,
-    refinement: Refinement | None = None,
+    refinement: Transfer | None = None,
 ) -> Work | None:
     """The work on another mesh; `None` if the energy is not defined there.
 
@@ -48,49 +49,61 @@ def carried(
     """
     states = [level.x for level in work.levels]
     variations = [_response(work.splitting, states[-1], dt), *_variations_of(work.judge)]
-    states, (response, *variations) = _moved(work.space, space, states, variations, refinement)
-    states = [conserving(space, x, masses) for x in states]
-    space = space.rescaled(states[-1])
-    splitting = work.splitting.on(space)
+    states, (response, *variations) = _moved(
+        work.functional, functional, states, variations, refinement
+    )
+    states = [conserving(functional, x, masses) for x in states]
+    functional = functional.rescaled(states[-1])
+    splitting = work.splitting.on(functional)
 
     # The short waves by which the new mesh's own profile differs would ring for many steps, and
     # hold them short. An implicit step shows them, beside that of the old mesh.
     settling = _response(splitting, states[-1], dt) - response
-    settled = [conserving(space, x + settling, masses) for x in states]
-    if space.energy(settled[-1]) < space.energy(states[-1]):
+    settled = [conserving(functional, x + settling, masses) for x in states]
+    if functional.value(settled[-1]) < functional.value(states[-1]):
         states = settled
     try:
         levels = _levels(work, splitting, states)
     except ConvergenceError:
         return None
-    judge, energy = _judge_on(space, work.judge, variations), space.energy(states[-1])
-    return Work(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
+    judge, energy = _judge_on(functional, work.judge, variations), functional.value(states[-1])
+    return Work(functional, splitting, judge, levels, energy, work.transfer + energy - work.energy)
 
 
 def _moved(
-    old: Split,
-    new: Split,
+    old: SplitEnergy,
+    new: SplitEnergy,
     states: list[Array],
     variations: list[Array],
-    refinement: Refinement | None,
+    refinement: Transfer | None,
 ) -> tuple[list[Array], list[Array]]:
     if refinement is not None:
         return [*map(refinement.state, states)], [*map(refinement.variation, variations)]
-    functions = [*map(old.function, states), *(old.function(v, variation=True) for v in variations)]
+    functions = [
+        *map(old.space.to_function, states),
+        *(old.space.to_function(v, variation=True) for v in variations),
+    ]
     rows = list(sampled(old, new, functions))
-    return [u - new.origin[new.component] for u in rows[: len(states)]], rows[len(states) :]
+    return [u - new.space.origin[new.space.component] for u in rows[: len(states)]], rows[
+        len(states) :
+    ]
 
 
 def _response(splitting: Splitting, x: Array, dt: float) -> Array:
     """The change in one linear solve of a step, whose factorisation that step will use again."""
-    return splitting.solver(x, dt)(splitting.responses.space.gradient(x))
+    return splitting.solver(x, dt)(splitting.responses.functional.gradient(x))
 
 
-def conserving(space: Split, x: Array, masses: list[float] | None) -> Array:
+def conserving(functional: SplitEnergy, x: Array, masses: list[float] | None) -> Array:
     """Shift a state by constants so that it has these masses, if any are given."""
     if masses is None:
         return x
-    return x + (masses - space.integrals(x)) / space.volume @ space.constants()
+    return (
+        x
+        + (masses - functional.component_integrals(x))
+        / functional.volume
+        @ functional.space.constants()
+    )
 
 
 def _levels(work: Work, splitting: Splitting, states: list[Array]) -> list[Level]:
@@ -108,14 +121,14 @@ def _variations_of(judge: Judge) -> list[Array]:
     variations = [error.x for error in judge.errors]
     if (mode := judge.mode) is None:
         return variations
-    frictions = judge.space.density_of(np.array([mode.friction, mode.noise_friction]))
+    frictions = judge.functional.solve_mass(np.array([mode.friction, mode.noise_friction]))
     return [*variations, mode.v, frictions[0], mode.noise, frictions[1]]
 
 
-def _judge_on(space: Split, judge: Judge, variations: list[Array]) -> Judge:
+def _judge_on(functional: SplitEnergy, judge: Judge, variations: list[Array]) -> Judge:
     errors = [error._replace(x=v) for error, v in zip(judge.errors, variations, strict=False)]
     mode = None
     if judge.mode is not None:
         v, friction, noise, noise_friction = variations[len(errors) :]
-        mode = Mode(v, space.mass @ friction, noise, space.mass @ noise_friction)
-    return replace(judge, space=space, errors=errors, mode=mode)
+        mode = Mode(v, functional.mass @ friction, noise, functional.mass @ noise_friction)
+    return replace(judge, functional=functional, errors=errors, mode=mode)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...discretization.protocol import Split
-from ...discretization.states import l2_length
+from ...core.states import l2_norm
+from ...discretization.split import SplitEnergy
 from ..sizes import fluctuation, least_resolved, magnitude, mean_norm, motion
 from .accuracy import Linearization, Mode
 from .auxiliary import Stride
@@ -65,7 +65,7 @@ class Judge:
         mode: The least stable mode.
     """
 
-    space: Split
+    functional: SplitEnergy
     scheme: Scheme
     tol: float | None
     started: float
@@ -83,8 +83,11 @@ class Judge:
         """By the errors of time derivative, split and growth; `energy` is the one before."""
         if self.tol is None:
             return Verdict(stride)
-        rose = self.space.energy(stride.new.x) > energy + splitting.rounding(stride)
-        own, least = self._size(stride), _ROUNDING * magnitude(self.space, stride.new.x) / self.tol
+        rose = self.functional.value(stride.new.x) > energy + splitting.rounding(stride)
+        own, least = (
+            self._size(stride),
+            _ROUNDING * magnitude(self.functional, stride.new.x) / self.tol,
+        )
         if not (size := max(own, splitting.ahead(stride), _FADED * self.largest, least)):
             return Verdict(stride)
         linearization = Linearization(self.scheme, stride)
@@ -110,8 +113,8 @@ class Judge:
         """
         if self.tol is None:
             return 0.0
-        error = l2_length(self.space, self.errors[-1].x)
-        size = max(self.largest, least_resolved(self.space, self.errors[-1].x))
+        error = l2_norm(self.functional, self.errors[-1].x)
+        size = max(self.largest, least_resolved(self.functional, self.errors[-1].x))
         doubtful = error > max(max(self._expected, at_least) * size, self.summed)
         return error / size if doubtful else 0.0
 
@@ -123,11 +126,11 @@ class Judge:
         Args:
             ahead: The L² distance that the mean is about to cover.
         """
-        stage, space = stride.stages[-1], self.space
+        stage, functional = stride.stages[-1], self.functional
         self.largest = max(self.largest, self._size(stride))
-        size = max(self.largest, ahead, least_resolved(space, stride.new.x)) or math.inf
+        size = max(self.largest, ahead, least_resolved(functional, stride.new.x)) or math.inf
         unstable = self.scheme.growth_error(drag, growth) > _DOUBTFUL_STEP
-        lag = stride.reach * drag * l2_length(space, stage.end.x - stage.guess) / size
+        lag = stride.reach * drag * l2_norm(functional, stage.end.x - stage.guess) / size
         if not unstable and lag <= _DOUBTFUL_STEP:
             return False
         linearization = Linearization(self.scheme, stride)
@@ -136,22 +139,22 @@ class Judge:
         return unstable and linearization.growth_error(None, _THOROUGH)[0] > _DOUBTFUL_STEP
 
     def _size(self, stride: Stride) -> float:
-        space, new = self.space, stride.new
-        speed = mean_norm(space, new.x - stride.levels[-1].x) / stride.dt
-        moving = motion(space, new.x, speed, new.t - self.started)
-        return math.hypot(fluctuation(space, new.x), moving)
+        functional, new = self.functional, stride.new
+        speed = mean_norm(functional, new.x - stride.levels[-1].x) / stride.dt
+        moving = motion(functional, new.x, speed, new.t - self.started)
+        return math.hypot(fluctuation(functional, new.x), moving)
 
     def _unforeseen(self, stride: Stride, size: float, least: float) -> float:
         """Half the distance to what earlier levels predict; a move below `least` is rounding."""
-        space, new, auxiliary = self.space, stride.new, stride.auxiliary
+        functional, new, auxiliary = self.functional, stride.new, stride.auxiliary
         levels: Sequence[Level] = stride.levels[-self.scheme.order - 1 :]
         if len(levels) > 1:
-            return l2_length(space, new.x - extrapolate(levels, new.t).x) / 2
+            return l2_norm(functional, new.x - extrapolate(levels, new.t).x) / 2
         # Nothing predicts the first step, so two half steps check it.
         half = auxiliary.step(self.scheme, levels, stride.dt / 2).new
-        miss = l2_length(
-            space, new.x - auxiliary.step(self.scheme, [*levels, half], stride.dt / 2).new.x
+        miss = l2_norm(
+            functional, new.x - auxiliary.step(self.scheme, [*levels, half], stride.dt / 2).new.x
         )
-        moved = max(l2_length(space, new.x - levels[0].x), _STILL * size, least)
+        moved = max(l2_norm(functional, new.x - levels[0].x), _STILL * size, least)
         # Their miss is half of a first order step's error.
         return 2 * max(miss, size * (miss / moved) ** 2)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ...adaptivity.coarsen import interpolation_errors
-from ...adaptivity.refine import remeshed, sampled
-from ...discretization.protocol import Split
-from ...discretization.states import finite_state
+from ...core.states import finite_state
+from ...discretization.elements.transfer import sampled
+from ...discretization.split import SplitEnergy
 from ...energy.problem import Problem
 from ...geometry.cells import diameter
 from ...geometry.fields import Field
@@ -66,10 +66,12 @@ class Meshes:
         return cls(remesher, tol, **data["sizes"])
 
     @classmethod
-    def restarted(cls, remesher: Remesher, settings: Settings, space: Split, x: Array) -> "Meshes":
+    def restarted(
+        cls, remesher: Remesher, settings: Settings, functional: SplitEnergy, x: Array
+    ) -> "Meshes":
         """For a state that already has its mesh; the next step refines that if need be."""
-        masses = space.integrals(x).tolist() if settings.conserved else None
-        estimate = root_sum(space.comm, space.roughness(x))
+        masses = functional.component_integrals(x).tolist() if settings.conserved else None
+        estimate = root_sum(functional.comm, functional.residual_indicators(x))
         return cls(remesher, settings.tol or math.inf, masses, estimate=estimate)
 
     def data(self) -> dict[str, Any]:
@@ -86,13 +88,13 @@ class Meshes:
             size: That of `x` in L², with the motion of its mean.
             rebuilt: Whether the mesh has been built anew for this step.
         """
-        space = work.space
+        functional = work.functional
         checked, before = self._checked
-        norm = self._norm(space, x, size)
+        norm = self._norm(functional, x, size)
         limit = space_limit(self.tol, norm)
-        if checked is space and space.metric.norm(x - before) <= _MOVED * limit:
+        if checked is functional and functional.metric.norm(x - before) <= _MOVED * limit:
             return None
-        squares, excess = self._indicators(space, x, norm)
+        squares, excess = self._indicators(functional, x, norm)
         # After a very short step the kinks of the coarser mesh are still there, on any finer one.
         in_vain, self._refined_at = excess > _IN_VAIN * self._refined_at, math.inf
         if excess > 1 and (in_vain or excess < self.rough):
@@ -102,99 +104,107 @@ class Meshes:
             return self._finer(work, x, squares, excess, dt)
         else:
             self.rough = 0.0
-            self.norm = max(self.norm, fluctuation(space, x) * lowest_wave(space))
-            self.remesher.note(space, squares, excess, rebuilt=rebuilt)
-        self._checked, self.estimate = (space, x), root_sum(space.comm, squares)
+            self.norm = max(self.norm, fluctuation(functional, x) * lowest_wave(functional))
+            self.remesher.note(functional, squares, excess, rebuilt=rebuilt)
+        self._checked, self.estimate = (functional, x), root_sum(functional.comm, squares)
         return None
 
     def coarsened(self, work: Work, dt: float) -> Work | None:
         """The work on a mesh that is built anew, if its own has grown wasteful."""
-        old, x = work.space, work.levels[-1].x
+        old, x = work.functional, work.levels[-1].x
         if self.rough or not self.remesher.may_coarsen(old, only_if_stale=True):
             return None
         faded = _FADED * self.norm / lowest_wave(old)
         lost = _LOST * self.tol * max(fluctuation(old, x), faded, least_resolved(old, x))
-        space = self.remesher.coarsened(old.rescaled(x), x, lost)
+        functional = self.remesher.coarsened(old.rescaled(x), x, lost)
         self.remesher.least_waste = self.remesher.waste
         allowed = _RISE * self.tol * self._norm(old, x) ** 2
         for _ in range(_MOST_ROUNDS):
-            if space is None or space.cells > _WORTHWHILE * old.cells:
+            if functional is None or functional.space.cells > _WORTHWHILE * old.space.cells:
                 break
-            moved = sampled(old, space, [old.function(x)])[0] - space.origin[space.component]
-            if not math.isfinite(space.potential(moved)):
+            moved = (
+                sampled(old, functional, [old.space.to_function(x)])[0]
+                - functional.space.origin[functional.space.component]
+            )
+            if not math.isfinite(functional.potential(moved)):
                 break
-            squares, excess = self._indicators(space, moved, self._norm(space, moved))
+            squares, excess = self._indicators(functional, moved, self._norm(functional, moved))
             if excess <= _HEADROOM:
-                new = carried(work, space, dt, self.masses)
+                new = carried(work, functional, dt, self.masses)
                 if new is None or new.transfer - work.transfer <= allowed:
                     return new
                 excess = 1.0
-            marked = marked_for(space, squares, excess, _HEADROOM)
-            space = self.remesher.refined(space, marked, excess).space
+            marked = marked_for(functional, squares, excess, _HEADROOM)
+            functional = self.remesher.refined(functional, marked, excess).functional
         return None
 
-    def prepared(self, space: Split, u0: Field) -> tuple[Split, Array]:
+    def prepared(self, functional: SplitEnergy, u0: Field) -> tuple[SplitEnergy, Array]:
         """A mesh on which the initial field itself meets the indicator, and its state."""
         before = math.inf
         while True:
-            x = finite_state(space, u0, "u0")
-            space = space.rescaled(x)
-            squares, excess = self._indicators(space, x, self._norm(space, x))
+            x = finite_state(functional, u0, "u0")
+            functional = functional.rescaled(x)
+            squares, excess = self._indicators(functional, x, self._norm(functional, x))
             # A constant has no size yet; the first step gives it one.
-            constant = fluctuation(space, x) <= least_resolved(space, x)
+            constant = fluctuation(functional, x) <= least_resolved(functional, x)
             if self.rough or constant or not 1 < excess <= _IN_VAIN * before:
-                self.estimate = root_sum(space.comm, squares)
-                return space, x
-            marked = marked_for(space, squares, excess, _HEADROOM)
-            space, before = self.remesher.refined(space, marked, excess).space, excess
+                self.estimate = root_sum(functional.comm, squares)
+                return functional, x
+            marked = marked_for(functional, squares, excess, _HEADROOM)
+            functional, before = (
+                self.remesher.refined(functional, marked, excess).functional,
+                excess,
+            )
 
     def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
-        marked = marked_for(work.space, squares, excess, _HEADROOM)
-        refinement = self.remesher.refined(work.space.rescaled(x), marked, excess)
-        new = carried(work, refinement.space, dt, self.masses, refinement)
+        marked = marked_for(work.functional, squares, excess, _HEADROOM)
+        refinement = self.remesher.refined(work.functional.rescaled(x), marked, excess)
+        new = carried(work, refinement.functional, dt, self.masses, refinement)
         if new is None:
             raise ConvergenceError("The energy is not defined on the refined mesh.")
         return new
 
-    def _indicators(self, space: Split, x: Array, norm: float) -> tuple[Array, float]:
+    def _indicators(self, functional: SplitEnergy, x: Array, norm: float) -> tuple[Array, float]:
         """The squared indicators, and their sum's root over its limit for a state of this norm."""
-        squares = space.roughness(x)
-        return squares, norm and root_sum(space.comm, squares) / space_limit(self.tol, norm)
+        squares = functional.residual_indicators(x)
+        return squares, norm and root_sum(functional.comm, squares) / space_limit(self.tol, norm)
 
-    def _norm(self, space: Split, x: Array, size: float = 0.0) -> float:
+    def _norm(self, functional: SplitEnergy, x: Array, size: float = 0.0) -> float:
         """The energy norm of the fluctuation, and at least that of a smooth state of this size."""
-        smooth = lowest_wave(space) * max(size, least_resolved(space, x))
-        return max(space.deviation(x), smooth, _FADED * self.norm)
+        smooth = lowest_wave(functional) * max(size, least_resolved(functional, x))
+        return max(functional.deviation(x), smooth, _FADED * self.norm)
 
 
-def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Array, Meshes]:
+def first_mesh(
+    functional: SplitEnergy, u0: Field, settings: Settings
+) -> tuple[SplitEnergy, Array, Meshes]:
     """A mesh that resolves the initial field, its state, and what adapts it from there on."""
-    tol, x = settings.tol or math.inf, space.state(u0, "u0")
-    remesher = Remesher.of(space.problem, tol, settings.cell_limit)
-    if remesher.coarsest is not space.problem:
-        space = remeshed(space, remesher.coarsest)
-        x = space.state(u0, "u0")
+    tol, x = settings.tol or math.inf, functional.state(u0, "u0")
+    remesher = Remesher.of(functional.problem, tol, settings.cell_limit)
+    if remesher.coarsest is not functional.problem:
+        functional = functional.on_mesh_of(remesher.coarsest)
+        x = functional.state(u0, "u0")
 
-    def allowed(space: Split, x: Array) -> float:
+    def allowed(functional: SplitEnergy, x: Array) -> float:
         # A state that is all in one layer, as a small drop is, has next to no size.
-        layer = _FADED * space.oscillations(x).max() * math.sqrt(space.volume)
-        least = max(0.0 if settings.conserved else layer, least_resolved(space, x))
-        return tol * max(fluctuation(space, x), least)
+        layer = _FADED * functional.space.oscillations(x).max() * math.sqrt(functional.volume)
+        least = max(0.0 if settings.conserved else layer, least_resolved(functional, x))
+        return tol * max(fluctuation(functional, x), least)
 
-    def error(space: Split, x: Array) -> float:
-        return root_sum(space.comm, interpolation_errors(space, x, u0))
+    def error(functional: SplitEnergy, x: Array) -> float:
+        return root_sum(functional.comm, interpolation_errors(functional, x, u0))
 
-    smoothing = _SMOOTHED * diameter(space.problem.mesh)
-    if math.isfinite(space.potential(x)):
-        smoothing = min(smoothing, _OF_THE_WIDTH * space.fitted(x).width)
-    fine, state, *_ = remesher.resolving(space, u0, allowed, smoothing)
+    smoothing = _SMOOTHED * diameter(functional.problem.mesh)
+    if math.isfinite(functional.potential(x)):
+        smoothing = min(smoothing, _OF_THE_WIDTH * functional.fitted(x).width)
+    fine, state, *_ = remesher.resolving(functional, u0, allowed, smoothing)
     left = error(fine, state)
     rough = left > _ROUGH * allowed(fine, state)
-    if not rough or left < _UNCHANGED * error(space, x):
-        space = fine
+    if not rough or left < _UNCHANGED * error(functional, x):
+        functional = fine
     meshes = Meshes(
         remesher, tol, [] if settings.conserved else None, rough=math.inf if rough else 0.0
     )
-    space, x = meshes.prepared(space, u0)
-    masses = space.integrals(x).tolist() if settings.conserved else None
-    return space, x, replace(meshes, masses=masses)
+    functional, x = meshes.prepared(functional, u0)
+    masses = functional.component_integrals(x).tolist() if settings.conserved else None
+    return functional, x, replace(meshes, masses=masses)

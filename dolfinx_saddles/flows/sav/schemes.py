@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...discretization.states import beyond
+from ...discretization.split import extrapolated
 from ...support.parallel import Array
 
 
@@ -22,7 +22,7 @@ class Level(NamedTuple):
 
     def ahead_of(self, behind: "Level", t: float) -> "Level":
         """As far again from `behind`, as the level at the time `t`."""
-        return Level(t, beyond(self.x, behind.x, 1.0), 2 * self.r - behind.r)
+        return Level(t, extrapolated(self.x, behind.x, 1.0), 2 * self.r - behind.r)
 
 
 class Guess(NamedTuple):
@@ -32,9 +32,9 @@ class Guess(NamedTuple):
     behind: Array | None = None
     ahead: float = 0.0
 
-    def made(self, beyond: Callable[[Array, Array, float], Array] = beyond) -> Array:
+    def made(self, extrapolated: Callable[[Array, Array, float], Array] = extrapolated) -> Array:
         """That state."""
-        return self.x if self.behind is None else beyond(self.x, self.behind, self.ahead)
+        return self.x if self.behind is None else extrapolated(self.x, self.behind, self.ahead)
 
 
 EulerSolve = Callable[[Level, Guess, float], Level]

@@ -11,7 +11,7 @@ from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import Metric
 from ...algebra.operators import Action
-from ...discretization.protocol import Split, Stiff, Stiffness
+from ...discretization.split import SplitEnergy, Stiff, Stiffness
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from ..sizes import energy_rounding, lowest_wave, mean_norm, quickest_rate
@@ -61,7 +61,7 @@ class Splitting:
 
     def __init__(
         self,
-        space: Split,
+        functional: SplitEnergy,
         settings: Settings,
         offsets: Offsets,
         curvatures: Curvatures,
@@ -72,7 +72,11 @@ class Splitting:
     ) -> None:
         self._shift_given = shift_given
         self._centred = centred = not shift_given and settings.stabilization is None
-        self._space, self._settings, self._survey = space, settings, survey or Survey(space)
+        self._functional, self._settings, self._survey = (
+            functional,
+            settings,
+            survey or Survey(functional),
+        )
         self.offsets, self.curvatures, self.stiffness, self.raised = (
             offsets,
             curvatures,
@@ -80,28 +84,34 @@ class Splitting:
             False,
         )
         if stiffness:
-            stabilizer = cast(Stiff, space).stabilizer(
+            stabilizer = cast(Stiff, functional).stabilizer(
                 stiffness, curvatures.of_wells, centred=centred
             )
         else:
-            stabilizer = space.mass if centred else space.uncentred_mass
-        self.responses = Responses(space, settings, stabilizer)
+            stabilizer = functional.mass if centred else functional.uncentred_mass
+        self.responses = Responses(functional, settings, stabilizer)
 
     @classmethod
     def starting(
-        cls, space: Split, settings: Settings, x: Array, shift: float | None
+        cls, functional: SplitEnergy, settings: Settings, x: Array, shift: float | None
     ) -> tuple[Self, Level]:
         """Chooses what was not given from a survey of the potential; and the first level."""
-        survey, stiffness, of_wells, radius = Survey(space), None, 0.0, 0.0
-        semilinear = space.problem.terms.density.semilinear
+        survey, stiffness, of_wells, radius = Survey(functional), None, 0.0, 0.0
+        semilinear = functional.problem.terms.density.semilinear
         if settings.stabilization is None or shift is None or not semilinear:
             of_wells, radius = survey.outlook(x)
         if not semilinear:
-            stiffness = cast(Stiff, space).stiffness(x)
-            of_wells = max(of_wells, *survey.curvatures(x), lowest_wave(space) ** 2)
+            stiffness = cast(Stiff, functional).stiffness(x)
+            of_wells = max(of_wells, *survey.curvatures(x), lowest_wave(functional) ** 2)
         offsets, curvatures = Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells)
         self = cls(
-            space, settings, offsets, curvatures, stiffness, survey, shift_given=shift is not None
+            functional,
+            settings,
+            offsets,
+            curvatures,
+            stiffness,
+            survey,
+            shift_given=shift is not None,
         )
         low, high = self._measured(x)
         plain = semilinear and settings.formula is None
@@ -134,10 +144,10 @@ class Splitting:
                 offsets = offsets._replace(shift=offsets.shift + added, margin=3 * offsets.margin)
         raise BelowShiftError(BELOW_SHIFT)
 
-    def on(self, space: Split) -> "Splitting":
+    def on(self, functional: SplitEnergy) -> "Splitting":
         """The same split on another mesh."""
         other = Splitting(
-            space,
+            functional,
             self._settings,
             self.offsets,
             self.curvatures,
@@ -159,18 +169,20 @@ class Splitting:
 
     def rounding(self, stride: Stride) -> float:
         """The rise of the energy that is mere rounding; thin cells make their terms large."""
-        space, x = self._space, stride.new.x
-        entries = dot(space.comm, x**2, np.abs(space.quadratic.diagonal()))
-        potential = energy_rounding(space, space.potential(x), self.curvatures.covered)
+        functional, x = self._functional, stride.new.x
+        entries = dot(functional.comm, x**2, np.abs(functional.quadratic.diagonal()))
+        potential = energy_rounding(functional, functional.potential(x), self.curvatures.covered)
         return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries + potential)
 
     def ahead(self, stride: Stride) -> float:
         """The L² distance that the mean covers at its present speed in the flow's shortest time."""
-        space, x = self._space, stride.new.x
-        if self._settings.conserved or not (moved := mean_norm(space, x - stride.levels[-1].x)):
+        functional, x = self._functional, stride.new.x
+        if self._settings.conserved or not (
+            moved := mean_norm(functional, x - stride.levels[-1].x)
+        ):
             return 0.0
         curvature = max(map(abs, self._survey.curvatures(x)))
-        rate = self._mobility(x) * quickest_rate(space, x, curvature, moved)
+        rate = self._mobility(x) * quickest_rate(functional, x, curvature, moved)
         return rate and moved / stride.dt / rate
 
     def bounds(self, stride: Stride, curvatures: tuple[float, float]) -> tuple[float, float]:
@@ -185,7 +197,7 @@ class Splitting:
         stiff = float(self.stiffness is not None)
         if not self._settings.conserved:
             return step * explicit + stiff, growth
-        return math.sqrt(step / self._space.least_diffusion) / 2 * explicit + stiff, growth
+        return math.sqrt(step / self._functional.least_diffusion) / 2 * explicit + stiff, growth
 
     def _mobility(self, x: Array) -> float:
         """The largest mobility at a state."""
@@ -196,7 +208,7 @@ class Splitting:
         """The growth of the quickest wave at this negative curvature, for the mobility one."""
         if not self._settings.conserved:
             return concave
-        return concave**2 / (4 * self._space.least_diffusion)
+        return concave**2 / (4 * self._functional.least_diffusion)
 
     def _first_level(self, x: Array, shift: float | None, radius: float) -> Level:
         settings, automatic = self._settings, shift is None
@@ -222,8 +234,11 @@ class Splitting:
         low, high = self._survey.curvatures(x)
         if self.stiffness is None:
             return low, high
-        stiffening, metric = cast(Stiff, self._space).stiffening(x), self._stabilizer_metric
-        start = metric.riesz(self._space.random_force(0))[None]
+        stiffening, metric = (
+            cast(Stiff, self._functional).potential_hessian(x),
+            self._stabilizer_metric,
+        )
+        start = metric.riesz(self._functional.random_residual(0))[None]
         # LOBPCG's test of convergence needs a matrix that has the units of its metric.
         unit = self.curvatures.of_wells
         negated = Action(lambda v: (stiffening @ v) / -unit)
@@ -232,25 +247,25 @@ class Splitting:
 
     @cached_property
     def _stabilizer_metric(self) -> Metric:
-        return cast(Stiff, self._space).metric_of(self.responses.stabilizer)
+        return cast(Stiff, self._functional).metric_of(self.responses.stabilizer)
 
     def _stabilization(self, dt: float) -> float:
         """The S for a step of this length."""
         settings, concave = self._settings, self.curvatures.concave
         gentle = concave and dt * settings.mobility * self._rate(concave) <= _GENTLE
         if gentle and settings.stabilization is None:
-            return max(-self._space.problem.terms.least_reaction, 0.0)
+            return max(-self._functional.problem.terms.least_reaction, 0.0)
         return self._in_wells(dt)
 
     def _in_wells(self, dt: float) -> float:
         """The given S, or one at which steps of `dt` damp all waves in the stiffest phase."""
-        settings, terms = self._settings, self._space.problem.terms
+        settings, terms = self._settings, self._functional.problem.terms
         if settings.stabilization is not None:
             return settings.stabilization
         scheme, step = SCHEMES[settings.scheme], dt * settings.mobility
         relief = scheme.relief / step
         if settings.conserved:
-            relief = scheme.conserved_relief * math.sqrt(self._space.least_diffusion / step)
+            relief = scheme.conserved_relief * math.sqrt(self._functional.least_diffusion / step)
         if self.stiffness or settings.formula is not None:
             relief = 0.0
         # A negative reaction is moved to the explicit part, where it does no harm.

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ...discretization.protocol import Quadratic, Split
-from ...discretization.states import l2_length
+from ...core.states import l2_norm
+from ...discretization.base import Quadratic
+from ...discretization.split import SplitEnergy
 from ...energy.expressions import Expression
 from ...support.parallel import Array, largest, total
 from ..sizes import energy_rounding, least_resolved, lowest_wave
@@ -37,17 +38,17 @@ _BATCH = 50_000
 class Survey:
     """The potential, point by point, over the values that a flow may take. Collective."""
 
-    def __init__(self, space: Split) -> None:
-        problem, self._space = space.problem, space
+    def __init__(self, functional: SplitEnergy) -> None:
+        problem, self._functional = functional.problem, functional
         self._density = problem.terms.density
-        self._inputs, self._volumes, self._values, _ = space.samples()
+        self._inputs, self._volumes, self._values, *_ = functional.space.samples()
         self._uniform = not self._density.varies_along()
         self._points = (1,) * self._volumes.ndim if self._uniform else self._volumes.shape
-        self._origin = space.origin.reshape(-1, *[1] * self._volumes.ndim)
+        self._origin = functional.space.origin.reshape(-1, *[1] * self._volumes.ndim)
 
     def curvatures(self, x: Array) -> tuple[float, float]:
         """Bounds on the eigenvalues of F'' at a state."""
-        u, comm = self._values(x), self._space.comm
+        u, comm = self._values(x), self._functional.comm
         if len(u) == 1 and self._uniform:
             # A state takes all values of its range, which are then all that F'' depends on.
             low, high = -largest(comm, -u), largest(comm, u)
@@ -58,12 +59,14 @@ class Survey:
         """The largest value of an expression at a state."""
         u = self._values(x)
         inputs = self._inputs | {self._density.u: u if self._density.u.ufl_shape else u[0]}
-        return largest(self._space.comm, self._density.evaluator(expression)(inputs, u.shape[1:]))
+        return largest(
+            self._functional.comm, self._density.evaluator(expression)(inputs, u.shape[1:])
+        )
 
     def outlook(self, x: Array) -> tuple[float, float]:
         """The largest curvature in the wells, and how far from the origin u is likely to go."""
-        comm, origin, amplitude = self._space.comm, self._origin, self._amplitude(x)
-        reaction = self._space.problem.terms.least_reaction
+        comm, origin, amplitude = self._functional.comm, self._origin, self._amplitude(x)
+        reaction = self._functional.problem.terms.least_reaction
         wells = self._lowest(origin, amplitude * _SCANNED, reaction, tie=_FAR_TIE)[1]
         reach = largest(comm, np.abs(wells - origin))
         if reach > _UNBOUNDED * amplitude:
@@ -93,29 +96,33 @@ class Survey:
             curvature: That of the potential, which tells its rounding error.
             centred: Whether E₁ is ∫ F - S/2 |u - origin|², or else ∫ F - S/2 |u|².
         """
-        space, radii = self._space, radius * _WITHIN
+        functional, radii = self._functional, radius * _WITHIN
         centre = self._origin if centred else 0.0
         lowest = self._lowest(self._origin, radii, -stabilization, centre)[0]
-        floor = total(space.comm, np.sum(self._volumes * lowest))
-        start = space.potential(x) - stabilization / 2 * stabilizer.square(x)
+        floor = total(functional.comm, np.sum(self._volumes * lowest))
+        start = functional.potential(x) - stabilization / 2 * stabilizer.square(x)
         # Uncentred, this holds S/2 |u|², which keeps E₁' / √E₁ bounded however large u is.
-        implicit = space.quadratic.square(x)
-        implicit += stabilization * (stabilizer.square(x) - space.mass.square(x))
+        implicit = functional.quadratic.square(x)
+        implicit += stabilization * (stabilizer.square(x) - functional.mass.square(x))
         margin = max(
             abs(start - floor),
             abs(implicit) / 2,
-            _ABOVE_ROUNDING * energy_rounding(space, floor, curvature),
+            _ABOVE_ROUNDING * energy_rounding(functional, floor, curvature),
         )
-        return (margin or space.norm(radius * space.constants()[0]) ** 2) - min(floor, start)
+        return (margin or functional.norm(radius * functional.space.constants()[0]) ** 2) - min(
+            floor, start
+        )
 
     def _amplitude(self, x: Array) -> float:
         """max |u - origin|, or for a nearly constant state about the length of a Newton step."""
-        space = self._space
-        stiffness = max(map(abs, self.curvatures(x))) + lowest_wave(space) ** 2
-        pushed = l2_length(space, space.density_of(space.force(x))) / stiffness
-        least = max(pushed, least_resolved(space, x)) / math.sqrt(space.volume)
+        functional = self._functional
+        stiffness = max(map(abs, self.curvatures(x))) + lowest_wave(functional) ** 2
+        pushed = (
+            l2_norm(functional, functional.solve_mass(functional.potential_gradient(x))) / stiffness
+        )
+        least = max(pushed, least_resolved(functional, x)) / math.sqrt(functional.volume)
         # A constant with no force on it never moves.
-        return max(space.peak(x), least) or 1.0
+        return max(functional.space.peak(x), least) or 1.0
 
     def _lowest(
         self,
@@ -133,7 +140,7 @@ class Survey:
             tie: A further value counts only if it is lower by this fraction of its depth below that
                 at `start`.
         """
-        m, flat = self._space.problem.components, [1] * len(self._points)
+        m, flat = self._functional.problem.components, [1] * len(self._points)
         axes = np.unique(np.vstack([np.eye(m), np.full(m, m**-0.5)]), axis=0)
         tried = np.einsum("r,s,am->mrsa", radii, [1, -1], axes).reshape(m, -1)
 
@@ -159,7 +166,7 @@ class Survey:
 
     def _curvatures(self, u: Array) -> tuple[float, float]:
         """From the mean and the variance of the eigenvalues, which is exact for two components."""
-        m, comm = len(u), self._space.comm
+        m, comm = len(u), self._functional.comm
         hessians = self._evaluate(2, u, u.shape[1:]).reshape(m, m, -1)
         if m == 1 and math.isfinite(high := largest(comm, hessians)):
             return -largest(comm, -hessians), high

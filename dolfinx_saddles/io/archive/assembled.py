@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from ...algebra.options import Options
-from ...discretization import finite_elements
+from ...algebra.petsc_options import PetscOptions
 from ...discretization.elements import forms
+from ...discretization.elements.functional import FiniteElements
 from ...energy.problem import Problem
 from ...support.parallel import Array, total
 
@@ -21,10 +21,13 @@ class Assembled:
     """Integrals at probes, each a multiple of the state plus one of some waves plus a constant."""
 
     def __init__(self, problem: Problem, u: fem.Function, waves: Callable[[Array], Array]) -> None:
-        self._space = space = finite_elements(
-            problem, Options.read("fingerprint_"), constrained=False
+        self._space = space = FiniteElements(
+            problem, PetscOptions.read("fingerprint_"), constrained=False
         )
-        self._state, self._waves = space.interpolant(u, "u"), space.interpolant(waves, "a probe")
+        self._state, self._waves = (
+            space.space.to_vector(u, "u"),
+            space.space.to_vector(waves, "a probe"),
+        )
 
     def energy(self, share: float, swing: float, offset: float) -> list[float]:
         """The energy at one probe, and the size of its terms."""
@@ -33,18 +36,20 @@ class Assembled:
 
     def surface(self, share: float, swing: float, offset: float) -> list[float]:
         """The same for the surface terms alone."""
-        form = self._space.forms.form(forms.surface_energy, 0, self._probe(share, swing, offset))
+        form = self._space.integrals.form(
+            forms.surface_energy, 0, self._probe(share, swing, offset)
+        )
         return _summed(np.array([total(self._space.comm, fem.assemble_scalar(form()))]))
 
     def constraints(self, share: float, swing: float, offset: float) -> Sums:
         """For each constraint by name, its integral and what that lacks of its value."""
         space, x = self._space, self._probe(share, swing, offset)
-        values, rows = space.forms.constraint_integrals(x)
+        values, rows = space.integrals.constraint_integrals(x)
         sizes = np.nan_to_num(total(space.comm, np.abs(rows) @ np.abs(x)))
         names = list(space.problem.constraints)
         sums = []
         for i in np.argsort(names):
-            for terms in ([values[i]], [values[i], -space.terms.targets(space.volume)[i]]):
+            for terms in ([values[i]], [values[i], -space.problem.terms.targets(space.volume)[i]]):
                 value, size = _summed(np.array(terms))
                 sums.append([value, size + float(sizes[i])])
         return sums

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ...algebra.options import Options
+from ...algebra.petsc_options import PetscOptions
 from ...branches.parameter import Parameter
 from ...branches.problem import ContinuationProblem, Floors
 from ...branches.results.branch import Branch, Diagram, branches_of
@@ -129,7 +129,7 @@ class BranchReader:
         continuation = ContinuationProblem(
             problem=self._problem,
             parameters=tuple(Parameter(**parameter) for parameter in entry["parameters"]),
-            petsc=Options.read(*entry["options"]),
+            petsc=PetscOptions.read(*entry["options"]),
             floors=Floors(**entry["floors"]),
             **{name: entry[name] for name in _SETTINGS},
         )

@@ -1,0 +1,63 @@
+"""Preconditioned conjugate gradients, for the two cases that PETSc's do not cover.
+
+These are a block of right-hand sides that share each product, and truncation at a trust region in
+any norm; see Steihaug, "The conjugate gradient method and trust regions in large scale
+optimization".
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..support.parallel import Array, total
+from .linear import Solve
+
+
+class Termination(Enum):
+    """Why the iteration has ended."""
+
+    CONVERGED = auto()
+    NEGATIVE_CURVATURE = auto()
+    TRUST_REGION = auto()
+    STEP_LIMIT = auto()
+
+
+def conjugate_gradients(
+    comm: MPI.Intracomm,
+    operator: Callable[[Array], Array],
+    preconditioner: Solve,
+    b: Array,
+    rtol: float,
+    max_steps: int,
+    max_length: Callable[[Array, Array], float] | None = None,
+) -> tuple[Array, Termination]:
+    """Solve operator(x) = b, or that system for each row of `b`. Collective.
+
+    Along a direction of negative curvature, one last step is taken with the curvature's modulus.
+
+    Args:
+        max_length: Given x and a direction, the multiple of it that stays in the trust region.
+    """
+
+    def products(v: Array, w: Array) -> Array:
+        return np.asarray(total(comm, np.vecdot(v, w)))[..., None]
+
+    x, direction, residual = np.zeros_like(b), np.zeros_like(b), b
+    first = previous = np.ones(1)
+    for step in range(max_steps):
+        squares = products(residual, descent := preconditioner(residual))
+        first = first if step else np.abs(squares)
+        if not (active := squares > rtol**2 * first).any():
+            return x, Termination.CONVERGED
+        direction = descent + np.where(active, squares / previous, 0.0) * direction
+        curvatures, previous = products(direction, image := operator(direction)), squares
+        lengths = np.where(active, squares / np.where(curvatures, np.abs(curvatures), squares), 0.0)
+        if max_length is not None and (longest := max_length(x, direction)) <= lengths.max():
+            return x + longest * direction, Termination.TRUST_REGION
+        x, residual = x + lengths * direction, residual - lengths * image
+        if not (curvatures[active] > 0).all():
+            return x, Termination.NEGATIVE_CURVATURE
+    return x, Termination.STEP_LIMIT

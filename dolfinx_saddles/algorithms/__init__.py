@@ -1,0 +1,1 @@
+"""The algorithms for critical points of a `Functional`. Nothing here knows a mesh."""

@@ -1,0 +1,251 @@
+"""The acceptance test that every returned critical point passes. Everything here is collective.
+
+A state x is accepted if its Newton correction δ = E''(x)⁻¹ E'(x) satisfies
+
+    max |δ| ≤ 1e-6 (max u - min u) + rounding.
+
+The correction is affine invariant: no metric enters, so no scaling of the residual can hide an
+error. Unless the residual is small too, the next Newton iterate must pass as well. See Deuflhard,
+"Newton methods for nonlinear problems", chapter 2.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.eigen import ACCURATE
+from ..algebra.linear import BorderedSolver
+from ..core.adaptor import Row
+from ..core.functional import Functional, System
+from ..core.states import is_admissible, max_norm_scale, norm_scale
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, anywhere, root_sum
+from ..support.progress import log_fallback
+from .history import Iterate, describe
+from .iterations.newton import level_root
+from .morse import ROUGH, Morse, classify
+
+
+@dataclass(frozen=True)
+class AcceptanceOptions:
+    """The tuning constants of the acceptance test. Corrections are taken in the maximum norm.
+
+    Attributes:
+        rtol: The accepted correction, relative to max u - min u.
+        peak_rtol: That relative to max |u - origin|, since a constant does not oscillate.
+        rounding: The relative rounding error of the values of u.
+        max_correction: The largest correction that is applied, relative to the state.
+        max_steps: The limit on corrections.
+        reuse_contraction: A Jacobian is reused while corrections shrink by this factor.
+        min_contraction: With a fresh Jacobian, they must shrink by this factor.
+        shift: The multiple of the metric with which a Krylov method solves a bordered singular
+            system.
+        multiple_root: The relative accuracy of a multiple root, which is a root of the rounding
+            error.
+        small_residual: The relative residual at which one small correction is enough.
+        null_residual: Along null modes, the residual may be this fraction of the error estimate.
+    """
+
+    rtol: float = 1e-6
+    peak_rtol: float = 1e-9
+    rounding: float = 1e-13
+    max_correction: float = 0.3
+    max_steps: int = 30
+    reuse_contraction: float = 0.1
+    min_contraction: float = 0.9
+    shift: float = 1e-6
+    multiple_root: float = 1e-3
+    small_residual: float = 1e-8
+    null_residual: float = 0.05
+
+
+OPTIONS = AcceptanceOptions()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A state that has passed the acceptance test; only `accept` makes one.
+
+    Attributes:
+        correction: Its Newton correction.
+        error: The size of that in the maximum norm; at least rounding.
+        oscillations: max u - min u, for each component.
+        row: Its energy, error estimate and residual.
+        determined: False if the test passed only beside null modes that no symmetry explains.
+        morse: Its spectrum, once it is `classified`.
+    """
+
+    x: Array
+    correction: Array
+    error: float
+    oscillations: Array
+    row: Row
+    determined: bool = True
+    morse: Morse | None = None
+
+    @property
+    def spectrum(self) -> Morse:
+        """The lowest eigenpairs, of a solution that is known to be classified."""
+        assert self.morse is not None
+        return self.morse
+
+    def classified(
+        self, functional: Functional, *, beyond: int = 1, tol: float = ACCURATE
+    ) -> "Solution":
+        """The solution with its spectrum; the arguments are those of `classify`."""
+        morse = classify(functional, self.x, beyond=beyond, tol=tol, correction=self.correction)
+        return replace(self, morse=morse)
+
+
+def tolerance(functional: Functional, x: Array) -> float:
+    """The largest Newton correction, in the maximum norm, with which a state is accepted."""
+    return OPTIONS.rtol * float(functional.space.oscillations(x).max()) + _rounding(functional, x)
+
+
+def accept(
+    functional: Functional,
+    found: Iterate,
+    *,
+    system: System | None = None,
+    kernel: Array | None = None,
+    row: Row | None = None,
+    finish: Callable[[Array], Iterate] | None = None,
+) -> Solution:
+    """Verify a solver's iterate, after Newton corrections if it is not yet accurate enough.
+
+    Args:
+        system: The discrete equations, if they are not the functional's own E'(x) = 0.
+        kernel: Modes along which the Hessian is known to be singular, as at a fold.
+        row: The iterate's row, if it is known.
+        finish: Solves to full precision, for an iterate that was only meant to be near.
+
+    Raises:
+        ConvergenceError: If no solution lies near.
+    """
+    own = functional.refitted(found.x)
+    equations, start = system or own, own.project(found.x)
+    if own.space.max_norm(start - found.x) <= _rounding(own, start):
+        start = found.x
+    kernel = np.empty((0, len(start))) if kernel is None else kernel
+    passed, determined = _simplified_newton(own, equations, start, kernel), True
+    if passed is None and finish is not None:
+        log_fallback("the solver goes on to full precision before the acceptance test")
+        with suppress(ConvergenceError):
+            start = finish(start).x
+            passed = _simplified_newton(own, equations, start, kernel)
+    # Along a nearly flat mode only a damped iteration converges.
+    damped = passed is None and system is None and not len(kernel)
+    if damped and (
+        root := level_root(own, start, 0.0, OPTIONS.max_correction * own.metric.norm(start))
+    ):
+        log_fallback("a damped Newton iteration before the acceptance test")
+        start, passed = root.x, _simplified_newton(own, equations, root.x, kernel)
+    if passed is None:
+        passed, determined = _test_modulo_null_modes(own, equations, start, kernel)
+    x, correction = passed
+    error = max(functional.space.max_norm(correction), _rounding(functional, x))
+    if row is None or anywhere(own.comm, x != found.x):
+        residual = (system or functional).metric.dual_norm(equations.gradient(x))
+        row = describe(functional, Iterate(x, residual, found.steps))
+    return Solution(x, correction, error, functional.space.oscillations(x), row, determined)
+
+
+def _rounding(functional: Functional, x: Array) -> float:
+    return OPTIONS.peak_rtol * functional.space.peak(x) + OPTIONS.rounding * float(
+        np.abs(functional.space.origin).max()
+    )
+
+
+def _simplified_newton(
+    functional: Functional, system: System, x: Array, fixed: Array, floor: float = 0.0
+) -> tuple[Array, Array] | None:
+    """The first iterate of the simplified Newton method that passes, and its correction.
+
+    The corrections are L²-orthogonal to the modes `fixed`, and `floor` is added to the tolerance.
+    """
+    rows = functional.mass @ fixed if len(fixed) else fixed
+    solve, previous, passed = None, math.inf, False
+    for _ in range(OPTIONS.max_steps):
+        if not anywhere(functional.comm, residual := system.gradient(x)):
+            return x, residual
+        fresh = solve is None
+        try:
+            if solve is None:
+                solve = system.linearized(x, OPTIONS.shift if len(rows) else 0.0)
+                solve = BorderedSolver(functional.comm, solve, rows) if len(rows) else solve
+            correction = solve(residual)
+        except ConvergenceError:
+            return None
+        if (size := functional.space.max_norm(correction)) <= tolerance(functional, x) + floor:
+            if passed or system.is_solved(
+                x, system.metric.dual_norm(residual), OPTIONS.small_residual
+            ):
+                return x, correction
+            # The Hessian may change within the correction, as at the edge of a penalty.
+            solve, previous, passed = None, math.inf, True
+        elif size > OPTIONS.max_correction * functional.space.peak(x) and _is_nearly_zero_root(
+            functional, system, x
+        ):
+            return np.zeros_like(x), np.zeros_like(x)
+        elif (
+            size > OPTIONS.max_correction * functional.space.peak(x)
+            and size > OPTIONS.multiple_root * functional.amplitude
+        ):
+            return None
+        elif size <= (OPTIONS.min_contraction if fresh else OPTIONS.reuse_contraction) * previous:
+            previous, passed = size, False
+        elif fresh:
+            return None
+        else:
+            solve = None
+            continue
+        if not is_admissible(system, x := system.retract(x - correction)):
+            return None
+    return None
+
+
+def _is_nearly_zero_root(functional: Functional, system: System, x: Array) -> bool:
+    """Whether x = 0 is a root, and near; no relative test can pass on the way to it."""
+    near = functional.space.peak(x) <= OPTIONS.multiple_root * functional.amplitude
+    return near and not anywhere(functional.comm, system.gradient(np.zeros_like(x)))
+
+
+def _test_modulo_null_modes(
+    functional: Functional, system: System, x: Array, kernel: Array
+) -> tuple[tuple[Array, Array], bool]:
+    """The test at a singular Hessian: a state and its correction, and whether it is determined.
+
+    The correction along a null mode is a quotient of two rounding errors, so there the residual
+    itself must be small. The modes that a symmetry explains are left out first, and then all null
+    modes.
+    """
+    morse, scale = (
+        classify(functional, x, tol=ROUGH),
+        max(*functional.space.oscillations(x), max_norm_scale(functional, x)),
+    )
+    explained = kernel if len(kernel) else morse.symmetry_modes
+    rounding, rough = OPTIONS.rounding * scale, OPTIONS.multiple_root * scale
+    attempts = [(explained, rounding), (explained, rough), (morse.null_modes, rounding)]
+    for fixed, floor in attempts[: 2 + (len(morse.null_modes) > len(explained))]:
+        if (passed := _simplified_newton(functional, system, x, fixed, floor)) is None:
+            continue
+        root = passed[0]
+        residual = system.metric.dual_norm(system.gradient(root))
+        # A mesh breaks a symmetry by a force of the order of its error.
+        allowed = (
+            OPTIONS.null_residual * root_sum(functional.comm, functional.error_indicators(root))
+            if len(fixed)
+            else 0.0
+        )
+        allowed += OPTIONS.small_residual * norm_scale(functional, root)
+        if residual <= allowed or system.is_solved(root, residual, 0.0):
+            return passed, fixed is explained
+    raise ConvergenceError(
+        "The iteration ended at a state that is no solution: its residual looks small, but its "
+        "Newton correction is not. The energy may be singular or not smooth there. Try another "
+        "guess, or minimize if a minimum is wanted.",
+        x,
+    )

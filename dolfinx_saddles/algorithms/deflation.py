@@ -1,0 +1,125 @@
+"""Newton's method on adaptive meshes, away from solutions that are known."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.functional import Functional
+from ..core.states import norm_scale, random_variation
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array
+from ..support.progress import log_fallback
+from .acceptance import accept
+from .adaptive import NonlinearSolver
+from .history import Iterate
+from .iterations.newton import KNOWN, SHARPER, find_root, nearby_root
+from .morse import ROUGH, classify
+from .neighbours import downward, upward
+from .solution_set import SolutionSet
+
+_ONLY_IMAGES = (
+    "Newton's method found only what a continuous symmetry makes of an avoided solution, such as "
+    "a translate. There may be no other solution near this guess; try another one, or orbits=False."
+)
+
+
+@dataclass(frozen=True)
+class DeflationOptions:
+    """The tuning constants of the search for a new solution. Distances are relative.
+
+    Attributes:
+        other_mesh: A known solution from another mesh may stand for a root within this distance.
+        approached: On later meshes, a known solution is deflated if the root comes this near it.
+        offset: Deflation is singular at a known solution, so a guess there is moved by this.
+        searches: If the guess fails, so many saddle searches start from each source.
+        sources: The number of sources, which are the last of the known solutions.
+    """
+
+    other_mesh: float = 0.5
+    approached: float = 0.3
+    offset: float = 0.1
+    searches: int = 8
+    sources: int = 4
+
+
+OPTIONS = DeflationOptions()
+
+
+class NewtonSolver(NonlinearSolver):
+    """Newton's method as a `NonlinearSolver`.
+
+    Args:
+        avoid: Fields of known solutions, which are deflated.
+        orbits: Whether their images under a continuous symmetry are avoided too.
+    """
+
+    def __init__(
+        self, avoid: Sequence[Any] = (), max_steps: int = 100, orbits: bool = False
+    ) -> None:
+        self._avoid, self._max_steps, self._orbits = avoid, max_steps, orbits
+        self._started = False
+
+    def solve(self, functional: Functional, x: Array, rtol: float) -> Iterate:
+        """Deflate on the first mesh, and on later ones only if a known solution comes near."""
+        known = [functional.state(field, "avoid") for field in self._avoid]
+        if self._started or not known:
+            iterate = find_root(functional, x, rtol * SHARPER, max_steps=self._max_steps)
+            if not any(_near(functional, iterate.x, other, OPTIONS.approached) for other in known):
+                return iterate
+        self._started = True
+        avoided = SolutionSet(functional, orbits=self._orbits)
+        known = [_polished(functional, other, avoided) for other in known]
+        if any(_near(functional, x, other, KNOWN) for other in known):
+            x = x + OPTIONS.offset * norm_scale(functional, x) * random_variation(functional, 0)
+        failure = None
+        for attempt, start in enumerate(_starts(functional, x, known)):
+            try:
+                root = find_root(
+                    functional, start, known=known, max_steps=self._max_steps, persist=not attempt
+                )
+                solution = accept(functional, root)
+            except ConvergenceError as error:
+                failure = failure or (str(error), error.last)
+                continue
+            if avoided.find(solution) is None:
+                return Iterate(solution.x, solution.row.residual, root.steps)
+            failure = failure or (_ONLY_IMAGES, root.x)
+        raise ConvergenceError(*failure or ("",))
+
+
+def _starts(functional: Functional, guess: Array, known: list[Array]) -> Iterator[Array]:
+    """The guess, and then critical points next to the known ones: deflation may wander for ever."""
+    yield guess
+    log_fallback("deflation from the neighbours of known solutions")
+    for root in known[-OPTIONS.sources :]:
+        morse = classify(functional, root, beyond=2, tol=ROUGH)
+        searches = list(upward(functional, root, morse, 2))
+        if 0 < morse.index <= len(morse.modes):
+            searches = [*downward(functional, root, morse, morse.index - 1), *searches]
+        for search in searches[: OPTIONS.searches]:
+            try:
+                x = search.run(functional).x
+            except ConvergenceError:
+                continue
+            if not any(_near(functional, x, other, KNOWN) for other in known):
+                yield x
+
+
+def _polished(functional: Functional, x: Array, avoided: SolutionSet) -> Array:
+    """The root on this mesh that a solution from another stands for, which joins the `avoided`.
+
+    Only a root can be deflated; a field that stands for none is returned as it is.
+    """
+    reach = OPTIONS.other_mesh * max(functional.metric.norm(x), norm_scale(functional, x))
+    if (root := nearby_root(functional, x, 0.0, reach)) is None:
+        return x
+    with suppress(ConvergenceError):
+        avoided.members.append(accept(functional, root))
+    return root.x
+
+
+def _near(functional: Functional, x: Array, other: Array, fraction: float) -> bool:
+    return functional.metric.norm(x - other) <= fraction * max(
+        functional.metric.norm(other), norm_scale(functional, other)
+    )

@@ -1,0 +1,1 @@
+"""The search extension method of Liu, Xie and Yuan."""

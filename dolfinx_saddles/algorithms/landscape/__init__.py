@@ -1,0 +1,1 @@
+"""The solution landscape, by downward and upward searches."""

@@ -1,0 +1,249 @@
+"""The searches of one task. One rank can run them alone, and tell the others what it found."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.functional import Functional
+from ...core.states import random_variation
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..history import Iterate
+from ..neighbours import Search, downward_along, sideways
+from .options import OPTIONS
+from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitPoint
+from .tasks import SearchTask, TaskKind, is_level_between
+
+
+class SearchLimits(NamedTuple):
+    """The highest index wanted, and a collective test whether the time, if `timed`, is up."""
+
+    max_index: float = math.inf
+    timed: bool = False
+    overdue: Callable[[], bool] = lambda: False
+
+
+class SearchResult(NamedTuple):
+    """Where one search has led.
+
+    Attributes:
+        location: The critical point, unless it found none that is wanted.
+        new: The orbit of that point, if this rank did not know it.
+        lower: Whether the point has less energy and a lower index than the search's source.
+        edge: Whether the search also shows that the source connects to it.
+        passed: The point that it found, if that is above `max_index`.
+    """
+
+    location: OrbitPoint | None = None
+    new: Orbit | None = None
+    lower: bool = False
+    edge: bool = False
+    passed: ClassifiedPoint | None = None
+
+
+class TaskResult(NamedTuple):
+    """The results of a task's searches, the tasks that it defers, and why it was cut short."""
+
+    ends: list[SearchResult]
+    later: Sequence[SearchTask] = ()
+    overdue: bool = False
+    asymmetric: bool = False
+
+
+class _TimeIsUpError(Exception):
+    pass
+
+
+class _EnergyProfile:
+    """The largest rise of the energy along a search from a point. Collective."""
+
+    def __init__(self, functional: Functional, source: ClassifiedPoint) -> None:
+        self._functional, self._source = functional, source
+        self._lowest, self._rise = source.row.energy, 0.0
+
+    def visit(self, x: Array) -> None:
+        """Note the next state."""
+        energy = self._functional.value(x)
+        self._lowest = min(self._lowest, energy)
+        self._rise = max(self._rise, energy - self._lowest)
+
+    def with_edge(self, end: SearchResult, point: ClassifiedPoint, x: Array) -> SearchResult:
+        """The result at a point that the last state `x` is near, with `lower` and `edge` set.
+
+        An edge is recorded only if the energy falls almost monotonically along the search. A search
+        that enters a basin and leaves it again may reach any saddle.
+        """
+        source = self._source
+        fall = source.row.energy - point.row.energy
+        if fall <= 0 or point.morse.index >= source.morse.index:
+            return end
+        travelled = self._functional.metric.norm(x - source.x)
+        direct = self._rise <= max(OPTIONS.max_rise * fall, OPTIONS.ridge_error * travelled**2)
+        return end._replace(lower=True, edge=direct)
+
+
+class SearchWorker:
+    """Runs the tasks of one round, and remembers the orbits that it finds.
+
+    Args:
+        orbits: The orbits that all ranks know, by key.
+    """
+
+    def __init__(
+        self,
+        classifier: OrbitClassifier,
+        orbits: dict[tuple[int, ...], Orbit],
+        limits: SearchLimits,
+    ) -> None:
+        self._classifier, self._functional, self._limits = classifier, classifier.functional, limits
+        self._orbits = dict(orbits)
+        self._families: list[tuple[SearchTask, Orbit]] = []
+        self._ends: list[SearchResult] = []
+
+    def __call__(self, job: tuple[int, SearchTask]) -> TaskResult:
+        """Run a numbered task; the number makes the keys of new orbits unique."""
+        (self._number, task), self._ends = job, []
+        first = task.tilt is None
+        try:
+            later = [] if first and self._repeats(task) else self._run(task)
+        except _TimeIsUpError:
+            return TaskResult(self._ends, overdue=True)
+        except AsymmetryError:
+            return TaskResult(self._ends, asymmetric=True)
+        for end in self._ends[:1] if first else ():
+            orbit = end.location and self._orbits[end.location.key]
+            if orbit and orbit.morse.nullity > self._orbits[task.key].morse.nullity:
+                self._families.append((task, orbit))
+        return TaskResult(self._ends, later)
+
+    def _run(self, task: SearchTask) -> list[SearchTask]:
+        source, functional, direction = self._orbits[task.key], self._functional, task.direction
+        start = source.points[0]
+        if task.tilt is not None:
+            search = downward_along(functional, start.x, start.morse, direction, task.goal)
+            self._search(search.tilted()[task.tilt], source)
+            return []
+        if task.kind is TaskKind.DOWN:
+            return self._descend(task)
+        if task.kind is TaskKind.SIDEWAYS:
+            if beyond := sideways(functional, start.solution, direction):
+                self._search(beyond)
+            return []
+        if task.kind is TaskKind.UP:
+            modes = np.vstack([start.morse.modes[: start.morse.index], direction])
+            search = Search(start.x, direction, modes)
+        else:
+            search = downward_along(functional, start.x, start.morse, direction, task.goal)
+        if task.exact:
+            tilt = (
+                OPTIONS.noise * functional.metric.norm(direction) * random_variation(functional, 0)
+            )
+            search = search._replace(direction=direction + tilt)
+        self._search(search)
+        for _ in range(OPTIONS.descents):
+            if (above := self._ends[-1].passed) is None or len(above.morse.modes) <= task.goal:
+                break
+            modes = above.morse.modes
+            self._search(Search(above.x, modes[task.goal], modes[: task.goal]))
+        return []
+
+    def _descend(self, task: SearchTask) -> list[SearchTask]:
+        """Search for the next lower index, and for lower ones while that finds nothing.
+
+        Returns:
+            Tilted searches that can wait. Short tasks are spread more evenly over the ranks.
+        """
+        source = self._orbits[task.key]
+        start, later = source.points[0], []
+        for index in range(task.goal, -1, -1):
+            search = downward_along(self._functional, start.x, start.morse, task.direction, index)
+            end = self._search(search, source)
+            missed = end is None or end.morse.index + end.morse.unresolved < index
+            tilted = search.tilted() if missed else []
+            if self._ends[-1].lower:
+                later = [task._replace(goal=index, tilt=i) for i in range(len(tilted))]
+                break
+            for each in tilted:
+                self._search(each, source)
+            if any(end.lower for end in self._ends):
+                break
+        # If no search has given an edge, plain descent shows where the direction leads.
+        if index and not any(end.edge for end in self._ends):
+            self._search(
+                downward_along(self._functional, start.x, start.morse, task.direction, 0), source
+            )
+        return later
+
+    def _repeats(self, task: SearchTask) -> bool:
+        """Whether a continuous symmetry maps a task to one that has already led to a family."""
+        x = self._orbits[task.key].points[0].x
+        return any(
+            (other.kind, other.key, other.goal) == (task.kind, task.key, task.goal)
+            and is_level_between(
+                self._functional,
+                x,
+                other.direction,
+                task.direction,
+                orbit.points[0].level,
+            )
+            for other, orbit in self._families
+        )
+
+    def _search(self, search: Search, source: Orbit | None = None) -> Orbit | None:
+        """Run one search, record its result, and return the orbit that it has reached."""
+        targets = [
+            orbit
+            for orbit in self._orbits.values()
+            if orbit.morse.index == len(search.modes) and orbit is not source
+        ]
+        near: OrbitPoint | None = None
+        profile = source and _EnergyProfile(self._functional, source.points[0])
+
+        def arrived(x: Array, resting: bool) -> bool:
+            nonlocal near
+            if self._limits.overdue():
+                raise _TimeIsUpError
+            # A search for a minimum never rises.
+            if profile and len(search.modes):
+                profile.visit(x)
+            travelled = self._functional.metric.norm(x - search.root)
+            among = self._orbits.values() if resting else targets
+            near = self._classifier.near(
+                x, among, OPTIONS.arrived_at_rest if resting else OPTIONS.arrived, travelled
+            )
+            if resting and near is None:
+                near = self._classifier.beside(x, among)
+            return near is not None
+
+        if self._limits.overdue():
+            raise _TimeIsUpError
+        try:
+            found = search.run(self._functional, arrived)
+            end = (
+                SearchResult(near)
+                if near
+                else self.recognised(found, (self._number, len(self._ends)))
+            )
+        except ConvergenceError:
+            self._ends.append(SearchResult())
+            return None
+        orbit = end.location and self._orbits[end.location.key]
+        if orbit and profile:
+            end = profile.with_edge(end, orbit.points[0], found.x)
+        self._ends.append(end)
+        return orbit
+
+    def recognised(self, found: Iterate, key: tuple[int, ...]) -> SearchResult:
+        """Identify a root with a known point, or make it a new orbit with this key."""
+        classifier, orbits = self._classifier, list(self._orbits.values())
+        if location := classifier.known(found.x, orbits):
+            return SearchResult(location)
+        point = classifier.point(found)
+        if point.morse.index > self._limits.max_index:
+            return SearchResult(passed=point)
+        if location := classifier.related(point, orbits):
+            return SearchResult(location)
+        self._orbits[key] = orbit = classifier.orbit(key, point)
+        return SearchResult(OrbitPoint(key, classifier.group.identity), orbit)

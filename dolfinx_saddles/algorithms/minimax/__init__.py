@@ -1,0 +1,1 @@
+"""The local minimax method of Heid and Wihler."""

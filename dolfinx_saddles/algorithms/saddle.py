@@ -1,0 +1,146 @@
+"""A critical point of a given Morse index. Everything here is collective."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.functional import Functional
+from ..core.states import random_variation
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, dot
+from ..support.progress import log_fallback
+from .acceptance import Solution
+from .adaptive import AdaptiveRun, NonlinearSolver
+from .history import Iterate
+from .iterations.lbfgs import lbfgs
+from .iterations.newton import SHARPER, nearby_root
+from .iterations.rays import departure
+from .iterations.saddle_dynamics import saddle_dynamics
+from .morse import ROUGH, Morse, classify
+
+
+@dataclass(frozen=True)
+class SaddleOptions:
+    """The tuning constants of the search for a given index.
+
+    Attributes:
+        attempts: The limit on runs of the dynamics. Each later one leaves a point of the wrong
+            index.
+        refined_radius: Newton's method may move a saddle by this fraction of its norm on a refined
+            mesh.
+        path_radius: That fraction from the top of a path, which may lie far along a flat barrier.
+    """
+
+    attempts: int = 6
+    refined_radius: float = 0.3
+    path_radius: float = 2.0
+
+
+OPTIONS = SaddleOptions()
+
+
+def find_saddle(run: AdaptiveRun, index: int, max_steps: int, *, near: bool = False) -> Solution:
+    """Take a run's state to a point whose index has been verified on the last mesh.
+
+    Args:
+        near: The state is known to be at such a point. Newton's method then comes first, and
+            an eigenvalue too small to have a sign may count as negative.
+    """
+    for known in (near, False):
+        solver = _SaddleSolver(
+            index,
+            max_steps,
+            OPTIONS.path_radius if near else OPTIONS.refined_radius,
+            verified=known,
+        )
+        solution = run.solve(solver)
+        morse = solution.spectrum
+        if morse.index <= index <= morse.index + morse.nullity * near:
+            return solution
+    raise run.failure(
+        f"The dynamics end at a point of index {morse.index} and nullity {morse.nullity}, not of "
+        f"index {index}. Try another guess, or a finer mesh.",
+        morse,
+    )
+
+
+class _SaddleSolver(NonlinearSolver):
+    """The dynamics until the index is right, and Newton's method on the meshes after that."""
+
+    def __init__(self, index: int, max_steps: int, radius: float, *, verified: bool) -> None:
+        self._index, self._max_steps, self._radius, self._verified = (
+            index,
+            max_steps,
+            radius,
+            verified,
+        )
+
+    def solve(self, functional: Functional, x: Array, rtol: float) -> Iterate:
+        rtol, radius = SHARPER * rtol, self._radius * functional.metric.norm(x)
+        if self._verified and (near := nearby_root(functional, x, rtol, radius)):
+            return near
+        try:
+            root = self._first_success(functional, [_Start(x, 0.0, None)], rtol)
+        except ConvergenceError:
+            # From the wrong side of a minimum the ascent leads away from every saddle.
+            if (below := critical_point_below(functional, x)) is None:
+                raise
+            log_fallback("saddle dynamics from the minimum below the guess")
+            root = below
+        for attempt in range(1, OPTIONS.attempts + 1):
+            morse = classify(functional, root.x, k=self._index + 1, tol=ROUGH)
+            # A coarse mesh may not yet tell the sign of a small eigenvalue.
+            self._verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
+            if self._verified or attempt == OPTIONS.attempts:
+                break
+            further = self._first_success(
+                functional, self._departures(functional, root.x, morse, attempt), rtol
+            )
+            root = further._replace(steps=root.steps + further.steps)
+        return root
+
+    def _departures(
+        self, functional: Functional, x: Array, morse: Morse, seed: int
+    ) -> list["_Start"]:
+        """Two opposite starts along a generic mixture of the modes of the wrong sign."""
+        low, high = sorted((morse.index, self._index))
+        wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
+        weights = dot(functional.comm, wrong, functional.mass @ random_variation(functional, seed))
+        direction, modes = weights / np.abs(weights).max() @ wrong, morse.modes[: self._index + 1]
+        return [_Start(*departure(functional, x, sign * direction), modes) for sign in (1, -1)]
+
+    def _first_success(
+        self, functional: Functional, starts: list["_Start"], rtol: float
+    ) -> Iterate:
+        """The result of saddle dynamics from the first of the starts from which it converges."""
+        (x, amplitude, modes), *others = starts
+        try:
+            return saddle_dynamics(
+                functional,
+                x,
+                self._index,
+                rtol,
+                modes=modes,
+                amplitude=amplitude,
+                max_steps=self._max_steps,
+            )
+        except ConvergenceError:
+            if not others:
+                raise
+        return self._first_success(functional, others, rtol)
+
+
+class _Start(NamedTuple):
+    x: Array
+    amplitude: float
+    modes: Array | None
+
+
+def critical_point_below(functional: Functional, x: Array) -> Iterate | None:
+    """The minimum that `x` descends to, or else the critical point that Newton's method finds."""
+    with suppress(ConvergenceError):
+        return lbfgs(functional, x, 0.0)
+    return nearby_root(functional, x, 0.0, math.inf)

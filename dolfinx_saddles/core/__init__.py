@@ -1,0 +1,1 @@
+"""The interfaces on which all algorithms are written. Nothing here knows a mesh."""

@@ -1,0 +1,261 @@
+"""A problem's energy as a `Functional`, with what the public functions need besides.
+
+All methods are collective.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..algebra.linear import Solve
+from ..algebra.operators import Linear
+from ..algorithms.extension.eigenspaces import Eigenbasis, EigenspaceRequest
+from ..core.adaptor import Transfer
+from ..core.functional import Functional
+from ..core.hessian import Hessian
+from ..core.states import finite_state
+from ..energy.expressions import Expression
+from ..energy.problem import Problem
+from ..energy.space import FieldSpace
+from ..geometry.fields import Field
+from ..support.parallel import Array, anywhere
+from ..symmetry.group import ProblemSymmetry
+from .constraints import IntegralConstraints
+from .origin import origin_of
+
+# A state is far from the origin at this multiple of its oscillation and of the energy's amplitude.
+_FAR = 100
+# A metric that smooths over a length this many times too short is refitted.
+_TOO_NARROW = 30
+# A spectral solution whose estimate exceeds this fraction of its norm may be spurious.
+UNRESOLVED = 0.05
+_NOT_ADAPTIVE = "Only finite elements can be adapted; leave out tol and max_cells."
+
+
+class Quadratic(Linear, Protocol):
+    """A symmetric bilinear form a(u, v); with `@` it acts on variations."""
+
+    def of(self, x: Array) -> Array:
+        """The residual a(u, ·) of a state."""
+
+    def square(self, x: Array) -> float:
+        """a(u, u), for a state."""
+
+    def diagonal(self) -> Array:
+        """This rank's part of the matrix's diagonal."""
+
+
+class DiscreteHessian(Hessian):
+    """A Hessian that knows the discretization errors of its eigenvalues."""
+
+    @abstractmethod
+    def factorize(self) -> tuple[Solve, int | None]:
+        """A solver for H, and its number of negative eigenvalues if that is affordable."""
+
+    @abstractmethod
+    def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
+        """The squared error indicators of an eigenpair, from the cells and from their facets."""
+
+    @abstractmethod
+    def error(self, value: float, mode: Array) -> float:
+        """The estimated discretization error of an eigenvalue."""
+
+    @abstractmethod
+    def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
+        """Small eigenvalues of a solution on a finer discretization, ascending."""
+
+    @abstractmethod
+    def rounding(self, modes: Array) -> Array:
+        """The likely rounding error of each mode's Rayleigh quotient."""
+
+
+class Replica(NamedTuple):
+    """A discretization that each rank holds whole, with the maps of states to it and back."""
+
+    functional: "Discretization"
+    gather: Callable[[Array], Array]
+    scatter: Callable[[Array], Array]
+
+
+class Discretization(Functional):
+    """The energy of a `Problem` on a space of fields.
+
+    Attributes:
+        curvature: The typical size of F'' that the metric has been fitted to.
+        least_diffusion: The least diffusion of any component, gradient terms included.
+        volume: The measure of the domain.
+    """
+
+    problem: Problem
+    space: FieldSpace
+    constraints: IntegralConstraints
+    curvature: float
+
+    @property
+    @abstractmethod
+    def least_diffusion(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def volume(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def mass(self) -> Quadratic:
+        """The L² product; of a state it takes u - origin."""
+
+    @property
+    def ranks(self) -> MPI.Intracomm:
+        return self.problem.terms.comm
+
+    @property
+    def symmetry(self) -> ProblemSymmetry:
+        return ProblemSymmetry(self, self.space, self._smoothed)
+
+    # The energy and the constraints.
+
+    @abstractmethod
+    def unconstrained_gradient(self, x: Array) -> Array:
+        """E'(u)."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> DiscreteHessian: ...
+
+    @abstractmethod
+    def integral(self, density: Expression, x: Array) -> float:
+        """The integral of an expression in the terminals of the problem's `Density`."""
+
+    def gradient(self, x: Array) -> Array:
+        gradient = self.unconstrained_gradient(x)
+        if not self.constraints.names:
+            return gradient
+        return gradient - self.multipliers(x, gradient) @ self.constraints.gradients(x)
+
+    def multipliers(self, x: Array, residual: Array | None = None) -> Array:
+        """The Lagrange multipliers m that fit Σ m G'(u) to a residual; by default to E'(u)."""
+        if not self.constraints.names:
+            return np.empty(0)
+        residual = self.unconstrained_gradient(x) if residual is None else residual
+        return self.constraints.multipliers(x, residual, self._riesz)
+
+    def named_multipliers(self, x: Array) -> dict[str, float]:
+        """The Lagrange multipliers of a state, by the names of the constraints."""
+        return dict(zip(self.constraints.names, self.multipliers(x).tolist(), strict=True))
+
+    def retract(self, x: Array) -> Array:
+        x = super().retract(x)
+        return x if self._is_defined(x) else np.full_like(x, np.nan)
+
+    def state(self, field: Field, name: str) -> Array:
+        return self.constrained(self.space.to_vector(field, name), name)
+
+    def variation(self, field: Field, name: str) -> Array:
+        """The variation that represents a field."""
+        return self.constraints.project_variation(self.space.to_vector(field, name, variation=True))
+
+    def constrained(self, x: Array, name: str = "a state") -> Array:
+        """A state of about the shape of any unknowns; a `ValueError` if there is none."""
+        constraints = self.constraints
+        if constraints.is_nonlinear and not anywhere(self.comm, constraints.gradients(x)):
+            # A norm has no gradient at zero, which is the default guess of some methods.
+            x = x + self.amplitude * self._bump()
+        return constraints.impose(x, self._riesz, name)
+
+    # The metric.
+
+    @property
+    @abstractmethod
+    def width(self) -> float:
+        """The length over which the metric smooths, which is about that of an interface."""
+
+    @abstractmethod
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        """The functional with a metric for the curvature at these states, or at `least` that."""
+
+    @abstractmethod
+    def with_plain_metric(self) -> Self:
+        """The functional with the product (29) of Heid and Wihler as its metric, solved exactly."""
+
+    def rescaled(self, *states: Array) -> Self:
+        """Like `fitted`, for gradient and surface terms alone; `self` if nothing changes."""
+        return self
+
+    def refitted(self, x: Array) -> Self:
+        if self.rescaled(x) is not self:
+            return self.fitted(x)
+        if _TOO_NARROW * self.width > np.linalg.norm(np.diff(self.space.corners, axis=0)):
+            return self
+        fitted = self.fitted(x)
+        return fitted if fitted.width > _TOO_NARROW * self.width else self
+
+    # Related discretizations.
+
+    @abstractmethod
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """The functional at other values of scalar parameters, with these unknowns and metric."""
+
+    @abstractmethod
+    def with_origin(self, origin: Array) -> Self:
+        """A new discretization of the same kind, which measures u from another origin."""
+
+    def about(self, field: Field, name: str) -> tuple[Self, Array]:
+        """A new discretization whose origin suits a field, and the state of that field."""
+        functional = self.with_origin(origin_of(self.problem, field, name))
+        return functional, finite_state(functional, field, name)
+
+    def recentred(self, x: Array) -> tuple[Self, Array] | None:
+        """`about` a state, if that lies too far from the origin to be resolved; else `None`."""
+        if (peak := self.space.peak(x)) <= _FAR * self.space.oscillations(x).max():
+            return None
+        new, moved = self.about(self.space.to_function(x), "u")
+        far = peak > _FAR * new.space.peak(moved) and peak > _FAR * new.amplitude
+        return (new.fitted(moved), moved) if far else None
+
+    def refine(self, marked: Array) -> Transfer[Self]:
+        """The transfer to the mesh on which the marked cells are refined."""
+        raise ValueError(_NOT_ADAPTIVE)
+
+    def on_mesh_of(self, problem: Problem) -> Self:
+        """A discretization like this one, for its problem on any other mesh or degree."""
+        raise ValueError(_NOT_ADAPTIVE)
+
+    @abstractmethod
+    def replica(self) -> Replica | None:
+        """A copy on which each rank can work alone, if that is affordable and of any use."""
+
+    @abstractmethod
+    def eigenbasis(self, request: EigenspaceRequest, interpolated: bool) -> Eigenbasis[Self]:
+        """Eigenfunctions of the quadratic part, for search extension."""
+
+    # What a discretization cannot show.
+
+    def is_elliptic(self, x: Array) -> bool:
+        """The Legendre-Hadamard condition at a state, without which it has no finite index."""
+        return True
+
+    def index_error(self, x: Array) -> float:
+        """The relative error of the low eigenvalues that `error_indicators` does not show."""
+        return 0.0
+
+    def data_error(self) -> float:
+        """1 if the quadrature misses how the densities vary in x; infinite if any grid would."""
+        return 0.0
+
+    def check_spectrum(self, x: Array, values: Array, modes: Array) -> None:
+        """Warn if eigenpairs are unresolved in a way that their error bounds do not cover."""
+
+    @abstractmethod
+    def _is_defined(self, x: Array) -> bool:
+        """Whether u lies in the domain of the potential, as u > 0 for log u."""
+
+    @abstractmethod
+    def _smoothed(self, residual: Array) -> Array:
+        """(1 - L²Δ)⁻¹ residual, where L is the domain's diameter."""
+
+    @abstractmethod
+    def _bump(self) -> Array:
+        """A smooth variation with maximum one, whatever the boundary conditions are."""

@@ -1,0 +1,311 @@
+"""A problem's energy as a function of its free finite element unknowns."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ...algebra.linear import REGULARISED, Solve
+from ...algebra.metric import Metric
+from ...algebra.operators import Operator
+from ...algebra.petsc_options import PetscOptions
+from ...algebra.solvers import Solvers
+from ...algorithms.extension.eigenspaces import EigenspaceRequest
+from ...energy.expressions import Expression
+from ...energy.problem import Problem, with_numbers
+from ...geometry.cells import diameter
+from ...geometry.fields import Field, interpolate, random_field
+from ...support.parallel import Array, anywhere
+from ..base import Quadratic, Replica
+from ..constraints import IntegralConstraints
+from ..split import ImplicitSystem, Stiff, Stiffness
+from .eigenbasis import ElementEigenbasis
+from .estimate import Estimator
+from .hessian import ElementHessian
+from .implicit import implicit_solver
+from .integrals import Integrals
+from .layout import Assembled, Layout, recent_layout
+from .moduli import anchoring, is_elliptic, mean_curvature, stiffness
+from .scales import Fit, Scales
+from .space import LagrangeSpace
+from .transfer import Refinement, replicate
+
+# Above this relative residual it is not worth a solve to ask whether rounding is the limit.
+_NEAR_ROUNDING = 1e-6
+# The relative error that rounding leaves in an entry of the state.
+_ROUNDING = 1e-15
+# Up to this many unknowns, ranks that each solve alone do more than ranks that solve together.
+_REPLICATED = 20_000
+
+
+class FiniteElements(Stiff):
+    """The Galerkin discretization on the problem's mesh.
+
+    Args:
+        layout: By default that of the problem which was solved last, if it suits.
+        constrained: Whether the problem's `mean` and `constraints` apply.
+        hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
+        like: The discretization at other values of the parameters, which lends its metric.
+        origin: The value of each component from which states are measured; by default zero.
+    """
+
+    space: LagrangeSpace
+    precision = 1e-10
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: PetscOptions,
+        layout: Layout | None = None,
+        *,
+        constrained: bool = True,
+        hierarchy: Sequence[Operator] = (),
+        fit: Fit = Fit(),  # noqa: B008
+        like: "FiniteElements | None" = None,
+        origin: Array | None = None,
+    ) -> None:
+        self.problem, self.petsc_options, self.comm = problem, options, problem.terms.comm
+        self.density, self._constrained = problem.terms.density, constrained
+        self.fit, self.curvature, layout = (
+            fit,
+            fit.curvature,
+            layout or recent_layout(problem.terms),
+        )
+        PETSc.garbage_cleanup(self.comm)
+        origin = np.zeros(problem.components) if origin is None else origin
+        self.space = space = LagrangeSpace(problem, layout, origin)
+        integrals = Integrals(space, like.integrals if like else None)
+        self.integrals: Integrals = integrals
+        self._unconstrained = solvers = Solvers(
+            layout.factors, space.size, options, np.empty((0, space.length)), hierarchy
+        )
+        self.constraints = IntegralConstraints(
+            integrals,
+            constrained,
+            lambda: solvers.well_conditioned(integrals.mass),
+            lambda: solvers.definite(integrals.matrix(laplace=diameter(problem.mesh) ** 2, mass=1)),
+        )
+        if space.size <= len(self.constraints.names):
+            raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
+        self.solvers = solvers.bordered(self.constraints.linear_gradients)
+        self.is_small = solvers.small
+        self._amplitude: list[float] = []
+        self.scales: Scales = like.scales if like else Scales(integrals, self.solvers, fit)
+
+    # The energy.
+
+    def hessian(self, x: Array) -> ElementHessian:
+        return ElementHessian(self, x)
+
+    def integral(self, density: Expression, x: Array) -> float:
+        return self.integrals.integral(density, x)
+
+    def is_elliptic(self, x: Array) -> bool:
+        return not self.density.has_gradients or is_elliptic(self.integrals, x)
+
+    def error_indicators(self, x: Array) -> Array:
+        u, diffusions = self.space.dofs(x), self.scales.diffusions
+        return self.estimator.critical_point(u, self.multipliers(x), diffusions)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        """The residual error estimator."""
+        return Estimator(self.problem)
+
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+        if residual <= max(rtol, self.precision) * size:
+            return True
+        origin = np.abs(self.space.origin)[self.space.component]
+        if residual > _NEAR_ROUNDING * (
+            size + (self.space.origin.any() and self.metric.norm(origin))
+        ):
+            return False
+        errors = _ROUNDING * (np.abs(x) + origin)
+        errors *= np.random.default_rng(self.comm.rank).standard_normal(len(x))
+        return residual <= self.metric.dual_norm(errors * self.scales.metric_matrix.diagonal())
+
+    def state(self, field: Field, name: str) -> Array:
+        dofs = interpolate(field, self.problem.function_space, name)
+        x = self.space.unknowns(dofs)
+        return self.constrained(x if self._is_defined(x) else self._lifted(x, dofs), name)
+
+    def _lifted(self, x: Array, dofs: Array) -> Array:
+        """`x` plus the harmonic extension of the jump from `dofs` to the Dirichlet data."""
+        boundary, solvers = self.problem.terms.boundary, self._unconstrained
+        jump = np.where(boundary.fixed.ravel(), boundary.values.ravel() - dofs, 0.0)
+        if not anywhere(self.comm, jump):
+            return x
+        mass = REGULARISED / self.volume ** (2 / solvers.dim)
+        matrix = self.integrals.matrix(laplace=1, mass=mass, lift=jump)
+        return x - solvers.definite(matrix)(matrix.of(0 * x))
+
+    # Its two parts.
+
+    @property
+    def quadratic(self) -> Assembled:
+        return self.integrals.quadratic
+
+    def potential(self, x: Array) -> float:
+        return self.integrals.potential(x)
+
+    def potential_gradient(self, x: Array) -> Array:
+        return self.integrals.potential_gradient(x)
+
+    def potential_hessian(self, x: Array) -> Operator:
+        return self.integrals.potential_hessian(x)
+
+    def component_integrals(self, x: Array) -> Array:
+        return self.integrals.component_integrals(x)
+
+    def free_means(self, x: Array) -> Array:
+        return self.scales.free_means(x)
+
+    def stiffness(self, x: Array) -> Stiffness:
+        moduli = self.rescaled(x).scales.moduli.mean
+        return Stiffness(moduli.tolist(), anchoring(self.integrals, x))
+
+    def stabilizer(self, given: Stiffness, curvature: float, *, centred: bool) -> Assembled:
+        moduli, surface = np.array(given.moduli) / curvature, given.surface / curvature
+        return stiffness(self.integrals, moduli, mass=1.0, surface=surface, centred=centred)
+
+    def metric_of(self, form: Quadratic) -> Metric:
+        assert isinstance(form, Operator)
+        return Metric(self.comm, form, self.solvers.preconditioner(form))
+
+    def solve_mass(self, residual: Array) -> Array:
+        return self._inverse_mass(residual)
+
+    @cached_property
+    def _inverse_mass(self) -> Solve:
+        return self._unconstrained.well_conditioned(self.mass)
+
+    def residual_indicators(self, x: Array) -> Array:
+        mu = self.space.dofs(self.solve_mass(self.gradient(x)), variation=True)
+        return self.estimator.sourced(self.space.dofs(x), mu, self.scales.diffusions)
+
+    def implicit_solver(
+        self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
+    ) -> Solve:
+        return implicit_solver(self, system, mobility, x)
+
+    # Inner products and scales.
+
+    @property
+    def mass(self) -> Assembled:
+        return self.integrals.mass
+
+    @property
+    def uncentred_mass(self) -> Assembled:
+        return self.integrals.uncentred_mass
+
+    @property
+    def metric(self) -> Metric:
+        return self.scales.metric
+
+    @property
+    def volume(self) -> float:
+        return self.integrals.volume
+
+    @property
+    def least_diffusion(self) -> float:
+        return self.scales.least_diffusion
+
+    @property
+    def width(self) -> float:
+        return math.sqrt(self.least_diffusion / (self.curvature + self.scales.floor))
+
+    @property
+    def amplitude(self) -> float:
+        if not self.density.semilinear:
+            return self.scales.amplitude
+        # It takes dozens of assemblies, and depends on neither the metric nor the mesh.
+        if not self._amplitude:
+            self._amplitude.append(self.scales.amplitude)
+        return self._amplitude[0]
+
+    def norm(self, x: Array) -> float:
+        return self.scales.norm(x)
+
+    def energy_norm(self, x: Array) -> float:
+        return self.scales.energy_norm(x)
+
+    def deviation(self, x: Array) -> float:
+        return self.scales.deviation(x)
+
+    def random_residual(self, seed: int) -> Array:
+        low, high = self.space.corners
+        field = random_field(seed=seed, components=self.problem.components)
+        values = field(1 + (self.space.nodes - low[:, None]) / np.max(high - low))
+        return np.sqrt(self.mass.diagonal()) * self.space.from_values(values, variation=True)
+
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        curvature = max(least, *(mean_curvature(self.integrals, x) for x in states))
+        return self._with(self.fit._replace(curvature=curvature)).rescaled(*states)
+
+    def rescaled(self, *states: Array) -> Self:
+        if self.density.semilinear:
+            return self
+        changed = anywhere(self.comm, not np.array_equal(states, self.fit.states))
+        return self._with(self.fit._replace(states=tuple(np.array(states)))) if changed else self
+
+    def with_plain_metric(self) -> Self:
+        return self._with(self.fit._replace(curvature=0.0, published=True))
+
+    def _with(self, fit: Fit) -> Self:
+        twin = copy.copy(self)
+        twin.fit, twin.curvature = fit, fit.curvature
+        twin.scales = Scales(self.integrals, self.solvers, fit)
+        return twin
+
+    def _smoothed(self, residual: Array) -> Array:
+        return self.scales.smoother(residual)
+
+    def _bump(self) -> Array:
+        return self.scales.hill()
+
+    # Related discretizations.
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        problem, space = with_numbers(self.problem, values), self.space
+        return type(self)(
+            problem, self.petsc_options, space.layout, fit=self.fit, like=self, origin=space.origin
+        )
+
+    def with_origin(self, origin: Array) -> Self:
+        return type(self)(self.problem, self.petsc_options, origin=origin)
+
+    def alike(self, problem: Problem, layout: Layout, hierarchy: Sequence[Operator] = ()) -> Self:
+        """The discretization of a related problem, with the same options, origin and curvature."""
+        new = type(self)(
+            problem,
+            self.petsc_options,
+            layout,
+            constrained=self._constrained,
+            hierarchy=hierarchy,
+            fit=self.fit._replace(states=()),
+            origin=self.space.origin,
+        )
+        new._amplitude = self._amplitude  # noqa: SLF001
+        return new
+
+    def on_mesh_of(self, problem: Problem) -> Self:
+        new = self.alike(problem, Layout(problem.terms))
+        states = [
+            new.space.to_vector(self.space.to_function(x), "a state") for x in self.fit.states
+        ]
+        return new.rescaled(*states) if states else new
+
+    def refine(self, marked: Array) -> Refinement[Self]:
+        return Refinement(self, marked)
+
+    def replica(self) -> Replica | None:
+        return replicate(self) if self.comm.size > 1 and self.space.size <= _REPLICATED else None
+
+    def eigenbasis(self, request: EigenspaceRequest, interpolated: bool) -> ElementEigenbasis[Self]:
+        return ElementEigenbasis(self, request, interpolated)

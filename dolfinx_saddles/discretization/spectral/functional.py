@@ -1,0 +1,307 @@
+"""The spectral Galerkin discretization of a box, free of matrices and whole on each rank."""
+
+import copy
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ...algebra.linear import Solve
+from ...algebra.metric import Metric, diagonal_metric
+from ...algebra.petsc_options import PetscOptions
+from ...algorithms.extension.eigenspaces import EigenspaceRequest
+from ...core.amplitude import mass_weight, nonlinear_amplitude
+from ...energy.expressions import Expression
+from ...energy.problem import Problem, with_numbers
+from ...support.errors import integer, warn
+from ...support.parallel import Array
+from ..base import UNRESOLVED, Replica
+from ..constraints import IntegralConstraints
+from ..split import ImplicitSystem, Resolving
+from .basis import Basis, Diagonal
+from .box import box_of
+from .data import DataGrid, data_grid
+from .eigenbasis import SpectralEigenbasis
+from .finer import Finer
+from .grid import FLOW_PADDING, PADDING, Grid
+from .hessian import SpectralHessian
+from .implicit import implicit_solver
+from .integrals import Integrals
+from .solves import EXACT, NEWTON_STEP, Krylov
+from .space import SeriesSpace
+
+# The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
+MOST_MODES = {1: 2048, 2: 512, 3: 80}
+# Transforms of cosines and Fourier waves take no matrix, so they may have so many times more.
+_MORE_WAVES = {1: 32, 2: 4, 3: 2}
+# The relative error that rounding leaves in the values of u on the grid.
+_ROUNDING = 1e-14
+
+
+def most_modes(problem: Problem) -> int:
+    """The largest `spectral` that a problem may have."""
+    dim = problem.mesh.topology.dim
+    return MOST_MODES[dim] * (1 if problem.dirichlet is not None else _MORE_WAVES[dim])
+
+
+class Spectral(Resolving):
+    """The energy in an L²-orthonormal basis that diagonalises its quadratic part.
+
+    Creating it is collective, as are conversions from and to fields, and the first error estimate.
+    Nothing else communicates.
+
+    Args:
+        constrained: Whether the problem's `mean` and `constraints` apply; a flow's do not.
+        like: The discretization at other values of the parameters, which lends grids and metric.
+        origin: The value of each component from which states are measured; by default zero.
+
+    Attributes:
+        sizes: The squared energy norm of each basis function.
+        weights: The diagonal of the metric.
+    """
+
+    space: SeriesSpace
+
+    def __init__(
+        self,
+        problem: Problem,
+        modes: int,
+        options: PetscOptions,
+        *,
+        constrained: bool = True,
+        like: "Spectral | None" = None,
+        origin: Array | None = None,
+    ) -> None:
+        self.problem, self.petsc_options = problem, options
+        self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
+        if self.modes > (most := most_modes(problem)):
+            raise ValueError(
+                f"spectral={modes} needs too much memory: the limit in {dim}D is N = {most}."
+            )
+        origin = np.zeros(problem.components) if origin is None else origin
+        basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes, origin)
+        self.basis: Basis = basis
+        padding = PADDING if constrained else FLOW_PADDING
+        self._grid: Grid = like.integrals.grid if like else Grid.padded(basis, padding)
+        self.integrals: Integrals = Integrals(problem.terms, basis, self._grid)
+        self.space = SeriesSpace(problem, self.integrals)
+        self.eigenvalues = basis.eigenvalues
+        self.constraints = IntegralConstraints(self.integrals, constrained, lambda: lambda r: r)
+        self._floor = self.least_diffusion / float(np.sum(basis.box.sides**2))
+        self._has_dirichlet = bool((basis.box.pieces >= 0).any())
+        # With other Dirichlet data than zero, a constant state would have no size.
+        pinned = self._has_dirichlet and basis.lift is None
+        self.mass_term = max((0.0 if pinned else self._floor) - problem.reaction, 0.0)
+        self.sizes = self.eigenvalues + self.mass_term
+        self.curvature = like.curvature if like else 0.0
+        self.weights: Array = like.weights if like else self.sizes
+        if like:
+            self.data_grid = like.data_grid
+        self.newton_krylov: Krylov = Krylov(basis.size, options, NEWTON_STEP)
+        self._exact_krylov: Krylov = Krylov(basis.size, options, EXACT)
+
+    # The energy.
+
+    def hessian(self, x: Array) -> SpectralHessian:
+        return SpectralHessian(self, x)
+
+    def integral(self, density: Expression, x: Array) -> float:
+        return self.integrals.integral(density, x)
+
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+        offset = np.abs(self.space.origin).max() * math.sqrt(self.volume * self.weights.min())
+        return bool(residual <= max(rtol, self.precision) * size + _ROUNDING * offset)
+
+    # Its errors.
+
+    def error_indicators(self, x: Array) -> Array:
+        return self.finer.state(x, self.multipliers(x))
+
+    def residual_indicators(self, x: Array) -> Array:
+        return self.finer.state(x, self.multipliers(x), self.gradient(x))
+
+    def index_error(self, x: Array) -> float:
+        hessian = self.hessian(x)
+        if hessian.hides_modes():
+            return 1.0
+        # An index needs no more digits than its eigenvalues have in a state that is just resolved.
+        aliasing = hessian.quadrature_error()
+        return aliasing if aliasing > UNRESOLVED**2 else 0.0
+
+    def data_error(self) -> float:
+        return math.inf if not self.data_grid.resolves else float(not self.resolves_data)
+
+    def check_spectrum(self, x: Array, values: Array, modes: Array) -> None:
+        hessian = self.hessian(x)
+        errors = np.array([*map(hessian.error, values, modes)]) / (modes**2 @ self.sizes)
+        aliased = hessian.quadrature_error() > UNRESOLVED
+        if errors.max() > UNRESOLVED**2 or aliased or hessian.hides_modes():
+            what = "how the potential varies in x" if aliased else "this state or its modes"
+            warn(f"spectral={self.modes} does not resolve {what}. Raise it.")
+
+    @cached_property
+    def finer(self) -> Finer:
+        """The larger basis on which errors are estimated. Creating it is collective."""
+        return Finer(self.problem, self.basis, self.modes, self.mass_term, self.data_grid.counts)
+
+    @cached_property
+    def data_grid(self) -> DataGrid:
+        """The grid that shows how the problem depends on x. Collective."""
+        return data_grid(self.integrals)
+
+    @property
+    def resolves_data(self) -> bool:
+        return bool(np.less_equal(self.data_grid.counts, self._grid.shape).all())
+
+    @property
+    def cutoff(self) -> float:
+        return self.basis.cutoff
+
+    def tail(self, x: Array) -> float:
+        return self.basis.tail(x)
+
+    # Its two parts.
+
+    @property
+    def quadratic(self) -> Diagonal:
+        return self.basis.quadratic
+
+    def potential(self, x: Array) -> float:
+        return self.integrals.potential(x)
+
+    def potential_gradient(self, x: Array) -> Array:
+        return self.integrals.potential_gradient(x)
+
+    def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
+        return self.integrals.extrapolate(x, earlier, ratio)
+
+    def component_integrals(self, x: Array) -> Array:
+        lift = self.integrals.lift
+        return self.space.constants() @ x + (
+            0 if lift is None else [*map(self._grid.integral, lift)]
+        )
+
+    def free_means(self, x: Array) -> Array:
+        if self._has_dirichlet:
+            return np.zeros(self.problem.components)
+        return self.space.constants() @ x / self.volume
+
+    def solve_mass(self, residual: Array) -> Array:
+        return residual
+
+    def implicit_solver(
+        self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
+    ) -> Solve:
+        integrals, values = self.integrals, None
+        if mobility is not None and x is not None:
+            evaluator = self.problem.terms.density.evaluator(mobility)
+            values = integrals.at(evaluator, integrals.values(x))
+        return implicit_solver(integrals, system, values, self._exact_krylov)
+
+    # Inner products and scales.
+
+    @property
+    def mass(self) -> Diagonal:
+        return self.basis.mass
+
+    @property
+    def uncentred_mass(self) -> Diagonal:
+        return self.basis.uncentred_mass
+
+    @cached_property
+    def metric(self) -> Metric:
+        return diagonal_metric(self.weights, self.constraints.linear_gradients)
+
+    @property
+    def volume(self) -> float:
+        return self.basis.volume
+
+    @cached_property
+    def least_diffusion(self) -> float:
+        return self.problem.terms.diffusions.min()
+
+    @property
+    def width(self) -> float:
+        return math.sqrt(self.least_diffusion / (self.curvature + self._floor))
+
+    @cached_property
+    def amplitude(self) -> float:
+        integrals, density = self.integrals, self.problem.terms.density
+        unit = np.linspace(1, 0.5, self.problem.components)
+        origin, uniform = (
+            v.reshape(-1, *[1] * len(self._grid.shape)) for v in (self.space.origin, unit)
+        )
+
+        def mean(order: int, t: float) -> float:
+            values = integrals.at(density.pointwise(order), origin + t * uniform)
+            for _ in range(order if density.u.ufl_shape else 0):
+                values = np.tensordot(unit, values, 1)
+            return self._grid.integral(values) / (self.volume * float(unit @ unit))
+
+        def curvature(t: float) -> float:
+            return math.inf if density.partial and not math.isfinite(mean(0, t)) else mean(2, t)
+
+        stiffness = self._floor + abs(self.problem.reaction)
+        return nonlinear_amplitude(curvature, stiffness, abs(mean(1, 0.0)))
+
+    def norm(self, x: Array) -> float:
+        added = self.mass_term and self.mass_term * self.mass.square(x)
+        return math.sqrt(abs(self.basis.centred.square(x) + added))
+
+    def energy_norm(self, x: Array) -> float:
+        if not (origin := self.space.origin).any():
+            return self.norm(x)
+        mixed = origin @ (2 * self.component_integrals(x) - self.volume * origin)
+        mass_term = max(self._floor - self.problem.reaction, 0.0)
+        return math.sqrt(abs(self.quadratic.square(x) + mass_term * (self.mass.square(x) + mixed)))
+
+    def deviation(self, x: Array) -> float:
+        return self.norm(x if self._has_dirichlet else x * (self.basis.laplace > 0))
+
+    def fitted(self, *states: Array, least: float = 0.0) -> Self:
+        sizes = (np.abs(np.diagonal(self.integrals.bend(x))).mean(-1) for x in states)
+        curvature = max(least, *(self._grid.integral(size) / self.volume for size in sizes))
+        weight = mass_weight(self.mass_term, self.problem.reaction, curvature)
+        return self._with(self.eigenvalues + weight, curvature)
+
+    def with_plain_metric(self) -> Self:
+        return self._with(self.sizes, 0.0)
+
+    def _with(self, weights: Array, curvature: float) -> Self:
+        twin = copy.copy(self)
+        twin.weights, twin.curvature = weights, curvature
+        vars(twin).pop("metric", None)
+        return twin
+
+    def _smoothed(self, residual: Array) -> Array:
+        weights = 1 + np.sum(self.basis.box.sides**2) * self.basis.laplace
+        return diagonal_metric(weights, self.constraints.linear_gradients).riesz(residual)
+
+    def _bump(self) -> Array:
+        bump = self._smoothed(np.linspace(1, 0.5, self.problem.components) @ self.space.constants())
+        return bump / self.space.max_norm(bump)
+
+    # Related discretizations.
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        problem, origin = with_numbers(self.problem, values), self.space.origin
+        return type(self)(problem, self.modes, self.petsc_options, like=self, origin=origin)
+
+    def with_origin(self, origin: Array) -> Self:
+        return type(self)(self.problem, self.modes, self.petsc_options, origin=origin)
+
+    def prepare(self) -> None:
+        """Create all that needs communication, so that each rank may then work alone."""
+        _ = self.finer, self.symmetry.generators
+
+    def replica(self) -> Replica:
+        self.prepare()
+        return Replica(self, lambda x: x, lambda x: x)
+
+    def eigenbasis(
+        self, request: EigenspaceRequest, interpolated: bool
+    ) -> SpectralEigenbasis[Self]:
+        return SpectralEigenbasis(self, request)

@@ -1,0 +1,29 @@
+"""A problem on a refined mesh, and how well a mesh has its `shape`. All is collective."""
+
+from ..geometry.cells import is_simplex, owned_cells, quadrature, total_cells
+from ..geometry.curving import carried_pieces, curve, slivers
+from ..geometry.splitting import refine
+from ..geometry.transfer import Transfer
+from ..support.parallel import Array
+from .problem import Problem, transferred
+
+
+def refined(problem: Problem, marked: Array) -> tuple[Problem, Transfer]:
+    """The problem with the marked cells refined and new nodes on its `shape`, and the transfer."""
+    transfer = refine(problem.mesh, marked, problem.periodic)
+    if pieces := problem.terms.boundary.shape:
+        curve(transfer.new, carried_pieces(transfer, pieces))
+    return transferred(problem, transfer), transfer
+
+
+def cells_after(problem: Problem, marked: Array) -> int:
+    """The least number of cells after refinement; only simplices are refined locally."""
+    mesh = problem.mesh
+    split = int(marked.sum()) if is_simplex(mesh) else owned_cells(mesh)
+    return total_cells(mesh) + (2**mesh.topology.dim - 1) * problem.terms.comm.allreduce(split)
+
+
+def volume_errors(problem: Problem) -> tuple[Array, Array]:
+    """For each owned cell, the volume by which it misses the problem's `shape`, and its own."""
+    volumes = quadrature(problem.mesh, 1)[1].sum(axis=1)
+    return slivers(problem.mesh, problem.terms.boundary.shape)[0] * volumes, volumes

@@ -1,1 +1,0 @@
-"""The iterations that the methods share, each for any discretization."""

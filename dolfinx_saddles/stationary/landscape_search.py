@@ -1,0 +1,75 @@
+"""The search of a landscape on one discretization. Everything here is collective."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..algorithms.extension.eigenspaces import EigenspaceRequest, default_modes
+from ..algorithms.extension.search import extend_guesses
+from ..algorithms.extension.subspace_roots import all_roots
+from ..algorithms.landscape.graph import Limit
+from ..algorithms.landscape.search import LandscapeSearch, first_root
+from ..algorithms.ordering import ascending
+from ..discretization.base import Discretization, Replica
+from ..results import CriticalPoint, Landscape
+from ..support.parallel import Array
+from ..symmetry.action import FieldAction, Subgroup
+from ..symmetry.finite import finite_group
+from .points import critical_point
+
+# As a fall-back of a landscape, search extension gets no more guesses than this.
+_MOST_GUESSES = 100
+
+
+def search_landscape(
+    search: LandscapeSearch, functional: Discretization, starts: list[Array]
+) -> tuple[Landscape, Limit | None]:
+    """The landscape from the first of some states, and the limit that has cut it short, if any."""
+    functional, starts = _centred(functional, starts)
+    replica, group = functional.replica(), finite_group(functional.space, functional.amplitude)
+    own, gather, scatter = replica or Replica(functional, lambda x: x, lambda x: x)
+    groups = (FieldAction(own, own.space, group, subgroup) for subgroup in Subgroup)
+    workers = functional.ranks if replica else MPI.COMM_SELF
+    graph = search(own, [*map(gather, starts)], groups, partial(_extensions, own), workers)
+    points = [
+        critical_point(functional, replace(p.solution, x=scatter(p.x))) for p in graph.points()
+    ]
+    return ordered(points, graph.edges(), graph.stop is not None or graph.passed), graph.stop
+
+
+def ordered(
+    points: list[CriticalPoint], edges: Iterable[tuple[int, int]], exhausted: bool
+) -> Landscape:
+    """The landscape with its points by falling index and energy."""
+    order = sorted(ascending([-w.energy for w in points]), key=lambda i: -(points[i].index or 0))
+    edges = sorted((order.index(a), order.index(b)) for a, b in edges)
+    degenerate = any(w.nullity for w in points)
+    characteristic = None if degenerate else sum((-1) ** (w.index or 0) for w in points)
+    return Landscape([points[i] for i in order], edges, characteristic, exhausted)
+
+
+def _centred(functional: Discretization, starts: list[Array]) -> tuple[Discretization, list[Array]]:
+    """The functional about the first root, unless Dirichlet data or a mean set its origin."""
+    space = functional.space
+    centred, first = functional.about(
+        space.to_function(first_root(functional, starts[0]).x), "start"
+    )
+    if np.array_equal(centred.space.origin, space.origin):
+        return functional, [first, *starts[1:]]
+    others = [centred.state(space.to_function(x), "a point") for x in starts[1:]]
+    return centred.fitted(first), [first, *others]
+
+
+def _extensions(functional: Discretization, index: int, budget: int) -> list[Array]:
+    """The solutions of search extension on the modes of a point of this index, and a few more."""
+    request = EigenspaceRequest(None, default_modes(index), min(budget, _MOST_GUESSES), True)
+    with warnings.catch_warnings(action="ignore"):
+        basis = functional.with_origin(functional.space.origin).eigenbasis(request, False)
+        guesses = all_roots(basis.subspace, basis.clusters, 0, request.max_guesses)
+        solutions = extend_guesses(basis, guesses).solutions
+    return [solutions[i].x for i in ascending([solution.row.energy for solution in solutions])]
