@@ -2,7 +2,7 @@ site_name: dolfinx_saddles
 site_dir: build/site
 # Plain files, so that the site opens without a server.
 use_directory_urls: false
-hooks: [docs/tools/pages.py]
+hooks: [docs/tools/pages.py, docs/tools/formulas.py]
 watch: [README.md, demos, dolfinx_saddles]
 exclude_docs: |
   tools/*.py
@@ -10,40 +10,43 @@ exclude_docs: |
 not_in_nav: demos/*
 extra_css: [tools/style.css]
 
-# index.md, reference.md and demos/ are made by the hook.
+# index.md, reference.md and demos/ are made by docs/tools/pages.py.
 nav:
   - Home: index.md
-  - Start:
+  - Getting started:
       - Installation: installation.md
-      - Which method?: methods.md
+      - Tutorial: demos/tutorial.md
+      - Choosing a method: methods.md
       - Gallery: gallery.md
-  - Stating a problem:
-      - Problems: problem.md
-      - General energies: energies.md
-      - Boxes: spectral.md
-      - Meshes: meshes.md
+      - Glossary: glossary.md
+  - Problems and discretization:
+      - Defining a problem: problem.md
+      - General energies and constraints: energies.md
+      - Tolerances: tolerances.md
+      - Spectral methods: spectral.md
   - Critical points:
-      - Minimize: minimize.md
-      - Minimax: minimax.md
-      - Newton: newton.md
-      - Search extension: search_extension.md
-      - Landscapes: landscape.md
-      - Transitions: transition.md
-      - Continuation: continuation.md
-      - Certificates: certificates.md
-  - Flows:
-      - SAV flows: sav.md
-      - Controlled flows: linearized.md
-  - Results:
-      - Verification: verification.md
-      - Pictures: pictures.md
-      - Storage: storage.md
-  - Look-up:
-      - API: api.md
-      - Reference: reference.md
+      - Energy minimization: minimize.md
+      - Local minimax method: minimax.md
+      - Newton's method and deflation: newton.md
+      - Search extension method: search_extension.md
+      - Saddle dynamics and landscapes: landscape.md
+      - Minimum energy paths: transition.md
+      - Continuation and bifurcation: continuation.md
+      - Convergence test and symmetries: verification.md
+      - Computer-assisted proofs: certificates.md
+  - Gradient flows:
+      - SAV schemes: sav.md
+      - A posteriori error control: linearized.md
+  - Input and output:
+      - Mesh import: meshes.md
+      - Plotting and export: pictures.md
+      - Saving and checkpointing: storage.md
+  - Reference:
+      - API summary: api.md
+      - API reference: reference.md
       - Validation: validation.md
       - Performance: performance.md
-      - Clusters: clusters.md
+      - Parallel scaling: clusters.md
       - Architecture: architecture.md
 
 validation:
@@ -59,6 +62,7 @@ theme:
   navigation_depth: 3
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight: { noclasses: true, pygments_style: friendly }
   - pymdownx.superfences
   - toc: { permalink: "#" }

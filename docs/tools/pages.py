@@ -1,7 +1,7 @@
 """A hook for MkDocs, which adds the pages whose text lives outside docs/.
 
 They are the README, the demos, the tutorial and the docstrings. Links are written to work in the
-checkout, and are bent here to those pages.
+checkout, and are redirected here to those pages.
 """
 
 import ast
@@ -38,7 +38,7 @@ def on_page_markdown(markdown, **_):
 
 
 def on_page_content(html, **_):
-    """Leaves out the attributes that a docstring marks as internal."""
+    """Leave out the attributes that a docstring marks as internal."""
     return re.sub(r"<li\b(?:(?!</li>).)*?no\s+part\s+of\s+the\s+API.*?</li>", "", html, flags=re.S)
 
 
@@ -63,7 +63,7 @@ def reference():
         "Functions": functions,
         "Results": [name + no_constructor for name in returned],
     }
-    parts = ["# Reference", "The docstrings of the [public names](api.md)."]
+    parts = ["# API reference", "The docstrings of the [public names](api.md)."]
     for title, group in groups.items():
         parts += [f"## {title}", *(f"::: dolfinx_saddles.{entry}" for entry in group)]
     return "\n\n".join(parts)
@@ -77,7 +77,7 @@ def demo(path):
         for kind, text in (cell.split("\n", 1) for cell in cells)
     ]
     picture = f"images/demos/{path.stem}.webp"
-    shown = [f"![The picture that it draws](../{picture})"] * (ROOT / "docs" / picture).exists()
+    shown = [f"![The demo's plot](../{picture})"] * (ROOT / "docs" / picture).exists()
     usage = f"In a checkout: `python demos/{path.name}`."
     if "from common" in path.read_text():
         usage += " It uses the demos' [shared helpers](common.md)."
@@ -87,15 +87,21 @@ def demo(path):
 def common():
     files = sorted(ROOT.glob("demos/common/*.py"))
     parts = [f"## `{path.relative_to(ROOT)}`\n\n{fenced(path.read_text())}" for path in files]
-    return "\n\n".join(["# What the demos share", *parts])
+    return "\n\n".join(["# Helpers of the demos", *parts])
 
 
 def tutorial():
-    cells = json.loads((ROOT / "demos/tutorial.ipynb").read_text())["cells"]
-    parts = [
-        (fenced if cell["cell_type"] == "code" else str)("".join(cell["source"])) for cell in cells
-    ]
-    usage = "To see its pictures, open `demos/tutorial.ipynb` of a checkout in Jupyter."
+    """The notebook's cells, each followed by the plot that `make pictures` has stored for it."""
+    parts = []
+    for cell in json.loads((ROOT / "demos/tutorial.ipynb").read_text())["cells"]:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "markdown":
+            parts.append(re.sub(r"\]\((\w+)\.py\)", r"](\1.md)", source).replace("../docs/", "../"))
+            continue
+        parts.append(fenced(source))
+        if "ds.plot(" in source:
+            parts.append(f"![Plot: {cell['id']}](../images/tutorial/{cell['id']}.webp)")
+    usage = "To run it, open `demos/tutorial.ipynb` of a checkout in Jupyter."
     return "\n\n".join([parts[0], usage, *parts[1:]])
 
 

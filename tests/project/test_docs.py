@@ -1,5 +1,6 @@
-"""The code in the README and the manual runs, and what they link to exists."""
+"""The code in the README and the manual runs, their links exist, and the site shows them."""
 
+import json
 import os
 import re
 import runpy
@@ -74,12 +75,75 @@ def test_the_citation_has_the_version():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+        target = target or page.name
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             plain = [re.sub(r"[^\w -]", "", heading).lower() for heading in headings]
             assert anchor in [heading.replace(" ", "-") for heading in plain]
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The folder of the built site."""
+    pytest.importorskip("mkdocs", reason="needs the extra `docs`")
+    folder = tmp_path_factory.mktemp("site")
+    result = python("-m", "mkdocs", "build", "--strict", "--site-dir", str(folder))
+    assert result.returncode == 0, result.stderr
+    return folder
+
+
+def formulas_of(markdown):
+    """The LaTeX of the displayed formulas, and that of the inline ones."""
+    display = r"^(?:```math|\$\$)\n(.*?)^(?:```|\$\$)$"
+    prose = re.sub(display, "", markdown, flags=re.S | re.M)
+    prose = re.sub(r"^```.*?^```|`[^`]*`", "", prose, flags=re.S | re.M)
+    return re.findall(display, markdown, re.S | re.M), re.findall(r"\$([^$]*)\$", prose)
+
+
+def test_the_site_typesets_every_formula(site):
+    texts = {page.stem.replace("README", "index"): page.read_text() for page in PAGES}
+    texts["demos/tutorial"] = "\n\n".join(tutorial_cells("markdown"))
+    for name, text in texts.items():
+        html, (displayed, inline) = (site / f"{name}.html").read_text(), formulas_of(text)
+        assert len(re.findall(r'<math [^>]*display="block"', html)) == len(displayed), name
+        assert len(re.findall(r'<math [^>]*display="inline"', html)) == len(inline), name
+        assert "arithmatex" not in html, name
+    assert "<mfrac>" in (site / "index.html").read_text()
+
+
+@pytest.mark.parametrize("latex", [r"\nosuchcommand u", r"\begin{aligned} a &= b \end{aligned}"])
+def test_a_formula_that_cannot_be_typeset_fails_the_build(latex):
+    errors = pytest.importorskip("mkdocs.exceptions", reason="needs the extra `docs`")
+    mathml = runpy.run_path(str(ROOT / "docs/tools/formulas.py"))["mathml"]
+    with pytest.raises(errors.PluginError, match="Cannot typeset"):
+        mathml(latex, "block")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_formulas_avoid_what_github_cannot_render(page):
+    """GitHub reads escapes, emphasis and tags before inline formulas, and forbids one macro."""
+    assert r"\operatorname" not in page.read_text()
+    _, inline = formulas_of(page.read_text())
+    assert [latex for latex in inline if re.search(r"\\[^A-Za-z]|[*<>\n]", latex)] == []
+
+
+def tutorial_cells(kind):
+    cells = json.loads((ROOT / "demos/tutorial.ipynb").read_text())["cells"]
+    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == kind]
+
+
+def test_the_site_shows_every_plot_of_the_tutorial(site):
+    shown = re.findall(r'<img [^>]*src="([^"]*)"', (site / "demos/tutorial.html").read_text())
+    assert len(set(shown)) == "".join(tutorial_cells("code")).count("ds.plot(") > 0
+    assert all((site / "demos" / source).stat().st_size > 5000 for source in shown)
+
+
+def test_the_site_loads_nothing_from_the_network(site):
+    remote = r"""(?:<(?:script|link|img)\b[^>]*(?:src|href)=|url\()["']?(?:https?:)?//"""
+    files = [*site.rglob("*.html"), *site.rglob("*.css")]
+    assert [path.name for path in files if re.search(remote, path.read_text())] == []
 
 
 def test_the_api_page_names_everything_public():
