@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Ignition: the fold of Bratu's problem
+# # Bratu's problem: continuation around a fold
 #
 # A reaction heats a square whose walls are kept cold: -Δu = λ exp(u). Up to a critical rate λ there
-# is a stable, cool state and an unstable, hot one. There they meet in a fold, and beyond it the
-# square ignites. The mesh follows the hot state as it narrows to a spike.
+# is a stable, cool state and an unstable, hot one. They meet in a fold, beyond which there is no
+# steady state (ignition). The mesh adapts to the hot state as it narrows to a spike.
 #
 # `--quick` ends just past the fold.
 
@@ -32,7 +32,7 @@ say(f"The fold lies at λ = {fold.parameter:.7f} (exact: 6.8081244).")
 ds.plot(branch, "output/bratu.png", by="max", title="Bratu's problem")
 
 # %% [markdown]
-# Heat that is lost through the faces too, a reaction term, moves the fold.
+# Heat loss through the faces adds a term cu, the `reaction`. `track` continues the fold in c.
 
 # %%
 limit = ds.track(fold, "reaction", (0, choose(50, quick=2)))

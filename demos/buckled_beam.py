@@ -1,11 +1,11 @@
 # %% [markdown]
-# # A buckled beam snaps through
+# # Snap-through of a buckled beam
 #
 # A neo-Hookean beam is clamped at both ends, and these are pushed together. The straight state is
-# unstable, and the beam buckles up or down. The easiest way from one to the other is not through
-# the straight state, but through an S shape.
+# unstable, and the beam buckles up or down. The minimum energy path between the two passes through
+# an S shape, not through the straight state.
 #
-# The energy is undefined where an element is turned inside out. Steps back away from there.
+# The energy is undefined where an element is inverted, and the solvers shorten such steps.
 #
 # `--quick` takes a coarse mesh.
 
@@ -23,9 +23,9 @@ THICKNESS = 0.05
 
 
 def neo_hookean(u, x, shear, lame):
-    stretch = ufl.Identity(2) + ufl.grad(u)
-    swelling = ufl.ln(ufl.det(stretch))
-    return shear * ((ufl.inner(stretch, stretch) - 2) / 2 - swelling) + lame / 2 * swelling**2
+    deformation = ufl.Identity(2) + ufl.grad(u)
+    log_det = ufl.ln(ufl.det(deformation))
+    return shear * ((ufl.inner(deformation, deformation) - 2) / 2 - log_det) + lame / 2 * log_det**2
 
 
 def squeezed(x, shortening):

@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Carrier's problem: branches that connect to nothing
+# # Carrier's problem: disconnected branches
 #
-# ε² y'' + 2 (1 - x²) y + y² = 1, with y = 0 at x = ±1, gains solutions without end as ε falls. Most
-# are born in folds, far from any known branch, so only `deflate` finds them (Farrell, Beentjes and
-# Birkisson, "The computation of disconnected bifurcation diagrams").
+# ε² y'' + 2 (1 - x²) y + y² = 1, with y = 0 at x = ±1, has ever more solutions as ε decreases.
+# Most appear in folds, far from any known branch, so only `deflate` finds them (Farrell,
+# Beentjes and Birkisson, "The computation of disconnected bifurcation diagrams").
 #
 # `--quick` ends at ε = 0.3 and does not deflate.
 
@@ -35,7 +35,7 @@ for epsilon in epsilons:
     say(f"ε = {epsilon}: solutions of index", sorted(w.index for w in diagram.at(epsilon**2)))
 
 # %% [markdown]
-# The ordinate is a moment that tells mirror images apart.
+# The ordinate is the moment ∫ (1 + x) y dx, which distinguishes mirror images.
 
 # %%
 ds.plot(diagram, "output/carrier.png", by="moment", title="Carrier's problem")

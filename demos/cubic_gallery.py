@@ -1,8 +1,8 @@
 # %% [markdown]
-# # A gallery of solutions of -Δu = u³
+# # Multiple solutions of -Δu = u³
 #
 # On (0, π)² the eigenfunctions of -Δ are sin(mx) sin(ny), with eigenvalues m² + n². Search
-# extension grows 3^q - 1 solutions from an eigenspace of dimension q, and needs no guess.
+# extension finds 3^q - 1 solutions from an eigenspace of dimension q, and needs no guess.
 #
 # These are the examples in section 4.1 of Liu, Xie and Yuan, "Convergence analysis of a
 # spectral-Galerkin-type search extension method for finding multiple solutions to semilinear
@@ -42,9 +42,9 @@ ds.plot(gallery, "output/cubic_gallery.png", title="Solutions from the first eig
 # %% [markdown]
 # ## Chosen combinations
 #
-# The eigenvalues 50 and 65 have 26 and 80 solutions. `combination` follows just one, here those
+# The eigenvalues 50 and 65 have 26 and 80 solutions. `combination` extends just one, here those
 # of the paper's Figures 3 and 4. The term (m, n, c) stands for c sin(mx) sin(ny). Solutions
-# lie close together at these energies, and the degree can decide which one a triple leads to.
+# lie close together at these energies, and N can decide which one a sum of three terms leads to.
 
 # %%
 combinations = {

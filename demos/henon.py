@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Hénon's equation breaks its symmetry
+# # Symmetry breaking in Hénon's equation
 #
-# In -Δu + qu = |x|⁹u³ the weight pushes the ground state into a corner, however symmetric the
-# domain and the guess are.
+# In -Δu + qu = |x|⁹u³ the weight concentrates the ground state in a corner, even if the domain
+# and the guess are symmetric.
 #
 # This is experiment 5.3.2 of Heid and Wihler, "Adaptive local minimax Galerkin methods for
 # variational problems". `--full` goes on to their million cells, and `--quick` stops early.
@@ -32,8 +32,8 @@ def guess(x):
 # ## q = 0 on (-1, 1)²
 #
 # The descent keeps the symmetry of the guess, and arrives at a saddle with a peak in every
-# corner. `minimax` sees that its index is too high, and leaves it. To stay there, forbid the
-# escape, and refine uniformly, which keeps the mesh symmetric.
+# corner. `minimax` detects that its index is too high, and descends further. To keep it, pass
+# `escape=False` and refine uniformly, which keeps the mesh symmetric.
 
 # %%
 mesh = create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [4, 4], diagonal=DiagonalType.crossed)

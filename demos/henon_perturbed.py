@@ -1,8 +1,8 @@
 # %% [markdown]
-# # What adaptivity saves
+# # A singularly perturbed Hénon equation
 #
 # The ground state of -εΔu + u = |x|⁹u³ with ε = 0.001 is a narrow peak near one corner of the
-# unit square. Uniform refinement spends nearly all of its cells where nothing happens.
+# unit square. Uniform refinement spends nearly all of its cells where u is almost zero.
 #
 # This is experiment 5.3.3 of Heid and Wihler, "Adaptive local minimax Galerkin methods for
 # variational problems". `--full` goes on to their million cells, and `--quick` stops early.

@@ -2,7 +2,7 @@
 # # Search extension on an L-shaped domain
 #
 # Away from a box there is no formula for the eigenfunctions, so `search_extension` computes them
-# with finite elements. Each of the first three grows into a pair ±u of solutions of -Δu = u³.
+# with finite elements. Each of the first three leads to a pair ±u of solutions of -Δu = u³.
 # `--quick` takes a coarser mesh and fewer eigenfunctions.
 
 # %%
@@ -33,8 +33,8 @@ for eigenvalue in eigenvalues:
 ds.plot(gallery, "output/l_shape.png", title="-Δu = u³ on an L")
 
 # %% [markdown]
-# The gradient is singular at the inner corner. `newton` takes any of the solutions further, on
-# a mesh that adapts to it.
+# The gradient is singular at the re-entrant corner. `newton` with `tol` refines any of the
+# solutions on an adaptive mesh.
 
 # %%
 ground = ds.newton(problem, gallery[0], tol=choose(2e-3, quick=3e-2))

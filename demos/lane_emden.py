@@ -26,7 +26,7 @@ w = ds.minimax(
 )
 
 # %% [markdown]
-# Linear elements can do no better than an error that falls like cells^-0.5.
+# The optimal rate of linear elements in the energy norm is cells^-0.5.
 
 # %%
 say(f"Energy       {w.energy:.5f} on {w.history['cells'][-1]} cells (exact: 37.76340)")

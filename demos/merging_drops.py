@@ -1,9 +1,9 @@
 # %% [markdown]
-# # Two drops merge, in three dimensions
+# # Coalescence of two droplets in 3D
 #
-# Under the Cahn-Hilliard equation two drops that touch grow a neck and round off, at constant
-# volume. The mesh is fine only at their interface, and follows it. By symmetry a quarter of the
-# box will do. Run it on several ranks: `mpiexec -n 2 python demos/merging_drops.py`.
+# Under the Cahn-Hilliard equation two touching droplets form a neck and merge, at constant
+# volume. The adaptive mesh is fine only at the interface. By symmetry a quarter of the box
+# suffices. Run it on several ranks: `mpiexec -n 2 python demos/merging_drops.py`.
 #
 # `--quick` takes a wide interface and only a few steps.
 

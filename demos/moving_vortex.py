@@ -1,9 +1,9 @@
 # %% [markdown]
-# # A vortex moves to the centre
+# # A moving Ginzburg-Landau vortex
 #
-# The boundary values x/|x| force one vortex on a Ginzburg-Landau field. It starts at (1/4, 1/4)
-# and drifts to the origin. A vortex of degree one is stable, so Λ, which is minus the lowest
-# eigenvalue of the Hessian, stays small.
+# The boundary values x/|x| have degree one, so the field must have a vortex. It starts at
+# (1/4, 1/4) and drifts to the origin. A vortex of degree one is stable, so Λ, which is minus the
+# lowest eigenvalue of the Hessian, stays small.
 #
 # This is Example 2 of Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau
 # type equations". `--quick` takes a wider vortex and stops early.

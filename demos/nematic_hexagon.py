@@ -27,7 +27,7 @@ problem = ds.Problem(
 )
 
 # %% [markdown]
-# No guess is needed: searches climb from each minimum to the saddles, and descend beyond them.
+# No guess is needed: upward searches from each minimum find saddles, and downward ones new minima.
 
 # %%
 landscape = ds.landscape(problem, max_index=1)

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A nematic liquid crystal in a square well
 #
-# The walls prefer molecules that lie along them, which no smooth field can do at all four corners.
+# The walls favour tangential alignment, which no smooth director field has at all four corners.
 # So the well has several stable states: two diagonal and four rotated ones (Luo, Majumdar and
 # Erban, "Multistability in planar liquid crystal wells").
 #
@@ -50,7 +50,7 @@ problem = ds.Problem(
 
 
 # %% [markdown]
-# A guess blends the angles that the molecules have on the left, right, bottom and top wall.
+# A guess interpolates the director's angles, in units of π, on the left, right, bottom and top.
 
 
 # %%
@@ -71,7 +71,7 @@ say(f"Diagonal: energy {diagonal.energy:.4f}. Rotated: energy {rotated.energy:.4
 
 # %% [markdown]
 # A display switches between them over a saddle, at which a defect travels along a wall. The
-# arrows show q, which turns twice as fast as the molecules.
+# arrows show q, whose angle is twice that of the director.
 
 # %%
 switch = ds.transition(problem, rotated, diagonal, tol=tol)

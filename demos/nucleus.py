@@ -31,10 +31,10 @@ def square(side, n):
 tol = choose(1e-2, quick=3e-2)
 
 # %% [markdown]
-# ## The easiest way to freeze
+# ## The minimum energy path
 #
 # `transition` needs only the two phases. It finds that the solid starts in a corner, where the
-# walls stand in for three quarters of the nucleus, and of the barrier.
+# zero-flux walls act as mirrors: nucleus and barrier are a quarter of those in the bulk.
 
 # %%
 freezing = ds.transition(square(12, choose(12, quick=6)), 0.0, 1.0, tol=tol)
@@ -42,11 +42,11 @@ say(f"In a corner: barrier {freezing.barrier:.5f}, or a quarter of {4 * freezing
 ds.plot(freezing, "output/nucleus_path.png", title="From liquid to solid")
 
 # %% [markdown]
-# ## Far from the walls
+# ## Nucleation in the bulk
 #
-# For the whole nucleus, ask `saddle` for index 1 near a grain of the classical radius, 5. It
-# can slide at almost no cost, so its two translations count towards the nullity. On some
-# meshes it does slide, and ends as half a nucleus on a wall.
+# For the whole nucleus, ask `saddle` for index 1 near a grain of the classical radius, 5. Moving
+# it hardly changes the energy, so its two translations count towards the nullity. On some
+# meshes it does move, and ends as half a nucleus on a wall.
 
 
 # %%

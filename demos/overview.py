@@ -1,8 +1,8 @@
 # %% [markdown]
 # # The picture in the README
 #
-# One energy, seen in two ways: the landscape of -Δu = 6 sin u on a square, and the diagram that
-# shows where its states come from as the 6 varies. `--quick` takes a coarse mesh and a short span.
+# The solution landscape of -Δu = κ sin u on a square at κ = 6, and the bifurcation diagram of the
+# same equation in κ. `--quick` takes a coarse mesh and a short span.
 
 # %%
 from mpi4py import MPI
@@ -30,7 +30,7 @@ ds.plot(landscape, "output/overview_landscape.png", title="The landscape of −�
 ds.plot(diagram, "output/overview_diagram.png", title="The bifurcation diagram of −Δu = κ sin u")
 
 # %% [markdown]
-# Side by side, at one height.
+# The two plots are joined side by side.
 
 # %%
 if MPI.COMM_WORLD.rank == 0:

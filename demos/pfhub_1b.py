@@ -2,7 +2,7 @@
 # # Spinodal decomposition: PFHub benchmark 1b
 #
 # A nearly uniform mixture in a closed square separates into two phases by the Cahn-Hilliard
-# equation, and then coarsens. With `tol`, the step follows the pace of events. The converged
+# equation, and then coarsens. With `tol`, the time step is adaptive. The converged
 # energies at t = 5, 10 and 20 are 317.018, 304.12 and 209.43.
 #
 # The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on a coarse mesh.

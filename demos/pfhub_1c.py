@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Spinodal decomposition in a T: PFHub benchmark 1c
 #
-# The mixture of `pfhub_1b.py` in a T-shaped vessel, whose walls the interfaces meet at right
+# The mixture of `pfhub_1b.py` in a T-shaped domain, whose walls the interfaces meet at right
 # angles. Only the mesh differs.
 #
 # The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on a coarse mesh.

@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Two phases in a dumbbell
+# # The Allen-Cahn landscape in a dumbbell
 #
-# In a convex vessel, the only stable states of the Allen-Cahn energy are the pure phases u = ±1.
-# A narrow neck changes that: an interface is shortest there, so each chamber can hold its own
+# In a convex domain, the only stable states of the Allen-Cahn energy are the pure phases u = ±1.
+# A narrow neck changes that: an interface is shortest there, so each chamber can have its own
 # phase. The landscape shows these minima and the saddles between them. `--quick` takes a coarse
 # mesh.
 

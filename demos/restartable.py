@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A run that survives the queue's time limit
+# # Checkpoint and restart in a batch queue
 #
 # A mixture separates by the Cahn-Hilliard equation. The run resumes from
 # `output/restartable.h5` if that exists, on any number of ranks, and saves itself there every
@@ -24,14 +24,14 @@ checkpoint = Path("output/restartable.h5")
 comm = MPI.COMM_WORLD
 
 # %% [markdown]
-# A checkpoint holds data but no code, so every start states the problem. `load` checks that it is
+# A checkpoint has data but no code, so every start creates the problem. `load` checks that it is
 # the one that was saved.
 
 # %%
 mesh = create_unit_square(comm, cells, cells)
 problem = ds.Problem(mesh, lambda u, x: (u**2 - 1) ** 2 / 4, diffusion=epsilon**2)
 
-# One rank looks, as the nodes of a cluster may see a new file at different times.
+# One rank checks, as the nodes of a cluster may see a new file at different times.
 if comm.bcast(checkpoint.exists()):
     flow = ds.load(checkpoint, problem)
 else:

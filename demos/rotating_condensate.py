@@ -2,7 +2,7 @@
 # # Vortices in a rotating condensate
 #
 # The wave function ψ = u₀ + i u₁ of a Bose-Einstein condensate minimises the Gross-Pitaevskii
-# energy among those of norm one. In a frame that turns at the rate Ω, angular momentum lowers the
+# energy among those of norm one. In a frame that rotates at the rate Ω, angular momentum lowers the
 # energy, and the condensate takes it up in vortices. The multiplier of the norm is the chemical
 # potential. See Bao, Wang and Markowich, "Ground, symmetric and central vortex states in rotating
 # Bose-Einstein condensates".
@@ -40,7 +40,7 @@ problem = ds.Problem(
 
 
 def cloud(vortices):
-    """A cloud with so many vortices on a ring."""
+    """A Gaussian with the given number of vortices on a ring."""
 
     def field(x):
         z = x[0] + 1j * x[1]
@@ -52,7 +52,7 @@ def cloud(vortices):
 
 
 # %% [markdown]
-# The phase is free, so each state has a nullity of at least one.
+# The energy is invariant under phase rotation, so each state has a nullity of at least one.
 
 # %%
 rates = {0: 0.2, 1: 0.5} | choose({3: 0.7}, quick={})

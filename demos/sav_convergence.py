@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Convergence of the SAV flows in space
+# # Spatial convergence of the SAV schemes
 #
 # Elements of degree k should converge with the rate k + 1 in L² and k in H¹, for the Allen-Cahn
 # and the Cahn-Hilliard equation alike. We compare with a finer run that takes the same steps, so

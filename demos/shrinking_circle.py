@@ -1,8 +1,8 @@
 # %% [markdown]
-# # A circle shrinks and vanishes
+# # Motion by mean curvature: a shrinking circle
 #
 # Under the Allen-Cahn equation an interface moves by its curvature, so the unit circle vanishes
-# near t = 1/2. The mesh follows the circle, and is the coarse one again once it is gone. Λ,
+# near t = 1/2. The mesh is refined at the circle, and coarsened again once it has vanished. Λ,
 # which is minus the lowest eigenvalue of the Hessian, says how fast errors can grow: it peaks at
 # the collapse.
 #

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # The bifurcation diagram of the sine-Gordon equation
 #
-# On the square (0, π)², zero loses a stable direction at each κ = m² + n². At the double points
-# κ = 5 and 10 four curves leave it, along the axes and the diagonals of the kernel. The mesh has
-# less symmetry than the square and splits those points, but each still counts as one.
+# On the square (0, π)², the index of u = 0 increases at each κ = m² + n². At the double points
+# κ = 5 and 10 four curves bifurcate, along the axes and the diagonals of the kernel. The mesh
+# has less symmetry than the square and splits those points, but each still counts as one.
 #
 # `--quick` ends after the first branch point.
 

@@ -2,9 +2,9 @@
 # # The solutions of -Δu = κ sin u
 #
 # On (0, π)², new solutions branch off from zero whenever κ passes an eigenvalue of -Δ: 2, 5, 8,
-# 10 and so on. Search extension finds them from the roots on the span of the first eigenfunctions.
+# 10 and so on. Search extension starts from the Galerkin solutions on the first eigenfunctions.
 #
-# The printed coefficients of those roots are Table 4 of Liu, Xie and Yuan, "Convergence analysis
+# The printed coefficients of those guesses are Table 4 of Liu, Xie and Yuan, "Convergence analysis
 # of a spectral-Galerkin-type search extension method for finding multiple solutions to semilinear
 # problems". `--quick` stops at κ = 6.
 

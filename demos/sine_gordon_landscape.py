@@ -1,8 +1,8 @@
 # %% [markdown]
 # # The sine-Gordon landscape
 #
-# For -Δu = 6 sin u on (0, π)², zero is a saddle of index 3. `landscape` walks down from it to
-# four saddles of index 2, four of index 1 and two minima, and records which leads to which.
+# For -Δu = 6 sin u on (0, π)², zero is a saddle of index 3. `landscape` searches downward from it,
+# finds four saddles of index 2, four of index 1 and two minima, and records their connections.
 # `--quick` takes a coarse mesh.
 
 # %%

@@ -1,13 +1,13 @@
 # %% [markdown]
-# # Spectral against bilinear convergence
+# # Spectral and finite element convergence
 #
 # Two solutions of -Δu = u³ on (0, π)², computed with polynomials of degree N and with N × N
 # bilinear elements. The first error falls exponentially; the second has the rates 2 in L² and
 # 1 in H¹.
 #
 # These are Tables 1 and 2 of Liu, Xie and Yuan, "Convergence analysis of a spectral-Galerkin-type
-# search extension method for finding multiple solutions to semilinear problems". `--quick` does
-# the start of the first.
+# search extension method for finding multiple solutions to semilinear problems". `--quick`
+# computes the first rows of Table 1.
 
 # %%
 from pathlib import Path

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A spike ten thousand times narrower than its domain
+# # A spike solution of a singularly perturbed equation
 #
 # The ground state of -εΔu + u = u³ has a width of √ε. Here ε = 1e-8, and the first mesh has 32
 # triangles. As ε → 0, the energy tends to 5.850448 ε and the height to 2.206201.
@@ -27,7 +27,7 @@ w = ds.minimax(
 )
 
 # %% [markdown]
-# The spike can slide at almost no cost, so its two translations count towards the nullity.
+# Moving the spike hardly changes the energy, so its two translations count towards the nullity.
 
 # %%
 height = mesh.comm.allreduce(abs(w.u.x.array).max(), MPI.MAX)

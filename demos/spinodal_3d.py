@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Spinodal decomposition in a cube
 #
-# Noise grows into two interlocking phases under the Cahn-Hilliard equation. Nothing but the mesh
-# says that this is 3D. `--quick` takes a coarse mesh and wide interfaces.
+# Noise grows into two interpenetrating phases under the Cahn-Hilliard equation. Only the mesh
+# differs from a 2D script. `--quick` takes a coarse mesh and wide interfaces.
 
 # %%
 from mpi4py import MPI
@@ -18,8 +18,8 @@ mesh = create_unit_cube(MPI.COMM_WORLD, n, n, n)
 problem = ds.Problem(mesh, lambda u, x: (u**2 - 1) ** 2 / 4, diffusion=epsilon**2)
 
 # %% [markdown]
-# The fastest wave grows by the factor e in the time 4ε², which sets the end. The noise first
-# smooths out far faster than that, so `tol` chooses the steps.
+# The most unstable mode grows by the factor e in the time 4ε², which sets the final time. The short
+# waves of the noise decay far faster, so the time step is adaptive.
 
 # %%
 flow = ds.SAVFlow(
@@ -31,7 +31,7 @@ say(f"The energy fell from {flow.history['energy'][0]:.4f} to {flow.energy:.4f}"
 say(f"The mass varied by {np.ptp(flow.history['mass']):.1e}")
 
 # %% [markdown]
-# PyVista draws level surfaces. Without it, Matplotlib draws slices.
+# PyVista draws isosurfaces. Without it, Matplotlib draws slices.
 
 # %%
 ds.plot(flow, "output/spinodal_3d.png", backend=choose(None, quick="matplotlib"))

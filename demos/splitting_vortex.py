@@ -1,9 +1,9 @@
 # %% [markdown]
-# # A double vortex splits
+# # Splitting of a degree-two vortex
 #
 # A Ginzburg-Landau vortex of degree two is unstable. The slightest asymmetry, here that of the
 # mesh, breaks it into two of degree one, which repel each other. Λ, which is minus the lowest
-# eigenvalue of the Hessian, is large until they have parted.
+# eigenvalue of the Hessian, is large until they have separated.
 #
 # This is Example 3 of Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau
 # type equations". `--quick` takes a wider vortex and a loose tolerance.

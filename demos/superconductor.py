@@ -2,9 +2,10 @@
 # # A superconducting square in a magnetic field
 #
 # A film that is thin enough leaves the applied field B as it is, so its order parameter
-# ψ = u₀ + i u₁ has the energy ∫ |(∇ - iA)ψ|²/2 + (1 - |ψ|²)²/4, in coherence lengths. At one field,
-# states with different numbers of vortices are all stable. A vortex enters or leaves through a
-# side, over the barrier of Bean and Livingston, "Surface barrier in type-II superconductors".
+# ψ = u₀ + i u₁ has the energy ∫ |(∇ - iA)ψ|²/2 + (1 - |ψ|²)²/4, in coherence lengths. In the same
+# field, states with different numbers of vortices are all stable. A vortex enters or leaves
+# through a side, over the barrier of Bean and Livingston, "Surface barrier in type-II
+# superconductors".
 #
 # `--quick` takes a coarse mesh.
 

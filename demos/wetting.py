@@ -1,12 +1,12 @@
 # %% [markdown]
-# # A droplet nucleates on a wall
+# # Heterogeneous nucleation on a wall
 #
 # A wall that the new phase u = 1 wets at the angle θ lowers the barrier. Classical theory makes
-# the critical droplet a cap of the free one, which in the plane keeps the share
-# (θ - sin θ cos θ) / π of its barrier. A surface term as in Cahn, "Critical point wetting", but
+# the critical droplet a cap of the homogeneous one. In 2D its barrier is smaller by the factor
+# (θ - sin θ cos θ) / π. A surface term as in Cahn, "Critical point wetting", but
 # cubic, sets that angle and leaves both phases as they are.
 #
-# The domain holds half the droplet: its left side is a mirror. `--quick` takes two angles.
+# By symmetry the domain contains only half the droplet. `--quick` takes two angles.
 
 # %%
 from mpi4py import MPI
@@ -45,14 +45,14 @@ def cap(angle):
 
 
 # %%
-droplets, shares = [], {}
+droplets, ratios = [], {}
 for degrees in choose([45, 60, 90, 120], quick=[60, 120]):
     angle = np.radians(degrees)
     wetted = problem.replace(parameters={"angle": angle})
     w = ds.saddle(wetted, cap(angle), 1, tol=choose(5e-3, quick=2e-2))
-    shares[degrees] = 2 * w.energy / (np.pi * RADIUS * TENSION)
+    ratios[degrees] = 2 * w.energy / (np.pi * RADIUS * TENSION)
     classical = (angle - np.sin(angle) * np.cos(angle)) / np.pi
-    say(f"θ = {degrees}°: {shares[degrees]:.4f} of the free barrier; in theory {classical:.4f}")
+    say(f"θ = {degrees}°: {ratios[degrees]:.4f} of the free barrier; in theory {classical:.4f}")
     droplets.append(w.u)
     w.u.name = f"θ = {degrees}°"
 ds.plot(droplets, "output/wetting.png")

@@ -1,11 +1,11 @@
 # %% [markdown]
-# # A nematic well as it widens
+# # Bifurcations of a nematic well
 #
-# A narrow well has one state, in which the order melts along both diagonals. As the well widens,
-# two diagonal states branch off it. The four rotated states come later, from a branch that is
-# itself unstable. The width is measured in correlation lengths. For this model, see Robinson, Luo,
-# Farrell, Erban and Majumdar, "From molecular to continuum modelling of bistable liquid crystal
-# devices".
+# A narrow well has one state, in which the order parameter vanishes on both diagonals. As the well
+# widens, two diagonal states bifurcate from it. The four rotated states appear later, from a branch
+# that is itself unstable. The width is measured in correlation lengths. For this model, see
+# Robinson, Luo, Farrell, Erban and Majumdar, "From molecular to continuum modelling of bistable
+# liquid crystal devices".
 #
 # `--quick` takes a coarse mesh and ends after the first branch points.
 

@@ -1,4 +1,4 @@
-"""What the demos share: their flags, printing from one rank, and a few DOLFINx chores."""
+"""Helpers of the demos: command-line flags, printing from one rank, and DOLFINx utilities."""
 
 import sys
 
@@ -39,7 +39,7 @@ def snapshots(flow, times):
 
 
 def vortex(u):
-    """The node at which a field of two components is shortest."""
+    """The position of the node at which a field of two components has its least modulus."""
     lengths = np.linalg.norm(u.x.array.reshape(-1, 2), axis=1)
     nodes = u.function_space.tabulate_dof_coordinates()
     nearest = (lengths.min(), *nodes[lengths.argmin(), :2])
@@ -47,7 +47,7 @@ def vortex(u):
 
 
 def modulus(u, name):
-    """The length of a field of two components, as a named function."""
+    """The modulus of a field of two components, as a named function."""
     space = fem.functionspace(u.function_space.mesh, ("Lagrange", u.ufl_element().degree))
     result = fem.Function(space, name=name)
     result.interpolate(fem.Expression(ufl.sqrt(ufl.dot(u, u)), space.element.interpolation_points))
@@ -55,7 +55,7 @@ def modulus(u, name):
 
 
 def displaced(u, name):
-    """The vertical part of a displacement, on a copy of the mesh that has been moved by it."""
+    """The vertical component of a displacement, on a copy of the mesh that is deformed by it."""
     mesh, cells = u.function_space.mesh, _owned_cells(u.function_space.mesh)
     copy, _, _, nodes = create_submesh(mesh, mesh.topology.dim, cells)
     shifts = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,))))
@@ -75,5 +75,5 @@ def _owned_cells(mesh):
 
 
 def rate(history):
-    """The p in estimate ~ cells^-p, fitted to the last four meshes."""
+    """The convergence rate p in estimate ~ cells^-p, fitted to the last four meshes."""
     return -np.polyfit(np.log(history["cells"][-4:]), np.log(history["estimate"][-4:]), 1)[0]

@@ -1,4 +1,4 @@
-"""A regular hexagon with corners on the unit circle, and a nematic that lies along its walls."""
+"""A regular hexagon with corners on the unit circle, and tangent anchoring of a nematic."""
 
 from mpi4py import MPI
 
@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx.mesh import create_mesh
 
-# The length of q in the bulk: B / 2C, from the constants of the bulk energy.
+# The modulus of q in the bulk: B / 2C, from the constants of the bulk energy.
 ORDER = 0.64 / 0.35 / 2
 CORNERS = np.exp(1j * np.pi / 3 * np.arange(7))
 

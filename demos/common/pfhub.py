@@ -16,7 +16,7 @@ def mixture(point):
 
 
 def spinodal_flow(mesh, degree, **options):
-    """Its Cahn-Hilliard flow on a mesh; `options` go to `SAVFlow`."""
+    """The benchmark's Cahn-Hilliard flow on a mesh; `options` go to `SAVFlow`."""
     problem = ds.Problem(
         mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=degree
     )

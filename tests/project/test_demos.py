@@ -188,7 +188,7 @@ def test_superconductor(demo):
 
 @pytest.mark.slow
 def test_wetting(demo):
-    assert demo["shares"] == approx(
+    assert demo["ratios"] == approx(
         {60: 1 / 3 - 3**0.5 / 4 / np.pi, 120: 2 / 3 + 3**0.5 / 4 / np.pi}, abs=3e-3
     )
 
