@@ -9,26 +9,25 @@ from dolfinx.mesh import Mesh
 
 from ..support.parallel import Array, largest, ranks_of
 
-# Cells or points a batch, so that temporary arrays stay small and in the cache.
+# The number of cells or points per batch, so that temporary arrays stay in the cache.
 BATCH = 10_000
 
 
 def owned_cells(mesh: Mesh) -> int:
-    """How many cells this rank owns; they come before its ghosts."""
+    """The number of cells that this rank owns; they are numbered before its ghosts."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
 def total_cells(mesh: Mesh) -> int:
-    """How many cells the mesh has on all ranks together."""
+    """The global number of cells."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_global)
 
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
-    """The lowest and the highest corner, with three coordinates each. Collective."""
-    low = [-largest(ranks_of(mesh), -column) for column in mesh.geometry.x.T]
-    return np.array(low), np.array(
-        [largest(ranks_of(mesh), column) for column in mesh.geometry.x.T]
-    )
+    """The lower and the upper corner of the mesh, with three coordinates each. Collective."""
+    comm, columns = ranks_of(mesh), mesh.geometry.x.T
+    low = np.array([-largest(comm, -column) for column in columns])
+    return low, np.array([largest(comm, column) for column in columns])
 
 
 def diameter(mesh: Mesh) -> float:
@@ -43,24 +42,24 @@ def geometry_element(mesh: Mesh) -> Any:
 
 
 def basis(element: Any, points: Array) -> Array:
-    """A scalar Basix element's basis at reference points, one row a point."""
+    """A scalar Basix element's basis at reference points, with shape (point, function)."""
     if not len(points):
         return np.empty((0, element.dim))
     return element.tabulate(0, np.ascontiguousarray(points, dtype=float))[0, :, :, 0]
 
 
 def vertex_basis(cell: basix.CellType, points: Array) -> Array:
-    """The weights of a cell's vertices at reference points, one row a point."""
+    """The degree-one Lagrange basis at reference points, with shape (point, vertex)."""
     return basis(basix.create_element(basix.ElementFamily.P, cell, 1), points)
 
 
 def is_simplex(mesh: Mesh) -> bool:
-    """Whether its cells are intervals, triangles or tetrahedra."""
+    """Whether the cells are intervals, triangles or tetrahedra."""
     return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
 
 
 def facet_rule(mesh: Mesh, side: int, degree: int) -> tuple[Array, Array]:
-    """Quadrature on a side of the reference cell, with weights that add up to one."""
+    """Quadrature on a facet of the reference cell, with weights that sum to one."""
     cell, dim = mesh.basix_cell(), mesh.topology.dim - 1
     corners = basix.geometry(cell)[basix.topology(cell)[dim][side]]
     if not dim:
@@ -88,10 +87,13 @@ def affine_frames(mesh: Mesh) -> Array:
     return frames
 
 
-def orthogonalised(tangents: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt on each set of rows: unit rows Q and a lower triangle L with rows = L Q.
+def _gram_schmidt(tangents: Array) -> tuple[Array, Array]:
+    """Factorise each matrix of rows as L Q, by Gram-Schmidt with reorthogonalisation.
 
     The normal equations would square the aspect ratio of a thin cell, and lose all its digits.
+
+    Returns:
+        Q, whose rows are orthonormal, and the lower triangular L.
     """
     units = np.array(tangents, dtype=float)
     triangle = np.zeros((*units.shape[:-1], units.shape[-2]))
@@ -107,15 +109,26 @@ def orthogonalised(tangents: Array) -> tuple[Array, Array]:
 
 
 def dual_basis(tangents: Array) -> Array:
-    """For each set of rows, the rows in their span that measure the coordinates along them."""
-    duals, triangle = orthogonalised(tangents)
+    """For each matrix T of rows, the rows D in their span with D Tᵀ = I."""
+    duals, triangle = _gram_schmidt(tangents)
     for i in reversed(range(duals.shape[-2])):
         for j in range(i + 1, duals.shape[-2]):
             duals[..., i, :] -= triangle[..., j, i, None] * duals[..., j, :]
-        duals[..., i, :] /= np.where(triangle[..., i, i] > 0, triangle[..., i, i], np.inf)[
-            ..., None
-        ]
+        pivot = triangle[..., i, i, None]
+        duals[..., i, :] /= np.where(pivot > 0, pivot, np.inf)
     return duals
+
+
+def spanned_volumes(tangents: Array) -> Array:
+    """For each matrix T of rows, the volume √det(T Tᵀ) of the parallelotope that they span."""
+    return np.diagonal(_gram_schmidt(tangents)[1], axis1=-2, axis2=-1).prod(axis=-1)
+
+
+def node_locations(dofmap: Array, count: int) -> tuple[Array, Array]:
+    """For each of `count` nodes, one cell that contains it and its local number in that cell."""
+    positions = np.empty(count, dtype=np.int64)
+    positions[dofmap.ravel()] = np.arange(dofmap.size)
+    return np.divmod(positions, dofmap.shape[1])
 
 
 def cell_dofs(function: fem.Function, cells: Any) -> Array:
@@ -125,7 +138,7 @@ def cell_dofs(function: fem.Function, cells: Any) -> Array:
 
 
 def physical_points(mesh: Mesh, cells: Any, points: Array) -> Array:
-    """Where reference points lie in each cell, with shape (3, cell, point)."""
+    """The images of reference points in each cell, with shape (3, cell, point)."""
     return np.moveaxis(basis(geometry_element(mesh), points) @ cell_nodes(mesh, cells), 2, 0)
 
 
@@ -139,8 +152,8 @@ def gradients_in_cells(function: fem.Function, cells: Any, points: Array) -> Arr
     """A function's gradient at reference points, with shape (component, 3, cell, point)."""
     mesh, element = function.function_space.mesh, function.function_space.element.basix_element
     nodes, dofs = cell_nodes(mesh, cells), cell_dofs(function, cells)
-    slopes = basis_gradients(geometry_element(mesh), points)
-    duals = dual_basis(np.einsum("dqn,cnx->cqdx", slopes, nodes - nodes[:, :1]))
+    derivatives = basis_gradients(geometry_element(mesh), points)
+    duals = dual_basis(np.einsum("dqn,cnx->cqdx", derivatives, nodes - nodes[:, :1]))
     reference = np.einsum("dqn,cnm->mcqd", basis_gradients(element, points), dofs - dofs[:, :1])
     return np.einsum("mcqd,cqdx->mxcq", reference, duals)
 
@@ -148,17 +161,16 @@ def gradients_in_cells(function: fem.Function, cells: Any, points: Array) -> Arr
 def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array]:
     """Reference points, and their weights in the owned cells with shape (cell, point)."""
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
-    slopes = basis_gradients(geometry_element(mesh), points)
+    derivatives = basis_gradients(geometry_element(mesh), points)
     if geometry_element(mesh).dim == mesh.topology.dim + 1:
-        slopes = slopes[:, :1]
+        derivatives = derivatives[:, :1]
     nodes = cell_nodes(mesh, slice(owned_cells(mesh)))
-    tangents = np.einsum("dqn,cnx->cqdx", slopes, nodes - nodes[:, :1])
-    volumes = np.diagonal(orthogonalised(tangents)[1], axis1=2, axis2=3).prod(axis=2)
-    return points, volumes * weights
+    tangents = np.einsum("dqn,cnx->cqdx", derivatives, nodes - nodes[:, :1])
+    return points, spanned_volumes(tangents) * weights
 
 
 def facets_of_cells(mesh: Mesh) -> Array:
-    """The facet numbers of every local cell, one row a cell. Collective."""
+    """The facet numbers of every local cell, with shape (cell, side). Collective."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim - 1)
     sides = len(basix.topology(mesh.basix_cell())[dim - 1])

@@ -1,4 +1,4 @@
-"""Moving a mesh's nodes to the true boundary or surface. Everything here is collective."""
+"""Projection of a mesh's nodes onto the true boundary or surface. Everything is collective."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -15,7 +15,7 @@ from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import Mesh, exterior_facet_indices, meshtags
 
 from ..support.errors import UnsuitedError
-from ..support.parallel import Array, deliver, fetch, largest, ranks_of
+from ..support.parallel import Array, largest, ranks_of
 from .cells import (
     basis,
     basis_gradients,
@@ -24,28 +24,32 @@ from .cells import (
     facet_rule,
     facet_sides,
     geometry_element,
-    orthogonalised,
     owned_cells,
     physical_points,
     quadrature,
+    spanned_volumes,
     vertex_basis,
 )
-from .packing import global_numbers
+from .packing import global_numbers, marked_anywhere
 from .rebalance import rebuild
 from .transfer import Transfer
 
-# A node within this share of its cell from the true boundary is on it.
+# A node within this fraction of its cell's size from the true boundary lies on it.
 ON_IT = 1e-9
-# A cell that keeps less than the first share of its Jacobian somewhere passes the move on to those
-# further in; if it then keeps less than the second, it is as good as inverted.
-_SQUEEZED, _COLLAPSED = 0.3, 1e-3
-# The multiples of the boundary's move by which those are tried.
-_RETREATS = (1.0, 2.0, 3.0)
+# If a cell keeps less than this fraction of its Jacobian determinant, interior vertices move too.
+_SQUEEZED = 0.3
+# A cell that still keeps less than this fraction counts as inverted.
+_COLLAPSED = 1e-3
+# The multiples of the interior displacement that are tried in turn.
+_EXTENSION_FACTORS = (1.0, 2.0, 3.0)
 
 
 class Piece(NamedTuple):
-    """A part of the boundary by its owned facets, or with `None` all cells of a surface; and what
-    takes points of shape (3, n) to where they should be.
+    """A part of the boundary, or a whole surface, with the projection onto its true shape.
+
+    Attributes:
+        facets: The owned facets; `None` stands for all cells of a surface.
+        project: Maps points of shape (3, n) onto the true shape.
     """
 
     facets: Array | None
@@ -53,10 +57,11 @@ class Piece(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """How far some facets, or the cells of a surface, are from where they should be.
+    """The offsets from some facets, or cells of a surface, to the true shape.
 
     Attributes:
-        offsets: With the shape (3, cell, point), at the points of a rule with these `weights`.
+        offsets: The vectors at quadrature points, with shape (3, cell, point).
+        weights: The quadrature weights, which sum to one.
     """
 
     cells: Array
@@ -65,7 +70,7 @@ class Gaps(NamedTuple):
 
 
 def gaps(mesh: Mesh, pieces: Sequence[Piece]) -> list[Gaps]:
-    """Those of all pieces, in groups."""
+    """The offsets to the true shape, for each piece and each side of the reference cell."""
     degree, groups = 2 * geometry_element(mesh).degree + 2, []
     for piece in pieces:
         for side, cells in _by_side(mesh, piece):
@@ -79,23 +84,26 @@ def gaps(mesh: Mesh, pieces: Sequence[Piece]) -> list[Gaps]:
 
 
 def slivers(mesh: Mesh, pieces: Sequence[Piece]) -> tuple[Array, Array]:
-    """For each owned cell, the share of its volume that the gap adds or cuts off; and the mean
-    square of the gap over the length that it is to be compared with.
+    """Measure the region between each owned cell and the true shape.
+
+    Returns:
+        The region's volume as a fraction of the cell's, and the mean square of the offset divided
+            by the cell's height.
     """
-    volumes, whole = quadrature(mesh, 1)[1].sum(axis=1), diameter(mesh)
-    shares, squares = np.zeros((2, len(volumes)))
+    volumes, size = quadrature(mesh, 1)[1].sum(axis=1), diameter(mesh)
+    fractions, squares = np.zeros((2, len(volumes)))
     for piece in pieces:
         groups = zip(_by_side(mesh, piece), gaps(mesh, [piece]), strict=True)
         for (side, cells), (_, offsets, weights) in groups:
             # A surface gains area by its curvature, which is at least that of its diameter.
-            depth = whole / 8 if side is None else volumes[cells] / _areas(mesh, cells, side)
-            np.add.at(shares, cells, np.linalg.norm(offsets @ weights, axis=0) / depth)
-            np.add.at(squares, cells, np.sum(offsets**2, axis=0) @ weights / depth**2)
-    return shares, squares
+            height = size / 8 if side is None else volumes[cells] / _areas(mesh, cells, side)
+            np.add.at(fractions, cells, np.linalg.norm(offsets @ weights, axis=0) / height)
+            np.add.at(squares, cells, np.sum(offsets**2, axis=0) @ weights / height**2)
+    return fractions, squares
 
 
 def displacement(mesh: Mesh, pieces: Sequence[Piece]) -> Array:
-    """How far each local node is from where it should be."""
+    """The distance from each local node to its projection onto the true shape."""
     x, moves = mesh.geometry.x, np.zeros(len(mesh.geometry.x))
     for piece in pieces:
         nodes = np.flatnonzero(_nodes_of(mesh, piece))
@@ -104,7 +112,7 @@ def displacement(mesh: Mesh, pieces: Sequence[Piece]) -> Array:
 
 
 def with_degree(mesh: Mesh, degree: int) -> Transfer:
-    """A copy of the mesh whose cells can curve to this degree."""
+    """A copy of the mesh whose coordinate element has the given degree."""
     element = mesh.ufl_domain().ufl_coordinate_element()
     if degree != element.degree:
         # At these nodes, interpolating a curve keeps the area inside it to twice the order.
@@ -114,7 +122,7 @@ def with_degree(mesh: Mesh, degree: int) -> Transfer:
 
 
 def carried_pieces(transfer: Transfer, pieces: Sequence[Piece]) -> list[Piece]:
-    """The same pieces on the new mesh, where a predicate might not yet find them."""
+    """Transfer pieces to a new mesh, whose nodes a predicate might not yet accept."""
     dim, carried = transfer.old.topology.dim - 1, []
     for piece in pieces:
         if piece.facets is not None:
@@ -139,21 +147,21 @@ def with_geometry(x: fem.Function) -> Transfer:
 
 
 def curve(mesh: Mesh, pieces: Sequence[Piece]) -> None:
-    """Move the nodes of the pieces, in place, and those beside them so that cells stay smooth."""
+    """Project the pieces' nodes in place, and blend the displacement into their cells."""
     comm, x, nodes = ranks_of(mesh), mesh.geometry.x, mesh.geometry.dofmaps[0]
     before, marks = x.copy(), [_nodes_of(mesh, piece) for piece in pieces]
     cells = np.flatnonzero(np.any(marks, axis=0)[nodes].any(axis=1))
     _project(mesh, pieces, marks, cells)
-    best = -largest(comm, -_kept(mesh, cells, before)), x.copy()
+    best = -largest(comm, -_jacobian_ratios(mesh, cells, before)), x.copy()
     if best[0] < _SQUEEZED and mesh.topology.dim == mesh.geometry.dim:
         shifts, x[:] = x - before, before
-        retreat = _retreat(mesh, shifts, np.any(marks, axis=0))
-        for multiple in _RETREATS:
-            x[:] = before + multiple * retreat
+        extension = _harmonic_extension(mesh, shifts, np.any(marks, axis=0))
+        for multiple in _EXTENSION_FACTORS:
+            x[:] = before + multiple * extension
             _project(mesh, pieces, marks, cells)
-            kept = -largest(comm, -_kept(mesh, np.arange(len(nodes)), before))
-            best = (kept, x.copy()) if kept > best[0] else best
-            if kept >= _SQUEEZED:
+            ratio = -largest(comm, -_jacobian_ratios(mesh, np.arange(len(nodes)), before))
+            best = (ratio, x.copy()) if ratio > best[0] else best
+            if ratio >= _SQUEEZED:
                 break
     x[:] = best[1]
     if best[0] < _COLLAPSED:
@@ -164,7 +172,7 @@ def curve(mesh: Mesh, pieces: Sequence[Piece]) -> None:
 
 
 def _project(mesh: Mesh, pieces: Sequence[Piece], marks: list[Array], cells: Array) -> None:
-    """Vertices move first, then edges and then faces, each carrying the rest of its cells along."""
+    """Project vertices, then edges, then faces, blending each displacement into the cells."""
     x, nodes, element = mesh.geometry.x, mesh.geometry.dofmaps[0][cells], geometry_element(mesh)
     for dim, entities in enumerate(element.entity_dofs):
         if not (local := [node for own in entities for node in own]):
@@ -187,66 +195,65 @@ def _by_side(mesh: Mesh, piece: Piece) -> list[tuple[int | None, Array]]:
 
 
 def _areas(mesh: Mesh, cells: Array, side: int) -> Array:
-    """Those of one side of some cells, as if it were flat."""
+    """The area of one facet of each cell, taken as flat."""
     dim = mesh.topology.dim - 1
     vertices = cell_nodes(mesh, cells)[:, basix.topology(mesh.basix_cell())[dim][side]]
-    triangle = orthogonalised(vertices[:, 1 : dim + 1] - vertices[:, :1])[1]
-    return np.diagonal(triangle, axis1=1, axis2=2).prod(axis=1) / (
-        2 if vertices.shape[1] == 3 else 1
-    )
+    areas = spanned_volumes(vertices[:, 1 : dim + 1] - vertices[:, :1])
+    return areas / 2 if vertices.shape[1] == 3 else areas
 
 
 def _nodes_of(mesh: Mesh, piece: Piece) -> Array:
     """Whether each local node is on a piece. Owners decide, as a rank may see only a vertex."""
-    comm, nodes = ranks_of(mesh), mesh.geometry.index_map()
+    nodes = mesh.geometry.index_map()
     if piece.facets is None:
         return np.ones(len(mesh.geometry.x), dtype=bool)
     closures = np.array(geometry_element(mesh).entity_closure_dofs[mesh.topology.dim - 1])
     cells, sides = facet_sides(mesh, piece.facets).T
     numbers = global_numbers(nodes)
     seen = np.unique(numbers[mesh.geometry.dofmaps[0][cells[:, None], closures[sides]]])
-    marks = np.zeros(nodes.size_local, dtype=bool)
-    marks[deliver(comm, nodes.size_local, seen, seen)[0]] = True
-    return fetch(comm, marks, numbers)
+    return marked_anywhere(ranks_of(mesh), nodes.size_local, seen, numbers)
 
 
 @cache
 def _blending(element: basix.finite_element.FiniteElement, dim: int) -> Array:
-    """What a move of the nodes inside the entities of one dimension does to all nodes of a cell.
+    """The matrix that extends a displacement of the nodes inside entities of `dim` to a cell.
 
-    It keeps the degree of each term of the move, without which a cubic cell would lose an order.
+    The extension keeps the degree of each term, without which a cubic cell would lose an order.
     """
     cell, points = element.cell_type, element.points
-    corners, shares = basix.geometry(cell), vertex_basis(cell, points)
+    corners, barycentric = basix.geometry(cell), vertex_basis(cell, points)
     simplex, matrix = len(corners) == corners.shape[1] + 1, np.zeros((element.dim,) * 2)
     for vertices, nodes in zip(basix.topology(cell)[dim], element.entity_dofs[dim], strict=True):
-        own = shares[:, vertices]
+        own = barycentric[:, vertices]
         weight = own.sum(axis=1, keepdims=True)
         if simplex:
-            shadow = own + (1 - weight) / len(vertices)
-            weight = np.prod(own / np.where(shadow > ON_IT, shadow, 1.0), axis=1, keepdims=True)
+            projection = own + (1 - weight) / len(vertices)
+            weight = np.prod(
+                own / np.where(projection > ON_IT, projection, 1.0), axis=1, keepdims=True
+            )
         else:
-            shadow = own / np.where(weight > ON_IT, weight, 1.0)
-        matrix[:, nodes] = weight * basis(element, shadow @ corners[vertices])[:, nodes]
+            projection = own / np.where(weight > ON_IT, weight, 1.0)
+        matrix[:, nodes] = weight * basis(element, projection @ corners[vertices])[:, nodes]
     return matrix
 
 
-def _kept(mesh: Mesh, cells: Array, before: Array) -> Array:
-    """The least share of its Jacobian that each cell has kept; negative if it has turned over."""
+def _jacobian_ratios(mesh: Mesh, cells: Array, before: Array) -> Array:
+    """The least ratio of new to old Jacobian determinant in each cell; negative if inverted."""
     element, nodes = geometry_element(mesh), mesh.geometry.dofmaps[0][cells]
     lattice = 3 * element.degree - 2, basix.LatticeType.equispaced, True
-    slopes = basis_gradients(element, basix.create_lattice(element.cell_type, *lattice))
+    derivatives = basis_gradients(element, basix.create_lattice(element.cell_type, *lattice))
     old, new = (
-        slopes.swapaxes(0, 1) @ (x[nodes] - x[nodes[:, :1]])[:, None]
+        derivatives.swapaxes(0, 1) @ (x[nodes] - x[nodes[:, :1]])[:, None]
         for x in (before, mesh.geometry.x)
     )
     across = old.swapaxes(2, 3)
     return (np.linalg.det(new @ across) / np.linalg.det(old @ across)).min(axis=1)
 
 
-def _retreat(mesh: Mesh, shifts: Array, marked: Array) -> Array:
-    """Moves of the inner vertices that make room where the marked nodes bulge by these shifts:
-    those of a membrane that is stiff on small cells.
+def _harmonic_extension(mesh: Mesh, shifts: Array, marked: Array) -> Array:
+    """Extend the marked nodes' shifts to the interior vertices, by a weighted Laplace equation.
+
+    The weight 1/|det J| makes small cells stiff, so that large ones take up the deformation.
     """
     dim, nodes = mesh.geometry.dim, mesh.geometry.dofmaps[0]
     space = fem.functionspace(mesh, ("Lagrange", 1, (dim,)))
@@ -263,7 +270,7 @@ def _retreat(mesh: Mesh, shifts: Array, marked: Array) -> Array:
     given.x.array[:] /= np.where(summed.x.array > 0, summed.x.array, 1.0)
     fixed = fem.locate_dofs_topological(space, dim - 1, exterior_facet_indices(mesh.topology))
     v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
-    # The factor gives the membrane's rows the size of the boundary's, in any unit.
+    # The factor gives the interior rows the size of the Dirichlet rows, in any unit.
     factor = fem.Constant(mesh, diameter(mesh) ** 2)
     stiffness = factor * ufl.inner(ufl.grad(v), ufl.grad(w)) / abs(ufl.JacobianDeterminant(mesh))
     solution = LinearProblem(
@@ -276,7 +283,7 @@ def _retreat(mesh: Mesh, shifts: Array, marked: Array) -> Array:
     PETSc.garbage_cleanup(mesh.comm)
     solution.x.array.reshape(-1, dim)[fixed] = 0.0
     solution.x.scatter_forward()
-    shares = vertex_basis(mesh.basix_cell(), geometry_element(mesh).points)
-    retreat = np.zeros_like(shifts)
-    retreat[nodes, :dim] = shares @ solution.x.array.reshape(-1, dim)[vertices]
-    return retreat
+    barycentric = vertex_basis(mesh.basix_cell(), geometry_element(mesh).points)
+    extension = np.zeros_like(shifts)
+    extension[nodes, :dim] = barycentric @ solution.x.array.reshape(-1, dim)[vertices]
+    return extension

@@ -15,17 +15,17 @@ from .functions import new_function
 from .sampling import OTHER_MESH, Sampler
 from .series import series_of
 
-# A point whose coordinates are below this share of the largest is the origin, but for rounding.
+# A point whose coordinates are below this fraction of the largest is the origin.
 _AT_THE_ORIGIN = 1e-14
 
 Field = Any
-"""A number (or one a component), a callable of `x`, a `Function`, a critical point or a flow."""
+"""A number (or one per component), a callable of `x`, a `Function`, a critical point or a flow."""
 
 
 def field_values(
     field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str
 ) -> Array:
-    """A field at points of shape (3, n), with shape (components, n), checked. Collective."""
+    """Evaluate and check a field at points (3, n), giving (components, n). Collective."""
     field = plain(field)
     if isinstance(field, fem.Function):
         if not is_nodal(field.function_space):
@@ -38,7 +38,7 @@ def field_values(
             return _checked(_constant(field, name), components, points.shape[1], name)
         if not points.size:
             return np.empty((components, 0))
-        values = _numbers(field(np.array(points)), name)
+        values = _real_array(field(np.array(points)), name)
         return _checked(values, components, points.shape[1], name)
 
 
@@ -92,7 +92,7 @@ def random_field(
     streams = seeds.generate_state(integer("components", components), np.uint64)[:, None]
 
     def field(x: Array) -> Array:
-        # The origin has no size that would tell its rounding, so it borrows that of the others.
+        # Rounding errors at the origin are measured against the size of the other points.
         sizes = np.abs(x).max(axis=0)
         x = np.where(sizes < _AT_THE_ORIGIN * sizes.max(initial=0.0), 0.0, x)
         # Two ranks may disagree on a point's last bits. The odd factor and offset keep the round
@@ -117,7 +117,7 @@ def _scramble(state: Array) -> Array:
 
 
 def plain(field: Field) -> Field:
-    """What stands behind a result: its series if it has one, else its function. Collective."""
+    """The series that a result or function stands for, or else its function. Collective."""
     field = _unwrapped(field)
     return (series_of(field) or field) if isinstance(field, fem.Function) else field
 
@@ -130,13 +130,13 @@ def _unwrapped(field: Field) -> Field:
 
 
 def _constant(field: Field, name: str) -> Array:
-    values = _numbers(field, name)
+    values = _real_array(field, name)
     if values.ndim > 1:
         raise ValueError(f"{name} has shape {values.shape}; give one number a component.")
     return values.reshape(-1, 1) if values.ndim else values
 
 
-def _numbers(values: Any, name: str) -> Array:
+def _real_array(values: Any, name: str) -> Array:
     if isinstance(values, list | tuple) and values:
         try:
             values = np.broadcast_arrays(*values)

@@ -1,4 +1,4 @@
-"""Spaces and functions that are sparing with MPI's communicators, of which MPICH has 2,048.
+"""Spaces and functions that use few MPI communicators, of which MPICH has 2,048.
 
 A DOLFINx space takes one and a new function two, but a copy of a function takes none.
 """
@@ -10,14 +10,14 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from ..support.internals import core
-from ..support.parallel import anywhere, ranks_of
+from ..support.parallel import Array, anywhere, ranks_of
 
 _spaces: weakref.WeakValueDictionary[Any, fem.FunctionSpace] = weakref.WeakValueDictionary()
 _zeros: dict[int, Any] = {}
 
 
 def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
-    """The space of this element on this mesh; the same one for as long as it lives. Collective."""
+    """The space of an element on a mesh, cached for as long as it is in use. Collective."""
     key = id(mesh), element
     space = _spaces.get(key)
     # The garbage collector may have been quicker on another rank.
@@ -27,9 +27,16 @@ def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
 
 
 def new_function(space: fem.FunctionSpace, name: str = "u") -> fem.Function:
-    """A function that is zero. Collective."""
+    """A zero function, made as a copy so that it takes no communicator. Collective."""
     if id(space) not in _zeros:
         _zeros[id(space)] = core(fem.Function(space).x)
         weakref.finalize(space, _zeros.pop, id(space))
     zero = _zeros[id(space)]
     return fem.Function(space, la.Vector(type(zero)(zero)), name=name)
+
+
+def from_cell_dofs(space: fem.FunctionSpace, dofs: Array, name: str) -> fem.Function:
+    """The function with these values, of shape (local cell, node, component). Collective."""
+    u = new_function(space, name)
+    u.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = dofs
+    return u

@@ -1,4 +1,4 @@
-"""A function space as plain arrays, which hold no communicator. Everything here is collective."""
+"""Meshes and functions as arrays that hold no communicator. Everything here is collective."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,23 +7,23 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, meshtags
+from dolfinx.mesh import Mesh, MeshTags
 
-from ..support.parallel import Array, fetch, gathered, ranks_of, require_communicators
+from ..support.parallel import Array, deliver, fetch, gathered, ranks_of, require_communicators
 from .cells import facets_of_cells, owned_cells
-from .functions import new_function, shared_space
+from .functions import from_cell_dofs, shared_space
 from .partition import distributed_mesh
-
-_UNTAGGED = np.iinfo(np.int64).min
+from .tags import UNTAGGED, tags_from_cells
 
 
 @dataclass(frozen=True)
 class PackedMesh:
-    """Each array is split among the ranks in rank order, in any shares.
+    """A mesh as two arrays, each distributed by rows in rank order.
 
     Attributes:
         element: The coordinate element.
-        cells: The numbers of each cell's points.
+        cells: The global numbers of each cell's points.
+        points: The coordinates.
     """
 
     element: Any
@@ -32,14 +32,14 @@ class PackedMesh:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "PackedMesh":
-        """The owned cells and points."""
+        """Pack the owned cells and points of a mesh."""
         geometry, nodes = mesh.geometry, mesh.geometry.index_map()
         cells = global_numbers(nodes)[geometry.dofmaps[0][: owned_cells(mesh)]]
         points = geometry.x[: nodes.size_local, : geometry.dim].copy()
         return cls(mesh.ufl_domain().ufl_coordinate_element(), cells, points)
 
     def whole(self, comm: MPI.Intracomm) -> "PackedMesh":
-        """A copy of all of it, for this rank alone."""
+        """Gather the whole mesh on every rank."""
         return PackedMesh(self.element, gathered(comm, self.cells), gathered(comm, self.points))
 
     def unpacked(self, comm: MPI.Intracomm) -> Mesh:
@@ -49,21 +49,25 @@ class PackedMesh:
 
 
 def by_cell(mesh: Mesh, rows: Array) -> Array:
-    """Of rows for the packed cells, those of an unpacked mesh's local cells."""
+    """Select, from one row per packed cell, the rows of an unpacked mesh's local cells."""
     return fetch(ranks_of(mesh), rows, np.array(mesh.topology.original_cell_index))
 
 
 def unpacked_function(mesh: Mesh, like: fem.Function, dofs: Array) -> fem.Function:
     """The function on an unpacked mesh that had these `cell_dofs`."""
-    space = shared_space(mesh, like.ufl_element())
-    u = new_function(space, like.name)
-    u.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = by_cell(mesh, dofs)
-    return u
+    return from_cell_dofs(shared_space(mesh, like.ufl_element()), by_cell(mesh, dofs), like.name)
 
 
 def global_numbers(nodes: Any) -> Array:
-    """Those of an index map's local entries."""
+    """The global numbers of an index map's owned and ghost entries."""
     return np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(np.int64)
+
+
+def marked_anywhere(comm: MPI.Intracomm, owned: int, marked: Array, wanted: Array) -> Array:
+    """Whether any rank lists each `wanted` global number as `marked`; this rank owns `owned`."""
+    flags = np.zeros(owned, dtype=bool)
+    flags[deliver(comm, owned, marked, marked)[0]] = True
+    return fetch(comm, flags, wanted)
 
 
 def cell_numbers(space: fem.FunctionSpace) -> Array:
@@ -86,16 +90,13 @@ def owned_values(u: fem.Function) -> Array:
 
 
 def tags_by_side(mesh: Mesh, tags: MeshTags) -> Array:
-    """Facet tags as a row for each owned cell."""
+    """Facet tags with shape (owned cell, side), and `UNTAGGED` where a facet has none."""
     around, facets = facets_of_cells(mesh), mesh.topology.index_map(tags.dim)
-    values = np.full(facets.size_local + facets.num_ghosts, _UNTAGGED)
+    values = np.full(facets.size_local + facets.num_ghosts, UNTAGGED)
     values[tags.indices] = tags.values
     return values[around[: owned_cells(mesh)]]
 
 
 def unpacked_tags(mesh: Mesh, sides: Array, dtype: Any) -> MeshTags:
     """The tags of `tags_by_side` on an unpacked mesh."""
-    sides = by_cell(mesh, sides)
-    tagged = sides != _UNTAGGED
-    indices, first = np.unique(facets_of_cells(mesh)[tagged], return_index=True)
-    return meshtags(mesh, mesh.topology.dim - 1, indices, sides[tagged][first].astype(dtype))
+    return tags_from_cells(mesh, mesh.topology.dim - 1, by_cell(mesh, sides), dtype)

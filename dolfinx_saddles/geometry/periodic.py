@@ -1,4 +1,4 @@
-"""Which points of a box's opposite faces are one. Everything here is collective."""
+"""Identification of points on the opposite faces of a box. Everything here is collective."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +14,8 @@ from .cells import bounding_box
 
 # Points closer than this fraction of the box's side coincide.
 TOLERANCE = 1e-8
-# Points meet on the rank that their slab falls to; these are thin, and lie skew to any mesh.
-_ACROSS_SLABS = 997 * np.array([0.7548776662, 0.5698402910, 0.4142135624])
+# Points are hashed to ranks by thin slabs with this normal, which is skew to any mesh.
+_SLAB_NORMAL = 997 * np.array([0.7548776662, 0.5698402910, 0.4142135624])
 
 
 def in_unit_box(mesh: Mesh, x: Array) -> Array:
@@ -33,8 +33,14 @@ def on_faces(unit: Array, axes: Sequence[int]) -> tuple[Array, Array]:
 def originals(
     mesh: Mesh, x: Array, entries: Any, axes: Sequence[int]
 ) -> tuple[Array, Array] | None:
-    """The local points on upper faces, and the global numbers of those that they repeat; or `None`
-    if the faces do not match. `entries` is the index map of the points `x`.
+    """Pair the local points on upper faces with their periodic images on lower ones.
+
+    Args:
+        entries: The index map of the points `x`.
+
+    Returns:
+        The local numbers of the former and the global numbers of the latter, or `None` if the faces
+            do not match.
     """
     comm, unit = ranks_of(mesh), in_unit_box(mesh, x)
     owned, first = entries.size_local, entries.local_range[0]
@@ -47,16 +53,16 @@ def originals(
 
 
 def matching(comm: MPI.Intracomm, offered: Array, numbers: Array, sought: Array) -> Array:
-    """For each sought point of the unit cube, the number of the offered one there, or -1."""
-    margin = TOLERANCE * _ACROSS_SLABS.sum()
+    """For each `sought` point of the unit cube, the number of the `offered` one there, or -1."""
+    margin = TOLERANCE * _SLAB_NORMAL.sum()
     below, above = (_rank(comm, offered, shift) for shift in (-margin, margin))
     rows = np.append(np.arange(len(offered)), np.flatnonzero(below != above))
     offers = Exchange(comm, np.append(below, above[below != above]))
     places, numbers = offers.send(offered[rows]), offers.send(numbers[rows].astype(np.int64))
-    questions = Exchange(comm, _rank(comm, sought, 0.0))
-    nearest = KDTree(places).query(questions.send(sought), distance_upper_bound=TOLERANCE)[1]
-    return questions.answer(np.append(numbers, -1)[nearest])
+    queries = Exchange(comm, _rank(comm, sought, 0.0))
+    nearest = KDTree(places).query(queries.send(sought), distance_upper_bound=TOLERANCE)[1]
+    return queries.answer(np.append(numbers, -1)[nearest])
 
 
 def _rank(comm: MPI.Intracomm, points: Array, shift: float) -> Array:
-    return np.floor(points @ _ACROSS_SLABS + shift).astype(np.int64) % comm.size
+    return np.floor(points @ _SLAB_NORMAL + shift).astype(np.int64) % comm.size

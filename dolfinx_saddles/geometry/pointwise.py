@@ -66,12 +66,13 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Indexed: operator.getitem,
 }
 
-# These can write into an array that is given after their operands; and these return a new one.
+# The operations that accept an output array after their operands.
 _IN_PLACE = {np.add, np.multiply, np.divide, np.abs, np.sqrt, np.exp, np.log, np.sin, np.cos}
-_FRESH = _IN_PLACE | {_power}
+# The operations whose result is a new array, which may later be overwritten.
+_ALLOCATING = _IN_PLACE | {_power}
 
 
-def _fills(value: Any, points: tuple[int, ...]) -> bool:
+def _is_full_array(value: Any, points: tuple[int, ...]) -> bool:
     return type(value) is np.ndarray and value.shape == points and value.dtype == float
 
 
@@ -89,7 +90,7 @@ class Pointwise:
             expand_indices(expression[at] if at else expression) for at in np.ndindex(self._shape)
         ]
         slots: dict[Any, int] = {}
-        self._fixed: list[Any] = []
+        self._constants: list[Any] = []
         self._inputs: list[tuple[int, Any]] = []
         self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         for entry in entries:
@@ -98,14 +99,14 @@ class Pointwise:
                     slots[node] = len(slots)
                     self._record(node, slots)
         self._outputs = [slots[entry] for entry in entries]
-        # A result that nothing needs any more lends its memory, which is then still in the cache.
-        own = {slot for slot, operation, _ in self._steps if operation in _FRESH}
+        # An intermediate result is overwritten at its last use, while it is still in the cache.
+        temporaries = {slot for slot, operation, _ in self._steps if operation in _ALLOCATING}
         last = {slot: i for i, step in enumerate(self._steps) for slot in step[2]}
-        self._spent = [
-            [slot for slot in set(operands) & own - set(self._outputs) if last[slot] == i]
+        self._released = [
+            [slot for slot in set(operands) & temporaries - set(self._outputs) if last[slot] == i]
             for i, (_, _, operands) in enumerate(self._steps)
         ]
-        self._returns_own = len(entries) == 1 and self._outputs[0] in own
+        self._returns_temporary = len(entries) == 1 and self._outputs[0] in temporaries
 
     def _record(self, node: Any, slots: dict[Any, int]) -> None:
         value: Any = None
@@ -127,22 +128,28 @@ class Pointwise:
                 f"{type(node).__name__} cannot be evaluated point by point. Write the energy with "
                 "the values of u, x and the parameters alone."
             )
-        self._fixed.append(value)
+        self._constants.append(value)
 
     def __call__(self, inputs: Mapping[Any, Any], points: tuple[int, ...]) -> Array:
-        """The values, with the expression's shape followed by `points`, as in `inputs`."""
-        values = self._fixed.copy()
+        """Evaluate at inputs of shape `points`, which follows the expression's own shape."""
+        values = self._constants.copy()
         for slot, terminal in self._inputs:
             values[slot] = inputs[terminal]
         with np.errstate(all="ignore"):
-            for (slot, operation, operands), spent in zip(self._steps, self._spent, strict=True):
+            for (slot, operation, operands), released in zip(
+                self._steps, self._released, strict=True
+            ):
                 arguments = [values[operand] for operand in operands]
-                if spent and operation in _IN_PLACE and _fills(values[spent[0]], points):
-                    arguments.append(values[spent[0]])
+                if (
+                    released
+                    and operation in _IN_PLACE
+                    and _is_full_array(values[released[0]], points)
+                ):
+                    arguments.append(values[released[0]])
                 values[slot] = operation(*arguments)
-                for operand in spent:
+                for operand in released:
                     values[operand] = None
-        if self._returns_own and _fills(values[self._outputs[0]], points):
+        if self._returns_temporary and _is_full_array(values[self._outputs[0]], points):
             return values[self._outputs[0]].reshape(self._shape + points)
         result = np.empty((len(self._outputs), *points))
         for row, slot in enumerate(self._outputs):

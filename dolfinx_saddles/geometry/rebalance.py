@@ -1,4 +1,4 @@
-"""Sharing a mesh's cells out among the ranks anew."""
+"""Redistribution of a mesh's cells among the ranks."""
 
 from typing import Any
 
@@ -9,13 +9,14 @@ from dolfinx.mesh import Mesh
 
 from ..support.parallel import Array, anywhere, ranks_of
 from .cells import owned_cells, total_cells
+from .packing import global_numbers
 from .partition import distributed_mesh
 from .transfer import Transfer
 
-# The fullest rank may hold this multiple of the average before cells move.
+# Cells are redistributed once a rank owns more than this multiple of the average,
 _IMBALANCE = 1.15
-# So many cells are not worth a move.
-_FEW = 8
+# plus this number of cells.
+_IMBALANCE_CELLS = 8
 
 
 def lacks_ghosts(mesh: Mesh) -> bool:
@@ -27,13 +28,16 @@ def lacks_ghosts(mesh: Mesh) -> bool:
 
 
 def uneven(mesh: Mesh) -> bool:
-    """Whether moving cells would pay. Collective."""
+    """Whether the load is so unbalanced that redistribution pays. Collective."""
     average = total_cells(mesh) / ranks_of(mesh).size
-    return bool(ranks_of(mesh).allreduce(owned_cells(mesh), MPI.MAX) > _IMBALANCE * average + _FEW)
+    return bool(
+        ranks_of(mesh).allreduce(owned_cells(mesh), MPI.MAX)
+        > _IMBALANCE * average + _IMBALANCE_CELLS
+    )
 
 
 def rebalance(mesh: Mesh) -> Transfer:
-    """The same cells, evenly partitioned and with ghosts. Collective."""
+    """Repartition a mesh evenly, with a layer of ghost cells. Collective."""
     element = mesh.ufl_domain().ufl_coordinate_element()
     geometry = mesh.geometry
     return rebuild(mesh, element, geometry.dofmaps[0], geometry.index_map(), geometry.x)
@@ -44,12 +48,11 @@ def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -
 
     Args:
         element: The new coordinate element.
-        cell_nodes: Its local node numbers in each cell.
+        cell_nodes: The local node numbers in each cell.
         nodes: The index map of those nodes.
-        x: Their coordinates.
+        x: The coordinates of those nodes.
     """
-    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-    cells = numbers[cell_nodes[: owned_cells(mesh)]]
+    cells = global_numbers(nodes)[cell_nodes[: owned_cells(mesh)]]
     points = x[: nodes.size_local, : mesh.geometry.dim]
     new = distributed_mesh(ranks_of(mesh), cells, element, points)
     return Transfer(mesh, new, np.array(new.topology.original_cell_index))

@@ -31,6 +31,7 @@ from .cells import (
     cell_nodes,
     dual_basis,
     geometry_element,
+    is_simplex,
     owned_cells,
     total_cells,
 )
@@ -38,30 +39,35 @@ from .packing import PackedMesh, global_numbers, unpacked_function
 
 # How far outside its cell a point may lie and still be inside, in reference coordinates.
 _ROUNDING = 1e-7
-# Cells are first sought this share of the largest one around a point, for rounding.
+# The first search pads the bounding boxes by this fraction of the largest cell.
 _PADDING = 1e-10
-# Newton's method finds a point in a curved cell in a few steps, to this reference distance.
-_PULL_STEPS, _PULLED = 12, 1e-9
-# A rank is swamped if it is asked for this many times the points that any rank has of its own.
-_SWAMPED = 4
+# The most Gauss-Newton steps that invert the map of a curved cell.
+_PULL_BACK_STEPS = 12
+# The length of the last of those steps, in reference coordinates.
+_PULL_BACK_TOLERANCE = 1e-9
+# A rank is overloaded if it receives this multiple of the points that any rank asks for.
+_OVERLOAD = 4
 
-# The slack for points that are meant to lie in this mesh, as on a curved boundary; and for the
-# nodes of another mesh, whose polygon may stand for the same curved domain.
-SAME_MESH, OTHER_MESH = 0.05, 0.5
+# The `slack` for points that are meant to lie in the mesh, as on a curved boundary.
+SAME_MESH = 0.05
+# The `slack` for the nodes of another mesh, whose polygon may approximate the same curved domain.
+OTHER_MESH = 0.5
 
 _Read = Callable[[Array, Array], list[Array]]
 
 
 class _Trees(NamedTuple):
-    """The bounding boxes of this rank's cells, and those of the ranks."""
+    """The bounding box trees of this rank's cells and of the ranks."""
 
     cells: geometry.BoundingBoxTree
     ranks: geometry.BoundingBoxTree
 
 
 class Sampler:
-    """Evaluates functions on one mesh. Unlike DOLFINx's non-matching interpolation, it raises
-    for a point that it cannot find, and takes no absolute tolerance.
+    """Evaluates functions on one mesh at arbitrary points.
+
+    Unlike DOLFINx's non-matching interpolation, it raises for a point that it cannot find, and has
+    no absolute tolerance.
 
     Args:
         slack: How far outside the mesh a point may lie, as a fraction of the nearest cell.
@@ -74,12 +80,14 @@ class Sampler:
         self._trees: dict[float, _Trees] = {}
 
     def __call__(self, functions: Sequence[fem.Function], points: Array) -> Array:
-        """All components of `functions`, one a row, at points of shape (3, n). Collective."""
+        """The values at points (3, n), one row per component of `functions`. Collective."""
         return self.with_cells(functions, points)[0]
 
     def shared(self, functions: Sequence[fem.Function], points: Array) -> Array:
-        """The same where all ranks may well ask for the same points. Each then finds its share of
-        them, or the rank that has a point's cell would be asked by every other.
+        """Evaluate at points that are probably equal on all ranks. Collective.
+
+        If they are, each rank locates a part of them; otherwise every rank would query the owner of
+        each point's cell.
         """
         comm = self._comm
         digest = hashlib.sha256(points.tobytes()).digest() if comm.size > 1 else None
@@ -92,14 +100,14 @@ class Sampler:
         return values.T
 
     def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
-        """The same, and the global number of each point's cell."""
-        if self._is_swamped(points):
+        """The values at points, and the global number of each point's cell. Collective."""
+        if self._is_overloaded(points):
             return self._from_a_copy(functions, points)
 
         def read(cells: Array, reference: Array) -> list[Array]:
             return [_evaluate(f, cells, reference) for f in functions]
 
-        values = self._found(read, sum(f.function_space.dofmap.bs for f in functions), points)
+        values = self._query(read, sum(f.function_space.dofmap.bs for f in functions), points)
         return values[:, 1:].T, values[:, 0].astype(np.int64)
 
     def stencils(self, space: fem.FunctionSpace, points: Array) -> tuple[Array, Array]:
@@ -109,22 +117,22 @@ class Sampler:
         def read(cells: Array, reference: Array) -> list[Array]:
             return [numbers[nodes[cells]], basis(space.element.basix_element, reference)]
 
-        found, weights = np.hsplit(self._found(read, 2 * nodes.shape[1], points)[:, 1:], 2)
+        found, weights = np.hsplit(self._query(read, 2 * nodes.shape[1], points)[:, 1:], 2)
         return found.astype(np.int64), weights
 
-    def _is_swamped(self, points: Array) -> bool:
+    def _is_overloaded(self, points: Array) -> bool:
         """Whether the points of many ranks lie in the cells of few, on a mesh that is small."""
         comm = self._comm
-        if comm.size <= _SWAMPED:
+        if comm.size <= _OVERLOAD:
             return False
-        bearable = _SWAMPED * comm.allreduce(points.shape[1], MPI.MAX)
-        if total_cells(self._mesh) > bearable:
+        limit = _OVERLOAD * comm.allreduce(points.shape[1], MPI.MAX)
+        if total_cells(self._mesh) > limit:
             return False
-        ranks = _collisions(self._padded(_PADDING * self._size).ranks, points.T)[1]
-        return anywhere(comm, Exchange(comm, ranks).arriving > bearable)
+        ranks = _collisions(self._padded_trees(_PADDING * self._size).ranks, points.T)[1]
+        return anywhere(comm, Exchange(comm, ranks).arriving > limit)
 
     def _from_a_copy(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
-        """The mesh goes to the points, in place of the points to the mesh."""
+        """Evaluate on a copy of the whole mesh on each rank, instead of sending the points."""
         comm, packed = self._comm, PackedMesh.of(self._mesh).whole(self._comm)
         dofs = [gathered(comm, cell_dofs(f, self._cells)) for f in functions]
         alone = lasting(MPI.COMM_SELF)
@@ -134,17 +142,19 @@ class Sampler:
             values, cells = Sampler(mesh, self._slack).with_cells(copies, points)
         return values, np.asarray(mesh.topology.original_cell_index)[cells]
 
-    def _found(self, read: _Read, width: int, points: Array) -> Array:
-        """A row for each point: its cell's global number, and so many numbers read there."""
+    def _query(self, read: _Read, width: int, points: Array) -> Array:
+        """A row per point: the global number of its cell, then `width` values from `read`."""
         comm = self._comm
-        values, misses = self._sample(read, width, points.T, _PADDING * self._size)
-        outside = np.flatnonzero(misses > _ROUNDING)
+        values, distances = self._sample(read, width, points.T, _PADDING * self._size)
+        outside = np.flatnonzero(distances > _ROUNDING)
         if anywhere(comm, len(outside)):
             padding = self._slack * self._size
-            values[outside], misses[outside] = self._sample(read, width, points.T[outside], padding)
+            values[outside], distances[outside] = self._sample(
+                read, width, points.T[outside], padding
+            )
         with collectively(comm):
-            if (misses > self._slack).any():
-                point = points[: self._mesh.geometry.dim, np.argmax(misses)]
+            if (distances > self._slack).any():
+                point = points[: self._mesh.geometry.dim, np.argmax(distances)]
                 raise ValueError(
                     f"The point {point.tolist()} lies outside the mesh of the function that is "
                     "evaluated there. Use points, and functions, of the same domain."
@@ -154,7 +164,7 @@ class Sampler:
     def _sample(
         self, read: _Read, width: int, points: Array, padding: float
     ) -> tuple[Array, Array]:
-        trees = self._padded(padding)
+        trees = self._padded_trees(padding)
         asked, ranks = _collisions(trees.ranks, points)
         exchange = Exchange(self._comm, ranks)
         received = exchange.send(points[asked])
@@ -163,16 +173,16 @@ class Sampler:
         with collectively(self._comm):
             for start in range(0, len(received) if len(self._cells) else 0, BATCH):
                 batch = received[start : start + BATCH]
-                found, cells, reference, miss = self._locate(trees.cells, batch)
+                found, cells, reference, distance = self._locate(trees.cells, batch)
                 columns = read(cells, reference)
-                answers[start + found] = np.column_stack([miss, first + cells, *columns])
+                answers[start + found] = np.column_stack([distance, first + cells, *columns])
         answers = exchange.answer(answers)
-        best = _least_in_groups(asked, answers[:, 0])
+        best = _argmin_by_group(asked, answers[:, 0])
         result = np.full((len(points), 2 + width), np.inf)
         result[asked[best]] = answers[best]
         return result[:, 1:], result[:, 0]
 
-    def _padded(self, padding: float) -> _Trees:
+    def _padded_trees(self, padding: float) -> _Trees:
         if padding not in self._trees:
             mesh = self._mesh
             cells = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=self._cells)
@@ -182,11 +192,11 @@ class Sampler:
     def _locate(
         self, tree: geometry.BoundingBoxTree, points: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """The points that are near a cell; that cell, the place in it, and the miss."""
+        """The points near a cell, their best cells, reference coordinates and distances."""
         which, cells = _collisions(tree, points)
-        reference, miss = self._pull_back(cells, points[which])
-        best = _least_in_groups(which, miss)
-        return which[best], cells[best], reference[best], miss[best]
+        reference, distance = self._pull_back(cells, points[which])
+        best = _argmin_by_group(which, distance)
+        return which[best], cells[best], reference[best], distance[best]
 
     def _pull_back(self, cells: Array, points: Array) -> tuple[Array, Array]:
         """Reference coordinates, and how far they lie outside the cell."""
@@ -197,8 +207,7 @@ class Sampler:
             distance = np.zeros(len(cells))
         else:
             reference, distance = _gauss_newton(mesh, cells, points)
-        simplex = len(basix.geometry(mesh.basix_cell())) == dim + 1
-        far_side = [sum(reference.T) - 1] if simplex else reference.T - 1
+        far_side = [sum(reference.T) - 1] if is_simplex(mesh) else reference.T - 1
         return reference, np.maximum.reduce([distance, *-reference.T, *far_side])
 
     @cached_property
@@ -207,18 +216,18 @@ class Sampler:
 
 
 def _collisions(tree: geometry.BoundingBoxTree, points: Array) -> tuple[Array, Array]:
-    """The pairs of a point's position and a box that holds it."""
+    """The pairs of a point's index and a box that contains the point."""
     boxes = geometry.compute_collisions_points(tree, np.ascontiguousarray(points))
     return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
 
 
-def _least_in_groups(groups: Array, values: Array) -> Array:
+def _argmin_by_group(groups: Array, values: Array) -> Array:
     """For each group that occurs, the position of one of its least values."""
     least = np.full(groups.max(initial=-1) + 1, np.inf)
     np.minimum.at(least, groups, values)
-    winners = np.flatnonzero(values == least[groups])
+    minima = np.flatnonzero(values == least[groups])
     chosen = np.full(len(least), -1)
-    chosen[groups[winners]] = winners
+    chosen[groups[minima]] = minima
     return chosen[chosen >= 0]
 
 
@@ -228,18 +237,18 @@ def _evaluate(function: fem.Function, cells: Array, reference: Array) -> Array:
 
 
 def _gauss_newton(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
-    """Reference coordinates in any cells, and the relative distance that is left."""
+    """Invert the cells' maps; return reference coordinates and relative residuals."""
     element = geometry_element(mesh)
     reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
     if not len(cells):
         return reference, np.empty(0)
     nodes = cell_nodes(mesh, cells) - points[:, None]
-    for _ in range(_PULL_STEPS):
+    for _ in range(_PULL_BACK_STEPS):
         tangents = basis_gradients(element, reference).swapaxes(0, 1) @ nodes
         offset = (basis(element, reference)[:, None] @ nodes).swapaxes(1, 2)
         step = dual_basis(tangents) @ offset
         reference = np.clip(reference - step[:, :, 0], -1.0, 2.0)
-        if np.abs(step).max() < _PULLED:
+        if np.abs(step).max() < _PULL_BACK_TOLERANCE:
             break
     offset = np.einsum("pn,pnx->px", basis(element, reference), nodes)
     return reference, np.linalg.norm(offset, axis=1) / np.linalg.norm(tangents, axis=(1, 2))

@@ -1,4 +1,4 @@
-"""Functions on a box as sums of products of polynomials, cosines or Fourier waves."""
+"""Tensor-product Legendre, cosine and Fourier series on a box."""
 
 import math
 from collections.abc import Sequence
@@ -14,29 +14,32 @@ from ..support.parallel import Array, anywhere, ranks_of
 
 LEGENDRE, COSINE, FOURIER = "legendre", "cosine", "fourier"
 
-# A point this share of the box outside it is on its boundary.
+# A point outside the box by this fraction of its side lies on the boundary.
 _ROUNDING = 1e-8
-# Coordinates that agree to this share of the box are one line of a structured mesh,
-_ONE_LINE = 2.0**-48
-# and the lines' whole product is evaluated if it has at most so many times the points.
-_STRUCTURED = 16
-# The values that scattered points may take up at one time.
+# Coordinates that agree to this fraction of the side belong to one grid line.
+_GRID_SPACING = 2.0**-48
+# The whole tensor grid is evaluated if it has at most this multiple of the points.
+_MAX_GRID_RATIO = 16
+# The size of the temporary arrays for scattered points.
 _BATCH = 2**19
 
-_behind: WeakKeyDictionary[fem.Function, tuple["Series", Array]] = WeakKeyDictionary()
+_interpolated: WeakKeyDictionary[fem.Function, tuple["Series", Array]] = WeakKeyDictionary()
 
 
 def waves(kind: str, size: int) -> Array:
-    """The angular frequencies on (0, 1) of the first functions; for polynomials, those that they
-    resolve.
+    """The angular frequencies on (0, 1) of the first `size` basis functions.
+
+    For a Legendre polynomial, this is the frequency that its degree resolves.
     """
     k = np.arange(size)
     return {LEGENDRE: 2.0 * k, COSINE: np.pi * k, FOURIER: 2 * np.pi * ((k + 1) // 2)}[kind]
 
 
 def table(kind: str, size: int, s: Array) -> Array:
-    """The first functions at points of (0, 1), one a column: Legendre's polynomials; or 1, and
-    √2 times the cosines; or 1, and √2 times a cosine and minus a sine for each frequency.
+    """The first `size` basis functions at points s of (0, 1), with shape (point, function).
+
+    Legendre: P_k(2s - 1). Cosine: 1, then √2 cos(kπs). Fourier: 1, then the pairs √2 cos(2kπs) and
+    -√2 sin(2kπs).
     """
     if kind == LEGENDRE:
         return legvander(2 * s - 1, size - 1)
@@ -44,7 +47,7 @@ def table(kind: str, size: int, s: Array) -> Array:
 
 
 def slopes(kind: str, size: int, s: Array) -> Array:
-    """Their derivatives."""
+    """The derivatives by s of the basis functions of `table`."""
     if kind == LEGENDRE:
         return table(kind, size - 1, s) @ legder(np.eye(size), scl=2)
     return -math.sqrt(2) * waves(kind, size) * np.sin(_phases(kind, size, s))
@@ -75,12 +78,12 @@ def along_axes(matrices: Sequence[Array | None], array: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A field on a box.
+    """A field on a box, as a tensor-product series.
 
     Attributes:
         box: The lowest and the highest corner.
-        coefficients: Those of the products of each axis's `table`, after any axis of components.
-        kinds: One for each axis.
+        coefficients: An array with one axis per direction, after any axis of components.
+        kinds: The basis in each direction: `LEGENDRE`, `COSINE` or `FOURIER`.
     """
 
     box: Array
@@ -94,7 +97,7 @@ class Series:
 
     @property
     def modes(self) -> int:
-        """The `spectral` that gives such a series."""
+        """The value of the option `spectral` that gives a series of this size."""
         return max(n - (kind != COSINE) for kind, n in zip(self.kinds, self.sizes, strict=True))
 
     def __call__(self, x: Array) -> Array:
@@ -103,22 +106,24 @@ class Series:
         unit = (x[: len(low)] - low) / (high - low)
         if (np.abs(unit - 0.5) > 0.5 + _ROUNDING).any():
             raise ValueError("A point lies outside the box on which the spectral solution lives.")
-        lines = [np.unique(np.rint(s / _ONE_LINE), return_inverse=True) for s in unit]
-        if len(lines) > 1 and math.prod(len(s) for s, _ in lines) <= _STRUCTURED * unit.shape[1]:
+        lines = [np.unique(np.rint(s / _GRID_SPACING), return_inverse=True) for s in unit]
+        if (
+            len(lines) > 1
+            and math.prod(len(s) for s, _ in lines) <= _MAX_GRID_RATIO * unit.shape[1]
+        ):
             places: Any = (..., *(at for _, at in lines))
-            return self.on([s * _ONE_LINE for s, _ in lines])[places]
-        parts = (
-            1 + unit.shape[1] * max(self.coefficients.size // self.sizes[-1], *self.sizes) // _BATCH
-        )
+            return self.on([s * _GRID_SPACING for s, _ in lines])[places]
+        per_point = max(self.coefficients.size // self.sizes[-1], *self.sizes)
+        parts = 1 + unit.shape[1] * per_point // _BATCH
         return np.concatenate([*map(self._at, np.array_split(unit, parts, axis=1))], axis=-1)
 
     def on(self, lines: Sequence[Array]) -> Array:
-        """The values on the product of points of (0, 1) along each axis."""
+        """The values on a tensor grid, given by points of (0, 1) in each direction."""
         tables = [table(*axis) for axis in zip(self.kinds, self.sizes, lines, strict=True)]
         return along_axes(tables, self.coefficients)
 
     def gradient_on(self, lines: Sequence[Array]) -> Array:
-        """The same for the gradient, whose axis follows that of any components."""
+        """The gradient on a tensor grid; its axis follows that of any components."""
         axes, sides = list(zip(self.kinds, self.sizes, lines, strict=True)), np.ptp(self.box, 0)
         tables = [table(*axis) for axis in axes]
         parts = [
@@ -128,7 +133,7 @@ class Series:
         return np.stack(parts, axis=-1 - len(axes))
 
     def largest(self) -> float:
-        """The largest length of its values, on a grid twice as fine as it resolves."""
+        """The maximum of |u| on a uniform grid with twice as many intervals as modes."""
         values = self.on([np.linspace(0, 1, 2 * size + 1) for size in self.sizes])
         points = math.prod(values.shape[-len(self.kinds) :])
         return float(np.linalg.norm(values.reshape(-1, points), axis=0).max())
@@ -142,16 +147,16 @@ class Series:
 
 
 def remember(u: fem.Function, series: Series | None) -> fem.Function:
-    """Note that a function interpolates a series, which then stands in for it; and return it."""
+    """Record that `u` interpolates a series, which `series_of` then finds; return `u`."""
     if series is not None:
-        _behind[u] = series, u.x.array.copy()
+        _interpolated[u] = series, u.x.array.copy()
     return u
 
 
 def series_of(u: fem.Function) -> Series | None:
     """The series that a function interpolates, unless its values have been changed. Collective."""
-    if u not in _behind:
+    if u not in _interpolated:
         return None
-    series, values = _behind[u]
+    series, values = _interpolated[u]
     changed = anywhere(ranks_of(u.function_space.mesh), not np.array_equal(values, u.x.array))
     return None if changed else series

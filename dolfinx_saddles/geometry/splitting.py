@@ -1,4 +1,4 @@
-"""Splitting cells: simplices where they are marked, and all others at once. All is collective."""
+"""Refinement: local for simplices, uniform for other cells. Everything here is collective."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -9,24 +9,33 @@ from dolfinx import mesh as meshes
 from dolfinx.mesh import Mesh
 
 from ..support.errors import UnsuitedError
-from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of, require_communicators
-from .cells import BATCH, affine_frames, cell_nodes, geometry_element, is_simplex, owned_cells
+from ..support.parallel import Array, anywhere, fetch, ranks_of, require_communicators
+from .cells import (
+    BATCH,
+    affine_frames,
+    cell_nodes,
+    geometry_element,
+    is_simplex,
+    node_locations,
+    owned_cells,
+)
 from .curving import coordinates, with_degree, with_geometry
 from .functions import shared_space
-from .packing import cell_numbers, global_numbers
+from .packing import cell_numbers, global_numbers, marked_anywhere
 from .partition import distributed_mesh
 from .periodic import originals
 from .rebalance import lacks_ghosts, rebalance, uneven
 from .transfer import Transfer
 
-# Far above rounding and far below any real difference of lengths, with no symmetry.
+# An anisotropic strain that breaks ties between edge lengths: far above rounding, and far below any
+# real difference.
 _STRAIN = 1e-6 * np.array([[0.0, 0.13, 0.07], [0.13, 1.0, 0.29], [0.07, 0.29, 2.3]])
 
 
 def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> Transfer:
     """Bisect every edge of the owned cells where `marked` is true, and rebalance.
 
-    The faces of the `periodic` axes go on matching.
+    The opposite faces of the `periodic` axes are refined alike.
     """
     require_communicators(ranks_of(mesh))
     if geometry_element(mesh).degree > 1:
@@ -38,7 +47,7 @@ def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> Transfer:
 
 
 def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
-    """DOLFINx refines only straight cells: refine those, and carry the curved map as a function."""
+    """Refine the straight cells, as DOLFINx can, and transfer the curved geometry to them."""
     straight, element = with_degree(mesh, 1), mesh.ufl_domain().ufl_coordinate_element()
     moved = straight.cell_data(marked)[: owned_cells(straight.new)]
     split = _refine_straight(straight.new, moved, periodic)
@@ -49,11 +58,11 @@ def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transf
 
 
 def _refine_straight(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
-    return _bisect(mesh, marked, periodic) if is_simplex(mesh) else _quarter(mesh)
+    return _bisect(mesh, marked, periodic) if is_simplex(mesh) else _split_uniformly(mesh)
 
 
-def _quarter(mesh: Mesh) -> Transfer:
-    """The children's vertices are the nodes of a quadratic element."""
+def _split_uniformly(mesh: Mesh) -> Transfer:
+    """Split each quadrilateral or hexahedron at the nodes of a quadratic element."""
     dim, corners = mesh.topology.dim, basix.geometry(mesh.basix_cell())
     space = shared_space(mesh, ("Lagrange", 2))
     children = (corners[:, None] + corners) / 2
@@ -66,8 +75,8 @@ def _quarter(mesh: Mesh) -> Transfer:
     return Transfer(mesh, fine, parents, children[which].astype(np.float32))
 
 
-def _matched(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
-    """The edges, and all that they force to be split, also across periodic faces.
+def _periodic_closure(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
+    """Close a set of marked edges under longest-edge bisection and periodic identification.
 
     DOLFINx splits the longest edge of every triangle that has a split one, so it adds no more.
     """
@@ -75,13 +84,11 @@ def _matched(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
     entries, cell = topology.index_map(1), mesh.basix_cell()
     of_cells = topology.connectivity(dim, 1).array.reshape(-1, len(basix.topology(cell)[1]))
     ends = cell_nodes(mesh, slice(None))[:, basix.topology(cell)[1]]
-    middles, lengths = (
-        np.zeros((len(numbers := global_numbers(entries)), 3)),
-        np.zeros(len(numbers)),
-    )
-    middles[of_cells] = ends.mean(axis=2)
+    numbers = global_numbers(entries)
+    midpoints, lengths = np.zeros((len(numbers), 3)), np.zeros(len(numbers))
+    midpoints[of_cells] = ends.mean(axis=2)
     lengths[of_cells] = np.linalg.norm(_under_strain(ends[:, :, 0] - ends[:, :, 1], mesh), axis=2)
-    if (pairs := originals(mesh, middles, entries, periodic)) is None:
+    if (pairs := originals(mesh, midpoints, entries, periodic)) is None:
         raise UnsuitedError(
             "The opposite periodic faces have the same vertices but other edges, so they cannot "
             "be refined alike. Mesh one face as a copy of the other, or leave out tol."
@@ -95,9 +102,7 @@ def _matched(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
         before = split.copy()
         while not split[forced := longest[split[triangles].any(axis=1)]].all():
             split[forced] = True
-        owned = np.zeros(entries.size_local, dtype=bool)
-        owned[deliver(comm, len(owned), numbers[split], numbers[split])[0]] = True
-        split = fetch(comm, owned, numbers)
+        split = marked_anywhere(comm, entries.size_local, numbers[split], numbers)
         if not anywhere(comm, split != before):
             return np.flatnonzero(split).astype(np.int32)
 
@@ -113,7 +118,7 @@ def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
     if dim > 1:
         mesh.topology.create_connectivity(dim, 1)
         edges = meshes.compute_incident_entities(mesh.topology, edges, dim, 1)
-        edges = _matched(mesh, edges, periodic) if periodic else edges
+        edges = _periodic_closure(mesh, edges, periodic) if periodic else edges
     # On one rank, DOLFINx's default partitioner leaks a communicator with each mesh.
     options = {"partitioner": None} if ranks_of(mesh).size == 1 else {}
     # Where every cell is marked, the result is to be DOLFINx's own uniform refinement.
@@ -137,12 +142,9 @@ def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
 
 
 def _unstrain(coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
-    """Put each new vertex at its exact place in the parent of one of its cells."""
-    nodes = fine.geometry.dofmaps[0]
-    places = np.empty(len(fine.geometry.x), dtype=np.int64)
-    places[nodes.ravel()] = np.arange(nodes.size)
-    cells, sides = np.divmod(places, nodes.shape[1])
-    inside = corners[cells, sides].astype(float)
+    """Recompute the fine mesh's vertices from the unstrained vertices of their parents."""
+    cells, local = node_locations(fine.geometry.dofmaps[0], len(fine.geometry.x))
+    inside = corners[cells, local].astype(float)
     weights = np.column_stack([1 - inside.sum(axis=1), inside])
     vertices = cell_nodes(coarse, slice(owned_cells(coarse)))
     vertices = fetch(ranks_of(coarse), vertices, parents[cells])
@@ -151,8 +153,10 @@ def _unstrain(coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
 
 @contextmanager
 def _strained(mesh: Mesh) -> Iterator[None]:
-    """DOLFINx compares lengths of edges, which a regular mesh has equal. Rounding would decide,
-    and so the unit of length; under a slight strain their directions do.
+    """Apply `_STRAIN` to the mesh within the block.
+
+    DOLFINx compares edge lengths, which tie in a regular mesh. Rounding, and thus the unit of
+    length, would break the ties; under the strain the edges' directions do.
     """
     x = mesh.geometry.x
     original = x.copy()

@@ -1,13 +1,16 @@
-"""Mesh tags that know the names of their values."""
+"""Mesh tags with named groups, and tags from values that are given cell by cell."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..support.internals import core
 from ..support.parallel import Array
+from .cells import facets_of_cells
+
+UNTAGGED = np.iinfo(np.int64).min
 
 
 class NamedTags(MeshTags):
@@ -30,3 +33,13 @@ class NamedTags(MeshTags):
         if isinstance(wanted, str):
             return self.indices[:0]
         return self.indices[np.isin(self.values, wanted)]
+
+
+def tags_from_cells(mesh: Mesh, dim: int, values: Array, dtype: Any) -> MeshTags:
+    """Tags of cells or facets, from a row per local cell that may hold `UNTAGGED`. Collective."""
+    entities = np.arange(len(values), dtype=np.int32)[:, None]
+    if dim < mesh.topology.dim:
+        entities = facets_of_cells(mesh)
+    tagged = values != UNTAGGED
+    indices, first = np.unique(entities[tagged], return_index=True)
+    return meshtags(mesh, dim, indices, values[tagged][first].astype(dtype))

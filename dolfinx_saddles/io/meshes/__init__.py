@@ -13,16 +13,16 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx.io.gmsh import PhysicalGroup
-from dolfinx.mesh import Mesh, meshtags
+from dolfinx.mesh import Mesh
 
-from ...geometry.cells import facets_of_cells
+from ...geometry.packing import by_cell
 from ...geometry.partition import distributed_mesh
-from ...geometry.tags import NamedTags
-from ...support.parallel import Array, collectively, fetch, lasting, ranks_of
+from ...geometry.tags import NamedTags, tags_from_cells
+from ...support.parallel import Array, collectively, lasting
 from . import formats
 from .blocks import DEGREES, Unreadable, damaged
 from .cleaning import distinct_cells, geometry, warn_of_omissions
-from .groups import UNTAGGED, Table, tag_table
+from .groups import Table, tag_table
 
 _PathLike = str | os.PathLike[str]
 
@@ -152,13 +152,7 @@ def _distribute(comm: MPI.Intracomm, arrays: _Arrays) -> MeshData:
 def _tags(mesh: Mesh, dim: int, table: Table | None) -> NamedTags | None:
     if table is None:
         return None
-    values = fetch(ranks_of(mesh), table.values, mesh.topology.original_cell_index).ravel()
-    entities = np.arange(len(values), dtype=np.int32)
-    if dim < mesh.topology.dim:
-        entities = facets_of_cells(mesh).ravel()
-        mesh.topology.create_connectivity(dim, dim + 1)
-    tagged = values != UNTAGGED
-    indices, first = np.unique(entities[tagged], return_index=True)
-    tags = meshtags(mesh, dim, indices, values[tagged][first].astype(np.int32))
+    tags = tags_from_cells(mesh, dim, by_cell(mesh, table.values), np.int32)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
     tags.name = "cell_tags" if dim == mesh.topology.dim else "facet_tags"
     return NamedTags(tags, table.names)

@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...geometry.tags import UNTAGGED
 from ...support.parallel import Array
 from .blocks import Block, Contents
 from .cleaning import row_labels, sides_of
-
-# Outside the range of the 32-bit values that tags have.
-UNTAGGED = 2**31
 
 
 class Table(NamedTuple):
