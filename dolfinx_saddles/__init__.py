@@ -15,12 +15,12 @@ from .flows.linearized import LinearizedFlow
 from .flows.linearized.ginzburg_landau import ginzburg_landau
 from .flows.sav import SAVFlow
 from .geometry.fields import random_field
-from .io.archive import load, save
-from .io.archive.checkpoints import checkpointing
+from .io.animation import animate
+from .io.checkpoints import checkpointing
+from .io.exporting import export
 from .io.meshes import read_mesh
-from .io.paraview import export
-from .io.pictures import plot
-from .io.pictures.animation import animate
+from .io.plotting import plot
+from .io.storage import load, save
 from .results import Certificate, CriticalPoint, Landscape, Spectrum, Transition
 from .stationary.extension import search_extension
 from .stationary.landscape import landscape

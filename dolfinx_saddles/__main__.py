@@ -18,7 +18,7 @@ _GROUND_STATE = 37.763403668776
 
 
 def mpi_faults() -> list[str]:
-    """Signs that the launcher, mpi4py and PETSc do not use one MPI library."""
+    """Describe any signs that the launcher, mpi4py and PETSc use different MPI libraries."""
     size, faults = MPI.COMM_WORLD.size, []
     for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"):
         if size == 1 < int(os.environ.get(name, 1)):
@@ -34,7 +34,7 @@ def mpi_faults() -> list[str]:
 
 
 def main() -> int:
-    """Print the versions, check MPI, and solve Lane-Emden; the exit status."""
+    """Print the versions, check MPI, solve the Lane-Emden problem, and return the exit status."""
     comm = MPI.COMM_WORLD
     versions = {
         "dolfinx_saddles": ds.__version__,
@@ -56,7 +56,9 @@ def main() -> int:
     right = abs(w.energy / _GROUND_STATE - 1) < 1e-5 and w.index == 1
     if comm.rank == 0:
         print(f"Lane-Emden ground state: energy {w.energy:.4f}, Morse index {w.index}")
-        print("All is well." if right else f"Wrong: it has energy {_GROUND_STATE:.4f} and index 1.")
+        print(
+            "All is well." if right else f"Wrong: expected energy {_GROUND_STATE:.4f} and index 1."
+        )
     return 0 if right else 1
 
 

@@ -26,7 +26,7 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.options import Options
 from dolfinx_saddles.discretization.spectral import Spectral
 from dolfinx_saddles.discretization.states import noise
-from dolfinx_saddles.io.states import states_of
+from dolfinx_saddles.io.result_types import states_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel

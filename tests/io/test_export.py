@@ -16,8 +16,9 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 from dolfinx_saddles.geometry.partition import distributed_mesh
+from dolfinx_saddles.io.exporting import export
 from dolfinx_saddles.io.meshes import read_mesh
-from dolfinx_saddles.io.paraview import export, grids
+from dolfinx_saddles.io.paraview import collections, grids
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
 
 pyvista = pytest.importorskip("pyvista")
@@ -166,7 +167,7 @@ def test_a_failed_export_leaves_the_series_whole(shared_path, monkeypatch):
 
     path = shared_path / "run.pvd"
     export(path, flow_at(1.0, 1.0))
-    monkeypatch.setitem(export.__globals__, "write_index", disk_full)
+    monkeypatch.setattr(collections, "write_index", disk_full)
     with pytest.raises(OSError, match="disk full"):
         export(path, flow_at(1.0, 2.0))
     assert len(ElementTree.parse(path).findall(".//DataSet")) == 1

@@ -18,10 +18,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
-from dolfinx_saddles import Problem, export
+from dolfinx_saddles import Problem, animate, export, plot
 from dolfinx_saddles.geometry.partition import cell_partitioner
-from dolfinx_saddles.io.pictures import plot, scenes
-from dolfinx_saddles.io.pictures.animation import animate
+from dolfinx_saddles.io.pictures import scenes
 from dolfinx_saddles.io.pictures.interactive import scene_html
 from dolfinx_saddles.results import CriticalPoint, Landscape, Spectrum, Transition
 
@@ -195,7 +194,7 @@ def test_histories(shared_path):
 @pytest.mark.parallel
 def test_headless_plots_get_new_names(shared_path, monkeypatch, capsys):
     monkeypatch.chdir(shared_path)
-    monkeypatch.setattr("dolfinx_saddles.io.pictures.delivery.wants_window", lambda _: False)
+    monkeypatch.setattr("dolfinx_saddles.io.pictures.output.wants_window", lambda _: False)
     plot(box("interval"))
     plot(box("interval"))
     assert sorted(os.listdir()) == ["plot-2.png", "plot.png"]
@@ -221,7 +220,7 @@ def test_errors_reach_every_rank(shared_path):
 @pytest.mark.parallel
 def test_a_crashing_gl_library_does_no_harm(shared_path, monkeypatch):
     monkeypatch.setattr(scenes, "_PROBE", "import os; os.kill(os.getpid(), 9)")
-    monkeypatch.setattr(scenes, "obstacle", scenes.obstacle.__wrapped__)
+    monkeypatch.setattr(scenes, "why_unavailable", scenes.why_unavailable.__wrapped__)
     mesh = box("tetrahedron")
     assert isinstance(plot(mesh, shared_path / "u.png"), Figure) == (COMM.rank == 0)
     with pytest.raises(RuntimeError, match="install"):
@@ -234,7 +233,7 @@ def test_solids_go_to_pyvista_if_it_renders(shared_path):
     u = function(box("hexahedron", 4), lambda x: x[0] - 0.5)
     picture = plot(u, shared_path / "u.png", mesh=True, title="$x^$")
     if COMM.rank == 0:
-        assert isinstance(picture, Figure) == (scenes.obstacle() is not None)
+        assert isinstance(picture, Figure) == (scenes.why_unavailable() is not None)
         red, _, blue = np.array(Image.open(shared_path / "u.png").convert("RGB"), dtype=int).T
         assert np.mean(red > blue + 20) > 0.005
         assert np.mean(blue > red + 20) > 0.005
@@ -257,7 +256,7 @@ def test_animation_leaves_the_steps_alone(shared_path):
 
 def test_jupyter_shows_each_plot_once():
     nbclient, v4 = pytest.importorskip("nbclient"), pytest.importorskip("nbformat").v4
-    start = "from dolfinx_saddles.io.pictures import plot; h = {'t': [0, 1], 'energy': [1, 0]}"
+    start = "from dolfinx_saddles import plot; h = {'t': [0, 1], 'energy': [1, 0]}"
     cells = [start, "plot(h)", "figure = plot(h)", "figure", "for _ in 'ab': plot(h)"]
     notebook = v4.new_notebook(cells=[v4.new_code_cell(cell) for cell in cells])
     nbclient.NotebookClient(notebook, timeout=120).execute()
@@ -267,7 +266,7 @@ def test_jupyter_shows_each_plot_once():
 
 def test_a_scene_for_a_notebook_keeps_text_as_text_and_the_still_picture_as_it_was(shared_path):
     pytest.importorskip("trame_vtk")
-    if obstacle := scenes.obstacle():
+    if obstacle := scenes.why_unavailable():
         pytest.skip(obstacle)
     u = function(box("tetrahedron", 2), lambda x: 1 + 2 * x[0])
     u.name = "<i>u"
@@ -283,7 +282,7 @@ def test_a_scene_for_a_notebook_keeps_text_as_text_and_the_still_picture_as_it_w
 
 def test_importing_loads_no_graphics():
     code = (
-        "import sys, dolfinx_saddles.io.pictures, dolfinx_saddles.io.pictures.animation;"
+        "import sys, dolfinx_saddles.io.plotting, dolfinx_saddles.io.animation;"
         "assert not {'matplotlib', 'pyvista', 'PIL'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

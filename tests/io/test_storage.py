@@ -24,7 +24,8 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.geometry.cells import total_cells
 from dolfinx_saddles.geometry.partition import distributed_mesh
 from dolfinx_saddles.geometry.tags import NamedTags
-from dolfinx_saddles.io.archive import checkpoints, container
+from dolfinx_saddles.io import checkpoints
+from dolfinx_saddles.io.archive import container
 from dolfinx_saddles.results import Guess, Solutions
 
 WORLD = MPI.COMM_WORLD
@@ -417,7 +418,7 @@ def test_when_checkpoints_are_written(shared_path, monkeypatch):
         assert (ds.load(path).t == flow.t) == (error is not ZeroDivisionError)
     if WORLD.size > 1:
         # Rank 0 gives up waiting while the others are held in a call that it has not reached.
-        monkeypatch.setattr(checkpoints, "_PATIENCE", 0.1)
+        monkeypatch.setattr(checkpoints, "_VOTE_TIMEOUT", 0.1)
         error = RuntimeError if WORLD.rank else KeyboardInterrupt
         with pytest.raises(error), ds.checkpointing(flow, path):
             if WORLD.rank == 0:

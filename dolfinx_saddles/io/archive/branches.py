@@ -1,37 +1,43 @@
-"""Branches and diagrams as entries of the manifest, and back. Everything here is collective.
+"""Branches as entries of the manifest, and back. Everything here is collective.
 
 Their meshes pass as arrays and are never opened, since there may be more than MPI can hold.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ...algebra.options import Options
-from ...branches.parameter import Parameter
+from ...branches.parameter import Parameter, value_of
 from ...branches.problem import ContinuationProblem, Floors
-from ...branches.results.branch import Branch, Diagram, branches_of
+from ...branches.results.branch import Branch
 from ...branches.results.record import Event, Record
 from ...energy.problem import Problem, with_numbers
 from ...energy.stage import Opened, Stage
 from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
 from ...geometry.series import Series
-from ...results import CriticalPoint
-from .container import Entry, Reader, Writer
-from .functions import describe, described, read_mesh, read_series, write_mesh, write_series
+from .binding import ProblemBinding
+from .codec import Decoder, Encoder, attributes, items, unbound_problems
+from .container import Entry
+from .functions import (
+    element_from_json,
+    element_to_json,
+    read_packed_mesh,
+    read_series,
+    write_packed_mesh,
+    write_series,
+)
 
-EVENT_FACTS = ("kind", "parameter", "multiplicity", "name")
-# So many states are written as one array.
-_RUN = 64
+EVENT_FIELDS = ("kind", "parameter", "multiplicity", "name")
+# The largest number of states that are written as one array.
+_MAX_RUN = 64
 _SETTINGS = ("tol", "max_cells", "cell_limit", "tracked", "spectral")
 
 
-def largest_state(branch: Branch, problem: Problem) -> fem.Function:
-    """A state on the problem's own mesh that shows its energy, for the fingerprint."""
+def _largest_state(branch: Branch, problem: Problem) -> fem.Function:
+    """The state of largest max |u| on the problem's own mesh, for the fingerprint."""
     (state,) = branch.functions([int(np.argmax(branch.history["max"]))])
     u = new_function(problem.function_space)
     u.x.array[:] = interpolate(state, problem.function_space, "a state")
@@ -39,43 +45,33 @@ def largest_state(branch: Branch, problem: Problem) -> fem.Function:
 
 
 class BranchWriter:
-    """Writes the arrays of branches.
+    """Writes the branches of one continuation problem."""
 
-    Args:
-        describe_point: The entry of a critical point, but for its function and problem.
-    """
+    def __init__(self, encoder: Encoder) -> None:
+        self._encoder, self._file = encoder, encoder.file
 
-    def __init__(self, file: Writer, describe_point: Callable[[CriticalPoint], Entry]) -> None:
-        self._file, self._describe_point = file, describe_point
-
-    def __call__(self, thing: Branch | Diagram) -> Entry:
-        """The entry, without the problem."""
-        branches = branches_of(thing)
-        continuation, stages = (
-            branches[0].continuation,
-            {r.stage: 0 for b in branches for r in b.records},
-        )
+    def __call__(self, branches: list[Branch]) -> Entry:
+        """Write the branches with their problem, and return their entry."""
+        first, continuation = branches[0], branches[0].continuation
+        problem = first.problem
+        u = unbound_problems[first].state if problem is None else _largest_state(first, problem)
+        stages = {r.stage: 0 for b in branches for r in b.records}
         numbers = {stage: number for number, stage in enumerate(stages)}
-        entry = {name: getattr(continuation, name) for name in _SETTINGS} | {
-            "type": type(thing).__name__,
+        return attributes(continuation, *_SETTINGS) | {
             "parameters": [dataclasses.asdict(parameter) for parameter in continuation.parameters],
             "floors": continuation.floors._asdict(),
             "options": [continuation.petsc.prefix, dict(continuation.petsc.given)],
             "stages": [self._stage(f"stages/{i}", stage) for stage, i in numbers.items()],
             "branches": [self._branch(f"branches/{i}", b, numbers) for i, b in enumerate(branches)],
+            "problem": self._encoder.problem(first, u),
         }
-        if isinstance(thing, Diagram):
-            events = [event for branch in branches for event in branch.events]
-            entry["originals"] = [events.index(thing.originals.get(e, e)) for e in events]
-            entry |= {"unexplored": thing.unexplored, "budget_exhausted": thing.budget_exhausted}
-        return entry
 
     def _stage(self, name: str, stage: Stage) -> Entry:
         split = self._file.split
         parameters = enumerate(stage.parameters.items())
         return {
-            "mesh": write_mesh(self._file, name, stage.mesh),
-            "element": describe(stage.element),
+            "mesh": write_packed_mesh(self._file, name, stage.mesh),
+            "element": element_to_json(stage.element),
             "nodes": split(f"{name}/nodes", stage.nodes),
             "sides": None if stage.sides is None else split(f"{name}/sides", stage.sides),
             "parameters": {k: split(f"{name}/parameters/{i}", v) for i, (k, v) in parameters},
@@ -95,8 +91,8 @@ class BranchWriter:
             for i, records in enumerate(_runs(branch))
         ]
         events = [
-            {fact: getattr(record.event, fact) for fact in EVENT_FACTS}
-            | {"row": row, "point": self._describe_point(record.event.point)}
+            attributes(record.event, *EVENT_FIELDS)
+            | {"row": row, "point": self._encoder.point_data(record.event.point)}
             for row, record in enumerate(records)
             if record.event is not None
         ]
@@ -106,47 +102,37 @@ class BranchWriter:
 
 
 class BranchReader:
-    """Reads them.
+    """Reads the branches of an entry into the attribute `branches`."""
 
-    Args:
-        problem: The problem on the first mesh, if one is given.
-        place: Takes a function on that mesh to the problem's space, if that has the same mesh.
-        make_point: The critical point of an entry, a function and a problem.
-    """
-
-    def __init__(
-        self,
-        file: Reader,
-        problem: Problem | None,
-        place: Callable[[fem.Function], fem.Function],
-        make_point: Callable[[Entry, fem.Function, Any], CriticalPoint],
-    ) -> None:
-        self._file, self._problem, self._place, self._make_point = file, problem, place, make_point
+    def __init__(self, decoder: Decoder, entry: Entry) -> None:
+        self._decoder, self._file = decoder, decoder.file
         self._opened: dict[Stage, Opened] = {}
-
-    def __call__(self, entry: Entry) -> Branch | Diagram:
-        """The thing of an entry."""
+        stored, self._binding, self._problem = decoder.stored[entry["problem"]], None, None
+        if decoder.given is not None:
+            # The given problem must have the continuation parameters, but with any values.
+            starts = {parameter["name"]: parameter["start"] for parameter in entry["parameters"]}
+            for name in starts:
+                value_of(decoder.given, name)
+            self._binding = ProblemBinding(with_numbers(decoder.given, starts), self._file.path)
+            self._problem = self._binding.problem(stored, stored.state)
         continuation = ContinuationProblem(
             problem=self._problem,
             parameters=tuple(Parameter(**parameter) for parameter in entry["parameters"]),
             petsc=Options.read(*entry["options"]),
             floors=Floors(**entry["floors"]),
-            **{name: entry[name] for name in _SETTINGS},
+            **items(entry, *_SETTINGS),
         )
         stages = [self._stage(stage) for stage in entry["stages"]]
-        branches = [self._branch(branch, continuation, stages) for branch in entry["branches"]]
-        if entry["type"] == "Branch":
-            return branches[0]
-        events = [event for branch in branches for event in branch.events]
-        originals = {event: events[i] for event, i in zip(events, entry["originals"], strict=True)}
-        return Diagram(branches, originals, entry["unexplored"], entry["budget_exhausted"])
+        self.branches = [self._branch(branch, continuation, stages) for branch in entry["branches"]]
+        if self._problem is None:
+            unbound_problems.update(dict.fromkeys(self.branches, stored))
 
     def _stage(self, entry: Entry) -> Stage:
         split, problem = self._file.split, self._problem
         stage = Stage(
             self._file.comm,
-            read_mesh(self._file, entry["mesh"]),
-            described(entry["element"]),
+            read_packed_mesh(self._file, entry["mesh"]),
+            element_from_json(entry["element"]),
             split(entry["nodes"]),
             None if entry["sides"] is None else split(entry["sides"]),
             {name: split(values) for name, values in entry["parameters"].items()},
@@ -156,12 +142,10 @@ class BranchReader:
             return stage
         opened = stage.opened(problem)
         numbers = new_function(opened.space)
-        numbers.x.array.reshape(len(opened.numbers), opened.space.dofmap.bs)[:] = opened.numbers[
-            :, None
-        ]
-        if (placed := self._place(numbers)) is not numbers:
-            rows = placed.x.array[:: placed.function_space.dofmap.bs].astype(np.int64)
-            opened = Opened(problem, placed.function_space, rows)
+        numbers.x.array[:] = np.repeat(opened.numbers, opened.space.dofmap.bs)
+        if self._binding and (bound := self._binding.function(numbers)) is not numbers:
+            rows = bound.x.array[:: bound.function_space.dofmap.bs].astype(np.int64)
+            opened = Opened(problem, bound.function_space, rows)
         return dataclasses.replace(stage, own=opened)
 
     def _branch(
@@ -187,8 +171,8 @@ class BranchReader:
         problem = opened.problem and with_numbers(
             opened.problem, continuation.named(record.numbers)
         )
-        point = self._make_point(entry["point"], record.function(opened), problem)
-        return Event(point=point, **{fact: entry[fact] for fact in EVENT_FACTS})
+        point = self._decoder.point_data(entry["point"], record.function(opened), problem)
+        return Event(point=point, **items(entry, *EVENT_FIELDS))
 
 
 def _stacked(records: list[Record]) -> Series | None:
@@ -203,10 +187,10 @@ def _nth(stacked: Series | None, i: int) -> Series | None:
 
 
 def _runs(branch: Branch) -> list[list[Record]]:
-    """The records in runs on one mesh, each small enough to be copied."""
+    """Split a branch's records into runs on one mesh, each short enough to be copied."""
     runs: list[list[Record]] = []
     for record in branch.records:
-        if not runs or runs[-1][0].stage is not record.stage or len(runs[-1]) == _RUN:
+        if not runs or runs[-1][0].stage is not record.stage or len(runs[-1]) == _MAX_RUN:
             runs.append([])
         runs[-1].append(record)
     return runs

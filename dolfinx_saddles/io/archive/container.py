@@ -82,7 +82,7 @@ class Writer:
 
 @contextmanager
 def writing(path: Path, comm: MPI.Intracomm) -> Iterator[Writer]:
-    """A file that takes the place of `path` once it is whole and on the disk."""
+    """Yield a `Writer` whose file replaces `path` once it is complete and flushed to disk."""
     with ExitStack() as stack:
         file: Any = None
         with collectively(comm):
@@ -94,7 +94,7 @@ def writing(path: Path, comm: MPI.Intracomm) -> Iterator[Writer]:
         yield writer
         with collectively(comm), _disk_errors():
             if comm.rank == 0:
-                text = json.dumps(writer.manifest, default=_plain).encode()
+                text = json.dumps(writer.manifest, default=_to_json).encode()
                 file["manifest"] = np.frombuffer(text, np.uint8)
                 file.attrs["format"] = np.bytes_(_MARK)
                 file.attrs["format_version"] = FORMAT
@@ -136,7 +136,7 @@ class Reader:
             self._file.close()
 
     def shared(self, entry: Entry) -> Array:
-        """A whole array, on all ranks."""
+        """Read a whole array on all ranks."""
         array = self._read(entry, [entry["shape"][0]] + [0] * (self.comm.size - 1))
         if self.comm.rank:
             array = np.empty(entry["shape"], array.dtype)
@@ -144,9 +144,9 @@ class Reader:
         return array
 
     def split(self, entry: Entry) -> Array:
-        """An even share of an array's rows, in rank order."""
-        share, rest = divmod(entry["shape"][0], self.comm.size)
-        return self._read(entry, [share + (rank < rest) for rank in range(self.comm.size)])
+        """Read this rank's part of an array whose rows are divided evenly, in rank order."""
+        quotient, rest = divmod(entry["shape"][0], self.comm.size)
+        return self._read(entry, [quotient + (rank < rest) for rank in range(self.comm.size)])
 
     def _read(self, entry: Entry, counts: list[int]) -> Array:
         comm, digest, stored = self.comm, hashlib.sha256(), np.dtype(entry["dtype"])
@@ -181,10 +181,10 @@ class Reader:
         path.open("rb").close()
         try:
             self._file = h5py.File(path, "r", locking=False)
-            facts = dict(self._file.attrs)
+            attributes = dict(self._file.attrs)
         except Exception as error:
             raise self._damaged(f"it is truncated, or not HDF5 at all: {error}") from None
-        mark, version = facts.get("format"), facts.get("format_version")
+        mark, version = attributes.get("format"), attributes.get("format_version")
         if not isinstance(mark, bytes) or mark != _MARK:
             raise ValueError(
                 f"'{path}' is not a file that dolfinx_saddles.save wrote. Meshes need read_mesh."
@@ -199,7 +199,7 @@ class Reader:
         self._version = int(version)
         with suppress(Exception):
             text: bytes = self._file["manifest"][:].tobytes()
-            if hashlib.sha256(text).hexdigest().encode() == facts["manifest_sha256"]:
+            if hashlib.sha256(text).hexdigest().encode() == attributes["manifest_sha256"]:
                 return text
         raise self._damaged("its manifest fails its checksum")
 
@@ -214,14 +214,14 @@ def _blocks(count: int, like: Array) -> list[tuple[int, int]]:
     return [(low, min(low + step, count)) for low in range(0, count, step)]
 
 
-def _plain(value: Any) -> Any:
-    """What JSON lacks: NumPy's numbers and, among PETSc options, anything with a text."""
+def _to_json(value: Any) -> Any:
+    """Convert what JSON cannot encode: NumPy values to lists, and PETSc options to text."""
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 @contextmanager
 def _disk_errors() -> Iterator[None]:
-    """h5py reports some failures to write as a `RuntimeError`, and all in many lines."""
+    """Raise h5py's failures to write, some of which are a `RuntimeError`, as one `OSError`."""
     try:
         yield
     except (OSError, RuntimeError) as error:

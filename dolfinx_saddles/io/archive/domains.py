@@ -1,4 +1,4 @@
-"""Whether two meshes cover one domain, told by integrals that refinement keeps. All collective."""
+"""Comparison of domains and boundary parts by moments, which refinement keeps. All collective."""
 
 import basix
 import numpy as np
@@ -19,34 +19,35 @@ from ...geometry.cells import (
 )
 from ...geometry.curving import gaps
 from ...support.parallel import Array, largest, ranks_of, total
-from .fingerprint import rounding
+from .fingerprint import coordinate_error
 
-# Meshes of one polygon differ by rounding alone.
+# The relative tolerance for meshes of one polygon, which differ by rounding alone.
 _STRAIGHT = 1e-8
-# Meshes of one curved domain are different approximations, of its volume and of its boundary.
-_CURVED_VOLUME, _CURVED_BOUNDARY = 1e-4, 0.05
-# Refinement takes a mesh to its shape, which changes a moment by up to this many times the gap.
+# The relative tolerance for the volume moments of two approximations of one curved domain.
+_CURVED_VOLUME = 1e-4
+# The relative tolerance for their boundary moments.
+_CURVED_BOUNDARY = 0.05
+# Refinement moves nodes onto `shape`, which changes a moment by up to this multiple of the gap.
 _PER_GAP = 30
 # Low moments cannot tell symmetric shapes apart, such as a square from the same one turned.
 _DEGREE = 6
 # The directions of the moments, which no symmetry of a box maps to each other or to themselves.
 _DIRECTIONS = np.array([[0.53, 0.31, 0.16], [-0.23, 0.48, 0.29], [0.19, -0.37, 0.44]])
-# A side of the bounding box below this share of the longest is flat, and is not stretched further.
+# The sides of the bounding box are taken as at least this fraction of the longest.
 _FLAT = 1e-6
 
 
 def same_domain(mesh: Mesh, problem: Problem) -> bool:
-    """Whether the cells, and the boundaries, have the moments of a problem's."""
+    """Whether a mesh has the volume and boundary moments of a problem's mesh."""
     given = problem.mesh
     volumes = [_volume_moments(m, given) for m in (mesh, given)]
     boundaries = [_facet_moments(m, _boundary(m), given) for m in (mesh, given)]
-    return _close(volumes, problem, _CURVED_VOLUME) and _close(
-        boundaries, problem, _CURVED_BOUNDARY
-    )
+    same_volume = _close(volumes, problem, _CURVED_VOLUME)
+    return same_volume and _close(boundaries, problem, _CURVED_BOUNDARY)
 
 
 def same_facets(placed: Problem, given: Problem, name: str) -> bool:
-    """Whether each entry of "dirichlet" or "surface" holds in the same place on two meshes."""
+    """Whether each entry of "dirichlet" or "surface" has the same facets on two meshes."""
     moments = []
     for problem in (placed, given):
         boundary = problem.terms.boundary
@@ -61,7 +62,7 @@ def _boundary(mesh: Mesh) -> Array:
 
 
 def _volume_moments(mesh: Mesh, frame: Mesh) -> Array:
-    """The moments up to the second."""
+    """The integrals of the monomials up to degree two, in the unit box of `frame`."""
     points, weights = quadrature(mesh, (mesh.topology.dim + 2) * geometry_element(mesh).degree)
     x = _unit(physical_points(mesh, slice(owned_cells(mesh)), points).reshape(3, -1), frame)
     x = np.vstack([np.ones(x.shape[1]), x])
@@ -76,17 +77,17 @@ def _facet_moments(mesh: Mesh, facets: Array, frame: Mesh) -> Array:
         kind = basix.cell.subentity_types(cell)[dim][0]
         points, weights = basix.make_quadrature(kind, (_DEGREE + dim) * element.degree)
     cells, sides = facet_sides(mesh, facets).T
-    places, sizes = [], []
+    positions, sizes = [], []
     for side, vertices in enumerate(basix.topology(cell)[dim]):
         corners, chosen = basix.geometry(cell)[vertices], cells[sides == side]
         axes = corners[1 : dim + 1] - corners[0]
         reference = corners[0] + points @ axes
-        slopes = np.einsum("ad,dqn->qan", axes, basis_gradients(element, reference))
+        derivatives = np.einsum("ad,dqn->qan", axes, basis_gradients(element, reference))
         nodes = cell_nodes(mesh, chosen)
-        tangents = slopes @ (nodes - nodes[:, :1])[:, None]
+        tangents = derivatives @ (nodes - nodes[:, :1])[:, None]
         sizes.append(weights * np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))))
-        places.append(physical_points(mesh, chosen, reference).reshape(3, -1))
-    along = _DIRECTIONS @ (2 * _unit(np.hstack(places), frame) - 1)
+        positions.append(physical_points(mesh, chosen, reference).reshape(3, -1))
+    along = _DIRECTIONS @ (2 * _unit(np.hstack(positions), frame) - 1)
     return total(ranks_of(mesh), np.concatenate(sizes).ravel() @ legvander(along, _DEGREE))
 
 
@@ -99,7 +100,9 @@ def _unit(x: Array, frame: Mesh) -> Array:
 
 def _close(pair: list[Array], problem: Problem, if_curved: float) -> bool:
     mesh = problem.mesh
-    tolerance = max(_STRAIGHT if geometry_element(mesh).degree == 1 else if_curved, rounding(mesh))
+    tolerance = max(
+        _STRAIGHT if geometry_element(mesh).degree == 1 else if_curved, coordinate_error(mesh)
+    )
     for group in gaps(mesh, problem.terms.boundary.shape):
         gap = largest(problem.terms.comm, np.abs(group.offsets))
         tolerance = max(tolerance, _PER_GAP * gap / diameter(mesh))

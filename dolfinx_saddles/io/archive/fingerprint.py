@@ -1,4 +1,4 @@
-"""Numbers that tell problems apart, whatever the partition and however the energy is written.
+"""Weighted sums that identify a problem, whatever the partition and the form of its expressions.
 
 They are part of the format: a change here makes every earlier file look like another problem's.
 Everything here is collective.
@@ -15,24 +15,26 @@ from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, owned_cells, values_in_cells
 from ...geometry.pointwise import Pointwise
 from ...support.parallel import Array, anywhere, largest, total
-from .assembled import Assembled
 from .container import Entry
+from .probes import AssembledProbes
 
 _SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
 # Well above the rounding of long sums, and below any change that a user would make.
 _RTOL = 1e-10
 # Larger terms count as undefined, since their sum could overflow.
 _HUGE = 1e200
-# Dirichlet data such as sin(πx) are zero only up to rounding, so this share of u is added to them.
+# Dirichlet data such as sin(πx) vanish only up to rounding, so this fraction of max |u| is added to
+# their size.
 _DIRICHLET_FLOOR = 1e-3
-# At a minimum the terms of a potential may cancel, so this share of a typical sum is added to each.
+# At a minimum the terms of a potential may cancel, so this fraction of the median size is added to
+# each size.
 _CANCELLATION_FLOOR = 1e-2
-# The error of a computed coordinate, relative to its size, times the steepness of what samples it.
+# The relative error of a computed coordinate, times the slope of the functions that sample it.
 _COORDINATE_ROUNDING = 1e-14
 
 
 def settings(problem: Problem) -> Entry:
-    """The arguments that are plain data; `None` stands for a coefficient that is no number."""
+    """The arguments that are plain data; `None` stands for a coefficient that varies."""
     named = {"diffusion": problem.diffusion, "reaction": problem.reaction}
     named |= {f"parameter {name}": value for name, value in problem.parameters.items()}
     mean = problem.mean
@@ -56,7 +58,7 @@ def inner_points(mesh: Mesh) -> Array:
 def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     """Weighted sums of the problem's data, each paired with the sum of its terms' sizes.
 
-    They are taken point by point, as the rule of an integral would depend on the way of writing.
+    The sums use fixed points, since UFL's quadrature degree depends on how the energy is written.
     """
     comm, density, mesh = problem.terms.comm, problem.terms.density, problem.mesh
     low, high = bounding_box(mesh)
@@ -84,19 +86,15 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     state = np.where(np.isfinite(state), state, 0.0)
     size = largest(comm, np.abs(state)) or 1.0
     ripple = waves(x)
-    result: Entry = {
-        "reaction": [summed(x, reaction)],
-        "energy": [],
-        "surface": [],
-        "constraints": [],
-    }
+    result: Entry = {"energy": [], "surface": [], "constraints": []}
+    result["reaction"] = [summed(x, reaction)]
     entries = np.ndindex(density.diffusion.ufl_shape)
     result["diffusion"] = [summed(x, diffusion[at]) for at in entries]
-    assembled = cache(lambda: Assembled(problem, u, waves))
+    assembled = cache(lambda: AssembledProbes(problem, u, waves))
     # An energy with gradient terms may be defined only very near the state.
     nearest = [(1.0, 1e-3 * size, 0.0)] * density.has_gradients
     # The state, its neighbourhood, and ranges on which the usual potentials are defined.
-    for share, swing, offset in (
+    for probe in (
         (1.0, 0.0, 0.0),
         (0.83, 0.07 * size, 0.0),
         (0.0, 1.3 * size, 0.0),
@@ -104,26 +102,26 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         (0.0, 2.3, 0.0),
         *nearest,
     ):
-        probe = share * state + swing * ripple + offset
-        terms = [reaction / 2 * np.sum(probe**2, axis=0)]
+        weight, amplitude, offset = probe
+        values = weight * state + amplitude * ripple + offset
+        terms = [reaction / 2 * np.sum(values**2, axis=0)]
         try:
-            given = inputs | {density.u: probe if len(probe) > 1 else probe[0]}
+            given = inputs | {density.u: values if len(values) > 1 else values[0]}
             terms.append(Pointwise(density.potential)(given, x.shape[1:]))
         except ValueError:
             # NumPy cannot evaluate a potential with a gradient.
-            result["energy"].append(assembled().energy(share, swing, offset))
+            result["energy"].append(assembled().energy(probe))
         else:
             result["energy"].append(summed(x, *terms))
         if density.surfaces:
-            result["surface"].append(assembled().surface(share, swing, offset))
+            result["surface"].append(assembled().surface(probe))
         if problem.constraints:
-            result["constraints"] += assembled().constraints(share, swing, offset)
+            result["constraints"] += assembled().constraints(probe)
     boundary, space = problem.terms.boundary, problem.function_space
     fixed = np.flatnonzero(boundary.fixed[: space.dofmap.index_map.size_local].any(axis=1))
-    nodes, held = space.tabulate_dof_coordinates()[fixed].T, boundary.fixed[fixed].T
-    result["dirichlet_components"] = [summed(nodes, 1.0 * row) for row in held] * anywhere(
-        comm, ~held
-    )
+    nodes, mask = space.tabulate_dof_coordinates()[fixed].T, boundary.fixed[fixed].T
+    partial = anywhere(comm, ~mask)
+    result["dirichlet_components"] = [summed(nodes, 1.0 * row) for row in mask] * partial
     result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
     result["dirichlet_values"] = [summed(nodes, column) for column in boundary.values[fixed].T]
     for pair in result["dirichlet_values"]:
@@ -131,14 +129,14 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     return result
 
 
-def rounding(mesh: Mesh) -> float:
-    """The relative error that coordinates bring into a sum. It matters far from the origin."""
+def coordinate_error(mesh: Mesh) -> float:
+    """The relative error that rounded coordinates cause in a sum; large far from the origin."""
     low, high = bounding_box(mesh)
     return _COORDINATE_ROUNDING * float(np.abs([low, high]).max() / np.max(high - low))
 
 
 def agree(saved: list[list[float]], found: list[list[float]], noise: float) -> bool:
-    """Whether two lists of sums are equal but for rounding; `noise` is that of the mesh."""
+    """Whether two lists of sums are equal up to rounding; `noise` is the `coordinate_error`."""
     if len(saved) != len(found) or not saved:
         return saved == found
     (old, old_size), (new, new_size) = np.array(saved).T, np.array(found).T

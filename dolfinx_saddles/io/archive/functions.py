@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import basix.ufl
 import numpy as np
@@ -24,11 +22,12 @@ from ...geometry.series import Series, remember, series_of
 from ...geometry.tags import NamedTags
 from ...support.internals import core
 from ...support.parallel import anywhere, fetch
+from ..ranks import same_ranks
 from .container import Entry, Reader, Writer
 
 
-def describe(element: Any) -> Entry:
-    """A UFL element as JSON data."""
+def element_to_json(element: Any) -> Entry:
+    """Describe a UFL element as JSON data."""
     scalar = element.basix_element
     return {
         "family": scalar.family.name,
@@ -41,8 +40,8 @@ def describe(element: Any) -> Entry:
     }
 
 
-def described(entry: Entry) -> Any:
-    """The element of such data."""
+def element_from_json(entry: Entry) -> Any:
+    """Rebuild a UFL element from JSON data."""
     return basix.ufl.element(
         basix.ElementFamily[entry["family"]],
         basix.CellType[entry["cell"]],
@@ -59,7 +58,7 @@ class FunctionWriter:
 
     def __init__(self, file: Writer) -> None:
         self.file = file
-        self._seen: dict[str, list[Any]] = {"meshes": [], "spaces": [], "functions": []}
+        self._seen: dict[str, dict[int, Any]] = {"meshes": {}, "spaces": {}, "functions": {}}
         file.manifest |= {table: [] for table in self._seen}
 
     def function(self, u: fem.Function) -> int:
@@ -67,7 +66,7 @@ class FunctionWriter:
             raise TypeError("Only Lagrange and DG functions can be saved; interpolate into one.")
         if len(u.function_space.component()) or np.iscomplexobj(u.x.array):
             raise TypeError("Only whole, real functions can be saved; call collapse() on a part.")
-        number, new = self._number("functions", id(u))
+        number, new = self._number("functions", u)
         if new:
             entry = {"name": u.name, "space": self._space(u.function_space)}
             entry["values"] = self.file.split(f"functions/{number}", owned_values(u))
@@ -85,37 +84,41 @@ class FunctionWriter:
         }
 
     def _space(self, space: fem.FunctionSpace) -> int:
-        entry: Entry = {"mesh": self._mesh(space.mesh), "element": describe(space.ufl_element())}
+        entry: Entry = {
+            "mesh": self._mesh(space.mesh),
+            "element": element_to_json(space.ufl_element()),
+        }
         # Equal spaces on one mesh may number their nodes differently.
-        number, new = self._number("spaces", id(core(space)))
+        number, new = self._number("spaces", core(space))
         if new:
             entry["cells"] = self.file.split(f"spaces/{number}", cell_numbers(space))
             self.file.manifest["spaces"].append(entry)
         return number
 
     def _mesh(self, mesh: Mesh) -> int:
-        number, new = self._number("meshes", id(core(mesh)))
+        number, new = self._number("meshes", core(mesh))
         if new:
-            if MPI.Comm.Compare(mesh.comm, self.file.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            if not same_ranks(mesh.comm, self.file.comm):
                 raise ValueError("The states live on different communicators; save them apart.")
-            entry = write_mesh(self.file, f"meshes/{number}", PackedMesh.of(mesh))
+            entry = write_packed_mesh(self.file, f"meshes/{number}", PackedMesh.of(mesh))
             self.file.manifest["meshes"].append(entry)
         return number
 
-    def _number(self, table: str, key: int) -> tuple[int, bool]:
+    def _number(self, table: str, item: Any) -> tuple[int, bool]:
+        """An object's position in a table, and whether it is new. The table keeps it alive."""
         seen = self._seen[table]
-        if key in seen:
-            return seen.index(key), False
-        seen.append(key)
-        return len(seen) - 1, True
+        new = id(item) not in seen
+        return seen.setdefault(id(item), (len(seen), item))[0], new
 
 
 def read_functions(file: Reader) -> list[fem.Function]:
     """All functions of a file, on new meshes that are evenly partitioned and have ghosts."""
-    meshes = [read_mesh(file, entry).unpacked(file.comm) for entry in file.manifest["meshes"]]
+    meshes = [
+        read_packed_mesh(file, entry).unpacked(file.comm) for entry in file.manifest["meshes"]
+    ]
     spaces = []
     for entry in file.manifest["spaces"]:
-        space = fem.functionspace(meshes[entry["mesh"]], described(entry["element"]))
+        space = fem.functionspace(meshes[entry["mesh"]], element_from_json(entry["element"]))
         spaces.append((space, node_numbers(space, file.split(entry["cells"]))))
     functions = []
     for entry in file.manifest["functions"]:
@@ -127,7 +130,7 @@ def read_functions(file: Reader) -> list[fem.Function]:
 
 
 def write_series(file: Writer, name: str, series: Series | None) -> Entry | None:
-    """The entry of a series; its coefficients may hold several, along a first axis."""
+    """Write a series; its coefficients may stack several along a first axis."""
     if series is None:
         return None
     coefficients = file.shared(name, series.coefficients)
@@ -135,7 +138,7 @@ def write_series(file: Writer, name: str, series: Series | None) -> Entry | None
 
 
 def read_series(file: Reader, entry: Entry | None) -> Series | None:
-    """The series of an entry."""
+    """Read what `write_series` wrote."""
     if entry is None:
         return None
     return Series(np.array(entry["box"]), file.shared(entry["coefficients"]), tuple(entry["kinds"]))
@@ -150,16 +153,16 @@ def read_tags(file: Reader, mesh: Mesh, entry: Entry) -> MeshTags:
     return NamedTags(tags, {name: tuple(v) if isinstance(v, list) else v for name, v in names})
 
 
-def write_mesh(file: Writer, name: str, mesh: PackedMesh) -> Entry:
-    """The entry of a mesh."""
+def write_packed_mesh(file: Writer, name: str, mesh: PackedMesh) -> Entry:
+    """Write a packed mesh, and return its entry."""
     return {
-        "element": describe(mesh.element),
+        "element": element_to_json(mesh.element),
         "cells": file.split(f"{name}/cells", mesh.cells),
         "points": file.split(f"{name}/points", mesh.points),
     }
 
 
-def read_mesh(file: Reader, entry: Entry) -> PackedMesh:
-    """The mesh of an entry."""
+def read_packed_mesh(file: Reader, entry: Entry) -> PackedMesh:
+    """Read what `write_packed_mesh` wrote."""
     cells, points = file.split(entry["cells"]), file.split(entry["points"])
-    return PackedMesh(described(entry["element"]), cells, points)
+    return PackedMesh(element_from_json(entry["element"]), cells, points)

@@ -17,54 +17,53 @@ from ...geometry.cells import (
     total_cells,
     vertex_basis,
 )
-from ...geometry.functions import new_function
+from ...geometry.functions import from_cell_dofs
 from ...geometry.sampling import Sampler
 from ...support.parallel import Array, anywhere, fetch, ranks_of
 
-# A cell's centre lies in its twin, or close to it if the cell is strongly curved.
+# A cell's centre lies in the matching cell, or within this fraction of it if strongly curved.
 _SLACK = 0.05
-# Nodes coincide within this share of their cell, which a round trip through text keeps,
+# Nodes coincide within this fraction of their cell's size, which survives a text format,
 _OF_CELL = 1e-11
-# and this share of their coordinates, which is a few roundings.
+# plus this fraction of their coordinates, which is a few roundings.
 _OF_COORDINATE = 1e-15
 
 
 @dataclass(frozen=True)
-class Match:
-    """How the local cells of the mesh `new` repeat those of `old`.
+class MeshMatch:
+    """The correspondence between the local cells of the mesh `new` and the cells of `old`.
 
     Attributes:
-        cells: The global number of each in `old`.
-        turns: The distinct ways in which their vertices are renumbered, one a row.
-        turn: For each cell, its row of `turns`.
+        cells: The global number in `old` of each local cell.
+        permutations: The distinct permutations of the cells' vertices, one per row.
+        permutation: For each cell, its row of `permutations`.
     """
 
     old: Mesh
     new: Mesh
     cells: Array
-    turns: Array
-    turn: Array
+    permutations: Array
+    permutation: Array
 
     def function(self, old: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-        """The same function in `space`, which has the same element on `new`."""
-        new = new_function(space, old.name)
+        """Copy a function into `space`, which has the same element on `new`."""
         values = self.nodal(cell_dofs(old, slice(None)), space.element.basix_element)
-        new.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
-        return new
+        return from_cell_dofs(space, values, old.name)
 
     def nodal(self, data: Array, element: Any) -> Array:
-        """Data with shape (cell, node, component), for the cells and nodes of `new`."""
+        """Reorder data of shape (cell, node, component) from `old` to `new`."""
         rows = fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.cells)
         cell = self.old.basix_cell()
         linear = vertex_basis(cell, element.points)
-        for number, turn in enumerate(self.turns):
-            turned = linear @ basix.geometry(cell)[turn]
-            order = np.abs(turned[:, None] - element.points).sum(axis=2).argmin(axis=1)
-            rows[self.turn == number] = rows[self.turn == number][:, order]
+        for number, permutation in enumerate(self.permutations):
+            permuted = linear @ basix.geometry(cell)[permutation]
+            order = np.abs(permuted[:, None] - element.points).sum(axis=2).argmin(axis=1)
+            cells = self.permutation == number
+            rows[cells] = rows[cells][:, order]
         return rows
 
 
-def match(old: Mesh, new: Mesh) -> Match | None:
+def match(old: Mesh, new: Mesh) -> MeshMatch | None:
     """The match of two meshes with the same coordinate element, or `None` if they differ."""
     # The same cells on more vertices are a domain with a slit.
     vertex_counts = {mesh.topology.index_map(0).size_global for mesh in (old, new)}
@@ -80,8 +79,8 @@ def match(old: Mesh, new: Mesh) -> Match | None:
     mine, theirs = cell_nodes(new, slice(None)), cell_nodes(old, slice(owned_cells(old)))
     vertices = fetch(comm, theirs[:, : len(corners)], cells)
     nearest = [np.abs(vertices - mine[:, [i]]).sum(axis=2).argmin(1) for i in range(len(corners))]
-    turns, turn = np.unique(np.column_stack(nearest), axis=0, return_inverse=True)
-    found = Match(old, new, cells, turns, turn.ravel())
+    permutations, permutation = np.unique(np.column_stack(nearest), axis=0, return_inverse=True)
+    found = MeshMatch(old, new, cells, permutations, permutation.ravel())
     gaps = np.abs(found.nodal(theirs, geometry_element(new)) - mine).max(axis=(1, 2))
     allowed = _OF_CELL * np.ptp(mine, axis=1).max(axis=1)
     allowed += _OF_COORDINATE * np.abs(mine).max(axis=(1, 2))

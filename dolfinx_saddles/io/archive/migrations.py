@@ -24,19 +24,19 @@ def _from_format_2(entry: Any) -> None:
         _from_format_2(part)
 
 
-def _from_format_1(thing: dict[str, Any]) -> None:
-    if thing["type"] == "Transition":
-        thing |= {"saddles": [thing.pop("saddle")], "highest": 0, "minima": []}
-    if thing["type"] in ("CriticalPoint", "Spectrum"):
-        thing["counted"] = False
-    if thing["type"] == "CriticalPoint":
-        thing["multipliers"] = {}
-        if (series := thing["series"]) is not None:
+def _from_format_1(entry: dict[str, Any]) -> None:
+    if entry["type"] == "Transition":
+        entry |= {"saddles": [entry.pop("saddle")], "highest": 0, "minima": []}
+    if entry["type"] in ("CriticalPoint", "Spectrum"):
+        entry["counted"] = False
+    if entry["type"] == "CriticalPoint":
+        entry["multipliers"] = {}
+        if (series := entry["series"]) is not None:
             series["kinds"] = ["legendre"] * len(series["box"][0])
-    for point in thing.get("points", []) + thing.get("saddles", []):
+    for point in entry.get("points", []) + entry.get("saddles", []):
         _from_format_1(point)
-    if thing["type"] == "SAVFlow":
+    if entry["type"] == "SAVFlow":
         # Its stabilization was chosen once, and stays.
-        data, settings = thing["data"], thing["data"]["settings"]
+        data, settings = entry["data"], entry["data"]["settings"]
         split = [settings["stabilization"], settings.pop("shift"), settings.pop("margin", 0.0)]
         data |= {"split": split, "curvatures": [0.0, 0.0], "summed": 0.0, "stiffness": None}

@@ -14,17 +14,17 @@ import numpy as np
 
 from ...support.parallel import Array
 from .abaqus_cards import ElementType, read_cards
-from .abaqus_model import NODE, Group, Model
+from .abaqus_model import NODE, AbaqusGroup, AbaqusModel
 from .blocks import Block, Contents, Unreadable, reordered
-from .cleaning import distinct_cells, row_labels, sides_of
+from .cleaning import distinct_cells, rows_in, sides_of
 from .files import group_name
-from .pieces import places
+from .pieces import coincident_nodes
 from .sides import ABAQUS_SIDES, FACET_SHAPES, all_facets, group, on_boundary
 
 
 def read(path: Path) -> Contents:
     """The assembly of an Abaqus input file, or its nodes and elements if it has none."""
-    model = Model(read_cards(path))
+    model = AbaqusModel(read_cards(path))
     blocks = [block for _, block in _blocks(model, range(len(model.elements)))]
     contents = Contents(np.reshape(model.points, (-1, 3)), blocks)
     cells = distinct_cells(contents)
@@ -49,14 +49,14 @@ def read(path: Path) -> Contents:
     unread = [g.name for g in groups if g.name.upper() not in read and not g.in_surface]
     if unread:
         warnings.warn(
-            f"the node sets {unread} are no tags. To tag the facets on one, name it in a "
+            f"the node sets {unread} were not read as tags. To tag the facets on one, name it in a "
             "*SURFACE, TYPE=NODE.",
             stacklevel=1,
         )
     return contents
 
 
-def _blocks(model: Model, positions: Iterable[int]) -> Iterator[tuple[ElementType, Block]]:
+def _blocks(model: AbaqusModel, positions: Iterable[int]) -> Iterator[tuple[ElementType, Block]]:
     rows: dict[ElementType, list[list[int]]] = {}
     for position in positions:
         kind, nodes = model.elements[position]
@@ -68,9 +68,9 @@ def _blocks(model: Model, positions: Iterable[int]) -> Iterator[tuple[ElementTyp
         yield kind, Block(kind.shape, reordered(kind.shape, table, "vtk"))
 
 
-def _groups(model: Model) -> list[Group]:
-    """The groups in the order of their tags. Those of instances are joined under their own name."""
-    joined: dict[tuple[str, str], Group] = {}
+def _groups(model: AbaqusModel) -> list[AbaqusGroup]:
+    """The groups in the order of their tags; equally named groups of instances are joined."""
+    joined: dict[tuple[str, str], AbaqusGroup] = {}
     qualified = []
     for scope in model.instances.values():
         for key, entry in scope.groups.items():
@@ -92,8 +92,7 @@ def _side(kind: ElementType, block: Block, side: str, boundary: Block) -> Block:
         return block
     if side in ("FREE", "EDGE") and FACET_SHAPES.get(block.shape) == boundary.shape:
         facets = all_facets(block)
-        own, outer = np.split(row_labels(np.vstack([facets, boundary.nodes])), [len(facets)])
-        return Block(boundary.shape, facets[np.isin(own, outer)])
+        return Block(boundary.shape, facets[rows_in(facets, boundary.nodes)])
     number, numbers = re.fullmatch(r"(?:S|E|END)([1-9])", side), ABAQUS_SIDES.get(block.shape, ())
     if not number or int(number[1]) > len(numbers):
         raise Unreadable(f"a surface names the side {side} of a {block.shape}. Correct it.")
@@ -111,8 +110,8 @@ def _facets_on_nodes(boundary: Block, cells: Block, nodes: list[int], name: str)
     return Block(boundary.shape, facets)
 
 
-def _warn_of_contact(model: Model, contents: Contents) -> None:
-    same = places(contents)
+def _warn_of_contact(model: AbaqusModel, contents: Contents) -> None:
+    same = coincident_nodes(contents)
     instances = Counter(
         place
         for scope in model.instances.values()

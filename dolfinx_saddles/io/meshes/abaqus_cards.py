@@ -8,7 +8,7 @@ from pathlib import Path
 from .blocks import Unreadable
 from .files import existing, load
 
-# Families of element types, whose name goes on with the number of nodes.
+# Families of element types, whose name continues with the number of nodes.
 _SOLID = r"(?:[ADEF]?C|DCC|EMC|Q|COH)3D|SC|CSS"
 _PLANE = r"CPS|CPEG?|CG?AX|(?:[AD]C|DCC|EMC|COH)(?:2D|AX)|WARP2D"
 _SHELL = r"STRI|D?S|(?:M|R|SFM)3D"
@@ -23,7 +23,7 @@ _ATTACHMENTS = r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP|JOINT"
 
 @dataclass
 class Card:
-    """A keyword and its parameters' names in capitals without blanks, and its lines of data."""
+    """A keyword line with its data lines; names are in capitals and without blanks."""
 
     keyword: str
     parameters: dict[str, str]
@@ -51,7 +51,7 @@ class ElementType:
 
 
 def element_type(name: str) -> ElementType | None:
-    """What the name of an element type stands for, or `None` for a spring, a mass or the like."""
+    """Parse the name of an element type; `None` for a spring, a mass or the like."""
     name = name.upper().replace("STRI65", "STRI6")
     if re.match(_ATTACHMENTS, name):
         return None

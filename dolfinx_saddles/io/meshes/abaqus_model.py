@@ -24,8 +24,8 @@ _ATTACHED = -1  # In place of its position, marks an element that is no part of 
 
 
 @dataclass
-class Group:
-    """A set or a surface: positions of elements or nodes, by side. Elements as such have ""."""
+class AbaqusGroup:
+    """A set or a surface: positions of elements or nodes by side, with "" for whole elements."""
 
     name: str
     kind: str
@@ -37,18 +37,18 @@ class Group:
 
 @dataclass
 class Scope:
-    """An instance, or what lies outside all. Each has its own numbers and names."""
+    """The numbers and names of one instance, or of what lies outside all instances."""
 
     name: str
     numbers: dict[str, dict[int, int]] = field(default_factory=lambda: {"NSET": {}, "ELSET": {}})
-    groups: dict[tuple[str, str], Group] = field(default_factory=dict)
+    groups: dict[tuple[str, str], AbaqusGroup] = field(default_factory=dict)
 
-    def group(self, kind: str, name: str) -> Group:
+    def group(self, kind: str, name: str) -> AbaqusGroup:
         """The set or surface of this name, which is made if it is new."""
-        return self.groups.setdefault((kind, name.upper()), Group(name, kind))
+        return self.groups.setdefault((kind, name.upper()), AbaqusGroup(name, kind))
 
 
-class Model:
+class AbaqusModel:
     """All of a file's nodes and elements in one list each, and the scopes that name them."""
 
     def __init__(self, cards: list[Card]) -> None:
@@ -56,7 +56,7 @@ class Model:
         self.elements: list[tuple[ElementType, list[int]]] = []
         self.instances: dict[str, Scope] = {}
         self.outside = Scope("")
-        parts, instances, rest = _divided(cards)
+        parts, instances, rest = _split_cards(cards)
         for opening, *own in instances:
             name, part = opening.required("NAME"), opening.parameters.get("PART", "")
             if part.upper() not in parts:
@@ -65,9 +65,8 @@ class Model:
                 raise Unreadable(f"two instances are called {name}. Rename one.")
             start, scope = len(self.points), self.instances.setdefault(name.upper(), Scope(name))
             self._fill(scope, parts[part.upper()] + own)
-            self.points[start:] = _placed(
-                np.reshape(self.points[start:], (-1, 3)), opening
-            ).tolist()
+            points = np.reshape(self.points[start:], (-1, 3))
+            self.points[start:] = _transformed(points, opening).tolist()
         self._fill(self.outside, rest)
 
     def _fill(self, scope: Scope, cards: list[Card]) -> None:
@@ -156,11 +155,8 @@ class Model:
     def _add_surface(self, scope: Scope, card: Card) -> None:
         name, kind = card.required("NAME"), card.parameters.get("TYPE", "ELEMENT").upper()
         combine = card.parameters.get("COMBINE", "").upper()
-        if (
-            kind not in ("ELEMENT", NODE)
-            or combine not in ("", "UNION")
-            or "CROP" in card.parameters
-        ):
+        supported = kind in ("ELEMENT", NODE) and combine in ("", "UNION")
+        if not supported or "CROP" in card.parameters:
             warnings.warn(
                 f"the surface {name} was left out. List its faces or its nodes.", stacklevel=1
             )
@@ -179,7 +175,7 @@ class Model:
                 self._named(scope, sets, row[0]).in_surface = True
 
     def _find(self, scope: Scope, kind: str, entry: str) -> list[int]:
-        """The positions of a number or of a set's members, either perhaps as `instance.entry`."""
+        """The positions of a numbered entity or a set's members, also as `instance.entry`."""
         if not entry.isdigit():
             instance, _, number = entry.rpartition(".")
             if not (number.isdigit() and instance.upper() in self.instances):
@@ -189,7 +185,7 @@ class Model:
             raise damaged(f"{'node' if kind == 'NSET' else 'element'} {entry} is not listed")
         return [position]
 
-    def _named(self, scope: Scope, kind: str, name: str) -> Group:
+    def _named(self, scope: Scope, kind: str, name: str) -> AbaqusGroup:
         instance, _, inner = name.upper().partition(".")
         group = scope.groups.get((kind, name.upper()))
         if group is None and instance in self.instances:
@@ -199,7 +195,7 @@ class Model:
         return group
 
 
-def _divided(cards: list[Card]) -> tuple[dict[str, list[Card]], list[list[Card]], list[Card]]:
+def _split_cards(cards: list[Card]) -> tuple[dict[str, list[Card]], list[list[Card]], list[Card]]:
     """The cards of each part, of each instance from its opening on, and all others."""
     parts: dict[str, list[Card]] = {}
     instances: list[list[Card]] = []
@@ -255,15 +251,15 @@ def _in_mesh(members: list[int]) -> list[int]:
     return [member for member in members if member != _ATTACHED]
 
 
-def _placed(points: Array, instance: Card) -> Array:
+def _transformed(points: Array, instance: Card) -> Array:
     """A part's points after its instance's translation, and then its rotation about an axis."""
     for row in instance.rows():
         values = np.array([_real(text) for text in row])
         if len(values) <= 3:
             points = points + np.pad(values, (0, 3 - len(values)))
         elif len(values) == 7 and (axis := values[3:6] - values[:3]).any():
-            turn = Rotation.from_rotvec(values[6] * axis / np.linalg.norm(axis), degrees=True)
-            points = values[:3] + turn.apply(points - values[:3])
+            rotation = Rotation.from_rotvec(values[6] * axis / np.linalg.norm(axis), degrees=True)
+            points = values[:3] + rotation.apply(points - values[:3])
         else:
             raise damaged(f"{', '.join(row)!r} is neither a translation nor a rotation")
     return points

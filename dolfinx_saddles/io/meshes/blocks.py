@@ -25,14 +25,14 @@ DEGREES = {
     "hexahedron": {(p + 1) ** 3: p for p in _ALL} | {20: 2},
 }
 
-# The cell data that programs keep their tags in, the most telling first.
+# The cell data that programs keep their tags in, the most specific first.
 _TAG_NAMES = ("gmsh:physical", "name_to_read", "cell_tags", "CellEntityIds", "medit:ref")
 _NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds", "GlobalCellIds", "cell_ids")
 
 
 @dataclass
 class Block:
-    """Elements of one kind, a row of nodes each. One that is in two groups appears twice."""
+    """Elements of one kind, with a row of nodes each. An element in two groups appears twice."""
 
     shape: str
     nodes: Array
@@ -63,13 +63,18 @@ class Contents:
         return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
     def cells(self) -> list[Block]:
-        """The blocks of that dimension."""
+        """The non-empty blocks of the highest dimension."""
         dim = self.dim
         return [block for block in self.blocks if len(block.nodes) and block.dim == dim]
 
 
 class Unreadable(Exception):
-    """Why a file is refused, and the remedy, worded to follow the file's name."""
+    """A file is refused; the message gives the cause and remedy, after the file's name."""
+
+
+def vertices_of(blocks: list[Block]) -> Array:
+    """The vertices of the elements of several blocks of one shape, with a row per element."""
+    return np.concatenate([block.vertices for block in blocks])
 
 
 def damaged(detail: str) -> Unreadable:
@@ -88,9 +93,9 @@ def reordered(shape: str, nodes: Array, convention: str) -> Array:
 
 
 def tag_name(data: Mapping[str, Collection[Array]], *, zeros: bool = True) -> str | None:
-    """Which of a file's cell data, each a list of arrays, holds its tags.
+    """The name of the cell data that holds a file's tags; each value is a list of arrays.
 
-    Without `zeros`, data that is zero throughout is no tags: many writers fill that in.
+    Without `zeros`, data that is zero throughout is ignored, since many writers add it.
     """
     name = _likeliest(data)
     return name if name is None or zeros or any(part.any() for part in data[name]) else None
@@ -114,7 +119,7 @@ def _likeliest(data: Mapping[str, Collection[Array]]) -> str | None:
 
 
 def tagged(shape: str, nodes: Array, tags: Array | None, untagged: int | None) -> list[Block]:
-    """Elements as blocks, given the tag that stands for none."""
+    """Split elements into a tagged and an untagged block; the tag `untagged` means none."""
     if tags is None:
         return [Block(shape, nodes)]
     tags = tags.reshape(len(nodes))

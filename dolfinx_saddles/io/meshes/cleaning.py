@@ -1,4 +1,4 @@
-"""From what a file lists to a mesh that DOLFINx accepts: each cell once, on the nodes it uses."""
+"""Checking a file's elements, and reducing them to distinct cells on the nodes that they use."""
 
 import warnings
 
@@ -19,7 +19,7 @@ _DEGENERATE = 1e-15
 
 
 def row_labels(vertices: Array) -> Array:
-    """A number for each row, the same for rows that have the same entries in any order."""
+    """An integer label for each row, equal for rows with the same entries in any order."""
     rows = np.sort(vertices, axis=1)
     order = np.lexsort(rows.T)
     rows = rows[order]
@@ -28,13 +28,19 @@ def row_labels(vertices: Array) -> Array:
     return labels
 
 
+def rows_in(rows: Array, known: Array) -> Array:
+    """Whether each row is among the `known` rows, with its entries in any order."""
+    labels = row_labels(np.vstack([rows, known]))
+    return np.isin(labels[: len(rows)], labels[len(rows) :])
+
+
 def sides_of(cells: Block) -> Array:
     """The vertices of the cells' facets, with shape (cell, side, vertex)."""
     return cells.nodes[:, basix.topology(basix.CellType[cells.shape])[-2]]
 
 
 def check_nodes(contents: Contents) -> None:
-    """Refuse elements on nodes that are not there, or that are nowhere."""
+    """Refuse elements with unlisted nodes, and cells with non-finite coordinates."""
     finite = np.isfinite(contents.points).all(axis=1)
     for block in contents.blocks:
         if block.nodes.size and (block.nodes.min() < 0 or block.nodes.max() >= len(finite)):
@@ -44,7 +50,7 @@ def check_nodes(contents: Contents) -> None:
 
 
 def warn_of_omissions(contents: Contents, cells: Block) -> None:
-    """Say what the file has beside cells and facets, since a mesh cannot hold it."""
+    """Warn of elements and groups other than cells and facets, which a mesh cannot hold."""
     used = np.zeros(len(contents.points), dtype=bool)
     used[cells.nodes] = True
     apart, groups = 0, set()

@@ -20,9 +20,9 @@ _INTEGERS = ("uint", "int", "size_t")
 _UNSET = (2**32 - 1, 2**64 - 1)
 _REGIONS = ("physical_region", "facet_region")  # What dolfin-convert writes beside a mesh.
 
-# So many tagged facets are not inside the mesh by one numbering, and all on its boundary by the
-# other, through chance.
-_TELLING_FACETS = 8
+# The early numbering is assumed if it puts all tagged facets on the boundary, while the later one
+# puts at least this many inside.
+_MIN_INTERIOR_FACETS = 8
 
 
 def read(path: Path, given: Collection[Path] = ()) -> Contents:
@@ -42,12 +42,12 @@ def read(path: Path, given: Collection[Path] = ()) -> Contents:
         contents.blocks += _collection(collection, cells)
     if mesh.find("data/*") is not None:
         warnings.warn("its <data> was left out. Save tags as mesh functions.", stacklevel=1)
-    contents.blocks += _beside(path, cells, {file.resolve() for file in given})
+    contents.blocks += _companion_tags(path, cells, {file.resolve() for file in given})
     return contents
 
 
 def holds_tags(path: Path) -> bool:
-    """Whether this is a file of a mesh function, which has no nodes of its own."""
+    """Whether a file holds a mesh function, which has no nodes of its own."""
     if extension(path) != ".xml":
         return False
     first = re.search(rb"<(mesh\w*)", load(path, 4096))
@@ -77,7 +77,7 @@ def read_tags(path: Path, cells: Block) -> list[Block]:
     )
 
 
-def _beside(path: Path, cells: Block, given: set[Path]) -> list[Block]:
+def _companion_tags(path: Path, cells: Block, given: set[Path]) -> list[Block]:
     """The tags in `mesh_*.xml`: the region files, or else the one file of integers on cells."""
     files = {
         _stem(file): file for file in sorted(path.parent.glob(f"{glob.escape(_stem(path))}_*"))
@@ -185,6 +185,6 @@ def _numbered_facets(cells: Block, tags: Array) -> Array:
     if cells.dim > 1 and len(tags) == len(first):
         values, counts = np.unique(tags, return_counts=True)
         marked, inside = tags != values[counts.argmax()], ~on_boundary(facets)
-        if inside[later[marked]].sum() >= _TELLING_FACETS and not inside[early[marked]].any():
+        if inside[later[marked]].sum() >= _MIN_INTERIOR_FACETS and not inside[early[marked]].any():
             return facets[early]
     return facets[later]

@@ -1,4 +1,4 @@
-"""The one place that undoes compression and the encodings in which text gets saved."""
+"""Reading files whatever their compression, text encoding and line ends."""
 
 import codecs
 import contextlib
@@ -29,7 +29,7 @@ def extension(path: Path) -> str:
 
 
 def existing(path: Path, role: str) -> Path:
-    """A file that another one refers to."""
+    """Return the path of a file that another refers to, or raise if it is missing."""
     if not path.is_file():
         raise FileNotFoundError(f"its {role} {path} is missing. Keep the files together.")
     return path
@@ -74,7 +74,7 @@ def xml_root(path: Path) -> ElementTree.Element:
 
 
 def group_name(name: bytes) -> str:
-    """A name from a format that does not state its encoding."""
+    """Decode a group's name from a format that does not state its encoding."""
     try:
         return name.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Which reader a file goes to, as a mesh or as further tags."""
+"""The choice of a reader by a file's format, for a mesh or for further tags."""
 
 import warnings
 from collections.abc import Collection
@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.parallel import Array
-from . import abaqus, dolfin, exodus, msh, others, xdmf
-from .blocks import Block, Contents, Unreadable, damaged
-from .cleaning import row_labels
+from . import abaqus, dolfin, exodus, meshio_formats, msh, xdmf
+from .blocks import Block, Contents, Unreadable, damaged, vertices_of
+from .cleaning import rows_in
 from .files import extension, load
-from .pieces import clash, tags_on
+from .pieces import tags_conflict, tags_on
 from .sides import FACET_SHAPES, all_facets
 
 _XDMF = (".xdmf", ".xmf")
@@ -29,7 +28,7 @@ _REMEDIES = {
 
 
 def read(path: Path, tag_files: Collection[Path] = ()) -> Contents:
-    """All that a file holds, by the reader for its format."""
+    """Read the contents of a file with the reader for its format."""
     kind = extension(path)
     if not load(path, 1) and not load(path):
         raise damaged("it is empty")
@@ -44,16 +43,16 @@ def read(path: Path, tag_files: Collection[Path] = ()) -> Contents:
     if kind == ".xml":
         return dolfin.read(path, tag_files)
     if kind == ".inp":
-        others.check_ending(path, "abaqus")
+        meshio_formats.check_ending(path, "abaqus")
         return abaqus.read(path)
     if kind in _VTK:
         from . import vtk  # Loading VTK takes a while, and most programs never need it.
 
         if kind == ".vtk":
-            others.check_ending(path, "vtk")
+            meshio_formats.check_ending(path, "vtk")
         return vtk.read(path)
-    if name := others.format_of(path):
-        return others.read(path, name)
+    if name := meshio_formats.format_of(path):
+        return meshio_formats.read(path, name)
     remedy = _REMEDIES.get(kind, "Save the mesh as .msh, .xdmf or .vtu.")
     raise Unreadable(f"the extension {kind!r} is not that of a supported mesh format. {remedy}")
 
@@ -72,12 +71,15 @@ def add_tags(mesh: Contents, cells: Block, path: Path) -> None:
     for dim, shape in ((cells.dim, cells.shape), (cells.dim - 1, FACET_SHAPES[cells.shape])):
         if given := [block for block in blocks if min(block.dim, cells.dim) == dim]:
             known = cells.vertices if dim == cells.dim else all_facets(cells)
-            if any(block.shape != shape for block in given) or not _among(given, known):
+            if (
+                not all(b.shape == shape for b in given)
+                or not rows_in(vertices_of(given), known).all()
+            ):
                 raise Unreadable(
                     "it tags elements that are neither cells nor facets of the mesh. Write both "
                     "from one mesh; in Gmsh, embed curves and surfaces in the domain."
                 )
-    if clash(mesh.blocks, blocks):
+    if tags_conflict(mesh.blocks, blocks):
         warnings.warn(
             f"the tags in {path.name} share elements or numbers with earlier ones. Groups with one "
             "number were joined, and overlaps have values of their own: see tags.names.",
@@ -85,8 +87,3 @@ def add_tags(mesh: Contents, cells: Block, path: Path) -> None:
         )
     mesh.blocks += blocks
     mesh.names |= other.names
-
-
-def _among(blocks: list[Block], known: Array) -> bool:
-    labels = row_labels(np.concatenate([known, *(block.vertices for block in blocks)]))
-    return bool(np.isin(labels[len(known) :], labels[: len(known)]).all())

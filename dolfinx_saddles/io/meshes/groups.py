@@ -12,14 +12,14 @@ from .blocks import Block, Contents
 from .cleaning import row_labels, sides_of
 
 
-class Table(NamedTuple):
-    """Tag values, a row for each cell and a column for it or each side, and `NamedTags.names`."""
+class TagTable(NamedTuple):
+    """Tag values with shape (cell, 1) or (cell, side), and their `NamedTags.names`."""
 
     values: Array
     names: dict[str, int | tuple[int, ...]]
 
 
-def tag_table(contents: Contents, cells: Block, dim: int) -> Table | None:
+def tag_table(contents: Contents, cells: Block, dim: int) -> TagTable | None:
     """The tags of the cells or of their facets, or `None` if the file has none."""
     blocks = [b for b in contents.blocks if b.tags is not None and len(b.tags) and b.dim == dim]
     if not blocks:
@@ -51,7 +51,7 @@ def tag_table(contents: Contents, cells: Block, dim: int) -> Table | None:
     for (group_dim, tag), name in contents.names.items():
         if group_dim == dim and tag in spans:
             names[name] = names.get(name, set()) | spans[tag]
-    return Table(
+    return TagTable(
         values.reshape(shape),
         {name: tuple(sorted(span)) if len(span) > 1 else min(span) for name, span in names.items()},
     )

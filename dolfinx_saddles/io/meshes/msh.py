@@ -40,7 +40,7 @@ def _parsed(text: bytes, kind: Any) -> Array:
 
 
 class _Numbers:
-    """The numbers of one section, to be taken in turn."""
+    """The numbers of one section, as a stream."""
 
     def __init__(self, body: bytes, binary: bool, size: int = 8, kind: Any = float) -> None:
         self.binary, self._size, self._at = binary, f"<u{size}", 0

@@ -1,4 +1,4 @@
-"""One mesh from several pieces, and tags from further files, matched by where their nodes lie."""
+"""Joining pieces of a mesh, and matching tags from further files, by the positions of nodes."""
 
 import warnings
 from dataclasses import replace
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...support.parallel import Array
-from .blocks import Block, Contents, Unreadable
+from .blocks import Block, Contents, Unreadable, vertices_of
 from .cleaning import check_nodes, row_labels
 
 # Nodes coincide within this fraction of the shortest edge: far above the rounding of coordinates
@@ -18,12 +18,12 @@ _SAME_PLACE = 1e-4
 
 
 def joined(pieces: list[Contents], numbers: Array | None = None) -> Contents:
-    """The pieces with the nodes that they share merged, given the file's global node numbers.
+    """Join pieces by merging their common nodes, using global node `numbers` if there are any.
 
     Nodes that coincide within a piece are the two sides of a slit, and stay apart. But if no two
     cells share a node, as in a file of discontinuous values, all that coincide are merged.
     """
-    whole = Contents(np.vstack([_in_space(piece.points) for piece in pieces]), [])
+    whole = Contents(np.vstack([_padded_to_3d(piece.points) for piece in pieces]), [])
     start = 0
     for piece in pieces:
         check_nodes(piece)
@@ -33,23 +33,23 @@ def joined(pieces: list[Contents], numbers: Array | None = None) -> Contents:
     uses = np.zeros(start, dtype=np.int64)
     if cells := [block.nodes.ravel() for block in whole.cells()]:
         uses = np.bincount(np.concatenate(cells), minlength=start)
-    loose = uses.max(initial=0) == 1
-    if not cells or (len(pieces) == 1 and not loose):
+    disconnected = uses.max(initial=0) == 1
+    if not cells or (len(pieces) == 1 and not disconnected):
         return whole
-    same = places(whole)
-    if numbers is not None and not loose:
+    same = coincident_nodes(whole)
+    if numbers is not None and not disconnected:
         _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
         # Some programs count from zero in each piece, under the same name.
         if np.array_equal(same, same[first][inverse]):
             return _renumbered(whole, first[inverse])
-    if not loose:
+    if not disconnected:
         owners = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
         same = _between_pieces(whole, same, owners, uses > 0)
     return _renumbered(whole, same)
 
 
-def places(contents: Contents) -> Array:
-    """For each node, the first node at the same place."""
+def coincident_nodes(contents: Contents) -> Array:
+    """For each node, the number of the first node that coincides with it."""
     count = len(contents.points)
     pairs = KDTree(contents.points).query_pairs(_tolerance(contents), output_type="ndarray")
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
@@ -60,7 +60,7 @@ def places(contents: Contents) -> Array:
 def tags_on(mesh: Contents, other: Contents) -> list[Block]:
     """The tagged elements of `other` on the nodes of `mesh`; without points it uses those."""
     blocks = [block for block in other.blocks if block.tags is not None and len(block.nodes)]
-    points, theirs = _in_space(mesh.points), _in_space(other.points)
+    points, theirs = _padded_to_3d(mesh.points), _padded_to_3d(other.points)
     if not len(theirs) or np.array_equal(points, theirs):
         if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
             raise Unreadable("its tags lie on nodes that the mesh lacks. Write both from one mesh.")
@@ -82,7 +82,7 @@ def tags_on(mesh: Contents, other: Contents) -> list[Block]:
     return moved
 
 
-def clash(earlier: list[Block], later: list[Block]) -> bool:
+def tags_conflict(earlier: list[Block], later: list[Block]) -> bool:
     """Whether two sets of tags differ, and yet share a number or an element."""
     for shape in {block.shape for block in later}:
         old, new = (
@@ -91,7 +91,7 @@ def clash(earlier: list[Block], later: list[Block]) -> bool:
         )
         if not old or not new:
             continue
-        elements = row_labels(np.concatenate([block.vertices for block in old + new]))
+        elements = row_labels(vertices_of(old + new))
         tags = np.concatenate([block.tags for block in old + new if block.tags is not None])
         split = [sum(len(block.nodes) for block in old)]
         a, b = (np.unique(rows, axis=0) for rows in np.split(np.c_[elements, tags], split))
@@ -124,7 +124,7 @@ def _renumbered(whole: Contents, new: Array) -> Contents:
     return replace(whole, blocks=[replace(block, nodes=new[block.nodes]) for block in whole.blocks])
 
 
-def _in_space(points: Array) -> Array:
+def _padded_to_3d(points: Array) -> Array:
     return np.pad(np.asarray(points, dtype=float), [(0, 0), (0, 3 - points.shape[1])])
 
 

@@ -88,7 +88,7 @@ def _grids(path: Path) -> list[Any]:
 def _xml_grids(path: Path) -> list[Any]:
     check_xml(data := load(path), path.name)
     grids = []
-    with plain_copy(path, data) as plain, _complaints_raised(path):
+    with plain_copy(path, data) as plain, _errors_raised(path):
         reader = vtkXMLUnstructuredGridReader()
         reader.SetFileName(str(plain))
         reader.UpdateInformation()
@@ -103,7 +103,7 @@ def _legacy_grid(path: Path) -> Any:
     check_legacy(data := load(path))
     for alias, name in _MESHIO_INTEGERS.items():
         data = data.replace(b" vtktype" + alias, b" " + name)
-    with plain_copy(path, data) as plain, _complaints_raised(path):
+    with plain_copy(path, data) as plain, _errors_raised(path):
         reader = vtkDataSetReader()
         reader.SetFileName(str(plain))
         reader.ReadAllScalarsOn()
@@ -117,14 +117,14 @@ def _legacy_grid(path: Path) -> Any:
     converter = vtkAppendFilter()
     converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
     converter.AddInputData(grid)
-    with _complaints_raised(path):
+    with _errors_raised(path):
         converter.Update()
     return converter.GetOutput()
 
 
 @contextlib.contextmanager
-def _complaints_raised(path: Path) -> Iterator[None]:
-    """VTK prints what goes wrong, and carries on with what it has."""
+def _errors_raised(path: Path) -> Iterator[None]:
+    """Raise VTK's error messages, which it would print before going on with partial data."""
     window, previous = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
     verbosity, shown = vtkLogger.GetCurrentVerbosityCutoff(), vtkObject.GetGlobalWarningDisplay()
     vtkOutputWindow.SetInstance(window)

@@ -1,4 +1,4 @@
-"""VTK's readers trust a file's counts: where those are wrong, they crash or read a part."""
+"""Checks of the counts in VTK files; on wrong ones VTK's readers crash or read only a part."""
 
 import re
 

@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ...support.parallel import Array
-from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged
-from .cleaning import row_labels
-from .pieces import clash, joined, tags_on
+from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged, vertices_of
+from .cleaning import rows_in
+from .pieces import joined, tags_conflict, tags_on
 from .sides import group
 from .xdmf_items import arrays, resolved
 
@@ -66,7 +66,7 @@ def read(path: Path, *, tags_only: bool = False) -> Contents:
         else:
             others.append(grids)
             continue
-        if clash(contents.blocks, blocks):
+        if tags_conflict(contents.blocks, blocks):
             warnings.warn(
                 f"the tags {grids[0].get('Name')!r} were left out, as earlier ones have the same "
                 "elements or numbers. Write them to a file of their own, and pass it as tags=.",
@@ -105,7 +105,7 @@ def _entries(parent: Element) -> Iterator[list[Element]]:
 
 
 def _source(grids: list[Element]) -> set[tuple[str | None, str]]:
-    """What tells one geometry from another without reading it. Tags may point to several."""
+    """A key that identifies the geometry of grids without reading it; tags may have several."""
     items = (item for grid in grids for item in grid.iterfind("Geometry/DataItem"))
     return {(item.get("folder"), (item.text or "").strip()) for item in items}
 
@@ -115,13 +115,11 @@ def _has_tags(contents: Contents) -> bool:
 
 
 def _same_cells(mesh: Contents, other: Contents) -> bool:
-    """Whether `other` lists the same points, and none but cells of the mesh."""
+    """Whether `other` has the same points as the mesh, and only cells of it."""
     ours, theirs = mesh.cells(), other.cells()
     if not np.array_equal(mesh.points, other.points) or len({b.shape for b in ours + theirs}) != 1:
         return False
-    labels = row_labels(np.concatenate([block.vertices for block in ours + theirs]))
-    count = sum(len(block.nodes) for block in ours)
-    return bool(np.isin(labels[count:], labels[:count]).all())
+    return not theirs or bool(ours and rows_in(vertices_of(theirs), vertices_of(ours)).all())
 
 
 def _pieces(grids: list[Element]) -> Contents:

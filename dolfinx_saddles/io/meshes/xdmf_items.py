@@ -16,7 +16,7 @@ _REMEDY = "Open it in ParaView and save it as .vtu."
 
 
 def resolved(path: Path, outer: tuple[Path, ...] = ()) -> Element:
-    """The root, with each include and reference replaced by the very element that it means."""
+    """Parse a file, and replace each include and reference by the element that it points to."""
     if any(path.samefile(file) for file in outer):
         raise Unreadable(f"{path.name} includes itself. Remove that include.")
     root = xml_root(path)
@@ -62,7 +62,7 @@ def _referred(element: Element, root: Element) -> Element:
 
 
 def _select(root: Element, path: str) -> list[Element]:
-    """The part of XPath that XDMF files use, which ElementTree lacks."""
+    """Evaluate the subset of XPath that XDMF files use, which ElementTree lacks."""
     if _STEP.sub("", path):
         raise Unreadable(f"it uses the XPath {path}, which is not supported. {_REMEDY}")
     found = [Element("document")]

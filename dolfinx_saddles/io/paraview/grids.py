@@ -21,6 +21,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from ...geometry.cells import geometry_element, owned_cells, physical_points
 from ...support.files import prepare, replacing, resolved, write_at, write_through
 from ...support.parallel import Array, collectively, ranks_of
+from ..ranks import on_root
 from ..states import known_values
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
@@ -34,10 +35,10 @@ _CELL_TYPES = {
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
 
-class Grid:
-    """Named functions on one mesh, and named numbers, ready to be written. Collective."""
+class VtkGrid:
+    """Named functions on one mesh, and named scalars, as a VTK unstructured grid. Collective."""
 
-    def __init__(self, functions: Mapping[str, fem.Function], facts: Mapping[str, float]) -> None:
+    def __init__(self, functions: Mapping[str, fem.Function], scalars: Mapping[str, float]) -> None:
         mesh = next(iter(functions.values())).function_space.mesh
         given = [u.function_space.ufl_element() for u in functions.values()]
         degree = max(geometry_element(mesh).degree, *(element.degree for element in given))
@@ -66,20 +67,17 @@ class Grid:
             name: at_nodes(known_values(u, cells, reference)) for name, u in functions.items()
         }
         if self.comm.size > 1:
-            # Without them a reader must join the pieces by position, and would close a slit.
+            # Otherwise a reader must join the pieces by position, and would close a slit.
             self._values["GlobalNodeIds"] = dofmap.index_map.local_to_global(used)[:, None]
         self._cells = nodes.reshape(dofs.shape)[:, order].astype(np.int64)
         self._type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
-        self._facts = facts
+        self._scalars = scalars
 
     def write_vtu(self, path: Path) -> None:
-        """Write one file, in which all ranks fill their places at once."""
-        comm, draft = self.comm, None
+        """Write one file, into which all ranks write their pieces concurrently."""
+        comm = self.comm
         with ExitStack() as stack:
-            with collectively(comm):
-                if comm.rank == 0:
-                    draft = stack.enter_context(replacing(path))
-            name = comm.bcast(draft)
+            name = comm.bcast(on_root(comm, stack.enter_context, replacing(path)))
             with collectively(comm):
                 text = self._text(start=comm.rank == 0, end=comm.rank == comm.size - 1)
             offset = comm.exscan(len(text)) or 0
@@ -89,7 +87,7 @@ class Grid:
                 stack.close()
 
     def write_pvtu(self, path: Path, stem: Path) -> None:
-        """Write a file a rank, named after `stem`, all at once, and then their index to `path`."""
+        """Write one file per rank, named after `stem`, and then their index to `path`."""
 
         def piece(rank: int) -> Path:
             return stem.with_name(f"{stem.name}_{rank}.vtu")
@@ -115,7 +113,7 @@ class Grid:
             # such versions, so only these cells ask for one.
             version = "2.2" if self._type == _CELL_TYPES["hexahedron"][1] else "1.0"
             parts.append(_opening("UnstructuredGrid", version) + b"<UnstructuredGrid>")
-            parts.append(tostring(self._field_data()) if self._facts else b"")
+            parts.append(tostring(self._field_data()) if self._scalars else b"")
         count, width = self._cells.shape
         if count:
             sizes = {"NumberOfPoints": str(len(self._points)), "NumberOfCells": str(count)}
@@ -140,20 +138,20 @@ class Grid:
 
     def _field_data(self) -> Element:
         data = Element("FieldData")
-        for name, value in self._facts.items():
+        for name, value in self._scalars.items():
             _add_array(data, name, np.array([value])).set("NumberOfTuples", "1")
         return data
 
 
 def sources(index: Path, files: Iterable[Path]) -> list[str]:
-    """How an index names files: in full if it can be opened from two folders, through a link."""
+    """The names of files in an index: relative, unless the index is a link to another folder."""
     home = resolved(index.parent)
     prefix = os.path.join(home, "") if resolved(index).parent == home else ""
     return [str(file).removeprefix(prefix) for file in files]
 
 
 def write_index(path: Path, content: Element) -> None:
-    """Write a file that refers to others, in one step."""
+    """Atomically write a file that refers to others."""
     indent(content)
     with replacing(path) as draft:
         write_through(draft, _opening(content.tag, "1.0") + tostring(content) + b"\n</VTKFile>\n")

@@ -10,7 +10,18 @@ from matplotlib.patches import Rectangle
 
 from ...support.parallel import Array
 from . import views
-from .fields import FAINT, NOISE, SIGNED, Scale, add_zoom, draw, draw_mesh, frame, paint, tidy
+from .fields import (
+    FAINT,
+    NOISE,
+    SIGNED,
+    ColourScale,
+    add_zoom,
+    draw,
+    draw_mesh,
+    fill_triangles,
+    frame,
+    small_ticks,
+)
 from .samples import Patch, Sample
 
 # Titles and names are the user's text, in which $ and _ mean themselves.
@@ -29,43 +40,52 @@ def new_figure(width: float, height: float, title: str | None) -> Any:
 
 
 def caption(sample: Sample) -> str:
-    """The numbers that tell a state from others, or the size of a mesh."""
+    """The scalar data of a state, or the size of a mesh, as text."""
     if not sample.components:
         return f"{sample.cells:,} cells"
-    facts = [f"{_SYMBOLS[k]} {v:.6g}" for k, v in sample.facts.items() if k in _SYMBOLS]
-    return ",  ".join(facts).replace(" -", " −")
+    scalars = [f"{_SYMBOLS[k]} {v:.6g}" for k, v in sample.scalars.items() if k in _SYMBOLS]
+    return ",  ".join(scalars).replace(" -", " −")
 
 
-def add_colourbar(figure: Any, scale: Scale, **where: Any) -> None:
+def style_graph(ax: Any) -> None:
+    """Remove the top and right spines of a graph, and make its tick labels small."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(which="both", labelsize=8)
+
+
+def add_colourbar(figure: Any, scale: ColourScale, **where: Any) -> None:
     """A slim colour bar."""
     bar = figure.colorbar(scale.mappable, **where)
     bar.outline.set_linewidth(0.5)
     bar.ax.tick_params(labelsize=8, length=2)
 
 
-def portrait(
-    sample: Sample, title: str | None, scale: Scale | None = None, through: Array | None = None
+def field_figure(
+    sample: Sample,
+    title: str | None,
+    scale: ColourScale | None = None,
+    through: Array | None = None,
 ) -> Any:
     """One state or mesh, with a panel for each component. In 3D, slices `through` a point."""
     title = caption(sample) if title is None else title
     if sample.dim == 1 and sample.flat:
-        return _line_portrait(sample, title, scale or Scale.of([sample]))
+        return _line_figure(sample, title, scale or ColourScale.of([sample]))
     fields = [sample] if sample.components == 1 else []
     if sample.components > 1:
         fields = [sample.component(k) for k in range(sample.components)]
         if sample.components == 2 and sample.flat:
             fields.append(replace(sample, name=f"|{sample.name}|"))
-    solid, meshed = sample.dim == 3, sample.wires is not None
+    solid, meshed = sample.dim == 3, sample.wireframe is not None
     window = views.spike_window(sample) if fields and (solid or sample.flat) else None
     panels = len(fields) + meshed
     rows, columns = (len(fields), 3 + meshed) if solid and fields else _grid(panels, 4)
-    extent = np.ptp(sample.body.points, axis=0)
+    extent = np.ptp(sample.interior.points, axis=0)
     ratio = np.clip(extent[1] / extent[0], 0.2, 1.5) if sample.flat else 1.0
     width = 4.2 if columns == 1 else 3.1
     figure = new_figure((width + 1.1 - 0.5 * solid) * columns, (width * ratio + 0.9) * rows, title)
     grid = figure.add_gridspec(rows, columns)
     for k, field in enumerate(fields):
-        own = scale or Scale.of([field.magnitude()])
+        own = scale or ColourScale.of([field.magnitude()])
         if solid:
             axes = [figure.add_subplot(grid[k, axis]) for axis in range(3)]
             _slices(axes, field, own, views.focus(sample) if through is None else through, window)
@@ -91,12 +111,12 @@ def gallery(samples: list[Sample], title: str | None) -> Any:
     size = 2.1 if columns <= 5 else 1.6
     # Placed by hand, since a layout engine takes seconds for this many axes.
     top = 0.45 if title else 0.05
-    figure, canvas = sheet(size * columns, (size + 0.3) * rows + top, title)
-    scales = [Scale.of([shown(sample)]) for sample in samples]
+    figure, canvas = figure_with_canvas(size * columns, (size + 0.3) * rows + top, title)
+    scales = [ColourScale.of([displayed_data(sample)]) for sample in samples]
     signed = any(scale.low < -SIGNED * abs(scale.high) for scale in scales)
     for k, (sample, scale) in enumerate(zip(samples, scales, strict=True)):
         if signed and sample.dim > 1:
-            scale = Scale(-max(-scale.low, scale.high), max(-scale.low, scale.high))
+            scale = scale.symmetric()
         x, y = size * (k % columns + 0.5), (size + 0.3) * (rows - k // columns - 0.5)
         ax = thumbnail(canvas, x, y, size - 0.2, sample, scale)
         window = views.spike_window(sample) if sample.flat else None
@@ -108,7 +128,7 @@ def gallery(samples: list[Sample], title: str | None) -> Any:
     return figure
 
 
-def sheet(width: float, height: float, title: str | None) -> tuple[Any, Any]:
+def figure_with_canvas(width: float, height: float, title: str | None) -> tuple[Any, Any]:
     """A figure, and invisible axes that cover it and measure in inches."""
     figure = new_figure(width, height, title)
     figure.set_layout_engine("none")
@@ -119,13 +139,15 @@ def sheet(width: float, height: float, title: str | None) -> tuple[Any, Any]:
     return figure, canvas
 
 
-def shown(sample: Sample) -> Sample:
-    """What a thumbnail's scale must cover: all components in 1D, and else the magnitude."""
+def displayed_data(sample: Sample) -> Sample:
+    """The data that a thumbnail's scale must cover: all components in 1D, else the magnitude."""
     return sample if sample.dim == 1 and sample.flat else sample.magnitude()
 
 
-def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scale: Scale) -> Any:
-    """A small picture without ticks, centred on a point of a sheet."""
+def thumbnail(
+    canvas: Any, x: float, y: float, size: float, sample: Sample, scale: ColourScale
+) -> Any:
+    """A small picture without ticks, centred on a point of the canvas."""
     width, height = canvas.figure.get_size_inches()
     box = np.array([x - size / 2, y - size / 2, size, size]) / [width, height, width, height]
     ax = canvas.figure.add_axes(box, xticks=[], yticks=[])
@@ -136,7 +158,7 @@ def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scal
         ax.set_axis_off()
         for outline in ax.collections[1:2]:
             outline.set_clip_on(False)
-        if sample.flat and sample.wires is not None:
+        if sample.flat and sample.wireframe is not None:
             # Dark lines would vanish on the dark ends of a colour map.
             ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, fc="w", alpha=0.5))
             draw_mesh(ax, sample, weight=0.5)
@@ -145,7 +167,7 @@ def thumbnail(canvas: Any, x: float, y: float, size: float, sample: Sample, scal
 
 def _span(sample: Sample) -> str:
     """The range of a thumbnail's known values."""
-    values = shown(sample).body.values
+    values = displayed_data(sample).interior.values
     values = values[np.isfinite(values)]
     if not values.size:
         return "NaN"
@@ -162,32 +184,36 @@ def _panel(figure: Any, place: Any, sample: Sample, name: str) -> Any:
     ax = figure.add_subplot(place)
     ax.set_title(name, fontsize=9, **PLAIN)
     ax.spines[:].set(color=FAINT, linewidth=0.5)
-    tidy(ax)
+    small_ticks(ax)
     if not sample.flat:
         ax.set_axis_off()
     return ax
 
 
-def _slices(axes: list[Any], field: Sample, scale: Scale, through: Array, window: Any) -> None:
+def _slices(
+    axes: list[Any], field: Sample, scale: ColourScale, through: Array, window: Any
+) -> None:
     for axis, ax in enumerate(axes):
         order = [*(k for k in range(3) if k != axis), axis]
-        cut = views.section(field.body, axis, through[axis])
+        cut = views.section(field.interior, axis, through[axis])
         cut = replace(cut, nodes=cut.nodes[:, [*order, 3]])
-        paint(ax, cut, scale)
-        frame(ax, field.body.points[:, order])
-        tidy(ax)
+        fill_triangles(ax, cut, scale)
+        frame(ax, field.interior.points[:, order])
+        small_ticks(ax)
         ax.set(xlabel="xyz"[order[0]], ylabel="xyz"[order[1]])
         ax.set_title(
             f"{field.name} at {'xyz'[axis]} = {through[axis] + 0.0:.4g}", fontsize=9, **PLAIN
         )
         if window is not None and window[0][axis] <= through[axis] <= window[1][axis]:
             cut.nodes[:, 2] = through[axis]
-            plane = replace(field, dim=2, body=cut, skin=Patch(cut.nodes, cut.simplices[:0, :2]))
+            plane = replace(
+                field, dim=2, interior=cut, boundary=Patch(cut.nodes, cut.simplices[:0, :2])
+            )
             add_zoom(ax, plane, scale, (window[0][order], window[1][order]))
 
 
-def _line_portrait(sample: Sample, title: str, scale: Scale) -> Any:
-    heights = [3.2] * bool(sample.components) + [0.4] * (sample.wires is not None)
+def _line_figure(sample: Sample, title: str, scale: ColourScale) -> Any:
+    heights = [3.2] * bool(sample.components) + [0.4] * (sample.wireframe is not None)
     figure = new_figure(5.6, sum(heights) + 0.8, title)
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     if sample.components:
@@ -198,11 +224,11 @@ def _line_portrait(sample: Sample, title: str, scale: Scale) -> Any:
         window = views.spike_window(sample)
         if window is not None:
             add_zoom(axes[0], sample, scale, window)
-    if sample.wires is not None:
+    if sample.wireframe is not None:
         draw_mesh(axes[-1], sample)
         axes[-1].spines["left"].set_visible(False)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-        tidy(ax)
+        small_ticks(ax)
     axes[-1].set_xlabel("x")
     return figure

@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ...results import Landscape, Transition
 from ...support.parallel import Array
-from .fields import COLOURS, FAINT, INK, Scale
-from .figures import add_colourbar, sheet, shown, thumbnail
+from .fields import COLOURS, FAINT, INK, ColourScale
+from .figures import add_colourbar, displayed_data, figure_with_canvas, style_graph, thumbnail
 from .samples import Sample
 
 _SIZE, _PITCH, _LEFT, _RIGHT = 0.72, 1.05, 1.0, 0.95
-# Energies, and their differences, below this share of the largest are rounding.
+# Energies, and their differences, below this fraction of the largest are rounding.
 _ROUNDING = 1e-12
 _LABEL = {"ha": "center", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 0.6}}
 
@@ -37,13 +37,16 @@ def landscape_figure(
         x = _side_by_side(y)
     x, y = x - x.min() + _LEFT + 0.6, y + 0.8
     width, top = x.max() + 0.5 + _RIGHT, y.max() + 0.55
-    figure, canvas = sheet(width, top + (0.45 if title else 0.05), title)
+    figure, canvas = figure_with_canvas(width, top + (0.45 if title else 0.05), title)
     if by == "index":
         for k, level in enumerate(levels):
             canvas.text(0.2, y[tier == k][0], f"index {level}", va="center", color=_colour(k))
     else:
         _energy_axis(canvas, energy, y)
-    centres, scale = np.column_stack([x, y]), Scale.of([shown(sample) for sample in samples])
+    centres, scale = (
+        np.column_stack([x, y]),
+        ColourScale.of([displayed_data(sample) for sample in samples]),
+    )
     for a, b in landscape.edges:
         style = {"arrowstyle": "-|>", "mutation_scale": 7, "lw": 0.8, "alpha": 0.75}
         arrow = FancyArrowPatch(path=_edge(centres, a, b), color=_colour(tier[a]), **style)
@@ -51,8 +54,8 @@ def landscape_figure(
     for k, sample in enumerate(samples):
         thumbnail(canvas, x[k], y[k], _SIZE, sample, scale)
         rounded = 0 if abs(energy[k]) < noise else energy[k]
-        fact = f"E = {rounded:.5g}" if by == "index" else f"index {index[k]}"
-        label = f"{k}: {fact}".replace(" -", " −")
+        text = f"E = {rounded:.5g}" if by == "index" else f"index {index[k]}"
+        label = f"{k}: {text}".replace(" -", " −")
         canvas.text(x[k], y[k] - _SIZE / 2 - 0.035, label, va="top", **_LABEL)
     _legend(canvas, samples, scale, y.mean(), min(2.4, top - 0.6))
     return figure
@@ -64,7 +67,7 @@ def transition_figure(transition: Transition, samples: list[Sample], title: str 
     peak, width, height = int(np.argmax(energy)), 8.2, 4.75 + (0.4 if title else 0.0)
     sides = np.linspace(0, peak, 4), np.linspace(peak, len(energy) - 1, 4)
     chosen = np.unique(np.concatenate(sides).round().astype(int))
-    figure, canvas = sheet(width, height, title)
+    figure, canvas = figure_with_canvas(width, height, title)
     ax = figure.add_axes((0.9 / width, 0.55 / height, 6.4 / width, 2.8 / height), fc="none")
     ax.plot(length, energy, "o-", color=COLOURS[0], ms=3, lw=1.5)
     ax.plot(length[peak], transition.saddle.energy, "*", color=COLOURS[1], ms=12)
@@ -73,9 +76,8 @@ def transition_figure(transition: Transition, samples: list[Sample], title: str 
     ax.annotate("", *ends, arrowprops={"arrowstyle": "<->", "color": COLOURS[1], "shrinkB": 6})
     ax.legend(ax.lines[1:2], [f"saddle, barrier {transition.barrier:.6g}"], frameon=False)
     ax.set(xlabel="length along the path", ylabel="energy")
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=8)
-    scale = Scale.of([shown(sample) for sample in samples])
+    style_graph(ax)
+    scale = ColourScale.of([displayed_data(sample) for sample in samples])
     for place, k in enumerate(chosen):
         x = 0.9 + 6.4 * (place + 0.5) / len(chosen)
         thumbnail(canvas, x, 4.2, 0.82, samples[k], scale)
@@ -90,14 +92,16 @@ def _colour(tier: int) -> str:
     return COLOURS[(tier - 1) % len(COLOURS)]
 
 
-def _legend(canvas: Any, samples: list[Sample], scale: Scale, y: float, length: float) -> None:
+def _legend(
+    canvas: Any, samples: list[Sample], scale: ColourScale, y: float, length: float
+) -> None:
     if not (samples[0].dim == 1 and samples[0].flat):
         box = (canvas.get_xlim()[1] - 0.75, y - length / 2, 0.1, length)
         add_colourbar(canvas.figure, scale, cax=canvas.inset_axes(box, transform=canvas.transData))
 
 
 def _rows(tier: Array, energy: Array, edges: list[tuple[int, int]]) -> Array:
-    """Positions within the rows. Moving each point towards its neighbours untangles the edges."""
+    """Positions within the rows, by the barycentre heuristic, which reduces edge crossings."""
     links = 1e-3 * np.eye(len(tier))
     for a, b in edges:
         links[a, b] = links[b, a] = 1
@@ -105,9 +109,9 @@ def _rows(tier: Array, energy: Array, edges: list[tuple[int, int]]) -> Array:
     for sweep in range(8):
         for k in range(tier.max() + 1):
             row = np.flatnonzero(tier == k)
-            pull = links @ x / links.sum(axis=1) if sweep else energy
+            barycentres = links @ x / links.sum(axis=1) if sweep else energy
             pitch = _PITCH * min(1.6, max(widest, 5) / len(row))
-            order = row[np.argsort(pull[row], kind="stable")]
+            order = row[np.argsort(barycentres[row], kind="stable")]
             x[order] = pitch * (np.arange(len(row)) - (len(row) - 1) / 2)
     return x
 
@@ -145,12 +149,11 @@ def _edge(centres: Array, a: int, b: int) -> Any:
         start, end = np.add(start, [fan, -_SIZE / 2 - 0.1]), np.add(end, [-fan, _SIZE / 2])
     chord = end - start
     normal = np.array([chord[1], -chord[0]]) / (np.linalg.norm(chord) or 1)
-    bows = np.array([0, 0.3, -0.3, 0.55, -0.55, 0.8, -0.8])[:, None, None]
-    arcs = start + s * chord + 4 * s * (1 - s) * bows * normal
+    bulges = np.array([0, 0.3, -0.3, 0.55, -0.55, 0.8, -0.8])[:, None, None]
+    arcs = start + s * chord + 4 * s * (1 - s) * bulges * normal
     # A point's box includes the label under it.
-    behind = (np.abs(arcs[:, :, None] - centres + [0, 0.07]) < np.add(_SIZE / 2, [0.03, 0.1])).all(
-        axis=3
-    )
+    half_box = np.add(_SIZE / 2, [0.03, 0.1])
+    behind = (np.abs(arcs[:, :, None] - centres + [0, 0.07]) < half_box).all(axis=3)
     best = np.argmin(np.delete(behind, [a, b], axis=2).any(axis=1).sum(axis=1))
     free = ~behind[best][:, [a, b]].any(axis=1)
     return Path(arcs[best][free] if free.sum() > 1 else arcs[best])

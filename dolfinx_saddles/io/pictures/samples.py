@@ -20,16 +20,16 @@ from ...geometry.cells import (
     total_cells,
 )
 from ...support.parallel import Array, ranks_of
-from ..states import State, known_values
+from ..states import DisplayState, known_values
 
 # By dimension: how many simplices a picture needs to look smooth.
-_SMOOTH = {1: 2_000, 2: 60_000, 3: 200_000}
+_SMOOTH_SIMPLICES = {1: 2_000, 2: 60_000, 3: 200_000}
 # Beyond this many, the cells are so small that their high-degree detail is lost anyway.
-_MOST = 2_000_000
-# An extent below this share of the longest is rounding.
+_MAX_SIMPLICES = 2_000_000
+# An extent below this fraction of the longest is rounding.
 _FLAT = 1e-12
 # Beyond this many cells, each is too small for its curved edges to show.
-_MOST_BENT = 50_000
+_MAX_CURVED_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -56,67 +56,74 @@ class Patch:
 
 @dataclass(frozen=True)
 class Sample:
-    """All that is needed to draw a state or a mesh. It is empty on ranks other than 0.
+    """The data for drawing a state or a mesh; empty on ranks other than 0.
 
     Attributes:
         dim: The dimension of the cells.
-        body: The subdivided cells; without values for a mesh.
-        skin: The subdivided boundary.
-        wires: The outline of each cell, or in 3D of each boundary facet: (outline, point, 3).
+        interior: The subdivided cells; without values for a mesh.
+        boundary: The subdivided boundary.
+        wireframe: The outlines of the cells, or in 3D of the boundary facets: (outline, point, 3).
         cells: The number of cells.
     """
 
     dim: int
-    body: Patch
-    skin: Patch
-    wires: Array | None
+    interior: Patch
+    boundary: Patch
+    wireframe: Array | None
     cells: int
     name: str = ""
-    facts: dict[str, float] = field(default_factory=dict)
+    scalars: dict[str, float] = field(default_factory=dict)
 
     @property
     def components(self) -> int:
-        return int(self.body.values.shape[1])
+        return int(self.interior.values.shape[1])
 
     @property
     def flat(self) -> bool:
         """Whether the cells vary only in the first `dim` coordinates, and `dim` is below 3."""
-        extent = np.ptp(self.body.points, axis=0)
+        extent = np.ptp(self.interior.points, axis=0)
         return self.dim < 3 and bool(extent[self.dim :].max() <= _FLAT * extent.max())
 
     def magnitude(self) -> "Sample":
         """A scalar field itself, or the magnitude of a vector field inside the domain."""
-        nodes = np.column_stack([self.body.points, self.body.scalar])
-        return replace(self, body=replace(self.body, nodes=nodes))
+        nodes = np.column_stack([self.interior.points, self.interior.scalar])
+        return replace(self, interior=replace(self.interior, nodes=nodes))
 
     def component(self, k: int) -> "Sample":
         """One component of a vector field."""
-        body, skin = (
+        interior, boundary = (
             replace(patch, nodes=patch.nodes[:, [0, 1, 2, 3 + k]])
-            for patch in (self.body, self.skin)
+            for patch in (self.interior, self.boundary)
         )
-        return replace(self, body=body, skin=skin, name=f"{self.name}[{k}]")
+        return replace(self, interior=interior, boundary=boundary, name=f"{self.name}[{k}]")
 
 
 def sample_mesh(mesh: Mesh) -> Sample:
-    """Collective."""
-    return _sample(mesh, None, 1, wires=True)
+    """Sample a mesh without a field. Collective."""
+    return _sample(mesh, None, 1, wireframe=True)
 
 
-def sample_state(state: State, *, wires: bool, among: int) -> Sample:
+def sample_state(state: DisplayState, *, wireframe: bool, among: int) -> Sample:
     """Sample a state that shares a picture with `among - 1` others. Collective."""
     space = state.u.function_space
     dim, degree = space.mesh.topology.dim, space.ufl_element().degree
     simplices = total_cells(space.mesh) * (1 if is_simplex(space.mesh) else math.factorial(dim))
-    smooth, most = ((n / min(among, 16) / simplices) ** (1 / dim) for n in (_SMOOTH[dim], _MOST))
+    smooth, most = (
+        (n / min(among, 16) / simplices) ** (1 / dim)
+        for n in (_SMOOTH_SIMPLICES[dim], _MAX_SIMPLICES)
+    )
     # Colours are blended across a simplex, so even linear functions gain from subdivision.
     parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
-    return replace(_sample(space.mesh, state.u, parts, wires), name=state.name, facts=state.facts)
+    return replace(
+        _sample(space.mesh, state.u, parts, wireframe), name=state.name, scalars=state.scalars
+    )
 
 
-def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Sample:
+def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wireframe: bool) -> Sample:
     dim, cells = mesh.topology.dim, np.arange(owned_cells(mesh))
-    bends = 6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < _MOST_BENT else 1
+    edge_parts = (
+        6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < _MAX_CURVED_CELLS else 1
+    )
     corners = basix.geometry(mesh.basix_cell())
     mesh.topology.create_connectivity(dim - 1, dim)
     sides = facet_sides(mesh, exterior_facet_indices(mesh.topology))
@@ -124,17 +131,19 @@ def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wires: bool) -> Samp
         (sides[sides[:, 1] == side, 0], corners[vertices])
         for side, vertices in enumerate(basix.topology(mesh.basix_cell())[dim - 1])
     ]
-    body = _subdivide(mesh, u, cells, corners, dim, parts)
+    interior = _subdivide(mesh, u, cells, corners, dim, parts)
     if parts == 1 and (u is None or not u.function_space.ufl_element().discontinuous):
-        body = _welded(body, mesh.geometry.dofmaps[0][cells, : len(corners)])
-    skin = [_subdivide(mesh, u, *facet, dim - 1, max(parts, bends)) for facet in facets]
+        interior = _merge_vertices(interior, mesh.geometry.dofmaps[0][cells, : len(corners)])
+    boundary = [_subdivide(mesh, u, *facet, dim - 1, max(parts, edge_parts)) for facet in facets]
     outlines = None
-    if wires:
+    if wireframe:
         faces = facets if dim == 3 else [(cells, corners)]
-        local = [physical_points(mesh, where, _outline(face, bends)) for where, face in faces]
+        local = [physical_points(mesh, where, _outline(face, edge_parts)) for where, face in faces]
         outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
         outlines = np.concatenate(ranks_of(mesh).gather(outlines) or [outlines[:0]])
-    return Sample(dim, _gather(mesh, [body]), _gather(mesh, skin), outlines, total_cells(mesh))
+    return Sample(
+        dim, _gather(mesh, [interior]), _gather(mesh, boundary), outlines, total_cells(mesh)
+    )
 
 
 def _subdivide(mesh: Mesh, u: Any, cells: Array, corners: Array, dim: int, parts: int) -> Patch:
@@ -155,22 +164,21 @@ def _lattice(dim: int, parts: int, simplex: bool) -> tuple[Array, Array]:
     """Evenly spaced points of the unit cube or simplex, and simplices that join them."""
     if dim == 0:
         return np.zeros((1, 0)), np.zeros((1, 1), int)
-    # Each order of the axes is one walk across a small cube, whose stops span a simplex.
+    # Kuhn's triangulation: each order of the axes is a path across a cube, and spans a simplex.
     steps = np.array(list(itertools.permutations(np.eye(dim, dtype=int))))
-    walks = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-    stops = (np.array(list(np.ndindex((parts,) * dim)))[:, None, None] + walks).reshape(
-        -1, dim + 1, dim
-    )
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    cubes = np.array(list(np.ndindex((parts,) * dim)))
+    vertices = (cubes[:, None, None] + paths).reshape(-1, dim + 1, dim)
     if simplex:
         # The region x ≥ y ≥ z is a union of these simplices, and a shear of the unit simplex.
-        stops = -np.diff(stops, axis=2, append=0)
-        stops = stops[(stops >= 0).all(axis=(1, 2))]
+        vertices = -np.diff(vertices, axis=2, append=0)
+        vertices = vertices[(vertices >= 0).all(axis=(1, 2))]
     # The first coordinate runs fastest, as in the numbering of a cell's vertices.
-    points, numbers = np.unique(stops.reshape(-1, dim)[:, ::-1], axis=0, return_inverse=True)
+    points, numbers = np.unique(vertices.reshape(-1, dim)[:, ::-1], axis=0, return_inverse=True)
     return points[:, ::-1] / parts, numbers.reshape(-1, dim + 1)
 
 
-def _welded(patch: Patch, vertices: Array) -> Patch:
+def _merge_vertices(patch: Patch, vertices: Array) -> Patch:
     """Store each vertex of undivided cells once, which shrinks the largest samples most."""
     _, first, numbers = np.unique(vertices.ravel(), return_index=True, return_inverse=True)
     return Patch(patch.nodes[first], numbers.astype(np.int32)[patch.simplices])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from . import views
-from .fields import FAINT, INK, Scale
+from .fields import FAINT, INK, ColourScale
 from .figures import caption
 from .samples import Patch, Sample
 
@@ -24,13 +24,13 @@ plotter = pyvista.Plotter(off_screen=True, window_size=(32, 32))
 plotter.add_mesh(pyvista.Cube(), color="red")
 raise SystemExit(int(plotter.screenshot().std() == 0))
 """
-# With these a child process could pass itself off as this rank.
+# The prefixes of variables with which a child process would take itself for this rank.
 _LAUNCHER = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "I_MPI_")
 
 
 @functools.cache
-def obstacle() -> str | None:
-    """Why PyVista cannot be used, if so. Without GL it aborts, so a child process tries first."""
+def why_unavailable() -> str | None:
+    """Why PyVista cannot render, or `None`. Without GL it aborts, so a child process tries."""
     if importlib.util.find_spec("pyvista") is None:
         return "PyVista is missing: pip install pyvista."
     env = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER)}
@@ -56,7 +56,7 @@ def scene(samples: list[Sample], title: str | None, *, on_screen: bool) -> Any:
     if window is not None:
         close = functools.partial(_add_field, window=window)
         panels.append((first, close, f"view {np.max(window[1] - window[0]):.1e} wide"))
-    if len(samples) == 1 and first.wires is not None:
+    if len(samples) == 1 and first.wireframe is not None:
         panels.append((first, _add_mesh, f"{first.cells:,} cells"))
     columns = len(panels) if len(panels) <= 3 else math.ceil(math.sqrt(len(panels)))
     rows, size = math.ceil(len(panels) / columns), min(900, 2400 // columns)
@@ -88,7 +88,7 @@ def scene(samples: list[Sample], title: str | None, *, on_screen: bool) -> Any:
 
 
 def _plain(text: str) -> str:
-    """VTK reads $ as the start of a formula and | as the border of a column."""
+    """Escape $, which VTK reads as the start of a formula, and |, its column separator."""
     return text.replace("$", r"\$").replace("|", "¦")
 
 
@@ -102,28 +102,28 @@ def _grid(patch: Patch) -> Any:
 
 
 def _add_field(plotter: Any, sample: Sample, window: Any = None) -> None:
-    body = sample.body if window is None else views.cropped(sample.body, window)
-    grid, scale = _grid(body), Scale.of([sample.magnitude()])
+    interior = sample.interior if window is None else views.cropped(sample.interior, window)
+    grid, scale = _grid(interior), ColourScale.of([sample.magnitude()])
     colours = {"cmap": scale.cmap, "clim": (scale.low, scale.high), "show_scalar_bar": False}
     if sample.dim == 1 and sample.flat:
-        grid.points[:, 1] = body.scalar * 0.6 * grid.length / (scale.high - scale.low)
+        grid.points[:, 1] = interior.scalar * 0.6 * grid.length / (scale.high - scale.low)
     if sample.dim < 3:
         actor = plotter.add_mesh(grid, lighting=not sample.flat, line_width=4, **colours)
     else:
         plotter.add_mesh(grid.outline(), color=FAINT)
-        skin = _grid(sample.skin) if window is None else grid.outline()
+        boundary = _grid(sample.boundary) if window is None else grid.outline()
         # Subdivided cells share no points, and smooth shading needs them to.
         levels = grid.contour(np.linspace(scale.low, scale.high, 8)[1:-1])
-        actor = plotter.add_mesh(skin, opacity=0.12 if levels.n_cells else 1.0, **colours)
+        actor = plotter.add_mesh(boundary, opacity=0.12 if levels.n_cells else 1.0, **colours)
         if levels.n_cells:
             levels = levels.clean(tolerance=1e-7, absolute=False)
             plotter.add_mesh(levels, opacity=0.5, smooth_shading=True, ambient=0.25, **colours)
-    if sample.components == sample.dim > 1 and body.scalar.max() > 0:
-        spacing = np.ptp(body.points, axis=0).max() / (18 if sample.dim == 2 else 7)
-        chosen = views.spread(body.points[:, : sample.dim], spacing)
-        arrows = np.pad(body.values[chosen], ((0, 0), (0, 3 - sample.dim)))
+    if sample.components == sample.dim > 1 and interior.scalar.max() > 0:
+        spacing = np.ptp(interior.points, axis=0).max() / (18 if sample.dim == 2 else 7)
+        chosen = views.grid_subsample(interior.points[:, : sample.dim], spacing)
+        arrows = np.pad(interior.values[chosen], ((0, 0), (0, 3 - sample.dim)))
         plotter.add_arrows(
-            body.points[chosen], arrows, 0.8 * spacing / body.scalar.max(), color=INK
+            interior.points[chosen], arrows, 0.8 * spacing / interior.scalar.max(), color=INK
         )
     # PyVista shares one bar among all views that give the same title.
     name = _plain(sample.name if sample.components == 1 else f"magnitude of {sample.name}")
@@ -136,18 +136,11 @@ def _add_field(plotter: Any, sample: Sample, window: Any = None) -> None:
 def _add_mesh(plotter: Any, sample: Sample) -> None:
     import pyvista
 
-    assert sample.wires is not None
-    count, length, _ = sample.wires.shape
+    assert sample.wireframe is not None
+    count, length, _ = sample.wireframe.shape
     lines = np.column_stack([np.full(count, length), np.arange(count * length).reshape(count, -1)])
     if sample.dim > 1:
-        plotter.add_mesh(
-            _grid(sample.skin if sample.dim == 3 else sample.body),
-            color="#dde6f5",
-            ambient=0.45,
-            diffuse=0.6,
-        )
-    plotter.add_mesh(
-        pyvista.PolyData(sample.wires.reshape(-1, 3), lines=lines.ravel()),
-        color=INK,
-        line_width=1.5,
-    )
+        surface = _grid(sample.boundary if sample.dim == 3 else sample.interior)
+        plotter.add_mesh(surface, color="#dde6f5", ambient=0.45, diffuse=0.6)
+    edges = pyvista.PolyData(sample.wireframe.reshape(-1, 3), lines=lines.ravel())
+    plotter.add_mesh(edges, color=INK, line_width=1.5)

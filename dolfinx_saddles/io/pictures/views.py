@@ -1,4 +1,4 @@
-"""Where to look at a sample: its peak, a window around a spike, slices and projections."""
+"""Views of a sample: its peak, a window around a spike, slices and projections."""
 
 import numpy as np
 
@@ -8,19 +8,19 @@ from .samples import Patch, Sample
 # Rows: right, up, and towards an observer who stands where x, y and z are all large.
 CAMERA = np.array([[-0.574, 0.819, 0.0], [-0.346, -0.242, 0.906], [0.742, 0.520, 0.423]])
 
-# Differences below this share of the values, or of the domain, are rounding.
+# Differences below this fraction of the values, or of the domain, are rounding.
 _ROUNDING = 1e-10
 # Points above this prominence are as good as the peak.
 _SUMMIT = 0.99
 # A spike ends where its prominence falls to this.
 _FLANK = 0.4
-# Prominent points within this share of the domain belong to the same spike.
+# Prominent points within this fraction of the domain belong to the same spike.
 _NEARBY = 0.03
-# A spike whose radius is below this share of the domain covers too few pixels to be seen.
+# A spike whose radius is below this fraction of the domain covers too few pixels to be seen.
 _NARROW = 0.01
-# A radius below this share of the domain is that of a jump between two large cells.
+# A radius below this fraction of the domain is that of a jump between two large cells.
 _JUMP = 1e-12
-# Nodes within this share of the domain from a plane lie in it.
+# Nodes within this fraction of the domain from a plane lie in it.
 _IN_PLANE = 1e-11
 
 # For each number of corners above the plane, sorted last: the edges that it cuts, by triangle.
@@ -37,12 +37,12 @@ def bounds(points: Array) -> tuple[Array, Array]:
     return points.min(axis=0), points.max(axis=0)
 
 
-def _prominence(body: Patch) -> Array:
+def _prominence(interior: Patch) -> Array:
     """How far each node's value is from the background, where 1 is the farthest."""
     # Large simplices make up the background, however many small ones a spike has.
-    simplices = body.simplices[:: 1 + len(body.simplices) // 100_000]
-    sizes = np.ptp(body.points[simplices], axis=1).max(axis=1) ** (simplices.shape[1] - 1)
-    values = np.nan_to_num(body.values, posinf=0, neginf=0)
+    simplices = interior.simplices[:: 1 + len(interior.simplices) // 100_000]
+    sizes = np.ptp(interior.points[simplices], axis=1).max(axis=1) ** (simplices.shape[1] - 1)
+    values = np.nan_to_num(interior.values, posinf=0, neginf=0)
     background = np.average(values[simplices].mean(axis=1), axis=0, weights=sizes)
     distance = np.abs(values - background).max(axis=1, initial=0)
     if distance.max() <= _ROUNDING * np.abs(values).max(initial=0):
@@ -64,12 +64,12 @@ def _peak(points: Array, prominence: Array) -> Array:
 
 def focus(sample: Sample) -> Array:
     """The point that slices pass through."""
-    return _peak(sample.body.points, _prominence(sample.body))
+    return _peak(sample.interior.points, _prominence(sample.interior))
 
 
 def spike_window(sample: Sample) -> tuple[Array, Array] | None:
     """A box around the peak, if that is too narrow to be seen in the whole domain."""
-    points, prominence = sample.body.points, _prominence(sample.body)
+    points, prominence = sample.interior.points, _prominence(sample.interior)
     peak, (low, high) = _peak(points, prominence), bounds(points)
     distance, size = np.abs(points - peak).max(axis=1), (high - low).max()
     flank = distance[prominence <= _FLANK].min(initial=size)
@@ -103,8 +103,8 @@ def section(patch: Patch, axis: int, level: float) -> Patch:
         cut = patch.simplices[above == count]
         ends = np.take_along_axis(cut, np.argsort(height[cut], axis=1), axis=1)[:, edges]
         a, b = ends[..., 0], ends[..., 1]
-        share = (height[a] / (height[a] - height[b]))[..., None]
-        triangles.append((1 - share) * patch.nodes[a] + share * patch.nodes[b])
+        weight = (height[a] / (height[a] - height[b]))[..., None]
+        triangles.append((1 - weight) * patch.nodes[a] + weight * patch.nodes[b])
     corners = np.concatenate(triangles)
     # Triangles that have collapsed to an edge would still be drawn, as streaks.
     distinct = (corners[..., :3] != np.roll(corners[..., :3], 1, axis=1)).any(axis=2).all(axis=1)
@@ -119,7 +119,7 @@ def projected(patch: Patch) -> Patch:
     return Patch(np.column_stack([points, patch.values]), patch.simplices[order])
 
 
-def spread(points: Array, spacing: float) -> Array:
+def grid_subsample(points: Array, spacing: float) -> Array:
     """The numbers of the points that are closest to the middles of the boxes of a grid."""
     boxes, within = np.divmod((points - points.min(axis=0)) / spacing, 1)
     offset = np.abs(within - 0.5).max(axis=1)

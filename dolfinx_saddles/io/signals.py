@@ -1,4 +1,4 @@
-"""Noting signals for a while, and leaving their handlers as they were."""
+"""Recording signals within a block, and restoring their handlers afterwards."""
 
 import ctypes
 import signal
@@ -12,23 +12,23 @@ _ACTION_BYTES = 1024
 
 
 @contextmanager
-def noted_signals() -> Iterator[list[int]]:
+def recorded_signals() -> Iterator[list[int]]:
     """Yield a list that collects SIGUSR1, SIGTERM and Ctrl-C. A second Ctrl-C is obeyed at once."""
-    noted: list[int] = []
+    received: list[int] = []
 
-    def note(number: int, _: Any) -> None:
-        noted.append(number)
-        if number == signal.SIGINT and noted.count(number) > 1:
+    def record(number: int, _: Any) -> None:
+        received.append(number)
+        if number == signal.SIGINT and received.count(number) > 1:
             raise KeyboardInterrupt
 
     with ExitStack() as stack:
         # Python lets no other thread handle signals.
         if threading.current_thread() is threading.main_thread():
-            stack.enter_context(_handled(signal.SIGUSR1, note))
-            stack.enter_context(_handled(signal.SIGTERM, note))
+            stack.enter_context(_handled(signal.SIGUSR1, record))
+            stack.enter_context(_handled(signal.SIGTERM, record))
             if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                stack.enter_context(_handled(signal.SIGINT, note))
-        yield noted
+                stack.enter_context(_handled(signal.SIGINT, record))
+        yield received
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A flow that saves itself: now and then, on a scheduler's signal, and when it is stopped."""
+"""`checkpointing`: saving a flow periodically, on a scheduler's signal, and when it stops."""
 
 import math
 import signal
@@ -12,17 +12,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...flows.flow import Flow
-from ...support.errors import ConvergenceError, finite
-from ...support.files import PathLike, checked_path, prepare
-from ...support.parallel import collectively, ranks_of
-from . import save
-from .signals import noted_signals
+from ..flows.flow import Flow
+from ..support.errors import ConvergenceError, finite
+from ..support.files import PathLike, checked_path, prepare
+from ..support.parallel import ranks_of
+from .ranks import on_root
+from .signals import recorded_signals
+from .storage import save
 
 # EX_TEMPFAIL of sysexits.h, which asks to be run again.
 _TRY_AGAIN = 75
 # The seconds that a rank with an exception waits for the others to have one too.
-_PATIENCE = 10.0
+_VOTE_TIMEOUT = 10.0
 # MPI may still write to the buffers of a vote that some rank never joined.
 _unfinished: list[Any] = []
 
@@ -44,25 +45,27 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
         raise ValueError(f"every is a number of seconds and must not be negative, but is {every}.")
     # The block may change the working directory.
     path, comm = checked_path(path).absolute(), ranks_of(flow.u.function_space.mesh)
-    with collectively(comm):
-        if comm.rank == 0:
-            prepare(path)
+    on_root(comm, prepare, path)
     # A communicator of its own, as other ranks may be inside a step when one leaves the block.
     exits = comm.Dup()
-    # Under another handler, already the first Ctrl-C may strike anywhere.
+    # Under another handler, already the first Ctrl-C may interrupt any statement.
     deferred = signal.getsignal(signal.SIGINT) in (signal.default_int_handler, signal.SIG_IGN)
-    with noted_signals() as signals:
-        observer = _Observer(comm, path, every, signals, len(flow.history["t"]))
+    with recorded_signals() as signals:
+        observer = _CheckpointObserver(comm, path, every, signals, len(flow.history["t"]))
         flow.observers.append(observer)
         try:
             yield
         except BaseException as error:
             wanted = _is_orderly(error) and not observer.stopped
-            # A second Ctrl-C strikes anywhere: between two messages, or as a step is recorded.
+            # A second Ctrl-C is not deferred: it may come between two messages, or in a commit.
             twice = signals.count(signal.SIGINT) > 1
             abrupt = isinstance(error, KeyboardInterrupt) and (twice or not deferred)
-            torn = (twice and comm.size > 1) or (abrupt and len(flow.history["t"]) != observer.rows)
-            if _unanimous(exits, wanted and not torn, len(flow.history["t"]), _PATIENCE):
+            inconsistent = (twice and comm.size > 1) or (
+                abrupt and len(flow.history["t"]) != observer.rows
+            )
+            if _unanimous(
+                exits, wanted and not inconsistent, len(flow.history["t"]), _VOTE_TIMEOUT
+            ):
                 save(path, flow)
             elif wanted:
                 error.add_note(f"The ranks did not stop at one step, so '{path}' was not updated.")
@@ -76,12 +79,12 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
 
 
 def _is_orderly(error: BaseException) -> bool:
-    """Whether this stop leaves a flow worth saving. The exit is that of an inner block."""
+    """Whether an exception leaves a flow worth saving; `SystemExit` is from a nested block."""
     requeued = isinstance(error, SystemExit) and error.code == _TRY_AGAIN
     return requeued or isinstance(error, KeyboardInterrupt | ConvergenceError)
 
 
-class _Observer:
+class _CheckpointObserver:
     """Decides after each step, on all ranks alike, whether to save and whether to stop."""
 
     def __init__(
@@ -113,9 +116,9 @@ class _Observer:
         return [bool(flag) for flag in flags]
 
 
-def _unanimous(comm: MPI.Intracomm, willing: bool, step: int, patience: float) -> bool:
-    """Whether all ranks come in time, willing and at the same step. This uses up `comm`."""
-    deadline = time.monotonic() + patience
+def _unanimous(comm: MPI.Intracomm, willing: bool, step: int, timeout: float) -> bool:
+    """Whether all ranks arrive within `timeout`, willing and at the same step. Frees `comm`."""
+    deadline = time.monotonic() + timeout
     arrival = comm.Ibarrier()
     while not (met := arrival.Test()) and time.monotonic() < deadline:
         time.sleep(1e-3)

@@ -1,4 +1,4 @@
-"""A flow as an animated GIF."""
+"""`animate`: a flow as an animated GIF."""
 
 import base64
 import io
@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import boolean, finite, integer
-from ...support.files import PathLike, checked_path, prepare, replacing
-from ...support.parallel import collectively, ranks_of
-from ..states import is_flow, states_of
-from .samples import Sample, sample_state
+from ..support.errors import boolean, finite, integer
+from ..support.files import PathLike, checked_path, prepare, replacing
+from ..support.parallel import ranks_of
+from .pictures.samples import Sample, sample_state
+from .ranks import on_root
+from .result_types import result_type, states_of
 
 _FRAME_MS, _LAST_FRAME_MS = 100, 1000
 # GIF cannot show a frame for more than 655 s, and equal frames are merged into one.
-_LONGEST_FILM_MS = 600_000
-# A step that ends this share of a frame's interval before its time is on time, but for rounding.
+_MAX_TOTAL_MS = 600_000
+# A step that ends this fraction of a frame's interval early is on time, up to rounding.
 _ON_TIME = 1e-9
 
 
@@ -38,58 +39,54 @@ class Animation:
 def animate(
     flow: Any, until: float, path: PathLike, *, frames: int = 40, mesh: bool = False
 ) -> Animation:
-    """Run a flow, with the steps that `flow.run(until)` takes, and film it. Collective.
+    """Run a flow, with the steps that `flow.run(until)` takes, and record it. Collective.
 
     Args:
         flow: The flow; it is at time `until` afterwards.
         until: The time of the last frame.
         path: The `.gif` file to write. Missing folders are created.
-        frames: How many frames to take, evenly spaced in time. There is at most one a step.
+        frames: How many frames to take, evenly spaced in time. There is at most one per step.
         mesh: Whether to show the mesh too.
     """
-    if not is_flow(flow):
+    if not result_type(flow).time_dependent:
         raise TypeError(f"flow must be a flow, not {type(flow).__name__}.")
     file, frames = checked_path(path, (".gif",)), integer("frames", frames, least=2)
     mesh = boolean("mesh", mesh)
     start, comm = flow.t, ranks_of(flow.u.function_space.mesh)
     if finite("until", until) <= start:
         raise ValueError(f"until must be later than the flow's time {start}, not {until}.")
-    with collectively(comm):
-        if comm.rank == 0:
-            prepare(file)
-    film: dict[int, Sample] = {}
+    on_root(comm, prepare, file)
+    recorded: dict[int, Sample] = {}
 
-    def film_if_due(flow: Any) -> None:
+    def record_if_due(flow: Any) -> None:
         slot = int((frames - 1) * (flow.t - start) / (until - start) + _ON_TIME)
-        if slot not in film or flow.t == until:
-            film[slot] = sample_state(states_of(flow, "a flow")[0], wires=mesh, among=2)
+        if slot not in recorded or flow.t == until:
+            recorded[slot] = sample_state(states_of(flow, "a flow")[0], wireframe=mesh, among=2)
 
-    film_if_due(flow)
-    flow.run(until, callback=film_if_due)
-    with collectively(comm):
-        if comm.rank == 0:
-            _write_gif(file, film)
+    record_if_due(flow)
+    flow.run(until, callback=record_if_due)
+    on_root(comm, _write_gif, file, recorded)
     return Animation(file.absolute())
 
 
-def _write_gif(path: Path, film: dict[int, Sample]) -> None:
+def _write_gif(path: Path, recorded: dict[int, Sample]) -> None:
     from PIL import Image
 
-    from .fields import Scale
-    from .figures import portrait
-    from .views import focus
+    from .pictures.fields import ColourScale
+    from .pictures.figures import field_figure
+    from .pictures.views import focus
 
-    # One colour scale and one set of slices, or the motion would be the camera's.
-    samples = list(film.values())
-    scale, through = Scale.of(samples), focus(samples[len(samples) // 2])
+    # All frames have one colour scale and one set of slices, so that only the field changes.
+    samples = list(recorded.values())
+    scale, through = ColourScale.of(samples), focus(samples[len(samples) // 2])
     images = []
     for sample in samples:
         buffer = io.BytesIO()
-        portrait(sample, None, scale, through).savefig(buffer, format="png", dpi=100)
+        field_figure(sample, None, scale, through).savefig(buffer, format="png", dpi=100)
         # The default palette favours common colours, and the colour bar would flicker.
         images.append(Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE))
     # A frame stays for as long as its step took, so that time passes evenly.
-    pace = min(_FRAME_MS, _LONGEST_FILM_MS / max(*film, 1))
-    durations = [*(pace * np.diff(list(film))).tolist(), _LAST_FRAME_MS]
+    frame_ms = min(_FRAME_MS, _MAX_TOTAL_MS / max(*recorded, 1))
+    durations = [*(frame_ms * np.diff(list(recorded))).tolist(), _LAST_FRAME_MS]
     with replacing(path) as draft:
         images[0].save(draft, save_all=True, append_images=images[1:], duration=durations, loop=0)

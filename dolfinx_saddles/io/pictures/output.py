@@ -1,4 +1,4 @@
-"""Bringing a finished picture to its reader: a file, a notebook or a window."""
+"""Output of a finished picture to a file, a notebook or a window."""
 
 import io
 import itertools
@@ -16,7 +16,7 @@ from .interactive import scene_html
 _DPI = 150
 
 
-def deliver(picture: Any, path: Path | None) -> Any:
+def write_or_show(picture: Any, path: Path | None) -> Any:
     """Write or show a figure or plotter, and return it."""
     if wants_window(path):
         _open_window(picture)
@@ -37,7 +37,7 @@ def deliver(picture: Any, path: Path | None) -> Any:
 
 
 def _render(picture: Any, kind: str, dpi: int) -> bytes:
-    """A file's bytes. Matplotlib itself would answer a full disk with errors of other kinds."""
+    """Render to bytes, so that a full disk raises an `OSError` here and not in Matplotlib."""
     if not isinstance(picture, Figure):
         pixels = picture.screenshot()
         picture = Figure(figsize=(pixels.shape[1] / _DPI, pixels.shape[0] / _DPI))

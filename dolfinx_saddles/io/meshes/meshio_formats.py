@@ -1,4 +1,4 @@
-"""The other formats, through meshio, whose readers are kept from printing, exiting and hanging."""
+"""Formats that meshio reads, with its readers kept from printing, exiting and hanging."""
 
 import contextlib
 import io
@@ -30,10 +30,10 @@ _SHAPES = {
 }
 
 # Text formats that end with a fixed word, and those whose readers stop wherever the file does.
-_LAST_WORDS = {"stl": b"endsolid", "permas": b"$fin", "nastran": b"enddata"}
+_CLOSING_KEYWORDS = {"stl": b"endsolid", "permas": b"$fin", "nastran": b"enddata"}
 _OPEN_ENDED = ("abaqus", "flac3d", "obj", "su2")
 
-# What meshio would skip or misread without a word: a pattern that finds it, and what it is.
+# What meshio would skip or misread silently: a pattern that finds it, and what it is.
 _SKIPPED = {
     "ansys": (rb"^\s*\((20|30)?13\s*\(\s*[1-9a-f]", "cells that are given by their faces"),
     "nastran": (rb"^include\b|^cord[12][rcs]\b", "INCLUDE or a coordinate system"),
@@ -48,8 +48,8 @@ _UNREAD_GROUPS = {
 }
 
 
-class _Finite:
-    """A file that raises when a reader keeps asking for more at its end."""
+class _EofGuard:
+    """A file that raises `EOFError` when a reader keeps reading at its end."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         if "b" not in options.get("mode", [*arguments, "r"][1]):
@@ -59,7 +59,7 @@ class _Finite:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._file, name)
 
-    def __enter__(self) -> "_Finite":
+    def __enter__(self) -> "_EofGuard":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -85,11 +85,11 @@ class _Finite:
 
 
 @contextlib.contextmanager
-def _finite_files(reader: Any) -> Iterator[None]:
-    """Several readers loop for ever on a truncated file, and not all accept an open one."""
+def _guarded_files(reader: Any) -> Iterator[None]:
+    """Make a reader open `_EofGuard` files: several loop for ever on a truncated one."""
     modules = [vars(sys.modules[name]) for name in (reader.__module__, "meshio._files")]
     for module in modules:
-        module["open"] = _Finite
+        module["open"] = _EofGuard
     try:
         yield
     finally:
@@ -109,11 +109,11 @@ def read(path: Path, kind: str) -> Contents:
     # TetGen's reader opens a second file, and a binary UGRID file may start with any bytes.
     data = path.read_bytes() if kind in ("tetgen", "ugrid") else load(path)
     if kind in ("ply", "stl") and b"\0" not in data:
-        # These readers stumble over blank lines at the end, and over comments that are not UTF-8.
+        # These readers fail on blank lines at the end, and on comments that are not UTF-8.
         data = data.decode(errors="replace").rstrip().encode() + b"\n"
     with (
         plain_copy(path, data) as plain,
-        _finite_files(reader_map[kind]),
+        _guarded_files(reader_map[kind]),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()) as printed,
         warnings.catch_warnings(action="ignore"),
@@ -145,7 +145,7 @@ def check_ending(path: Path, kind: str) -> None:
     text = b"\0" not in data
     # meshio's pattern for WKT takes exponential time on unbalanced brackets.
     unbalanced = kind == "wkt" and data.count(b"(") != data.count(b")")
-    if unbalanced or (text and _LAST_WORDS.get(kind, b"") not in data[-65536:].lower()):
+    if unbalanced or (text and _CLOSING_KEYWORDS.get(kind, b"") not in data[-65536:].lower()):
         raise damaged("its closing line is missing")
     if kind in _OPEN_ENDED and text:
         warnings.warn(
@@ -188,7 +188,7 @@ def _check_whole(path: Path, kind: str) -> None:
 
 
 def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:
-    """meshio gives a named marker the number after that of the marker before."""
+    """The names of SU2's markers, which meshio numbers by counting on from the previous one."""
     names, tag = {}, 0
     for marker in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(\S+)", data):
         tag = int(marker) if marker.isdigit() else tag + 1
