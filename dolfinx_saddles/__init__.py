@@ -9,7 +9,7 @@ from .branches.diagram import bifurcation_diagram
 from .branches.results.branch import Branch, Diagram
 from .branches.results.record import Event
 from .branches.tracking import track
-from .certificates import certify
+from .certificates.certify import certify
 from .energy.problem import Problem
 from .flows.linearized import LinearizedFlow
 from .flows.linearized.ginzburg_landau import ginzburg_landau

@@ -1,7 +1,7 @@
-"""An equilibrated flux: a Raviart-Thomas field near ∇w whose divergence is near the force.
+"""An equilibrated flux: a Raviart-Thomas field σ near ∇w, with div σ near the source cw + F'(w).
 
-The proof needs only that its normal components are continuous, which the last step here ensures
-whatever the solver has left. All else serves to make the residual's bound small.
+The proof needs only σ ∈ H(div), which the final averaging ensures whatever the solver's error.
+Everything else serves to make the bound on the residual small.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,18 @@ import scipy.linalg
 
 from ..algebra.options import Options
 from ..support.parallel import Array, deliver, fetch
-from .simplices import Batch, Facets, Piecewise, Simplices
+from .simplices import CellBatch, Facets, Piecewise, Simplices
 
 
-class Space:
-    """Raviart-Thomas functions on the reference cell; those of the sides come first.
+class RaviartThomas:
+    """The Raviart-Thomas basis on the reference cell; the facets' functions come first.
 
     Attributes:
-        each: How many belong to a side.
-        rule: A quadrature that is exact for their products.
-        values: Theirs at its points, with shape (component, point, function).
-        scalars: An orthonormal basis of their divergences, as an element.
-        divergences: Theirs in that basis, one column a function.
+        per_facet: The number of basis functions on each facet.
+        rule: A quadrature that is exact for products of basis functions.
+        values: The basis at the rule's points, with shape (component, point, function).
+        scalars: A discontinuous element with an orthonormal basis, which spans the divergences.
+        divergences: The divergences in that basis, with one column per function.
     """
 
     def __init__(self, simplices: Simplices, degree: int) -> None:
@@ -34,7 +34,7 @@ class Space:
             element = basix.create_element(families.P, self._cell, degree, variants.gll_warped)
         else:
             element = basix.create_element(families.RT, self._cell, degree, variants.legendre)
-        self.each = len(element.entity_dofs[self._dim - 1][0])
+        self.per_facet = len(element.entity_dofs[self._dim - 1][0])
         self.rule = rule = simplices.rule(2 * degree)
         table = element.tabulate(1, rule.points)
         self.values = np.ascontiguousarray(np.moveaxis(table[0], 2, 0))
@@ -57,11 +57,11 @@ class Flux(NamedTuple):
     """A field in the coordinates y, as a row of coefficients for each cell."""
 
     simplices: Simplices
-    space: Space
+    space: RaviartThomas
     rows: Array
 
-    def values(self, batch: Batch) -> Array:
-        """By Piola's map; the batch must have the space's own rule."""
+    def values(self, batch: CellBatch) -> Array:
+        """The values by the Piola map; the batch must use the space's own rule."""
         assert batch.rule is self.space.rule
         jacobians = self.simplices.jacobians[batch.cells]
         rows = self.rows[batch.cells] / np.linalg.det(jacobians)[:, None]
@@ -69,7 +69,7 @@ class Flux(NamedTuple):
 
     @property
     def divergence(self) -> Piecewise:
-        """That by y."""
+        """The divergence with respect to y."""
         rows = self.rows @ self.space.divergences.T
         return Piecewise(
             self.space.scalars, rows / np.linalg.det(self.simplices.jacobians)[:, None]
@@ -79,80 +79,88 @@ class Flux(NamedTuple):
 def equilibrated(
     simplices: Simplices,
     w: Piecewise,
-    force: Callable[[Batch], Array],
-    force_degree: int,
+    source: Callable[[CellBatch], Array],
+    source_degree: int,
     options: Options,
 ) -> Flux:
-    """The field nearest to ∇w among those whose divergence is the force's projection. Collective.
+    """Minimise ‖σ - ∇w‖ subject to div σ = the projection of the source. Collective.
 
-    The cells must be `ordered`. Each solves for itself, and multipliers on the facets join them.
+    The mixed problem is hybridised: local solves on the cells are coupled by Lagrange multipliers
+    on the facets. The simplices must be `ordered`.
     """
     # One degree more makes the bound nearly exact.
-    space = Space(simplices, w.degree + 1)
-    facets, sides = simplices.facets, space.each * (simplices.dim + 1)
+    space = RaviartThomas(simplices, w.degree + 1)
+    facets, sides = simplices.facets, space.per_facet * (simplices.dim + 1)
     orientations = np.sign(np.linalg.det(simplices.jacobians))
-    signs = orientations[:, None] * np.repeat(space.outward, space.each)
-    alone, responses, free = _cellwise(simplices, space, w, force, force_degree, signs)
+    signs = orientations[:, None] * np.repeat(space.outward, space.per_facet)
+    local, responses, kernel = _cellwise(simplices, space, w, source, source_degree, signs)
 
-    blocks = signs[..., None] * (free[:sides] @ responses)
-    solvers = simplices.solvers(space.each * facets.length, options)
+    blocks = signs[..., None] * (kernel[:sides] @ responses)
+    solvers = simplices.solvers(space.per_facet * facets.length, options)
     solve = solvers.direct(facets.matrix((blocks + blocks.swapaxes(1, 2)) / 2))
-    jumps = _summed(facets, space.each, signs * alone[:, :sides])
-    multipliers = _spread(facets, space.each, solve(jumps))
-    rows = alone - (responses @ multipliers[..., None])[..., 0] @ free.T
+    jumps = _facet_sums(facets, space.per_facet, signs * local[:, :sides])
+    multipliers = _facet_values(facets, space.per_facet, solve(jumps))
+    rows = local - (responses @ multipliers[..., None])[..., 0] @ kernel.T
 
-    means = _spread(facets, space.each, _summed(facets, space.each, rows[:, :sides]) / 2)
-    rows[:, :sides] = np.where(facets.unknowns(space.each) >= 0, means, rows[:, :sides])
+    means = _facet_values(
+        facets, space.per_facet, _facet_sums(facets, space.per_facet, rows[:, :sides]) / 2
+    )
+    rows[:, :sides] = np.where(facets.unknowns(space.per_facet) >= 0, means, rows[:, :sides])
     return Flux(simplices, space, rows)
 
 
 def _cellwise(
     simplices: Simplices,
-    space: Space,
+    space: RaviartThomas,
     w: Piecewise,
-    force: Callable[[Batch], Array],
-    force_degree: int,
+    source: Callable[[CellBatch], Array],
+    source_degree: int,
     signs: Array,
 ) -> tuple[Array, Array, Array]:
-    """Each cell's best field by itself; what each multiplier takes from it, in terms of the fields
-    without divergence; and those as columns.
+    """Solve the local problems of the hybridised method.
+
+    Returns:
+        Each cell's minimiser for zero multipliers; its change with each multiplier, in a basis of
+            the divergence-free fields; and that basis, as columns.
     """
     rule, values, moments = space.rule, space.values, space.divergences
-    free, lifting = scipy.linalg.null_space(moments), np.linalg.pinv(moments)
-    tests = (values @ free).swapaxes(1, 2) * rule.weights
-    products, pulls = tests[:, None] @ values, np.sum(tests @ rule.slopes(w.element), axis=0).T
+    kernel, lifting = scipy.linalg.null_space(moments), np.linalg.pinv(moments)
+    tests = (values @ kernel).swapaxes(1, 2) * rule.weights
+    products, loads = tests[:, None] @ values, np.sum(tests @ rule.derivatives(w.element), axis=0).T
 
     determinants = np.linalg.det(simplices.jacobians)
-    alone = np.empty((simplices.count, len(free)))
-    for batch in simplices.batches(force_degree + space.degree):
-        projected = force(batch) * batch.rule.weights @ batch.rule.values(space.scalars)
-        alone[batch.cells] = determinants[batch.cells, None] * projected @ lifting.T
+    local = np.empty((simplices.count, len(kernel)))
+    for batch in simplices.batches(source_degree + space.degree):
+        projected = source(batch) * batch.rule.weights @ batch.rule.values(space.scalars)
+        local[batch.cells] = determinants[batch.cells, None] * projected @ lifting.T
 
-    responses = np.empty((simplices.count, free.shape[1], signs.shape[1]))
+    responses = np.empty((simplices.count, kernel.shape[1], signs.shape[1]))
     for batch in simplices.batches(2 * space.degree):
         cells = batch.cells
         jacobians, sizes = simplices.jacobians[cells], np.abs(determinants[cells])
         mass = np.tensordot(jacobians.swapaxes(1, 2) @ jacobians / sizes[:, None, None], products)
-        right = np.sign(determinants[cells, None]) * (w.rows[cells] @ pulls)
-        right -= (mass @ alone[cells, :, None])[..., 0]
-        joints = signs[cells, None] * free[: signs.shape[1]].T
-        solved = np.linalg.solve(mass @ free, np.concatenate([right[..., None], joints], axis=2))
-        alone[cells] += solved[..., 0] @ free.T
+        right = np.sign(determinants[cells, None]) * (w.rows[cells] @ loads)
+        right -= (mass @ local[cells, :, None])[..., 0]
+        couplings = signs[cells, None] * kernel[: signs.shape[1]].T
+        solved = np.linalg.solve(
+            mass @ kernel, np.concatenate([right[..., None], couplings], axis=2)
+        )
+        local[cells] += solved[..., 0] @ kernel.T
         responses[cells] = solved[..., 1:]
-    return alone, responses, free
+    return local, responses, kernel
 
 
-def _summed(facets: Facets, each: int, rows: Array) -> Array:
-    """For the unknowns that this rank owns, the sum of their two cells' entries."""
-    unknowns, length = facets.unknowns(each), each * facets.length
+def _facet_sums(facets: Facets, per_facet: int, rows: Array) -> Array:
+    """For each owned facet unknown, the sum of the entries of its two cells."""
+    unknowns, length = facets.unknowns(per_facet), per_facet * facets.length
     inner = unknowns >= 0
     places, entries = deliver(facets.comm, length, unknowns[inner], rows[inner])
     return np.bincount(places, entries, length).astype(float)
 
 
-def _spread(facets: Facets, each: int, owned: Array) -> Array:
+def _facet_values(facets: Facets, per_facet: int, owned: Array) -> Array:
     """For each cell the values of its unknowns, and zero on the boundary."""
-    unknowns = facets.unknowns(each)
+    unknowns = facets.unknowns(per_facet)
     rows = np.zeros(unknowns.shape)
     rows[unknowns >= 0] = fetch(facets.comm, owned, unknowns[unknowns >= 0])
     return rows

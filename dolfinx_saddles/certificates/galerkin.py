@@ -1,4 +1,4 @@
-"""The discrete equations at a high degree, where products of matrices outrun compiled forms."""
+"""The Galerkin equations at a high degree, where matrix products are faster than compiled forms."""
 
 import math
 from functools import cached_property
@@ -15,34 +15,26 @@ from ..energy.problem import Problem
 from ..geometry.fields import Field, interpolate
 from ..geometry.functions import new_function
 from ..support.parallel import Array
+from .options import TUNING
+from .semilinear import SemilinearProblem, check_boundary
 from .simplices import Piecewise, Simplices, assembled
-from .statement import Statement, check_boundary
-
-# The relative residual that is solved, and that below which it may stall for rounding.
-_PRECISION, _NEAR_ROUNDING = 1e-12, 1e-9
-# A factorisation serves on while each step leaves only this share of the residual.
-_FALLING = 0.1
-# Quadrature is exact up to these multiples of the degree, for the gradient and for the Hessian.
-_GRADIENT_RULE, _HESSIAN_RULE = 4, 3
 
 
 class Galerkin:
-    """Provides `System`, which documents the members. All is collective."""
+    """The Galerkin equations as a `System`, which documents the members. All is collective."""
 
-    def __init__(self, statement: Statement, problem: Problem, options: Options) -> None:
-        # A predicate that held on all of the first facets may miss new ones.
+    def __init__(self, pde: SemilinearProblem, problem: Problem, options: Options) -> None:
+        # A predicate that selects all facets of the first mesh may miss refined ones.
         check_boundary(problem)
-        self.statement, self.problem, self.options = statement, problem, options
-        self.simplices, self.comm = Simplices(problem.mesh, statement.stretch), problem.terms.comm
-        self._layout, self._element = (
-            Layout(problem.terms),
-            problem.function_space.element.basix_element,
-        )
+        self.pde, self.problem, self.options = pde, problem, options
+        self.simplices, self.comm = Simplices(problem.mesh, pde.scaling), problem.terms.comm
+        self._layout = Layout(problem.terms)
+        self._element = problem.function_space.element.basix_element
         self._nodes = problem.function_space.dofmap.list[: self.simplices.count]
         self.solvers = self.simplices.solvers(len(self._layout.node), options)
-        self._kept: tuple[float, Solve] | None = None
+        self._factorisation: tuple[float, Solve] | None = None
         self._last: tuple[Array | None, float] = None, math.inf
-        self._falling = True
+        self._contracting = True
 
     def state(self, field: Field) -> Array:
         """The unknowns of a field's interpolant."""
@@ -53,13 +45,13 @@ class Galerkin:
         return self._layout.select(interpolate(field, space, "w"))
 
     def function(self, x: Array) -> fem.Function:
-        """A state as a function."""
+        """A vector of unknowns as a function."""
         u = new_function(self.problem.function_space)
         u.x.array[:] = self._layout.expand(x)
         return u
 
     def piecewise(self, x: Array) -> Piecewise:
-        """A state on each cell."""
+        """A vector of unknowns as a polynomial on each cell."""
         return Piecewise(self._element, self._layout.expand(x)[self._nodes])
 
     @cached_property
@@ -73,35 +65,29 @@ class Galerkin:
 
     def gradient(self, x: Array) -> Array:
         w, rows = self.piecewise(x), np.empty(self._nodes.shape)
-        for batch in self.simplices.batches(self._rule(_GRADIENT_RULE)):
-            force = self.statement.potential.taylor(batch.values(w), batch.x, 1)[1]
-            rows[batch.cells] = batch.weights * force @ batch.rule.values(self._element)
+        for batch in self.simplices.batches(self._rule(TUNING.gradient_quadrature)):
+            source = self.pde.potential.taylor(batch.values(w), batch.x, 1)[1]
+            rows[batch.cells] = batch.weights * source @ batch.rule.values(self._element)
         local = np.bincount(self._nodes.ravel(), rows.ravel(), len(self._layout.numbers))
         return self.product @ x + self._layout.restrict(local.astype(float))
 
     def hessian(self, x: Array) -> Operator:
-        """Its matrix at a state."""
+        """The matrix of E''(x)."""
         w, blocks = self.piecewise(x), self._quadratic_blocks()
-        for batch in self.simplices.batches(self._rule(_HESSIAN_RULE)):
-            bends = (
-                2 * batch.weights * self.statement.potential.taylor(batch.values(w), batch.x, 2)[2]
-            )
+        for batch in self.simplices.batches(self._rule(TUNING.hessian_quadrature)):
+            half_d2f = self.pde.potential.taylor(batch.values(w), batch.x, 2)[2]
             table = batch.rule.values(self._element)
-            for block, bend in zip(blocks[batch.cells], bends, strict=True):
-                block += table.T * bend @ table
+            for block, row in zip(blocks[batch.cells], 2 * batch.weights * half_d2f, strict=True):
+                block += table.T * row @ table
         return self._assembled(blocks)
 
     def linearized(self, x: Array, damping: float = 0.0) -> Solve:
-        if (
-            self._kept is None
-            or self._kept[0] != damping
-            or self.solvers.small
-            or not self._falling
-        ):
-            self._kept = None
+        reuse = self._contracting and not self.solvers.small
+        if not reuse or self._factorisation is None or self._factorisation[0] != damping:
+            self._factorisation = None
             matrix = self.hessian(x).plus(damping + REGULARISED, self.product)
-            self._kept = damping, self.solvers.direct(matrix)
-        return self._kept[1]
+            self._factorisation = damping, self.solvers.direct(matrix)
+        return self._factorisation[1]
 
     def retracted(self, x: Array) -> Array:
         return x
@@ -111,20 +97,24 @@ class Galerkin:
 
     def solved(self, x: Array, residual: float, rtol: float) -> bool:
         if x is not self._last[0]:
-            self._falling, self._last = residual < _FALLING * self._last[1], (x, residual)
-        return residual <= max(rtol, _PRECISION if self._falling else _NEAR_ROUNDING) * self.norm(x)
+            self._contracting = residual < TUNING.contraction * self._last[1]
+            self._last = x, residual
+        attainable = TUNING.newton_rtol if self._contracting else TUNING.stalled_rtol
+        return residual <= max(rtol, attainable) * self.norm(x)
 
     def _rule(self, multiple: int) -> int:
         degree = self.problem.degree
-        return min(self.statement.potential.degree(degree), multiple * degree + 2)
+        return min(self.pde.potential.degree(degree), multiple * degree + 2)
 
     def _quadratic_blocks(self) -> Array:
         simplices = self.simplices
         rule = simplices.rule(2 * self.problem.degree)
-        values, slopes = rule.values(self._element), rule.slopes(self._element)
+        values, derivatives = rule.values(self._element), rule.derivatives(self._element)
         metrics = simplices.inverses @ simplices.inverses.swapaxes(1, 2)
-        blocks = np.tensordot(metrics, (slopes.swapaxes(1, 2) * rule.weights)[:, None] @ slopes)
-        blocks += self.statement.reaction * values.T * rule.weights @ values
+        blocks = np.tensordot(
+            metrics, (derivatives.swapaxes(1, 2) * rule.weights)[:, None] @ derivatives
+        )
+        blocks += self.pde.reaction * values.T * rule.weights @ values
         blocks *= simplices.measures[:, None, None]
         return blocks
 

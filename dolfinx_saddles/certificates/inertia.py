@@ -1,8 +1,8 @@
-"""A count of a symmetric matrix's eigenvalues up to zero that holds in spite of rounding.
+"""A rigorous upper bound on the number of non-positive eigenvalues of a symmetric matrix.
 
 Computed factors L and D of A - S are exact for a nearby matrix: L D Lᵀ = A - S + E. If the diagonal
 shift S dominates E, then A ⪰ L D Lᵀ, and by Sylvester's law of inertia A has no more eigenvalues up
-to zero than D has. MUMPS does not give out its factors, so these are SuperLU's, on one rank.
+to zero than D has. MUMPS does not expose its factors, so these are SuperLU's, on one rank.
 """
 
 from petsc4py import PETSc

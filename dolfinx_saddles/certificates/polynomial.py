@@ -15,12 +15,12 @@ from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array
 
 # The limit on the degree in u and x together; quadrature that is exact for more would not fit.
-MOST_DEGREE = 24
+MAX_DEGREE = 24
 
 
 @dataclass(frozen=True)
 class Interval:
-    """Bounds on a number, for each entry of an array."""
+    """An array of closed intervals, with interval addition and multiplication."""
 
     low: Array
     high: Array
@@ -50,12 +50,12 @@ class Interval:
 
 
 class Polynomial:
-    """Sums and products of u, coordinates and numbers.
+    """A polynomial in u and x, as a straight-line program of sums and products.
 
-    They are not multiplied out, which would lose digits and widen intervals far from the origin.
+    Products are not expanded, which would lose digits and widen intervals far from the origin.
 
     Args:
-        values: The number that each other terminal stands for.
+        values: The value of each terminal other than u and x.
 
     Raises:
         ValueError: If the expression is no polynomial.
@@ -66,21 +66,21 @@ class Polynomial:
     ) -> None:
         self._u, self._x, self._values = u, x, values
         self._steps: list[tuple[Any, ...]] = []
-        self._places: dict[Expression, int] = {}
+        self._step_numbers: dict[Expression, int] = {}
         expanded = expand_indices(strip_variables(expand_derivatives(expression)))
-        self._result = self._place(expanded)
-        if (degree := self.degree(1)) > MOST_DEGREE:
+        self._result = self._step_of(expanded)
+        if (degree := self.degree(1)) > MAX_DEGREE:
             raise _too_high(degree)
 
     def degree(self, of_u: int, of_x: int = 1) -> int:
-        """A bound on its degree where u and the coordinates have these degrees."""
+        """A bound on the degree, if u and the coordinates are polynomials of these degrees."""
         return int(self._run(of_u, [of_x] * 3, lambda _: 0, max, operator.add))
 
     def taylor(self, u: Any, x: Iterable[Any], order: int, *, absolute: bool = False) -> list[Any]:
-        """The coefficients a_0 to a_order of Σ a_n vⁿ, its value at u + v; arrays or intervals.
+        """The coefficients a_0 to a_order in F(u + v, x) = Σ a_n vⁿ, for arrays or intervals.
 
         Args:
-            absolute: Take all numbers in it by their size.
+            absolute: Replace each constant by its absolute value, to bound the sizes of the terms.
         """
 
         def add(a: list[Any], b: list[Any]) -> list[Any]:
@@ -119,31 +119,30 @@ class Polynomial:
                     results.append((add if operation == "+" else multiply)(results[a], results[b]))
         return results[self._result]
 
-    def _place(self, node: Expression) -> int:
+    def _step_of(self, node: Expression) -> int:
         """The number of the step that gives a node's value."""
-        if node not in self._places:
-            self._places[node] = self._translated(node)
-        return self._places[node]
+        if node not in self._step_numbers:
+            self._step_numbers[node] = self._translated(node)
+        return self._step_numbers[node]
 
     def _translated(self, node: Expression) -> int:
         operands = node.ufl_operands
-        if self._is_number(node):
-            return self._add("number", self._number(node))
+        if self._is_constant(node):
+            return self._add("number", self._constant(node))
         if node == self._u:
             return self._add("u")
         if isinstance(node, classes.Indexed) and operands[0] == self._x:
             return self._add("x", int(operands[1][0]))
         if isinstance(node, classes.Sum | classes.Product):
-            return self._add(
-                "+" if isinstance(node, classes.Sum) else "*", *map(self._place, operands)
-            )
-        if isinstance(node, classes.Division) and self._is_number(operands[1]):
-            inverse = self._number(1 / operands[1])
-            return self._add("*", self._place(operands[0]), self._add("number", inverse))
-        if isinstance(node, classes.Power) and self._is_number(operands[1]):
-            return self._power(operands[0], self._number(operands[1]))
+            operation = "+" if isinstance(node, classes.Sum) else "*"
+            return self._add(operation, *map(self._step_of, operands))
+        if isinstance(node, classes.Division) and self._is_constant(operands[1]):
+            inverse = self._constant(1 / operands[1])
+            return self._add("*", self._step_of(operands[0]), self._add("number", inverse))
+        if isinstance(node, classes.Power) and self._is_constant(operands[1]):
+            return self._power(operands[0], self._constant(operands[1]))
         if isinstance(node, classes.Conj | classes.Real):
-            return self._place(operands[0])
+            return self._step_of(operands[0])
         raise _no_polynomial(type(node).__name__)
 
     def _power(self, base: Expression, exponent: float) -> int:
@@ -153,11 +152,11 @@ class Polynomial:
             base = base.ufl_operands[0]
         elif not exponent % 2 and isinstance(base, classes.Sqrt) and not holds(base, self._u):
             base, exponent = base.ufl_operands[0], exponent / 2
-        if exponent > MOST_DEGREE:
+        if exponent > MAX_DEGREE:
             raise _too_high(int(exponent))
         if not exponent:
             return self._add("number", 1.0)
-        result = factor = self._place(base)
+        result = factor = self._step_of(base)
         for _ in range(int(exponent) - 1):
             result = self._add("*", result, factor)
         return result
@@ -166,13 +165,13 @@ class Polynomial:
         self._steps.append(step)
         return len(self._steps) - 1
 
-    def _is_number(self, node: Expression) -> bool:
+    def _is_constant(self, node: Expression) -> bool:
         return not (holds(node, self._u) or holds(node, self._x))
 
-    def _number(self, node: Expression) -> float:
+    def _constant(self, node: Expression) -> float:
         value = float(Pointwise(ufl.as_ufl(node))(self._values, ()))
         if not np.isfinite(value):
-            raise ValueError("certify needs a finite potential, but a number in it is not.")
+            raise ValueError("certify needs a finite potential, but a constant in it is not.")
         return value
 
 
@@ -184,6 +183,6 @@ def _no_polynomial(what: str) -> ValueError:
 
 def _too_high(degree: int) -> ValueError:
     return ValueError(
-        f"certify takes polynomials up to degree {MOST_DEGREE} in u and x together, but the "
+        f"certify takes polynomials up to degree {MAX_DEGREE} in u and x together, but the "
         f"potential has degree {degree}."
     )

@@ -1,4 +1,4 @@
-"""The search for an approximation whose residual is small enough. All is collective."""
+"""The hp-adaptive search for an approximation with a small enough residual. All is collective."""
 
 import math
 from dataclasses import dataclass
@@ -9,48 +9,32 @@ from ..adaptivity.refine import cells_after
 from ..geometry.cells import total_cells
 from ..support.errors import ConvergenceError
 from ..support.progress import Report
-from .approximation import CHEAP, HIGHEST_DEGREE, Approximation, Outlook, most_cells
+from .approximation import Approximation, DiscreteSpectrum
+from .gap import require_gap
 from .kantorovich import Majorant
-from .residual import Residual, distance, residual
+from .options import TUNING
+from .residual import ResidualBound, distance, residual
 from .simplices import Piecewise
 from .sobolev import Embeddings, higher_terms
 
-# A gap must be far wider than the margin for its rounding.
-NARROWEST = 1e-5
-# The lower bound must confirm the first of these shares of the least positive eigenvalue.
-SHARES = (0.6, 0.75, 0.9)
-# The residual goes down to this share of what would just close the argument.
-_CLOSED = 0.95
-# The user's solution stays the centre if it takes no more than this share of the radius.
-_KEPT = 0.8
-# Dörfler's share is what the residual's square must lose, but within these.
-_LEAST_MARKED, _MOST_MARKED = 0.3, 0.9
-# A further degree divides the residual of a smooth solution by about the first of these. Where it
-# has not gained the second, corners call for refinement instead.
-_HOPED, _WORTHWHILE = 4.0, 1.8
-# A bound that is within this factor of its own margin cannot fall further.
-_AT_ROUNDING = 2.0
-# The mesh may be too coarse for a solution so many times.
-_RETRIES = 2
 
-
-class Candidate(NamedTuple):
-    """A solved approximation `w` with its bounds, and its distance from the user's solution."""
+class ProofCandidate(NamedTuple):
+    """A discrete solution `w` with its bounds, and its distance from the user's solution."""
 
     approximation: Approximation
     w: Piecewise
-    residual: Residual
-    outlook: Outlook
+    residual: ResidualBound
+    spectrum: DiscreteSpectrum
     terms: dict[int, float]
     distance: float
 
 
 @dataclass
-class Search:
+class ApproximationSearch:
     """Solves and bounds the residual, then raises the degree or refines.
 
     Attributes:
-        radius: The one that is asked for; it may be infinite.
+        radius: The requested radius, which may be infinite.
     """
 
     embeddings: Embeddings
@@ -60,121 +44,107 @@ class Search:
     _raised_from: tuple[int, float] | None = None
     _smooth: bool = True
 
-    def __call__(self, approximation: Approximation) -> Candidate:
-        """The first for which the argument closes, if its outlook is confirmed."""
-        failures = 0
+    def __call__(self, approximation: Approximation) -> ProofCandidate:
+        """The first candidate that meets the theorem's condition with its discrete spectrum."""
+        failures, friedrichs = 0, self.embeddings.friedrichs
         while True:
             solved = approximation.solved()
             approximation = solved or approximation
-            space = approximation.space
-            w = space.piecewise(approximation.x)
-            bound = residual(
-                space.statement, space.simplices, w, self.embeddings.friedrichs, space.options
-            )
+            discretization = approximation.discretization
+            w, simplices = discretization.piecewise(approximation.x), discretization.simplices
+            bound = residual(discretization.pde, simplices, w, friedrichs, discretization.options)
             if solved is None:
-                failures, excess, obstacle = failures + 1, math.inf, _unsolved(approximation, bound)
-                if failures > _RETRIES:
-                    raise ConvergenceError(obstacle)
+                failures, excess, reason = failures + 1, math.inf, _unsolved(approximation, bound)
+                if failures > TUNING.max_retries:
+                    raise ConvergenceError(reason)
             else:
                 candidate = self._candidate(solved, w, bound)
-                excess, obstacle = self._excess(candidate)
-                if excess <= 1 and (degree := self._sharpening(candidate)):
+                excess, reason = self._excess(candidate)
+                if excess <= 1 and (degree := self._tighter_degree(candidate)):
                     approximation = approximation.raised(degree)
                     continue
                 if excess <= 1:
                     return candidate
-                if bound.bound <= _AT_ROUNDING * bound.margin:
-                    raise ConvergenceError(f"{obstacle} Rounding keeps it from falling further.")
-                self.report(
-                    excess ** (-space.simplices.dim / w.degree), f"residual {bound.bound:.1e}"
-                )
-            approximation = self._improved(approximation, bound, excess, obstacle)
+                if bound.bound <= TUNING.rounding_factor * bound.margin:
+                    raise ConvergenceError(f"{reason} Rounding keeps it from falling further.")
+                self.report(excess ** (-simplices.dim / w.degree), f"residual {bound.bound:.1e}")
+            approximation = self._hp_refined(approximation, bound, excess, reason)
 
-    def _candidate(self, solved: Approximation, w: Piecewise, bound: Residual) -> Candidate:
-        statement, simplices, outlook = (
-            solved.space.statement,
-            solved.space.simplices,
-            solved.outlook,
-        )
-        assert outlook is not None
-        require_gap(min(-outlook.below, outlook.above))
-        terms = higher_terms(statement, simplices, w, self.embeddings)
-        moved = distance(statement, simplices, Piecewise.of(solved.centre), w)
-        return Candidate(solved, w, bound, outlook, terms, moved)
+    def max_cells(self, dim: int, degree: int) -> int:
+        """The user's cell limit, or else the default for this degree."""
+        return self.cell_limit or TUNING.max_cells(dim, degree)
 
-    def _excess(self, candidate: Candidate) -> tuple[float, str]:
-        """The residual over what will do, and that in words."""
-        majorant, bound = _planned(candidate), candidate.residual.bound
-        # Where the user's solution is itself accurate enough, the ball is to lie about it.
-        moved = candidate.distance if candidate.distance < _KEPT * self.radius else 0.0
-        excess = bound / (_CLOSED * majorant.allowed(self.radius - moved))
-        closes = bound <= _CLOSED * majorant.allowed()
-        aim = f"radius={self.radius:g}" if closes else "the Newton-Kantorovich condition"
-        factor = excess if closes else bound / (_CLOSED * majorant.allowed())
+    def _candidate(
+        self, solved: Approximation, w: Piecewise, bound: ResidualBound
+    ) -> ProofCandidate:
+        pde, simplices = solved.discretization.pde, solved.discretization.simplices
+        assert solved.spectrum is not None
+        require_gap(min(-solved.spectrum.below, solved.spectrum.above))
+        terms = higher_terms(pde, simplices, w, self.embeddings)
+        offset = distance(pde, simplices, Piecewise.of(solved.centre), w)
+        return ProofCandidate(solved, w, bound, solved.spectrum, terms, offset)
+
+    def _excess(self, candidate: ProofCandidate) -> tuple[float, str]:
+        """The ratio of the residual to the largest admissible one, and a message that states it."""
+        majorant, bound = _predicted_majorant(candidate), candidate.residual.bound
+        # If the user's solution is itself accurate enough, it stays the centre of the ball.
+        centred = candidate.distance < TUNING.centre_fraction * self.radius
+        radius = self.radius - candidate.distance if centred else self.radius
+        excess = bound / (TUNING.safety_factor * majorant.max_residual(radius))
+        aim, factor = f"radius={self.radius:g}", excess
+        if not bound <= (admissible := TUNING.safety_factor * majorant.max_residual()):
+            aim, factor = "the Newton-Kantorovich condition", bound / admissible
         return excess, (
             f"The residual {bound:.2e} is {factor:.3g} times too large for {aim}, with a bound of "
             f"{1 / majorant.gap:.3g} on the Hessian's inverse."
         )
 
-    def _sharpening(self, candidate: Candidate) -> int | None:
-        """A higher degree, if that is cheap and the proof's own error is most of the radius."""
-        problem, bound = candidate.approximation.space.problem, candidate.residual
-        dim = problem.mesh.topology.dim
-        degree = min(problem.degree + 2, HIGHEST_DEGREE[dim])
-        cheap = total_cells(problem.mesh) <= CHEAP * most_cells(dim, degree)
-        blunt = (
-            bound.bound > _planned(candidate).gap * candidate.distance + _AT_ROUNDING * bound.margin
-        )
-        return (
-            degree
-            if cheap and blunt and degree > problem.degree and math.isinf(self.radius)
-            else None
-        )
+    def _tighter_degree(self, candidate: ProofCandidate) -> int | None:
+        """A higher degree, if it is cheap and the approximation's error dominates the radius."""
+        problem, bound = candidate.approximation.discretization.problem, candidate.residual
+        dim, cells = problem.mesh.topology.dim, total_cells(problem.mesh)
+        degree = min(problem.degree + 2, TUNING.max_degree[dim - 1])
+        cheap = cells <= TUNING.cheap_fraction * TUNING.max_cells(dim, degree)
+        floor = TUNING.rounding_factor * bound.margin
+        dominant = bound.bound > _predicted_majorant(candidate).gap * candidate.distance + floor
+        useful = dominant and degree > problem.degree and math.isinf(self.radius)
+        return degree if cheap and useful else None
 
-    def _improved(
-        self, approximation: Approximation, bound: Residual, excess: float, obstacle: str
+    def _hp_refined(
+        self, approximation: Approximation, bound: ResidualBound, excess: float, reason: str
     ) -> Approximation:
-        problem, dim = approximation.space.problem, approximation.space.simplices.dim
+        """Raise the degree while that pays, and otherwise refine by Dörfler marking."""
+        problem = approximation.discretization.problem
+        dim = problem.mesh.topology.dim
         if self._raised_from is not None:
             degree, before = self._raised_from
-            self._smooth = before >= bound.bound * _WORTHWHILE ** (problem.degree - degree)
+            self._smooth = before >= bound.bound * TUNING.min_gain ** (problem.degree - degree)
             self._raised_from = None
         if self._smooth and math.isfinite(excess):
-            highest = min(problem.degree + 1 + (excess > _HOPED), HIGHEST_DEGREE[dim])
+            step = 2 if excess > TUNING.expected_gain else 1
+            highest = min(problem.degree + step, TUNING.max_degree[dim - 1])
             for degree in range(highest, problem.degree, -1):
-                if total_cells(problem.mesh) <= self._limit(dim, degree):
+                if total_cells(problem.mesh) <= self.max_cells(dim, degree):
                     self._raised_from = problem.degree, bound.bound
                     return approximation.raised(degree)
-        share = min(max(1 - 0.5 / excess**2, _LEAST_MARKED), _MOST_MARKED)
-        marked = dorfler(approximation.space.comm, bound.squares, share)
-        if cells_after(problem, marked) > (limit := self._limit(dim, problem.degree)):
+        fraction = min(max(1 - 0.5 / excess**2, TUNING.min_marking), TUNING.max_marking)
+        marked = dorfler(approximation.discretization.comm, bound.squares, fraction)
+        if cells_after(problem, marked) > (limit := self.max_cells(dim, problem.degree)):
             raise ConvergenceError(
-                f"{obstacle} A finer mesh would pass cell_limit={limit}. Raise that, or compute w "
+                f"{reason} A finer mesh would pass cell_limit={limit}. Raise that, or compute w "
                 "with a higher degree on a coarser mesh."
             )
         return approximation.refined(marked)
 
-    def _limit(self, dim: int, degree: int) -> int:
-        return self.cell_limit or most_cells(dim, degree)
+
+def _predicted_majorant(candidate: ProofCandidate) -> Majorant:
+    """The majorant with the least γ that the count of eigenvalues will have to confirm."""
+    below, above = candidate.spectrum.below, candidate.spectrum.above
+    return Majorant(min(-below, TUNING.gap_fractions[0] * above), candidate.terms)
 
 
-def require_gap(gap: float) -> None:
-    """Refuse an eigenvalue that is too near zero to be told from it."""
-    if not gap >= NARROWEST:
-        raise ConvergenceError(
-            f"The Hessian must be invertible, but an eigenvalue against the energy norm stays "
-            f"only {max(gap, 0.0):.1e} from zero, where {NARROWEST:.0e} is needed: the solution "
-            "has nullity, or all but. Move away from the fold or branch point."
-        )
-
-
-def _planned(candidate: Candidate) -> Majorant:
-    outlook = candidate.outlook
-    return Majorant(min(-outlook.below, SHARES[0] * outlook.above), candidate.terms)
-
-
-def _unsolved(approximation: Approximation, bound: Residual) -> str:
-    problem = approximation.space.problem
+def _unsolved(approximation: Approximation, bound: ResidualBound) -> str:
+    problem = approximation.discretization.problem
     return (
         f"No solution stays near w: with degree {problem.degree} on {total_cells(problem.mesh)} "
         f"cells its residual is {bound.bound:.2e}, and Newton's method finds no root within half "

@@ -1,4 +1,4 @@
-"""A mesh as the proof sees it: affine cells, on which polynomials are integrated and bounded."""
+"""Affine simplices, on which polynomials are integrated exactly and bounded."""
 
 import itertools
 import math
@@ -35,8 +35,8 @@ from .polynomial import Interval
 
 EPSILON = float(np.finfo(float).eps)
 # The relative error that a cell's geometry may have; the margin of the constants is ten times this.
-_MOST_DISTORTION = 1e-8
-# The quadrature points that are worked on at one time.
+_MAX_DISTORTION = 1e-8
+# The number of quadrature points in a batch.
 _BATCH = 200_000
 # The degrees up to which Basix has Xiao and Gimbutas's rules, which need the fewest points.
 _TABULATED = {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}
@@ -50,7 +50,7 @@ class Piecewise(NamedTuple):
 
     @classmethod
     def of(cls, u: fem.Function) -> "Piecewise":
-        """A Lagrange function."""
+        """Take the owned cells' coefficients of a scalar Lagrange function."""
         space = u.function_space
         return cls(
             space.element.basix_element, cell_dofs(u, slice(owned_cells(space.mesh)))[..., 0]
@@ -61,7 +61,7 @@ class Piecewise(NamedTuple):
         return int(self.element.degree)
 
     def within(self, corners: Array) -> "Piecewise":
-        """Each row's polynomial on the simplex that has these vertices in the reference cell."""
+        """Restrict each polynomial to the simplex with these vertices in the reference cell."""
         kinds, kind = np.unique(corners, axis=0, return_inverse=True)
         rows, weights = np.empty_like(self.rows), barycentric(self.element.points)
         for i, vertices in enumerate(kinds):
@@ -69,8 +69,8 @@ class Piecewise(NamedTuple):
             rows[cells] = self.rows[cells] @ basis(self.element, weights @ vertices).T
         return Piecewise(self.element, rows)
 
-    def carried(self, transfer: Transfer) -> "Piecewise":
-        """The same function on a refined mesh. Collective."""
+    def transferred(self, transfer: Transfer) -> "Piecewise":
+        """Transfer the function to a refined mesh. Collective."""
         assert transfer.corners is not None
         cells = slice(owned_cells(transfer.new))
         parents = Piecewise(self.element, transfer.cell_data(self.rows)[cells])
@@ -78,16 +78,15 @@ class Piecewise(NamedTuple):
 
 
 class Simplices:
-    """The owned cells. Creating them is collective.
+    """The geometry of a mesh's owned cells. Creating it is collective.
 
     Args:
-        stretch: The matrix that takes x to y. Lengths and gradients are those in y, and
-            measures those in x.
+        scaling: The matrix S in y = S x. Lengths and gradients are taken in y, and measures in x.
         ordered: Put each cell's vertices in the order of their global numbers, so that two cells
-            see a common facet alike.
+            parametrise a common facet alike.
 
     Attributes:
-        order: The places that each cell's vertices have in the mesh's own order.
+        order: The permutation of each cell's vertices from the mesh's own order.
         corners: The x of each cell's vertices.
         jacobians: The derivatives of y by the reference coordinates.
         measures: Each cell's measure over that of the reference cell.
@@ -95,10 +94,10 @@ class Simplices:
         distortion: A bound on the relative error of each cell's geometry.
     """
 
-    def __init__(self, mesh: Mesh, stretch: Array, *, ordered: bool = False) -> None:
+    def __init__(self, mesh: Mesh, scaling: Array, *, ordered: bool = False) -> None:
         self.mesh, self.comm, self.cell = mesh, ranks_of(mesh), mesh.basix_cell()
         self.dim = dim = mesh.topology.dim
-        self.count, self.stretch = owned_cells(mesh), stretch
+        self.count, self.scaling = owned_cells(mesh), scaling
         vertices = mesh.topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[: self.count]
         self.order = np.broadcast_to(np.arange(dim + 1), vertices.shape)
         if ordered:
@@ -106,33 +105,32 @@ class Simplices:
         nodes = cell_nodes(mesh, slice(self.count))[..., :dim]
         self.corners = np.take_along_axis(nodes, self.order[..., None], axis=1)
         edges = self.corners[:, 1:] - self.corners[:, :1]
-        self.jacobians = stretch @ edges.swapaxes(1, 2)
+        self.jacobians = scaling @ edges.swapaxes(1, 2)
         with collectively(self.comm):
             self.inverses = np.linalg.inv(self.jacobians)
         self.measures = np.abs(np.linalg.det(edges))
         self.volumes = self.measures / math.factorial(dim)
-        between = (self.corners[:, :, None] - self.corners[:, None]) @ stretch
+        between = (self.corners[:, :, None] - self.corners[:, None]) @ scaling
         self.diameters = np.linalg.norm(between, axis=3).max(axis=(1, 2))
         self.distortion = self._distortion()
-        self._rules: dict[int, Rule] = {}
+        self._rules: dict[int, QuadratureRule] = {}
 
     def _distortion(self) -> Array:
-        """Bound the relative error that rounding leaves in each cell's ∫ |∇v|² and measure.
+        """Bound the relative rounding error in each cell's ∫ |∇v|² and measure. Collective.
 
-        It comes from the residuals of `inverses` and `measures`. The rounding of coordinates,
-        against the size of the domain, is added, since refinement rounds new vertices. Collective.
+        The bound comes from the residuals of `inverses` and `measures`. The rounding of
+        coordinates, relative to the domain's size, is added, since refinement rounds new vertices.
 
         Raises:
-            ConvergenceError: If it is too large for the margins of the proof.
+            ConvergenceError: If the error is too large for the margins of the proof.
         """
         edges, dim = self.corners[:, 1:] - self.corners[:, :1], self.dim
-        terms = np.abs(self.stretch) @ np.abs(edges).swapaxes(1, 2) @ np.abs(self.inverses)
+        terms = np.abs(self.scaling) @ np.abs(edges).swapaxes(1, 2) @ np.abs(self.inverses)
         residual = np.abs(self.jacobians @ self.inverses - np.eye(dim)) + 4 * EPSILON * terms
         # Leibniz's formula for the determinant.
         orders = np.array(list(itertools.permutations(range(dim))))
-        products = edges[:, np.arange(dim), orders].prod(axis=2) * np.linalg.det(
-            np.eye(dim)[orders]
-        )
+        signs = np.linalg.det(np.eye(dim)[orders])
+        products = edges[:, np.arange(dim), orders].prod(axis=2) * signs
         measure = np.abs(np.abs(products.sum(axis=1)) - self.measures)
         measure += 8 * EPSILON * np.abs(products).sum(axis=1)
         shape = 3 * np.linalg.norm(residual, axis=(1, 2)) + 2 * measure / self.measures
@@ -143,37 +141,37 @@ class Simplices:
             "the domain is too far from the origin for its size. Move it there": position,
         }
         for cause, error in causes.items():
-            if not error <= _MOST_DISTORTION:
+            if not error <= _MAX_DISTORTION:
                 raise ConvergenceError(
                     f"Rounding changes the geometry by up to {error:.1e}, but the proof allows "
-                    f"{_MOST_DISTORTION:.0e}: {cause}."
+                    f"{_MAX_DISTORTION:.0e}: {cause}."
                 )
         return shape + position
 
-    def cancellation(self, u: Piecewise) -> float:
+    def gradient_rounding(self, u: Piecewise) -> float:
         """The margin for the L² error of a computed gradient. Collective.
 
-        A small or thin cell takes it as the difference of nearly equal values.
+        In a small or thin cell the gradient is a difference of nearly equal values.
         """
-        slopes = np.abs(self.rule(2 * u.degree).slopes(u.element)).sum(axis=2).max()
+        derivatives = np.abs(self.rule(2 * u.degree).derivatives(u.element)).sum(axis=2).max()
         sizes = np.abs(u.rows).max(axis=1) * np.linalg.norm(self.inverses, axis=(1, 2))
-        return float(8 * EPSILON * slopes * root_sum(self.comm, self.volumes * sizes**2))
+        return float(8 * EPSILON * derivatives * root_sum(self.comm, self.volumes * sizes**2))
 
-    def rule(self, degree: int) -> "Rule":
+    def rule(self, degree: int) -> "QuadratureRule":
         """The quadrature that is exact for polynomials of this degree."""
         if degree not in self._rules:
-            self._rules[degree] = Rule(self.cell, degree)
+            self._rules[degree] = QuadratureRule(self.cell, degree)
         return self._rules[degree]
 
-    def batches(self, degree: int) -> Iterator["Batch"]:
-        """All cells, with that quadrature."""
+    def batches(self, degree: int) -> Iterator["CellBatch"]:
+        """Iterate over the cells in batches, with a quadrature that is exact for `degree`."""
         rule = self.rule(degree)
         size = max(_BATCH // len(rule.weights), 1)
         for start in range(0, self.count, size):
-            yield Batch(self, slice(start, start + size), rule)
+            yield CellBatch(self, slice(start, start + size), rule)
 
     def bounds(self, u: Piecewise) -> Interval:
-        """On each cell a polynomial lies between its least and largest Bernstein coefficient."""
+        """Enclose a function on each cell by its least and largest Bernstein coefficient."""
         weights, degree = barycentric(u.element.points), u.degree
         columns = [
             math.factorial(degree)
@@ -191,7 +189,7 @@ class Simplices:
         return [Interval(x.min(axis=0), x.max(axis=0)) for x in self.corners.T]
 
     def solvers(self, length: int, options: Options) -> Solvers:
-        """For matrices of which this rank owns so many rows. Collective."""
+        """The linear solvers for matrices of which this rank owns `length` rows. Collective."""
         size = self.comm.allreduce(length)
         return Solvers(Factors(self.comm, self.dim), size, options, np.empty((0, length)))
 
@@ -212,27 +210,30 @@ class Simplices:
 
 
 class Facets(NamedTuple):
-    """The global number of each side of each owned cell, or -1 on the boundary; and how many of
-    the numbers this rank owns.
+    """The numbering of the interior facets.
+
+    Attributes:
+        numbers: The global number of each facet of each owned cell, or -1 on the boundary.
+        length: How many of the numbers this rank owns.
     """
 
     comm: Any
     numbers: Array
     length: int
 
-    def unknowns(self, each: int) -> Array:
-        """For each cell, the numbers of so many unknowns on each side; negative on the boundary."""
-        numbers = each * self.numbers[..., None] + np.arange(each)
-        return numbers.reshape(len(numbers), each * self.numbers.shape[1])
+    def unknowns(self, per_facet: int) -> Array:
+        """Each cell's unknowns, with `per_facet` on each facet; negative on the boundary."""
+        numbers = per_facet * self.numbers[..., None] + np.arange(per_facet)
+        return numbers.reshape(len(numbers), per_facet * self.numbers.shape[1])
 
     def matrix(self, blocks: Array) -> Operator:
-        """The sum of the cells' symmetric matrices, without the boundary. Collective."""
-        each = blocks.shape[1] // self.numbers.shape[1]
-        return assembled(self.comm, self.unknowns(each), each * self.length, blocks)
+        """Assemble symmetric element matrices on the interior facets. Collective."""
+        per_facet = blocks.shape[1] // self.numbers.shape[1]
+        return assembled(self.comm, self.unknowns(per_facet), per_facet * self.length, blocks)
 
 
 def assembled(comm: Any, unknowns: Array, length: int, blocks: Array) -> Operator:
-    """The sum of the cells' symmetric matrices, without unknowns that are negative. Collective."""
+    """Assemble symmetric element matrices, omitting negative unknowns. Collective."""
     require_indices(comm, length, blocks.size)
     unknowns, width = unknowns.astype(PETSc.IntType), unknowns.shape[1]
     mat = PETSc.Mat().create(comm)
@@ -248,8 +249,8 @@ def assembled(comm: Any, unknowns: Array, length: int, blocks: Array) -> Operato
     return Operator(lean)
 
 
-class Rule:
-    """A quadrature on the reference cell, with the tables of the elements that it has met."""
+class QuadratureRule:
+    """A quadrature with positive weights on the reference cell, and a cache of basis tables."""
 
     def __init__(self, cell: basix.CellType, degree: int) -> None:
         # Basix's default has negative weights at some low degrees.
@@ -259,11 +260,11 @@ class Rule:
         self._tables: dict[tuple[Any, int], tuple[Any, Array]] = {}
 
     def values(self, element: Any) -> Array:
-        """Those of its basis, with shape (point, function)."""
+        """An element's basis at the points, with shape (point, function)."""
         return self._table(basis, element)
 
-    def slopes(self, element: Any) -> Array:
-        """The derivatives, with shape (direction, point, function)."""
+    def derivatives(self, element: Any) -> Array:
+        """The reference gradients of a basis, with shape (direction, point, function)."""
         return self._table(basis_gradients, element)
 
     def _table(self, tabulate: Any, element: Any) -> Array:
@@ -273,34 +274,33 @@ class Rule:
         return self._tables[key][1]
 
 
-class Batch:
+class CellBatch:
     """Some cells with a quadrature. Values have the shape (cell, point), after any components."""
 
-    def __init__(self, simplices: Simplices, cells: slice, rule: Rule) -> None:
+    def __init__(self, simplices: Simplices, cells: slice, rule: QuadratureRule) -> None:
         self._simplices, self.cells, self.rule = simplices, cells, rule
         self.weights = simplices.measures[cells, None] * rule.weights
 
     @cached_property
     def x(self) -> Array:
-        """The coordinates."""
-        return (
-            np.moveaxis(self._simplices.corners[self.cells], 2, 0) @ barycentric(self.rule.points).T
-        )
+        """The coordinates of the quadrature points."""
+        corners = np.moveaxis(self._simplices.corners[self.cells], 2, 0)
+        return corners @ barycentric(self.rule.points).T
 
     def values(self, u: Piecewise) -> Array:
-        """Those of a function."""
+        """A function's values at the quadrature points."""
         return u.rows[self.cells] @ self.rule.values(u.element).T
 
     def gradient(self, u: Piecewise) -> Array:
-        """That by y."""
-        slopes = u.rows[self.cells] @ self.rule.slopes(u.element).swapaxes(1, 2)
-        return np.einsum("cry,rcq->ycq", self._simplices.inverses[self.cells], slopes)
+        """A function's gradient with respect to y at the quadrature points."""
+        derivatives = u.rows[self.cells] @ self.rule.derivatives(u.element).swapaxes(1, 2)
+        return np.einsum("cry,rcq->ycq", self._simplices.inverses[self.cells], derivatives)
 
     def integrals(self, values: Array | float) -> Array:
-        """That over each cell."""
+        """The integral over each cell of values at the quadrature points."""
         return np.sum(self.weights * values, axis=1)
 
 
 def barycentric(points: Array) -> Array:
-    """The weights of a simplex's vertices at reference points, one row a point."""
+    """The barycentric coordinates of reference points, with shape (point, vertex)."""
     return np.column_stack([1 - points.sum(axis=1), points])

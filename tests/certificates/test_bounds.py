@@ -18,9 +18,9 @@ from dolfinx_saddles.certificates import flux, gap, residual
 from dolfinx_saddles.certificates.galerkin import Galerkin
 from dolfinx_saddles.certificates.kantorovich import Majorant
 from dolfinx_saddles.certificates.polynomial import Interval
+from dolfinx_saddles.certificates.semilinear import SemilinearProblem
 from dolfinx_saddles.certificates.simplices import Piecewise, Simplices
 from dolfinx_saddles.certificates.sobolev import Embeddings, higher_terms
-from dolfinx_saddles.certificates.statement import Statement
 
 parallel = pytest.mark.parallel
 OPTIONS = Options.read("test_")
@@ -46,60 +46,63 @@ def rough(dim, degree=2):
     problem = ds.Problem(
         domain, potential, diffusion=diffusion, reaction=1.5, dirichlet=0.0, degree=degree
     )
-    space = Galerkin(Statement.of(problem), problem, OPTIONS)
-    return space, space.state(ds.random_field(1.0, 2.0, seed=dim))
+    discretization = Galerkin(SemilinearProblem.of(problem), problem, OPTIONS)
+    return discretization, discretization.state(ds.random_field(1.0, 2.0, seed=dim))
 
 
-def richer(space, x, degree):
-    fine = Galerkin(space.statement, space.problem.replace(degree=degree), OPTIONS)
-    return fine, fine.state(space.function(x))
+def richer(discretization, x, degree):
+    fine = Galerkin(discretization.pde, discretization.problem.replace(degree=degree), OPTIONS)
+    return fine, fine.state(discretization.function(x))
 
 
-def bound_of(space, x):
-    friedrichs = Embeddings(space.statement, space.simplices).friedrichs
-    return residual.residual(
-        space.statement, space.simplices, space.piecewise(x), friedrichs, OPTIONS
-    ).bound
+def bound_of(discretization, x):
+    pde, cells = discretization.pde, discretization.simplices
+    friedrichs = Embeddings(pde, cells).friedrichs
+    return residual.residual(pde, cells, discretization.piecewise(x), friedrichs, OPTIONS).bound
 
 
 @parallel
 def test_energy_and_derivatives_are_those_of_the_problem():
-    space, x = rough(2)
-    u, place = space.function(x), ufl.SpatialCoordinate(space.problem.mesh)
+    discretization, x = rough(2)
+    u, place = discretization.function(x), ufl.SpatialCoordinate(discretization.problem.mesh)
     flow = ufl.dot(ufl.as_matrix(DIFFUSION[:2, :2]), ufl.grad(u))
     density = ufl.dot(flow, ufl.grad(u)) / 2 + 0.75 * u**2 + potential(u, place)
 
     def energy(x):
-        return residual.energy(space.statement, space.simplices, space.piecewise(x))[0]
+        w = discretization.piecewise(x)
+        return residual.energy(discretization.pde, discretization.simplices, w)[0]
 
-    assert energy(x) == pytest.approx(integral(space.problem.mesh, density * ufl.dx), rel=1e-12)
-    v, h = space.state(ds.random_field(seed=9)), 1e-5
-    slope = WORLD.allreduce(space.gradient(x) @ v)
+    assert energy(x) == pytest.approx(
+        integral(discretization.problem.mesh, density * ufl.dx), rel=1e-12
+    )
+    v, h = discretization.state(ds.random_field(seed=9)), 1e-5
+    slope = WORLD.allreduce(discretization.gradient(x) @ v)
     assert slope == pytest.approx((energy(x + h * v) - energy(x - h * v)) / (2 * h), rel=1e-7)
 
 
 @parallel
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_residual_is_bounded_closely(dim):
-    space, x = rough(dim)
-    fine, same = richer(space, x, 5)
+    discretization, x = rough(dim)
+    fine, same = richer(discretization, x, 5)
     nearly = fine.metric.dual_norm(fine.gradient(same))
-    assert nearly < bound_of(space, x) < 1.1 * nearly
+    assert nearly < bound_of(discretization, x) < 1.1 * nearly
 
 
 @parallel
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_careless_solver_spoils_neither_flux_nor_bound(dim, monkeypatch):
-    space, x = rough(dim)
-    fine, same = richer(space, x, 5)
+    discretization, x = rough(dim)
+    fine, same = richer(discretization, x, 5)
     nearly, v = fine.metric.dual_norm(fine.gradient(same)), fine.state(ds.random_field(seed=5))
     monkeypatch.setattr(Solvers, "direct", lambda *_: np.sin)
-    assert bound_of(space, x) > nearly
+    assert bound_of(discretization, x) > nearly
 
     # Integration by parts leaves nothing on the facets if the normal components are continuous.
-    cells = Simplices(space.problem.mesh, space.statement.stretch, ordered=True)
+    cells = Simplices(discretization.problem.mesh, discretization.pde.scaling, ordered=True)
     corners = basix.geometry(cells.cell)[cells.order]
-    w, v = space.piecewise(x).within(corners), space.piecewise(space.state(fine.function(v)))
+    w = discretization.piecewise(x).within(corners)
+    v = discretization.piecewise(discretization.state(fine.function(v)))
     field, v = flux.equilibrated(cells, w, lambda batch: batch.x[0], 1, OPTIONS), v.within(corners)
     parts = np.zeros(2)
     for batch in cells.batches(2 * field.space.degree):
@@ -111,8 +114,9 @@ def test_a_careless_solver_spoils_neither_flux_nor_bound(dim, monkeypatch):
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 8), (2, 5), (3, 3)])
 def test_ranges_hold_between_the_nodes(dim, degree):
-    space, x = rough(dim, degree)
-    w, cells, polynomial = space.piecewise(x), space.simplices, space.statement.potential
+    discretization, x = rough(dim, degree)
+    w, cells = discretization.piecewise(x), discretization.simplices
+    polynomial = discretization.pde.potential
     ranges = polynomial.taylor(cells.bounds(w), cells.boxes, 4)
     for batch in cells.batches(30):
         u = batch.values(w)
@@ -140,22 +144,25 @@ def test_quadrature_is_exact_at_all_degrees(dim, highest):
 def test_sobolev_constants_are_above_the_best_and_near_them(dim, energy):
     """The ground state of -Δu = u³ attains the best C₄, which is (4 energy)^(-1/4)."""
     problem = lane_emden(box(dim, 2))
-    statement = Statement.of(problem)
-    embeddings = Embeddings(statement, Simplices(problem.mesh, statement.stretch))
+    pde = SemilinearProblem.of(problem)
+    embeddings = Embeddings(pde, Simplices(problem.mesh, pde.scaling))
     assert embeddings.friedrichs == pytest.approx(1 / (np.pi * dim**0.5))
     assert 1 < embeddings(4) / (4 * energy) ** -0.25 < 1.2
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_hessian_drifts_no_more_than_is_allowed(dim):
-    space, x = rough(dim)
-    embeddings = Embeddings(space.statement, space.simplices)
-    terms = higher_terms(space.statement, space.simplices, space.piecewise(x), embeddings)
-    product, before = (a.mat[:, :] for a in (space.product, space.hessian(x)))
+    discretization, x = rough(dim)
+    embeddings = Embeddings(discretization.pde, discretization.simplices)
+    terms = higher_terms(
+        discretization.pde, discretization.simplices, discretization.piecewise(x), embeddings
+    )
+    product, before = (a.mat[:, :] for a in (discretization.product, discretization.hessian(x)))
     for size, field in itertools.product((0.1, 30), (1.0, -1.0, ds.random_field(seed=1))):
-        v = space.state(field)
-        change = space.hessian(x + size * v / space.norm(v)).mat[:, :] - before
-        assert np.abs(scipy.linalg.eigvalsh(change, product)).max() < Majorant(1, terms).drift(size)
+        v = discretization.state(field)
+        change = discretization.hessian(x + size * v / discretization.norm(v)).mat[:, :] - before
+        bound = Majorant(1, terms).hessian_change(size)
+        assert np.abs(scipy.linalg.eigvalsh(change, product)).max() < bound
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -224,13 +231,15 @@ def test_eigenvalues_are_enclosed(dim, sizes):
     first, second = 1 - k / (dim * np.pi**2), 1 - k / ((dim + 3) * np.pi**2)
     for n in sizes:
         problem = ds.Problem(box(dim, n), lambda u, x: -k * u**2 / 2, dirichlet=0.0)
-        space = Galerkin(Statement.of(problem), problem, OPTIONS)
+        discretization = Galerkin(SemilinearProblem.of(problem), problem, OPTIONS)
         zero = Piecewise.of(fem.Function(problem.function_space))
-        form = gap.LowerForm(space.statement, space.simplices, zero, OPTIONS)
+        form = gap.CrouzeixRaviartBound(discretization.pde, discretization.simplices, zero, OPTIONS)
         count = form.count(1.0001 * second)
         assert count is None or count > dim
-        mode = space.piecewise(space.state(lambda x: np.sin(np.pi * x[:dim]).prod(axis=0)))
-        upper = gap.highest_in_span(space.statement, space.simplices, zero, [mode])
+        mode = discretization.piecewise(
+            discretization.state(lambda x: np.sin(np.pi * x[:dim]).prod(axis=0))
+        )
+        upper = gap.rayleigh_ritz_bound(discretization.pde, discretization.simplices, zero, [mode])
         assert upper > first
     assert form.count(0.3 * second) == 1
     assert upper < 0.7 * first
@@ -240,6 +249,6 @@ def test_the_radii_are_kantorovichs_for_a_constant_lipschitz_bound():
     delta, inverse, lipschitz = 6.4e-4, 4.8, 0.68
     majorant = Majorant(1 / inverse, {3: lipschitz / 6})
     a = 2 * inverse**2 * lipschitz * delta
-    assert delta / majorant.allowed() == pytest.approx(a)
+    assert delta / majorant.max_residual() == pytest.approx(a)
     expected = (1 + np.array([-1, 1]) * np.sqrt(1 - a)) / (inverse * lipschitz)
     assert majorant.radii(delta) == pytest.approx(expected)

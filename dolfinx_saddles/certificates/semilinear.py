@@ -14,20 +14,20 @@ from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, anywhere
 from .polynomial import Polynomial
 
-# In three dimensions H¹ embeds in L⁶, but not compactly.
-_CRITICAL = 6
+# In three dimensions H¹ embeds in L⁶, but not compactly, and in no higher Lᵖ.
+CRITICAL_EXPONENT = 6
 # A tenth of the margin for rounding in the constants of the proof.
-_MOST_STRETCH_ERROR = 1e-8
+_MAX_SCALING_ERROR = 1e-8
 
 
 @dataclass(frozen=True)
-class Statement:
+class SemilinearProblem:
     """E(u) = ½ ‖u‖² + ∫ F(u, x) on H¹₀, where ‖u‖² = ∫ ∇u · D ∇u + c u².
 
     Attributes:
         diffusion: D, as a matrix.
         reaction: c, which is not negative.
-        potential: F, to which a negative reaction belongs.
+        potential: F, which includes the reaction term if that is negative.
     """
 
     diffusion: Array
@@ -35,16 +35,13 @@ class Statement:
     potential: Polynomial
 
     @classmethod
-    def of(cls, problem: Problem) -> "Statement":
-        """That of a problem; a `ValueError` names what is outside the class. Collective."""
+    def of(cls, problem: Problem) -> "SemilinearProblem":
+        """Extract D, c and F; a `ValueError` names what is outside the class. Collective."""
         _check_terms(problem)
         _check_domain(problem)
         check_boundary(problem)
-        density, values, dim = (
-            problem.terms.density,
-            problem.terms.values,
-            problem.mesh.topology.dim,
-        )
+        density, values = problem.terms.density, problem.terms.values
+        dim = problem.mesh.topology.dim
         diffusion, reaction = (
             Pointwise(e)(values, ()) for e in (density.diffusion, density.reaction)
         )
@@ -52,22 +49,22 @@ class Statement:
         potential = Polynomial(
             ufl.as_ufl(density.potential + negative), density.u, density.x, values
         )
-        if dim == 3 and (growth := potential.degree(1, of_x=0)) >= _CRITICAL:
+        if dim == 3 and (growth := potential.degree(1, of_x=0)) >= CRITICAL_EXPONENT:
             raise ValueError(
                 f"certify needs subcritical growth, which in three dimensions is a degree below "
-                f"{_CRITICAL} in u, but the potential has degree {growth}."
+                f"{CRITICAL_EXPONENT} in u, but the potential has degree {growth}."
             )
         matrix = (diffusion + diffusion.T) / 2 if diffusion.ndim == 2 else diffusion * np.eye(dim)
         self = cls(matrix, max(float(reaction), 0.0), potential)
-        if not self.stretch_error <= _MOST_STRETCH_ERROR:
+        if not self.scaling_error <= _MAX_SCALING_ERROR:
             raise _outside(
                 "a diffusion whose square root survives rounding",
                 "a nearly singular one; turn the axes so that it is diagonal",
             )
         return self
 
-    def stated(self, problem: Problem) -> Problem:
-        """Its problem; or if that one's callables now give something else, an equal one."""
+    def as_problem(self, problem: Problem) -> Problem:
+        """Return `problem`; or if its callables have since changed, a new one with this energy."""
         if problem.terms.density.states(problem.terms.arguments):
             return problem
         return Problem(
@@ -80,17 +77,17 @@ class Statement:
         )
 
     @property
-    def stretch(self) -> Array:
+    def scaling(self) -> Array:
         """D^(-1/2). In the coordinates y = D^(-1/2) x the diffusion is one."""
         values, axes = np.linalg.eigh(self.diffusion)
         return axes / np.sqrt(values) @ axes.T
 
     @property
-    def stretch_error(self) -> float:
-        """A bound on ‖Sᵀ D S - I‖ for the computed `stretch` S."""
-        stretch, diffusion = self.stretch, self.diffusion
-        terms = np.abs(stretch.T) @ np.abs(diffusion) @ np.abs(stretch)
-        residual = stretch.T @ diffusion @ stretch - np.eye(len(stretch))
+    def scaling_error(self) -> float:
+        """A bound on ‖Sᵀ D S - I‖ for the computed `scaling` S."""
+        scaling, diffusion = self.scaling, self.diffusion
+        terms = np.abs(scaling.T) @ np.abs(diffusion) @ np.abs(scaling)
+        residual = scaling.T @ diffusion @ scaling - np.eye(len(scaling))
         return float(np.linalg.norm(np.abs(residual) + 4 * np.finfo(float).eps * terms))
 
 
@@ -119,10 +116,10 @@ def _check_terms(problem: Problem) -> None:
     if density.surfaces:
         raise _outside("an energy without boundary integrals", "a surface term")
     if density.constraints:
-        raise _outside("free critical points", "constraints or a held mean")
+        raise _outside("free critical points", "constraints or a prescribed mean")
     for name, value in problem.parameters.items():
         if isinstance(value, fem.Function):
-            raise _outside("parameters that are numbers", f"the function {name!r}")
+            raise _outside("scalar parameters", f"the function {name!r}")
     for name in ("diffusion", "reaction"):
         if holds(getattr(density, name), density.x):
             remedy = "; a polynomial one can be part of the potential" * (name == "reaction")
