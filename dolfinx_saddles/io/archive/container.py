@@ -21,6 +21,7 @@ import numpy as np
 
 from ...support.files import replacing
 from ...support.parallel import Array, collectively
+from ..ranks import on_root
 from .migrations import upgrade
 
 FORMAT = 3
@@ -57,23 +58,21 @@ class Writer:
         with collectively(comm), _disk_errors():
             if comm.rank == 0:
                 dataset = self._file.create_dataset(name, shape, stored)
-        failure, start = None, 0
-        for rank in range(comm.size) if comm.rank == 0 else [comm.rank]:
-            for low, high in _blocks(counts[rank], rows):
-                block = rows[low:high]
-                if comm.rank:
-                    comm.Send([block, MPI.BYTE], 0)
-                    continue
-                if rank:
-                    block = np.empty((high - low, *shape[1:]), rows.dtype)
-                    comm.Recv([block, MPI.BYTE], rank)
-                digest.update(block.astype(stored).tobytes())
-                # The senders would wait for ever if a full disk ended this loop.
-                try:
-                    dataset[start + low : start + high] = block
-                except Exception as error:
-                    failure = failure or error
-            start += counts[rank]
+        failure = None
+        for rank, local, in_file in _blocks(comm, counts, rows):
+            block = rows[local]
+            if comm.rank:
+                comm.Send([block, MPI.BYTE], 0)
+                continue
+            if rank:
+                block = np.empty((local.stop - local.start, *shape[1:]), rows.dtype)
+                comm.Recv([block, MPI.BYTE], rank)
+            digest.update(block.astype(stored).tobytes())
+            # The senders would wait for ever if a full disk ended this loop.
+            try:
+                dataset[in_file] = block
+            except Exception as error:
+                failure = failure or error
         with collectively(comm), _disk_errors():
             if failure is not None:
                 raise failure
@@ -117,11 +116,9 @@ class Reader:
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         self.path, self.comm = path, comm
         self._file: Any = None
-        text, self._version = b"", FORMAT
+        self._version = FORMAT
         try:
-            with collectively(comm):
-                if comm.rank == 0:
-                    text = self._open()
+            text = on_root(comm, self._open)
         except BaseException:
             self.__exit__()
             raise
@@ -151,24 +148,22 @@ class Reader:
     def _read(self, entry: Entry, counts: list[int]) -> Array:
         comm, digest, stored = self.comm, hashlib.sha256(), np.dtype(entry["dtype"])
         rows = np.empty((counts[comm.rank], *entry["shape"][1:]), stored.newbyteorder("="))
-        start, readable = 0, True
-        for rank in range(comm.size) if comm.rank == 0 else [comm.rank]:
-            for low, high in _blocks(counts[rank], rows):
-                if comm.rank:
-                    comm.Recv([rows[low:high], MPI.BYTE], 0)
-                    continue
-                block = np.zeros((high - low, *rows.shape[1:]), rows.dtype)
-                # The receivers would wait for ever if damage ended this loop.
-                try:
-                    block[:] = self._file[entry["dataset"]][start + low : start + high]
-                except Exception:
-                    readable = False
-                digest.update(block.astype(stored).tobytes())
-                if rank:
-                    comm.Send([block, MPI.BYTE], rank)
-                else:
-                    rows[low:high] = block
-            start += counts[rank]
+        readable = True
+        for rank, local, in_file in _blocks(comm, counts, rows):
+            if comm.rank:
+                comm.Recv([rows[local], MPI.BYTE], 0)
+                continue
+            block = np.zeros((local.stop - local.start, *rows.shape[1:]), rows.dtype)
+            # The receivers would wait for ever if damage ended this loop.
+            try:
+                block[:] = self._file[entry["dataset"]][in_file]
+            except Exception:
+                readable = False
+            digest.update(block.astype(stored).tobytes())
+            if rank:
+                comm.Send([block, MPI.BYTE], rank)
+            else:
+                rows[local] = block
         if not comm.bcast(readable and digest.hexdigest() == entry["sha256"]):
             raise self._damaged(f"{entry['dataset']} fails its checksum")
         return rows
@@ -177,7 +172,7 @@ class Reader:
         path = self.path
         if not path.exists():
             raise FileNotFoundError(f"There is no file '{path.absolute()}'. Check the path.")
-        # This tells a folder, or a lack of permission, from damage.
+        # A folder, or a lack of permission, must not be reported as damage.
         path.open("rb").close()
         try:
             self._file = h5py.File(path, "r", locking=False)
@@ -209,9 +204,16 @@ class Reader:
         )
 
 
-def _blocks(count: int, like: Array) -> list[tuple[int, int]]:
+def _blocks(
+    comm: MPI.Intracomm, counts: list[int], like: Array
+) -> Iterator[tuple[int, slice, slice]]:
+    """The blocks that pass through this rank: their owner, and their rows there and in the file."""
     step = max(_BLOCK_BYTES // max(like.itemsize * math.prod(like.shape[1:]), 1), 1)
-    return [(low, min(low + step, count)) for low in range(0, count, step)]
+    for rank in range(comm.size) if comm.rank == 0 else [comm.rank]:
+        start = sum(counts[:rank])
+        for low in range(0, counts[rank], step):
+            high = min(low + step, counts[rank])
+            yield rank, slice(low, high), slice(start + low, start + high)
 
 
 def _to_json(value: Any) -> Any:

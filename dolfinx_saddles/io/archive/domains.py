@@ -11,11 +11,13 @@ from ...geometry.cells import (
     bounding_box,
     cell_nodes,
     diameter,
+    facet_rule,
     facet_sides,
     geometry_element,
     owned_cells,
     physical_points,
     quadrature,
+    spanned_volumes,
 )
 from ...geometry.curving import gaps
 from ...support.parallel import Array, largest, ranks_of, total
@@ -70,22 +72,18 @@ def _volume_moments(mesh: Mesh, frame: Mesh) -> Array:
 
 
 def _facet_moments(mesh: Mesh, facets: Array, frame: Mesh) -> Array:
-    """The integrals of Legendre polynomials along each direction."""
+    """The integrals of Legendre polynomials along each direction, up to a constant factor."""
     cell, dim, element = mesh.basix_cell(), mesh.topology.dim - 1, geometry_element(mesh)
-    points, weights = np.zeros((1, 0)), np.ones(1)
-    if dim:
-        kind = basix.cell.subentity_types(cell)[dim][0]
-        points, weights = basix.make_quadrature(kind, (_DEGREE + dim) * element.degree)
     cells, sides = facet_sides(mesh, facets).T
     positions, sizes = [], []
     for side, vertices in enumerate(basix.topology(cell)[dim]):
         corners, chosen = basix.geometry(cell)[vertices], cells[sides == side]
         axes = corners[1 : dim + 1] - corners[0]
-        reference = corners[0] + points @ axes
+        reference, weights = facet_rule(mesh, side, (_DEGREE + dim) * element.degree)
         derivatives = np.einsum("ad,dqn->qan", axes, basis_gradients(element, reference))
         nodes = cell_nodes(mesh, chosen)
         tangents = derivatives @ (nodes - nodes[:, :1])[:, None]
-        sizes.append(weights * np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))))
+        sizes.append(weights * spanned_volumes(tangents))
         positions.append(physical_points(mesh, chosen, reference).reshape(3, -1))
     along = _DIRECTIONS @ (2 * _unit(np.hstack(positions), frame) - 1)
     return total(ranks_of(mesh), np.concatenate(sizes).ravel() @ legvander(along, _DEGREE))

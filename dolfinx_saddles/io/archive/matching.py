@@ -65,7 +65,7 @@ class MeshMatch:
 
 def match(old: Mesh, new: Mesh) -> MeshMatch | None:
     """The match of two meshes with the same coordinate element, or `None` if they differ."""
-    # The same cells on more vertices are a domain with a slit.
+    # Equal cells with different numbers of vertices differ by a slit.
     vertex_counts = {mesh.topology.index_map(0).size_global for mesh in (old, new)}
     if total_cells(old) != total_cells(new) or len(vertex_counts) > 1:
         return None

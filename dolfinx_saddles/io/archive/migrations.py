@@ -36,7 +36,7 @@ def _from_format_1(entry: dict[str, Any]) -> None:
     for point in entry.get("points", []) + entry.get("saddles", []):
         _from_format_1(point)
     if entry["type"] == "SAVFlow":
-        # Its stabilization was chosen once, and stays.
+        # Format 1 chose the stabilization once, so the loaded flow keeps it fixed.
         data, settings = entry["data"], entry["data"]["settings"]
         split = [settings["stabilization"], settings.pop("shift"), settings.pop("margin", 0.0)]
         data |= {"split": split, "curvatures": [0.0, 0.0], "summed": 0.0, "stiffness": None}

@@ -4,7 +4,6 @@ meshio keeps only the last part and the last list of nodes, misplaces sets and s
 """
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .abaqus_cards import ElementType, read_cards
 from .abaqus_model import NODE, AbaqusGroup, AbaqusModel
@@ -48,10 +48,9 @@ def read(path: Path) -> Contents:
     read = {entry.name.upper() for entry in groups if entry.kind != "NSET"}
     unread = [g.name for g in groups if g.name.upper() not in read and not g.in_surface]
     if unread:
-        warnings.warn(
+        warn(
             f"the node sets {unread} were not read as tags. To tag the facets on one, name it in a "
-            "*SURFACE, TYPE=NODE.",
-            stacklevel=1,
+            "*SURFACE, TYPE=NODE."
         )
     return contents
 
@@ -102,10 +101,9 @@ def _side(kind: ElementType, block: Block, side: str, boundary: Block) -> Block:
 def _facets_on_nodes(boundary: Block, cells: Block, nodes: list[int], name: str) -> Block:
     facets: Array = boundary.nodes[np.isin(boundary.nodes, nodes).all(axis=1)]
     if left := len(np.setdiff1d(np.intersect1d(nodes, cells.vertices), facets)):
-        warnings.warn(
+        warn(
             f"{left} nodes of the surface {name} span no facet of the boundary, and were left "
-            "out. List its faces with TYPE=ELEMENT.",
-            stacklevel=1,
+            "out. List its faces with TYPE=ELEMENT."
         )
     return Block(boundary.shape, facets)
 
@@ -118,8 +116,7 @@ def _warn_of_contact(model: AbaqusModel, contents: Contents) -> None:
         for place in set(same[list(scope.numbers["NSET"].values())].tolist())
     )
     if max(instances.values(), default=0) > 1:
-        warnings.warn(
+        warn(
             "its instances touch but share no nodes, so they are separate bodies, whatever ties "
-            "them in Abaqus. Merge them into one part to join them.",
-            stacklevel=1,
+            "them in Abaqus. Merge them into one part to join them."
         )

@@ -1,13 +1,13 @@
 """The meaning of Abaqus input: the nodes, elements, sets and surfaces of each placed instance."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .abaqus_cards import Card, ElementType, element_type
 from .blocks import Unreadable, damaged
@@ -112,7 +112,7 @@ class AbaqusModel:
         name = card.required("TYPE")
         kind, numbers, added = element_type(name), scope.numbers["ELSET"], []
         if kind is None:
-            warnings.warn(f"its {name} elements are no cells, and were left out.", stacklevel=1)
+            warn(f"its {name} elements are no cells, and were left out.")
             added = [_ATTACHED]
             numbers |= {int(row[0]): _ATTACHED for row in card.rows() if row[0].isdigit()}
         else:
@@ -140,10 +140,9 @@ class AbaqusModel:
                 else:
                     members += self._find(source, kind, entry)
         if absent:  # Abaqus too only warns.
-            warnings.warn(
+            warn(
                 f"the set {card.required(kind)} has {len(absent)} members that are not listed, "
-                f"such as {absent[0]}.",
-                stacklevel=1,
+                f"such as {absent[0]}."
             )
         if kind == "NSET" and "ELSET" in card.parameters:
             for element in _in_mesh(self._find(source, "ELSET", card.parameters["ELSET"])):
@@ -157,9 +156,7 @@ class AbaqusModel:
         combine = card.parameters.get("COMBINE", "").upper()
         supported = kind in ("ELEMENT", NODE) and combine in ("", "UNION")
         if not supported or "CROP" in card.parameters:
-            warnings.warn(
-                f"the surface {name} was left out. List its faces or its nodes.", stacklevel=1
-            )
+            warn(f"the surface {name} was left out. List its faces or its nodes.")
             return
         members = scope.group("SURFACE", name).members
         for row in card.rows():
@@ -219,7 +216,7 @@ def _split_cards(cards: list[Card]) -> tuple[dict[str, list[Card]], list[list[Ca
         instances = [[Card("INSTANCE", {"NAME": name, "PART": name})] for name in names]
     placed = {instance[0].parameters.get("PART", "").upper() for instance in instances}
     if unused := sorted(set(parts) - placed):
-        warnings.warn(f"the parts {unused} have no instance, and were left out.", stacklevel=1)
+        warn(f"the parts {unused} have no instance, and were left out.")
     return parts, instances, rest
 
 

@@ -1,7 +1,6 @@
 """What every reader returns: nodes, and blocks of elements in DOLFINx's node order."""
 
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import numpy as np
 from dolfinx import cpp
 from dolfinx.mesh import to_type
 
+from ...support.errors import warn
 from ...support.parallel import Array
 
 # Above this degree, evenly spaced nodes lose most digits of the geometry to rounding.
@@ -111,10 +111,7 @@ def _likeliest(data: Mapping[str, Collection[Array]]) -> str | None:
         if name not in _NOT_TAGS and all(p.dtype.kind in "iu" and p.size == len(p) for p in parts)
     ]
     if len(integers) > 1:
-        warnings.warn(
-            f"no tags were read, since any of {integers} could hold them. Name one 'cell_tags'.",
-            stacklevel=1,
-        )
+        warn(f"no tags were read, since any of {integers} could hold them. Name one 'cell_tags'.")
     return integers[0] if len(integers) == 1 else None
 
 

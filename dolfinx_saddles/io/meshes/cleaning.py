@@ -1,10 +1,9 @@
 """Checking a file's elements, and reducing them to distinct cells on the nodes that they use."""
 
-import warnings
-
 import basix
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import DEGREES, Block, Contents, Unreadable, damaged
 
@@ -61,16 +60,14 @@ def warn_of_omissions(contents: Contents, cells: Block) -> None:
             keys = ((block.dim, tag) for tag in np.unique(block.tags).tolist() if tag > 0)
             groups |= {contents.names.get(key, str(key[1])) for key in keys}
     if apart:
-        warnings.warn(
+        warn(
             f"{apart} elements of lower dimension lie off its {cells.dim}D cells, and were left "
-            "out. Save them as a mesh of their own if you need them.",
-            stacklevel=1,
+            "out. Save them as a mesh of their own if you need them."
         )
     if groups:
-        warnings.warn(
+        warn(
             f"the groups {sorted(groups)} of points or edges were left out: only cells and facets "
-            "have tags.",
-            stacklevel=1,
+            "have tags."
         )
 
 

@@ -2,13 +2,13 @@
 
 import glob
 import re
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, tag_name, tagged
 from .cleaning import row_labels
@@ -41,7 +41,7 @@ def read(path: Path, given: Collection[Path] = ()) -> Contents:
     for collection in mesh.iterfind("domains/mesh_value_collection"):
         contents.blocks += _collection(collection, cells)
     if mesh.find("data/*") is not None:
-        warnings.warn("its <data> was left out. Save tags as mesh functions.", stacklevel=1)
+        warn("its <data> was left out. Save tags as mesh functions.")
     contents.blocks += _companion_tags(path, cells, {file.resolve() for file in given})
     return contents
 
@@ -101,7 +101,7 @@ def _companion_tags(path: Path, cells: Block, given: set[Path]) -> list[Block]:
         else:
             unread.append(file.name)
     if unread:
-        warnings.warn(f"{unread} were not read. Pass those you need as tags=.", stacklevel=1)
+        warn(f"{unread} were not read. Pass those you need as tags=.")
     if chosen := tag_name(data, zeros=False):
         blocks += _tagged(cells.shape, cells.nodes, data[chosen][0])
     return blocks
@@ -160,7 +160,7 @@ def _collection(collection: Element, cells: Block) -> list[Block]:
     if not len(collection):
         return []
     if dim not in (cells.dim, cells.dim - 1):
-        warnings.warn(f"its tags of dimension {dim} were left out.", stacklevel=1)
+        warn(f"its tags of dimension {dim} were left out.")
         return []
     cell, side = (
         np.array([int(value.attrib[key]) for value in collection])

@@ -5,7 +5,6 @@ meshio drops both, and VTK's reader fills a truncated file up with zeros.
 
 import contextlib
 import io
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tagged
 from .cleaning import sides_of
@@ -53,10 +53,7 @@ def read(path: Path) -> Contents:
             for key, tag, name in _entries(file, "ss")
         ]
         if node_sets := [name or tag for _, tag, name in _entries(file, "ns")]:
-            warnings.warn(
-                f"the node sets {node_sets} were left out. Make side sets of those you need.",
-                stacklevel=1,
-            )
+            warn(f"the node sets {node_sets} were left out. Make side sets of those you need.")
     highest = max((sides.max() for _, sides, _, _ in side_sets), default=0)
     shells = [_is_shell(kind, contents.points, highest) for _, kind, _, _ in blocks]
     for elements, sides, tag, name in side_sets:
@@ -69,7 +66,7 @@ def read(path: Path) -> Contents:
     for block, _, tag, name in blocks:
         if (block.dim, tag) in taken:
             fresh += 1
-            warnings.warn(f"block {tag} got the tag {fresh}: a side set has its own.", stacklevel=1)
+            warn(f"block {tag} got the tag {fresh}: a side set has its own.")
             tag = fresh
         whole += tagged(block.shape, block.nodes, np.full(len(block.nodes), tag), None)
         contents.names |= {(block.dim, tag): name} if name else {}
@@ -125,10 +122,9 @@ def _is_shell(kind: str, points: Array, highest_side: int) -> bool:
         return "SHELL" in kind
     # Exodus takes a triangle with three coordinates for a shell, but libMesh and others do not.
     if 0 < highest_side <= 3 and not np.ptp(points[:, 2]):
-        warnings.warn(
+        warn(
             "its plane triangles have three coordinates, and their sides 1 to 3 were taken for "
-            "edges. If they are shells, save them with the type TRISHELL.",
-            stacklevel=1,
+            "edges. If they are shells, save them with the type TRISHELL."
         )
         return False
     return True

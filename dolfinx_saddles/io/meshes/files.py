@@ -5,11 +5,11 @@ import contextlib
 import gzip
 import re
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
+from ...support.errors import warn
 from .blocks import damaged
 
 _GZIP = b"\x1f\x8b"
@@ -79,5 +79,5 @@ def group_name(name: bytes) -> str:
         return name.decode()
     except UnicodeDecodeError:
         text = name.decode("cp1252", errors="replace")
-        warnings.warn(f"a group's name is not UTF-8, and was read as {text!r}.", stacklevel=1)
+        warn(f"a group's name is not UTF-8, and was read as {text!r}.")
         return text

@@ -1,11 +1,11 @@
 """The choice of a reader by a file's format, for a mesh or for further tags."""
 
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
+from ...support.errors import warn
 from . import abaqus, dolfin, exodus, meshio_formats, msh, xdmf
 from .blocks import Block, Contents, Unreadable, damaged, vertices_of
 from .cleaning import rows_in
@@ -80,10 +80,9 @@ def add_tags(mesh: Contents, cells: Block, path: Path) -> None:
                     "from one mesh; in Gmsh, embed curves and surfaces in the domain."
                 )
     if tags_conflict(mesh.blocks, blocks):
-        warnings.warn(
+        warn(
             f"the tags in {path.name} share elements or numbers with earlier ones. Groups with one "
-            "number were joined, and overlaps have values of their own: see tags.names.",
-            stacklevel=1,
+            "number were joined, and overlaps have values of their own: see tags.names."
         )
     mesh.blocks += blocks
     mesh.names |= other.names

@@ -1,12 +1,12 @@
 """Physical groups, which may overlap, as one tag value for each cell or facet."""
 
-import warnings
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...geometry.tags import UNTAGGED
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents
 from .cleaning import row_labels, sides_of
@@ -37,10 +37,9 @@ def tag_table(contents: Contents, cells: Block, dim: int) -> TagTable | None:
     listed, found = labels[: len(members)], labels[len(members) :]
     inside = np.isin(listed, found)
     if stray := sum(len(block.nodes) for block in blocks) - int(inside.sum()):
-        warnings.warn(
+        warn(
             f"{stray} tagged elements are not facets of its cells, and were left out. In Gmsh, "
-            "embed them in the domain.",
-            stacklevel=1,
+            "embed them in the domain."
         )
     if not inside.any():
         return None

@@ -14,6 +14,7 @@ import meshio
 import numpy as np
 from meshio._helpers import reader_map  # meshio.read ends the process when a reader fails.
 
+from ...support.errors import warn
 from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged
 from .files import existing, extension, group_name, load, plain_copy
 from .sides import group
@@ -128,8 +129,8 @@ def read(path: Path, kind: str) -> Contents:
     # meshio only prints that it skips something. Its remark on SU2's names is dealt with below.
     for remark in " ".join(printed.getvalue().split()).split("Warning: "):
         if remark and "tags of string type" not in remark:
-            warnings.warn(f"meshio says: {remark}", stacklevel=1)
-    if kind == "flac3d":  # Its sets count through all blocks, not through each.
+            warn(f"meshio says: {remark}")
+    if kind == "flac3d":  # FLAC3D's sets number the cells across all blocks.
         starts = np.cumsum([0, *map(len, mesh.cells)])
         for key, parts in mesh.cell_sets.items():
             mesh.cell_sets[key] = [part - start for part, start in zip(parts, starts, strict=False)]
@@ -148,13 +149,12 @@ def check_ending(path: Path, kind: str) -> None:
     if unbalanced or (text and _CLOSING_KEYWORDS.get(kind, b"") not in data[-65536:].lower()):
         raise damaged("its closing line is missing")
     if kind in _OPEN_ENDED and text:
-        warnings.warn(
+        warn(
             f"the format {kind} does not mark its end, so a truncated file cannot be told from a "
-            "whole one. Check the number of cells, or save the mesh as .msh.",
-            stacklevel=1,
+            "whole one. Check the number of cells, or save the mesh as .msh."
         )
     elif text and data[-1:] in b"0123456789.":
-        warnings.warn("it ends in a number with no line end, and may be truncated.", stacklevel=1)
+        warn("it ends in a number with no line end, and may be truncated.")
 
 
 def _check_whole(path: Path, kind: str) -> None:
@@ -181,10 +181,7 @@ def _check_whole(path: Path, kind: str) -> None:
         )
     faces = kind == "tetgen" and path.with_suffix(".face").is_file()
     if faces or (kind in _UNREAD_GROUPS and re.search(_UNREAD_GROUPS[kind], data, flags)):
-        warnings.warn(
-            f"some groups of the format {kind} are not read. Save the mesh as .msh to keep them.",
-            stacklevel=1,
-        )
+        warn(f"some groups of the format {kind} are not read. Save the mesh as .msh to keep them.")
 
 
 def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:

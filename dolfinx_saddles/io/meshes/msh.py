@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tagged
 from .files import group_name, load
@@ -195,10 +196,9 @@ def _elements_41(numbers: _Numbers, groups: _Groups) -> list[Block]:
 def _warn_of_unsaved_cells(blocks: list[Block], groups: _Groups) -> None:
     saved = max((block.dim for block in blocks), default=3)
     if any(groups.values()) and any(dim > saved for dim, _ in groups):
-        warnings.warn(
+        warn(
             f"it has {saved}D cells only, though its geometry has more dimensions. Gmsh saves "
-            "only physical groups: if cells are missing, put the domain in one too.",
-            stacklevel=1,
+            "only physical groups: if cells are missing, put the domain in one too."
         )
 
 

@@ -1,6 +1,5 @@
 """Joining pieces of a mesh, and matching tags from further files, by the positions of nodes."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, vertices_of
 from .cleaning import check_nodes, row_labels
@@ -112,10 +112,9 @@ def _between_pieces(whole: Contents, same: Array, owners: Array, used: Array) ->
             "global node numbers in point data called 'GlobalNodeIds'."
         )
     if (nodes > pieces).any() and (pieces > 1).any():
-        warnings.warn(
+        warn(
             "it has a slit, and its pieces were joined wherever they touch, which closes any slit "
-            "between two. Write it as one piece, or with point data called 'GlobalNodeIds'.",
-            stacklevel=1,
+            "between two. Write it as one piece, or with point data called 'GlobalNodeIds'."
         )
     return np.where((nodes > pieces)[same], np.arange(len(same)), same)
 

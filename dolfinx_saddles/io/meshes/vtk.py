@@ -1,7 +1,6 @@
 """VTK's unstructured grids, old and new, in one piece or many, through VTK's own readers."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tag_name, tagged
 from .files import existing, extension, load, plain_copy, xml_root
@@ -37,7 +37,7 @@ _TYPES: dict[str, dict[int, int | None]] = {
     "pyramid": {14: 5, 27: 13},
 }
 _IN_DOLFINX_ORDER = (8, 11)  # Pixels and voxels.
-_COPY, _HIDDEN = 1, 32  # Bits of vtkGhostType.
+_DUPLICATE_CELL, _HIDDEN_CELL = 1, 32  # Bits of vtkGhostType.
 _NODE_NUMBERS = ("GlobalNodeIds", "GlobalNodeId", "GlobalPointIds", "vtkOriginalPointIds")
 
 # Types that meshio writes into legacy files under names that VTK does not know.
@@ -67,10 +67,9 @@ def read(path: Path) -> Contents:
 
     last = step(max(steps))
     if len(steps) > 1 and not np.array_equal(step(min(steps)).points, last.points):
-        warnings.warn(
+        warn(
             f"its mesh changes from step to step, and that of the last of {len(steps)} was read. "
-            f"For another, read that step's own file, such as {steps[min(steps)][0]}.",
-            stacklevel=1,
+            f"For another, read that step's own file, such as {steps[min(steps)][0]}."
         )
     return last
 
@@ -157,12 +156,13 @@ def _contents(grids: list[Any]) -> Contents:
         for key, values in _arrays(grid.GetCellData()).items():
             data.setdefault(key, []).append(values)
     name = tag_name(data, zeros=False)
-    if len(grids) == 1 and any((flags & _COPY).any() for flags in data.get("vtkGhostType", [])):
-        warnings.warn(
-            "it has ghost cells, so it is one piece of a larger mesh. Read the .pvtu file for all.",
-            stacklevel=1,
+    if len(grids) == 1 and any(
+        (flags & _DUPLICATE_CELL).any() for flags in data.get("vtkGhostType", [])
+    ):
+        warn(
+            "it has ghost cells, so it is one piece of a larger mesh. Read the .pvtu file for all."
         )
-    dropped = _HIDDEN | (_COPY if len(grids) > 1 else 0)
+    dropped = _HIDDEN_CELL | (_DUPLICATE_CELL if len(grids) > 1 else 0)
     pieces = [Contents(_points(grid), _blocks(grid, name, dropped)) for grid in grids]
     contents = joined(pieces, _node_numbers(grids))
     for key, value in _arrays(grids[0].GetFieldData()).items():

@@ -3,7 +3,6 @@
 meshio refuses files with several grids, and DOLFINx's reader needs to be told their names.
 """
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -11,6 +10,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Contents, Unreadable, damaged, reordered, tag_name, tagged, vertices_of
 from .cleaning import rows_in
@@ -67,19 +67,17 @@ def read(path: Path, *, tags_only: bool = False) -> Contents:
             others.append(grids)
             continue
         if tags_conflict(contents.blocks, blocks):
-            warnings.warn(
+            warn(
                 f"the tags {grids[0].get('Name')!r} were left out, as earlier ones have the same "
-                "elements or numbers. Write them to a file of their own, and pass it as tags=.",
-                stacklevel=1,
+                "elements or numbers. Write them to a file of their own, and pass it as tags=."
             )
         else:
             contents.blocks += blocks
             contents.names |= other.names
     if others:
-        warnings.warn(
+        warn(
             f"only the first of its meshes was read, not {[g[0].get('Name') for g in others]}. If "
-            'they are pieces of one, put them in a grid with CollectionType="Spatial".',
-            stacklevel=1,
+            'they are pieces of one, put them in a grid with CollectionType="Spatial".'
         )
     return contents
 
@@ -143,7 +141,7 @@ def _piece(grid: Element, sets: dict[str, int]) -> Contents:
             highest = 0 if tags is None else int(tags.max(initial=0))
             sets.setdefault(name, max([highest, *sets.values()]) + 1)
         else:
-            warnings.warn(f"the set {name!r} is not of cells, and was left out.", stacklevel=1)
+            warn(f"the set {name!r} is not of cells, and was left out.")
     start = 0
     for shape, listed in parts:
         nodes, end = reordered(shape, listed, "vtk"), start + len(listed)

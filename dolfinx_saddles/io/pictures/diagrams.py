@@ -16,7 +16,11 @@ from .figures import PLAIN, displayed_data, figure_with_canvas, style_graph, thu
 from .samples import Sample
 from .selection import curve_of, thumbnail_rows
 
-_LEFT, _BOTTOM, _WIDTH, _HEIGHT, _PITCH, _ROWS = 0.9, 0.6, 5.6, 4.2, 1.1, 4
+# The margins and the size of the axes.
+_LEFT, _BOTTOM, _WIDTH, _HEIGHT = 0.9, 0.6, 5.6, 4.2
+# The distance between the centres of thumbnails.
+_PITCH = 1.1
+_THUMBNAILS_PER_COLUMN = 4
 _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
 _LABELS = {"norm": "energy norm of u", "max": "max |u|"}
 # A span whose ends differ by this factor gets a logarithmic axis.
@@ -30,7 +34,7 @@ def diagram_figure(
     branches: list[Branch], samples: list[Sample], by: str, title: str | None
 ) -> Any:
     """Draw stable parts solid and unstable ones dashed, coloured by Morse index."""
-    columns = math.ceil(len(samples) / _ROWS)
+    columns = math.ceil(len(samples) / _THUMBNAILS_PER_COLUMN)
     width = _LEFT + _WIDTH + 0.3 + _PITCH * columns
     height = _BOTTOM + _HEIGHT + (0.95 if title else 0.6)
     figure, canvas = figure_with_canvas(width, height, title)
@@ -60,8 +64,8 @@ def diagram_figure(
         halo = [withStroke(linewidth=2.5, foreground="white")]
         style = {"textcoords": "offset points", "fontsize": 9, "path_effects": halo}
         ax.annotate(letter, place, (-8, 4), color=colour, **style)
-        x = _LEFT + _WIDTH + 0.3 + _PITCH * (k // _ROWS + 0.45)
-        y = _BOTTOM + _HEIGHT - _PITCH * (k % _ROWS + 0.35)
+        x = _LEFT + _WIDTH + 0.3 + _PITCH * (k // _THUMBNAILS_PER_COLUMN + 0.45)
+        y = _BOTTOM + _HEIGHT - _PITCH * (k % _THUMBNAILS_PER_COLUMN + 0.35)
         thumbnail(canvas, x, y, 0.8, sample, _scale(sample))
         text = f"{letter}: max {branch.history['max'][row]:.3g}"
         canvas.text(x, y - 0.44, text, ha="center", va="top", fontsize=7, color=colour)

@@ -61,7 +61,7 @@ class ColourScale:
 def draw(ax: Any, sample: Sample, scale: ColourScale, *, arrows: int = 18) -> None:
     """Draw a field. A solid appears as three slices, moved to the back walls of its box."""
     interior = sample.interior
-    if sample.dim == 1 and sample.flat:
+    if sample.is_graph:
         return _graph(ax, interior, scale)
     if sample.dim == 3:
         walls = [views.section(interior, *plane) for plane in enumerate(views.focus(sample))]
@@ -103,7 +103,7 @@ def draw_mesh(ax: Any, sample: Sample, weight: float = 1.0) -> None:
     assert sample.wireframe is not None
     wireframe = sample.wireframe
     width = weight * float(np.clip(25 / np.sqrt(len(wireframe) + 1), 0.12, 0.7))
-    if sample.flat and sample.dim == 1:
+    if sample.is_graph:
         vertices = np.unique(wireframe[..., 0])
         ax.plot(vertices, 0 * vertices, "|-", color=INK, lw=0.7, mew=width, clip_on=False)
         ax.set_yticks([])

@@ -68,7 +68,7 @@ def field_figure(
 ) -> Any:
     """One state or mesh, with a panel for each component. In 3D, slices `through` a point."""
     title = caption(sample) if title is None else title
-    if sample.dim == 1 and sample.flat:
+    if sample.is_graph:
         return _line_figure(sample, title, scale or ColourScale.of([sample]))
     fields = [sample] if sample.components == 1 else []
     if sample.components > 1:
@@ -141,7 +141,7 @@ def figure_with_canvas(width: float, height: float, title: str | None) -> tuple[
 
 def displayed_data(sample: Sample) -> Sample:
     """The data that a thumbnail's scale must cover: all components in 1D, else the magnitude."""
-    return sample if sample.dim == 1 and sample.flat else sample.magnitude()
+    return sample if sample.is_graph else sample.magnitude()
 
 
 def thumbnail(
@@ -152,7 +152,7 @@ def thumbnail(
     box = np.array([x - size / 2, y - size / 2, size, size]) / [width, height, width, height]
     ax = canvas.figure.add_axes(box, xticks=[], yticks=[])
     draw(ax, sample, scale, arrows=8)
-    if sample.dim == 1 and sample.flat:
+    if sample.is_graph:
         ax.spines[:].set(color=FAINT, linewidth=0.6)
     else:
         ax.set_axis_off()

@@ -13,7 +13,12 @@ from .fields import COLOURS, FAINT, INK, ColourScale
 from .figures import add_colourbar, displayed_data, figure_with_canvas, style_graph, thumbnail
 from .samples import Sample
 
-_SIZE, _PITCH, _LEFT, _RIGHT = 0.72, 1.05, 1.0, 0.95
+# The side of a thumbnail.
+_SIZE = 0.72
+# The least distance between the centres of thumbnails.
+_PITCH = 1.05
+# The margins for the labels and for the colour bar.
+_LEFT, _RIGHT = 1.0, 0.95
 # Energies, and their differences, below this fraction of the largest are rounding.
 _ROUNDING = 1e-12
 _LABEL = {"ha": "center", "fontsize": 7, "bbox": {"fc": "white", "ec": "none", "pad": 0.6}}
@@ -95,7 +100,7 @@ def _colour(tier: int) -> str:
 def _legend(
     canvas: Any, samples: list[Sample], scale: ColourScale, y: float, length: float
 ) -> None:
-    if not (samples[0].dim == 1 and samples[0].flat):
+    if not samples[0].is_graph:
         box = (canvas.get_xlim()[1] - 0.75, y - length / 2, 0.1, length)
         add_colourbar(canvas.figure, scale, cax=canvas.inset_axes(box, transform=canvas.transData))
 

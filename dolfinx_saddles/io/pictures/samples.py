@@ -84,6 +84,11 @@ class Sample:
         extent = np.ptp(self.interior.points, axis=0)
         return self.dim < 3 and bool(extent[self.dim :].max() <= _FLAT * extent.max())
 
+    @property
+    def is_graph(self) -> bool:
+        """Whether the domain is an interval, over which a field is drawn as a graph."""
+        return self.dim == 1 and self.flat
+
     def magnitude(self) -> "Sample":
         """A scalar field itself, or the magnitude of a vector field inside the domain."""
         nodes = np.column_stack([self.interior.points, self.interior.scalar])

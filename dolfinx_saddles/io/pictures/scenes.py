@@ -105,7 +105,7 @@ def _add_field(plotter: Any, sample: Sample, window: Any = None) -> None:
     interior = sample.interior if window is None else views.cropped(sample.interior, window)
     grid, scale = _grid(interior), ColourScale.of([sample.magnitude()])
     colours = {"cmap": scale.cmap, "clim": (scale.low, scale.high), "show_scalar_bar": False}
-    if sample.dim == 1 and sample.flat:
+    if sample.is_graph:
         grid.points[:, 1] = interior.scalar * 0.6 * grid.length / (scale.high - scale.low)
     if sample.dim < 3:
         actor = plotter.add_mesh(grid, lighting=not sample.flat, line_width=4, **colours)
