@@ -8,7 +8,7 @@ from ..adaptivity.mark import dorfler
 from ..adaptivity.refine import cells_after
 from ..geometry.cells import total_cells
 from ..support.errors import ConvergenceError
-from ..support.progress import Report
+from ..support.progress import Report, logger
 from .approximation import Approximation, DiscreteSpectrum
 from .gap import require_gap
 from .kantorovich import Majorant
@@ -57,6 +57,7 @@ class ApproximationSearch:
                 failures, excess, reason = failures + 1, math.inf, _unsolved(approximation, bound)
                 if failures > TUNING.max_retries:
                     raise ConvergenceError(reason)
+                logger.debug("Newton's method found no root near w; refining the mesh.")
             else:
                 candidate = self._candidate(solved, w, bound)
                 excess, reason = self._excess(candidate)

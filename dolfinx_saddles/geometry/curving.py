@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices, meshtags
 
 from ..support.errors import UnsuitedError
 from ..support.parallel import Array, largest, ranks_of
+from ..support.progress import logger
 from .cells import (
     basis,
     basis_gradients,
@@ -154,6 +155,7 @@ def curve(mesh: Mesh, pieces: Sequence[Piece]) -> None:
     _project(mesh, pieces, marks, cells)
     best = -largest(comm, -_jacobian_ratios(mesh, cells, before)), x.copy()
     if best[0] < _SQUEEZED and mesh.topology.dim == mesh.geometry.dim:
+        logger.debug("Curving nearly inverts a cell; moving the interior vertices too.")
         shifts, x[:] = x - before, before
         extension = _harmonic_extension(mesh, shifts, np.any(marks, axis=0))
         for multiple in _EXTENSION_FACTORS:

@@ -11,6 +11,7 @@ from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
 from ..support.internals import core
 from ..support.parallel import Array, fetch
+from ..support.progress import logger
 
 
 def distributed_mesh(comm: MPI.Intracomm, cells: Array, element: Any, points: Array) -> Mesh:
@@ -41,6 +42,7 @@ def _partition(comm: MPI.Intracomm, parts: int, dual: Any, ghosting: bool) -> An
     cells, edges = sizes.T
     # ParMETIS, which is all that some builds have, fails if no cell of some rank has a neighbour.
     if ((cells > 0) & (edges == 0)).any():
+        logger.debug("A rank's cells have no neighbours; partitioning in the order of the cells.")
         return _partition_in_order(comm, parts, dual, cells)
     # PT-Scotch is as fast. It also balances small meshes, and through ParMETIS DOLFINx leaks a
     # communicator whenever one rank holds all cells.

@@ -22,6 +22,7 @@ from ..support.parallel import (
     lasting,
     ranks_of,
 )
+from ..support.progress import logger
 from .cells import (
     BATCH,
     affine_frames,
@@ -102,6 +103,7 @@ class Sampler:
     def with_cells(self, functions: Sequence[fem.Function], points: Array) -> tuple[Array, Array]:
         """The values at points, and the global number of each point's cell. Collective."""
         if self._is_overloaded(points):
+            logger.debug("A few ranks would receive most points; copying the mesh to all ranks.")
             return self._from_a_copy(functions, points)
 
         def read(cells: Array, reference: Array) -> list[Array]:

@@ -199,12 +199,9 @@ class _ListType(ResultType):
 
 class _SolutionsType(_ListType):
     def encode(self, result: Solutions, encoder: Encoder) -> Entry:
-        return super().encode(result, encoder) | {
-            "guesses": [
-                attributes(g, "coefficients", "solution", "failure") for g in result.guesses
-            ],
-            "eigenvalues": encoder.array(result.eigenvalues),
-        }
+        entry = super().encode(result, encoder)
+        guesses = [attributes(g, "coefficients", "solution", "failure") for g in result.guesses]
+        return entry | {"guesses": guesses, "eigenvalues": encoder.array(result.eigenvalues)}
 
     def decode(self, entry: Entry, decoder: Decoder) -> Solutions:
         points = super().decode(entry, decoder)
@@ -345,7 +342,7 @@ class _FlowLikeType(ResultType):
 
 
 class _FlowType(_FlowLikeType):
-    """A flow of this package; `check_reaction` is that of `ProblemBinding.problem`."""
+    """A flow of this package; with `check_reaction`, loading also compares the reaction term."""
 
     def __init__(self, cls: type[Flow], *, check_reaction: bool = False) -> None:
         self.cls, self._check_reaction = cls, check_reaction

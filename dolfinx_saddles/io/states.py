@@ -61,10 +61,8 @@ def display_state(u: fem.Function, **scalars: float | None) -> DisplayState:
         raise TypeError("A vector part of a mixed function cannot be shown; call its collapse().")
     check_mesh(u.function_space.mesh)
     u.x.scatter_forward()
-    u = resolved_for_display(u)
-    return DisplayState(
-        u, {name: float(value) for name, value in scalars.items() if value is not None}
-    )
+    known = {name: float(value) for name, value in scalars.items() if value is not None}
+    return DisplayState(resolved_for_display(u), known)
 
 
 def check_mesh(mesh: Mesh) -> None:

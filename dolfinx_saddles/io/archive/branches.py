@@ -4,6 +4,7 @@ Their meshes pass as arrays and are never opened, since there may be more than M
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 from dolfinx import fem
@@ -80,16 +81,11 @@ class BranchWriter:
 
     def _branch(self, name: str, branch: Branch, numbers: dict[Stage, int]) -> Entry:
         file, records = self._file, branch.records
-        values = [
-            {
-                "stage": numbers[records[0].stage],
-                "values": file.split(
-                    f"{name}/values/{i}", np.stack([r.values for r in records], 1)
-                ),
-                "series": write_series(file, f"{name}/series/{i}", _stacked(records)),
-            }
-            for i, records in enumerate(_runs(branch))
-        ]
+        runs = []
+        for i, run in enumerate(_runs(branch)):
+            values = file.split(f"{name}/values/{i}", np.stack([r.values for r in run], 1))
+            series = write_series(file, f"{name}/series/{i}", _stacked(run))
+            runs.append({"stage": numbers[run[0].stage], "values": values, "series": series})
         events = [
             attributes(record.event, *EVENT_FIELDS)
             | {"row": row, "point": self._encoder.point_data(record.event.point)}
@@ -98,7 +94,7 @@ class BranchWriter:
         ]
         columns = enumerate(branch.history.items())
         history = {k: file.shared(f"{name}/history/{i}", column) for i, (k, column) in columns}
-        return {"ends": branch.ends, "history": history, "runs": values, "events": events}
+        return {"ends": branch.ends, "history": history, "runs": runs, "events": events}
 
 
 class BranchReader:
@@ -175,7 +171,7 @@ class BranchReader:
         return Event(point=point, **items(entry, *EVENT_FIELDS))
 
 
-def _stacked(records: list[Record]) -> Series | None:
+def _stacked(records: tuple[Record, ...]) -> Series | None:
     own = [record.series for record in records if record.series is not None]
     if not own:
         return None
@@ -186,11 +182,7 @@ def _nth(stacked: Series | None, i: int) -> Series | None:
     return stacked and dataclasses.replace(stacked, coefficients=stacked.coefficients[i])
 
 
-def _runs(branch: Branch) -> list[list[Record]]:
+def _runs(branch: Branch) -> list[tuple[Record, ...]]:
     """Split a branch's records into runs on one mesh, each short enough to be copied."""
-    runs: list[list[Record]] = []
-    for record in branch.records:
-        if not runs or runs[-1][0].stage is not record.stage or len(runs[-1]) == _MAX_RUN:
-            runs.append([])
-        runs[-1].append(record)
-    return runs
+    groups = itertools.groupby(branch.records, lambda record: record.stage)
+    return [run for _, records in groups for run in itertools.batched(records, _MAX_RUN)]
