@@ -1,5 +1,5 @@
 """Readers of mesh files."""
 
-from .reading import read_mesh
+from .reading import MeshData, read_mesh
 
-__all__ = ["read_mesh"]
+__all__ = ["MeshData", "read_mesh"]
