@@ -26,7 +26,7 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.core.states import random_variation
 from dolfinx_saddles.discretization.spectral.functional import Spectral
-from dolfinx_saddles.io.states import states_of
+from dolfinx_saddles.io.result_types import states_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 parallel = pytest.mark.parallel

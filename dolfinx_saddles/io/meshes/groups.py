@@ -1,27 +1,25 @@
 """Physical groups, which may overlap, as one tag value for each cell or facet."""
 
-import warnings
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from ...geometry.tags import UNTAGGED
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents
 from .cleaning import row_labels, sides_of
 
-# Outside the range of the 32-bit values that tags have.
-UNTAGGED = 2**31
 
-
-class Table(NamedTuple):
-    """Tag values, a row for each cell and a column for it or each side, and `NamedTags.names`."""
+class TagTable(NamedTuple):
+    """Tag values with shape (cell, 1) or (cell, side), and their `NamedTags.names`."""
 
     values: Array
     names: dict[str, int | tuple[int, ...]]
 
 
-def tag_table(contents: Contents, cells: Block, dim: int) -> Table | None:
+def tag_table(contents: Contents, cells: Block, dim: int) -> TagTable | None:
     """The tags of the cells or of their facets, or `None` if the file has none."""
     blocks = [b for b in contents.blocks if b.tags is not None and len(b.tags) and b.dim == dim]
     if not blocks:
@@ -39,10 +37,9 @@ def tag_table(contents: Contents, cells: Block, dim: int) -> Table | None:
     listed, found = labels[: len(members)], labels[len(members) :]
     inside = np.isin(listed, found)
     if stray := sum(len(block.nodes) for block in blocks) - int(inside.sum()):
-        warnings.warn(
+        warn(
             f"{stray} tagged elements are not facets of its cells, and were left out. In Gmsh, "
-            "embed them in the domain.",
-            stacklevel=1,
+            "embed them in the domain."
         )
     if not inside.any():
         return None
@@ -53,7 +50,7 @@ def tag_table(contents: Contents, cells: Block, dim: int) -> Table | None:
     for (group_dim, tag), name in contents.names.items():
         if group_dim == dim and tag in spans:
             names[name] = names.get(name, set()) | spans[tag]
-    return Table(
+    return TagTable(
         values.reshape(shape),
         {name: tuple(sorted(span)) if len(span) > 1 else min(span) for name, span in names.items()},
     )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, reordered, tagged
 from .files import group_name, load
@@ -40,7 +41,7 @@ def _parsed(text: bytes, kind: Any) -> Array:
 
 
 class _Numbers:
-    """The numbers of one section, to be taken in turn."""
+    """The numbers of one section, as a stream."""
 
     def __init__(self, body: bytes, binary: bool, size: int = 8, kind: Any = float) -> None:
         self.binary, self._size, self._at = binary, f"<u{size}", 0
@@ -195,10 +196,9 @@ def _elements_41(numbers: _Numbers, groups: _Groups) -> list[Block]:
 def _warn_of_unsaved_cells(blocks: list[Block], groups: _Groups) -> None:
     saved = max((block.dim for block in blocks), default=3)
     if any(groups.values()) and any(dim > saved for dim, _ in groups):
-        warnings.warn(
+        warn(
             f"it has {saved}D cells only, though its geometry has more dimensions. Gmsh saves "
-            "only physical groups: if cells are missing, put the domain in one too.",
-            stacklevel=1,
+            "only physical groups: if cells are missing, put the domain in one too."
         )
 
 
