@@ -234,7 +234,7 @@ def _test_modulo_null_modes(
             continue
         root = passed[0]
         residual = system.metric.dual_norm(system.gradient(root))
-        # A mesh breaks a symmetry by a force of the order of its error.
+        # A mesh breaks a symmetry by a residual of the order of its error.
         allowed = (
             OPTIONS.null_residual * root_sum(functional.comm, functional.error_indicators(root))
             if len(fixed)

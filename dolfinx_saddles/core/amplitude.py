@@ -10,7 +10,7 @@ from ..algebra.scalar import sign_changes
 _CHANGED = 0.25
 # Binary exponents of the amplitudes that are scanned: all whose sixth power is a number.
 _EXPONENTS = range(-120, 121, 6)
-# On a tiny domain the floor would hide the potential's force on constants, so the metric takes
+# On a tiny domain the floor would hide the potential's gradient on constants, so the metric takes
 # at most this multiple of the curvature instead; but to stay regular, this fraction of the floor.
 _FLOOR_CAP, _FLOOR_KEPT = 100, 1e-8
 

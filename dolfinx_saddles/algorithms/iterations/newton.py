@@ -173,7 +173,7 @@ class _Phase(Enum):
     UNDAMPED = auto()
 
 
-class _Evaluation(NamedTuple):
+class _NewtonIterate(NamedTuple):
     """A state x, F(x), and the dual norm of F(x)."""
 
     x: Array
@@ -238,11 +238,11 @@ class _Newton:
             return Iterate(zero, 0.0, self.steps)
         return Iterate(self.point.x, self.point.residual, self.steps)
 
-    def _evaluate(self, x: Array) -> _Evaluation:
+    def _evaluate(self, x: Array) -> _NewtonIterate:
         system = self._system
         gradient = system.gradient(x := system.retract(x))
         finite = dot(system.comm, gradient, gradient) < _OVERFLOW**2
-        return _Evaluation(x, gradient, system.metric.dual_norm(gradient) if finite else math.inf)
+        return _NewtonIterate(x, gradient, system.metric.dual_norm(gradient) if finite else math.inf)
 
     def _step(self, shift: float, longest: float) -> Array:
         """The Newton step for m(x) F(x), a multiple of that for F, cut to a relative length."""
@@ -257,7 +257,7 @@ class _Newton:
         self._lengths.append((min(length, longest), system.norm(x)))
         return admissible_step(system, x, -step * min(1.0, longest / (length or 1.0)))
 
-    def _line_search(self, step: Array) -> _Evaluation | None:
+    def _line_search(self, step: Array) -> _NewtonIterate | None:
         """Armijo's backtracking on φ(t) = ‖m F‖² at x + t step, by quadratic interpolation."""
         t, start = 1.0, self._deflation(self.point.x)[0] * self.point.residual
         while True:

@@ -1,12 +1,13 @@
-"""High-index saddle dynamics in the problem's inner product, with a trust region.
+"""High-index saddle dynamics in the functional's metric, with a trust region. Collective.
 
-The flow climbs along the k lowest modes and descends along all others (Yin, Zhang and Zhang,
-"High-index optimization-based shrinking dimer method for finding high-index saddle points").
-Modes and steps are both taken in the metric, so the number of steps does not grow with the mesh.
+For a saddle of index k, the flow ẋ = -(1 - 2 Σ vᵢ vᵢᵀ) ∇E ascends along the k lowest modes vᵢ and
+descends along all others (Yin, Zhang and Zhang, "High-index optimization-based shrinking dimer
+method for finding high-index saddle points"). Modes and steps are both taken in the metric, so the
+number of steps does not grow with the mesh.
 
-Steps are linearly implicit, and the inverse pseudo-time step is proportional to the residual, as
-in pseudo-transient continuation. So an interface or a defect moves by a fixed part of its width
-every few steps, however weak the force on it is.
+Steps are linearly implicit, and the inverse pseudo-time step is proportional to the residual, as in
+pseudo-transient continuation. So an interface or a defect moves by a fixed part of its width every
+few steps, however small the gradient that drives it is.
 """
 
 import math
@@ -50,7 +51,7 @@ class DynamicsOptions:
         model_error: They end when the gradient is within this fraction of the predicted one.
         rest_step: The state is at rest if a step is shorter than this.
         newton_residual: Newton's method takes over at rest, below this residual. A larger residual
-            of stiff modes can hide the force along a soft one.
+            of stiff modes can hide the gradient along a soft one.
         orbit_residual: It also takes over below this one if the step is along the orbit of a
             continuous symmetry, where only the mesh's error drives the state.
         newton_reach: How far Newton's method may move the state.
@@ -147,7 +148,7 @@ def saddle_dynamics(
             radius /= 4
             continue
         # The quadratic model is no guide to the radius: in a curved valley each step misses it by
-        # far more than the force along the valley, and the next one mends that.
+        # far more than the gradient along the valley, and the next one mends that.
         overlap = dot(functional.comm, previous, metric.matrix @ step)
         if overlap < options.reversal * length * metric.norm(previous):
             radius = max(radius / 2, options.min_radius)
@@ -213,7 +214,7 @@ def _ascent(
     """The step uphill along the ascent directions: Newton's, with |λ| in place of each eigenvalue.
 
     Modes of positive curvature get only what `descent` leaves of the trust region. Otherwise they
-    outrun it, and climb the valley's wall instead of its floor.
+    outrun it, and ascend the valley's wall instead of its floor.
     """
     weights = dot(functional.comm, modes, gradient) / (np.abs(values) + (damping or 1.0))
     left = max(limit - functional.space.max_norm(descent), 0.0)

@@ -122,7 +122,7 @@ def minimum_below(
         return lbfgs(functional, base, rtol, max(max_steps, OPTIONS.base_steps)).x
     except ConvergenceError as error:
         raise ConvergenceError(
-            f"There is no local minimum near the base to climb from. {error}"
+            f"There is no local minimum near the base. {error}"
         ) from None
 
 

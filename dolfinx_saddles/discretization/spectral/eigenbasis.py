@@ -56,7 +56,7 @@ class SpectralEigenbasis[F: "Spectral"]:
         def extended(i: int) -> Extended:
             report(i / len(states), f"guess {i + 1} of {len(states)}")
             group = [act for act in self._symmetries if same(act(states[i]), states[i])]
-            complement = _Complement(Invariant(self.system, group), self._chosen)
+            complement = _DiagonalComplement(Invariant(self.system, group), self._chosen)
             start = complement.system.project(states[i])
             return extend(self.subspace, states[i][self._chosen], complement, start)
 
@@ -82,7 +82,7 @@ class SpectralEigenbasis[F: "Spectral"]:
         return [orbits[i] for i in range(len(states))]
 
 
-class _Complement:
+class _DiagonalComplement:
     """A `Complement` in a basis that diagonalises the quadratic part."""
 
     def __init__(self, system: Invariant, chosen: Array) -> None:
