@@ -11,6 +11,7 @@ from examples import SELF, WORLD, assert_sine_gordon, double_well, line, sine_go
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.core import symmetry
 from dolfinx_saddles.discretization.factory import discretize, discretize_about
 from dolfinx_saddles.support.sharing import shared
 from dolfinx_saddles.symmetry import finite
@@ -48,7 +49,7 @@ def test_the_group_that_is_found(changes, start, order, spectral):
         Subgroup.ALL,
     ).elements
     assert len(elements) == order
-    assert {finite.product(a, b) for a in elements for b in elements} == set(elements)
+    assert {symmetry.product(a, b) for a in elements for b in elements} == set(elements)
 
 
 def test_images_compose_as_their_elements():
@@ -65,8 +66,8 @@ def test_images_compose_as_their_elements():
     )
     for a, b in itertools.product(group.elements[::7], group.elements[::9]):
         twice = group.image(a, group.image(b, x))
-        np.testing.assert_allclose(group.image(finite.product(a, b), x), twice, atol=1e-12)
-        assert finite.product(a, finite.inverse(a)) == group.identity
+        np.testing.assert_allclose(group.image(symmetry.product(a, b), x), twice, atol=1e-12)
+        assert symmetry.product(a, symmetry.inverse(a)) == group.identity
 
 
 def direct_edges(found):

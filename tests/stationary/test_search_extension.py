@@ -342,7 +342,7 @@ def test_a_penalty_on_elements_has_its_eigenvalues_and_its_solver(penalty):
     for i, j in [(1, 1), (1, 2), (2, 2), (3, 1)]:
         mode = functional.variation(lambda x, i=i, j=j: np.sin(i * x[0]) * np.sin(j * x[1]), "mode")
         value = dot(WORLD, search.penalty_term(mode, penalty), mode) / (np.pi / 2) ** 2
-        expected = 0 if i**2 + j**2 == 5 else penalty.on(i**2 + j**2)
+        expected = 0 if i**2 + j**2 == 5 else penalty.eigenvalues(i**2 + j**2)
         assert value == pytest.approx(expected, abs=0.01)
     x, v = random_variation(functional, 0), random_variation(functional, 1)
     image = functional.hessian(x).matrix @ v + 0.7 * search.penalty_term(v, penalty)

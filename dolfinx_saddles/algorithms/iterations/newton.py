@@ -242,7 +242,9 @@ class _Newton:
         system = self._system
         gradient = system.gradient(x := system.retract(x))
         finite = dot(system.comm, gradient, gradient) < _OVERFLOW**2
-        return _NewtonIterate(x, gradient, system.metric.dual_norm(gradient) if finite else math.inf)
+        return _NewtonIterate(
+            x, gradient, system.metric.dual_norm(gradient) if finite else math.inf
+        )
 
     def _step(self, shift: float, longest: float) -> Array:
         """The Newton step for m(x) F(x), a multiple of that for F, cut to a relative length."""

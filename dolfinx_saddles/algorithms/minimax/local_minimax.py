@@ -121,9 +121,7 @@ def minimum_below(
     try:
         return lbfgs(functional, base, rtol, max(max_steps, OPTIONS.base_steps)).x
     except ConvergenceError as error:
-        raise ConvergenceError(
-            f"There is no local minimum near the base. {error}"
-        ) from None
+        raise ConvergenceError(f"There is no local minimum near the base. {error}") from None
 
 
 class LocalMinimax(NonlinearSolver):
