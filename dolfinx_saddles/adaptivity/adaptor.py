@@ -80,6 +80,7 @@ class MeshAdaptor(Adaptor[Discretization]):
         uniform: bool = False,
         cell_limit: int | None = None,
     ) -> None:
+        self._problem = problem
         self._limit = checked_cell_limit(require_problem(problem), cell_limit)
         self._comm, self._dim = ranks_of(problem.mesh), problem.mesh.topology.dim
         self._rate = problem.degree / self._dim
@@ -95,6 +96,10 @@ class MeshAdaptor(Adaptor[Discretization]):
                 f"max_cells={max_cells} passes the limit of {self._limit} cells. Raise cell_limit "
                 "if there is memory for it, or use more ranks."
             )
+
+    def with_tol(self, tol: float | None, theta: float | None = None) -> "MeshAdaptor":
+        """An adaptor for another tolerance alone, within the same `cell_limit`."""
+        return MeshAdaptor(self._problem, tol, theta=theta, cell_limit=self._limit)
 
     def progress(self, row: Row) -> float:
         if self.tol is not None:

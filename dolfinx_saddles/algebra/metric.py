@@ -31,6 +31,10 @@ class Metric:
         """The length of a variation."""
         return math.sqrt(abs(dot(self.comm, x, self.matrix @ x)))
 
+    def squared_norms(self, rows: Array) -> Array:
+        """The squared length of each row."""
+        return dot(self.comm, rows, self.matrix @ rows).diagonal()
+
     def dual_norm(self, residual: Array) -> float:
         """The size of a residual, which does not depend on the mesh."""
         return math.sqrt(abs(dot(self.comm, residual, self.riesz(residual))))

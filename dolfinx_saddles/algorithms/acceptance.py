@@ -2,17 +2,26 @@
 
 A state x is accepted if its Newton correction δ = E''(x)⁻¹ E'(x) satisfies
 
-    max |δ| ≤ 1e-6 (max u - min u) + rounding.
+    max |δ| ≤ 1e-6 (max u - min u) + 1e-9 max |u - origin| + 1e-13 |origin|.
 
 The correction is affine invariant: no metric enters, so no scaling of the residual can hide an
 error. Unless the residual is small too, the next Newton iterate must pass as well. See Deuflhard,
-"Newton methods for nonlinear problems", chapter 2.
+"Newton methods for nonlinear problems", chapter 2. `accept` tries these stages in turn:
+
+1. The simplified Newton method, while its corrections contract.
+2. The same after the solver has gone on to full precision, if it stopped at a mesh's tolerance.
+3. The same after a damped Newton iteration, which alone converges along a nearly flat mode.
+4. The test modulo null modes, along which δ is a quotient of two rounding errors. The residual
+itself must then be small. The modes of symmetries and known kernels are left out of δ. Failing
+that, δ may be 1e-3 of u, as at a multiple root. Failing that too, all null modes are left out, and
+the solution is marked as not `determined`.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +34,8 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, root_sum
 from ..support.progress import log_fallback
 from .history import Iterate, describe
-from .iterations.newton import level_root
-from .morse import ROUGH, Morse, classify
+from .iterations.newton import nearby_or_equal_energy_root
+from .morse import DIRECTION_TOL, Morse, classify
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class AcceptanceOptions:
 
     Attributes:
         rtol: The accepted correction, relative to max u - min u.
-        peak_rtol: That relative to max |u - origin|, since a constant does not oscillate.
+        norm_rtol: That relative to max |u - origin|, since a constant does not oscillate.
         rounding: The relative rounding error of the values of u.
         max_correction: The largest correction that is applied, relative to the state.
         max_steps: The limit on corrections.
@@ -50,7 +59,7 @@ class AcceptanceOptions:
     """
 
     rtol: float = 1e-6
-    peak_rtol: float = 1e-9
+    norm_rtol: float = 1e-9
     rounding: float = 1e-13
     max_correction: float = 0.3
     max_steps: int = 30
@@ -93,10 +102,12 @@ class Solution:
         return self.morse
 
     def classified(
-        self, functional: Functional, *, beyond: int = 1, tol: float = ACCURATE
+        self, functional: Functional, *, min_positive: int = 1, tol: float = ACCURATE
     ) -> "Solution":
         """The solution with its spectrum; the arguments are those of `classify`."""
-        morse = classify(functional, self.x, beyond=beyond, tol=tol, correction=self.correction)
+        morse = classify(
+            functional, self.x, min_positive=min_positive, tol=tol, correction=self.correction
+        )
         return replace(self, morse=morse)
 
 
@@ -125,52 +136,55 @@ def accept(
     Raises:
         ConvergenceError: If no solution lies near.
     """
-    own = functional.refitted(found.x)
-    equations, start = system or own, own.project(found.x)
-    if own.space.max_norm(start - found.x) <= _rounding(own, start):
+    refitted = functional.refitted(found.x)
+    equations, start = system or refitted, refitted.project(found.x)
+    if refitted.space.max_norm(start - found.x) <= _rounding(refitted, start):
         start = found.x
     kernel = np.empty((0, len(start))) if kernel is None else kernel
-    passed, determined = _simplified_newton(own, equations, start, kernel), True
-    if passed is None and finish is not None:
+    result = _simplified_newton(refitted, equations, start, kernel)
+    if result is None and finish is not None:
         log_fallback("the solver goes on to full precision before the acceptance test")
         with suppress(ConvergenceError):
             start = finish(start).x
-            passed = _simplified_newton(own, equations, start, kernel)
-    # Along a nearly flat mode only a damped iteration converges.
-    damped = passed is None and system is None and not len(kernel)
-    if damped and (
-        root := level_root(own, start, 0.0, OPTIONS.max_correction * own.metric.norm(start))
-    ):
-        log_fallback("a damped Newton iteration before the acceptance test")
-        start, passed = root.x, _simplified_newton(own, equations, root.x, kernel)
-    if passed is None:
-        passed, determined = _test_modulo_null_modes(own, equations, start, kernel)
-    x, correction = passed
+            result = _simplified_newton(refitted, equations, start, kernel)
+    if result is None and system is None and not len(kernel):
+        radius = OPTIONS.max_correction * refitted.metric.norm(start)
+        if root := nearby_or_equal_energy_root(refitted, start, 0.0, radius):
+            log_fallback("a damped Newton iteration before the acceptance test")
+            start, result = root.x, _simplified_newton(refitted, equations, root.x, kernel)
+    x, correction, determined = result or _test_modulo_null_modes(
+        refitted, equations, start, kernel
+    )
     error = max(functional.space.max_norm(correction), _rounding(functional, x))
-    if row is None or anywhere(own.comm, x != found.x):
+    if row is None or anywhere(functional.comm, x != found.x):
         residual = (system or functional).metric.dual_norm(equations.gradient(x))
         row = describe(functional, Iterate(x, residual, found.steps))
     return Solution(x, correction, error, functional.space.oscillations(x), row, determined)
 
 
+class _Passed(NamedTuple):
+    x: Array
+    correction: Array
+    determined: bool = True
+
+
 def _rounding(functional: Functional, x: Array) -> float:
-    return OPTIONS.peak_rtol * functional.space.peak(x) + OPTIONS.rounding * float(
-        np.abs(functional.space.origin).max()
-    )
+    offset = float(np.abs(functional.space.origin).max())
+    return OPTIONS.norm_rtol * functional.space.peak(x) + OPTIONS.rounding * offset
 
 
 def _simplified_newton(
-    functional: Functional, system: System, x: Array, fixed: Array, floor: float = 0.0
-) -> tuple[Array, Array] | None:
-    """The first iterate of the simplified Newton method that passes, and its correction.
+    functional: Functional, system: System, x: Array, fixed: Array, slack: float = 0.0
+) -> _Passed | None:
+    """The first iterate of the simplified Newton method that passes, if the corrections contract.
 
-    The corrections are L²-orthogonal to the modes `fixed`, and `floor` is added to the tolerance.
+    The corrections are L²-orthogonal to the modes `fixed`, and `slack` is added to the tolerance.
     """
     rows = functional.mass @ fixed if len(fixed) else fixed
-    solve, previous, passed = None, math.inf, False
+    solve, previous, previous_was_small = None, math.inf, False
     for _ in range(OPTIONS.max_steps):
         if not anywhere(functional.comm, residual := system.gradient(x)):
-            return x, residual
+            return _Passed(x, residual)
         fresh = solve is None
         try:
             if solve is None:
@@ -179,29 +193,28 @@ def _simplified_newton(
             correction = solve(residual)
         except ConvergenceError:
             return None
-        if (size := functional.space.max_norm(correction)) <= tolerance(functional, x) + floor:
-            if passed or system.is_solved(
-                x, system.metric.dual_norm(residual), OPTIONS.small_residual
-            ):
-                return x, correction
+        size = functional.space.max_norm(correction)
+
+        if size <= tolerance(functional, x) + slack:
+            norm = system.metric.dual_norm(residual)
+            if previous_was_small or system.is_solved(x, norm, OPTIONS.small_residual):
+                return _Passed(x, correction)
             # The Hessian may change within the correction, as at the edge of a penalty.
-            solve, previous, passed = None, math.inf, True
-        elif size > OPTIONS.max_correction * functional.space.peak(x) and _is_nearly_zero_root(
-            functional, system, x
-        ):
-            return np.zeros_like(x), np.zeros_like(x)
-        elif (
-            size > OPTIONS.max_correction * functional.space.peak(x)
-            and size > OPTIONS.multiple_root * functional.amplitude
-        ):
-            return None
-        elif size <= (OPTIONS.min_contraction if fresh else OPTIONS.reuse_contraction) * previous:
-            previous, passed = size, False
-        elif fresh:
-            return None
+            solve, previous, previous_was_small = None, math.inf, True
         else:
-            solve = None
-            continue
+            if size > OPTIONS.max_correction * functional.space.peak(x):
+                if _is_nearly_zero_root(functional, system, x):
+                    return _Passed(np.zeros_like(x), np.zeros_like(x))
+                if size > OPTIONS.multiple_root * functional.amplitude:
+                    return None
+            contraction = OPTIONS.min_contraction if fresh else OPTIONS.reuse_contraction
+            if not size <= contraction * previous:
+                if fresh:
+                    return None
+                solve = None
+                continue
+            previous, previous_was_small = size, False
+
         if not is_admissible(system, x := system.retract(x - correction)):
             return None
     return None
@@ -215,34 +228,25 @@ def _is_nearly_zero_root(functional: Functional, system: System, x: Array) -> bo
 
 def _test_modulo_null_modes(
     functional: Functional, system: System, x: Array, kernel: Array
-) -> tuple[tuple[Array, Array], bool]:
-    """The test at a singular Hessian: a state and its correction, and whether it is determined.
-
-    The correction along a null mode is a quotient of two rounding errors, so there the residual
-    itself must be small. The modes that a symmetry explains are left out first, and then all null
-    modes.
-    """
-    morse, scale = (
-        classify(functional, x, tol=ROUGH),
-        max(*functional.space.oscillations(x), max_norm_scale(functional, x)),
-    )
+) -> _Passed:
+    """Stage 4: the test at a singular Hessian."""
+    morse = classify(functional, x, tol=DIRECTION_TOL)
+    scale = max(*functional.space.oscillations(x), max_norm_scale(functional, x))
     explained = kernel if len(kernel) else morse.symmetry_modes
-    rounding, rough = OPTIONS.rounding * scale, OPTIONS.multiple_root * scale
-    attempts = [(explained, rounding), (explained, rough), (morse.null_modes, rounding)]
-    for fixed, floor in attempts[: 2 + (len(morse.null_modes) > len(explained))]:
-        if (passed := _simplified_newton(functional, system, x, fixed, floor)) is None:
+    attempts = [(explained, OPTIONS.rounding, True), (explained, OPTIONS.multiple_root, True)]
+    if len(morse.null_modes) > len(explained):
+        attempts.append((morse.null_modes, OPTIONS.rounding, False))
+    for fixed, slack, determined in attempts:
+        if (result := _simplified_newton(functional, system, x, fixed, slack * scale)) is None:
             continue
-        root = passed[0]
-        residual = system.metric.dual_norm(system.gradient(root))
-        # A mesh breaks a symmetry by a residual of the order of its error.
-        allowed = (
-            OPTIONS.null_residual * root_sum(functional.comm, functional.error_indicators(root))
-            if len(fixed)
-            else 0.0
-        )
-        allowed += OPTIONS.small_residual * norm_scale(functional, root)
-        if residual <= allowed or system.is_solved(root, residual, 0.0):
-            return passed, fixed is explained
+        residual = system.metric.dual_norm(system.gradient(result.x))
+        allowed = OPTIONS.small_residual * norm_scale(functional, result.x)
+        if len(fixed):
+            # A mesh breaks a symmetry by a residual of the order of its error.
+            estimate = root_sum(functional.comm, functional.error_indicators(result.x))
+            allowed += OPTIONS.null_residual * estimate
+        if residual <= allowed or system.is_solved(result.x, residual, 0.0):
+            return result._replace(determined=determined)
     raise ConvergenceError(
         "The iteration ended at a state that is no solution: its residual looks small, but its "
         "Newton correction is not. The energy may be singular or not smooth there. Try another "

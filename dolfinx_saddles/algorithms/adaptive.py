@@ -16,7 +16,7 @@ from ..support.parallel import Array
 from ..support.progress import progress
 from .acceptance import Solution, accept
 from .history import Iterate, describe, solved_in_own_metric
-from .morse import AS_THE_MESH, Morse
+from .morse import RESULT_TOL, Morse
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class AdaptiveRun[F: Functional]:
                 self.x, self.rows[-1] = solution.x, solution.row
                 if self.adaptor.progress(solution.row) >= 1:
                     break
-        return solution.classified(self.functional, tol=AS_THE_MESH) if morse else solution
+        return solution.classified(self.functional, tol=RESULT_TOL) if morse else solution
 
     def carry(self, transfer: Transfer[F]) -> None:
         """Move to a refined mesh."""
@@ -166,7 +166,10 @@ class AdaptiveRun[F: Functional]:
             exhausted = rtol < OPTIONS.min_rtol or functional.is_solved(self.x, residual, 0)
             if exhausted or residual <= solver.gamma * scale:
                 return indicators, row
-        raise ConvergenceError("The solution moves on each time that it is solved for.", self.x)
+        raise ConvergenceError(
+            f"The residual has not met its tolerance in {OPTIONS.max_solves} solves on one mesh.",
+            self.x,
+        )
 
     def _rtol(self, solver: NonlinearSolver, last: Row | None) -> float:
         if not self.adaptor.adaptive or (last and not last.deviation):

@@ -30,9 +30,9 @@ class FamilyOptions:
         max_steps: Enough for an interface to cross a domain some fifty times its width.
         shift: The multiple of the metric that is added to the Hessian: above the rounding of its
             soft eigenvalues, and below the others even next to a branch point.
-        level: Along a family the energy is constant to this fraction of the state's squared norm,
-        rounding: plus this fraction of itself,
-        pinning: plus this fraction of the squared error estimate, for a mesh that pins it.
+        level: Along a family the energy varies by at most level ‖x‖² + rounding |E| + pinning η².
+        rounding: The relative rounding error of an energy.
+        pinning: The energy with which a mesh pins the family, over the squared estimate η².
         arrived: The relative distance at which the target is reached.
         translate: That distance modulo translations.
         stalled: A step below this length has met a turning point of the distance.

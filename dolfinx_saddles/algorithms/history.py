@@ -55,4 +55,8 @@ def solved_in_own_metric[F: Functional](
             return functional, Iterate(x, fresh, steps)
         iterate = solve(functional, x)
         iterate = iterate._replace(steps=steps + iterate.steps)
-    raise ConvergenceError("The energy's stiffness fades as the iteration goes on.", iterate.x)
+    raise ConvergenceError(
+        "The residual is not small in the metric of the result, however often that is updated: the "
+        "energy's curvature vanishes along the iteration. Try another guess.",
+        iterate.x,
+    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.functional import Functional
-from ..core.states import max_norm_scale, random_variation
+from ..core.states import generic_weights, max_norm_scale
 from ..support.parallel import Array, dot
 from ..support.progress import progress
 from .acceptance import Solution
@@ -54,10 +54,8 @@ class _Minimizer(NonlinearSolver):
 
 def _is_flat(functional: Functional, x: Array, direction: Array) -> bool:
     """Whether a visible change of u along a direction leaves the energy the same to rounding."""
-    step, energy = (
-        _VISIBLE * max_norm_scale(functional, x) / functional.space.max_norm(direction),
-        functional.value(x),
-    )
+    step = _VISIBLE * max_norm_scale(functional, x) / functional.space.max_norm(direction)
+    energy = functional.value(x)
     changes = [
         functional.value(functional.retract(x + t * direction)) - energy for t in (step, -step)
     ]
@@ -66,11 +64,10 @@ def _is_flat(functional: Functional, x: Array, direction: Array) -> bool:
 
 def _unstable_direction(functional: Functional, morse: Morse) -> Array | None:
     """A generic combination of the modes that are unstable, or else null without a symmetry."""
-    modes = morse.modes[: morse.index or morse.nullity * bool(morse.unresolved)]
-    if not len(modes):
+    if not (morse.index or morse.unresolved):
         return None
-    # Projected noise depends neither on the modes' signs nor on the basis of an eigenspace.
-    weights = dot(functional.comm, modes, functional.mass @ random_variation(functional, 0))
+    modes = morse.modes[: morse.index or morse.nullity]
+    weights = generic_weights(functional, modes)
     direction = weights / np.abs(weights).max() @ modes
     if len(orbit := morse.symmetry_modes):
         direction = direction - dot(functional.comm, orbit, functional.mass @ direction) @ orbit

@@ -1,14 +1,15 @@
 """The Morse index and the nullity of a state. Everything here is collective.
 
-`classify` alone decides whether an eigenvalue λ of the Hessian is negative, zero or positive. λ
-counts as zero if
+`classify` decides, for every result, whether an eigenvalue λ of the Hessian is negative, zero or
+positive. λ counts as zero if
 
 - |λ| is within the effect of the state's algebraic error, which is measured here;
 - it is small, and its mode is tangent to the orbit of a continuous symmetry; or
 - |λ| is within the bound on its discretization error that the `Hessian` gives.
 
-The lowest eigenpairs are computed until one is surely positive. That none was missed is confirmed
-by the `Hessian`, from Sylvester's law of inertia.
+The lowest eigenpairs are computed until one is surely positive. Where a factorisation is
+affordable, the `Hessian` confirms by Sylvester's law of inertia that none was missed, and the
+result is `counted`. An index above `MAX_LISTED_INDEX` comes from the inertia alone.
 """
 
 from dataclasses import dataclass
@@ -24,11 +25,11 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
 
 # Beyond this index, eigenvalues are counted by inertia but not all computed.
-MOST_LISTED = 200
+MAX_LISTED_INDEX = 200
 # The eigensolver's tolerance for modes that only give directions.
-ROUGH = 1e-3
+DIRECTION_TOL = 1e-3
 # That for the eigenvalues of a result, which need be no more accurate than its mesh.
-AS_THE_MESH = 3e-3
+RESULT_TOL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class MorseOptions:
             to the algebraic error of the state, or to a symmetry that the mesh breaks.
         safety: The effect of the algebraic error is multiplied by this.
         rounding: The relative error that rounding leaves in u.
-        counted_zero: Beyond `MOST_LISTED`, an eigenvalue is zero below this fraction of the lowest
+        counted_zero: At a high index, an eigenvalue is zero below this fraction of the lowest
             one's modulus.
     """
 
@@ -87,7 +88,7 @@ def classify(
     x: Array,
     *,
     k: int = 1,
-    beyond: int = 1,
+    min_positive: int = 1,
     field: Any = None,
     tol: float = ACCURATE,
     correction: Array | None = None,
@@ -96,16 +97,16 @@ def classify(
 
     Args:
         k: The least number of eigenpairs to compute.
-        beyond: The least number of them that are positive.
+        min_positive: The least number of them that are positive.
         field: The function that `x` interpolates, if that is known.
         tol: The eigensolver's relative residual.
         correction: The Newton correction of `x`, if `x` stands for a solution.
     """
     hessian = functional.hessian(x)
     negative = hessian.likely_index()
-    if negative > MOST_LISTED and (morse := _by_inertia(hessian, max(k, 6), tol)):
+    if negative > MAX_LISTED_INDEX and (morse := _by_inertia(hessian, max(k, 6), tol)):
         return morse
-    k = max(k, min(beyond + negative, MOST_EIGENPAIRS))
+    k = max(k, min(min_positive + negative, MOST_EIGENPAIRS))
     while True:
         values, modes = hessian.eigenpairs(k, tol)
         errors = _algebraic_errors(functional, hessian, x, correction, values, modes)
@@ -117,8 +118,11 @@ def classify(
         signs = [
             int(v > bound) - int(v < -bound) for v, bound in zip(significant, bounds, strict=False)
         ]
-        if k >= hessian.size or (1 in signs and signs.index(1) + beyond <= k):
+        if k >= hessian.size or (1 in signs and signs.index(1) + min_positive <= k):
             index, nullity = signs.count(-1), signs.count(0)
+            # Bounds differ from mode to mode, so a null mode may lie below a surely negative one.
+            order = np.argsort(signs + [1] * (len(values) - len(signs)), kind="stable")
+            values, modes = values[order], modes[order]
             symmetric = functional.symmetry.tangent_modes(x, modes[index : index + nullity])
             return Morse(values, modes, index, nullity, hessian.counted, symmetric)
         if k >= MOST_EIGENPAIRS:
@@ -137,10 +141,7 @@ def discrete_index(functional: Functional, morse: Morse) -> int | None:
 
 
 def _is_small(functional: Functional, values: Array, modes: Array) -> Array:
-    return (
-        np.abs(values)
-        <= OPTIONS.small * dot(functional.comm, modes, functional.metric.matrix @ modes).diagonal()
-    )
+    return np.abs(values) <= OPTIONS.small * functional.metric.squared_norms(modes)
 
 
 def _along_the_orbit(functional: Functional, x: Array, values: Array, modes: Array) -> list[int]:
@@ -165,10 +166,8 @@ def _algebraic_errors(
     errors = np.zeros(len(values))
     if correction is None or not (small := _is_small(functional, values, modes)).any():
         return errors
-    size, direction = (
-        functional.space.peak(x) + np.abs(functional.space.origin).max(),
-        random_variation(functional, 0),
-    )
+    size = functional.space.peak(x) + np.abs(functional.space.origin).max()
+    direction = random_variation(functional, 0)
     rounding = OPTIONS.rounding * size / functional.space.max_norm(direction) * direction
     if is_admissible(functional, moved := functional.retract(x - correction + rounding)):
         change = functional.hessian(moved) @ modes[small] - hessian @ modes[small]

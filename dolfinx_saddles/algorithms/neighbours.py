@@ -103,7 +103,12 @@ def upward(functional: Functional, root: Array, morse: Morse, count: int) -> Ite
     """Searches for the next higher index, along the lowest `count` stable modes."""
     stable = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
     for direction in directions(functional, morse.values[stable], morse.modes[stable]):
-        yield Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
+        yield upward_along(root, morse, direction)
+
+
+def upward_along(root: Array, morse: Morse, direction: Array) -> Search:
+    """The search that ascends along a stable direction and along all unstable modes."""
+    return Search(root, direction, np.vstack([morse.modes[: morse.index], direction]))
 
 
 def sideways(functional: Functional, solution: Solution, direction: Array) -> Search | None:
@@ -160,5 +165,5 @@ def _weakest(values: Array) -> int:
 
 def _gaps(functional: Functional, values: Array, modes: Array) -> list[int]:
     """The positions at which a new eigenspace begins."""
-    sizes = np.diag(dot(functional.comm, modes, functional.metric.matrix @ modes))
+    sizes = functional.metric.squared_norms(modes)
     return [int(i) + 1 for i in np.flatnonzero(np.diff(values) > OPTIONS.multiple * sizes[1:])]

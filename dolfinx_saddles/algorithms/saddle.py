@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.functional import Functional
-from ..core.states import random_variation
+from ..core.states import generic_weights
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot
+from ..support.parallel import Array
 from ..support.progress import log_fallback
 from .acceptance import Solution
 from .adaptive import AdaptiveRun, NonlinearSolver
@@ -19,7 +19,7 @@ from .iterations.lbfgs import lbfgs
 from .iterations.newton import SHARPER, nearby_root
 from .iterations.rays import departure
 from .iterations.saddle_dynamics import saddle_dynamics
-from .morse import ROUGH, Morse, classify
+from .morse import DIRECTION_TOL, Morse, classify
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,17 @@ def find_saddle(run: AdaptiveRun, index: int, max_steps: int, *, near: bool = Fa
         near: The state is known to be at such a point. Newton's method then comes first, and
             an eigenvalue too small to have a sign may count as negative.
     """
-    for known in (near, False):
+    # If the index is wrong on the last mesh, the dynamics go on from there once more.
+    for newton_first in (near, False):
         solver = _SaddleSolver(
             index,
             max_steps,
             OPTIONS.path_radius if near else OPTIONS.refined_radius,
-            verified=known,
+            newton_first=newton_first,
         )
         solution = run.solve(solver)
         morse = solution.spectrum
-        if morse.index <= index <= morse.index + morse.nullity * near:
+        if _may_have_index(morse, index, counting_null=near):
             return solution
     raise run.failure(
         f"The dynamics end at a point of index {morse.index} and nullity {morse.nullity}, not of "
@@ -67,20 +68,23 @@ def find_saddle(run: AdaptiveRun, index: int, max_steps: int, *, near: bool = Fa
     )
 
 
+def _may_have_index(morse: Morse, index: int, *, counting_null: bool) -> bool:
+    """Whether a point has this index; if `counting_null`, its null modes may count as unstable."""
+    return morse.index <= index <= morse.index + (morse.nullity if counting_null else 0)
+
+
 class _SaddleSolver(NonlinearSolver):
     """The dynamics until the index is right, and Newton's method on the meshes after that."""
 
-    def __init__(self, index: int, max_steps: int, radius: float, *, verified: bool) -> None:
-        self._index, self._max_steps, self._radius, self._verified = (
-            index,
-            max_steps,
-            radius,
-            verified,
-        )
+    def __init__(self, index: int, max_steps: int, radius: float, *, newton_first: bool) -> None:
+        self._index = index
+        self._max_steps = max_steps
+        self._radius = radius
+        self._newton_first = newton_first
 
     def solve(self, functional: Functional, x: Array, rtol: float) -> Iterate:
         rtol, radius = SHARPER * rtol, self._radius * functional.metric.norm(x)
-        if self._verified and (near := nearby_root(functional, x, rtol, radius)):
+        if self._newton_first and (near := nearby_root(functional, x, rtol, radius)):
             return near
         try:
             root = self._first_success(functional, [_Start(x, 0.0, None)], rtol)
@@ -91,10 +95,10 @@ class _SaddleSolver(NonlinearSolver):
             log_fallback("saddle dynamics from the minimum below the guess")
             root = below
         for attempt in range(1, OPTIONS.attempts + 1):
-            morse = classify(functional, root.x, k=self._index + 1, tol=ROUGH)
+            morse = classify(functional, root.x, k=self._index + 1, tol=DIRECTION_TOL)
             # A coarse mesh may not yet tell the sign of a small eigenvalue.
-            self._verified = morse.index <= self._index <= morse.index + morse.nullity * bool(rtol)
-            if self._verified or attempt == OPTIONS.attempts:
+            self._newton_first = _may_have_index(morse, self._index, counting_null=rtol > 0)
+            if self._newton_first or attempt == OPTIONS.attempts:
                 break
             further = self._first_success(
                 functional, self._departures(functional, root.x, morse, attempt), rtol
@@ -107,8 +111,8 @@ class _SaddleSolver(NonlinearSolver):
     ) -> list["_Start"]:
         """Two opposite starts along a generic mixture of the modes of the wrong sign."""
         low, high = sorted((morse.index, self._index))
-        wrong = morse.modes[low : high + morse.nullity * (low == morse.index)]
-        weights = dot(functional.comm, wrong, functional.mass @ random_variation(functional, seed))
+        wrong = morse.modes[low : high + morse.nullity if low == morse.index else high]
+        weights = generic_weights(functional, wrong, seed)
         direction, modes = weights / np.abs(weights).max() @ wrong, morse.modes[: self._index + 1]
         return [_Start(*departure(functional, x, sign * direction), modes) for sign in (1, -1)]
 

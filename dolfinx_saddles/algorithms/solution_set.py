@@ -1,14 +1,14 @@
-"""The one rule for whether two solutions are the same. Everything here is collective."""
+"""Equality of solutions on one discretization, up to symmetries. Everything here is collective."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from ..core.functional import Functional
 from ..core.symmetry import Distance
-from ..support.parallel import Array, dot
+from ..support.parallel import Array
 from .acceptance import Solution
 from .families import energy_spread, on_one_family
-from .morse import ROUGH, Morse, classify
+from .morse import DIRECTION_TOL, Morse, classify
 
 
 @dataclass(frozen=True)
@@ -16,8 +16,8 @@ class IdentityOptions:
     """The tolerances within which two solutions are the same.
 
     Attributes:
-        rtol: Solutions coincide within this fraction of max u - min u,
-        error_factor: plus this multiple of their Newton corrections.
+        rtol: Solutions coincide if max |u₁ - u₂| ≤ rtol (max u - min u) + error_factor (e₁ + e₂).
+        error_factor: The safety factor on their errors e, which are their Newton corrections.
         translate_rtol: The relative distance of translates, besides their relative error estimate.
         max_translate_rtol: The limit on that sum.
         pinning_factor: A mesh changes the energy of a translate by at most this multiple of
@@ -78,7 +78,9 @@ class SolutionSet:
         if a.morse is None and a.determined and not functional.symmetry.dimension:
             return False
         # Two branches near a fold are as alike as translates, but differ in their index.
-        first, second = (own.morse or classify(functional, own.x, tol=ROUGH) for own in (a, b))
+        first, second = (
+            own.morse or classify(functional, own.x, tol=DIRECTION_TOL) for own in (a, b)
+        )
         if first.index != second.index:
             return False
         return self.is_translate(a, b.x) or self.connects(a, first, b.x)
@@ -108,7 +110,7 @@ class SolutionSet:
         """
         functional, modes = self._functional, morse.symmetry_modes
         if morse.unresolved and len(null := morse.null_modes):
-            sizes = dot(functional.comm, null, functional.metric.matrix @ null).diagonal()
+            sizes = functional.metric.squared_norms(null)
             singular = abs(morse.values[morse.index :][: len(null)]) <= OPTIONS.singular * sizes
             modes = null[singular] if singular.sum() > len(modes) else modes
         return bool(len(modes)) and on_one_family(functional, solution.x, modes, x, self.distance)

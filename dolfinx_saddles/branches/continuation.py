@@ -7,8 +7,8 @@ from typing import Any
 from ..adaptivity.adaptor import MeshAdaptor
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.adaptive import AdaptiveRun
-from ..algorithms.deflation import NewtonSolver
 from ..algorithms.iterations.arclength import last_axis
+from ..algorithms.newton_solver import NewtonSolver
 from ..discretization.base import Discretization
 from ..energy.expressions import Expression
 from ..energy.problem import Problem, require_problem

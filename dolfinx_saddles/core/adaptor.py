@@ -8,14 +8,14 @@ from .functional import Functional
 
 
 class Row(NamedTuple):
-    """What was computed on one mesh; the fields are the columns of a result's `history`.
+    """The record of one mesh; the fields are the columns of a result's `history`.
 
     Attributes:
         estimate: The error estimate η, in the energy norm.
         norm: The energy norm of u.
         residual: The dual norm of E'(u).
         steps: The solver's iterations.
-        deviation: The energy norm of u less a constant. The goal is η ≤ tol deviation.
+        deviation: `Functional.deviation` of u. The goal is η ≤ tol deviation.
     """
 
     cells: int

@@ -8,23 +8,25 @@ from ..algebra.scalar import sign_changes
 
 # The energy is no longer quadratic once its curvature has changed by this fraction.
 _CHANGED = 0.25
-# Binary exponents of the amplitudes that are scanned: all whose sixth power is a number.
+# The binary exponents of the amplitudes t that are scanned; t⁶ neither overflows nor underflows.
 _EXPONENTS = range(-120, 121, 6)
-# On a tiny domain the floor would hide the potential's gradient on constants, so the metric takes
-# at most this multiple of the curvature instead; but to stay regular, this fraction of the floor.
-_FLOOR_CAP, _FLOOR_KEPT = 100, 1e-8
+# On a tiny domain, diffusion / diameter² would hide the potential's curvature along constants. So
+# it is capped at a multiple of that curvature, but keeps a fraction of itself for regularity.
+_CAP, _KEPT = 100, 1e-8
 
 
 def mass_weight(mass_term: float, reaction: float, curvature: float) -> float:
-    """The multiple of the L² product that a metric adds to the quadratic part.
+    """The c of the metric A = Q + c M: max(-reaction, 0) + capped diffusion / diameter² + |F''|.
 
     Args:
-        mass_term: That of the energy norm, which offsets a negative reaction and adds a floor.
+        mass_term: The c of the energy norm, which has the first two terms, without a cap.
+        reaction: The least reaction coefficient in the quadratic part Q.
+        curvature: The typical |F''|.
     """
-    floor = kept = mass_term - max(-reaction, 0.0)
+    shift = capped = mass_term - max(-reaction, 0.0)
     if curvature:
-        kept = min(floor, max(_FLOOR_CAP * curvature, _FLOOR_KEPT * floor))
-    return mass_term - floor + kept + curvature
+        capped = min(shift, max(_CAP * curvature, _KEPT * shift))
+    return mass_term - shift + capped + curvature
 
 
 def nonlinear_amplitude(

@@ -134,7 +134,7 @@ class Functional(System):
         return np.zeros(0)
 
     def deviation(self, x: Array) -> float:
-        """The energy norm of u less a constant, to which the error estimate is compared."""
+        """The energy norm of u less its mean, or with Dirichlet data less the origin."""
         return self.norm(x)
 
     def energy_norm(self, x: Array) -> float:

@@ -47,10 +47,10 @@ class Hessian(ABC):
 
     @abstractmethod
     def error_bounds(self, values: Array, modes: Array, field: Any = None) -> Array:
-        """Bounds on how far errors may have moved these ascending eigenvalues away from zero.
+        """Bounds bᵢ on the errors of the lowest eigenvalues: λᵢ counts as zero if |λᵢ| ≤ bᵢ.
 
-        The list may end with the first eigenvalue that exceeds its bound, and so is surely
-        positive. `field` is the function that the state interpolates, if that is known.
+        Each need only be as sharp as that comparison requires, and the list may end with the first
+        λᵢ > bᵢ. `field` is the function that the state interpolates, if that is known.
         """
 
     def likely_index(self) -> int:

@@ -19,6 +19,14 @@ def random_variation(functional: Functional, seed: int) -> Array:
     return smooth / functional.metric.norm(smooth)
 
 
+def generic_weights(functional: Functional, modes: Array, seed: int = 0) -> Array:
+    """Coefficients for a combination of modes that has no symmetry.
+
+    They project fixed noise, so the combination does not depend on the basis of an eigenspace.
+    """
+    return dot(functional.comm, modes, functional.mass @ random_variation(functional, seed))
+
+
 def max_norm_scale(functional: Functional, x: Array) -> float:
     """max |u - origin|; at the origin, the amplitude at which the energy becomes nonlinear."""
     peak = functional.space.peak(x)

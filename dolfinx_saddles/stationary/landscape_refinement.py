@@ -8,7 +8,7 @@ from ..adaptivity.adaptor import MeshAdaptor
 from ..adaptivity.mark import dorfler
 from ..algorithms.landscape.graph import Limit
 from ..algorithms.landscape.search import LandscapeSearch
-from ..algorithms.morse import ROUGH, classify
+from ..algorithms.morse import DIRECTION_TOL, classify
 from ..core.adaptor import Row, Transfer, adaptive_loop
 from ..discretization.base import Discretization
 from ..results import Landscape
@@ -25,8 +25,8 @@ class SearchMeshOptions:
     """The tuning constants of the mesh on which a landscape is searched.
 
     Attributes:
-        mode_tol: The relative error estimate of the start's unstable modes,
-        mode_refinements: for which at most so many refinements are made.
+        mode_tol: The relative error estimate of the start's unstable modes that is aimed at.
+        mode_refinements: The limit on refinements for those modes.
         check_tol: The `tol` at which refinement has shown whether a point is an artefact.
         repetitions: The limit on repetitions of the search on finer meshes.
         theta: Dörfler's fraction for those meshes.
@@ -49,11 +49,12 @@ def refined_landscape(
 
     If refinement drops, merges or changes a point, the search is repeated on a finer mesh.
     """
-    (functional, start), options = _search_mesh(functional, start), functional.petsc_options
-    tol, starts = adaptor.tol or OPTIONS.check_tol, [start]
-    rough = (
-        adaptor if tol >= OPTIONS.check_tol else MeshAdaptor(functional.problem, OPTIONS.check_tol)
+    (functional, start), options = (
+        _search_mesh(functional, start, adaptor),
+        functional.petsc_options,
     )
+    tol, starts = adaptor.tol or OPTIONS.check_tol, [start]
+    rough = adaptor if tol >= OPTIONS.check_tol else adaptor.with_tol(OPTIONS.check_tol)
     for meshes in range(OPTIONS.repetitions + 1):
         found, stop = search_landscape(search, functional, starts)
         checked = refine_solutions(found.points, rough, options, "landscape", orbits=True)
@@ -76,20 +77,22 @@ def refined_landscape(
     return found, stop
 
 
-def _search_mesh(functional: Discretization, start: Array) -> tuple[Discretization, Array]:
+def _search_mesh(
+    functional: Discretization, start: Array, adaptor: MeshAdaptor
+) -> tuple[Discretization, Array]:
     """A mesh that resolves the start's unstable modes, of which the points below it are made."""
     rows: list[Row] = []
 
     def estimate() -> tuple[Discretization, Array, Row]:
-        morse, hessian = classify(functional, start, tol=ROUGH), functional.hessian(start)
+        morse, hessian = classify(functional, start, tol=DIRECTION_TOL), functional.hessian(start)
         pairs = zip(morse.values[: max(morse.index, 1)], morse.modes, strict=False)
         each = [
             np.add(*hessian.indicators(value, v)) / functional.metric.norm(v) ** 2
             for value, v in pairs
         ]
-        worst = max(root_sum(functional.comm, own) for own in each) * (
-            len(rows) < OPTIONS.mode_refinements
-        )
+        worst = max(root_sum(functional.comm, own) for own in each)
+        if len(rows) == OPTIONS.mode_refinements:
+            worst = min(worst, OPTIONS.mode_tol)  # This mesh must do.
         return functional, np.sum(each, axis=0), Row.relative(functional, worst)
 
     def carry(transfer: Transfer[Discretization]) -> None:
@@ -97,7 +100,7 @@ def _search_mesh(functional: Discretization, start: Array) -> tuple[Discretizati
         functional, start = transfer.functional, transfer.state(start)
 
     adaptive_loop(
-        MeshAdaptor(functional.problem, OPTIONS.mode_tol, theta=OPTIONS.theta),
+        adaptor.with_tol(OPTIONS.mode_tol, theta=OPTIONS.theta),
         estimate,
         carry,
         rows,

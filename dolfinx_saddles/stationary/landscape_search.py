@@ -32,14 +32,14 @@ def search_landscape(
     """The landscape from the first of some states, and the limit that has cut it short, if any."""
     functional, starts = _centred(functional, starts)
     replica, group = functional.replica(), finite_group(functional.space, functional.amplitude)
-    own, gather, scatter = replica or Replica(functional, lambda x: x, lambda x: x)
-    groups = (FieldAction(own, own.space, group, subgroup) for subgroup in Subgroup)
+    local, gather, scatter = replica or Replica(functional, lambda x: x, lambda x: x)
+    groups = (FieldAction(local, local.space, group, subgroup) for subgroup in Subgroup)
     workers = functional.ranks if replica else MPI.COMM_SELF
-    graph = search(own, [*map(gather, starts)], groups, partial(_extensions, own), workers)
+    graph = search(local, [*map(gather, starts)], groups, partial(_extensions, local), workers)
     points = [
         critical_point(functional, replace(p.solution, x=scatter(p.x))) for p in graph.points()
     ]
-    return ordered(points, graph.edges(), graph.stop is not None or graph.passed), graph.stop
+    return ordered(points, graph.edges(), graph.stop is not None or graph.truncated), graph.stop
 
 
 def ordered(

@@ -1,7 +1,6 @@
 """A saddle point by the adaptive local minimax method; algorithms/minimax/ has the algorithm."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext, suppress
 from typing import Any
 
 from ..adaptivity.adaptor import OPTIONS as REFINEMENT
@@ -69,10 +68,12 @@ def minimax(
         tol: Refine until the estimate is at most `tol` times the energy norm of u less a
             constant. With `spectral`, raise the number of modes instead.
         max_cells: Alone, refine until the mesh has more cells. With `tol`, fail there.
-        morse: Whether to compute the index and the lowest eigenvalues.
+        morse: Whether to compute the index and the lowest eigenvalues, and so check the index.
         base: The local minimum from which the rays start; by default the one that zero descends
             to, or failing that the midrange of the Dirichlet data.
         escape: Whether to leave a saddle of too high an index, where symmetry can end a descent.
+            If that fails there is a warning. Without it, a short descent is finished by Newton's
+            method, which keeps the symmetry of the guess.
         method: `"lbfgs"`, or `"published"` for the paper's steepest descent.
         gamma: The paper's γ, for `"published"`: the residual as a fraction of the estimate.
         step: The paper's λ, for `"published"`: the longest step.
@@ -99,10 +100,8 @@ def minimax(
         quasi_newton(max_steps) if escape else keeping_symmetry(functional, max_steps)
     )
     if published:
-        functional, descent = (
-            functional.with_plain_metric(),
-            SteepestDescent(gamma, step, max_steps),
-        )
+        functional = functional.with_plain_metric()
+        descent = SteepestDescent(gamma, step, max_steps)
     solver = LocalMinimax(functional, low, support, descent, max_steps=max_steps, escape=escape)
     if published:
         solver.gamma = gamma
@@ -125,8 +124,11 @@ def _base(
     if base is None:
         # Zero means nothing to a problem whose Dirichlet data or mean lie far from it.
         origin = origin_of(problem, 0.0, "base")
-        with suppress(ValueError, ConvergenceError) if origin.any() else nullcontext():
+        try:
             return _base(problem, 0.0, options, spectral, max_steps)
+        except (ValueError, ConvergenceError):
+            if not origin.any():
+                raise
         log_fallback("the Dirichlet data or the mean as the base of minimax")
         base = origin.tolist() if problem.components > 1 else float(origin[0])
     functional, low = discretize_about(problem, base, "base (0 by default)", options, spectral)

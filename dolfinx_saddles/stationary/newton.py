@@ -7,7 +7,7 @@ from ..adaptivity.adaptor import MeshAdaptor
 from ..adaptivity.modes import adapting_modes
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.adaptive import AdaptiveRun
-from ..algorithms.deflation import NewtonSolver
+from ..algorithms.newton_solver import NewtonSolver
 from ..discretization.base import Discretization
 from ..discretization.factory import discretize_about
 from ..energy.problem import Problem
@@ -42,7 +42,7 @@ def newton(
     Args:
         avoid: Known solutions, from any mesh. They are deflated, and never returned.
         orbits: Nor is what a continuous symmetry makes of them, such as a translate.
-        max_steps: The limit on steps for each attempt.
+        max_steps: The limit on steps from each start until the iteration is near a solution.
 
     The other options are those of `minimax`.
 

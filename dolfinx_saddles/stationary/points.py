@@ -70,5 +70,7 @@ def _point(last: LastIterate[Discretization]) -> CriticalPoint:
     )
     if morse is None:
         return point
-    point = replace(point, eigenvalues=morse.values, index=morse.index, nullity=morse.nullity)
+    point = replace(
+        point, eigenvalues=np.sort(morse.values), index=morse.index, nullity=morse.nullity
+    )
     return replace(point, counted=morse.counted, unresolved=morse.unresolved)

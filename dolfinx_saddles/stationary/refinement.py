@@ -11,10 +11,10 @@ from ..adaptivity.adaptor import MeshAdaptor
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.acceptance import Solution, accept
 from ..algorithms.adaptive import AdaptiveRun
-from ..algorithms.deflation import NewtonSolver
 from ..algorithms.history import Iterate
-from ..algorithms.iterations.newton import level_root
+from ..algorithms.iterations.newton import nearby_or_equal_energy_root
 from ..algorithms.morse import Morse
+from ..algorithms.newton_solver import NewtonSolver
 from ..algorithms.solution_set import SolutionSet
 from ..core.adaptor import Row, adaptive_loop
 from ..core.states import norm_scale
@@ -27,6 +27,7 @@ from ..support.errors import (
     UnreachableError,
 )
 from ..support.parallel import Array, dot, root_sum
+from ..support.progress import logger
 from .points import critical_point
 
 
@@ -40,10 +41,10 @@ class SolutionRefinementOptions:
         null_weight: The weight of a null mode's indicator. Its eigenvalue's error is the square of
             that, so it need not meet `tol`.
         moved: A point has become another one if refinement moves it by this fraction of its norm.
-        level: Two points may be one if their energies agree to this multiple of their squared
-            estimates,
-        same: plus the square of this fraction of their norm,
-        rounding: plus this fraction of the energy.
+        level: Two points may be one if their energies differ by at most
+            level (η₁² + η₂²) + (same ‖u‖)² + rounding |E|, with their error estimates η.
+        same: The relative distance of two copies of one discrete solution.
+        rounding: The relative rounding error of an energy.
     """
 
     unsure: int = 6
@@ -63,7 +64,7 @@ class RefinedSolutions(NamedTuple):
     Attributes:
         points: The distinct ones that remain.
         positions: For each given point its place among them; `None` if it has vanished.
-        faithful: Whether each given point has stayed itself, with its index.
+        unchanged: Whether each given point has stayed itself, with its index.
     """
 
     points: list[CriticalPoint]
@@ -91,7 +92,8 @@ def refine_solutions(
         same = (i for i, other in enumerate(result.points) if _same(point, other, options, orbits))
         position = next(same, len(result.points))
         new = position == len(result.points)
-        result.points.extend([point] * new)
+        if new:
+            result.points.append(point)
         result.positions.append(position)
         result.unchanged.append(new and stayed and point.index == coarse.index)
     return result
@@ -107,7 +109,8 @@ def _refined(
         solution = _with_resolved_index(run)
     except UnreachableError:
         raise
-    except ConvergenceError:
+    except ConvergenceError as error:
+        logger.debug("%s is dropped: %s", title, error)
         return None
     point = critical_point(run.functional, solution, run.rows)
     moved = functional.metric.norm(functional.state(point, "a point") - x)
@@ -165,7 +168,9 @@ def _same(a: CriticalPoint, b: CriticalPoint, options: PetscOptions, orbits: boo
     if not near and not (orbits and a.nullity):
         return False
     try:
-        root = level_root(functional, other, 0.0, size) or Iterate(other, math.nan, 0)
+        root = nearby_or_equal_energy_root(functional, other, 0.0, size) or Iterate(
+            other, math.nan, 0
+        )
         pair = accept(functional, Iterate(x, math.nan, 0)), accept(functional, root)
     except ConvergenceError:
         return near

@@ -10,7 +10,7 @@ from ..adaptivity.modes import adapting_modes
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.adaptive import AdaptiveRun
 from ..algorithms.minimum import local_minimum
-from ..algorithms.morse import MOST_LISTED
+from ..algorithms.morse import MAX_LISTED_INDEX
 from ..algorithms.saddle import critical_point_below, find_saddle
 from ..discretization.base import Discretization
 from ..discretization.factory import discretize_about
@@ -55,8 +55,10 @@ def saddle(
     adaptor = MeshAdaptor(problem, tol, max_cells, theta, uniform, cell_limit)
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, x = discretize_about(problem, guess, "guess", options, spectral)
-    if index and index >= min(functional.hessian(x).size, MOST_LISTED):
-        raise ValueError(f"index={index} must be below {MOST_LISTED} and the number of unknowns.")
+    if index and index >= min(functional.hessian(x).size, MAX_LISTED_INDEX):
+        raise ValueError(
+            f"index={index} must be below {MAX_LISTED_INDEX} and the number of unknowns."
+        )
 
     def solved(functional: Discretization, x: Array) -> CriticalPoint:
         run = AdaptiveRun(functional.fitted(x), x, adaptor, "saddle", recentre=True)

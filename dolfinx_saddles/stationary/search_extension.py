@@ -54,7 +54,7 @@ def search_extension(
         modes: Or search the span of this many first eigenfunctions (at most 64), completed to
             whole eigenspaces. By default, the unstable ones at u = 0 and four more, up to 12.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
-            With `dirichlet` all round it is the paper's method, in which F'(u) is interpolated.
+            With `dirichlet` all round it is the paper's, with F'(u) interpolated.
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
         interpolated: With finite elements, interpolate F'(u) at the nodes, as the paper does.

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.morse import classify
 from ..discretization.factory import discretize_about
@@ -44,8 +46,8 @@ def spectrum(
         warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
     warn_unless_elliptic(functional, x)
     morse = classify(functional.fitted(x), x, k=k, field=u)
-    functional.check_spectrum(x, morse.values[:k], morse.modes[:k])
-    modes = [functional.space.to_function(mode, variation=True) for mode in morse.modes[:k]]
-    return Spectrum(
-        morse.values[:k], modes, morse.index, morse.nullity, morse.counted, morse.unresolved
-    )
+    lowest = np.argsort(morse.values, kind="stable")[:k]
+    values, modes = morse.values[lowest], morse.modes[lowest]
+    functional.check_spectrum(x, values, modes)
+    functions = [functional.space.to_function(mode, variation=True) for mode in modes]
+    return Spectrum(values, functions, morse.index, morse.nullity, morse.counted, morse.unresolved)

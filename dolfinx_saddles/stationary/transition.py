@@ -13,10 +13,11 @@ from ..adaptivity.modes import adapting_modes
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.acceptance import Solution, accept
 from ..algorithms.adaptive import AdaptiveRun
-from ..algorithms.deflation import NewtonSolver
 from ..algorithms.iterations.lbfgs import MOST_STEPS, lbfgs
-from ..algorithms.morse import ROUGH, classify
-from ..algorithms.ordering import LEVEL, ascending
+from ..algorithms.minimum import local_minimum
+from ..algorithms.morse import DIRECTION_TOL, classify
+from ..algorithms.newton_solver import NewtonSolver
+from ..algorithms.ordering import TIE_RTOL, ascending
 from ..algorithms.saddle import find_saddle
 from ..algorithms.solution_set import SolutionSet
 from ..algorithms.string.initial_paths import SAMPLES, perturbation
@@ -34,7 +35,7 @@ from ..support.errors import (
     integer,
 )
 from ..support.parallel import Array, dot, largest
-from ..support.progress import progress
+from ..support.progress import log_fallback, progress
 from .points import critical_point, with_last_point
 
 # On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
@@ -97,11 +98,11 @@ def transition(
         segments = search.segments(first, last, through)
     saddles, minima = _points(functional, segments, adaptor, max_steps)
     highest, minima = _highest(saddles), minima[::order]
-    barrier = highest.energy - max(minima[0].energy, minima[-1].energy)
+    smaller_barrier = highest.energy - max(minima[0].energy, minima[-1].energy)
     error = (highest.estimate**2 + max(w.estimate for w in minima) ** 2) / _EFFECTIVITY
-    if tol is not None and error > tol * barrier > 0:
+    if tol is not None and error > tol * smaller_barrier > 0:
         # A barrier that is small beside the states needs them more accurate than tol.
-        tol *= math.sqrt(tol * barrier / error) / 2
+        tol *= math.sqrt(tol * smaller_barrier / error) / 2
         adaptor = MeshAdaptor(problem, tol, max_cells, cell_limit=cell_limit)
         saddles, minima = _points(functional, segments, adaptor, max_steps)
         highest, minima = _highest(saddles), minima[::order]
@@ -141,7 +142,7 @@ def _wells(
 
 def _minimum(functional: Discretization, x: Array, name: str, max_steps: int) -> Solution:
     lowered = accept(functional, lbfgs(functional, x, 0.0, max(5 * max_steps, MOST_STEPS)))
-    if index := classify(functional, lowered.x, tol=ROUGH).index:
+    if index := classify(functional, lowered.x, tol=DIRECTION_TOL).index:
         raise ValueError(f"{name} must be a local minimum, but is a saddle of index {index}.")
     return lowered
 
@@ -166,7 +167,7 @@ def _nucleations(functional: Discretization, a: Array, b: Array) -> Iterator[Arr
 def _order(functional: Discretization, a: Array, b: Array) -> int:
     """1 to work from `a` to `b`, and -1 for the reverse: from the higher end, or else at random."""
     drop = functional.value(a) - functional.value(b)
-    if abs(drop) <= LEVEL * functional.metric.norm(b - a) ** 2:
+    if abs(drop) <= TIE_RTOL * functional.metric.norm(b - a) ** 2:
         drop = dot(functional.comm, functional.random_residual(0), b - a)
     return 1 if drop > 0 else -1
 
@@ -209,9 +210,9 @@ def _refined_minimum(
         x = functional.state(coarse.space.to_function(x), "a minimum")
         x = lbfgs(functional, x, _DESCENDED, max(5 * max_steps, MOST_STEPS)).x
         if adaptor.tol is None:
-            adaptor = MeshAdaptor(
-                functional.problem, tol=saddle.estimate / saddle.history["deviation"][-1] or None
-            )
+            adaptor = adaptor.with_tol(saddle.estimate / saddle.history["deviation"][-1] or None)
     run = AdaptiveRun(functional, x, adaptor, "transition")
-    solution = run.solve(NewtonSolver())
+    if (solution := run.solve(NewtonSolver())).spectrum.index:
+        log_fallback("a descent, since a minimum of the path is none on the finer mesh")
+        solution = local_minimum(run, max_steps)
     return critical_point(run.functional, solution, run.rows)

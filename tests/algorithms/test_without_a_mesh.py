@@ -14,11 +14,11 @@ import scipy.spatial
 from pytest import approx
 
 from dolfinx_saddles.algorithms.adaptive import AdaptiveRun
-from dolfinx_saddles.algorithms.deflation import NewtonSolver
 from dolfinx_saddles.algorithms.iterations.homotopy import Homotopy, follow
 from dolfinx_saddles.algorithms.landscape.search import LandscapeSearch
 from dolfinx_saddles.algorithms.minimax.local_minimax import LocalMinimax, quasi_newton
 from dolfinx_saddles.algorithms.minimum import local_minimum
+from dolfinx_saddles.algorithms.newton_solver import NewtonSolver
 from dolfinx_saddles.algorithms.saddle import find_saddle
 from dolfinx_saddles.algorithms.string.path import PathSearch, joined
 from dolfinx_saddles.core.dense import DenseFunctional

@@ -331,7 +331,7 @@ def test_a_domain_that_is_no_box():
 
 
 @parallel
-@pytest.mark.parametrize("penalty", [Penalty(6.5), Penalty(9.0, level=3.0)])
+@pytest.mark.parametrize("penalty", [Penalty(6.5), Penalty(9.0, magnitude=3.0)])
 def test_a_penalty_on_elements_has_its_eigenvalues_and_its_solver(penalty):
     problem = lane_emden(square(6, 0, np.pi), degree=4)
     search = discretize(problem, PetscOptions.read("test_")).eigenbasis(

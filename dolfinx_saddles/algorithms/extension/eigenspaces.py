@@ -16,9 +16,11 @@ from ..history import Iterate
 
 MOST_MODES = 64
 # An eigenvalue that a user quotes has about this relative precision.
-_QUOTED = 1e-4
+_USER_RTOL = 1e-4
 # Eigenvalues within this fraction are one, however accurate the mesh.
 _ROUNDING = 1e-9
+# The bound on an eigenvalue's error is typically this multiple of the error.
+_OVERESTIMATE = 3
 
 
 class SubspaceEnergy(DenseFunctional):
@@ -108,14 +110,16 @@ class EigenspaceRequest:
             )
 
     @property
-    def is_open(self) -> bool:
+    def uses_default(self) -> bool:
         """Whether the user has named neither an eigenvalue nor a number of modes."""
         return self.eigenvalue is None and self.modes is None
 
     def completed(self, unstable: int) -> "EigenspaceRequest":
         """The request with its default, from the number of unstable modes at u = 0."""
         return (
-            replace(self, modes=default_modes(unstable), defaulted=True) if self.is_open else self
+            replace(self, modes=default_modes(unstable), defaulted=True)
+            if self.uses_default
+            else self
         )
 
     def is_covered(self, values: Array, errors: Array) -> bool:
@@ -133,7 +137,7 @@ class EigenspaceRequest:
         else:
             distance = np.abs(values - self.eigenvalue)
             # Galerkin eigenvalues lie above the true ones.
-            nearest = np.argmin(np.abs(values - errors / 3 - self.eigenvalue))
+            nearest = np.argmin(np.abs(values - errors / _OVERESTIMATE - self.eigenvalue))
             chosen = [group for group in groups if nearest in group]
             if (distance > self._tolerances(errors))[chosen[0]].all():
                 near = sorted(groups, key=lambda group: distance[group].min())[:3]
@@ -154,7 +158,7 @@ class EigenspaceRequest:
         return chosen
 
     def _tolerances(self, errors: Array) -> Array:
-        return errors + _QUOTED * abs(self.eigenvalue or 0.0)
+        return errors + _USER_RTOL * abs(self.eigenvalue or 0.0)
 
 
 def _patterns(clusters: list[Array]) -> int:
@@ -163,5 +167,5 @@ def _patterns(clusters: list[Array]) -> int:
 
 def _clusters(values: Array, errors: Array) -> list[Array]:
     """Eigenvalues belong together if a mesh's error could have split them."""
-    reach = np.maximum(errors[1:], errors[:-1]) / 3 + _ROUNDING * np.abs(values).max()
+    reach = np.maximum(errors[1:], errors[:-1]) / _OVERESTIMATE + _ROUNDING * np.abs(values).max()
     return np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > reach) + 1)

@@ -31,9 +31,8 @@ class ExtensionOptions:
     """The tuning constants of the extension of a guess.
 
     Attributes:
-        gaps: The gaps of the spectrum in which a pivot is tried; each costs a hopeless guess one
-            curve.
-        levels: The first so many pivots are tried with a level penalty too.
+        gaps: The number of gaps of the spectrum whose midpoints are tried as the shift μ.
+        constant_penalties: For so many of the first shifts, B = c sign(Q - μ) is tried too.
         min_gap: Eigenvalues closer than this fraction may be one that a mesh has split.
         min_cosine: A solution belongs to a guess if its part in the subspace has this cosine with
             it. The nearest other sign pattern of two modes has 0.71.
@@ -44,7 +43,7 @@ class ExtensionOptions:
     """
 
     gaps: int = 4
-    levels: int = 3
+    constant_penalties: int = 3
     min_gap: float = 0.02
     min_cosine: float = 0.75
     main_term: float = 0.3
@@ -57,18 +56,19 @@ OPTIONS = ExtensionOptions()
 
 
 class Penalty(NamedTuple):
-    """The operator B = Q - pivot, where Q is the quadratic part; or level · sign(Q - pivot).
+    """B = Q - μ, where Q is the quadratic part; or with a magnitude c, B = c sign(Q - μ).
 
-    Along the homotopy, the eigenfunctions below the pivot stay unstable, and those above it stable.
+    Along the homotopy, the eigenfunctions below the shift μ stay unstable, and those above it
+    stable.
     """
 
-    pivot: float
-    level: float = 0.0
+    shift: float
+    magnitude: float = 0.0
 
     def eigenvalues(self, of_q: Array) -> Array:
         """The eigenvalues of B for these eigenvalues of Q."""
-        gaps = of_q - self.pivot
-        return self.level * np.sign(gaps) if self.level else gaps
+        gaps = of_q - self.shift
+        return self.magnitude * np.sign(gaps) if self.magnitude else gaps
 
 
 class Complement(Protocol):
@@ -97,8 +97,8 @@ class Complement(Protocol):
 class Extension(Homotopy):
     """The homotopy for one penalty.
 
-    If the pivot is the guess's own eigenvalue and the potential a power, its curve is the branch
-    that bifurcates from the eigenspace, which keeps the shape of the guess.
+    If μ is the guess's own eigenvalue and the potential a power, its curve is the branch that
+    bifurcates from the eigenspace, which keeps the shape of the guess.
     """
 
     first, least = 1e-4, 1e-5
@@ -108,7 +108,10 @@ class Extension(Homotopy):
         self._complement, self._penalty = complement, penalty
 
     def at(self, x: Array, s: float) -> tuple[Array, Array, Solve]:
-        """The equations on the complement are divided by s, which makes the Jacobian symmetric."""
+        """G and its derivatives by s and x, all then divided by s on the complement.
+
+        That makes the Jacobian symmetric.
+        """
         complement, weight = self._complement, (1 - s) / s
         gradient, term = self.system.gradient(x), complement.penalty_term(x, self._penalty)
         rate = (complement.outside(gradient) - term) / s
@@ -116,21 +119,26 @@ class Extension(Homotopy):
 
 
 def _penalties(subspace: SubspaceEnergy, guess: Array, others: Array) -> list[Penalty]:
-    """The penalties to try: pivots at the guess's own eigenvalue, and in the next gaps of `others`.
+    """The penalties to try: μ is the guess's Rayleigh quotient, and then the midpoints of gaps.
 
-    It is not known how many eigenfunctions a large solution makes unstable. So each number is
-    tried, up to the eigenvalue that the potential's curvature along the guess could overcome. Level
-    penalties come last: they are stronger on the nearest eigenfunctions, which cause most folds.
+    It is not known how many of the `others` a large solution makes unstable. So each gap is tried,
+    up to the eigenvalue that the potential's curvature along the guess could overcome. The
+    penalties c sign(Q - μ) come last: they are stronger on the nearest eigenfunctions, which cause
+    most folds.
     """
-    own = float(guess @ (subspace.eigenvalues * guess) / (guess @ guess))
-    top = own - guess @ subspace.hessian_matrix(guess) @ guess / (guess @ guess)
-    above = np.sort(others[others > own])
+    rayleigh_quotient = float(guess @ (subspace.eigenvalues * guess) / (guess @ guess))
+    highest = rayleigh_quotient - guess @ subspace.hessian_matrix(guess) @ guess / (guess @ guess)
+    above = np.sort(others[others > rayleigh_quotient])
     gaps = np.flatnonzero(
-        (np.diff(above) > OPTIONS.min_gap * (above[1:] + subspace.mass_term)) & (above[:-1] < top)
+        (np.diff(above) > OPTIONS.min_gap * (above[1:] + subspace.mass_term))
+        & (above[:-1] < highest)
     )
-    pivots = [own, *((above[gaps] + above[gaps + 1]) / 2)[: OPTIONS.gaps]]
-    levels = [Penalty(pivot, own + subspace.mass_term) for pivot in pivots[: OPTIONS.levels]]
-    return [*(Penalty(pivot) for pivot in pivots), *levels]
+    shifts = [rayleigh_quotient, *((above[gaps] + above[gaps + 1]) / 2)[: OPTIONS.gaps]]
+    constant_penalties = [
+        Penalty(shift, rayleigh_quotient + subspace.mass_term)
+        for shift in shifts[: OPTIONS.constant_penalties]
+    ]
+    return [*(Penalty(shift) for shift in shifts), *constant_penalties]
 
 
 def extend(
@@ -138,9 +146,9 @@ def extend(
 ) -> Extended:
     """The first solution whose part in the subspace resembles the guess, or else the most similar.
 
-    A curve may fold back to s = 0, and then another may not; the last one is the Newton homotopy.
-    All are smooth, so their ends depend neither on rounding nor on a discretization that resolves
-    them.
+    The curve of one penalty may fold back to s = 0 where that of another does not. The Newton
+    homotopy is tried last. Unlike a damped Newton iteration, a smooth curve has an end that does
+    not jump under small changes of the discretization.
     """
     best: Extended = ""
     # Under a nonlinear constraint the other eigenfunctions would change the multipliers as well.

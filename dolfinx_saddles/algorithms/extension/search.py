@@ -3,9 +3,10 @@
 After Liu, Xie and Yuan, "Convergence analysis of a spectral-Galerkin-type search extension method
 for finding multiple solutions to semilinear problems". The steps of their algorithm are:
 
-    1, 4   the eigenpairs of the quadratic part            eigenspaces.py, and an `Eigenbasis`
+    1      the eigenpairs of the quadratic part            eigenspaces.py
     2      the critical points on their span               subspace_roots.py
     3, 5   the extension of each to a solution             homotopies.py
+    4      the discrete equations, with F'(u) interpolated  `Eigenbasis.system`
 """
 
 from dataclasses import replace

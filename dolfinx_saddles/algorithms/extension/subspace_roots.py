@@ -39,6 +39,7 @@ class RootSearchOptions:
             modes.
         ray_rtol: Their relative accuracy.
         max_steps: The limit on Newton steps from a start.
+        deflation_period: Of the random starts, one in so many is repeated with deflation.
         deflated_roots: The number of nearest roots that are deflated.
     """
 
@@ -50,6 +51,7 @@ class RootSearchOptions:
     starts_per_ray: int = 3
     ray_rtol: float = 1e-3
     max_steps: int = 20
+    deflation_period: int = 4
     deflated_roots: int = 8
 
 
@@ -57,10 +59,10 @@ OPTIONS = RootSearchOptions()
 
 
 def all_roots(subspace: SubspaceEnergy, clusters: list[Array], seed: int, most: int) -> list[Array]:
-    """The nonzero roots, in an order that does not depend on how they were found.
+    """The nonzero roots by rising energy; the search stops once it has found more than `most`.
 
     The clusters are let in one by one, and the roots on a few are starts for those on more. So a
-    search on more modes holds the whole of a search on fewer.
+    search on more modes includes the whole of a search on fewer.
     """
     random, roots = np.random.default_rng(seed), list[Array]()
     for count, cluster in enumerate(clusters, start=1):
@@ -73,7 +75,10 @@ def all_roots(subspace: SubspaceEnergy, clusters: list[Array], seed: int, most: 
         misses = 0
         while misses < OPTIONS.patience + len(found.roots) and found.count <= most:
             starts = _random_starts(found, clusters[:count], random)
-            new = [found.try_from(start, deflate=misses % 4 == 0) for start in starts]
+            new = [
+                found.try_from(start, deflate=misses % OPTIONS.deflation_period == 0)
+                for start in starts
+            ]
             misses = 0 if any(new) else misses + 1
         roots = found.roots
     roots = [root for root in roots if root.any()]
@@ -132,14 +137,16 @@ class _RootSet:
         return False
 
     def _try_images(self, root: Array) -> None:
-        """Try -root, as most potentials are even, and the reflections that other roots suggest."""
+        """Try -root, and the root with the coefficients negated that vanish in another root.
+
+        Most potentials are even, and a symmetric root lacks just the modes that a reflection
+        negates.
+        """
         self.try_from(-root, deflate=False)
-        subspace, lacking = (
-            self.subspace,
-            {tuple(abs(x) <= OPTIONS.same_root * abs(x).max()) for x in self.roots},
-        )
-        for turned in sorted(lacking):
-            image = np.where(turned, -root, root)
+        subspace = self.subspace
+        zero_masks = {tuple(abs(x) <= OPTIONS.same_root * abs(x).max()) for x in self.roots}
+        for mask in sorted(zero_masks):
+            image = np.where(mask, -root, root)
             new = not self._knows(image)
             if new and subspace.metric.dual_norm(
                 subspace.gradient(image)
@@ -194,5 +201,5 @@ def _random_starts(
     if len(roots) > 1 and random.random() < 0.5:
         a, b = (roots[i] for i in random.choice(len(roots), 2, replace=False))
         return [a + random.random() * (b - a) + np.linalg.norm(b - a) / 2 * direction]
-    typical = max(subspace.amplitude, *(np.linalg.norm(root) for root in roots), 0.0)
+    typical = max([subspace.amplitude, *(np.linalg.norm(root) for root in roots)])
     return ray_roots(subspace, direction) or [random.uniform(0.1, 1.5) * typical * direction]

@@ -29,9 +29,9 @@ class CorrectorOptions:
         max_correction: The longest first correction. A longer one may lead to another curve.
         contraction: Each later correction is at most this fraction of the one before.
         max_newton_steps: The limit on steps until the corrections are `near`.
-        near: From this length of a correction on, the Jacobian may be reused,
-        reuse_contraction: as long as corrections shrink by this factor,
-        max_chord_steps: and for at most so many steps.
+        near: From this length of a correction on, the Jacobian may be reused.
+        reuse_contraction: It is reused as long as corrections shrink by this factor.
+        max_chord_steps: The limit on such further steps.
         rounding: Corrections that stop shrinking within this multiple of the precision are rounding
             errors.
     """

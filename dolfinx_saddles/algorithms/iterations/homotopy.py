@@ -77,9 +77,12 @@ def follow(homotopy: Homotopy, rtol: float = 0.0) -> Iterate:
     tangent = direction / length_of(curve, direction)
     for steps in range(1, OPTIONS.max_steps):
         x, s = point[:-1], point[-1]
-        returned = tangent[-1] < 0 and s < homotopy.least + OPTIONS.returned
-        if returned or length < OPTIONS.min_step * size or system.norm(x) > OPTIONS.runaway * size:
-            break
+        if tangent[-1] < 0 and s < homotopy.least + OPTIONS.returned:
+            raise ConvergenceError("The curve of the homotopy turns back to its start.")
+        if length < OPTIONS.min_step * size:
+            raise ConvergenceError(f"The steps of the homotopy become too short at s = {s:.3g}.")
+        if system.norm(x) > OPTIONS.runaway * size:
+            raise ConvergenceError(f"The curve of the homotopy diverges at s = {s:.3g}.")
         if s + length * tangent[-1] >= 1:
             length = (1 - s) / tangent[-1]
             predicted = x + length * tangent[:-1]
@@ -100,7 +103,7 @@ def follow(homotopy: Homotopy, rtol: float = 0.0) -> Iterate:
             length = min(lengthened(length, corrected), OPTIONS.max_step * size)
         else:
             length /= 2
-    raise ConvergenceError(f"The continuation lost its way at s = {s:.3g} after {steps} steps.")
+    raise ConvergenceError(f"The homotopy is still at s = {s:.3g} after {steps} steps.")
 
 
 class _HomotopyCurve:

@@ -30,16 +30,16 @@ class LBFGSOptions:
         zero_residual: A residual below this fraction of the longest step is zero, even at x = 0.
         unbounded: An energy beyond this is falling without bound, and will soon overflow.
         trial_rtol: The retraction of a trial state is solved to this fraction of the residual.
-        stale_rtol: An iterate is retracted again if that has left over this fraction,
-        repeat_rtol: and then to this fraction.
+        stale_rtol: An iterate is retracted again if its `defect` exceeds this fraction of it.
+        repeat_rtol: The fraction to which that retraction is solved.
         armijo: The constant of Wolfe's condition of sufficient decrease.
         curvature: That of his curvature condition.
         shrink: The factor by which the line search shortens a step.
         grow: That by which it lengthens one.
         max_trials: The limit on trials in a line search.
-        step_rounding: A difference of energies is mostly rounding below this fraction of the
-            squared longest step,
-        energy_rounding: plus this fraction of the energy.
+        step_rounding: A difference of energies is mostly rounding if it is below
+            step_rounding (longest step)² + energy_rounding |E|.
+        energy_rounding: The relative rounding error of an energy.
     """
 
     memory: int = 12

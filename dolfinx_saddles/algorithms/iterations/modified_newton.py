@@ -20,7 +20,7 @@ from ...support.parallel import Array, anywhere
 from ...support.progress import Report, log_fallback, silently
 from ..acceptance import tolerance
 from ..history import Iterate
-from ..morse import ROUGH
+from ..morse import DIRECTION_TOL
 from ..neighbours import canonical_bases
 from .line_search import MOST_GROWTH, LineSearch, Trial, energy_rounding
 
@@ -35,24 +35,24 @@ class ModifiedNewtonOptions:
         first_shift: The first μ that is tried.
         shift_factor: The factor between one μ and the next.
         max_shift: A μ at which only the metric counts.
-        max_step: The first trial of a line search has at most this relative length,
-        step_growth: or this multiple of the last step.
+        max_step: The longest relative step with which a line search begins.
+        step_growth: It may begin with this multiple of the last step, if that is longer.
         first_step: At first the last step counts as this fraction of one of steepest descent, so as
             to pass no well.
         refit: A step length t beyond this factor from one has the metric refitted.
         converged: The iteration ends at this fraction of the acceptance test's tolerance.
         near_a_saddle: A relative step below this, with μ > 0, is near a saddle. Each escape divides
             it by ten.
-        penalty_slope: A step has met a penalty term if its slope grows by this factor,
-        penalty_power: and like at most this power of its length.
+        penalty_slope: A step has met a penalty term if its slope grows by at least this factor.
+        penalty_power: The highest power of the step's length with which such a term grows.
         overshoot: The longest relative step into a penalty; contact is released only one cell a
             step.
-        unbounded_energy: The energy is unbounded below if it falls to this value,
-        unbounded_step: or if a step is this multiple of one of steepest descent.
-        runaway_steps: The gradient is small only because it fades at infinity, after so many steps,
-        runaway_ratio: each of at least this fraction of the one before,
-        runaway_length: and of at least this relative length,
-        runaway_contraction: that leave more than this fraction of their slope.
+        unbounded_energy: The energy is unbounded below if it falls to this value.
+        unbounded_step: It also is if a step is this multiple of one of steepest descent.
+        runaway_steps: After so many steady steps, a small gradient only fades at infinity.
+        runaway_ratio: A steady step has at least this fraction of the length of the one before.
+        runaway_length: A steady step has at least this relative length.
+        runaway_contraction: A steady step leaves more than this fraction of its slope.
         max_idle_steps: So many steps without progress have reached the limit that rounding sets.
         probes: A direction is probed at the amplitude of u and so many halvings of it.
         lowest_modes: So many eigenpairs hold the lowest eigenspace even on a cube.
@@ -208,7 +208,7 @@ class _Iteration:
         """Move along the lowest eigenfunction, if that lowers the energy."""
         functional, x = self._functional, self.point.x
         hessian = functional.hessian(x)
-        values, modes = hessian.eigenpairs(min(OPTIONS.lowest_modes, hessian.size), ROUGH)
+        values, modes = hessian.eigenpairs(min(OPTIONS.lowest_modes, hessian.size), DIRECTION_TOL)
         if values[0] >= 0:
             return False
         lowest = next(canonical_bases(functional, values[values < 0], modes[values < 0]))[0]

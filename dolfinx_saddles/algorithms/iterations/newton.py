@@ -54,11 +54,12 @@ class NewtonOptions:
         noise: A root below this fraction of the guess is rounding noise around zero.
         zero_residual: A residual below this fraction of the guess is zero, even at x = 0.
         divergence: A residual of this multiple of the guess has diverged.
-        runaway_steps: The residual is small only because F fades at infinity, as exp(-u) does,
-            if so many steps have each enlarged the state,
-        runaway_ratio: each of at least this fraction of the one before,
-        runaway_length: and the last of at least this length,
-        runaway_contraction: unless that has reduced the residual by this factor.
+        runaway_steps: The number of last steps that the test for a runaway examines. It detects a
+            residual that is small only because F fades at infinity, as exp(-u) does.
+        runaway_ratio: In a runaway each of those steps enlarges the state, and has at least this
+            fraction of the length of the one before.
+        runaway_length: The least length of the last step of a runaway.
+        runaway_contraction: A last step that reduces the residual by this factor ends at a root.
     """
 
     max_step: float = 0.5
@@ -95,9 +96,14 @@ def find_root(
 ) -> Iterate:
     """A root other than the `known` ones, to the relative residual `rtol` or solver precision.
 
+    Damped steps reduce the residual to `local_residual`, and then full steps of limited length go
+    on.
+
     Args:
-        persist: If the line search ends in a local minimum of the residual, start again from the
-            guess without one.
+        max_steps: The limit on the damped steps. Five times as many local ones may follow, within
+            the limits of the options.
+        persist: If that fails, as in a local minimum of the residual, start again from the guess
+            with up to `max_steps` undamped steps.
     """
     newton = _Newton(system, guess, known)
     first, rough = newton.point, max(rtol, OPTIONS.local_residual)
@@ -126,7 +132,9 @@ def nearby_root(system: System, x: Array, rtol: float, radius: float) -> Iterate
     return root if system.metric.norm(root.x - x) <= radius else None
 
 
-def level_root(functional: Functional, x: Array, rtol: float, radius: float) -> Iterate | None:
+def nearby_or_equal_energy_root(
+    functional: Functional, x: Array, rtol: float, radius: float
+) -> Iterate | None:
     """A root within a distance of `x`, or one further away that has nearly the energy of `x`.
 
     On a family of solutions, the mesh decides where the discrete roots lie.
@@ -194,11 +202,9 @@ class _Newton:
     def run(self, phase: _Phase, rtol: float, max_steps: int) -> str:
         """Iterate from `point`. Returns why that has failed, or nothing at a root."""
         system, snes = self._system, self._system.petsc_options.values
-        last, previous, shifted = (
-            self.steps + int(snes.get("snes_max_it", max_steps)),
-            math.inf,
-            False,
-        )
+        last = self.steps + int(snes.get("snes_max_it", max_steps))
+        previous = math.inf
+        shifted = False
         while True:
             x, _, residual = self.point
             if "snes_monitor" in snes and system.comm.rank == 0:
@@ -252,10 +258,8 @@ class _Newton:
         step = system.linearized(x, shift)(gradient)
         if self._deflation.roots:
             step = step / (1 + dot(system.comm, self._deflation(x)[1], step))
-        length, longest = (
-            system.metric.norm(step),
-            longest * max(system.metric.norm(x), self._scale),
-        )
+        length = system.metric.norm(step)
+        longest = longest * max(system.metric.norm(x), self._scale)
         self._lengths.append((min(length, longest), system.norm(x)))
         return admissible_step(system, x, -step * min(1.0, longest / (length or 1.0)))
 

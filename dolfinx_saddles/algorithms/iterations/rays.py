@@ -63,10 +63,8 @@ def departure(functional: Functional, root: Array, direction: Array) -> tuple[Ar
 
     That point sets the length of the first step, even if the critical point is zero.
     """
-    direction, scale = (
-        direction / functional.space.max_norm(direction),
-        max_norm_scale(functional, root),
-    )
+    direction = direction / functional.space.max_norm(direction)
+    scale = max_norm_scale(functional, root)
 
     def slope(t: float) -> float:
         gradient = functional.gradient(functional.retract(root + t * direction))

@@ -24,7 +24,7 @@ from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
 from ..history import Iterate
 from .lbfgs import Arrived, never
-from .newton import level_root
+from .newton import nearby_or_equal_energy_root
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,9 @@ def saddle_dynamics(
         if resting and arrived(x, True):
             return Iterate(x, residual, steps)
         if solved:
-            if root := level_root(functional, x, rtol, options.newton_reach * size):
+            if root := nearby_or_equal_energy_root(
+                functional, x, rtol, options.newton_reach * size
+            ):
                 return root._replace(steps=steps + root.steps)
             strictness /= 5
         new, new_gradient = _corrected(functional, hessian, x + step, gradient + hessian @ step)

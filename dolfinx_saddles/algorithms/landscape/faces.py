@@ -22,9 +22,9 @@ def closed_cells(spectra: Sequence[Morse], edges: Iterable[tuple[int, int]]) -> 
         if spectra[b].index + spectra[b].unresolved >= spectra[a].index - 1:
             faces[a].add(b)
 
-    def is_cycle(own: set[int]) -> bool:
-        shared = Counter(ridge for face in own for ridge in faces[face])
-        explored = all(faces[face] or spectra[face].unresolved for face in own)
-        return len(own) > 1 and explored and not any(count % 2 for count in shared.values())
+    def is_cycle(boundary: set[int]) -> bool:
+        shared = Counter(ridge for face in boundary for ridge in faces[face])
+        explored = all(faces[f] or spectra[f].unresolved or not spectra[f].index for f in boundary)
+        return len(boundary) > 1 and explored and not any(count % 2 for count in shared.values())
 
-    return {point for point, own in enumerate(faces) if is_cycle(own)}
+    return {point for point, boundary in enumerate(faces) if is_cycle(boundary)}

@@ -24,7 +24,7 @@ from ...support.progress import log_fallback
 from ...support.sharing import shared
 from ..history import Iterate
 from ..iterations.newton import find_root
-from ..morse import MOST_LISTED, discrete_index
+from ..morse import MAX_LISTED_INDEX, discrete_index
 from ..neighbours import lowest_stable_modes, unstable_eigenspaces
 from .faces import closed_cells
 from .options import OPTIONS
@@ -51,7 +51,7 @@ class _TaskGroup(NamedTuple):
     modes: range
     kind: TaskKind
     goal: int
-    exact: bool = False
+    require_index: bool = False
 
 
 class LandscapeGraph:
@@ -62,19 +62,17 @@ class LandscapeGraph:
 
     Attributes:
         spent: The searches so far; an image under a symmetry counts as one.
-        passed: Whether `max_index` has left out a point, or searches for some.
+        truncated: Whether `max_index` has left out a point, or searches for some.
         stop: The limit that has ended the exploration, if any.
     """
 
     def __init__(
         self, classifier: OrbitClassifier, budget: int, limits: SearchLimits, ranks: MPI.Intracomm
     ) -> None:
-        self._classifier, self._budget, self._limits, self._ranks = (
-            classifier,
-            budget,
-            limits,
-            ranks,
-        )
+        self._classifier = classifier
+        self._budget = budget
+        self._limits = limits
+        self._ranks = ranks
         self._orbits: dict[_Key, Orbit] = {}
         # Of an orbit that the budget has cut, only so many points are listed.
         self._listed: dict[_Key, int] = {}
@@ -89,10 +87,10 @@ class LandscapeGraph:
         self._directions: dict[tuple[_Key, range], list[Array]] = {}
         self._eigenspaces: dict[_Key, list[range]] = {}
         # For each orbit, the sideways tasks along which the energy is not known to fall.
-        self._unlowered: Counter[_Key] = Counter()
+        self._level_directions: Counter[_Key] = Counter()
         self._low_first = False
         self._numbers = itertools.count()
-        self.spent, self.passed = 0, False
+        self.spent, self.truncated = 0, False
         self.stop: Limit | None = None
 
     def explore(
@@ -120,8 +118,10 @@ class LandscapeGraph:
         deflated = set()
         while not self.stop:
             # The sum of (-1)^index is 1 for a coercive energy on a linear space.
-            flat = not self._classifier.functional.constraints.is_nonlinear
-            incomplete = flat and not self.passed and self.euler_characteristic() not in (1, None)
+            linear_space = not self._classifier.functional.constraints.is_nonlinear
+            incomplete = (
+                linear_space and not self.truncated and self.euler_characteristic() not in (1, None)
+            )
             self._plan(start, upward=False)
             if not self._waiting and (keys := self._unfinished(incomplete=incomplete)):
                 self._exhaustive.update(keys)
@@ -190,13 +190,13 @@ class LandscapeGraph:
         sets = [each for each in sets if each not in self._directions]
         found = shared(self._ranks, self._found_directions, sets)
         self._directions.update(zip(sets, found, strict=True))
-        for key, modes, kind, goal, exact in wanted:
+        for key, modes, kind, goal, require_index in wanted:
             directions = self._directions[key, modes]
             if kind is TaskKind.DIRECT and goal:
                 directions = directions[: OPTIONS.direct_directions]
             if kind is TaskKind.SIDEWAYS:
-                self._unlowered[key] = len(directions)
-            self._waiting += [SearchTask(kind, key, d, goal, exact) for d in directions]
+                self._level_directions[key] = len(directions)
+            self._waiting += [SearchTask(kind, key, d, goal, require_index) for d in directions]
         self._waiting += [task for task in self._deferred if task.key in self._exhaustive]
         self._deferred = [task for task in self._deferred if task.key not in self._exhaustive]
 
@@ -205,13 +205,13 @@ class LandscapeGraph:
         morse, most, top = self._orbits[key].morse, self._limits.max_index, start.morse.index
         index, stable = morse.index, morse.index + morse.nullity
         upward |= not top or top > most
-        self.passed |= index > most or (upward and index == most)
+        self.truncated |= index > most or (upward and index == most)
         if index > most:
             for goal in range(int(most) + 1):
-                yield _TaskGroup(key, range(index), TaskKind.DIRECT, goal, exact=True)
+                yield _TaskGroup(key, range(index), TaskKind.DIRECT, goal, require_index=True)
             return
         if key == start.key and self._low_first:
-            yield _TaskGroup(key, range(index), TaskKind.DIRECT, 0, exact=True)
+            yield _TaskGroup(key, range(index), TaskKind.DIRECT, 0, require_index=True)
         if index:
             *others, weakest = self._eigenspaces[key]
             # If it ascends only along stronger modes, a search keeps the symmetry of its direction.
@@ -236,7 +236,7 @@ class LandscapeGraph:
     def _next_round(self) -> list[SearchTask]:
         """The next tasks, lowest goal first; if `_low_first`, those for index 0 and 1 alone."""
         self._waiting.sort(key=lambda task: task.goal)
-        low = sum(task.goal <= 1 for task in self._waiting) * self._low_first
+        low = sum(task.goal <= 1 for task in self._waiting) if self._low_first else 0
         count = max(
             min(low or OPTIONS.round_size, OPTIONS.round_size, self._budget - self.spent), 1
         )
@@ -248,13 +248,12 @@ class LandscapeGraph:
             self.stop = Limit.BUDGET
             return
         jobs = [(next(self._numbers), task) for task in tasks]
-        worker, before = (
-            SearchWorker(self._classifier, self._orbits, self._limits),
-            len(self._orbits),
-        )
+        worker = SearchWorker(self._classifier, self._orbits, self._limits)
+        before = len(self._orbits)
         results: list[TaskResult] = shared(self._ranks, worker, jobs)
         for task, result in zip(tasks, results, strict=True):
             self._deferred += result.later
+            # A sideways task runs a search only if the energy falls along its direction.
             if task.kind is TaskKind.SIDEWAYS and result.ends:
                 self._note_lower_point(task.key)
             for end in result.ends:
@@ -269,13 +268,16 @@ class LandscapeGraph:
 
     def _note_lower_point(self, key: _Key) -> None:
         """A point from which the energy falls along all null modes has a higher true index."""
-        self._unlowered[key] -= 1
-        if not self._unlowered[key] and self._orbits[key].morse.index == self._limits.max_index:
-            self._listed[key], self.passed = 0, True
+        self._level_directions[key] -= 1
+        if (
+            not self._level_directions[key]
+            and self._orbits[key].morse.index == self._limits.max_index
+        ):
+            self._listed[key], self.truncated = 0, True
 
     def _merged(self, end: SearchResult, known: int) -> OrbitPoint | None:
         """Enter a result under a key that all ranks agree on; all knew the first `known` orbits."""
-        self.passed |= end.passed is not None
+        self.truncated |= end.above_max_index is not None
         if end.new is not None:
             point, others = end.new.points[0], list(self._orbits.values())[known:]
             others = others if self._ranks.size > 1 else []
@@ -290,7 +292,7 @@ class LandscapeGraph:
     def _keep(self, orbit: Orbit) -> None:
         if orbit.morse.index > len(orbit.morse.modes):
             raise ValueError(
-                f"A point's index, {orbit.morse.index}, passes the limit of {MOST_LISTED}."
+                f"A point's index, {orbit.morse.index}, passes the limit of {MAX_LISTED_INDEX}."
             )
         self._orbits[orbit.key], functional = orbit, self._classifier.functional
         if orbit.morse.index:
@@ -299,7 +301,7 @@ class LandscapeGraph:
         if functional.symmetry.dimension:
             self._exhaustive.add(orbit.key)
         wanted = orbit.morse.index <= self._limits.max_index
-        self._listed[orbit.key] = wanted and 1 + sum(self._spend() for _ in orbit.points[1:])
+        self._listed[orbit.key] = 1 + sum(self._spend() for _ in orbit.points[1:]) if wanted else 0
 
     def _add(self, root: Iterate) -> None:
         worker = SearchWorker(self._classifier, self._orbits, self._limits)

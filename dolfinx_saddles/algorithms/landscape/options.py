@@ -12,9 +12,9 @@ class LandscapeOptions:
             each other.
         upward_modes: The stable modes that upward searches take; higher ones seldom lead to a
             neighbour.
-        direct_index: From a start above this index, direct searches for minima come first, if time
-            is limited,
-        searches_per_direction: or if the budget is less than this for each unstable direction.
+        direct_index: From a start above this index, direct searches for minima come first if the
+            time or the budget is tight.
+        searches_per_direction: A budget below this for each unstable direction is tight.
         direct_directions: The directions of direct searches for saddles; upward searches find most
             of the others.
         same_direction: Directions within this distance are one: more than a mode's error, and far
@@ -23,16 +23,15 @@ class LandscapeOptions:
         arrived: A search this near a known point of the index that it seeks will end there.
         arrived_at_rest: Any search that has come to rest this near a known point has ended there.
         same_size: Norms of translates agree to this fraction, which spares most comparisons.
-        noise: The noise in the direction of an `exact` task.
+        noise: The noise in the direction of an `require_index` task.
         descents: The further searches of such a task, from points of too high an index.
-        max_rise: A search gives an edge if its energy never rises by more than this multiple of its
-            total fall,
-        ridge_error: or by this fraction of its squared length, by which straight steps miss a level
-            ridge.
-        image_estimates: Newton's method may move the image of a point by this multiple of its error
-            estimate,
-        image_radius: plus this distance,
-        soft_image_radius: or plus this one if the point has null modes.
+        max_rise: A search gives an edge if the largest rise of the energy along it is at most
+            max(max_rise · net fall, ridge_error · distance²).
+        ridge_error: The error with which straight steps follow a ridge of constant energy.
+        image_estimates: Newton's method may move the image of a point x by
+            image_estimates η + image_radius ‖x‖, with the error estimate η.
+        image_radius: The relative part of that distance.
+        soft_image_radius: It replaces `image_radius` if the point has null modes.
         image_level: The energies of two images agree to their squared estimate plus this fraction
             of their squared norm.
         deflation_offset: Deflation starts at this distance from a point.

@@ -13,7 +13,7 @@ from ...support.parallel import Array
 from ..acceptance import Solution, accept
 from ..families import energy_spread
 from ..history import Iterate, solved_in_own_metric
-from ..iterations.newton import find_root, level_root
+from ..iterations.newton import find_root, nearby_or_equal_energy_root
 from ..morse import Morse
 from ..solution_set import SolutionSet
 from .options import OPTIONS
@@ -29,13 +29,13 @@ class ClassifiedPoint(NamedTuple):
     Attributes:
         size: Its norm in the metric.
         signature: Its `Distance.signature`.
-        level: Its `energy_spread`.
+        energy_tolerance: Its `energy_spread`.
     """
 
     solution: Solution
     size: float
     signature: Array
-    level: float
+    energy_tolerance: float
 
     @property
     def x(self) -> Array:
@@ -116,8 +116,8 @@ class OrbitClassifier:
         """The point whose continuous family a state has come to rest on."""
         energy = self.functional.value(x)
         for location, point in _points(orbits):
-            level = abs(energy - point.row.energy) <= point.level
-            if level and self._solutions.connects(point.solution, point.morse, x):
+            same_energy = abs(energy - point.row.energy) <= point.energy_tolerance
+            if same_energy and self._solutions.connects(point.solution, point.morse, x):
                 return location
         return None
 
@@ -131,24 +131,22 @@ class OrbitClassifier:
         same = self._solutions.same
         return next((p for p, own in _points(orbits) if same(point.solution, own.solution)), None)
 
-    def point(self, found: Iterate, beyond: int = OPTIONS.upward_modes) -> ClassifiedPoint:
-        """A root, accepted and with its index; `beyond` is as for `classify`."""
+    def point(self, found: Iterate, min_positive: int = OPTIONS.upward_modes) -> ClassifiedPoint:
+        """A root, accepted and with its index; `min_positive` is as for `classify`."""
         functional = self.functional
         own, found = solved_in_own_metric(functional, find_root, found)
-        solution = accept(own, found).classified(own, beyond=beyond)
-        x, level = solution.x, energy_spread(functional, solution.x, solution.row)
+        solution = accept(own, found).classified(own, min_positive=min_positive)
+        x, same_energy = solution.x, energy_spread(functional, solution.x, solution.row)
         return ClassifiedPoint(
-            solution, functional.metric.norm(x), self.distance.signature(x), level
+            solution, functional.metric.norm(x), self.distance.signature(x), same_energy
         )
 
     def orbit(self, key: tuple[int, ...], first: ClassifiedPoint) -> Orbit:
         """The orbit of a point. Only one element of each coset of its stabiliser is applied."""
         identity = self.group.identity
-        orbit, stabiliser, images = (
-            Orbit(key, [first], {identity: 0}),
-            {identity},
-            {identity: first},
-        )
+        orbit = Orbit(key, [first], {identity: 0})
+        stabiliser = {identity}
+        images = {identity: first}
         for g in self.group.elements:
             if g in orbit.where:
                 continue
@@ -174,7 +172,7 @@ class OrbitClassifier:
         root: Iterate | None = Iterate(x, first.row.residual, first.row.steps)
         if not self.group.is_exact(g):
             fraction = OPTIONS.soft_image_radius if first.morse.nullity else OPTIONS.image_radius
-            root = level_root(
+            root = nearby_or_equal_energy_root(
                 functional,
                 x,
                 0.0,
@@ -185,16 +183,16 @@ class OrbitClassifier:
         if location := self.known(root.x, [orbit]):
             return location
         try:
-            point = self.point(root, beyond=1)
+            point = self.point(root, min_positive=1)
         except ConvergenceError:
             raise AsymmetryError from None
         allowed = (
             first.row.estimate**2
             + OPTIONS.image_level * max(first.size, point.size) ** 2
-            + first.level
+            + first.energy_tolerance
         )
-        level = abs(point.row.energy - first.row.energy) <= allowed
-        if not level or point.morse.index != first.morse.index:
+        same_energy = abs(point.row.energy - first.row.energy) <= allowed
+        if not same_energy or point.morse.index != first.morse.index:
             raise AsymmetryError
         return self.related(point, [orbit]) or point
 

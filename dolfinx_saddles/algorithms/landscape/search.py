@@ -54,10 +54,12 @@ class LandscapeSearch:
         limits = SearchLimits(
             self.max_index, timed, lambda: timed and anywhere(functional.comm, self._used() >= 1)
         )
+        spent = 0
         with progress(workers if workers.size > 1 else functional.ranks, "landscape") as report:
             for group in groups:
                 classifier = OrbitClassifier(functional, solutions, group)
                 graph = LandscapeGraph(classifier, self.budget, limits, workers)
+                graph.spent = spent
                 try:
                     for _ in graph.explore(classifier.point(first), others, guesses):
                         done = max(graph.spent / self.budget, self._used())
@@ -65,6 +67,7 @@ class LandscapeSearch:
                     break
                 except AsymmetryError:
                     log_fallback("a smaller group, since the mesh breaks a symmetry")
+                    spent = graph.spent
                     others += [Iterate(p.x, p.row.residual, p.row.steps) for p in graph.points()]
         return graph
 

@@ -30,7 +30,7 @@ class SearchTask(NamedTuple):
     """A direction from the first point of the orbit with this key, towards the index `goal`.
 
     Attributes:
-        exact: Whether only that index will do, so that the direction gets noise that breaks
+        require_index: Whether only that index will do, so that the direction gets noise to break
             symmetries.
         tilt: For a repetition of a downward search, which of `Search.tilted` it is.
     """
@@ -39,7 +39,7 @@ class SearchTask(NamedTuple):
     key: tuple[int, ...]
     direction: Array
     goal: int
-    exact: bool
+    require_index: bool
     tilt: int | None = None
 
 
@@ -65,7 +65,9 @@ def distinct_directions(classifier: OrbitClassifier, orbit: Orbit, modes: range)
     return found
 
 
-def is_level_between(functional: Functional, x: Array, a: Array, b: Array, allowed: float) -> bool:
+def is_energy_constant_between(
+    functional: Functional, x: Array, a: Array, b: Array, allowed: float
+) -> bool:
     """Whether the energy beside `x` is constant as direction `a` turns into `b`. Collective.
 
     It is if a continuous symmetry that fixes `x` maps one to the other.

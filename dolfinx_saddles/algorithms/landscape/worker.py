@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ...core.functional import Functional
 from ...core.states import random_variation
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..history import Iterate
-from ..neighbours import Search, downward_along, sideways
+from ..neighbours import Search, downward_along, sideways, upward_along
 from .options import OPTIONS
 from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitPoint
-from .tasks import SearchTask, TaskKind, is_level_between
+from .tasks import SearchTask, TaskKind, is_energy_constant_between
 
 
 class SearchLimits(NamedTuple):
@@ -33,14 +31,14 @@ class SearchResult(NamedTuple):
         new: The orbit of that point, if this rank did not know it.
         lower: Whether the point has less energy and a lower index than the search's source.
         edge: Whether the search also shows that the source connects to it.
-        passed: The point that it found, if that is above `max_index`.
+        above_max_index: The point that it found, if that is above `max_index`.
     """
 
     location: OrbitPoint | None = None
     new: Orbit | None = None
     lower: bool = False
     edge: bool = False
-    passed: ClassifiedPoint | None = None
+    above_max_index: ClassifiedPoint | None = None
 
 
 class TaskResult(NamedTuple):
@@ -72,8 +70,9 @@ class _EnergyProfile:
     def with_edge(self, end: SearchResult, point: ClassifiedPoint, x: Array) -> SearchResult:
         """The result at a point that the last state `x` is near, with `lower` and `edge` set.
 
-        An edge is recorded only if the energy falls almost monotonically along the search. A search
-        that enters a basin and leaves it again may reach any saddle.
+        A search that slips off a ridge and regains it rises by a few times its net fall. One that
+        sinks into a basin and leaves it again rises by far more, may reach any saddle, and gives no
+        edge.
         """
         source = self._source
         fall = source.row.energy - point.row.energy
@@ -132,18 +131,19 @@ class SearchWorker:
                 self._search(beyond)
             return []
         if task.kind is TaskKind.UP:
-            modes = np.vstack([start.morse.modes[: start.morse.index], direction])
-            search = Search(start.x, direction, modes)
+            search = upward_along(start.x, start.morse, direction)
         else:
             search = downward_along(functional, start.x, start.morse, direction, task.goal)
-        if task.exact:
+        if task.require_index:
             tilt = (
                 OPTIONS.noise * functional.metric.norm(direction) * random_variation(functional, 0)
             )
             search = search._replace(direction=direction + tilt)
         self._search(search)
         for _ in range(OPTIONS.descents):
-            if (above := self._ends[-1].passed) is None or len(above.morse.modes) <= task.goal:
+            if (above := self._ends[-1].above_max_index) is None or len(
+                above.morse.modes
+            ) <= task.goal:
                 break
             modes = above.morse.modes
             self._search(Search(above.x, modes[task.goal], modes[: task.goal]))
@@ -181,12 +181,12 @@ class SearchWorker:
         x = self._orbits[task.key].points[0].x
         return any(
             (other.kind, other.key, other.goal) == (task.kind, task.key, task.goal)
-            and is_level_between(
+            and is_energy_constant_between(
                 self._functional,
                 x,
                 other.direction,
                 task.direction,
-                orbit.points[0].level,
+                orbit.points[0].energy_tolerance,
             )
             for other, orbit in self._families
         )
@@ -242,7 +242,7 @@ class SearchWorker:
             return SearchResult(location)
         point = classifier.point(found)
         if point.morse.index > self._limits.max_index:
-            return SearchResult(passed=point)
+            return SearchResult(above_max_index=point)
         if location := classifier.related(point, orbits):
             return SearchResult(location)
         self._orbits[key] = orbit = classifier.orbit(key, point)

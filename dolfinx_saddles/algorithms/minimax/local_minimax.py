@@ -8,8 +8,10 @@ of their Algorithm 1 are:
     9 to 15        the descent on one mesh                    SteepestDescent, or quasi_newton
     6, 16-18, 20   estimate, mark, refine, stop               AdaptiveRun.solve
 
-A minimum of E(p(v)) is a saddle of index at most dim L + 1. Symmetry can end the descent at one of
-a higher index, which is then left along an unstable mode. Everything here is collective.
+There are four departures from the paper. The half spaces start from any local minimum, the base,
+and not from zero. Line 20 tests the error estimate against `tol`. Symmetry can end the descent at a
+saddle whose index exceeds dim L + 1, which is then left along an unstable mode. And if the descent
+is stuck, saddle dynamics go on. Everything here is collective.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,7 @@ import scipy.linalg
 
 from ...core.adaptor import Transfer
 from ...core.functional import Functional
-from ...core.states import random_variation
+from ...core.states import generic_weights
 from ...support.errors import ConvergenceError, UnsuitedError, warn
 from ...support.parallel import Array, anywhere, dot
 from ...support.progress import log_fallback
@@ -50,8 +52,8 @@ class MinimaxOptions:
         min_height: A result within this relative distance of L has sunk into it.
         peak_rtol: The slope left at a peak, as a fraction of the residual that is asked for.
         exact_peak_rtol: The relative slope if solver precision is asked for.
-        checked_unknowns: Up to so many unknowns, the index is checked on every mesh,
-        checked_residual: once the relative residual is below this.
+        checked_unknowns: Up to so many unknowns, the index is checked on every mesh.
+        checked_residual: The check needs a relative residual below this.
         escapes: The limit on escapes from saddles of too high an index, on such a mesh.
         late_escapes: That limit on the last mesh.
         unstable: An escape needs an extra eigenvalue below minus this fraction of its mode's
@@ -96,10 +98,8 @@ def keeping_symmetry(first: Functional, max_steps: int) -> Descent:
     cells = first.space.cells
 
     def descent(peaks: PeakSelection, point: DescentPoint, _: float) -> Iterate:
-        functional, reach = (
-            peaks.functional,
-            OPTIONS.carried_radius * peaks.functional.norm(point.x),
-        )
+        functional = peaks.functional
+        reach = OPTIONS.carried_radius * peaks.functional.norm(point.x)
         near = (
             None
             if functional.space.cells == cells
@@ -203,13 +203,17 @@ class LocalMinimax(NonlinearSolver):
         return point.x
 
     def solve(self, functional: Functional, x: Array, rtol: float) -> Iterate:
-        """Descend, and on small meshes leave saddles whose index is too high."""
+        """Descend, and on the first and on small meshes leave saddles whose index is too high.
+
+        The descent keeps the metric in which L is orthonormal, even if `functional` has been
+        refitted.
+        """
         iterate = self._descend(x, rtol)
         checked = self._escape and (
             functional.space.size <= OPTIONS.checked_unknowns
             or functional.space.cells == self._first_cells
         )
-        for _ in range(OPTIONS.escapes * checked):
+        for _ in range(OPTIONS.escapes if checked else 0):
             if (start := self._escape_from(iterate)) is None:
                 break
             lower = self._descend(start, rtol)
@@ -235,15 +239,16 @@ class LocalMinimax(NonlinearSolver):
         self._peaks = PeakSelection(functional, base, self._support, self._peaks.hessian)
 
     def _perturbed(self, x: Array, values: Array, modes: Array) -> Array:
-        """`x`, moved along unstable modes in a way that the peak selection does not undo."""
+        """x + d, for a generic unstable direction d that the peak selection does not undo.
+
+        That is the case if dᵀ E'' b = 0 for every b in the half space.
+        """
         functional, (basis, coordinates) = self._peaks.functional, self._peaks.frame(x)
         values, modes = values[values < 0], modes[values < 0]
-        weighted = functional.mass @ modes
-        free = scipy.linalg.null_space(values * dot(functional.comm, basis, weighted))
-        # Projected noise depends neither on the modes' signs nor on the basis of an eigenspace.
-        direction = (
-            free @ free.T @ dot(functional.comm, weighted, random_variation(functional, 0)) @ modes
+        free = scipy.linalg.null_space(
+            values * dot(functional.comm, basis, functional.mass @ modes)
         )
+        direction = free @ free.T @ generic_weights(functional, modes) @ modes
         return (
             x
             + OPTIONS.perturbation * coordinates[-1] / functional.metric.norm(direction) * direction
@@ -268,7 +273,11 @@ class LocalMinimax(NonlinearSolver):
         return iterate
 
     def _escape_from(self, iterate: Iterate) -> Array | None:
-        """A start beside a saddle with more unstable modes than its half space accounts for."""
+        """A start beside a saddle whose index exceeds dim L + 1.
+
+        Only the inertia is cheap enough for this test; without it, the last mesh's spectrum
+        decides.
+        """
         functional, expected = self._peaks.functional, len(self._peaks.support) + 1
         if iterate.residual > OPTIONS.checked_residual * functional.norm(iterate.x):
             return None

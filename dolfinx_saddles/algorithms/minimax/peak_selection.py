@@ -101,15 +101,14 @@ class PeakSelection:
         gradient = functional.gradient(x)
         slope, hessian, radius = dot(functional.comm, basis, gradient), self.hessian, OPTIONS.radius
         for _ in range(OPTIONS.max_steps):
-            if not np.isfinite(slope).all() or coordinates[
-                -1
-            ] <= OPTIONS.min_height * np.linalg.norm(coordinates):
+            height, size = coordinates[-1], np.linalg.norm(coordinates)
+            if not np.isfinite(slope).all() or height <= OPTIONS.min_height * size:
                 return None
             if hessian is None:
-                hessian = self._differences(x, basis, slope, OPTIONS.difference * coordinates[-1])
+                hessian = self._differences(x, basis, slope, OPTIONS.difference * height)
             curvatures, axes = np.linalg.eigh(hessian)
-            step = axes @ _uphill(axes.T @ slope, curvatures, coordinates[-1])
-            rounding = np.linalg.norm(step) <= OPTIONS.rounding * np.linalg.norm(coordinates)
+            step = axes @ _uphill(axes.T @ slope, curvatures, height)
+            rounding = np.linalg.norm(step) <= OPTIONS.rounding * size
             if curvatures.max() < 0 and (np.linalg.norm(slope) <= tol or rounding):
                 self.hessian = hessian
                 rise, left = slope @ step / 2, float(np.linalg.norm(slope))
@@ -117,22 +116,23 @@ class PeakSelection:
                     x,
                     functional.value(x) + rise,
                     gradient,
-                    OPTIONS.max_step * coordinates[-1],
+                    OPTIONS.max_step * height,
                     left,
                     rise,
                 )
-            step *= min(1, radius * np.linalg.norm(coordinates) / np.linalg.norm(step))
-            if step[-1] < -coordinates[-1] / 2:
-                step *= -coordinates[-1] / 2 / step[-1]
+            step *= min(1, radius * size / np.linalg.norm(step))
+            if step[-1] < -height / 2:
+                step *= -height / 2 / step[-1]
             new_x = x + step @ basis
             new_gradient = functional.gradient(new_x)
             new_slope = dot(functional.comm, basis, new_gradient)
             if not (slope + new_slope) @ step > 0:
-                radius, hessian = np.linalg.norm(step) / np.linalg.norm(coordinates) / 4, None
+                radius, hessian = np.linalg.norm(step) / size / 4, None
                 continue
             if np.linalg.norm(new_slope) > np.linalg.norm(slope) / 2:
                 hessian = None
             else:
+                # Broyden's update, symmetrised.
                 update = np.outer(new_slope - slope - hessian @ step, step) / (step @ step)
                 hessian = hessian + (update + update.T) / 2
             x, coordinates, gradient, slope = new_x, coordinates + step, new_gradient, new_slope

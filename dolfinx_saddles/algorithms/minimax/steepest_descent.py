@@ -1,4 +1,9 @@
-"""The iteration of Heid and Wihler's Algorithm 1 on one mesh, as published."""
+"""Lines 9 to 15 of Heid and Wihler's Algorithm 1: steepest descent on the peaks of one mesh.
+
+There are three departures from the paper. The direction is divided by the peak's height t, so that
+the steps do not depend on the unit of u. Near rounding level L-BFGS takes over. And on a fixed mesh
+the stopping rule (19) is not used: the descent goes on to solver precision.
+"""
 
 import math
 from dataclasses import dataclass

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.functional import Functional
 from ...core.states import l2_norm, random_variation
 from ...support.parallel import Array, dot
-from ..morse import ROUGH
+from ..morse import DIRECTION_TOL
 from ..neighbours import canonical_bases
 
 SAMPLES = np.linspace(0, 1, 41)[:, None]
@@ -31,7 +31,7 @@ def bowed_paths(functional: Functional, a: Array, b: Array) -> Iterator[Array]:
     yield straight + noise
     states = [functional.retract(x) for x in straight]
     top = states[np.argmax(np.nan_to_num([functional.value(x) for x in states], nan=-np.inf))]
-    values, modes = functional.hessian(top).eigenpairs(_BOWS + 2, ROUGH)
+    values, modes = functional.hessian(top).eigenpairs(_BOWS + 2, DIRECTION_TOL)
     length = l2_norm(functional, b - a)
     chord = (b - a) / length
     modes = np.vstack(list(canonical_bases(functional, values, modes)))[values < 0]

@@ -22,7 +22,7 @@ from ...support.progress import Report, log_fallback, silently
 from ..acceptance import Solution
 from ..adaptive import AdaptiveRun
 from ..iterations.lbfgs import lbfgs
-from ..morse import ROUGH, classify
+from ..morse import DIRECTION_TOL, classify
 from ..neighbours import directions, sideways
 from ..ordering import ascending
 from ..saddle import find_saddle
@@ -181,10 +181,8 @@ class PathSearch:
             except ConvergenceError:
                 continue
             if self._is_new(x, known):
-                morse, deep = (
-                    classify(self.functional, x, tol=ROUGH),
-                    depths[i] > OPTIONS.degenerate_dip * height,
-                )
+                morse = classify(self.functional, x, tol=DIRECTION_TOL)
+                deep = depths[i] > OPTIONS.degenerate_dip * height
                 if not morse.index and (deep or not morse.nullity):
                     return _Dip(int(i), x)
         return None
@@ -230,14 +228,15 @@ class PathSearch:
         a, b = segment.string.path[[0, -1]]
         for x in self._lower_points(segment.saddle):
             log_fallback("a path over a lower point of a flat ridge")
-            morse = classify(self.functional, x, tol=ROUGH)
+            morse = classify(self.functional, x, tol=DIRECTION_TOL)
             if not morse.index + morse.unresolved and self._is_new(x, known):
                 return segment, _Dip(segment.top, x)
             paths = [guided_path(self.functional, a, x, b)] if morse.index == 1 else []
             for string in self._strings(paths):
-                lower = self._segment(string, x)
-                if (dip := self._dip(string, known)) or not lower.failure:
-                    return lower, dip
+                with suppress(ConvergenceError):
+                    lower = self._segment(string, x)
+                    if (dip := self._dip(string, known)) or not lower.failure:
+                        return lower, dip
         return segment, None
 
     def _lower_points(self, saddle: Solution) -> Iterator[Array]:

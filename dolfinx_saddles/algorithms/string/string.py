@@ -1,8 +1,8 @@
 """The string method: a chain of states that relaxes to the minimum energy path between its ends.
 
-See E, Ren and Vanden-Eijnden, "Simplified and improved string method for computing the minimum
-energy paths in barrier-crossing events". Here gradients and lengths are those of the functional's
-metric.
+Each image takes the step x ← x - Δt (1 - τ τᵀ A) A⁻¹ E'(x), with the metric A and the unit tangent
+τ, and then all are spaced along the path anew. See E, Ren and Vanden-Eijnden, "String method for
+the study of rare events". Everything here is collective.
 """
 
 from dataclasses import dataclass
@@ -67,58 +67,60 @@ class String:
 
     def relax(self, steps: int, report: Report = silently) -> bool:
         """Iterate, and tell whether the images have come to rest."""
-        functional, metric, last = self._functional, self._functional.metric, None
-        max_step = OPTIONS.max_step * max(
-            functional.space.max_norm(x - self.path[0]) for x in self.path
-        )
+        functional, last = self._functional, None
+        amplitude = max(functional.space.max_norm(x - self.path[0]) for x in self.path)
         for step in range(steps):
-            before = self.path
-            gradients = np.array([functional.gradient(x) for x in before[1:-1]])
-            descents = -metric.riesz(gradients)
-            # Differences towards the higher neighbour keep the string free of kinks.
-            chords = np.diff(before, axis=0)
-            rising = (self.energies[2:] > self.energies[:-2])[:, None]
-            tangents = np.where(rising, chords[1:], chords[:-1])
-            if functional.constraints.is_nonlinear:
-                # A chord leaves the constraints, and the gradient could never lie along it.
-                near = [
-                    functional.retract(x) for x in before[1:-1] + OPTIONS.tangent_step * tangents
-                ]
-                tangents = (near - before[1:-1]) / OPTIONS.tangent_step
-            lengths = np.sqrt(self._products(tangents, metric.matrix @ tangents))
-            slopes = self._products(gradients, tangents) / lengths
-            descents += (slopes / lengths)[:, None] * tangents
-            sizes = np.array([functional.space.max_norm(descent) for descent in descents])
-            limits = np.minimum(np.minimum(lengths / np.abs(slopes), max_step / sizes), 1.0)
-            # An image that has met its neighbour has no tangent, and waits to be spread.
-            moves = np.nan_to_num(self._time_step * limits[:, None] * descents)
-            if self._fixed is not None:
-                moves[self._fixed - 1] = 0
+            inner = self.path[1:-1]
+            gradients = np.array([functional.gradient(x) for x in inner])
+            descents, moves = self._moves(gradients, OPTIONS.max_step * amplitude)
             if last is not None:
-                overlap = self._products(moves, metric.matrix @ last).sum()
-                self._time_step = (
-                    OPTIONS.shrink * self._time_step
-                    if overlap < 0
-                    else min(OPTIONS.grow * self._time_step, 1.0)
-                )
-            moves = np.array(
-                [
-                    admissible_step(functional, x, v)
-                    for x, v in zip(before[1:-1], moves, strict=True)
-                ]
+                oscillates = self._products(moves, functional.metric.matrix @ last).sum() < 0
+                factor = OPTIONS.shrink if oscillates else OPTIONS.grow
+                self._time_step = min(factor * self._time_step, 1.0)
+            last = np.array(
+                [admissible_step(functional, *p) for p in zip(inner, moves, strict=True)]
             )
-            last, self.path = moves, before + np.pad(moves, ((1, 1), (0, 0)))
-            # First order is enough for the weights of the spacing.
-            self.energies = self.energies + np.pad(self._products(gradients, moves) / 2, 1)
-            self._reparametrise(len(before))
-            across = np.abs(self._products(gradients, descents))
-            height = self.energies.max() - max(self.energies[0], self.energies[-1])
-            scale = np.maximum(abs(height), np.abs(self.energies[1:-1] - self.energies.max()))
+            self.path = self.path + np.pad(last, ((1, 1), (0, 0)))
+            # The change of E in a full Newton step is accurate enough to weight the arclength.
+            self.energies = self.energies + np.pad(self._products(gradients, last) / 2, 1)
+            self._reparametrise(len(self.path))
             report(step / steps, f"barrier {self.energies.max() - self.energies[0]:.6g}")
-            moving = np.arange(1, len(before) - 1) != self._fixed
-            if (across / scale)[moving].max() <= OPTIONS.converged:
+            if self._is_at_rest(np.abs(self._products(gradients, descents))):
                 return True
         return False
+
+    def _moves(self, gradients: Array, max_step: float) -> tuple[Array, Array]:
+        """-(1 - τ τᵀ A) A⁻¹ E' at the inner images, and those directions times their time steps."""
+        functional, tangents = self._functional, self._tangents()
+        lengths = np.sqrt(self._products(tangents, functional.metric.matrix @ tangents))
+        slopes = self._products(gradients, tangents) / lengths
+        descents = (slopes / lengths)[:, None] * tangents - functional.metric.riesz(gradients)
+        sizes = np.array([functional.space.max_norm(descent) for descent in descents])
+        # A kink travels along the string at the speed |slope|, which gives a CFL condition.
+        limits = np.minimum(np.minimum(lengths / np.abs(slopes), max_step / sizes), 1.0)
+        # An image that has met its neighbour has no tangent, and waits for the reparametrisation.
+        moves = np.nan_to_num(self._time_step * limits[:, None] * descents)
+        if self._fixed is not None:
+            moves[self._fixed - 1] = 0
+        return descents, moves
+
+    def _tangents(self) -> Array:
+        """Upwind differences, towards the higher neighbour, which keep the string free of kinks."""
+        chords, inner = np.diff(self.path, axis=0), self.path[1:-1]
+        rising = (self.energies[2:] > self.energies[:-2])[:, None]
+        tangents = np.where(rising, chords[1:], chords[:-1])
+        if not self._functional.constraints.is_nonlinear:
+            return tangents
+        # A chord leaves the constraints, and the gradient could never lie along it.
+        near = [self._functional.retract(x) for x in inner + OPTIONS.tangent_step * tangents]
+        return (near - inner) / OPTIONS.tangent_step
+
+    def _is_at_rest(self, squared_residuals: Array) -> bool:
+        """Whether each image's normal residual is small beside the barrier or its own depth."""
+        top, inner = self.energies.max(), self.energies[1:-1]
+        scale = np.maximum(top - max(self.energies[0], self.energies[-1]), top - inner)
+        moving = np.arange(1, len(inner) + 1) != self._fixed
+        return bool((squared_residuals / scale)[moving].max() <= OPTIONS.converged)
 
     def _reparametrise(self, images: int) -> None:
         """Space the images equally in an arclength that is weighted towards the top of the path."""

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from ...algorithms.acceptance import accept
 from ...algorithms.history import Iterate
-from ...algorithms.morse import MOST_LISTED
+from ...algorithms.morse import MAX_LISTED_INDEX
 from ...discretization.base import UNRESOLVED
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
@@ -164,7 +164,7 @@ def singular_point(state: ContinuationState) -> CriticalPoint:
     modes, symmetry = eigenspace.modes, eigenspace.symmetry
     null = np.vstack([modes.vectors[eigenspace.kernel | (modes.signs == 0)], symmetry.vectors])
     solution = accept(functional, Iterate(x, functional.metric.dual_norm(residual), 0), kernel=null)
-    listed = min(eigenspace.index + eigenspace.nullity + 1, MOST_LISTED)
+    listed = min(eigenspace.index + eigenspace.nullity + 1, MAX_LISTED_INDEX)
     near = np.sort(np.concatenate([modes.values, symmetry.values]))
     complete = not eigenspace.below and len(near) >= listed
     return replace(

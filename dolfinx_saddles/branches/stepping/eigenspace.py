@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ...algebra.interior import nearest_zero
 from ...algebra.linear import Solve
-from ...algorithms.morse import ROUGH
+from ...algorithms.morse import DIRECTION_TOL
 from ...discretization.base import DiscreteHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, total
@@ -209,7 +209,7 @@ def _through_positive(hessian: DiscreteHessian, positive: int) -> tuple[Array, A
     """The lowest eigenpairs, through so many positive ones."""
     count = hessian.likely_index() + positive
     while True:
-        values, vectors = hessian.eigenpairs(count, ROUGH)
+        values, vectors = hessian.eigenpairs(count, DIRECTION_TOL)
         if (missing := positive - int(np.sum(values > 0))) <= 0 or count >= hessian.size:
             return values.copy(), vectors
         count += max(missing, count // 2)

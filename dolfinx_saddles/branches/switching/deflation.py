@@ -11,7 +11,7 @@ import numpy as np
 from ...algorithms.acceptance import accept
 from ...algorithms.iterations.newton import KNOWN, find_root, nearby_root
 from ...algorithms.iterations.rays import departure
-from ...algorithms.morse import ROUGH, classify
+from ...algorithms.morse import DIRECTION_TOL, classify
 from ...algorithms.neighbours import downward, upward
 from ...core.states import is_admissible
 from ...discretization.base import Discretization
@@ -60,7 +60,7 @@ def candidates(
             functional.metric.norm(x - y) <= KNOWN * functional.metric.norm(y) for y in known
         )
 
-    morse = classify(functional, root, beyond=count // 2, tol=ROUGH)
+    morse = classify(functional, root, min_positive=count // 2, tol=DIRECTION_TOL)
     softest = np.argsort(np.abs(morse.values), kind="stable")[:count]
     starts = [
         departure(functional, root, sign * mode)[0]

@@ -47,7 +47,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
             self._base = self._base - smooth(functional.scales.reference.of(self._base))
         if not nonlinear:
             finite_state(functional, functional.space.to_function(self._base), "u = 0")
-            unstable = functional.hessian(self._base).likely_index() if request.is_open else 0
+            unstable = functional.hessian(self._base).likely_index() if request.uses_default else 0
         self.functional = functional = functional.rescaled(self._base)
         self.system = Interpolated(functional) if interpolated else functional
         self._interpolated = self.system if isinstance(self.system, Interpolated) else None
@@ -115,11 +115,11 @@ class ElementEigenbasis[F: "FiniteElements"]:
 
     def _low_rank_form(self, penalty: Penalty) -> tuple[float, float, Array, Array]:
         """The a, b, e and rows r with which the penalty is a Q + b M - Σ e r rᵀ."""
-        if not penalty.level:
-            return 1.0, -penalty.pivot, self._values - penalty.pivot, self._rows
-        below = self._other_rows[self.others < penalty.pivot]
-        excess = penalty.level * np.repeat([1.0, 2.0], [len(self._rows), len(below)])
-        return 0.0, penalty.level, excess, np.vstack([self._rows, below])
+        if not penalty.magnitude:
+            return 1.0, -penalty.shift, self._values - penalty.shift, self._rows
+        below = self._other_rows[self.others < penalty.shift]
+        excess = penalty.magnitude * np.repeat([1.0, 2.0], [len(self._rows), len(below)])
+        return 0.0, penalty.magnitude, excess, np.vstack([self._rows, below])
 
     def _eigenvalues(
         self, quadratic: ElementHessian, request: EigenspaceRequest

@@ -27,7 +27,7 @@ class SpectralEigenbasis[F: "Spectral"]:
         self.functional, self.system = functional, (system := Equations(functional))
         group = finite_group(functional.space, functional.amplitude)
         self._symmetries = symmetries(functional, group.elements, group.centre, system.base)
-        if request.is_open:
+        if request.uses_default:
             request = request.completed(functional.hessian(system.base).likely_index())
         exact, resolved = system.exact_eigenvalues()
         # Within an eigenvalue, the higher frequency along the first axis comes first.

@@ -14,7 +14,7 @@ from .acceptance import accept
 from .adaptive import NonlinearSolver
 from .history import Iterate
 from .iterations.newton import KNOWN, SHARPER, find_root, nearby_root
-from .morse import ROUGH, classify
+from .morse import DIRECTION_TOL, classify
 from .neighbours import downward, upward
 from .solution_set import SolutionSet
 
@@ -72,7 +72,7 @@ class NewtonSolver(NonlinearSolver):
         known = [_polished(functional, other, avoided) for other in known]
         if any(_near(functional, x, other, KNOWN) for other in known):
             x = x + OPTIONS.offset * norm_scale(functional, x) * random_variation(functional, 0)
-        failure = None
+        failures: list[tuple[str, Array]] = []
         for attempt, start in enumerate(_starts(functional, x, known)):
             try:
                 root = find_root(
@@ -80,12 +80,12 @@ class NewtonSolver(NonlinearSolver):
                 )
                 solution = accept(functional, root)
             except ConvergenceError as error:
-                failure = failure or (str(error), error.last)
+                failures.append((str(error), error.last))
                 continue
             if avoided.find(solution) is None:
                 return Iterate(solution.x, solution.row.residual, root.steps)
-            failure = failure or (_ONLY_IMAGES, root.x)
-        raise ConvergenceError(*failure or ("",))
+            failures.append((_ONLY_IMAGES, root.x))
+        raise ConvergenceError(*failures[0])
 
 
 def _starts(functional: Functional, guess: Array, known: list[Array]) -> Iterator[Array]:
@@ -93,7 +93,7 @@ def _starts(functional: Functional, guess: Array, known: list[Array]) -> Iterato
     yield guess
     log_fallback("deflation from the neighbours of known solutions")
     for root in known[-OPTIONS.sources :]:
-        morse = classify(functional, root, beyond=2, tol=ROUGH)
+        morse = classify(functional, root, min_positive=2, tol=DIRECTION_TOL)
         searches = list(upward(functional, root, morse, 2))
         if 0 < morse.index <= len(morse.modes):
             searches = [*downward(functional, root, morse, morse.index - 1), *searches]
