@@ -5,6 +5,7 @@ points and minimum energy paths by a constrained simplex optimization procedure"
 """
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from dolfinx_saddles.algorithms.iterations.homotopy import Homotopy, follow
 from dolfinx_saddles.algorithms.landscape.search import LandscapeSearch
 from dolfinx_saddles.algorithms.minimax.local_minimax import LocalMinimax, quasi_newton
 from dolfinx_saddles.algorithms.minimum import local_minimum
+from dolfinx_saddles.algorithms.morse import classify
 from dolfinx_saddles.algorithms.newton_solver import NewtonSolver
 from dolfinx_saddles.algorithms.saddle import find_saddle
 from dolfinx_saddles.algorithms.string.path import PathSearch, joined
@@ -153,3 +155,24 @@ def test_the_newton_homotopy_passes_a_minimum_of_the_residual():
     # x³ - x + 1 has one root, and its modulus a local minimum at 1 / √3.
     root = follow(Homotopy(Wells(np.array([1.0])), np.array([1.5]))).x
     assert root == approx(scipy.optimize.brentq(lambda x: x**3 - x + 1, -2, -1), abs=1e-9)
+
+
+def test_a_null_mode_below_an_unstable_one_is_not_taken_for_it():
+    class Quadratic(DenseFunctional):
+        """Its first axis is the orbit of a symmetry, with a spurious eigenvalue."""
+
+        diagonal = np.array([-5e-4, -1e-4, 1.0])
+        symmetry = SimpleNamespace(tangent_modes=lambda x, modes: modes[np.abs(modes[:, 0]) > 0.5])
+
+        def value(self, x):
+            return self.diagonal @ x**2 / 2
+
+        def gradient(self, x):
+            return self.diagonal * x
+
+        def hessian_matrix(self, x):
+            return np.diag(self.diagonal)
+
+    morse = classify(Quadratic(np.ones(3)), np.zeros(3), correction=np.zeros(3))
+    assert (morse.index, morse.nullity, morse.unresolved) == (1, 1, 0)
+    assert np.abs(morse.modes[:2]) == approx(np.eye(3)[[1, 0]])

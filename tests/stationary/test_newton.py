@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from examples import GROUND_STATE, bump, grid, lane_emden, line, square
+from dolfinx import mesh
+from examples import GROUND_STATE, SELF, bump, grid, lane_emden, line, square
 
 import dolfinx_saddles as ds
 
@@ -80,3 +81,15 @@ def test_a_soft_response_to_a_weak_load_is_no_runaway():
     root = 0.9**0.5
     middle = 1e-5 / 0.9 * (1 / np.cos(root * np.pi / 2) - 1)
     assert ds.newton(problem, 0.0)(np.array([[np.pi / 2], [0], [0]])) == pytest.approx(middle)
+
+
+def test_the_options_of_snes_are_used_or_reported(capsys):
+    interval = mesh.create_unit_interval(SELF, 8)
+    problem = ds.Problem(interval, lambda u, x: -3 * ufl.exp(u), dirichlet=0.0)
+    w = ds.newton(problem, 0.0, petsc_options={"snes_monitor": None})
+    norms = [float(row.split()[-1]) for row in capsys.readouterr().out.splitlines()]
+    assert len(norms) > w.history["steps"][0] > 2 and norms[-1] < 1e-9 * norms[0]
+    with pytest.raises(ds.ConvergenceError, match="limit of steps"):
+        ds.newton(problem, 0.0, petsc_options={"snes_max_it": 1})
+    with pytest.warns(UserWarning, match="snes_type has no effect"):
+        assert ds.newton(problem, 0.0, petsc_options={"snes_type": "newtontr"}).energy == w.energy
