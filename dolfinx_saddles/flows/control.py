@@ -33,7 +33,7 @@ class Step[T: Trial](NamedTuple):
 
 
 @dataclass
-class StepControl:
+class StepController:
     """Chooses the length of steps from their errors.
 
     Attributes:

@@ -24,7 +24,7 @@ from ..support.interrupts import deferred_interrupt, interruptible
 from ..support.parallel import Array, anywhere, ranks_of
 from ..support.progress import progress
 from .control import ROUNDING
-from .history import Log
+from .history import HistoryBuffer
 
 # Ellipticity takes an assembly to check, so only every so-many-th state is examined.
 _EXAMINED = 8
@@ -93,7 +93,7 @@ class Flow:
     _problem: Problem
 
     def __init__(self, dt: float, history: Mapping[str, Array] | None = None) -> None:
-        self.dt, self._log = positive("dt", dt), Log(history)
+        self.dt, self._log = positive("dt", dt), HistoryBuffer(history)
         self.observers: list[Callable[[Flow], None]] = []
         self._warned: set[str] = set()
         self._inert: Snapshot | None = None

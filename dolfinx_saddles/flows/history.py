@@ -8,7 +8,7 @@ from ..results import History
 from ..support.parallel import Array
 
 
-class Log:
+class HistoryBuffer:
     """Columns with room to grow, so that a step costs no copy.
 
     Attributes:

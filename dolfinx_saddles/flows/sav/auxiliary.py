@@ -13,8 +13,8 @@ from ...discretization.protocol import Implicit, Quadratic, Split
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from .schemes import Guess, Level, Scheme
-from .settings import Settings
+from .options import SAVSettings
+from .schemes import Guess, Scheme, TimeLevel
 
 # How many step sizes keep their factorisation: a controller goes back and forth among a few.
 _KEPT = 4
@@ -31,7 +31,7 @@ class BelowShiftError(ConvergenceError):
     """E₁ has come too close to zero."""
 
 
-class Offsets(NamedTuple):
+class SplitConstants(NamedTuple):
     """E₁ = potential - stabilization/2 stabilizer + shift, which must stay above `margin`."""
 
     stabilization: float
@@ -39,7 +39,7 @@ class Offsets(NamedTuple):
     margin: float
 
 
-class Stage(NamedTuple):
+class BackwardEuler(NamedTuple):
     """One backward Euler solve.
 
     Attributes:
@@ -50,10 +50,10 @@ class Stage(NamedTuple):
         respond: Its linear solver.
     """
 
-    anchor: Level
+    anchor: TimeLevel
     guess: Array
     h: float
-    end: Level
+    end: TimeLevel
     force: Array
     ratio: float
     mu: Array
@@ -61,15 +61,15 @@ class Stage(NamedTuple):
     respond: Solve
 
 
-class Stride(NamedTuple):
+class SAVStep(NamedTuple):
     """A step of length `dt` from `levels` to `new`, where E₁ is `explicit`, and its solves."""
 
-    auxiliary: "Auxiliary"
-    levels: Sequence[Level]
+    auxiliary: "SAVSystem"
+    levels: Sequence[TimeLevel]
     dt: float
-    new: Level
+    new: TimeLevel
     explicit: float
-    stages: list[Stage]
+    stages: list[BackwardEuler]
 
     @property
     def reach(self) -> float:
@@ -82,7 +82,7 @@ class Stride(NamedTuple):
         return self.reach * sum(stage.dissipated for stage in self.stages)
 
 
-class Responses:
+class SolverCache:
     """The linear solvers of recent step sizes.
 
     Attributes:
@@ -91,7 +91,7 @@ class Responses:
         setups: How many have been set up.
     """
 
-    def __init__(self, space: Split, settings: Settings, stabilizer: Quadratic) -> None:
+    def __init__(self, space: Split, settings: SAVSettings, stabilizer: Quadratic) -> None:
         self.space, self._settings, self.stabilizer, self.setups = space, settings, stabilizer, 0
         formula, density = settings.formula, space.problem.terms.density
         self.mobility = None if formula is None else from_formula(formula, density)
@@ -132,10 +132,10 @@ class Responses:
         return conserving if settings.conserved and settings.spectral is None else solve
 
 
-class Auxiliary:
+class SAVSystem:
     """The energies and the solve that belong to one split."""
 
-    def __init__(self, responses: Responses, offsets: Offsets) -> None:
+    def __init__(self, responses: SolverCache, offsets: SplitConstants) -> None:
         self.space, self.responses, self.offsets = responses.space, responses, offsets
         self._stabilizer = responses.stabilizer
 
@@ -161,7 +161,7 @@ class Auxiliary:
         image, stabilization = self.space.quadratic @ v, self.offsets.stabilization
         return image + stabilization * (self._stabilizer @ v) if stabilization else image
 
-    def solve(self, anchor: Level, guess: Array, h: float) -> Stage:
+    def solve(self, anchor: TimeLevel, guess: Array, h: float) -> BackwardEuler:
         """Backward Euler over `h`: the paper's (11)-(13), solved for the `rise` of r.
 
         `respond` solves its (14), once for the known part of μ and once for b.
@@ -180,28 +180,28 @@ class Auxiliary:
         rise = drive / (2 - feedback)
         change = responses[0] + rise * responses[1]
         mu = gradient + rise * b + self.implicit(change)
-        end = Level(anchor.t + h, anchor.x + change, anchor.r + rise)
-        return Stage(
+        end = TimeLevel(anchor.t + h, anchor.x + change, anchor.r + rise)
+        return BackwardEuler(
             anchor, guess, h, end, force, end.r / root, mu, -dot(comm, change, mu), respond
         )
 
-    def step(self, scheme: Scheme, levels: Sequence[Level], dt: float) -> Stride:
+    def step(self, scheme: Scheme, levels: Sequence[TimeLevel], dt: float) -> SAVStep:
         """The step of this scheme from the last of the levels."""
-        stages: list[Stage] = []
+        stages: list[BackwardEuler] = []
 
-        def solve(anchor: Level, guess: Guess, h: float) -> Level:
+        def solve(anchor: TimeLevel, guess: Guess, h: float) -> TimeLevel:
             stages.append(self.solve(anchor, guess.made(self.space.beyond), h))
             return stages[-1].end
 
         new = scheme.step(levels, dt, solve)
-        return Stride(self, levels, dt, new, self.explicit_energy(new.x), stages)
+        return SAVStep(self, levels, dt, new, self.explicit_energy(new.x), stages)
 
-    def modified_energy(self, level: Level) -> float:
+    def modified_energy(self, level: TimeLevel) -> float:
         """E, with r² in place of E₁."""
         implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
         return implicit + level.r**2 - self.offsets.shift
 
-    def converted(self, levels: Sequence[Level], old: Offsets) -> list[Level]:
+    def converted(self, levels: Sequence[TimeLevel], old: SplitConstants) -> list[TimeLevel]:
         """Levels of another split, with the r that gives them the same modified energy."""
         if old == self.offsets:
             return list(levels)
@@ -219,7 +219,7 @@ class Auxiliary:
         return stabilization and stabilization / 2 * self._stabilizer.square(x)
 
 
-def relaxed(scheme: Scheme, stride: Stride) -> float:
+def relaxed(scheme: Scheme, stride: SAVStep) -> float:
     """The new r, moved towards √E₁ as far as the dissipated energy pays for.
 
     After Jiang, Zhang and Zhao, "Improving the accuracy and consistency of the scalar auxiliary

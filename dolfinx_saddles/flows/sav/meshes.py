@@ -14,9 +14,9 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
 from ..remeshing import Remesher, marked_for, space_limit
-from ..sizes import fluctuation, least_resolved, lowest_wave
-from .carrying import Work, carried
-from .settings import Settings
+from ..scales import fluctuation, least_resolved, lowest_wave
+from .options import SAVSettings
+from .stepper import SAVState, carried
 
 # A new mesh aims at this share of the limit, since it costs as much as some ten steps.
 _HEADROOM = 0.7
@@ -59,14 +59,16 @@ class Meshes:
     _refined_at: float = math.inf
 
     @classmethod
-    def resumed(cls, first: Problem, settings: Settings, data: dict[str, Any]) -> "Meshes":
+    def resumed(cls, first: Problem, settings: SAVSettings, data: dict[str, Any]) -> "Meshes":
         """From the problem on its first mesh, and what `data` gave."""
         tol = settings.tol or math.inf
         remesher = Remesher.of(first, tol, settings.cell_limit, *data["waste"])
         return cls(remesher, tol, **data["sizes"])
 
     @classmethod
-    def restarted(cls, remesher: Remesher, settings: Settings, space: Split, x: Array) -> "Meshes":
+    def restarted(
+        cls, remesher: Remesher, settings: SAVSettings, space: Split, x: Array
+    ) -> "Meshes":
         """For a state that already has its mesh; the next step refines that if need be."""
         masses = space.integrals(x).tolist() if settings.conserved else None
         estimate = root_sum(space.comm, space.roughness(x))
@@ -78,8 +80,8 @@ class Meshes:
         return {"waste": [self.remesher.waste, self.remesher.least_waste], "sizes": sizes}
 
     def refined(
-        self, work: Work, x: Array, dt: float, size: float, *, rebuilt: bool
-    ) -> Work | None:
+        self, work: SAVState, x: Array, dt: float, size: float, *, rebuilt: bool
+    ) -> SAVState | None:
         """The work on a finer mesh, if its own does not resolve the state `x` after a step.
 
         Args:
@@ -107,7 +109,7 @@ class Meshes:
         self._checked, self.estimate = (space, x), root_sum(space.comm, squares)
         return None
 
-    def coarsened(self, work: Work, dt: float) -> Work | None:
+    def coarsened(self, work: SAVState, dt: float) -> SAVState | None:
         """The work on a mesh that is built anew, if its own has grown wasteful."""
         old, x = work.space, work.levels[-1].x
         if self.rough or not self.remesher.may_coarsen(old, only_if_stale=True):
@@ -148,7 +150,9 @@ class Meshes:
             marked = marked_for(space, squares, excess, _HEADROOM)
             space, before = self.remesher.refined(space, marked, excess).space, excess
 
-    def _finer(self, work: Work, x: Array, squares: Array, excess: float, dt: float) -> Work:
+    def _finer(
+        self, work: SAVState, x: Array, squares: Array, excess: float, dt: float
+    ) -> SAVState:
         marked = marked_for(work.space, squares, excess, _HEADROOM)
         refinement = self.remesher.refined(work.space.rescaled(x), marked, excess)
         new = carried(work, refinement.space, dt, self.masses, refinement)
@@ -167,7 +171,7 @@ class Meshes:
         return max(space.deviation(x), smooth, _FADED * self.norm)
 
 
-def first_mesh(space: Split, u0: Field, settings: Settings) -> tuple[Split, Array, Meshes]:
+def first_mesh(space: Split, u0: Field, settings: SAVSettings) -> tuple[Split, Array, Meshes]:
     """A mesh that resolves the initial field, its state, and what adapts it from there on."""
     tol, x = settings.tol or math.inf, space.state(u0, "u0")
     remesher = Remesher.of(space.problem, tol, settings.cell_limit)

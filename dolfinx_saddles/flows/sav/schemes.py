@@ -13,16 +13,16 @@ from ...discretization.states import beyond
 from ...support.parallel import Array
 
 
-class Level(NamedTuple):
+class TimeLevel(NamedTuple):
     """The state at one time, and its auxiliary variable."""
 
     t: float
     x: Array
     r: float
 
-    def ahead_of(self, behind: "Level", t: float) -> "Level":
+    def ahead_of(self, behind: "TimeLevel", t: float) -> "TimeLevel":
         """As far again from `behind`, as the level at the time `t`."""
-        return Level(t, beyond(self.x, behind.x, 1.0), 2 * self.r - behind.r)
+        return TimeLevel(t, beyond(self.x, behind.x, 1.0), 2 * self.r - behind.r)
 
 
 class Guess(NamedTuple):
@@ -37,11 +37,11 @@ class Guess(NamedTuple):
         return self.x if self.behind is None else beyond(self.x, self.behind, self.ahead)
 
 
-EulerSolve = Callable[[Level, Guess, float], Level]
+EulerSolve = Callable[[TimeLevel, Guess, float], TimeLevel]
 """`(anchor, guess, h)`: backward Euler over `h`, with the potential taken at the guess."""
 
 
-def extrapolate(levels: Sequence[Level], t: float) -> Level:
+def extrapolate(levels: Sequence[TimeLevel], t: float) -> TimeLevel:
     """The polynomial through `levels`, at the time `t`."""
     weights = [
         math.prod((t - other.t) / (level.t - other.t) for other in levels if other is not level)
@@ -52,16 +52,16 @@ def extrapolate(levels: Sequence[Level], t: float) -> Level:
     x = last.x
     for weight, level in pairs:
         x = x + weight * (level.x - last.x)
-    return Level(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
+    return TimeLevel(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
 
 
-def euler(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
+def euler(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
     """The first order scheme."""
     now = levels[-1]
     return solve(now, Guess(now.x), dt)
 
 
-def crank_nicolson(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
+def crank_nicolson(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
     """Solve for the middle of the step, and go as far again."""
     now = levels[-1]
     if len(levels) < 3:
@@ -74,7 +74,7 @@ def crank_nicolson(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Lev
     return half.ahead_of(now, now.t + dt)
 
 
-def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
+def bdf2(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
     """The backward difference formula of second order."""
     now = levels[-1]
     if len(levels) == 1:
@@ -82,7 +82,7 @@ def bdf2(levels: Sequence[Level], dt: float, solve: EulerSolve) -> Level:
         return extrapolate([now, solve(now, Guess(now.x), 2 / 3 * dt)], now.t + dt)
     # Interpolating to equal spacing lets one matrix serve a step size whatever came before.
     old = extrapolate(levels, now.t - dt)
-    anchor = Level(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
+    anchor = TimeLevel(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
     return solve(anchor, Guess(now.x, old.x, 1.0), 2 / 3 * dt)
 
 
@@ -101,7 +101,7 @@ class Scheme(NamedTuple):
         conserved_relief: Times √(diffusion / (mobility dt)), for the conserved flow.
     """
 
-    step: Callable[[Sequence[Level], float, EulerSolve], Level]
+    step: Callable[[Sequence[TimeLevel], float, EulerSolve], TimeLevel]
     order: int
     truncation: float
     reach: float

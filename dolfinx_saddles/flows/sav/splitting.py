@@ -14,11 +14,11 @@ from ...algebra.operators import Action
 from ...discretization.protocol import Split, Stiff, Stiffness
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from ..sizes import energy_rounding, lowest_wave, mean_norm, quickest_rate
-from .auxiliary import BELOW_SHIFT, Auxiliary, BelowShiftError, Offsets, Responses, Stride
-from .schemes import SCHEMES, Level
-from .settings import Settings
-from .survey import Survey
+from ..scales import energy_rounding, lowest_wave, mean_norm, quickest_rate
+from .auxiliary import BELOW_SHIFT, BelowShiftError, SAVStep, SAVSystem, SolverCache, SplitConstants
+from .options import SAVSettings
+from .potential_bounds import PotentialBounds
+from .schemes import SCHEMES, TimeLevel
 
 # The stabilization covers a curvature this much above the largest that has been seen or foreseen.
 _SPARE = 1.15
@@ -34,7 +34,7 @@ _GENTLE = 0.25
 _ROUNDING, _ENTRY_ROUNDING = 1e-12, 1e-15
 
 
-class Curvatures(NamedTuple):
+class CurvatureBounds(NamedTuple):
     """The curvature against the stabilizer that the stabilization covers, and the least that it
     ever does: that of the wells. While F is concave wherever u has been, `concave` is minus its
     least curvature; short steps then need no stabilization, which would only slow their growth.
@@ -62,17 +62,21 @@ class Splitting:
     def __init__(
         self,
         space: Split,
-        settings: Settings,
-        offsets: Offsets,
-        curvatures: Curvatures,
+        settings: SAVSettings,
+        offsets: SplitConstants,
+        curvatures: CurvatureBounds,
         stiffness: Stiffness | None,
-        survey: Survey | None = None,
+        survey: PotentialBounds | None = None,
         *,
         shift_given: bool,
     ) -> None:
         self._shift_given = shift_given
         self._centred = centred = not shift_given and settings.stabilization is None
-        self._space, self._settings, self._survey = space, settings, survey or Survey(space)
+        self._space, self._settings, self._survey = (
+            space,
+            settings,
+            survey or PotentialBounds(space),
+        )
         self.offsets, self.curvatures, self.stiffness, self.raised = (
             offsets,
             curvatures,
@@ -85,28 +89,28 @@ class Splitting:
             )
         else:
             stabilizer = space.mass if centred else space.uncentred_mass
-        self.responses = Responses(space, settings, stabilizer)
+        self.responses = SolverCache(space, settings, stabilizer)
 
     @classmethod
     def starting(
-        cls, space: Split, settings: Settings, x: Array, shift: float | None
-    ) -> tuple[Self, Level]:
+        cls, space: Split, settings: SAVSettings, x: Array, shift: float | None
+    ) -> tuple[Self, TimeLevel]:
         """Chooses what was not given from a survey of the potential; and the first level."""
-        survey, stiffness, of_wells, radius = Survey(space), None, 0.0, 0.0
+        survey, stiffness, of_wells, radius = PotentialBounds(space), None, 0.0, 0.0
         semilinear = space.problem.terms.density.semilinear
         if settings.stabilization is None or shift is None or not semilinear:
             of_wells, radius = survey.outlook(x)
         if not semilinear:
             stiffness = cast(Stiff, space).stiffness(x)
             of_wells = max(of_wells, *survey.curvatures(x), lowest_wave(space) ** 2)
-        offsets, curvatures = Offsets(0.0, 0.0, 0.0), Curvatures(0.0, of_wells)
+        offsets, curvatures = SplitConstants(0.0, 0.0, 0.0), CurvatureBounds(0.0, of_wells)
         self = cls(
             space, settings, offsets, curvatures, stiffness, survey, shift_given=shift is not None
         )
         low, high = self._measured(x)
         plain = semilinear and settings.formula is None
         concave = -low if plain and high < 0 else 0.0
-        self.curvatures = Curvatures(_SPARE * max(of_wells, high), of_wells, concave)
+        self.curvatures = CurvatureBounds(_SPARE * max(of_wells, high), of_wells, concave)
         return self, self._first_level(x, shift, radius)
 
     def watch(self, x: Array) -> tuple[float, float]:
@@ -121,11 +125,11 @@ class Splitting:
             self.curvatures = self.curvatures._replace(covered=_SPARE * expected)
         return low, high
 
-    def step(self, levels: Sequence[Level], wanted: float, dt: float) -> Stride:
+    def step(self, levels: Sequence[TimeLevel], wanted: float, dt: float) -> SAVStep:
         """A step; a shift that was not given is raised as needed, which changes no energy."""
         offsets = self.offsets._replace(stabilization=self._stabilization(wanted))
         for _ in range(_MOST_RAISES if offsets.margin else 1):
-            auxiliary = Auxiliary(self.responses, offsets)
+            auxiliary = SAVSystem(self.responses, offsets)
             try:
                 converted = auxiliary.converted(levels, self.offsets)
                 return auxiliary.step(SCHEMES[self._settings.scheme], converted, dt)
@@ -152,19 +156,19 @@ class Splitting:
         reach = SCHEMES[self._settings.scheme].reach
         return self.responses.at(reach * dt, self._stabilization(dt), x)
 
-    def accept(self, stride: Stride) -> None:
+    def accept(self, stride: SAVStep) -> None:
         """Go on in the split of this step."""
         self.raised |= stride.auxiliary.offsets.shift != self.offsets.shift
         self.offsets = stride.auxiliary.offsets
 
-    def rounding(self, stride: Stride) -> float:
+    def rounding(self, stride: SAVStep) -> float:
         """The rise of the energy that is mere rounding; thin cells make their terms large."""
         space, x = self._space, stride.new.x
         entries = dot(space.comm, x**2, np.abs(space.quadratic.diagonal()))
         potential = energy_rounding(space, space.potential(x), self.curvatures.covered)
         return float(_ROUNDING * stride.explicit + _ENTRY_ROUNDING * entries + potential)
 
-    def ahead(self, stride: Stride) -> float:
+    def ahead(self, stride: SAVStep) -> float:
         """The L² distance that the mean covers at its present speed in the flow's shortest time."""
         space, x = self._space, stride.new.x
         if self._settings.conserved or not (moved := mean_norm(space, x - stride.levels[-1].x)):
@@ -173,7 +177,7 @@ class Splitting:
         rate = self._mobility(x) * quickest_rate(space, x, curvature, moved)
         return rate and moved / stride.dt / rate
 
-    def bounds(self, stride: Stride, curvatures: tuple[float, float]) -> tuple[float, float]:
+    def bounds(self, stride: SAVStep, curvatures: tuple[float, float]) -> tuple[float, float]:
         """At most: the share by which the explicit part changes a solve, and dt times the rate of
         growth. For a conserved flow they are those of the worst wavelength.
         """
@@ -198,7 +202,7 @@ class Splitting:
             return concave
         return concave**2 / (4 * self._space.least_diffusion)
 
-    def _first_level(self, x: Array, shift: float | None, radius: float) -> Level:
+    def _first_level(self, x: Array, shift: float | None, radius: float) -> TimeLevel:
         settings, automatic = self._settings, shift is None
         if shift is None:
             longest = self._in_wells(settings.first_dt if settings.tol is None else math.inf)
@@ -210,13 +214,13 @@ class Splitting:
                 self.curvatures.covered,
                 centred=self._centred,
             )
-        offsets = Offsets(self._stabilization(settings.first_dt), shift, 0.0)
+        offsets = SplitConstants(self._stabilization(settings.first_dt), shift, 0.0)
         try:
-            explicit = Auxiliary(self.responses, offsets).explicit_energy(x)
+            explicit = SAVSystem(self.responses, offsets).explicit_energy(x)
         except ConvergenceError as error:
             raise ValueError(f"At u0: {error}") from None
         self.offsets = offsets._replace(margin=_MARGIN * explicit * automatic)
-        return Level(0.0, x, math.sqrt(explicit))
+        return TimeLevel(0.0, x, math.sqrt(explicit))
 
     def _measured(self, x: Array) -> tuple[float, float]:
         low, high = self._survey.curvatures(x)

@@ -44,7 +44,7 @@ class _Course(NamedTuple):
         return _Course(t, value, slope, margin)
 
 
-class Stability:
+class PrincipalEigenvalue:
     """Follows the lowest eigenpair from step to step, and from mesh to mesh.
 
     Args:

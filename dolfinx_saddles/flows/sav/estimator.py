@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from ...discretization.protocol import Split
 from ...discretization.states import l2_length
-from ..sizes import fluctuation, least_resolved, magnitude, mean_norm, motion
-from .accuracy import Linearization, Mode
-from .auxiliary import Stride
-from .schemes import Level, Scheme, extrapolate
+from ..scales import fluctuation, least_resolved, magnitude, mean_norm, motion
+from .auxiliary import SAVStep
+from .linearization import GrowthMode, StepLinearization
+from .schemes import Scheme, TimeLevel, extrapolate
 from .splitting import Splitting
 
 # Errors are relative to the state's size, but to no less than this share of the largest so far.
@@ -38,23 +38,23 @@ _DOUBTFUL_TOTAL = 2.0
 NONLINEAR = 0.1
 
 
-class Verdict(NamedTuple):
+class StepError(NamedTuple):
     """A step with its error over what is allowed, and what was learnt on the way.
 
     Attributes:
         size: That of the new state in L², from its fluctuation and the motion of its mean.
     """
 
-    stride: Stride
+    stride: SAVStep
     excess: float = 0.0
     local: float = 0.0
     size: float = 0.0
-    linearization: Linearization | None = None
-    mode: Mode | None = None
+    linearization: StepLinearization | None = None
+    mode: GrowthMode | None = None
 
 
 @dataclass
-class Judge:
+class ErrorEstimator:
     """Estimates errors in L².
 
     Attributes:
@@ -69,32 +69,32 @@ class Judge:
     scheme: Scheme
     tol: float | None
     started: float
-    errors: list[Level] = field(default_factory=list)
+    errors: list[TimeLevel] = field(default_factory=list)
     largest: float = 0.0
     summed: float = 0.0
-    mode: Mode | None = None
+    mode: GrowthMode | None = None
 
     @property
     def _expected(self) -> float:
         """The relative error that control leaves in a stable flow, at most."""
         return _DOUBTFUL_TOTAL * (self.tol or 0.0) ** (2 / 3)
 
-    def verdict(self, stride: Stride, energy: float, splitting: Splitting) -> Verdict:
+    def verdict(self, stride: SAVStep, energy: float, splitting: Splitting) -> StepError:
         """By the errors of time derivative, split and growth; `energy` is the one before."""
         if self.tol is None:
-            return Verdict(stride)
+            return StepError(stride)
         rose = self.space.energy(stride.new.x) > energy + splitting.rounding(stride)
         own, least = self._size(stride), _ROUNDING * magnitude(self.space, stride.new.x) / self.tol
         if not (size := max(own, splitting.ahead(stride), _FADED * self.largest, least)):
-            return Verdict(stride)
-        linearization = Linearization(self.scheme, stride)
+            return StepError(stride)
+        linearization = StepLinearization(self.scheme, stride)
         split = _SPLIT_WEIGHT * linearization.step_error(iterations=1)
         growth, mode = linearization.growth_error(self.mode, 1 if self.mode else _THOROUGH)
-        local = max(self._unforeseen(stride, size, least), split)
+        local = max(self._predictor_corrector(stride, size, least), split)
         excess = max(local / size, growth / _GROWTH_SHARE) / self.tol
-        return Verdict(stride, max(excess, _ROSE * rose), local, own, linearization, mode)
+        return StepError(stride, max(excess, _ROSE * rose), local, own, linearization, mode)
 
-    def accept(self, verdict: Verdict, new: Level, kept: slice, *, follow: bool) -> None:
+    def accept(self, verdict: StepError, new: TimeLevel, kept: slice, *, follow: bool) -> None:
         """Take note of a step, after which the levels `kept` stay; `follow` the error or not."""
         if self.tol is None:
             return
@@ -115,7 +115,7 @@ class Judge:
         doubtful = error > max(max(self._expected, at_least) * size, self.summed)
         return error / size if doubtful else 0.0
 
-    def too_long(self, stride: Stride, ahead: float, drag: float, growth: float) -> bool:
+    def too_long(self, stride: SAVStep, ahead: float, drag: float, growth: float) -> bool:
         """Whether a fixed step is far off a fully implicit one, or off the growth of a mode.
 
         Bounds on its drag and its growth clear most steps without a solve.
@@ -130,21 +130,21 @@ class Judge:
         lag = stride.reach * drag * l2_length(space, stage.end.x - stage.guess) / size
         if not unstable and lag <= _DOUBTFUL_STEP:
             return False
-        linearization = Linearization(self.scheme, stride)
+        linearization = StepLinearization(self.scheme, stride)
         if linearization.step_error(_THOROUGH) / size > _DOUBTFUL_STEP:
             return True
         return unstable and linearization.growth_error(None, _THOROUGH)[0] > _DOUBTFUL_STEP
 
-    def _size(self, stride: Stride) -> float:
+    def _size(self, stride: SAVStep) -> float:
         space, new = self.space, stride.new
         speed = mean_norm(space, new.x - stride.levels[-1].x) / stride.dt
         moving = motion(space, new.x, speed, new.t - self.started)
         return math.hypot(fluctuation(space, new.x), moving)
 
-    def _unforeseen(self, stride: Stride, size: float, least: float) -> float:
+    def _predictor_corrector(self, stride: SAVStep, size: float, least: float) -> float:
         """Half the distance to what earlier levels predict; a move below `least` is rounding."""
         space, new, auxiliary = self.space, stride.new, stride.auxiliary
-        levels: Sequence[Level] = stride.levels[-self.scheme.order - 1 :]
+        levels: Sequence[TimeLevel] = stride.levels[-self.scheme.order - 1 :]
         if len(levels) > 1:
             return l2_length(space, new.x - extrapolate(levels, new.t).x) / 2
         # Nothing predicts the first step, so two half steps check it.

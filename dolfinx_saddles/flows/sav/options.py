@@ -6,7 +6,7 @@ from ...energy.formula import Formula
 
 
 @dataclass(frozen=True)
-class Settings:
+class SAVSettings:
     """`stabilization` is `None` if it follows the step; `formula` is a mobility that varies."""
 
     conserved: bool

@@ -8,7 +8,7 @@ from ...discretization.protocol import Quadratic, Split
 from ...discretization.states import l2_length
 from ...energy.expressions import Expression
 from ...support.parallel import Array, largest, total
-from ..sizes import energy_rounding, least_resolved, lowest_wave
+from ..scales import energy_rounding, least_resolved, lowest_wave
 
 # Wells are sought at these distances from the origin, in units of the initial amplitude, which may
 # be that of faint noise.
@@ -34,7 +34,7 @@ _RANGE = np.linspace(0, 1, 257)
 _BATCH = 50_000
 
 
-class Survey:
+class PotentialBounds:
     """The potential, point by point, over the values that a flow may take. Collective."""
 
     def __init__(self, space: Split) -> None:

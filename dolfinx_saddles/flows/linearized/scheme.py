@@ -31,7 +31,7 @@ _TURNING = 0.8
 _LASTING = 10
 
 
-class Change(NamedTuple):
+class TimeIndicators(NamedTuple):
     """The indicators of a change from one state to another.
 
     Attributes:
@@ -60,7 +60,7 @@ class BoundaryError(NamedTuple):
     squares: Array
 
 
-class Stepper:
+class LinearizedSystem:
     """The scheme on one mesh. Everything here is collective."""
 
     def __init__(self, space: FiniteElements) -> None:
@@ -126,7 +126,7 @@ class Stepper:
         )
         return root_sum(space.comm, inside) + root_sum(space.comm, jumps), inside + jumps
 
-    def change(self, old: Array, new: Array) -> Change:
+    def change(self, old: Array, new: Array) -> TimeIndicators:
         """η_t and η_ℓ of Lemma 6.1, and the norms behind them."""
         space, change = self.space, new - old
         self._change.x.array[:] = space.layout.expand(change)
@@ -142,7 +142,7 @@ class Stepper:
         slope = math.sqrt(abs(squares[1] + space.scales.mass_term * squares[0]))
         before, after = self.derivative_bounds(old), self.derivative_bounds(new)
         force = after[0] * moved + after[1] * fourth / 2 + after[2] * sixth / 6
-        return Change(
+        return TimeIndicators(
             eta_time=slope * math.sqrt(space.least_diffusion) + force,
             eta_time_scaled=slope * math.sqrt(space.scales.floor) + force,
             eta_linearization=before[1] * fourth / 2 + before[2] * sixth / 6,

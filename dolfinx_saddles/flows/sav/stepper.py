@@ -10,14 +10,14 @@ from ...adaptivity.refine import Refinement, sampled
 from ...discretization.protocol import Split
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from .accuracy import Mode
-from .auxiliary import Auxiliary
-from .judge import Judge
-from .schemes import Level
+from .auxiliary import SAVSystem
+from .estimator import ErrorEstimator
+from .linearization import GrowthMode
+from .schemes import TimeLevel
 from .splitting import Splitting
 
 
-class Work(NamedTuple):
+class SAVState(NamedTuple):
     """All of a flow that belongs to one mesh.
 
     Attributes:
@@ -27,19 +27,19 @@ class Work(NamedTuple):
 
     space: Split
     splitting: Splitting
-    judge: Judge
-    levels: list[Level]
+    judge: ErrorEstimator
+    levels: list[TimeLevel]
     energy: float
     transfer: float = 0.0
 
 
 def carried(
-    work: Work,
+    work: SAVState,
     space: Split,
     dt: float,
     masses: list[float] | None,
     refinement: Refinement | None = None,
-) -> Work | None:
+) -> SAVState | None:
     """The work on another mesh; `None` if the energy is not defined there.
 
     Args:
@@ -64,7 +64,7 @@ def carried(
     except ConvergenceError:
         return None
     judge, energy = _judge_on(space, work.judge, variations), space.energy(states[-1])
-    return Work(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
+    return SAVState(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
 
 
 def _moved(
@@ -93,17 +93,17 @@ def conserving(space: Split, x: Array, masses: list[float] | None) -> Array:
     return x + (masses - space.integrals(x)) / space.volume @ space.constants()
 
 
-def _levels(work: Work, splitting: Splitting, states: list[Array]) -> list[Level]:
+def _levels(work: SAVState, splitting: Splitting, states: list[Array]) -> list[TimeLevel]:
     """r² keeps its distance from E₁, so that the modified energy changes as the true one does."""
-    old, new = (Auxiliary(each.responses, each.offsets) for each in (work.splitting, splitting))
+    old, new = (SAVSystem(each.responses, each.offsets) for each in (work.splitting, splitting))
     levels = []
     for level, x in zip(work.levels, states, strict=True):
         square = level.r**2 - old.explicit_energy(level.x) + new.explicit_energy(x)
-        levels.append(Level(level.t, x, math.sqrt(max(square, 0.0))))
+        levels.append(TimeLevel(level.t, x, math.sqrt(max(square, 0.0))))
     return levels
 
 
-def _variations_of(judge: Judge) -> list[Array]:
+def _variations_of(judge: ErrorEstimator) -> list[Array]:
     """Its errors and its mode, whose frictions are residuals and must travel as functions."""
     variations = [error.x for error in judge.errors]
     if (mode := judge.mode) is None:
@@ -112,10 +112,10 @@ def _variations_of(judge: Judge) -> list[Array]:
     return [*variations, mode.v, frictions[0], mode.noise, frictions[1]]
 
 
-def _judge_on(space: Split, judge: Judge, variations: list[Array]) -> Judge:
+def _judge_on(space: Split, judge: ErrorEstimator, variations: list[Array]) -> ErrorEstimator:
     errors = [error._replace(x=v) for error, v in zip(judge.errors, variations, strict=False)]
     mode = None
     if judge.mode is not None:
         v, friction, noise, noise_friction = variations[len(errors) :]
-        mode = Mode(v, space.mass @ friction, noise, space.mass @ noise_friction)
+        mode = GrowthMode(v, space.mass @ friction, noise, space.mass @ noise_friction)
     return replace(judge, space=space, errors=errors, mode=mode)

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 from ...adaptivity.mark import maximum
 from ...support.parallel import Array
 from ..remeshing import marked_for, space_limit
-from ..sizes import fluctuation, least_resolved, lowest_wave, mean_norm, motion, quickest_rate
-from .step import Change, Stepper
+from ..scales import fluctuation, least_resolved, lowest_wave, mean_norm, motion, quickest_rate
+from .scheme import LinearizedSystem, TimeIndicators
 
 # A step may let an unstable mode grow by this much at most, or backward Euler distorts it.
 _MOST_GROWTH = 0.5
@@ -18,16 +18,16 @@ _CHANGE, _GROWTH, _COARSENING = 8, 30, 0.5
 _AT_REST = 1e-3
 
 
-class Sizes(NamedTuple):
+class LargestNorms(NamedTuple):
     """The fluctuation's largest energy norm and L² norm so far; one that fades needs no mesh."""
 
     energy_norm: float = 0.0
     norm: float = 0.0
 
-    def including(self, stepper: Stepper, x: Array) -> "Sizes":
+    def including(self, stepper: LinearizedSystem, x: Array) -> "LargestNorms":
         """The sizes with one more state."""
         space = stepper.space
-        return Sizes(
+        return LargestNorms(
             max(self.energy_norm, space.deviation(x)), max(self.norm, fluctuation(space, x))
         )
 
@@ -58,10 +58,15 @@ class Control(Protocol):
     headroom: float
 
     def limits(
-        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+        self,
+        stepper: LinearizedSystem,
+        x: Array,
+        dt: float,
+        sizes: LargestNorms,
+        progress: Progress,
     ) -> Limits: ...
-    def measure(self, change: Change) -> float: ...
-    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array: ...
+    def measure(self, change: TimeIndicators) -> float: ...
+    def mark(self, stepper: LinearizedSystem, squares: Array, excess: float) -> Array: ...
 
 
 class Published:
@@ -73,14 +78,19 @@ class Published:
         self._delta, self._epsilon = delta, epsilon
 
     def limits(
-        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+        self,
+        stepper: LinearizedSystem,
+        x: Array,
+        dt: float,
+        sizes: LargestNorms,
+        progress: Progress,
     ) -> Limits:
         return Limits(self._epsilon**2 * self._delta, self._delta, dt * self._delta, _MOST_GROWTH)
 
-    def measure(self, change: Change) -> float:
+    def measure(self, change: TimeIndicators) -> float:
         return change.eta_time
 
-    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
+    def mark(self, stepper: LinearizedSystem, squares: Array, excess: float) -> Array:
         return maximum(stepper.space.comm, squares)
 
 
@@ -93,7 +103,12 @@ class Relative:
         self._tol = tol
 
     def limits(
-        self, stepper: Stepper, x: Array, dt: float, sizes: Sizes, progress: Progress
+        self,
+        stepper: LinearizedSystem,
+        x: Array,
+        dt: float,
+        sizes: LargestNorms,
+        progress: Progress,
     ) -> Limits:
         """An instability needs short steps even while it is too small for any indicator."""
         tol, (energy_norm, norm) = self._tol, sizes.including(stepper, x)
@@ -115,8 +130,8 @@ class Relative:
             growth=min(_GROWTH * tol, _MOST_GROWTH),
         )
 
-    def measure(self, change: Change) -> float:
+    def measure(self, change: TimeIndicators) -> float:
         return change.eta_time_scaled
 
-    def mark(self, stepper: Stepper, squares: Array, excess: float) -> Array:
+    def mark(self, stepper: LinearizedSystem, squares: Array, excess: float) -> Array:
         return marked_for(stepper.space, squares, excess, self.headroom)

@@ -14,8 +14,8 @@ import numpy as np
 from ...algebra.lobpcg import ritz
 from ...discretization.states import l2_length
 from ...support.parallel import Array, dot, total
-from .auxiliary import Stride
-from .schemes import Guess, Level, Scheme, extrapolate
+from .auxiliary import SAVStep
+from .schemes import Guess, Scheme, TimeLevel, extrapolate
 
 # A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
 _DIFFERENCE = 1e-7
@@ -31,7 +31,7 @@ _SEED = 1e-3
 _CORRECTED = 0.03
 
 
-class Mode(NamedTuple):
+class GrowthMode(NamedTuple):
     """The least stable variation so far, and some smooth noise; each with G times it."""
 
     v: Array
@@ -40,10 +40,10 @@ class Mode(NamedTuple):
     noise_friction: Array
 
 
-class Linearization:
+class StepLinearization:
     """The flow, linearised at the last solve of a step."""
 
-    def __init__(self, scheme: Scheme, stride: Stride) -> None:
+    def __init__(self, scheme: Scheme, stride: SAVStep) -> None:
         auxiliary, stage = stride.auxiliary, stride.stages[-1]
         self._auxiliary, self._scheme, self._stride, self._stage = auxiliary, scheme, stride, stage
         self._space, self._comm, self._dt = auxiliary.space, auxiliary.space.comm, stride.dt
@@ -77,7 +77,9 @@ class Linearization:
             residual = residual - square / curvature * whole
         return self._stride.reach * l2_length(self._space, correction)
 
-    def growth_error(self, mode: Mode | None, iterations: int) -> tuple[float, Mode | None]:
+    def growth_error(
+        self, mode: GrowthMode | None, iterations: int
+    ) -> tuple[float, GrowthMode | None]:
         """The relative error in the growth of the least stable mode, however small that still is;
         and the mode, improved by steps of preconditioned descent on v·E''v / v·Gv.
         """
@@ -107,7 +109,7 @@ class Linearization:
         if not (square := dot(comm, *block[0, :2])) > 0:
             return 0.0, None
         block /= math.sqrt(square)
-        mode = Mode(*block[0, :2], *seed)
+        mode = GrowthMode(*block[0, :2], *seed)
         stiffness, drag = dot(comm, block[0, 2:], mode.v) * [1, -1]
         growth = self._dt * max((1 - _UNSIGNED) * drag - stiffness, 0.0)
         moved = abs(dot(comm, mode.v, change[1])) * self._space.peak(mode.v, variation=True)
@@ -115,7 +117,7 @@ class Linearization:
             return 0.0, mode
         return self._scheme.growth_error(stage.h * drag, growth), mode
 
-    def carried(self, errors: Sequence[Level], new: Level, local: float) -> Level:
+    def carried(self, errors: Sequence[TimeLevel], new: TimeLevel, local: float) -> TimeLevel:
         """The error of the level `new`, given those of the earlier ones and the step's own.
 
         It obeys the scheme for the linearised flow, driven by the defect and the truncation.
@@ -128,19 +130,19 @@ class Linearization:
             truncation = scheme.truncation * derivative / spans
         curvatures: list[float] = []
 
-        def solve(anchor: Level, guess: Guess, h: float) -> Level:
+        def solve(anchor: TimeLevel, guess: Guess, h: float) -> TimeLevel:
             v = guess.made()
             start, bent = anchor.x - truncation, self._bent(v)
             curvatures.append(dot(self._comm, v, auxiliary.implicit(v) + bent))
             force = auxiliary.implicit(start) + bent + self._defect
-            return Level(anchor.t + h, start + self._stage.respond(force), 0.0)
+            return TimeLevel(anchor.t + h, start + self._stage.respond(force), 0.0)
 
         error = scheme.step(errors, dt, solve).x
         # Where E is convex along the error only the scheme's own ringing could make it grow.
         length, most = l2_length(auxiliary.space, error), l2_length(auxiliary.space, errors[-1].x)
         if min(curvatures) > 0 and length > most + local:
             error = error * ((most + local) / length)
-        return Level(new.t, error, 0.0)
+        return TimeLevel(new.t, error, 0.0)
 
     def _noise(self, change: Array) -> Array:
         """A unit variation and G times it, without the components that stay exactly at rest."""
