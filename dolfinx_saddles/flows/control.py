@@ -1,101 +1,94 @@
-"""The one step controller. Steps halve and double, so that few sizes need a factorisation."""
+"""Step-size control. Sizes only halve and double, so that few of them need a factorisation."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
 
 from ..support.errors import ConvergenceError
+from ..support.progress import logger
+from .stepper import FlowState, TimeStep, TimeStepper
 
-# A step that differs from the wanted one by less than this fraction is the wanted one.
+# Step sizes that differ by less than this fraction count as equal.
 ROUNDING = 1e-7
 # A step below this fraction of the time would be lost in rounding.
 _RESOLUTION = 1e-13
 # The step stops doubling at this multiple of the first, well before its square overflows.
-_LONGEST = 2.0**70
+_MAX_GROWTH = 2.0**70
 
 
-class Trial(Protocol):
-    """A step that has been computed, but not accepted."""
-
-    @property
-    def excess(self) -> float:
-        """Its error over what is allowed."""
+class StepTooSmallError(ConvergenceError):
+    """The tolerance cannot be met above the smallest step size."""
 
 
-class Step[T: Trial](NamedTuple):
-    """A step of length `dt` that ends at `t`; it is shorter than `wanted` if a stop cut it."""
+@dataclass(frozen=True)
+class ControllerOptions:
+    """The tuning constants of `StepController`.
 
-    wanted: float
-    dt: float
-    t: float
-    trial: T
+    Attributes:
+        safety: The step may double if its error would then stay below this fraction of the
+            tolerance.
+        patience: The number of successive steps that must allow it, since a new size is costly.
+        max_halvings: The limit after one rejection; a huge error says little about the right size.
+    """
+
+    safety: float = 0.8
+    patience: int = 3
+    max_halvings: int = 10
 
 
 @dataclass
 class StepController:
-    """Chooses the length of steps from their errors.
+    """Accepts or rejects steps, and chooses their size from the model error ∝ dt^order.
 
     Attributes:
-        adaptive: Otherwise every step is taken as it is wanted.
-        power: The error grows like this power of the step.
-        headroom: The step doubles if its error would then stay below this share of the limit.
-        patience: The number of steps in a row that must allow it; a new size costs a set-up.
-        most_halvings: At one time, since a wild step says little about the right one.
-        shortest: The flow fails rather than go below this.
-        first: The first step that was wanted.
-        calm: How many steps in a row have allowed doubling.
+        adaptive: If false, every step is accepted and the size stays.
+        streak: The number of successive steps that have allowed doubling.
     """
 
     adaptive: bool
-    power: int
-    headroom: float
-    patience: int
-    shortest: float
-    first: float
-    most_halvings: int = 10
-    calm: int = 0
+    first_dt: float
+    min_dt: float
+    options: ControllerOptions
+    streak: int = 0
 
-    def fit[T: Trial](
-        self, wanted: float, start: float, until: float, attempt: Callable[[float, float], T]
-    ) -> Step[T]:
-        """The first `attempt(wanted, dt)` that is accurate enough, with ever shorter steps."""
+    def advance[S: FlowState](self, stepper: TimeStepper[S], state: S, until: float) -> TimeStep[S]:
+        """The first acceptable step of the sizes state.dt / 2ᵏ, ending no later than `until`."""
         while True:
-            dt, t = clipped(wanted, start, until)
+            dt, t = clipped(state, until)
             try:
-                trial = attempt(wanted, dt)
+                step = stepper.step(state, dt)
             except ConvergenceError as error:
                 if not self.adaptive:
                     raise
                 halvings, cause = 1, str(error)
+                logger.debug("The step of %g from t = %g is halved: %s", dt, state.t, cause)
             else:
-                if not self.adaptive or trial.excess <= 1:
-                    return Step(wanted, dt, t, trial)
-                halvings, cause = self._halvings(trial.excess), "tol is unreachable."
-            self.calm = 0
-            while wanted > dt * (1 + ROUNDING) / 2**halvings:
-                wanted /= 2
-            if wanted < (least := max(self.shortest, _RESOLUTION * start)):
-                raise ConvergenceError(f"The step would fall below its limit, {least:.1e}: {cause}")
+                if not self.adaptive or step.error <= 1:
+                    return step._replace(end=replace(step.end, t=t))
+                needed = min(self.options.max_halvings, math.log2(step.error) / stepper.order)
+                halvings, cause = max(math.ceil(needed), 1), "tol is unreachable."
+            self.streak = 0
+            while state.dt > dt * (1 + ROUNDING) / 2**halvings:
+                state = replace(state, dt=state.dt / 2)
+            if state.dt < (limit := max(self.min_dt, _RESOLUTION * state.t)):
+                raise StepTooSmallError(
+                    f"The step would fall below its limit, {limit:.1e}: {cause}"
+                )
 
-    def following[T: Trial](self, step: Step[T]) -> float:
-        """The length to try after an accepted step."""
-        if not self.adaptive or step.dt != step.wanted:
-            return step.wanted
-        self.calm = self.calm + 1 if step.trial.excess * 2**self.power < self.headroom else 0
-        if self.calm < self.patience or 2 * step.wanted > _LONGEST * self.first:
-            return step.wanted
-        self.calm = 0
-        return 2 * step.wanted
-
-    def _halvings(self, excess: float) -> int:
-        needed = math.log2(excess) / self.power
-        return max(math.ceil(needed), 1) if needed < self.most_halvings else self.most_halvings
+    def next_dt(self, step: TimeStep, order: int) -> float:
+        """The size to try after an accepted step."""
+        dt = step.start.dt
+        if not self.adaptive or step.dt != dt:
+            return dt
+        self.streak = self.streak + 1 if step.error * 2**order < self.options.safety else 0
+        if self.streak < self.options.patience or 2 * dt > _MAX_GROWTH * self.first_dt:
+            return dt
+        self.streak = 0
+        return 2 * dt
 
 
-def clipped(dt: float, start: float, until: float) -> tuple[float, float]:
-    """The step to take so as not to pass `until`, and the time after it."""
-    left = until - start
+def clipped(state: FlowState, until: float) -> tuple[float, float]:
+    """The size of the next step, shortened so as not to pass `until`, and the time after it."""
+    dt, left = state.dt, until - state.t
     if left > dt * (1 + ROUNDING):
-        return dt, start + dt
+        return dt, state.t + dt
     return (dt if left >= dt * (1 - ROUNDING) else left), until

@@ -1,19 +1,19 @@
-"""What all flows share: the clock, the history and the time loop."""
+"""The base class of the flows: the time loop, the history, restarts and snapshots."""
 
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
 
 from ..algebra.options import Options
-from ..discretization import finite_elements
-from ..discretization.elements import FiniteElements
+from ..discretization import discretize
 from ..discretization.origin import origin_of
-from ..discretization.protocol import Discretization, Split
+from ..discretization.protocol import Split
 from ..discretization.states import l2_length
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
@@ -23,16 +23,20 @@ from ..support.errors import ConvergenceError, finite, guarded, positive, warn
 from ..support.interrupts import deferred_interrupt, interruptible
 from ..support.parallel import Array, anywhere, ranks_of
 from ..support.progress import progress
-from .control import ROUNDING
+from .control import ROUNDING, StepController
 from .history import HistoryBuffer
+from .remeshing import MeshCriterion, Remesher
+from .stepper import FlowState, TimeStep, TimeStepper
 
-# Ellipticity takes an assembly to check, so only every so-many-th state is examined.
-_EXAMINED = 8
+# Checks that cost an assembly, and can only warn, run once in so many steps.
+CHECK_INTERVAL = 8
 _ILL_POSED = (
     "short waves lower the energy somewhere, since it is not convex in the gradient there. The "
     "flow is ill posed, and its result depends on the mesh and the step. Add a term that "
     "penalises them."
 )
+
+Row = dict[str, float]
 
 
 class Snapshot(NamedTuple):
@@ -43,31 +47,6 @@ class Snapshot(NamedTuple):
 
     data: dict[str, Any]
     functions: dict[str, fem.Function]
-
-
-def unconstrained(problem: Problem) -> Problem:
-    """The problem of a flow, which ignores a held mean and refuses other constraints."""
-    if require_problem(problem).constraints:
-        raise ValueError(
-            "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
-            "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
-        )
-    return problem
-
-
-def flow_space(problem: Problem, options: Options, origin: Array) -> FiniteElements:
-    """The finite elements of a flow."""
-    return finite_elements(unconstrained(problem), options, constrained=False, origin=origin)
-
-
-def flow_origin(problem: Problem, field: Field, name: str) -> Array:
-    """The origin of a flow that starts from a field. Collective."""
-    return origin_of(unconstrained(problem), field, name, constrained=False)
-
-
-def saved_origin(problem: Problem, snapshot: Snapshot) -> Array:
-    """The origin of a saved flow; zero in files that have none."""
-    return np.array(snapshot.data.get("origin", [0.0] * problem.components), dtype=float)
 
 
 class Flow:
@@ -81,7 +60,7 @@ class Flow:
 
     Attributes:
         t: The time.
-        dt: The step that comes next.
+        dt: The size of the next step.
         energy: The true energy of `u`.
         observers: Called after each step; like `snapshot` and `restored`, no part of the API.
     """
@@ -91,15 +70,25 @@ class Flow:
     energy: float
     _u: fem.Function
     _problem: Problem
+    # A subclass sets these in `_initialize` and `_resume`; the last two if it adapts its mesh.
+    _state: FlowState
+    _stepper: TimeStepper
+    _controller: StepController
+    _criterion: MeshCriterion
+    _remesher: Remesher | None = None
+    # The argument `spectral`, which is passed on to `discretize`.
+    _spectral: int | None = None
 
     def __init__(self, dt: float, history: Mapping[str, Array] | None = None) -> None:
-        self.dt, self._log = positive("dt", dt), HistoryBuffer(history)
+        self.t, self.dt, self._log = 0.0, positive("dt", dt), HistoryBuffer(history)
         self.observers: list[Callable[[Flow], None]] = []
         self._warned: set[str] = set()
-        self._inert: Snapshot | None = None
-        self._unshown: tuple[Discretization, Array] | None = None
+        # The snapshot of a flow that was loaded without its problem.
+        self._data_only: Snapshot | None = None
+        # `u` is written only when the user can see it.
+        self._u_is_stale = False
         # The values that the flow itself last gave to `u`; `None` while it writes them.
-        self._shown: Array | None = None
+        self._u_values: Array | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -137,7 +126,7 @@ class Flow:
         self._restart_if_written()
         with self._running():
             self._step(math.inf, None)
-        self._pause()
+        self._check_result()
 
     @interruptible
     def run(
@@ -170,122 +159,94 @@ class Flow:
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
                 if steady is not None and rate <= steady:
                     break
-        if self._inert is None:
-            self._pause()
+        if self._data_only is None:
+            self._check_result()
         return self
 
     def snapshot(self) -> Snapshot:
-        """What `restored` needs."""
+        """The data from which `restored` makes the flow again."""
         self._restart_if_written()
-        if self._inert is not None:
-            return self._inert
-        space, data, states = self._state()
-        options = [space.options.prefix, space.options.given]
-        data = data | {"options": options, "dt": self.dt, "origin": space.origin.tolist()}
-        functions = {name: space.function(x) for name, x in states.items()}
-        for name, v in self._variations().items():
-            functions[name] = space.function(v, variation=True)
-        return Snapshot(data, functions)
+        if self._data_only is not None:
+            return self._data_only
+        functional, (data, functions) = self._state.functional, self._stored()
+        options = [functional.options.prefix, functional.options.given]
+        data |= {"options": options, "dt": self.dt, "origin": functional.origin.tolist()}
+        return Snapshot(data, functions | {"u": functional.function(self._state.x)})
 
     @classmethod
     def restored(
         cls, snapshot: Snapshot, history: History, first: Problem | None, problem: Problem | None
     ) -> Self:
-        """The flow again, given its first problem and the one on the snapshot's mesh.
+        """The flow of a snapshot, given its first problem and that on the snapshot's mesh.
 
-        Without them it is data only, and cannot step.
+        Without these problems it is data only, and cannot step.
         """
-        self = cls.__new__(cls)
-        Flow.__init__(self, snapshot.data["dt"], history)
+        self, data = cls.__new__(cls), snapshot.data
+        Flow.__init__(self, data["dt"], history)
         self.t, self.energy = float(history["t"][-1]), float(history["energy"][-1])
-        self._recall(snapshot.data)
+        self._read_settings(data)
         if first is None or problem is None:
-            self._u, self._problem, self._inert = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
-            self._shown = self._u.x.array.copy()
-        else:
-            self._resume(first, problem, Options.read(*snapshot.data["options"]), snapshot)
+            self._u, self._problem, self._data_only = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
+            self._u_values = self._u.x.array.copy()
+            return self
+        origin = np.array(data.get("origin", [0.0] * problem.components), dtype=float)
+        functional = self._discretize(problem, Options.read(*data["options"]), origin)
+        x = functional.state(snapshot.functions["u"], "the saved state")
+        self._resume(functional.rescaled(x), x, first, snapshot)
+        self._write_u()
         return self
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at t = {self.t:g} with energy {self.energy:.8g}>"
 
-    def _advance(self, until: float) -> None:
-        """Take one step, no further than `until`, and `_commit` it; or raise and change nothing."""
-        raise NotImplementedError
+    # What a scheme provides.
 
-    def _start_again(self, problem: Problem, field: Field) -> None:
-        """Start at the present time as a new flow would, and `_commit` the first state.
+    def _initialize(
+        self, functional: Split, field: Field, name: str, coarsest: Problem | None
+    ) -> tuple[FlowState, Row]:
+        """Set up the stepper and its control; return the first state and its row of the history.
 
         Attributes must be replaced and not changed in place, so that a failure can be undone.
+
+        Args:
+            coarsest: If given, the field lives on an adapted mesh, which is to stay, and this is the
+                problem on the coarsest mesh. Otherwise the mesh of `functional` is the coarsest.
         """
         raise NotImplementedError
 
-    def _pause(self) -> None:
-        """Warn of what is doubtful about the state that the user now gets."""
-
-    def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
-        """The discretization, the scheme's own data, and its states, the present one as `u`."""
+    def _accept(self, step: TimeStep) -> tuple[FlowState, Row]:
+        """Complete an accepted step; return the new state and its row of the history."""
         raise NotImplementedError
 
-    def _variations(self) -> dict[str, Array]:
-        """The variations that a snapshot keeps; added to the origin, they would be rounded away."""
-        return {}
+    def _check_result(self) -> None:
+        """Warn if the state that the user now gets may be inaccurate."""
 
-    @property
-    def _started(self) -> float:
-        """The time of the last start or restart."""
-        return float(self._log["t"][self._log.start])
-
-    def _recall(self, data: dict[str, Any]) -> None:
-        """Take up what of the data is of use without a problem."""
-
-    def _resume(
-        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
-    ) -> None:
-        """Take up the rest, and `_show` the state."""
+    def _stored(self) -> Snapshot:
+        """The scheme's own part of a snapshot."""
         raise NotImplementedError
 
-    def _require_problem(self) -> None:
-        if self._inert is not None:
-            raise ValueError("This flow was loaded without its problem; use load(path, problem).")
+    def _read_settings(self, data: dict[str, Any]) -> None:
+        """Restore the part of a snapshot that needs no problem."""
+        raise NotImplementedError
 
-    def _restart(self, problem: Problem, field: Field) -> None:
-        """Go on from a field with a problem; or raise and change nothing."""
-        self._require_problem()
-        self._u.x.scatter_forward()
-        kept, values = dict(vars(self)), self._u.x.array.copy()
-        try:
-            # A row counts only in the copy of the log to which it was added.
-            self._log = copy.copy(self._log)
-            guarded(self._start_again)(problem, field)
-            self._refresh()
-        except BaseException as error:
-            vars(self).update(kept)
-            self._u.x.array[:] = values
-            error.add_note(f"The flow has not restarted, and stays as it was at t = {self.t:.6g}.")
-            if isinstance(error, ConvergenceError):
-                error.last = self
-            raise
+    def _resume(self, functional: Split, x: Array, first: Problem, snapshot: Snapshot) -> None:
+        """Restore the state, the stepper and its control."""
+        raise NotImplementedError
 
-    def _current(self) -> tuple[Split, Array]:
-        """The discretization and the state of the last row."""
-        space, _, states = self._state()
-        return space, states["u"]
+    # The time loop.
 
-    def _restart_if_written(self) -> bool:
-        """Restart if any rank has changed its own values of `u`; a write that fails is undone."""
-        space, values = self._u.function_space, self._u.x.array
-        owned = slice(space.dofmap.index_map.size_local * space.dofmap.bs)
-        written = self._shown is not None and not np.array_equal(values[owned], self._shown[owned])
-        if not anywhere(ranks_of(space.mesh), written):
-            return False
-        try:
-            self._restart(self._problem, self._u)
-        except (ValueError, ConvergenceError):
-            if self._inert is None:
-                self._show(*self._current())
-            raise
-        return True
+    def _advance(self, until: float) -> TimeStep:
+        """Take one step, no further than `until`; or raise and leave the state as it is."""
+        controller, stepper = self._controller, self._stepper
+        state = replace(self._state, t=self.t, dt=self.dt)
+        if self._remesher is None:
+            step = controller.advance(stepper, state, until)
+        else:
+            step = self._remesher.advance(controller, stepper, self._criterion, state, until)
+        state, row = self._accept(step)
+        self.dt = controller.next_dt(step, stepper.order)
+        self._commit(state, step.dt, row)
+        return step
 
     def _step(
         self, until: float, callback: Callable[[Self], Any] | None, *, net_rate: bool = False
@@ -296,58 +257,144 @@ class Flow:
             net_rate: Include what the callback writes, which may undo the step, as rescaling does.
         """
         self._require_problem()
-        before, start = self._current() if net_rate and callback else None, self.t
+        old = self._state if net_rate and callback else None
         try:
             guarded(self._advance)(until)
         except ConvergenceError as error:
-            self._refresh()
+            self._refresh_u()
             message = f"{error} The flow stays at its last good state, t = {self.t:.6g}."
             raise ConvergenceError(message, self) from None
         if callback is not None or self.observers:
-            self._refresh()
+            self._refresh_u()
         if callback is not None:
             callback(self)
         rate = float(self._log["rate"][-1])
-        if callback is not None and self._restart_if_written() and before and not math.isnan(rate):
-            space, x = self._current()
-            change = x - space.state(before[0].function(before[1]), "the last state")
-            rate = l2_length(space, change) / math.sqrt(space.volume) / (self.t - start)
+        if callback is not None and self._restart_if_written() and old and not math.isnan(rate):
+            functional, before = self._state.functional, old.functional.function(old.x)
+            change = self._state.x - functional.state(before, "the last state")
+            rate = l2_length(functional, change) / math.sqrt(functional.volume) / (self.t - old.t)
         for observer in self.observers:
             observer(self)
         return rate
 
     @contextmanager
     def _running(self) -> Iterator[list[Any]]:
-        """Yields the interrupts that have come. `u` is brought up to date only at the end."""
+        """Yield the list of deferred interrupts, and bring `u` up to date at the end."""
         with deferred_interrupt() as interrupts:
             try:
                 yield interrupts
             finally:
-                self._refresh()
+                self._refresh_u()
 
-    def _show(self, space: Discretization, x: Array) -> None:
-        u, self._shown = space.function(x), None
+    def _commit(self, state: FlowState, dt: float, row: Row) -> None:
+        """Make `state` the flow's own, and add its row to the history."""
+        self._state, self._u_is_stale, functional = state, True, state.functional
+        if getattr(self, "_problem", None) is not functional.problem:
+            self._write_u()
+        self.t, self.energy = float(state.t), float(state.energy)
+        sizes = {"cells": functional.cells, "unknowns": functional.size}
+        self._log.append({**sizes, "t": self.t, "dt": dt, "energy": self.energy, **row})
+        due = not self._log.steps % CHECK_INTERVAL and "ill posed" not in self._warned
+        if due and not functional.is_elliptic(state.x):
+            self._warn_once("ill posed", _ILL_POSED)
+
+    def _refresh_u(self) -> None:
+        if self._u_is_stale:
+            self._write_u()
+
+    def _write_u(self) -> None:
+        functional, x = self._state.functional, self._state.x
+        u, self._u_values = functional.function(x), None
         if not hasattr(self, "_u") or self._u.function_space is not u.function_space:
             self._u = u
-        self._problem, self._u.x.array[:] = space.problem, u.x.array
-        remember(self._u, space.series(x))
-        self._shown, self._unshown = u.x.array.copy(), None
-
-    def _refresh(self) -> None:
-        if self._unshown is not None:
-            self._show(*self._unshown)
-
-    def _commit(self, space: Discretization, x: Array, row: Mapping[str, float]) -> None:
-        self._unshown = space, x
-        if getattr(self, "_problem", None) is not space.problem:
-            self._refresh()
-        self.t, self.energy = float(row["t"]), float(row["energy"])
-        self._log.append({"cells": space.cells, "unknowns": space.size, **row})
-        examined = not self._log.steps % _EXAMINED and "ill posed" not in self._warned
-        if examined and not space.is_elliptic(x):
-            self._warn_once("ill posed", _ILL_POSED)
+        self._problem, self._u.x.array[:] = functional.problem, u.x.array
+        remember(self._u, functional.series(x))
+        self._u_values, self._u_is_stale = u.x.array.copy(), False
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
             warn(f"At t = {self.t:.6g}, {message}", RuntimeWarning)
+
+    # Starts and restarts.
+
+    def _start(self, problem: Problem, options: Options, field: Field, name: str) -> None:
+        """Start from a field at the present time; `name` is for error messages."""
+        old = self._state.functional if len(self._log) else None
+        coarsest = None
+        if old and self._remesher:
+            problem, adapted = self._remesher.restated(problem, old.problem)
+            if adapted and lives_on(field, adapted):
+                coarsest, problem = problem, adapted
+        given = field
+        if (modes := self._spectral) is not None:
+            functional = discretize(unconstrained(problem), options, modes, constrained=False)
+            given = functional.function(functional.state(field, name))
+        origin = origin_of(unconstrained(problem), given, name, constrained=False)
+        functional = old
+        if not (
+            functional
+            and problem is functional.problem
+            and np.array_equal(origin, functional.origin)
+        ):
+            functional = self._discretize(problem, options, origin)
+        state, row = self._initialize(functional, field, name, coarsest)
+        self._commit(state, 0.0, row)
+        self._refresh_u()
+
+    def _discretize(self, problem: Problem, options: Options, origin: Array | None) -> Split:
+        """Discretize a problem for a flow, which ignores its `mean` and refuses constraints."""
+        return discretize(
+            unconstrained(problem), options, self._spectral, constrained=False, origin=origin
+        )
+
+    def _require_problem(self) -> None:
+        if self._data_only is not None:
+            raise ValueError("This flow was loaded without its problem; use load(path, problem).")
+
+    def _restart(self, problem: Problem, field: Field) -> None:
+        """Go on from a field with a problem; or raise and change nothing."""
+        self._require_problem()
+        self._u.x.scatter_forward()
+        kept, values = dict(vars(self)), self._u.x.array.copy()
+        functional = self._state.functional
+        try:
+            # A row counts only in the copy of the buffer to which it was added.
+            self._log = copy.copy(self._log)
+            guarded(self._start)(problem, functional.options, field, "flow.u")
+        except BaseException as error:
+            vars(self).update(kept)
+            self._u.x.array[:] = values
+            error.add_note(f"The flow has not restarted, and stays as it was at t = {self.t:.6g}.")
+            if isinstance(error, ConvergenceError):
+                error.last = self
+            raise
+
+    def _restart_if_written(self) -> bool:
+        """Restart if any rank has changed its own values of `u`; a write that fails is undone."""
+        dofmap, known = self._u.function_space.dofmap, self._u_values
+        owned = slice(dofmap.index_map.size_local * dofmap.bs)
+        written = known is not None and not np.array_equal(self._u.x.array[owned], known[owned])
+        if not anywhere(ranks_of(self._u.function_space.mesh), written):
+            return False
+        try:
+            self._restart(self._problem, self._u)
+        except (ValueError, ConvergenceError):
+            if self._data_only is None:
+                self._write_u()
+            raise
+        return True
+
+
+def unconstrained(problem: Problem) -> Problem:
+    if require_problem(problem).constraints:
+        raise ValueError(
+            "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
+            "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
+        )
+    return problem
+
+
+def lives_on(field: Field, problem: Problem) -> bool:
+    """Whether a field is a function on the problem's own mesh."""
+    return isinstance(field, fem.Function) and field.function_space.mesh is problem.mesh

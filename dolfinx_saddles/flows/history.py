@@ -9,7 +9,7 @@ from ..support.parallel import Array
 
 
 class HistoryBuffer:
-    """Columns with room to grow, so that a step costs no copy.
+    """The columns of a history, with spare capacity so that a step costs no copy.
 
     Attributes:
         start: The row of the initial state, or of the last restart: the last with dt = 0.
@@ -25,6 +25,11 @@ class HistoryBuffer:
         """The number of steps since the last start."""
         return self._rows - 1 - self.start
 
+    @property
+    def t0(self) -> float:
+        """The time of the last start."""
+        return float(self["t"][self.start])
+
     def __len__(self) -> int:
         return self._rows
 
@@ -38,7 +43,7 @@ class HistoryBuffer:
         return {name: self[name] for name in self._columns}
 
     def append(self, row: Mapping[str, float]) -> None:
-        """Add a row; it counts only once it is whole."""
+        """Add a row. An interrupt midway leaves the history as it was."""
         for name, value in row.items():
             if (column := self._columns.get(name)) is None:
                 column = np.empty(0, dtype=type(value))

@@ -1,156 +1,288 @@
-"""The meshes of a flow: one that resolves its first state, finer ones, and coarser ones."""
+"""Mesh adaptation in time: solve, estimate, mark, refine; and coarsen. All of it is collective."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
-from ..adaptivity.mark import dorfler
-from ..adaptivity.refine import Refinement, cells_after, remeshed, well_shaped
-from ..discretization.elements import FiniteElements
-from ..discretization.protocol import Discretization, Split
+from ..adaptivity.mark import dorfler, maximum
+from ..adaptivity.refine import Refinement, cells_after, remeshed, sampled, well_shaped
+from ..discretization.protocol import Split
 from ..energy.problem import Problem, moved
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, root_sum
-
-# Dörfler's share where a field, and no solve, is the cost of each round.
-EAGER_THETA = 0.7
-# From so many cells on the rate of convergence is known, and tells what is out of reach.
-_RATE_KNOWN = 5000
-# A smooth field's error falls below this share on eight times the cells, in any dimension.
-_CONVERGING = 0.4
-# A field that so many refinements do not resolve has a singularity.
-_MOST_ROUNDS = 40
-# A goal that the rate puts this far beyond the limit on cells is refused at once.
-_HOPELESS = 100
-# A mesh is rebuilt when its excess over an ideal mesh has grown by this factor.
-_STALE = 1.3
-# An indicator is about this many times the error in the energy norm.
-_EFFECTIVITY = 9.0
-# Refining a cell removes this share of its squared indicator or more. Marking adds a little, so
-# that one round is enough, and stays below the last share so as to stay local.
-_REMOVED, _SPARE, _MOST_MARKED = 0.6, 0.05, 0.8
+from ..support.progress import logger
+from .control import StepController, clipped
+from .stepper import FlowState, TimeStep, TimeStepper, Transfer
 
 
-def space_limit(tol: float, norm: float) -> float:
-    """The indicator at which the energy of a state of this norm has the relative error `tol`."""
-    return _EFFECTIVITY * math.sqrt(tol) * norm
+@dataclass(frozen=True)
+class RemeshingOptions:
+    """The tuning constants of `Remesher`.
+
+    Attributes:
+        effectivity: The typical ratio of the estimate η to the error in the energy norm.
+        target: A new mesh aims at this fraction of the tolerance for η, so that it lasts.
+        maximum_marking: Whether to mark by the maximum strategy instead of Dörfler's.
+        reduction: The fraction of its squared indicator that refining a cell is taken to remove.
+        extra_theta: What is added to Dörfler's θ so that one refinement reaches the target.
+        max_theta: The largest θ, which keeps refinement local.
+        max_refinements: A step that needs more has singular data.
+        rebuild_growth: The mesh is rebuilt when its cells over those of an optimal mesh have grown
+            by this factor; with 0, before every step.
+        rebuild_rounds: A rebuilt mesh that needs more refinements is discarded.
+        rebuild_cells: A rebuilt mesh that has more than this fraction of the cells is discarded.
+        asymptotic_cells: From so many cells on, errors are extrapolated by their rate.
+        hopeless: A tolerance that needs this multiple of `cell_limit` is refused at once.
+        field_theta: Dörfler's θ for a given field, where no round needs a time step.
+        field_rounds: A field that needs more refinements has a singularity.
+        field_reduction: The error of a smooth field falls below this fraction on 8 times the cells.
+    """
+
+    effectivity: float = 9.0
+    target: float = 0.7
+    maximum_marking: bool = False
+    reduction: float = 0.6
+    extra_theta: float = 0.05
+    max_theta: float = 0.8
+    max_refinements: int = 80
+    rebuild_growth: float = 1.3
+    rebuild_rounds: int = 12
+    rebuild_cells: float = 0.85
+    asymptotic_cells: int = 5000
+    hopeless: float = 100
+    field_theta: float = 0.7
+    field_rounds: int = 40
+    field_reduction: float = 0.4
 
 
-def lives_on(field: Field, mesh: Mesh) -> bool:
-    """Whether a field is a function on this very mesh."""
-    return isinstance(field, fem.Function) and field.function_space.mesh is mesh
+OPTIONS = RemeshingOptions()
 
 
-def marked_for(space: Discretization, squares: Array, excess: float, aim: float) -> Array:
-    """The cells to refine so that an indicator falls from `excess` to `aim` times its limit."""
-    theta = (1 - (aim / excess) ** 2) / _REMOVED + _SPARE
-    return dorfler(space.comm, squares, min(theta, _MOST_MARKED))
+def indicator_tolerance(tol: float, norm: float) -> float:
+    """The estimate η at which the energy's error is about tol norm², for an energy norm."""
+    return OPTIONS.effectivity * math.sqrt(tol) * norm
+
+
+class SpaceError(NamedTuple):
+    """The squared indicator of each owned cell, and the estimate η over its tolerance."""
+
+    squares: Array
+    ratio: float
+
+
+class CoarseningTolerances(NamedTuple):
+    """Bounds on a state's L² interpolation error, its estimate η and its `transfer_error`."""
+
+    interpolation: float
+    indicator: float
+    transfer: float
+
+
+class MeshCriterion[S: FlowState](Protocol):
+    """The accuracy that a flow asks of its mesh."""
+
+    def estimate(self, step: TimeStep[S]) -> SpaceError | None:
+        """The error in space of a step; `None` if the mesh is to stay regardless."""
+
+    def coarsening_tolerances(self, state: S, dt: float) -> CoarseningTolerances | None:
+        """The tolerances for a new mesh before a step of size `dt`; `None` to keep the mesh."""
+
+
+class Interpolation:
+    """The `Transfer` to an unrelated mesh, by nodal interpolation."""
+
+    def __init__(self, old: Split, new: Split) -> None:
+        self._old, self.space = old, new
+
+    def state(self, x: Array) -> Array:
+        functional = self._old
+        (values,) = sampled(functional, self.space, [functional.function(x)])
+        return values - self.space.origin[self.space.component]
+
+    def variation(self, v: Array) -> Array:
+        functional = self._old
+        functions = [functional.function(row, variation=True) for row in np.atleast_2d(v)]
+        return sampled(functional, self.space, functions).reshape(*v.shape[:-1], -1)
 
 
 @dataclass
 class Remesher:
-    """Refines and coarsens, never below the mesh of `coarsest`. Everything here is collective.
+    """Refines and coarsens the mesh of a flow, never below that of `coarsest`.
 
     Attributes:
-        waste: The cells over those of an ideal mesh.
-        least_waste: The least of that since the mesh was last built; at first, what is usual.
+        waste: The number of cells over that of an optimal mesh, which equidistributes the error.
+        least_waste: Its minimum since the mesh was last rebuilt; at first, a typical value.
     """
 
     coarsest: Problem
     cell_limit: int
+    options: RemeshingOptions
     waste: float = 0.0
     least_waste: float = 1.5
 
     @classmethod
-    def of(cls, problem: Problem, tol: float, cell_limit: int, *waste: float) -> "Remesher":
-        """One whose coarsest mesh has the problem's `shape`, since mass and energy depend on it."""
-        return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, *waste)
+    def of(
+        cls, problem: Problem, tol: float, cell_limit: int, options: RemeshingOptions, *waste: float
+    ) -> "Remesher":
+        """A remesher whose coarsest mesh has the volume of the problem's `shape` to within tol/2."""
+        return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, options, *waste)
 
-    def restated(self, problem: Problem, current: Problem) -> "tuple[Remesher, Problem] | None":
-        """For a new problem, its remesher and the problem on the mesh of `current`.
-
-        It may be stated on that mesh or on the coarsest. `None` if it is on neither, or has data
-        that exist only on the coarsest.
-        """
-        if problem is current:
-            return Remesher(self.coarsest, self.cell_limit), problem
-        if problem.mesh is current.mesh:
-            coarsest = _on_mesh_of(self.coarsest, problem, current) or problem
-            return Remesher(coarsest, self.cell_limit), problem
-        fine = _on_mesh_of(current, problem, self.coarsest)
-        return None if fine is None else (Remesher(problem, self.cell_limit), fine)
-
-    def resolving(
+    def advance[S: FlowState](
         self,
-        space: Split,
-        field: Field,
-        allowed: Callable[[Split, Array], float],
-        smoothing: float = 0.0,
-    ) -> tuple[Split, Array, float, bool]:
-        """A mesh that holds a field to the L² error that its state is allowed; that state, its
-        error, and the success.
+        controller: StepController,
+        stepper: TimeStepper[S],
+        criterion: MeshCriterion[S],
+        state: S,
+        until: float,
+    ) -> TimeStep[S]:
+        """A step that meets the tolerances in time and in space, on the mesh that this needs."""
+        dt = clipped(state, until)[0]
+        rebuilt = self._rebuilt(stepper, criterion, state, dt)
+        start = rebuilt or state
+        for _ in range(self.options.max_refinements):
+            step = controller.advance(stepper, start, until)
+            if rebuilt and step.dt < dt:
+                allowed = criterion.coarsening_tolerances(state, step.dt)
+                if allowed and rebuilt.transfer_error > allowed.transfer:
+                    logger.debug("The shorter step from t = %g returns to the old mesh.", state.t)
+                    start, rebuilt = replace(state, dt=step.start.dt), None
+                    continue
+            if (error := criterion.estimate(step)) is None:
+                return step
+            functional = start.functional
+            if error.ratio <= 1:
+                self.waste = wastefulness(functional, *error)
+                self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
+                return step
+            start = stepper.transfer(
+                step.start, self.refine(functional.rescaled(step.end.x), error)
+            )
+        raise ConvergenceError(
+            f"tol is unmet after {self.options.max_refinements} refinements: the data are too "
+            "singular."
+        )
 
-        Args:
-            smoothing: On cells smaller than this an error counts less, as the flow soon removes it.
-        """
-        earlier: list[tuple[int, float]] = []
-        if self.coarsest.mesh is not space.problem.mesh:
-            space = remeshed(space, self.coarsest)
-        while True:
-            x = space.state(field, "u0")
-            squares, mesh = interpolation_errors(space, x, field), space.problem.mesh
-            if smoothing:
-                sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
-                squares = squares * np.minimum(sizes / smoothing, 1.0) ** 2
-            error = root_sum(space.comm, squares)
-            if error <= allowed(space, x):
-                return space, x, error, True
-            before = [math.inf, *(e for cells, e in earlier if 8 * cells <= space.cells)][-1]
-            stalled = space.cells > _RATE_KNOWN and error > _CONVERGING * before
-            if stalled or len(earlier) >= _MOST_ROUNDS or 4 * space.cells > self.cell_limit:
-                return space, x, error, False
-            earlier.append((space.cells, error))
-            space = Refinement(space, dorfler(space.comm, squares, EAGER_THETA)).space
-
-    def refined(self, space: Discretization, marked: Array, excess: float) -> Refinement:
-        """The marked cells refined, for an indicator of `excess` times its limit."""
-        dim, limit = space.problem.mesh.topology.dim, self.cell_limit
-        needed = space.cells * excess ** (dim / space.problem.degree)
-        expected = cells_after(space.problem, marked)
-        if expected > limit or (space.cells > _RATE_KNOWN and needed > _HOPELESS * limit):
+    def refine(self, functional: Split, error: SpaceError) -> Transfer:
+        """Mark and refine so that the estimate falls to its target."""
+        options, problem, limit = self.options, functional.problem, self.cell_limit
+        if options.maximum_marking:
+            marked = maximum(functional.comm, error.squares)
+        else:
+            theta = (1 - (options.target / error.ratio) ** 2) / options.reduction
+            theta = min(theta + options.extra_theta, options.max_theta)
+            marked = dorfler(functional.comm, error.squares, theta)
+        needed = functional.cells * error.ratio ** (problem.mesh.topology.dim / problem.degree)
+        hopeless = functional.cells > options.asymptotic_cells and needed > options.hopeless * limit
+        if cells_after(problem, marked) > limit or hopeless:
             raise ConvergenceError(
                 f"tol needs more than cell_limit={limit} cells. Raise tol, the degree or the limit."
             )
-        return Refinement(space, marked)
+        return Refinement(functional, marked)
 
-    def may_coarsen(self, space: Discretization, *, only_if_stale: bool) -> bool:
-        """Whether it is worth trying."""
-        stale = self.waste > _STALE * self.least_waste
-        return space.cells > total_cells(self.coarsest.mesh) and (stale or not only_if_stale)
+    def _rebuilt[S: FlowState](
+        self, stepper: TimeStepper[S], criterion: MeshCriterion[S], state: S, dt: float
+    ) -> S | None:
+        """The state on a coarser mesh, if the present one has become wasteful.
 
-    def coarsened(self, space: Discretization, x: Array, tol: float) -> FiniteElements | None:
-        """A coarser mesh that keeps the state within `tol` in L², if there is one."""
-        if (problem := coarsen(self.coarsest, space.function(x), tol)) is None:
-            self.least_waste = self.waste
+        The coarsest mesh is refined until it meets each of the `CoarseningTolerances` in turn.
+        """
+        options, functional, x = self.options, state.functional, state.x
+        cells, due = functional.cells, self.waste >= options.rebuild_growth * self.least_waste
+        if not due or cells <= total_cells(self.coarsest.mesh):
             return None
-        return remeshed(space, problem)
+        if (allowed := criterion.coarsening_tolerances(state, dt)) is None:
+            return None
+        self.least_waste, old = self.waste, functional.rescaled(x)
+        problem = coarsen(self.coarsest, functional.function(x), allowed.interpolation)
+        if problem is None:
+            return None
+        functional = remeshed(old, problem)
+        for _ in range(options.rebuild_rounds):
+            if functional.cells > options.rebuild_cells * cells:
+                break
+            transfer = Interpolation(old, functional)
+            if not math.isfinite(functional.potential(interpolant := transfer.state(x))):
+                break
+            squares = functional.roughness(interpolant)
+            ratio = root_sum(functional.comm, squares) / (allowed.indicator or math.inf)
+            if ratio <= options.target:
+                try:
+                    new = stepper.transfer(state, transfer)
+                except ConvergenceError:
+                    break
+                if new.transfer_error <= allowed.transfer:
+                    return new
+                ratio = 1.0
+            functional = self.refine(functional, SpaceError(squares, ratio)).space
+        logger.debug("The mesh that was rebuilt at t = %g is discarded.", state.t)
+        return None
 
-    def note(self, space: Discretization, squares: Array, excess: float, *, rebuilt: bool) -> None:
-        """Take note of the indicators of an accepted step."""
-        self.waste = wastefulness(space, squares, excess)
-        self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
+    def on_coarsest(self, functional: Split) -> Split:
+        """A functional like the given one, on the coarsest mesh."""
+        same = functional.problem.mesh is self.coarsest.mesh
+        return functional if same else remeshed(functional, self.coarsest)
+
+    def resolve(
+        self,
+        functional: Split,
+        field: Field,
+        tolerance: Callable[[Split, Array], float],
+        smoothing: float = 0.0,
+    ) -> tuple[Split, Array, float]:
+        """Refine until a field's L² interpolation error is within the tolerance, or stagnates.
+
+        Args:
+            tolerance: Gives it for a functional and the field's state.
+            smoothing: The error on a cell of size h below this is weighted by h / smoothing, since
+                the flow soon damps it.
+
+        Returns:
+            The functional on that mesh, the field's state, and the error.
+        """
+        options, earlier = self.options, list[tuple[int, float]]()
+        functional = self.on_coarsest(functional)
+        while True:
+            x, mesh, cells = (
+                functional.state(field, "u0"),
+                functional.problem.mesh,
+                functional.cells,
+            )
+            squares = interpolation_errors(functional, x, field)
+            if smoothing:
+                sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
+                squares = squares * np.minimum(sizes / smoothing, 1.0) ** 2
+            error = root_sum(functional.comm, squares)
+            before = [math.inf, *(e for fewer, e in earlier if 8 * fewer <= cells)][-1]
+            stalled = cells > options.asymptotic_cells and error > options.field_reduction * before
+            exhausted = len(earlier) >= options.field_rounds or 4 * cells > self.cell_limit
+            if error <= tolerance(functional, x) or stalled or exhausted:
+                return functional, x, error
+            earlier.append((cells, error))
+            marked = dorfler(functional.comm, squares, options.field_theta)
+            functional = Refinement(functional, marked).space
+
+    def restated(self, problem: Problem, current: Problem) -> tuple[Problem, Problem | None]:
+        """A new problem on the coarsest mesh, and on the mesh of `current` if it can be moved there.
+
+        A problem on neither of these meshes, or with new functions or tags, becomes the coarsest.
+        """
+        if problem is current:
+            return self.coarsest, problem
+        if problem.mesh is current.mesh:
+            return _on_mesh_of(self.coarsest, problem, current) or problem, problem
+        return problem, _on_mesh_of(current, problem, self.coarsest)
 
 
 def _on_mesh_of(target: Problem, new: Problem, old: Problem) -> Problem | None:
-    """`new` on another mesh, if it shares its mesh, functions, tags and shape with `old`.
+    """`new` on another mesh, if it has the same mesh, functions, tags and shape as `old`.
 
     Args:
         target: The problem `old` on that other mesh.

@@ -1,9 +1,8 @@
-"""The sizes to which the flows' tolerances are relative. Everything here is collective.
+"""The norms to which the flows' tolerances are relative. Everything here is collective.
 
-A flow's origin suits its first state, but the mean of u may then go anywhere. So a state is
-measured by its fluctuation about its present mean, and the mean counts only while it moves. A
-component with Dirichlet data is measured from the origin, which is their midrange. |u| itself
-serves only to bound rounding errors.
+The origin c of a flow suits its first state, but the mean ū may then go anywhere. So a state is
+measured by its fluctuation u - ū, and the mean counts only while it moves. A component with
+Dirichlet data has ū = c, their midrange. |u| itself serves only to bound rounding errors.
 """
 
 import math
@@ -12,61 +11,72 @@ import numpy as np
 
 from ..discretization.protocol import Split
 from ..support.parallel import Array
+from .stepper import TimeStep
 
-# A fluctuation below this fraction of |u| has lost half of its digits, and is not resolved.
-_UNRESOLVED = 1e-8
-# The relative rounding errors of a sum over all cells, and of one term of the potential.
-_SUM_ROUNDING, _TERM_ROUNDING = 1e-13, 1e-15
-
-
-def fluctuation(space: Split, x: Array) -> float:
-    """The L² norm of u less its mean, or in a component with Dirichlet data less the origin."""
-    return math.sqrt(abs(space.mass.square(x - space.free_means(x) @ space.constants())))
+# A fluctuation below this fraction of |u| has lost half of its digits.
+_NOISE_FLOOR = 1e-8
+# The relative rounding error of a sum over all cells.
+_SUM_ROUNDING = 1e-13
+# The relative rounding error of one term of the potential.
+_TERM_ROUNDING = 1e-15
 
 
-def mean_norm(space: Split, x: Array) -> float:
-    """The L² norm of the constant that `fluctuation` leaves out of a state or a variation."""
-    return float(np.linalg.norm(space.free_means(x))) * math.sqrt(space.volume)
+def fluctuation(functional: Split, x: Array) -> float:
+    """‖u - ū‖ in L²."""
+    constant = functional.free_means(x) @ functional.constants()
+    return math.sqrt(abs(functional.mass.square(x - constant)))
 
 
-def motion(space: Split, x: Array, speed: float, elapsed: float) -> float:
-    """The L² distance of the mean from the origin, or if less what it covers at its present speed
-    in the elapsed time. That vanishes for a mean that is conserved or has come to rest.
-    """
-    return min(mean_norm(space, x), speed * elapsed)
+def mean_norm(functional: Split, x: Array) -> float:
+    """‖ū - c‖ in L² for a state; the norm of the mean for a variation."""
+    return float(np.linalg.norm(functional.free_means(x))) * math.sqrt(functional.volume)
 
 
-def quickest_rate(space: Split, x: Array, curvature: float, moved: float) -> float:
-    """The larger of |F''| and the fluctuation's Rayleigh quotient, for the mobility one.
+def mean_speed(step: TimeStep) -> float:
+    """‖dū/dt‖ in L² over a step."""
+    return mean_norm(step.end.functional, step.end.x - step.start.x) / step.dt
 
-    A mean that has only begun to move keeps its speed for a time of about the inverse of that.
+
+def mean_displacement(step: TimeStep, t0: float) -> float:
+    """min(‖ū - c‖, ‖dū/dt‖ (t - t0)) after a step: zero for a mean that is conserved or at rest."""
+    return min(mean_norm(step.end.functional, step.end.x), mean_speed(step) * (step.end.t - t0))
+
+
+def solution_norm(step: TimeStep, t0: float) -> float:
+    """The L² size of u after a step: its fluctuation and the displacement of its mean together."""
+    return math.hypot(fluctuation(step.end.functional, step.end.x), mean_displacement(step, t0))
+
+
+def fastest_rate(functional: Split, x: Array, curvature: float, mean_step: float) -> float:
+    """The larger of |F''| and the Rayleigh quotient of u - ū: an inverse time, for mobility one.
 
     Args:
-        moved: The L² norm, not zero, of a step of the mean; a fluctuation far below it is ignored.
+        mean_step: The L² norm, not zero, of a step of ū. A fluctuation far below it is ignored.
     """
-    energy = math.hypot(space.deviation(x), lowest_wave(space) * moved)
-    return max(curvature, (energy / math.hypot(fluctuation(space, x), moved)) ** 2)
+    energy = math.hypot(functional.deviation(x), lowest_wavenumber(functional) * mean_step)
+    return max(curvature, (energy / math.hypot(fluctuation(functional, x), mean_step)) ** 2)
 
 
-def magnitude(space: Split, x: Array) -> float:
-    """A bound on the L² norm of u itself, to which rounding errors are proportional."""
-    return (float(np.abs(space.origin).max()) + space.peak(x)) * math.sqrt(space.volume)
+def magnitude(functional: Split, x: Array) -> float:
+    """An upper bound on ‖u‖ in L², to which rounding errors are proportional."""
+    largest = float(np.abs(functional.origin).max()) + functional.peak(x)
+    return largest * math.sqrt(functional.volume)
 
 
-def least_resolved(space: Split, x: Array) -> float:
-    """The L² norm below which a fluctuation may be rounding, and needs no mesh."""
-    return _UNRESOLVED * magnitude(space, x)
+def noise_floor(functional: Split, x: Array) -> float:
+    """The L² norm below which a fluctuation may be rounding error."""
+    return _NOISE_FLOOR * magnitude(functional, x)
 
 
-def lowest_wave(space: Split) -> float:
-    """The energy norm over the L² norm, for a wave as long as the domain."""
-    return math.sqrt(space.least_diffusion) / math.dist(*space.corners)
+def lowest_wavenumber(functional: Split) -> float:
+    """√diffusion / diameter: the energy norm over the L² norm for a wave as long as the domain."""
+    return math.sqrt(functional.least_diffusion) / math.dist(*functional.corners)
 
 
-def energy_rounding(space: Split, energy: float, curvature: float) -> float:
-    """A bound on the rounding error of an energy whose potential has this curvature.
+def energy_rounding(functional: Split, energy: float, curvature: float) -> float:
+    """A bound on the rounding error of an energy whose potential has |F''| = `curvature`.
 
     Written as a polynomial in u, a potential has terms of the size F'' u², which cancel.
     """
-    terms = curvature * float(space.origin @ space.origin) * space.volume
+    terms = curvature * float(functional.origin @ functional.origin) * functional.volume
     return _SUM_ROUNDING * abs(energy) + _TERM_ROUNDING * terms

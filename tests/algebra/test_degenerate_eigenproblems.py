@@ -10,8 +10,8 @@ import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import solvers
 from dolfinx_saddles.algebra.eigen import Eigenproblem
 from dolfinx_saddles.algebra.factors import Factors
-from dolfinx_saddles.algebra.following import Follower
 from dolfinx_saddles.algebra.interior import nearest_zero
+from dolfinx_saddles.algebra.lanczos import lowest_eigenpair
 from dolfinx_saddles.algebra.lobpcg import lobpcg
 from dolfinx_saddles.algebra.metric import Metric
 from dolfinx_saddles.algebra.operators import from_rows
@@ -103,6 +103,7 @@ def test_an_inverse_that_is_not_finite_has_no_pairs_near_zero():
 @pytest.mark.parametrize("n", [1, 2])
 def test_the_lowest_pair_of_a_tiny_matrix_is_followed(n):
     problem = Diagonal(n)
-    follower = Follower(problem.solvers, problem.mass, problem.matrix, 1.0)
+    mode = None
     for _ in range(2):
-        assert follower(problem.matrix, 1.0, 0.1).value == pytest.approx(1)
+        value, mode = lowest_eigenpair(problem.solvers, problem.matrix, problem.mass, 1, 0.1, mode)
+        assert value == pytest.approx(1)

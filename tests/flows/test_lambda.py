@@ -8,11 +8,8 @@ from dolfinx import fem
 from examples import SELF, circle, line, square
 
 import dolfinx_saddles as ds
-from dolfinx_saddles.algebra import factors, following
-from dolfinx_saddles.algebra.options import Options
+from dolfinx_saddles.algebra import factors
 from dolfinx_saddles.algebra.solvers import Solvers
-from dolfinx_saddles.discretization import discretize
-from dolfinx_saddles.discretization.elements import estimate
 
 pytestmark = pytest.mark.parallel
 
@@ -38,7 +35,7 @@ def relaxed(steps, rate):
 @pytest.mark.parametrize(("above", "fall"), [(0.5, 2.0), (1e-3, 300.0), (3e-6, 2e-5)])
 @pytest.mark.costly
 def test_a_double_mode_crosses_in_a_symmetric_state(above, fall):
-    """It comes gently, at once, or in steps of which each is too small to count anew."""
+    """It comes gently, at once, or in steps near the accuracy of the eigenvalue."""
 
     def potential(u, x, above, fall):
         return (u[0] - 1) ** 2 / 2 + (1 + above - fall * u[0]) * (u[1] ** 2 + u[2] ** 2) / 2
@@ -59,11 +56,10 @@ def wells(x, depth):
 
 
 @pytest.mark.slow
-def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts):
+def test_a_mode_appears_far_from_the_last_one(monkeypatch):
     def potential(u, x):
         return 9000 * (u[0] - 1) ** 2 / 2 + wells(x, 20_000 * u[0]) * u[1] ** 2 / 2
 
-    monkeypatch.setattr(following, "_LARGE", 0)
     monkeypatch.setattr(factors, "_REPLICATED", 0)
     problem = ds.Problem(square(50), potential, components=2, quadrature_degree=4)
     history = ds.LinearizedFlow(problem, 0.0, dt=0.1 / 9000).run(1.2 / 9000).history
@@ -81,30 +77,13 @@ def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts)
         lowest.append(scipy.sparse.linalg.eigsh(matrix, 2, mass, sigma=-12_000)[0].min())
     assert lowest[0] == pytest.approx(lowest[6]) and lowest[-1] < lowest[0] - 1000
     np.testing.assert_allclose(-history["Lambda"], lowest, atol=0.01)
-    assert np.median(counts) < history["unknowns"][0] / 10
 
 
 @pytest.mark.costly
-def test_a_step_takes_one_count_and_a_steady_state_none(counts):
+def test_a_step_takes_one_count(counts):
     flow = ds.LinearizedFlow(*circle(1 / 4, 16), dt=0.02).run(0.1)
     counts.clear()
     flow.run(0.2)
     assert len(counts) == 5
     assert -flow.history["Lambda"][-1] == pytest.approx(ds.spectrum(flow.problem, flow).values[0])
-    flow.run(1.5)
-    counts.clear()
     assert flow.run(1.7).history["Lambda"][-1] == pytest.approx(-32, rel=1e-6)
-    assert len(counts) < 2
-
-
-def test_a_local_modes_indicators_take_only_its_cells_and_stay_the_same(monkeypatch):
-    problem = ds.Problem(square(12), lambda u, x: (1 + x[0]) * u**4, degree=2, periodic=(1,))
-    space = discretize(problem, Options.read("test_"))
-    hessian = space.hessian(space.state(lambda x: x[0], "u"))
-    for middle in (0.1, 0.7):
-        mode = space.variation(lambda x, a=middle: np.maximum(0.15 - abs(x[0] - a), 0), "mode")
-        local = hessian.indicators(3.0, mode)
-        assert space.estimator._local is not None
-        with monkeypatch.context() as patch:
-            patch.setattr(estimate, "_LOCAL", 0.0)
-            np.testing.assert_allclose(local, hessian.indicators(3.0, mode), rtol=1e-12)

@@ -10,7 +10,6 @@ from examples import SELF, WORLD, circle, grid, slope, square, values
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.adaptivity.refine import Refinement
-from dolfinx_saddles.flows.linearized.scheme import LinearizedSystem
 from dolfinx_saddles.geometry.cells import owned_cells
 
 parallel = pytest.mark.parallel
@@ -246,8 +245,8 @@ def test_memory_and_communicators_last_for_thousands_of_meshes():
     for _ in range(2500):
         # Each step finds a mesh that is finer than it needs, and rebuilds it.
         everywhere = np.ones(owned_cells(flow.problem.mesh))
-        refinement = Refinement(flow._stepper.space, everywhere)
-        flow._stepper, flow._x = LinearizedSystem(refinement.space), refinement.state(flow._x)
+        refinement = Refinement(flow._state.functional, everywhere)
+        flow._state = flow._stepper.transfer(flow._state, refinement)
         finer, flow._remesher.waste = refinement.space.cells, np.inf
         flow.step()
         assert flow.history["cells"][-1] < finer

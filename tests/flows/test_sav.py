@@ -140,7 +140,7 @@ def test_pfhub_1b_converged():
     energies = [flow.run(t).energy for t in (0, 1, 5, 10, 20)]
     np.testing.assert_allclose(energies, [319.0433, 318.838, 317.018, 304.12, 209.43], rtol=1e-3)
     # One while the potential is concave, and one with the stabilization that its wells need.
-    assert flow._splitting.responses.setups == 2
+    assert flow._state.splitting.solvers.setups == 2
 
 
 @pytest.mark.slow

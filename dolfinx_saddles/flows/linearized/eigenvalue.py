@@ -1,125 +1,98 @@
-"""Λ(t), minus the lowest eigenvalue of the Hessian along a flow."""
+"""Λ(t), minus the lowest eigenvalue of the Hessian along a flow: (5.1) in Bartels's paper."""
 
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from ...adaptivity.mark import dorfler
 from ...adaptivity.refine import Refinement
-from ...algebra.following import Follower, Pair
+from ...algebra.lanczos import lowest_eigenpair
 from ...algebra.operators import Operator
 from ...discretization.elements import FiniteElements
 from ...discretization.elements.hessian import EFFECTIVITY, ElementHessian
-from ...geometry.cells import basis
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, root_sum
-from ..remeshing import EAGER_THETA
-
-# The eigensolver's tolerance on large meshes; Λ is then good to its square.
-_TOL = 1e-4
-# A forecast is taken to be off by this multiple of the last one's error,
-_CAUTION = 2
-# or by this share of the margin before, since one forecast may be right by chance,
-_MEMORY = 0.5
-# and by between these shares of the eigenvalue; by the larger one at first.
-_LEAST_MARGIN, _FIRST_MARGIN = 1e-4, 0.2
+from ...support.parallel import Array, dot, root_sum
+from ...support.progress import logger
+from .. import remeshing
+from .options import OPTIONS
 
 
-class _Course(NamedTuple):
-    """The lowest eigenvalue at one time, its slope, and how far off a forecast from them may be."""
+class _Last(NamedTuple):
+    """The last eigenpair, the eigenvalue's slope in t, and the likely error of extrapolating it."""
 
+    functional: FiniteElements
     t: float
     value: float
+    mode: Array
     slope: float
     margin: float
 
-    def forecast(self, t: float) -> float:
-        return self.value + self.slope * (t - self.t)
-
-    def then(self, t: float, value: float, scale: float) -> "_Course":
-        error = abs(value - self.forecast(t))
-        margin = max(_CAUTION * error, _MEMORY * self.margin, _LEAST_MARGIN * scale)
-        slope = (value - self.value) / (t - self.t) if t > self.t else 0.0
-        return _Course(t, value, slope, margin)
-
 
 class PrincipalEigenvalue:
-    """Follows the lowest eigenpair from step to step, and from mesh to mesh.
+    """Computes Λ from step to step, each time from an extrapolation of the last values.
 
     Args:
-        tol: If given, a copy of the mesh is refined until Λ's estimated error is below it.
+        tol: If given, a copy of the mesh is refined until the estimated error of Λ is below it.
     """
 
     def __init__(self, tol: float | None, cell_limit: int) -> None:
-        self._tol, self._cell_limit = tol, cell_limit
-        self._course: _Course | None = None
-        self._last: tuple[FiniteElements, Follower, Pair] | None = None
-        self._residual: tuple[Array, tuple[Array, Array]] | None = None
+        self._tol, self._cell_limit, self._calls = tol, cell_limit, 0
+        self._last: _Last | None = None
 
     def __call__(
-        self, space: FiniteElements, t: float, x: Array, matrix: Operator
+        self, functional: FiniteElements, t: float, x: Array, matrix: Operator
     ) -> tuple[float, float]:
-        """Λ and its indicator, which is the first of Lemma 5.2 in Bartels's paper.
-
-        Args:
-            matrix: The Hessian's at the state `x`.
-        """
-        hessian = ElementHessian(space, x, matrix)
-        value, mode = self._lowest(space, t, hessian, matrix)
-        # A mode is kept only while the Hessian, and so its residual, stays the same.
-        if self._residual is None or self._residual[0] is not mode:
-            self._residual = mode, hessian.indicators(value, mode)
-        parts = self._residual[1]
+        """Λ at a state with this Hessian, and its indicator η_EV of Lemma 5.2 for k = 1."""
+        hessian = ElementHessian(functional, x, matrix)
+        value, mode = self._lowest(functional, t, hessian, matrix)
         while True:
-            error = root_sum(space.comm, np.add(*parts)) ** 2 / EFFECTIVITY
-            if self._tol is None or error <= self._tol:
-                return -value, sum(root_sum(space.comm, part) for part in parts)
-            if 2 * space.cells > self._cell_limit:
+            parts = hessian.indicators(value, mode)
+            squares = np.add(*parts)
+            if (
+                self._tol is None
+                or root_sum(functional.comm, squares) ** 2 / EFFECTIVITY <= self._tol
+            ):
+                return -value, sum(root_sum(functional.comm, part) for part in parts)
+            if 2 * functional.cells > self._cell_limit:
                 raise ConvergenceError(
                     f"eigen_tol={self._tol} needs more than cell_limit={self._cell_limit} cells."
                 )
-            refinement = Refinement(space, dorfler(space.comm, np.add(*parts), EAGER_THETA))
-            space, x = refinement.space, refinement.state(x)
-            hessian = space.hessian(x)
-            (value,), (mode,) = hessian.lowest(1, _TOL, (value, refinement.prolongation @ mode))
-            parts = hessian.indicators(value, mode)
+            marked = dorfler(functional.comm, squares, remeshing.OPTIONS.field_theta)
+            transfer = Refinement(functional, marked)
+            functional, x, near = (
+                transfer.space,
+                transfer.state(x),
+                (value, transfer.variation(mode)),
+            )
+            hessian = functional.hessian(x)
+            (value,), (mode,) = hessian.lowest(1, OPTIONS.eigen_residual, near)
 
     def _lowest(
-        self, space: FiniteElements, t: float, hessian: ElementHessian, matrix: Operator
-    ) -> Pair:
-        course, pair = self._course, None
-        if self._last is not None and self._last[0] is space:
-            follower = self._last[1]
-        else:
-            # Carrying the mode to a new mesh costs more than the solves that it would save.
-            follower = Follower(
-                space.solvers, space.mass, space.scales.metric_matrix, _lumping(space)
-            )
-        if course is not None and hessian.counted:
-            pair = follower(matrix, course.forecast(t), course.margin)
+        self, functional: FiniteElements, t: float, hessian: ElementHessian, matrix: Operator
+    ) -> tuple[float, Array]:
+        last, pair, near, self._calls = self._last, None, None, self._calls + 1
+        if last is not None:
+            forecast = guess = last.value + last.slope * (t - last.t)
+            # Interpolating the mode on a new mesh costs more than the solves that it would save.
+            start = last.mode if last.functional is functional else None
+            if start is not None:
+                # Its Rayleigh quotient is an upper bound.
+                guess = min(guess, float(dot(functional.comm, start, matrix @ start)))
+            if hessian.counted:
+                problem = functional.solvers, matrix, functional.mass
+                pair = lowest_eigenpair(*problem, guess, last.margin, start, self._calls)
+            if pair is None:
+                logger.debug("Λ at t = %g needs the general eigensolver.", t)
+                function = last.functional.function(last.mode, variation=True)
+                near = last.value, functional.variation(function, "the last mode")
         if pair is None:
-            (value,), (mode,) = hessian.lowest(1, _TOL, self._carried(space))
-            pair = Pair(float(value), mode)
-        scale = abs(pair.value) + space.scales.floor
-        first = _Course(t, pair.value, 0.0, _FIRST_MARGIN * scale)
-        self._course = first if course is None else course.then(t, pair.value, scale)
-        self._last = space, follower, pair
+            values, modes = hessian.lowest(1, OPTIONS.eigen_residual, near)
+            pair = float(values[0]), modes[0]
+        scale = abs(pair[0]) + functional.scales.floor
+        slope, margin = 0.0, OPTIONS.first_margin * scale
+        if last is not None:
+            slope = (pair[0] - last.value) / (t - last.t) if t > last.t else 0.0
+            missed = OPTIONS.forecast_safety * abs(pair[0] - forecast)
+            margin = max(missed, OPTIONS.margin_decay * last.margin, OPTIONS.min_margin * scale)
+        self._last = _Last(functional, t, *pair, slope, margin)
         return pair
-
-    def _carried(self, space: FiniteElements) -> Pair | None:
-        if self._last is None:
-            return None
-        old, _, pair = self._last
-        if old is space:
-            return pair
-        mode = space.variation(old.function(pair.mode, variation=True), "the last mode")
-        return Pair(pair.value, mode)
-
-
-def _lumping(space: FiniteElements) -> float:
-    """The least eigenvalue of a straight cell's mass matrix against its diagonal."""
-    element = space.problem.function_space.element.basix_element
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
-    table = np.sqrt(weights)[:, None] * basis(element, points)
-    return float(np.linalg.svd(table / np.linalg.norm(table, axis=0), compute_uv=False)[-1] ** 2)

@@ -11,8 +11,10 @@ from ...energy.problem import Problem
 from ...support.errors import positive
 from ...support.parallel import anywhere, largest
 
-# The force is compared at these values, inside and outside the wells, to this relative precision.
-_PROBED, _ROUNDING = (0.13, -0.31, 1.7, -4.1), 1e-9
+# The values of u, inside and outside the wells, at which a potential's derivative is compared.
+_PROBED = 0.13, -0.31, 1.7, -4.1
+# The relative precision of that comparison.
+_ROUNDING = 1e-9
 
 
 def ginzburg_landau(mesh: Mesh, epsilon: float, *, components: int = 2, **options: Any) -> Problem:
@@ -34,8 +36,10 @@ def epsilon_of(problem: Problem) -> float | None:
     ratios = []
     for size in _PROBED:
         u = size * direction
-        force = density.pointwise(1)(inputs | {density.u: u if len(u) > 1 else u[0]}, x.shape[1:])
-        ratios.append((force + problem.reaction * u) / ((np.sum(u**2) - 1) * u))
+        derivative = density.pointwise(1)(
+            inputs | {density.u: u if len(u) > 1 else u[0]}, x.shape[1:]
+        )
+        ratios.append((derivative + problem.reaction * u) / ((np.sum(u**2) - 1) * u))
     top = largest(problem.terms.comm, np.array(ratios))
     if not 0 < top < np.inf or anywhere(
         problem.terms.comm, np.array(ratios) < top * (1 - _ROUNDING)

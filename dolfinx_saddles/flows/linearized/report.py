@@ -22,28 +22,28 @@ CONSTANTS = {
     "c_6": 1,
 }
 
-# Λ passes this share of the largest |F''|, and so 1 / (4ε²), only when the topology changes.
+# Λ passes this fraction of the largest |F''|, and so 1 / (4ε²), only when the topology changes.
 _TOPOLOGICAL = 1 / 8
 
 
 @dataclass(frozen=True)
 class ErrorReport:
-    """What the theory says about a run's error; printing it says so in words.
+    """The error bound of Theorem 2.1 for a run. Printing it gives a summary in words.
 
     Logarithms are natural, and NaN where the theory does not apply or Λ is missing.
 
     Attributes:
         covered: Whether the energy is Ginzburg and Landau's with ε ≤ 1, as the theorem needs.
         indicators: Each indicator's L² norm in time, and the L² error of the initial datum.
-        eta: Their combination η in (2.6).
-        log_bound: Of the bound on ½ sup ‖e‖² + ε² ∫ ‖∇e‖² dt.
+        eta: The combination η of those in (2.6).
+        log_bound: The logarithm of the bound on ½ sup ‖e‖² + ε² ∫ ‖∇e‖² dt.
         condition_holds: Whether η is small enough for (2.7), without which there is no bound.
-        useful: Whether it holds, and the bound is smaller than the solution.
-        log_growth: Of the theorem's factor exp(c₂ (1 + sup κ) T).
-        log_sharp_growth: Of the factor with the time integral of max(Λ, 0) for T sup κ.
+        useful: Whether (2.7) holds, and the bound is smaller than the solution.
+        log_growth: The logarithm of the theorem's factor exp(c₂ (1 + sup κ) T).
+        log_sharp_growth: That logarithm with ∫ max(Λ, 0) dt in place of T sup κ.
         topological_changes: The intervals in which Λ passes 1/8 of the largest |F''|.
         constants: The values that were used.
-        remarks: What limits these statements.
+        remarks: The limitations of these statements.
     """
 
     covered: bool
@@ -87,8 +87,8 @@ def error_report(history: History, epsilon: float | None, initial_error: float) 
         rate, residual = (
             np.interp(t, t[known], history[k][known]) for k in ("Lambda", "eta_eigen")
         )
-        doubt = residual * np.sqrt(np.maximum(curvature - rate, 0))
-        kappa = np.maximum(rate + doubt, 0)
+        uncertainty = residual * np.sqrt(np.maximum(curvature - rate, 0))
+        kappa = np.maximum(rate + uncertainty, 0)
         kappa[1:] = np.maximum(kappa[1:], kappa[:-1]) + history["Lambda_correction"][1:]
         log_growth = CONSTANTS["c_2"] * (1 + kappa.max()) * duration
         log_sharp = CONSTANTS["c_2"] * (duration + np.trapezoid(np.maximum(rate, 0), t))

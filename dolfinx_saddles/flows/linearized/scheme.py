@@ -1,7 +1,6 @@
-"""One step of the linearised semi-implicit scheme on one mesh, and its indicators.
+"""The linearised backward Euler step on one mesh, and its error indicators.
 
-After Bartels, "A posteriori error analysis for time-dependent Ginzburg-Landau type equations",
-sections 4.2 and 6. His ε⁻² f is the derivative of the potential.
+These are sections 4.2 and 6 of Bartels's paper, whose ε⁻² f is the derivative F' of the potential.
 """
 
 import math
@@ -13,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ...algebra.linear import Solve
+from ...algebra.memo import Memo
 from ...algebra.operators import Operator
 from ...discretization.elements import FiniteElements
 from ...discretization.elements.estimate import Equation, boundary_misfit
@@ -22,23 +22,17 @@ from ...energy.expressions import Expression
 from ...geometry.functions import new_function
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot, largest, root_sum, total
-
-# The step's relative residual, far below any tolerance on the step itself.
-_SOLVED = 1e-8
-# As dt times the growth rate nears 1, the step turns an unstable mode round.
-_TURNING = 0.8
-# A mesh that has lasted so many steps earns the factorisation that solves faster.
-_LASTING = 10
+from .options import OPTIONS
 
 
 class TimeIndicators(NamedTuple):
-    """The indicators of a change from one state to another.
+    """The indicators of Lemma 6.1 for a change δ between two states.
 
     Attributes:
         eta_time_scaled: η_t with the domain's diameter where the paper has the unit of length.
-        correction: That of Proposition 5.3 to Λ.
-        curvature: The largest |F''|.
-        moved: The L² distance.
+        correction: The term that Proposition 5.3 adds to Λ between the two times.
+        curvature: max |F''| at the new state.
+        distance: ‖δ‖ in L².
     """
 
     eta_time: float = 0.0
@@ -46,146 +40,145 @@ class TimeIndicators(NamedTuple):
     eta_linearization: float = 0.0
     correction: float = 0.0
     curvature: float = 0.0
-    moved: float = 0.0
+    distance: float = 0.0
 
 
 class BoundaryError(NamedTuple):
-    """Bounds on an extension of the Dirichlet data's interpolation error (Lemma 4.1): its
-    gradient's norm, its own, its maximum, and the first's square on each cell.
+    """The bounds of Lemma 4.1 on an extension w of the interpolation error of the Dirichlet data.
+
+    Attributes:
+        eta, l2, maximum: Those on ‖∇w‖, ‖w‖ and max |w|.
+        squares: The part of eta² on each owned cell.
     """
 
     eta: float
     l2: float
-    largest: float
+    maximum: float
     squares: Array
 
 
 class LinearizedSystem:
     """The scheme on one mesh. Everything here is collective."""
 
-    def __init__(self, space: FiniteElements) -> None:
-        self.space, problem = space, space.problem
-        self._nodes = space.terms.inputs_at(problem.function_space.tabulate_dof_coordinates().T)
+    def __init__(self, functional: FiniteElements) -> None:
+        self.functional, problem = functional, functional.problem
+        self._nodes = functional.terms.inputs_at(
+            problem.function_space.tabulate_dof_coordinates().T
+        )
         self._change = new_function(problem.function_space)
         self._powers = Form(problem, _powers, change=self._change, fourth=0.0, sixth=0.0)
         self._preconditioners: dict[tuple[float, bool], Solve] = {}
         self._steps = 0
-        self._bounded: tuple[Array | None, list[float]] = None, []
-        self._linearised: tuple[Array, Operator] | None = None
+        self._hessians = Memo[Operator](functional.comm)
+        self._bounds = Memo[list[float]](functional.comm, size=2)
 
     def step(self, x: Array, dt: float) -> tuple[Array, float]:
-        """The state after (P_τ,h), (M/dt + E''(u)) δ = -E'(u); and dt times the growth along δ."""
-        space, gradient = self.space, self.space.gradient(x)
-        if anywhere(space.comm, ~np.isfinite(gradient)):
+        """Solve (M/dt + E''(u)) δ = -E'(u), the paper's (P_τ,h); return u + δ and the growth of δ."""
+        functional, gradient = self.functional, self.functional.gradient(x)
+        if anywhere(functional.comm, ~np.isfinite(gradient)):
             raise ConvergenceError("The potential's derivative is NaN or infinite.")
-        matrix = self.jacobian(x).plus(1 / dt, space.mass)
+        matrix = self.hessian_at(x).plus(1 / dt, functional.mass)
         too_long = f"The step dt={dt:.3g} is too long for the instability of this state; reduce it."
         try:
-            change = -space.solvers.krylov(matrix.mat, "cg", self._preconditioner(x, dt), _SOLVED)(
-                gradient
-            )
+            preconditioner, rtol = self._preconditioner(x, dt), OPTIONS.solver_tolerance
+            change = -functional.solvers.krylov(matrix.mat, "cg", preconditioner, rtol)(gradient)
         except ConvergenceError as error:
             raise ConvergenceError(f"{too_long} {error}") from None
-        new, square = x + change, dot(space.comm, change, space.mass @ change)
-        growth = 1 + dt * dot(space.comm, change, gradient) / square if square else 0.0
-        if growth > _TURNING:
+        square = dot(functional.comm, change, functional.mass @ change)
+        growth = 1 + dt * dot(functional.comm, change, gradient) / square if square else 0.0
+        if growth > OPTIONS.unstable_growth:
             raise ConvergenceError(too_long)
-        if not math.isfinite(space.potential(new)):
-            raise ConvergenceError("The potential is NaN or infinite after the step; reduce dt.")
-        return new, growth
+        return x + change, growth
 
-    def jacobian(self, x: Array) -> Operator:
-        """The Hessian's matrix, which a state's Λ shares with every step that is tried from it."""
-        if self._linearised is None or self._linearised[0] is not x:
-            self._linearised = x, self.space.jacobian(x)
-        return self._linearised[1]
-
-    def _preconditioner(self, x: Array, dt: float) -> Solve:
-        space = self.space
-        # Steps within a factor of four share the factorisation of the part that does not change.
-        rate = 1 / dt + self.derivative_bounds(x)[0] / 2
-        rung = space.scales.floor * 4.0 ** round(math.log(rate / space.scales.floor, 4))
-        self._steps += 1
-        key = rung, self._steps > _LASTING
-        if key not in self._preconditioners:
-            fixed = space.scales.reference.plus(rung + space.scales.mass_term, space.mass)
-            recent = dict(list(self._preconditioners.items())[-1:])
-            self._preconditioners = recent | {
-                key: space.solvers.preconditioner(fixed, often=key[1])
-            }
-        return self._preconditioners[key]
+    def hessian_at(self, x: Array) -> Operator:
+        """E''(u), assembled once for Λ and for all steps that are tried from a state."""
+        functional = self.functional
+        return self._hessians(lambda x: functional.jacobian(x), x)
 
     def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
-        """η_h, and its square on each cell."""
-        space = self.space
-        inside, jumps = self.space.estimator.residuals(
-            space.dofs(old),
-            space.dofs(new),
+        """η_h of a step, and its square on each owned cell."""
+        functional, equation = (
+            self.functional,
             Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0),
-            space.scales.diffusions,
         )
-        return root_sum(space.comm, inside) + root_sum(space.comm, jumps), inside + jumps
+        inside, jumps = functional.estimator.residuals(
+            functional.dofs(old), functional.dofs(new), equation, functional.scales.diffusions
+        )
+        return root_sum(functional.comm, inside) + root_sum(functional.comm, jumps), inside + jumps
 
-    def change(self, old: Array, new: Array) -> TimeIndicators:
-        """η_t and η_ℓ of Lemma 6.1, and the norms behind them."""
-        space, change = self.space, new - old
-        self._change.x.array[:] = space.layout.expand(change)
+    def time_indicators(self, old: Array, new: Array) -> TimeIndicators:
+        """η_t and η_ℓ, from Taylor's formula for F' and the L², L⁴ and L⁶ norms of new - old."""
+        functional, comm, scales = self.functional, self.functional.comm, self.functional.scales
+        change = new - old
+        self._change.x.array[:] = functional.layout.expand(change)
         fourth, sixth = (
-            total(space.comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
+            total(comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
             for a in (1.0, 0.0)
         )
-        squares = dot(
-            space.comm, np.array([space.mass @ change, space.scales.reference @ change]), change
-        )
-        moved = math.sqrt(abs(squares[0]))
+        squares = dot(comm, np.array([functional.mass @ change, scales.reference @ change]), change)
+        distance = math.sqrt(abs(squares[0]))
         # The energy norm stands in for the paper's ‖∇·‖, so that any reaction counts.
-        slope = math.sqrt(abs(squares[1] + space.scales.mass_term * squares[0]))
+        slope = math.sqrt(abs(squares[1] + scales.mass_term * squares[0]))
         before, after = self.derivative_bounds(old), self.derivative_bounds(new)
-        force = after[0] * moved + after[1] * fourth / 2 + after[2] * sixth / 6
+        nonlinear = after[0] * distance + after[1] * fourth / 2 + after[2] * sixth / 6
         return TimeIndicators(
-            eta_time=slope * math.sqrt(space.least_diffusion) + force,
-            eta_time_scaled=slope * math.sqrt(space.scales.floor) + force,
+            eta_time=slope * math.sqrt(functional.least_diffusion) + nonlinear,
+            eta_time_scaled=slope * math.sqrt(scales.floor) + nonlinear,
             eta_linearization=before[1] * fourth / 2 + before[2] * sixth / 6,
             # The paper's 5 / (4ε²) for one component, and a bound on it for more.
             correction=5 / 24 * after[2] * self.maximum(self._change.x.array) ** 2,
             curvature=after[0],
-            moved=moved,
+            distance=distance,
         )
 
     def derivative_bounds(self, x: Array) -> list[float]:
         """The largest Frobenius norms of F'', F''' and F'''' at the nodes."""
-        if self._bounded[0] is not x:
-            space, density, bounds = self.space, self.space.terms.density, []
-            u = space.dofs(x).reshape(-1, space.problem.components).T
-            inputs = self._nodes | {density.u: u if len(u) > 1 else u[0]}
-            for order in (2, 3, 4):
-                tensor = density.pointwise(order)(inputs, u.shape[1:])
-                squares = np.sum(tensor**2, axis=tuple(range(tensor.ndim - 1)))
-                bounds.append(math.sqrt(max(largest(space.comm, squares[squares < np.inf]), 0)))
-            self._bounded = x, bounds
-        return self._bounded[1]
+        return self._bounds(self._derivative_bounds, x)
 
     def maximum(self, dofs: Array) -> float:
-        """The largest length of a function at the nodes."""
-        squares = np.square(dofs).reshape(-1, self.space.problem.components).sum(axis=1)
-        return math.sqrt(largest(self.space.comm, squares))
+        """max |u| over the nodes, for the dof values of a function."""
+        squares = np.square(dofs).reshape(-1, self.functional.problem.components).sum(axis=1)
+        return math.sqrt(largest(self.functional.comm, squares))
 
     @cached_property
     def boundary(self) -> BoundaryError:
-        """What this mesh misses of the Dirichlet data."""
-        space, dofs = self.space, self.space.terms.boundary.values.ravel()
-        squares, groups = (
-            space.estimator.boundary_data(dofs, space.scales.diffusions),
-            boundary_misfit(space.problem, dofs),
-        )
-        widest = largest(space.comm, np.concatenate([[0.0], *(g.diameters for g in groups)]))
-        worst = largest(space.comm, np.concatenate([[0.0], *(g.gaps.ravel() for g in groups)]))
-        eta = root_sum(space.comm, squares)
+        """The error of the Dirichlet data on this mesh."""
+        functional, dofs = self.functional, self.functional.terms.boundary.values.ravel()
+        squares = functional.estimator.boundary_data(dofs, functional.scales.diffusions)
+        groups, comm = boundary_misfit(functional.problem, dofs), functional.comm
+        widest = largest(comm, np.concatenate([[0.0], *(g.diameters for g in groups)]))
+        worst = largest(comm, np.concatenate([[0.0], *(g.gaps.ravel() for g in groups)]))
+        eta = root_sum(comm, squares)
         return BoundaryError(eta, widest * eta, worst, squares)
+
+    def _derivative_bounds(self, x: Array) -> list[float]:
+        functional, density, bounds = self.functional, self.functional.terms.density, []
+        u = functional.dofs(x).reshape(-1, functional.problem.components).T
+        inputs = self._nodes | {density.u: u if len(u) > 1 else u[0]}
+        for order in (2, 3, 4):
+            tensor = density.pointwise(order)(inputs, u.shape[1:])
+            squares = np.sum(tensor**2, axis=tuple(range(tensor.ndim - 1)))
+            bounds.append(math.sqrt(max(largest(functional.comm, squares[squares < np.inf]), 0)))
+        return bounds
+
+    def _preconditioner(self, x: Array, dt: float) -> Solve:
+        """A solver for the quadratic part plus σM, with 1/dt + max|F''|/2 rounded to a power of 4."""
+        functional, scales, self._steps = self.functional, self.functional.scales, self._steps + 1
+        rate = 1 / dt + self.derivative_bounds(x)[0] / 2
+        sigma = scales.floor * 4.0 ** round(math.log(rate / scales.floor, 4))
+        often = self._steps > OPTIONS.reuse_steps
+        if (sigma, often) not in self._preconditioners:
+            matrix = scales.reference.plus(sigma + scales.mass_term, functional.mass)
+            self._preconditioners = dict(list(self._preconditioners.items())[-1:])
+            self._preconditioners[sigma, often] = functional.solvers.preconditioner(
+                matrix, often=often
+            )
+        return self._preconditioners[sigma, often]
 
 
 def _powers(
     density: Density, change: Expression, fourth: Expression, sixth: Expression
 ) -> ufl.Form:
+    """fourth ∫ |δ|⁴ + sixth ∫ |δ|⁶."""
     square = ufl.inner(change, change)
     return (fourth + sixth * square) * square**2 * ufl.dx(degree=4 * density.degree + 2)

@@ -1,8 +1,11 @@
-"""The scalar auxiliary variable: E = ½ a(u, u) + E₁(u) - shift, and r follows √E₁."""
+"""The SAV equations. With E = ½ a(u, u) + E₁(u) - shift, the scalar r approximates √E₁(u).
+
+Here a is the energy's quadratic part plus S s, and E₁ = potential - S/2 s(u, u) + shift, with the
+stabilization S and the stabilizer s, which for most energies is the L² product.
+"""
 
 import math
 from collections import OrderedDict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +16,8 @@ from ...discretization.protocol import Implicit, Quadratic, Split
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from .options import SAVSettings
-from .schemes import Guess, Scheme, TimeLevel
-
-# How many step sizes keep their factorisation: a controller goes back and forth among a few.
-_KEPT = 4
-# The share of the dissipated energy that relaxation may spend, as in Jiang, Zhang and Zhao.
-_SPENT = 0.95
+from .options import OPTIONS, SAVSettings
+from .schemes import Levels, Scheme, TimeLevel
 
 BELOW_SHIFT = (
     "The potential's integral has gone below its shift. If the energy is bounded below, give a "
@@ -32,88 +30,104 @@ class BelowShiftError(ConvergenceError):
 
 
 class SplitConstants(NamedTuple):
-    """E₁ = potential - stabilization/2 stabilizer + shift, which must stay above `margin`."""
+    """S, the shift, and the `floor` above which E₁ must stay: zero if the user gave the shift."""
 
     stabilization: float
     shift: float
-    margin: float
+    floor: float
 
 
 class BackwardEuler(NamedTuple):
-    """One backward Euler solve.
+    """One backward Euler solve over the time `h`.
 
     Attributes:
-        force: E₁' at the guess.
-        ratio: r / √E₁, by which the solve multiplied that force.
-        mu: The chemical potential that drove it.
-        dissipated: The energy that the flow's mobility took.
-        respond: Its linear solver.
+        explicit_gradient: E₁' at the predictor.
+        ratio: r / √E₁, the factor of that gradient in the chemical potential `mu`.
+        dissipation: -μ · (end - start).
+        solve: The linear solver that was used.
     """
 
-    anchor: TimeLevel
-    guess: Array
+    start: TimeLevel
+    predictor: Array
     h: float
     end: TimeLevel
-    force: Array
+    explicit_gradient: Array
     ratio: float
     mu: Array
-    dissipated: float
-    respond: Solve
+    dissipation: float
+    solve: Solve
 
 
 class SAVStep(NamedTuple):
-    """A step of length `dt` from `levels` to `new`, where E₁ is `explicit`, and its solves."""
+    """A step of a scheme from `levels` to `new`, where E₁ = `explicit_energy`, and its solves."""
 
-    auxiliary: "SAVSystem"
-    levels: Sequence[TimeLevel]
+    system: "SAVSystem"
+    scheme: Scheme
+    levels: Levels
     dt: float
     new: TimeLevel
-    explicit: float
-    stages: list[BackwardEuler]
+    explicit_energy: float
+    solves: list[BackwardEuler]
 
     @property
-    def reach(self) -> float:
-        """The step over the time that its solves cover."""
-        return self.dt / sum(stage.h for stage in self.stages)
+    def stretch(self) -> float:
+        """dt over the time that the solves cover."""
+        return self.dt / sum(euler.h for euler in self.solves)
 
     @property
-    def dissipated(self) -> float:
-        """The energy that the flow's mobility took."""
-        return self.reach * sum(stage.dissipated for stage in self.stages)
+    def dissipation(self) -> float:
+        """The energy that the step has dissipated."""
+        return self.stretch * sum(euler.dissipation for euler in self.solves)
+
+    def relaxed(self) -> float:
+        """The r nearest √E₁ that raises the modified energy by less than the dissipation.
+
+        After Jiang, Zhang and Zhao, "Improving the accuracy and consistency of the scalar auxiliary
+        variable (SAV) method with relaxation".
+        """
+        new, old = self.new.r, self.levels[-1].r
+        budget = OPTIONS.relaxation_budget * max(self.dissipation, 0.0)
+
+        def energy(r: float) -> float:
+            return (r**2 + (2 * r - old) ** 2) / 2 if self.scheme.two_level_energy else r**2
+
+        def excess(r: float) -> float:
+            return energy(r) - energy(new) - budget
+
+        r = math.sqrt(self.explicit_energy)
+        if excess(r) > 0:
+            r = scipy.optimize.brentq(excess, new, r, xtol=np.finfo(float).eps * r)
+        return float(r)
 
 
 class SolverCache:
-    """The linear solvers of recent step sizes.
+    """The solvers f → δ of (G/h + a) δ = -f on one mesh, for the most recent h and S.
 
     Attributes:
-        stabilizer: The form that the stabilization multiplies; for most energies, the L² product.
-        mobility: The mobility if it depends on u or x, and then each solve needs a new solver.
-        setups: How many have been set up.
+        mobility: The mobility if it depends on u or x; each solve then needs a new solver.
+        setups: The number of solvers that have been set up.
     """
 
-    def __init__(self, space: Split, settings: SAVSettings, stabilizer: Quadratic) -> None:
-        self.space, self._settings, self.stabilizer, self.setups = space, settings, stabilizer, 0
-        formula, density = settings.formula, space.problem.terms.density
+    def __init__(self, functional: Split, settings: SAVSettings, stabilizer: Quadratic) -> None:
+        self.functional, self._settings, self.stabilizer = functional, settings, stabilizer
+        formula, density = settings.formula, functional.problem.terms.density
         self.mobility = None if formula is None else from_formula(formula, density)
-        self._kept: OrderedDict[tuple[float, float], Solve] = OrderedDict()
-        self._constants = space.constants()
-        self._weights = space.mass @ self._constants
+        self._solvers: OrderedDict[tuple[float, float], Solve] = OrderedDict()
+        self.setups = 0
 
-    def at(self, h: float, stabilization: float, guess: Array) -> Solve:
-        """Gives the changes over `h` that explicit parts of the chemical potential cause."""
-        key = h, stabilization
+    def get(self, h: float, stabilization: float, x: Array) -> Solve:
+        """The solver for a time `h`, with any varying mobility taken at the state `x`."""
         if self.mobility is not None:
-            return self._solver(h, stabilization, guess)
-        if key not in self._kept:
-            if len(self._kept) == _KEPT:
-                self._kept.popitem(last=False)
-            self._kept[key] = self._solver(h, stabilization, guess)
-        self._kept.move_to_end(key)
-        return self._kept[key]
+            return self._new(h, stabilization, x)
+        if (key := (h, stabilization)) not in self._solvers:
+            if len(self._solvers) == OPTIONS.cached_solvers:
+                self._solvers.popitem(last=False)
+            self._solvers[key] = self._new(h, stabilization, x)
+        self._solvers.move_to_end(key)
+        return self._solvers[key]
 
-    def _solver(self, h: float, stabilization: float, guess: Array) -> Solve:
-        settings, comm, volume = self._settings, self.space.comm, self.space.volume
-        weights, constants = self._weights, self._constants
+    def _new(self, h: float, stabilization: float, x: Array) -> Solve:
+        settings, functional, self.setups = self._settings, self.functional, self.setups + 1
         system = Implicit(
             h * settings.mobility,
             stabilization,
@@ -121,119 +135,106 @@ class SolverCache:
             settings.conserved,
             settings.solver,
         )
-        solve, self.setups = self.space.implicit(system, self.mobility, guess), self.setups + 1
+        solve = functional.implicit(system, self.mobility, x)
+        # BEGIN
+        comm, volume, constants = functional.comm, functional.volume, functional.constants()
+        weights = functional.mass @ constants
 
         def conserving(forces: Array) -> Array:
-            # The mean is conserved exactly; remove what rounding or an iteration has added.
             changes = solve(forces)
             return changes - dot(comm, changes, weights) / volume @ constants
 
-        # The spectral solver leaves the constant's coefficient alone.
         return conserving if settings.conserved and settings.spectral is None else solve
+        # END
 
 
 class SAVSystem:
-    """The energies and the solve that belong to one split."""
+    """The energies and the linear equations for one choice of S and the shift."""
 
-    def __init__(self, responses: SolverCache, offsets: SplitConstants) -> None:
-        self.space, self.responses, self.offsets = responses.space, responses, offsets
-        self._stabilizer = responses.stabilizer
+    def __init__(self, solvers: SolverCache, constants: SplitConstants) -> None:
+        self.functional, self.constants = solvers.functional, constants
+        self._solvers, self._stabilizer = solvers, solvers.stabilizer
+
+    def backward_euler(self, start: TimeLevel, predictor: Array, h: float) -> BackwardEuler:
+        """Solve (6)-(8) of the paper for δ = u - start.x and r:
+
+            G δ / h = -μ,   μ = a(u, ·) + r b,   r - start.r = ½ b · δ,   b = E₁' / √E₁ (predictor).
+
+        As in its (11)-(14), the Sherman-Morrison formula leaves two solves with G/h + a.
+        """
+        functional, comm = self.functional, self.functional.comm
+        gradient = self.explicit_gradient(predictor)
+        root = math.sqrt(self.explicit_energy(predictor))
+        b = gradient * (1 / root)
+        if not math.isfinite(dot(comm, b, b)):
+            raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
+        known = functional.quadratic.of(start.x) + start.r * b
+        if stabilization := self.constants.stabilization:
+            known += stabilization * self._stabilizer.of(start.x)
+        solve = self._solvers.get(h, stabilization, predictor)
+        # δ = δ₀ + (r - start.r) δ₁.
+        deltas = solve(np.array([known, b]))
+        products = dot(comm, deltas, b)
+        dr = products[0] / (2 - products[1])
+        delta = deltas[0] + dr * deltas[1]
+        mu = known + dr * b + self.implicit(delta)
+        end, dissipation = (
+            TimeLevel(start.t + h, start.x + delta, start.r + dr),
+            -dot(comm, delta, mu),
+        )
+        return BackwardEuler(
+            start, predictor, h, end, gradient, end.r / root, mu, dissipation, solve
+        )
+
+    def step(self, scheme: Scheme, levels: Levels, dt: float) -> SAVStep:
+        """A step of a scheme from the last of the levels."""
+        functional, solves = self.functional, list[BackwardEuler]()
+
+        def solve(start: TimeLevel, predictor: Array, h: float) -> TimeLevel:
+            solves.append(self.backward_euler(start, predictor, h))
+            return solves[-1].end
+
+        new = scheme.step(levels, dt, solve, functional.beyond)
+        return SAVStep(self, scheme, levels, dt, new, self.explicit_energy(new.x), solves)
 
     def explicit_energy(self, x: Array) -> float:
-        """E₁."""
-        energy = self.space.potential(x) - self._moved_energy(x) + self.offsets.shift
+        """E₁(u)."""
+        energy = self.functional.potential(x) - self._stabilizing_energy(x) + self.constants.shift
         if not math.isfinite(energy):
             raise ConvergenceError(
                 "The potential is NaN or infinite: the state has left its range or blown up. Use "
                 "a smaller dt, or tol."
             )
-        if energy <= self.offsets.margin:
+        if energy <= self.constants.floor:
             raise BelowShiftError(BELOW_SHIFT)
         return energy
 
-    def explicit_force(self, x: Array) -> Array:
-        """E₁'."""
-        force, stabilization = self.space.force(x), self.offsets.stabilization
-        return force - stabilization * self._stabilizer.of(x) if stabilization else force
+    def explicit_gradient(self, x: Array) -> Array:
+        """E₁'(u)."""
+        gradient, stabilization = self.functional.force(x), self.constants.stabilization
+        return gradient - stabilization * self._stabilizer.of(x) if stabilization else gradient
 
     def implicit(self, v: Array) -> Array:
         """a(v, ·) for a variation."""
-        image, stabilization = self.space.quadratic @ v, self.offsets.stabilization
+        image, stabilization = self.functional.quadratic @ v, self.constants.stabilization
         return image + stabilization * (self._stabilizer @ v) if stabilization else image
 
-    def solve(self, anchor: TimeLevel, guess: Array, h: float) -> BackwardEuler:
-        """Backward Euler over `h`: the paper's (11)-(13), solved for the `rise` of r.
-
-        `respond` solves its (14), once for the known part of μ and once for b.
-        """
-        space, comm = self.space, self.space.comm
-        force, root = self.explicit_force(guess), math.sqrt(self.explicit_energy(guess))
-        b = force * (1 / root)
-        if not math.isfinite(dot(comm, b, b)):
-            raise ConvergenceError("The potential's derivative is NaN or infinite; reduce dt.")
-        gradient = space.quadratic.of(anchor.x) + anchor.r * b
-        if stabilization := self.offsets.stabilization:
-            gradient += stabilization * self._stabilizer.of(anchor.x)
-        respond = self.responses.at(h, stabilization, guess)
-        responses = respond(np.array([gradient, b]))
-        drive, feedback = dot(comm, responses, b)
-        rise = drive / (2 - feedback)
-        change = responses[0] + rise * responses[1]
-        mu = gradient + rise * b + self.implicit(change)
-        end = TimeLevel(anchor.t + h, anchor.x + change, anchor.r + rise)
-        return BackwardEuler(
-            anchor, guess, h, end, force, end.r / root, mu, -dot(comm, change, mu), respond
-        )
-
-    def step(self, scheme: Scheme, levels: Sequence[TimeLevel], dt: float) -> SAVStep:
-        """The step of this scheme from the last of the levels."""
-        stages: list[BackwardEuler] = []
-
-        def solve(anchor: TimeLevel, guess: Guess, h: float) -> TimeLevel:
-            stages.append(self.solve(anchor, guess.made(self.space.beyond), h))
-            return stages[-1].end
-
-        new = scheme.step(levels, dt, solve)
-        return SAVStep(self, levels, dt, new, self.explicit_energy(new.x), stages)
-
     def modified_energy(self, level: TimeLevel) -> float:
-        """E, with r² in place of E₁."""
-        implicit = self.space.quadratic.square(level.x) / 2 + self._moved_energy(level.x)
-        return implicit + level.r**2 - self.offsets.shift
+        """½ a(u, u) + r² - shift."""
+        implicit = self.functional.quadratic.square(level.x) / 2 + self._stabilizing_energy(level.x)
+        return implicit + level.r**2 - self.constants.shift
 
-    def converted(self, levels: Sequence[TimeLevel], old: SplitConstants) -> list[TimeLevel]:
-        """Levels of another split, with the r that gives them the same modified energy."""
-        if old == self.offsets:
-            return list(levels)
-        moved, added = (
-            self.offsets.stabilization - old.stabilization,
-            self.offsets.shift - old.shift,
-        )
-        squares = [v.r**2 + added - moved / 2 * self._stabilizer.square(v.x) for v in levels]
+    def converted(self, levels: Levels, old: SplitConstants) -> Levels:
+        """Levels that belong to other constants, with the r that keeps their modified energy."""
+        if old == self.constants:
+            return levels
+        more = self.constants.stabilization - old.stabilization
+        added = self.constants.shift - old.shift
+        squares = [v.r**2 + added - more / 2 * self._stabilizer.square(v.x) for v in levels]
         if min(squares) <= 0:
             raise BelowShiftError(BELOW_SHIFT)
         return [v._replace(r=math.sqrt(square)) for v, square in zip(levels, squares, strict=True)]
 
-    def _moved_energy(self, x: Array) -> float:
-        stabilization = self.offsets.stabilization
+    def _stabilizing_energy(self, x: Array) -> float:
+        stabilization = self.constants.stabilization
         return stabilization and stabilization / 2 * self._stabilizer.square(x)
-
-
-def relaxed(scheme: Scheme, stride: SAVStep) -> float:
-    """The new r, moved towards √E₁ as far as the dissipated energy pays for.
-
-    After Jiang, Zhang and Zhao, "Improving the accuracy and consistency of the scalar auxiliary
-    variable (SAV) method with relaxation".
-    """
-    new, old = stride.new, stride.levels[-1]
-
-    def stored(r: float) -> float:
-        return (r**2 + (2 * r - old.r) ** 2) / 2 if scheme.two_levels else r**2
-
-    def debt(r: float) -> float:
-        return stored(r) - stored(new.r) - _SPENT * max(stride.dissipated, 0.0)
-
-    r = math.sqrt(stride.explicit)
-    if debt(r) > 0:
-        r = scipy.optimize.brentq(debt, new.r, r, xtol=np.finfo(float).eps * r)
-    return float(r)

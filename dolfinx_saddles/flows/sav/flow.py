@@ -1,9 +1,4 @@
-"""Energy-stable gradient flows: Allen-Cahn, Cahn-Hilliard and their relatives.
-
-After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
-schemes for gradient flows". Each scheme is a function in `schemes.py`, and `Auxiliary.solve` is the
-linear solve that they share. `Splitting` chooses the split, and `ErrorEstimator` estimates the errors.
-"""
+"""`SAVFlow`: its arguments, its history, its warnings and its snapshots."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,7 +10,6 @@ import numpy as np
 from ...adaptivity.modes import UNRESOLVED, refuse_with_spectral
 from ...adaptivity.plan import checked_cell_limit
 from ...algebra.options import Options
-from ...discretization import discretize
 from ...discretization.protocol import Resolving, Split, Stiffness
 from ...discretization.states import finite_state, l2_length
 from ...energy.expressions import Expression
@@ -24,36 +18,23 @@ from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, anywhere, root_sum
-from ..control import ROUNDING, Step, StepController
-from ..flow import Flow, Snapshot, flow_origin, saved_origin, unconstrained
-from ..remeshing import lives_on
-from ..scales import fluctuation, least_resolved, lowest_wave
-from .auxiliary import BELOW_SHIFT, BelowShiftError, SAVStep, SAVSystem, SplitConstants, relaxed
-from .estimator import NONLINEAR, ErrorEstimator, StepError
+from .. import remeshing
+from ..control import ROUNDING, ControllerOptions, StepController
+from ..flow import CHECK_INTERVAL, Flow, Row, Snapshot, lives_on
+from ..remeshing import Remesher
+from ..residual_criterion import ResidualCriterion
+from ..scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
+from ..stepper import TimeStep
+from .auxiliary import BELOW_SHIFT, BelowShiftError, SplitConstants
+from .estimator import ErrorEstimator, is_too_long
 from .linearization import GrowthMode
-from .meshes import Meshes, first_mesh
-from .options import SAVSettings
-from .potential_bounds import PotentialBounds
-from .schemes import SCHEMES, Scheme, TimeLevel
+from .options import OPTIONS, SAVSettings
+from .schemes import SCHEMES, TimeLevel
 from .splitting import CurvatureBounds, Splitting
-from .stepper import SAVState, conserving
+from .stepper import SAVState, SAVStepper, with_masses
 
-# A step this much shorter than the last is too near it to extrapolate from both.
-_SLIVER = 0.2
-# The result is doubtful at this relative gap between r and √E₁, and at a rise of the true energy
-# by this share of its fall so far, and by this many times its rounding.
-_DOUBTFUL_DRIFT, _DOUBTFUL_RISE, _NO_ROUNDING = 0.01, 1e-3, 100
-# Fixed steps are examined at first so many times, and then at every so-many-th, to cost little.
-_EXAMINED = 8
-
-# A new step size costs a factorisation, so it must be safely possible for some steps in a row.
-_HEADROOM, _PATIENCE = 0.8, 3
-
-# The highest modes of rough data have gone after so many of their lifetimes, and so many steps.
-_SMOOTHED, _DAMPED = 5, 2
-
-# A step that so many refinements do not resolve has singular data.
-_MOST_REFINEMENTS = 80
+# The names of the fields of a `GrowthMode` in a file.
+_MODE_KEYS = ("v", "friction", "noise", "noise_friction")
 
 _ROUGH_START = (
     "u0 is rough, or differs from the Dirichlet data, so that no mesh resolves it. The flow starts "
@@ -67,20 +48,20 @@ class SAVFlow(Flow):
 
     `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
     a vector), `drift`, `rate`, `cells` and `unknowns`; with `spectral` or `adapt_mesh` also
-    `estimate`; with the latter `transfer`, which changes of mesh added to the energy.
+    `estimate`; with the latter `transfer`, the energy that changes of mesh have added.
 
     Args:
         u0: The initial field.
         dt: The step; with `tol`, the first to be tried.
         mobility: A number, or `(u, x) -> UFL expression`; it counts as zero where it is negative.
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
-        spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
+        spectral: Use so many modes along each axis instead of finite elements, if the domain is a box.
         tol: Halve and double the step to keep each step's L² error below this, relative to the
             variation of u, and the relative error of a growing mode below a tenth of it.
         adapt_mesh: With `tol`, refine and coarsen so that the energy's error in space is about that
             fraction of the gradient energy. The problem's mesh is the coarsest that will be used.
         cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
-        relaxation: Pull the auxiliary variable back to its definition after each step.
+        relaxation: After each step, move the auxiliary variable r back towards √E₁.
         stabilization: The S of the term S/2 |u|² that moves from the potential to the implicit
             part; by default what the step needs. The published schemes have 0, and no relaxation.
             Unless this or `shift` is given, u is measured there from the middle of the data.
@@ -88,12 +69,9 @@ class SAVFlow(Flow):
         solver: `"direct"` or `"iterative"`; by default the first in 1D, 2D and for small meshes.
     """
 
-    _space: Split
-    _settings: SAVSettings
-    _scheme: Scheme
-    _splitting: Splitting
-    _control: StepController
-    _meshes: Meshes | None
+    _state: SAVState
+    _stepper: SAVStepper
+    _criterion: ResidualCriterion
 
     @guarded
     def __init__(
@@ -125,7 +103,7 @@ class SAVFlow(Flow):
             refuse_with_spectral(adapt_mesh=adapt_mesh, cell_limit=cell_limit, solver=solver)
         if adapt_mesh and tol is None:
             raise ValueError("adapt_mesh needs tol, which says how accurate the mesh must be.")
-        settings = SAVSettings(
+        self._settings = SAVSettings(
             conserved=conserved,
             mobility=1.0 if callable(mobility) else positive("mobility", mobility),
             scheme=one_of("scheme", scheme, SCHEMES),
@@ -141,308 +119,250 @@ class SAVFlow(Flow):
             cell_limit=checked_cell_limit(problem, cell_limit),
             spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )
-        options = Options.read(petsc_options_prefix, petsc_options)
-        self.t, self._settings, self._meshes = 0.0, settings, None
-        shift = None if shift is None else finite("shift", shift)
-        space = self._discretized(problem, options, self._origin(problem, options, u0, "u0"))
-        self._start(*self._first_state(space, u0, "u0"), shift)
+        self._spectral = self._settings.spectral
+        self._shift = None if shift is None else finite("shift", shift)
+        self._start(problem, Options.read(petsc_options_prefix, petsc_options), u0, "u0")
 
-    def _origin(self, problem: Problem, options: Options, field: Field, name: str) -> Array:
-        """The origin for a start from a field."""
-        if (modes := self._settings.spectral) is not None:
-            # A series does not need the field at the mesh's nodes, where it may be singular.
-            space = discretize(unconstrained(problem), options, modes, constrained=False)
-            field = space.function(space.state(field, name))
-        return flow_origin(problem, field, name)
-
-    def _discretized(self, problem: Problem, options: Options, origin: Array) -> Split:
-        """Discretize a problem, or refuse it if it does not suit the settings."""
-        settings = self._settings
-        if settings.stabilization is not None and problem.terms.density.has_gradients:
+    def _discretize(self, problem: Problem, options: Options, origin: Array | None) -> Split:
+        functional = super()._discretize(problem, options, origin)
+        if self._settings.stabilization is not None and problem.terms.density.has_gradients:
             raise ValueError(
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
-        space = discretize(problem, options, settings.spectral, constrained=False, origin=origin)
-        if settings.conserved and anywhere(space.comm, problem.terms.boundary.fixed):
+        if self._settings.conserved and anywhere(functional.comm, problem.terms.boundary.fixed):
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
-        return space
+        return functional
 
-    def _first_state(self, space: Split, field: Field, name: str) -> tuple[Split, Array]:
-        """A field's state; with `adapt_mesh`, on a refinement of the mesh that resolves it."""
-        if not self._settings.adapt_mesh:
-            x = finite_state(space, field, name)
-            return space.rescaled(x), x
-        space, x, self._meshes = first_mesh(space, field, self._settings)
-        if self._meshes.rough:
-            self._warn_once("u0", _ROUGH_START)
-        return space, x
-
-    def _start(self, space: Split, x: Array, shift: float | None) -> None:
-        """Set up the split, the auxiliary variable and the error control at a first state."""
-        settings = self._settings
-        splitting, first = Splitting.starting(space, settings, x, shift)
-        self._assemble(space, settings, splitting, calm=0)
-        varying = splitting.responses.mobility
-        if varying is not None and not 0 < PotentialBounds(space).most(varying, x) < math.inf:
-            raise ValueError("mobility must be finite, and positive somewhere, at u0.")
-        first = first._replace(t=self.t)
-        self._levels, errors = [first], [TimeLevel(self.t, np.zeros_like(x), 0.0)]
-        self._judge = ErrorEstimator(
-            space,
-            self._scheme,
-            settings.tol,
-            self.t,
-            errors,
-            fluctuation(space, x),
-        )
-        auxiliary = SAVSystem(self._splitting.responses, self._splitting.offsets)
-        self._record(auxiliary, first, None, dt=0.0, dissipation=0.0, drift=0.0, transfer=0.0)
-
-    def _start_again(self, problem: Problem, field: Field) -> None:
-        old, offsets, settings = self._space, self._splitting.offsets, self._settings
-        kept = self._meshes and self._meshes.remesher.restated(problem, old.problem)
-        problem = kept[1] if kept else problem
-        origin = self._origin(problem, old.options, field, "flow.u")
-        same = problem is old.problem and np.array_equal(origin, old.origin)
-        space = old if same else self._discretized(problem, old.options, origin)
-        if kept and lives_on(field, problem.mesh):
-            x = finite_state(space, field, "flow.u")
-            space = space.rescaled(x)
-            self._meshes = Meshes.restarted(kept[0], settings, space, x)
-        else:
-            if kept:
-                space = self._discretized(kept[0].coarsest, old.options, origin)
-            space, x = self._first_state(space, field, "flow.u")
-        same_domain = math.isclose(space.volume, old.volume, rel_tol=settings.tol or ROUNDING)
-        moved = space.problem.function_space is not old.problem.function_space
-        if settings.conserved and same_domain and moved and lives_on(field, old.problem.mesh):
-            # Interpolation on another mesh, or to another degree, must not lose mass.
-            masses = old.integrals(old.state(field, "flow.u")).tolist()
-            x = conserving(space, x, masses)
-            self._meshes = self._meshes and replace(self._meshes, masses=masses)
-        # Only a shift that the flow has chosen has a margin.
-        self._start(space, x, None if offsets.margin else offsets.shift)
-
-    def _advance(self, until: float) -> None:
-        rows, fixed = self._log.steps + 1, self._settings.tol is None
-        cheap = self._splitting.stiffness is None
-        examined = rows <= _EXAMINED or not rows % _EXAMINED
-        watched = examined or (cheap and not fixed) or self._splitting.curvatures.concave
-        curvatures = self._splitting.watch(self._levels[-1].x) if watched else None
-
-        work, step = self._resolved_step(until)
-        self._space, self._splitting, self._judge = work[:3]
-        stride = step.trial.stride
-        drift = stride.new.r / math.sqrt(stride.explicit) - 1
-        r = relaxed(self._scheme, stride) if self._settings.relaxation else stride.new.r
-        new, old = TimeLevel(step.t, stride.new.x, r), stride.levels[-1]
-
-        sliver = len(stride.levels) > 1 and step.dt < _SLIVER * min(
-            step.wanted, self._log["dt"][-1]
-        )
-        kept = slice(-3, -1) if sliver else slice(-2, None)
-        self._judge.accept(step.trial, new, kept, follow="amplified" not in self._warned)
-        self._splitting.accept(stride)
-        self._levels, self.dt = [*stride.levels[kept], new], self._control.following(step)
-        self._record(stride.auxiliary, new, old, step.dt, stride.dissipated, drift, work.transfer)
-
-        self._check_drift(drift, work.energy, stride)
-        self._check_total(at_least=NONLINEAR)
-        if fixed and examined and curvatures:
-            self._check_step(step, curvatures)
-
-    def _resolved_step(self, until: float) -> tuple[SAVState, Step[StepError]]:
-        """A step, and the mesh on which it is accurate; the flow's own stays as it is."""
-        first = SAVState(self._space, self._splitting, self._judge, self._levels, self.energy)
-        if (meshes := self._meshes) is None:
-            return first, self._fitted_step(first, self.dt, until)
-        work, wanted = meshes.coarsened(first, self.dt) or first, self.dt
-        rebuilt = work is not first
-        for _ in range(_MOST_REFINEMENTS):
-            step = self._fitted_step(work, wanted, until)
-            wanted = step.wanted
-            finer = meshes.refined(
-                work, step.trial.stride.new.x, wanted, step.trial.size, rebuilt=rebuilt
+    def _initialize(
+        self, functional: Split, field: Field, name: str, coarsest: Problem | None
+    ) -> tuple[SAVState, Row]:
+        settings, t = self._settings, self.t
+        remesher = self._set_up_control(coarsest or functional.problem, t)
+        if remesher and not coarsest:
+            functional, x = self._criterion.initial_mesh(
+                remesher, functional, field, conserved=settings.conserved
             )
-            if finer is None:
-                return work, step
-            work = finer
-        raise ConvergenceError(
-            f"tol is unmet after {_MOST_REFINEMENTS} refinements: the data are too singular."
+            if self._criterion.rough:
+                self._warn_once("u0", _ROUGH_START)
+        else:
+            x = finite_state(functional, field, name)
+            functional = functional.rescaled(x)
+            if remesher:
+                self._criterion.eta = root_sum(functional.comm, functional.roughness(x))
+        x = with_masses(functional, x, self._masses_to_keep(functional, field))
+        masses = functional.integrals(x).tolist() if settings.conserved else None
+        self._stepper = SAVStepper(settings, t, masses)
+        splitting = Splitting.initial(functional, settings, x, self._shift)
+        r, energy = math.sqrt(splitting.system.explicit_energy(x)), functional.energy(x)
+        estimator = ErrorEstimator(
+            [TimeLevel(t, np.zeros_like(x), 0.0)], fluctuation(functional, x)
         )
+        state = SAVState(functional, x, energy, t, self.dt, r, [], splitting, estimator)
+        return state, self._row(state, None)
 
-    def _fitted_step(self, work: SAVState, wanted: float, until: float) -> Step[StepError]:
-        def attempt(wanted: float, dt: float) -> StepError:
-            stride = work.splitting.step(work.levels, wanted, dt)
-            return work.judge.verdict(stride, work.energy, work.splitting)
+    def _set_up_control(self, coarsest: Problem, t0: float, *waste: float) -> Remesher | None:
+        settings, tol, dt = self._settings, self._settings.tol, self._settings.first_dt
+        self._controller = StepController(tol is not None, dt, dt / 2**50, ControllerOptions())
+        if tol and settings.adapt_mesh:
+            self._criterion = ResidualCriterion(tol, t0)
+            self._remesher = Remesher.of(
+                coarsest, tol, settings.cell_limit, remeshing.OPTIONS, *waste
+            )
+        return self._remesher
 
+    def _masses_to_keep(self, new: Split, field: Field) -> list[float] | None:
+        """The masses of a field with which a conserved flow restarts on another mesh or degree."""
+        if not (self._settings.conserved and len(self._log)):
+            return None
+        functional, rel_tol = self._state.functional, self._settings.tol or ROUNDING
+        moved = new.problem.function_space is not functional.problem.function_space
+        same_domain = math.isclose(new.volume, functional.volume, rel_tol=rel_tol)
+        if moved and same_domain and lives_on(field, functional.problem):
+            return functional.integrals(functional.state(field, "flow.u")).tolist()
+        return None
+
+    def _advance(self, until: float) -> TimeStep:
+        splitting, fixed, number = (
+            self._state.splitting,
+            not self._settings.tol,
+            self._log.steps + 1,
+        )
+        due = number <= CHECK_INTERVAL or not number % CHECK_INTERVAL
+        curvatures = None
+        if due or splitting.curvatures.concave or not (fixed or splitting.stiffness):
+            curvatures = splitting.update_curvatures(self._state.x)
         try:
-            return self._control.fit(wanted, self.t, until, attempt)
+            step = super()._advance(until)
         except ConvergenceError as error:
-            blowing_up = self._splitting.raised and not isinstance(error, BelowShiftError)
-            raise ConvergenceError(f"{error} {BELOW_SHIFT}" if blowing_up else str(error)) from None
+            if self._stepper.shift_raised and not isinstance(error, BelowShiftError):
+                raise ConvergenceError(f"{error} {BELOW_SHIFT}") from None
+            raise
+        if not (number + 1) % CHECK_INTERVAL:
+            self._check_resolution()
+        self._check_drift(step)
+        self._check_global_error(at_least=OPTIONS.nonlinear_error)
+        if fixed and due and curvatures and "long" not in self._warned:
+            self._check_fixed_step(step, curvatures)
+        return step
 
-    def _record(
-        self,
-        auxiliary: SAVSystem,
-        new: TimeLevel,
-        old: TimeLevel | None,
-        dt: float,
-        dissipation: float,
-        drift: float,
-        transfer: float,
-    ) -> None:
-        space = self._space
-        masses = space.integrals(new.x)
+    def _accept(self, step: TimeStep) -> tuple[SAVState, Row]:
+        propagate = "amplified" not in self._warned
+        state = self._stepper.accept(step, self._log["dt"][-1], propagate=propagate)
+        return state, self._row(state, step)
+
+    def _row(self, state: SAVState, step: TimeStep | None) -> Row:
+        functional, system, new = state.functional, state.splitting.system, state.levels[-1]
+        modified, speed, dissipation, drift = system.modified_energy(new), math.nan, 0.0, 0.0
+        if step is not None:
+            sav, speed = step.details[0], l2_length(functional, new.x - step.start.x) / step.dt
+            dissipation, drift = sav.dissipation, sav.new.r / math.sqrt(sav.explicit_energy) - 1
+            if sav.scheme.two_level_energy:
+                modified = (
+                    modified + system.modified_energy(new.reflected(sav.levels[-1], new.t))
+                ) / 2
+        masses = functional.integrals(new.x)
         names = ["mass"] if len(masses) == 1 else [f"mass_{i}" for i in range(len(masses))]
-        speed = math.nan if old is None else l2_length(space, new.x - old.x) / dt
-        modified = auxiliary.modified_energy(new)
-        if self._scheme.two_levels and old is not None:
-            modified = (modified + auxiliary.modified_energy(new.ahead_of(old, new.t))) / 2
         row = {
-            "t": new.t,
-            "energy": space.energy(new.x),
             "modified_energy": modified,
-            "rate": speed / math.sqrt(space.volume),
+            "rate": speed / math.sqrt(functional.volume),
             **dict(zip(names, masses, strict=True)),
-            "dt": dt,
             "dissipation": dissipation,
             "drift": drift,
         }
-        if self._meshes is not None:
-            row |= {"estimate": self._meshes.estimate, "transfer": transfer}
+        if self._remesher is not None:
+            row["estimate"] = self._criterion.eta
+            row["transfer"] = step.start.transfer_error if step else 0.0
         if self._settings.spectral is not None:
-            row["estimate"] = cast(Resolving, space).tail(new.x)
-        self._commit(space, new.x, row)
-        if not (self._log.steps + 1) % _EXAMINED:
-            self._check_modes(new.x)
+            row["estimate"] = cast(Resolving, functional).tail(new.x)
+        return row
 
-    def _check_modes(self, x: Array) -> None:
+    # Warnings.
+
+    def _check_result(self) -> None:
+        self._check_global_error(at_least=0.0)
+        self._check_resolution()
+
+    def _check_resolution(self) -> None:
+        """Warn if a truncated series does not resolve the state."""
         if self._settings.spectral is None:
             return
-        space, settings = cast(Resolving, self._space), self._settings
-        rate = settings.mobility * space.cutoff
-        rate *= space.cutoff / space.least_diffusion if settings.conserved else 1.0
-        elapsed = self.t - self._started
-        smoothed = elapsed * rate > _SMOOTHED and self._log.steps >= _DAMPED
-        if not smoothed or "modes" in self._warned:
+        functional, x, settings = (
+            cast(Resolving, self._state.functional),
+            self._state.x,
+            self._settings,
+        )
+        rate = settings.mobility * functional.cutoff
+        rate *= functional.cutoff / functional.least_diffusion if settings.conserved else 1.0
+        damped = (self.t - self._log.t0) * rate > OPTIONS.damping_times
+        if not damped or self._log.steps < OPTIONS.damping_steps or "modes" in self._warned:
             return
-        limit = UNRESOLVED * max(space.deviation(x), lowest_wave(space) * least_resolved(space, x))
-        # The highest terms also hold what long steps leave ringing, so the residual decides.
-        suspect = self._log["estimate"][-1] > limit or not space.resolves_data
-        if suspect and root_sum(space.comm, space.roughness(x)) > limit:
+        least = lowest_wavenumber(functional) * noise_floor(functional, x)
+        limit = UNRESOLVED * max(functional.deviation(x), least)
+        # The highest terms also contain the oscillations of long steps, so the residual decides.
+        suspect = self._log["estimate"][-1] > limit or not functional.resolves_data
+        if suspect and root_sum(functional.comm, functional.roughness(x)) > limit:
             self._warn_once(
                 "modes",
                 f"spectral={settings.spectral} does not resolve the state: its estimate is over "
                 f"{UNRESOLVED:.0%} of its norm, so interfaces may be pinned. Raise it.",
             )
 
-    def _check_drift(self, drift: float, before: float, stride: SAVStep) -> None:
-        allowed = _DOUBTFUL_RISE * abs(self._log["energy"][self._log.start] - before)
-        rise = self.energy - before - allowed
-        rose = rise > 0 and rise > _NO_ROUNDING * self._splitting.rounding(stride)
-        if abs(drift) > _DOUBTFUL_DRIFT or rose:
+    def _check_drift(self, step: TimeStep) -> None:
+        """Warn if r has left √E₁, or the true energy has risen."""
+        before, drift = step.start.energy, self._log["drift"][-1]
+        allowed = OPTIONS.max_rise * abs(self._log["energy"][self._log.start] - before)
+        rise, rounding = self.energy - before - allowed, self._state.splitting.energy_rounding
+        rose = rise > 0 and rise > OPTIONS.rise_roundings * rounding(step.details[0])
+        if abs(drift) > OPTIONS.max_drift or rose:
             also = " and the true energy rose" if rose else ""
             self._warn_once(
                 "drift", f"the auxiliary variable has a drift of {drift:.1e}{also}. {_DOUBTFUL}"
             )
 
-    def _check_step(self, step: Step[StepError], curvatures: tuple[float, float]) -> None:
-        stride = step.trial.stride
-        ahead, bounds = self._splitting.ahead(stride), self._splitting.bounds(stride, curvatures)
-        if "long" not in self._warned and self._judge.too_long(stride, ahead, *bounds):
+    def _check_fixed_step(self, step: TimeStep, curvatures: tuple[float, float]) -> None:
+        """Warn if a step that no tolerance controls has a large error."""
+        state, sav = self._state, step.details[0]
+        largest = max(state.estimator.largest, solution_norm(step, self._log.t0))
+        self._state = replace(state, estimator=replace(state.estimator, largest=largest))
+        norm = max(largest, state.splitting.mean_scale(sav))
+        if is_too_long(sav, norm, *state.splitting.growth_bounds(sav, curvatures)):
             self._warn_once(
                 "long", f"the step dt={step.dt:.3g} is too long for this flow. {_DOUBTFUL}"
             )
 
-    def _check_total(self, at_least: float) -> None:
-        if error := self._judge.amplified(at_least):
+    def _check_global_error(self, at_least: float) -> None:
+        """Warn if the relative global error is far above tol, and above `at_least`."""
+        state, tol = self._state, self._settings.tol
+        if tol and (error := state.estimator.amplified_error(state.functional, tol, at_least)):
             self._warn_once(
                 "amplified",
                 f"an instability has amplified the steps' errors to about {error:.1e} of the "
-                f"solution, far beyond tol={self._settings.tol}. The result is doubtful; compare "
-                "with a smaller tol.",
+                f"solution, far beyond tol={tol}. The result is doubtful; compare with a smaller "
+                "tol.",
             )
 
-    def _pause(self) -> None:
-        self._check_total(at_least=0.0)
-        self._check_modes(self._levels[-1].x)
+    # Snapshots.
 
-    def _assemble(
-        self, space: Split, settings: SAVSettings, splitting: Splitting, calm: int
-    ) -> None:
-        self._space, self._settings, self._scheme = space, settings, SCHEMES[settings.scheme]
-        self._splitting = splitting
-        self._control = StepController(
-            adaptive=settings.tol is not None,
-            power=self._scheme.order + 1,
-            headroom=_HEADROOM,
-            patience=_PATIENCE,
-            shortest=settings.first_dt / 2**50,
-            first=settings.first_dt,
-            calm=calm,
-        )
-
-    def _state(self) -> tuple[Split, dict[str, Any], dict[str, Array]]:
-        judge = self._judge
+    def _stored(self) -> Snapshot:
+        state = self._state
+        functional, splitting, estimator = state.functional, state.splitting, state.estimator
         data = {
             "settings": asdict(self._settings),
-            "split": [float(number) for number in self._splitting.offsets],
-            "curvatures": self._splitting.curvatures,
-            "stiffness": self._splitting.stiffness,
-            "levels": [[level.t, float(level.r)] for level in self._levels],
-            "calm": self._control.calm,
-            "largest": judge.largest,
-            "summed": judge.summed,
+            "split": [float(constant) for constant in splitting.constants],
+            "curvatures": splitting.curvatures,
+            "stiffness": splitting.stiffness,
+            "levels": [[level.t, float(level.r)] for level in state.levels],
+            "calm": self._controller.streak,
+            "largest": estimator.largest,
+            "summed": estimator.summed,
         }
-        if self._meshes is not None:
-            data["meshes"] = self._meshes.data()
-        states = {f"level_{i}": level.x for i, level in enumerate(self._levels[:-1])}
-        return self._space, data, states | {"u": self._levels[-1].x}
-
-    def _variations(self) -> dict[str, Array]:
-        judge, variations = self._judge, {}
+        if remesher := self._remesher:
+            criterion, waste = self._criterion, [remesher.waste, remesher.least_waste]
+            sizes = {"norm": criterion.largest, "rough": criterion.rough, "estimate": criterion.eta}
+            data["meshes"] = {"waste": waste, "sizes": sizes | {"masses": self._stepper.masses}}
+        functions = {f"level_{i}": functional.function(v.x) for i, v in enumerate(state.earlier)}
+        # Added to the origin, variations would be rounded away.
+        variations = dict(zip(_MODE_KEYS, estimator.mode or (), strict=False))
         if self._settings.tol is not None:
-            variations = {f"error_{i}": error.x for i, error in enumerate(judge.errors)}
-        return variations if judge.mode is None else variations | judge.mode._asdict()
+            variations |= {f"error_{i}": error.x for i, error in enumerate(estimator.errors)}
+        functions |= {key: functional.function(v, variation=True) for key, v in variations.items()}
+        return Snapshot(data, functions)
 
-    def _resume(
-        self, first: Problem, problem: Problem, options: Options, snapshot: Snapshot
-    ) -> None:
-        data, settings = snapshot.data, SAVSettings(**snapshot.data["settings"])
-        origin = saved_origin(problem, snapshot)
-        space: Split = discretize(
-            unconstrained(problem), options, settings.spectral, constrained=False, origin=origin
+    def _read_settings(self, data: dict[str, Any]) -> None:
+        self._settings, constants = SAVSettings(**data["settings"]), SplitConstants(*data["split"])
+        self._spectral = self._settings.spectral
+        self._shift = None if constants.floor else constants.shift
+
+    def _resume(self, functional: Split, x: Array, first: Problem, snapshot: Snapshot) -> None:
+        (data, functions), t0, masses = snapshot, self._log.t0, None
+        if self._set_up_control(first, t0, *data.get("meshes", {}).get("waste", ())):
+            sizes, tol = data["meshes"]["sizes"], self._criterion.tol
+            self._criterion = ResidualCriterion(
+                tol, t0, sizes["norm"], sizes["rough"], sizes["estimate"]
+            )
+            masses = sizes["masses"]
+        self._stepper, self._controller.streak = (
+            SAVStepper(self._settings, t0, masses),
+            data["calm"],
         )
-        states = {}
-        for name, u in snapshot.functions.items():
-            # Files without an origin hold their variations as states.
-            is_state = name == "u" or name.startswith("level_") or "origin" not in data
-            states[name] = (space.state if is_state else space.variation)(u, "the saved state")
-        x = states["u"]
-        split = SplitConstants(*data["split"]), CurvatureBounds(*data["curvatures"])
-        space, stiffness = space.rescaled(x), data["stiffness"] and Stiffness(*data["stiffness"])
-        # Only a shift that the flow has chosen has a margin.
-        splitting = Splitting(space, settings, *split, stiffness, shift_given=not split[0].margin)
-        self._assemble(space, settings, splitting, data["calm"])
-        levels = list(enumerate(data["levels"]))
-        self._levels = [TimeLevel(t, states.get(f"level_{i}", x), r) for i, (t, r) in levels]
-        errors = [TimeLevel(t, states.get(f"error_{i}", 0 * x), 0.0) for i, (t, _) in levels]
-        mode = GrowthMode(*(states[name] for name in GrowthMode._fields)) if "v" in states else None
-        self._judge = ErrorEstimator(
-            space,
-            self._scheme,
-            settings.tol,
-            self._started,
-            errors,
-            data["largest"],
-            data["summed"],
-            mode,
+
+        def read(key: str, default: Array) -> Array:
+            # Files without an origin have their variations stored as states.
+            is_state = key.startswith("level_") or "origin" not in data
+            convert = functional.state if is_state else functional.variation
+            return convert(functions[key], "the saved state") if key in functions else default
+
+        stored = list(enumerate(data["levels"]))
+        *earlier, (t, _, r) = (TimeLevel(t, read(f"level_{i}", x), r) for i, (t, r) in stored)
+        errors = [TimeLevel(t, read(f"error_{i}", 0 * x), 0.0) for i, (t, _) in stored]
+        mode = GrowthMode(*(read(key, x) for key in _MODE_KEYS)) if "v" in functions else None
+        estimator = ErrorEstimator(errors, data["largest"], data["summed"], mode)
+        constants, curvatures = SplitConstants(*data["split"]), CurvatureBounds(*data["curvatures"])
+        stiffness = data["stiffness"] and Stiffness(*data["stiffness"])
+        splitting = Splitting(functional, self._settings, constants, curvatures, stiffness)
+        self._state = SAVState(
+            functional, x, self.energy, t, self.dt, r, earlier, splitting, estimator
         )
-        self._meshes = (
-            Meshes.resumed(first, settings, data["meshes"]) if settings.adapt_mesh else None
-        )
-        self._show(space, x)

@@ -1,168 +1,163 @@
-"""The error of a step, and what the flow makes of the errors of earlier steps.
+"""The error estimates of an SAV step that need the Hessian E'' = a + E₁''.
 
-A solve takes the explicit force at a guess, and not at its result. The difference, its defect,
-holds the stabilization. That drags on every slow motion alike, so the states stay smooth, and
-their differences do not show it. G stands for the flow's metric: G ∂u/∂t = -E'(u).
+A solve has r b in place of E₁'(uⁿ⁺¹). The difference, the *defect*, contains the stabilization. It
+slows all motion alike and leaves the solution smooth, so a predictor does not reveal it.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...algebra.lobpcg import ritz
-from ...discretization.states import l2_length
+from ...discretization.states import beyond, l2_length
 from ...support.parallel import Array, dot, total
 from .auxiliary import SAVStep
-from .schemes import Guess, Scheme, TimeLevel, extrapolate
+from .options import OPTIONS
+from .schemes import Levels, TimeLevel, extrapolate
 
-# A finite difference of the force moves u by this share of its size: about √ε of the arithmetic.
+# The relative step of a finite difference of E₁': about the root of the machine precision.
 _DIFFERENCE = 1e-7
-# That size is at least this share of the origin, to which the rounding of u is proportional.
+# That step refers to at least this fraction of the origin, to which the rounding of u is proportional.
 _OF_THE_ORIGIN = 1e-3
-# The difference is good to this share, so a smaller curvature has no sign.
-_UNSIGNED = 1e-5
-# A mode with less than this share of u's size is rounding; symmetry may hold it there for ever.
+# The relative accuracy of the difference, below which a curvature has no sign.
+_DIFFERENCE_ERROR = 1e-5
+# A mode below this fraction of u is rounding error, and symmetry may keep it so for ever.
 _ABSENT = 1e-11
-# Each step mixes in this much noise, and as much of its change, to notice a new instability.
-_SEED = 1e-3
-# The correction is iterated until its residual has fallen by this factor.
-_CORRECTED = 0.03
 
 
 class GrowthMode(NamedTuple):
-    """The least stable variation so far, and some smooth noise; each with G times it."""
+    """The least stable mode v and a smooth random variation, each with its image under G."""
 
     v: Array
-    friction: Array
+    metric_v: Array
     noise: Array
-    noise_friction: Array
+    metric_noise: Array
 
 
 class StepLinearization:
-    """The flow, linearised at the last solve of a step."""
+    """The flow G ∂u/∂t = -E'(u), linearised at the end of a step's last backward Euler solve."""
 
-    def __init__(self, scheme: Scheme, stride: SAVStep) -> None:
-        auxiliary, stage = stride.auxiliary, stride.stages[-1]
-        self._auxiliary, self._scheme, self._stride, self._stage = auxiliary, scheme, stride, stage
-        self._space, self._comm, self._dt = auxiliary.space, auxiliary.space.comm, stride.dt
-        self._amplitude = max(
-            self._space.peak(stage.end.x), _OF_THE_ORIGIN * float(np.abs(self._space.origin).max())
-        )
-        self._force = auxiliary.explicit_force(stage.end.x)
-        self._defect = self._force - stage.ratio * stage.force
+    def __init__(self, step: SAVStep) -> None:
+        self._step, self._system, self._euler = step, step.system, step.solves[-1]
+        functional, x = step.system.functional, self._euler.end.x
+        self._functional, self._comm = functional, functional.comm
+        least = _OF_THE_ORIGIN * float(np.abs(functional.origin).max())
+        self._amplitude = max(functional.peak(x), least)
+        self._gradient = step.system.explicit_gradient(x)
+        self._defect = self._gradient - self._euler.ratio * self._euler.explicit_gradient
 
-    def step_error(self, iterations: int) -> float:
-        """The L² distance to a fully implicit step; infinite if that would be unstable.
+    def splitting_error(self, iterations: int) -> float:
+        """The L² distance to the fully implicit step; infinite if that step is unstable.
 
-        Conjugate gradients solve (G/h + E'') c = -defect, with the step's own matrix P as the
-        preconditioner. The two differ by E₁''.
+        Conjugate gradients solve (G/h + E'') c = -defect. The preconditioner is the step's own
+        G/h + a, whose product with a direction follows by recurrence, so G is never applied.
         """
         comm, residual = self._comm, -self._defect
         correction = direction = image = np.zeros_like(residual)
         first = previous = math.inf
         for iteration in range(iterations):
-            fall = -self._stage.respond(residual)
-            square = dot(comm, residual, fall)
+            preconditioned = -self._euler.solve(residual)
+            square = dot(comm, residual, preconditioned)
             first = first if iteration else square
-            if not square > _CORRECTED**2 * max(first, 0.0):
+            if not square > OPTIONS.cg_reduction**2 * max(first, 0.0):
                 break
-            direction = fall + square / previous * direction
+            direction = preconditioned + square / previous * direction
             image, previous = residual + square / previous * image, square
-            whole = image + self._bent(direction)
-            if (curvature := dot(comm, direction, whole)) <= 0:
+            product = image + self._explicit_hessian(direction)
+            if (curvature := dot(comm, direction, product)) <= 0:
                 return math.inf
             correction = correction + square / curvature * direction
-            residual = residual - square / curvature * whole
-        return self._stride.reach * l2_length(self._space, correction)
+            residual = residual - square / curvature * product
+        return self._step.stretch * l2_length(self._functional, correction)
 
     def growth_error(
         self, mode: GrowthMode | None, iterations: int
     ) -> tuple[float, GrowthMode | None]:
-        """The relative error in the growth of the least stable mode, however small that still is;
-        and the mode, improved by steps of preconditioned descent on v·E''v / v·Gv.
+        """The relative error in the growth of the least stable mode, however small its amplitude.
+
+        Also returns that mode, improved by steps of LOBPCG on the quotient v·E''v / v·Gv.
         """
-        comm, auxiliary, stage = self._comm, self._auxiliary, self._stage
-        change = np.array([stage.end.x - stage.anchor.x, -stage.h * stage.mu])
+        comm, euler = self._comm, self._euler
+        change = np.array([euler.end.x - euler.start.x, -euler.h * euler.mu])
         if not (square := dot(comm, *change)) > 0:
             return 0.0, mode
-        seed = self._noise(change[0]) if mode is None else np.array(mode[2:])
-        start = seed if mode is None else np.array(mode[:2])
+        noise = self._noise(change[0]) if mode is None else np.array(mode[2:])
+        start = noise if mode is None else np.array(mode[:2])
         # Rounding picks the sign of an eigenvector, which must not decide what is added to it.
-        start = start * math.copysign(1, dot(comm, start[0], seed[1]))
-        v, friction = start + _SEED * (seed + change / math.sqrt(square))
-        # Solving for it anew keeps rounding from driving the pair apart over many steps.
-        block = self._response(-friction / stage.h - auxiliary.implicit(v))[None]
+        start = start * math.copysign(1, dot(comm, start[0], noise[1]))
+        v, metric_v = start + OPTIONS.mode_noise * (noise + change / math.sqrt(square))
+        # Solving for v anew keeps rounding from driving v and Gv apart over many steps.
+        block = self._solved(-metric_v / euler.h - self._system.implicit(v))[None]
         for _ in range(iterations):
-            v, friction, implicit, bent = block[0]
-            residual = implicit + bent
-            if not (square := dot(comm, v, friction)) > 0:
+            v, metric_v, implicit, explicit = block[0]
+            residual = implicit + explicit
+            if not (square := dot(comm, v, metric_v)) > 0:
                 break
-            residual = residual - dot(comm, v, residual) / square * friction
-            basis = np.concatenate([block, self._response(residual)[None]])
+            residual = residual - dot(comm, v, residual) / square * metric_v
+            basis = np.concatenate([block, self._solved(residual)[None]])
             products = (dot(comm, basis[:, 0], b) for b in (basis[:, 2] + basis[:, 3], basis[:, 1]))
             weights = ritz(*products)[1][0]
-            # The part that is new serves the next iteration as momentum.
+            # The new iterate, and LOBPCG's search direction.
             mixing = np.array([weights, np.append(0.0, weights[1:])])
             block = (mixing @ basis.reshape(len(basis), -1)).reshape(2, *basis.shape[1:])
         if not (square := dot(comm, *block[0, :2])) > 0:
             return 0.0, None
         block /= math.sqrt(square)
-        mode = GrowthMode(*block[0, :2], *seed)
-        stiffness, drag = dot(comm, block[0, 2:], mode.v) * [1, -1]
-        growth = self._dt * max((1 - _UNSIGNED) * drag - stiffness, 0.0)
-        moved = abs(dot(comm, mode.v, change[1])) * self._space.peak(mode.v, variation=True)
+        mode = GrowthMode(*block[0, :2], *noise)
+        damping, driving = dot(comm, block[0, 2:], mode.v) * [1, -1]
+        growth = self._step.dt * max((1 - _DIFFERENCE_ERROR) * driving - damping, 0.0)
+        moved = abs(dot(comm, mode.v, change[1])) * self._functional.peak(mode.v, variation=True)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
-        return self._scheme.growth_error(stage.h * drag, growth), mode
+        return self._step.scheme.growth_error(euler.h * driving, growth), mode
 
-    def carried(self, errors: Sequence[TimeLevel], new: TimeLevel, local: float) -> TimeLevel:
-        """The error of the level `new`, given those of the earlier ones and the step's own.
+    def propagate(self, errors: Levels, new: TimeLevel, local: float) -> TimeLevel:
+        """The global error at the level `new`, from those of the earlier levels.
 
-        It obeys the scheme for the linearised flow, driven by the defect and the truncation.
+        It solves the scheme for the linearised flow, with the defect and the truncation error as
+        sources. `local` is the norm of the step's own error.
         """
-        auxiliary, scheme, dt = self._auxiliary, self._scheme, self._dt
+        system, scheme, dt = self._system, self._step.scheme, self._step.dt
         truncation: Array | float = 0.0
-        if len(used := self._stride.levels[-scheme.order - 1 :]) > scheme.order:
+        if len(used := self._step.levels[-scheme.order - 1 :]) > scheme.order:
             spans = math.prod((new.t - level.t) / dt for level in used)
             derivative = math.factorial(scheme.order + 1) * (new.x - extrapolate(used, new.t).x)
-            truncation = scheme.truncation * derivative / spans
+            truncation = scheme.error_constant * derivative / spans
         curvatures: list[float] = []
 
-        def solve(anchor: TimeLevel, guess: Guess, h: float) -> TimeLevel:
-            v = guess.made()
-            start, bent = anchor.x - truncation, self._bent(v)
-            curvatures.append(dot(self._comm, v, auxiliary.implicit(v) + bent))
-            force = auxiliary.implicit(start) + bent + self._defect
-            return TimeLevel(anchor.t + h, start + self._stage.respond(force), 0.0)
+        def solve(start: TimeLevel, v: Array, h: float) -> TimeLevel:
+            known, explicit = start.x - truncation, self._explicit_hessian(v)
+            curvatures.append(dot(self._comm, v, system.implicit(v) + explicit))
+            source = system.implicit(known) + explicit + self._defect
+            return TimeLevel(start.t + h, known + self._euler.solve(source), 0.0)
 
-        error = scheme.step(errors, dt, solve).x
-        # Where E is convex along the error only the scheme's own ringing could make it grow.
-        length, most = l2_length(auxiliary.space, error), l2_length(auxiliary.space, errors[-1].x)
-        if min(curvatures) > 0 and length > most + local:
-            error = error * ((most + local) / length)
+        error = scheme.step(errors, dt, solve, beyond).x
+        # Where E is convex along the error, only the scheme's own oscillation could make it grow.
+        norm, before = (l2_length(self._functional, e) for e in (error, errors[-1].x))
+        if min(curvatures) > 0 and norm > before + local:
+            error = error * ((before + local) / norm)
         return TimeLevel(new.t, error, 0.0)
 
     def _noise(self, change: Array) -> Array:
-        """A unit variation and G times it, without the components that stay exactly at rest."""
-        space = self._space
-        moves = np.bincount(space.component, np.abs(change), space.problem.components)
+        """A random v with v·Gv = 1, and Gv; zero in the components that stay exactly at rest."""
+        functional = self._functional
+        moves = np.bincount(functional.component, np.abs(change), functional.problem.components)
         moving = total(self._comm, moves.astype(float)) > 0
-        pair = self._response(space.random_force(0) * moving[space.component])[:2]
+        pair = self._solved(functional.random_force(0) * moving[functional.component])[:2]
         return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
 
-    def _response(self, force: Array) -> Array:
-        """The variation v that a force causes, and Gv, a(v, ·) and E₁'' v."""
-        v = self._stage.respond(force)
-        implicit = self._auxiliary.implicit(v)
-        return np.array([v, -self._stage.h * (force + implicit), implicit, self._bent(v)])
+    def _solved(self, f: Array) -> Array:
+        """The rows v, Gv, a(v, ·) and E₁''v for the solution of (G/h + a) v = -f."""
+        v = self._euler.solve(f)
+        implicit = self._system.implicit(v)
+        return np.array([v, -self._euler.h * (f + implicit), implicit, self._explicit_hessian(v)])
 
-    def _bent(self, v: Array) -> Array:
-        """E₁'' v by a difference, which needs no second derivative; zero where that fails."""
-        size = self._space.peak(v, variation=True)
+    def _explicit_hessian(self, v: Array) -> Array:
+        """E₁''v by a finite difference; zero where that is not finite."""
+        size = self._functional.peak(v, variation=True)
         if not 0 < size < math.inf or not self._amplitude:
             return np.zeros_like(v)
         h = _DIFFERENCE * self._amplitude / size
-        bent = (self._auxiliary.explicit_force(self._stage.end.x + h * v) - self._force) / h
-        return np.where(np.isfinite(bent), bent, 0.0)
+        image = (self._system.explicit_gradient(self._euler.end.x + h * v) - self._gradient) / h
+        return np.where(np.isfinite(image), image, 0.0)

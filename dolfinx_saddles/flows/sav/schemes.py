@@ -1,8 +1,6 @@
-"""The time discretizations, each as backward Euler solves from an anchor.
+"""Backward Euler, Crank-Nicolson and BDF2, each written in terms of backward Euler solves.
 
-After Chen, Mao and Shen, "Optimal error estimates for the scalar auxiliary variable finite-element
-schemes for gradient flows": (6)-(8) is `euler`, and (62)-(65) is `crank_nicolson`. It only
-mentions BDF2.
+In the paper of Chen, Mao and Shen, `euler` is (6)-(8) and `crank_nicolson` is (62)-(65).
 """
 
 import math
@@ -14,111 +12,96 @@ from ...support.parallel import Array
 
 
 class TimeLevel(NamedTuple):
-    """The state at one time, and its auxiliary variable."""
+    """The unknowns and the auxiliary variable at one time."""
 
     t: float
     x: Array
     r: float
 
-    def ahead_of(self, behind: "TimeLevel", t: float) -> "TimeLevel":
-        """As far again from `behind`, as the level at the time `t`."""
-        return TimeLevel(t, beyond(self.x, behind.x, 1.0), 2 * self.r - behind.r)
+    def reflected(self, earlier: "TimeLevel", t: float) -> "TimeLevel":
+        """2 self - earlier, as the level at the time `t`."""
+        return TimeLevel(t, beyond(self.x, earlier.x, 1.0), 2 * self.r - earlier.r)
 
 
-class Guess(NamedTuple):
-    """The state `x`, moved on by the share `ahead` of its distance from `behind`."""
-
-    x: Array
-    behind: Array | None = None
-    ahead: float = 0.0
-
-    def made(self, beyond: Callable[[Array, Array, float], Array] = beyond) -> Array:
-        """That state."""
-        return self.x if self.behind is None else beyond(self.x, self.behind, self.ahead)
+Levels = Sequence[TimeLevel]
+EulerSolve = Callable[[TimeLevel, Array, float], TimeLevel]
+"""`(start, predictor, h)`: backward Euler over `h`, with the explicit part taken at the predictor."""
+Predict = Callable[[Array, Array, float], Array]
+"""`(x, earlier, ratio)`: the predictor x + ratio (x - earlier)."""
 
 
-EulerSolve = Callable[[TimeLevel, Guess, float], TimeLevel]
-"""`(anchor, guess, h)`: backward Euler over `h`, with the potential taken at the guess."""
+def extrapolate(levels: Levels, t: float) -> TimeLevel:
+    """The polynomial that interpolates the levels, evaluated at the time `t`."""
+    last, x, change = levels[-1], levels[-1].x, 0.0
+    for i, level in enumerate(levels[:-1]):
+        others = [*levels[:i], *levels[i + 1 :]]
+        weight = math.prod((t - other.t) / (level.t - other.t) for other in others)
+        x, change = x + weight * (level.x - last.x), change + weight * (level.r - last.r)
+    return TimeLevel(t, x, last.r + change)
 
 
-def extrapolate(levels: Sequence[TimeLevel], t: float) -> TimeLevel:
-    """The polynomial through `levels`, at the time `t`."""
-    weights = [
-        math.prod((t - other.t) / (level.t - other.t) for other in levels if other is not level)
-        for level in levels
-    ]
-    last = levels[-1]
-    pairs = list(zip(weights[:-1], levels[:-1], strict=True))
-    x = last.x
-    for weight, level in pairs:
-        x = x + weight * (level.x - last.x)
-    return TimeLevel(t, x, last.r + sum(weight * (level.r - last.r) for weight, level in pairs))
+def euler(levels: Levels, dt: float, solve: EulerSolve, predict: Predict) -> TimeLevel:
+    """The first order scheme, with the predictor uⁿ."""
+    return solve(levels[-1], levels[-1].x, dt)
 
 
-def euler(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
-    """The first order scheme."""
-    now = levels[-1]
-    return solve(now, Guess(now.x), dt)
-
-
-def crank_nicolson(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
-    """Solve for the middle of the step, and go as far again."""
+def crank_nicolson(levels: Levels, dt: float, solve: EulerSolve, predict: Predict) -> TimeLevel:
+    """Backward Euler to the midpoint, with a linear predictor; then uⁿ⁺¹ = 2 u(midpoint) - uⁿ."""
     now = levels[-1]
     if len(levels) < 3:
-        # Unlike in the paper, the first two steps are Euler half steps. They use the same matrix,
-        # and four of them damp what rough data would set ringing.
-        half = solve(now, Guess(now.x), dt / 2)
-        return solve(half, Guess(half.x), dt / 2)
+        # Rannacher's start, which the paper does not have: four Euler half steps damp rough data,
+        # and use the same matrix.
+        half = solve(now, now.x, dt / 2)
+        return solve(half, half.x, dt / 2)
     old = levels[-2]
-    half = solve(now, Guess(now.x, old.x, dt / 2 / (now.t - old.t)), dt / 2)
-    return half.ahead_of(now, now.t + dt)
+    half = solve(now, predict(now.x, old.x, dt / 2 / (now.t - old.t)), dt / 2)
+    return half.reflected(now, now.t + dt)
 
 
-def bdf2(levels: Sequence[TimeLevel], dt: float, solve: EulerSolve) -> TimeLevel:
-    """The backward difference formula of second order."""
+def bdf2(levels: Levels, dt: float, solve: EulerSolve, predict: Predict) -> TimeLevel:
+    """Backward Euler over 2 dt / 3 from (4 uⁿ - uⁿ⁻¹) / 3, with the predictor 2 uⁿ - uⁿ⁻¹."""
     now = levels[-1]
     if len(levels) == 1:
         # The θ-method with θ = 2/3 has the same matrix.
-        return extrapolate([now, solve(now, Guess(now.x), 2 / 3 * dt)], now.t + dt)
+        return extrapolate([now, solve(now, now.x, 2 / 3 * dt)], now.t + dt)
     # Interpolating to equal spacing lets one matrix serve a step size whatever came before.
     old = extrapolate(levels, now.t - dt)
-    anchor = TimeLevel(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
-    return solve(anchor, Guess(now.x, old.x, 1.0), 2 / 3 * dt)
+    start = TimeLevel(now.t + dt / 3, (4 * now.x - old.x) / 3, (4 * now.r - old.r) / 3)
+    return solve(start, predict(now.x, old.x, 1.0), 2 / 3 * dt)
 
 
 class Scheme(NamedTuple):
     """A time discretization and its constants.
 
+    With the mobility M, the stabilization S = a F'' - b / (M dt), or for a conserved flow
+    S = a F'' - c √(diffusion / (M dt)), damps every wave about a constant state. b and c are half
+    of what the amplification factor -1 allows, since a wave that is barely damped keeps oscillating.
+
     Attributes:
-        truncation: Its solve misses this multiple of dt^(order + 1) times u's derivative of
-            that order.
-        reach: The share of the step that its solve covers.
-        two_levels: Whether the energy that it never increases spans two levels.
-        share: With the bounds below, the stabilization that damps every wave in a phase of
-            curvature F'' is `share` F'' less a relief. The reliefs are half of what the
-            amplification factor -1 allows, since a wave that is barely damped keeps ringing.
-        relief: Times 1 / (mobility dt), for the L² flow.
-        conserved_relief: Times √(diffusion / (mobility dt)), for the conserved flow.
+        error_constant: The C of the truncation error C dt^(order + 1) u^(order + 1) of its solve.
+        solve_fraction: The h / dt of its backward Euler solve.
+        two_level_energy: Whether the energy that it never increases spans two time levels.
+        stability: a, b and c.
     """
 
-    step: Callable[[Sequence[TimeLevel], float, EulerSolve], TimeLevel]
+    step: Callable[[Levels, float, EulerSolve, Predict], TimeLevel]
     order: int
-    truncation: float
-    reach: float
-    two_levels: bool
-    share: float
-    relief: float
-    conserved_relief: float
+    error_constant: float
+    solve_fraction: float
+    two_level_energy: bool
+    stability: tuple[float, float, float]
 
-    def growth_error(self, drag: float, growth: float) -> float:
-        """The relative error of a mode that grows by this share in a step, under this drag."""
-        return (drag + self.truncation * growth) * growth**self.order
+    def growth_error(self, explicit: float, growth: float) -> float:
+        """The relative error in one step of a mode v with dt times its growth rate = `growth`.
+
+        Args:
+            explicit: -h v·E₁''v / v·Gv, which measures how far the explicit part lags.
+        """
+        return (explicit + self.error_constant * growth) * growth**self.order
 
 
 SCHEMES = {
-    "euler": Scheme(euler, 1, 1 / 2, 1, False, share=0.5, relief=0.5, conserved_relief=0.7),
-    "cn": Scheme(
-        crank_nicolson, 2, 1 / 24, 1 / 2, False, share=1.0, relief=0.5, conserved_relief=0.0
-    ),
-    "bdf2": Scheme(bdf2, 2, 2 / 9, 2 / 3, True, share=0.75, relief=0.5, conserved_relief=0.5),
+    "euler": Scheme(euler, 1, 1 / 2, 1, False, (0.5, 0.5, 0.7)),
+    "cn": Scheme(crank_nicolson, 2, 1 / 24, 1 / 2, False, (1.0, 0.5, 0.0)),
+    "bdf2": Scheme(bdf2, 2, 2 / 9, 2 / 3, True, (0.75, 0.5, 0.5)),
 }

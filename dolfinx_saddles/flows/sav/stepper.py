@@ -1,121 +1,135 @@
-"""Taking all that a SAV flow holds to another mesh. Everything here is collective."""
+"""The SAV schemes as a `TimeStepper`. Everything here is collective."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...adaptivity.refine import Refinement, sampled
 from ...discretization.protocol import Split
-from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from .auxiliary import SAVSystem
-from .estimator import ErrorEstimator
+from ..scales import solution_norm
+from ..stepper import FlowState, TimeStep, Transfer
+from .estimator import ErrorEstimator, StepError
 from .linearization import GrowthMode
-from .schemes import TimeLevel
+from .options import OPTIONS, SAVSettings
+from .schemes import SCHEMES, Levels, TimeLevel
 from .splitting import Splitting
 
 
-class SAVState(NamedTuple):
-    """All of a flow that belongs to one mesh.
+@dataclass(frozen=True)
+class SAVState(FlowState):
+    """A state with its auxiliary variable `r` and up to two `earlier` time levels.
+
+    Its `transfer_error` is the change of the energy.
+    """
+
+    r: float
+    earlier: Levels
+    splitting: Splitting
+    estimator: ErrorEstimator
+
+    @property
+    def levels(self) -> Levels:
+        """The earlier time levels and the present one."""
+        return [*self.earlier, TimeLevel(self.t, self.x, self.r)]
+
+
+class SAVStepper:
+    """Takes SAV steps, whose `details` are an `SAVStep` and its `StepError`.
 
     Attributes:
-        energy: That of the last level.
-        transfer: What changes of mesh have added to it since the last step.
+        masses: ∫ u for each component, if the flow is conserved.
+        shift_raised: Whether an accepted step has had to raise the shift.
     """
 
-    space: Split
-    splitting: Splitting
-    judge: ErrorEstimator
-    levels: list[TimeLevel]
-    energy: float
-    transfer: float = 0.0
+    def __init__(self, settings: SAVSettings, t0: float, masses: list[float] | None) -> None:
+        self._settings, self._t0, self.masses, self.shift_raised = settings, t0, masses, False
+        self.order = SCHEMES[settings.scheme].order + 1
+
+    def step(self, state: SAVState, dt: float) -> TimeStep[SAVState]:
+        functional, splitting, tol = state.functional, state.splitting, self._settings.tol
+        sav = splitting.step(state.levels, dt, state.dt)
+        t, x, r = sav.new
+        end = replace(state, t=t, x=x, r=r, energy=functional.energy(x), transfer_error=0.0)
+        step = TimeStep(state, end, dt, 0.0, (sav, StepError()))
+        if tol is None:
+            return step
+        norm = max(solution_norm(step, self._t0), splitting.mean_scale(sav))
+        error = state.estimator.local_error(sav, norm, tol)
+        rose = end.energy > state.energy + splitting.energy_rounding(sav)
+        return step._replace(
+            error=max(error.ratio, OPTIONS.rise_error * rose), details=(sav, error)
+        )
+
+    def accept(self, step: TimeStep[SAVState], last_dt: float, *, propagate: bool) -> SAVState:
+        """The state after an accepted step: r is relaxed, and the time levels move on.
+
+        Args:
+            last_dt: The size of the step before.
+            propagate: Whether to update the estimate of the global error.
+        """
+        (sav, error), end, estimator = step.details, step.end, step.end.estimator
+        r = sav.relaxed() if self._settings.relaxation else end.r
+        short = len(sav.levels) > 1 and step.dt < OPTIONS.short_step * min(step.start.dt, last_dt)
+        kept = slice(-3, -1) if short else slice(-2, None)
+        if self._settings.tol is not None:
+            estimator = estimator.after(
+                error, TimeLevel(end.t, end.x, r), kept, propagate=propagate
+            )
+            largest = max(estimator.largest, solution_norm(step, self._t0))
+            estimator = replace(estimator, largest=largest)
+        self.shift_raised |= sav.system.constants.shift != end.splitting.constants.shift
+        end.splitting.constants = sav.system.constants
+        return replace(end, r=r, earlier=sav.levels[kept], estimator=estimator)
+
+    def transfer(self, state: SAVState, transfer: Transfer) -> SAVState:
+        """Keep the masses, and r² - E₁, so that the modified energy changes as the true one does."""
+        old, dt = state.splitting, state.dt
+        xs = [with_masses(transfer.space, transfer.state(v.x), self.masses) for v in state.levels]
+        functional = transfer.space.rescaled(xs[-1])
+        splitting = old.on(functional)
+
+        # The new mesh has its own discrete profile of an interface. The short waves in the
+        # difference would oscillate for many steps and keep them small. An implicit step on each
+        # mesh reveals those waves, with a factorisation that the next step uses again.
+        before = transfer.variation(old.solver(state.x, dt)(state.functional.gradient(state.x)))
+        correction = splitting.solver(xs[-1], dt)(functional.gradient(xs[-1])) - before
+        smoothed = [with_masses(functional, x + correction, self.masses) for x in xs]
+        if functional.energy(smoothed[-1]) < functional.energy(xs[-1]):
+            xs = smoothed
+
+        levels = []
+        for level, x in zip(state.levels, xs, strict=True):
+            gap = level.r**2 - old.system.explicit_energy(level.x)
+            r = math.sqrt(max(gap + splitting.system.explicit_energy(x), 0.0))
+            levels.append(TimeLevel(level.t, x, r))
+        (*earlier, (t, x, r)), energy = levels, functional.energy(xs[-1])
+        estimator = _transferred(state.estimator, state.functional, transfer)
+        change = state.transfer_error + energy - state.energy
+        return SAVState(
+            functional, x, energy, t, dt, r, earlier, splitting, estimator, transfer_error=change
+        )
 
 
-def carried(
-    work: SAVState,
-    space: Split,
-    dt: float,
-    masses: list[float] | None,
-    refinement: Refinement | None = None,
-) -> SAVState | None:
-    """The work on another mesh; `None` if the energy is not defined there.
-
-    Args:
-        masses: Those of a conserved flow.
-        refinement: The way to that mesh, if it is a refinement of the present one.
-    """
-    states = [level.x for level in work.levels]
-    variations = [_response(work.splitting, states[-1], dt), *_variations_of(work.judge)]
-    states, (response, *variations) = _moved(work.space, space, states, variations, refinement)
-    states = [conserving(space, x, masses) for x in states]
-    space = space.rescaled(states[-1])
-    splitting = work.splitting.on(space)
-
-    # The short waves by which the new mesh's own profile differs would ring for many steps, and
-    # hold them short. An implicit step shows them, beside that of the old mesh.
-    settling = _response(splitting, states[-1], dt) - response
-    settled = [conserving(space, x + settling, masses) for x in states]
-    if space.energy(settled[-1]) < space.energy(states[-1]):
-        states = settled
-    try:
-        levels = _levels(work, splitting, states)
-    except ConvergenceError:
-        return None
-    judge, energy = _judge_on(space, work.judge, variations), space.energy(states[-1])
-    return SAVState(space, splitting, judge, levels, energy, work.transfer + energy - work.energy)
-
-
-def _moved(
-    old: Split,
-    new: Split,
-    states: list[Array],
-    variations: list[Array],
-    refinement: Refinement | None,
-) -> tuple[list[Array], list[Array]]:
-    if refinement is not None:
-        return [*map(refinement.state, states)], [*map(refinement.variation, variations)]
-    functions = [*map(old.function, states), *(old.function(v, variation=True) for v in variations)]
-    rows = list(sampled(old, new, functions))
-    return [u - new.origin[new.component] for u in rows[: len(states)]], rows[len(states) :]
-
-
-def _response(splitting: Splitting, x: Array, dt: float) -> Array:
-    """The change in one linear solve of a step, whose factorisation that step will use again."""
-    return splitting.solver(x, dt)(splitting.responses.space.gradient(x))
-
-
-def conserving(space: Split, x: Array, masses: list[float] | None) -> Array:
-    """Shift a state by constants so that it has these masses, if any are given."""
+def with_masses(functional: Split, x: Array, masses: list[float] | None) -> Array:
+    """A state plus the constants that give it these integrals, if any are given."""
     if masses is None:
         return x
-    return x + (masses - space.integrals(x)) / space.volume @ space.constants()
+    return x + (masses - functional.integrals(x)) / functional.volume @ functional.constants()
 
 
-def _levels(work: SAVState, splitting: Splitting, states: list[Array]) -> list[TimeLevel]:
-    """r² keeps its distance from E₁, so that the modified energy changes as the true one does."""
-    old, new = (SAVSystem(each.responses, each.offsets) for each in (work.splitting, splitting))
-    levels = []
-    for level, x in zip(work.levels, states, strict=True):
-        square = level.r**2 - old.explicit_energy(level.x) + new.explicit_energy(x)
-        levels.append(TimeLevel(level.t, x, math.sqrt(max(square, 0.0))))
-    return levels
-
-
-def _variations_of(judge: ErrorEstimator) -> list[Array]:
-    """Its errors and its mode, whose frictions are residuals and must travel as functions."""
-    variations = [error.x for error in judge.errors]
-    if (mode := judge.mode) is None:
-        return variations
-    frictions = judge.space.density_of(np.array([mode.friction, mode.noise_friction]))
-    return [*variations, mode.v, frictions[0], mode.noise, frictions[1]]
-
-
-def _judge_on(space: Split, judge: ErrorEstimator, variations: list[Array]) -> ErrorEstimator:
-    errors = [error._replace(x=v) for error, v in zip(judge.errors, variations, strict=False)]
-    mode = None
-    if judge.mode is not None:
-        v, friction, noise, noise_friction = variations[len(errors) :]
-        mode = GrowthMode(v, space.mass @ friction, noise, space.mass @ noise_friction)
-    return replace(judge, space=space, errors=errors, mode=mode)
+def _transferred(
+    estimator: ErrorEstimator, functional: Split, transfer: Transfer
+) -> ErrorEstimator:
+    """The estimator of `functional` on another mesh."""
+    rows, mode = [error.x for error in estimator.errors], estimator.mode
+    if mode is not None:
+        # Images under G are residuals, which move as the functions that represent them in L².
+        images = functional.density_of(np.array([mode.metric_v, mode.metric_noise]))
+        rows += [mode.v, images[0], mode.noise, images[1]]
+    moved = transfer.variation(np.array(rows))
+    if mode is not None:
+        (v, metric_v, noise, metric_noise), mass = moved[-4:], transfer.space.mass
+        mode = GrowthMode(v, mass @ metric_v, noise, mass @ metric_noise)
+    errors = [error._replace(x=x) for error, x in zip(estimator.errors, moved, strict=False)]
+    return replace(estimator, errors=errors, mode=mode)

@@ -1,0 +1,145 @@
+"""Mesh accuracy by the residual of E'(u) = μ, which suits any scheme. All of it is collective."""
+
+import math
+from dataclasses import dataclass
+
+from ..adaptivity.coarsen import interpolation_errors
+from ..discretization.protocol import Split
+from ..discretization.states import finite_state
+from ..geometry.cells import diameter
+from ..geometry.fields import Field
+from ..support.parallel import Array, root_sum
+from ..support.progress import logger
+from .remeshing import CoarseningTolerances, Remesher, SpaceError, indicator_tolerance
+from .scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
+from .stepper import FlowState, TimeStep
+
+
+@dataclass(frozen=True)
+class CriterionOptions:
+    """The tuning constants of `ResidualCriterion`.
+
+    Attributes:
+        recheck: η is computed again once u has moved by this fraction of the tolerance for η.
+        energy_rise: Coarsening may raise the energy by this multiple of tol times the squared norm.
+        stagnation: A refinement that leaves this fraction of η has met rough data.
+        decayed: A decaying state is resolved only down to this fraction of its largest norm.
+        smoothed_length: The flow soon damps what is finer than this fraction of the domain,
+        smoothed_width: and than this fraction of the width of an interface.
+        rough_error: An initial field whose error stays above this multiple of the tolerance is rough.
+        noise_error: A rough field is noise, and keeps its mesh, if refinement leaves this fraction
+            of its error.
+    """
+
+    recheck: float = 0.15
+    energy_rise: float = 0.25
+    stagnation: float = 0.9
+    decayed: float = 0.1
+    smoothed_length: float = 0.01
+    smoothed_width: float = 0.25
+    rough_error: float = 3
+    noise_error: float = 0.7
+
+
+OPTIONS = CriterionOptions()
+
+
+@dataclass
+class ResidualCriterion:
+    """The `MeshCriterion` η ≤ effectivity √tol ‖u - ū‖ in the energy norm.
+
+    No mesh resolves noise or a jump, so refinement waits for as long as η falls by itself.
+
+    Attributes:
+        t0: The time of the last start.
+        largest: The energy norm of a smooth state with the largest fluctuation so far.
+        rough: While refinement waits, the last η over its tolerance; else zero.
+        eta: The estimate that was computed last.
+    """
+
+    tol: float
+    t0: float
+    largest: float = 0.0
+    rough: float = 0.0
+    eta: float = 0.0
+    _checked: FlowState | None = None
+    _ratio_before: float = math.inf
+
+    def estimate(self, step: TimeStep) -> SpaceError | None:
+        functional, x, checked = step.end.functional, step.end.x, self._checked
+        norm = self._norm(functional, x, solution_norm(step, self.t0))
+        near = OPTIONS.recheck * indicator_tolerance(self.tol, norm)
+        same_mesh = checked is not None and checked.functional is functional
+        if checked and same_mesh and functional.metric.norm(x - checked.x) <= near:
+            return None
+        error = self._error(functional, x, norm)
+        # After a very short step the kinks of the coarser mesh are still there, on any finer one.
+        stagnant = error.ratio > OPTIONS.stagnation * self._ratio_before
+        waiting = error.ratio > 1 and (stagnant or error.ratio < self.rough)
+        self.rough, self._ratio_before = error.ratio if waiting else 0.0, math.inf
+        if error.ratio > 1 and not waiting:
+            self._ratio_before = error.ratio
+            return error
+        self._checked, self.eta = step.end, root_sum(functional.comm, error.squares)
+        if waiting:
+            logger.debug("Refinement waits at t = %g for a rough state to smooth out.", step.end.t)
+            return None
+        self.largest = max(self.largest, fluctuation(functional, x) * lowest_wavenumber(functional))
+        return error
+
+    def coarsening_tolerances(self, state: FlowState, dt: float) -> CoarseningTolerances | None:
+        if self.rough:
+            return None
+        functional, x = state.functional, state.x
+        decayed = OPTIONS.decayed * self.largest / lowest_wavenumber(functional)
+        norm = self._norm(functional, x)
+        return CoarseningTolerances(
+            self.tol * max(fluctuation(functional, x), decayed, noise_floor(functional, x)),
+            indicator_tolerance(self.tol, norm),
+            OPTIONS.energy_rise * self.tol * norm**2,
+        )
+
+    def initial_mesh(
+        self, remesher: Remesher, coarse: Split, u0: Field, *, conserved: bool
+    ) -> tuple[Split, Array]:
+        """Refine until the interpolant of `u0` is accurate in L² and then meets the criterion."""
+
+        def tolerance(functional: Split, x: Array) -> float:
+            # A state that is all in one layer, as a small drop is, has next to no L² norm.
+            layer = (
+                OPTIONS.decayed * functional.oscillations(x).max() * math.sqrt(functional.volume)
+            )
+            least = max(0.0 if conserved else layer, noise_floor(functional, x))
+            return self.tol * max(fluctuation(functional, x), least)
+
+        coarse = remesher.on_coarsest(coarse)
+        first = coarse.state(u0, "u0")
+        smoothing = OPTIONS.smoothed_length * diameter(coarse.problem.mesh)
+        if math.isfinite(coarse.potential(first)):
+            smoothing = min(smoothing, OPTIONS.smoothed_width * coarse.fitted(first).width)
+        functional, x, _ = remesher.resolve(coarse, u0, tolerance, smoothing)
+        left = root_sum(coarse.comm, interpolation_errors(functional, x, u0))
+        if left > OPTIONS.rough_error * tolerance(functional, x):
+            self.rough, unrefined = math.inf, interpolation_errors(coarse, first, u0)
+            if left >= OPTIONS.noise_error * root_sum(coarse.comm, unrefined):
+                functional = coarse
+        before = math.inf
+        while True:
+            x = finite_state(functional, u0, "u0")
+            functional = functional.rescaled(x)
+            error = self._error(functional, x, self._norm(functional, x))
+            # A constant has no norm to compare with until the first step gives it one.
+            constant = fluctuation(functional, x) <= noise_floor(functional, x)
+            if self.rough or constant or not 1 < error.ratio <= OPTIONS.stagnation * before:
+                self.eta = root_sum(functional.comm, error.squares)
+                return functional, x
+            functional, before = remesher.refine(functional, error).space, error.ratio
+
+    def _error(self, functional: Split, x: Array, norm: float) -> SpaceError:
+        squares, tolerance = functional.roughness(x), indicator_tolerance(self.tol, norm)
+        return SpaceError(squares, norm and root_sum(functional.comm, squares) / tolerance)
+
+    def _norm(self, functional: Split, x: Array, l2: float = 0.0) -> float:
+        """The energy norm of u - ū, and at least that of a smooth state with the L² norm `l2`."""
+        smooth = lowest_wavenumber(functional) * max(l2, noise_floor(functional, x))
+        return max(functional.deviation(x), smooth, OPTIONS.decayed * self.largest)

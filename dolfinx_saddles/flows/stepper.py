@@ -1,0 +1,64 @@
+"""The interface between a time discretization and the control of its steps and meshes."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from ..discretization.protocol import Split
+from ..support.parallel import Array
+
+
+class Transfer(Protocol):
+    @property
+    def space(self) -> Any: ...
+    def state(self, x: Array) -> Array: ...
+    def variation(self, v: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class FlowState:
+    """The discrete solution at one time. A scheme's subclass adds what else its next step needs.
+
+    Attributes:
+        x: The unknowns of `functional`, and `energy` its value there.
+        dt: The step size to try next. A step that ends at a requested time may be shorter.
+        transfer_error: The error, in the scheme's own measure, of the changes of mesh since the
+            last step.
+    """
+
+    functional: Split
+    x: Array
+    energy: float
+    t: float
+    dt: float
+    transfer_error: float = field(default=0.0, kw_only=True)
+
+
+class TimeStep[S: FlowState](NamedTuple):
+    """A step of size `dt`, which may yet be rejected.
+
+    Attributes:
+        error: The local error estimate over its tolerance, so that at most 1 is acceptable.
+        details: Intermediate results, which only the scheme itself reads.
+    """
+
+    start: S
+    end: S
+    dt: float
+    error: float
+    details: Any = None
+
+
+class TimeStepper[S: FlowState](Protocol):
+    """A time discretization with a local error estimate. Its methods are collective.
+
+    Attributes:
+        order: The p for which the estimate is O(dt^p).
+    """
+
+    order: int
+
+    def step(self, state: S, dt: float) -> TimeStep[S]:
+        """A step from `state`, which stays valid; `ConvergenceError` if the step fails."""
+
+    def transfer(self, state: S, transfer: Transfer) -> S:
+        """The state on another mesh; `ConvergenceError` if the energy is not defined there."""
