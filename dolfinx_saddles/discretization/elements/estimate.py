@@ -5,7 +5,6 @@ variational problems", with h divided by the degree.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import basix
@@ -20,7 +19,7 @@ from ...energy.problem import Problem, transferred
 from ...geometry.cells import facet_rule, facet_sides, owned_cells, physical_points, values_in_cells
 from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
-from ...support.parallel import Array, anywhere, total
+from ...support.parallel import Array
 from .forms import Form, constraint_sum, potential_measure, varied
 from .outline import Seams, ShapeError
 
@@ -28,8 +27,6 @@ from .outline import Seams, ShapeError
 _INSIDE = 1e-7
 # A cell's diameter over the d-th root of its Jacobian: √2 for a right triangle, √3 for a cube.
 _DIAGONAL = 1.5
-# A function that lives on at most this share of the nodes repays forms on its cells alone.
-_LOCAL = 0.6
 
 
 class Misfit(NamedTuple):
@@ -54,11 +51,6 @@ class Equation(NamedTuple):
     lag: float = 0.0
     sources: Array = np.empty(0)
     multipliers: Array = np.empty(0)
-
-    @property
-    def is_homogeneous(self) -> bool:
-        """Whether its residual vanishes where w does."""
-        return not (self.force or self.lag or np.any(self.sources))
 
 
 def _numbers(equation: Equation, constraints: int) -> dict[str, Any]:
@@ -98,12 +90,10 @@ class Estimator:
         covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
         pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
         sides = [facet_sides(mesh, facets) for facets in pieces]
-        self._bind = (
-            partial(Form, problem, _cell_form, self._cells, **data),
-            partial(Form, problem, _facet_form, self._cells, sides=sides, free=free, **data),
+        self._forms = (
+            Form(problem, _cell_form, self._cells, **data),
+            Form(problem, _facet_form, self._cells, sides=sides, free=free, **data),
         )
-        self._everywhere = [bind() for bind in self._bind]
-        self._local: tuple[Array, list[Form]] | None = None
         self._seams = Seams(problem, _seam_form, data) if problem.periodic else None
         self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
@@ -141,8 +131,7 @@ class Estimator:
             self._added.x.array.reshape(-1, added.shape[1])[places] = added
             self._added.x.scatter_forward()
         numbers = _numbers(equation, self._count)
-        forms = self._where_w_lives() if equation.is_homogeneous else self._everywhere
-        inside, jumps = (form.vector(**numbers) for form in forms)
+        inside, jumps = (form.vector(**numbers) for form in self._forms)
         if self._seams is not None:
             cells, squares = self._seams.jumps(numbers)
             np.add.at(jumps, self._cells.dofmap.list[cells, 0], squares)
@@ -158,17 +147,6 @@ class Estimator:
             weight = (problem.terms.diffusions + added[cells]).min(axis=1) * size
             np.add.at(squares, cells, weight * (misfit**2).mean(axis=1))
         return squares
-
-    def _where_w_lives(self) -> list[Form]:
-        """The forms, on the cells where w is not zero if those are few."""
-        comm, space = self._problem.terms.comm, self._w.function_space
-        lives = self._w.x.array.reshape(-1, self._problem.components).any(axis=1)
-        if total(comm, np.count_nonzero(lives) - _LOCAL * len(lives)) > 0:
-            return self._everywhere
-        if self._local is None or anywhere(comm, lives != self._local[0]):
-            cells = np.flatnonzero(lives[space.dofmap.list].any(axis=1)).astype(np.int32)
-            self._local = lives, [bind(cells=cells) for bind in self._bind]
-        return self._local[1]
 
     def _by_cell(self, contributions: Array) -> Array:
         self._sums.array[:] = contributions

@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import CompiledForm
-from dolfinx.mesh import Mesh, compute_incident_entities
 from ufl.algorithms import expand_derivatives
 
 from ...energy.density import Density
@@ -34,7 +33,6 @@ class Form:
         definition: `(density, **terminals) -> ufl.Form`.
         spaces: The function space of each of the form's arguments.
         sides: For each i, the (cell, side) pairs that `ds(i)` integrates over.
-        cells: If given, `dx` covers only these, and `dS` their facets; they include ghosts.
         data: A `Function` or a number for each of the definition's terminals. The one called
             `u` is the density's own, and is not passed to the definition.
     """
@@ -45,11 +43,9 @@ class Form:
         definition: Definition,
         *spaces: fem.FunctionSpace,
         sides: Sequence[Array] = (),
-        cells: Array | None = None,
         **data: Any,
     ) -> None:
         mesh = problem.mesh
-        definition = definition if cells is None else _OnSomeCells(definition)
         compiled, terminals = compile_once(problem, definition, **data)
         given = problem.terms.values | {terminals[name]: value for name, value in data.items()}
         functions = {t: value for t, value in given.items() if isinstance(value, fem.Function)}
@@ -59,8 +55,6 @@ class Form:
             if t not in functions
         }
         domains = {fem.IntegralType.exterior_facet: [(i, s.ravel()) for i, s in enumerate(sides)]}
-        if cells is not None:
-            domains |= _domains_of(mesh, cells)
         self._constants = {name: constants[t] for name, t in terminals.items() if t in constants}
         self._parameters = {t: constants[t] for t in problem.terms.values if t in constants}
         self._values: Mapping[Expression, Any] = problem.terms.values
@@ -87,32 +81,6 @@ class Form:
     def vector(self, **numbers: Any) -> Array:
         """This rank's contributions to a linear form, ghost entries included."""
         return fem.assemble_vector(np.zeros(self._length), self(**numbers))
-
-
-@dataclass(frozen=True)
-class _OnSomeCells:
-    definition: Definition
-
-    def __call__(self, density: Density, **terminals: Expression) -> ufl.Form:
-        parts = self.definition(density, **terminals).integrals()
-        return ufl.Form(
-            [
-                p if p.integral_type() == "exterior_facet" else p.reconstruct(subdomain_id=0)
-                for p in parts
-            ]
-        )
-
-
-def _domains_of(mesh: Mesh, cells: Array) -> dict[fem.IntegralType, list[tuple[int, Array]]]:
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim, dim - 1)
-    topology.create_connectivity(dim - 1, dim)
-    facets = compute_incident_entities(topology, cells, dim, dim - 1)
-    kinds = {fem.IntegralType.cell: cells, fem.IntegralType.interior_facet: facets}
-    return {
-        kind: [(0, fem.compute_integration_domains(kind, topology, entities))]
-        for kind, entities in kinds.items()
-    }
 
 
 def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple[Any, dict]:
