@@ -9,26 +9,26 @@ from .branches.diagram import bifurcation_diagram
 from .branches.results.branch import Branch, Diagram
 from .branches.results.record import Event
 from .branches.tracking import track
-from .certificates import certify
+from .certificates.certify import certify
 from .energy.problem import Problem
 from .flows.linearized import LinearizedFlow
 from .flows.linearized.ginzburg_landau import ginzburg_landau
 from .flows.sav import SAVFlow
 from .geometry.fields import random_field
-from .io.archive import load, save
-from .io.archive.checkpoints import checkpointing
+from .io.animation import animate
+from .io.checkpoints import checkpointing
+from .io.exporting import export
 from .io.meshes import read_mesh
-from .io.paraview import export
-from .io.pictures import plot
-from .io.pictures.animation import animate
+from .io.plotting import plot
+from .io.storage import load, save
 from .results import Certificate, CriticalPoint, Landscape, Spectrum, Transition
-from .stationary.extension import search_extension
 from .stationary.landscape import landscape
 from .stationary.minimax import minimax
 from .stationary.minimize import minimize
-from .stationary.morse import spectrum
 from .stationary.newton import newton
 from .stationary.saddle import saddle
+from .stationary.search_extension import search_extension
+from .stationary.spectrum import spectrum
 from .stationary.transition import transition
 from .support.errors import ConvergenceError
 

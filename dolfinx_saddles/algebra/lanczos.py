@@ -48,7 +48,7 @@ def lowest_eigenpair(
     start: Array | None = None,
     seed: int = 0,
 ) -> tuple[float, Array] | None:
-    """The lowest λ of A w = λ M w and its normalised w; `None` if the guess is too poor. Collective.
+    """The lowest λ of A w = λ M w and its normalised w; `None` for a poor guess. Collective.
 
     Args:
         margin: The likely error of the guess. The first shift is guess - margin.

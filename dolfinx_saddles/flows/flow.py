@@ -10,11 +10,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.options import Options
-from ..discretization import discretize
-from ..discretization.origin import origin_of
-from ..discretization.protocol import Split
-from ..discretization.states import l2_length
+from ..algebra.petsc_options import PetscOptions
+from ..core.states import l2_norm
+from ..discretization.factory import discretize
+from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
 from ..geometry.series import remember
@@ -152,9 +151,8 @@ class Flow:
         with progress(comm, type(self).__name__) as report, self._running() as interrupts:
             while until - self.t > ROUNDING * self.dt or (until > self.t == start):
                 rate = self._step(until, callback, net_rate=steady is not None)
-                report(
-                    (self.t - start) / (until - start), f"t = {self.t:.6g}, E = {self.energy:.8g}"
-                )
+                done = (self.t - start) / (until - start)
+                report(done, f"t = {self.t:.6g}, E = {self.energy:.8g}")
                 if anywhere(comm, len(interrupts)):
                     raise KeyboardInterrupt(f"The flow stands at t = {self.t}, and can go on.")
                 if steady is not None and rate <= steady:
@@ -169,9 +167,9 @@ class Flow:
         if self._data_only is not None:
             return self._data_only
         functional, (data, functions) = self._state.functional, self._stored()
-        options = [functional.options.prefix, functional.options.given]
-        data |= {"options": options, "dt": self.dt, "origin": functional.origin.tolist()}
-        return Snapshot(data, functions | {"u": functional.function(self._state.x)})
+        options = [functional.petsc_options.prefix, functional.petsc_options.given]
+        data |= {"options": options, "dt": self.dt, "origin": functional.space.origin.tolist()}
+        return Snapshot(data, functions | {"u": functional.space.to_function(self._state.x)})
 
     @classmethod
     def restored(
@@ -190,7 +188,7 @@ class Flow:
             self._u_values = self._u.x.array.copy()
             return self
         origin = np.array(data.get("origin", [0.0] * problem.components), dtype=float)
-        functional = self._discretize(problem, Options.read(*data["options"]), origin)
+        functional = self._discretize(problem, PetscOptions.read(*data["options"]), origin)
         x = functional.state(snapshot.functions["u"], "the saved state")
         self._resume(functional.rescaled(x), x, first, snapshot)
         self._write_u()
@@ -202,15 +200,15 @@ class Flow:
     # What a scheme provides.
 
     def _initialize(
-        self, functional: Split, field: Field, name: str, coarsest: Problem | None
+        self, functional: SplitEnergy, field: Field, name: str, coarsest: Problem | None
     ) -> tuple[FlowState, Row]:
         """Set up the stepper and its control; return the first state and its row of the history.
 
         Attributes must be replaced and not changed in place, so that a failure can be undone.
 
         Args:
-            coarsest: If given, the field lives on an adapted mesh, which is to stay, and this is the
-                problem on the coarsest mesh. Otherwise the mesh of `functional` is the coarsest.
+            coarsest: If given, the field lives on an adapted mesh, which is to stay, and this is
+                the problem on the coarsest mesh. Otherwise `functional` is on the coarsest mesh.
         """
         raise NotImplementedError
 
@@ -229,7 +227,9 @@ class Flow:
         """Restore the part of a snapshot that needs no problem."""
         raise NotImplementedError
 
-    def _resume(self, functional: Split, x: Array, first: Problem, snapshot: Snapshot) -> None:
+    def _resume(
+        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
+    ) -> None:
         """Restore the state, the stepper and its control."""
         raise NotImplementedError
 
@@ -270,9 +270,9 @@ class Flow:
             callback(self)
         rate = float(self._log["rate"][-1])
         if callback is not None and self._restart_if_written() and old and not math.isnan(rate):
-            functional, before = self._state.functional, old.functional.function(old.x)
+            functional, before = self._state.functional, old.functional.space.to_function(old.x)
             change = self._state.x - functional.state(before, "the last state")
-            rate = l2_length(functional, change) / math.sqrt(functional.volume) / (self.t - old.t)
+            rate = l2_norm(functional, change) / math.sqrt(functional.volume) / (self.t - old.t)
         for observer in self.observers:
             observer(self)
         return rate
@@ -292,7 +292,7 @@ class Flow:
         if getattr(self, "_problem", None) is not functional.problem:
             self._write_u()
         self.t, self.energy = float(state.t), float(state.energy)
-        sizes = {"cells": functional.cells, "unknowns": functional.size}
+        sizes = {"cells": functional.space.cells, "unknowns": functional.space.size}
         self._log.append({**sizes, "t": self.t, "dt": dt, "energy": self.energy, **row})
         due = not self._log.steps % CHECK_INTERVAL and "ill posed" not in self._warned
         if due and not functional.is_elliptic(state.x):
@@ -304,11 +304,11 @@ class Flow:
 
     def _write_u(self) -> None:
         functional, x = self._state.functional, self._state.x
-        u, self._u_values = functional.function(x), None
+        u, self._u_values = functional.space.to_function(x), None
         if not hasattr(self, "_u") or self._u.function_space is not u.function_space:
             self._u = u
         self._problem, self._u.x.array[:] = functional.problem, u.x.array
-        remember(self._u, functional.series(x))
+        remember(self._u, functional.space.to_series(x))
         self._u_values, self._u_is_stale = u.x.array.copy(), False
 
     def _warn_once(self, topic: str, message: str) -> None:
@@ -318,7 +318,7 @@ class Flow:
 
     # Starts and restarts.
 
-    def _start(self, problem: Problem, options: Options, field: Field, name: str) -> None:
+    def _start(self, problem: Problem, options: PetscOptions, field: Field, name: str) -> None:
         """Start from a field at the present time; `name` is for error messages."""
         old = self._state.functional if len(self._log) else None
         coarsest = None
@@ -326,27 +326,24 @@ class Flow:
             problem, adapted = self._remesher.restated(problem, old.problem)
             if adapted and lives_on(field, adapted):
                 coarsest, problem = problem, adapted
-        given = field
-        if (modes := self._spectral) is not None:
-            functional = discretize(unconstrained(problem), options, modes, constrained=False)
-            given = functional.function(functional.state(field, name))
-        origin = origin_of(unconstrained(problem), given, name, constrained=False)
-        functional = old
-        if not (
-            functional
-            and problem is functional.problem
-            and np.array_equal(origin, functional.origin)
-        ):
+        functional = old if old and problem is old.problem else self._discretize(problem, options)
+        origin = functional.flow_origin(field, name)
+        if not np.array_equal(origin, functional.space.origin):
             functional = self._discretize(problem, options, origin)
         state, row = self._initialize(functional, field, name, coarsest)
         self._commit(state, 0.0, row)
         self._refresh_u()
 
-    def _discretize(self, problem: Problem, options: Options, origin: Array | None) -> Split:
+    def _discretize(
+        self, problem: Problem, options: PetscOptions, origin: Array | None = None
+    ) -> SplitEnergy:
         """Discretize a problem for a flow, which ignores its `mean` and refuses constraints."""
-        return discretize(
-            unconstrained(problem), options, self._spectral, constrained=False, origin=origin
-        )
+        if require_problem(problem).constraints:
+            raise ValueError(
+                "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
+                "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
+            )
+        return discretize(problem, options, self._spectral, constrained=False, origin=origin)
 
     def _require_problem(self) -> None:
         if self._data_only is not None:
@@ -361,7 +358,7 @@ class Flow:
         try:
             # A row counts only in the copy of the buffer to which it was added.
             self._log = copy.copy(self._log)
-            guarded(self._start)(problem, functional.options, field, "flow.u")
+            guarded(self._start)(problem, functional.petsc_options, field, "flow.u")
         except BaseException as error:
             vars(self).update(kept)
             self._u.x.array[:] = values
@@ -384,15 +381,6 @@ class Flow:
                 self._write_u()
             raise
         return True
-
-
-def unconstrained(problem: Problem) -> Problem:
-    if require_problem(problem).constraints:
-        raise ValueError(
-            "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
-            "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
-        )
-    return problem
 
 
 def lives_on(field: Field, problem: Problem) -> bool:

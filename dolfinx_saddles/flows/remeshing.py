@@ -11,16 +11,19 @@ from dolfinx import fem
 
 from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
 from ..adaptivity.mark import dorfler, maximum
-from ..adaptivity.refine import Refinement, cells_after, remeshed, sampled, well_shaped
-from ..discretization.protocol import Split
+from ..adaptivity.shape import well_shaped
+from ..core.adaptor import Transfer
+from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, moved
+from ..energy.refinement import cells_after
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
+from ..geometry.sampling import OTHER_MESH, Sampler
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, root_sum
 from ..support.progress import logger
 from .control import StepController, clipped
-from .stepper import FlowState, TimeStep, TimeStepper, Transfer
+from .stepper import FlowState, TimeStep, TimeStepper
 
 
 @dataclass(frozen=True)
@@ -99,18 +102,20 @@ class MeshCriterion[S: FlowState](Protocol):
 class Interpolation:
     """The `Transfer` to an unrelated mesh, by nodal interpolation."""
 
-    def __init__(self, old: Split, new: Split) -> None:
-        self._old, self.space = old, new
+    def __init__(self, old: SplitEnergy, new: SplitEnergy) -> None:
+        self._old, self.functional = old.space, new
+        self._sample = Sampler(old.problem.mesh, OTHER_MESH)
 
     def state(self, x: Array) -> Array:
-        functional = self._old
-        (values,) = sampled(functional, self.space, [functional.function(x)])
-        return values - self.space.origin[self.space.component]
+        space = self.functional.space
+        return space.from_values(self._sample([self._old.to_function(x)], space.nodes))
 
     def variation(self, v: Array) -> Array:
-        functional = self._old
-        functions = [functional.function(row, variation=True) for row in np.atleast_2d(v)]
-        return sampled(functional, self.space, functions).reshape(*v.shape[:-1], -1)
+        space, rows = self.functional.space, np.atleast_2d(v)
+        functions = [self._old.to_function(row, variation=True) for row in rows]
+        by_row = np.split(self._sample(functions, space.nodes), len(rows))
+        moved = np.array([space.from_values(values, variation=True) for values in by_row])
+        return moved if v.ndim > 1 else moved[0]
 
 
 @dataclass
@@ -132,7 +137,7 @@ class Remesher:
     def of(
         cls, problem: Problem, tol: float, cell_limit: int, options: RemeshingOptions, *waste: float
     ) -> "Remesher":
-        """A remesher whose coarsest mesh has the volume of the problem's `shape` to within tol/2."""
+        """A remesher whose coarsest mesh has the volume of the problem's `shape` to tol/2."""
         return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, options, *waste)
 
     def advance[S: FlowState](
@@ -162,15 +167,14 @@ class Remesher:
                 self.waste = wastefulness(functional, *error)
                 self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
                 return step
-            start = stepper.transfer(
-                step.start, self.refine(functional.rescaled(step.end.x), error)
-            )
+            transfer = self.refine(functional.rescaled(step.end.x), error)
+            start = stepper.transfer(step.start, transfer)
         raise ConvergenceError(
             f"tol is unmet after {self.options.max_refinements} refinements: the data are too "
             "singular."
         )
 
-    def refine(self, functional: Split, error: SpaceError) -> Transfer:
+    def refine(self, functional: SplitEnergy, error: SpaceError) -> Transfer[SplitEnergy]:
         """Mark and refine so that the estimate falls to its target."""
         options, problem, limit = self.options, functional.problem, self.cell_limit
         if options.maximum_marking:
@@ -179,13 +183,14 @@ class Remesher:
             theta = (1 - (options.target / error.ratio) ** 2) / options.reduction
             theta = min(theta + options.extra_theta, options.max_theta)
             marked = dorfler(functional.comm, error.squares, theta)
-        needed = functional.cells * error.ratio ** (problem.mesh.topology.dim / problem.degree)
-        hopeless = functional.cells > options.asymptotic_cells and needed > options.hopeless * limit
+        cells, power = functional.space.cells, problem.mesh.topology.dim / problem.degree
+        needed = cells * error.ratio**power
+        hopeless = cells > options.asymptotic_cells and needed > options.hopeless * limit
         if cells_after(problem, marked) > limit or hopeless:
             raise ConvergenceError(
                 f"tol needs more than cell_limit={limit} cells. Raise tol, the degree or the limit."
             )
-        return Refinement(functional, marked)
+        return functional.refine(marked)
 
     def _rebuilt[S: FlowState](
         self, stepper: TimeStepper[S], criterion: MeshCriterion[S], state: S, dt: float
@@ -195,23 +200,23 @@ class Remesher:
         The coarsest mesh is refined until it meets each of the `CoarseningTolerances` in turn.
         """
         options, functional, x = self.options, state.functional, state.x
-        cells, due = functional.cells, self.waste >= options.rebuild_growth * self.least_waste
+        cells, due = functional.space.cells, self.waste >= options.rebuild_growth * self.least_waste
         if not due or cells <= total_cells(self.coarsest.mesh):
             return None
         if (allowed := criterion.coarsening_tolerances(state, dt)) is None:
             return None
         self.least_waste, old = self.waste, functional.rescaled(x)
-        problem = coarsen(self.coarsest, functional.function(x), allowed.interpolation)
+        problem = coarsen(self.coarsest, functional.space.to_function(x), allowed.interpolation)
         if problem is None:
             return None
-        functional = remeshed(old, problem)
+        functional = old.on_mesh_of(problem)
         for _ in range(options.rebuild_rounds):
-            if functional.cells > options.rebuild_cells * cells:
+            if functional.space.cells > options.rebuild_cells * cells:
                 break
             transfer = Interpolation(old, functional)
             if not math.isfinite(functional.potential(interpolant := transfer.state(x))):
                 break
-            squares = functional.roughness(interpolant)
+            squares = functional.residual_indicators(interpolant)
             ratio = root_sum(functional.comm, squares) / (allowed.indicator or math.inf)
             if ratio <= options.target:
                 try:
@@ -221,22 +226,22 @@ class Remesher:
                 if new.transfer_error <= allowed.transfer:
                     return new
                 ratio = 1.0
-            functional = self.refine(functional, SpaceError(squares, ratio)).space
+            functional = self.refine(functional, SpaceError(squares, ratio)).functional
         logger.debug("The mesh that was rebuilt at t = %g is discarded.", state.t)
         return None
 
-    def on_coarsest(self, functional: Split) -> Split:
+    def on_coarsest(self, functional: SplitEnergy) -> SplitEnergy:
         """A functional like the given one, on the coarsest mesh."""
         same = functional.problem.mesh is self.coarsest.mesh
-        return functional if same else remeshed(functional, self.coarsest)
+        return functional if same else functional.on_mesh_of(self.coarsest)
 
     def resolve(
         self,
-        functional: Split,
+        functional: SplitEnergy,
         field: Field,
-        tolerance: Callable[[Split, Array], float],
+        tolerance: Callable[[SplitEnergy, Array], float],
         smoothing: float = 0.0,
-    ) -> tuple[Split, Array, float]:
+    ) -> tuple[SplitEnergy, Array, float]:
         """Refine until a field's L² interpolation error is within the tolerance, or stagnates.
 
         Args:
@@ -250,11 +255,8 @@ class Remesher:
         options, earlier = self.options, list[tuple[int, float]]()
         functional = self.on_coarsest(functional)
         while True:
-            x, mesh, cells = (
-                functional.state(field, "u0"),
-                functional.problem.mesh,
-                functional.cells,
-            )
+            x = functional.state(field, "u0")
+            mesh, cells = functional.problem.mesh, functional.space.cells
             squares = interpolation_errors(functional, x, field)
             if smoothing:
                 sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
@@ -267,10 +269,10 @@ class Remesher:
                 return functional, x, error
             earlier.append((cells, error))
             marked = dorfler(functional.comm, squares, options.field_theta)
-            functional = Refinement(functional, marked).space
+            functional = functional.refine(marked).functional
 
     def restated(self, problem: Problem, current: Problem) -> tuple[Problem, Problem | None]:
-        """A new problem on the coarsest mesh, and on the mesh of `current` if it can be moved there.
+        """A new problem on the coarsest mesh, and if possible on the mesh of `current`.
 
         A problem on neither of these meshes, or with new functions or tags, becomes the coarsest.
         """

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ..adaptivity.coarsen import interpolation_errors
-from ..discretization.protocol import Split
-from ..discretization.states import finite_state
+from ..core.states import finite_state
+from ..discretization.split import SplitEnergy
 from ..geometry.cells import diameter
 from ..geometry.fields import Field
 from ..support.parallel import Array, root_sum
@@ -24,9 +24,9 @@ class CriterionOptions:
         energy_rise: Coarsening may raise the energy by this multiple of tol times the squared norm.
         stagnation: A refinement that leaves this fraction of η has met rough data.
         decayed: A decaying state is resolved only down to this fraction of its largest norm.
-        smoothed_length: The flow soon damps what is finer than this fraction of the domain,
-        smoothed_width: and than this fraction of the width of an interface.
-        rough_error: An initial field whose error stays above this multiple of the tolerance is rough.
+        smoothed_length: The flow soon damps what is finer than this fraction of the domain.
+        smoothed_width: The most that this length may be, as a fraction of an interface's width.
+        rough_error: A field whose error stays above this multiple of the tolerance is rough.
         noise_error: A rough field is noise, and keeps its mesh, if refinement leaves this fraction
             of its error.
     """
@@ -100,15 +100,14 @@ class ResidualCriterion:
         )
 
     def initial_mesh(
-        self, remesher: Remesher, coarse: Split, u0: Field, *, conserved: bool
-    ) -> tuple[Split, Array]:
+        self, remesher: Remesher, coarse: SplitEnergy, u0: Field, *, conserved: bool
+    ) -> tuple[SplitEnergy, Array]:
         """Refine until the interpolant of `u0` is accurate in L² and then meets the criterion."""
 
-        def tolerance(functional: Split, x: Array) -> float:
+        def tolerance(functional: SplitEnergy, x: Array) -> float:
             # A state that is all in one layer, as a small drop is, has next to no L² norm.
-            layer = (
-                OPTIONS.decayed * functional.oscillations(x).max() * math.sqrt(functional.volume)
-            )
+            height = OPTIONS.decayed * functional.space.oscillations(x).max()
+            layer = height * math.sqrt(functional.volume)
             least = max(0.0 if conserved else layer, noise_floor(functional, x))
             return self.tol * max(fluctuation(functional, x), least)
 
@@ -133,13 +132,13 @@ class ResidualCriterion:
             if self.rough or constant or not 1 < error.ratio <= OPTIONS.stagnation * before:
                 self.eta = root_sum(functional.comm, error.squares)
                 return functional, x
-            functional, before = remesher.refine(functional, error).space, error.ratio
+            functional, before = remesher.refine(functional, error).functional, error.ratio
 
-    def _error(self, functional: Split, x: Array, norm: float) -> SpaceError:
-        squares, tolerance = functional.roughness(x), indicator_tolerance(self.tol, norm)
+    def _error(self, functional: SplitEnergy, x: Array, norm: float) -> SpaceError:
+        squares, tolerance = functional.residual_indicators(x), indicator_tolerance(self.tol, norm)
         return SpaceError(squares, norm and root_sum(functional.comm, squares) / tolerance)
 
-    def _norm(self, functional: Split, x: Array, l2: float = 0.0) -> float:
+    def _norm(self, functional: SplitEnergy, x: Array, l2: float = 0.0) -> float:
         """The energy norm of u - ū, and at least that of a smooth state with the L² norm `l2`."""
         smooth = lowest_wavenumber(functional) * max(l2, noise_floor(functional, x))
         return max(functional.deviation(x), smooth, OPTIONS.decayed * self.largest)

@@ -3,15 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from ..discretization.protocol import Split
+from ..core.adaptor import Transfer
+from ..discretization.split import SplitEnergy
 from ..support.parallel import Array
-
-
-class Transfer(Protocol):
-    @property
-    def space(self) -> Any: ...
-    def state(self, x: Array) -> Array: ...
-    def variation(self, v: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -25,7 +19,7 @@ class FlowState:
             last step.
     """
 
-    functional: Split
+    functional: SplitEnergy
     x: Array
     energy: float
     t: float
@@ -60,5 +54,5 @@ class TimeStepper[S: FlowState](Protocol):
     def step(self, state: S, dt: float) -> TimeStep[S]:
         """A step from `state`, which stays valid; `ConvergenceError` if the step fails."""
 
-    def transfer(self, state: S, transfer: Transfer) -> S:
+    def transfer(self, state: S, transfer: Transfer[SplitEnergy]) -> S:
         """The state on another mesh; `ConvergenceError` if the energy is not defined there."""

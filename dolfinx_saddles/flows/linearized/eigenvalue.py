@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...adaptivity.mark import dorfler
-from ...adaptivity.refine import Refinement
 from ...algebra.lanczos import lowest_eigenpair
-from ...algebra.operators import Operator
-from ...discretization.elements import FiniteElements
+from ...discretization.elements.functional import FiniteElements
 from ...discretization.elements.hessian import EFFECTIVITY, ElementHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, root_sum
@@ -40,35 +38,28 @@ class PrincipalEigenvalue:
         self._last: _Last | None = None
 
     def __call__(
-        self, functional: FiniteElements, t: float, x: Array, matrix: Operator
+        self, functional: FiniteElements, t: float, x: Array, hessian: ElementHessian
     ) -> tuple[float, float]:
         """Λ at a state with this Hessian, and its indicator η_EV of Lemma 5.2 for k = 1."""
-        hessian = ElementHessian(functional, x, matrix)
-        value, mode = self._lowest(functional, t, hessian, matrix)
+        value, mode = self._lowest(functional, t, hessian)
         while True:
             parts = hessian.indicators(value, mode)
             squares = np.add(*parts)
-            if (
-                self._tol is None
-                or root_sum(functional.comm, squares) ** 2 / EFFECTIVITY <= self._tol
-            ):
+            error = root_sum(functional.comm, squares) ** 2 / EFFECTIVITY
+            if self._tol is None or error <= self._tol:
                 return -value, sum(root_sum(functional.comm, part) for part in parts)
-            if 2 * functional.cells > self._cell_limit:
+            if 2 * functional.space.cells > self._cell_limit:
                 raise ConvergenceError(
                     f"eigen_tol={self._tol} needs more than cell_limit={self._cell_limit} cells."
                 )
             marked = dorfler(functional.comm, squares, remeshing.OPTIONS.field_theta)
-            transfer = Refinement(functional, marked)
-            functional, x, near = (
-                transfer.space,
-                transfer.state(x),
-                (value, transfer.variation(mode)),
-            )
-            hessian = functional.hessian(x)
-            (value,), (mode,) = hessian.lowest(1, OPTIONS.eigen_residual, near)
+            transfer = functional.refine(marked)
+            functional, x = transfer.functional, transfer.state(x)
+            hessian, near = functional.hessian(x), (value, transfer.variation(mode))
+            (value,), (mode,) = hessian.eigenpairs(1, OPTIONS.eigen_residual, near)
 
     def _lowest(
-        self, functional: FiniteElements, t: float, hessian: ElementHessian, matrix: Operator
+        self, functional: FiniteElements, t: float, hessian: ElementHessian
     ) -> tuple[float, Array]:
         last, pair, near, self._calls = self._last, None, None, self._calls + 1
         if last is not None:
@@ -77,16 +68,16 @@ class PrincipalEigenvalue:
             start = last.mode if last.functional is functional else None
             if start is not None:
                 # Its Rayleigh quotient is an upper bound.
-                guess = min(guess, float(dot(functional.comm, start, matrix @ start)))
+                guess = min(guess, float(dot(functional.comm, start, hessian @ start)))
             if hessian.counted:
-                problem = functional.solvers, matrix, functional.mass
+                problem = functional.solvers, hessian.matrix, functional.mass
                 pair = lowest_eigenpair(*problem, guess, last.margin, start, self._calls)
             if pair is None:
                 logger.debug("Λ at t = %g needs the general eigensolver.", t)
-                function = last.functional.function(last.mode, variation=True)
+                function = last.functional.space.to_function(last.mode, variation=True)
                 near = last.value, functional.variation(function, "the last mode")
         if pair is None:
-            values, modes = hessian.lowest(1, OPTIONS.eigen_residual, near)
+            values, modes = hessian.eigenpairs(1, OPTIONS.eigen_residual, near)
             pair = float(values[0]), modes[0]
         scale = abs(pair[0]) + functional.scales.floor
         slope, margin = 0.0, OPTIONS.first_margin * scale

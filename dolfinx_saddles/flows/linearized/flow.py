@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, cast
 
+from ...adaptivity.adaptor import checked_cell_limit
 from ...adaptivity.coarsen import interpolation_errors
-from ...adaptivity.plan import checked_cell_limit
-from ...algebra.options import Options
-from ...discretization.elements import FiniteElements
-from ...discretization.protocol import Split
-from ...discretization.states import finite_state
+from ...algebra.petsc_options import PetscOptions
+from ...core.states import finite_state
+from ...discretization.elements.functional import FiniteElements
+from ...discretization.split import SplitEnergy
 from ...energy.problem import Problem, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
@@ -28,7 +28,7 @@ from .scheme import LinearizedSystem, TimeIndicators
 from .stepper import LargestNorms, LinearizedState, LinearizedStepper
 
 # A new step size is cheap here, since it seldom needs a new preconditioner.
-_RELATIVE = ControllerOptions(safety=0.9, patience=1), RemeshingOptions(target=0.85)
+_RELATIVE = ControllerOptions(safety=0.9, patience=1), RemeshingOptions()
 # The paper coarsens and doubles dt at every step, halves it singly, and marks by the maximum.
 _PUBLISHED = (
     ControllerOptions(safety=math.inf, patience=1, max_halvings=1),
@@ -90,23 +90,23 @@ class LinearizedFlow(Flow):
             cell_limit=checked_cell_limit(require_problem(problem), cell_limit),
             epsilon=None,
         )
-        self._start(problem, Options.read(petsc_options_prefix, petsc_options), u0, "u0")
+        self._start(problem, PetscOptions.read(petsc_options_prefix, petsc_options), u0, "u0")
 
     def report(self) -> ErrorReport:
         """The error bound since the last start, and whether it is of any use. Not collective."""
         history = {name: column[self._log.start :] for name, column in self.history.items()}
         report = error_report(history, self._settings.epsilon, self._initial_error)
         if self._log.start:
-            report.remarks.append(
-                f"This covers the run since its restart at t = {self._log.t0:.6g}."
-            )
+            t0 = self._log.t0
+            report.remarks.append(f"This covers the run since its restart at t = {t0:.6g}.")
         return report
 
     def _initialize(
-        self, functional: Split, field: Field, name: str, coarsest: Problem | None
+        self, functional: SplitEnergy, field: Field, name: str, coarsest: Problem | None
     ) -> tuple[LinearizedState, Row]:
-        self._settings = replace(self._settings, epsilon=epsilon_of(functional.problem))
-        if self._settings.published and self._settings.epsilon is None:
+        epsilon = epsilon_of(cast(FiniteElements, functional))
+        self._settings = replace(self._settings, epsilon=epsilon)
+        if self._settings.published and epsilon is None:
             raise ValueError("control='published' needs the Ginzburg-Landau energy, for its ε.")
         x = finite_state(functional, field, name)
         functional = functional.rescaled(x)
@@ -117,7 +117,8 @@ class LinearizedFlow(Flow):
                 self._warn_once(
                     "u0",
                     f"u0 is resolved only to an L² error of {error:.1e}: it is rough, differs from "
-                    "the Dirichlet data, or tol is too small. The flow starts from its interpolant.",
+                    "the Dirichlet data, or tol is too small. The flow starts from its "
+                    "interpolant.",
                 )
         else:
             error = root_sum(functional.comm, interpolation_errors(functional, x, field))
@@ -125,7 +126,7 @@ class LinearizedFlow(Flow):
         at_rest = state.system.time_indicators(x, x)._replace(distance=math.nan)
         return state, self._row(state, 0.0, 0.0, at_rest, TimeIndicators())
 
-    def _initial_tolerance(self, functional: Split, x: Array) -> float:
+    def _initial_tolerance(self, functional: SplitEnergy, x: Array) -> float:
         """The L² error that the interpolant of the initial field may have."""
         norm = max(fluctuation(functional, x), noise_floor(functional, x))
         return (self._settings.tol or math.inf) * (1.0 if self._settings.published else norm)
@@ -133,20 +134,18 @@ class LinearizedFlow(Flow):
     def _set_up_control(
         self, coarsest: Problem, t0: float, largest: LargestNorms, *waste: float
     ) -> Remesher | None:
-        settings = self._settings
+        settings, limit = self._settings, self._settings.cell_limit
         of_steps, of_meshes = _PUBLISHED if settings.published else _RELATIVE
         self._stepper = self._criterion = LinearizedStepper(settings, t0, largest)
         self._controller = StepController(settings.adapt_dt, self.dt, settings.min_dt, of_steps)
-        self._eigenvalue = PrincipalEigenvalue(settings.eigen_tol, settings.cell_limit)
+        self._eigenvalue = PrincipalEigenvalue(settings.eigen_tol, limit)
         if settings.tol and settings.adapt_mesh:
-            self._remesher = Remesher.of(
-                coarsest, settings.tol, settings.cell_limit, of_meshes, *waste
-            )
+            self._remesher = Remesher.of(coarsest, settings.tol, limit, of_meshes, *waste)
         return self._remesher
 
-    def _state_of(self, functional: Split, x: Array) -> LinearizedState:
+    def _state_of(self, functional: SplitEnergy, x: Array) -> LinearizedState:
         system = LinearizedSystem(cast(FiniteElements, functional))
-        return LinearizedState(functional, x, functional.energy(x), self.t, self.dt, system)
+        return LinearizedState(functional, x, functional.value(x), self.t, self.dt, system)
 
     def _advance(self, until: float) -> TimeStep:
         before = self.energy
@@ -177,11 +176,11 @@ class LinearizedFlow(Flow):
         system, x, every = state.system, state.x, self._settings.eigen_every
         functional, eigenvalue, eta_eigen = system.functional, math.nan, math.nan
         if every and (not dt or (self._log.steps + 1) % every == 0):
-            eigenvalue, eta_eigen = self._eigenvalue(functional, state.t, x, system.hessian_at(x))
+            eigenvalue, eta_eigen = self._eigenvalue(functional, state.t, x, system.hessian(x))
         self._stepper.largest = self._stepper.largest.including(state)
         return {
             "rate": change.distance / (dt or 1.0) / math.sqrt(functional.volume),
-            "max_u": system.maximum(functional.dofs(x)),
+            "max_u": system.maximum(functional.space.dofs(x)),
             "eta_coarsening": lost.distance / (dt or 1.0),
             "eta_time": change.eta_time + lost.eta_time,
             "eta_linearization": change.eta_linearization,
@@ -208,7 +207,9 @@ class LinearizedFlow(Flow):
         self._settings = LinearizedSettings(**data["settings"])
         self._initial_error = data["initial_error"]
 
-    def _resume(self, functional: Split, x: Array, first: Problem, snapshot: Snapshot) -> None:
+    def _resume(
+        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
+    ) -> None:
         data = snapshot.data
         self._set_up_control(first, self._log.t0, LargestNorms(*data["sizes"]), *data["waste"])
         self._state = self._state_of(functional, x)

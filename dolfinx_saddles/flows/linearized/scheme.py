@@ -13,10 +13,10 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...algebra.memo import Memo
-from ...algebra.operators import Operator
-from ...discretization.elements import FiniteElements
 from ...discretization.elements.estimate import Equation, boundary_misfit
 from ...discretization.elements.forms import Form
+from ...discretization.elements.functional import FiniteElements
+from ...discretization.elements.hessian import ElementHessian
 from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...geometry.functions import new_function
@@ -62,22 +62,19 @@ class LinearizedSystem:
 
     def __init__(self, functional: FiniteElements) -> None:
         self.functional, problem = functional, functional.problem
-        self._nodes = functional.terms.inputs_at(
-            problem.function_space.tabulate_dof_coordinates().T
-        )
         self._change = new_function(problem.function_space)
         self._powers = Form(problem, _powers, change=self._change, fourth=0.0, sixth=0.0)
         self._preconditioners: dict[tuple[float, bool], Solve] = {}
         self._steps = 0
-        self._hessians = Memo[Operator](functional.comm)
+        self._hessians = Memo[ElementHessian](functional.comm)
         self._bounds = Memo[list[float]](functional.comm, size=2)
 
     def step(self, x: Array, dt: float) -> tuple[Array, float]:
-        """Solve (M/dt + E''(u)) δ = -E'(u), the paper's (P_τ,h); return u + δ and the growth of δ."""
+        """Solve (P_τ,h), which is (M/dt + E''(u)) δ = -E'(u); return u + δ and the growth of δ."""
         functional, gradient = self.functional, self.functional.gradient(x)
         if anywhere(functional.comm, ~np.isfinite(gradient)):
             raise ConvergenceError("The potential's derivative is NaN or infinite.")
-        matrix = self.hessian_at(x).plus(1 / dt, functional.mass)
+        matrix = self.hessian(x).matrix.plus(1 / dt, functional.mass)
         too_long = f"The step dt={dt:.3g} is too long for the instability of this state; reduce it."
         try:
             preconditioner, rtol = self._preconditioner(x, dt), OPTIONS.solver_tolerance
@@ -90,19 +87,16 @@ class LinearizedSystem:
             raise ConvergenceError(too_long)
         return x + change, growth
 
-    def hessian_at(self, x: Array) -> Operator:
+    def hessian(self, x: Array) -> ElementHessian:
         """E''(u), assembled once for Λ and for all steps that are tried from a state."""
-        functional = self.functional
-        return self._hessians(lambda x: functional.jacobian(x), x)
+        return self._hessians(self.functional.hessian, x)
 
     def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
         """η_h of a step, and its square on each owned cell."""
-        functional, equation = (
-            self.functional,
-            Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0),
-        )
+        functional, dofs = self.functional, self.functional.space.dofs
+        equation = Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0)
         inside, jumps = functional.estimator.residuals(
-            functional.dofs(old), functional.dofs(new), equation, functional.scales.diffusions
+            dofs(old), dofs(new), equation, functional.scales.diffusions
         )
         return root_sum(functional.comm, inside) + root_sum(functional.comm, jumps), inside + jumps
 
@@ -110,7 +104,7 @@ class LinearizedSystem:
         """η_t and η_ℓ, from Taylor's formula for F' and the L², L⁴ and L⁶ norms of new - old."""
         functional, comm, scales = self.functional, self.functional.comm, self.functional.scales
         change = new - old
-        self._change.x.array[:] = functional.layout.expand(change)
+        self._change.x.array[:] = functional.space.layout.expand(change)
         fourth, sixth = (
             total(comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
             for a in (1.0, 0.0)
@@ -143,7 +137,7 @@ class LinearizedSystem:
     @cached_property
     def boundary(self) -> BoundaryError:
         """The error of the Dirichlet data on this mesh."""
-        functional, dofs = self.functional, self.functional.terms.boundary.values.ravel()
+        functional, dofs = self.functional, self.functional.dirichlet_values
         squares = functional.estimator.boundary_data(dofs, functional.scales.diffusions)
         groups, comm = boundary_misfit(functional.problem, dofs), functional.comm
         widest = largest(comm, np.concatenate([[0.0], *(g.diameters for g in groups)]))
@@ -152,28 +146,25 @@ class LinearizedSystem:
         return BoundaryError(eta, widest * eta, worst, squares)
 
     def _derivative_bounds(self, x: Array) -> list[float]:
-        functional, density, bounds = self.functional, self.functional.terms.density, []
-        u = functional.dofs(x).reshape(-1, functional.problem.components).T
-        inputs = self._nodes | {density.u: u if len(u) > 1 else u[0]}
+        functional, bounds = self.functional, []
+        u = functional.space.dofs(x).reshape(-1, functional.problem.components).T
         for order in (2, 3, 4):
-            tensor = density.pointwise(order)(inputs, u.shape[1:])
+            tensor = functional.potential_at_nodes(order, u)
             squares = np.sum(tensor**2, axis=tuple(range(tensor.ndim - 1)))
             bounds.append(math.sqrt(max(largest(functional.comm, squares[squares < np.inf]), 0)))
         return bounds
 
     def _preconditioner(self, x: Array, dt: float) -> Solve:
-        """A solver for the quadratic part plus σM, with 1/dt + max|F''|/2 rounded to a power of 4."""
+        """A solver for the quadratic part plus σM, where σ is 1/dt + max|F''|/2 to a factor 2."""
         functional, scales, self._steps = self.functional, self.functional.scales, self._steps + 1
         rate = 1 / dt + self.derivative_bounds(x)[0] / 2
         sigma = scales.floor * 4.0 ** round(math.log(rate / scales.floor, 4))
-        often = self._steps > OPTIONS.reuse_steps
-        if (sigma, often) not in self._preconditioners:
+        key = sigma, self._steps > OPTIONS.reuse_steps
+        if key not in self._preconditioners:
             matrix = scales.reference.plus(sigma + scales.mass_term, functional.mass)
             self._preconditioners = dict(list(self._preconditioners.items())[-1:])
-            self._preconditioners[sigma, often] = functional.solvers.preconditioner(
-                matrix, often=often
-            )
-        return self._preconditioners[sigma, often]
+            self._preconditioners[key] = functional.solvers.preconditioner(matrix, often=key[1])
+        return self._preconditioners[key]
 
 
 def _powers(

@@ -1,15 +1,15 @@
 """The linearised scheme as a `TimeStepper` and a `MeshCriterion`. Everything here is collective.
 
-With `Remesher.advance` this is the algorithm of section 7 in Bartels's paper: (b) coarsen, (c) solve
-and halve dt until η_t is small enough, (d) refine until η_h is, and (g) double dt.
+With `Remesher.advance` this is the algorithm of section 7 in Bartels's paper: (b) coarsen,
+(c) solve and halve dt until η_t is small enough, (d) refine until η_h is, and (g) double dt.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from ...discretization.elements import FiniteElements
+from ...core.adaptor import Transfer
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..remeshing import CoarseningTolerances, SpaceError, indicator_tolerance
@@ -22,7 +22,7 @@ from ..scales import (
     mean_speed,
     noise_floor,
 )
-from ..stepper import FlowState, TimeStep, Transfer
+from ..stepper import FlowState, TimeStep
 from .options import OPTIONS, LinearizedSettings
 from .scheme import LinearizedSystem, TimeIndicators
 
@@ -39,7 +39,7 @@ class LinearizedState(FlowState):
 
 
 class LargestNorms(NamedTuple):
-    """The largest energy norm and L² norm of u - ū so far, so that a decayed state needs no mesh."""
+    """The largest norms of u - ū so far. Relative to these, a decayed state needs no fine mesh."""
 
     energy: float = 0.0
     l2: float = 0.0
@@ -87,7 +87,7 @@ class LinearizedStepper:
     def step(self, state: LinearizedState, dt: float) -> TimeStep[LinearizedState]:
         functional, system = state.functional, state.system
         x, growth = system.step(state.x, dt)
-        if not math.isfinite(energy := functional.energy(x)):
+        if not math.isfinite(energy := functional.value(x)):
             raise ConvergenceError("The potential is NaN or infinite after the step; reduce dt.")
         end = LinearizedState(functional, x, energy, state.t + dt, state.dt, system)
         step, indicators = TimeStep(state, end, dt, 0.0), system.time_indicators(state.x, x)
@@ -100,12 +100,12 @@ class LinearizedStepper:
         return TimeStep(state, end, dt, error, StepIndicators(state, x, dt, indicators, allowed))
 
     def transfer(self, state: LinearizedState, transfer: Transfer) -> LinearizedState:
-        functional, x = cast(FiniteElements, transfer.space), transfer.state(state.x)
-        system, energy = LinearizedSystem(functional), functional.energy(x)
+        functional, x = transfer.functional, transfer.state(state.x)
+        system, energy = LinearizedSystem(functional), functional.value(x)
         new = replace(state, functional=functional, x=x, energy=energy, system=system)
-        if functional.cells >= state.functional.cells:
+        if functional.space.cells >= state.functional.space.cells:
             return new
-        back = state.functional.state(functional.function(x), "the state")
+        back = state.functional.state(functional.space.to_function(x), "the state")
         lost = state.system.time_indicators(back, state.x)
         return replace(new, coarsening=lost, transfer_error=lost.distance)
 
@@ -145,6 +145,5 @@ class LinearizedStepper:
             eta = max(eta, (wavenumber**2 + curvature) * ahead)
         # An instability needs short steps even while it is too small for any indicator.
         growth = min(OPTIONS.growth_weight * tol, OPTIONS.max_growth)
-        return Tolerances(
-            indicator_tolerance(tol, energy), OPTIONS.time_weight * tol * eta, tol * l2, growth
-        )
+        eta_space, eta_time = indicator_tolerance(tol, energy), OPTIONS.time_weight * tol * eta
+        return Tolerances(eta_space, eta_time, tol * l2, growth)

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.optimize
 
 from ...algebra.linear import Solve
-from ...discretization.protocol import Implicit, Quadratic, Split
+from ...discretization.base import Quadratic
+from ...discretization.split import ImplicitSystem, SplitEnergy
 from ...energy.formula import from_formula
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
@@ -108,9 +109,11 @@ class SolverCache:
         setups: The number of solvers that have been set up.
     """
 
-    def __init__(self, functional: Split, settings: SAVSettings, stabilizer: Quadratic) -> None:
+    def __init__(
+        self, functional: SplitEnergy, settings: SAVSettings, stabilizer: Quadratic
+    ) -> None:
         self.functional, self._settings, self.stabilizer = functional, settings, stabilizer
-        formula, density = settings.formula, functional.problem.terms.density
+        formula, density = settings.formula, functional.density
         self.mobility = None if formula is None else from_formula(formula, density)
         self._solvers: OrderedDict[tuple[float, float], Solve] = OrderedDict()
         self.setups = 0
@@ -128,24 +131,9 @@ class SolverCache:
 
     def _new(self, h: float, stabilization: float, x: Array) -> Solve:
         settings, functional, self.setups = self._settings, self.functional, self.setups + 1
-        system = Implicit(
-            h * settings.mobility,
-            stabilization,
-            self.stabilizer,
-            settings.conserved,
-            settings.solver,
-        )
-        solve = functional.implicit(system, self.mobility, x)
-        # BEGIN
-        comm, volume, constants = functional.comm, functional.volume, functional.constants()
-        weights = functional.mass @ constants
-
-        def conserving(forces: Array) -> Array:
-            changes = solve(forces)
-            return changes - dot(comm, changes, weights) / volume @ constants
-
-        return conserving if settings.conserved and settings.spectral is None else solve
-        # END
+        step, conserved = h * settings.mobility, settings.conserved
+        system = ImplicitSystem(step, stabilization, self.stabilizer, conserved, settings.solver)
+        return functional.implicit_solver(system, self.mobility, x)
 
 
 class SAVSystem:
@@ -178,13 +166,9 @@ class SAVSystem:
         dr = products[0] / (2 - products[1])
         delta = deltas[0] + dr * deltas[1]
         mu = known + dr * b + self.implicit(delta)
-        end, dissipation = (
-            TimeLevel(start.t + h, start.x + delta, start.r + dr),
-            -dot(comm, delta, mu),
-        )
-        return BackwardEuler(
-            start, predictor, h, end, gradient, end.r / root, mu, dissipation, solve
-        )
+        end = TimeLevel(start.t + h, start.x + delta, start.r + dr)
+        ratio, dissipation = end.r / root, -dot(comm, delta, mu)
+        return BackwardEuler(start, predictor, h, end, gradient, ratio, mu, dissipation, solve)
 
     def step(self, scheme: Scheme, levels: Levels, dt: float) -> SAVStep:
         """A step of a scheme from the last of the levels."""
@@ -194,7 +178,7 @@ class SAVSystem:
             solves.append(self.backward_euler(start, predictor, h))
             return solves[-1].end
 
-        new = scheme.step(levels, dt, solve, functional.beyond)
+        new = scheme.step(levels, dt, solve, functional.extrapolate)
         return SAVStep(self, scheme, levels, dt, new, self.explicit_energy(new.x), solves)
 
     def explicit_energy(self, x: Array) -> float:
@@ -211,7 +195,8 @@ class SAVSystem:
 
     def explicit_gradient(self, x: Array) -> Array:
         """E₁'(u)."""
-        gradient, stabilization = self.functional.force(x), self.constants.stabilization
+        gradient = self.functional.potential_gradient(x)
+        stabilization = self.constants.stabilization
         return gradient - stabilization * self._stabilizer.of(x) if stabilization else gradient
 
     def implicit(self, v: Array) -> Array:

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from ...discretization.protocol import Split
-from ...discretization.states import l2_length
+from ...core.states import l2_norm
+from ...discretization.split import SplitEnergy
 from ..scales import magnitude, noise_floor
 from .auxiliary import SAVStep
 from .linearization import GrowthMode, StepLinearization
@@ -67,12 +67,12 @@ class ErrorEstimator:
         errors, summed = [*self.errors[kept], last], self.summed + error.local
         return replace(self, errors=errors, summed=summed, mode=error.mode)
 
-    def amplified_error(self, functional: Split, tol: float, at_least: float) -> float:
+    def amplified_error(self, functional: SplitEnergy, tol: float, at_least: float) -> float:
         """The relative global error if an instability has amplified it, and otherwise zero.
 
         It must exceed `at_least`, the sum of the local errors, and what a stable flow would leave.
         """
-        error = l2_length(functional, self.errors[-1].x)
+        error = l2_norm(functional, self.errors[-1].x)
         norm = max(self.largest, noise_floor(functional, self.errors[-1].x))
         allowed = max(OPTIONS.max_global_error * tol ** (2 / 3), at_least) * norm
         return error / norm if error > max(allowed, self.summed) else 0.0
@@ -86,7 +86,7 @@ def is_too_long(step: SAVStep, norm: float, explicit: float, growth: float) -> b
     euler, functional, limit = step.solves[-1], step.system.functional, OPTIONS.max_step_error
     norm = max(norm, noise_floor(functional, step.new.x)) or math.inf
     unstable = step.scheme.growth_error(explicit, growth) > limit
-    lag = step.stretch * explicit * l2_length(functional, euler.end.x - euler.predictor)
+    lag = step.stretch * explicit * l2_norm(functional, euler.end.x - euler.predictor)
     if not unstable and lag / norm <= limit:
         return False
     linearization = StepLinearization(step)
@@ -100,11 +100,10 @@ def _truncation_error(step: SAVStep, norm: float, rounding: float) -> float:
     system, scheme, new, functional = step.system, step.scheme, step.new, step.system.functional
     levels = step.levels[-scheme.order - 1 :]
     if len(levels) > 1:
-        return l2_length(functional, new.x - extrapolate(levels, new.t).x) / 2
+        return l2_norm(functional, new.x - extrapolate(levels, new.t).x) / 2
     half = system.step(scheme, levels, step.dt / 2).new
-    difference = l2_length(
-        functional, new.x - system.step(scheme, [*levels, half], step.dt / 2).new.x
-    )
-    moved = max(l2_length(functional, new.x - levels[0].x), OPTIONS.stationary * norm, rounding)
+    full = system.step(scheme, [*levels, half], step.dt / 2).new
+    difference = l2_norm(functional, new.x - full.x)
+    moved = max(l2_norm(functional, new.x - levels[0].x), OPTIONS.stationary * norm, rounding)
     # The difference is half of the error of a first order step.
     return 2 * max(difference, norm * (difference / moved) ** 2)

@@ -3,25 +3,22 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
-
-from ...adaptivity.modes import UNRESOLVED, refuse_with_spectral
-from ...adaptivity.plan import checked_cell_limit
-from ...algebra.options import Options
-from ...discretization.protocol import Resolving, Split, Stiffness
-from ...discretization.states import finite_state, l2_length
+from ...adaptivity.adaptor import checked_cell_limit
+from ...adaptivity.modes import refuse_with_spectral
+from ...algebra.petsc_options import PetscOptions
+from ...core.states import finite_state, l2_norm
+from ...discretization.base import UNRESOLVED
+from ...discretization.split import SplitEnergy, Stiffness
 from ...energy.expressions import Expression
-from ...energy.formula import to_formula
-from ...energy.problem import Problem, require_problem
+from ...energy.problem import Problem, formula_of, require_problem
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
-from ...support.parallel import Array, anywhere, root_sum
-from .. import remeshing
+from ...support.parallel import Array, root_sum
 from ..control import ROUNDING, ControllerOptions, StepController
 from ..flow import CHECK_INTERVAL, Flow, Row, Snapshot, lives_on
-from ..remeshing import Remesher
+from ..remeshing import Remesher, RemeshingOptions
 from ..residual_criterion import ResidualCriterion
 from ..scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
 from ..stepper import TimeStep
@@ -55,7 +52,7 @@ class SAVFlow(Flow):
         dt: The step; with `tol`, the first to be tried.
         mobility: A number, or `(u, x) -> UFL expression`; it counts as zero where it is negative.
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
-        spectral: Use so many modes along each axis instead of finite elements, if the domain is a box.
+        spectral: The number of modes along each axis of a box, in place of finite elements.
         tol: Halve and double the step to keep each step's L² error below this, relative to the
             variation of u, and the relative error of a growing mode below a tenth of it.
         adapt_mesh: With `tol`, refine and coarsen so that the energy's error in space is about that
@@ -98,7 +95,6 @@ class SAVFlow(Flow):
         conserved, adapt_mesh = boolean("conserved", conserved), boolean("adapt_mesh", adapt_mesh)
         if stabilization is not None and finite("stabilization", stabilization) < 0:
             raise ValueError(f"stabilization must not be negative, but is {stabilization}.")
-        density = require_problem(problem).terms.density
         if spectral is not None:
             refuse_with_spectral(adapt_mesh=adapt_mesh, cell_limit=cell_limit, solver=solver)
         if adapt_mesh and tol is None:
@@ -112,32 +108,32 @@ class SAVFlow(Flow):
             stabilization=None if stabilization is None else float(stabilization),
             solver=solver and one_of("solver", solver, ("direct", "iterative")),
             first_dt=self.dt,
-            formula=to_formula(density.local("mobility", mobility), density)
-            if callable(mobility)
-            else None,
+            formula=formula_of(problem, "mobility", mobility) if callable(mobility) else None,
             adapt_mesh=adapt_mesh,
-            cell_limit=checked_cell_limit(problem, cell_limit),
+            cell_limit=checked_cell_limit(require_problem(problem), cell_limit),
             spectral=None if spectral is None else integer("spectral", spectral, least=3),
         )
         self._spectral = self._settings.spectral
         self._shift = None if shift is None else finite("shift", shift)
-        self._start(problem, Options.read(petsc_options_prefix, petsc_options), u0, "u0")
+        self._start(problem, PetscOptions.read(petsc_options_prefix, petsc_options), u0, "u0")
 
-    def _discretize(self, problem: Problem, options: Options, origin: Array | None) -> Split:
+    def _discretize(
+        self, problem: Problem, options: PetscOptions, origin: Array | None = None
+    ) -> SplitEnergy:
         functional = super()._discretize(problem, options, origin)
-        if self._settings.stabilization is not None and problem.terms.density.has_gradients:
+        if self._settings.stabilization is not None and functional.density.has_gradients:
             raise ValueError(
                 "The potential's gradient terms are stable only with the stabilization that the "
                 "flow chooses. Leave it out, or use LinearizedFlow, which needs none."
             )
-        if self._settings.conserved and anywhere(functional.comm, problem.terms.boundary.fixed):
+        if self._settings.conserved and functional.has_dirichlet_data:
             raise ValueError(
                 "A conserved flow needs no-flux or periodic conditions, not dirichlet."
             )
         return functional
 
     def _initialize(
-        self, functional: Split, field: Field, name: str, coarsest: Problem | None
+        self, functional: SplitEnergy, field: Field, name: str, coarsest: Problem | None
     ) -> tuple[SAVState, Row]:
         settings, t = self._settings, self.t
         remesher = self._set_up_control(coarsest or functional.problem, t)
@@ -151,15 +147,13 @@ class SAVFlow(Flow):
             x = finite_state(functional, field, name)
             functional = functional.rescaled(x)
             if remesher:
-                self._criterion.eta = root_sum(functional.comm, functional.roughness(x))
+                self._criterion.eta = root_sum(functional.comm, functional.residual_indicators(x))
         x = with_masses(functional, x, self._masses_to_keep(functional, field))
-        masses = functional.integrals(x).tolist() if settings.conserved else None
+        masses = functional.component_integrals(x).tolist() if settings.conserved else None
         self._stepper = SAVStepper(settings, t, masses)
         splitting = Splitting.initial(functional, settings, x, self._shift)
-        r, energy = math.sqrt(splitting.system.explicit_energy(x)), functional.energy(x)
-        estimator = ErrorEstimator(
-            [TimeLevel(t, np.zeros_like(x), 0.0)], fluctuation(functional, x)
-        )
+        r, energy = math.sqrt(splitting.system.explicit_energy(x)), functional.value(x)
+        estimator = ErrorEstimator([TimeLevel(t, 0 * x, 0.0)], fluctuation(functional, x))
         state = SAVState(functional, x, energy, t, self.dt, r, [], splitting, estimator)
         return state, self._row(state, None)
 
@@ -168,12 +162,11 @@ class SAVFlow(Flow):
         self._controller = StepController(tol is not None, dt, dt / 2**50, ControllerOptions())
         if tol and settings.adapt_mesh:
             self._criterion = ResidualCriterion(tol, t0)
-            self._remesher = Remesher.of(
-                coarsest, tol, settings.cell_limit, remeshing.OPTIONS, *waste
-            )
+            options = RemeshingOptions()
+            self._remesher = Remesher.of(coarsest, tol, settings.cell_limit, options, *waste)
         return self._remesher
 
-    def _masses_to_keep(self, new: Split, field: Field) -> list[float] | None:
+    def _masses_to_keep(self, new: SplitEnergy, field: Field) -> list[float] | None:
         """The masses of a field with which a conserved flow restarts on another mesh or degree."""
         if not (self._settings.conserved and len(self._log)):
             return None
@@ -181,15 +174,12 @@ class SAVFlow(Flow):
         moved = new.problem.function_space is not functional.problem.function_space
         same_domain = math.isclose(new.volume, functional.volume, rel_tol=rel_tol)
         if moved and same_domain and lives_on(field, functional.problem):
-            return functional.integrals(functional.state(field, "flow.u")).tolist()
+            return functional.component_integrals(functional.state(field, "flow.u")).tolist()
         return None
 
     def _advance(self, until: float) -> TimeStep:
-        splitting, fixed, number = (
-            self._state.splitting,
-            not self._settings.tol,
-            self._log.steps + 1,
-        )
+        splitting, fixed = self._state.splitting, self._settings.tol is None
+        number = self._log.steps + 1
         due = number <= CHECK_INTERVAL or not number % CHECK_INTERVAL
         curvatures = None
         if due or splitting.curvatures.concave or not (fixed or splitting.stiffness):
@@ -217,13 +207,12 @@ class SAVFlow(Flow):
         functional, system, new = state.functional, state.splitting.system, state.levels[-1]
         modified, speed, dissipation, drift = system.modified_energy(new), math.nan, 0.0, 0.0
         if step is not None:
-            sav, speed = step.details[0], l2_length(functional, new.x - step.start.x) / step.dt
+            sav, speed = step.details[0], l2_norm(functional, new.x - step.start.x) / step.dt
             dissipation, drift = sav.dissipation, sav.new.r / math.sqrt(sav.explicit_energy) - 1
             if sav.scheme.two_level_energy:
-                modified = (
-                    modified + system.modified_energy(new.reflected(sav.levels[-1], new.t))
-                ) / 2
-        masses = functional.integrals(new.x)
+                ahead = new.reflected(sav.levels[-1], new.t)
+                modified = (modified + system.modified_energy(ahead)) / 2
+        masses = functional.component_integrals(new.x)
         names = ["mass"] if len(masses) == 1 else [f"mass_{i}" for i in range(len(masses))]
         row = {
             "modified_energy": modified,
@@ -235,8 +224,8 @@ class SAVFlow(Flow):
         if self._remesher is not None:
             row["estimate"] = self._criterion.eta
             row["transfer"] = step.start.transfer_error if step else 0.0
-        if self._settings.spectral is not None:
-            row["estimate"] = cast(Resolving, functional).tail(new.x)
+        if truncation := functional.truncation(new.x):
+            row["estimate"] = truncation.tail
         return row
 
     # Warnings.
@@ -247,23 +236,19 @@ class SAVFlow(Flow):
 
     def _check_resolution(self) -> None:
         """Warn if a truncated series does not resolve the state."""
-        if self._settings.spectral is None:
+        functional, x, settings = self._state.functional, self._state.x, self._settings
+        if "modes" in self._warned or not (truncation := functional.truncation(x)):
             return
-        functional, x, settings = (
-            cast(Resolving, self._state.functional),
-            self._state.x,
-            self._settings,
-        )
-        rate = settings.mobility * functional.cutoff
-        rate *= functional.cutoff / functional.least_diffusion if settings.conserved else 1.0
+        rate = settings.mobility * truncation.cutoff
+        rate *= truncation.cutoff / functional.least_diffusion if settings.conserved else 1.0
         damped = (self.t - self._log.t0) * rate > OPTIONS.damping_times
-        if not damped or self._log.steps < OPTIONS.damping_steps or "modes" in self._warned:
+        if not damped or self._log.steps < OPTIONS.damping_steps:
             return
         least = lowest_wavenumber(functional) * noise_floor(functional, x)
         limit = UNRESOLVED * max(functional.deviation(x), least)
         # The highest terms also contain the oscillations of long steps, so the residual decides.
-        suspect = self._log["estimate"][-1] > limit or not functional.resolves_data
-        if suspect and root_sum(functional.comm, functional.roughness(x)) > limit:
+        suspect = truncation.tail > limit or functional.data_error() > 0
+        if suspect and root_sum(functional.comm, functional.residual_indicators(x)) > limit:
             self._warn_once(
                 "modes",
                 f"spectral={settings.spectral} does not resolve the state: its estimate is over "
@@ -323,12 +308,16 @@ class SAVFlow(Flow):
             criterion, waste = self._criterion, [remesher.waste, remesher.least_waste]
             sizes = {"norm": criterion.largest, "rough": criterion.rough, "estimate": criterion.eta}
             data["meshes"] = {"waste": waste, "sizes": sizes | {"masses": self._stepper.masses}}
-        functions = {f"level_{i}": functional.function(v.x) for i, v in enumerate(state.earlier)}
+        functions = {
+            f"level_{i}": functional.space.to_function(v.x) for i, v in enumerate(state.earlier)
+        }
         # Added to the origin, variations would be rounded away.
         variations = dict(zip(_MODE_KEYS, estimator.mode or (), strict=False))
         if self._settings.tol is not None:
             variations |= {f"error_{i}": error.x for i, error in enumerate(estimator.errors)}
-        functions |= {key: functional.function(v, variation=True) for key, v in variations.items()}
+        functions |= {
+            key: functional.space.to_function(v, variation=True) for key, v in variations.items()
+        }
         return Snapshot(data, functions)
 
     def _read_settings(self, data: dict[str, Any]) -> None:
@@ -336,18 +325,16 @@ class SAVFlow(Flow):
         self._spectral = self._settings.spectral
         self._shift = None if constants.floor else constants.shift
 
-    def _resume(self, functional: Split, x: Array, first: Problem, snapshot: Snapshot) -> None:
+    def _resume(
+        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
+    ) -> None:
         (data, functions), t0, masses = snapshot, self._log.t0, None
         if self._set_up_control(first, t0, *data.get("meshes", {}).get("waste", ())):
-            sizes, tol = data["meshes"]["sizes"], self._criterion.tol
-            self._criterion = ResidualCriterion(
-                tol, t0, sizes["norm"], sizes["rough"], sizes["estimate"]
-            )
-            masses = sizes["masses"]
-        self._stepper, self._controller.streak = (
-            SAVStepper(self._settings, t0, masses),
-            data["calm"],
-        )
+            sizes, criterion = data["meshes"]["sizes"], self._criterion
+            criterion.largest, criterion.rough = sizes["norm"], sizes["rough"]
+            criterion.eta, masses = sizes["estimate"], sizes["masses"]
+        self._stepper = SAVStepper(self._settings, t0, masses)
+        self._controller.streak = data["calm"]
 
         def read(key: str, default: Array) -> Array:
             # Files without an origin have their variations stored as states.

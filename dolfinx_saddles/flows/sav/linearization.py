@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra.lobpcg import ritz
-from ...discretization.states import beyond, l2_length
+from ...core.states import l2_norm
+from ...discretization.split import extrapolated
 from ...support.parallel import Array, dot, total
 from .auxiliary import SAVStep
 from .options import OPTIONS
@@ -18,7 +19,7 @@ from .schemes import Levels, TimeLevel, extrapolate
 
 # The relative step of a finite difference of E₁': about the root of the machine precision.
 _DIFFERENCE = 1e-7
-# That step refers to at least this fraction of the origin, to which the rounding of u is proportional.
+# That step refers to at least this fraction of the origin, which sets the rounding error of u.
 _OF_THE_ORIGIN = 1e-3
 # The relative accuracy of the difference, below which a curvature has no sign.
 _DIFFERENCE_ERROR = 1e-5
@@ -42,8 +43,8 @@ class StepLinearization:
         self._step, self._system, self._euler = step, step.system, step.solves[-1]
         functional, x = step.system.functional, self._euler.end.x
         self._functional, self._comm = functional, functional.comm
-        least = _OF_THE_ORIGIN * float(np.abs(functional.origin).max())
-        self._amplitude = max(functional.peak(x), least)
+        least = _OF_THE_ORIGIN * float(np.abs(functional.space.origin).max())
+        self._amplitude = max(functional.space.peak(x), least)
         self._gradient = step.system.explicit_gradient(x)
         self._defect = self._gradient - self._euler.ratio * self._euler.explicit_gradient
 
@@ -69,7 +70,7 @@ class StepLinearization:
                 return math.inf
             correction = correction + square / curvature * direction
             residual = residual - square / curvature * product
-        return self._step.stretch * l2_length(self._functional, correction)
+        return self._step.stretch * l2_norm(self._functional, correction)
 
     def growth_error(
         self, mode: GrowthMode | None, iterations: int
@@ -107,7 +108,7 @@ class StepLinearization:
         mode = GrowthMode(*block[0, :2], *noise)
         damping, driving = dot(comm, block[0, 2:], mode.v) * [1, -1]
         growth = self._step.dt * max((1 - _DIFFERENCE_ERROR) * driving - damping, 0.0)
-        moved = abs(dot(comm, mode.v, change[1])) * self._functional.peak(mode.v, variation=True)
+        moved = abs(dot(comm, mode.v, change[1])) * self._functional.space.max_norm(mode.v)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
         return self._step.scheme.growth_error(euler.h * driving, growth), mode
@@ -132,19 +133,19 @@ class StepLinearization:
             source = system.implicit(known) + explicit + self._defect
             return TimeLevel(start.t + h, known + self._euler.solve(source), 0.0)
 
-        error = scheme.step(errors, dt, solve, beyond).x
+        error = scheme.step(errors, dt, solve, extrapolated).x
         # Where E is convex along the error, only the scheme's own oscillation could make it grow.
-        norm, before = (l2_length(self._functional, e) for e in (error, errors[-1].x))
+        norm, before = (l2_norm(self._functional, e) for e in (error, errors[-1].x))
         if min(curvatures) > 0 and norm > before + local:
             error = error * ((before + local) / norm)
         return TimeLevel(new.t, error, 0.0)
 
     def _noise(self, change: Array) -> Array:
         """A random v with v·Gv = 1, and Gv; zero in the components that stay exactly at rest."""
-        functional = self._functional
-        moves = np.bincount(functional.component, np.abs(change), functional.problem.components)
+        functional, component = self._functional, self._functional.space.component
+        moves = np.bincount(component, np.abs(change), functional.problem.components)
         moving = total(self._comm, moves.astype(float)) > 0
-        pair = self._solved(functional.random_force(0) * moving[functional.component])[:2]
+        pair = self._solved(functional.random_residual(0) * moving[component])[:2]
         return pair / (math.sqrt(abs(dot(self._comm, *pair))) or 1.0)
 
     def _solved(self, f: Array) -> Array:
@@ -155,7 +156,7 @@ class StepLinearization:
 
     def _explicit_hessian(self, v: Array) -> Array:
         """E₁''v by a finite difference; zero where that is not finite."""
-        size = self._functional.peak(v, variation=True)
+        size = self._functional.space.max_norm(v)
         if not 0 < size < math.inf or not self._amplitude:
             return np.zeros_like(v)
         h = _DIFFERENCE * self._amplitude / size

@@ -46,27 +46,27 @@ class SAVOptions:
         max_raises: A step that has tripled E₁ so often in this way is blowing up.
         overshoot: The shift allows for u up to this multiple of the distance to the wells.
         depth_tie: Wells whose depths differ by less than this fraction count as equal.
-        far_depth_tie: That fraction in the first scan, which keeps a periodic potential's well near.
+        far_depth_tie: That fraction in the first scan, so that a periodic F gets a near well.
 
         splitting_weight: The factor on the splitting error. The predictor-corrector difference
             overestimates the truncation error by about as much.
-        growth_tolerance: The fraction of tol for the growth error, which adds up over tens of steps.
+        growth_tolerance: The fraction of tol for the growth error, which adds up over many steps.
         rise_error: The error ratio of a step that raises the energy; 2 halves it once.
         decayed: Errors are relative to at least this fraction of the largest norm so far.
         stationary: A first step below this fraction of the norm counts as no motion.
-        cold_iterations: The steps of CG or LOBPCG for an estimate with no earlier one to start from.
+        cold_iterations: The steps of CG or LOBPCG when there is no earlier result to start from.
         cg_reduction: The relative residual at which CG stops.
         mode_noise: The weight with which noise and the step are added to the least stable mode, so
             that a new instability is noticed.
 
         max_drift: The flow warns if |r / √E₁ - 1| exceeds this.
-        max_rise: It warns if the energy rises by this fraction of its fall so far,
-        rise_roundings: and by this multiple of its rounding error.
-        max_step_error: It warns of a fixed step with this relative splitting or growth error.
-        max_global_error: It warns of a global error above this multiple of tol^(2/3).
+        max_rise: The flow warns if the energy rises by this fraction of its fall so far.
+        rise_roundings: A rise below this multiple of the energy's rounding error is ignored.
+        max_step_error: The flow warns of a fixed step with this splitting or growth error.
+        max_global_error: The flow warns of a global error above this multiple of tol^(2/3).
         nonlinear_error: A global error above this warns at once, since its linearisation fails.
-        damping_times: Unresolved waves warn only after so many of their decay times,
-        damping_steps: and so many steps, which rough data need to smooth out.
+        damping_times: The decay times of unresolved waves that must pass before they warn.
+        damping_steps: The steps that must pass before they warn, for rough data to smooth out.
     """
 
     cached_solvers: int = 4

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ...discretization.protocol import Quadratic, Split
-from ...discretization.states import l2_length
+from ...core.states import l2_norm
+from ...discretization.base import Quadratic
+from ...discretization.split import SplitEnergy
 from ...energy.expressions import Expression
 from ...support.parallel import Array, largest, total
 from ..scales import energy_rounding, lowest_wavenumber, noise_floor
@@ -36,13 +37,12 @@ _BATCH = 50_000
 class PotentialBounds:
     """Bounds on F and F'' at quadrature points, over the values that u may take. Collective."""
 
-    def __init__(self, functional: Split) -> None:
-        problem, self._functional = functional.problem, functional
-        self._density = problem.terms.density
-        self._inputs, self._volumes, self._values, _ = functional.samples()
+    def __init__(self, functional: SplitEnergy) -> None:
+        self._functional, self._density = functional, functional.density
+        self._inputs, self._volumes, self._values, *_ = functional.space.samples()
         self._uniform = not self._density.varies_along()
         self._points = (1,) * self._volumes.ndim if self._uniform else self._volumes.shape
-        self._origin = functional.origin.reshape(-1, *[1] * self._volumes.ndim)
+        self._origin = functional.space.origin.reshape(-1, *[1] * self._volumes.ndim)
 
     def curvatures(self, x: Array) -> tuple[float, float]:
         """A lower and an upper bound on the eigenvalues of F'' at a state."""
@@ -61,10 +61,9 @@ class PotentialBounds:
     def wells(self, x: Array) -> tuple[float, float]:
         """The largest F'' in the wells of F, and the radius about the origin that u may reach."""
         comm, origin, amplitude = self._functional.comm, self._origin, self._amplitude(x)
-        reaction = self._functional.problem.terms.least_reaction
-        wells = self._minimize(origin, amplitude * _FAR_RADII, reaction, tie=OPTIONS.far_depth_tie)[
-            1
-        ]
+        reaction = self._functional.least_reaction
+        radii = amplitude * _FAR_RADII
+        wells = self._minimize(origin, radii, reaction, tie=OPTIONS.far_depth_tie)[1]
         reach = largest(comm, np.abs(wells - origin))
         if reach > _UNBOUNDED * amplitude:
             return 0.0, 2 * OPTIONS.overshoot * amplitude
@@ -106,18 +105,18 @@ class PotentialBounds:
             abs(implicit) / 2,
             _ABOVE_ROUNDING * energy_rounding(functional, floor, curvature),
         )
-        return (margin or functional.norm(radius * functional.constants()[0]) ** 2) - min(
-            floor, start
-        )
+        margin = margin or functional.norm(radius * functional.space.constants()[0]) ** 2
+        return margin - min(floor, start)
 
     def _amplitude(self, x: Array) -> float:
         """max |u - origin|, or for a nearly constant state about the length of a Newton step."""
         functional = self._functional
         stiffness = max(map(abs, self.curvatures(x))) + lowest_wavenumber(functional) ** 2
-        newton = l2_length(functional, functional.density_of(functional.force(x))) / stiffness
+        gradient = functional.solve_mass(functional.potential_gradient(x))
+        newton = l2_norm(functional, gradient) / stiffness
         least = max(newton, noise_floor(functional, x)) / math.sqrt(functional.volume)
         # A constant critical point has no scale, and never moves.
-        return max(functional.peak(x), least) or 1.0
+        return max(functional.space.peak(x), least) or 1.0
 
     def _minimize(
         self,
@@ -143,10 +142,8 @@ class PotentialBounds:
 
         def densities_at(us: Array) -> Array:
             squares = np.sum((us - np.expand_dims(centre + 0 * start, 1)) ** 2, axis=0)
-            return (
-                potential(self._inputs_at(us), (us.shape[1], *self._points))
-                + reaction / 2 * squares
-            )
+            values = potential(self._inputs_at(us), (us.shape[1], *self._points))
+            return values + reaction / 2 * squares
 
         least, where = np.full(self._points, np.inf), np.broadcast_to(start, (m, *self._points))
         first = np.nan_to_num(densities_at(start[:, None])[0], posinf=0.0, neginf=0.0)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ...discretization.states import beyond
+from ...discretization.split import extrapolated
 from ...support.parallel import Array
 
 
@@ -20,12 +20,12 @@ class TimeLevel(NamedTuple):
 
     def reflected(self, earlier: "TimeLevel", t: float) -> "TimeLevel":
         """2 self - earlier, as the level at the time `t`."""
-        return TimeLevel(t, beyond(self.x, earlier.x, 1.0), 2 * self.r - earlier.r)
+        return TimeLevel(t, extrapolated(self.x, earlier.x, 1.0), 2 * self.r - earlier.r)
 
 
 Levels = Sequence[TimeLevel]
 EulerSolve = Callable[[TimeLevel, Array, float], TimeLevel]
-"""`(start, predictor, h)`: backward Euler over `h`, with the explicit part taken at the predictor."""
+"""`(start, predictor, h)`: backward Euler over `h`, with the explicit part at the predictor."""
 Predict = Callable[[Array, Array, float], Array]
 """`(x, earlier, ratio)`: the predictor x + ratio (x - earlier)."""
 
@@ -75,7 +75,7 @@ class Scheme(NamedTuple):
 
     With the mobility M, the stabilization S = a F'' - b / (M dt), or for a conserved flow
     S = a F'' - c √(diffusion / (M dt)), damps every wave about a constant state. b and c are half
-    of what the amplification factor -1 allows, since a wave that is barely damped keeps oscillating.
+    of what the amplification factor -1 allows, since a barely damped wave keeps oscillating.
 
     Attributes:
         error_constant: The C of the truncation error C dt^(order + 1) u^(order + 1) of its solve.

@@ -10,7 +10,7 @@ from ...algebra.linear import Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import Metric
 from ...algebra.operators import Action
-from ...discretization.protocol import Split, Stiff, Stiffness
+from ...discretization.split import SplitEnergy, Stiff, Stiffness
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from ...support.progress import logger
@@ -54,7 +54,7 @@ class Splitting:
 
     def __init__(
         self,
-        functional: Split,
+        functional: SplitEnergy,
         settings: SAVSettings,
         constants: SplitConstants,
         curvatures: CurvatureBounds,
@@ -73,11 +73,11 @@ class Splitting:
 
     @classmethod
     def initial(
-        cls, functional: Split, settings: SAVSettings, x: Array, shift: float | None
+        cls, functional: SplitEnergy, settings: SAVSettings, x: Array, shift: float | None
     ) -> "Splitting":
         """The splitting at a first state; a scan of the potential gives what the user has not."""
         bounds, stiffness, wells, radius = PotentialBounds(functional), None, 0.0, 0.0
-        semilinear, automatic = functional.problem.terms.density.semilinear, shift is None
+        semilinear, automatic = functional.density.semilinear, shift is None
         if settings.stabilization is None or automatic or not semilinear:
             wells, radius = bounds.wells(x)
         if not semilinear:
@@ -110,7 +110,7 @@ class Splitting:
         """The equations with the constants of the last accepted step."""
         return SAVSystem(self.solvers, self.constants)
 
-    def on(self, functional: Split) -> "Splitting":
+    def on(self, functional: SplitEnergy) -> "Splitting":
         """The same splitting on another mesh."""
         return Splitting(
             functional, self._settings, self.constants, self.curvatures, self.stiffness
@@ -127,9 +127,7 @@ class Splitting:
             except BelowShiftError:
                 shift = constants.shift + 2 * constants.floor / OPTIONS.min_explicit
                 constants = constants._replace(shift=shift, floor=3 * constants.floor)
-                logger.debug(
-                    "E₁ nears zero after t = %g with a shift below %g.", levels[-1].t, shift
-                )
+                logger.debug("E₁ nears zero after t = %g; the shift is %g.", levels[-1].t, shift)
         raise BelowShiftError(BELOW_SHIFT)
 
     def solver(self, x: Array, dt: float) -> Solve:
@@ -156,7 +154,7 @@ class Splitting:
         return float(_ROUNDING * step.explicit_energy + _ENTRY_ROUNDING * entries + potential)
 
     def mean_scale(self, step: SAVStep) -> float:
-        """‖dū/dt‖ times the flow's shortest time scale: a norm for a mean that has begun to move."""
+        """‖dū/dt‖ times the flow's shortest time scale: a norm for a mean that starts to move."""
         functional, x = self._functional, step.new.x
         if self._settings.conserved or not (moved := mean_norm(functional, x - step.levels[-1].x)):
             return 0.0
@@ -178,11 +176,9 @@ class Splitting:
     def _stabilization(self, dt: float) -> float:
         """The S for a step size. In a concave region it would only slow the growth of waves."""
         settings, concave = self._settings, self.curvatures.concave
-        slow = (
-            concave and dt * settings.mobility * self._growth_rate(concave) <= OPTIONS.slow_growth
-        )
-        if slow and settings.stabilization is None:
-            return max(-self._functional.problem.terms.least_reaction, 0.0)
+        growth = dt * settings.mobility * self._growth_rate(concave)
+        if concave and growth <= OPTIONS.slow_growth and settings.stabilization is None:
+            return max(-self._functional.least_reaction, 0.0)
         return self._damping_stabilization(dt)
 
     def _damping_stabilization(self, dt: float) -> float:
@@ -195,7 +191,7 @@ class Splitting:
         if self.stiffness or settings.formula is not None:
             less = 0.0
         # S also moves a negative reaction to the explicit part, so that a stays positive.
-        return max(a * self.curvatures.upper - less, -functional.problem.terms.least_reaction, 0.0)
+        return max(a * self.curvatures.upper - less, -functional.least_reaction, 0.0)
 
     def _growth_rate(self, concave: float) -> float:
         """The growth rate of the fastest wave where F'' = -concave, for mobility one."""
@@ -204,9 +200,11 @@ class Splitting:
 
     def _mobility(self, x: Array) -> float:
         """The largest mobility at a state."""
-        mobility, varying = self._settings.mobility, self.solvers.mobility
+        varying = self.solvers.mobility
         return (
-            mobility if varying is None else mobility * max(self._bounds.maximum(varying, x), 0.0)
+            self._settings.mobility
+            if varying is None
+            else max(self._bounds.maximum(varying, x), 0.0)
         )
 
     def _curvature_range(self, x: Array) -> tuple[float, float]:
@@ -214,8 +212,9 @@ class Splitting:
         low, high = self._bounds.curvatures(x)
         if self.stiffness is None:
             return low, high
-        hessian, metric = cast(Stiff, self._functional).stiffening(x), self._stabilizer_metric
-        start = metric.riesz(self._functional.random_force(0))[None]
+        hessian = cast(Stiff, self._functional).potential_hessian(x)
+        metric = self._stabilizer_metric
+        start = metric.riesz(self._functional.random_residual(0))[None]
         # LOBPCG's test of convergence needs a matrix that has the units of its metric.
         unit, steps = self.curvatures.wells, OPTIONS.curvature_iterations
         negated = Action(lambda v: (hessian @ v) / -unit)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...discretization.protocol import Split
+from ...core.adaptor import Transfer
+from ...discretization.split import SplitEnergy
 from ...support.parallel import Array
 from ..scales import solution_norm
-from ..stepper import FlowState, TimeStep, Transfer
+from ..stepper import FlowState, TimeStep
 from .estimator import ErrorEstimator, StepError
 from .linearization import GrowthMode
 from .options import OPTIONS, SAVSettings
@@ -50,16 +51,15 @@ class SAVStepper:
         functional, splitting, tol = state.functional, state.splitting, self._settings.tol
         sav = splitting.step(state.levels, dt, state.dt)
         t, x, r = sav.new
-        end = replace(state, t=t, x=x, r=r, energy=functional.energy(x), transfer_error=0.0)
+        end = replace(state, t=t, x=x, r=r, energy=functional.value(x), transfer_error=0.0)
         step = TimeStep(state, end, dt, 0.0, (sav, StepError()))
         if tol is None:
             return step
         norm = max(solution_norm(step, self._t0), splitting.mean_scale(sav))
         error = state.estimator.local_error(sav, norm, tol)
         rose = end.energy > state.energy + splitting.energy_rounding(sav)
-        return step._replace(
-            error=max(error.ratio, OPTIONS.rise_error * rose), details=(sav, error)
-        )
+        ratio = max(error.ratio, OPTIONS.rise_error * rose)
+        return TimeStep(state, end, dt, ratio, (sav, error))
 
     def accept(self, step: TimeStep[SAVState], last_dt: float, *, propagate: bool) -> SAVState:
         """The state after an accepted step: r is relaxed, and the time levels move on.
@@ -73,9 +73,8 @@ class SAVStepper:
         short = len(sav.levels) > 1 and step.dt < OPTIONS.short_step * min(step.start.dt, last_dt)
         kept = slice(-3, -1) if short else slice(-2, None)
         if self._settings.tol is not None:
-            estimator = estimator.after(
-                error, TimeLevel(end.t, end.x, r), kept, propagate=propagate
-            )
+            new = TimeLevel(end.t, end.x, r)
+            estimator = estimator.after(error, new, kept, propagate=propagate)
             largest = max(estimator.largest, solution_norm(step, self._t0))
             estimator = replace(estimator, largest=largest)
         self.shift_raised |= sav.system.constants.shift != end.splitting.constants.shift
@@ -83,10 +82,10 @@ class SAVStepper:
         return replace(end, r=r, earlier=sav.levels[kept], estimator=estimator)
 
     def transfer(self, state: SAVState, transfer: Transfer) -> SAVState:
-        """Keep the masses, and r² - E₁, so that the modified energy changes as the true one does."""
-        old, dt = state.splitting, state.dt
-        xs = [with_masses(transfer.space, transfer.state(v.x), self.masses) for v in state.levels]
-        functional = transfer.space.rescaled(xs[-1])
+        """Keep the masses and r² - E₁, so that the modified energy changes as the true one."""
+        old, dt, functional = state.splitting, state.dt, transfer.functional
+        xs = [with_masses(functional, transfer.state(v.x), self.masses) for v in state.levels]
+        functional = functional.rescaled(xs[-1])
         splitting = old.on(functional)
 
         # The new mesh has its own discrete profile of an interface. The short waves in the
@@ -95,7 +94,7 @@ class SAVStepper:
         before = transfer.variation(old.solver(state.x, dt)(state.functional.gradient(state.x)))
         correction = splitting.solver(xs[-1], dt)(functional.gradient(xs[-1])) - before
         smoothed = [with_masses(functional, x + correction, self.masses) for x in xs]
-        if functional.energy(smoothed[-1]) < functional.energy(xs[-1]):
+        if functional.value(smoothed[-1]) < functional.value(xs[-1]):
             xs = smoothed
 
         levels = []
@@ -103,7 +102,7 @@ class SAVStepper:
             gap = level.r**2 - old.system.explicit_energy(level.x)
             r = math.sqrt(max(gap + splitting.system.explicit_energy(x), 0.0))
             levels.append(TimeLevel(level.t, x, r))
-        (*earlier, (t, x, r)), energy = levels, functional.energy(xs[-1])
+        (*earlier, (t, x, r)), energy = levels, functional.value(xs[-1])
         estimator = _transferred(state.estimator, state.functional, transfer)
         change = state.transfer_error + energy - state.energy
         return SAVState(
@@ -111,25 +110,26 @@ class SAVStepper:
         )
 
 
-def with_masses(functional: Split, x: Array, masses: list[float] | None) -> Array:
+def with_masses(functional: SplitEnergy, x: Array, masses: list[float] | None) -> Array:
     """A state plus the constants that give it these integrals, if any are given."""
     if masses is None:
         return x
-    return x + (masses - functional.integrals(x)) / functional.volume @ functional.constants()
+    means = (masses - functional.component_integrals(x)) / functional.volume
+    return x + means @ functional.space.constants()
 
 
 def _transferred(
-    estimator: ErrorEstimator, functional: Split, transfer: Transfer
+    estimator: ErrorEstimator, functional: SplitEnergy, transfer: Transfer
 ) -> ErrorEstimator:
     """The estimator of `functional` on another mesh."""
     rows, mode = [error.x for error in estimator.errors], estimator.mode
     if mode is not None:
         # Images under G are residuals, which move as the functions that represent them in L².
-        images = functional.density_of(np.array([mode.metric_v, mode.metric_noise]))
+        images = functional.solve_mass(np.array([mode.metric_v, mode.metric_noise]))
         rows += [mode.v, images[0], mode.noise, images[1]]
     moved = transfer.variation(np.array(rows))
     if mode is not None:
-        (v, metric_v, noise, metric_noise), mass = moved[-4:], transfer.space.mass
+        (v, metric_v, noise, metric_noise), mass = moved[-4:], transfer.functional.mass
         mode = GrowthMode(v, mass @ metric_v, noise, mass @ metric_noise)
     errors = [error._replace(x=x) for error, x in zip(estimator.errors, moved, strict=False)]
     return replace(estimator, errors=errors, mode=mode)

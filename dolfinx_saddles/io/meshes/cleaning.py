@@ -1,10 +1,9 @@
-"""From what a file lists to a mesh that DOLFINx accepts: each cell once, on the nodes it uses."""
-
-import warnings
+"""Checking a file's elements, and reducing them to distinct cells on the nodes that they use."""
 
 import basix
 import numpy as np
 
+from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import DEGREES, Block, Contents, Unreadable, damaged
 
@@ -19,7 +18,7 @@ _DEGENERATE = 1e-15
 
 
 def row_labels(vertices: Array) -> Array:
-    """A number for each row, the same for rows that have the same entries in any order."""
+    """An integer label for each row, equal for rows with the same entries in any order."""
     rows = np.sort(vertices, axis=1)
     order = np.lexsort(rows.T)
     rows = rows[order]
@@ -28,13 +27,19 @@ def row_labels(vertices: Array) -> Array:
     return labels
 
 
+def rows_in(rows: Array, known: Array) -> Array:
+    """Whether each row is among the `known` rows, with its entries in any order."""
+    labels = row_labels(np.vstack([rows, known]))
+    return np.isin(labels[: len(rows)], labels[len(rows) :])
+
+
 def sides_of(cells: Block) -> Array:
     """The vertices of the cells' facets, with shape (cell, side, vertex)."""
     return cells.nodes[:, basix.topology(basix.CellType[cells.shape])[-2]]
 
 
 def check_nodes(contents: Contents) -> None:
-    """Refuse elements on nodes that are not there, or that are nowhere."""
+    """Refuse elements with unlisted nodes, and cells with non-finite coordinates."""
     finite = np.isfinite(contents.points).all(axis=1)
     for block in contents.blocks:
         if block.nodes.size and (block.nodes.min() < 0 or block.nodes.max() >= len(finite)):
@@ -44,7 +49,7 @@ def check_nodes(contents: Contents) -> None:
 
 
 def warn_of_omissions(contents: Contents, cells: Block) -> None:
-    """Say what the file has beside cells and facets, since a mesh cannot hold it."""
+    """Warn of elements and groups other than cells and facets, which a mesh cannot hold."""
     used = np.zeros(len(contents.points), dtype=bool)
     used[cells.nodes] = True
     apart, groups = 0, set()
@@ -55,16 +60,14 @@ def warn_of_omissions(contents: Contents, cells: Block) -> None:
             keys = ((block.dim, tag) for tag in np.unique(block.tags).tolist() if tag > 0)
             groups |= {contents.names.get(key, str(key[1])) for key in keys}
     if apart:
-        warnings.warn(
+        warn(
             f"{apart} elements of lower dimension lie off its {cells.dim}D cells, and were left "
-            "out. Save them as a mesh of their own if you need them.",
-            stacklevel=1,
+            "out. Save them as a mesh of their own if you need them."
         )
     if groups:
-        warnings.warn(
+        warn(
             f"the groups {sorted(groups)} of points or edges were left out: only cells and facets "
-            "have tags.",
-            stacklevel=1,
+            "have tags."
         )
 
 

@@ -1,0 +1,162 @@
+"""Discretizations of E(u) = ½ a(u, u) + P(u), with a quadratic part a and a potential P.
+
+The semi-implicit schemes for gradient flows need this form. All methods are collective.
+"""
+
+import math
+from abc import abstractmethod
+from typing import NamedTuple
+
+from ..algebra.linear import Solve
+from ..algebra.metric import Metric
+from ..algebra.operators import Linear
+from ..energy.density import Density
+from ..energy.expressions import Expression
+from ..geometry.fields import Field
+from ..support.parallel import Array, anywhere
+from .base import Discretization, Quadratic
+from .origin import origin_of
+
+
+class Stiffness(NamedTuple):
+    """The mean moduli ∂²F/∂∇u² of a potential, and the mean |S''| of the surface terms."""
+
+    moduli: list[list[float]]
+    surface: float
+
+
+class ImplicitSystem(NamedTuple):
+    """δ = -step μ, or if conserved δ = step Δμ, where μ = (a + added stabilizer) δ + f.
+
+    Attributes:
+        solver: "direct" or "iterative"; by default it is chosen by size.
+    """
+
+    step: float
+    added: float
+    stabilizer: Quadratic
+    conserved: bool
+    solver: str | None
+
+
+class Truncation(NamedTuple):
+    """The truncation of a series.
+
+    Attributes:
+        tail: The energy norm of a state's highest terms, which estimates its error.
+        cutoff: The least eigenvalue of the diffusion operator at a wave that is left out.
+    """
+
+    tail: float
+    cutoff: float
+
+
+class SplitEnergy(Discretization):
+    """A discretization that gives the quadratic part and the potential separately."""
+
+    @property
+    @abstractmethod
+    def quadratic(self) -> Quadratic:
+        """a(u, v) = ∫ ∇u · diffusion ∇v + reaction u v."""
+
+    @property
+    @abstractmethod
+    def uncentred_mass(self) -> Quadratic:
+        """The L² product as a form of u itself."""
+
+    @abstractmethod
+    def potential(self, x: Array) -> float:
+        """P(u) = ∫ F(u) dx + ∫ S(u) ds."""
+
+    @abstractmethod
+    def potential_gradient(self, x: Array) -> Array:
+        """P'(u); NaN where P itself is not defined."""
+
+    @abstractmethod
+    def component_integrals(self, x: Array) -> Array:
+        """∫ u, for each component."""
+
+    @abstractmethod
+    def free_means(self, x: Array) -> Array:
+        """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
+
+    @abstractmethod
+    def solve_mass(self, residual: Array) -> Array:
+        """M⁻¹ residual."""
+
+    @abstractmethod
+    def residual_indicators(self, x: Array) -> Array:
+        """Squared error indicators for any state, as the solution of E'(u) = μ with its own μ."""
+
+    @abstractmethod
+    def implicit_solver(
+        self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
+    ) -> Solve:
+        """The map f → δ of an implicit step, with any mobility taken at the state `x`.
+
+        In a conserved flow, δ has the mean zero up to rounding.
+        """
+
+    @property
+    def density(self) -> Density:
+        """The energy density as an expression, which can be evaluated at points."""
+        return self.problem.terms.density
+
+    @property
+    def least_reaction(self) -> float:
+        """The minimum of the reaction coefficient."""
+        return self.problem.terms.least_reaction
+
+    @property
+    def has_dirichlet_data(self) -> bool:
+        """Whether any component is prescribed on any part of the boundary."""
+        return anywhere(self.comm, self.problem.terms.boundary.fixed)
+
+    def flow_origin(self, field: Field, name: str) -> Array:
+        """The origin for a flow that starts from a field."""
+        return origin_of(self.problem, field, name, constrained=False)
+
+    def truncation(self, x: Array) -> Truncation | None:
+        """What a state lacks of the short waves, if its unknowns show that at almost no cost."""
+        return None
+
+    def value(self, x: Array) -> float:
+        return self.quadratic.square(x) / 2 + self.potential(x)
+
+    def unconstrained_gradient(self, x: Array) -> Array:
+        return self.quadratic.of(x) + self.potential_gradient(x)
+
+    def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
+        """The state x + ratio (x - earlier)."""
+        return extrapolated(x, earlier, ratio)
+
+    def _is_defined(self, x: Array) -> bool:
+        return not self.density.partial or math.isfinite(self.potential(x))
+
+
+def extrapolated(x: Array, earlier: Array, ratio: float) -> Array:
+    """x + ratio (x - earlier), with one temporary array."""
+    moved = x - earlier
+    moved *= ratio
+    moved += x
+    return moved
+
+
+class Stiff(SplitEnergy):
+    """A discretization whose potential may hold gradient or surface terms."""
+
+    @abstractmethod
+    def stiffness(self, x: Array) -> Stiffness:
+        """The part of P''(u) that lies in those terms."""
+
+    @abstractmethod
+    def stabilizer(self, given: Stiffness, curvature: float, *, centred: bool) -> Quadratic:
+        """The L² product plus a stiffness over a curvature; if `centred`, of u - origin."""
+
+    @abstractmethod
+    def metric_of(self, form: Quadratic) -> Metric:
+        """A positive form as an inner product."""
+
+    @abstractmethod
+    def potential_hessian(self, x: Array) -> Linear:
+        """P''(u)."""
