@@ -31,8 +31,9 @@ class LinearizedOptions:
 
         max_growth: The tolerance for the growth is at most this.
         growth_weight: The tolerance for the growth, as a multiple of tol.
-        time_weight: The relative tolerance for η_t, as a multiple of tol. With both weights, the
-            errors in time and in space are of about the same size.
+        time_weight: The relative tolerance for η_t, as a multiple of tol.
+        coarsening_weight: The relative tolerance for the L² error of coarsening, as a multiple of
+            tol. The three weights balance these errors with that of the mesh.
         resting_mean: A mean that comes to rest counts with this fraction of ‖ū - c‖.
         from_zero: A first trial step of this multiple of the state's norm sets the norms instead.
         max_rise: The flow warns if the energy rises by this fraction of its fall so far.
@@ -50,6 +51,7 @@ class LinearizedOptions:
     max_growth: float = 0.5
     growth_weight: float = 30
     time_weight: float = 8
+    coarsening_weight: float = 0.5
     resting_mean: float = 1e-3
     from_zero: float = 10
     max_rise: float = 1e-2

@@ -146,4 +146,4 @@ class LinearizedStepper:
         # An instability needs short steps even while it is too small for any indicator.
         growth = min(OPTIONS.growth_weight * tol, OPTIONS.max_growth)
         eta_space, eta_time = indicator_tolerance(tol, energy), OPTIONS.time_weight * tol * eta
-        return Tolerances(eta_space, eta_time, tol * l2, growth)
+        return Tolerances(eta_space, eta_time, OPTIONS.coarsening_weight * tol * l2, growth)
