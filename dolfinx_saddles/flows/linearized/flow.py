@@ -27,8 +27,8 @@ from .report import ErrorReport, error_report
 from .scheme import LinearizedSystem, TimeIndicators
 from .stepper import LargestNorms, LinearizedState, LinearizedStepper
 
-# A new step size is cheap here, since it seldom needs a new preconditioner.
-_RELATIVE = ControllerOptions(safety=0.9, patience=1), RemeshingOptions()
+# A step is costly here beside a new step size or a new mesh, so both keep less in reserve.
+_RELATIVE = ControllerOptions(safety=0.9, patience=1), RemeshingOptions(target=0.85)
 # The paper coarsens and doubles dt at every step, halves it singly, and marks by the maximum.
 _PUBLISHED = (
     ControllerOptions(safety=math.inf, patience=1, max_halvings=1),
