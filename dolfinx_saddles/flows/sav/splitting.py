@@ -111,7 +111,7 @@ class Splitting:
         return SAVSystem(self.solvers, self.constants)
 
     def on(self, functional: SplitEnergy) -> "Splitting":
-        """The same splitting on another mesh."""
+        """A splitting with these constants on another mesh."""
         return Splitting(
             functional, self._settings, self.constants, self.curvatures, self.stiffness
         )
