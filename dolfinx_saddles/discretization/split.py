@@ -10,9 +10,12 @@ from typing import NamedTuple
 from ..algebra.linear import Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Linear
+from ..energy.density import Density
 from ..energy.expressions import Expression
-from ..support.parallel import Array
+from ..geometry.fields import Field
+from ..support.parallel import Array, anywhere
 from .base import Discretization, Quadratic
+from .origin import origin_of
 
 
 class Stiffness(NamedTuple):
@@ -34,6 +37,18 @@ class ImplicitSystem(NamedTuple):
     stabilizer: Quadratic
     conserved: bool
     solver: str | None
+
+
+class Truncation(NamedTuple):
+    """The truncation of a series.
+
+    Attributes:
+        tail: The energy norm of a state's highest terms, which estimates its error.
+        cutoff: The least eigenvalue of the diffusion operator at a wave that is left out.
+    """
+
+    tail: float
+    cutoff: float
 
 
 class SplitEnergy(Discretization):
@@ -77,7 +92,33 @@ class SplitEnergy(Discretization):
     def implicit_solver(
         self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:
-        """The map f → δ of an implicit step, with any mobility taken at the state `x`."""
+        """The map f → δ of an implicit step, with any mobility taken at the state `x`.
+
+        In a conserved flow, δ has the mean zero up to rounding.
+        """
+
+    @property
+    def density(self) -> Density:
+        """The energy density as an expression, which can be evaluated at points."""
+        return self.problem.terms.density
+
+    @property
+    def least_reaction(self) -> float:
+        """The minimum of the reaction coefficient."""
+        return self.problem.terms.least_reaction
+
+    @property
+    def has_dirichlet_data(self) -> bool:
+        """Whether any component is prescribed on any part of the boundary."""
+        return anywhere(self.comm, self.problem.terms.boundary.fixed)
+
+    def flow_origin(self, field: Field, name: str) -> Array:
+        """The origin for a flow that starts from a field."""
+        return origin_of(self.problem, field, name, constrained=False)
+
+    def truncation(self, x: Array) -> Truncation | None:
+        """What a state lacks of the short waves, if its unknowns show that at almost no cost."""
+        return None
 
     def value(self, x: Array) -> float:
         return self.quadratic.square(x) / 2 + self.potential(x)
@@ -90,7 +131,7 @@ class SplitEnergy(Discretization):
         return extrapolated(x, earlier, ratio)
 
     def _is_defined(self, x: Array) -> bool:
-        return not self.problem.terms.density.partial or math.isfinite(self.potential(x))
+        return not self.density.partial or math.isfinite(self.potential(x))
 
 
 def extrapolated(x: Array, earlier: Array, ratio: float) -> Array:
@@ -119,21 +160,3 @@ class Stiff(SplitEnergy):
     @abstractmethod
     def potential_hessian(self, x: Array) -> Linear:
         """P''(u)."""
-
-
-class Resolving(SplitEnergy):
-    """A discretization that cannot be refined during a flow."""
-
-    @property
-    @abstractmethod
-    def cutoff(self) -> float:
-        """The least eigenvalue of the diffusion operator at a wave that is not resolved."""
-
-    @property
-    @abstractmethod
-    def resolves_data(self) -> bool:
-        """Whether the quadrature points show how the densities vary in x."""
-
-    @abstractmethod
-    def tail(self, x: Array) -> float:
-        """The energy norm of a state's highest terms, which estimates its truncation error."""

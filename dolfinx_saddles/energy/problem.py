@@ -15,6 +15,7 @@ from ..support.interrupts import interruptible
 from .arguments import Arguments, checked
 from .boundary import warn_of_free_vertices
 from .expressions import Expression
+from .formula import Formula, to_formula
 from .shape import carried, shaped
 from .terms import Terms
 
@@ -180,6 +181,12 @@ def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
     arguments = carried(problem.terms.arguments, transfer)
     return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
+
+
+def formula_of(problem: Problem, name: str, function: Callable[..., Expression]) -> Formula:
+    """A user's `(u, x) -> UFL expression` as data that can be stored; `name` is for errors."""
+    density = require_problem(problem).terms.density
+    return to_formula(density.local(name, function), density)
 
 
 def require_problem(problem: Any) -> Problem:

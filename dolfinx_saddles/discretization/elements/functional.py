@@ -20,7 +20,7 @@ from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
 from ...geometry.cells import diameter
 from ...geometry.fields import Field, interpolate, random_field
-from ...support.parallel import Array, anywhere
+from ...support.parallel import Array, anywhere, dot
 from ..base import Quadratic, Replica
 from ..constraints import IntegralConstraints
 from ..split import ImplicitSystem, Stiff, Stiffness
@@ -70,7 +70,7 @@ class FiniteElements(Stiff):
         origin: Array | None = None,
     ) -> None:
         self.problem, self.petsc_options, self.comm = problem, options, problem.terms.comm
-        self.density, self._constrained = problem.terms.density, constrained
+        self._constrained = constrained
         self.fit, self.curvature, layout = (
             fit,
             fit.curvature,
@@ -192,7 +192,33 @@ class FiniteElements(Stiff):
     def implicit_solver(
         self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
     ) -> Solve:
-        return implicit_solver(self, system, mobility, x)
+        solve = implicit_solver(self, system, mobility, x)
+        if not system.conserved:
+            return solve
+        comm, volume, constants = self.comm, self.volume, self.space.constants()
+        weights = self.mass @ constants
+
+        def conserving(f: Array) -> Array:
+            # Remove the mean that rounding or an iteration has added.
+            changes = solve(f)
+            return changes - dot(comm, changes, weights) / volume @ constants
+
+        return conserving
+
+    def potential_at_nodes(self, order: int, u: Array) -> Array:
+        """A derivative of F at the local nodes, for the values `u` with one row a component."""
+        inputs = self._nodal_inputs | {self.density.u: u if len(u) > 1 else u[0]}
+        return self.density.pointwise(order)(inputs, inputs[self.density.x].shape[1:])
+
+    @cached_property
+    def _nodal_inputs(self) -> dict[Expression, Array]:
+        nodes = self.problem.function_space.tabulate_dof_coordinates().T
+        return self.problem.terms.inputs_at(nodes)
+
+    @property
+    def dirichlet_values(self) -> Array:
+        """The local dof values of the interpolated Dirichlet data."""
+        return self.problem.terms.boundary.values.ravel()
 
     # Inner products and scales.
 

@@ -1,19 +1,16 @@
 """Finite element states on a refined mesh, or on a copy of the whole mesh. All is collective."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from dolfinx import fem
 
 from ...algebra.operators import from_rows
 from ...energy.refinement import refined
 from ...energy.stage import Stage
 from ...geometry.packing import global_numbers, owned_values
-from ...geometry.sampling import OTHER_MESH, Sampler
 from ...support.parallel import Array, gathered
 from ...symmetry.continuous import adopt_generators
-from ..base import Discretization, Replica
+from ..base import Replica
 from .layout import Layout
 
 if TYPE_CHECKING:
@@ -49,13 +46,6 @@ class Refinement[F: "FiniteElements"]:
     def variation(self, v: Array) -> Array:
         """A variation of the coarse mesh as one of the fine mesh."""
         return self.prolongation @ v
-
-
-def sampled(old: Discretization, new: Discretization, functions: Sequence[fem.Function]) -> Array:
-    """The values of functions on one mesh at the unknowns of any other, as rows."""
-    values = Sampler(old.problem.mesh, OTHER_MESH)(functions, new.space.nodes)
-    by_function = values.reshape(len(functions), new.problem.components, len(new.space.component))
-    return np.array([new.space.from_values(own, variation=True) for own in by_function])
 
 
 def replicate(distributed: "FiniteElements") -> Replica:

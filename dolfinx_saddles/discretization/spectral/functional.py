@@ -15,11 +15,12 @@ from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight, nonlinear_amplitude
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
+from ...geometry.fields import Field
 from ...support.errors import integer, warn
 from ...support.parallel import Array
 from ..base import UNRESOLVED, Replica
 from ..constraints import IntegralConstraints
-from ..split import ImplicitSystem, Resolving
+from ..split import ImplicitSystem, SplitEnergy, Truncation
 from .basis import Basis, Diagonal
 from .box import box_of
 from .data import DataGrid, data_grid
@@ -46,7 +47,7 @@ def most_modes(problem: Problem) -> int:
     return MOST_MODES[dim] * (1 if problem.dirichlet is not None else _MORE_WAVES[dim])
 
 
-class Spectral(Resolving):
+class Spectral(SplitEnergy):
     """The energy in an L²-orthonormal basis that diagonalises its quadratic part.
 
     Creating it is collective, as are conversions from and to fields, and the first error estimate.
@@ -156,12 +157,8 @@ class Spectral(Resolving):
     def resolves_data(self) -> bool:
         return bool(np.less_equal(self.data_grid.counts, self._grid.shape).all())
 
-    @property
-    def cutoff(self) -> float:
-        return self.basis.cutoff
-
-    def tail(self, x: Array) -> float:
-        return self.basis.tail(x)
+    def truncation(self, x: Array) -> Truncation:
+        return Truncation(self.basis.tail(x), self.basis.cutoff)
 
     # Its two parts.
 
@@ -197,7 +194,7 @@ class Spectral(Resolving):
     ) -> Solve:
         integrals, values = self.integrals, None
         if mobility is not None and x is not None:
-            evaluator = self.problem.terms.density.evaluator(mobility)
+            evaluator = self.density.evaluator(mobility)
             values = integrals.at(evaluator, integrals.values(x))
         return implicit_solver(integrals, system, values, self._exact_krylov)
 
@@ -292,6 +289,10 @@ class Spectral(Resolving):
 
     def with_origin(self, origin: Array) -> Self:
         return type(self)(self.problem, self.modes, self.petsc_options, origin=origin)
+
+    def flow_origin(self, field: Field, name: str) -> Array:
+        # A series does not need the field at the mesh's nodes, where it may be singular.
+        return super().flow_origin(self.space.to_function(self.state(field, name)), name)
 
     def prepare(self) -> None:
         """Create all that needs communication, so that each rank may then work alone."""

@@ -149,7 +149,7 @@ class SpectralHessian(DiscreteHessian):
         """Whether the potential could make a wave unstable that the functions do not resolve."""
         functional = self._functional
         least = least_eigenvalue(self._bend if functional.resolves_data else self._finer_bend)
-        return functional.cutoff + functional.problem.reaction + least < 0
+        return functional.basis.cutoff + functional.problem.reaction + least < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.
