@@ -1,7 +1,7 @@
 """A nonlinear solver within the adaptive loop. Everything here is collective."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -58,9 +58,6 @@ class NonlinearSolver:
         """Go on to solver precision, from a state at which Newton's method does not converge."""
         return self.solve(functional, x, 0.0)
 
-    def carry(self, transfer: Transfer) -> None:
-        """Take any states that the solver holds to the next mesh."""
-
 
 class LastIterate[F: Functional](NamedTuple):
     """Where a run has failed: the `last` of its `ConvergenceError`."""
@@ -81,6 +78,7 @@ class AdaptiveRun[F: Functional]:
 
     Attributes:
         rows: One for each mesh so far.
+        carried: Functions that take further states to each new mesh.
     """
 
     def __init__(
@@ -95,6 +93,7 @@ class AdaptiveRun[F: Functional]:
         self.functional, self.x, self.adaptor = functional, x, adaptor or Adaptor[F]()
         self._title, self._recentre = title, recentre
         self.rows: list[Row] = []
+        self.carried: list[Callable[[Transfer[F]], None]] = []
 
     def solve(
         self, solver: NonlinearSolver, start: Array | None = None, *, morse: bool = True
@@ -118,6 +117,8 @@ class AdaptiveRun[F: Functional]:
 
     def carry(self, transfer: Transfer[F]) -> None:
         """Move to a refined mesh."""
+        for carry in self.carried:
+            carry(transfer)
         self.functional, self.x = transfer.functional, transfer.state(self.x)
 
     def failure(self, message: str, morse: Morse) -> ConvergenceError:
@@ -131,12 +132,8 @@ class AdaptiveRun[F: Functional]:
             report(self.adaptor.progress(row), status)
             return self.functional, indicators, row
 
-        def carry(transfer: Transfer[F]) -> None:
-            solver.carry(transfer)
-            self.carry(transfer)
-
         with progress(self.functional.ranks, self._title) as report:
-            adaptive_loop(self.adaptor, solve_and_estimate, carry, self.rows)
+            adaptive_loop(self.adaptor, solve_and_estimate, self.carry, self.rows)
 
     def _solve_on_this_mesh(self, solver: NonlinearSolver) -> tuple[Array, Row]:
         """Solve until the residual is at most γ η, or small enough to show where to refine."""
