@@ -1,17 +1,12 @@
 """The search of a landscape on one discretization. Everything here is collective."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..algorithms.extension.eigenspaces import EigenspaceRequest, default_modes
-from ..algorithms.extension.search import extend_guesses
-from ..algorithms.extension.subspace_roots import all_roots
 from ..algorithms.landscape.graph import Limit
 from ..algorithms.landscape.search import LandscapeSearch, first_root
 from ..algorithms.ordering import ascending
@@ -21,9 +16,6 @@ from ..support.parallel import Array
 from ..symmetry.action import FieldAction, Subgroup
 from ..symmetry.finite import finite_group
 from .points import critical_point
-
-# As a fall-back of a landscape, search extension gets no more guesses than this.
-_MOST_GUESSES = 100
 
 
 def search_landscape(
@@ -35,7 +27,7 @@ def search_landscape(
     local, gather, scatter = replica or Replica(functional, lambda x: x, lambda x: x)
     groups = (FieldAction(local, local.space, group, subgroup) for subgroup in Subgroup)
     workers = functional.ranks if replica else MPI.COMM_SELF
-    graph = search(local, [*map(gather, starts)], groups, partial(_extensions, local), workers)
+    graph = search(local, [*map(gather, starts)], groups, workers)
     points = [
         critical_point(functional, replace(p.solution, x=scatter(p.x))) for p in graph.points()
     ]
@@ -63,13 +55,3 @@ def _centred(functional: Discretization, starts: list[Array]) -> tuple[Discretiz
         return functional, [first, *starts[1:]]
     others = [centred.state(space.to_function(x), "a point") for x in starts[1:]]
     return centred.fitted(first), [first, *others]
-
-
-def _extensions(functional: Discretization, index: int, budget: int) -> list[Array]:
-    """The solutions of search extension on the modes of a point of this index, and a few more."""
-    request = EigenspaceRequest(None, default_modes(index), min(budget, _MOST_GUESSES), True)
-    with warnings.catch_warnings(action="ignore"):
-        basis = functional.with_origin(functional.space.origin).eigenbasis(request, False)
-        guesses = all_roots(basis.subspace, basis.clusters, 0, request.max_guesses)
-        solutions = extend_guesses(basis, guesses).solutions
-    return [solutions[i].x for i in ascending([solution.row.energy for solution in solutions])]

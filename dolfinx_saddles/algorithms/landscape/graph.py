@@ -6,24 +6,19 @@ from a stable start, or if the sum of (-1)^index shows that points are missing. 
 Zhang and Zhang, "Construction of a pathway map on a complicated energy landscape".
 """
 
-import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
 from mpi4py import MPI
 
-from ...core.states import norm_scale, random_variation
 from ...core.symmetry import product
-from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ...support.progress import log_fallback
 from ...support.sharing import shared
 from ..history import Iterate
-from ..iterations.newton import find_root
 from ..morse import MAX_LISTED_INDEX, discrete_index
 from ..neighbours import lowest_stable_modes, unstable_eigenspaces
 from .faces import closed_cells
@@ -33,8 +28,6 @@ from .tasks import SearchTask, TaskKind, distinct_directions
 from .worker import SearchLimits, SearchResult, SearchWorker, TaskResult
 
 _Key = tuple[int, ...]
-Guesses = Callable[[int, int], Iterable[Array]]
-"""Gives states near further critical points, from the highest index so far and the budget left."""
 
 
 class Limit(Enum):
@@ -93,9 +86,7 @@ class LandscapeGraph:
         self.spent, self.truncated = 0, False
         self.stop: Limit | None = None
 
-    def explore(
-        self, first: ClassifiedPoint, others: list[Iterate], guesses: Guesses | None
-    ) -> Iterator[None]:
+    def explore(self, first: ClassifiedPoint, others: list[Iterate]) -> Iterator[None]:
         """Search until nothing is left to try or a limit is reached; yields after each round.
 
         Args:
@@ -115,7 +106,6 @@ class LandscapeGraph:
         self._low_first = limited and start.morse.index > OPTIONS.direct_index
         for root in others:
             self._add(root)
-        deflated = set()
         while not self.stop:
             # The sum of (-1)^index is 1 for a coercive energy on a linear space.
             linear_space = not self._classifier.functional.constraints.is_nonlinear
@@ -128,16 +118,9 @@ class LandscapeGraph:
                 continue
             if incomplete and not self._waiting:
                 self._plan(start, upward=True)
-            if self._waiting:
-                self._run(self._next_round())
-            elif incomplete and guesses:
-                self._add_guesses(guesses)
-                guesses = None
-            elif incomplete and (left := [key for key in self._orbits if key not in deflated]):
-                deflated.add(left[0])
-                self._deflate(self._orbits[left[0]].points[0].x)
-            else:
+            if not self._waiting:
                 return
+            self._run(self._next_round())
             yield None
 
     def points(self) -> list[ClassifiedPoint]:
@@ -306,33 +289,6 @@ class LandscapeGraph:
     def _add(self, root: Iterate) -> None:
         worker = SearchWorker(self._classifier, self._orbits, self._limits)
         self._merged(worker.recognised(root, (next(self._numbers),)), len(self._orbits))
-
-    def _add_guesses(self, guesses: Guesses) -> None:
-        log_fallback("search extension, for points that the index sum shows to be missing")
-        highest = max(orbit.morse.index for orbit in self._orbits.values())
-        with contextlib.suppress(ConvergenceError, ValueError):
-            for x in guesses(highest, self._budget - self.spent):
-                if self._in_time() and self._spend():
-                    self._add(find_root(self._classifier.functional, x))
-
-    def _deflate(self, x: Array) -> None:
-        log_fallback("deflation, for points that the index sum shows to be missing")
-        functional, known = self._classifier.functional, [point.x for point in self.points()]
-        size = max(norm_scale(functional, other) for other in known)
-        nearest = sorted(known, key=lambda other: functional.metric.norm(other - x))[
-            : OPTIONS.deflated_roots
-        ]
-        if self._in_time() and self._spend():
-            start = x + OPTIONS.deflation_offset * size * random_variation(functional, self.spent)
-            with contextlib.suppress(ConvergenceError):
-                self._add(
-                    find_root(functional, start, known=nearest, max_steps=OPTIONS.deflation_steps)
-                )
-
-    def _in_time(self) -> bool:
-        if self._ranks.allreduce(self._limits.overdue(), MPI.LOR):
-            self.stop = Limit.SECONDS
-        return self.stop is None
 
     def _spend(self) -> bool:
         if self.spent >= self._budget:

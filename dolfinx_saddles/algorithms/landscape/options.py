@@ -34,9 +34,6 @@ class LandscapeOptions:
         soft_image_radius: It replaces `image_radius` if the point has null modes.
         image_level: The energies of two images agree to their squared estimate plus this fraction
             of their squared norm.
-        deflation_offset: Deflation starts at this distance from a point.
-        deflated_roots: It deflates so many of the nearest points.
-        deflation_steps: The limit on its steps.
     """
 
     round_size: int = 32
@@ -57,9 +54,6 @@ class LandscapeOptions:
     image_radius: float = 0.02
     soft_image_radius: float = 0.3
     image_level: float = 1e-6
-    deflation_offset: float = 0.3
-    deflated_roots: int = 8
-    deflation_steps: int = 40
 
 
 OPTIONS = LandscapeOptions()

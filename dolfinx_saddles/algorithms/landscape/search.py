@@ -17,7 +17,7 @@ from ..history import Iterate
 from ..iterations.lbfgs import lbfgs
 from ..iterations.newton import find_root
 from ..solution_set import SolutionSet
-from .graph import Guesses, LandscapeGraph
+from .graph import LandscapeGraph
 from .orbits import AsymmetryError, OrbitClassifier
 from .worker import SearchLimits
 
@@ -36,7 +36,6 @@ class LandscapeSearch:
         functional: Functional,
         starts: Sequence[Array],
         groups: Iterable[GroupAction] = (GroupAction(),),
-        guesses: Guesses | None = None,
         workers: MPI.Intracomm = MPI.COMM_SELF,
     ) -> LandscapeGraph:
         """The landscape from the first of some states; the others are near further points.
@@ -61,7 +60,7 @@ class LandscapeSearch:
                 graph = LandscapeGraph(classifier, self.budget, limits, workers)
                 graph.spent = spent
                 try:
-                    for _ in graph.explore(classifier.point(first), others, guesses):
+                    for _ in graph.explore(classifier.point(first), others):
                         done = max(graph.spent / self.budget, self._used())
                         report(done, f"{len(graph.points())} points, {graph.spent} searches")
                     break
