@@ -12,7 +12,7 @@ from .factors import Factors
 from .lobpcg import lobpcg
 from .metric import Metric
 from .operators import Operator
-from .shift_invert import Pencil
+from .shift_invert import ShiftInvert
 from .solvers import Solvers
 
 MOST_EIGENPAIRS = 500
@@ -59,13 +59,13 @@ class Eigenproblem:
 
     def __init__(self, setting: Setting, matrix: Operator, least: float) -> None:
         self._setting, self._solvers, self._matrix = setting, setting.solvers, matrix
-        self._pencil = Pencil(matrix, setting.mass, setting.solvers)
+        self._pencil = ShiftInvert(matrix, setting.mass, setting.solvers)
         self._scale = _BELOW_BOUND * abs(least) + setting.floor
         self._shift = least - self._scale
         self.size = self._solvers.size - len(self._solvers.border)
         self.counted, self._misled = self._solvers.affordable, False
 
-    def lowest(
+    def eigenpairs(
         self, k: int, tol: float = ACCURATE, near: tuple[float, Array] | None = None
     ) -> tuple[Array, Array]:
         """The `k` lowest eigenvalues, and their L²-orthonormal vectors as rows.
@@ -75,32 +75,32 @@ class Eigenproblem:
             near: The lowest eigenpair of a similar matrix.
         """
         if (k := min(k, self.size)) <= 0:
-            return self._pencil.lowest(0, self._shift, self._scale)
+            return self._pencil.eigenpairs(0, self._shift, self._scale)
         if k > MOST_EIGENPAIRS:
             raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
         if near is None and (inherited := self._inherited(k, tol)) is not None:
             return inherited
         if self.counted and near is None:
-            return self._pencil.lowest(k, self._shift, self._scale)
+            return self._pencil.eigenpairs(k, self._shift, self._scale)
         if self.counted and near is not None:
             scale = _BELOW_EARLIER * (self._scale / 2 + abs(near[0]))
-            return self._pencil.lowest(k, near[0] - scale, scale, near[1])
+            return self._pencil.eigenpairs(k, near[0] - scale, scale, near[1])
         known = [] if near is None else [near[1]]
         return self._iterate(self._probed(known, k), k, min(tol, ACCURATE))
 
-    def count(self, shift: float) -> int | None:
+    def inertia(self, shift: float) -> int | None:
         """The number of eigenvalues up to `shift`, if a factorisation is affordable."""
-        return self._pencil.count(shift) if self.counted else None
+        return self._pencil.inertia(shift) if self.counted else None
 
-    def likely_negative(self) -> int:
+    def likely_index(self) -> int:
         """A cheap guess at the number of negative eigenvalues."""
-        return (self.count(0.0) or 0) if self._coarse is None else self._coarse.count(0.0)
+        return (self.inertia(0.0) or 0) if self._coarse is None else self._coarse.inertia(0.0)
 
     def _inherited(self, k: int, tol: float) -> tuple[Array, Array] | None:
         """A coarse mesh's eigenpairs, improved; `None` unless they are still the lowest."""
         if self._coarse is None or self._misled:
             return None
-        rough, vectors = self._coarse.lowest(k, self._shift, self._scale)
+        rough, vectors = self._coarse.eigenpairs(k, self._shift, self._scale)
         for prolongation in self._solvers.hierarchy:
             vectors = prolongation @ vectors
         start = vectors if self.counted else self._probed(list(vectors), k)
@@ -108,7 +108,7 @@ class Eigenproblem:
         scale = np.abs(rough).max() + self._setting.floor
         if self.counted:
             edge = just_below(values[-1], tol * scale)
-            self._misled = self.count(edge) != np.sum(values <= edge)
+            self._misled = self.inertia(edge) != np.sum(values <= edge)
         else:
             self._misled = (rough - values).max() > _MOVED * scale
         return None if self._misled else (values, vectors)
@@ -139,7 +139,7 @@ class Eigenproblem:
         return values[:k], vectors[:k]
 
     @cached_property
-    def _coarse(self) -> Pencil | None:
+    def _coarse(self) -> ShiftInvert | None:
         """The same problem on the coarsest mesh of the hierarchy, if that is small."""
         fine, border = self._solvers, self._solvers.border
         if not fine.hierarchy:
@@ -153,7 +153,7 @@ class Eigenproblem:
         pair = [self._matrix.mat, self._setting.mass.mat]
         for prolongation in reversed(fine.hierarchy):
             pair = [mat.ptap(prolongation.mat) for mat in pair]
-        return Pencil(Operator(pair[0]), Operator(pair[1]), solvers)
+        return ShiftInvert(Operator(pair[0]), Operator(pair[1]), solvers)
 
 
 def just_below(value: float, error: float) -> float:

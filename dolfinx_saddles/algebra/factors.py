@@ -46,7 +46,7 @@ class Factor:
         """Whether this is a Cholesky factorisation, and no solver that the user's options name."""
         return bool(self._ksp.pc.getType() == "cholesky")
 
-    def not_positive(self) -> int:
+    def inertia(self) -> int:
         """The number of eigenvalues of a symmetric matrix that are negative or zero."""
         if _failure(self._ksp):
             raise ConvergenceError(

@@ -19,7 +19,7 @@ _MOST_HALVINGS = 40
 _DEPENDENT = 1e-10
 
 
-def combination(gram: Array, products: Array) -> Array:
+def solve_gram(gram: Array, products: Array) -> Array:
     """The solution of a small system of Gram's, whatever the units of its rows; NaN if singular."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     scaled = gram / scale / scale[:, None]
@@ -32,7 +32,7 @@ def multipliers(comm: MPI.Intracomm, rows: Array, normals: Array, residual: Arra
     """The multiples of the constraints' gradients `rows` that leave of a residual only what is
     orthogonal to `normals`.
     """
-    return combination(dot(comm, normals, rows), dot(comm, normals, residual))
+    return solve_gram(dot(comm, normals, rows), dot(comm, normals, residual))
 
 
 def retract(
@@ -57,14 +57,14 @@ def retract(
             return x
         normals = riesz(rows)
         gram = dot(comm, rows, normals)
-        shares = combination(gram, values - targets)
-        if not np.isfinite(shares).all():
+        coefficients = solve_gram(gram, values - targets)
+        if not np.isfinite(coefficients).all():
             break
         # A step that overshoots may land on another sheet of the constraints, far away.
-        distance, step = abs(shares @ (values - targets)), shares @ normals
+        distance, step = abs(coefficients @ (values - targets)), coefficients @ normals
         for _ in range(_MOST_HALVINGS):
             values, rows = evaluate(moved := x - step)
-            if abs(combination(gram, values - targets) @ (values - targets)) < distance:
+            if abs(solve_gram(gram, values - targets) @ (values - targets)) < distance:
                 break
             step = step / 2
         else:

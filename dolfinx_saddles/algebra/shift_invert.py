@@ -58,7 +58,7 @@ class _Inverse(Shell):
         return x
 
 
-class Pencil:
+class ShiftInvert:
     """The eigenproblem A w = λ M w, on the vectors that `solvers` holds."""
 
     def __init__(self, matrix: Operator, mass: Operator, solvers: Solvers) -> None:
@@ -69,11 +69,11 @@ class Pencil:
         self._values = np.empty(0)
         self._vectors = np.empty((0, mass.mat.getLocalSize()[0]))
 
-    def count(self, shift: float) -> int:
+    def inertia(self, shift: float) -> int:
         """The number of eigenvalues up to `shift`."""
         return self._factorise(shift)[1]
 
-    def lowest(
+    def eigenpairs(
         self, k: int, shift: float, scale: float, start: Array | None = None
     ) -> tuple[Array, Array]:
         """The `k` lowest eigenvalues and their orthonormal vectors; earlier ones are reused.
@@ -106,7 +106,7 @@ class Pencil:
                 edge = self._values[k - 1] - effort.multiple * (abs(self._values[k - 1]) + scale)
                 edge -= self._rounding(self._vectors[k - 1])
                 del solve  # The count then reuses its symbolic factorisation, and its memory.
-                missing = min(self.count(edge) - int(np.sum(self._values <= edge)), k)
+                missing = min(self.inertia(edge) - int(np.sum(self._values <= edge)), k)
                 if missing > 0:
                     solve = self._factorise(shift)[0]
             if missing <= 0:
@@ -168,7 +168,7 @@ class Pencil:
                 )
             call_petsc(eps.solve)
         vector = self._mass.mat.createVecRight()
-        # Whatever SLEPc's reason, these pairs have converged; `lowest` asks again for the others.
+        # Whatever SLEPc's reason, these pairs have converged; `eigenpairs` asks again for the others.
         values = np.empty(eps.getConverged())
         vectors = np.empty((len(values), len(first)))
         for i, row in enumerate(vectors):

@@ -88,24 +88,24 @@ class Solvers:
     def well_conditioned(self, matrix: Operator) -> Solve:
         """For a mass matrix, which its diagonal preconditions on any mesh."""
         ksp = krylov_method(matrix.mat, "cg", _ROUNDING)
-        return self._hold(Solver(ksp, self.options.within("mass_"), {"pc_type": "jacobi"}))
+        return self._bordered(Solver(ksp, self.options.within("mass_"), {"pc_type": "jacobi"}))
 
     def definite(self, matrix: Operator) -> Solve:
         """For a positive definite matrix."""
         if self.favour_direct:
-            return self._hold(self.direct(matrix, definite=True))
-        return self._hold(self.multigrid(matrix, exact=True))
+            return self._bordered(self.direct(matrix, definite=True))
+        return self._bordered(self.multigrid(matrix, exact=True))
 
     def preconditioner(self, matrix: Operator, *, often: bool = False) -> Solve:
         """A factorisation of a positive definite matrix, or one multigrid cycle for it."""
         if self.favour_direct:
-            return self._hold(self.direct(matrix, definite=True, often=often))
-        return self._hold(self.multigrid(matrix))
+            return self._bordered(self.direct(matrix, definite=True, often=often))
+        return self._bordered(self.multigrid(matrix))
 
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
         """For a symmetric matrix, given a definite solver for its principal part."""
         if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
-            return self._hold(self.direct(matrix))
+            return self._bordered(self.direct(matrix))
         # With held rows the preconditioner is only semidefinite, which MINRES takes for a fault.
         return self.krylov(
             matrix.mat, "gmres" if len(self.border) else "minres", preconditioner, _NEWTON_STEP
@@ -175,7 +175,7 @@ class Solvers:
         return self._with_inertia(self._factors(matrix, options, scaled=scaled))
 
     def _with_inertia(self, factor: Factor) -> tuple[Solve, int]:
-        count, solve = factor.not_positive(), self._hold(factor)
+        count, solve = factor.inertia(), self._bordered(factor)
         if isinstance(solve, BorderedSolver):
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, count
@@ -219,7 +219,7 @@ class Solvers:
             }
         return SOR_SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
 
-    def _hold(self, solve: Solve) -> Solve:
+    def _bordered(self, solve: Solve) -> Solve:
         return BorderedSolver(self.comm, solve, self.border) if len(self.border) else solve
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..algebra.petsc_options import PetscOptions
-from ..algebra.shift_invert import Pencil
+from ..algebra.shift_invert import ShiftInvert
 from ..algorithms.iterations.newton import nearby_root
 from ..energy.problem import Problem
 from ..energy.refinement import refined
@@ -120,11 +120,11 @@ class Approximation:
 
 
 def _discrete_spectrum(discretization: Galerkin, x: Array) -> DiscreteSpectrum:
-    pencil = Pencil(discretization.hessian(x), discretization.product, discretization.solvers)
-    index, cap = pencil.count(0.0), TUNING.max_eigenvalue
-    if not (wanted := index + (pencil.count(cap) > index)):
+    pencil = ShiftInvert(discretization.hessian(x), discretization.product, discretization.solvers)
+    index, cap = pencil.inertia(0.0), TUNING.max_eigenvalue
+    if not (wanted := index + (pencil.inertia(cap) > index)):
         return DiscreteSpectrum([], -math.inf, cap)
-    values, vectors = pencil.lowest(wanted, -3.0 if index else 0.0, 1.0)
+    values, vectors = pencil.eigenpairs(wanted, -3.0 if index else 0.0, 1.0)
     modes = [discretization.piecewise(v) for v in vectors[:index]]
     below, above = max(values[:index], default=-math.inf), min([*values[index:], cap])
     return DiscreteSpectrum(modes, below, above)

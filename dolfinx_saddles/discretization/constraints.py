@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra.linear import Solve
 from ..algebra.memo import Memo
-from ..algebra.retraction import combination, multipliers, retract
+from ..algebra.retraction import multipliers, retract, solve_gram
 from ..core.constraints import Constraints
 from ..energy import expressions
 from ..energy.terms import Terms
@@ -84,7 +84,7 @@ class IntegralConstraints(Constraints):
         if not len(rows := self.linear_gradients):
             return x
         excess = self._evaluate(x)[0] - self.targets
-        return x - combination(dot(self._comm, rows, self._normals), excess) @ self._normals
+        return x - solve_gram(dot(self._comm, rows, self._normals), excess) @ self._normals
 
     def project_variation(self, v: Array) -> Array:
         if not len(rows := self.linear_gradients):
@@ -110,7 +110,7 @@ class IntegralConstraints(Constraints):
         return met
 
     def _independent(self, rows: Array, name: str = "any state") -> Array:
-        if np.isnan(combination(dot(self._comm, rows, rows), np.ones(len(rows)))).any():
+        if np.isnan(solve_gram(dot(self._comm, rows, rows), np.ones(len(rows)))).any():
             raise ValueError(
                 f"The constraints {self.names} are dependent at {name}, or one has no gradient "
                 "there, as when the boundary conditions fix it. Leave one out, or start elsewhere."

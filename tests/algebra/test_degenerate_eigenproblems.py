@@ -60,7 +60,7 @@ def method(request, monkeypatch):
 @pytest.mark.parametrize("k", [0, 1, 5])
 def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, border, k):
     problem = Diagonal(n, border)
-    values, vectors = problem.eigenproblem(problem.matrix).lowest(k)
+    values, vectors = problem.eigenproblem(problem.matrix).eigenpairs(k)
     assert values == pytest.approx(problem.values[border:][:k])
     assert vectors.shape == (len(values), len(problem.owned))
 
@@ -70,7 +70,7 @@ def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, border, k):
 def test_a_matrix_that_is_not_finite_has_no_eigenvalues(method, n, entry):
     problem = Diagonal(n)
     with np.errstate(all="ignore"), pytest.raises(ds.ConvergenceError, match="not finite"):
-        problem.eigenproblem(problem.spoiled(entry)).lowest(2)
+        problem.eigenproblem(problem.spoiled(entry)).eigenpairs(2)
 
 
 def test_lobpcg_replaces_dependent_vectors():

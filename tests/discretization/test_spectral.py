@@ -134,7 +134,7 @@ def test_aliasing_is_far_below_the_error_of_the_cut():
     for n in (32, 48):
         w = ds.saddle(problem, lambda x: x[0] - 0.5, 0, spectral=n)
         cut = w.energy - 2 / 3 * 2e-3**0.5
-        assert abs(fine.energy(fine.state(w, "u")) - w.energy) < 0.01 * cut
+        assert abs(fine.value(fine.state(w, "u")) - w.energy) < 0.01 * cut
 
 
 @parallel

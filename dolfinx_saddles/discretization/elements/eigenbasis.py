@@ -16,7 +16,7 @@ from ...support.parallel import Array, dot
 from ...support.progress import Report
 from ..modal import TabulatedSubspace
 from .hessian import ElementHessian
-from .interpolated import Interpolated
+from .interpolated import InterpolatedSystem
 from .reduced import AssembledSubspace
 
 if TYPE_CHECKING:
@@ -44,13 +44,13 @@ class ElementEigenbasis[F: "FiniteElements"]:
         self._base = functional.constraints.project(self._base)
         if functional.space.lift is not None:
             smooth = functional.solvers.definite(functional.scales.metric_matrix)
-            self._base = self._base - smooth(functional.scales.reference.of(self._base))
+            self._base = self._base - smooth(functional.scales.principal.of(self._base))
         if not nonlinear:
             finite_state(functional, functional.space.to_function(self._base), "u = 0")
             unstable = functional.hessian(self._base).likely_index() if request.is_open else 0
         self.functional = functional = functional.rescaled(self._base)
-        self.system = Interpolated(functional) if interpolated else functional
-        self._interpolated = self.system if isinstance(self.system, Interpolated) else None
+        self.system = InterpolatedSystem(functional) if interpolated else functional
+        self._interpolated = self.system if isinstance(self.system, InterpolatedSystem) else None
         request = request.completed(unstable)
         quadratic = ElementHessian(functional, self._base, principal=True)
         clusters = request.clusters(*self._eigenvalues(quadratic, request))
@@ -91,7 +91,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
     def penalty_term(self, x: Array, penalty: Penalty) -> Array:
         functional, (a, b, excess, rows) = self.functional, self._low_rank_form(penalty)
         rest = x - self._base - self.coefficients(x) @ self._modes
-        sparse = a * (functional.scales.reference @ rest) + b * (functional.mass @ rest)
+        sparse = a * (functional.scales.principal @ rest) + b * (functional.mass @ rest)
         return self.outside(sparse - excess * dot(self._comm, rows, rest) @ rows)
 
     def penalised_solver(self, x: Array, weight: float, penalty: Penalty) -> Solve:
@@ -99,7 +99,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
         functional, (a, b, excess, rows) = self.functional, self._low_rank_form(penalty)
         hessian = functional.hessian(x)
         jacobian = self._interpolated.jacobian(x) if self._interpolated else hessian.matrix
-        shifted = jacobian.plus(weight * a, functional.scales.reference)
+        shifted = jacobian.plus(weight * a, functional.scales.principal)
         solve = (self._interpolated or hessian).solver_for(
             shifted.plus(weight * b, functional.mass)
         )
@@ -165,7 +165,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
         functional, (low, high) = self.functional, self.functional.space.corners
         slope = _DECAY / np.where(high > low, high - low, 1.0)
         scales = np.linspace(1, 0.6, functional.problem.components)[:, None]
-        tilt = functional.variation(
+        weight = functional.variation(
             lambda x: scales * np.exp(-slope @ (x - low[:, None])), "a weight"
         )
-        return modes * np.copysign(1, dot(self._comm, modes, functional.mass @ tilt))[:, None]
+        return modes * np.copysign(1, dot(self._comm, modes, functional.mass @ weight))[:, None]

@@ -21,8 +21,8 @@ from ...geometry.cells import facet_rule, facet_sides, owned_cells, physical_poi
 from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
 from ...support.parallel import Array, anywhere, total
+from .boundary_indicators import PeriodicJumps, ShapeError
 from .forms import Form, constraint_sum, potential_measure, varied
-from .outline import Seams, ShapeError
 
 # A coefficient that jumps at a facet is taken this share of a cell inside it.
 _INSIDE = 1e-7
@@ -40,17 +40,17 @@ class Misfit(NamedTuple):
     diameters: Array
 
 
-class Equation(NamedTuple):
+class LinearizedEquation(NamedTuple):
     """With Q the quadratic part, P the rest of the energy, and G the held integrals:
 
     Q w + force P'(u) - sources · G'(u)
         + (tangent P''(u) - multipliers · G''(u) + principal P's moduli + rate)(w - lag u) = 0.
     """
 
-    force: float = 0.0
-    tangent: float = 0.0
+    gradient: float = 0.0
+    hessian: float = 0.0
     principal: float = 0.0
-    rate: float = 0.0
+    mass: float = 0.0
     lag: float = 0.0
     sources: Array = np.empty(0)
     multipliers: Array = np.empty(0)
@@ -58,15 +58,15 @@ class Equation(NamedTuple):
     @property
     def is_homogeneous(self) -> bool:
         """Whether its residual vanishes where w does."""
-        return not (self.force or self.lag or np.any(self.sources))
+        return not (self.gradient or self.lag or np.any(self.sources))
 
 
-def _numbers(equation: Equation, constraints: int) -> dict[str, Any]:
+def _numbers(equation: LinearizedEquation, constraints: int) -> dict[str, Any]:
     """The equation as the forms take it; UFL has no vectors of length zero."""
     weights = np.zeros((2, constraints + 1))
     for row, given in zip(weights, equation[-2:], strict=True):
         row[: len(given)] = given
-    scalars = equation.force, equation.tangent, equation.principal, equation.rate
+    scalars = equation.gradient, equation.hessian, equation.principal, equation.mass
     return {"scalars": np.array(scalars), "weights": weights}
 
 
@@ -87,7 +87,7 @@ class Estimator:
         free = new_function(problem.function_space)
         free.x.array[:] = ~terms.boundary.fixed.ravel()
         self._count = len(terms.density.constraints)
-        data = _numbers(Equation(), self._count)
+        data = _numbers(LinearizedEquation(), self._count)
         self._added = None
         if terms.density.has_gradients:
             element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(problem.components,))
@@ -104,21 +104,30 @@ class Estimator:
         )
         self._everywhere = [bind() for bind in self._bind]
         self._local: tuple[Array, list[Form]] | None = None
-        self._seams = Seams(problem, _seam_form, data) if problem.periodic else None
+        self._periodic = PeriodicJumps(problem, _periodic_form, data) if problem.periodic else None
         self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
     def critical_point(self, u: Array, multipliers: Array, added: Array) -> Array:
         """For the equation E'(u) = Σ m G'(u)."""
-        inside, jumps = self.residuals(u, u, Equation(force=1.0, sources=multipliers), added)
+        inside, jumps = self.residuals(
+            u, u, LinearizedEquation(gradient=1.0, sources=multipliers), added
+        )
         return inside + jumps + self.boundary_data(u, added)
 
-    def sourced(self, u: Array, source: Array, added: Array) -> Array:
+    def with_source(self, u: Array, source: Array, added: Array) -> Array:
         """For the equation E'(u) = source."""
-        inside, jumps = self.residuals(u, u, Equation(force=1.0, rate=-1.0), added, change=source)
+        inside, jumps = self.residuals(
+            u, u, LinearizedEquation(gradient=1.0, mass=-1.0), added, change=source
+        )
         return inside + jumps + self.boundary_data(u, added)
 
     def residuals(
-        self, u: Array, w: Array, equation: Equation, added: Array, change: Array | None = None
+        self,
+        u: Array,
+        w: Array,
+        equation: LinearizedEquation,
+        added: Array,
+        change: Array | None = None,
     ) -> tuple[Array, Array]:
         """The cell and the facet terms for the dof values `u` and `w`.
 
@@ -143,8 +152,8 @@ class Estimator:
         numbers = _numbers(equation, self._count)
         forms = self._where_w_lives() if equation.is_homogeneous else self._everywhere
         inside, jumps = (form.vector(**numbers) for form in forms)
-        if self._seams is not None:
-            cells, squares = self._seams.jumps(numbers)
+        if self._periodic is not None:
+            cells, squares = self._periodic.jumps(numbers)
             np.add.at(jumps, self._cells.dofmap.list[cells, 0], squares)
         inside, jumps = self._by_cell(inside), self._by_cell(jumps)
         return inside, jumps if self._shape is None else jumps + self._shape(w, own)
@@ -217,7 +226,7 @@ def _size(density: Density) -> Expression:
 
 
 class _Residual:
-    """The strong form of an `Equation`, which UFL derives: -div(flux) + source = 0."""
+    """The strong form of an `LinearizedEquation`, which UFL derives: -div(flux) + source = 0."""
 
     def __init__(
         self,
@@ -228,7 +237,7 @@ class _Residual:
         weights: Expression,
     ) -> None:
         self._density, self._w, self._change, self._weights = density, w, change, weights
-        self._force, self._tangent, self._principal, self._rate = scalars
+        self._gradient, self._hessian, self._principal, self._mass = scalars
 
     def flux(self, inside: dict[Expression, Expression] | None = None) -> Expression:
         """With `inside`, the coordinates are replaced by those."""
@@ -243,22 +252,24 @@ class _Residual:
     def source(self) -> Expression:
         density = self._density
         return (
-            density.reaction * self._w + self._terms(density.by_value) + self._rate * self._change
+            density.reaction * self._w + self._terms(density.by_value) + self._mass * self._change
         )
 
     def traction(self, surface: Expression) -> Expression:
-        return self._linearised(self._density.by_value(surface), self._force, self._tangent)
+        return self._linearised(self._density.by_value(surface), self._gradient, self._hessian)
 
     def _terms(self, derivative: Callable[[Expression], Expression]) -> Expression:
         density = self._density
-        terms = self._linearised(derivative(density.potential), self._force, self._tangent)
+        terms = self._linearised(derivative(density.potential), self._gradient, self._hessian)
         if not density.constraints:
             return terms
         sources, held = (derivative(constraint_sum(density, self._weights[i, :])) for i in (0, 1))
         return terms - sources - varied(density, held, self._change)
 
-    def _linearised(self, term: Expression, force: Expression, tangent: Expression) -> Expression:
-        return force * term + tangent * varied(self._density, term, self._change)
+    def _linearised(
+        self, term: Expression, gradient: Expression, hessian: Expression
+    ) -> Expression:
+        return gradient * term + hessian * varied(self._density, term, self._change)
 
 
 def _diffusions(density: Density, added: Expression) -> list[Expression]:
@@ -313,7 +324,7 @@ def _on_facets(
     return ufl.dot(residual.flux(inside), density.normal), shares
 
 
-def _seam_form(
+def _periodic_form(
     density: Density,
     scalars: Expression,
     weights: Expression,
@@ -323,7 +334,7 @@ def _seam_form(
     nu: Expression,
 ) -> ufl.Form:
     flux, shares = _on_facets(density, _Residual(density, w, change, scalars, weights), added, nu)
-    test = ufl.TestFunction(ufl.FunctionSpace(density.domain, Seams.element(density)))
+    test = ufl.TestFunction(ufl.FunctionSpace(density.domain, PeriodicJumps.element(density)))
     entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *shares, 1.0])
     return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
 

@@ -163,21 +163,21 @@ def quadratic_form(
     return (gradients + (reaction * density.reaction + mass) * ufl.inner(v, w)) * ufl.dx
 
 
-def integral(density: Density) -> ufl.Form:
+def basis_integrals(density: Density) -> ufl.Form:
     """∫ w, summed over the components."""
     w = ufl.TestFunction(density.space)
     return (sum(w) if w.ufl_shape else w) * ufl.dx
 
 
 @dataclass(frozen=True)
-class Measure:
+class Integral:
     """The definition of an expression's integral; equal expressions share one compiled form."""
 
     expression: Expression
 
     def __call__(self, density: Density) -> ufl.Form:
         measure = ufl.dx(domain=density.domain, degree=density.exact_degree(self.expression))
-        return _present(density, self.expression) * measure
+        return _nonempty(density, self.expression) * measure
 
 
 def potential_energy(density: Density) -> ufl.Form:
@@ -200,27 +200,27 @@ def potential_hessian(density: Density) -> ufl.Form:
     return _varied(density, density.potential, density.surfaces, *_arguments(density))
 
 
-def bending(density: Density) -> ufl.Form:
+def pointwise_hessian(density: Density) -> ufl.Form:
     """∫ F''(u) v w, at a fixed gradient."""
     v, w = _arguments(density)
-    return _present(density, ufl.inner(density.derivative(2) * v, w), v, w) * potential_measure(
+    return _nonempty(density, ufl.inner(density.derivative(2) * v, w), v, w) * potential_measure(
         density
     )
 
 
 def constraint_value(density: Density, weights: Expression) -> ufl.Form:
     """A weighted sum of the integrals that are held."""
-    return _held(density, weights)
+    return _constraint_form(density, weights)
 
 
 def constraint_gradient(density: Density, weights: Expression) -> ufl.Form:
     """Its derivative."""
-    return _held(density, weights, ufl.TestFunction(density.space))
+    return _constraint_form(density, weights, ufl.TestFunction(density.space))
 
 
 def constraint_hessian(density: Density, weights: Expression) -> ufl.Form:
     """Its second derivative."""
-    return _held(density, weights, *_arguments(density))
+    return _constraint_form(density, weights, *_arguments(density))
 
 
 def constraint_sum(density: Density, weights: Expression) -> Expression:
@@ -239,7 +239,7 @@ def moduli(density: Density, diffusion: Expression) -> ufl.Form:
     second = density.by_gradient(density.by_gradient(density.potential + quadratic))
     pairs = itertools.product(enumerate(entries), repeat=2)
     integrand = sum(second[a + b] * test[i, j] for (i, a), (j, b) in pairs)
-    return _present(density, integrand, test) * potential_measure(density)
+    return _nonempty(density, integrand, test) * potential_measure(density)
 
 
 def stiffness(
@@ -262,7 +262,7 @@ def stiffness(
     return form
 
 
-def anchoring(density: Density, weights: Expression) -> ufl.Form:
+def surface_curvature(density: Density, weights: Expression) -> ufl.Form:
     """A weighted sum of the integrals of |S''(u)| and of one, where there is a surface term."""
     form = 0
     for piece, surface in enumerate(density.surfaces):
@@ -286,7 +286,7 @@ def _varied(
     density: Density, inside: Expression, surfaces: Sequence[Expression], *directions: Expression
 ) -> ufl.Form:
     def integrand(expression: Expression) -> Expression:
-        return _present(density, varied(density, expression, *directions), *directions)
+        return _nonempty(density, varied(density, expression, *directions), *directions)
 
     form = integrand(inside) * potential_measure(density)
     for piece, surface in enumerate(surfaces):
@@ -294,17 +294,17 @@ def _varied(
     return form
 
 
-def _held(density: Density, weights: Expression, *directions: Expression) -> ufl.Form:
+def _constraint_form(density: Density, weights: Expression, *directions: Expression) -> ufl.Form:
     integrand = varied(density, constraint_sum(density, weights), *directions)
     measure = ufl.dx(domain=density.domain, degree=density.constraint_degree)
-    return _present(density, integrand, *directions) * measure
+    return _nonempty(density, integrand, *directions) * measure
 
 
 def _arguments(density: Density) -> tuple[Expression, Expression]:
     return ufl.TrialFunction(density.space), ufl.TestFunction(density.space)
 
 
-def _present(density: Density, integrand: Expression, *arguments: Expression) -> Expression:
+def _nonempty(density: Density, integrand: Expression, *arguments: Expression) -> Expression:
     """UFL drops a zero integrand, and its arguments with it; give a zero that it cannot see."""
     if not isinstance(expand_derivatives(ufl.as_ufl(integrand)), ufl.classes.Zero):
         return integrand

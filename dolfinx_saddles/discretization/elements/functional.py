@@ -28,10 +28,10 @@ from .eigenbasis import ElementEigenbasis
 from .estimate import Estimator
 from .hessian import ElementHessian
 from .implicit import implicit_solver
-from .integrals import Integrals
+from .integrals import ElementIntegrals
 from .layout import Assembled, Layout, recent_layout
-from .moduli import anchoring, is_elliptic, mean_curvature, stiffness
-from .scales import Fit, Scales
+from .moduli import is_elliptic, mean_curvature, stiffness, surface_curvature
+from .scales import MetricData, Scales
 from .space import LagrangeSpace
 from .transfer import Refinement, replicate
 
@@ -65,22 +65,22 @@ class FiniteElements(Stiff):
         *,
         constrained: bool = True,
         hierarchy: Sequence[Operator] = (),
-        fit: Fit = Fit(),  # noqa: B008
+        metric_data: MetricData = MetricData(),  # noqa: B008
         like: "FiniteElements | None" = None,
         origin: Array | None = None,
     ) -> None:
         self.problem, self.petsc_options, self.comm = problem, options, problem.terms.comm
         self.density, self._constrained = problem.terms.density, constrained
-        self.fit, self.curvature, layout = (
-            fit,
-            fit.curvature,
+        self.metric_data, self.curvature, layout = (
+            metric_data,
+            metric_data.curvature,
             layout or recent_layout(problem.terms),
         )
         PETSc.garbage_cleanup(self.comm)
         origin = np.zeros(problem.components) if origin is None else origin
         self.space = space = LagrangeSpace(problem, layout, origin)
-        integrals = Integrals(space, like.integrals if like else None)
-        self.integrals: Integrals = integrals
+        integrals = ElementIntegrals(space, like.integrals if like else None)
+        self.integrals: ElementIntegrals = integrals
         self._unconstrained = solvers = Solvers(
             layout.factors, space.size, options, np.empty((0, space.length)), hierarchy
         )
@@ -95,7 +95,7 @@ class FiniteElements(Stiff):
         self.solvers = solvers.bordered(self.constraints.linear_gradients)
         self.is_small = solvers.small
         self._amplitude: list[float] = []
-        self.scales: Scales = like.scales if like else Scales(integrals, self.solvers, fit)
+        self.scales: Scales = like.scales if like else Scales(integrals, self.solvers, metric_data)
 
     # The energy.
 
@@ -168,7 +168,7 @@ class FiniteElements(Stiff):
 
     def stiffness(self, x: Array) -> Stiffness:
         moduli = self.rescaled(x).scales.moduli.mean
-        return Stiffness(moduli.tolist(), anchoring(self.integrals, x))
+        return Stiffness(moduli.tolist(), surface_curvature(self.integrals, x))
 
     def stabilizer(self, given: Stiffness, curvature: float, *, centred: bool) -> Assembled:
         moduli, surface = np.array(given.moduli) / curvature, given.surface / curvature
@@ -187,7 +187,7 @@ class FiniteElements(Stiff):
 
     def residual_indicators(self, x: Array) -> Array:
         mu = self.space.dofs(self.solve_mass(self.gradient(x)), variation=True)
-        return self.estimator.sourced(self.space.dofs(x), mu, self.scales.diffusions)
+        return self.estimator.with_source(self.space.dofs(x), mu, self.scales.diffusions)
 
     def implicit_solver(
         self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
@@ -246,35 +246,44 @@ class FiniteElements(Stiff):
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
         curvature = max(least, *(mean_curvature(self.integrals, x) for x in states))
-        return self._with(self.fit._replace(curvature=curvature)).rescaled(*states)
+        return self._with(self.metric_data._replace(curvature=curvature)).rescaled(*states)
 
     def rescaled(self, *states: Array) -> Self:
         if self.density.semilinear:
             return self
-        changed = anywhere(self.comm, not np.array_equal(states, self.fit.states))
-        return self._with(self.fit._replace(states=tuple(np.array(states)))) if changed else self
+        changed = anywhere(self.comm, not np.array_equal(states, self.metric_data.states))
+        return (
+            self._with(self.metric_data._replace(states=tuple(np.array(states))))
+            if changed
+            else self
+        )
 
     def with_plain_metric(self) -> Self:
-        return self._with(self.fit._replace(curvature=0.0, published=True))
+        return self._with(self.metric_data._replace(curvature=0.0, plain=True))
 
-    def _with(self, fit: Fit) -> Self:
+    def _with(self, metric_data: MetricData) -> Self:
         twin = copy.copy(self)
-        twin.fit, twin.curvature = fit, fit.curvature
-        twin.scales = Scales(self.integrals, self.solvers, fit)
+        twin.metric_data, twin.curvature = metric_data, metric_data.curvature
+        twin.scales = Scales(self.integrals, self.solvers, metric_data)
         return twin
 
     def _smoothed(self, residual: Array) -> Array:
         return self.scales.smoother(residual)
 
     def _bump(self) -> Array:
-        return self.scales.hill()
+        return self.scales.bump()
 
     # Related discretizations.
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         problem, space = with_numbers(self.problem, values), self.space
         return type(self)(
-            problem, self.petsc_options, space.layout, fit=self.fit, like=self, origin=space.origin
+            problem,
+            self.petsc_options,
+            space.layout,
+            metric_data=self.metric_data,
+            like=self,
+            origin=space.origin,
         )
 
     def with_origin(self, origin: Array) -> Self:
@@ -288,7 +297,7 @@ class FiniteElements(Stiff):
             layout,
             constrained=self._constrained,
             hierarchy=hierarchy,
-            fit=self.fit._replace(states=()),
+            metric_data=self.metric_data._replace(states=()),
             origin=self.space.origin,
         )
         new._amplitude = self._amplitude  # noqa: SLF001
@@ -297,7 +306,8 @@ class FiniteElements(Stiff):
     def on_mesh_of(self, problem: Problem) -> Self:
         new = self.alike(problem, Layout(problem.terms))
         states = [
-            new.space.to_vector(self.space.to_function(x), "a state") for x in self.fit.states
+            new.space.to_vector(self.space.to_function(x), "a state")
+            for x in self.metric_data.states
         ]
         return new.rescaled(*states) if states else new
 

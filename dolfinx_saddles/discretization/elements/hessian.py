@@ -15,8 +15,8 @@ from ...core.states import norm_scale
 from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest, root_sum, total
 from ..base import DiscreteHessian
-from .estimate import Equation
-from .moduli import tilt_at
+from .estimate import LinearizedEquation
+from .moduli import ramp_height
 from .two_grid import two_grid_eigenvalues
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class ElementHessian(DiscreteHessian):
 
     def __init__(self, functional: "FiniteElements", x: Array, *, principal: bool = False) -> None:
         self._functional, self._x, self._whole = functional, x, not principal
-        self._curved = self._whole and functional.constraints.is_nonlinear
+        self._on_manifold = self._whole and functional.constraints.is_nonlinear
         self.size = functional.space.size - len(functional.constraints.names) * (
             self._whole or not functional.constraints.is_nonlinear
         )
@@ -76,7 +76,7 @@ class ElementHessian(DiscreteHessian):
     @cached_property
     def matrix(self) -> Operator:
         """E''(u) - Σ m G''(u)."""
-        return self._assembled(_LEAST_TILT) if self._whole else self._functional.scales.reference
+        return self._assembled(_LEAST_TILT) if self._whole else self._functional.scales.principal
 
     @cached_property
     def _step_matrix(self) -> Operator:
@@ -87,11 +87,13 @@ class ElementHessian(DiscreteHessian):
             else self.matrix
         )
 
-    def _assembled(self, tilt: float) -> Operator:
+    def _assembled(self, ramp: float) -> Operator:
         functional, x = self._functional, self._x
-        matrix = functional.integrals.potential_hessian(x, tilt_at(functional.integrals, x, tilt))
+        matrix = functional.integrals.potential_hessian(
+            x, ramp_height(functional.integrals, x, ramp)
+        )
         matrix = matrix.plus(1.0, functional.quadratic)
-        if self._curved:
+        if self._on_manifold:
             return matrix.plus(
                 -1.0, functional.integrals.constraint_hessian(x, functional.multipliers(x))
             )
@@ -102,21 +104,21 @@ class ElementHessian(DiscreteHessian):
         return self._tangent[1]
 
     def tangent(self, v: Array) -> Array:
-        return super().tangent(v) if self._curved else v
+        return super().tangent(v) if self._on_manifold else v
 
     def __matmul__(self, v: Array) -> Array:
         return self.matrix @ v
 
     def inertia(self, shift: float) -> int | None:
-        return self._eigenproblem.count(shift)
+        return self._eigenproblem.inertia(shift)
 
     def likely_index(self) -> int:
-        return self._eigenproblem.likely_negative()
+        return self._eigenproblem.likely_index()
 
     def eigenpairs(
         self, k: int, tol: float = ACCURATE, near: tuple[float, Array] | None = None
     ) -> tuple[Array, Array]:
-        return self._eigenproblem.lowest(k, tol, near)
+        return self._eigenproblem.eigenpairs(k, tol, near)
 
     def solver(self, shift: float = 0.0) -> Solve:
         return self.solver_for(self._functional.scales.regularised(self._step_matrix, shift))
@@ -140,15 +142,15 @@ class ElementHessian(DiscreteHessian):
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         functional = self._functional
-        equation = Equation(
-            tangent=float(self._whole), principal=float(not self._whole), rate=-value
+        equation = LinearizedEquation(
+            hessian=float(self._whole), principal=float(not self._whole), mass=-value
         )
-        if self._curved or len(functional.constraints.linear_gradients):
+        if self._on_manifold or len(functional.constraints.linear_gradients):
             sources = functional.multipliers(
                 self._x, self @ mode - value * (functional.mass @ mode)
             )
             equation = equation._replace(sources=sources)
-        if self._curved:
+        if self._on_manifold:
             equation = equation._replace(multipliers=functional.multipliers(self._x))
         u, w = functional.space.dofs(self._x), functional.space.layout.expand(mode)
         return functional.estimator.residuals(u, w, equation, functional.scales.diffusions)
@@ -193,8 +195,11 @@ class ElementHessian(DiscreteHessian):
     def _bound_range(self, value: float, mode: Array) -> tuple[float, float]:
         """The least bound that a two-grid estimate may give, and the bound without one."""
         functional = self._functional
-        quadratic = dot(functional.comm, mode, functional.scales.reference @ mode)
-        noise, size = self._noise(value, mode, quadratic), quadratic + functional.scales.mode_term
+        quadratic = dot(functional.comm, mode, functional.scales.principal @ mode)
+        noise, size = (
+            self._noise(value, mode, quadratic),
+            quadratic + functional.scales.mode_mass_term,
+        )
         if abs(value) <= noise:
             return noise, noise
         if abs(value) > _CLEAR * size:
@@ -210,7 +215,7 @@ class ElementHessian(DiscreteHessian):
         Only the curvature where the mode lives counts, however stiff the potential is elsewhere.
         """
         functional = self._functional
-        entries, node = np.abs(functional.scales.reference.diagonal()), functional.space.layout.node
+        entries, node = np.abs(functional.scales.principal.diagonal()), functional.space.layout.node
         bends = np.abs(self._bends)
         beside = np.bincount(node, bends)[node]
         own, coupled, rounded = dot(
@@ -243,12 +248,12 @@ class ElementHessian(DiscreteHessian):
             return np.zeros(functional.space.length)
         if functional.density.semilinear:
             return self.matrix.diagonal() - functional.quadratic.diagonal()
-        return functional.integrals.bending(self._x).diagonal()
+        return functional.integrals.pointwise_hessian(self._x).diagonal()
 
     @cached_property
     def _tangent(self) -> tuple[Solvers, Metric]:
         functional = self._functional
-        if not self._curved:
+        if not self._on_manifold:
             return functional.solvers, functional.metric
         rows = functional.constraints.gradients(self._x)
         riesz = BorderedSolver(functional.comm, functional.metric.riesz, rows)

@@ -40,7 +40,7 @@ class _Shared(NamedTuple):
         return cls(new_function(problem.function_space), surfaces, {})
 
 
-class Integrals:
+class ElementIntegrals:
     """Assembles on the unknowns of a space. Everything here is collective.
 
     Args:
@@ -75,15 +75,15 @@ class Integrals:
             return np.full(self.length, np.nan)
         return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
 
-    def potential_hessian(self, x: Array, tilt: float = 0.0) -> Operator:
-        """P''(u), at the state that `tilted` gives."""
+    def potential_hessian(self, x: Array, ramp: float = 0.0) -> Operator:
+        """P''(u), at the state that `set_state` gives."""
         form = self.form(forms.potential_hessian, 2, x)
-        self.tilted(x, tilt)
+        self.set_state(x, ramp)
         return self._finite(form())
 
-    def tilted(self, x: Array, tilt: float) -> None:
-        """Set the state of the forms, plus a linear function of the height `tilt`."""
-        self._u.x.array[:] = self.space.dofs(x) + (tilt * self._linear_function if tilt else 0.0)
+    def set_state(self, x: Array, ramp: float) -> None:
+        """Set the state of the forms, plus a linear function of the height `ramp`."""
+        self._u.x.array[:] = self.space.dofs(x) + (ramp * self._linear_function if ramp else 0.0)
 
     @cached_property
     def _linear_function(self) -> Array:
@@ -92,11 +92,11 @@ class Integrals:
         slopes = np.cos(np.outer([1.0, 2.0, 3.0], np.arange(1, self.problem.components + 1)))
         return (points @ slopes).ravel()
 
-    def bending(self, x: Array) -> Operator:
+    def pointwise_hessian(self, x: Array) -> Operator:
         """The part of the Hessian that has no derivatives and lies inside the domain: F''."""
         if self.terms.density.semilinear:
             return self.potential_hessian(x)
-        return self._finite(self.form(forms.bending, 2, x)())
+        return self._finite(self.form(forms.pointwise_hessian, 2, x)())
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
         """The integrals that are held, and their gradients as rows."""
@@ -171,11 +171,11 @@ class Integrals:
 
     def integral(self, density: Expression, x: Array) -> float:
         """The integral of an expression of the problem's `Density`."""
-        form = self.form(forms.Measure(density), 0, x)
+        form = self.form(forms.Integral(density), 0, x)
         return float(total(self.comm, fem.assemble_scalar(form())))
 
     @cached_property
-    def richer(self) -> Problem:
+    def next_degree(self) -> Problem:
         """The problem with elements of the next degree, and a quadrature that keeps their order.
 
         The default one, exact for polynomial potentials, has three times the points in 3D.
@@ -215,4 +215,4 @@ class Integrals:
     @cached_property
     def weights(self) -> Array:
         """This rank's share of the integral of each local basis function."""
-        return self.form(forms.integral, 1, None).vector()
+        return self.form(forms.basis_integrals, 1, None).vector()

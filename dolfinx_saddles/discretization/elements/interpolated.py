@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .functional import FiniteElements
 
 
-class Interpolated(System):
+class InterpolatedSystem(System):
     """The equations Q u + M F'(u) = 0, which are the gradient of no energy."""
 
     def __init__(self, galerkin: "FiniteElements") -> None:

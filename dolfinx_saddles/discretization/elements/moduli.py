@@ -19,7 +19,7 @@ from ...geometry.cells import diameter, owned_cells, quadrature
 from ...geometry.functions import new_function, shared_space
 from ...support.parallel import Array, anywhere, dot, largest, total
 from . import forms
-from .integrals import Integrals
+from .integrals import ElementIntegrals
 from .layout import Assembled
 
 # If the moduli depend on the state, this share of the domain's mean is mixed into each cell, where
@@ -35,7 +35,7 @@ _EXPONENTS = range(-60, 61, 4)
 _TYPICAL_TILT, _SINGULAR = 1e-2, 10.0
 # A tilt counts this fraction of a constant as its oscillation, and is at least this fraction of u.
 _OF_A_CONSTANT, _VISIBLE = 1e-3, 1e-14
-# The contrasts of `tilt_at`, for a Hessian and for the metric.
+# The contrasts of `ramp_height`, for a Hessian and for the metric.
 _CONTRAST, _TYPICAL_CONTRAST = 1e7, 10.0
 # A tilt is raised by this factor, as long as that lowers the moduli to this fraction.
 _RAISED, _SOFTENED = 100.0, 0.7
@@ -62,7 +62,9 @@ class Moduli(NamedTuple):
         return np.broadcast_to(1 / (1 / values).mean(axis=2), (len(self.cells), components))
 
 
-def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[], Array]) -> Moduli:
+def moduli_at(
+    integrals: ElementIntegrals, states: Sequence[Array], probe: Callable[[], Array]
+) -> Moduli:
     """Their mean at some states; if they vanish there, at a multiple of the variation `probe()`."""
     volumes = quadrature(integrals.problem.mesh, 1)[1].sum(axis=1)
     cells = sum(_bounded(integrals, x, volumes, probe) for x in states) / len(states)
@@ -78,7 +80,9 @@ def moduli_at(integrals: Integrals, states: Sequence[Array], probe: Callable[[],
     return Moduli((cells + mixed * mean) / (1 + mixed) + lacking, mean + lacking)
 
 
-def tilt_at(integrals: Integrals, x: Array, fraction: float, contrast: float = _CONTRAST) -> float:
+def ramp_height(
+    integrals: ElementIntegrals, x: Array, fraction: float, contrast: float = _CONTRAST
+) -> float:
     """The height of the linear function that is added to a state where its Hessian is taken.
 
     It is zero but for a density such as |∇u|^p, whose second derivative is infinite on a plateau if
@@ -93,35 +97,35 @@ def tilt_at(integrals: Integrals, x: Array, fraction: float, contrast: float = _
         return 0.0
     comm, mesh = integrals.comm, integrals.problem.mesh
     peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.space.dofs(x)))
-    tilt = (
+    ramp = (
         fraction * (integrals.space.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
     )
     if all(integrals.space.fixed_components):
-        return float(tilt)
+        return float(ramp)
     size, volumes = diameter(mesh), quadrature(mesh, 1)[1].sum(axis=1)
     curvature = mean_curvature(integrals, x) + abs(integrals.terms.least_reaction)
-    limit = contrast * (curvature * size + anchoring(integrals, x)) * size
+    limit = contrast * (curvature * size + surface_curvature(integrals, x)) * size
 
-    def stiffest(tilt: float) -> float:
-        return largest(comm, np.abs(_means(integrals, x, volumes, 0.0, tilt)))
+    def stiffest(ramp: float) -> float:
+        return largest(comm, np.abs(_means(integrals, x, volumes, 0.0, ramp)))
 
-    present = stiffest(tilt)
+    present = stiffest(ramp)
     while 0 < limit < present:
-        higher = _RAISED * max(tilt, _DEGENERATE * size)
+        higher = _RAISED * max(ramp, _DEGENERATE * size)
         if (lower := stiffest(higher)) > _SOFTENED * present:
             break
-        tilt, present = higher, lower
-    return float(tilt)
+        ramp, present = higher, lower
+    return float(ramp)
 
 
-def mean_curvature(integrals: Integrals, x: Array) -> float:
+def mean_curvature(integrals: ElementIntegrals, x: Array) -> float:
     """The mean size of F'' at a state."""
-    summed = total(integrals.comm, np.abs(integrals.bending(x).diagonal()).sum())
+    summed = total(integrals.comm, np.abs(integrals.pointwise_hessian(x).diagonal()).sum())
     return summed and summed / total(integrals.comm, integrals.mass.diagonal().sum())
 
 
 def stiffness(
-    integrals: Integrals,
+    integrals: ElementIntegrals,
     moduli: Array,
     *,
     quadratic: float = 0.0,
@@ -146,16 +150,16 @@ def stiffness(
     )
 
 
-def anchoring(integrals: Integrals, x: Array) -> float:
+def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
     """The mean size of the surface terms' second derivative."""
     if not integrals.terms.density.surfaces:
         return 0.0
-    form = integrals.form(forms.anchoring, 0, x, weights=np.zeros(2))
+    form = integrals.form(forms.surface_curvature, 0, x, weights=np.zeros(2))
     summed, area = (total(integrals.comm, fem.assemble_scalar(form(weights=w))) for w in np.eye(2))
     return float(summed / area) if math.isfinite(summed) else 0.0
 
 
-def is_elliptic(integrals: Integrals, x: Array) -> bool:
+def is_elliptic(integrals: ElementIntegrals, x: Array) -> bool:
     """Whether short waves raise the energy on every cell: Legendre and Hadamard's condition."""
     problem = integrals.problem
     cells = _means(integrals, x, quadrature(problem.mesh, 1)[1].sum(axis=1), diffusion=1.0)
@@ -169,21 +173,21 @@ def is_elliptic(integrals: Integrals, x: Array) -> bool:
     )
 
 
-def gradient_size(integrals: Integrals) -> int:
+def gradient_size(integrals: ElementIntegrals) -> int:
     """The number of entries of ∇u."""
     return int(integrals.problem.components * integrals.problem.mesh.geometry.dim)
 
 
-def _tensors(integrals: Integrals) -> fem.FunctionSpace:
+def _tensors(integrals: ElementIntegrals) -> fem.FunctionSpace:
     mesh, size = integrals.problem.mesh, gradient_size(integrals)
     return shared_space(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(size, size)))
 
 
 def _means(
-    integrals: Integrals, x: Array, volumes: Array, diffusion: float, tilt: float = 0.0
+    integrals: ElementIntegrals, x: Array, volumes: Array, diffusion: float, ramp: float = 0.0
 ) -> Array:
     space, size = _tensors(integrals), gradient_size(integrals)
-    integrals.tilted(x, tilt)
+    integrals.set_state(x, ramp)
     sums = (
         integrals.bound(forms.moduli, space, diffusion=diffusion).vector().reshape(-1, size, size)
     )
@@ -191,29 +195,31 @@ def _means(
     return np.where(np.isfinite(cells), cells, 0.0)
 
 
-def _bounded(integrals: Integrals, x: Array, volumes: Array, probe: Callable[[], Array]) -> Array:
+def _bounded(
+    integrals: ElementIntegrals, x: Array, volumes: Array, probe: Callable[[], Array]
+) -> Array:
     """The moduli at a state; where ∇u = 0 makes them singular, those at a typical gradient."""
     cells = _absolute(integrals, x, volumes)
     if not integrals.terms.density.has_gradient_roots:
         return cells
     varying = x if integrals.space.oscillations(x).any() else _balanced(integrals, x, probe())
     varying = x if varying is None else varying
-    tilt = tilt_at(integrals, varying, _TYPICAL_TILT, _TYPICAL_CONTRAST)
-    typical = _absolute(integrals, varying, volumes, tilt)
+    ramp = ramp_height(integrals, varying, _TYPICAL_TILT, _TYPICAL_CONTRAST)
+    typical = _absolute(integrals, varying, volumes, ramp)
     own, other = (np.trace(each, axis1=1, axis2=2) for each in (cells, typical))
     unlike = (own > _SINGULAR * other) | (_SINGULAR * own < other)
     return np.where((unlike & (other > 0))[:, None, None], typical, cells)
 
 
-def _absolute(integrals: Integrals, x: Array, volumes: Array, tilt: float = 0.0) -> Array:
-    cells = _means(integrals, x, volumes, 0.0, tilt)
+def _absolute(integrals: ElementIntegrals, x: Array, volumes: Array, ramp: float = 0.0) -> Array:
+    cells = _means(integrals, x, volumes, 0.0, ramp)
     # Most energies have constant moduli, and then one cell does for all.
     uniform = len(cells) and np.ptp(cells, axis=0).max() <= _SOFTEST * np.abs(cells[0]).max()
     values, axes = np.linalg.eigh(cells[:1] if uniform else cells)
     return np.broadcast_to(axes * np.abs(values)[:, None] @ axes.swapaxes(1, 2), cells.shape)
 
 
-def _balanced(integrals: Integrals, x: Array, v: Array) -> Array | None:
+def _balanced(integrals: ElementIntegrals, x: Array, v: Array) -> Array | None:
     """The state along `v` at which the energy first turns, which has the size of a solution."""
 
     def slope(sign: int, exponent: float) -> float:

@@ -25,21 +25,21 @@ class AssembledSubspace(SubspaceEnergy):
         self,
         eigenvalues: Array,
         mass_term: float,
-        whole: "FiniteElements",
+        functional: "FiniteElements",
         base: Array,
         modes: Array,
     ) -> None:
         super().__init__(eigenvalues, mass_term)
-        self._whole, self._base, self._modes = whole, base, modes
-        self.is_constrained = whole.constraints.is_nonlinear
+        self._functional, self._base, self._modes = functional, base, modes
+        self.is_constrained = functional.constraints.is_nonlinear
 
     def leading(self, count: int) -> "AssembledSubspace":
         values, modes = self.eigenvalues[:count], self._modes[:count]
-        return AssembledSubspace(values, self.mass_term, self._whole, self._base, modes)
+        return AssembledSubspace(values, self.mass_term, self._functional, self._base, modes)
 
     @cached_property
     def amplitude(self) -> float:
-        return self._whole.amplitude * math.sqrt(self._whole.volume)
+        return self._functional.amplitude * math.sqrt(self._functional.volume)
 
     def is_genuine(self, x: Array) -> bool:
         """Whether a finer quadrature has the root too; each rule has spurious roots of its own."""
@@ -47,14 +47,14 @@ class AssembledSubspace(SubspaceEnergy):
 
     @cached_property
     def _finer(self) -> "AssembledSubspace":
-        problem = self._whole.problem.replace(
-            quadrature_degree=self._whole.density.quadrature_degree + 2
+        problem = self._functional.problem.replace(
+            quadrature_degree=self._functional.density.quadrature_degree + 2
         )
-        finer = self._whole.alike(problem, self._whole.space.layout)
+        finer = self._functional.alike(problem, self._functional.space.layout)
         return AssembledSubspace(self.eigenvalues, self.mass_term, finer, self._base, self._modes)
 
     def value(self, x: Array) -> float:
-        return self._whole.value(self._state(x))
+        return self._functional.value(self._state(x))
 
     def gradient(self, x: Array) -> Array:
         gradient = self._unconstrained_gradient(x)
@@ -63,17 +63,17 @@ class AssembledSubspace(SubspaceEnergy):
         return gradient - self._multipliers(x, gradient) @ self._constraints(x)[1]
 
     def hessian_matrix(self, x: Array) -> Array:
-        whole, state = self._whole, self._state(x)
-        matrix = whole.potential_hessian(state).plus(1.0, whole.quadratic)
+        functional, state = self._functional, self._state(x)
+        matrix = functional.potential_hessian(state).plus(1.0, functional.quadratic)
         if not self.is_constrained:
-            return dot(whole.comm, self._modes, matrix @ self._modes)
+            return dot(functional.comm, self._modes, matrix @ self._modes)
         weights = self._multipliers(x, self._unconstrained_gradient(x))
-        matrix = matrix.plus(-1.0, whole.integrals.constraint_hessian(state, weights))
+        matrix = matrix.plus(-1.0, functional.integrals.constraint_hessian(state, weights))
         # Only the tangent space counts, so the directions across it are simply made stiff.
         normals = np.linalg.qr(self._constraints(x)[1].T)[0]
         across = normals @ normals.T
         along = np.eye(len(x)) - across
-        projected = dot(whole.comm, self._modes, matrix @ self._modes)
+        projected = dot(functional.comm, self._modes, matrix @ self._modes)
         return along @ projected @ along + np.max(self.weights) * across
 
     def linearized(self, x: Array, shift: float = 0.0) -> Solve:
@@ -87,19 +87,19 @@ class AssembledSubspace(SubspaceEnergy):
     def retract(self, x: Array) -> Array:
         if not self.is_constrained:
             return x
-        targets = self._whole.constraints.targets
+        targets = self._functional.constraints.targets
         return retract(self.comm, x, targets, self._constraints, self.metric.riesz)
 
     def _state(self, x: Array) -> Array:
         return self._base + x @ self._modes
 
     def _unconstrained_gradient(self, x: Array) -> Array:
-        gradient = self._whole.unconstrained_gradient(self._state(x))
-        return dot(self._whole.comm, self._modes, gradient)
+        gradient = self._functional.unconstrained_gradient(self._state(x))
+        return dot(self._functional.comm, self._modes, gradient)
 
     def _constraints(self, x: Array) -> tuple[Array, Array]:
-        values, rows = self._whole.integrals.constraint_integrals(self._state(x))
-        return values, dot(self._whole.comm, rows, self._modes)
+        values, rows = self._functional.integrals.constraint_integrals(self._state(x))
+        return values, dot(self._functional.comm, rows, self._modes)
 
     def _multipliers(self, x: Array, gradient: Array) -> Array:
         rows = self._constraints(x)[1]

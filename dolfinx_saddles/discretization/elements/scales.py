@@ -15,15 +15,15 @@ from ...core.amplitude import mass_weight, nonlinear_amplitude
 from ...geometry.cells import diameter, owned_cells
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, dot, largest, total
-from .integrals import Integrals
+from .integrals import ElementIntegrals
 from .layout import Assembled
-from .moduli import Moduli, anchoring, gradient_size, moduli_at, stiffness
+from .moduli import Moduli, gradient_size, moduli_at, stiffness, surface_curvature
 
 # Up to this many unknowns a few solves repay the factorisation that solves quickest.
 _QUICKLY_FACTORISED = 5000
 
 
-class Fit(NamedTuple):
+class MetricData(NamedTuple):
     """What the metric has been fitted to.
 
     Attributes:
@@ -34,22 +34,24 @@ class Fit(NamedTuple):
 
     curvature: float = 0.0
     states: tuple[Array, ...] = ()
-    published: bool = False
+    plain: bool = False
 
 
 class Scales:
     """Each is computed when it is first needed. Everything here is collective."""
 
-    def __init__(self, integrals: Integrals, solvers: Solvers, fit: Fit) -> None:
-        self._integrals, self._solvers, self._fit = integrals, solvers, fit
+    def __init__(
+        self, integrals: ElementIntegrals, solvers: Solvers, metric_data: MetricData
+    ) -> None:
+        self._integrals, self._solvers, self._metric_data = integrals, solvers, metric_data
         self._terms, self._comm = integrals.terms, integrals.comm
-        self._states = fit.states or (np.zeros(integrals.length),)
+        self._states = metric_data.states or (np.zeros(integrals.length),)
 
     @cached_property
     def moduli(self) -> Moduli:
         """The stiffness of the potential's gradient terms."""
         if self._terms.density.has_gradients:
-            return moduli_at(self._integrals, self._states, self.hill)
+            return moduli_at(self._integrals, self._states, self.bump)
         zero = np.zeros((gradient_size(self._integrals),) * 2)
         return Moduli(zero, zero)
 
@@ -68,7 +70,7 @@ class Scales:
         return float((self._terms.diffusions + added).min())
 
     @cached_property
-    def reference(self) -> Assembled:
+    def principal(self) -> Assembled:
         """The quadratic part, with the stiffness of the gradient terms."""
         if not self._terms.density.has_gradients:
             return self._integrals.centred
@@ -81,7 +83,7 @@ class Scales:
 
     @cached_property
     def mass_term(self) -> float:
-        """What `reference` needs added to its reaction to give every state a size."""
+        """What `principal` needs added to its reaction to give every state a size."""
         return self._mass_term(self._pinned and self._integrals.space.lift is None)
 
     def _mass_term(self, pinned: bool) -> float:
@@ -89,7 +91,7 @@ class Scales:
         return max((0.0 if pinned else self.floor) - self._terms.least_reaction, 0.0)
 
     @cached_property
-    def mode_term(self) -> float:
+    def mode_mass_term(self) -> float:
         """The same for variations. Where gradient terms are held, bending may be far softer."""
         if self._terms.density.has_gradients and self._pinned:
             return max(-self._terms.least_reaction, 0.0)
@@ -98,7 +100,7 @@ class Scales:
     def norm(self, x: Array) -> float:
         """The energy norm of u - origin."""
         added = self.mass_term and self.mass_term * self._integrals.mass.square(x)
-        return math.sqrt(abs(self.reference.square(x) + added))
+        return math.sqrt(abs(self.principal.square(x) + added))
 
     def energy_norm(self, x: Array) -> float:
         """The energy norm of u itself."""
@@ -109,7 +111,7 @@ class Scales:
         mixed = origin @ (2 * integrals.component_integrals(x) - integrals.volume * origin)
         reaction = integrals.quadratic.square(x) - integrals.centred.square(x)
         added = self._mass_term(zero) * (integrals.mass.square(x) + mixed)
-        return math.sqrt(abs(self.reference.square(x) + reaction + added))
+        return math.sqrt(abs(self.principal.square(x) + reaction + added))
 
     def deviation(self, x: Array) -> float:
         """The energy norm of u less its mean, or in a fixed component less the origin."""
@@ -134,7 +136,7 @@ class Scales:
         """The inner product that preconditions every stationary method."""
         solvers, matrix = self._solvers, self.metric_matrix
         invert: Callable[[Operator], Solve] = solvers.definite
-        if not self._fit.published:
+        if not self._metric_data.plain:
             invert = partial(solvers.preconditioner, often=solvers.size <= _QUICKLY_FACTORISED)
         # A solver is made when it is first used: an eigenproblem with a count never needs one.
         solver = cache(lambda: invert(matrix))
@@ -145,17 +147,17 @@ class Scales:
         """Its matrix."""
         integrals, curvature, reaction = (
             self._integrals,
-            self._fit.curvature,
+            self._metric_data.curvature,
             self._terms.least_reaction,
         )
-        if self._fit.published and not self._terms.density.has_gradients:
+        if self._metric_data.plain and not self._terms.density.has_gradients:
             return integrals.matrix(diffusion=1, mass=reaction + self.mass_term)
-        weight = mass_weight(self.mode_term, reaction, curvature)
-        if surface := max(anchoring(integrals, x) for x in self._states):
+        weight = mass_weight(self.mode_mass_term, reaction, curvature)
+        if surface := max(surface_curvature(integrals, x) for x in self._states):
             return stiffness(
                 integrals, self.moduli.cells, quadratic=1.0, mass=weight, surface=surface
             )
-        return self.reference.plus(weight, integrals.mass) if weight else self.reference
+        return self.principal.plus(weight, integrals.mass) if weight else self.principal
 
     def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
         """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""
@@ -171,7 +173,7 @@ class Scales:
     def amplitude(self) -> float:
         """The distance from the origin at which the energy is no longer quadratic."""
         integrals = self._integrals
-        unit = self._uniform() if self._terms.density.semilinear else self.hill()
+        unit = self._uniform() if self._terms.density.semilinear else self.bump()
         square = dot(self._comm, unit, integrals.mass @ unit)
 
         def bend(t: float) -> float:
@@ -201,17 +203,17 @@ class Scales:
             @ self._integrals.space.constants()
         )
 
-    def hill(self) -> Array:
+    def bump(self) -> Array:
         """A smooth variation of height one that has a gradient, whatever the conditions are."""
         x = self._integrals.problem.function_space.tabulate_dof_coordinates()[
             self._integrals.layout.node
         ]
         along = x @ [1.0, 0.7, 0.4]
         low, high = -largest(self._comm, -along), largest(self._comm, along)
-        hill = self.smoother(
+        bump = self.smoother(
             self._integrals.mass @ (self._uniform() * (1 + (along - low) / (high - low or 1.0)))
         )
-        return hill / largest(self._comm, np.abs(hill))
+        return bump / largest(self._comm, np.abs(bump))
 
     @property
     def _pinned(self) -> bool:

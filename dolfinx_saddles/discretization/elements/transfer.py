@@ -35,8 +35,8 @@ class Refinement[F: "FiniteElements"]:
         self.prolongation = from_rows(coarse.comm, columns, weights, len(old.node), layout.block)
         hierarchy = [*coarse.solvers.hierarchy, self.prolongation]
         self.functional = coarse.alike(problem, layout, hierarchy)
-        if coarse.fit.states:
-            self.functional = self.functional.rescaled(*map(self.state, coarse.fit.states))
+        if coarse.metric_data.states:
+            self.functional = self.functional.rescaled(*map(self.state, coarse.metric_data.states))
 
     def state(self, x: Array) -> Array:
         """The same function, but for Dirichlet data that the finer mesh resolves better."""
@@ -65,7 +65,7 @@ def replicate(distributed: "FiniteElements") -> Replica:
     assert whole.problem is not None
     copy = distributed.alike(whole.problem, Layout(whole.problem.terms))
     # Boundary data may be functions that only all ranks together can evaluate.
-    _ = copy.integrals.richer
+    _ = copy.integrals.next_degree
     adopt_generators(whole.problem, distributed.symmetry.generators)
     places = np.argsort(whole.numbers)[global_numbers(problem.function_space.dofmap.index_map)]
 
@@ -76,7 +76,7 @@ def replicate(distributed: "FiniteElements") -> Replica:
     def scatter(x: Array) -> Array:
         return space.unknowns(copy.space.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
 
-    states = [gather(x) for x in distributed.fit.states]
+    states = [gather(x) for x in distributed.metric_data.states]
     return Replica(copy.rescaled(*states) if states else copy, gather, scatter)
 
 

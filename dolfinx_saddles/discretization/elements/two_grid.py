@@ -85,7 +85,7 @@ class _FineSpace:
     """
 
     def __init__(self, coarse: "FiniteElements") -> None:
-        self._coarse, self.functional = coarse, coarse.on_mesh_of(coarse.integrals.richer)
+        self._coarse, self.functional = coarse, coarse.on_mesh_of(coarse.integrals.next_degree)
         self._functions = functions = self.functional.problem.function_space
         self.prolongation = _prolongation(coarse, functions, self.functional.space.layout)
         self._v = new_function(functions)

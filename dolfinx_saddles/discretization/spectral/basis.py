@@ -16,7 +16,7 @@ from .box import Box
 _TAIL = 1 / 8
 
 
-class Diagonal:
+class DiagonalForm:
     """Provides `Quadratic`."""
 
     def __init__(self, values: Array, load: Array | None = None, offset: float = 0.0) -> None:
@@ -62,20 +62,20 @@ class Basis:
         self.lift = self._harmonic(problem)
 
     @cached_property
-    def quadratic(self) -> Diagonal:
+    def quadratic(self) -> DiagonalForm:
         """The energy's quadratic part, as a form of u itself."""
         if not (self._reaction and self.origin.any()):
             return self.centred
         return self._quadratic(self._plus_origin(self.table(np.zeros(self.size))))
 
     @cached_property
-    def centred(self) -> Diagonal:
+    def centred(self) -> DiagonalForm:
         """The energy's quadratic part, as a form of u - origin."""
-        return Diagonal(self.eigenvalues) if self.lift is None else self._quadratic(self.lift)
+        return DiagonalForm(self.eigenvalues) if self.lift is None else self._quadratic(self.lift)
 
-    def _quadratic(self, lift: Array) -> Diagonal:
+    def _quadratic(self, lift: Array) -> DiagonalForm:
         weak = self._stiffness(lift) + self._reaction * self._mass(lift)
-        return Diagonal(self.eigenvalues, self._tested(weak), float(np.sum(weak * lift)))
+        return DiagonalForm(self.eigenvalues, self._tested(weak), float(np.sum(weak * lift)))
 
     def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
         """The first function of every kind of table is the constant one."""
@@ -84,20 +84,20 @@ class Basis:
         return moved
 
     @cached_property
-    def mass(self) -> Diagonal:
+    def mass(self) -> DiagonalForm:
         """The L² product, as a form of u - origin."""
-        return Diagonal(np.ones(self.size)) if self.lift is None else self._product(self.lift)
+        return DiagonalForm(np.ones(self.size)) if self.lift is None else self._product(self.lift)
 
     @cached_property
-    def uncentred_mass(self) -> Diagonal:
+    def uncentred_mass(self) -> DiagonalForm:
         """The L² product, as a form of u itself."""
         if not self.origin.any():
             return self.mass
         return self._product(self._plus_origin(self.table(np.zeros(self.size))))
 
-    def _product(self, lift: Array) -> Diagonal:
+    def _product(self, lift: Array) -> DiagonalForm:
         weak = self._mass(lift)
-        return Diagonal(np.ones(self.size), self._tested(weak), float(np.sum(weak * lift)))
+        return DiagonalForm(np.ones(self.size), self._tested(weak), float(np.sum(weak * lift)))
 
     @cached_property
     def laplace(self) -> Array:

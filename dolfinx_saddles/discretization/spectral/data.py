@@ -24,7 +24,7 @@ from ...geometry.pointwise import Pointwise
 from ...geometry.series import LEGENDRE
 from ...support.parallel import Array, largest, ranks_of, total
 from .basis import points_in
-from .integrals import Integrals
+from .integrals import GridIntegrals
 
 # However coarse the mesh, it is sampled at about so many points along an axis, by dimension.
 _LEAST_SAMPLES = {1: 1024, 2: 128, 3: 24}
@@ -52,7 +52,7 @@ class DataGrid(NamedTuple):
     resolves: bool = True
 
 
-def data_grid(integrals: Integrals) -> DataGrid:
+def data_grid(integrals: GridIntegrals) -> DataGrid:
     """Double the points of a quadrature until the data pass the sample test. Collective."""
     terms, basis = integrals.terms, integrals.basis
     mesh, comm, density, box = terms.space.mesh, terms.comm, terms.density, basis.box

@@ -13,8 +13,8 @@ from ...support.parallel import Array
 from ...support.progress import Report
 from ...support.sharing import shared
 from ...symmetry.finite import finite_group
-from .equations import Equations
-from .symmetry import Invariant, SignedPermutation, same, symmetries
+from .equations import ExtensionSystem
+from .symmetry import InvariantSystem, SignedPermutation, same, symmetries
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -24,7 +24,7 @@ class SpectralEigenbasis[F: "Spectral"]:
     """An `Eigenbasis`. The ranks divide among them one guess of each orbit of the finite group."""
 
     def __init__(self, functional: F, request: EigenspaceRequest) -> None:
-        self.functional, self.system = functional, (system := Equations(functional))
+        self.functional, self.system = functional, (system := ExtensionSystem(functional))
         group = finite_group(functional.space, functional.amplitude)
         self._symmetries = symmetries(functional, group.elements, group.centre, system.base)
         if request.is_open:
@@ -56,7 +56,7 @@ class SpectralEigenbasis[F: "Spectral"]:
         def extended(i: int) -> Extended:
             report(i / len(states), f"guess {i + 1} of {len(states)}")
             group = [act for act in self._symmetries if same(act(states[i]), states[i])]
-            complement = _Complement(Invariant(self.system, group), self._chosen)
+            complement = _Complement(InvariantSystem(self.system, group), self._chosen)
             start = complement.system.project(states[i])
             return extend(self.subspace, states[i][self._chosen], complement, start)
 
@@ -85,7 +85,7 @@ class SpectralEigenbasis[F: "Spectral"]:
 class _Complement:
     """A `Complement` in a basis that diagonalises the quadratic part."""
 
-    def __init__(self, system: Invariant, chosen: Array) -> None:
+    def __init__(self, system: InvariantSystem, chosen: Array) -> None:
         self.system, self._chosen = system, chosen
         self._outside = ~np.isin(np.arange(len(system.eigenvalues)), chosen) & system.free
         self.others = system.eigenvalues[self._outside & system.present]

@@ -15,8 +15,8 @@ from ...geometry.series import LEGENDRE
 from ...support.parallel import Array
 from ..modal import TabulatedSubspace
 from .grid import Grid
-from .integrals import Integrals
-from .solves import NEWTON_STEP, Krylov
+from .integrals import GridIntegrals
+from .solves import NEWTON_STEP, ScaledGMRES
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -44,7 +44,7 @@ class DiagonalSystem(System):
         return diagonal_metric(self.eigenvalues + self.mass_term)
 
 
-class Equations(DiagonalSystem):
+class ExtensionSystem(DiagonalSystem):
     """The equations that search extension solves. Creating them is collective.
 
     With polynomials on all axes they are the equations (2.6) of Liu, Xie and Yuan, in which F'(u)
@@ -66,12 +66,14 @@ class Equations(DiagonalSystem):
             )
         self._functional, self._integrals = functional, functional.integrals
         if set(basis.kinds) == {LEGENDRE}:
-            self._integrals = Integrals(problem.terms, basis, Grid.interpolating(basis))
+            self._integrals = GridIntegrals(problem.terms, basis, Grid.interpolating(basis))
         self.base = functional.project(np.zeros(functional.space.size))
         self.free = (
             basis.laplace > 0 if problem.mean is not None else np.ones(functional.space.size, bool)
         )
-        self._krylov = Krylov(functional.space.size, functional.petsc_options, NEWTON_STEP)
+        self._gmres_solver = ScaledGMRES(
+            functional.space.size, functional.petsc_options, NEWTON_STEP
+        )
 
     def gradient(self, x: Array) -> Array:
         return self.free * (
@@ -88,8 +90,8 @@ class Equations(DiagonalSystem):
         """`penalty` is added to the eigenvalues, and `project` keeps to a subspace."""
         weights = self.eigenvalues + self.mass_term + np.abs(penalty)
         diagonal = np.where(self.free, self.eigenvalues + penalty + shift * weights, weights)
-        product = self._integrals.product(self._integrals.bend(x))
-        return self._krylov.solver(
+        product = self._integrals.product(self._integrals.curvature(x))
+        return self._gmres_solver.solver(
             lambda v: diagonal * v + self.free * project(product @ v), weights, x[None][:0]
         )
 

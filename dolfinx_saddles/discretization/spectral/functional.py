@@ -20,16 +20,16 @@ from ...support.parallel import Array
 from ..base import UNRESOLVED, Replica
 from ..constraints import IntegralConstraints
 from ..split import ImplicitSystem, Resolving
-from .basis import Basis, Diagonal
+from .basis import Basis, DiagonalForm
 from .box import box_of
 from .data import DataGrid, data_grid
 from .eigenbasis import SpectralEigenbasis
-from .finer import Finer
+from .enriched import EnrichedBasis
 from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
-from .integrals import Integrals
-from .solves import EXACT, NEWTON_STEP, Krylov
+from .integrals import GridIntegrals
+from .solves import EXACT, NEWTON_STEP, ScaledGMRES
 from .space import SeriesSpace
 
 # The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
@@ -85,7 +85,7 @@ class Spectral(Resolving):
         self.basis: Basis = basis
         padding = PADDING if constrained else FLOW_PADDING
         self._grid: Grid = like.integrals.grid if like else Grid.padded(basis, padding)
-        self.integrals: Integrals = Integrals(problem.terms, basis, self._grid)
+        self.integrals: GridIntegrals = GridIntegrals(problem.terms, basis, self._grid)
         self.space = SeriesSpace(problem, self.integrals)
         self.eigenvalues = basis.eigenvalues
         self.constraints = IntegralConstraints(self.integrals, constrained, lambda: lambda r: r)
@@ -99,8 +99,8 @@ class Spectral(Resolving):
         self.weights: Array = like.weights if like else self.sizes
         if like:
             self.data_grid = like.data_grid
-        self.newton_krylov: Krylov = Krylov(basis.size, options, NEWTON_STEP)
-        self._exact_krylov: Krylov = Krylov(basis.size, options, EXACT)
+        self.newton_gmres: ScaledGMRES = ScaledGMRES(basis.size, options, NEWTON_STEP)
+        self._exact_krylov: ScaledGMRES = ScaledGMRES(basis.size, options, EXACT)
 
     # The energy.
 
@@ -118,10 +118,10 @@ class Spectral(Resolving):
     # Its errors.
 
     def error_indicators(self, x: Array) -> Array:
-        return self.finer.state(x, self.multipliers(x))
+        return self.enriched.state(x, self.multipliers(x))
 
     def residual_indicators(self, x: Array) -> Array:
-        return self.finer.state(x, self.multipliers(x), self.gradient(x))
+        return self.enriched.state(x, self.multipliers(x), self.gradient(x))
 
     def index_error(self, x: Array) -> float:
         hessian = self.hessian(x)
@@ -143,9 +143,11 @@ class Spectral(Resolving):
             warn(f"spectral={self.modes} does not resolve {what}. Raise it.")
 
     @cached_property
-    def finer(self) -> Finer:
+    def enriched(self) -> EnrichedBasis:
         """The larger basis on which errors are estimated. Creating it is collective."""
-        return Finer(self.problem, self.basis, self.modes, self.mass_term, self.data_grid.counts)
+        return EnrichedBasis(
+            self.problem, self.basis, self.modes, self.mass_term, self.data_grid.counts
+        )
 
     @cached_property
     def data_grid(self) -> DataGrid:
@@ -166,7 +168,7 @@ class Spectral(Resolving):
     # Its two parts.
 
     @property
-    def quadratic(self) -> Diagonal:
+    def quadratic(self) -> DiagonalForm:
         return self.basis.quadratic
 
     def potential(self, x: Array) -> float:
@@ -204,11 +206,11 @@ class Spectral(Resolving):
     # Inner products and scales.
 
     @property
-    def mass(self) -> Diagonal:
+    def mass(self) -> DiagonalForm:
         return self.basis.mass
 
     @property
-    def uncentred_mass(self) -> Diagonal:
+    def uncentred_mass(self) -> DiagonalForm:
         return self.basis.uncentred_mass
 
     @cached_property
@@ -262,7 +264,7 @@ class Spectral(Resolving):
         return self.norm(x if self._has_dirichlet else x * (self.basis.laplace > 0))
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
-        sizes = (np.abs(np.diagonal(self.integrals.bend(x))).mean(-1) for x in states)
+        sizes = (np.abs(np.diagonal(self.integrals.curvature(x))).mean(-1) for x in states)
         curvature = max(least, *(self._grid.integral(size) / self.volume for size in sizes))
         weight = mass_weight(self.mass_term, self.problem.reaction, curvature)
         return self._with(self.eigenvalues + weight, curvature)
@@ -295,7 +297,7 @@ class Spectral(Resolving):
 
     def prepare(self) -> None:
         """Create all that needs communication, so that each rank may then work alone."""
-        _ = self.finer, self.symmetry.generators
+        _ = self.enriched, self.symmetry.generators
 
     def replica(self) -> Replica:
         self.prepare()

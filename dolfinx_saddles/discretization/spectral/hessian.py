@@ -18,9 +18,9 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..base import DiscreteHessian
-from .counting import LowBlock
+from .inertia import SchurInertia
 from .integrals import least_eigenvalue
-from .solves import Eliminated, solve_if_definite
+from .solves import DeflatedSolver, solve_if_definite
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -55,10 +55,10 @@ class SpectralHessian(DiscreteHessian):
         self._multipliers = (
             functional.multipliers(x) if functional.constraints.is_nonlinear else None
         )
-        self._bend = functional.integrals.bend(x, self._multipliers)
-        self._product = functional.integrals.product(self._bend, self._diagonal)
+        self._curvature = functional.integrals.curvature(x, self._multipliers)
+        self._product = functional.integrals.product(self._curvature, self._diagonal)
         rows = functional.constraints.gradients(x)
-        self._held = rows / np.linalg.norm(rows, axis=1)[:, None]
+        self._border = rows / np.linalg.norm(rows, axis=1)[:, None]
         self.size, self.counted = functional.space.size - len(rows), False
         self._values, self._modes = np.empty(0), np.empty((0, functional.space.size))
         self._tol = math.inf
@@ -67,7 +67,7 @@ class SpectralHessian(DiscreteHessian):
     def metric(self) -> Metric:
         functional = self._functional
         return (
-            diagonal_metric(functional.weights, self._held)
+            diagonal_metric(functional.weights, self._border)
             if functional.constraints.is_nonlinear
             else functional.metric
         )
@@ -79,16 +79,16 @@ class SpectralHessian(DiscreteHessian):
         return self._product @ v
 
     def inertia(self, shift: float) -> int | None:
-        if (count := self._low.count(shift, doublings=1)) is not None:
+        if (count := self._low.inertia(shift, doublings=1)) is not None:
             return count
         # The bounds close slowly on an eigenvalue near the shift, such as that of a translation.
-        if np.sum(self._low.guess()[0] <= shift) > MOST_EIGENPAIRS / 4:
-            return self._low.count(shift)
+        if np.sum(self._low.ritz_pairs()[0] <= shift) > MOST_EIGENPAIRS / 4:
+            return self._low.inertia(shift)
         values = self._beyond(shift)[0]
         return int(np.sum(values <= shift)) if self.counted else None
 
     def likely_index(self) -> int:
-        values = self._low.guess()[0]
+        values = self._low.ritz_pairs()[0]
         return int(np.sum(values < 0) if values[-1] > 0 else self._averaged_negative())
 
     def eigenpairs(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ class SpectralHessian(DiscreteHessian):
 
     def solver(self, shift: float = 0.0) -> Solve:
         functional, rows = self._functional, self._functional.constraints.gradients(self._x)
-        return functional.newton_krylov.solver(self._shifted(shift), functional.weights, rows)
+        return functional.newton_gmres.solver(self._shifted(shift), functional.weights, rows)
 
     def solve_if_definite(self, residual: Array, shift: float) -> Array | None:
         return solve_if_definite(self._shifted(shift), self.metric.riesz, residual)
@@ -126,11 +126,11 @@ class SpectralHessian(DiscreteHessian):
         if len(self._values) == self.size:
             values = self._values + REGULARISED * (self._modes**2 @ weights)
             return lambda b: b @ self._modes.T / values @ self._modes, int(np.sum(values <= 0))
-        solve = Eliminated(Action(self._shifted(0.0)), self._scales, modes, self._held)
+        solve = DeflatedSolver(Action(self._shifted(0.0)), self._scales, modes, self._border)
         return solve, solve.negative if self.counted else None
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
-        squares = self._functional.finer.mode(self._x, self._multipliers, mode, self @ mode)
+        squares = self._functional.enriched.mode(self._x, self._multipliers, mode, self @ mode)
         return squares, np.zeros_like(squares)
 
     def error(self, value: float, mode: Array) -> float:
@@ -148,7 +148,9 @@ class SpectralHessian(DiscreteHessian):
     def hides_modes(self) -> bool:
         """Whether the potential could make a wave unstable that the functions do not resolve."""
         functional = self._functional
-        least = least_eigenvalue(self._bend if functional.resolves_data else self._finer_bend)
+        least = least_eigenvalue(
+            self._curvature if functional.resolves_data else self._enriched_curvature
+        )
         return functional.cutoff + functional.problem.reaction + least < 0
 
     def quadrature_error(self) -> float:
@@ -175,16 +177,16 @@ class SpectralHessian(DiscreteHessian):
         functional = self._functional
         if functional.resolves_data:
             return Action(np.zeros_like)
-        finer = functional.finer.galerkin(self._finer_bend)
+        finer = functional.enriched.galerkin(self._enriched_curvature)
         return Action(lambda v: self._diagonal * v + finer @ v - self @ v)
 
     @cached_property
-    def _finer_bend(self) -> Array:
-        return self._functional.finer.bend(self._x, self._multipliers)
+    def _enriched_curvature(self) -> Array:
+        return self._functional.enriched.curvature(self._x, self._multipliers)
 
     def _error_bound(self, value: float, mode: Array) -> float:
         functional, size = self._functional, mode**2 @ self._functional.sizes
-        curvature = mode @ (functional.integrals.product(np.abs(self._bend)) @ mode)
+        curvature = mode @ (functional.integrals.product(np.abs(self._curvature)) @ mode)
         residual = functional.metric.dual_norm(functional.gradient(self._x)) / norm_scale(
             functional, self._x
         )
@@ -202,7 +204,7 @@ class SpectralHessian(DiscreteHessian):
 
     def _beyond(self, shift: float) -> tuple[Array, Array]:
         """The eigenpairs through the first that is clearly above `shift`."""
-        k = int(np.sum(self._low.guess()[0] <= shift)) + 2
+        k = int(np.sum(self._low.ritz_pairs()[0] <= shift)) + 2
         while True:
             values, modes = self.eigenpairs(k)
             if k >= self.size or values[-1] - shift > _GAP * (
@@ -214,13 +216,13 @@ class SpectralHessian(DiscreteHessian):
     def _solve(self, k: int, tol: float) -> None:
         whole = self._functional.space.size
         dense = whole < max(_DENSE, 5 * (k + _SPARE))
-        values, rows, low = self._low.guess(whole if dense else 4 * (k + _SPARE))
+        values, rows, low = self._low.ritz_pairs(whole if dense else 4 * (k + _SPARE))
         start = np.zeros((len(rows) if dense else k + _SPARE, whole))
         start[:, low] = rows[: len(start)]
         if dense:
             self._values, self._modes, self._tol, self.counted = values, start, 0.0, True
             return
-        metric = diagonal_metric(self._scales, self._held)
+        metric = diagonal_metric(self._scales, self._border)
         noise = metric.riesz(np.random.default_rng(k).standard_normal(start.shape))
         start += _NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]
         values, modes, converged = lobpcg(
@@ -229,7 +231,7 @@ class SpectralHessian(DiscreteHessian):
         if not converged:
             raise ConvergenceError("The eigenvalues of the Hessian did not converge.")
         edge = self._edge(values[:k], modes[k - 1])
-        count = self._low.count(edge)
+        count = self._low.inertia(edge)
         if count is not None and count > np.sum(values <= edge):
             self._solve(max(2 * count, k) + _SPARE, tol)
             return
@@ -244,14 +246,16 @@ class SpectralHessian(DiscreteHessian):
         return float(max(edge, values[-1] / 2) if values[-1] > 0 else edge)
 
     def _averaged_negative(self) -> int:
-        mean = np.trace(self._bend).mean() / len(self._bend)
+        mean = np.trace(self._curvature).mean() / len(self._curvature)
         return int(np.sum(self._diagonal + mean < 0))
 
     @cached_property
     def _scales(self) -> Array:
         """A diagonal that is like it, but positive."""
-        return self._functional.sizes + np.abs(self._bend).max() / 4
+        return self._functional.sizes + np.abs(self._curvature).max() / 4
 
     @cached_property
-    def _low(self) -> LowBlock:
-        return LowBlock(self._product, self._diagonal, least_eigenvalue(self._bend), self._held)
+    def _low(self) -> SchurInertia:
+        return SchurInertia(
+            self._product, self._diagonal, least_eigenvalue(self._curvature), self._border
+        )

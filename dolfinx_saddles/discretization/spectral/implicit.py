@@ -5,12 +5,12 @@ import numpy as np
 from ...algebra.linear import Solve
 from ...support.parallel import Array
 from ..split import ImplicitSystem
-from .integrals import Integrals
-from .solves import Krylov
+from .integrals import GridIntegrals
+from .solves import ScaledGMRES
 
 
 def implicit_solver(
-    integrals: Integrals, system: ImplicitSystem, mobility: Array | None, krylov: Krylov
+    integrals: GridIntegrals, system: ImplicitSystem, mobility: Array | None, krylov: ScaledGMRES
 ) -> Solve:
     """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` is on the grid."""
     basis, grid = integrals.basis, integrals.grid

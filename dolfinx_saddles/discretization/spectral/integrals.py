@@ -26,12 +26,12 @@ _KEPT = 3
 _BATCH = 50_000
 
 
-def least_eigenvalue(bend: Array) -> float:
+def least_eigenvalue(curvature: Array) -> float:
     """The least that a matrix on the grid has anywhere."""
-    return float(bend.min() if len(bend) == 1 else np.linalg.eigvalsh(bend.T).min())
+    return float(curvature.min() if len(curvature) == 1 else np.linalg.eigvalsh(curvature.T).min())
 
 
-class Integrals:
+class GridIntegrals:
     """Creating it is collective if a parameter is a function; nothing else is.
 
     Attributes:
@@ -91,32 +91,32 @@ class Integrals:
         values = self.values(x)
         return self.grid.analyse(self.at(self._density.pointwise(1), values).reshape(values.shape))
 
-    def bend(self, x: Array, multipliers: Array | None = None) -> Array:
+    def curvature(self, x: Array, multipliers: Array | None = None) -> Array:
         """F'' on the grid as a matrix, less these multiples of the constraints' own."""
         values = self.values(x)
-        bend = self.at(self._density.pointwise(2), values)
+        curvature = self.at(self._density.pointwise(2), values)
         if multipliers is not None:
             for name, m in zip(self._density.constraints, multipliers, strict=True):
-                bend = bend - m * self.at(self._density.pointwise(2, name), values)
-        if not np.isfinite(bend).all():
+                curvature = curvature - m * self.at(self._density.pointwise(2, name), values)
+        if not np.isfinite(curvature).all():
             raise UnsuitedError(
                 "The energy's second derivative is NaN or infinite at this state. Write the "
                 "potential so that it is twice differentiable, also where u = 0."
             )
-        return bend.reshape(len(values), *values.shape)
+        return curvature.reshape(len(values), *values.shape)
 
-    def product(self, bend: Array, diagonal: Array | float | None = None) -> Action:
+    def product(self, curvature: Array, diagonal: Array | float | None = None) -> Action:
         """Such a matrix as an operator on variations, with any diagonal added."""
         grid, axes = self.grid, "ijk"[: len(self.grid.shape)]
 
         def bent(v: Array) -> Array:
             values = grid.synthesise(v)
-            if len(bend) == 1:
-                return grid.analyse(np.multiply(values, bend[0], out=values))
-            return grid.analyse(np.einsum(f"ab{axes},...b{axes}->...a{axes}", bend, values))
+            if len(curvature) == 1:
+                return grid.analyse(np.multiply(values, curvature[0], out=values))
+            return grid.analyse(np.einsum(f"ab{axes},...b{axes}->...a{axes}", curvature, values))
 
         def in_batches(v: Array) -> Array:
-            if v.ndim == 1 or (parts := min(len(v) * bend.size // _BATCH, len(v))) < 2:
+            if v.ndim == 1 or (parts := min(len(v) * curvature.size // _BATCH, len(v))) < 2:
                 return bent(v)
             return np.concatenate([*map(bent, np.array_split(v, parts))])
 

@@ -24,7 +24,7 @@ _MOST_ITERATIONS = 400
 _MOST_CONJUGATE = 5000
 
 
-class Krylov:
+class ScaledGMRES:
     """GMRES for operators of one size; each is scaled to the identity plus a compact part."""
 
     def __init__(self, size: int, options: PetscOptions, rtol: float) -> None:
@@ -72,7 +72,7 @@ def solve_if_definite(
     return None if end is Termination.NEGATIVE_CURVATURE else x
 
 
-class Eliminated:
+class DeflatedSolver:
     """Solves with a symmetric operator however nearly singular it is. Beside its lowest `modes` it
     is definite, and what is left on them is a small matrix with the same inertia.
 
@@ -85,7 +85,7 @@ class Eliminated:
         self._rows = np.linalg.qr(np.vstack([border, modes]).T)[0].T
         self._precondition = BorderedSolver(MPI.COMM_SELF, lambda r: r / weights, self._rows)
         modes = self._rows[len(border) :]
-        self._extended = modes - self._beside(operator @ modes)
+        self._extended = modes - self._on_complement(operator @ modes)
         small = self._extended @ (operator @ self._extended).T
         self._values, self._axes = np.linalg.eigh((small + small.T) / 2)
         self.negative = int(np.sum(self._values <= 0))
@@ -93,9 +93,9 @@ class Eliminated:
     def __call__(self, b: Array) -> Array:
         """Solve for `b`, or for each of its rows."""
         along = b @ self._extended.T @ self._axes / self._values @ self._axes.T
-        return along @ self._extended + self._beside(np.atleast_2d(b)).reshape(b.shape)
+        return along @ self._extended + self._on_complement(np.atleast_2d(b)).reshape(b.shape)
 
-    def _beside(self, b: Array) -> Array:
+    def _on_complement(self, b: Array) -> Array:
         """The solution on the complement of the modes, for all rows of `b` at once."""
 
         def projected(r: Array) -> Array:

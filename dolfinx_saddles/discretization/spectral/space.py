@@ -16,7 +16,7 @@ from ...geometry.fields import Field, field_values, interpolate, plain
 from ...geometry.functions import new_function
 from ...geometry.series import Series, remember
 from ...support.parallel import Array
-from .integrals import Integrals
+from .integrals import GridIntegrals
 
 
 class SeriesSpace(FieldSpace):
@@ -27,7 +27,7 @@ class SeriesSpace(FieldSpace):
 
     comm = MPI.COMM_SELF
 
-    def __init__(self, problem: Problem, integrals: Integrals) -> None:
+    def __init__(self, problem: Problem, integrals: GridIntegrals) -> None:
         self.problem, self._integrals = problem, integrals
         self._basis, self._grid = integrals.basis, integrals.grid
         self.size, self.origin = self._basis.size, self._basis.origin

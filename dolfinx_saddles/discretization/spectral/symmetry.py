@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algebra.linear import Solve
 from ...support.parallel import Array
-from .equations import DiagonalSystem, Equations
+from .equations import DiagonalSystem, ExtensionSystem
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -56,15 +56,15 @@ def symmetries(
     return [act for act in found if same(act(base), base)]
 
 
-class Invariant(DiagonalSystem):
+class InvariantSystem(DiagonalSystem):
     """The equations on the states that a group of symmetries leaves as they are.
 
     Attributes:
         present: Whether each basis function takes part in them.
-        free: As for `Equations`.
+        free: As for `ExtensionSystem`.
     """
 
-    def __init__(self, equations: Equations, group: list[SignedPermutation]) -> None:
+    def __init__(self, equations: ExtensionSystem, group: list[SignedPermutation]) -> None:
         super().__init__(equations.eigenvalues, equations.mass_term, equations.petsc_options)
         self._equations, self.free = equations, equations.free
         # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
@@ -72,12 +72,12 @@ class Invariant(DiagonalSystem):
         first = np.abs(labels).min(axis=0)
         self._orbit = first - 1
         self._signs = np.sign(np.where(np.abs(labels) == first, labels, 0).sum(axis=0))
-        self._shares = self._signs / np.bincount(self._orbit)[self._orbit]
+        self._weights = self._signs / np.bincount(self._orbit)[self._orbit]
         self.present = self._signs != 0
 
     def project(self, x: Array) -> Array:
         """The nearest such state."""
-        return self._shares * np.bincount(self._orbit, self._signs * x)[self._orbit]
+        return self._weights * np.bincount(self._orbit, self._signs * x)[self._orbit]
 
     def gradient(self, x: Array) -> Array:
         return self.project(self._equations.gradient(x))

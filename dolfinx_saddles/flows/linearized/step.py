@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...algebra.operators import Operator
-from ...discretization.elements.estimate import Equation, boundary_misfit
+from ...discretization.elements.estimate import LinearizedEquation, boundary_misfit
 from ...discretization.elements.forms import Form
 from ...discretization.elements.functional import FiniteElements
 from ...energy.density import Density
@@ -110,7 +110,7 @@ class Stepper:
         self._steps += 1
         key = rung, self._steps > _LASTING
         if key not in self._preconditioners:
-            fixed = functional.scales.reference.plus(
+            fixed = functional.scales.principal.plus(
                 rung + functional.scales.mass_term, functional.mass
             )
             recent = dict(list(self._preconditioners.items())[-1:])
@@ -125,7 +125,7 @@ class Stepper:
         inside, jumps = self.functional.estimator.residuals(
             functional.space.dofs(old),
             functional.space.dofs(new),
-            Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0),
+            LinearizedEquation(gradient=1.0, hessian=1.0, mass=1 / dt, lag=1.0),
             functional.scales.diffusions,
         )
         return root_sum(functional.comm, inside) + root_sum(functional.comm, jumps), inside + jumps
@@ -140,7 +140,7 @@ class Stepper:
         )
         squares = dot(
             functional.comm,
-            np.array([functional.mass @ change, functional.scales.reference @ change]),
+            np.array([functional.mass @ change, functional.scales.principal @ change]),
             change,
         )
         moved = math.sqrt(abs(squares[0]))

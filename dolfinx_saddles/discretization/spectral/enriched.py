@@ -9,13 +9,13 @@ from ...energy.problem import Problem
 from ...support.parallel import Array
 from .basis import Basis
 from .grid import Grid
-from .integrals import Integrals
+from .integrals import GridIntegrals
 
 # Gauss points, or grid points, beyond one for each function.
 _SPARE = 4
 
 
-class Finer:
+class EnrichedBasis:
     """Creating it is collective. Each indicator belongs to one of its functions.
 
     Args:
@@ -30,7 +30,7 @@ class Finer:
         # It differs from the grid of the energy, so that aliasing shows too.
         counts = np.maximum([1.25 * axis.terms + _SPARE for axis in basis.axes], points)
         grid = Grid.of(basis, counts.tolist())
-        self._integrals = Integrals(problem.terms, basis, grid)
+        self._integrals = GridIntegrals(problem.terms, basis, grid)
         self._sizes = basis.eigenvalues + mass_term
 
     def state(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
@@ -50,19 +50,19 @@ class Finer:
 
     def mode(self, x: Array, multipliers: Array | None, v: Array, image: Array) -> Array:
         """For E''(u) v = image."""
-        product = self._integrals.product(self.bend(x, multipliers), self._basis.eigenvalues)
+        product = self._integrals.product(self.curvature(x, multipliers), self._basis.eigenvalues)
         return np.square(product @ self._variation(v) - self._variation(image)) / self._sizes
 
-    def bend(self, x: Array, multipliers: Array | None) -> Array:
+    def curvature(self, x: Array, multipliers: Array | None) -> Array:
         """F'' at a coarse state on this grid, less these multiples of the constraints' own."""
         basis = self._basis
-        return self._integrals.bend(
+        return self._integrals.curvature(
             basis.nearest(basis.resized(self._coarse.table(x))), multipliers
         )
 
-    def galerkin(self, bend: Array) -> Action:
+    def galerkin(self, curvature: Array) -> Action:
         """Such a matrix as an operator on the coarse variations, with this grid's quadrature."""
-        coarse, product = self._coarse, self._integrals.product(bend)
+        coarse, product = self._coarse, self._integrals.product(curvature)
 
         def restricted(v: Array) -> Array:
             image = self._basis.table(product @ self._variation(v), variation=True)

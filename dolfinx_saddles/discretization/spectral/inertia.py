@@ -18,15 +18,15 @@ _BEYOND = 10
 _MOST_GUESSING = 400
 
 
-class LowBlock:
+class SchurInertia:
     """A diagonal plus a product with eigenvalues from `least` up, beside the rows `border`."""
 
     def __init__(self, operator: Linear, diagonal: Array, least: float, border: Array) -> None:
-        self._operator, self._floor, self._held = operator, diagonal + least, border
+        self._operator, self._floor, self._border = operator, diagonal + least, border
         self._order = np.argsort(diagonal, kind="stable")
         self._rows = np.empty((0, len(diagonal)))
 
-    def count(self, shift: float, doublings: int = 64) -> int | None:
+    def inertia(self, shift: float, doublings: int = 64) -> int | None:
         """The number of eigenvalues up to `shift`, if the two bounds agree on it in time."""
         room, size, whole = self._floor - shift, self._first_size(shift), len(self._order)
         for _ in range(doublings + 1):
@@ -34,7 +34,7 @@ class LowBlock:
                 break
             low, high = self._order[:size], self._order[size:]
             # Each constraint borders the matrix, and adds one negative eigenvalue.
-            rows = np.vstack([self._first(size), np.abs(room[low]).mean() * self._held])
+            rows = np.vstack([self._first(size), np.abs(room[low]).mean() * self._border])
             upper = np.zeros((len(rows),) * 2)
             upper[:, :size] = rows[:, low] - shift * np.eye(len(rows), size)
             upper[:size, size:] = upper[size:, :size].T
@@ -43,27 +43,27 @@ class LowBlock:
             scale[:size] = 1 / np.sqrt(1 + np.abs(room[low] / np.median(np.abs(room[low]))))
             counts = {_not_positive(scale[:, None] * bound * scale) for bound in (lower, upper)}
             if len(counts) == 1:
-                return counts.pop() - len(self._held)
+                return counts.pop() - len(self._border)
             size *= 2
         return None
 
-    def guess(self, least: int = 0) -> tuple[Array, Array, Array]:
+    def ritz_pairs(self, least: int = 0) -> tuple[Array, Array, Array]:
         """The eigenvalues of a block of at least this size, which lie above the true ones; their
         vectors as rows; and the functions that those refer to.
         """
         whole = len(self._order)
         size = min(self._first_size(0.0), _MOST_GUESSING, _MOST_ENTRIES // whole)
-        size = min(max(size, least + len(self._held)), whole)
+        size = min(max(size, least + len(self._border)), whole)
         low, block = self._order[:size], self._first(size)
-        if not len(self._held):
+        if not len(self._border):
             values, columns = np.linalg.eigh(block[:, low])
             return values, columns.T, low
-        free = scipy.linalg.null_space(self._held[:, low])
+        free = scipy.linalg.null_space(self._border[:, low])
         values, columns = np.linalg.eigh(free.T @ block[:, low] @ free)
         return values, (free @ columns).T, low
 
     def _first_size(self, shift: float) -> int:
-        return 2 * int(np.sum(self._floor <= shift)) + _BEYOND + len(self._held)
+        return 2 * int(np.sum(self._floor <= shift)) + _BEYOND + len(self._border)
 
     def _first(self, size: int) -> Array:
         """The rows of the lowest functions."""

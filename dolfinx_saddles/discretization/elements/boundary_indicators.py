@@ -29,7 +29,7 @@ from .forms import Definition, Form
 _EFFECTIVITY = 16
 
 
-class Seams:
+class PeriodicJumps:
     """The periodic faces. Each facet's flux is projected to its nodes, and sent to its partner.
 
     Args:
