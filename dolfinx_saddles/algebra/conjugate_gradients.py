@@ -1,6 +1,6 @@
 """Preconditioned conjugate gradients, for the two cases that PETSc's do not cover.
 
-These are a block of right-hand sides that share each product, and truncation at a trust region in
+These are a block of right-hand sides with one block product a step, and truncation at a trust region in
 any norm; see Steihaug, "The conjugate gradient method and trust regions in large scale
 optimization".
 """
@@ -36,10 +36,11 @@ def conjugate_gradients(
 ) -> tuple[Array, Termination]:
     """Solve operator(x) = b, or that system for each row of `b`. Collective.
 
-    Along a direction of negative curvature, one last step is taken with the curvature's modulus.
+    Along a direction p of negative curvature pᵀAp, one last step is taken with |pᵀAp| in its place.
 
     Args:
-        max_length: Given x and a direction, the multiple of it that stays in the trust region.
+        rtol: The reduction of the residual, in the norm of the preconditioner.
+        max_length: Given x and p, the largest t for which x + t p lies in the trust region.
     """
 
     def products(v: Array, w: Array) -> Array:

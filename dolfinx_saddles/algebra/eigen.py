@@ -1,13 +1,21 @@
-"""The one front for sparse eigenproblems: it picks the method by size."""
+"""The lowest eigenpairs of a sparse problem A φ = λ M φ, by the method that suits its size.
+
+- On a large mesh that refines a small one, LOBPCG improves the small one's eigenvectors.
+- Otherwise `ShiftInvert` is used if a factorisation is affordable,
+- and if not, LOBPCG from random vectors.
+
+Wherever a factorisation is affordable, its inertia confirms that no eigenvalue is missed.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
+from ..support.progress import log_fallback
 from .factors import Factors
 from .lobpcg import lobpcg
 from .metric import Metric
@@ -16,120 +24,124 @@ from .shift_invert import ShiftInvert
 from .solvers import Solvers
 
 MOST_EIGENPAIRS = 500
-# The relative residual of an iteration; an eigenvalue's error is its square.
+# The default relative residual of an eigenvector. Its eigenvalue's error is the square.
 ACCURATE = 1e-5
 
-# Where nothing can count: the random vectors that look for modes which the others lack, and their
-# steps, each of which about doubles such a mode.
-_PROBES, _PROBING_STEPS = 2, 25
-# Eigenvalues that fall by more than this share show that the coarse mesh was no guide.
-_MOVED = 0.05
-# The first shift lies this share below a bound for the spectrum,
-_BELOW_BOUND = 0.05
-# or this share below an earlier eigenvalue, which seldom moves so far in a time step.
-_BELOW_EARLIER = 0.2
-# A preconditioned iteration that needs more steps has met a cluster.
-_MOST_STEPS = 1000
 
-
-class Setting(Protocol):
-    """What an eigenproblem needs besides its matrix; `Discretization` documents the members."""
-
-    @property
-    def mass(self) -> Operator: ...
-    @property
-    def solvers(self) -> Solvers: ...
-    @property
-    def metric(self) -> Metric: ...
-    @property
-    def floor(self) -> float: ...
-    @property
-    def random_force(self) -> Callable[[int], Array]: ...
-
-
-class Eigenproblem:
-    """A symmetric matrix against the L² product.
-
-    Args:
-        least: A likely lower bound for its eigenvalues.
+@dataclass(frozen=True)
+class EigenOptions:
+    """The tuning constants of the choice of an eigensolver and its start.
 
     Attributes:
-        counted: Whether inertia confirms that no eigenvalue is missed.
+        below_bound: The first shift lies this fraction below a lower bound for the spectrum,
+        below_guess: or this fraction below the lowest eigenvalue of a similar matrix.
+        probes: Without a count, so many random vectors look for modes that the others lack,
+        probing_steps: in so many steps, each of which about doubles such a mode.
+        max_drop: Without a count, the coarse mesh is distrusted if an eigenvalue falls by this
+            fraction of the largest modulus.
+        max_steps: The limit on the steps of LOBPCG.
     """
 
-    def __init__(self, setting: Setting, matrix: Operator, least: float) -> None:
-        self._setting, self._solvers, self._matrix = setting, setting.solvers, matrix
-        self._pencil = ShiftInvert(matrix, setting.mass, setting.solvers)
-        self._scale = _BELOW_BOUND * abs(least) + setting.floor
-        self._shift = least - self._scale
-        self.size = self._solvers.size - len(self._solvers.border)
-        self.counted, self._misled = self._solvers.affordable, False
+    below_bound: float = 0.05
+    below_guess: float = 0.2
+    probes: int = 2
+    probing_steps: int = 25
+    max_drop: float = 0.05
+    max_steps: int = 1000
+
+
+OPTIONS = EigenOptions()
+
+
+@dataclass
+class Eigenproblem:
+    """A φ = λ M φ on the null space of the border of `solvers`. Collective.
+
+    Attributes:
+        metric: The preconditioner of LOBPCG.
+        noise: Gives white noise as a residual, for a seed.
+        least: A likely lower bound for the eigenvalues.
+        floor: A positive eigenvalue scale, for the case that `least` is zero.
+    """
+
+    matrix: Operator
+    mass: Operator
+    solvers: Solvers
+    metric: Metric
+    noise: Callable[[int], Array]
+    least: float
+    floor: float
+
+    def __post_init__(self) -> None:
+        self._direct = ShiftInvert(self.matrix, self.mass, self.solvers)
+        self._scale = OPTIONS.below_bound * abs(self.least) + self.floor
+        self._shift, self._counted = self.least - self._scale, self.solvers.affordable
 
     def eigenpairs(
         self, k: int, tol: float = ACCURATE, near: tuple[float, Array] | None = None
     ) -> tuple[Array, Array]:
-        """The `k` lowest eigenvalues, and their L²-orthonormal vectors as rows.
+        """The `k` lowest eigenvalues, and their M-orthonormal vectors as rows.
 
         Args:
-            tol: The relative residual at which an iteration stops, where one is used.
+            tol: The relative residual at which LOBPCG stops.
             near: The lowest eigenpair of a similar matrix.
         """
-        if (k := min(k, self.size)) <= 0:
-            return self._pencil.eigenpairs(0, self._shift, self._scale)
-        if k > MOST_EIGENPAIRS:
-            raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
-        if near is None and (inherited := self._inherited(k, tol)) is not None:
-            return inherited
-        if self.counted and near is None:
-            return self._pencil.eigenpairs(k, self._shift, self._scale)
-        if self.counted and near is not None:
-            scale = _BELOW_EARLIER * (self._scale / 2 + abs(near[0]))
-            return self._pencil.eigenpairs(k, near[0] - scale, scale, near[1])
-        known = [] if near is None else [near[1]]
-        return self._iterate(self._probed(known, k), k, min(tol, ACCURATE))
+        k = limited(k, self.solvers.size - len(self.solvers.border))
+        if k > 0 and near is None and (pairs := self._from_coarse_mesh(k, tol)) is not None:
+            return pairs
+        if k > 0 and not self._counted:
+            start = self._probed([] if near is None else [near[1]], k)
+            return self._lobpcg(start, k, min(tol, ACCURATE))
+        if near is None:
+            return self._direct.eigenpairs(k, self._shift, self._scale)
+        scale = OPTIONS.below_guess * (self._scale / 2 + abs(near[0]))
+        return self._direct.eigenpairs(k, near[0] - scale, scale, near[1])
 
     def inertia(self, shift: float) -> int | None:
-        """The number of eigenvalues up to `shift`, if a factorisation is affordable."""
-        return self._pencil.inertia(shift) if self.counted else None
+        """The number of eigenvalues λ ≤ shift; `None` if a factorisation is unaffordable."""
+        return self._direct.inertia(shift) if self._counted else None
 
     def likely_index(self) -> int:
         """A cheap guess at the number of negative eigenvalues."""
-        return (self.inertia(0.0) or 0) if self._coarse is None else self._coarse.inertia(0.0)
+        return (self._coarse or self).inertia(0.0) or 0
 
-    def _inherited(self, k: int, tol: float) -> tuple[Array, Array] | None:
-        """A coarse mesh's eigenpairs, improved; `None` unless they are still the lowest."""
-        if self._coarse is None or self._misled:
+    def _from_coarse_mesh(self, k: int, tol: float) -> tuple[Array, Array] | None:
+        """The coarse mesh's eigenpairs, improved; `None` unless they are still the lowest."""
+        if self._coarse is None:
             return None
-        rough, vectors = self._coarse.eigenpairs(k, self._shift, self._scale)
-        for prolongation in self._solvers.hierarchy:
+        coarse, vectors = self._coarse.eigenpairs(k, self._shift, self._scale)
+        for prolongation in self.solvers.hierarchy:
             vectors = prolongation @ vectors
-        start = vectors if self.counted else self._probed(list(vectors), k)
-        values, vectors = self._iterate(start, k, tol)
-        scale = np.abs(rough).max() + self._setting.floor
-        if self.counted:
-            edge = just_below(values[-1], tol * scale)
-            self._misled = self.inertia(edge) != np.sum(values <= edge)
+        start = vectors if self._counted else self._probed(list(vectors), k)
+        values, vectors = self._lobpcg(start, k, tol)
+        scale, last = np.abs(coarse).max() + self.floor, values[-1]
+        if self._counted:
+            # Just below the last eigenvalue, but above zero if that is, to confirm all signs.
+            level = max(last - tol * scale, last / 2 if last > 0 else -np.inf)
+            missed = self.inertia(level) != np.sum(values <= level)
         else:
-            self._misled = (rough - values).max() > _MOVED * scale
-        return None if self._misled else (values, vectors)
+            missed = (coarse - values).max() > OPTIONS.max_drop * scale
+        if not missed:
+            return values, vectors
+        log_fallback("an eigensolve without the coarse mesh, which lacks a mode")
+        self._coarse = None
+        return None
 
     def _probed(self, known: list[Array], k: int) -> Array:
-        """The known vectors, and what a search for unstable modes makes of them and of noise.
+        """A start for LOBPCG: the known vectors, and low modes of A against the metric.
 
-        Against the metric those modes lie far from the rest of the spectrum, however small their
-        support, so each step multiplies their share of the noise.
+        In that problem the unstable modes lie far from the rest of the spectrum, however small
+        their support, so a few steps bring them out of random vectors.
         """
-        metric, seeds = self._setting.metric, range(k + _PROBES - len(known))
-        start = np.array([*known, *(metric.riesz(self._setting.random_force(s)) for s in seeds)])
-        _, found, _ = lobpcg(
-            self._matrix, metric.matrix, metric, start, 0.0, wanted=k, steps=_PROBING_STEPS
-        )
+        metric, seeds = self.metric, range(k + OPTIONS.probes - len(known))
+        start = np.array([*known, *(metric.riesz(self.noise(seed)) for seed in seeds)])
+        steps = OPTIONS.probing_steps
+        found = lobpcg(self.matrix, metric.matrix, metric, start, 0.0, wanted=k, steps=steps)[1]
         return metric.orthonormal(np.vstack([found, start[:k]]))
 
-    def _iterate(self, start: Array, k: int, tol: float) -> tuple[Array, Array]:
-        mass, metric = self._setting.mass, self._setting.metric
+    def _lobpcg(self, start: Array, k: int, tol: float) -> tuple[Array, Array]:
         values, vectors, converged = lobpcg(
-            self._matrix, mass, metric, start, tol, wanted=k, steps=_MOST_STEPS
+            self.matrix, self.mass, self.metric, start, tol, wanted=k, steps=OPTIONS.max_steps
         )
         if not converged:
             raise ConvergenceError(
@@ -140,8 +152,8 @@ class Eigenproblem:
 
     @cached_property
     def _coarse(self) -> ShiftInvert | None:
-        """The same problem on the coarsest mesh of the hierarchy, if that is small."""
-        fine, border = self._solvers, self._solvers.border
+        """The Galerkin projection onto the coarsest mesh of the hierarchy, if that is small."""
+        fine, border = self.solvers, self.solvers.border
         if not fine.hierarchy:
             return None
         for prolongation in reversed(fine.hierarchy):
@@ -150,12 +162,14 @@ class Eigenproblem:
         solvers = Solvers(Factors(fine.comm, fine.dim), size, fine.options, border)
         if not solvers.small or size < 2 * MOST_EIGENPAIRS:
             return None
-        pair = [self._matrix.mat, self._setting.mass.mat]
+        pair = [self.matrix.mat, self.mass.mat]
         for prolongation in reversed(fine.hierarchy):
             pair = [mat.ptap(prolongation.mat) for mat in pair]
         return ShiftInvert(Operator(pair[0]), Operator(pair[1]), solvers)
 
 
-def just_below(value: float, error: float) -> float:
-    """Where to count so as to confirm all eigenvalues below an iterated one, and all signs."""
-    return max(value - error, value / 2) if value > 0 else value - error
+def limited(k: int, size: int) -> int:
+    """The number of eigenpairs to compute if `k` of `size` are wanted; it must be affordable."""
+    if (k := min(k, size)) > MOST_EIGENPAIRS:
+        raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
+    return k

@@ -1,6 +1,11 @@
-"""Factorisations. One that is no longer used lends its symbolic part to the next of its kind."""
+"""Sparse LDLᵀ, Cholesky and LU factorisations, and the inertia that they show.
+
+PETSc calls LDLᵀ "cholesky" too. MUMPS computes it with 1-by-1 and 2-by-2 pivots, so that it exists
+for any symmetric matrix.
+"""
 
 import weakref
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -8,22 +13,36 @@ from petsc4py import PETSc
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
+from ..support.progress import log_fallback
 from .linear import FACTORISATIONS, Replicated, Solve, Solver, krylov_method
 from .operators import Operator
 from .petsc_options import PetscOptions
 
-# Up to this many unknowns every rank factorises the whole matrix, since messages would cost more.
-_REPLICATED = 10_000
-# A factorisation gains from up to so many ranks. More of them mostly wait for messages,
-_USEFUL_RANKS = 16
-# and so each of them rather factorises a matrix that is this many times as large.
-_REPLICATED_IF_CROWDED = 4
-# The extra room for the pivots of an indefinite matrix, in percent; MUMPS says when it needs more.
-_PIVOT_ROOM = (100, 1000, 10_000)
 # PETSc's own test for a zero pivot is absolute, and so would depend on the units.
 NO_PIVOT = 1e-300
-# The factorisations that are kept for their symbolic part; a method has a few in use at one time.
-_KEPT = 6
+
+
+@dataclass(frozen=True)
+class FactorOptions:
+    """The tuning constants of the sparse factorisations.
+
+    Attributes:
+        replicated: Up to this many unknowns each rank factorises the whole matrix, since messages
+            would cost more.
+        useful_ranks: A factorisation gains from up to so many ranks.
+        replicated_if_crowded: Takes the place of `replicated` on more ranks than that.
+        workspace: The extra workspace for delayed pivots, in percent, that MUMPS gets in turn.
+        kept: The number of factorisations that are kept for their symbolic part.
+    """
+
+    replicated: int = 10_000
+    useful_ranks: int = 16
+    replicated_if_crowded: int = 40_000
+    workspace: tuple[float, ...] = (100, 1000, 10_000)
+    kept: int = 6
+
+
+OPTIONS = FactorOptions()
 
 
 def has_package(name: str) -> bool:
@@ -43,11 +62,11 @@ class Factor:
 
     @property
     def has_inertia(self) -> bool:
-        """Whether this is a Cholesky factorisation, and no solver that the user's options name."""
+        """Whether this is LDLᵀ, and not another solver that the user's options name."""
         return bool(self._ksp.pc.getType() == "cholesky")
 
     def inertia(self) -> int:
-        """The number of eigenvalues of a symmetric matrix that are negative or zero."""
+        """The number of eigenvalues λ ≤ 0, which by Sylvester's law is that of D in LDLᵀ."""
         if _failure(self._ksp):
             raise ConvergenceError(
                 "The factorisation that counts eigenvalues failed: the Hessian is not finite, or "
@@ -61,14 +80,20 @@ class Factor:
 class Factors:
     """Factorises the matrices of one mesh; those of one size must have one sparsity. Collective.
 
+    Once a `Factor` is no longer referenced, the next one of its kind reuses its ordering and
+    symbolic factorisation.
+
     Attributes:
-        ranks: How many ranks a factorisation gains from.
-        crowded: Whether there are more than that.
+        ranks: The number of ranks from which a factorisation gains.
+        crowded: Whether the communicator has more ranks than that.
     """
 
     def __init__(self, comm: MPI.Intracomm, dim: int) -> None:
         self.comm, self.dim = comm, dim
-        self.ranks, self.crowded = min(comm.size, _USEFUL_RANKS), comm.size > _USEFUL_RANKS
+        self.ranks, self.crowded = (
+            min(comm.size, OPTIONS.useful_ranks),
+            comm.size > OPTIONS.useful_ranks,
+        )
         self._kept: list[tuple[Any, Solver, weakref.ref[Factor]]] = []
 
     def __call__(
@@ -86,10 +111,10 @@ class Factors:
         Args:
             kind: "cholesky" or "lu".
             definite: Whether the matrix is known to be positive definite.
-            often: Whether it needs no pivoting, and hundreds of solves will follow.
-            scaled: Whether MUMPS equilibrates it first.
+            often: Whether the matrix needs no pivoting, and hundreds of solves will follow.
+            scaled: Whether MUMPS equilibrates the matrix first.
         """
-        most = _REPLICATED * (_REPLICATED_IF_CROWDED if self.crowded else 1)
+        most = OPTIONS.replicated_if_crowded if self.crowded else OPTIONS.replicated
         mat, replicated = matrix.mat, self.comm.size > 1 and matrix.mat.size[0] <= most
         if replicated:
             PETSc.garbage_cleanup(self.comm)
@@ -108,14 +133,14 @@ class Factors:
             mat.copy(), options, package, kind, scaled
         )
         ranges = matrix.mat.getOwnershipRanges()
-        factor = Factor(
-            solver, Replicated(self.comm, solver, ranges) if replicated else solver, options
-        )
+        solve = Replicated(self.comm, solver, ranges) if replicated else solver
+        factor = Factor(solver, solve, options)
         if solver.ksp.pc.getType() in FACTORISATIONS and not _failure(solver.ksp):
-            self._kept = [*self._kept, (key, solver, weakref.ref(factor))][-_KEPT:]
+            self._kept = [*self._kept, (key, solver, weakref.ref(factor))][-OPTIONS.kept :]
         return factor
 
     def _refactorised(self, key: Any, mat: PETSc.Mat) -> Solver | None:
+        """A numerical factorisation in the storage of an unused one, if there is one."""
         idle = sum(2**i for i, (k, _, user) in enumerate(self._kept) if k == key and not user())
         # The garbage collector may have been quicker on another rank.
         if not (idle := self.comm.allreduce(idle, MPI.BAND)):
@@ -135,25 +160,22 @@ class Factors:
             return Solver(krylov_method(mat, "gmres"), options, {}).exact()
         if mat.comm.size > 1 and package != "mumps":
             raise ValueError("Runs on several ranks need a PETSc that was built with MUMPS.")
-        if package == "cholmod":
-            cholmod = {"pc_type": kind, "pc_factor_mat_solver_type": package}
-            return Solver(krylov_method(mat, "preonly"), options, cholmod)
+        defaults: dict[str, Any] = {"pc_type": kind, "pc_factor_mat_solver_type": package}
         if package == "petsc":
-            own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": NO_PIVOT}
-            return Solver(krylov_method(mat, "preonly"), options, {"pc_type": kind} | own)
-        for room in _PIVOT_ROOM:
-            defaults = {
-                "pc_type": kind,
-                "pc_factor_mat_solver_type": "mumps",
-                "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
-                "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
-                "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
-                "mat_mumps_icntl_14": room,
-                "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
-            } | ({} if scaled else {"mat_mumps_icntl_8": 0})
+            defaults |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": NO_PIVOT}
+        for workspace in OPTIONS.workspace:
+            if package == "mumps":
+                defaults |= {
+                    "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
+                    "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
+                    "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
+                    "mat_mumps_icntl_14": workspace,
+                    "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
+                } | ({} if scaled else {"mat_mumps_icntl_8": 0})
             solver = Solver(krylov_method(mat, "preonly"), options, defaults)
             if _failure(solver.ksp) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
                 break
+            log_fallback("a factorisation with more workspace")
         return solver
 
 

@@ -13,10 +13,10 @@ _WIDER = "a PETSc that was configured --with-64-bit-indices"
 
 
 def require_indices(comm: MPI.Intracomm, rows: int, nonzeros: int = 0) -> None:
-    """Refuse a matrix that is too large, given this rank's share of it. Collective."""
-    if (whole := int(total(comm, rows))) > _LARGEST:
+    """Refuse a matrix that is too large, given this rank's part of it. Collective."""
+    if (size := int(total(comm, rows))) > _LARGEST:
         raise UnsuitedError(
-            f"A matrix would have {whole:,} rows, but PETSc's indices end at {_LARGEST:,}. "
+            f"A matrix would have {size:,} rows, but PETSc's indices end at {_LARGEST:,}. "
             f"Use a coarser mesh, a lower degree, or {_WIDER}."
         )
     if (most := int(largest(comm, np.array(float(nonzeros))))) > _LARGEST:

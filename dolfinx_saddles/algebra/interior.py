@@ -1,44 +1,67 @@
-"""The eigenpairs nearest zero, from a factorisation that exists and from those of a like matrix.
+"""The eigenpairs of A φ = λ M φ nearest zero, by a block Krylov method on A⁻¹ M.
 
-A block Krylov method on the inverse: its extreme eigenvalues are the ones wanted, so none is
-spurious, and a block holds all copies of a multiple one. SLEPc's starts from one vector.
+Along a branch, a factorisation of A and the eigenvectors of a similar matrix are at hand, so two or
+three block solves suffice, and a block contains all copies of a multiple eigenvalue. SLEPc's Krylov
+methods start from one vector, and could use neither.
 """
+
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot, total
+from ..support.parallel import Array, dot
 from .linear import Solve
 from .metric import Metric
 from .operators import Linear
+from .ritz import orthonormalizer, row_dots
 
-# The relative residual of an eigenvector; its eigenvalue's error is the square.
-_TOLERANCE = 1e-3
-# Beyond this share of its vector's size in the metric an eigenvalue decides nothing, and may lie in
-# a continuum, so its residual may grow up to the second share.
-_NEAR, _ROUGH = 0.05, 0.1
-# Each block gains about a digit, and so many show a mode that only noise in the start holds.
-_MOST_BLOCKS, _FEWEST_BLOCKS = 14, 2
-# The farthest vectors only speed up the others, and may stay rough.
-_SPARE = 2
-# Directions with less than this share of the Gram matrix would keep too few digits,
-_DEPENDENT = 1e-10
-# as would a vector of which this share of its square is left beside the others.
-_EXHAUSTED = 1e-26
-# The inverse is zero, to this share of its size, in directions that constraints hold.
-_HELD = 1e-15
+
+@dataclass(frozen=True)
+class BlockKrylovOptions:
+    """The tuning constants of the block shift-and-invert method.
+
+    Attributes:
+        tol: The relative residual of an eigenvector. Its eigenvalue's error is the square.
+        near: Beyond this fraction of its vector's squared norm in the metric, an eigenvalue decides
+            no sign and may lie in a dense cluster, so its tolerance grows,
+        max_tol: up to this.
+        max_blocks: The limit on block solves, each of which gains about a digit.
+        min_blocks: So many bring out a mode that the start contains only as noise.
+        guard_vectors: The number of further Ritz pairs, which only speed up the wanted ones.
+        dependent: A vector is dropped if orthogonalisation leaves this fraction of its square.
+        null: An eigenvalue of the inverse below this fraction of the largest belongs to a direction
+            that a constraint excludes.
+    """
+
+    tol: float = 1e-3
+    near: float = 0.05
+    max_tol: float = 0.1
+    max_blocks: int = 14
+    min_blocks: int = 2
+    guard_vectors: int = 2
+    dependent: float = 1e-26
+    null: float = 1e-15
+
+
+OPTIONS = BlockKrylovOptions()
 
 
 def nearest_zero(
     metric: Metric, solve: Solve, mass: Linear, start: Array, k: int
 ) -> tuple[Array, Array]:
-    """About `k` eigenvalues, ascending, and their orthonormal vectors as rows."""
+    """At most `k` eigenvalues nearest zero, ascending, and their M-orthonormal vectors as rows.
+
+    Args:
+        solve: The inverse of A.
+        start: The first block, which should contain some noise.
+    """
     comm = metric.comm
     basis = weighted = images = start[:0]
     new, masses, vectors, inverses = start, mass @ start, start[:0], np.empty(0)
-    for blocks in range(1, _MOST_BLOCKS + 1):
+    for blocks in range(1, OPTIONS.max_blocks + 1):
         new, masses = _orthonormal(comm, new, masses, basis, weighted)
         if not len(new):
             break
@@ -48,23 +71,23 @@ def nearest_zero(
         if not np.isfinite(small).all():
             raise ConvergenceError("The Hessian is singular or not finite at this state.")
         inverses, columns = np.linalg.eigh((small + small.T) / 2)
-        order = np.argsort(-np.abs(inverses), kind="stable")[: k + _SPARE]
-        order = order[np.abs(inverses[order]) > _HELD * np.abs(inverses).max()]
+        order = np.argsort(-np.abs(inverses), kind="stable")[: k + OPTIONS.guard_vectors]
+        order = order[np.abs(inverses[order]) > OPTIONS.null * np.abs(inverses).max()]
         inverses, rows = inverses[order], columns.T[order]
         vectors = rows @ images / inverses[:, None]
         residuals = vectors - rows @ basis
         # A nearly singular matrix multiplies rounding along its kernel, which is in the basis.
         residuals -= dot(comm, residuals, weighted) @ basis
         new, masses = residuals, mass @ residuals
-        if blocks >= _FEWEST_BLOCKS:
-            sizes = _squares(comm, vectors[:k], metric.matrix @ vectors[:k])
-            allowed = _TOLERANCE / (inverses[:k] * sizes * _NEAR) ** 2
-            squares = _squares(comm, residuals, masses)
-            rough = squares[:k] > np.clip(allowed, _TOLERANCE, _ROUGH) ** 2
-            if not rough.any():
+        if blocks >= OPTIONS.min_blocks:
+            sizes = row_dots(comm, vectors[:k], metric.matrix @ vectors[:k])
+            allowed = OPTIONS.tol / (inverses[:k] * sizes * OPTIONS.near) ** 2
+            squares = row_dots(comm, residuals, masses)
+            unconverged = squares[:k] > np.clip(allowed, OPTIONS.tol, OPTIONS.max_tol) ** 2
+            if not unconverged.any():
                 break
-            rough = np.append(rough, squares[k:] > _ROUGH**2)
-            new, masses = new[rough], masses[rough]
+            unconverged = np.append(unconverged, squares[k:] > OPTIONS.max_tol**2)
+            new, masses = new[unconverged], masses[unconverged]
     # The solver's images are smooth, which the start need not have been.
     vectors, masses = vectors[:k], mass @ vectors[:k]
     lower = np.linalg.cholesky(dot(comm, vectors, masses))
@@ -75,22 +98,13 @@ def nearest_zero(
 def _orthonormal(
     comm: MPI.Intracomm, rows: Array, masses: Array, basis: Array, weighted: Array
 ) -> tuple[Array, Array]:
-    """What is new in the rows beside the basis, and its products with the mass matrix."""
+    """Orthonormalise `rows` against `basis`, twice; `masses` and `weighted` are M times those."""
     for _ in range(2):
-        before = _squares(comm, rows, masses)
-        shares = dot(comm, rows, weighted)
-        rows, masses = rows - shares @ basis, masses - shares @ weighted
+        before, overlaps = row_dots(comm, rows, masses), dot(comm, rows, weighted)
+        rows, masses = rows - overlaps @ basis, masses - overlaps @ weighted
         gram = dot(comm, rows, masses)
-        left = np.diag(gram) > _EXHAUSTED * before
-        if not left.any():
+        if not (independent := np.diag(gram) > OPTIONS.dependent * before).any():
             return rows[:0], rows[:0]
-        scale = left / np.sqrt(np.where(left, np.diag(gram), 1.0))
-        weights, axes = np.linalg.eigh(scale[:, None] * gram * scale)
-        kept = weights > _DEPENDENT * weights[-1]
-        mixing = (scale[:, None] * axes[:, kept] / np.sqrt(weights[kept])).T
+        mixing = orthonormalizer(gram, independent).T
         rows, masses = mixing @ rows, mixing @ masses
     return rows, masses
-
-
-def _squares(comm: MPI.Intracomm, rows: Array, masses: Array) -> Array:
-    return total(comm, np.einsum("ij,ij->i", rows, masses))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -11,22 +12,36 @@ import numpy as np
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, dot
-from .callbacks import call_petsc
-from .operators import Operator, Shell, through_petsc
+from .operators import Operator, through_petsc
 from .petsc_options import PetscOptions
+from .shell import Shell, call_petsc
 
 Solve = Callable[[Array], Array]
 """Solves for a vector, or for each row of a block."""
 
 FACTORISATIONS = ("lu", "cholesky")
-# So much of the metric keeps the Hessian of a symmetric problem from being exactly singular.
+# This multiple of the metric keeps the Hessian of a symmetric problem from being exactly singular.
 REGULARISED = 1e-11
-# The relative residual of a solve that counts as exact, and the iterations that it may take.
-EXACT, _MOST_ITERATIONS = 1e-11, 2000
-# GMRES restarts this late, since it stalls on an indefinite matrix once it forgets its modes.
-_RESTART = 100
-# One application of a preconditioner that leaves this relative residual is no solve.
-_INEXACT = 1e-6
+# The relative residual of an iterative solve that stands in for a direct one.
+EXACT = 1e-11
+
+
+@dataclass(frozen=True)
+class KrylovOptions:
+    """The tuning constants of PETSc's Krylov methods.
+
+    Attributes:
+        max_iterations: The limit on the iterations of a solve.
+        restart: GMRES restarts this late, since restarts make it stall on an indefinite matrix.
+        max_residual: The relative residual that a solve may leave if PETSc has not tested it.
+    """
+
+    max_iterations: int = 2000
+    restart: int = 100
+    max_residual: float = 1e-6
+
+
+OPTIONS = KrylovOptions()
 
 _Reason = PETSc.KSP.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -40,13 +55,13 @@ def krylov_method(mat: PETSc.Mat, kind: str, rtol: float = EXACT) -> PETSc.KSP:
     ksp = PETSc.KSP().create(mat.comm)
     ksp.setOperators(mat)
     ksp.setType(kind)
-    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=_MOST_ITERATIONS)
-    ksp.setGMRESRestart(_RESTART)
+    ksp.setTolerances(rtol=rtol, atol=0.0, max_it=OPTIONS.max_iterations)
+    ksp.setGMRESRestart(OPTIONS.restart)
     return ksp
 
 
 class Solver:
-    """A PETSc KSP that raises if it fails; it keeps alive the `shells` that the KSP calls."""
+    """A PETSc KSP that raises if it fails. It keeps alive the `shells` that the KSP calls."""
 
     def __init__(
         self, ksp: PETSc.KSP, options: PetscOptions, defaults: Mapping[str, Any], *shells: Shell
@@ -64,7 +79,7 @@ class Solver:
         """Solve for `b`, or for each of its rows."""
         if b.ndim == 1 or len(b) < 2 or not self._takes_blocks:
             return through_petsc(self._solve, b, self._right, self._solution)
-        # A factorisation is read from memory once for the whole block.
+        # A factorisation is read from memory once for the gathered block.
         sizes = (self._right.getSizes(), (None, len(b)))
         right = PETSc.Mat().createDense(sizes, array=b.flatten(), comm=self.ksp.comm)
         solutions = right.duplicate()
@@ -77,12 +92,12 @@ class Solver:
         return result
 
     def exact(self) -> "Solver":
-        """The solver, after refusing options that make it a mere preconditioner."""
+        """Return the solver, after refusing options that make it a mere preconditioner."""
         if self.ksp.getType() == "preonly" and self.ksp.pc.getType() not in FACTORISATIONS:
             matrix, comm = Operator(self.ksp.getOperators()[0]), self.ksp.comm.tompi4py()
             b = matrix @ np.random.default_rng(comm.rank).standard_normal(self._right.local_size)
             residual = b - matrix @ self(b)
-            if not dot(comm, residual, residual) <= _INEXACT**2 * dot(comm, b, b):
+            if not dot(comm, residual, residual) <= OPTIONS.max_residual**2 * dot(comm, b, b):
                 raise ValueError(
                     f"The petsc_options {dict(self._options.values)} apply a preconditioner once "
                     "where a system must be solved. Leave out ksp_type, or name an iteration."
@@ -114,7 +129,7 @@ class Solver:
     def _check(self) -> None:
         """Raise unless the reason why the KSP stopped, or else the true residual, shows a solution.
 
-        A "preonly" KSP has no residual test; `exact` vouches for it where that is needed.
+        A "preonly" KSP has no residual test; `exact` tests it once, where that is needed.
         """
         reason = self.ksp.getConvergedReason()
         if reason in _SOLVED or (
@@ -131,26 +146,37 @@ class Solver:
         residual = self._right.duplicate()
         call_petsc(self.ksp.getOperators()[0].mult, self._solution, residual)
         residual.axpy(-1.0, self._right)
-        return bool(residual.norm() <= max(self.ksp.rtol, _INEXACT) * self._right.norm())
+        return bool(
+            residual.norm() <= max(self.ksp.rtol, OPTIONS.max_residual) * self._right.norm()
+        )
 
 
 class Replicated:
-    """A solver of which every rank has its own copy, for a small distributed system."""
+    """A solver for a small distributed system, of which every rank has a sequential copy."""
 
     def __init__(self, comm: MPI.Intracomm, solver: Solve, ranges: Array) -> None:
         self._comm, self._solver, self._ranges = comm, solver, ranges
 
     def __call__(self, b: Array) -> Array:
         """Solve for `b`, or for each of its rows."""
-        whole = np.empty((self._ranges[-1], *b.shape[:-1]))
+        gathered = np.empty((self._ranges[-1], *b.shape[:-1]))
         counts = np.diff(self._ranges) * math.prod(b.shape[:-1])
-        self._comm.Allgatherv(np.ascontiguousarray(b.T), [whole, counts])
+        self._comm.Allgatherv(np.ascontiguousarray(b.T), [gathered, counts])
         start, stop = self._ranges[self._comm.rank : self._comm.rank + 2]
-        return self._solver(whole.T)[..., start:stop].copy()
+        return self._solver(gathered.T)[..., start:stop].copy()
 
 
 class BorderedSolver:
-    """Restricts a symmetric solver to the vectors that are orthogonal to some rows."""
+    """Solves the bordered system A x + Bᵀ m = b, B x = 0 by block elimination.
+
+    Args:
+        solve: The inverse of the symmetric matrix A, or a preconditioner for it.
+        rows: The few dense rows of B.
+
+    Attributes:
+        responses: The rows of B A⁻¹.
+        schur: The Schur complement B A⁻¹ Bᵀ.
+    """
 
     def __init__(self, comm: MPI.Intracomm, solve: Solve, rows: Array) -> None:
         self._comm, self._solve, self._rows = comm, solve, rows
@@ -158,7 +184,7 @@ class BorderedSolver:
         self.schur = dot(comm, rows, self.responses)
 
     def __call__(self, b: Array) -> Array:
-        """Solve with a Lagrange multiplier for each row."""
+        """The solution x for `b`, or for each of its rows."""
         x = self._solve(b)
         multipliers = np.linalg.solve(self.schur, dot(self._comm, self._rows, x))
         return x - multipliers.T @ self.responses

@@ -10,16 +10,17 @@ from ..support.parallel import Array, dot
 from .linear import BorderedSolver, Solve
 from .operators import Action, Linear
 
-# A row that keeps less than this share of its length, about √ε, depends on those before it.
+# A row that keeps less than this fraction of its norm, about √ε, depends on those before it.
 _DEPENDENT = 1e-7
 
 
 class Metric:
-    """A positive definite matrix, and its inverse or a good preconditioner for it.
+    """A positive definite matrix A, and its inverse or a good preconditioner for it.
 
     Attributes:
-        riesz: Turns a residual into the direction of steepest ascent.
-        border: The rows, if any, to which those directions are orthogonal.
+        riesz: The Riesz map r → A⁻¹ r, which turns a gradient into the direction of steepest
+            ascent.
+        border: The rows B of any linear constraints B v = 0, which those directions meet.
     """
 
     def __init__(
@@ -27,16 +28,20 @@ class Metric:
     ) -> None:
         self.comm, self.matrix, self.riesz, self.border = comm, matrix, riesz, np.asarray(border)
 
+    def bordered(self, rows: Array) -> "Metric":
+        """The restriction to the vectors v with `rows` @ v = 0, of a metric without a border."""
+        return Metric(self.comm, self.matrix, BorderedSolver(self.comm, self.riesz, rows), rows)
+
     def norm(self, x: Array) -> float:
-        """The length of a variation."""
+        """√(xᵀ A x)."""
         return math.sqrt(abs(dot(self.comm, x, self.matrix @ x)))
 
     def dual_norm(self, residual: Array) -> float:
-        """The size of a residual, which does not depend on the mesh."""
+        """√(rᵀ A⁻¹ r): the size of a residual, which does not depend on the mesh."""
         return math.sqrt(abs(dot(self.comm, residual, self.riesz(residual))))
 
     def orthonormal(self, rows: Array) -> Array:
-        """Gram-Schmidt; a row that depends on those before it is left out."""
+        """Gram-Schmidt, which keeps the order of the rows; a dependent one is left out."""
         basis = rows[:0]
         for row in rows:
             rest = self.complement(row, basis)
@@ -52,10 +57,7 @@ class Metric:
 
 
 def diagonal_metric(weights: Array, border: Array | tuple[()] = ()) -> Metric:
-    """The inner product Σ w x y on one rank, for the vectors that are orthogonal to a border."""
+    """The inner product Σ w x y on one rank, for the vectors with `border` @ v = 0."""
 
-    def inverse(residual: Array) -> Array:
-        return residual / weights
-
-    riesz = BorderedSolver(MPI.COMM_SELF, inverse, np.asarray(border)) if len(border) else inverse
-    return Metric(MPI.COMM_SELF, Action(lambda x: weights * x), riesz, border)
+    metric = Metric(MPI.COMM_SELF, Action(lambda x: weights * x), lambda r: r / weights)
+    return metric.bordered(np.asarray(border)) if len(border) else metric

@@ -1,6 +1,5 @@
 """PETSc matrices that act on NumPy arrays, so that methods read like their formulas."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -10,8 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from ..support.parallel import Array, cancellation_point
-from .callbacks import callback
+from ..support.parallel import Array
 from .indices import require_indices
 
 
@@ -22,7 +20,7 @@ class Linear(Protocol):
 
 
 class Action:
-    """A function as an operator."""
+    """A linear function as an operator."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self._function = function
@@ -55,7 +53,7 @@ class Operator:
         return Operator(mat)
 
     def plus_diagonal(self, entries: Array) -> "Operator":
-        """This matrix with these owned entries added to its diagonal."""
+        """This matrix plus a diagonal one, of which `entries` are this rank's."""
         mat, self._left.array_w[:] = self.mat.copy(), entries
         mat.setDiagonal(self._left, PETSc.InsertMode.ADD_VALUES)
         return Operator(mat)
@@ -89,58 +87,21 @@ def from_rows(
 ) -> Operator:
     """The matrix whose owned row i has `weights[i]` in the global `columns[i]`.
 
-    Negative columns are dropped. `width` counts the columns that this rank owns, in blocks.
+    Negative columns are dropped, and repeated ones summed. This rank owns `width` columns.
     """
     keep = (columns >= 0) & (weights != 0)
     starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
     require_indices(comm, len(columns), starts[-1])
     shape = (len(columns), comm.allreduce(width))
     rows = scipy.sparse.csr_array((weights[keep], columns[keep], starts), shape=shape)
-    rows.sort_indices()
-    sizes = ((len(columns), None), (width, None))
+    rows.sum_duplicates()
+    return from_sparse(comm, rows, width, block)
+
+
+def from_sparse(comm: MPI.Intracomm, rows: Any, width: int, block: int) -> Operator:
+    """The matrix whose owned rows are a SciPy CSR array; this rank owns `width` columns."""
+    sizes = ((rows.shape[0], None), (width, None))
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     mat = PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)
     mat.assemble()
     return Operator(mat)
-
-
-class Shell:
-    """Presents a function of NumPy arrays to PETSc as a matrix or a preconditioner.
-
-    Keep it for as long as PETSc uses it. PETSc holds it only weakly, because PETSc objects that
-    the function owns would leak if they were released while PETSc collects its garbage.
-    Run the solver with `call_petsc`, which raises what the function raises.
-    """
-
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self.function = function
-
-    def fallback(self, x: Array) -> Array:
-        """The image once a callback has raised: NaN, at which KSP and SNES return."""
-        return np.full_like(x, np.nan)
-
-    def matrix(self, comm: MPI.Intracomm, length: int) -> PETSc.Mat:
-        """The function as a square matrix, of which this rank owns `length` rows."""
-        require_indices(comm, length)
-        sizes = ((length, None), (length, None))
-        return PETSc.Mat().createPython(sizes, _Context(self, comm), comm=comm).setUp()
-
-    def precondition(self, ksp: PETSc.KSP) -> "Shell":
-        """Make the function the preconditioner of `ksp`."""
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Context(self, ksp.comm.tompi4py()))
-        return self
-
-
-class _Context:
-    def __init__(self, shell: Shell, comm: MPI.Intracomm) -> None:
-        proxy = weakref.proxy(shell)
-
-        def apply(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-            cancellation_point(comm)
-            y.array_w[:] = proxy.function(x.array_r)
-
-        def fallback(_: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-            y.array_w[:] = proxy.fallback(x.array_r)
-
-        self.mult = self.apply = callback(apply, fallback)

@@ -17,11 +17,11 @@ _NEWTON = ("snes_max_it", "snes_monitor")
 
 @dataclass(frozen=True)
 class PetscOptions:
-    """Options without their prefix.
+    """PETSc options without their prefix.
 
     Attributes:
-        given: Those of `petsc_options`.
-        values: Those, and after them the ones of the command line and PETSC_OPTIONS.
+        given: The user's `petsc_options`.
+        values: The options of the command line and of PETSC_OPTIONS, overridden by `given`.
     """
 
     prefix: str
@@ -30,7 +30,7 @@ class PetscOptions:
 
     @classmethod
     def read(cls, prefix: str, given: Mapping[str, Any] | None = None) -> "PetscOptions":
-        """The options as they stand now, checked."""
+        """Read PETSc's database now, and check the user's arguments."""
         if not isinstance(prefix, str) or not prefix.isidentifier():
             raise ValueError(f"petsc_options_prefix must be a name like 'run_', not {prefix!r}.")
         if not isinstance(given, Mapping | None):
@@ -66,7 +66,7 @@ class PetscOptions:
 
     @contextmanager
     def applied(self, solver: Any, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
-        """Configure a PETSc solver, to be set up in the block, where its parts read options too."""
+        """Configure a PETSc solver. Set it up within the block, where its parts read options too."""
         database, values = PETSc.Options(self.petsc_prefix), {**(defaults or {}), **self.values}
         try:
             with self.explaining():

@@ -1,6 +1,7 @@
-"""States on which some integrals are held: their multipliers, and the way back to them."""
+"""Lagrange multipliers of constraints G(x) = c, and the retraction onto them. All is collective."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -9,29 +10,42 @@ import numpy as np
 from ..support.parallel import Array, dot
 from .linear import Solve
 
-# A constraint is met if its excess is below this share of its terms: rounding, in a long sum.
-_MET = 1e-13
-# Newton's method halves a quadratic constraint's state at each step, and then converges at once.
-_MOST_STEPS = 80
-# Near a state without a gradient, a step is too long by as much as the state is small.
-_MOST_HALVINGS = 40
-# Gradients whose scaled Gram matrix has an eigenvalue below this are dependent.
-_DEPENDENT = 1e-10
+
+@dataclass(frozen=True)
+class RetractionOptions:
+    """The tuning constants of the retraction.
+
+    Attributes:
+        rtol: A constraint is met if its residual is below this fraction of its terms, which is the
+            rounding error of a long sum.
+        max_steps: Far from a quadratic constraint, each Newton step only halves the state.
+        max_halvings: The limit on halving a step, which is far too long where G' nearly vanishes.
+        dependent: Gradients are dependent if their scaled Gram matrix has a smaller eigenvalue.
+    """
+
+    rtol: float = 1e-13
+    max_steps: int = 80
+    max_halvings: int = 40
+    dependent: float = 1e-10
+
+
+OPTIONS = RetractionOptions()
 
 
 def solve_gram(gram: Array, products: Array) -> Array:
-    """The solution of a small system of Gram's, whatever the units of its rows; NaN if singular."""
+    """Solve with a small Gram matrix, scaled to a unit diagonal; NaN if it is singular."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     scaled = gram / scale / scale[:, None]
-    if not np.isfinite(scaled).all() or np.abs(np.linalg.eigvalsh(scaled)).min() < _DEPENDENT:
+    if (
+        not np.isfinite(scaled).all()
+        or np.abs(np.linalg.eigvalsh(scaled)).min() < OPTIONS.dependent
+    ):
         return np.full(len(gram), np.nan)
     return np.linalg.solve(scaled, products / scale) / scale
 
 
 def multipliers(comm: MPI.Intracomm, rows: Array, normals: Array, residual: Array) -> Array:
-    """The multiples of the constraints' gradients `rows` that leave of a residual only what is
-    orthogonal to `normals`.
-    """
+    """The m for which `residual` - m @ `rows` is orthogonal to `normals`; `rows` holds G'."""
     return solve_gram(dot(comm, normals, rows), dot(comm, normals, residual))
 
 
@@ -42,27 +56,29 @@ def retract(
     evaluate: Callable[[Array], tuple[Array, Array]],
     riesz: Solve,
 ) -> Array:
-    """A state near `x` whose integrals have their targets, or NaN if Newton's method finds none.
+    """A state near `x` with G = `targets`, or NaN if the damped Gauss-Newton method finds none.
+
+    Each step is the shortest one, in the metric, that meets the linearised constraints.
 
     Args:
-        evaluate: Gives the integrals and their gradients.
-        riesz: Turns those into the directions to move in.
+        evaluate: Gives G, and G' as rows.
+        riesz: The inverse of the metric.
     """
     values, rows = evaluate(x)
-    for _ in range(_MOST_STEPS):
+    for _ in range(OPTIONS.max_steps):
         terms = np.abs(targets) + dot(comm, np.abs(rows), np.abs(x))
         if not np.isfinite([values, terms]).all():
             break
-        if (np.abs(values - targets) <= _MET * terms).all():
+        if (np.abs(values - targets) <= OPTIONS.rtol * terms).all():
             return x
         normals = riesz(rows)
         gram = dot(comm, rows, normals)
         coefficients = solve_gram(gram, values - targets)
         if not np.isfinite(coefficients).all():
             break
-        # A step that overshoots may land on another sheet of the constraints, far away.
+        # A step that overshoots may land on another component of the manifold, far away.
         distance, step = abs(coefficients @ (values - targets)), coefficients @ normals
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(OPTIONS.max_halvings):
             values, rows = evaluate(moved := x - step)
             if abs(solve_gram(gram, values - targets) @ (values - targets)) < distance:
                 break

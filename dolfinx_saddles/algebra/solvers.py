@@ -1,7 +1,8 @@
-"""The one place that picks linear solvers."""
+"""The choice between factorisations, multigrid and Krylov methods. Everything is collective."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -14,26 +15,48 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, dot
 from .factors import NO_PIVOT, Factor, Factors, has_package
 from .linear import BorderedSolver, Solve, Solver, krylov_method
-from .operators import Operator, Shell
+from .operators import Operator
 from .petsc_options import PetscOptions
+from .shell import Shell
 
-# Unknowns, by dimension, up to which a factorisation beats multigrid, and up to which it is
-# still affordable on one rank where nothing else is as reliable.
-_SMALL = {1: math.inf, 2: 20_000, 3: 10_000}
-_AFFORDABLE = {1: math.inf, 2: 1_000_000, 3: 60_000}
-# The relative residual of an iterated Newton step: two such steps reach solver precision.
-_NEWTON_STEP = 1e-7
-# The relative residual of a solve whose error would show as roughness in a state.
-_ROUNDING = 1e-14
-# What a diagonal has beyond this multiple of the metric's, as from a penalty, is preconditioned.
-_STIFFER = 4.0
-# So many earlier solutions make a first guess: some six steps of a flow, with two solves each.
-_REMEMBERED = 12
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The thresholds that choose a linear solver. In 1D every matrix is factorised.
+
+    Attributes:
+        small_2d: Up to this many unknowns in 2D, a factorisation beats multigrid.
+        small_3d: The corresponding number in 3D.
+        affordable_2d: Up to this many unknowns in 2D, one rank can afford the factorisation that
+            counts eigenvalues.
+        affordable_3d: The corresponding number in 3D.
+        newton_rtol: The relative residual of an iterative Newton step. Two such steps reach solver
+            precision.
+        mass_rtol: That of a solve with the mass matrix, whose error would show as noise in a state.
+        penalty: What a Hessian's diagonal has beyond this multiple of the metric's, as from a
+            penalty term, is added to the preconditioner.
+        guesses: The number of earlier solutions from which a repeated solve builds its first guess.
+    """
+
+    small_2d: int = 20_000
+    small_3d: int = 10_000
+    affordable_2d: int = 1_000_000
+    affordable_3d: int = 60_000
+    newton_rtol: float = 1e-7
+    mass_rtol: float = 1e-14
+    penalty: float = 4.0
+    guesses: int = 12
+
+
+OPTIONS = SolverOptions()
+
 SOR_SMOOTHER: dict[str, Any] = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_GAMG = {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
+_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
 # A symmetric V-cycle with the low-complexity coarsening of De Sterck, Yang and Heys ("Reducing
 # complexity in parallel algebraic multigrid preconditioners"). With its defaults, hypre
 # is slower than GAMG.
@@ -54,12 +77,15 @@ class Solvers:
 
     Args:
         size: The number of unknowns on all ranks.
-        held: Rows that solutions are orthogonal to; there may be none.
+        border: The rows B of linear constraints B x = 0; there may be none. `direct`, `multigrid`
+            and `krylov` ignore them.
         hierarchy: The prolongations from coarser meshes up to this one.
 
     Attributes:
-        direct_pays: Whether a factorisation that serves many solves beats multigrid.
-        favour_direct: Whether one that serves a few does.
+        small: Whether even a factorisation for one solve beats multigrid.
+        favour_direct: Whether one for a few solves does.
+        direct_pays: Whether one for many solves does.
+        affordable: Whether a factorisation is affordable where nothing can replace it.
     """
 
     def __init__(
@@ -73,25 +99,28 @@ class Solvers:
         self._factors, self.size, self.options, self.border = factors, size, options, border
         self.comm: MPI.Intracomm = factors.comm
         self.dim = dim = factors.dim
-        self.small = size <= _SMALL[dim]
+        self._small = (math.inf, OPTIONS.small_2d, OPTIONS.small_3d)[dim - 1]
+        affordable = (math.inf, OPTIONS.affordable_2d, OPTIONS.affordable_3d)[dim - 1]
+        self.small = size <= self._small
         self.hierarchy = () if self.small else hierarchy
-        # Its work grows at most with the square of the size, and the ranks share it.
-        self.affordable = size <= _AFFORDABLE[dim] * math.sqrt(factors.ranks)
-        planar = dim == 2 and size <= _AFFORDABLE[dim] and not factors.crowded
+        # A factorisation's work grows at most with the square of the size, and the ranks divide it.
+        self.affordable = size <= affordable * math.sqrt(factors.ranks)
+        planar = dim == 2 and size <= affordable and not factors.crowded
         self.direct_pays = self.small or planar
         self.favour_direct = self.small or (planar and not hierarchy)
+        self._direct_if_indefinite = self.favour_direct or size <= 2 * self._small
 
     def bordered(self, border: Array) -> "Solvers":
-        """The same for solutions that are orthogonal to other rows."""
+        """The solvers for the same matrices with other constraints."""
         return Solvers(self._factors, self.size, self.options, border, self.hierarchy)
 
     def well_conditioned(self, matrix: Operator) -> Solve:
-        """For a mass matrix, which its diagonal preconditions on any mesh."""
-        ksp = krylov_method(matrix.mat, "cg", _ROUNDING)
+        """Conjugate gradients with Jacobi's preconditioner, for a mass matrix."""
+        ksp = krylov_method(matrix.mat, "cg", OPTIONS.mass_rtol)
         return self._bordered(Solver(ksp, self.options.within("mass_"), {"pc_type": "jacobi"}))
 
     def definite(self, matrix: Operator) -> Solve:
-        """For a positive definite matrix."""
+        """A solver for a positive definite matrix."""
         if self.favour_direct:
             return self._bordered(self.direct(matrix, definite=True))
         return self._bordered(self.multigrid(matrix, exact=True))
@@ -103,13 +132,12 @@ class Solvers:
         return self._bordered(self.multigrid(matrix))
 
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
-        """For a symmetric matrix, given a definite solver for its principal part."""
-        if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
+        """A solver for a symmetric matrix, given a definite one for its principal part."""
+        if self._direct_if_indefinite:
             return self._bordered(self.direct(matrix))
-        # With held rows the preconditioner is only semidefinite, which MINRES takes for a fault.
-        return self.krylov(
-            matrix.mat, "gmres" if len(self.border) else "minres", preconditioner, _NEWTON_STEP
-        )
+        # With a border the preconditioner is only semidefinite, which MINRES refuses.
+        kind = "gmres" if len(self.border) else "minres"
+        return self.krylov(matrix.mat, kind, preconditioner, OPTIONS.newton_rtol)
 
     def if_definite(
         self, matrix: Operator, b: Array, metric: Operator, preconditioner: Solve
@@ -122,24 +150,24 @@ class Solvers:
             metric: A definite matrix like its principal part, for which `preconditioner` solves.
         """
         try:
-            if self.favour_direct or self.size <= 2 * _SMALL[self.dim]:
+            if self._direct_if_indefinite:
                 factor = self._factors(matrix, self.options)
                 if factor.has_inertia:
                     solve, negative = self._with_inertia(factor)
                     return None if negative else solve(b)
-            excess = matrix.diagonal() - _STIFFER * metric.diagonal()
+            excess = matrix.diagonal() - OPTIONS.penalty * metric.diagonal()
             if anywhere(self.comm, excess > 0):
                 preconditioner = self.preconditioner(metric.plus_diagonal(np.maximum(excess, 0.0)))
-            x = self.krylov(matrix.mat, "cg", preconditioner, _NEWTON_STEP)(b)
+            x = self.krylov(matrix.mat, "cg", preconditioner, OPTIONS.newton_rtol)(b)
             # PETSc objects only to curvatures of both signs.
             return x if dot(self.comm, x, b) >= 0 else None
         except ConvergenceError:
             return None
 
     def multigrid(self, matrix: Operator, *, exact: bool = False, plain: bool = False) -> Solver:
-        """One cycle for a positive definite matrix, or conjugate gradients around it.
+        """One cycle for a positive definite matrix, or if `exact` conjugate gradients around it.
 
-        `plain` aggregates make the cheapest cycle, which is as good if the matrix is mostly mass.
+        `plain` (unsmoothed) aggregation is cheapest, and as good if the mass term dominates.
         """
         ksp = krylov_method(matrix.mat, "cg" if exact else "preonly")
         options = self.options if exact else self.options.only("pc_", "mg_", "mat_")
@@ -161,13 +189,18 @@ class Solvers:
         """
         ksp = krylov_method(mat, kind, rtol)
         shell = Shell(preconditioner).precondition(ksp)
-        defaults = {"ksp_guess_type": "pod", "ksp_guess_pod_size": _REMEMBERED} if often else {}
+        defaults = {"ksp_guess_type": "pod", "ksp_guess_pod_size": OPTIONS.guesses} if often else {}
         return Solver(ksp, self.options.only("ksp_"), defaults, shell, *shells).exact()
 
     def counting(self, matrix: Operator, *, scaled: bool = True) -> tuple[Solve, int]:
-        """A solver for a symmetric matrix, and its number of eigenvalues that are not positive.
+        """The LDLᵀ factorisation of a symmetric matrix A, and its number of eigenvalues λ ≤ 0.
 
-        One that is all but definite needs few pivots, and a fifth less time if it is not `scaled`.
+        Both refer to the null space of the border B. By Haynsworth's inertia formula, the count
+        there is that of A less that of the Schur complement B A⁻¹ Bᵀ.
+
+        Args:
+            scaled: Whether A is equilibrated. A nearly definite one takes a fifth less time
+                without.
         """
         options = self.options.within("inertia_")
         if options.values.get("pc_type", "cholesky") != "cholesky":
@@ -180,43 +213,29 @@ class Solvers:
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
         return solve, count
 
-    def direct(
-        self,
-        matrix: Operator,
-        *,
-        definite: bool = False,
-        often: bool = False,
-        kind: str = "cholesky",
-    ) -> Solve:
-        """A factorisation; `Factors` describes the arguments."""
-        return self._factors(matrix, self.options, kind=kind, definite=definite, often=often)
+    def direct(self, matrix: Operator, **how: Any) -> Solve:
+        """A factorisation, with the keyword arguments of `Factors.__call__`."""
+        return self._factors(matrix, self.options, **how)
 
     def _multigrid(self, ksp: PETSc.KSP, plain: bool) -> dict[str, Any]:
-        """Geometric multigrid where refinement has left a hierarchy, else algebraic."""
+        """The options for geometric multigrid if there is a hierarchy, and else for algebraic."""
         if not self.hierarchy:
             # A user's options for the preconditioner refer to the default of every build.
             if has_package("hypre") and not plain and not self.options.only("pc_", "mg_").values:
                 return BOOMERAMG
-            gamg = {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
-            return SOR_SMOOTHER | gamg | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
+            return SOR_SMOOTHER | _GAMG | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
         # The levels take their prefix from this one when they are made.
         ksp.setOptionsPrefix(self.options.petsc_prefix)
         ksp.pc.setType("mg")
         ksp.pc.setMGLevels(len(self.hierarchy) + 1)
         for level, prolongation in enumerate(self.hierarchy, start=1):
             ksp.pc.setMGInterpolation(level, prolongation.mat)
-        coarse: dict[str, Any] = {
-            "mg_coarse_pc_type": "gamg",
-            "mg_coarse_mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT,
-        }
-        # On many ranks the algebraic levels are better, since they retreat to fewer and fewer.
-        small = self.hierarchy[0].mat.size[1] <= _SMALL[self.dim]
+        coarse = _GAMG
+        # On many ranks the algebraic levels are better, since each uses fewer ranks.
+        small = self.hierarchy[0].mat.size[1] <= self._small
         if small and has_package("mumps") and not self._factors.crowded:
-            coarse = {
-                "mg_coarse_pc_type": "cholesky",
-                "mg_coarse_pc_factor_mat_solver_type": "mumps",
-                "mg_coarse_mat_mumps_icntl_7": "2",
-            }
+            coarse = _MUMPS
+        coarse = {f"mg_coarse_{name}": value for name, value in coarse.items()}
         return SOR_SMOOTHER | coarse | {"pc_mg_galerkin": "both"}
 
     def _bordered(self, solve: Solve) -> Solve:
@@ -229,9 +248,8 @@ def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:
     It needs no pivots if the real part is positive definite and both matrices are symmetric.
     """
     starts, columns, values = first.mat.getValuesCSR()
-    matrix = scipy.sparse.csc_array(
-        (values + weight * second.mat.getValuesCSR()[2], columns, starts)
-    )
+    values = values + weight * second.mat.getValuesCSR()[2]
+    matrix = scipy.sparse.csc_array((values, columns, starts))
     factors = scipy.sparse.linalg.splu(
         matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )

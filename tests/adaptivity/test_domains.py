@@ -60,7 +60,7 @@ def test_a_polygon_becomes_the_disc(degree, tol, within):
 
 
 def test_multigrid_on_a_moving_boundary(monkeypatch):
-    monkeypatch.setitem(solvers._SMALL, 2, 200)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=200))
     w = ds.minimax(lane_emden(polygon(16), shape=to_the_unit_sphere), hill, max_cells=8000)
     assert w.energy == approx(DISC, rel=2e-3) and w.history["steps"][-3:].max() <= 6
 

@@ -1,7 +1,5 @@
 """Eigensolvers return what exists, or raise `ConvergenceError`, whatever the size and the rank."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from examples import WORLD
@@ -24,12 +22,12 @@ class Diagonal:
     """The eigenvalues 1, 2, ..., n, less the `border` first ones. The last rank owns no unknown."""
 
     def __init__(self, n, border=0):
-        shares = [*np.array_split(np.arange(n), max(WORLD.size - 1, 1)), np.arange(0)]
-        self.n, self.owned = n, shares[WORLD.rank]
+        parts = [*np.array_split(np.arange(n), max(WORLD.size - 1, 1)), np.arange(0)]
+        self.n, self.owned = n, parts[WORLD.rank]
         self.values = np.arange(1.0, n + 1)
         self.matrix, self.mass = self.operator(self.values), self.operator(np.ones(n))
         rows = np.eye(border, n)[:, self.owned]
-        self.solvers = solvers.Solvers(Factors(WORLD, 1), n, PetscOptions.read("test_"), rows)
+        self.solvers = solvers.Solvers(Factors(WORLD, 2), n, PetscOptions.read("test_"), rows)
         self.metric = Metric(
             WORLD, self.matrix, lambda r: r * (self.owned >= border) / (self.owned + 1)
         )
@@ -41,8 +39,7 @@ class Diagonal:
         return np.random.default_rng(seed).standard_normal((*rows, self.n))[..., self.owned]
 
     def eigenproblem(self, matrix):
-        setting = SimpleNamespace(**vars(self), floor=1.0, random_force=self.random)
-        return Eigenproblem(setting, matrix, 0.0)
+        return Eigenproblem(matrix, self.mass, self.solvers, self.metric, self.random, 0.0, 1.0)
 
     def spoiled(self, entry):
         return self.operator(np.append(self.values[:-1], entry))
@@ -51,7 +48,7 @@ class Diagonal:
 @pytest.fixture(params=["counted", "iterated"])
 def method(request, monkeypatch):
     if request.param == "iterated":
-        monkeypatch.setitem(solvers._AFFORDABLE, 1, 0)
+        monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(affordable_2d=-1))
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ from examples import WORLD, bump, lane_emden, square
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra import solvers
 from dolfinx_saddles.algebra.linear import Solver, krylov_method
-from dolfinx_saddles.algebra.operators import Shell, from_rows, through_petsc
+from dolfinx_saddles.algebra.operators import from_rows, through_petsc
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
+from dolfinx_saddles.algebra.shell import Shell
 
 pytestmark = pytest.mark.parallel
 
@@ -57,7 +58,7 @@ def test_a_fixed_number_of_iterations_may_be_enough():
 
 
 def test_newton_with_minres_does_not_depend_on_the_unit_of_u(monkeypatch):
-    monkeypatch.setitem(solvers._SMALL, 2, 20)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=20))
     energies = []
     for s in 1.0, 1e10:
         problem = ds.Problem(

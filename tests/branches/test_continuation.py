@@ -218,8 +218,7 @@ def test_a_lone_interface_is_followed_where_its_eigenvalue_vanishes():
 
 def test_without_factorisations(monkeypatch):
     expected = bratu_branch(square(6))
-    monkeypatch.setitem(solvers._SMALL, 2, 50)
-    monkeypatch.setitem(solvers._AFFORDABLE, 2, 50)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=50, affordable_2d=50))
     (fold,) = bratu_branch(square(6)).events
     assert fold.parameter == approx(expected.events[0].parameter, abs=1e-7)
     assert not fold.point.counted

@@ -20,7 +20,7 @@ def cube(n):
 @pytest.fixture(params=["direct", "iterative"])
 def fine_solver(request, monkeypatch):
     if request.param == "iterative":
-        monkeypatch.setitem(solvers._SMALL, 3, 1000)
+        monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_3d=1000))
 
 
 @pytest.mark.parametrize("origin", [pytest.param(0.0, marks=pytest.mark.slow), 300.0])

@@ -64,7 +64,7 @@ def test_a_mode_appears_outside_the_part_that_is_factorised(monkeypatch, counts)
         return 9000 * (u[0] - 1) ** 2 / 2 + wells(x, 20_000 * u[0]) * u[1] ** 2 / 2
 
     monkeypatch.setattr(following, "_LARGE", 0)
-    monkeypatch.setattr(factors, "_REPLICATED", 0)
+    monkeypatch.setattr(factors, "OPTIONS", factors.FactorOptions(replicated=0))
     problem = ds.Problem(square(50), potential, components=2, quadrature_degree=4)
     history = ds.LinearizedFlow(problem, 0.0, dt=0.1 / 9000).run(1.2 / 9000).history
 

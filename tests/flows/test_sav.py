@@ -204,7 +204,7 @@ def test_ranks_solvers_and_pauses_agree(options, scheme):
 
 @parallel
 def test_a_distributed_factorisation_agrees(monkeypatch):
-    monkeypatch.setattr(factors, "_REPLICATED", 0)
+    monkeypatch.setattr(factors, "OPTIONS", factors.FactorOptions(replicated=0))
     shared, alone = (
         ds.SAVFlow(phase_field(8, comm), waves, dt=0.01, conserved=True).run(0.05)
         for comm in (WORLD, SELF)

@@ -154,7 +154,7 @@ def test_uniform_refinement():
 @parallel
 def test_multigrid_agrees_with_factorisation(monkeypatch):
     direct = ds.minimax(lane_emden(square(8)), bump, max_cells=20_000, uniform=True)
-    monkeypatch.setitem(solvers._SMALL, 2, 2000)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=2000))
     iterative = ds.minimax(lane_emden(square(8)), bump, max_cells=20_000, uniform=True)
     assert iterative.energy == pytest.approx(direct.energy, rel=1e-5)
     np.testing.assert_allclose(iterative.eigenvalues, direct.eigenvalues, rtol=2e-3)

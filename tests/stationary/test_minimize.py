@@ -215,8 +215,7 @@ def test_conjugate_gradients_find_what_a_factorisation_does(monkeypatch):
     )
     problems = problems[0], problems[1].replace(dirichlet=-0.4)
     expected = [ds.minimize(problem, bump).energy for problem in problems]
-    monkeypatch.setitem(solvers._SMALL, 2, 10)
-    monkeypatch.setitem(solvers._AFFORDABLE, 2, 10)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=10, affordable_2d=10))
     assert [ds.minimize(problem, bump).energy for problem in problems] == pytest.approx(expected)
 
 
@@ -224,8 +223,7 @@ def test_iterated_modes_keep_a_mean(monkeypatch):
     """The constant has a lower eigenvalue than all modes, so it must not grow from rounding."""
     problem = ds.Problem(square(8), double_well, diffusion=0.02, mean=0.1)
     expected = ds.spectrum(problem, lambda x: 0.1 + bump(x) / 2).values
-    monkeypatch.setitem(solvers._SMALL, 2, 10)
-    monkeypatch.setitem(solvers._AFFORDABLE, 2, 10)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=10, affordable_2d=10))
     found = ds.spectrum(problem, lambda x: 0.1 + bump(x) / 2)
     np.testing.assert_allclose(found.values, expected, atol=1e-4)
     assert max(abs(integral(problem.mesh, mode * ufl.dx)) for mode in found.modes) < 1e-10

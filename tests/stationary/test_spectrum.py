@@ -64,8 +64,7 @@ def test_a_uniform_state_with_a_held_mean(mean, index):
 
 
 def test_without_a_factorisation(monkeypatch):
-    monkeypatch.setitem(solvers._SMALL, 3, 10)
-    monkeypatch.setitem(solvers._AFFORDABLE, 3, 10)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_3d=10, affordable_3d=10))
     cube = mesh.create_box(WORLD, [[0] * 3, [np.pi] * 3], [6] * 3)
     result = ds.spectrum(lane_emden(cube, degree=2, reaction=-7.5), 0.0, k=2)
     np.testing.assert_allclose(result.values, [-4.5, -1.5], atol=0.06)
@@ -73,7 +72,7 @@ def test_without_a_factorisation(monkeypatch):
 
 
 def test_inertia_from_a_distributed_factorisation(monkeypatch):
-    monkeypatch.setattr(factors, "_REPLICATED", 0)
+    monkeypatch.setattr(factors, "OPTIONS", factors.FactorOptions(replicated=0))
     result = ds.spectrum(sine_gordon(11), 0.0, k=2)
     np.testing.assert_allclose(result.values, [-9, -6], atol=0.01)
     assert result.index == 6
@@ -90,7 +89,7 @@ def pit(u, x):
 @pytest.mark.slow
 def test_a_mode_that_the_coarse_mesh_lacks(monkeypatch, counted):
     if not counted:
-        monkeypatch.setitem(solvers._AFFORDABLE, 2, 10_000)
+        monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(affordable_2d=10_000))
     problem = ds.Problem(square(51), pit, components=2, dirichlet=(0.0, 0.0))
     w = ds.newton(problem, (0.0, 0.0), uniform=True, max_cells=10_000)
     assert (w.index, w.nullity, w.counted) == (1, 0, counted)

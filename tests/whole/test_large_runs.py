@@ -54,7 +54,7 @@ def test_the_limits_of_factorisations_follow_the_ranks(monkeypatch):
 
     assert choice(70_000, 3).affordable == (WORLD.size > 1)
     assert choice(500_000, 2).favour_direct
-    monkeypatch.setattr(factors, "_USEFUL_RANKS", 1)
+    monkeypatch.setattr(factors, "OPTIONS", factors.FactorOptions(useful_ranks=1))
     assert not choice(70_000, 3).affordable
     assert choice(500_000, 2).favour_direct == (WORLD.size == 1)
 
@@ -68,8 +68,8 @@ def test_more_ranks_than_a_factorisation_can_use(monkeypatch):
         return w.energy, w.index, flow.energy
 
     expected = solve(SELF)
-    monkeypatch.setattr(factors, "_USEFUL_RANKS", 1)
-    monkeypatch.setitem(solvers._SMALL, 2, 100)
+    monkeypatch.setattr(factors, "OPTIONS", factors.FactorOptions(useful_ranks=1))
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=100))
     np.testing.assert_allclose(solve(WORLD), expected, rtol=1e-6)
 
 

@@ -322,8 +322,7 @@ def test_origins_change_nothing(method):
 
 @pytest.mark.parametrize("method", [minimax, newton, minimize, spectrum, linearized])
 def test_units_change_nothing_without_factorisations(method, monkeypatch):
-    monkeypatch.setitem(solvers._SMALL, 2, 50)
-    monkeypatch.setitem(solvers._AFFORDABLE, 2, 50)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=50, affordable_2d=50))
     assert_unitless(method, [20])
 
 

@@ -1,8 +1,7 @@
 """The Hessian on finite elements, and which of its eigenvalues the mesh can tell from zero."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -48,14 +47,6 @@ _ACCURACY = 0.05
 _STEP_TILT = 1e-7
 # Elsewhere it changes no eigenvalue of a smooth Hessian, yet bounds a singular one.
 _LEAST_TILT = 1e-13
-
-
-class _Setting(NamedTuple):
-    mass: Operator
-    solvers: Solvers
-    metric: Metric
-    floor: float
-    random_force: Callable[[int], Array]
 
 
 class ElementHessian(DiscreteHessian):
@@ -267,7 +258,5 @@ class ElementHessian(DiscreteHessian):
         least = functional.problem.terms.least_reaction - largest(
             functional.comm, -self._bends / functional.mass.diagonal()
         )
-        setting = _Setting(
-            functional.mass, *self._tangent, functional.scales.floor, functional.random_residual
-        )
-        return Eigenproblem(setting, self.matrix, least)
+        noise, floor = functional.random_residual, functional.scales.floor
+        return Eigenproblem(self.matrix, functional.mass, *self._tangent, noise, least, floor)

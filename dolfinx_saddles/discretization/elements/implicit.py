@@ -17,7 +17,8 @@ import ufl
 
 from ...algebra.indices import require_indices
 from ...algebra.linear import Solve, Solver
-from ...algebra.operators import Operator, Shell
+from ...algebra.operators import Operator
+from ...algebra.shell import Shell
 from ...algebra.solvers import complex_solver
 from ...energy.density import Density
 from ...energy.expressions import Expression

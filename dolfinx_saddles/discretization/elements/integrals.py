@@ -48,7 +48,7 @@ class ElementIntegrals:
             matrices that stay the same.
     """
 
-    def __init__(self, space: LagrangeSpace, like: "Integrals | None" = None) -> None:
+    def __init__(self, space: LagrangeSpace, like: "ElementIntegrals | None" = None) -> None:
         self.space, self.problem, self.layout = space, space.problem, space.layout
         self.terms, self.comm, self.length = space.problem.terms, space.comm, space.length
         self._potential = Memo[float](self.comm)

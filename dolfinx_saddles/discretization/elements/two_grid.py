@@ -14,9 +14,10 @@ import ufl
 from dolfinx import fem, la
 
 from ...algebra.linear import BorderedSolver, Solve
-from ...algebra.lobpcg import ritz
-from ...algebra.operators import Action, Linear, Operator, Shell, from_rows
+from ...algebra.operators import Action, Linear, Operator, from_rows
 from ...algebra.retraction import multipliers
+from ...algebra.ritz import ritz
+from ...algebra.shell import Shell
 from ...energy.density import Density
 from ...energy.expressions import Expression
 from ...geometry.cells import basis

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...algebra.conjugate_gradients import Termination, conjugate_gradients
 from ...algebra.linear import BorderedSolver, Solve, Solver, krylov_method
-from ...algebra.operators import Linear, Shell
+from ...algebra.operators import Linear
 from ...algebra.petsc_options import PetscOptions
+from ...algebra.shell import Shell
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.lobpcg import ritz
+from ...algebra.ritz import ritz
 from ...core.states import l2_norm
 from ...support.parallel import Array, dot, total
 from .auxiliary import Stride
