@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, for the two cases that PETSc's do not cover.
 
-These are a block of right-hand sides with one block product a step, and truncation at a trust region in
-any norm; see Steihaug, "The conjugate gradient method and trust regions in large scale
+These are a block of right-hand sides with one block product a step, and truncation at a trust
+region in any norm; see Steihaug, "The conjugate gradient method and trust regions in large scale
 optimization".
 """
 

@@ -66,7 +66,7 @@ class PetscOptions:
 
     @contextmanager
     def applied(self, solver: Any, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
-        """Configure a PETSc solver. Set it up within the block, where its parts read options too."""
+        """Configure a PETSc solver. Set it up in the block, where its parts read options too."""
         database, values = PETSc.Options(self.petsc_prefix), {**(defaults or {}), **self.values}
         try:
             with self.explaining():

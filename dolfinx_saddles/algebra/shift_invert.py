@@ -7,7 +7,6 @@ shifted block Lanczos algorithm for solving sparse symmetric generalized eigenpr
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -27,7 +26,8 @@ from .solvers import Solvers
 _KRYLOV = ("krylovschur", "arnoldi")
 
 
-class KrylovRun(NamedTuple):
+@dataclass(frozen=True)
+class KrylovRun:
     """The parameters of one call of SLEPc.
 
     Attributes:

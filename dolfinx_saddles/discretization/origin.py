@@ -12,11 +12,13 @@ from ..support.parallel import Array, largest
 
 
 def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = True) -> Array:
-    """One number a component: the midrange of its Dirichlet data, else its held mean, else the
-    midrange of `field`. Collective.
+    """The origin of each component of u. Collective.
+
+    It is the midrange of the component's Dirichlet data, else its prescribed mean, else the
+    midrange of `field`.
 
     Args:
-        name: That of the field, for errors.
+        name: The name of the field, for error messages.
         constrained: Whether the problem's `mean` applies.
     """
     boundary = problem.terms.boundary

@@ -102,7 +102,7 @@ def test_a_parameter_that_lives_on_one_node():
 
 
 def test_data_that_no_grid_shows(monkeypatch):
-    monkeypatch.setattr(data, "_MOST_POINTS", 64)
+    monkeypatch.setattr(data, "OPTIONS", data.DataOptions(max_points=64))
     problem = ds.Problem(line(400), well, parameters={"x0": 0.5})
     with pytest.raises(ds.ConvergenceError, match="narrow features"):
         ds.newton(problem, 0.0, spectral=16, tol=1e-3)

@@ -1,6 +1,4 @@
-"""The parts of the estimate that forms cannot see: jumps across periodic faces, and the distance
-from the true shape. Everything here is collective.
-"""
+"""The error indicators that no form can express: periodic jumps and the geometric error."""
 
 from typing import Any
 
@@ -25,39 +23,34 @@ from ...geometry.periodic import in_unit_box, matching, on_faces
 from ...support.parallel import Array, fetch
 from .forms import Definition, Form
 
-# A squared indicator is about this many times the error of the energy that it stands for.
-_EFFECTIVITY = 16
+# A squared indicator is about this many times the error in the energy, or in an eigenvalue.
+EFFECTIVITY = 16.0
 
 
 class PeriodicJumps:
-    """The periodic faces. Each facet's flux is projected to its nodes, and sent to its partner.
+    """The jumps of the normal flux across periodic faces. Collective.
+
+    Each facet's flux is projected in L² onto its nodes, and sent to the opposite facet.
 
     Args:
-        definition: The form with the moments of the fluxes, of their weights, and of one.
+        definition: The form of the moments of the fluxes, of their weights, and of one.
     """
 
     def __init__(self, problem: Problem, definition: Definition, data: dict[str, Any]) -> None:
         mesh, self._comm, self._count = problem.mesh, problem.terms.comm, problem.components
         self._space = space = shared_space(mesh, self.element(problem.terms.density))
-        located, element = (
-            facet_sides(mesh, problem.terms.boundary.wrapped),
-            space.element.basix_element,
-        )
+        located = facet_sides(mesh, problem.terms.boundary.wrapped)
+        element, own = space.element.basix_element, problem.function_space.element.basix_element
         self._groups, places, masses = [], [], []
-        for side, nodes in enumerate(
-            problem.function_space.element.basix_element.entity_closure_dofs[-2]
-        ):
+        for side, nodes in enumerate(own.entity_closure_dofs[-2]):
             chosen = located[located[:, 1] == side]
             form = Form(problem, definition, space, sides=[chosen], **data)
             self._groups.append((form, space.dofmap.list[chosen[:, 0]][:, nodes]))
-            places.append(
-                np.moveaxis(physical_points(mesh, chosen[:, 0], element.points[nodes]), 0, 2)
-            )
+            x = physical_points(mesh, chosen[:, 0], element.points[nodes])
+            places.append(np.moveaxis(x, 0, 2))
             points, weights = facet_rule(mesh, side, 2 * problem.degree)
             table = basis(element, points)[:, nodes]
-            masses.append(
-                np.broadcast_to(table.T * weights @ table, (len(chosen), *[len(nodes)] * 2))
-            )
+            masses.append(np.tile(table.T * weights @ table, (len(chosen), 1, 1)))
         self._cells = located[np.argsort(located[:, 1], kind="stable"), 0]
         self._masses, unit = np.concatenate(masses), in_unit_box(mesh, np.concatenate(places))
         lower, upper = (on.all(axis=1, keepdims=True) for on in on_faces(unit, problem.periodic))
@@ -71,24 +64,16 @@ class PeriodicJumps:
 
     @staticmethod
     def element(density: Density) -> Any:
-        """That of the moments, with the nodes of u's own."""
-        variant, shape = (
-            density.element.basix_element.lagrange_variant,
-            (2 * density.components + 1,),
-        )
-        return basix.ufl.element(
-            "DG", density.element.cell_type, density.degree, variant, shape=shape
-        )
+        """The discontinuous element that takes the moments; it has the nodes of u's element."""
+        cell, variant = density.element.cell_type, density.element.basix_element.lagrange_variant
+        shape = (2 * density.components + 1,)
+        return basix.ufl.element("DG", cell, density.degree, variant, shape=shape)
 
     def jumps(self, numbers: dict[str, Any]) -> tuple[Array, Array]:
         """The facets' cells, and their halves of the squared indicators."""
-        count = self._count
-        moments = np.concatenate(
-            [
-                form.vector(**numbers).reshape(-1, 2 * count + 1)[nodes]
-                for form, nodes in self._groups
-            ]
-        )
+        count, width = self._count, 2 * self._count + 1
+        parts = [form.vector(**numbers).reshape(-1, width)[nodes] for form, nodes in self._groups]
+        moments = np.concatenate(parts)
         areas, weights = moments[:, :, -1].sum(axis=1), moments[:, :, count:-1].sum(axis=1)
         fluxes = np.linalg.solve(self._masses, moments[:, :, :count]) / areas[:, None, None]
         theirs = fetch(self._comm, fluxes, self._partners)
@@ -98,10 +83,10 @@ class PeriodicJumps:
 
 
 class ShapeError:
-    """What it costs that the mesh has only nearly the true shape.
+    """The indicators for a mesh that only approximates the problem's `shape`. Collective.
 
-    A gap δ acts like an error of δ ∇u in the boundary's data. It also adds or cuts off volume, and
-    with that energy, in proportion to its mean.
+    A gap δ acts like an error δ ∇u in the boundary data. It also adds or cuts off volume, and so
+    energy, in proportion to its mean.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -109,18 +94,16 @@ class ShapeError:
         cells = np.arange(owned_cells(mesh), dtype=np.int32)
         self._sizes, self._diameter = mesh.h(mesh.topology.dim, cells), diameter(mesh)
         lost, squares = slivers(mesh, problem.terms.boundary.shape)
-        shares = _EFFECTIVITY * lost + problem.degree**2 * squares
-        self._cells = np.flatnonzero(shares)
-        self._volumes = (shares * quadrature(mesh, 1)[1].sum(axis=1))[self._cells]
+        fractions = EFFECTIVITY * lost + problem.degree**2 * squares
+        self._cells = np.flatnonzero(fractions)
+        self._volumes = (fractions * quadrature(mesh, 1)[1].sum(axis=1))[self._cells]
 
     def __call__(self, dofs: Array, added: Array) -> Array:
         """The squared indicators for a function; `added` is the diffusion of gradient terms."""
         problem, cells = self._problem, self._cells
         values = dofs.reshape(-1, problem.components)[problem.function_space.dofmap.list[cells]]
-        slopes, heights = (
-            np.ptp(values, axis=1) / self._sizes[cells, None],
-            np.abs(values).max(axis=1),
-        )
+        slopes = np.ptp(values, axis=1) / self._sizes[cells, None]
+        heights = np.abs(values).max(axis=1)
         diffusions = problem.terms.diffusions + added[cells]
         densities = diffusions * (slopes**2 + (heights / self._diameter) ** 2)
         densities += max(problem.terms.least_reaction, 0.0) * heights**2

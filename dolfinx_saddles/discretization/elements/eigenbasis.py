@@ -1,11 +1,11 @@
 """The eigenfunctions of the quadratic part on finite elements, for search extension."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...algebra.eigen import MOST_EIGENPAIRS
 from ...algebra.linear import Solve
 from ...algorithms.extension.eigenspaces import EigenspaceRequest, SubspaceEnergy
 from ...algorithms.extension.homotopies import Extended, Penalty, extend
@@ -22,26 +22,37 @@ from .reduced import AssembledSubspace
 if TYPE_CHECKING:
     from .functional import FiniteElements
 
-# The eigenvalues beyond the chosen ones that are computed, to find gaps among multiple ones.
-_BEYOND = 12
-# The chosen ones end here, so that a cluster and those beyond stay in the eigensolver's limit.
-_MOST_CHOSEN = MOST_EIGENPAIRS - 60
-# The errors of a mesh that does not resolve a mode would merge all higher ones, so they count only
-# up to this fraction of the eigenvalue.
-_MOST_ERROR = 0.15
-# An estimate becomes a bound by this factor, as the indicator's effectivity varies so much.
-_SAFETY = 2
 # A weight that decays at these rates over the box sees only one corner of an eigenfunction.
 _DECAY = np.array([7.0, 6.0, 5.0])
+
+
+@dataclass(frozen=True)
+class EigenbasisOptions:
+    """The tuning constants of the grouping of eigenvalues into multiple ones.
+
+    Attributes:
+        beyond: The number of eigenpairs that are computed beyond the chosen ones.
+        max_chosen: The chosen ones end here, so that all stay within the eigensolver's limit.
+        max_error: An eigenvalue's error counts up to this fraction of it. The errors of unresolved
+            modes would otherwise merge all higher eigenvalues.
+        safety: The factor that turns an error estimate into a bound.
+    """
+
+    beyond: int = 12
+    max_chosen: int = 440
+    max_error: float = 0.15
+    safety: int = 2
+
+
+OPTIONS = EigenbasisOptions()
 
 
 class ElementEigenbasis[F: "FiniteElements"]:
     """An `Eigenbasis`, and the `Complement` of its span. All ranks work on each guess together."""
 
     def __init__(self, functional: F, request: EigenspaceRequest, interpolated: bool) -> None:
-        self._base, unstable = np.zeros(functional.space.length), 0
         self._comm, nonlinear = functional.comm, functional.constraints.is_nonlinear
-        self._base = functional.constraints.project(self._base)
+        self._base, unstable = functional.constraints.project(np.zeros(functional.space.length)), 0
         if functional.space.lift is not None:
             smooth = functional.solvers.definite(functional.scales.metric_matrix)
             self._base = self._base - smooth(functional.scales.principal.of(self._base))
@@ -56,7 +67,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
         clusters = request.clusters(*self._eigenvalues(quadratic, request))
         chosen = np.concatenate(clusters)
         self.clusters = [group - chosen[0] for group in clusters]
-        values, modes = quadratic.eigenpairs(chosen[-1] + 1 + _BEYOND)
+        values, modes = quadratic.eigenpairs(chosen[-1] + 1 + OPTIONS.beyond)
         self._values, self.others = values[chosen], np.delete(values, chosen)
         self._other_rows = functional.mass @ np.delete(modes, chosen, axis=0)
         self._modes = self._oriented(modes[chosen])
@@ -95,14 +106,13 @@ class ElementEigenbasis[F: "FiniteElements"]:
         return self.outside(sparse - excess * dot(self._comm, rows, rest) @ rows)
 
     def penalised_solver(self, x: Array, weight: float, penalty: Penalty) -> Solve:
-        """The penalty is sparse but for a few modes, which Woodbury's formula takes out."""
+        """The penalty is sparse plus a term of low rank, for which Woodbury's formula solves."""
         functional, (a, b, excess, rows) = self.functional, self._low_rank_form(penalty)
         hessian = functional.hessian(x)
         jacobian = self._interpolated.jacobian(x) if self._interpolated else hessian.matrix
         shifted = jacobian.plus(weight * a, functional.scales.principal)
-        solve = (self._interpolated or hessian).solver_for(
-            shifted.plus(weight * b, functional.mass)
-        )
+        shifted = shifted.plus(weight * b, functional.mass)
+        solve = (self._interpolated or hessian).solver_for(shifted)
         responses, excess = solve(rows), weight * excess
         coupling = np.eye(len(rows)) - excess[:, None] * dot(self._comm, rows, responses)
 
@@ -127,17 +137,19 @@ class ElementEigenbasis[F: "FiniteElements"]:
         """The eigenvalues through the requested cluster, and bounds on their errors."""
         errors: list[float] = []
         count = int(request.modes or quadratic.inertia(request.eigenvalue or 0.0) or 0) + 4
-        while count <= _MOST_CHOSEN:
+        while count <= OPTIONS.max_chosen:
             values, modes = quadratic.eigenpairs(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
-                errors.append(_SAFETY * quadratic.error(value, mode))
-            capped = np.minimum(errors, _MOST_ERROR * (values + self.functional.scales.mass_term))
+                errors.append(OPTIONS.safety * quadratic.error(value, mode))
+            capped = np.minimum(
+                errors, OPTIONS.max_error * (values + self.functional.scales.mass_term)
+            )
             if request.is_covered(values, capped) or count >= quadratic.size:
                 return values, capped
             count += count // 2
         raise ValueError(
-            f"The eigenspace lies beyond the limit of {_MOST_CHOSEN} eigenfunctions, or the mesh "
-            "is too coarse to separate it from its neighbours."
+            f"The eigenspace lies beyond the limit of {OPTIONS.max_chosen} eigenfunctions, or the "
+            "mesh is too coarse to separate it from its neighbours."
         )
 
     def _tabulated(self) -> TabulatedSubspace:

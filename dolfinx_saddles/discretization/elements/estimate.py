@@ -1,10 +1,20 @@
-"""Residual indicators that stay reliable as the diffusion vanishes.
+"""Residual a posteriori error indicators that stay reliable as the diffusion d vanishes.
 
-Their weights are those of (34) in Heid and Wihler, "Adaptive local minimax Galerkin methods for
-variational problems", with h divided by the degree.
+For an equation with the strong form -div σ + s = 0, the squared indicator of a cell K is
+
+    η_K² = α² ‖s - div σ‖²_K + ½ Σ α / √d ‖[σ · n]‖²_F,    α = min(h / √d, 1 / √ν).
+
+The sum runs over the interior and periodic facets F of K. A boundary facet without Dirichlet data
+contributes its residual σ · n + S'(u) in full. h is the cell's diameter over the degree, and ν the
+least reaction. These are the weights (34) of Heid and Wihler, "Adaptive local minimax Galerkin
+methods for variational problems". UFL derives σ and s from the energy.
+
+Throughout, `added` is the diffusion that a potential's gradient terms add to d, for each owned cell
+and component.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +34,7 @@ from ...support.parallel import Array, anywhere, total
 from .boundary_indicators import PeriodicJumps, ShapeError
 from .forms import Form, constraint_sum, potential_measure, varied
 
-# A coefficient that jumps at a facet is taken this share of a cell inside it.
+# A coefficient that jumps at a facet is taken this fraction of a cell inside it.
 _INSIDE = 1e-7
 # A cell's diameter over the d-th root of its Jacobian: √2 for a right triangle, √3 for a cube.
 _DIAGONAL = 1.5
@@ -33,7 +43,7 @@ _LOCAL = 0.6
 
 
 class Misfit(NamedTuple):
-    """Some Dirichlet facets' cells, |g - u| at points on each, and the cells' diameters."""
+    """For some Dirichlet facets: their cells, |g - u| at points on each, and the cells' sizes."""
 
     cells: Array
     gaps: Array
@@ -41,10 +51,14 @@ class Misfit(NamedTuple):
 
 
 class LinearizedEquation(NamedTuple):
-    """With Q the quadratic part, P the rest of the energy, and G the held integrals:
+    """The coefficients of a linear equation for w, at a state u.
 
-    Q w + force P'(u) - sources · G'(u)
-        + (tangent P''(u) - multipliers · G''(u) + principal P's moduli + rate)(w - lag u) = 0.
+    With the quadratic part Q, the potential P, its principal part C and the constraints G, it is
+
+        Q w + gradient P'(u) - sources · G'(u)
+            + (hessian P''(u) - multipliers · G''(u) + principal C + mass M)(w - lag u) = 0.
+
+    One compiled form thus serves critical points (w = u), eigenpairs and linearised time steps.
     """
 
     gradient: float = 0.0
@@ -62,7 +76,7 @@ class LinearizedEquation(NamedTuple):
 
 
 def _numbers(equation: LinearizedEquation, constraints: int) -> dict[str, Any]:
-    """The equation as the forms take it; UFL has no vectors of length zero."""
+    """An equation's coefficients as the forms' constants; UFL has no vectors of length zero."""
     weights = np.zeros((2, constraints + 1))
     for row, given in zip(weights, equation[-2:], strict=True):
         row[: len(given)] = given
@@ -71,7 +85,7 @@ def _numbers(equation: LinearizedEquation, constraints: int) -> dict[str, Any]:
 
 
 class Estimator:
-    """Squared indicators on the owned cells of one mesh, from dof values. All is collective."""
+    """The squared indicators of the owned cells of one mesh, from dof values. Collective."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._move = problem, None
@@ -82,7 +96,7 @@ class Estimator:
         mesh, terms = problem.mesh, problem.terms
         self._cells = fem.functionspace(mesh, _constants(terms.density))
         self._sums = la.vector(self._cells.dofmap.index_map)
-        # Most facet terms need w alone, and each function that they hold is copied for each facet.
+        # Most facet terms need w alone, and each function in them is copied for each facet.
         self._u, self._w, self._change = (new_function(problem.function_space) for _ in range(3))
         free = new_function(problem.function_space)
         free.x.array[:] = ~terms.boundary.fixed.ravel()
@@ -107,18 +121,13 @@ class Estimator:
         self._periodic = PeriodicJumps(problem, _periodic_form, data) if problem.periodic else None
         self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
-    def critical_point(self, u: Array, multipliers: Array, added: Array) -> Array:
-        """For the equation E'(u) = Σ m G'(u)."""
-        inside, jumps = self.residuals(
-            u, u, LinearizedEquation(gradient=1.0, sources=multipliers), added
-        )
-        return inside + jumps + self.boundary_data(u, added)
-
-    def with_source(self, u: Array, source: Array, added: Array) -> Array:
-        """For the equation E'(u) = source."""
-        inside, jumps = self.residuals(
-            u, u, LinearizedEquation(gradient=1.0, mass=-1.0), added, change=source
-        )
+    def of_state(
+        self, u: Array, added: Array, multipliers: Array, source: Array | None = None
+    ) -> Array:
+        """The indicators for E'(u) = Σ m G'(u) + source."""
+        mass = 0.0 if source is None else -1.0
+        equation = LinearizedEquation(gradient=1.0, mass=mass, sources=multipliers)
+        inside, jumps = self.residuals(u, u, equation, added, source)
         return inside + jumps + self.boundary_data(u, added)
 
     def residuals(
@@ -132,7 +141,6 @@ class Estimator:
         """The cell and the facet terms for the dof values `u` and `w`.
 
         Args:
-            added: For each owned cell and component, the diffusion that gradient terms amount to.
             change: Takes the place of w - lag u in the equation.
         """
         change = w - equation.lag * u if change is None else change
@@ -159,7 +167,7 @@ class Estimator:
         return inside, jumps if self._shape is None else jumps + self._shape(w, own)
 
     def boundary_data(self, u: Array, added: Array) -> Array:
-        """For what interpolation loses of Dirichlet data: diffusion/h ‖g - u‖² on each facet."""
+        """The indicators d / h ‖g - u‖²_F of the interpolation error of Dirichlet data g."""
         problem = self._problem
         squares = np.zeros(owned_cells(problem.mesh))
         for cells, misfit, diameters in boundary_misfit(problem, u):
@@ -190,7 +198,7 @@ class Estimator:
 
 
 def boundary_misfit(problem: Problem, u: Array) -> list[Misfit]:
-    """What the dof values `u` miss of the Dirichlet data."""
+    """The interpolation error of the Dirichlet data, in a function with the dof values `u`."""
     mesh, dim, groups = problem.mesh, problem.mesh.topology.dim, []
     pieces = [piece for piece in problem.terms.boundary.pieces if piece[1].varies]
     if dim == 1 or not pieces:
@@ -202,12 +210,10 @@ def boundary_misfit(problem: Problem, u: Array) -> list[Misfit]:
         for side in range(len(basix.topology(mesh.basix_cell())[dim - 1])):
             cells = located[(located[:, 1] == side) & (located[:, 0] < owned_cells(mesh)), 0]
             points = facet_rule(mesh, side, 2 * problem.degree + 4)[0]
-            x, values = (
-                physical_points(mesh, cells, points),
-                values_in_cells(function, cells, points),
-            )
-            data, held = datum(x.reshape(3, -1))
-            misfit = np.linalg.norm((data.reshape(values.shape) - values)[held], axis=0)
+            x = physical_points(mesh, cells, points)
+            values = values_in_cells(function, cells, points)
+            data, fixed = datum(x.reshape(3, -1))
+            misfit = np.linalg.norm((data.reshape(values.shape) - values)[fixed], axis=0)
             groups.append(Misfit(cells, misfit, mesh.h(dim, cells)))
     return groups
 
@@ -225,55 +231,62 @@ def _size(density: Density) -> Expression:
     return _DIAGONAL * side / density.degree
 
 
+@dataclass
 class _Residual:
-    """The strong form of an `LinearizedEquation`, which UFL derives: -div(flux) + source = 0."""
+    """The strong form -div(flux) + source = 0 of a `LinearizedEquation`, and its weights."""
 
-    def __init__(
-        self,
-        density: Density,
-        w: Expression,
-        change: Expression,
-        scalars: Expression,
-        weights: Expression,
-    ) -> None:
-        self._density, self._w, self._change, self._weights = density, w, change, weights
-        self._gradient, self._hessian, self._principal, self._mass = scalars
+    density: Density
+    scalars: Expression
+    weights: Expression
+    added: Expression
+    w: Expression
+    change: Expression
+    nu: Expression
 
-    def flux(self, inside: dict[Expression, Expression] | None = None) -> Expression:
-        """With `inside`, the coordinates are replaced by those."""
-        density, change = self._density, ufl.grad(self._change)
-        flux = density.flux(self._w) + self._terms(density.by_gradient)
+    def flux(self) -> Expression:
+        """σ."""
+        density, change = self.density, ufl.grad(self.change)
+        flux = density.flux(self.w) + self._terms(density.by_gradient)
         if density.has_gradients:
             moduli = density.by_gradient(density.by_gradient(density.potential))
             inner, outer = ufl.indices(len(change.ufl_shape)), ufl.indices(len(change.ufl_shape))
-            flux += self._principal * ufl.as_tensor(moduli[outer + inner] * change[inner], outer)
-        return flux if inside is None else ufl.replace(flux, inside)
+            flux += self.scalars[2] * ufl.as_tensor(moduli[outer + inner] * change[inner], outer)
+        return flux
 
     def source(self) -> Expression:
-        density = self._density
-        return (
-            density.reaction * self._w + self._terms(density.by_value) + self._mass * self._change
-        )
+        """s."""
+        terms = self._terms(self.density.by_value)
+        return self.density.reaction * self.w + terms + self.scalars[3] * self.change
 
-    def traction(self, surface: Expression) -> Expression:
-        return self._linearised(self._density.by_value(surface), self._gradient, self._hessian)
+    def linearized(self, term: Expression) -> Expression:
+        """A term of P'(u) and its derivative, with the coefficients `gradient` and `hessian`."""
+        return self.scalars[0] * term + self.scalars[1] * varied(self.density, term, self.change)
+
+    def alpha(self, diffusion: Expression) -> Expression:
+        """α = min(h / √d, 1 / √ν)."""
+        h = _size(self.density)
+        return h / ufl.sqrt(ufl.max_value(diffusion, self.nu * h**2))
+
+    def on_facets(self) -> tuple[Expression, list[Expression]]:
+        """σ · n, and for each component the weight α / √d of its squared jump."""
+        density = self.density
+        # A coefficient may jump at a facet, so each side takes it from just inside its own cell.
+        inside = {density.x: density.x - _INSIDE * _size(density) * density.normal}
+        diffusions = _diffusions(density, self.added)
+        weights = [ufl.replace(self.alpha(d) / ufl.sqrt(d), inside) for d in diffusions]
+        return ufl.dot(ufl.replace(self.flux(), inside), density.normal), weights
 
     def _terms(self, derivative: Callable[[Expression], Expression]) -> Expression:
-        density = self._density
-        terms = self._linearised(derivative(density.potential), self._gradient, self._hessian)
+        density = self.density
+        terms = self.linearized(derivative(density.potential))
         if not density.constraints:
             return terms
-        sources, held = (derivative(constraint_sum(density, self._weights[i, :])) for i in (0, 1))
-        return terms - sources - varied(density, held, self._change)
-
-    def _linearised(
-        self, term: Expression, gradient: Expression, hessian: Expression
-    ) -> Expression:
-        return gradient * term + hessian * varied(self._density, term, self._change)
+        first, second = (derivative(constraint_sum(density, self.weights[i, :])) for i in (0, 1))
+        return terms - first - varied(density, second, self.change)
 
 
 def _diffusions(density: Density, added: Expression) -> list[Expression]:
-    """For each component, one number for the diffusion and the gradient terms together.
+    """The scalar diffusion d of each component, gradient terms included.
 
     Of a matrix it takes the harmonic mean, since the softest direction decides an error.
     """
@@ -283,86 +296,38 @@ def _diffusions(density: Density, added: Expression) -> list[Expression]:
     return [d + added[i] for i, d in enumerate(own)] if density.has_gradients else own
 
 
-def _weight(density: Density, diffusion: Expression, nu: Expression) -> Expression:
-    """α = min(h / √diffusion, 1 / √ν)."""
-    h = _size(density)
-    return h / ufl.sqrt(ufl.max_value(diffusion, nu * h**2))
-
-
 def _squared(weights: list[Expression], residual: Expression) -> Expression:
     parts = list(residual) if residual.ufl_shape else [residual]
     return sum(weight * part**2 for weight, part in zip(weights, parts, strict=True))
 
 
-def _cell_form(
-    density: Density,
-    scalars: Expression,
-    weights: Expression,
-    added: Expression,
-    w: Expression,
-    change: Expression,
-    nu: Expression,
-) -> ufl.Form:
-    residual = _Residual(density, w, change, scalars, weights)
+def _cell_form(density: Density, **terminals: Expression) -> ufl.Form:
+    residual = _Residual(density, **terminals)
     cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
-    squares = [_weight(density, d, nu) ** 2 for d in _diffusions(density, added)]
-    return (
-        _squared(squares, residual.source() - ufl.div(residual.flux()))
-        * cell
-        * potential_measure(density)
-    )
+    weights = [residual.alpha(d) ** 2 for d in _diffusions(density, residual.added)]
+    square = _squared(weights, residual.source() - ufl.div(residual.flux()))
+    return square * cell * potential_measure(density)
 
 
-def _on_facets(
-    density: Density, residual: _Residual, added: Expression, nu: Expression
-) -> tuple[Expression, list[Expression]]:
-    """The normal flux, and for each component the weight of its squared jump."""
-    # A coefficient may jump at a facet, so each side takes it from just inside its own cell.
-    inside = {density.x: density.x - _INSIDE * _size(density) * density.normal}
-    diffusions = _diffusions(density, added)
-    shares = [ufl.replace(_weight(density, d, nu) / ufl.sqrt(d), inside) for d in diffusions]
-    return ufl.dot(residual.flux(inside), density.normal), shares
-
-
-def _periodic_form(
-    density: Density,
-    scalars: Expression,
-    weights: Expression,
-    added: Expression,
-    w: Expression,
-    change: Expression,
-    nu: Expression,
-) -> ufl.Form:
-    flux, shares = _on_facets(density, _Residual(density, w, change, scalars, weights), added, nu)
+def _periodic_form(density: Density, **terminals: Expression) -> ufl.Form:
+    flux, weights = _Residual(density, **terminals).on_facets()
     test = ufl.TestFunction(ufl.FunctionSpace(density.domain, PeriodicJumps.element(density)))
-    entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *shares, 1.0])
+    entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *weights, 1.0])
     return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
 
 
-def _facet_form(
-    density: Density,
-    free: Expression,
-    scalars: Expression,
-    weights: Expression,
-    added: Expression,
-    w: Expression,
-    change: Expression,
-    nu: Expression,
-) -> ufl.Form:
-    residual, domain = _Residual(density, w, change, scalars, weights), density.domain
+def _facet_form(density: Density, free: Expression, **terminals: Expression) -> ufl.Form:
+    residual, domain = _Residual(density, **terminals), density.domain
     cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
-    flux, shares = _on_facets(density, residual, added, nu)
-    shares = [share * cell for share in shares]
+    flux, weights = residual.on_facets()
+    weights = [weight * cell for weight in weights]
     exact = domain.is_piecewise_linear_simplex_domain() and density.semilinear
     degree = 2 * density.degree - 2 * exact
-    form = _squared([ufl.avg(share) for share in shares], flux("+") + flux("-")) * ufl.dS(
-        degree=degree
-    )
+    form = _squared([*map(ufl.avg, weights)], flux("+") + flux("-")) * ufl.dS(degree=degree)
     if density.components > 1:
-        # A component that is held on a facet has no condition on its flux there.
-        shares = [share * free[i] ** 2 for i, share in enumerate(shares)]
+        # A component with Dirichlet data on a facet has no condition on its flux there.
+        weights = [weight * free[i] ** 2 for i, weight in enumerate(weights)]
     for piece, surface in enumerate(density.surfaces):
-        form += _squared(shares, flux + residual.traction(surface)) * ufl.ds(
-            piece, degree=degree + 2
-        )
-    return form + _squared(shares, flux) * ufl.ds(len(density.surfaces), degree=degree)
+        traction = residual.linearized(density.by_value(surface))
+        form += _squared(weights, flux + traction) * ufl.ds(piece, degree=degree + 2)
+    return form + _squared(weights, flux) * ufl.ds(len(density.surfaces), degree=degree)

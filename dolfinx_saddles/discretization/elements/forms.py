@@ -35,7 +35,7 @@ class Form:
         spaces: The function space of each of the form's arguments.
         sides: For each i, the (cell, side) pairs that `ds(i)` integrates over.
         cells: If given, `dx` covers only these, and `dS` their facets; they include ghosts.
-        data: A `Function` or a number for each of the definition's terminals. The one called
+        data: A `Function` or a constant for each of the definition's terminals. The one called
             `u` is the density's own, and is not passed to the definition.
     """
 
@@ -71,13 +71,13 @@ class Form:
             self._length = (nodes.size_local + nodes.num_ghosts) * spaces[0].dofmap.bs
 
     def __call__(self, **numbers: Any) -> fem.Form:
-        """The DOLFINx form, after giving some of its numbers new values."""
+        """The DOLFINx form, after setting some of its constants."""
         for name, value in numbers.items():
             self._constants[name].value = value
         return self._form
 
     def for_values(self, values: Mapping[Expression, Any]) -> "Form":
-        """The form, set to the numbers of a problem that differs from its own in those alone."""
+        """The form, set to the scalar parameters of a problem that differs in those alone."""
         if values is not self._values:
             self._values = values
             for terminal, constant in self._parameters.items():
@@ -141,12 +141,12 @@ def _compiled(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
 
 
 def potential_measure(density: Density) -> ufl.Measure:
-    """The quadrature that the potential and all its derivatives share."""
+    """The one quadrature of the potential and all its derivatives."""
     return ufl.dx(domain=density.domain, degree=density.quadrature_degree)
 
 
 def surface_measure(density: Density, piece: int) -> ufl.Measure:
-    """The same for a surface term."""
+    """The quadrature of a surface term and all its derivatives."""
     return ufl.ds(piece, domain=density.domain, degree=density.surface_degree)
 
 
@@ -191,47 +191,44 @@ def surface_energy(density: Density) -> ufl.Form:
 
 
 def potential_gradient(density: Density) -> ufl.Form:
-    """Its derivative."""
+    """P'(u) w, where P is the `potential_energy`."""
     return _varied(density, density.potential, density.surfaces, ufl.TestFunction(density.space))
 
 
 def potential_hessian(density: Density) -> ufl.Form:
-    """Its second derivative."""
+    """P''(u)[v, w], where P is the `potential_energy`."""
     return _varied(density, density.potential, density.surfaces, *_arguments(density))
 
 
 def pointwise_hessian(density: Density) -> ufl.Form:
-    """∫ F''(u) v w, at a fixed gradient."""
+    """∫ v · ∂²F/∂u² w."""
     v, w = _arguments(density)
-    return _nonempty(density, ufl.inner(density.derivative(2) * v, w), v, w) * potential_measure(
-        density
-    )
+    integrand = ufl.inner(density.derivative(2) * v, w)
+    return _nonempty(density, integrand, v, w) * potential_measure(density)
 
 
 def constraint_value(density: Density, weights: Expression) -> ufl.Form:
-    """A weighted sum of the integrals that are held."""
+    """Σ weights G(u), for the constraints G(u) = ∫ g dx."""
     return _constraint_form(density, weights)
 
 
 def constraint_gradient(density: Density, weights: Expression) -> ufl.Form:
-    """Its derivative."""
+    """Σ weights G'(u) w."""
     return _constraint_form(density, weights, ufl.TestFunction(density.space))
 
 
 def constraint_hessian(density: Density, weights: Expression) -> ufl.Form:
-    """Its second derivative."""
+    """Σ weights G''(u)[v, w]."""
     return _constraint_form(density, weights, *_arguments(density))
 
 
 def constraint_sum(density: Density, weights: Expression) -> Expression:
-    """The constraints' densities, weighted."""
+    """Σ weights g, for the densities g of the constraints."""
     return ufl.as_ufl(sum(weights[i] * g for i, g in enumerate(density.constraints.values())))
 
 
 def moduli(density: Density, diffusion: Expression) -> ufl.Form:
-    """On each cell, the integral of the potential's second derivative by the entries of ∇u; with
-    a multiple of the diffusion.
-    """
+    """On each cell, the integral of ∂²F/∂∇u² plus a multiple of the diffusion."""
     quadratic = diffusion / 2 * ufl.inner(density.flux(density.u), ufl.grad(density.u))
     entries = list(np.ndindex(ufl.grad(density.u).ufl_shape))
     element = basix.ufl.element("DG", density.element.cell_type, 0, shape=(len(entries),) * 2)
@@ -251,19 +248,17 @@ def stiffness(
 ) -> ufl.Form:
     """∫ ∇v · moduli ∇w, plus multiples of the quadratic part and of two L² products."""
     v, w = _arguments(density)
-    dv, dw = (
-        ufl.as_vector([g[at] for at in np.ndindex(g.ufl_shape)]) for g in map(ufl.grad, (v, w))
-    )
-    form = ufl.inner(moduli * dv, dw) * ufl.dx + quadratic_form(
-        density, quadratic, quadratic, 0, mass
-    )
+    entries = list(np.ndindex(ufl.grad(v).ufl_shape))
+    dv, dw = (ufl.as_vector([g[at] for at in entries]) for g in map(ufl.grad, (v, w)))
+    form = ufl.inner(moduli * dv, dw) * ufl.dx
+    form += quadratic_form(density, quadratic, quadratic, 0, mass)
     for piece in range(len(density.surfaces)):
         form += surface * ufl.inner(v, w) * surface_measure(density, piece)
     return form
 
 
 def surface_curvature(density: Density, weights: Expression) -> ufl.Form:
-    """A weighted sum of the integrals of |S''(u)| and of one, where there is a surface term."""
+    """∫ weights[0] |S''(u)| + weights[1], over the facets that have a surface term S."""
     form = 0
     for piece, surface in enumerate(density.surfaces):
         second = density.by_value(density.by_value(surface))
@@ -273,7 +268,7 @@ def surface_curvature(density: Density, weights: Expression) -> ufl.Form:
 
 
 def varied(density: Density, expression: Expression, *directions: Expression) -> Expression:
-    """The derivative of an expression by u, in each of these directions in turn."""
+    """The Gateaux derivative of an expression by u, in each of these directions in turn."""
     for direction in directions:
         if holds(expression, density.u):
             expression = expand_derivatives(ufl.derivative(expression, density.u, direction))
@@ -305,7 +300,7 @@ def _arguments(density: Density) -> tuple[Expression, Expression]:
 
 
 def _nonempty(density: Density, integrand: Expression, *arguments: Expression) -> Expression:
-    """UFL drops a zero integrand, and its arguments with it; give a zero that it cannot see."""
+    """The integrand, or a zero that UFL cannot see: it would drop the form's arguments."""
     if not isinstance(expand_derivatives(ufl.as_ufl(integrand)), ufl.classes.Zero):
         return integrand
     zero = ufl.conditional(ufl.lt(density.x[0], density.x[0]), 1.0, 0.0)

@@ -110,7 +110,7 @@ class FiniteElements(Stiff):
 
     def error_indicators(self, x: Array) -> Array:
         u, diffusions = self.space.dofs(x), self.scales.diffusions
-        return self.estimator.critical_point(u, self.multipliers(x), diffusions)
+        return self.estimator.of_state(u, diffusions, self.multipliers(x))
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -187,7 +187,7 @@ class FiniteElements(Stiff):
 
     def residual_indicators(self, x: Array) -> Array:
         mu = self.space.dofs(self.solve_mass(self.gradient(x)), variation=True)
-        return self.estimator.with_source(self.space.dofs(x), mu, self.scales.diffusions)
+        return self.estimator.of_state(self.space.dofs(x), self.scales.diffusions, np.empty(0), mu)
 
     def implicit_solver(
         self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None

@@ -1,4 +1,6 @@
-"""The linear system of one implicit step of a flow. A conserved flow has it in mixed form,
+"""The linear system of one implicit step of a flow.
+
+A conserved flow has it in the mixed form
 
     M δ + step K μ = 0,    M μ = A δ + f
 
@@ -7,7 +9,7 @@ with the mass matrix M, the Laplacian K and the implicit part A of the energy.
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from petsc4py import PETSc
 
@@ -16,8 +18,8 @@ import scipy.sparse
 import ufl
 
 from ...algebra.indices import require_indices
-from ...algebra.linear import Solve, Solver
-from ...algebra.operators import Operator
+from ...algebra.linear import Solve
+from ...algebra.operators import Operator, from_sparse
 from ...algebra.shell import Shell
 from ...algebra.solvers import complex_solver
 from ...energy.density import Density
@@ -29,11 +31,11 @@ from .forms import potential_measure
 if TYPE_CHECKING:
     from .functional import FiniteElements
 
-# The roots of the quartic must be complex by this margin, since the solve divides by their gap.
+# The roots a below must be complex by this margin, since the solve divides by their gap.
 _COMPLEX = 0.99
 # The relative residual of the iteration, and so of the mass before its correction.
 _ITERATED = 1e-10
-# Up to this ratio of its diagonal to the mass's, smoothed aggregates save no iteration.
+# Up to this ratio of a diagonal to that of the mass term, smoothed aggregates save no iteration.
 _MOSTLY_MASS = 20
 
 
@@ -43,7 +45,7 @@ def implicit_solver(
     mobility: Expression | None,
     x: Array | None,
 ) -> Solve:
-    """The map from f to δ. With a mobility, K is weighted by it, and for the L² flow is M so."""
+    """The map f → δ. A mobility weights K, which in the L² flow is then a mass matrix."""
     assert isinstance(system.stabilizer, Operator)
     step, solvers = system.step, functional.solvers
     # A degenerate mobility defeats the iteration's preconditioner.
@@ -52,14 +54,8 @@ def implicit_solver(
     implicit = functional.quadratic.plus(system.added, system.stabilizer)
     if mobility is not None:
         form = functional.integrals.form(_Mobility(mobility, system.conserved), 2, x)
-        return _mixed(
-            functional,
-            implicit,
-            functional.space.layout.assemble(form()),
-            step,
-            direct,
-            weighted=True,
-        )
+        weighted = functional.space.layout.assemble(form())
+        return _mixed(functional, implicit, weighted, step, direct, uniform=False)
     if not system.conserved:
         matrix = implicit.plus(1 / step, functional.mass)
         if direct:
@@ -68,24 +64,22 @@ def implicit_solver(
             inverse = _multigrid(functional, matrix, 1 / step + system.added, exact=True)
         return lambda f: -inverse(f)
     laplace, problem = functional.integrals.matrix(laplace=1), functional.problem
-    if (
-        direct
-        and _is_uniform(functional)
-        and functional.comm.size == 1
-        and not functional.petsc_options.values
-    ):
+    # Whether A is a multiple of K plus one of M.
+    constant = isinstance(problem.diffusion, float) and isinstance(problem.reaction, float)
+    uniform = constant and functional.density.semilinear
+    if direct and uniform and functional.comm.size == 1 and not functional.petsc_options.values:
         # With A = d K + q M, eliminating μ leaves (M + a K) M⁻¹ (M + ā K) for these roots a.
         half = step * (problem.reaction + system.added) / 2
         if half**2 < _COMPLEX * step * problem.diffusion:
             root = complex(half, math.sqrt(step * problem.diffusion - half**2))
             solve = complex_solver(functional.mass, root, laplace)
             return lambda f: step / root.imag * solve(f).imag
-    return _mixed(functional, implicit, laplace, step, direct, weighted=False)
+    return _mixed(functional, implicit, laplace, step, direct, uniform=uniform)
 
 
 @dataclass(frozen=True)
 class _Mobility:
-    """The definition of K. A mobility counts as zero where an overshoot makes it negative."""
+    """The form of the weighted K. A mobility counts as zero where it overshoots below that."""
 
     mobility: Expression
     conserved: bool
@@ -96,101 +90,88 @@ class _Mobility:
         return ufl.max_value(self.mobility, 0.0) * product * potential_measure(density)
 
 
-def _is_uniform(functional: "FiniteElements") -> bool:
-    """Whether the implicit part is a multiple of K plus one of M."""
-    numbers = functional.problem.diffusion, functional.problem.reaction
-    return functional.density.semilinear and all(isinstance(c, float) for c in numbers)
-
-
 def _mixed(
     functional: "FiniteElements",
     implicit: Operator,
     laplace: Operator,
     step: float,
     direct: bool,
-    *,
-    weighted: bool,
+    uniform: bool,
 ) -> Solve:
     ratio = functional.problem.diffusion
-    if not _is_uniform(functional) or weighted:
-        sums = total(
-            functional.comm, np.array([implicit.diagonal().sum(), laplace.diagonal().sum()])
-        )
-        ratio = abs(sums[0]) / sums[1] if sums[1] else 1.0
-    # With μ = scale ν, the two off-diagonal blocks are of one size.
+    if not uniform:
+        traces = _traces(functional, implicit, laplace)
+        ratio = abs(traces[0]) / traces[1] if traces[1] else 1.0
+    # With μ = scale ν, the two diagonal blocks are of one size.
     scale = math.sqrt(ratio / step)
-    blocks = (functional.mass, laplace, implicit, step * scale, 1 / scale)
-    solver = _factorised(functional, *blocks) if direct else _iterative(functional, *blocks)
+    system = _MixedSystem(functional, laplace, implicit, step * scale, 1 / scale)
+    solver = system.factorised() if direct else system.iterative()
 
-    def respond(f: Array) -> Array:
+    def solve(f: Array) -> Array:
         right = np.zeros((*f.shape[:-1], 2 * f.shape[-1]))
         right[..., 0::2] = -f / scale
         return solver(right)[..., 0::2]
 
-    return respond
+    return solve
 
 
-def _factorised(
-    functional: "FiniteElements",
-    mass: Operator,
-    laplace: Operator,
-    implicit: Operator,
-    k: float,
-    a: float,
-) -> Solve:
+class _MixedSystem(NamedTuple):
     """The symmetric matrix [[a A, -M], [-M, -k K]], with each node's two unknowns side by side."""
-    starts, columns, m = mass.mat.getValuesCSR()
-    require_indices(functional.comm, 2 * functional.space.length, 4 * len(m))
-    entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
-    blocks = np.column_stack(entries).reshape(-1, 2, 2)
-    sizes = ((2 * functional.space.length, 2 * functional.space.size),) * 2
-    shape = (2 * functional.space.length, 2 * functional.space.size)
-    rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-    mat = PETSc.Mat().createAIJ(sizes, bsize=2, csr=csr, comm=functional.comm)
-    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return functional.solvers.direct(Operator(mat))
+
+    functional: "FiniteElements"
+    laplace: Operator
+    implicit: Operator
+    k: float
+    a: float
+
+    def factorised(self) -> Solve:
+        """The LDLᵀ factorisation."""
+        functional, laplace, implicit, k, a = self
+        starts, columns, m = functional.mass.mat.getValuesCSR()
+        shape = (2 * functional.space.length, 2 * functional.space.size)
+        require_indices(functional.comm, shape[0], 4 * len(m))
+        entries = [a * implicit.mat.getValuesCSR()[2], -m, -m, -k * laplace.mat.getValuesCSR()[2]]
+        blocks = np.column_stack(entries).reshape(-1, 2, 2)
+        rows = scipy.sparse.bsr_array((blocks, columns, starts), shape=shape).tocsr()
+        matrix = from_sparse(functional.comm, rows, shape[0], 2)
+        matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return functional.solvers.direct(matrix)
+
+    def iterative(self) -> Solve:
+        """GMRES with the square block preconditioner, which takes two multigrid cycles.
+
+        The iteration count does not grow with the mesh; see Axelsson, Boyanova, Kronbichler,
+        Neytcheva and Wu, "Numerical and computational efficiency of solvers for two-phase
+        problems".
+        """
+        (functional, laplace, implicit, k, a), mass = self, self.functional.mass
+        first = _multigrid(functional, mass.plus(k, laplace))
+        same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
+        second = first if same else _multigrid(functional, mass.plus(a, implicit))
+
+        def multiply(x: Array) -> Array:
+            delta, nu = x[0::2], x[1::2]
+            rows = a * (implicit @ delta) - mass @ nu, -(mass @ delta) - k * (laplace @ nu)
+            return np.column_stack(rows).ravel()
+
+        def precondition(r: Array) -> Array:
+            difference = second(r[0::2] - r[1::2])
+            nu = first(-r[1::2] - mass @ difference)
+            return np.column_stack([difference + nu, nu]).ravel()
+
+        shell = Shell(multiply)
+        mat = shell.matrix(functional.comm, 2 * functional.space.length)
+        return functional.solvers.krylov(mat, "gmres", precondition, _ITERATED, shell, often=True)
 
 
 def _multigrid(
     functional: "FiniteElements", matrix: Operator, weight: float = 1.0, *, exact: bool = False
 ) -> Solve:
     """Multigrid for the sum of a stiffness matrix and `weight` times the mass matrix."""
-    sums = total(
-        functional.comm, np.array([matrix.diagonal().sum(), functional.mass.diagonal().sum()])
-    )
-    return functional.solvers.multigrid(
-        matrix, exact=exact, plain=sums[0] <= _MOSTLY_MASS * weight * sums[1]
-    )
+    own, mass = _traces(functional, matrix, functional.mass)
+    plain = own <= _MOSTLY_MASS * weight * mass
+    return functional.solvers.multigrid(matrix, exact=exact, plain=plain)
 
 
-def _iterative(
-    functional: "FiniteElements",
-    mass: Operator,
-    laplace: Operator,
-    implicit: Operator,
-    k: float,
-    a: float,
-) -> Solver:
-    """GMRES with the square block preconditioner of Axelsson, Boyanova, Kronbichler, Neytcheva and
-    Wu ("Numerical and computational efficiency of solvers for two-phase problems").
-
-    Two multigrid cycles apply it, and the iteration count does not grow with the mesh.
-    """
-    first = _multigrid(functional, mass.plus(k, laplace))
-    same = not (a * implicit.mat - k * laplace.mat).norm() > _ITERATED * k * laplace.mat.norm()
-    second = first if same else _multigrid(functional, mass.plus(a, implicit))
-
-    def multiply(x: Array) -> Array:
-        delta, nu = x[0::2], x[1::2]
-        rows = a * (implicit @ delta) - mass @ nu, -(mass @ delta) - k * (laplace @ nu)
-        return np.column_stack(rows).ravel()
-
-    def precondition(r: Array) -> Array:
-        difference = second(r[0::2] - r[1::2])
-        nu = first(-r[1::2] - mass @ difference)
-        return np.column_stack([difference + nu, nu]).ravel()
-
-    shell = Shell(multiply)
-    matrix = shell.matrix(functional.comm, 2 * functional.space.length)
-    return functional.solvers.krylov(matrix, "gmres", precondition, _ITERATED, shell, often=True)
+def _traces(functional: "FiniteElements", *matrices: Operator) -> Array:
+    return total(functional.comm, np.array([matrix.diagonal().sum() for matrix in matrices]))

@@ -11,10 +11,7 @@ from ...algebra.memo import Memo
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
-from ...geometry.cells import (
-    bounding_box,
-    facet_sides,
-)
+from ...geometry.cells import bounding_box, facet_sides, quadrature
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, total
@@ -183,6 +180,11 @@ class ElementIntegrals:
         degree = self.problem.degree + 1
         rule = max(self.terms.density.quadrature_degree, 2 * degree) + 1
         return self.problem.replace(degree=degree, quadrature_degree=rule)
+
+    @cached_property
+    def cell_volumes(self) -> Array:
+        """The measure of each owned cell."""
+        return quadrature(self.problem.mesh, 1)[1].sum(axis=1)
 
     @cached_property
     def volume(self) -> float:

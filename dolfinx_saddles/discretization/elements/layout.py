@@ -1,4 +1,4 @@
-"""The one place that knows Dirichlet and periodic conditions as algebra: u = P x + lift."""
+"""Dirichlet and periodic conditions as algebra: the dof values are u = P x + lift."""
 
 import weakref
 
@@ -33,7 +33,7 @@ class Assembled(Operator):
         return self._image(x) + self._load
 
     def square(self, x: Array) -> float:
-        """The number a(u, u) for that state."""
+        """a(u, u), for the state u = P x + lift."""
         return float(total(self._comm, x @ (self._image(x) + 2 * self._load)) + self._offset)
 
     def _image(self, x: Array) -> Array:
@@ -45,8 +45,9 @@ class Layout:
 
     Attributes:
         numbers: For each local node and component the global number of its unknown, or -1.
-        node: The local node of each unknown that this rank owns; `component` is its component.
-        block: How many unknowns each node has, if all have all components; else 1.
+        node: The local node of each unknown that this rank owns.
+        component: The component of each such unknown.
+        block: The number of components if no node has only some of them free; else 1.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -61,15 +62,12 @@ class Layout:
         self._free = np.flatnonzero(free[: nodes.size_local])
         self.node, self.component = np.divmod(self._free, self._components)
         owned = np.full((nodes.size_local, self._components), -1, dtype=PETSc.IntType)
-        owned.flat[self._free] = np.arange(len(self._free)) + (
-            self._comm.exscan(len(self._free)) or 0
-        )
+        first = self._comm.exscan(len(self._free)) or 0
+        owned.flat[self._free] = first + np.arange(len(self._free))
         self.numbers = np.concatenate([owned, fetch(self._comm, owned, nodes.ghosts)])
         self.numbers[boundary.copies] = fetch(self._comm, owned, boundary.originals)
-        columns = self.numbers.reshape(-1, 1)
-        self._prolongation = from_rows(
-            self._comm, columns, np.ones(columns.shape), len(self._free), 1
-        )
+        columns, ones = self.numbers.reshape(-1, 1), np.ones((self.numbers.size, 1))
+        self._prolongation = from_rows(self._comm, columns, ones, len(self._free), 1)
         self.factors = Factors(self._comm, terms.space.mesh.topology.dim)
         self._pattern: PETSc.Mat | None = None
 
@@ -104,10 +102,8 @@ class Layout:
             return Assembled(mat, 0.0, 0.0)
         blocks = local.data.reshape(-1, self._components, self._components)
         padded = np.pad(lift, (0, self._components * self._extra_columns))
-        matrix = scipy.sparse.bsr_array(
-            (blocks, local.indices, local.indptr), shape=(len(lift), len(padded))
-        )
-        load = matrix @ padded
+        shape = (len(lift), len(padded))
+        load = scipy.sparse.bsr_array((blocks, local.indices, local.indptr), shape=shape) @ padded
         return Assembled(mat, self.restrict(load), total(self._comm, lift @ load))
 
     def _allocate(self) -> PETSc.Mat:
@@ -132,10 +128,8 @@ def recent_layout(terms: Terms) -> Layout:
     """The layout of the problem that these ranks last solved, if it suits; else a new one."""
     key = id(terms.comm)
     space, layout = _recent.pop(key, (lambda: None, None))
-    if anywhere(
-        terms.comm, layout is None or space() is not terms.space or not layout.suits(terms)
-    ):
+    suits = layout is not None and space() is terms.space and layout.suits(terms)
+    if anywhere(terms.comm, not suits) or layout is None:
         layout = Layout(terms)
-    assert layout is not None
     _recent[key] = weakref.ref(terms.space, lambda _: _recent.pop(key, None)), layout
     return layout

@@ -1,12 +1,13 @@
-"""The stiffness that a potential with gradient terms has, as a positive quadratic form.
+"""The tangent moduli ∂²F/∂∇u² of a potential with gradient terms, as a positive quadratic form.
 
-It stands in for the diffusion in the metric, the energy norm and the SAV split. On each cell it is
-the mean second derivative of the potential by ∇u, with its eigenvalues made positive. So it keeps
-the soft modes of an elastic body, which a multiple of the Laplacian would not.
+They take the place of the diffusion in the metric, the energy norm and the SAV splitting. On each
+cell they are averaged, and their eigenvalues made positive. So they keep the soft modes of an
+elastic body, which a multiple of the Laplacian would not.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,32 +16,52 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.scalar import sign_changes
-from ...geometry.cells import diameter, owned_cells, quadrature
+from ...geometry.cells import diameter, owned_cells
 from ...geometry.functions import new_function, shared_space
 from ...support.parallel import Array, anywhere, dot, largest, total
 from . import forms
 from .integrals import ElementIntegrals
 from .layout import Assembled
 
-# If the moduli depend on the state, this share of the domain's mean is mixed into each cell, where
-# the state's gradient may vanish although the solution's does not.
-_MIXED = 0.1
-# No direction is softer than this share of the stiffest, so that the form is an inner product.
-_SOFTEST = 1e-6
-# Moduli below this come only from what smooths a root of a vanishing gradient.
+# Moduli below this come only from the regularisation of |∇u| at zero.
 _DEGENERATE = 1e-45
-# A potential that is degenerate at a state is probed at these binary exponents of an amplitude.
+# The binary exponents of the amplitudes at which a degenerate potential is probed.
 _EXPONENTS = range(-60, 61, 4)
-# Moduli that a tilt of this size changes by over this factor are singular.
-_TYPICAL_TILT, _SINGULAR = 1e-2, 10.0
-# A tilt counts this fraction of a constant as its oscillation, and is at least this fraction of u.
-_OF_A_CONSTANT, _VISIBLE = 1e-3, 1e-14
-# The contrasts of `ramp_height`, for a Hessian and for the metric.
-_CONTRAST, _TYPICAL_CONTRAST = 1e7, 10.0
-# A tilt is raised by this factor, as long as that lowers the moduli to this fraction.
-_RAISED, _SOFTENED = 100.0, 0.7
-# So many directions of a wave miss only a narrow cone of unstable ones.
-_WAVES = 32
+
+
+@dataclass(frozen=True)
+class ModuliOptions:
+    """The tuning constants of the moduli, and of the ramp that regularises them.
+
+    Attributes:
+        mixing: If the moduli depend on the state, this fraction of their mean is mixed into each
+            cell, where the state's gradient may vanish although the solution's does not.
+        softest: The least ratio of two eigenvalues of the mean, so that the form is definite.
+        singular: Moduli are singular if the metric's ramp changes them by over this factor.
+        metric_ramp: The height of that ramp, relative to the state's oscillation.
+        least_oscillation: This fraction of max |u - origin| is added to the oscillation.
+        rounding: This fraction of max |u| is added to a ramp, so that rounding does not remove it.
+        contrast: The `contrast` of `ramp_height` for a Hessian.
+        metric_contrast: That for the metric.
+        growth: A ramp is raised by this factor at a time,
+        reduction: as long as that lowers the largest modulus to this fraction.
+        waves: The number of random directions in which ellipticity is tested.
+    """
+
+    mixing: float = 0.1
+    softest: float = 1e-6
+    singular: float = 10.0
+    metric_ramp: float = 1e-2
+    least_oscillation: float = 1e-3
+    rounding: float = 1e-14
+    contrast: float = 1e7
+    metric_contrast: float = 10.0
+    growth: float = 100.0
+    reduction: float = 0.7
+    waves: int = 32
+
+
+OPTIONS = ModuliOptions()
 
 
 class Moduli(NamedTuple):
@@ -50,11 +71,11 @@ class Moduli(NamedTuple):
     mean: Array
 
     def by_component(self, components: int) -> Array:
-        """For each component, the diffusion that it amounts to on average."""
+        """The equivalent scalar diffusion of each component, on average over the domain."""
         return np.diag(self.mean).reshape(components, -1).mean(axis=1)
 
     def softest(self, components: int) -> Array:
-        """The same on each cell, as a harmonic mean: the softest direction decides an error."""
+        """The equivalent diffusion of each cell and component, as a harmonic mean."""
         size = len(self.mean) // components
         distinct = self.cells[:1] if (self.cells == self.cells[:1]).all() else self.cells
         blocks = np.einsum("ciaib->ciab", distinct.reshape(-1, *(components, size) * 2))
@@ -65,61 +86,59 @@ class Moduli(NamedTuple):
 def moduli_at(
     integrals: ElementIntegrals, states: Sequence[Array], probe: Callable[[], Array]
 ) -> Moduli:
-    """Their mean at some states; if they vanish there, at a multiple of the variation `probe()`."""
-    volumes = quadrature(integrals.problem.mesh, 1)[1].sum(axis=1)
-    cells = sum(_bounded(integrals, x, volumes, probe) for x in states) / len(states)
+    """The moduli averaged over states; if they vanish there, at a multiple of `probe()`."""
+    cells = sum(_bounded(integrals, x, probe) for x in states) / len(states)
     if not largest(integrals.comm, np.abs(cells)) > _DEGENERATE:
         balanced = _balanced(integrals, states[0], v := probe())
-        cells = _absolute(integrals, states[0] + v if balanced is None else balanced, volumes)
-    mean = total(integrals.comm, np.tensordot(volumes, cells, 1)) / integrals.volume
+        cells = _absolute(integrals, states[0] + v if balanced is None else balanced)
+    mean = total(integrals.comm, np.tensordot(integrals.cell_volumes, cells, 1)) / integrals.volume
     values, axes = np.linalg.eigh(mean)
     if not values[-1] > 0 and not integrals.terms.diffusions.all():
         raise ValueError("With diffusion=0 the potential must be more than linear in the gradient.")
-    lacking = axes * np.maximum(_SOFTEST * values[-1] - values, 0.0) @ axes.T
-    mixed = 0.0 if integrals.terms.density.has_fixed_moduli else _MIXED
+    lacking = axes * np.maximum(OPTIONS.softest * values[-1] - values, 0.0) @ axes.T
+    mixed = 0.0 if integrals.terms.density.has_fixed_moduli else OPTIONS.mixing
     return Moduli((cells + mixed * mean) / (1 + mixed) + lacking, mean + lacking)
 
 
 def ramp_height(
-    integrals: ElementIntegrals, x: Array, fraction: float, contrast: float = _CONTRAST
+    integrals: ElementIntegrals, x: Array, fraction: float, contrast: float = OPTIONS.contrast
 ) -> float:
-    """The height of the linear function that is added to a state where its Hessian is taken.
+    """The height of the ramp: a linear function that is added to u where its Hessian is taken.
 
-    It is zero but for a density such as |∇u|^p, whose second derivative is infinite on a plateau if
-    p < 2. A tilt makes that a secant over the errors that do not matter.
+    It is zero except for densities such as |∇u|^p, whose second derivative is infinite at ∇u = 0 if
+    p < 2. The ramp bounds it there, and changes u by less than its error.
 
     Args:
         fraction: The height relative to the state's oscillation.
         contrast: Without Dirichlet data, the height grows until the moduli exceed the stiffness of
-            a constant by no more than this factor; else their rounding would hide that stiffness.
+            a constant by at most this factor. Otherwise their rounding would hide that stiffness.
     """
     if not integrals.terms.density.has_gradient_roots:
         return 0.0
     comm, mesh = integrals.comm, integrals.problem.mesh
     peak, top = (largest(comm, np.abs(values)) for values in (x, integrals.space.dofs(x)))
-    ramp = (
-        fraction * (integrals.space.oscillations(x).max() + _OF_A_CONSTANT * peak) + _VISIBLE * top
-    )
+    oscillation = integrals.space.oscillations(x).max() + OPTIONS.least_oscillation * peak
+    ramp = fraction * oscillation + OPTIONS.rounding * top
     if all(integrals.space.fixed_components):
         return float(ramp)
-    size, volumes = diameter(mesh), quadrature(mesh, 1)[1].sum(axis=1)
+    size = diameter(mesh)
     curvature = mean_curvature(integrals, x) + abs(integrals.terms.least_reaction)
     limit = contrast * (curvature * size + surface_curvature(integrals, x)) * size
 
     def stiffest(ramp: float) -> float:
-        return largest(comm, np.abs(_means(integrals, x, volumes, 0.0, ramp)))
+        return largest(comm, np.abs(_means(integrals, x, 0.0, ramp)))
 
     present = stiffest(ramp)
     while 0 < limit < present:
-        higher = _RAISED * max(ramp, _DEGENERATE * size)
-        if (lower := stiffest(higher)) > _SOFTENED * present:
+        higher = OPTIONS.growth * max(ramp, _DEGENERATE * size)
+        if (lower := stiffest(higher)) > OPTIONS.reduction * present:
             break
         ramp, present = higher, lower
     return float(ramp)
 
 
 def mean_curvature(integrals: ElementIntegrals, x: Array) -> float:
-    """The mean size of F'' at a state."""
+    """The mean of |∂²F/∂u²| at a state."""
     summed = total(integrals.comm, np.abs(integrals.pointwise_hessian(x).diagonal()).sum())
     return summed and summed / total(integrals.comm, integrals.mass.diagonal().sum())
 
@@ -133,25 +152,26 @@ def stiffness(
     surface: float = 0.0,
     centred: bool = True,
 ) -> Assembled:
-    """The form of these moduli, one matrix or one a cell, plus multiples of the quadratic part and
-    of the L² products in the domain and on the facets with a surface term. Of a state it takes
-    u - origin if `centred`, and else u itself.
+    """∫ ∇v · moduli ∇w, plus multiples of the quadratic part and of two L² products.
+
+    Args:
+        moduli: One matrix, or one for each cell.
+        surface: The weight of the L² product on the facets with a surface term.
+        centred: Whether the form takes u - origin of a state, and not u itself.
     """
     tensor = new_function(_tensors(integrals))
     places = tensor.function_space.dofmap.list[: owned_cells(integrals.problem.mesh), 0]
     size = moduli.shape[-1]
     tensor.x.array.reshape(-1, size, size)[places] = moduli
     spaces = [integrals.problem.function_space] * 2
-    form = integrals.bound(
-        forms.stiffness, *spaces, moduli=tensor, quadratic=quadratic, mass=mass, surface=surface
-    )
-    return integrals.layout.assemble(
-        form(), integrals.space.lift if centred else integrals.space.zero_state
-    )
+    weights = {"quadratic": quadratic, "mass": mass, "surface": surface}
+    form = integrals.bound(forms.stiffness, *spaces, moduli=tensor, **weights)
+    lift = integrals.space.lift if centred else integrals.space.zero_state
+    return integrals.layout.assemble(form(), lift)
 
 
 def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
-    """The mean size of the surface terms' second derivative."""
+    """The mean of |S''(u)| over the facets with a surface term S."""
     if not integrals.terms.density.surfaces:
         return 0.0
     form = integrals.form(forms.surface_curvature, 0, x, weights=np.zeros(2))
@@ -160,17 +180,16 @@ def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
 
 
 def is_elliptic(integrals: ElementIntegrals, x: Array) -> bool:
-    """Whether short waves raise the energy on every cell: Legendre and Hadamard's condition."""
+    """Whether the Legendre-Hadamard condition holds on every cell."""
     problem = integrals.problem
-    cells = _means(integrals, x, quadrature(problem.mesh, 1)[1].sum(axis=1), diffusion=1.0)
-    limit = -_SOFTEST * largest(integrals.comm, np.abs(cells))
+    cells = _means(integrals, x, diffusion=1.0)
+    limit = -OPTIONS.softest * largest(integrals.comm, np.abs(cells))
     suspects = cells[np.linalg.eigvalsh(cells)[:, 0] < limit]
     suspects = suspects.reshape(-1, *(problem.components, problem.mesh.geometry.dim) * 2)
-    waves = np.random.default_rng(0).standard_normal((_WAVES, problem.mesh.geometry.dim))
+    waves = np.random.default_rng(0).standard_normal((OPTIONS.waves, problem.mesh.geometry.dim))
     acoustic = (np.einsum("ciajb,a,b->cij", suspects, k, k) / (k @ k) for k in waves)
-    return not anywhere(
-        integrals.comm, any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic)
-    )
+    unstable = any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic)
+    return not anywhere(integrals.comm, unstable)
 
 
 def gradient_size(integrals: ElementIntegrals) -> int:
@@ -183,54 +202,45 @@ def _tensors(integrals: ElementIntegrals) -> fem.FunctionSpace:
     return shared_space(mesh, basix.ufl.element("DG", mesh.basix_cell(), 0, shape=(size, size)))
 
 
-def _means(
-    integrals: ElementIntegrals, x: Array, volumes: Array, diffusion: float, ramp: float = 0.0
-) -> Array:
-    space, size = _tensors(integrals), gradient_size(integrals)
+def _means(integrals: ElementIntegrals, x: Array, diffusion: float, ramp: float = 0.0) -> Array:
+    """The mean moduli of each owned cell, plus a multiple of the diffusion."""
+    space, size, volumes = _tensors(integrals), gradient_size(integrals), integrals.cell_volumes
     integrals.set_state(x, ramp)
-    sums = (
-        integrals.bound(forms.moduli, space, diffusion=diffusion).vector().reshape(-1, size, size)
-    )
-    cells = sums[space.dofmap.list[: len(volumes), 0]] / volumes[:, None, None]
+    sums = integrals.bound(forms.moduli, space, diffusion=diffusion).vector()
+    cells = sums.reshape(-1, size, size)[space.dofmap.list[: len(volumes), 0]]
+    cells /= volumes[:, None, None]
     return np.where(np.isfinite(cells), cells, 0.0)
 
 
-def _bounded(
-    integrals: ElementIntegrals, x: Array, volumes: Array, probe: Callable[[], Array]
-) -> Array:
-    """The moduli at a state; where ∇u = 0 makes them singular, those at a typical gradient."""
-    cells = _absolute(integrals, x, volumes)
+def _bounded(integrals: ElementIntegrals, x: Array, probe: Callable[[], Array]) -> Array:
+    """The positive moduli at a state; where ∇u = 0 makes them singular, those with a ramp."""
+    cells = _absolute(integrals, x)
     if not integrals.terms.density.has_gradient_roots:
         return cells
     varying = x if integrals.space.oscillations(x).any() else _balanced(integrals, x, probe())
     varying = x if varying is None else varying
-    ramp = ramp_height(integrals, varying, _TYPICAL_TILT, _TYPICAL_CONTRAST)
-    typical = _absolute(integrals, varying, volumes, ramp)
+    ramp = ramp_height(integrals, varying, OPTIONS.metric_ramp, OPTIONS.metric_contrast)
+    typical = _absolute(integrals, varying, ramp)
     own, other = (np.trace(each, axis1=1, axis2=2) for each in (cells, typical))
-    unlike = (own > _SINGULAR * other) | (_SINGULAR * own < other)
+    unlike = (own > OPTIONS.singular * other) | (OPTIONS.singular * own < other)
     return np.where((unlike & (other > 0))[:, None, None], typical, cells)
 
 
-def _absolute(integrals: ElementIntegrals, x: Array, volumes: Array, ramp: float = 0.0) -> Array:
-    cells = _means(integrals, x, volumes, 0.0, ramp)
+def _absolute(integrals: ElementIntegrals, x: Array, ramp: float = 0.0) -> Array:
+    cells = _means(integrals, x, 0.0, ramp)
     # Most energies have constant moduli, and then one cell does for all.
-    uniform = len(cells) and np.ptp(cells, axis=0).max() <= _SOFTEST * np.abs(cells[0]).max()
+    uniform = len(cells) and np.ptp(cells, axis=0).max() <= OPTIONS.softest * np.abs(cells[0]).max()
     values, axes = np.linalg.eigh(cells[:1] if uniform else cells)
     return np.broadcast_to(axes * np.abs(values)[:, None] @ axes.swapaxes(1, 2), cells.shape)
 
 
 def _balanced(integrals: ElementIntegrals, x: Array, v: Array) -> Array | None:
-    """The state along `v` at which the energy first turns, which has the size of a solution."""
+    """The first critical point of the energy along ±v from `x`, if there is one."""
 
     def slope(sign: int, exponent: float) -> float:
         moved = x + sign * 2.0**exponent * v
-        return float(
-            dot(
-                integrals.comm,
-                integrals.quadratic.of(moved) + integrals.potential_gradient(moved),
-                v,
-            )
-        )
+        gradient = integrals.quadratic.of(moved) + integrals.potential_gradient(moved)
+        return float(dot(integrals.comm, gradient, v))
 
     for sign in (1, -1):
         for change in sign_changes(partial(slope, sign), _EXPONENTS):

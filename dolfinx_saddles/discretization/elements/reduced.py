@@ -22,24 +22,19 @@ class AssembledSubspace(SubspaceEnergy):
     """The Galerkin energy of the states `base` + coefficients · `modes`."""
 
     def __init__(
-        self,
-        eigenvalues: Array,
-        mass_term: float,
-        functional: "FiniteElements",
-        base: Array,
-        modes: Array,
+        self, values: Array, mass_term: float, full: "FiniteElements", base: Array, modes: Array
     ) -> None:
-        super().__init__(eigenvalues, mass_term)
-        self._functional, self._base, self._modes = functional, base, modes
-        self.is_constrained = functional.constraints.is_nonlinear
+        super().__init__(values, mass_term)
+        self._full, self._base, self._modes = full, base, modes
+        self.is_constrained = full.constraints.is_nonlinear
 
     def leading(self, count: int) -> "AssembledSubspace":
         values, modes = self.eigenvalues[:count], self._modes[:count]
-        return AssembledSubspace(values, self.mass_term, self._functional, self._base, modes)
+        return AssembledSubspace(values, self.mass_term, self._full, self._base, modes)
 
     @cached_property
     def amplitude(self) -> float:
-        return self._functional.amplitude * math.sqrt(self._functional.volume)
+        return self._full.amplitude * math.sqrt(self._full.volume)
 
     def is_genuine(self, x: Array) -> bool:
         """Whether a finer quadrature has the root too; each rule has spurious roots of its own."""
@@ -47,14 +42,13 @@ class AssembledSubspace(SubspaceEnergy):
 
     @cached_property
     def _finer(self) -> "AssembledSubspace":
-        problem = self._functional.problem.replace(
-            quadrature_degree=self._functional.density.quadrature_degree + 2
-        )
-        finer = self._functional.alike(problem, self._functional.space.layout)
+        degree = self._full.density.quadrature_degree + 2
+        problem = self._full.problem.replace(quadrature_degree=degree)
+        finer = self._full.alike(problem, self._full.space.layout)
         return AssembledSubspace(self.eigenvalues, self.mass_term, finer, self._base, self._modes)
 
     def value(self, x: Array) -> float:
-        return self._functional.value(self._state(x))
+        return self._full.value(self._state(x))
 
     def gradient(self, x: Array) -> Array:
         gradient = self._unconstrained_gradient(x)
@@ -63,43 +57,41 @@ class AssembledSubspace(SubspaceEnergy):
         return gradient - self._multipliers(x, gradient) @ self._constraints(x)[1]
 
     def hessian_matrix(self, x: Array) -> Array:
-        functional, state = self._functional, self._state(x)
-        matrix = functional.potential_hessian(state).plus(1.0, functional.quadratic)
+        full, state = self._full, self._state(x)
+        matrix = full.potential_hessian(state).plus(1.0, full.quadratic)
         if not self.is_constrained:
-            return dot(functional.comm, self._modes, matrix @ self._modes)
+            return dot(full.comm, self._modes, matrix @ self._modes)
         weights = self._multipliers(x, self._unconstrained_gradient(x))
-        matrix = matrix.plus(-1.0, functional.integrals.constraint_hessian(state, weights))
-        # Only the tangent space counts, so the directions across it are simply made stiff.
+        matrix = matrix.plus(-1.0, full.integrals.constraint_hessian(state, weights))
+        # Only the tangent space counts, so the normal directions get a large eigenvalue.
         normals = np.linalg.qr(self._constraints(x)[1].T)[0]
         across = normals @ normals.T
         along = np.eye(len(x)) - across
-        projected = dot(functional.comm, self._modes, matrix @ self._modes)
+        projected = dot(full.comm, self._modes, matrix @ self._modes)
         return along @ projected @ along + np.max(self.weights) * across
 
     def linearized(self, x: Array, shift: float = 0.0) -> Solve:
         solve = super().linearized(x, shift)
-        return (
-            BorderedSolver(self.comm, solve, self._constraints(x)[1])
-            if self.is_constrained
-            else solve
-        )
+        if not self.is_constrained:
+            return solve
+        return BorderedSolver(self.comm, solve, self._constraints(x)[1])
 
     def retract(self, x: Array) -> Array:
         if not self.is_constrained:
             return x
-        targets = self._functional.constraints.targets
+        targets = self._full.constraints.targets
         return retract(self.comm, x, targets, self._constraints, self.metric.riesz)
 
     def _state(self, x: Array) -> Array:
         return self._base + x @ self._modes
 
     def _unconstrained_gradient(self, x: Array) -> Array:
-        gradient = self._functional.unconstrained_gradient(self._state(x))
-        return dot(self._functional.comm, self._modes, gradient)
+        gradient = self._full.unconstrained_gradient(self._state(x))
+        return dot(self._full.comm, self._modes, gradient)
 
     def _constraints(self, x: Array) -> tuple[Array, Array]:
-        values, rows = self._functional.integrals.constraint_integrals(self._state(x))
-        return values, dot(self._functional.comm, rows, self._modes)
+        values, rows = self._full.integrals.constraint_integrals(self._state(x))
+        return values, dot(self._full.comm, rows, self._modes)
 
     def _multipliers(self, x: Array, gradient: Array) -> Array:
         rows = self._constraints(x)[1]

@@ -30,8 +30,6 @@ class Refinement[F: "FiniteElements"]:
             coarse.problem.function_space, problem.function_space, old.numbers, layout.node
         )
         columns = numbers[np.arange(len(numbers)), :, layout.component]
-        if problem.periodic:
-            columns, weights = _sum_duplicates(columns, weights)
         self.prolongation = from_rows(coarse.comm, columns, weights, len(old.node), layout.block)
         hierarchy = [*coarse.solvers.hierarchy, self.prolongation]
         self.functional = coarse.alike(problem, layout, hierarchy)
@@ -39,7 +37,7 @@ class Refinement[F: "FiniteElements"]:
             self.functional = self.functional.rescaled(*map(self.state, coarse.metric_data.states))
 
     def state(self, x: Array) -> Array:
-        """The same function, but for Dirichlet data that the finer mesh resolves better."""
+        """A coarse state on the fine mesh, which interpolates the Dirichlet data anew."""
         coarse, fine = self._coarse.space, self.functional
         if coarse.lift is None:
             return fine.constrained(self.prolongation @ x)
@@ -78,17 +76,3 @@ def replicate(distributed: "FiniteElements") -> Replica:
 
     states = [gather(x) for x in distributed.metric_data.states]
     return Replica(copy.rescaled(*states) if states else copy, gather, scatter)
-
-
-def _sum_duplicates(columns: Array, weights: Array) -> tuple[Array, Array]:
-    """Add up the weights that a row has for one column, and leave zero in the repeats.
-
-    A cell that spans a periodic axis has the same unknown at its opposite nodes.
-    """
-    order = np.argsort(columns, axis=1)
-    columns, weights = (np.take_along_axis(rows, order, axis=1) for rows in (columns, weights))
-    for j in range(1, columns.shape[1]):
-        repeated = columns[:, j] == columns[:, j - 1]
-        weights[repeated, j] += weights[repeated, j - 1]
-        weights[repeated, j - 1] = 0.0
-    return columns, weights

@@ -1,9 +1,13 @@
 """A two-grid estimate of small eigenvalues, with elements of the next degree as the fine space.
 
-An eigenvalue's error is the sum of its mode's Galerkin error and of E'''(u)[φ, φ, δu], where δu is
-the state's error. For a symmetry the two cancel, so both are computed: Newton's method corrects
-the state, and one step of inverse iteration the modes. No eigenproblem is solved on the fine space,
-and a Rayleigh quotient's error is the square of its mode's, so the linear solves may be rough.
+An eigenvalue's error is the sum of its mode's Galerkin error and of E‴(u)[φ, φ, δu], where δu is
+the state's error. For a symmetry the two cancel, so both are computed: Newton's method corrects the
+state, and one step of inverse iteration the modes. No eigenproblem is solved on the fine space, and
+a Rayleigh quotient's error is the square of its mode's, so the linear solves may be rough.
+
+The Newton steps are not left to `find_root`. That measures residuals in the metric, whose assembly
+and solver on the fine space would cost more than all else, and it cannot stop as soon as the
+eigenvalues are accurate enough.
 """
 
 from functools import cached_property
@@ -50,7 +54,7 @@ def two_grid_eigenvalues(
         modes: Orthonormal variations of `coarse`, as rows.
         accuracy: If `u` stands for a critical point, that is corrected until a further step would
             move each eigenvalue by less than this. Corrections are orthogonal to the modes, along
-            which the point may be free to slide.
+            which the Hessian is nearly singular.
     """
     fine = _FineSpace(coarse)
     functional, comm = fine.functional, coarse.comm
@@ -99,9 +103,8 @@ class _FineSpace:
 
     def gradient(self, x: Array) -> Array:
         """E'(u)."""
-        return self.functional.space.layout.restrict(
-            self.functional.integrals.form(_gradient, 1, x).vector()
-        )
+        form = self.functional.integrals.form(_gradient, 1, x)
+        return self.functional.space.layout.restrict(form.vector())
 
     def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
         """The Hessian at `x`, and its inverse on the variations that are orthogonal to `border`.
@@ -114,11 +117,8 @@ class _FineSpace:
         rows = np.vstack([functional.constraints.gradients(x), border])
         if functional.solvers.direct_pays:
             matrix = layout.assemble(form)
-            return matrix, BorderedSolver(
-                functional.comm,
-                functional.solvers.direct(functional.scales.regularised(matrix)),
-                rows,
-            )
+            solve = functional.solvers.direct(functional.scales.regularised(matrix))
+            return matrix, BorderedSolver(functional.comm, solve, rows)
         # Each rank keeps the contributions of its own cells, which spares a distributed matrix.
         self._local.data[:] = 0
         local = fem.assemble_matrix(self._local, form).to_scipy(ghosted=True)
@@ -135,10 +135,8 @@ class _FineSpace:
             smooth = self._coarse.metric.riesz(self.prolongation.transposed(residual))
             return residual / jacobi + self.prolongation @ smooth
 
-        shell, preconditioner = (
-            Shell(product),
-            BorderedSolver(functional.comm, additive_schwarz, rows),
-        )
+        shell = Shell(product)
+        preconditioner = BorderedSolver(functional.comm, additive_schwarz, rows)
         mat = shell.matrix(functional.comm, functional.space.length)
         solve = functional.solvers.krylov(mat, "gmres", preconditioner, _LINEAR_RTOL, shell)
         return Action(product), solve

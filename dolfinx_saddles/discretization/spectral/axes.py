@@ -22,14 +22,15 @@ class Ends(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The functions along one axis.
+    """The basis functions along one axis: the Galerkin eigenfunctions of -d²/dx².
 
     Attributes:
-        kind: That of the `table` in which a series is written; `terms` is its size.
-        eigenvalues: Their Galerkin eigenvalues, ascending.
-        exact: Those of the waves that they approximate.
-        parity: The sign that each takes under reflection, if the conditions allow one.
-        expansion: Their coefficients in the table, as columns; `None` if they are the table.
+        kind: The family (Fourier, cosine or Legendre) in which a series is written.
+        terms: The number of that family's functions.
+        eigenvalues: The Galerkin eigenvalues, ascending.
+        exact: The exact eigenvalues that they approximate.
+        parity: The sign that each function takes under reflection, if the conditions allow one.
+        expansion: Their coefficients in the family, as columns; `None` if they are its functions.
     """
 
     kind: str
@@ -50,7 +51,7 @@ class Axis:
         return columns if self.expansion is None else columns @ self.expansion
 
     def slopes(self, s: Array) -> Array:
-        """Their derivatives."""
+        """The functions' derivatives at some points, one a column."""
         columns = slopes(self.kind, self.terms, s)
         return columns if self.expansion is None else columns @ self.expansion
 
@@ -64,18 +65,18 @@ class Axis:
         return (np.arange(count) + 0.5 * (self.kind == COSINE)) / count, np.full(count, 1 / count)
 
     def nodes(self) -> Array:
-        """Points at which the table interpolates stably; a polynomial's include both ends."""
+        """Points at which the family interpolates stably; for polynomials they include the ends."""
         if self.kind == LEGENDRE:
             return (lobatto(self.terms - 1)[0] + 1) / 2
         return (np.arange(self.terms) + 0.5 * (self.kind == COSINE)) / self.terms
 
     def squares(self) -> Array:
-        """The integral of the square of each function of the table; they are orthogonal."""
+        """The diagonal of the family's mass matrix, which has no other entries."""
         k = np.arange(self.terms)
         return 1 / (2 * k + 1) if self.kind == LEGENDRE else np.ones(self.terms)
 
     def stiffness(self) -> Array:
-        """The integrals of the products of their derivatives."""
+        """The family's stiffness matrix."""
         if self.kind != LEGENDRE:
             return np.diag(self.eigenvalues)
         k = np.arange(self.terms)
@@ -85,7 +86,7 @@ class Axis:
 
 @lru_cache(maxsize=16)
 def axis_of(ends: Ends, modes: int) -> Axis:
-    """Fourier waves up to the frequency modes/2, so many cosines, or polynomials of that degree."""
+    """The basis of Fourier modes up to frequency N/2, N cosines, or polynomials of degree N."""
     if ends.low or ends.high:
         return _polynomials(ends, modes)
     kind, size = (FOURIER, modes // 2 * 2 + 1) if ends.periodic else (COSINE, modes)
@@ -105,8 +106,10 @@ _gauss = lru_cache(maxsize=16)(scipy.special.roots_legendre)
 
 
 def _polynomials(ends: Ends, degree: int) -> Axis:
-    """In Shen's basis ("Efficient spectral-Galerkin method I") the stiffness matrix is the
-    identity, so the mass matrix gives the low eigenvalues to full relative precision.
+    """The eigenfunctions among the polynomials of a degree that vanish at the fixed ends.
+
+    In Shen's basis ("Efficient spectral-Galerkin method I") the stiffness matrix is the identity,
+    so the mass matrix gives the low eigenvalues to full relative precision.
     """
     k, n, both = np.arange(degree - 1), np.arange(degree + 1), ends.low and ends.high
     shen = np.eye(degree + 1, degree - 1) - np.eye(degree + 1, degree - 1, -2)

@@ -12,12 +12,12 @@ from ...support.parallel import Array
 from .axes import axis_of
 from .box import Box
 
-# The highest functions along an axis, as a share, whose size shows what has been cut off.
+# The fraction of the frequencies along an axis from which the truncation error is estimated.
 _TAIL = 1 / 8
 
 
 class DiagonalForm:
-    """Provides `Quadratic`."""
+    """A `Quadratic` whose matrix is diagonal; `load` and `offset` come from a state's lift."""
 
     def __init__(self, values: Array, load: Array | None = None, offset: float = 0.0) -> None:
         self._values, self._load, self._offset = values, load, offset
@@ -37,15 +37,17 @@ class DiagonalForm:
 
 
 class Basis:
-    """A state x stands for u = origin + its sum of the functions + lift. Creation is collective.
+    """The tensor product basis. Creating it is collective.
 
-    A *table* holds coefficients as a `Series` does, with the components first. That of a state
-    holds u - origin.
+    A state x stands for u = origin + Σ x φ + lift. A *table* is the array of a function's Fourier,
+    cosine or Legendre coefficients, as in a `Series`, with the components first. The table of a
+    state is that of u - origin.
 
     Attributes:
-        shape: That of a state before it is flattened: the components, and then the axes.
-        lift: The table of a harmonic function with the Dirichlet data less the origin; `None` if
-            that is zero.
+        shape: The shape of a state before it is flattened: the components, and then the axes.
+        eigenvalues: The diagonal of the quadratic part.
+        lift: The table of the discrete harmonic extension of the Dirichlet data less the origin;
+            `None` if that is zero.
     """
 
     def __init__(self, problem: Problem, box: Box, modes: int, origin: Array) -> None:
@@ -78,7 +80,7 @@ class Basis:
         return DiagonalForm(self.eigenvalues, self._tested(weak), float(np.sum(weak * lift)))
 
     def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
-        """The first function of every kind of table is the constant one."""
+        """A table plus the origin; the first function of every family is the constant one."""
         moved = own.copy()
         moved.reshape(len(moved), -1)[:, 0] += sign * self.origin
         return moved
@@ -106,28 +108,28 @@ class Basis:
         return np.tile(reduce(np.add.outer, parts).ravel(), self.shape[0])
 
     def exact_eigenvalues(self) -> Array:
-        """Those of the waves that the functions approximate."""
+        """The exact eigenvalues that `eigenvalues` approximate."""
         return self._summed([axis.exact for axis in self.axes]).ravel()
 
     @cached_property
     def cutoff(self) -> float:
-        """The least eigenvalue of the diffusion at a wave that they do not resolve."""
+        """The least eigenvalue of the diffusion operator that the basis does not resolve."""
         beyond = [waves(axis.kind, axis.terms + 1)[-1] ** 2 for axis in self.axes]
         return float((self._diffusions * beyond).min())
 
     def table(self, x: Array, *, variation: bool = False) -> Array:
-        """That of a state, or of a variation."""
+        """The table of a state, or of a variation."""
         expansions = [axis.expansion for axis in self.axes]
         own = along_axes(expansions, x.reshape(self.shape)) * self.volume**-0.5
         return own if variation or self.lift is None else own + self.lift
 
     def series(self, x: Array, *, variation: bool = False) -> Series:
-        """The same as a field."""
+        """A state, or a variation, as a `Series`."""
         own = self.table(x, variation=True) if variation else self._plus_origin(self.table(x))
         return Series(self.box.corners, own if self._vector else own[0], self.kinds)
 
     def table_of(self, series: Series, *, variation: bool = False) -> Array | None:
-        """That of a series of the same kind, cut off or padded; `None` for any other."""
+        """The table of a series of the same kind, truncated or padded; `None` for any other."""
         own = series.coefficients.reshape(-1, *series.sizes)
         alike = series.kinds == self.kinds and len(own) == self.shape[0]
         if not (alike and np.array_equal(series.box, self.box.corners)):
@@ -135,10 +137,10 @@ class Basis:
         return self.resized(own) if variation else self._plus_origin(self.resized(own), -1.0)
 
     def resized(self, other: Array) -> Array:
-        """A table of another size, cut off or padded."""
+        """A table of another size, truncated or padded."""
         own = np.zeros((self.shape[0], *(axis.terms for axis in self.axes)))
-        shared = tuple(map(slice, np.minimum(own.shape, other.shape)))
-        own[shared] = other[shared]
+        common = tuple(map(slice, np.minimum(own.shape, other.shape)))
+        own[common] = other[common]
         return own
 
     def projected(self, own: Array, *, variation: bool = False) -> Array:
@@ -157,7 +159,7 @@ class Basis:
         return float(np.sum(weak * own))
 
     def tail(self, x: Array) -> float:
-        """About the energy norm of a state's highest terms, by which a flow tells its error."""
+        """The approximate energy norm of a state's highest terms."""
         places, weights = self._tail
         # As `table`, but it scales the few terms that count: a flow asks at every step.
         expanded = along_axes([axis.expansion for axis in self.axes], x.reshape(self.shape))
@@ -185,17 +187,17 @@ class Basis:
     def _stiffness(self, own: Array) -> Array:
         weak = np.zeros_like(own)
         for i, axis in enumerate(self.axes):
-            bent = along(axis.stiffness() / axis.squares()[:, None], own, i - len(self.axes))
-            weak += (self._diffusions[:, i] * bent.T).T
+            image = along(axis.stiffness() / axis.squares()[:, None], own, i - len(self.axes))
+            weak += (self._diffusions[:, i] * image.T).T
         return self._mass(weak)
 
     def _tested(self, weak: Array) -> Array:
-        """A form's values on the functions, from those on the table's."""
+        """A linear form's values on the basis, from those on the functions of a table."""
         transposed = [None if a.expansion is None else a.expansion.T for a in self.axes]
         return along_axes(transposed, weak).ravel() / math.sqrt(self.volume)
 
     def _harmonic(self, problem: Problem) -> Array | None:
-        """Interpolates the data on the faces, and then lowers the stiffness inside."""
+        """The lift: an interpolant of the data on the faces, corrected to the least stiffness."""
         if (self.box.pieces < 0).all():
             return None
         nodes = [axis.nodes() for axis in self.axes]

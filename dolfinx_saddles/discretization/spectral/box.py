@@ -19,8 +19,8 @@ class Box(NamedTuple):
     """A box along the axes.
 
     Attributes:
-        corners: The lowest and the highest.
-        pieces: For each axis and end, which of the boundary's Dirichlet pieces holds there, or -1.
+        corners: The lowest and the highest corner.
+        pieces: For each axis and end, the index of the Dirichlet piece there, or -1.
     """
 
     corners: Array
@@ -29,7 +29,7 @@ class Box(NamedTuple):
 
     @property
     def sides(self) -> Array:
-        """Its length along each axis."""
+        """The length along each axis."""
         return self.corners[1] - self.corners[0]
 
 

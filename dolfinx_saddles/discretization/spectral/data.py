@@ -6,6 +6,7 @@ interpolant of the data is compared with their values at points in every cell of
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -28,14 +29,29 @@ from .integrals import GridIntegrals
 
 # However coarse the mesh, it is sampled at about so many points along an axis, by dimension.
 _LEAST_SAMPLES = {1: 1024, 2: 128, 3: 24}
-# The interpolant may be off by this fraction of the data's range.
-_UNIFORM_RTOL = 0.02
-# At a jump or a pole it never is, and may miss this fraction of their deviation in L¹.
-_L1_RTOL = 0.5
-# Data that vary by less than this fraction of their size are constant.
-_ROUNDING = 1e-12
-# The limits of a grid: all its points, and those of a Gauss rule, whose transform is a matrix.
-_MOST_POINTS, _MOST_GAUSS_POINTS = 2**22, 2**13
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """The tuning constants of the test whether a grid resolves the data.
+
+    Attributes:
+        uniform_rtol: The interpolant may be off by this fraction of the data's range.
+        l1_rtol: At a jump or a pole, it may instead miss this fraction of their deviation in L¹.
+        rounding: Data that vary by less than this fraction of their size are constant.
+        max_points: The limit on the points of a grid.
+        max_gauss_points: The limit along an axis with a Gauss rule, whose transform is a dense
+            matrix.
+    """
+
+    uniform_rtol: float = 0.02
+    l1_rtol: float = 0.5
+    rounding: float = 1e-12
+    max_points: int = 2**22
+    max_gauss_points: int = 2**13
+
+
+OPTIONS = DataOptions()
 
 # UFL's expansions take longer than a small solve.
 _data: WeakKeyDictionary[Density, tuple[set[int], list[Pointwise]]] = WeakKeyDictionary()
@@ -69,13 +85,11 @@ def data_grid(integrals: GridIntegrals) -> DataGrid:
 
     least = math.ceil(_LEAST_SAMPLES[dim] / total_cells(mesh) ** (1 / dim))
     divisions = max(density.degree, least) + dim
-    lattice = basix.create_lattice(
-        mesh.basix_cell(), divisions, basix.LatticeType.equispaced, False
-    )
-    inputs = terms.inputs(lattice)
+    equispaced = basix.LatticeType.equispaced
+    inputs = terms.inputs(basix.create_lattice(mesh.basix_cell(), divisions, equispaced, False))
     samples, places = values(inputs), ((inputs[density.x][:dim].T - box.corners[0]) / box.sides).T
     tops, bottoms = (np.array([largest(comm, sign * s) for s in samples]) for sign in (1, -1))
-    allowed = _UNIFORM_RTOL * (tops + bottoms) + _ROUNDING * np.maximum(tops, bottoms)
+    allowed = OPTIONS.uniform_rtol * (tops + bottoms) + OPTIONS.rounding * np.maximum(tops, bottoms)
 
     gauss = np.array(basis.kinds) == LEGENDRE
     lines, inputs = integrals.grid.lines, integrals.inputs
@@ -87,13 +101,13 @@ def data_grid(integrals: GridIntegrals) -> DataGrid:
         if not len(failed):
             return found
         doubled = np.where(varying, 2 * counts, 1)
-        too_many = np.prod(np.maximum(doubled, integrals.grid.shape)) > _MOST_POINTS
-        last = too_many or (doubled[gauss] > _MOST_GAUSS_POINTS).any()
+        too_many = np.prod(np.maximum(doubled, integrals.grid.shape)) > OPTIONS.max_points
+        last = too_many or (doubled[gauss] > OPTIONS.max_gauss_points).any()
         if last or (counts >= divisions * box.sides / _least_widths(mesh))[varying].all():
             volumes = quadrature(mesh, 1)[1].sum(axis=1)
             pairs = [(errors[i], np.abs(samples[i] - np.median(on_grid[i]))) for i in failed]
             missed, deviation = total(comm, np.array(pairs).sum(axis=-1) @ volumes).T
-            if (resolves := bool((missed <= _L1_RTOL * deviation).all())) or last:
+            if (resolves := bool((missed <= OPTIONS.l1_rtol * deviation).all())) or last:
                 return found._replace(resolves=resolves)
         lines = [(np.arange(n) + 0.5) / n for n in doubled]
         inputs = terms.inputs_at(points_in(box, lines))
@@ -112,7 +126,7 @@ def _data_of(density: Density) -> tuple[set[int], list[Pointwise]]:
 
 
 def _data_in(expression: Expression, u: Expression) -> Iterator[Expression]:
-    """The largest parts of a scalar that vary in x but do not hold u."""
+    """The largest parts of a scalar that vary in x but do not depend on u."""
     if holds(expression, u):
         for operand in expression.ufl_operands:
             yield from _data_in(operand, u)

@@ -1,4 +1,8 @@
-"""Error indicators: the residuals on half as many functions again, in the dual norm."""
+"""Hierarchical error indicators: the residuals in a basis with 1.5 times the functions an axis.
+
+The squared indicator of a function φ of that basis is r(φ)² / ‖φ‖², with the energy norm. Their sum
+is the squared dual norm of the residual r on that basis.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +20,7 @@ _SPARE = 4
 
 
 class EnrichedBasis:
-    """Creating it is collective. Each indicator belongs to one of its functions.
+    """The larger basis, with a grid of its own. Creating it is collective.
 
     Args:
         points: The least number of grid points along each axis.
@@ -34,7 +38,7 @@ class EnrichedBasis:
         self._sizes = basis.eigenvalues + mass_term
 
     def state(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
-        """For E'(u) = source, less these multiples of the constraints' gradients."""
+        """The squared indicators for E'(u) = Σ m G'(u) + source."""
         basis, own = self._basis, self._basis.resized(self._coarse.table(x))
         x = basis.nearest(own)
         residual = basis.quadratic.of(x) + self._integrals.potential_gradient(x)
@@ -49,19 +53,17 @@ class EnrichedBasis:
         return squares
 
     def mode(self, x: Array, multipliers: Array | None, v: Array, image: Array) -> Array:
-        """For E''(u) v = image."""
+        """The squared indicators for (E''(u) - Σ m G''(u)) v = image."""
         product = self._integrals.product(self.curvature(x, multipliers), self._basis.eigenvalues)
         return np.square(product @ self._variation(v) - self._variation(image)) / self._sizes
 
     def curvature(self, x: Array, multipliers: Array | None) -> Array:
-        """F'' at a coarse state on this grid, less these multiples of the constraints' own."""
-        basis = self._basis
-        return self._integrals.curvature(
-            basis.nearest(basis.resized(self._coarse.table(x))), multipliers
-        )
+        """F''(u) - Σ m g''(u) on this grid, at a coarse state."""
+        x = self._basis.nearest(self._basis.resized(self._coarse.table(x)))
+        return self._integrals.curvature(x, multipliers)
 
     def galerkin(self, curvature: Array) -> Action:
-        """Such a matrix as an operator on the coarse variations, with this grid's quadrature."""
+        """The multiplication by a `curvature` on the coarse basis, with this grid's quadrature."""
         coarse, product = self._coarse, self._integrals.product(curvature)
 
         def restricted(v: Array) -> Array:

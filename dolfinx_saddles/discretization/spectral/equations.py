@@ -1,4 +1,4 @@
-"""The spectral equations as search extension takes them: a few low functions, and the rest."""
+"""The spectral equations that search extension solves."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,7 +8,6 @@ import numpy as np
 
 from ...algebra.linear import Solve
 from ...algebra.metric import Metric, diagonal_metric
-from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import SubspaceEnergy
 from ...core.functional import System
 from ...geometry.series import LEGENDRE
@@ -21,42 +20,27 @@ from .solves import NEWTON_STEP, ScaledGMRES
 if TYPE_CHECKING:
     from .functional import Spectral
 
-# A function stands for its wave if its eigenvalue is within this share.
+# A basis function is resolved if its eigenvalue has at most this relative error.
 _RESOLVED = 0.01
-# A quartic of the highest wave takes four points for each of its halves; so many more serve others.
+# A quartic potential needs four grid points for each function; so many more serve other potentials.
 _SPARE = 16
 
 
-class DiagonalSystem(System):
-    """Equations in an L²-orthonormal basis of eigenfunctions of the quadratic part.
-
-    Args:
-        mass_term: A shift that makes all its `eigenvalues` positive.
-    """
-
-    precision = SubspaceEnergy.precision
-
-    def __init__(self, eigenvalues: Array, mass_term: float, options: PetscOptions) -> None:
-        self.eigenvalues, self.mass_term, self.petsc_options = eigenvalues, mass_term, options
-
-    @cached_property
-    def metric(self) -> Metric:
-        return diagonal_metric(self.eigenvalues + self.mass_term)
-
-
-class ExtensionSystem(DiagonalSystem):
-    """The equations that search extension solves. Creating them is collective.
+class ExtensionSystem(System):
+    """The equations in the eigenbasis of the quadratic part. Creating them is collective.
 
     With polynomials on all axes they are the equations (2.6) of Liu, Xie and Yuan, in which F'(u)
     is interpolated at the Lobatto nodes. Otherwise they are the energy's gradient.
 
     Attributes:
-        base: The state that the functions are added to.
-        free: Whether each function may be; a held mean fixes the constants.
+        base: The state to which the eigenfunctions are added.
+        free: Whether each coefficient is an unknown; a prescribed mean fixes the constant's.
     """
 
+    precision = SubspaceEnergy.precision
+
     def __init__(self, functional: "Spectral") -> None:
-        super().__init__(functional.eigenvalues, functional.mass_term, functional.petsc_options)
+        self.eigenvalues, self.petsc_options = functional.eigenvalues, functional.petsc_options
         problem, basis = functional.problem, functional.basis
         fixed = LEGENDRE in basis.kinds
         if problem.constraints or (problem.mean is not None and fixed):
@@ -67,18 +51,17 @@ class ExtensionSystem(DiagonalSystem):
         self._functional, self._integrals = functional, functional.integrals
         if set(basis.kinds) == {LEGENDRE}:
             self._integrals = GridIntegrals(problem.terms, basis, Grid.interpolating(basis))
-        self.base = functional.project(np.zeros(functional.space.size))
-        self.free = (
-            basis.laplace > 0 if problem.mean is not None else np.ones(functional.space.size, bool)
-        )
-        self._gmres_solver = ScaledGMRES(
-            functional.space.size, functional.petsc_options, NEWTON_STEP
-        )
+        self.base = functional.project(np.zeros(basis.size))
+        self.free = (basis.laplace > 0) | (problem.mean is None)
+        self._gmres = ScaledGMRES(basis.size, functional.petsc_options, NEWTON_STEP)
+
+    @cached_property
+    def metric(self) -> Metric:
+        return diagonal_metric(self._functional.sizes)
 
     def gradient(self, x: Array) -> Array:
-        return self.free * (
-            self._functional.quadratic.of(x) + self._integrals.potential_gradient(x)
-        )
+        gradient = self._functional.quadratic.of(x) + self._integrals.potential_gradient(x)
+        return self.free * gradient
 
     def linearized(
         self,
@@ -87,20 +70,18 @@ class ExtensionSystem(DiagonalSystem):
         penalty: Array | float = 0.0,
         project: Callable[[Array], Array] = lambda x: x,
     ) -> Solve:
-        """`penalty` is added to the eigenvalues, and `project` keeps to a subspace."""
-        weights = self.eigenvalues + self.mass_term + np.abs(penalty)
+        """A solver for the Jacobian, with `penalty` added to the diagonal; within a subspace."""
+        weights = self._functional.sizes + np.abs(penalty)
         diagonal = np.where(self.free, self.eigenvalues + penalty + shift * weights, weights)
         product = self._integrals.product(self._integrals.curvature(x))
-        return self._gmres_solver.solver(
+        return self._gmres.solver(
             lambda v: diagonal * v + self.free * project(product @ v), weights, x[None][:0]
         )
 
     def exact_eigenvalues(self) -> tuple[Array, Array]:
-        """Those of the waves that the functions approximate, and whether each is resolved."""
-        exact, reaction = (
-            self._functional.basis.exact_eigenvalues(),
-            self._functional.problem.reaction,
-        )
+        """The exact eigenvalues of the quadratic part, and whether the basis resolves each."""
+        exact = self._functional.basis.exact_eigenvalues()
+        reaction = self._functional.problem.reaction
         return exact, self.eigenvalues - exact <= _RESOLVED * (exact - reaction)
 
     def subspace(self, modes: Array) -> TabulatedSubspace:
@@ -116,4 +97,4 @@ class ExtensionSystem(DiagonalSystem):
         inputs = terms.inputs_at(grid.x.reshape(3, -1)) | {terms.density.u: base}
         load, weights = basis.quadratic.of(self.base)[modes], grid.weights.ravel()
         data = terms.density, table, weights, inputs, load, self.comm
-        return TabulatedSubspace(self.eigenvalues[modes], self.mass_term, *data)
+        return TabulatedSubspace(self.eigenvalues[modes], self._functional.mass_term, *data)

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ...algebra.linear import Solve
+from ...algebra.linear import EXACT, Solve
 from ...algebra.metric import Metric, diagonal_metric
 from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
@@ -29,7 +29,7 @@ from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
 from .integrals import GridIntegrals
-from .solves import EXACT, NEWTON_STEP, ScaledGMRES
+from .solves import NEWTON_STEP, ScaledGMRES
 from .space import SeriesSpace
 
 # The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.

@@ -12,21 +12,23 @@ from .axes import lobatto
 from .basis import Basis, points_in
 from .transforms import Matrices, Transform, transform_of
 
-# With p points for each function, aliasing enters the energy with the power 2p of what is cut off,
-# and so stays below the second power, which the cut itself costs. Flows have larger errors anyway.
-PADDING, FLOW_PADDING = 3 / 2, 4 / 3
-# Gauss points beyond those, for a low degree.
+# Grid points for each basis function. With p of them, aliasing enters the energy with the power 2p
+# of the truncated terms, and so stays below the truncation error, which has the power 2.
+PADDING = 3 / 2
+# The padding for flows, whose time steps have larger errors anyway.
+FLOW_PADDING = 4 / 3
+# Further Gauss points, which matter at a low degree.
 _SPARE = 5
-# Points within this share of the box are one.
+# Points within this fraction of the box coincide.
 _ROUNDING = 1e-10
 
-# Once a block of so many numbers has been freed, glibc keeps smaller ones instead of returning
+# Once a block of so many floats has been freed, glibc keeps smaller ones instead of returning
 # them to the system. Otherwise page faults take a third of the time of a step.
 np.empty(2**21)
 
 
 class Grid:
-    """Values have the components as their first axis, after that of any batch.
+    """A tensor product quadrature. Values have the components as first axis, after any batch.
 
     Attributes:
         lines: The points of (0, 1) along each axis.
@@ -51,13 +53,13 @@ class Grid:
 
     @classmethod
     def padded(cls, basis: Basis, padding: float) -> "Grid":
-        """The quadrature that the energy is taken with."""
+        """The dealiased quadrature of the energy."""
         counts = [padding * a.terms + _SPARE * (a.kind == LEGENDRE) for a in basis.axes]
         return cls.of(basis, counts)
 
     @classmethod
     def of(cls, basis: Basis, counts: Sequence[float]) -> "Grid":
-        """That with at least so many points along each axis."""
+        """The quadrature with at least so many points along each axis."""
         return cls(basis, [a.rule(round(n)) for a, n in zip(basis.axes, counts, strict=True)])
 
     @classmethod
@@ -82,11 +84,11 @@ class Grid:
         return self._volume * reduce(np.multiply.outer, [weights for _, weights in self._rules])
 
     def integral(self, values: Array) -> float:
-        """That of a scalar."""
+        """The integral of a scalar function with these values."""
         return float(np.vdot(values, self.weights))
 
     def places(self, points: Array) -> Array:
-        """The flat positions of some of its own points."""
+        """The flat indices of some points of the grid."""
         found = []
         for axis, (line, ends) in enumerate(zip(self.lines, self._box.ends, strict=True)):
             s = (points[axis] - self._box.corners[0, axis]) / self._box.sides[axis]
@@ -111,7 +113,7 @@ class Grid:
         return (values * (1 / self._scale)).reshape(*batch, -1)
 
     def diffused(self, weight: Array, v: Array) -> Array:
-        """The residual of -div(weight ∇v)."""
+        """The weak form of -div(weight ∇v), tested with the basis."""
         result = np.zeros(self._modes)
         for tables in self._derivatives:
             flux = weight * self.weights * along_axes(tables, v.reshape(self._modes))

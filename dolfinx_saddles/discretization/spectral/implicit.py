@@ -14,20 +14,20 @@ def implicit_solver(
 ) -> Solve:
     """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` is on the grid."""
     basis, grid = integrals.basis, integrals.grid
-    stiff = basis.eigenvalues + system.added * system.stabilizer.diagonal()
+    diagonal = basis.eigenvalues + system.added * system.stabilizer.diagonal()
     rates = system.step * basis.laplace if system.conserved else system.step
     if mobility is None:
-        response = -rates / (1 + rates * stiff)
+        response = -rates / (1 + rates * diagonal)
         return lambda f: response * f
     # A mobility counts as zero where an overshoot makes it negative.
     weight = system.step * np.maximum(mobility, 0.0)
 
-    def moved(mu: Array) -> Array:
+    def diffused(mu: Array) -> Array:
         if system.conserved:
             return grid.diffused(weight, mu)
         return grid.analyse(weight * grid.synthesise(mu))
 
-    like = 1 + mobility.clip(0.0).mean() * rates * np.abs(stiff)
-    solve = krylov.solver(lambda v: v + moved(stiff * v), like, np.empty((0, basis.size)))
-    moving = basis.laplace > 0 if system.conserved else True
-    return lambda f: np.where(moving, -solve(np.apply_along_axis(moved, -1, f)), 0.0)
+    weights = 1 + mobility.clip(0.0).mean() * rates * np.abs(diagonal)
+    solve = krylov.solver(lambda v: v + diffused(diagonal * v), weights, np.empty((0, basis.size)))
+    free = basis.laplace > 0 if system.conserved else True
+    return lambda f: np.where(free, -solve(np.apply_along_axis(diffused, -1, f)), 0.0)

@@ -1,7 +1,12 @@
-"""The inertia of a spectral Hessian, from its rows for the low functions alone.
+"""The inertia of a spectral Hessian H, from its rows for the low basis functions alone.
 
-High functions are stable whatever the potential does. So the inertia is that of the Schur
-complement on the low ones, which lies between two small matrices.
+H is a diagonal D plus a multiplication by a matrix function that is at least c. On the high
+functions (h), where D + c > 0, it is positive definite. By Haynsworth's formula its inertia is then
+that of the Schur complement S on the low ones (l), and
+
+    H_ll - H_lh (D + c)⁻¹ H_hl  ≤  S  ≤  H_ll.
+
+The low block is doubled until both bounds have the same inertia.
 """
 
 import numpy as np
@@ -10,37 +15,37 @@ import scipy.linalg
 from ...algebra.operators import Linear
 from ...support.parallel import Array
 
-# The entries of the rows that a count may take: some seconds, and 80 MB.
+# The limit on the entries of the low rows: some seconds, and 80 MB.
 _MOST_ENTRIES = 10**7
 # The low block starts with twice the functions that could be unstable, and so many more.
 _BEYOND = 10
-# A guess needs no block larger than this.
-_MOST_GUESSING = 400
+# The size of the block for `ritz_pairs` ends here, unless more pairs are wanted.
+_MOST_RITZ = 400
 
 
 class SchurInertia:
-    """A diagonal plus a product with eigenvalues from `least` up, beside the rows `border`."""
+    """Counts the eigenvalues of H on the null space of `border`; `least` is c."""
 
     def __init__(self, operator: Linear, diagonal: Array, least: float, border: Array) -> None:
-        self._operator, self._floor, self._border = operator, diagonal + least, border
+        self._operator, self._lower_bounds, self._border = operator, diagonal + least, border
         self._order = np.argsort(diagonal, kind="stable")
         self._rows = np.empty((0, len(diagonal)))
 
     def inertia(self, shift: float, doublings: int = 64) -> int | None:
-        """The number of eigenvalues up to `shift`, if the two bounds agree on it in time."""
-        room, size, whole = self._floor - shift, self._first_size(shift), len(self._order)
+        """The number of eigenvalues λ ≤ shift; `None` unless the bounds agree within the limits."""
+        margins, size, total = self._lower_bounds - shift, self._first_size(shift), len(self._order)
         for _ in range(doublings + 1):
-            if (size := min(size, whole)) * whole > _MOST_ENTRIES:
+            if (size := min(size, total)) * total > _MOST_ENTRIES:
                 break
             low, high = self._order[:size], self._order[size:]
             # Each constraint borders the matrix, and adds one negative eigenvalue.
-            rows = np.vstack([self._first(size), np.abs(room[low]).mean() * self._border])
+            rows = np.vstack([self._first(size), np.abs(margins[low]).mean() * self._border])
             upper = np.zeros((len(rows),) * 2)
             upper[:, :size] = rows[:, low] - shift * np.eye(len(rows), size)
             upper[:size, size:] = upper[size:, :size].T
-            lower = upper - rows[:, high] / room[high] @ rows[:, high].T
+            lower = upper - rows[:, high] / margins[high] @ rows[:, high].T
             scale = np.ones(len(rows))
-            scale[:size] = 1 / np.sqrt(1 + np.abs(room[low] / np.median(np.abs(room[low]))))
+            scale[:size] = 1 / np.sqrt(1 + np.abs(margins[low] / np.median(np.abs(margins[low]))))
             counts = {_not_positive(scale[:, None] * bound * scale) for bound in (lower, upper)}
             if len(counts) == 1:
                 return counts.pop() - len(self._border)
@@ -48,12 +53,15 @@ class SchurInertia:
         return None
 
     def ritz_pairs(self, least: int = 0) -> tuple[Array, Array, Array]:
-        """The eigenvalues of a block of at least this size, which lie above the true ones; their
-        vectors as rows; and the functions that those refer to.
+        """The Ritz pairs on at least `least` of the lowest functions.
+
+        Returns:
+            The values, which lie above the eigenvalues; the vectors as rows; and the indices of the
+            functions to which those refer.
         """
-        whole = len(self._order)
-        size = min(self._first_size(0.0), _MOST_GUESSING, _MOST_ENTRIES // whole)
-        size = min(max(size, least + len(self._border)), whole)
+        total = len(self._order)
+        size = min(self._first_size(0.0), _MOST_RITZ, _MOST_ENTRIES // total)
+        size = min(max(size, least + len(self._border)), total)
         low, block = self._order[:size], self._first(size)
         if not len(self._border):
             values, columns = np.linalg.eigh(block[:, low])
@@ -63,10 +71,10 @@ class SchurInertia:
         return values, (free @ columns).T, low
 
     def _first_size(self, shift: float) -> int:
-        return 2 * int(np.sum(self._floor <= shift)) + _BEYOND + len(self._border)
+        return 2 * int(np.sum(self._lower_bounds <= shift)) + _BEYOND + len(self._border)
 
     def _first(self, size: int) -> Array:
-        """The rows of the lowest functions."""
+        """The rows of H for the lowest functions."""
         if (known := len(self._rows)) < size:
             units = np.zeros((size - known, len(self._order)))
             units[np.arange(len(units)), self._order[known:size]] = 1

@@ -8,25 +8,23 @@ from mpi4py import MPI
 import numpy as np
 
 from ...algebra.conjugate_gradients import Termination, conjugate_gradients
-from ...algebra.linear import BorderedSolver, Solve, Solver, krylov_method
+from ...algebra.linear import EXACT, BorderedSolver, Solve, Solver, krylov_method
 from ...algebra.operators import Linear
 from ...algebra.petsc_options import PetscOptions
 from ...algebra.shell import Shell
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 
-# Each Newton step gains four digits, so that three or four reach rounding.
+# The relative residual of a Newton step. Three or four such steps reach rounding.
 NEWTON_STEP = 1e-4
-# The relative residual of a solve that counts as exact.
-EXACT = 1e-11
-# GMRES takes about as many steps as there are unstable modes, and is never restarted.
+# The limit on the steps of GMRES, which takes about as many as there are unstable modes.
 _MOST_ITERATIONS = 400
-# Conjugate gradients take about the root of the ratio of the curvatures in steps.
+# The limit for conjugate gradients, which take about the square root of the condition number.
 _MOST_CONJUGATE = 5000
 
 
 class ScaledGMRES:
-    """GMRES for operators of one size; each is scaled to the identity plus a compact part."""
+    """Full GMRES for operators of one size, each scaled to the identity plus a compact part."""
 
     def __init__(self, size: int, options: PetscOptions, rtol: float) -> None:
         self._size, self._options, self._rtol = size, options, rtol
@@ -66,7 +64,7 @@ class ScaledGMRES:
 def solve_if_definite(
     operator: Callable[[Array], Array], preconditioner: Solve, b: Array
 ) -> Array | None:
-    """A Newton step, cut off at the limit on iterations; `None` at negative curvature."""
+    """An inexact Newton step by conjugate gradients; `None` at negative curvature."""
     x, end = conjugate_gradients(
         MPI.COMM_SELF, operator, preconditioner, b, NEWTON_STEP, _MOST_CONJUGATE
     )
@@ -74,11 +72,16 @@ def solve_if_definite(
 
 
 class DeflatedSolver:
-    """Solves with a symmetric operator however nearly singular it is. Beside its lowest `modes` it
-    is definite, and what is left on them is a small matrix with the same inertia.
+    """Deflated conjugate gradients for a symmetric operator, however nearly singular it is.
+
+    The operator is definite on the complement of its lowest `modes`. Its Schur complement on them
+    is a small matrix with the same inertia, and is diagonalised.
+
+    Args:
+        weights: A diagonal preconditioner.
 
     Attributes:
-        negative: The number of its eigenvalues that are not positive.
+        negative: The number of eigenvalues λ ≤ 0.
     """
 
     def __init__(self, operator: Linear, weights: Array, modes: Array, border: Array) -> None:
@@ -102,13 +105,11 @@ class DeflatedSolver:
         def projected(r: Array) -> Array:
             return r - r @ self._rows.T @ self._rows
 
+        def operator(v: Array) -> Array:
+            return projected(self._operator @ v)
+
         x, end = conjugate_gradients(
-            MPI.COMM_SELF,
-            lambda v: projected(self._operator @ v),
-            self._precondition,
-            projected(b),
-            EXACT,
-            _MOST_CONJUGATE,
+            MPI.COMM_SELF, operator, self._precondition, projected(b), EXACT, _MOST_CONJUGATE
         )
         if end is not Termination.CONVERGED:
             raise ConvergenceError("The iteration that solves with the Hessian did not converge.")

@@ -1,4 +1,4 @@
-"""The symmetries of the spectral equations, and the equations on the states that have some."""
+"""The symmetries of the spectral equations, and the equations on a fixed-point subspace."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...algebra.linear import Solve
+from ...algebra.metric import Metric
+from ...core.functional import System
 from ...support.parallel import Array
-from .equations import DiagonalSystem, ExtensionSystem
+from .equations import ExtensionSystem
 
 if TYPE_CHECKING:
     from .functional import Spectral
 
 SignedPermutation = Callable[[Array], Array]
 
-# Solved states within this share of each other are one.
+# States within this relative distance are equal.
 _SAME = 1e-7
 
 
 def same(a: Array, b: Array) -> bool:
-    """Whether two states are one."""
+    """Whether two states are equal to solver precision."""
     return bool(np.linalg.norm(a - b) <= _SAME * np.linalg.norm(b))
 
 
@@ -32,41 +34,36 @@ def symmetries(
     Args:
         elements: Signed permutations of the axes and the components.
         centre: The value about which they reflect u.
-        base: A state that they must leave as it is.
+        base: A state that they must fix.
     """
     axes, shape = functional.basis.axes, functional.basis.shape
     dim, offset, found = len(axes), centre - functional.space.origin, []
     for g in sorted(elements, key=lambda g: (g != tuple(range(1, len(g) + 1)), g)):
         sources, signs = np.abs(g) - 1, np.sign(g)
-        flips: list[Any]
-        mixing, flips = (
-            sources[dim:] - dim,
-            [a.parity if s < 0 else np.ones(a.size) for a, s in zip(axes, signs, strict=False)],
-        )
+        mixing, pairs = sources[dim:] - dim, zip(axes, signs, strict=False)
+        flips: list[Any] = [axis.parity if s < 0 else np.ones(axis.size) for axis, s in pairs]
         alike = all(axes[i] is axis for i, axis in zip(sources, axes, strict=False))
         linear = np.abs(signs[dim:] * offset[mixing] - offset).max() <= _SAME * functional.amplitude
         if alike and linear and all(flip is not None for flip in flips):
-            order = (
-                np.arange(functional.space.size)
-                .reshape(shape)[mixing]
-                .transpose(0, *sources[:dim] + 1)
-            )
+            order = np.arange(functional.space.size).reshape(shape)[mixing]
+            order = order.transpose(0, *sources[:dim] + 1)
             factors = reduce(np.multiply.outer, flips, signs[dim:]).astype(np.int8)
             found.append(_signed_permutation(order.ravel(), factors.ravel()))
     return [act for act in found if same(act(base), base)]
 
 
-class InvariantSystem(DiagonalSystem):
-    """The equations on the states that a group of symmetries leaves as they are.
+class InvariantSystem(System):
+    """The equations on the fixed-point subspace of a group.
 
     Attributes:
-        present: Whether each basis function takes part in them.
-        free: As for `ExtensionSystem`.
+        present: Whether each basis function has a component in that subspace.
+        free: Whether each coefficient is an unknown of the full equations.
     """
 
     def __init__(self, equations: ExtensionSystem, group: list[SignedPermutation]) -> None:
-        super().__init__(equations.eigenvalues, equations.mass_term, equations.petsc_options)
         self._equations, self.free = equations, equations.free
+        self.eigenvalues, self.precision = equations.eigenvalues, equations.precision
+        self.petsc_options = equations.petsc_options
         # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
         labels = np.array([act(np.arange(1, len(self.eigenvalues) + 1)) for act in group])
         first = np.abs(labels).min(axis=0)
@@ -75,8 +72,12 @@ class InvariantSystem(DiagonalSystem):
         self._weights = self._signs / np.bincount(self._orbit)[self._orbit]
         self.present = self._signs != 0
 
+    @property
+    def metric(self) -> Metric:
+        return self._equations.metric
+
     def project(self, x: Array) -> Array:
-        """The nearest such state."""
+        """The orthogonal projection onto the subspace."""
         return self._weights * np.bincount(self._orbit, self._signs * x)[self._orbit]
 
     def gradient(self, x: Array) -> Array:

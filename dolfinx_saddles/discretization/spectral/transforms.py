@@ -21,10 +21,10 @@ _THREADED = 2**16
 
 
 class Transform(Protocol):
-    """Axes are counted from the end of an array.
+    """The maps between coefficients and values along an axis, counted from an array's end.
 
     Attributes:
-        scale: What `synthesise` must be multiplied with, and `analyse` divided by.
+        scale: The factor by which to multiply `synthesise`, and to divide `analyse`.
     """
 
     scale: float
@@ -33,11 +33,11 @@ class Transform(Protocol):
         """The values at the points."""
 
     def analyse(self, values: Array, axis: int) -> Array:
-        """The integrals of their products with the functions."""
+        """The L² products of a function with the basis, from its values."""
 
 
 def transform_of(axis: Axis, points: Array, weights: Array) -> Transform:
-    """That for one of the axis's quadrature rules."""
+    """The transform for one of an axis's quadrature rules."""
     if axis.kind == LEGENDRE or len(points) <= _DENSE:
         values = axis.values(points)
         return Matrices(values, values.T * weights)
@@ -45,7 +45,7 @@ def transform_of(axis: Axis, points: Array, weights: Array) -> Transform:
 
 
 class Matrices:
-    """Provides `Transform`."""
+    """A `Transform` by dense matrices."""
 
     scale = 1.0
 
@@ -80,7 +80,7 @@ class _Cosines:
 
 
 class _Waves:
-    """A frequency's two coefficients are the parts of one complex number."""
+    """A `Transform` by the real FFT; a frequency's two coefficients form one complex number."""
 
     scale = 1.0
 
@@ -108,7 +108,7 @@ def _workers(array: Array) -> int:
 
 @cache
 def _threads() -> int:
-    """As many as BLAS takes: what the environment says, else all cores unless ranks share them."""
+    """The number of threads: OMP_NUM_THREADS, else all cores unless there are several ranks."""
     if (given := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
         return max(int(given), 1)
     if MPI.COMM_WORLD.size > 1:
