@@ -53,6 +53,7 @@ def conjugate_gradients(
         first = first if step else np.abs(squares)
         if not (active := squares > rtol**2 * first).any():
             return x, Termination.CONVERGED
+        squares = np.where(active, squares, 1.0)
         direction = descent + np.where(active, squares / previous, 0.0) * direction
         curvatures, previous = products(direction, image := operator(direction)), squares
         lengths = np.where(active, squares / np.where(curvatures, np.abs(curvatures), squares), 0.0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.eigen import ACCURATE
-from ..algebra.linear import Solve
+from ..algebra.linear import REGULARISED, Solve
 from ..algebra.metric import Metric, diagonal_metric
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
@@ -15,8 +15,6 @@ from .functional import Functional
 from .hessian import Hessian
 from .space import Space
 
-# This multiple of the metric keeps the Hessian of a symmetric problem from being exactly singular.
-REGULARISED = 1e-12
 # An eigenvalue below this fraction of the largest one is zero to solver precision.
 _ZERO = 1e-8
 

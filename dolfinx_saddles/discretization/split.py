@@ -13,6 +13,8 @@ from ..algebra.operators import Linear
 from ..energy.expressions import Expression
 from ..support.parallel import Array
 from .base import Discretization, Quadratic
+from .integrals import Integrals
+from .scales import Scales
 
 
 class Stiffness(NamedTuple):
@@ -39,31 +41,34 @@ class ImplicitSystem(NamedTuple):
 class SplitEnergy(Discretization):
     """A discretization that gives the quadratic part and the potential separately."""
 
+    integrals: Integrals
+    scales: Scales
+
     @property
-    @abstractmethod
     def quadratic(self) -> Quadratic:
         """a(u, v) = ∫ ∇u · diffusion ∇v + reaction u v."""
+        return self.integrals.quadratic
 
     @property
-    @abstractmethod
     def uncentred_mass(self) -> Quadratic:
         """The L² product as a form of u itself."""
+        return self.integrals.uncentred_mass
 
-    @abstractmethod
     def potential(self, x: Array) -> float:
         """P(u) = ∫ F(u) dx + ∫ S(u) ds."""
+        return self.integrals.potential(x)
 
-    @abstractmethod
     def potential_gradient(self, x: Array) -> Array:
         """P'(u); NaN where P itself is not defined."""
+        return self.integrals.potential_gradient(x)
 
-    @abstractmethod
     def component_integrals(self, x: Array) -> Array:
         """∫ u, for each component."""
+        return self.integrals.component_integrals(x)
 
-    @abstractmethod
     def free_means(self, x: Array) -> Array:
         """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
+        return self.integrals.free_means(x)
 
     @abstractmethod
     def solve_mass(self, residual: Array) -> Array:
@@ -88,6 +93,42 @@ class SplitEnergy(Discretization):
     def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
         """The state x + ratio (x - earlier)."""
         return extrapolated(x, earlier, ratio)
+
+    def integral(self, density: Expression, x: Array) -> float:
+        return self.integrals.integral(density, x)
+
+    @property
+    def mass(self) -> Quadratic:
+        return self.integrals.mass
+
+    @property
+    def volume(self) -> float:
+        return self.integrals.volume
+
+    @property
+    def least_diffusion(self) -> float:
+        return self.scales.least_diffusion
+
+    @property
+    def width(self) -> float:
+        return math.sqrt(self.least_diffusion / (self.curvature + self.scales.floor))
+
+    def norm(self, x: Array) -> float:
+        return self.scales.norm(x)
+
+    def energy_norm(self, x: Array) -> float:
+        return self.scales.energy_norm(x)
+
+    def deviation(self, x: Array) -> float:
+        return self.scales.deviation(x)
+
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+        return residual <= max(rtol, self.precision) * size or self._is_rounding(x, residual, size)
+
+    @abstractmethod
+    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+        """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
 
     def _is_defined(self, x: Array) -> bool:
         return not self.problem.terms.density.partial or math.isfinite(self.potential(x))

@@ -1,10 +1,9 @@
 """A problem's energy as a function of its free finite element unknowns."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -31,7 +30,7 @@ from .implicit import implicit_solver
 from .integrals import ElementIntegrals
 from .layout import Assembled, Layout, recent_layout
 from .moduli import is_elliptic, mean_curvature, stiffness, surface_curvature
-from .scales import MetricData, Scales
+from .scales import ElementScales, MetricData
 from .space import LagrangeSpace
 from .transfer import Refinement, replicate
 
@@ -47,7 +46,7 @@ class FiniteElements(Stiff):
     """The Galerkin discretization on the problem's mesh.
 
     Args:
-        layout: By default that of the problem which was solved last, if it suits.
+        layout: By default the layout of the problem that was solved last, if it suits.
         constrained: Whether the problem's `mean` and `constraints` apply.
         hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
         like: The discretization at other values of the parameters, which lends its metric.
@@ -55,6 +54,10 @@ class FiniteElements(Stiff):
     """
 
     space: LagrangeSpace
+    integrals: ElementIntegrals
+    scales: ElementScales
+    quadratic: Assembled
+    mass: Assembled
     precision = 1e-10
 
     def __init__(
@@ -71,16 +74,11 @@ class FiniteElements(Stiff):
     ) -> None:
         self.problem, self.petsc_options, self.comm = problem, options, problem.terms.comm
         self.density, self._constrained = problem.terms.density, constrained
-        self.metric_data, self.curvature, layout = (
-            metric_data,
-            metric_data.curvature,
-            layout or recent_layout(problem.terms),
-        )
+        layout = layout or recent_layout(problem.terms)
         PETSc.garbage_cleanup(self.comm)
         origin = np.zeros(problem.components) if origin is None else origin
         self.space = space = LagrangeSpace(problem, layout, origin)
-        integrals = ElementIntegrals(space, like.integrals if like else None)
-        self.integrals: ElementIntegrals = integrals
+        self.integrals = integrals = ElementIntegrals(space, like.integrals if like else None)
         self._unconstrained = solvers = Solvers(
             layout.factors, space.size, options, np.empty((0, space.length)), hierarchy
         )
@@ -95,15 +93,13 @@ class FiniteElements(Stiff):
         self.solvers = solvers.bordered(self.constraints.linear_gradients)
         self.is_small = solvers.small
         self._amplitude: list[float] = []
-        self.scales: Scales = like.scales if like else Scales(integrals, self.solvers, metric_data)
+        self.scales = like.scales if like else ElementScales(integrals, self.solvers, metric_data)
+        self.curvature = self.scales.data.curvature
 
     # The energy.
 
     def hessian(self, x: Array) -> ElementHessian:
         return ElementHessian(self, x)
-
-    def integral(self, density: Expression, x: Array) -> float:
-        return self.integrals.integral(density, x)
 
     def is_elliptic(self, x: Array) -> bool:
         return not self.density.has_gradients or is_elliptic(self.integrals, x)
@@ -117,14 +113,10 @@ class FiniteElements(Stiff):
         """The residual error estimator."""
         return Estimator(self.problem)
 
-    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
-        size = min(self.norm(x), self.metric.norm(x) or math.inf)
-        if residual <= max(rtol, self.precision) * size:
-            return True
+    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
         origin = np.abs(self.space.origin)[self.space.component]
-        if residual > _NEAR_ROUNDING * (
-            size + (self.space.origin.any() and self.metric.norm(origin))
-        ):
+        offset = self.metric.norm(origin) if self.space.origin.any() else 0.0
+        if residual > _NEAR_ROUNDING * (size + offset):
             return False
         errors = _ROUNDING * (np.abs(x) + origin)
         errors *= np.random.default_rng(self.comm.rank).standard_normal(len(x))
@@ -147,24 +139,8 @@ class FiniteElements(Stiff):
 
     # Its two parts.
 
-    @property
-    def quadratic(self) -> Assembled:
-        return self.integrals.quadratic
-
-    def potential(self, x: Array) -> float:
-        return self.integrals.potential(x)
-
-    def potential_gradient(self, x: Array) -> Array:
-        return self.integrals.potential_gradient(x)
-
     def potential_hessian(self, x: Array) -> Operator:
         return self.integrals.potential_hessian(x)
-
-    def component_integrals(self, x: Array) -> Array:
-        return self.integrals.component_integrals(x)
-
-    def free_means(self, x: Array) -> Array:
-        return self.scales.free_means(x)
 
     def stiffness(self, x: Array) -> Stiffness:
         moduli = self.rescaled(x).scales.moduli.mean
@@ -197,28 +173,8 @@ class FiniteElements(Stiff):
     # Inner products and scales.
 
     @property
-    def mass(self) -> Assembled:
-        return self.integrals.mass
-
-    @property
-    def uncentred_mass(self) -> Assembled:
-        return self.integrals.uncentred_mass
-
-    @property
     def metric(self) -> Metric:
         return self.scales.metric
-
-    @property
-    def volume(self) -> float:
-        return self.integrals.volume
-
-    @property
-    def least_diffusion(self) -> float:
-        return self.scales.least_diffusion
-
-    @property
-    def width(self) -> float:
-        return math.sqrt(self.least_diffusion / (self.curvature + self.scales.floor))
 
     @property
     def amplitude(self) -> float:
@@ -229,15 +185,6 @@ class FiniteElements(Stiff):
             self._amplitude.append(self.scales.amplitude)
         return self._amplitude[0]
 
-    def norm(self, x: Array) -> float:
-        return self.scales.norm(x)
-
-    def energy_norm(self, x: Array) -> float:
-        return self.scales.energy_norm(x)
-
-    def deviation(self, x: Array) -> float:
-        return self.scales.deviation(x)
-
     def random_residual(self, seed: int) -> Array:
         low, high = self.space.corners
         field = random_field(seed=seed, components=self.problem.components)
@@ -246,25 +193,21 @@ class FiniteElements(Stiff):
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
         curvature = max(least, *(mean_curvature(self.integrals, x) for x in states))
-        return self._with(self.metric_data._replace(curvature=curvature)).rescaled(*states)
+        return self._with(curvature=curvature).rescaled(*states)
 
     def rescaled(self, *states: Array) -> Self:
         if self.density.semilinear:
             return self
-        changed = anywhere(self.comm, not np.array_equal(states, self.metric_data.states))
-        return (
-            self._with(self.metric_data._replace(states=tuple(np.array(states))))
-            if changed
-            else self
-        )
+        changed = anywhere(self.comm, not np.array_equal(states, self.scales.data.states))
+        return self._with(states=tuple(np.array(states))) if changed else self
 
     def with_plain_metric(self) -> Self:
-        return self._with(self.metric_data._replace(curvature=0.0, plain=True))
+        return self._with(curvature=0.0, plain=True)
 
-    def _with(self, metric_data: MetricData) -> Self:
-        twin = copy.copy(self)
-        twin.metric_data, twin.curvature = metric_data, metric_data.curvature
-        twin.scales = Scales(self.integrals, self.solvers, metric_data)
+    def _with(self, **changes: Any) -> Self:
+        twin, data = copy.copy(self), self.scales.data._replace(**changes)
+        twin.curvature = data.curvature
+        twin.scales = ElementScales(self.integrals, self.solvers, data)
         return twin
 
     def _smoothed(self, residual: Array) -> Array:
@@ -277,14 +220,7 @@ class FiniteElements(Stiff):
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         problem, space = with_numbers(self.problem, values), self.space
-        return type(self)(
-            problem,
-            self.petsc_options,
-            space.layout,
-            metric_data=self.metric_data,
-            like=self,
-            origin=space.origin,
-        )
+        return type(self)(problem, self.petsc_options, space.layout, like=self, origin=space.origin)
 
     def with_origin(self, origin: Array) -> Self:
         return type(self)(self.problem, self.petsc_options, origin=origin)
@@ -297,7 +233,7 @@ class FiniteElements(Stiff):
             layout,
             constrained=self._constrained,
             hierarchy=hierarchy,
-            metric_data=self.metric_data._replace(states=()),
+            metric_data=self.scales.data._replace(states=()),
             origin=self.space.origin,
         )
         new._amplitude = self._amplitude  # noqa: SLF001
@@ -305,10 +241,8 @@ class FiniteElements(Stiff):
 
     def on_mesh_of(self, problem: Problem) -> Self:
         new = self.alike(problem, Layout(problem.terms))
-        states = [
-            new.space.to_vector(self.space.to_function(x), "a state")
-            for x in self.metric_data.states
-        ]
+        fields = map(self.space.to_function, self.scales.data.states)
+        states = [new.space.to_vector(field, "a state") for field in fields]
         return new.rescaled(*states) if states else new
 
     def refine(self, marked: Array) -> Refinement[Self]:

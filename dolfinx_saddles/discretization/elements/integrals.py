@@ -1,13 +1,11 @@
-"""The integrals of a problem as numbers, vectors and matrices of the free unknowns."""
+"""A problem's integrals by finite element assembly, in terms of the free unknowns."""
 
-import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from ...algebra.memo import Memo
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
 from ...energy.problem import Problem
@@ -15,29 +13,17 @@ from ...geometry.cells import bounding_box, facet_sides, quadrature
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array, anywhere, total
+from ..integrals import NOT_TWICE_DIFFERENTIABLE, Integrals
 from . import forms
 from .forms import Form
 from .layout import Assembled
 from .space import LagrangeSpace
 
-# A sum below this share of its terms is rounding.
+# A sum below this fraction of its terms is rounding.
 _CANCELLED = 1e-11
 
 
-class _Shared(NamedTuple):
-    """What no number of a problem enters: the forms' state, their facets, and the bound forms."""
-
-    u: fem.Function
-    surfaces: list[Array]
-    bound: dict[forms.Definition, Form]
-
-    @classmethod
-    def of(cls, problem: Problem) -> "_Shared":
-        surfaces = [facet_sides(problem.mesh, f) for f in problem.terms.boundary.surfaces]
-        return cls(new_function(problem.function_space), surfaces, {})
-
-
-class ElementIntegrals:
+class ElementIntegrals(Integrals[Assembled]):
     """Assembles on the unknowns of a space. Everything here is collective.
 
     Args:
@@ -46,34 +32,38 @@ class ElementIntegrals:
     """
 
     def __init__(self, space: LagrangeSpace, like: "ElementIntegrals | None" = None) -> None:
+        super().__init__(space.problem.terms, space.comm, space.length, space.origin)
         self.space, self.problem, self.layout = space, space.problem, space.layout
-        self.terms, self.comm, self.length = space.problem.terms, space.comm, space.length
-        self._potential = Memo[float](self.comm)
-        self.shared: _Shared = like.shared if like else _Shared.of(self.problem)
-        self._u, self._surfaces, self._forms = self.shared
+        self.pinned, self.has_lift = all(space.fixed_components), space.lift is not None
+        # The forms' state, the facets of each surface term, and the bound forms.
+        self.common: tuple[fem.Function, list[Array], dict[forms.Definition, Form]]
+        if like is None:
+            surfaces = [facet_sides(self.problem.mesh, f) for f in self.terms.boundary.surfaces]
+            self.common = new_function(self.problem.function_space), surfaces, {}
+        else:
+            self.common = like.common
+        self._u, self._surfaces, self._forms = self.common
         if like is not None and like.terms.boundary is self.terms.boundary:
             self.mass, self.weights = like.mass, like.weights
             if self.terms.has_quadratic_part_of(like.terms):
                 self.quadratic, self.centred = like.quadratic, like.centred
 
-    def potential(self, x: Array) -> float:
-        """P(u): all of the energy but its quadratic part."""
+    @cached_property
+    def volume(self) -> float:
+        return float(total(self.comm, self.weights.sum())) / self.problem.components
 
-        def assembled(x: Array) -> float:
-            return float(
-                total(self.comm, fem.assemble_scalar(self.form(forms.potential_energy, 0, x)()))
-            )
+    def _potential(self, x: Array) -> float:
+        return self._scalar(forms.potential_energy, x)
 
-        return self._potential(assembled, x)
-
-    def potential_gradient(self, x: Array) -> Array:
-        """P'(u); NaN where P itself is not defined."""
-        if self.terms.density.partial and not math.isfinite(self.potential(x)):
-            return np.full(self.length, np.nan)
+    def _potential_gradient(self, x: Array) -> Array:
         return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
 
+    def _bilinear(self, *, mass: bool, centred: bool) -> Assembled:
+        lift = None if centred else self.space.zero_state
+        return self.matrix(diffusion=1 - mass, reaction=1 - mass, mass=mass, lift=lift)
+
     def potential_hessian(self, x: Array, ramp: float = 0.0) -> Operator:
-        """P''(u), at the state that `set_state` gives."""
+        """P''(u), with a linear function of the height `ramp` added to u."""
         form = self.form(forms.potential_hessian, 2, x)
         self.set_state(x, ramp)
         return self._finite(form())
@@ -90,31 +80,28 @@ class ElementIntegrals:
         return (points @ slopes).ravel()
 
     def pointwise_hessian(self, x: Array) -> Operator:
-        """The part of the Hessian that has no derivatives and lies inside the domain: F''."""
+        """The matrix of ∫ v · ∂²F/∂u² w."""
         if self.terms.density.semilinear:
             return self.potential_hessian(x)
         return self._finite(self.form(forms.pointwise_hessian, 2, x)())
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
-        """The integrals that are held, and their gradients as rows."""
+        """The constraints' integrals G(u), and their gradients as rows."""
         units = np.eye(len(self.terms.density.constraints))
-        value, slope = (
-            self.form(definition, rank, x, weights=units[0])
-            for rank, definition in enumerate((forms.constraint_value, forms.constraint_gradient))
-        )
+        value = self.form(forms.constraint_value, 0, x, weights=units[0])
+        slope = self.form(forms.constraint_gradient, 1, x, weights=units[0])
         values = [fem.assemble_scalar(value(weights=unit)) for unit in units]
-        whole = [slope.vector(weights=unit) for unit in units]
-        rows = np.array([self.layout.restrict(vector) for vector in whole])
+        contributions = [slope.vector(weights=unit) for unit in units]
+        rows = np.array([self.layout.restrict(vector) for vector in contributions])
         # The boundary conditions may fix an integral, as that of div u; rounding is no gradient.
-        sizes = [[np.abs(vector).sum() for vector in vectors] for vectors in (rows, whole)]
-        values, free, all_of_it = total(self.comm, np.array([values, *sizes]))
-        return values, rows * (free > _CANCELLED * all_of_it)[:, None]
+        sizes = [[np.abs(vector).sum() for vector in vectors] for vectors in (rows, contributions)]
+        values, free, overall = total(self.comm, np.array([values, *sizes]))
+        return values, rows * (free > _CANCELLED * overall)[:, None]
 
     def constraint_hessian(self, x: Array, weights: Array) -> Operator:
-        """The Hessian of a weighted sum of them."""
-        return self._finite(
-            self.form(forms.constraint_hessian, 2, x, weights=weights)(weights=weights)
-        )
+        """Σ weights G''(u)."""
+        form = self.form(forms.constraint_hessian, 2, x, weights=weights)
+        return self._finite(form(weights=weights))
 
     def matrix(
         self,
@@ -133,43 +120,22 @@ class ElementIntegrals:
         form = self.form(forms.quadratic_form, 2, None, **weights)
         return self.layout.assemble(form(**weights), self.space.lift if lift is None else lift)
 
-    @cached_property
-    def quadratic(self) -> Assembled:
-        """The energy's quadratic part, as a form of u itself."""
-        reaction = self.problem.reaction
-        if self.space.origin.any() and (callable(reaction) or reaction):
-            return self.matrix(diffusion=1, reaction=1, lift=self.space.zero_state)
-        # Diffusion does not see the origin, whose large terms would only cancel.
-        return self.centred
-
-    @cached_property
-    def centred(self) -> Assembled:
-        """The energy's quadratic part, as a form of u - origin."""
-        return self.matrix(diffusion=1, reaction=1)
-
-    @cached_property
-    def mass(self) -> Assembled:
-        """The L² product, as a form of u - origin."""
-        return self.matrix(mass=1)
-
-    @cached_property
-    def uncentred_mass(self) -> Assembled:
-        """The L² product, as a form of u itself."""
-        return (
-            self.matrix(mass=1, lift=self.space.zero_state)
-            if self.space.origin.any()
-            else self.mass
-        )
-
     def component_integrals(self, x: Array) -> Array:
-        """∫ u, for each component."""
-        by_node = (self.weights * self.space.dofs(x)).reshape(-1, self.problem.components)
+        return self._by_component(self.space.dofs(x))
+
+    def free_means(self, x: Array) -> Array:
+        means = self._by_component(self.layout.expand(x)) / self.volume
+        return np.where(self.space.fixed_components, 0.0, means)
+
+    def _by_component(self, dofs: Array) -> Array:
+        by_node = (self.weights * dofs).reshape(-1, self.problem.components)
         return total(self.comm, by_node.sum(axis=0))
 
     def integral(self, density: Expression, x: Array) -> float:
-        """The integral of an expression of the problem's `Density`."""
-        form = self.form(forms.Integral(density), 0, x)
-        return float(total(self.comm, fem.assemble_scalar(form())))
+        return self._scalar(forms.Integral(density), x)
+
+    def _scalar(self, definition: forms.Definition, x: Array) -> float:
+        return float(total(self.comm, fem.assemble_scalar(self.form(definition, 0, x)())))
 
     @cached_property
     def next_degree(self) -> Problem:
@@ -186,19 +152,13 @@ class ElementIntegrals:
         """The measure of each owned cell."""
         return quadrature(self.problem.mesh, 1)[1].sum(axis=1)
 
-    @cached_property
-    def volume(self) -> float:
-        """The measure of the domain."""
-        return float(total(self.comm, self.weights.sum())) / self.problem.components
-
     def form(self, definition: forms.Definition, rank: int, x: Array | None, **data: Any) -> Form:
         """A form of this many arguments, at the state `x` if it depends on one."""
         if x is not None:
             self._u.x.array[:] = self.space.dofs(x)
         if definition not in self._forms:
-            self._forms[definition] = self.bound(
-                definition, *[self.problem.function_space] * rank, **data
-            )
+            spaces = [self.problem.function_space] * rank
+            self._forms[definition] = self.bound(definition, *spaces, **data)
         return self._forms[definition].for_values(self.terms.values)
 
     def bound(self, definition: forms.Definition, *spaces: fem.FunctionSpace, **data: Any) -> Form:
@@ -208,13 +168,10 @@ class ElementIntegrals:
     def _finite(self, form: fem.Form) -> Operator:
         matrix = self.layout.assemble(form)
         if anywhere(self.comm, ~np.isfinite(matrix.diagonal())):
-            raise UnsuitedError(
-                "The energy's second derivative is NaN or infinite at this state. Write the "
-                "potential so that it is twice differentiable, also where u = 0."
-            )
+            raise UnsuitedError(NOT_TWICE_DIFFERENTIABLE)
         return matrix
 
     @cached_property
     def weights(self) -> Array:
-        """This rank's share of the integral of each local basis function."""
+        """The integral of each local basis function over this rank's cells."""
         return self.form(forms.basis_integrals, 1, None).vector()

@@ -33,8 +33,8 @@ class Refinement[F: "FiniteElements"]:
         self.prolongation = from_rows(coarse.comm, columns, weights, len(old.node), layout.block)
         hierarchy = [*coarse.solvers.hierarchy, self.prolongation]
         self.functional = coarse.alike(problem, layout, hierarchy)
-        if coarse.metric_data.states:
-            self.functional = self.functional.rescaled(*map(self.state, coarse.metric_data.states))
+        if coarse.scales.data.states:
+            self.functional = self.functional.rescaled(*map(self.state, coarse.scales.data.states))
 
     def state(self, x: Array) -> Array:
         """A coarse state on the fine mesh, which interpolates the Dirichlet data anew."""
@@ -74,5 +74,5 @@ def replicate(distributed: "FiniteElements") -> Replica:
     def scatter(x: Array) -> Array:
         return space.unknowns(copy.space.dofs(x).reshape(len(whole.numbers), -1)[places].ravel())
 
-    states = [gather(x) for x in distributed.metric_data.states]
+    states = [gather(x) for x in distributed.scales.data.states]
     return Replica(copy.rescaled(*states) if states else copy, gather, scatter)

@@ -63,43 +63,21 @@ class Basis:
         self.eigenvalues = self._summed([axis.eigenvalues for axis in self.axes]).ravel()
         self.lift = self._harmonic(problem)
 
-    @cached_property
-    def quadratic(self) -> DiagonalForm:
-        """The energy's quadratic part, as a form of u itself."""
-        if not (self._reaction and self.origin.any()):
-            return self.centred
-        return self._quadratic(self._plus_origin(self.table(np.zeros(self.size))))
-
-    @cached_property
-    def centred(self) -> DiagonalForm:
-        """The energy's quadratic part, as a form of u - origin."""
-        return DiagonalForm(self.eigenvalues) if self.lift is None else self._quadratic(self.lift)
-
-    def _quadratic(self, lift: Array) -> DiagonalForm:
-        weak = self._stiffness(lift) + self._reaction * self._mass(lift)
-        return DiagonalForm(self.eigenvalues, self._tested(weak), float(np.sum(weak * lift)))
+    def bilinear(self, *, mass: bool, centred: bool) -> DiagonalForm:
+        """The L² product or the quadratic part, as a form of u - origin or of u."""
+        diagonal = np.ones(self.size) if mass else self.eigenvalues
+        lift = self.lift if centred else self._plus_origin(self.table(np.zeros(self.size)))
+        if lift is None:
+            return DiagonalForm(diagonal)
+        weak = self._mass(lift)
+        weak = weak if mass else self._stiffness(lift) + self._reaction * weak
+        return DiagonalForm(diagonal, self._tested(weak), float(np.sum(weak * lift)))
 
     def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
         """A table plus the origin; the first function of every family is the constant one."""
         moved = own.copy()
         moved.reshape(len(moved), -1)[:, 0] += sign * self.origin
         return moved
-
-    @cached_property
-    def mass(self) -> DiagonalForm:
-        """The L² product, as a form of u - origin."""
-        return DiagonalForm(np.ones(self.size)) if self.lift is None else self._product(self.lift)
-
-    @cached_property
-    def uncentred_mass(self) -> DiagonalForm:
-        """The L² product, as a form of u itself."""
-        if not self.origin.any():
-            return self.mass
-        return self._product(self._plus_origin(self.table(np.zeros(self.size))))
-
-    def _product(self, lift: Array) -> DiagonalForm:
-        weak = self._mass(lift)
-        return DiagonalForm(np.ones(self.size), self._tested(weak), float(np.sum(weak * lift)))
 
     @cached_property
     def laplace(self) -> Array:

@@ -48,7 +48,7 @@ def box_of(problem: Problem) -> Box:
         not any(expressions.order(g, density.u) for g in density.constraints.values()),
     )
     _require(
-        "numbers as diffusion and reaction (a varying reaction can go into the potential)",
+        "constant diffusion and reaction (a varying reaction can go into the potential)",
         not callable(problem.diffusion) and not callable(problem.reaction),
     )
     matrix = np.asarray(problem.diffusion)

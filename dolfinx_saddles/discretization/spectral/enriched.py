@@ -41,7 +41,7 @@ class EnrichedBasis:
         """The squared indicators for E'(u) = Σ m G'(u) + source."""
         basis, own = self._basis, self._basis.resized(self._coarse.table(x))
         x = basis.nearest(own)
-        residual = basis.quadratic.of(x) + self._integrals.potential_gradient(x)
+        residual = self._integrals.quadratic.of(x) + self._integrals.potential_gradient(x)
         if len(multipliers):
             residual -= multipliers @ self._integrals.constraint_integrals(x)[1]
         if source is not None:

@@ -45,7 +45,7 @@ class ExtensionSystem(System):
         fixed = LEGENDRE in basis.kinds
         if problem.constraints or (problem.mean is not None and fixed):
             raise ValueError(
-                "With spectral, search_extension can hold no constraints, and a mean only without "
+                "With spectral, search_extension allows no constraints, and a mean only without "
                 "dirichlet. Leave out spectral, or use landscape."
             )
         self._functional, self._integrals = functional, functional.integrals
@@ -73,7 +73,7 @@ class ExtensionSystem(System):
         """A solver for the Jacobian, with `penalty` added to the diagonal; within a subspace."""
         weights = self._functional.sizes + np.abs(penalty)
         diagonal = np.where(self.free, self.eigenvalues + penalty + shift * weights, weights)
-        product = self._integrals.product(self._integrals.curvature(x))
+        product = self._integrals.potential_hessian(x)
         return self._gmres.solver(
             lambda v: diagonal * v + self.free * project(product @ v), weights, x[None][:0]
         )
@@ -95,6 +95,6 @@ class ExtensionSystem(System):
         table = grid.synthesise(units).reshape(len(modes), basis.shape[0], -1)
         base = basis.series(self.base).on(grid.lines).reshape(*terms.density.u.ufl_shape, -1)
         inputs = terms.inputs_at(grid.x.reshape(3, -1)) | {terms.density.u: base}
-        load, weights = basis.quadratic.of(self.base)[modes], grid.weights.ravel()
+        load, weights = self._functional.quadratic.of(self.base)[modes], grid.weights.ravel()
         data = terms.density, table, weights, inputs, load, self.comm
-        return TabulatedSubspace(self.eigenvalues[modes], self._functional.mass_term, *data)
+        return TabulatedSubspace(self.eigenvalues[modes], self._functional.scales.mass_term, *data)

@@ -12,15 +12,16 @@ from ...algebra.linear import EXACT, Solve
 from ...algebra.metric import Metric, diagonal_metric
 from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
-from ...core.amplitude import mass_weight, nonlinear_amplitude
+from ...core.amplitude import mass_weight
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_numbers
 from ...support.errors import integer, warn
 from ...support.parallel import Array
 from ..base import UNRESOLVED, Replica
 from ..constraints import IntegralConstraints
+from ..scales import Scales
 from ..split import ImplicitSystem, Resolving
-from .basis import Basis, DiagonalForm
+from .basis import Basis
 from .box import box_of
 from .data import DataGrid, data_grid
 from .eigenbasis import SpectralEigenbasis
@@ -53,8 +54,9 @@ class Spectral(Resolving):
     Nothing else communicates.
 
     Args:
-        constrained: Whether the problem's `mean` and `constraints` apply; a flow's do not.
-        like: The discretization at other values of the parameters, which lends grids and metric.
+        constrained: Whether the problem's `mean` and `constraints` apply; in a flow they do not.
+        like: The discretization at other values of the parameters, which lends its grids, metric
+            and amplitude.
         origin: The value of each component from which states are measured; by default zero.
 
     Attributes:
@@ -63,6 +65,7 @@ class Spectral(Resolving):
     """
 
     space: SeriesSpace
+    integrals: GridIntegrals
 
     def __init__(
         self,
@@ -85,16 +88,13 @@ class Spectral(Resolving):
         self.basis: Basis = basis
         padding = PADDING if constrained else FLOW_PADDING
         self._grid: Grid = like.integrals.grid if like else Grid.padded(basis, padding)
-        self.integrals: GridIntegrals = GridIntegrals(problem.terms, basis, self._grid)
+        self.integrals = GridIntegrals(problem.terms, basis, self._grid)
         self.space = SeriesSpace(problem, self.integrals)
         self.eigenvalues = basis.eigenvalues
         self.constraints = IntegralConstraints(self.integrals, constrained, lambda: lambda r: r)
-        self._floor = self.least_diffusion / float(np.sum(basis.box.sides**2))
-        self._has_dirichlet = bool((basis.box.pieces >= 0).any())
-        # With other Dirichlet data than zero, a constant state would have no size.
-        pinned = self._has_dirichlet and basis.lift is None
-        self.mass_term = max((0.0 if pinned else self._floor) - problem.reaction, 0.0)
-        self.sizes = self.eigenvalues + self.mass_term
+        self.scales = Scales(self.integrals, self.space)
+        self._first_scales: Scales = like._first_scales if like else self.scales  # noqa: SLF001
+        self.sizes = self.eigenvalues + self.scales.mass_term
         self.curvature = like.curvature if like else 0.0
         self.weights: Array = like.weights if like else self.sizes
         if like:
@@ -107,13 +107,9 @@ class Spectral(Resolving):
     def hessian(self, x: Array) -> SpectralHessian:
         return SpectralHessian(self, x)
 
-    def integral(self, density: Expression, x: Array) -> float:
-        return self.integrals.integral(density, x)
-
-    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
-        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
         offset = np.abs(self.space.origin).max() * math.sqrt(self.volume * self.weights.min())
-        return bool(residual <= max(rtol, self.precision) * size + _ROUNDING * offset)
+        return bool(residual <= _ROUNDING * offset)
 
     # Its errors.
 
@@ -145,9 +141,8 @@ class Spectral(Resolving):
     @cached_property
     def enriched(self) -> EnrichedBasis:
         """The larger basis on which errors are estimated. Creating it is collective."""
-        return EnrichedBasis(
-            self.problem, self.basis, self.modes, self.mass_term, self.data_grid.counts
-        )
+        mass_term, points = self.scales.mass_term, self.data_grid.counts
+        return EnrichedBasis(self.problem, self.basis, self.modes, mass_term, points)
 
     @cached_property
     def data_grid(self) -> DataGrid:
@@ -167,29 +162,8 @@ class Spectral(Resolving):
 
     # Its two parts.
 
-    @property
-    def quadratic(self) -> DiagonalForm:
-        return self.basis.quadratic
-
-    def potential(self, x: Array) -> float:
-        return self.integrals.potential(x)
-
-    def potential_gradient(self, x: Array) -> Array:
-        return self.integrals.potential_gradient(x)
-
     def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
         return self.integrals.extrapolate(x, earlier, ratio)
-
-    def component_integrals(self, x: Array) -> Array:
-        lift = self.integrals.lift
-        return self.space.constants() @ x + (
-            0 if lift is None else [*map(self._grid.integral, lift)]
-        )
-
-    def free_means(self, x: Array) -> Array:
-        if self._has_dirichlet:
-            return np.zeros(self.problem.components)
-        return self.space.constants() @ x / self.volume
 
     def solve_mass(self, residual: Array) -> Array:
         return residual
@@ -205,68 +179,18 @@ class Spectral(Resolving):
 
     # Inner products and scales.
 
-    @property
-    def mass(self) -> DiagonalForm:
-        return self.basis.mass
-
-    @property
-    def uncentred_mass(self) -> DiagonalForm:
-        return self.basis.uncentred_mass
-
     @cached_property
     def metric(self) -> Metric:
         return diagonal_metric(self.weights, self.constraints.linear_gradients)
 
     @property
-    def volume(self) -> float:
-        return self.basis.volume
-
-    @cached_property
-    def least_diffusion(self) -> float:
-        return self.problem.terms.diffusions.min()
-
-    @property
-    def width(self) -> float:
-        return math.sqrt(self.least_diffusion / (self.curvature + self._floor))
-
-    @cached_property
     def amplitude(self) -> float:
-        integrals, density = self.integrals, self.problem.terms.density
-        unit = np.linspace(1, 0.5, self.problem.components)
-        origin, uniform = (
-            v.reshape(-1, *[1] * len(self._grid.shape)) for v in (self.space.origin, unit)
-        )
-
-        def mean(order: int, t: float) -> float:
-            values = integrals.at(density.pointwise(order), origin + t * uniform)
-            for _ in range(order if density.u.ufl_shape else 0):
-                values = np.tensordot(unit, values, 1)
-            return self._grid.integral(values) / (self.volume * float(unit @ unit))
-
-        def curvature(t: float) -> float:
-            return math.inf if density.partial and not math.isfinite(mean(0, t)) else mean(2, t)
-
-        stiffness = self._floor + abs(self.problem.reaction)
-        return nonlinear_amplitude(curvature, stiffness, abs(mean(1, 0.0)))
-
-    def norm(self, x: Array) -> float:
-        added = self.mass_term and self.mass_term * self.mass.square(x)
-        return math.sqrt(abs(self.basis.centred.square(x) + added))
-
-    def energy_norm(self, x: Array) -> float:
-        if not (origin := self.space.origin).any():
-            return self.norm(x)
-        mixed = origin @ (2 * self.component_integrals(x) - self.volume * origin)
-        mass_term = max(self._floor - self.problem.reaction, 0.0)
-        return math.sqrt(abs(self.quadratic.square(x) + mass_term * (self.mass.square(x) + mixed)))
-
-    def deviation(self, x: Array) -> float:
-        return self.norm(x if self._has_dirichlet else x * (self.basis.laplace > 0))
+        return self._first_scales.amplitude
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
         sizes = (np.abs(np.diagonal(self.integrals.curvature(x))).mean(-1) for x in states)
         curvature = max(least, *(self._grid.integral(size) / self.volume for size in sizes))
-        weight = mass_weight(self.mass_term, self.problem.reaction, curvature)
+        weight = mass_weight(self.scales.mass_term, self.problem.reaction, curvature)
         return self._with(self.eigenvalues + weight, curvature)
 
     def with_plain_metric(self) -> Self:
@@ -283,7 +207,7 @@ class Spectral(Resolving):
         return diagonal_metric(weights, self.constraints.linear_gradients).riesz(residual)
 
     def _bump(self) -> Array:
-        bump = self._smoothed(np.linspace(1, 0.5, self.problem.components) @ self.space.constants())
+        bump = self._smoothed(self.scales.uniform())
         return bump / self.space.max_norm(bump)
 
     # Related discretizations.

@@ -1,23 +1,28 @@
-"""The true, symmetric Hessian on the spectral grid, and its lowest eigenvalues."""
+"""The spectral Hessian, a diagonal plus a multiplication on the grid, and its lowest eigenvalues.
+
+It has no sparse matrix to factorise. So LOBPCG improves the Ritz pairs of the low basis functions,
+and `SchurInertia` confirms that none is missed.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...algebra.eigen import ACCURATE, MOST_EIGENPAIRS
-from ...algebra.linear import Solve
+from ...algebra.eigen import ACCURATE, MOST_EIGENPAIRS, limited
+from ...algebra.linear import REGULARISED, Solve
 from ...algebra.lobpcg import lobpcg
-from ...algebra.metric import Metric, diagonal_metric
+from ...algebra.metric import diagonal_metric
 from ...algebra.operators import IDENTITY, Action
-from ...core.dense import REGULARISED
 from ...core.states import norm_scale
 from ...geometry.fields import Field
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
-from ..base import DiscreteHessian
+from ...support.progress import log_fallback
+from ..hessian import BoundOptions, GalerkinHessian
 from .inertia import SchurInertia
 from .integrals import least_eigenvalue
 from .solves import DeflatedSolver, solve_if_definite
@@ -25,55 +30,46 @@ from .solves import DeflatedSolver, solve_if_definite
 if TYPE_CHECKING:
     from .functional import Spectral
 
-# A dense solve is quicker below this many unknowns, or if over a fifth of the modes is wanted.
-_DENSE = 200
-# Vectors beyond the wanted ones, which keep a cluster from slowing the last of those.
-_SPARE = 3
-# Each start gets this share of noise, so that no symmetry hides a mode.
-_NOISE = 0.01
-# A preconditioned iteration that needs more steps has met a cluster.
-_MOST_STEPS = 2000
-# The power method gives a norm to a digit in so many steps.
-_POWER_STEPS = 6
 
-# The rest are shares of a mode's squared energy norm. What the solvers' precision, and what
-# rounding, leave of a zero eigenvalue;
-_PRECISION, _ROUNDING = 1e-8, 2e-15
-# the multiple of the squared relative errors of state and mode that it may have, up to a limit;
-_CAUTION, _MOST_ERROR = 3, 1e-2
-# the multiple of the relative residual, if that is so small that the state is meant as critical;
-_ALGEBRAIC, _CRITICAL = 30, 1e-4
-# and a gap between eigenvalues that is wide enough to count in, or to iterate beside.
-_GAP = 0.02
+@dataclass(frozen=True)
+class SpectralEigenOptions:
+    """The tuning constants of the spectral eigensolver.
+
+    Attributes:
+        dense: LAPACK is used below this many unknowns, or if over a fifth of the modes is wanted.
+        guard_vectors: The number of further vectors, which keep a cluster from slowing LOBPCG.
+        noise: The relative noise in each start vector, so that no symmetry hides a mode.
+        max_steps: The limit on the steps of LOBPCG.
+        gap: A gap between eigenvalues is wide at this fraction of a mode's squared energy norm.
+        power_steps: The steps of the power method that estimate the norm of the aliasing error.
+    """
+
+    dense: int = 200
+    guard_vectors: int = 3
+    noise: float = 0.01
+    max_steps: int = 2000
+    gap: float = 0.02
+    power_steps: int = 6
 
 
-class SpectralHessian(DiscreteHessian):
-    """A diagonal plus a multiplication on the grid, with no matrix."""
+OPTIONS = SpectralEigenOptions()
+
+
+class SpectralHessian(GalerkinHessian["Spectral"]):
+    """The Hessian as an operator. It keeps the eigenpairs that it has computed."""
+
+    # The hierarchical estimate is sharper than residual indicators, and includes the state's error.
+    options = BoundOptions(resolved=0.02, small=0.01, safety=3.0)
 
     def __init__(self, functional: "Spectral", x: Array) -> None:
-        self._functional, self._x, self._diagonal = functional, x, functional.eigenvalues
-        self._multipliers = (
-            functional.multipliers(x) if functional.constraints.is_nonlinear else None
-        )
+        super().__init__(functional, x, functional.constraints.is_nonlinear)
+        self._multipliers = functional.multipliers(x) if self._on_manifold else None
         self._curvature = functional.integrals.curvature(x, self._multipliers)
-        self._product = functional.integrals.product(self._curvature, self._diagonal)
+        self._product = functional.integrals.product(self._curvature, functional.eigenvalues)
         rows = functional.constraints.gradients(x)
         self._border = rows / np.linalg.norm(rows, axis=1)[:, None]
-        self.size, self.counted = functional.space.size - len(rows), False
         self._values, self._modes = np.empty(0), np.empty((0, functional.space.size))
-        self._tol = math.inf
-
-    @cached_property
-    def metric(self) -> Metric:
-        functional = self._functional
-        return (
-            diagonal_metric(functional.weights, self._border)
-            if functional.constraints.is_nonlinear
-            else functional.metric
-        )
-
-    def tangent(self, v: Array) -> Array:
-        return super().tangent(v) if self._functional.constraints.is_nonlinear else v
+        self._tol, self.counted = math.inf, False
 
     def __matmul__(self, v: Array) -> Array:
         return self._product @ v
@@ -84,30 +80,21 @@ class SpectralHessian(DiscreteHessian):
         # The bounds close slowly on an eigenvalue near the shift, such as that of a translation.
         if np.sum(self._low.ritz_pairs()[0] <= shift) > MOST_EIGENPAIRS / 4:
             return self._low.inertia(shift)
-        values = self._beyond(shift)[0]
+        values = self._through(shift)[0]
         return int(np.sum(values <= shift)) if self.counted else None
 
     def likely_index(self) -> int:
-        values = self._low.ritz_pairs()[0]
-        return int(np.sum(values < 0) if values[-1] > 0 else self._averaged_negative())
+        if (values := self._low.ritz_pairs()[0])[-1] <= 0:
+            # The index exceeds the low block, so count with the mean curvature.
+            mean = np.trace(self._curvature).mean() / len(self._curvature)
+            values = self._functional.eigenvalues + mean
+        return int(np.sum(values < 0))
 
     def eigenpairs(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
-        k, tol = min(k, self.size), min(tol, ACCURATE)
-        if k > MOST_EIGENPAIRS:
-            raise ValueError(f"{k} eigenpairs are more than the limit of {MOST_EIGENPAIRS}.")
+        k, tol = limited(k, self.size), min(tol, ACCURATE)
         if k > len(self._values) or tol < self._tol:
             self._solve(k, tol)
         return self._values[:k], self._modes[:k]
-
-    def error_bounds(self, values: Array, modes: Array, field: Field = None) -> Array:
-        bounds = []
-        for value, mode in zip(values, modes, strict=True):
-            clear = 2 * _MOST_ERROR * (mode**2 @ self._functional.sizes)
-            bound = clear if abs(value) > clear else self._error_bound(value, mode)
-            bounds.append(bound + max(-np.sign(value) * (mode @ (self._aliasing @ mode)), 0.0))
-            if value > bounds[-1]:
-                break
-        return np.array(bounds)
 
     def solver(self, shift: float = 0.0) -> Solve:
         functional, rows = self._functional, self._functional.constraints.gradients(self._x)
@@ -121,12 +108,11 @@ class SpectralHessian(DiscreteHessian):
         return lambda v: self @ v + added * v
 
     def factorize(self) -> tuple[Solve, int | None]:
-        weights = self._functional.weights
-        modes = self._beyond(0.0)[1]
+        weights, modes = self._functional.weights, self._through(0.0)[1]
         if len(self._values) == self.size:
             values = self._values + REGULARISED * (self._modes**2 @ weights)
             return lambda b: b @ self._modes.T / values @ self._modes, int(np.sum(values <= 0))
-        solve = DeflatedSolver(Action(self._shifted(0.0)), self._scales, modes, self._border)
+        solve = DeflatedSolver(Action(self._shifted(0.0)), self._diagonal, modes, self._border)
         return solve, solve.negative if self.counted else None
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
@@ -134,24 +120,18 @@ class SpectralHessian(DiscreteHessian):
         return squares, np.zeros_like(squares)
 
     def error(self, value: float, mode: Array) -> float:
-        """Its own, and what the state's error does to it."""
-        of_state = self._rough * (mode**2 @ self._functional.sizes)
+        """The mode's squared indicators, plus the effect of the state's discretization error."""
+        of_state = self._state_error * (mode**2 @ self._functional.sizes)
         return float(self.indicators(value, mode)[0].sum() + of_state)
 
-    def finer_eigenvalues(self, values: Array, modes: Array) -> Array:
-        """The eigenvalues themselves: the functions have the box's symmetry, and split none."""
-        return values
-
     def rounding(self, modes: Array) -> Array:
-        return _ROUNDING * (modes**2 @ self._functional.weights)
+        return self.options.rounding * (modes**2 @ self._functional.weights)
 
     def hides_modes(self) -> bool:
-        """Whether the potential could make a wave unstable that the functions do not resolve."""
+        """Whether the potential could make a mode unstable that the basis does not resolve."""
         functional = self._functional
-        least = least_eigenvalue(
-            self._curvature if functional.resolves_data else self._enriched_curvature
-        )
-        return functional.cutoff + functional.problem.reaction + least < 0
+        curvature = self._curvature if functional.resolves_data else self._enriched_curvature
+        return functional.cutoff + functional.problem.reaction + least_eigenvalue(curvature) < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.
@@ -165,7 +145,7 @@ class SpectralHessian(DiscreteHessian):
             return 0.0
         scale = self._functional.fitted(self._x).weights ** -0.5
         v, norm = scale * np.random.default_rng(0).standard_normal(len(scale)), 0.0
-        for _ in range(_POWER_STEPS):
+        for _ in range(OPTIONS.power_steps):
             v = scale * (self._aliasing @ (scale * v / np.linalg.norm(v)))
             if not (norm := float(np.linalg.norm(v))):
                 break
@@ -173,89 +153,86 @@ class SpectralHessian(DiscreteHessian):
 
     @cached_property
     def _aliasing(self) -> Action:
-        """What a quadrature that resolves the data would add; the estimate has that of u itself."""
+        """The change of H under a quadrature that resolves how the densities vary in x."""
         functional = self._functional
         if functional.resolves_data:
             return Action(np.zeros_like)
         finer = functional.enriched.galerkin(self._enriched_curvature)
-        return Action(lambda v: self._diagonal * v + finer @ v - self @ v)
+        return Action(lambda v: functional.eigenvalues * v + finer @ v - self @ v)
 
     @cached_property
     def _enriched_curvature(self) -> Array:
         return self._functional.enriched.curvature(self._x, self._multipliers)
 
-    def _error_bound(self, value: float, mode: Array) -> float:
-        functional, size = self._functional, mode**2 @ self._functional.sizes
-        curvature = mode @ (functional.integrals.product(np.abs(self._curvature)) @ mode)
-        residual = functional.metric.dual_norm(functional.gradient(self._x)) / norm_scale(
-            functional, self._x
-        )
-        algebraic = _ALGEBRAIC * residual * (residual <= _CRITICAL)
-        cut = min(_CAUTION * self.error(value, mode), _MOST_ERROR * size)
-        return float(_PRECISION * (size + abs(curvature)) + algebraic * size + cut)
+    def _noise(self, value: float, mode: Array, quadratic: float) -> float:
+        functional = self._functional
+        curvature = abs(mode @ (functional.integrals.product(np.abs(self._curvature)) @ mode))
+        towards_zero = max(-np.sign(value) * (mode @ (self._aliasing @ mode)), 0.0)
+        size = quadratic + functional.scales.mass_term
+        return float(self.options.precision * (size + curvature) + towards_zero)
+
+    def _finer_eigenvalues(
+        self, values: Array, modes: Array, field: Field, accuracy: Array | None
+    ) -> Array:
+        """The eigenvalues themselves: the basis has the box's symmetry, and splits none."""
+        return values
 
     @cached_property
-    def _rough(self) -> float:
-        """The state's squared relative error."""
-        return float(
-            self._functional.residual_indicators(self._x).sum()
-            / norm_scale(self._functional, self._x) ** 2
-        )
+    def _state_error(self) -> float:
+        """The state's squared relative discretization error."""
+        squares = self._functional.residual_indicators(self._x)
+        return float(squares.sum() / norm_scale(self._functional, self._x) ** 2)
 
-    def _beyond(self, shift: float) -> tuple[Array, Array]:
-        """The eigenpairs through the first that is clearly above `shift`."""
+    def _through(self, shift: float) -> tuple[Array, Array]:
+        """The lowest eigenpairs, through the first that is well above `shift`."""
         k = int(np.sum(self._low.ritz_pairs()[0] <= shift)) + 2
         while True:
             values, modes = self.eigenpairs(k)
-            if k >= self.size or values[-1] - shift > _GAP * (
-                modes[-1] ** 2 @ self._functional.sizes
-            ):
+            gap = OPTIONS.gap * (modes[-1] ** 2 @ self._functional.sizes)
+            if k >= self.size or values[-1] - shift > gap:
                 return values, modes
             k += max(2, k // 2)
 
     def _solve(self, k: int, tol: float) -> None:
-        whole = self._functional.space.size
-        dense = whole < max(_DENSE, 5 * (k + _SPARE))
-        values, rows, low = self._low.ritz_pairs(whole if dense else 4 * (k + _SPARE))
-        start = np.zeros((len(rows) if dense else k + _SPARE, whole))
+        """Compute at least `k` eigenpairs, and more if the count shows that one was missed."""
+        size = self._functional.space.size
+        dense = size < max(OPTIONS.dense, 5 * (k + OPTIONS.guard_vectors))
+        values, rows, low = self._low.ritz_pairs(size if dense else 4 * (k + OPTIONS.guard_vectors))
+        start = np.zeros((len(rows) if dense else k + OPTIONS.guard_vectors, size))
         start[:, low] = rows[: len(start)]
         if dense:
             self._values, self._modes, self._tol, self.counted = values, start, 0.0, True
             return
-        metric = diagonal_metric(self._scales, self._border)
+        metric = diagonal_metric(self._diagonal, self._border)
         noise = metric.riesz(np.random.default_rng(k).standard_normal(start.shape))
-        start += _NOISE * noise / np.linalg.norm(noise, axis=1)[:, None]
+        start += OPTIONS.noise * noise / np.linalg.norm(noise, axis=1)[:, None]
         values, modes, converged = lobpcg(
-            self, IDENTITY, metric, start, tol, wanted=k, steps=_MOST_STEPS
+            self, IDENTITY, metric, start, tol, wanted=k, steps=OPTIONS.max_steps
         )
         if not converged:
             raise ConvergenceError("The eigenvalues of the Hessian did not converge.")
-        edge = self._edge(values[:k], modes[k - 1])
-        count = self._low.inertia(edge)
-        if count is not None and count > np.sum(values <= edge):
-            self._solve(max(2 * count, k) + _SPARE, tol)
+        level = self._level(values[:k], modes[k - 1])
+        count = self._low.inertia(level)
+        if count is not None and count > np.sum(values <= level):
+            log_fallback("LOBPCG with a larger block, since it has missed an eigenvalue")
+            self._solve(max(2 * count, k) + OPTIONS.guard_vectors, tol)
             return
         self._values, self._modes, self._tol = values[:k], modes[:k], tol
         self.counted = count is not None
 
-    def _edge(self, values: Array, last: Array) -> float:
-        """Where a count confirms all signs: in the highest gap, in which it costs little."""
-        width = _GAP * (last**2 @ self._functional.sizes)
+    def _level(self, values: Array, last: Array) -> float:
+        """The shift where a count confirms all signs: in the last wide gap, where it is cheap."""
+        width = OPTIONS.gap * (last**2 @ self._functional.sizes)
         below = values[values < values[-1] - width]
-        edge = (values[-1] + below.max(initial=values[-1] - 4 * width)) / 2
-        return float(max(edge, values[-1] / 2) if values[-1] > 0 else edge)
-
-    def _averaged_negative(self) -> int:
-        mean = np.trace(self._curvature).mean() / len(self._curvature)
-        return int(np.sum(self._diagonal + mean < 0))
+        level = (values[-1] + below.max(initial=values[-1] - 4 * width)) / 2
+        return float(max(level, values[-1] / 2) if values[-1] > 0 else level)
 
     @cached_property
-    def _scales(self) -> Array:
-        """A diagonal that is like it, but positive."""
+    def _diagonal(self) -> Array:
+        """A positive diagonal that resembles H."""
         return self._functional.sizes + np.abs(self._curvature).max() / 4
 
     @cached_property
     def _low(self) -> SchurInertia:
-        return SchurInertia(
-            self._product, self._diagonal, least_eigenvalue(self._curvature), self._border
-        )
+        least = least_eigenvalue(self._curvature)
+        return SchurInertia(self._product, self._functional.eigenvalues, least, self._border)

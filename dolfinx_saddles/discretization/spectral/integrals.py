@@ -1,6 +1,5 @@
 """The integrals of a problem's densities over one grid."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -16,35 +15,40 @@ from ...geometry.pointwise import Pointwise
 from ...geometry.series import Series
 from ...support.errors import UnsuitedError
 from ...support.parallel import Array
+from ..integrals import NOT_TWICE_DIFFERENTIABLE, Integrals
 from ..split import extrapolated
-from .basis import Basis
+from .basis import Basis, DiagonalForm
 from .grid import Grid
 
-# A step of a flow goes back and forth among so many states.
+# A step of a flow alternates among so many states, whose values are kept.
 _KEPT = 3
 # The grid values that are transformed at one time, which then stay in the cache.
 _BATCH = 50_000
 
 
 def least_eigenvalue(curvature: Array) -> float:
-    """The least that a matrix on the grid has anywhere."""
+    """The least eigenvalue of a matrix function at any grid point."""
     return float(curvature.min() if len(curvature) == 1 else np.linalg.eigvalsh(curvature.T).min())
 
 
-class GridIntegrals:
-    """Creating it is collective if a parameter is a function; nothing else is.
+class GridIntegrals(Integrals[DiagonalForm]):
+    """A problem's integrals by the quadrature of a grid, which each rank holds whole.
+
+    Creating them is collective if a parameter is a function.
 
     Attributes:
         inputs: `x` and the parameters on the grid.
     """
 
-    comm = MPI.COMM_SELF
-
     def __init__(self, terms: Terms, basis: Basis, grid: Grid) -> None:
-        self.terms, self.basis, self.grid, self._density = terms, basis, grid, terms.density
-        self.length, self.volume, self.inputs = basis.size, basis.volume, terms.inputs_at(grid.x)
-        self._values = Memo[Array](self.comm, _KEPT)
-        self._potential = Memo[float](self.comm)
+        super().__init__(terms, MPI.COMM_SELF, basis.size, basis.origin)
+        self.basis, self.grid, self._density = basis, grid, terms.density
+        self.pinned, self.has_lift = bool((basis.box.pieces >= 0).any()), basis.lift is not None
+        self.inputs, self._values = terms.inputs_at(grid.x), Memo[Array](self.comm, _KEPT)
+
+    @property
+    def volume(self) -> float:
+        return self.basis.volume
 
     @cached_property
     def lift(self) -> Array | None:
@@ -79,37 +83,48 @@ class GridIntegrals:
         u = self._density.u
         return function(self.inputs | {u: values if u.ufl_shape else values[0]}, self.grid.shape)
 
-    def potential(self, x: Array) -> float:
-        """P(u): all of the energy but its quadratic part."""
-        density = self._density.pointwise(0)
-        return self._potential(lambda x: self.grid.integral(self.at(density, self.values(x))), x)
+    def _potential(self, x: Array) -> float:
+        return self.grid.integral(self.at(self._density.pointwise(0), self.values(x)))
 
-    def potential_gradient(self, x: Array) -> Array:
-        """P'(u); NaN where P itself is not defined."""
-        if self._density.partial and not math.isfinite(self.potential(x)):
-            return np.full(self.length, np.nan)
+    def _potential_gradient(self, x: Array) -> Array:
         values = self.values(x)
         return self.grid.analyse(self.at(self._density.pointwise(1), values).reshape(values.shape))
 
+    def potential_hessian(self, x: Array) -> Action:
+        return self.product(self.curvature(x))
+
+    def _bilinear(self, *, mass: bool, centred: bool) -> DiagonalForm:
+        return self.basis.bilinear(mass=mass, centred=centred)
+
+    @cached_property
+    def constants(self) -> Array:
+        """For each component, the projection of the function that is one in it, as a row."""
+        units = np.eye(self.basis.shape[0])
+        return self.grid.analyse(np.multiply.outer(units, np.ones(self.grid.shape)))
+
+    def component_integrals(self, x: Array) -> Array:
+        of_lift = 0 if self.lift is None else [*map(self.grid.integral, self.lift)]
+        return self.constants @ x + of_lift
+
+    def free_means(self, x: Array) -> Array:
+        return np.zeros(len(self.origin)) if self.pinned else self.constants @ x / self.volume
+
     def curvature(self, x: Array, multipliers: Array | None = None) -> Array:
-        """F'' on the grid as a matrix, less these multiples of the constraints' own."""
+        """The matrix F''(u) - Σ m g''(u) at each grid point, with the constraints' densities g."""
         values = self.values(x)
         curvature = self.at(self._density.pointwise(2), values)
         if multipliers is not None:
             for name, m in zip(self._density.constraints, multipliers, strict=True):
                 curvature = curvature - m * self.at(self._density.pointwise(2, name), values)
         if not np.isfinite(curvature).all():
-            raise UnsuitedError(
-                "The energy's second derivative is NaN or infinite at this state. Write the "
-                "potential so that it is twice differentiable, also where u = 0."
-            )
+            raise UnsuitedError(NOT_TWICE_DIFFERENTIABLE)
         return curvature.reshape(len(values), *values.shape)
 
     def product(self, curvature: Array, diagonal: Array | float | None = None) -> Action:
-        """Such a matrix as an operator on variations, with any diagonal added."""
+        """The multiplication by a `curvature` as an operator on variations, plus any diagonal."""
         grid, axes = self.grid, "ijk"[: len(self.grid.shape)]
 
-        def bent(v: Array) -> Array:
+        def multiply(v: Array) -> Array:
             values = grid.synthesise(v)
             if len(curvature) == 1:
                 return grid.analyse(np.multiply(values, curvature[0], out=values))
@@ -117,23 +132,22 @@ class GridIntegrals:
 
         def in_batches(v: Array) -> Array:
             if v.ndim == 1 or (parts := min(len(v) * curvature.size // _BATCH, len(v))) < 2:
-                return bent(v)
-            return np.concatenate([*map(bent, np.array_split(v, parts))])
+                return multiply(v)
+            return np.concatenate([*map(multiply, np.array_split(v, parts))])
 
         return Action(in_batches if diagonal is None else lambda v: diagonal * v + in_batches(v))
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
-        """The integrals that are held, and their gradients as rows."""
+        """The constraints' integrals G(u), and their gradients as rows."""
         values, density, grid = self.values(x), self._density, self.grid
-        held, slopes = (
+        densities, slopes = (
             [self.at(density.pointwise(order, name), values) for name in density.constraints]
             for order in (0, 1)
         )
         rows = grid.analyse(np.reshape(slopes, (len(slopes), *values.shape)))
-        return np.array([grid.integral(g) for g in held]), rows
+        return np.array([grid.integral(g) for g in densities]), rows
 
     def integral(self, density: Expression, x: Array) -> float:
-        """The integral of an expression of the problem's `Density`, which may hold ∇u."""
         u, values = self._density.u, self.values(x)
         inputs: dict[Any, Any] = self.inputs | {u: values if u.ufl_shape else values[0]}
         slopes = self.gradients(x)

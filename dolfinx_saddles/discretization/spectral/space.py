@@ -1,8 +1,6 @@
 """The coefficients of a series on a box as unknowns. Each rank holds all of them."""
 
-import math
 from collections.abc import Callable
-from functools import cached_property
 
 from mpi4py import MPI
 
@@ -15,7 +13,7 @@ from ...geometry.cells import total_cells
 from ...geometry.fields import Field, field_values, interpolate, plain
 from ...geometry.functions import new_function
 from ...geometry.series import Series, remember
-from ...support.parallel import Array
+from ...support.parallel import Array, largest
 from .integrals import GridIntegrals
 
 
@@ -75,17 +73,17 @@ class SeriesSpace(FieldSpace):
         return Samples(own.inputs, self._grid.weights, own.values, own.gradients, True)
 
     def constants(self) -> Array:
-        return self._constants
+        return self._integrals.constants
 
     def max_norm(self, v: Array) -> float:
-        return _largest(self._values(v, True))
+        return largest(self.comm, np.abs(self._values(v, True)))
 
     def max_norms(self, v: Array) -> Array:
         return np.abs(self._values(v, True)).max(axis=1)
 
     def peak(self, x: Array) -> float:
         values = self._values(x, False)
-        return _largest(values.T - self.origin if self.origin.any() else values)
+        return largest(self.comm, np.abs(values.T - self.origin if self.origin.any() else values))
 
     def oscillations(self, x: Array) -> Array:
         return np.ptp(self._values(x, False), axis=1)
@@ -93,14 +91,3 @@ class SeriesSpace(FieldSpace):
     def _values(self, x: Array, variation: bool) -> Array:
         values = self._grid.synthesise(x) if variation else self._integrals.values(x)
         return values.reshape(len(values), -1)
-
-    @cached_property
-    def _constants(self) -> Array:
-        units = np.eye(self.problem.components)
-        return self._grid.analyse(np.multiply.outer(units, np.ones(self._grid.shape)))
-
-
-def _largest(values: Array) -> float:
-    """The largest modulus; NaN counts as infinite."""
-    top = float(np.abs(values).max())
-    return math.inf if math.isnan(top) else top

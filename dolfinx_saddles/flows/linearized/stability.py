@@ -8,8 +8,9 @@ import numpy as np
 from ...adaptivity.mark import dorfler
 from ...algebra.following import Follower, Pair
 from ...algebra.operators import Operator
+from ...discretization.elements.boundary_indicators import EFFECTIVITY
 from ...discretization.elements.functional import FiniteElements
-from ...discretization.elements.hessian import EFFECTIVITY, ElementHessian
+from ...discretization.elements.hessian import ElementHessian
 from ...geometry.cells import basis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
