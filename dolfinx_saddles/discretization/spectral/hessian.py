@@ -25,7 +25,7 @@ from ...support.progress import log_fallback
 from ..hessian import BoundOptions, GalerkinHessian
 from .inertia import SchurInertia
 from .integrals import least_eigenvalue
-from .solves import DeflatedSolver, solve_if_definite
+from .solves import DeflatedCG, solve_if_definite
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -112,7 +112,7 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         if len(self._values) == self.size:
             values = self._values + REGULARISED * (self._modes**2 @ weights)
             return lambda b: b @ self._modes.T / values @ self._modes, int(np.sum(values <= 0))
-        solve = DeflatedSolver(Action(self._shifted(0.0)), self._diagonal, modes, self._border)
+        solve = DeflatedCG(Action(self._shifted(0.0)), self._diagonal, modes, self._border)
         return solve, solve.negative if self.counted else None
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ def solve_if_definite(
     return None if end is Termination.NEGATIVE_CURVATURE else x
 
 
-class DeflatedSolver:
+class DeflatedCG:
     """Deflated conjugate gradients for a symmetric operator, however nearly singular it is.
 
     The operator is definite on the complement of its lowest `modes`. Its Schur complement on them
