@@ -1,7 +1,5 @@
 """Eigensolvers return what exists, or raise `ConvergenceError`, whatever the size and the rank."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from examples import WORLD
@@ -24,12 +22,12 @@ class Diagonal:
     """The eigenvalues 1, 2, ..., n, less the `border` first ones. The last rank owns no unknown."""
 
     def __init__(self, n, border=0):
-        shares = [*np.array_split(np.arange(n), max(WORLD.size - 1, 1)), np.arange(0)]
-        self.n, self.owned = n, shares[WORLD.rank]
+        parts = [*np.array_split(np.arange(n), max(WORLD.size - 1, 1)), np.arange(0)]
+        self.n, self.owned = n, parts[WORLD.rank]
         self.values = np.arange(1.0, n + 1)
         self.matrix, self.mass = self.operator(self.values), self.operator(np.ones(n))
         rows = np.eye(border, n)[:, self.owned]
-        self.solvers = solvers.Solvers(Factors(WORLD, 1), n, PetscOptions.read("test_"), rows)
+        self.solvers = solvers.Solvers(Factors(WORLD, 2), n, PetscOptions.read("test_"), rows)
         self.metric = Metric(
             WORLD, self.matrix, lambda r: r * (self.owned >= border) / (self.owned + 1)
         )
@@ -41,8 +39,7 @@ class Diagonal:
         return np.random.default_rng(seed).standard_normal((*rows, self.n))[..., self.owned]
 
     def eigenproblem(self, matrix):
-        setting = SimpleNamespace(**vars(self), floor=1.0, random_force=self.random)
-        return Eigenproblem(setting, matrix, 0.0)
+        return Eigenproblem(matrix, self.mass, self.solvers, self.metric, self.random, 0.0, 1.0)
 
     def spoiled(self, entry):
         return self.operator(np.append(self.values[:-1], entry))
@@ -51,7 +48,7 @@ class Diagonal:
 @pytest.fixture(params=["counted", "iterated"])
 def method(request, monkeypatch):
     if request.param == "iterated":
-        monkeypatch.setitem(solvers._AFFORDABLE, 1, 0)
+        monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(affordable_2d=-1))
 
 
 @pytest.mark.parametrize(
@@ -60,7 +57,7 @@ def method(request, monkeypatch):
 @pytest.mark.parametrize("k", [0, 1, 5])
 def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, border, k):
     problem = Diagonal(n, border)
-    values, vectors = problem.eigenproblem(problem.matrix).lowest(k)
+    values, vectors = problem.eigenproblem(problem.matrix).eigenpairs(k)
     assert values == pytest.approx(problem.values[border:][:k])
     assert vectors.shape == (len(values), len(problem.owned))
 
@@ -70,7 +67,7 @@ def test_at_most_as_many_pairs_as_free_unknowns_come_back(method, n, border, k):
 def test_a_matrix_that_is_not_finite_has_no_eigenvalues(method, n, entry):
     problem = Diagonal(n)
     with np.errstate(all="ignore"), pytest.raises(ds.ConvergenceError, match="not finite"):
-        problem.eigenproblem(problem.spoiled(entry)).lowest(2)
+        problem.eigenproblem(problem.spoiled(entry)).eigenpairs(2)
 
 
 def test_lobpcg_replaces_dependent_vectors():

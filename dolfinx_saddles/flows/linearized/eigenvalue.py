@@ -6,8 +6,9 @@ import numpy as np
 
 from ...adaptivity.mark import dorfler
 from ...algebra.lanczos import lowest_eigenpair
+from ...discretization.elements.boundary_indicators import EFFECTIVITY
 from ...discretization.elements.functional import FiniteElements
-from ...discretization.elements.hessian import EFFECTIVITY, ElementHessian
+from ...discretization.elements.hessian import ElementHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, root_sum
 from ...support.progress import logger

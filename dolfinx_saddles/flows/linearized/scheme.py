@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ...algebra.linear import Solve
 from ...algebra.memo import Memo
-from ...discretization.elements.estimate import Equation, boundary_misfit
+from ...discretization.elements.estimate import LinearizedEquation, boundary_misfit
 from ...discretization.elements.forms import Form
 from ...discretization.elements.functional import FiniteElements
 from ...discretization.elements.hessian import ElementHessian
@@ -94,7 +94,7 @@ class LinearizedSystem:
     def space_indicator(self, old: Array, new: Array, dt: float) -> tuple[float, Array]:
         """η_h of a step, and its square on each owned cell."""
         functional, dofs = self.functional, self.functional.space.dofs
-        equation = Equation(force=1.0, tangent=1.0, rate=1 / dt, lag=1.0)
+        equation = LinearizedEquation(gradient=1.0, hessian=1.0, mass=1 / dt, lag=1.0)
         inside, jumps = functional.estimator.residuals(
             dofs(old), dofs(new), equation, functional.scales.diffusions
         )
@@ -109,7 +109,7 @@ class LinearizedSystem:
             total(comm, fem.assemble_scalar(self._powers(fourth=a, sixth=1 - a))) ** 0.5
             for a in (1.0, 0.0)
         )
-        squares = dot(comm, np.array([functional.mass @ change, scales.reference @ change]), change)
+        squares = dot(comm, np.array([functional.mass @ change, scales.principal @ change]), change)
         distance = math.sqrt(abs(squares[0]))
         # The energy norm stands in for the paper's ‖∇·‖, so that any reaction counts.
         slope = math.sqrt(abs(squares[1] + scales.mass_term * squares[0]))
@@ -161,7 +161,7 @@ class LinearizedSystem:
         sigma = scales.floor * 4.0 ** round(math.log(rate / scales.floor, 4))
         key = sigma, self._steps > OPTIONS.reuse_steps
         if key not in self._preconditioners:
-            matrix = scales.reference.plus(sigma + scales.mass_term, functional.mass)
+            matrix = scales.principal.plus(sigma + scales.mass_term, functional.mass)
             self._preconditioners = dict(list(self._preconditioners.items())[-1:])
             self._preconditioners[key] = functional.solvers.preconditioner(matrix, often=key[1])
         return self._preconditioners[key]

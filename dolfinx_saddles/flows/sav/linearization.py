@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.lobpcg import ritz
+from ...algebra.ritz import ritz
 from ...core.states import l2_norm
 from ...discretization.split import extrapolated
 from ...support.parallel import Array, dot, total

@@ -1,4 +1,8 @@
-"""Error indicators: the residuals on half as many functions again, in the dual norm."""
+"""Hierarchical error indicators: the residuals in a basis with 1.5 times the functions an axis.
+
+The squared indicator of a function φ of that basis is r(φ)² / ‖φ‖², with the energy norm. Their sum
+is the squared dual norm of the residual r on that basis.
+"""
 
 from collections.abc import Sequence
 
@@ -9,14 +13,14 @@ from ...energy.problem import Problem
 from ...support.parallel import Array
 from .basis import Basis
 from .grid import Grid
-from .integrals import Integrals
+from .integrals import GridIntegrals
 
 # Gauss points, or grid points, beyond one for each function.
 _SPARE = 4
 
 
-class Finer:
-    """Creating it is collective. Each indicator belongs to one of its functions.
+class EnrichedBasis:
+    """The larger basis, with a grid of its own. Creating it is collective.
 
     Args:
         points: The least number of grid points along each axis.
@@ -30,14 +34,14 @@ class Finer:
         # It differs from the grid of the energy, so that aliasing shows too.
         counts = np.maximum([1.25 * axis.terms + _SPARE for axis in basis.axes], points)
         grid = Grid.of(basis, counts.tolist())
-        self._integrals = Integrals(problem.terms, basis, grid)
+        self._integrals = GridIntegrals(problem.terms, basis, grid)
         self._sizes = basis.eigenvalues + mass_term
 
     def state(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
-        """For E'(u) = source, less these multiples of the constraints' gradients."""
+        """The squared indicators for E'(u) = Σ m G'(u) + source."""
         basis, own = self._basis, self._basis.resized(self._coarse.table(x))
         x = basis.nearest(own)
-        residual = basis.quadratic.of(x) + self._integrals.potential_gradient(x)
+        residual = self._integrals.quadratic.of(x) + self._integrals.potential_gradient(x)
         if len(multipliers):
             residual -= multipliers @ self._integrals.constraint_integrals(x)[1]
         if source is not None:
@@ -49,20 +53,18 @@ class Finer:
         return squares
 
     def mode(self, x: Array, multipliers: Array | None, v: Array, image: Array) -> Array:
-        """For E''(u) v = image."""
-        product = self._integrals.product(self.bend(x, multipliers), self._basis.eigenvalues)
+        """The squared indicators for (E''(u) - Σ m G''(u)) v = image."""
+        product = self._integrals.product(self.curvature(x, multipliers), self._basis.eigenvalues)
         return np.square(product @ self._variation(v) - self._variation(image)) / self._sizes
 
-    def bend(self, x: Array, multipliers: Array | None) -> Array:
-        """F'' at a coarse state on this grid, less these multiples of the constraints' own."""
-        basis = self._basis
-        return self._integrals.bend(
-            basis.nearest(basis.resized(self._coarse.table(x))), multipliers
-        )
+    def curvature(self, x: Array, multipliers: Array | None) -> Array:
+        """F''(u) - Σ m g''(u) on this grid, at a coarse state."""
+        x = self._basis.nearest(self._basis.resized(self._coarse.table(x)))
+        return self._integrals.curvature(x, multipliers)
 
-    def galerkin(self, bend: Array) -> Action:
-        """Such a matrix as an operator on the coarse variations, with this grid's quadrature."""
-        coarse, product = self._coarse, self._integrals.product(bend)
+    def galerkin(self, curvature: Array) -> Action:
+        """The multiplication by a `curvature` on the coarse basis, with this grid's quadrature."""
+        coarse, product = self._coarse, self._integrals.product(curvature)
 
         def restricted(v: Array) -> Array:
             image = self._basis.table(product @ self._variation(v), variation=True)
