@@ -12,7 +12,7 @@ from ..energy.refinement import cells_after
 from ..geometry.cells import is_simplex
 from ..support.errors import UnreachableError, integer, positive
 from ..support.parallel import Array, ranks_of
-from .mark import dorfler, heaviest
+from .mark import dorfler, mark_largest
 from .shape import misshapen
 
 # The entries of all element matrices on one rank, at which a run needs some 6 GB there.
@@ -133,7 +133,7 @@ class MeshAdaptor(Adaptor[Discretization]):
         if self._uniform:
             marked = ones > 0
         elif self._theta is None and (count := self._predicted_marks(row)):
-            marked = heaviest(self._comm, indicators, ones, count)
+            marked = mark_largest(self._comm, indicators, ones, count)
         else:
             marked = dorfler(self._comm, indicators, self._theta or OPTIONS.theta)
         expected = row.cells + (2**self._dim - 1) * self._comm.allreduce(int(marked.sum()))

@@ -15,13 +15,14 @@ from ..geometry.fields import Field, field_values
 from ..geometry.sampling import OTHER_MESH, Sampler
 from ..support.parallel import Array, deliver, ranks_of, root_sum, total
 
-# A mesh with more than this share of the present cells is not worth the change.
-_WORTHWHILE = 0.95
-# Cells with less than this part of an even share of the error need no share.
-_FLAWLESS = 1e-3
-# A coarse mesh is also searched at about so many points, for features that quadrature has missed,
-# as it has where they show so many times its squared error.
-_SAMPLES, _MISSED = 100_000, 10
+# Coarsening gives up once the new mesh has this fraction of the present cells.
+_MAX_CELL_RATIO = 0.95
+# Cells below this fraction of the mean allowed squared error are left out of equidistribution.
+_NEGLIGIBLE = 1e-3
+# A coarse mesh is also sampled at about so many points, for features that quadrature misses.
+_SAMPLES = 100_000
+# The samples replace the quadrature on cells where they give this multiple of its squared error.
+_MISSED = 10
 
 
 def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
@@ -36,7 +37,7 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     points = physical_points(fine, owned, reference).reshape(3, -1)
     exact = values_in_cells(u, owned, reference).reshape(coarse.components, -1)
     sample, problem = Sampler(fine, OTHER_MESH), coarse
-    while total_cells(problem.mesh) < _WORTHWHILE * total_cells(fine):
+    while total_cells(problem.mesh) < _MAX_CELL_RATIO * total_cells(fine):
         space, mesh = problem.function_space, problem.mesh
         interpolant = fem.Function(space)
         interpolant.x.array[:] = sample([u], space.tabulate_dof_coordinates().T).T.ravel()
@@ -47,22 +48,23 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
         # One sum a cell, since a coarse cell may hold the points of many ranks.
         parents, which = np.unique(parents, return_inverse=True)
         sums = np.bincount(which, squares).astype(float)  # of no points, they are integers
-        cells, shares = deliver(comm, owned_cells(mesh), parents, sums)
-        errors = np.bincount(cells, shares, minlength=owned_cells(mesh))
-        # Every cell above an even share is refined at once, so there are as few rounds as levels.
-        erring = comm.allreduce(int(np.sum(errors > _FLAWLESS * tol**2 / total_cells(fine))))
-        problem = refined(problem, errors > tol**2 / erring)[0]
+        cells, parts = deliver(comm, owned_cells(mesh), parents, sums)
+        errors = np.bincount(cells, parts, minlength=owned_cells(mesh))
+        # All cells above the equidistributed error are refined at once: one round for each level.
+        active = comm.allreduce(int(np.sum(errors > _NEGLIGIBLE * tol**2 / total_cells(fine))))
+        problem = refined(problem, errors > tol**2 / active)[0]
     return None
 
 
-def wastefulness(functional: Discretization, squares: Array, excess: float) -> float:
-    """The mesh's cells over the fewest that would do, if its indicator is `excess` times the limit.
+def excess_cell_ratio(functional: Discretization, squares: Array, excess: float) -> float:
+    """The number of cells divided by that of an optimal mesh for the tolerance. Collective.
 
-    The ideal mesh has equal indicators on all cells. Collective.
+    The optimal mesh equidistributes the indicators. `excess` is the estimate divided by the
+    tolerance.
     """
     dim, order = functional.problem.mesh.topology.dim, 2 * functional.problem.degree
-    shares = squares * (excess / (root_sum(functional.comm, squares) or 1.0)) ** 2
-    fewest = total(functional.comm, np.sum(shares ** (dim / (dim + order)))) ** (1 + dim / order)
+    parts = squares * (excess / (root_sum(functional.comm, squares) or 1.0)) ** 2
+    fewest = total(functional.comm, np.sum(parts ** (dim / (dim + order)))) ** (1 + dim / order)
     return float(functional.space.cells / max(fewest, 1e-30))
 
 

@@ -1,4 +1,4 @@
-"""Choosing the cells to refine, from their squared indicators on all ranks."""
+"""Marking strategies: the cells to refine, from their squared indicators on all ranks."""
 
 from mpi4py import MPI
 
@@ -8,18 +8,19 @@ from ..support.parallel import Array, largest, total
 
 # Indicators this close count as equal, so that rounding and the partition do not pick among them.
 _TIE = 1e-6
-# The threshold is sought from this share of the largest square up. So many rounds of so many levels
-# find it to well within a tie.
-_NEGLIGIBLE, _ROUNDS, _LEVELS = 1e-30, 7, 32
+# The threshold is sought from this fraction of the largest squared indicator upwards.
+_NEGLIGIBLE = 1e-30
+# The rounds of that search, and the levels in each, which locate it to well within `_TIE`.
+_ROUNDS, _LEVELS = 7, 32
 
 
 def dorfler(comm: MPI.Intracomm, squares: Array, theta: float) -> Array:
-    """The fewest cells that hold the fraction `theta` of the sum, and those tied with them."""
-    return heaviest(comm, squares, squares, theta * total(comm, squares.sum()))
+    """Dörfler marking: the fewest cells with the fraction `theta` of the sum, and their ties."""
+    return mark_largest(comm, squares, squares, theta * total(comm, squares.sum()))
 
 
-def heaviest(comm: MPI.Intracomm, squares: Array, weights: Array, amount: float) -> Array:
-    """The cells with the largest indicators whose weights reach `amount`, without a gather."""
+def mark_largest(comm: MPI.Intracomm, squares: Array, weights: Array, amount: float) -> Array:
+    """Mark cells by descending indicator until their weights sum to `amount`, without a gather."""
     order = np.argsort(squares)
     ascending = squares[order]
     above = np.append(np.cumsum(weights[order][::-1])[::-1], 0.0)
@@ -36,5 +37,5 @@ def heaviest(comm: MPI.Intracomm, squares: Array, weights: Array, amount: float)
 
 
 def maximum(comm: MPI.Intracomm, squares: Array) -> Array:
-    """The cells whose indicator is at least half of the largest."""
+    """Maximum marking: the cells whose indicator is at least half of the largest."""
     return squares >= largest(comm, squares) / 4 * (1 - _TIE)

@@ -1,4 +1,4 @@
-"""Whether `spectral` resolves a result; and with `tol`, more modes until it does."""
+"""Adaptivity of spectral methods: the number of modes grows until the estimate meets `tol`."""
 
 import functools
 import math
@@ -13,14 +13,16 @@ from ..support.errors import UnreachableError, integer, positive, warn
 
 # The modes grow by this factor, so that all earlier runs cost about as much as the last.
 _GROWTH = 1.5
-# An estimate below _ROUNDING that keeps the fraction _STALLED in such a step has met rounding.
-_STALLED, _ROUNDING = 0.7, 1e-8
+# An estimate has stagnated at rounding level if such a step leaves this fraction of it,
+_STALLED = 0.7
+# and it is below this.
+_ROUNDING = 1e-8
 
 _FOR_MESHES = ("max_cells", "theta", "uniform", "cell_limit", "adapt_mesh")
 
 
 def refuse_with_spectral(**given: Any) -> None:
-    """Refuse the options that only a mesh has."""
+    """Reject the options that apply only to finite elements."""
     if names := [name for name, value in given.items() if value]:
         raise ValueError(f"{names[0]} is for finite elements; leave it out, or else spectral.")
 
@@ -58,7 +60,7 @@ def adapting_modes[**P, R](method: Callable[P, R]) -> Callable[P, R]:
 
 
 def warn_unless_resolved(points: Sequence[CriticalPoint], modes: int) -> None:
-    """Say so if the estimates show that a spectral result needs more modes. Collective."""
+    """Warn if the estimates show that a spectral result needs more modes. Collective."""
     if rough := sum(_error(w, modes) > UNRESOLVED for w in points):
         which = f"{rough} of the solutions" if len(points) > 1 else "the solution"
         warn(

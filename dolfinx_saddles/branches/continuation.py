@@ -16,7 +16,7 @@ from ..geometry.fields import Field
 from ..stationary.points import with_last_point
 from ..support.errors import ConvergenceError, guarded
 from ..support.parallel import Array
-from .follower import Limits, Stop, following
+from .follower import Stop, UserOptions, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
 from .results.branch import Branch
@@ -67,11 +67,11 @@ def continuation(
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
-    limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
+    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
     state = first_state(
         ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
     )
-    with following(state.system.problem, limits, "continuation") as follower:
+    with following(state.system.problem, user, "continuation") as follower:
         branch, unfolded = follower.follow(state)
         warn_of(branch, [centre.at.point[-1] for centre in unfolded], follower.interrupted)
     return branch

@@ -10,7 +10,7 @@ from ..geometry.fields import Field
 from ..support.errors import boolean, guarded, integer, warn
 from .continuation import first_state
 from .explorer import DiagramExplorer, SearchEnded
-from .follower import Limits, Stop, following
+from .follower import Stop, UserOptions, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
 from .results.branch import Diagram
@@ -53,11 +53,11 @@ def bifurcation_diagram(
         integer("budget", budget),
     )
     deflate = boolean("deflate", deflate)
-    limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
+    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
     state = first_state(
         ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
     )
-    with following(state.system.problem, limits, "bifurcation_diagram") as follower:
+    with following(state.system.problem, user, "bifurcation_diagram") as follower:
         explorer, interruption = DiagramExplorer(follower, budget), ""
         try:
             explorer.follow(state)

@@ -12,11 +12,11 @@ from ..support.errors import ConvergenceError
 from ..support.progress import logger
 from .bifurcations.unfolding import clusters, unfolded_near
 from .follower import BranchFollower
-from .results.branch import Branch, Diagram, End
+from .results.branch import Branch, Diagram, EndReason
 from .results.record import Event, Record
 from .results.registry import EventRegistry
 from .results.segment import Segment, eigenspace_at, passes_through
-from .results.warnings import shortcomings
+from .results.warnings import incompleteness_notes
 from .stepping.corrector import SolutionCurve
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState, WarmStart
@@ -36,7 +36,7 @@ class DiagramExplorer:
         self._follower, self._problem, self._budget = follower, follower.problem, budget
         self._branches: list[Branch] = []
         self._events = EventRegistry(self._problem)
-        self._waiting: deque[Record | CriticalEigenspace] = deque()
+        self._queue: deque[Record | CriticalEigenspace] = deque()
         self._spheres: list[Sphere] = []
         self._unexplored: list[str] = []
         self._unchecked: set[Event] = set()
@@ -46,10 +46,10 @@ class DiagramExplorer:
         """The diagram, with a sentence for all that is known to be missing."""
         if not self._branches:
             raise KeyboardInterrupt
-        waiting = [item.event for item in self._waiting if isinstance(item, Record)]
+        queued = [item.event for item in self._queue if isinstance(item, Record)]
         notes = [interruption] if interruption else []
         for event in dict.fromkeys(self._events.originals.values()):
-            if event in waiting and event.kind == "branch":
+            if event in queued and event.kind == "branch":
                 notes.append(self._note(event.parameter, ""))
             elif not (interruption or event in self._unchecked) and (
                 cause := self._events.imbalance(event)
@@ -63,41 +63,43 @@ class DiagramExplorer:
         """Follow the branch through a state, unless it is known."""
         if self._branches:
             self.check_interrupt()
-        if self.knows(state):
+        if self.contains(state):
             return None
         if len(self._branches) >= self._budget:
             self._exhausted = True
             raise SearchEnded(
                 f"The budget of {self._budget} branches is spent, and there are more."
             )
-        self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
+        self._follower.done = len(self._branches) / (len(self._branches) + len(self._queue) + 1)
         parameter = self._problem.parameter
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
         known = self if self._branches else None
         branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
-        self._unexplored += [f"Branch {len(self._branches)}: {s}" for s in shortcomings(branch)]
+        self._unexplored += [
+            f"Branch {len(self._branches)}: {s}" for s in incompleteness_notes(branch)
+        ]
         self._branches.append(branch)
         self._events.add(branch)
-        self._waiting += [record for record in branch.records if record.event] + unfolded
+        self._queue += [record for record in branch.records if record.event] + unfolded
         self.check_interrupt()
         return branch
 
     def switch(self) -> None:
         """Follow all that leaves the points which are waiting, and those that it brings."""
-        while self._waiting:
+        while self._queue:
             self.check_interrupt()
-            item = self._waiting[0]
+            item = self._queue[0]
             try:
                 if isinstance(item, Record):
                     self._switch_at_event(item)
                 else:
                     self._switch_at_unfolded(item)
             except (ConvergenceError, np.linalg.LinAlgError) as error:
-                value = item.numbers[-1] if isinstance(item, Record) else item.at.point[-1]
+                value = item.parameter if isinstance(item, Record) else item.at.point[-1]
                 self._unexplored.append(self._note(value, str(error)))
                 if isinstance(item, Record) and item.event:
                     self._unchecked.add(self._events.originals[item.event])
-            self._waiting.popleft()
+            self._queue.popleft()
 
     def deflate(self) -> None:
         """Search from each solution at each of some values, until none is left to search from."""
@@ -125,10 +127,10 @@ class DiagramExplorer:
             segment.system, segment.ends[0], record.row["nullity"], event.multiplicity
         )
         if event.kind == "fold" and event.multiplicity == 1:
-            self._waiting += unfolded_near(centre)
+            self._queue += unfolded_near(centre)
             return
         switcher = BranchSwitcher(centre)
-        if End.STOP in self._ends_at(record):
+        if EndReason.STOP in self._ends_at(record):
             self._unchecked.add(original)
         for seed in switcher.along_simple_tangents() if event.multiplicity == 1 else ():
             self._follow_seed(switcher, seed, original)
@@ -169,8 +171,10 @@ class DiagramExplorer:
         if imperfect and len(arms := equation.perfect_roots()) > len(seeds):
             for seed in switcher.beyond_sphere(arms, equation.axes):
                 self._follow_seed(switcher, seed, event)
-        elif lost := switcher.lost:
-            raise ConvergenceError(f"{lost} of its {lost + len(seeds)} directions led nowhere.")
+        elif failures := switcher.failures:
+            raise ConvergenceError(
+                f"{failures} of its {failures + len(seeds)} directions led nowhere."
+            )
 
     def _follow_seed(
         self, switcher: BranchSwitcher, seed: ContinuationState, event: Event | None
@@ -182,11 +186,11 @@ class DiagramExplorer:
             self.check_interrupt()
             return end is not None
 
-        lost, state = switcher.lost, switcher.within_limits(seed, stops)
-        stopped = state is None and switcher.lost == lost
+        failures, state = switcher.failures, switcher.within_limits(seed, stops)
+        stopped = state is None and switcher.failures == failures
         branch = state and self.follow(state)
         degenerate = seed.eigenspace.nullity > seed.eigenspace.symmetry.number
-        if event and (stopped or (branch and (degenerate or End.JOINED in branch.ends))):
+        if event and (stopped or (branch and (degenerate or EndReason.JOINED in branch.ends))):
             self._unchecked.add(event)
 
     def _searched(self, centre: CriticalEigenspace, radius: float, least: int = 1) -> bool:
@@ -206,7 +210,7 @@ class DiagramExplorer:
         """See `KnownBranches`."""
         return self._events.split_point_at(record)
 
-    def knows(self, state: ContinuationState) -> bool:
+    def contains(self, state: ContinuationState) -> bool:
         """See `KnownBranches`."""
         if not self._branches:
             return False

@@ -17,11 +17,11 @@ from .bifurcations.location import locate
 from .bifurcations.turning_points import TurningPointDetector
 from .bifurcations.unfolding import unfolded_on
 from .problem import ContinuationProblem
-from .results.branch import Branch, End
+from .results.branch import Branch, EndReason
 from .results.grouping import grouped
 from .results.record import Record, Recorder
 from .results.segment import curve_type_of
-from .stepping.adaptation import BranchAdaptor, Resolve, resolver
+from .stepping.adaptation import BranchAdaptor, Corrector, mesh_corrector
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
@@ -37,7 +37,7 @@ from .termination import (
 Stop = Callable[[dict[str, Any]], bool]
 
 
-class Limits:
+class UserOptions:
     """The user's options for every branch, checked; `continuation` documents them."""
 
     def __init__(
@@ -66,12 +66,12 @@ class BranchFollower:
     """
 
     def __init__(
-        self, problem: ContinuationProblem, limits: Limits, report: Report, interrupts: list[int]
+        self, problem: ContinuationProblem, user: UserOptions, report: Report, interrupts: list[int]
     ) -> None:
         assert problem.problem is not None
-        self.problem, self._comm, self._limits = problem, problem.problem.terms.comm, limits
+        self.problem, self._comm, self._user = problem, problem.problem.terms.comm, user
         self._report, self._interrupts, self.interrupt_handled = report, interrupts, False
-        self.recorder, self._curve_type = Recorder(problem, limits.measures), curve_type_of(problem)
+        self.recorder, self._curve_type = Recorder(problem, user.measures), curve_type_of(problem)
         self.done: float | None = None
         self._points, self._covered = 0, [problem.parameter.start] * 2
 
@@ -95,7 +95,9 @@ class BranchFollower:
         Args:
             fixed: Whether the start keeps its parameter if its mesh is refined.
         """
-        start = BranchAdaptor(self.problem).refined(start, resolver(self._curve_type, fixed=fixed))
+        start = BranchAdaptor(self.problem).refined(
+            start, mesh_corrector(self._curve_type, fixed=fixed)
+        )
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
         if end := self.report_row(first.row):
             return FollowedBranch(Branch(self.problem, [first], (end, end)), unfolded)
@@ -103,13 +105,13 @@ class BranchFollower:
         for state in (start, start.reversed()):
             records = [first]
             reason = self._run(state, records, unfolded, known)
-            self.interrupt_handled |= reason == End.INTERRUPT
-            if reason == End.LOOP or (reason == End.INTERRUPT and not halves):
+            self.interrupt_handled |= reason == EndReason.INTERRUPT
+            if reason == EndReason.LOOP or (reason == EndReason.INTERRUPT and not halves):
                 halves = [(records, reason), ([first], reason)]
                 break
-            unchecked = not (self.interrupt_handled or reason == End.JOINED)
+            unchecked = not (self.interrupt_handled or reason == EndReason.JOINED)
             if known and unchecked and (count := length_until_known(self.problem, records, known)):
-                records, reason = records[:count], End.JOINED
+                records, reason = records[:count], EndReason.JOINED
             halves.append((records, reason))
         (forward, last), (backward, other) = halves
         records, ends = backward[:0:-1] + forward, (other, last)
@@ -119,7 +121,7 @@ class BranchFollower:
             records = grouped(self.problem, self.recorder, records)
         return FollowedBranch(Branch(self.problem, records, ends), unfolded)
 
-    def report_row(self, row: dict[str, Any]) -> End | None:
+    def report_row(self, row: dict[str, Any]) -> EndReason | None:
         """Show a row as progress, and tell whether the user ends the branch there."""
         parameter = self.problem.parameter
         value = row["second" if self.problem.tracked else "parameter"]
@@ -130,15 +132,15 @@ class BranchFollower:
             covered if self.done is None else self.done,
             f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}",
         )
-        stopped, stop = False, self._limits.stop
+        stopped, stop = False, self._user.stop
         with collectively(self._comm):
             try:
                 stopped = stop is not None and bool(stop(dict(row)))
             except KeyboardInterrupt:
                 self._interrupts.append(signal.SIGINT)
         if self.interrupted:
-            return End.INTERRUPT
-        return End.STOP if anywhere(self._comm, stopped) else None
+            return EndReason.INTERRUPT
+        return EndReason.STOP if anywhere(self._comm, stopped) else None
 
     def _run(
         self,
@@ -151,21 +153,21 @@ class BranchFollower:
         problem, meshes = self.problem, BranchAdaptor(self.problem)
         detector: Detector = TurningPointDetector() if problem.tracked else BifurcationDetector()
         stepper = ArclengthStepper(
-            self._curve_type, detector, start, problem.parameter, self._limits.max_step
+            self._curve_type, detector, start, problem.parameter, self._user.max_step
         )
         try:
             while not stepper.at_end:
-                if len(records) >= self._limits.max_points:
-                    return End.LIMIT
+                if len(records) >= self._user.max_points:
+                    return EndReason.LIMIT
                 if is_unbounded(stepper, start, records):
-                    return End.UNBOUNDED
-                first, event, last = step = meshes.step(stepper, self._relocator)
+                    return EndReason.UNBOUNDED
+                first, event, last = step = meshes.step(stepper, self._event_corrector)
                 if problem.adaptive:
                     _drop_overshoot(records, first, event or stepper.state)
                 if event and (end := self._append(records, event, start)):
                     return end
                 if turns_into_its_image(step):
-                    return End.IMAGE
+                    return EndReason.IMAGE
                 is_new = event is None or event.point is not last.point
                 if is_new and (end := self._append(records, stepper.state, start)):
                     return end
@@ -177,24 +179,24 @@ class BranchFollower:
                 ):
                     unfolded += unfolded_on(first, last)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
-            return f"{End.FAILURE}: {error}"
+            return f"{EndReason.FAILURE}: {error}"
         except KeyboardInterrupt:
-            return End.INTERRUPT
-        return End.SPAN
+            return EndReason.INTERRUPT
+        return EndReason.SPAN
 
     def _append(
         self, records: list[Record], state: ContinuationState, start: ContinuationState
-    ) -> End | None:
+    ) -> EndReason | None:
         """Record a state, and tell whether the branch ends with it."""
         records.append(self.recorder(as_event(state)))
         if closes_a_loop(start, records):
             records[-1] = records[0]._replace(event=None)
-            return End.LOOP
+            return EndReason.LOOP
         return self.report_row(records[-1].row)
 
-    def _relocator(self, event: ContinuationState) -> Resolve:
+    def _event_corrector(self, event: ContinuationState) -> Corrector:
         if self.problem.tracked:
-            return resolver(self._curve_type, fixed=False)
+            return mesh_corrector(self._curve_type, fixed=False)
         return lambda start, point, tangent: locate(start, point, tangent, event.kind, 1.0)
 
 
@@ -203,16 +205,18 @@ def _drop_overshoot(
 ) -> None:
     """Drop the last records if a change of mesh has put the next state before them in λ."""
     while len(records) > 1 and records[-1].event is None:
-        if (records[-1].numbers[-1] - new.point[-1]) * first.parameter_direction <= 0:
+        if (records[-1].parameter - new.point[-1]) * first.parameter_direction <= 0:
             break
         records.pop()
 
 
 @contextmanager
-def following(problem: ContinuationProblem, limits: Limits, title: str) -> Iterator[BranchFollower]:
+def following(
+    problem: ContinuationProblem, user: UserOptions, title: str
+) -> Iterator[BranchFollower]:
     """A follower that shows its progress, and that Ctrl-C ends in good order."""
     assert problem.problem is not None
     with deferred_interrupt() as interrupts, progress(problem.problem.terms.comm, title) as report:
-        yield (follower := BranchFollower(problem, limits, report, interrupts))
+        yield (follower := BranchFollower(problem, user, report, interrupts))
         if follower.interrupt_handled:
             interrupts.clear()

@@ -11,7 +11,7 @@ from ..energy.callables import any_takes
 from ..energy.problem import Problem
 from ..support.errors import finite
 
-_OWN = ("diffusion", "reaction", "mean")
+_BUILT_IN = ("diffusion", "reaction", "mean")
 # The relative rounding error of a parameter's value that a user has computed.
 _ROUNDING = 1e-12
 
@@ -30,7 +30,7 @@ class Parameter:
     start: float
     low: float
     high: float
-    effect: float
+    scale: float
 
     @classmethod
     def of(cls, problem: Problem, name: Any, span: Any) -> "Parameter":
@@ -74,11 +74,11 @@ class Parameter:
     def generic(self) -> float:
         """A value inside the span at which a problem is unlikely to be linear or more symmetric."""
         room = max(self.low - self.start, self.high - self.start, key=abs)
-        return self.start + (self.effect if math.isinf(room) else room) / math.e
+        return self.start + (self.scale if math.isinf(room) else room) / math.e
 
     def unit(self, value: float) -> float:
         """The change that has length one at a value. It grows, so that a wide span is crossed."""
-        return max(self.effect, abs(value - self.start))
+        return max(self.scale, abs(value - self.start))
 
     def difference_unit(self, value: float) -> float:
         """The unit of a difference quotient, signed so as to lead away from the nearer end.
@@ -88,7 +88,7 @@ class Parameter:
         unit = min(self.unit(value), abs(value) if self.low * self.high > 0 else math.inf)
         return -unit if self.high - value < value - self.low else unit
 
-    def holds(self, value: float) -> bool:
+    def contains(self, value: float) -> bool:
         """Whether a value lies in the span."""
         return self.low <= value <= self.high
 
@@ -105,7 +105,7 @@ def value_of(problem: Problem, name: Any) -> float:
     """The problem's value of a number that can be varied."""
     if not isinstance(name, str):
         raise TypeError(f"parameter must be a name such as 'lam', not {type(name).__name__}.")
-    values = {own: getattr(problem, own) for own in _OWN} | dict(problem.parameters)
+    values = {own: getattr(problem, own) for own in _BUILT_IN} | dict(problem.parameters)
     if name not in values:
         numbers = ", ".join(repr(k) for k, value in values.items() if isinstance(value, float))
         raise ValueError(f"The problem has no parameter {name!r}. Its numbers are {numbers}.")

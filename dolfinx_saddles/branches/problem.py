@@ -11,7 +11,7 @@ from ..core.states import finite_state
 from ..discretization.base import Discretization
 from ..discretization.factory import discretize
 from ..discretization.origin import origin_of
-from ..energy.problem import Problem, with_numbers
+from ..energy.problem import Problem, with_parameters
 from ..geometry.fields import Field
 from ..support.parallel import Array
 from ..symmetry.continuous import Generators, establish_generators
@@ -19,7 +19,7 @@ from .options import ContinuationOptions
 from .parameter import Parameter
 
 
-class Floors(NamedTuple):
+class MinimumScales(NamedTuple):
     """Lower bounds for the scales of u and of F'', since both may pass through zero."""
 
     amplitude: float = 1.0
@@ -46,7 +46,7 @@ class ContinuationProblem:
     cell_limit: int | None
     spectral: int | None
     tracked: str = ""
-    floors: Floors = field(default_factory=Floors)
+    minimum_scales: MinimumScales = field(default_factory=MinimumScales)
     origin: Array | None = None
     options: ContinuationOptions = field(default_factory=ContinuationOptions)
     _generators: list[Generators] = field(default_factory=list, init=False)
@@ -83,7 +83,7 @@ class ContinuationProblem:
         self, problem: Problem, values: Iterable[float], u: Field, name: str
     ) -> tuple[Discretization, Array]:
         """The discretization on any mesh at these parameters, and the state of `u`. Collective."""
-        problem = with_numbers(problem, self.named(values))
+        problem = with_parameters(problem, self.named(values))
         origin = origin_of(problem, u, name) if self.origin is None else self.origin
         functional = discretize(problem, self.petsc, self.spectral, origin=origin)
         return functional, finite_state(functional, u, name)
@@ -96,8 +96,8 @@ class ContinuationProblem:
         if not self._generators:
             problem = functional.problem
             with suppress(ValueError):
-                problem = with_numbers(problem, {self.parameter.name: self.parameter.generic})
-            amplitude = self.floors.amplitude
+                problem = with_parameters(problem, {self.parameter.name: self.parameter.generic})
+            amplitude = self.minimum_scales.amplitude
             self._generators.append(
                 establish_generators(problem, functional.space.origin, amplitude)
             )

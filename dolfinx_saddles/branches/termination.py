@@ -10,18 +10,18 @@ import numpy as np
 from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
 from .problem import ContinuationProblem
-from .results.branch import End
+from .results.branch import EndReason
 from .results.record import Record
 from .results.segment import on_one_orbit, passes_through, stored_state
 from .stepping.corrector import SolutionCurve, corrected_point
 from .stepping.state import ContinuationState
-from .stepping.stepper import ArclengthStepper, Step
+from .stepping.stepper import ArclengthStep, ArclengthStepper
 
 
 class KnownBranches(Protocol):
     """The other branches of a diagram, at which a new one ends."""
 
-    def knows(self, state: ContinuationState) -> bool:
+    def contains(self, state: ContinuationState) -> bool:
         """Whether a known branch passes through a state."""
 
     def split_point_at(self, record: Record) -> Record | None:
@@ -33,7 +33,7 @@ def is_unbounded(
 ) -> bool:
     """Whether u has outgrown all scale, or keeps moving while λ tends to an end of the span."""
     state, parameter, options = stepper.state, start.system.problem.parameter, start.system.options
-    gaps = [abs(parameter.end(state.tangent[-1]) - record.numbers[-1]) for record in records[-3:]]
+    gaps = [abs(parameter.end(state.tangent[-1]) - record.parameter) for record in records[-3:]]
     near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
     approaching = len(gaps) == 3 and bool((np.diff(gaps) < 0).all())
     asymptote = near and approaching and stepper.length > options.first_length / 10
@@ -45,22 +45,18 @@ def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
     if len(records) < 5:
         return False
     problem, first, (before, last) = start.system.problem, records[0], records[-2:]
-    direction, value = start.parameter_direction, first.numbers[-1]
+    direction, value = start.parameter_direction, first.parameter
     if abs(start.tangent[-1]) > start.system.options.max_deviation * start.system.units[-1]:
-        if (
-            not (before.numbers[-1] - value) * direction
-            < 0
-            <= (last.numbers[-1] - value) * direction
-        ):
+        if not (before.parameter - value) * direction < 0 <= (last.parameter - value) * direction:
             return False
-    elif not problem.parameter.equal(value, before.numbers[-1]):
-        changes = np.sign(np.diff([record.numbers[-1] for record in records]))
+    elif not problem.parameter.equal(value, before.parameter):
+        changes = np.sign(np.diff([record.parameter for record in records]))
         if np.ptp(changes) < 2:
             return False
     return passes_through(problem, [before, last], first.row, start)
 
 
-def turns_into_its_image(step: Step) -> bool:
+def turns_into_its_image(step: ArclengthStep) -> bool:
     """Whether the curve beyond a step's event is the curve before it, moved by a symmetry."""
     first, event, last = step
     if event is None or first.parameter_direction * last.parameter_direction >= 0:
@@ -82,7 +78,7 @@ def turns_into_its_image(step: Step) -> bool:
 
 def end_at_a_known_point(
     records: list[Record], state: ContinuationState, known: KnownBranches
-) -> End | None:
+) -> EndReason | None:
     """End a branch that has reached a known branch point through which it cannot be followed.
 
     At a degenerate one, curves may meet without crossing. And inside one that the mesh has split,
@@ -92,14 +88,14 @@ def end_at_a_known_point(
     if last.event is not None:
         return None
     if last.is_singular:
-        return End.JOINED if known.knows(state) else None
+        return EndReason.JOINED if known.contains(state) else None
     centre = known.split_point_at(last) if last.symmetries else None
     if centre is None or centre.symmetries >= last.symmetries:
         return None
-    if abs(last.numbers[-1] - centre.numbers[-1]) > abs(before.numbers[-1] - centre.numbers[-1]):
+    if abs(last.parameter - centre.parameter) > abs(before.parameter - centre.parameter):
         return None
     records.append(centre)
-    return End.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else End.JOINED
+    return EndReason.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else EndReason.JOINED
 
 
 def length_until_known(
@@ -112,7 +108,7 @@ def length_until_known(
 
     def is_known(position: int) -> bool:
         with suppress(ConvergenceError):
-            return known.knows(stored_state(problem, records[position]))
+            return known.contains(stored_state(problem, records[position]))
         return False
 
     regular = [i for i, record in enumerate(records) if i and record.event is None]

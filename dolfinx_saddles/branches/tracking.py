@@ -8,7 +8,7 @@ from ..algorithms.iterations.arclength import last_axis
 from ..energy.expressions import Expression
 from ..support.errors import ConvergenceError, guarded
 from .bifurcations.location import NAMES, EventCurve
-from .follower import Limits, Stop, following
+from .follower import Stop, UserOptions, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
 from .results.branch import Branch, require_problem_of
@@ -55,7 +55,7 @@ def track(
         )
     parameters = Parameter.free(problem, event.name), Parameter.of(problem, parameter, span)
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
-    limits = Limits(stop, checked_measures(problem, measures), max_step, max_points)
+    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
     if spectral is None and event.point.series and not (tol or max_cells):
         spectral = event.point.series.modes
     tracked = ContinuationProblem(
@@ -71,7 +71,7 @@ def track(
             f"The {NAMES[event.kind]} is degenerate, so that it lies on no single curve in "
             f"{parameter}. Start from another value of that. ({error})"
         ) from None
-    with following(state.system.problem, limits, "track") as follower:
+    with following(state.system.problem, user, "track") as follower:
         branch, _ = follower.follow(state)
         warn_of(branch, [], follower.interrupted)
     return branch

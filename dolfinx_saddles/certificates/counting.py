@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..adaptivity.mark import heaviest
+from ..adaptivity.mark import mark_largest
 from ..geometry.cells import total_cells
 from ..geometry.splitting import refine
 from ..support.errors import ConvergenceError
@@ -57,7 +57,7 @@ def confirm_gap(
         losses = form.squared_constants * (form.d2f.size + 1 / friedrichs**2 - pde.reaction)
         children = 2**simplices.dim - 1
         wanted = TUNING.counting_growth * cells / children
-        marked = heaviest(comm, losses, np.ones(len(losses)), wanted)
+        marked = mark_largest(comm, losses, np.ones(len(losses)), wanted)
         if cells + children * total(comm, marked.sum()) > cell_limit:
             found = f"allows {count} eigenvalues below {gaps[0]:.3g} where the index is {index}"
             if count is None:

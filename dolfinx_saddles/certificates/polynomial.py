@@ -10,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 
-from ..energy.expressions import Expression, holds
+from ..energy.expressions import Expression, depends_on
 from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array
 
@@ -150,7 +150,7 @@ class Polynomial:
             raise _no_polynomial(f"the power {exponent:g}")
         if not exponent % 2 and isinstance(base, classes.Abs):
             base = base.ufl_operands[0]
-        elif not exponent % 2 and isinstance(base, classes.Sqrt) and not holds(base, self._u):
+        elif not exponent % 2 and isinstance(base, classes.Sqrt) and not depends_on(base, self._u):
             base, exponent = base.ufl_operands[0], exponent / 2
         if exponent > MAX_DEGREE:
             raise _too_high(int(exponent))
@@ -166,7 +166,7 @@ class Polynomial:
         return len(self._steps) - 1
 
     def _is_constant(self, node: Expression) -> bool:
-        return not (holds(node, self._u) or holds(node, self._x))
+        return not (depends_on(node, self._u) or depends_on(node, self._x))
 
     def _constant(self, node: Expression) -> float:
         value = float(Pointwise(ufl.as_ufl(node))(self._values, ()))

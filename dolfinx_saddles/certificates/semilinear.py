@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from ..energy.expressions import holds
+from ..energy.expressions import depends_on
 from ..energy.problem import Problem
 from ..geometry.cells import geometry_element, is_simplex
 from ..geometry.pointwise import Pointwise
@@ -65,7 +65,7 @@ class SemilinearProblem:
 
     def as_problem(self, problem: Problem) -> Problem:
         """Return `problem`; or if its callables have since changed, a new one with this energy."""
-        if problem.terms.density.states(problem.terms.arguments):
+        if problem.terms.density.matches(problem.terms.arguments):
             return problem
         return Problem(
             problem.mesh,
@@ -121,7 +121,7 @@ def _check_terms(problem: Problem) -> None:
         if isinstance(value, fem.Function):
             raise _outside("scalar parameters", f"the function {name!r}")
     for name in ("diffusion", "reaction"):
-        if holds(getattr(density, name), density.x):
+        if depends_on(getattr(density, name), density.x):
             remedy = "; a polynomial one can be part of the potential" * (name == "reaction")
             raise _outside(f"a constant {name}", f"a {name} that depends on x{remedy}")
 

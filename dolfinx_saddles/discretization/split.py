@@ -90,7 +90,9 @@ class SplitEnergy(Discretization):
         return extrapolated(x, earlier, ratio)
 
     def _is_defined(self, x: Array) -> bool:
-        return not self.problem.terms.density.partial or math.isfinite(self.potential(x))
+        return not self.problem.terms.density.has_restricted_domain or math.isfinite(
+            self.potential(x)
+        )
 
 
 def extrapolated(x: Array, earlier: Array, ratio: float) -> Array:

@@ -1,1 +1,1 @@
-"""What is asked: a problem, its terms and its boundary conditions."""
+"""The problem statement: the energy density, its parameters and its boundary conditions."""

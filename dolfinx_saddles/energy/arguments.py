@@ -1,4 +1,4 @@
-"""The arguments of a problem, checked."""
+"""Validation of the arguments of `Problem`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..geometry.cells import is_nodal, quadrature
 from ..support.errors import finite, integer
-from ..support.internals import core
+from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of
 from .callables import Signature, signature
 
@@ -22,7 +22,7 @@ _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 @dataclass(frozen=True)
 class Arguments:
-    """`Problem` documents them."""
+    """The arguments of `Problem`, which documents them."""
 
     mesh: Mesh
     potential: Callable[..., Any]
@@ -41,13 +41,13 @@ class Arguments:
     shape: Any = None
 
     def surfaces(self) -> list[Any]:
-        """The surface terms, one a piece of the boundary."""
+        """The surface terms, one for each piece of the boundary."""
         if isinstance(self.surface, Mapping):
             return list(self.surface.values())
         return [] if self.surface is None else [self.surface]
 
     def keys(self) -> list[Any]:
-        """What names the pieces of the boundary."""
+        """The tags and predicates that select pieces of the boundary."""
         pieces = (
             given
             for given in (self.dirichlet, self.surface, self.shape)
@@ -60,14 +60,16 @@ class Arguments:
         return list(self.shape.values()) if isinstance(self.shape, Mapping) else [self.shape]
 
     def data(self) -> list[Any]:
-        """The Dirichlet fields; a tuple gives one a component."""
+        """The Dirichlet data, with tuples split into their components."""
         data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
         return [
-            f for datum in data for f in (datum if isinstance(datum, tuple | list) else [datum])
+            f
+            for data_field in data
+            for f in (data_field if isinstance(data_field, tuple | list) else [data_field])
         ]
 
     def signatures(self) -> list[Signature]:
-        """What each callable, and each value of a constraint, takes of the parameters."""
+        """The parameters that each callable, and each value of a constraint, refers to."""
         of_x = self.diffusion, self.reaction, *self.keys(), *self.data(), *self.shapes()
         densities, values = zip((self.potential, 0.0), *self.constraints.values(), strict=True)
         return [
@@ -78,10 +80,10 @@ class Arguments:
         ]
 
 
-def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
-    """The arguments in their standard form, or an error; the mesh `sound` needs no check."""
+def checked(given: Arguments, checked_mesh: Mesh | None = None) -> Arguments:
+    """Validate the arguments and bring them to standard form, skipping `checked_mesh`."""
     mesh, components = given.mesh, integer("components", given.components)
-    if sound is None or mesh is not sound:
+    if checked_mesh is None or mesh is not checked_mesh:
         _check_mesh(mesh)
     degree = given.quadrature_degree
     return Arguments(
@@ -103,8 +105,8 @@ def checked(given: Arguments, sound: Mesh | None = None) -> Arguments:
     )
 
 
-def require_takers(arguments: Arguments) -> None:
-    """Refuse a parameter that nothing takes, and a constraint whose value names no number."""
+def require_parameters_used(arguments: Arguments) -> None:
+    """Reject an unused parameter, and a constraint whose value names no scalar parameter."""
     taken = {name for each in arguments.signatures() for name in each.among(arguments.parameters)}
     if unused := [name for name in arguments.parameters if name not in taken]:
         raise TypeError(
@@ -113,7 +115,7 @@ def require_takers(arguments: Arguments) -> None:
     for name, (_, value) in arguments.constraints.items():
         if isinstance(value, str) and not isinstance(arguments.parameters.get(value), float):
             raise ValueError(
-                f"The constraint {name} is held at {value!r}, which is no number in parameters."
+                f"The constraint {name} has the value {value!r}, which is no scalar parameter."
             )
 
 
@@ -144,7 +146,7 @@ def _tags(tags: Any, mesh: Mesh) -> MeshTags | None:
         raise TypeError(f"facet_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
     if tags is not None and tags.dim != mesh.topology.dim - 1:
         raise ValueError(f"facet_tags must tag facets, not entities of dimension {tags.dim}.")
-    if tags is not None and core(tags).topology is not core(mesh.topology):
+    if tags is not None and cpp_object(tags).topology is not cpp_object(mesh.topology):
         raise ValueError("facet_tags belong to another mesh.")
     return tags
 
@@ -156,7 +158,7 @@ def _coefficient(name: str, value: Any) -> Any:
 
 
 def _diffusion(value: Any) -> Any:
-    """A number, a callable, or nested tuples of numbers; `Terms` checks the values."""
+    """Return a number, a callable, or nested tuples of numbers; `Terms` checks the values."""
     if not isinstance(value, list | tuple | np.ndarray):
         return _coefficient("diffusion", value)
     try:

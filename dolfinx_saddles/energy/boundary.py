@@ -15,10 +15,10 @@ from ..geometry.tags import NamedTags
 from ..support.errors import warn
 from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of
 from .arguments import Arguments
-from .dirichlet import Datum, Projection
+from .dirichlet import BoundaryField, Projection
 
-_HOLD_BY_TAGS = (
-    "To hold an interior line or surface, tag its facets: with d = mesh.topology.dim - 1 and "
+_FIX_BY_TAGS = (
+    "To fix u on an interior line or surface, tag its facets: with d = mesh.topology.dim - 1 and "
     "facets = dolfinx.mesh.locate_entities(mesh, d, predicate), give "
     "facet_tags=dolfinx.mesh.meshtags(mesh, d, facets, 1) and dirichlet={1: value}. In place of a "
     "single vertex, or a line in 3D, tag the facets that touch it."
@@ -29,40 +29,48 @@ class Boundary:
     """The boundary conditions on the nodes and facets of a function space.
 
     Attributes:
-        pieces: For each Dirichlet condition, its owned facets and its datum.
-        no_flux: The owned boundary facets on which some component has no other condition.
-        surfaces: For each surface term, its owned facets; no facet has two.
+        pieces: For each Dirichlet condition, its owned facets and its data.
+        no_flux: The owned boundary facets on which some component has the natural condition.
+        surfaces: For each surface term, its owned facets; these sets are disjoint.
         wrapped: The owned facets on periodic faces.
-        shape: The parts that have a true shape.
+        shape: The pieces of the boundary whose exact geometry `Problem.shape` gives.
         fixed: Whether each component of each local node has a Dirichlet value, one row a node.
-        values: Those values, and zero elsewhere.
+        values: The Dirichlet values, and zero elsewhere.
         copies: The local nodes on the upper periodic faces.
-        originals: The global number of the node that each copy repeats.
+        originals: The global index of the node with which each of them is identified.
     """
 
     def __init__(self, space: fem.FunctionSpace, arguments: Arguments) -> None:
         self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
-        outline = Outline(arguments)
+        exterior = BoundaryFacets(arguments)
         self.pieces = [
-            (facets, Datum(field, arguments.components, arguments.parameters, comm, "dirichlet"))
-            for facets, field in outline.pieces("dirichlet", outline.facets)
+            (
+                facets,
+                BoundaryField(field, arguments.components, arguments.parameters, comm, "dirichlet"),
+            )
+            for facets, field in exterior.pieces("dirichlet", exterior.facets)
         ]
-        located = bool(arguments.periodic) or any(datum.varies for _, datum in self.pieces)
+        located = bool(arguments.periodic) or any(
+            data_field.varies for _, data_field in self.pieces
+        )
         count = nodes.size_local + nodes.num_ghosts
         x = space.tabulate_dof_coordinates() if located else np.zeros((count, 3))
         fixed = np.zeros((nodes.size_local, arguments.components), dtype=bool)
-        values, closed = (
+        values, prescribed_on = (
             np.zeros(fixed.shape),
-            np.zeros((len(outline.facets), arguments.components), bool),
+            np.zeros((len(exterior.facets), arguments.components), bool),
         )
-        for facets, datum in self.pieces:
-            places = _owned_nodes(space, facets)
-            data, held = datum(x[places].T)
-            fixed[np.ix_(places, held)], values[np.ix_(places, held)] = True, data[held].T
-            closed[np.isin(outline.facets, facets)] |= held
-        self.wrapped, self.shape = outline.wrapped, outline.shape()
-        self.no_flux = outline.facets[~closed.all(axis=1)]
-        named = outline.pieces("surface", self.no_flux)
+        for facets, data_field in self.pieces:
+            rows = _owned_nodes(space, facets)
+            data, prescribed = data_field(x[rows].T)
+            fixed[np.ix_(rows, prescribed)], values[np.ix_(rows, prescribed)] = (
+                True,
+                data[prescribed].T,
+            )
+            prescribed_on[np.isin(exterior.facets, facets)] |= prescribed
+        self.wrapped, self.shape = exterior.wrapped, exterior.shape()
+        self.no_flux = exterior.facets[~prescribed_on.all(axis=1)]
+        named = exterior.pieces("surface", self.no_flux)
         self.surfaces = _disjoint([np.intersect1d(facets, self.no_flux) for facets, _ in named])
         if self.surfaces and not anywhere(comm, [len(facets) for facets in self.surfaces]):
             raise ValueError(
@@ -76,8 +84,8 @@ class Boundary:
             self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)
 
 
-class Outline:
-    """The owned boundary facets that are not wrapped, and those that a key names."""
+class BoundaryFacets:
+    """The owned exterior facets, periodic or not, and their selection by tags or predicates."""
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments, self._comm = arguments, ranks_of(arguments.mesh)
@@ -89,7 +97,7 @@ class Outline:
         )
 
     def shape(self) -> list[Piece]:
-        """The parts that have a true shape; one callable takes a surface as a whole."""
+        """The pieces of `Problem.shape`; on a surface mesh, one callable covers all cells."""
         given, mesh = self._arguments, self._arguments.mesh
         whole = mesh.topology.dim < mesh.geometry.dim and not isinstance(given.shape, Mapping)
         return [
@@ -101,7 +109,7 @@ class Outline:
         ]
 
     def pieces(self, name: str, whole: Array) -> list[tuple[Array, Any]]:
-        """The facets and the value of each entry of an argument; all of `whole`, for no dict."""
+        """The (facets, value) pairs of an argument; one that is no dict applies to `whole`."""
         given = getattr(self._arguments, name)
         if not isinstance(given, Mapping):
             return [] if given is None else [(whole, given)]
@@ -109,11 +117,13 @@ class Outline:
         return [(select[callable(key)](name, key), value) for key, value in given.items()]
 
     def _by_predicate(self, name: str, key: Any) -> Array:
-        predicate = Datum(key, 1, self._arguments.parameters, self._comm, f"A predicate in {name}")
+        predicate = BoundaryField(
+            key, 1, self._arguments.parameters, self._comm, f"A predicate in {name}"
+        )
         inside = predicate(self._vertices.reshape(-1, 3).T)[0]
         chosen = self.facets[inside.reshape(self._vertices.shape[:2]).all(axis=1)]
         if not anywhere(self._comm, len(chosen)):
-            remedy = f" {_HOLD_BY_TAGS}" if name == "dirichlet" else ""
+            remedy = f" {_FIX_BY_TAGS}" if name == "dirichlet" else ""
             raise ValueError(
                 f"A predicate in {name} holds on no boundary facet. It must hold at all vertices "
                 f"of a facet; compare coordinates with np.isclose.{remedy}"
@@ -138,29 +148,29 @@ class Outline:
 
 
 def warn_of_free_vertices(boundary: Boundary, arguments: Arguments) -> None:
-    """Warn if a Dirichlet predicate singles out vertices that no condition holds. Collective."""
+    """Warn if a Dirichlet predicate selects vertices that no condition fixes. Collective."""
     keys = arguments.dirichlet if isinstance(arguments.dirichlet, Mapping) else ()
     comm = ranks_of(arguments.mesh)
     for key in filter(callable, keys):
-        predicate = Datum(key, 1, arguments.parameters, comm, "A predicate in dirichlet")
-        # It was written for the boundary, and may divide by zero inside.
+        predicate = BoundaryField(key, 1, arguments.parameters, comm, "A predicate in dirichlet")
+        # The predicate was written for the boundary, and may divide by zero inside.
         with np.errstate(all="ignore"):
             points = _free_vertices(boundary, predicate)
         if examples := [x for own in comm.allgather(sorted(points.tolist())[:1]) for x in own]:
             place = ", ".join(f"{x:.6g}" for x in min(examples)[: arguments.mesh.geometry.dim])
             warn(
-                "A predicate in dirichlet holds only boundary facets, but also picks out an "
+                "A predicate in dirichlet fixes only boundary facets, but also selects an "
                 f"interior line or surface, or a single vertex, as at x = ({place}). That stays "
-                f"free. {_HOLD_BY_TAGS}"
+                f"free. {_FIX_BY_TAGS}"
             )
             return
 
 
-def _free_vertices(boundary: Boundary, predicate: Datum) -> Array:
-    """The coordinates of the free vertices where a predicate holds, but in none of their cells.
+def _free_vertices(boundary: Boundary, predicate: BoundaryField) -> Array:
+    """The coordinates of the free vertices at which a predicate is true, but not in a cell.
 
-    One that also holds a quarter of the way to a cell's centre names a region, such as x < 0.5,
-    and thereby a part of the boundary.
+    A predicate that is also true a quarter of the way to a cell's centre describes a region, such
+    as x < 0.5, and thereby a part of the boundary.
     """
     mesh, nodes = boundary.space.mesh, boundary.space.dofmap.index_map
     comm, corners, owned = ranks_of(mesh), basix.geometry(mesh.basix_cell()), owned_cells(mesh)
@@ -197,7 +207,7 @@ def _owned_nodes(space: fem.FunctionSpace, facets: Array) -> Array:
 
 
 def _boundary_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array, Array]:
-    """The owned boundary facets, their vertices' coordinates, and whether each is wrapped."""
+    """The owned boundary facets, their vertices' coordinates, and whether each is periodic."""
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     facets = exterior_facet_indices(mesh.topology)
@@ -213,7 +223,7 @@ def _boundary_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array,
 def _pair(
     space: fem.FunctionSpace, x: Array, periodic: Sequence[int], fixed: Array
 ) -> tuple[Array, Array]:
-    """The nodes on upper faces, and the numbers of those on lower ones that they repeat."""
+    """The nodes on upper periodic faces, and the global indices of their partners on lower ones."""
     comm, nodes = ranks_of(space.mesh), space.dofmap.index_map
     if (pairs := originals(space.mesh, x, nodes, periodic)) is None:
         raise ValueError(

@@ -10,25 +10,25 @@ _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONL
 
 
 class Signature(NamedTuple):
-    """A callable's arguments after its leading ones: those it must get, and those it may."""
+    """The required and the optional arguments of a callable, after its leading ones."""
 
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     any_name: bool = False
 
     def among(self, names: Iterable[str]) -> list[str]:
-        """The names that it takes."""
+        """The members of `names` that the callable accepts."""
         return [n for n in names if self.any_name or n in self.required or n in self.optional]
 
 
 def is_plain_callable(value: Any) -> bool:
-    """Whether it is a function, and not a field or a UFL expression that can be called."""
+    """Whether a value is a Python function, and not a callable field or UFL expression."""
     is_field = isinstance(value, ufl.core.expr.Expr) or hasattr(value, "u")
     return callable(value) and not is_field
 
 
 def signature(function: Any, leading: int) -> Signature:
-    """What follows the first `leading` arguments; nothing, for what is no plain callable."""
+    """The arguments after the first `leading`; empty unless `function` is a plain callable."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -45,12 +45,14 @@ def signature(function: Any, leading: int) -> Signature:
 
 
 def any_takes(fields: Iterable[Any], names: Collection[str]) -> bool:
-    """Whether one of some fields is a callable of x that takes one of these parameters."""
+    """Whether any of the fields is a callable of x that accepts one of these parameters."""
     return any(signature(field, 1).among(names) for field in fields if callable(field))
 
 
-def wanted(name: str, function: Any, leading: int, parameters: Iterable[str]) -> list[str]:
-    """The parameters to call it with, unless it requires one that does not exist."""
+def bound_parameters(
+    name: str, function: Any, leading: int, parameters: Iterable[str]
+) -> list[str]:
+    """The parameters to pass to a callable; a `TypeError` if it requires an unknown one."""
     taken = signature(function, leading)
     names = taken.among(parameters)
     if missing := [needed for needed in taken.required if needed not in names]:

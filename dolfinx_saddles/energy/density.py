@@ -22,10 +22,12 @@ from .arguments import Arguments
 from .expressions import Expression, traced
 
 # UFL orders operands by its global counters, so equal forms could differ in signature and compile
-# again. Fixed numbers, beyond those of any object that a user holds, prevent that.
-_FIRST_NUMBER = 10**9
-# The default quadrature is exact up to this power of u, within Basix's highest tabulated rule.
-_EXACT_POWER, _HIGHEST_RULE = 6, 30
+# again. Fixed counts, beyond those of any object of the user, prevent that.
+_FIRST_COUNT = 10**9
+# The default quadrature is exact up to this power of u.
+_EXACT_POWER = 6
+# The degree of Basix's highest tabulated rule.
+_HIGHEST_RULE = 30
 
 
 class _Traced(NamedTuple):
@@ -44,37 +46,44 @@ class _Traced(NamedTuple):
 
 
 class Density:
-    """The terms of an energy. It holds no values: problems that differ only in numbers share it,
-    as do a problem's refinements.
+    """The integrands of an energy, as UFL expressions.
+
+    It stores no values of parameters, so problems that differ only in those, or in their mesh, have
+    the same instance.
 
     Attributes:
         placeholders: The UFL terminal that stands for each parameter.
-        surfaces: One for each piece of the boundary that has a surface term.
-        constraints: The densities whose integrals are held; a held mean is among them.
-        has_gradients: Whether the potential holds derivatives of u.
-        has_gradient_roots: Whether it has a root of them, whose Hessian may be infinite at ∇u = 0.
-        semilinear: Whether it has no gradients, and there is no surface term.
-        partial: Whether the energy may be undefined where its gradient is not.
-        slope: A terminal of the shape of ∇u.
+        surfaces: The integrand on each piece of the boundary that has a surface term.
+        constraints: The integrands of the integral constraints, including that of `mean`.
+        has_gradients: Whether the potential depends on ∇u.
+        has_gradient_roots: Whether it has a fractional power of ∇u, so that its Hessian may be
+            infinite at ∇u = 0.
+        semilinear: Whether it does not depend on ∇u, and there is no surface term.
+        has_restricted_domain: Whether the energy may be undefined where its gradient is not.
+        grad_u: A terminal that stands for ∇u, as a variable independent of u.
         compiled: The compiled forms, by the function that defines each.
     """
 
     def __init__(self, arguments: Arguments) -> None:
         mesh, degree, components = arguments.mesh, arguments.degree, arguments.components
-        self._kind, self.degree, self.components = _kind(arguments), degree, components
-        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_NUMBER)
+        self._form_signature, self.degree, self.components = (
+            _form_signature(arguments),
+            degree,
+            components,
+        )
+        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_COUNT)
         self.x, self.normal = ufl.SpatialCoordinate(self.domain), ufl.FacetNormal(self.domain)
         shape = (components,) if components > 1 else None
         self.element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, shape=shape)
         self.space = ufl.FunctionSpace(self.domain, self.element)
-        self.u = u = ufl.Coefficient(self.space, _FIRST_NUMBER)
+        self.u = u = ufl.Coefficient(self.space, _FIRST_COUNT)
         self._terminals = 0
         values = sorted(arguments.parameters.items())
         self.placeholders = {name: self._placeholder(value) for name, value in values}
         given = arguments.diffusion, arguments.reaction
-        self._numbers = [self._placeholder(0.0 if callable(v) else v) for v in given]
+        self._coefficients = [self._placeholder(0.0 if callable(v) else v) for v in given]
         tensors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=ufl.grad(u).ufl_shape)
-        self.slope = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_NUMBER - 1)
+        self.grad_u = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_COUNT - 1)
 
         self._traced = terms = self._trace(arguments)
         self._check(terms)
@@ -83,13 +92,15 @@ class Density:
             terms.reaction,
             terms.surfaces,
         )
-        self.potential = expressions.smoothed(terms.potential, u)
-        self.constraints = {k: expressions.smoothed(g, u) for k, g in terms.constraints.items()}
+        self.potential = expressions.regularized(terms.potential, u)
+        self.constraints = {k: expressions.regularized(g, u) for k, g in terms.constraints.items()}
         self.has_gradients = expressions.order(self.potential, u) > 0
         self.has_gradient_roots = bool(expressions.gradient_roots(self.potential, u))
         self.semilinear = not (self.has_gradients or self.surfaces)
-        self.partial = any(expressions.is_partial(e, u) for e in (self.potential, *self.surfaces))
-        # With one rule for the potential and its derivatives, each is exactly that of the last.
+        self.has_restricted_domain = any(
+            expressions.has_restricted_domain(e, u) for e in (self.potential, *self.surfaces)
+        )
+        # With one rule for all, the discrete gradient and Hessian are exact derivatives.
         self.quadrature_degree = arguments.quadrature_degree or self.exact_degree(self.potential)
         self.constraint_degree = max(map(self.exact_degree, self.constraints.values()), default=0)
         self.surface_degree = max(map(self.exact_degree, self.surfaces), default=0)
@@ -97,9 +108,9 @@ class Density:
         self._pointwise: dict[Any, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
 
-    def states(self, arguments: Arguments) -> bool:
-        """Whether these arguments have this density. Callables are run, as they may have state."""
-        if _kind(arguments) != self._kind:
+    def matches(self, arguments: Arguments) -> bool:
+        """Whether some arguments give this density. Callables are rerun: they may have state."""
+        if _form_signature(arguments) != self._form_signature:
             return False
         new, old = self._trace(arguments).named(), self._traced.named()
         return len(new) == len(old) and all(
@@ -110,26 +121,26 @@ class Density:
         """The number, array or function that each terminal stands for."""
         values = {self.placeholders[name]: value for name, value in arguments.parameters.items()}
         for terminal, value in zip(
-            self._numbers, (arguments.diffusion, arguments.reaction), strict=True
+            self._coefficients, (arguments.diffusion, arguments.reaction), strict=True
         ):
             if not callable(value):
                 values[terminal] = np.array(value) if terminal.ufl_shape else value
         return values
 
     def flux(self, w: Expression, diffusion: Expression | None = None) -> Expression:
-        """The diffusion times ∇w: a number, one a component, or a matrix in space."""
+        """The flux D ∇w, for a diffusion D that is a scalar, a vector or a matrix in space."""
         diffusion = self.diffusion if diffusion is None else diffusion
         if len(diffusion.ufl_shape) == 1:
             return ufl.dot(ufl.diag(diffusion), ufl.grad(w))
         return ufl.dot(ufl.grad(w), diffusion) if diffusion.ufl_shape else diffusion * ufl.grad(w)
 
     def by_value(self, expression: Expression) -> Expression:
-        """The derivative by u at a fixed gradient."""
-        return expressions.partial(expression, self.u, self.slope, by_gradient=False)
+        """The partial derivative ∂/∂u, with ∇u fixed."""
+        return expressions.partial_derivative(expression, self.u, self.grad_u, by_gradient=False)
 
     def by_gradient(self, expression: Expression) -> Expression:
-        """The derivative by ∇u at a fixed value."""
-        return expressions.partial(expression, self.u, self.slope, by_gradient=True)
+        """The partial derivative ∂/∂∇u, with u fixed."""
+        return expressions.partial_derivative(expression, self.u, self.grad_u, by_gradient=True)
 
     def derivative(self, order: int) -> Expression:
         """A derivative of the potential by `u`: for a vector field, a tensor of that order."""
@@ -138,7 +149,7 @@ class Density:
         return self._derivatives[order]
 
     def pointwise(self, order: int, constraint: str | None = None) -> Pointwise:
-        """The same derivative, or a constraint's, for NumPy and a state without a gradient."""
+        """A derivative by u of the potential or of a constraint, for NumPy and at ∇u = 0."""
         if (key := (order, constraint)) not in self._pointwise:
             if constraint is None:
                 expression = self.derivative(order)
@@ -147,28 +158,30 @@ class Density:
                 for _ in range(order):
                     expression = self.by_value(expression)
             if self.has_gradients:
-                expression = ufl.replace(expression, {ufl.grad(self.u): self.slope})
-            self._pointwise[key] = Pointwise(expression, zero=self.slope)
+                expression = ufl.replace(expression, {ufl.grad(self.u): self.grad_u})
+            self._pointwise[key] = Pointwise(expression, zero=self.grad_u)
         return self._pointwise[key]
 
     def evaluator(self, expression: Expression) -> Pointwise:
-        """Any expression for NumPy; `slope` stands for ∇u among its inputs."""
+        """An expression as a NumPy function; `grad_u` stands for ∇u among its inputs."""
         if expression not in self._pointwise:
-            apart = ufl.replace(expand_derivatives(expression), {ufl.grad(self.u): self.slope})
-            self._pointwise[expression] = Pointwise(apart)
+            replaced = ufl.replace(expand_derivatives(expression), {ufl.grad(self.u): self.grad_u})
+            self._pointwise[expression] = Pointwise(replaced)
         return self._pointwise[expression]
 
     @cached_property
     def linear_constraints(self) -> bool:
         """Whether all constraints are affine in u."""
         densities = self.constraints.values()
-        slopes = [by(g) for g in densities for by in (self.by_value, self.by_gradient)]
-        return not any(expressions.holds(slope, self.u) for slope in slopes)
+        derivatives = [by(g) for g in densities for by in (self.by_value, self.by_gradient)]
+        return not any(expressions.depends_on(grad_u, self.u) for grad_u in derivatives)
 
     @cached_property
     def has_fixed_moduli(self) -> bool:
         """Whether the potential's second derivative by ∇u is the same at all states."""
-        return not expressions.holds(self.by_gradient(self.by_gradient(self.potential)), self.u)
+        return not expressions.depends_on(
+            self.by_gradient(self.by_gradient(self.potential)), self.u
+        )
 
     def varies_along(self) -> set[int]:
         """The axes whose coordinate the problem may depend on; a function may depend on all."""
@@ -186,14 +199,14 @@ class Density:
         return axes
 
     def terminal(self, value: Any, position: int) -> Expression:
-        """A coefficient or constant shaped like `value`; `position` tells a form's own apart."""
-        count = _FIRST_NUMBER + 1 + self._terminals + position
+        """A new coefficient or constant like `value`; `position` numbers those of one form."""
+        count = _FIRST_COUNT + 1 + self._terminals + position
         if isinstance(value, fem.Function):
             return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()), count)
         return ufl.Constant(self.domain, np.shape(value), count)
 
-    def local(self, name: str, function: Any, order: int = 0) -> Expression:
-        """The checked scalar of a further callable of u and x, with derivatives up to `order`."""
+    def scalar_expression(self, name: str, function: Any, order: int = 0) -> Expression:
+        """Trace and check a callable of u and x, which may have derivatives up to `order`."""
         expression = traced(name, function, {"u": self.u, "x": self.x}, self.placeholders)
         expressions.check(name, expression, {self.u, self.x, *self.placeholders.values()}, True)
         if expressions.order(expression, self.u) > order:
@@ -216,7 +229,7 @@ class Density:
         given = {"diffusion": arguments.diffusion, "reaction": arguments.reaction}
         diffusion, reaction = (
             traced(name, value, {"x": self.x}, parameters) if callable(value) else number
-            for (name, value), number in zip(given.items(), self._numbers, strict=True)
+            for (name, value), number in zip(given.items(), self._coefficients, strict=True)
         )
         constraints = {
             name: traced(f"The constraint {name}", density, inside, parameters)
@@ -238,7 +251,7 @@ class Density:
         return _Traced(diffusion, reaction, potential, surfaces, constraints)
 
     def _check(self, terms: _Traced) -> None:
-        known = {self.u, self.x, *self.placeholders.values(), *self._numbers}
+        known = {self.u, self.x, *self.placeholders.values(), *self._coefficients}
         for name, expression in terms.named():
             on_boundary = name == "surface"
             terminals = known | {self.normal} if on_boundary else known
@@ -259,8 +272,8 @@ class Density:
             )
 
 
-def _kind(arguments: Arguments) -> tuple[Any, ...]:
-    """All but the callables that decides the forms."""
+def _form_signature(arguments: Arguments) -> tuple[Any, ...]:
+    """Everything apart from the callables that determines the forms."""
     parameters: Mapping[str, Any] = {
         name: value.ufl_element() if isinstance(value, fem.Function) else None
         for name, value in arguments.parameters.items()

@@ -1,4 +1,4 @@
-"""The data of the boundary at points, with their parameters: Dirichlet values, and its shape."""
+"""Pointwise evaluation of Dirichlet data, of predicates and of the boundary's `shape`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,17 +10,17 @@ from dolfinx import fem
 
 from ..geometry.fields import Field, field_values, varies
 from ..support.parallel import Array, collectively
-from .callables import is_plain_callable, wanted
+from .callables import bound_parameters, is_plain_callable
 
 
-def is_plain(data: Any) -> bool:
-    """Whether it is only numbers and `None`, and so can neither vary nor change."""
+def is_constant_data(data: Any) -> bool:
+    """Whether Dirichlet data consist only of numbers and `None`."""
     entries = data if isinstance(data, tuple) else [data]
     return all(isinstance(entry, int | float | np.number | None) for entry in entries)
 
 
-class Datum:
-    """One field of `dirichlet`, or a predicate among its keys. Calling it is collective."""
+class BoundaryField:
+    """One value of `dirichlet`, or a predicate among its keys. Calling it is collective."""
 
     def __init__(
         self,
@@ -40,24 +40,25 @@ class Datum:
             )
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """The values, with shape (components, n), and whether each component is held."""
+        """The values, with shape (components, n), and whether each component is prescribed."""
         if not self._entries:
-            return self._whole(self._field, self._components, points)
-        values, held = (
+            return self._evaluate(self._field, self._components, points)
+        values, prescribed = (
             np.zeros((self._components, points.shape[1])),
             np.zeros(self._components, bool),
         )
         for i, entry in enumerate(self._field):
             if entry is not None:
-                values[i : i + 1], held[i : i + 1] = self._whole(entry, 1, points)
-        return values, held
+                values[i : i + 1], prescribed[i : i + 1] = self._evaluate(entry, 1, points)
+        return values, prescribed
 
-    def _whole(self, field: Field, components: int, points: Array) -> tuple[Array, Array]:
+    def _evaluate(self, field: Field, components: int, points: Array) -> tuple[Array, Array]:
         free = np.zeros(components, dtype=bool)
         if not is_plain_callable(field):
             return field_values(field, points, components, self._comm, self._name), ~free
         named = {
-            name: self._at(name, points) for name in wanted(self._name, field, 1, self._parameters)
+            name: self._at(name, points)
+            for name in bound_parameters(self._name, field, 1, self._parameters)
         }
 
         def values(x: Array) -> Any:
@@ -81,7 +82,7 @@ class Datum:
 
 
 class Projection:
-    """A callable of `shape`, with the numbers that it names. Calling it is collective."""
+    """A callable of `shape`, bound to its parameters. Calling it is collective."""
 
     def __init__(
         self, function: Any, parameters: Mapping[str, Any], dim: int, comm: MPI.Intracomm
@@ -89,10 +90,12 @@ class Projection:
         if not is_plain_callable(function):
             raise TypeError("shape must be a callable such as lambda x: x / np.hypot(x[0], x[1]).")
         self._function, self._dim, self._comm = function, dim, comm
-        self._named = {name: parameters[name] for name in wanted("shape", function, 1, parameters)}
+        self._named = {
+            name: parameters[name] for name in bound_parameters("shape", function, 1, parameters)
+        }
 
     def __call__(self, points: Array) -> Array:
-        """Where points of shape (3, n) belong."""
+        """Project points of shape (3, n) onto the exact boundary."""
         moved = np.array(points)
         with collectively(self._comm):
             if points.size:

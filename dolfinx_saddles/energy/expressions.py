@@ -14,20 +14,20 @@ from ufl.algorithms.renumbering import renumber_indices
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .callables import is_plain_callable, wanted
+from .callables import bound_parameters, is_plain_callable
 
 Expression = Any
 
 # Added under a root of the gradient, so that the derivatives of |∇u|³ are zero where it vanishes,
-# and not 0 / 0. Its powers down to -3 are numbers, and its root is below any gradient.
-_TINY = 1e-100
-# These are not defined for all arguments; nor is a power that is not whole.
-_PARTIAL = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
-# UFL takes a millisecond for each pass, and problems of a study share their expressions.
-_REMEMBERED = 64
+# and not 0 / 0. Its powers down to -3 are finite, and its root is below any gradient.
+_REGULARIZATION = 1e-100
+# These are not defined for all arguments; nor is a fractional power.
+_RESTRICTED = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
+# UFL takes a millisecond for each pass, and a parameter study repeats its expressions.
+_CACHE_SIZE = 64
 # C compilers multiply out a square, but leave these to `pow`, which takes twenty times as long.
-_MULTIPLIED = range(3, 17)
-_TIED = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
+_EXPANDED_POWERS = range(3, 17)
+_MESH_BOUND = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
 
 
 def traced(
@@ -36,10 +36,10 @@ def traced(
     leading: Mapping[str, Expression],
     parameters: Mapping[str, Expression],
 ) -> Expression:
-    """What a callable makes of its leading arguments and of the parameters that it names."""
+    """Call a user's function with UFL terminals, and return the resulting expression."""
     if not is_plain_callable(function):
         raise TypeError(f"{name} must be a callable such as lambda {', '.join(leading)}: ...")
-    names = wanted(name, function, len(leading), parameters)
+    names = bound_parameters(name, function, len(leading), parameters)
     try:
         value = function(*leading.values(), **{key: parameters[key] for key in names})
     except (TypeError, ValueError, IndexError) as error:
@@ -57,7 +57,7 @@ def traced(
 
 
 def equal(a: Expression, b: Expression) -> bool:
-    """Whether two expressions are the same but for the names of their indices."""
+    """Whether two expressions are equal up to the names of their indices."""
     return bool(a == b or renumber_indices(a) == renumber_indices(b))
 
 
@@ -66,7 +66,7 @@ def check(name: str, expression: Expression, known: Collection[Expression], scal
     if expression.ufl_free_indices or (scalar and expression.ufl_shape):
         raise ValueError(f"{name} has shape {expression.ufl_shape}, but must be a scalar.")
     for terminal in traverse_unique_terminals(expression):
-        if isinstance(terminal, _TIED) and terminal not in known:
+        if isinstance(terminal, _MESH_BOUND) and terminal not in known:
             raise ValueError(
                 f"{name} uses a {type(terminal).__name__} of one mesh, which cannot follow "
                 "refinement. Use the argument x, and give it its data as parameters."
@@ -77,45 +77,45 @@ def check(name: str, expression: Expression, known: Collection[Expression], scal
             raise ValueError(f"{name} contains NaN or an infinite number.")
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@lru_cache(maxsize=_CACHE_SIZE)
 def order(expression: Expression, u: Expression) -> int:
-    """The highest derivative of `u` that it holds: 0, 1, or 2 for any higher."""
+    """The order of the highest derivative of `u` in an expression: 0, 1, or 2 for any higher."""
     gradients = extract_type(expand_derivatives(expression), classes.Grad)
     return 2 if ufl.grad(ufl.grad(u)) in gradients else int(ufl.grad(u) in gradients)
 
 
-def holds(expression: Expression, terminal: Expression) -> bool:
-    """Whether it depends on a terminal."""
+def depends_on(expression: Expression, terminal: Expression) -> bool:
+    """Whether an expression contains a terminal."""
     return terminal in set(traverse_unique_terminals(expression))
 
 
-@lru_cache(maxsize=_REMEMBERED)
-def is_partial(expression: Expression, u: Expression) -> bool:
-    """Whether it may be undefined for some `u` at which its derivative is not."""
+@lru_cache(maxsize=_CACHE_SIZE)
+def has_restricted_domain(expression: Expression, u: Expression) -> bool:
+    """Whether an expression may be undefined where its derivative is not, as log u is."""
     expanded = expand_derivatives(expression)
     nodes = [
-        *extract_type(expanded, _PARTIAL),
+        *extract_type(expanded, _RESTRICTED),
         *filter(_is_root, extract_type(expanded, classes.Power)),
     ]
-    return any(holds(node, u) for node in nodes)
+    return any(depends_on(node, u) for node in nodes)
 
 
 def gradient_roots(expression: Expression, u: Expression) -> list[Expression]:
-    """The square roots and fractional powers in an expression whose argument holds ∇u."""
+    """The square roots and fractional powers in an expression whose argument depends on ∇u."""
     powers = filter(_is_root, extract_type(expression, classes.Power))
     roots = [*extract_type(expression, classes.Sqrt), *powers]
     return [root for root in roots if order(root.ufl_operands[0], u)]
 
 
-def smoothed(expression: Expression, u: Expression) -> Expression:
-    """The same, with derivatives that are numbers where the gradient of `u` vanishes."""
+def regularized(expression: Expression, u: Expression) -> Expression:
+    """Regularise the roots of ∇u in an expression, so that derivatives are finite at ∇u = 0."""
     if not order(expression, u):
         return expression
 
     def rebuilt(node: Expression) -> Expression:
         changes = {}
         for root in gradient_roots(node, u):
-            base = rebuilt(root.ufl_operands[0]) + _TINY
+            base = rebuilt(root.ufl_operands[0]) + _REGULARIZATION
             changes[root] = (
                 ufl.sqrt(base) if isinstance(root, classes.Sqrt) else base ** root.ufl_operands[1]
             )
@@ -125,7 +125,7 @@ def smoothed(expression: Expression, u: Expression) -> Expression:
 
 
 def multiplied_out(form: ufl.Form) -> ufl.Form:
-    """The same with products for small whole powers."""
+    """Replace the small integer powers in a form by products."""
     return map_integrand_dags(_Products(), form)
 
 
@@ -133,23 +133,21 @@ class _Products(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
     def power(self, node: Expression, base: Expression, exponent: Expression) -> Expression:
-        if not isinstance(exponent, classes.RealValue) or float(exponent) not in _MULTIPLIED:
+        if not isinstance(exponent, classes.RealValue) or float(exponent) not in _EXPANDED_POWERS:
             return self.reuse_if_untouched(node, base, exponent)
         squares, odd = divmod(int(exponent), 2)
         return math.prod([base**2] * squares + [base] * odd)
 
 
-@lru_cache(maxsize=_REMEMBERED)
-def partial(
-    expression: Expression, u: Expression, slope: Expression, by_gradient: bool
+@lru_cache(maxsize=_CACHE_SIZE)
+def partial_derivative(
+    expression: Expression, u: Expression, grad_u: Expression, by_gradient: bool
 ) -> Expression:
-    """The derivative by `u` or by its gradient, with the other held; `slope` is a spare terminal
-    of the gradient's shape.
-    """
+    """∂/∂u with ∇u fixed, or ∂/∂∇u with u fixed; `grad_u` is a spare terminal for ∇u."""
     if not order(expression, u):
-        return derivative(expression, slope if by_gradient else u)
-    apart = ufl.replace(expand_derivatives(expression), {ufl.grad(u): slope})
-    return ufl.replace(derivative(apart, slope if by_gradient else u), {slope: ufl.grad(u)})
+        return derivative(expression, grad_u if by_gradient else u)
+    replaced = ufl.replace(expand_derivatives(expression), {ufl.grad(u): grad_u})
+    return ufl.replace(derivative(replaced, grad_u if by_gradient else u), {grad_u: ufl.grad(u)})
 
 
 def derivative(expression: Expression, terminal: Expression) -> Expression:

@@ -1,4 +1,4 @@
-"""A scalar UFL expression of u, x and the parameters as JSON data, which holds no code."""
+"""Serialisation of a scalar UFL expression of u, x and the parameters as JSON, without code."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _BY_NAME = {kind.__name__: kind for kind in OPERATIONS}
 
 
 def to_formula(expression: Expression, density: Density) -> Formula:
-    """The data that `from_formula` makes the expression of."""
+    """Serialise an expression; `from_formula` is the inverse."""
     names = {terminal: name for name, terminal in _terminals(density).items()}
 
     def written(node: Expression) -> Formula:
@@ -35,7 +35,7 @@ def to_formula(expression: Expression, density: Density) -> Formula:
 
 
 def from_formula(formula: Formula, density: Density) -> Expression:
-    """The expression, in a density's terminals."""
+    """Rebuild a serialised expression in the terminals of a density."""
     if not isinstance(formula, list):
         return ufl.as_ufl(int(formula) if formula == int(formula) else formula)
     kind, *operands = formula

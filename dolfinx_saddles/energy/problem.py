@@ -1,4 +1,4 @@
-"""What is asked: an energy, its domain and its boundary conditions."""
+"""The class `Problem`: an energy, its domain and its boundary conditions."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from ..support.interrupts import interruptible
 from .arguments import Arguments, checked
 from .boundary import warn_of_free_vertices
 from .expressions import Expression
-from .shape import carried, shaped
+from .shape import curved_to_shape, transferred_arguments
 from .terms import Terms
 
 
@@ -27,27 +27,27 @@ class Problem:
 
     Args:
         mesh: Any DOLFINx mesh. Only its ranks take part in a computation.
-        potential: `(u, x) -> UFL expression`, which may hold first derivatives of `u`; that is a
+        potential: `(u, x) -> UFL expression`, which may contain first derivatives of `u`, a
             vector if `components > 1`.
         diffusion: A positive number, one a component, or a symmetric positive matrix; or
-            `x -> UFL expression` of such a shape. It may be 0 if the potential holds gradients.
+            `x -> UFL expression` of such a shape. It may be 0 if the potential depends on ∇u.
         reaction: A number, or `x -> UFL expression`.
         components: The number of components of `u`.
         degree: The degree of the Lagrange elements.
         dirichlet: `None` for no flux; a field, for the whole boundary that is not periodic; or
             a dict from facet tags, their names, or NumPy predicates of `x` to fields. Where
-            two entries meet, the later one holds. `None` in a tuple leaves that component free.
+            two entries meet, the later one applies. `None` in a tuple leaves that component free.
         periodic: The axes of a box to wrap, such as `(0, 1)`.
         parameters: Numbers, which never cause a compilation, or Lagrange functions on `mesh`.
         facet_tags: The tags that `dirichlet` and `surface` refer to.
-        mean: Holds the mean of `u` (one number, or one a component) in the stationary methods
-            and the spectrum.
+        mean: Constrains the mean of `u` (one number, or one a component) in the stationary
+            methods and the spectrum.
         quadrature_degree: For the potential. The default is exact for polynomials in `u` up to
             the sixth degree.
         surface: `(u, x, n) -> UFL expression`, on all of the boundary that is neither fixed nor
             periodic; or a dict of such, with keys as for `dirichlet`.
-        constraints: `{name: (density, value)}` holds ∫ density(u, x) dx at a number, or at the
-            parameter that a string names.
+        constraints: `{name: (density, value)}` constrains ∫ density(u, x) dx to a number, or to
+            the parameter that a string names.
         shape: A NumPy callable that takes points near the boundary, of shape (3, n), to the true
             boundary, or on a surface mesh to the surface; or a dict of such, with keys as for
             `dirichlet`. The attribute `mesh` is then a copy that is curved to it, if need be.
@@ -113,7 +113,7 @@ class Problem:
             constraints=constraints,  # type: ignore[arg-type]
             shape=shape,
         )
-        arguments, curving = shaped(checked(given))
+        arguments, curving = curved_to_shape(checked(given))
         vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
         warn_of_free_vertices(self.terms.boundary, arguments)
 
@@ -129,17 +129,17 @@ class Problem:
         arguments = dataclasses.replace(self.terms.arguments, **changes)
         curvings = self._curvings if arguments.mesh is self.mesh else ()
         if isinstance(arguments.parameters, Mapping):
-            arguments = functools.reduce(carried, curvings, arguments)
+            arguments = functools.reduce(transferred_arguments, curvings, arguments)
         arguments = checked(arguments, self.mesh)
         omitted = {k: v for k, v in self.parameters.items() if k not in arguments.parameters}
-        takers = arguments.signatures() if omitted else []
-        needed = [name for name in omitted if any(name in each.required for each in takers)]
+        signatures = arguments.signatures() if omitted else []
+        needed = [name for name in omitted if any(name in each.required for each in signatures)]
         while True:
             if needed:
                 values = {name: omitted.pop(name) for name in needed} | dict(arguments.parameters)
                 arguments = checked(dataclasses.replace(arguments, parameters=values), self.mesh)
             try:
-                final, curving = shaped(arguments)
+                final, curving = curved_to_shape(arguments)
                 terms = Terms.of(final, like=self.terms)
                 problem = _problem(terms, (*curvings, curving) if curving else curvings)
                 break
@@ -149,7 +149,7 @@ class Problem:
                     raise
         if changes.keys() & {"dirichlet", "mesh"}:
             warn_of_free_vertices(terms.boundary, final)
-        if dropped := [name for name in omitted if any(each.among([name]) for each in takers)]:
+        if dropped := [name for name in omitted if any(each.among([name]) for each in signatures)]:
             warn(
                 f"replace was given no value for {', '.join(dropped)}, so a callable falls back "
                 "to its default. To keep the present value, give it in parameters too."
@@ -167,18 +167,18 @@ class Problem:
 def moved(
     problem: Problem, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None
 ) -> Problem:
-    """The same problem, with the same compiled forms, on another mesh. Collective."""
+    """A problem on another mesh, with the same compiled forms. Collective."""
     return _problem(problem.terms.on(mesh, parameters, tags))
 
 
-def with_numbers(problem: Problem, numbers: Mapping[str, float]) -> Problem:
-    """The same energy with other numbers; unlike `replace` it runs no callable anew. Collective."""
-    return _problem(problem.terms.with_numbers({k: float(v) for k, v in numbers.items()}))
+def with_parameters(problem: Problem, scalars: Mapping[str, float]) -> Problem:
+    """A problem with other values of scalar parameters; no callable is rerun. Collective."""
+    return _problem(problem.terms.with_parameters({k: float(v) for k, v in scalars.items()}))
 
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
-    arguments = carried(problem.terms.arguments, transfer)
+    arguments = transferred_arguments(problem.terms.arguments, transfer)
     return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
 
 
@@ -196,6 +196,6 @@ def _problem(terms: Terms, curvings: tuple[Transfer, ...] = ()) -> Problem:
 
 
 def _attributes(terms: Terms, curvings: tuple[Transfer, ...]) -> dict[str, Any]:
-    """`curvings` lead from the user's mesh to the problem's, for the data that `replace` gets."""
+    """A problem's attributes; `curvings` transfer data from the user's mesh to the curved one."""
     derived = {"function_space": terms.space, "terms": terms, "_curvings": curvings}
     return vars(terms.arguments) | derived

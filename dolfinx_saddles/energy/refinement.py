@@ -1,4 +1,4 @@
-"""A problem on a refined mesh, and how well a mesh has its `shape`. All is collective."""
+"""Refinement of a problem's mesh, and the error of its geometry. All is collective."""
 
 from ..geometry.cells import is_simplex, owned_cells, quadrature, total_cells
 from ..geometry.curving import carried_pieces, curve, slivers
@@ -24,6 +24,6 @@ def cells_after(problem: Problem, marked: Array) -> int:
 
 
 def volume_errors(problem: Problem) -> tuple[Array, Array]:
-    """For each owned cell, the volume by which it misses the problem's `shape`, and its own."""
+    """For each owned cell, the volume between it and the exact `shape`, and its own volume."""
     volumes = quadrature(problem.mesh, 1)[1].sum(axis=1)
     return slivers(problem.mesh, problem.terms.boundary.shape)[0] * volumes, volumes

@@ -10,17 +10,17 @@ from dolfinx.mesh import MeshTags
 from ..geometry.cells import geometry_element
 from ..geometry.curving import ON_IT, carried_pieces, curve, displacement, gaps, with_degree
 from ..geometry.transfer import Transfer
-from ..support.internals import core
+from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of, require_communicators
 from .arguments import Arguments
-from .boundary import Outline
+from .boundary import BoundaryFacets
 
 
-def shaped(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
-    """The arguments on a mesh that has their shape, and the way there if that is a new one."""
+def curved_to_shape(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
+    """The arguments on a mesh curved to their `shape`, and the transfer if that mesh is new."""
     if arguments.shape is None:
         return arguments, None
-    mesh, comm, pieces = arguments.mesh, ranks_of(arguments.mesh), Outline(arguments).shape()
+    mesh, comm, pieces = arguments.mesh, ranks_of(arguments.mesh), BoundaryFacets(arguments).shape()
     nodes = mesh.geometry.dofmaps[0]
     sizes = mesh.h(mesh.topology.dim, np.arange(len(nodes), dtype=np.int32))
     moves = displacement(mesh, pieces)[nodes].max(axis=1) / sizes
@@ -39,15 +39,19 @@ def shaped(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
     require_communicators(comm)
     transfer = with_degree(mesh, degree)
     curve(transfer.new, carried_pieces(transfer, pieces))
-    return carried(dataclasses.replace(arguments, mesh=transfer.new), transfer), transfer
+    return transferred_arguments(
+        dataclasses.replace(arguments, mesh=transfer.new), transfer
+    ), transfer
 
 
-def carried(arguments: Arguments, transfer: Transfer) -> Arguments:
-    """The arguments, with the functions and tags that are on the old mesh taken to the new."""
+def transferred_arguments(arguments: Arguments, transfer: Transfer) -> Arguments:
+    """The arguments, with their functions and tags transferred from the old mesh to the new."""
     parameters, tags = dict(arguments.parameters or {}), arguments.facet_tags
     for name, value in parameters.items():
         if isinstance(value, fem.Function) and value.function_space.mesh is transfer.old:
             parameters[name] = transfer.function(value)
-    if isinstance(tags, MeshTags) and core(tags).topology is core(transfer.old.topology):
+    if isinstance(tags, MeshTags) and cpp_object(tags).topology is cpp_object(
+        transfer.old.topology
+    ):
         tags = transfer.facet_tags(tags)
     return dataclasses.replace(arguments, parameters=MappingProxyType(parameters), facet_tags=tags)

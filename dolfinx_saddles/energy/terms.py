@@ -16,22 +16,22 @@ from ..geometry.fields import field_values
 from ..geometry.functions import shared_space
 from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, anywhere, largest, ranks_of
-from .arguments import Arguments, require_takers
+from .arguments import Arguments, require_parameters_used
 from .boundary import Boundary
 from .callables import any_takes
 from .density import Density
-from .dirichlet import is_plain
+from .dirichlet import is_constant_data
 from .expressions import Expression
 
-# Rounding can leave this share of a diffusion where it vanishes at a node, or is symmetric.
+# The relative rounding error allowed in the symmetry of a diffusion, and in its sign at nodes.
 _ROUNDING = 1e-12
 
 
 class Terms:
-    """Everything here is collective.
+    """A `Density` and a `Boundary`, bound to a mesh and to values of the parameters. Collective.
 
     Args:
-        like: Those of the same problem with other numbers.
+        like: The terms of the same problem at other values of its scalar parameters.
 
     Attributes:
         values: The number or function that each of the density's terminals stands for.
@@ -58,16 +58,16 @@ class Terms:
 
     @classmethod
     def of(cls, arguments: Arguments, like: "Terms | None" = None) -> "Terms":
-        """The terms of a problem; those of `like` are kept where only numbers have changed."""
-        require_takers(arguments)
-        if like is None or not like.density.states(arguments):
-            return cls._placed(arguments, Density(arguments))
+        """Build a problem's terms, reusing the density and boundary of `like` if they match."""
+        require_parameters_used(arguments)
+        if like is None or not like.density.matches(arguments):
+            return cls._on_mesh(arguments, Density(arguments))
         if _same_boundary(arguments, like.arguments):
             return cls(arguments, like.density, like.boundary)
-        return cls._placed(arguments, like.density)
+        return cls._on_mesh(arguments, like.density)
 
     def targets(self, volume: float) -> Array:
-        """The values at which the density's constraints are held, on a domain of this measure."""
+        """The right-hand sides of the integral constraints, on a domain of this measure."""
         given, values = self.arguments, []
         for _, value in given.constraints.values():
             values.append(given.parameters[value] if isinstance(value, str) else value)
@@ -75,26 +75,26 @@ class Terms:
         return np.array([*values, *(volume * mean for mean in means)])
 
     def on(self, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None) -> "Terms":
-        """The same on another mesh."""
+        """The terms on another mesh."""
         frozen = MappingProxyType(dict(parameters))
         moved = dataclasses.replace(self.arguments, mesh=mesh, parameters=frozen, facet_tags=tags)
-        return self._placed(moved, self.density)
+        return self._on_mesh(moved, self.density)
 
-    def with_numbers(self, numbers: Mapping[str, float]) -> "Terms":
-        """The same with other values of parameters, or of "diffusion", "reaction" or "mean"."""
+    def with_parameters(self, scalars: Mapping[str, float]) -> "Terms":
+        """The terms at other scalar parameters, or another "diffusion", "reaction" or "mean"."""
         old = self.arguments
-        own: dict[str, Any] = {k: v for k, v in numbers.items() if k not in old.parameters}
-        parameters = {name: numbers.get(name, value) for name, value in old.parameters.items()}
+        own: dict[str, Any] = {k: v for k, v in scalars.items() if k not in old.parameters}
+        parameters = {name: scalars.get(name, value) for name, value in old.parameters.items()}
         new = dataclasses.replace(old, parameters=MappingProxyType(parameters), **own)
-        if any_takes(old.data(), numbers.keys() - own.keys()):
+        if any_takes(old.data(), scalars.keys() - own.keys()):
             return Terms(new, self.density, Boundary(self.space, new), self)
         return Terms(new, self.density, self.boundary, self)
 
     def has_quadratic_part_of(self, other: "Terms") -> bool:
-        """Whether diffusion and reaction are those of the same problem with other numbers."""
+        """Whether diffusion and reaction equal those of the problem at other parameters."""
         new, old = self.arguments, other.arguments
-        numbers = {k: v for k, v in new.parameters.items() if isinstance(v, float)}
-        changed = [name for name, value in numbers.items() if value != old.parameters[name]]
+        scalars = {k: v for k, v in new.parameters.items() if isinstance(v, float)}
+        changed = [name for name, value in scalars.items() if value != old.parameters[name]]
         same = (new.diffusion, new.reaction) == (old.diffusion, old.reaction)
         return same and not any_takes((new.diffusion, new.reaction), changed)
 
@@ -109,7 +109,7 @@ class Terms:
         return inputs
 
     def inputs_at(self, x: Array) -> dict[Expression, Any]:
-        """The same at any points, whose first axis holds the three coordinates."""
+        """`x` and the parameters at physical points, whose first axis is the coordinates."""
         inputs = self.values | {self.density.x: x}
         for terminal, value in self.values.items():
             if isinstance(value, fem.Function):
@@ -119,7 +119,7 @@ class Terms:
         return inputs
 
     @classmethod
-    def _placed(cls, arguments: Arguments, density: Density) -> "Terms":
+    def _on_mesh(cls, arguments: Arguments, density: Density) -> "Terms":
         space = shared_space(arguments.mesh, density.element)
         boundary = Boundary(space, arguments)
         return cls(arguments, density, boundary)
@@ -143,7 +143,7 @@ class Terms:
         return values
 
     def _least_diffusions(self) -> Array:
-        """For each component; it is checked on the way."""
+        """The least eigenvalue of each component's diffusion; an error unless it is positive."""
         inside, at_nodes = self._sampled("diffusion"), self._sampled("diffusion", at_nodes=True)
         if inside.ndim == 3:
             size = np.abs(inside).max(axis=(0, 1))
@@ -155,18 +155,22 @@ class Terms:
                 np.linalg.eigvalsh(np.nan_to_num(d).T)[:, 0] for d in (inside, at_nodes)
             )
         least = np.array([-largest(self.comm, -row) for row in np.atleast_2d(inside)])
-        flawed = (least < 0 if self.density.has_gradients else least <= 0).any()
-        if anywhere(self.comm, flawed or at_nodes < -_ROUNDING * least.max()):
+        indefinite = (least < 0 if self.density.has_gradients else least <= 0).any()
+        if anywhere(self.comm, indefinite or at_nodes < -_ROUNDING * least.max()):
             raise ValueError(
                 "diffusion must be positive, as a matrix symmetric positive definite, but is not "
-                "somewhere in the domain. It may be 0 only if the potential holds gradients."
+                "somewhere in the domain. It may be 0 only if the potential has gradients."
             )
         return np.broadcast_to(least, self.arguments.components)
 
 
 def _same_boundary(new: Arguments, old: Arguments) -> bool:
     """Whether the conditions are surely the same: callables and functions may have changed."""
-    plain = is_plain(new.dirichlet) and is_plain(old.dirichlet) and new.dirichlet == old.dirichlet
+    plain = (
+        is_constant_data(new.dirichlet)
+        and is_constant_data(old.dirichlet)
+        and new.dirichlet == old.dirichlet
+    )
     whole = not any(isinstance(given.surface, Mapping) or given.shape for given in (new, old))
     alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
     return plain and whole and alike and new.mesh is old.mesh

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
+from ..adaptivity.coarsen import coarsen, excess_cell_ratio, interpolation_errors
 from ..adaptivity.mark import dorfler
 from ..adaptivity.shape import well_shaped
 from ..core.adaptor import Transfer
@@ -163,7 +163,7 @@ class Remesher:
         self, functional: Discretization, squares: Array, excess: float, *, rebuilt: bool
     ) -> None:
         """Take note of the indicators of an accepted step."""
-        self.waste = wastefulness(functional, squares, excess)
+        self.waste = excess_cell_ratio(functional, squares, excess)
         self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
 
 

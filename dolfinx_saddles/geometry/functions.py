@@ -9,7 +9,7 @@ from typing import Any
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from ..support.internals import core
+from ..support.internals import cpp_object
 from ..support.parallel import Array, anywhere, ranks_of
 
 _spaces: weakref.WeakValueDictionary[Any, fem.FunctionSpace] = weakref.WeakValueDictionary()
@@ -29,7 +29,7 @@ def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
 def new_function(space: fem.FunctionSpace, name: str = "u") -> fem.Function:
     """A zero function, made as a copy so that it takes no communicator. Collective."""
     if id(space) not in _zeros:
-        _zeros[id(space)] = core(fem.Function(space).x)
+        _zeros[id(space)] = cpp_object(fem.Function(space).x)
         weakref.finalize(space, _zeros.pop, id(space))
     zero = _zeros[id(space)]
     return fem.Function(space, la.Vector(type(zero)(zero)), name=name)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import graph
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
-from ..support.internals import core
+from ..support.internals import cpp_object
 from ..support.parallel import Array, fetch
 from ..support.progress import logger
 
@@ -59,4 +59,6 @@ def _partition_in_order(comm: MPI.Intracomm, parts: int, dual: Any, counts: Arra
         for owner, (start, stop) in zip(owners, pairwise(dual.offsets), strict=True)
     ]
     offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)
-    return core(graph.adjacencylist(np.array([r for row in ranks for r in row], np.int32), offsets))
+    return cpp_object(
+        graph.adjacencylist(np.array([r for row in ranks for r in row], np.int32), offsets)
+    )

@@ -19,7 +19,7 @@ from ..support.parallel import (
     collectively,
     gathered,
     largest,
-    lasting,
+    permanent_comm,
     ranks_of,
 )
 from ..support.progress import logger
@@ -137,7 +137,7 @@ class Sampler:
         """Evaluate on a copy of the whole mesh on each rank, instead of sending the points."""
         comm, packed = self._comm, PackedMesh.of(self._mesh).whole(self._comm)
         dofs = [gathered(comm, cell_dofs(f, self._cells)) for f in functions]
-        alone = lasting(MPI.COMM_SELF)
+        alone = permanent_comm(MPI.COMM_SELF)
         with collectively(comm):
             mesh = packed.unpacked(alone)
             copies = [unpacked_function(mesh, *pair) for pair in zip(functions, dofs, strict=True)]

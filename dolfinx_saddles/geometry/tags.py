@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..support.internals import core
+from ..support.internals import cpp_object
 from ..support.parallel import Array
 from .cells import facets_of_cells
 
@@ -24,7 +24,7 @@ class NamedTags(MeshTags):
     """
 
     def __init__(self, tags: MeshTags, names: Mapping[str, int | Sequence[int]]) -> None:
-        super().__init__(core(tags))
+        super().__init__(cpp_object(tags))
         self.names = dict(names)
 
     def find(self, value: Any) -> Array:

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from ..energy.problem import Problem, require_problem
 from ..support.files import PathLike, checked_path
-from ..support.parallel import lasting
+from ..support.parallel import permanent_comm
 from .archive.codec import Decoder, Encoder
 from .archive.container import Reader, writing
 from .ranks import same_ranks
@@ -49,9 +49,9 @@ def load(
 
 def _ranks(given: Any, own: MPI.Intracomm | None) -> MPI.Intracomm:
     if given is None:
-        return lasting(MPI.COMM_WORLD if own is None else own)
+        return permanent_comm(MPI.COMM_WORLD if own is None else own)
     if not isinstance(given, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {type(given).__name__}.")
     if own is not None and not same_ranks(given, own):
         raise ValueError("comm has other ranks than the mesh; leave it out.")
-    return lasting(given)
+    return permanent_comm(given)

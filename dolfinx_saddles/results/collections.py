@@ -10,7 +10,7 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from ..support.files import PathLike, checked_path, replacing
-from ..support.parallel import Array, collectively, lasting, ranks_of
+from ..support.parallel import Array, collectively, permanent_comm, ranks_of
 from .points import CriticalPoint
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Landscape:
             indent=1,
         )
         if path is not None:
-            target, comm = checked_path(path), lasting(MPI.COMM_WORLD)
+            target, comm = checked_path(path), permanent_comm(MPI.COMM_WORLD)
             if self.points:
                 comm = ranks_of(self.points[0].u.function_space.mesh)
             with collectively(comm):

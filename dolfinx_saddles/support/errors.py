@@ -1,4 +1,4 @@
-"""How solvers fail, and the checks that refuse bad arguments before they start."""
+"""The exceptions of the solvers, and the validation of scalar arguments."""
 
 import functools
 import math
@@ -39,10 +39,10 @@ class UnreachableError(ConvergenceError):
 
 
 def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
-    """Keep the complaints of NumPy and PETSc from the user of a public function.
+    """Decorate a public function: silence NumPy, and map breakdowns to `ConvergenceError`.
 
-    Trial states overflow as a matter of course, and solvers test for that themselves.
-    The function also becomes `interruptible`.
+    Trial states routinely overflow, and solvers test for that themselves. The function also becomes
+    `interruptible`.
     """
 
     @functools.wraps(solver)
@@ -60,7 +60,7 @@ def guarded[**P, R](solver: Callable[P, R]) -> Callable[P, R]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's line, however deep in the package the doubt arose."""
+    """Issue a warning that points to the user's line, and not into the package."""
     warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))
 
 

@@ -1,4 +1,4 @@
-"""File names, and files that appear whole."""
+"""Validation of file names, and atomic writing of files."""
 
 import fcntl
 import os
@@ -23,7 +23,7 @@ def checked_path(path: Any, suffixes: Collection[str] = ()) -> Path:
 
 
 def resolved(path: Path) -> Path:
-    """Where the symbolic links in `path` lead, whether or not anything is there."""
+    """Resolve the symbolic links in `path`, whether or not the file exists."""
     return Path(os.path.realpath(path))
 
 
@@ -46,7 +46,7 @@ def prepare(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield an empty file, which then replaces the one that `path` leads to, and has its mode."""
+    """Yield a temporary file, which then atomically replaces `path` and takes its permissions."""
     prepare(path)
     target = resolved(path)
     draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")

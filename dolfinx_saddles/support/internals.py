@@ -3,6 +3,6 @@
 from typing import Any
 
 
-def core(wrapper: Any) -> Any:
-    """The C++ object behind a mesh, space, vector or tags; several wrappers may share one."""
+def cpp_object(wrapper: Any) -> Any:
+    """The C++ object behind a mesh, space, vector or tags; several wrappers may have one."""
     return wrapper._cpp_object

@@ -1,4 +1,4 @@
-"""Ctrl-C, at a time when all ranks can stop together.
+"""Deferral of Ctrl-C to points at which all ranks can stop together.
 
 Python raises `KeyboardInterrupt` wherever the signal finds it. A finaliser would discard it, a
 callback would pass it into PETSc, the form compiler would leave its lock behind, and a cache could
@@ -24,7 +24,7 @@ class _Scope:
 
     Attributes:
         pending: The signals whose `KeyboardInterrupt` is yet to be raised.
-        deferred: Whether cancellation points are passed over.
+        deferred: Whether cancellation points are disabled.
         open: Whether the block still runs.
     """
 
@@ -90,7 +90,7 @@ def interruptible[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 
 @contextmanager
 def deferred_interrupt() -> Iterator[list[int]]:
-    """Pass over the cancellation points of a block, and yield this rank's pending interrupts.
+    """Disable the cancellation points of a block, and yield this rank's pending interrupts.
 
     The block may poll them between its steps. Unless it clears them, they are raised after it.
     """

@@ -28,10 +28,10 @@ _may_raise_alone = ContextVar("may_raise_alone", default=MPI.COMM_WORLD.size == 
 def ranks_of(mesh: Any) -> MPI.Intracomm:
     """The communicator to use for a mesh.
 
-    Its own must not be: mpi4py's lower-case collectives attach a lock to it, on which the process
-    hangs if the mesh dies while an exception is pending.
+    `mesh.comm` is unsafe: mpi4py's lower-case collectives attach a lock to it, on which the process
+    hangs if the mesh is destroyed while an exception is pending.
     """
-    return lasting(mesh.comm)
+    return permanent_comm(mesh.comm)
 
 
 def require_communicators(comm: MPI.Intracomm) -> None:
@@ -45,11 +45,11 @@ def require_communicators(comm: MPI.Intracomm) -> None:
     if len(made) < _FOR_A_MESH:
         raise UnsuitedError(
             "MPI has no communicators left for another mesh: each mesh that is kept holds some. "
-            "Save results that have meshes of their own, and let go of them."
+            "Save results that have meshes of their own, and delete them."
         )
 
 
-def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+def permanent_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A duplicate of `comm` that is never freed, shared by all meshes on the same ranks.
 
     Each mesh frees its own communicator, and PETSc objects that are still waiting for
@@ -94,7 +94,7 @@ def _first_failure(comm: MPI.Intracomm, error: BaseException | None) -> BaseExce
 def total(comm: MPI.Intracomm, local: Any) -> Any:
     """The sum over ranks of a number or an array of floats.
 
-    It is the cancellation point: all ranks raise `KeyboardInterrupt` if one is due on any.
+    This is the cancellation point: all ranks raise `KeyboardInterrupt` if one is due on any.
     """
     if comm.size == 1:
         if interrupt_due() and _may_raise_alone.get():
@@ -138,7 +138,7 @@ def dot(comm: MPI.Intracomm, a: Array, b: Array) -> Any:
 
 
 def gathered(comm: MPI.Intracomm, rows: Array) -> Array:
-    """All ranks' rows, in rank order, on every rank. Only for what is known to be small."""
+    """All ranks' rows, in rank order, on every rank. Only for small arrays."""
     return np.concatenate(comm.allgather(rows))
 
 
@@ -162,7 +162,7 @@ class Exchange:
         return self._move(rows[self._order], self._sent, self._received)
 
     def answer(self, rows: Array) -> Array:
-        """Given a row for each one received, the answers to this rank's rows, in their order."""
+        """Send one reply for each row received, and return the replies to this rank's rows."""
         moved = self._move(np.ascontiguousarray(rows), self._received, self._sent)
         answers = np.empty_like(moved)
         answers[self._order] = moved
@@ -183,7 +183,7 @@ def _starts(comm: MPI.Intracomm, owned: int) -> Array:
 
 
 def deliver(comm: MPI.Intracomm, owned: int, numbers: Array, rows: Array) -> tuple[Array, Array]:
-    """The reverse of `fetch`: the local numbers and the rows that ranks address to this one."""
+    """Send rows to the owners of their global `numbers`; return local numbers and rows received."""
     starts = _starts(comm, owned)
     exchange = Exchange(comm, np.searchsorted(starts, numbers, side="right") - 1)
     return exchange.send(numbers) - starts[comm.rank], exchange.send(rows)

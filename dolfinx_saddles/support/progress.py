@@ -25,7 +25,7 @@ def log_fallback(what: str) -> None:
 
 
 def silently(fraction: float, status: str) -> None:
-    """A report that shows nothing."""
+    """A `Report` that shows nothing."""
 
 
 @contextmanager

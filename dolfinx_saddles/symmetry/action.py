@@ -13,12 +13,12 @@ from .finite import FiniteGroup, permuted
 
 # Interpolation changes a norm by no more than this fraction if a motion maps the mesh to itself.
 _ROUNDING = 1e-10
-# That fraction is the largest of so many draws, since one may be small by chance.
-_DRAWS = 3
+# The change is the largest over so many random variations, since one may be small by chance.
+_SAMPLES = 3
 
 
 class Subgroup(Enum):
-    """Which elements act, by the fraction of a norm that interpolating an image may change."""
+    """Which elements act. The value bounds the relative change of norms under interpolation."""
 
     ALL = 1.0
     OF_THE_MESH = _ROUNDING
@@ -35,18 +35,18 @@ class FieldAction(GroupAction):
         problem, self._space, self._centre = space.problem, space, group.centre[:, None]
         self._dim = dim = problem.mesh.geometry.dim
         self._middle = space.corners[:, :dim].mean(axis=0)[:, None]
-        self._readers: dict[Element, Callable[[Array, bool], Array]] = {}
+        self._evaluators: dict[Element, Callable[[Array, bool], Array]] = {}
         self.identity = tuple(range(1, dim + problem.components + 1))
-        rough = [random_variation(functional, seed) for seed in range(_DRAWS)]
+        samples = [random_variation(functional, seed) for seed in range(_SAMPLES)]
         motions = sorted({g[:dim] for g in group.elements})
-        self._errors = {axes: self._error(axes, rough) for axes in motions}
+        self._errors = {axes: self._error(axes, samples) for axes in motions}
         kept = {g for g in group.elements if self._errors[g[:dim]] <= subgroup.value}
-        # On an irregular mesh, two motions may stay within it although their product does not.
+        # On an irregular mesh, two motions may meet the bound although their product does not.
         closed = {self.identity}
-        for g in sorted(kept, key=self._rank):
+        for g in sorted(kept, key=self._sort_key):
             if g not in closed and (larger := generated(closed, g)) <= kept:
                 closed = larger
-        self.elements = tuple(sorted(closed, key=self._rank))
+        self.elements = tuple(sorted(closed, key=self._sort_key))
 
     def is_exact(self, g: Element) -> bool:
         return self._errors[g[: self._dim]] <= _ROUNDING
@@ -54,10 +54,13 @@ class FieldAction(GroupAction):
     def image(self, g: Element, x: Array, *, variation: bool = False) -> Array:
         if g == self.identity:
             return x
-        values, centre = self._reader(g[: self._dim])(x, variation), self._centre * (not variation)
-        turned = permuted(g[self._dim :], values - centre, self._dim)
+        values, centre = (
+            self._evaluator(g[: self._dim])(x, variation),
+            self._centre * (not variation),
+        )
+        mapped = permuted(g[self._dim :], values - centre, self._dim)
         image, functional = (
-            self._space.from_values(turned + centre, variation=variation),
+            self._space.from_values(mapped + centre, variation=variation),
             self._functional,
         )
         return (
@@ -66,25 +69,25 @@ class FieldAction(GroupAction):
             else functional.project(image)
         )
 
-    def _rank(self, g: Element) -> tuple[bool, bool, Element]:
+    def _sort_key(self, g: Element) -> tuple[bool, bool, Element]:
         return g != self.identity, not self.is_exact(g), g
 
-    def _reader(self, axes: Element) -> Callable[[Array, bool], Array]:
-        if axes not in self._readers:
+    def _evaluator(self, axes: Element) -> Callable[[Array, bool], Array]:
+        if axes not in self._evaluators:
             points = self._space.nodes.copy()
             offsets = permuted(inverse(axes), points[: self._dim] - self._middle)
             points[: self._dim] = self._middle + offsets
-            self._readers[axes] = self._space.evaluator(points)
-        return self._readers[axes]
+            self._evaluators[axes] = self._space.evaluator(points)
+        return self._evaluators[axes]
 
-    def _error(self, axes: Element, rough: list[Array]) -> float:
-        """The fraction by which interpolation changes L² norms; infinite if it leaves the mesh."""
+    def _error(self, axes: Element, samples: list[Array]) -> float:
+        """The relative change of L² norms under a motion; infinite if it leaves the mesh."""
         functional, g = self._functional, axes + self.identity[self._dim :]
         try:
-            images = [self.image(g, v, variation=True) for v in rough]
+            images = [self.image(g, v, variation=True) for v in samples]
         except ValueError:
             return math.inf
-        pairs = zip(images, rough, strict=True)
+        pairs = zip(images, samples, strict=True)
         return max(
             abs(l2_norm(functional, image) / l2_norm(functional, v) - 1) for image, v in pairs
         )

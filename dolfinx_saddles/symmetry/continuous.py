@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from ..energy.expressions import holds
+from ..energy.expressions import depends_on
 from ..energy.problem import Problem
 from ..energy.space import FieldSpace
 from ..energy.terms import Terms
@@ -27,26 +27,27 @@ from ..support.parallel import Array, total
 from .densities import (
     Integrand,
     Jet,
-    beside,
     integrands_of,
     interior_points,
+    least_squares_residual,
     mean_targets,
     random_jet,
 )
 from .domain import Domain
 
-# Conditions of size one hold if they are met to this: for densities and data, and for the domain,
-# whose coordinates may come from a file in single precision.
-_INVARIANT, _TANGENT = 1e-7, 1e-5
+# The tolerance of the normalised conditions on the densities and the Dirichlet data.
+_INVARIANT = 1e-7
+# The tolerance of those on the domain, whose coordinates may have single precision.
+_TANGENT = 1e-5
 # The step of the central differences of Dirichlet data, as a fraction of the domain.
 _STEP = 1e-6
-# A mode is a symmetry's if its squared cosine with the tangent space of the orbit exceeds this.
+# A symmetry mode has a squared cosine above this with the tangent space of the orbit.
 _ALIGNED = 0.5
 # Tangents whose Gram matrix has eigenvalues below this fraction of its largest, or of the squared
 # amplitude, are dependent.
 _DEPENDENT = 1e-12
 
-_established: WeakKeyDictionary[Terms, "Generators"] = WeakKeyDictionary()
+_cache: WeakKeyDictionary[Terms, "Generators"] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,15 @@ class Generators:
 
 
 def generators_of(space: FieldSpace, amplitude: Callable[[], float]) -> Generators:
-    """The generators of a problem's continuous symmetries, which are established only once."""
-    if (terms := space.problem.terms) not in _established:
-        _established[terms] = establish_generators(space.problem, space.origin, amplitude())
-    return _established[terms]
+    """The generators of a problem's continuous symmetries, cached for each problem."""
+    if (terms := space.problem.terms) not in _cache:
+        _cache[terms] = establish_generators(space.problem, space.origin, amplitude())
+    return _cache[terms]
 
 
 def adopt_generators(problem: Problem, generators: Generators) -> None:
     """Give a copy of a problem the generators that all ranks have established for the original."""
-    _established[problem.terms] = generators
+    _cache[problem.terms] = generators
 
 
 def symmetry_modes(space: FieldSpace, generators: Generators, x: Array, modes: Array) -> Array:
@@ -135,13 +136,13 @@ def orbit_tangents(
     tangents = generators.eta(points, u) - np.einsum(
         "cdn,gdn->gcn", gradient, generators.xi(points)
     )
-    fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _visible(space, x, modes)]
+    fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _rescaled(space, x, modes)]
     rows = (np.concatenate([tangents, fields]) * roots).reshape(len(tangents) + len(modes), u.size)
     gram, count = total(space.comm, rows @ rows.T), len(tangents)
     return gram[:count, :count], gram[:count, count:] / np.sqrt(np.diag(gram)[count:])
 
 
-def _visible(space: FieldSpace, x: Array, modes: Array) -> list[Array]:
+def _rescaled(space: FieldSpace, x: Array, modes: Array) -> list[Array]:
     """The modes, scaled so that adding them to the state loses no digits."""
     size = space.peak(x) + np.abs(space.origin).max() or 1.0
     return [size / space.max_norm(mode) * mode for mode in modes]
@@ -180,9 +181,9 @@ def _all_generators(
     W = np.zeros((counts[-1], dim, dim))
     for (i, j), angle in zip(planes, angles.T, strict=True):
         W[:, i, j], W[:, j, i] = -angle, angle
-    mixings, shears = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
+    component_maps, shears = B.reshape(-1, m, m), C.reshape(-1, m, dim) * amplitude / domain.size
     t, b = t * domain.size, b * amplitude
-    return Generators(t, W, b, mixings, shears, domain.middle, centre, amplitude)
+    return Generators(t, W, b, component_maps, shears, domain.middle, centre, amplitude)
 
 
 def _geometric_conditions(
@@ -198,7 +199,7 @@ def _geometric_conditions(
         yield basis.C[:, :, axis].T * domain.size / amplitude
     integrands = integrands_of(problem) if _has_functions(problem) else None
     if integrands and any(
-        holds(each.expression, terminal)
+        depends_on(each.expression, terminal)
         for each in (integrands.energy, *integrands.constraints, *integrands.surfaces)
         for terminal, value in problem.terms.values.items()
         if isinstance(value, fem.Function)
@@ -222,28 +223,32 @@ def _density_conditions(
     integrands, x = integrands_of(problem), interior_points(problem)
     jets = [random_jet(problem, x, generators.centre, amplitude, seed) for seed in (1, 2)]
     parameters = problem.terms.inputs_at(x)
-    held = np.array([[g(jet, parameters) for g in integrands.constraints] for jet in jets])
-    held = held.reshape(2, -1, x.shape[1]) - mean_targets(problem)[:, None]
-    first, second = (_rates(integrands.energy, generators, jet, parameters) for jet in jets)
-    yield _normalised(first - second, np.abs(first) + np.abs(second), (held[0] - held[1]).T)
+    defects = np.array([[g(jet, parameters) for g in integrands.constraints] for jet in jets])
+    defects = defects.reshape(2, -1, x.shape[1]) - mean_targets(problem)[:, None]
+    first, second = (
+        _lie_derivative(integrands.energy, generators, jet, parameters) for jet in jets
+    )
+    yield _normalised(first - second, np.abs(first) + np.abs(second), (defects[0] - defects[1]).T)
     for integrand in integrands.constraints:
-        rates = _rates(integrand, generators, jets[0], parameters)
-        yield _normalised(rates, np.abs(rates), held[0].T)
-    for integrand in integrands.switches:
+        rates = _lie_derivative(integrand, generators, jets[0], parameters)
+        yield _normalised(rates, np.abs(rates), defects[0].T)
+    for integrand in integrands.level_sets:
         slope = integrand.derivatives(jets[0], parameters).x
         sizes = domain.size * np.linalg.norm(slope, axis=0)[:, None]
-        yield _normalised(_rates(integrand, generators, jets[0], parameters), sizes)
+        yield _normalised(_lie_derivative(integrand, generators, jets[0], parameters), sizes)
     for number, integrand in enumerate(integrands.surfaces):
         x = _repeated(domain.vertices[domain.surface == number].reshape(-1, 3).T)
         jet = random_jet(problem, x, generators.centre, amplitude, 1)
         parameters = problem.terms.inputs_at(x)
         slope = np.abs(integrand.derivatives(jet, parameters).u * (jet.u.T - generators.centre).T)
-        rates = _rates(integrand, generators, jet, parameters)
+        rates = _lie_derivative(integrand, generators, jet, parameters)
         yield _normalised(rates, np.hstack([np.abs(rates), slope.T]))
 
 
-def _rates(integrand: Integrand, generators: Generators, jet: Jet, parameters: dict) -> Array:
-    """The rate at which each generator changes an integrand, with shape (point, generator)."""
+def _lie_derivative(
+    integrand: Integrand, generators: Generators, jet: Jet, parameters: dict
+) -> Array:
+    """The derivative of an integrand along each generator, with shape (point, generator)."""
     by, B, C, W = integrand.derivatives(jet, parameters), generators.B, generators.C, generators.W
     return (
         np.einsum("dn,gdn->ng", by.x, generators.xi(jet.x))
@@ -277,17 +282,17 @@ def _dirichlet_conditions(
 
 
 def _repeated(points: Array) -> Array:
-    """The points, repeated along the last axis until they are enough to sample values at."""
+    """Tile points along the last axis to at least 100, so that u is sampled at enough values."""
     return np.tile(points, -(-100 // max(points.shape[-1], 1)))
 
 
 def _normalised(rates: Array, sizes: Array, span: Array | None = None) -> Array:
-    """Each row divided by its largest size, without multiples of the columns of `span`."""
+    """Scale each row by its largest size, and project out the columns of `span`."""
     scale = sizes.max(axis=1, initial=0.0)[:, None]
     span = rates[:, :0] if span is None else span
     rates, span = rates / scale, span / scale
     defined = np.isfinite(rates).all(axis=1) & np.isfinite(span).all(axis=1)
-    return beside(rates[defined], span[defined])
+    return least_squares_residual(rates[defined], span[defined])
 
 
 def _null_space(blocks: list[Array], unknowns: int, tolerance: float) -> Array:

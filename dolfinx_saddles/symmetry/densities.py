@@ -19,7 +19,7 @@ from ..geometry.cells import diameter, owned_cells, physical_points, quadrature,
 from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, gathered, total
 
-# The least and the most sample points; between these, a density that depends on x gets one a cell.
+# The range of the number of sample points. Within it, a density that depends on x gets one a cell.
 _FEWEST_POINTS, _MOST_POINTS = 300, 20_000
 # The decimal exponents of the sampled sizes of u, in units of the problem's amplitude.
 _EXPONENTS = (-2.0, 2.5)
@@ -47,10 +47,10 @@ class Integrand:
     """A scalar expression L(x, u, ∇u, n) and its partial derivatives, evaluated at jets."""
 
     def __init__(self, density: Density, expression: Expression) -> None:
-        self._u, self._x, self._slope = density.u, density.x, density.slope
+        self._u, self._x, self._grad_u = density.u, density.x, density.grad_u
         self._normal = density.terminal(np.zeros(density.x.ufl_shape), 0)
-        apart = {ufl.grad(density.u): density.slope, density.normal: self._normal}
-        self.expression = ufl.replace(strip_variables(expand_derivatives(expression)), apart)
+        terminals = {ufl.grad(density.u): density.grad_u, density.normal: self._normal}
+        self.expression = ufl.replace(strip_variables(expand_derivatives(expression)), terminals)
         self._value = Pointwise(self.expression)
 
     def __call__(self, jet: Jet, parameters: dict[Any, Any]) -> Array:
@@ -65,26 +65,26 @@ class Integrand:
 
     @cached_property
     def _partials(self) -> list[Callable[..., Array]]:
-        terminals = self._x, self._u, self._slope, self._normal
+        terminals = self._x, self._u, self._grad_u, self._normal
         return [Pointwise(expressions.derivative(self.expression, t)) for t in terminals]
 
     def _inputs(self, jet: Jet, parameters: dict[Any, Any]) -> dict[Any, Any]:
-        u, slope = (v if self._u.ufl_shape else v[0] for v in (jet.u, jet.gradient))
+        u, gradient = (v if self._u.ufl_shape else v[0] for v in (jet.u, jet.gradient))
         return parameters | {
             self._x: jet.x,
             self._u: u,
-            self._slope: slope,
+            self._grad_u: gradient,
             self._normal: jet.normal,
         }
 
 
 class Integrands:
-    """All integrands of a problem. A `ValueError` says that one has no pointwise values.
+    """All integrands of a problem. A `ValueError` if one cannot be evaluated pointwise.
 
     Attributes:
         energy: The whole density inside the domain, its quadratic part included.
-        switches: The difference of the two sides of each condition on x alone. A density that
-            jumps where one changes sign has no derivative that shows this.
+        level_sets: The function a - b for each condition a < b on x alone. The density may jump
+            where it vanishes, which the density's derivatives do not show.
         varies: Whether any of them depends on x.
     """
 
@@ -101,15 +101,15 @@ class Integrands:
             for integrand in (self.energy, *self.constraints, *self.surfaces)
             for condition in extract_type(integrand.expression, kinds)
         ]
-        self.switches = [
+        self.level_sets = [
             Integrand(density, side)
             for side in sides
-            if expressions.holds(side, density.x) and not expressions.holds(side, u)
+            if expressions.depends_on(side, density.x) and not expressions.depends_on(side, u)
         ]
 
 
 def integrands_of(problem: Problem) -> Integrands:
-    """A problem's integrands; problems that differ only in numbers or mesh share them."""
+    """A problem's integrands, cached for each `Density`."""
     if (density := problem.terms.density) not in _integrands:
         _integrands[density] = Integrands(density)
     return _integrands[density]
@@ -148,8 +148,8 @@ def mean_targets(problem: Problem) -> Array:
     return problem.terms.targets(volume) / volume
 
 
-def beside(columns: Array, span: Array) -> Array:
-    """What least squares leaves of `columns` after subtracting combinations of those of `span`."""
+def least_squares_residual(columns: Array, span: Array) -> Array:
+    """The residual of the least-squares fit of `columns` by the columns of `span`."""
     if not span.size:
         return columns
     sizes = np.abs(span).max(axis=0)

@@ -11,8 +11,8 @@ from ..support.parallel import Array, total
 
 # Fourier modes each way along a periodic axis, and cosines along any other.
 _WAVES = {1: 24, 2: 10, 3: 5}
-# The best translation is sought all over, and then twice within these fractions of the period.
-_CLOSER, _AROUND = (0.02, 0.002), np.linspace(-1, 1, 21)
+# The best translation is sought over the whole period, and then within these fractions of it.
+_SEARCH_RADII = (0.02, 0.002)
 
 
 class DistanceModuloTranslations(Distance):
@@ -33,10 +33,11 @@ class DistanceModuloTranslations(Distance):
         x = self._samples.inputs[problem.terms.density.x].reshape(3, -1)
         low, high = space.corners
         self._waves = np.arange(-_WAVES[dim], _WAVES[dim] + 1)
-        grids = [np.linspace(-0.5, 0.5, 4 * len(self._waves)), *np.outer(_CLOSER, _AROUND)]
+        local = np.linspace(-1, 1, 21)
+        grids = [np.linspace(-0.5, 0.5, 4 * len(self._waves)), *np.outer(_SEARCH_RADII, local)]
         self._shifts = [np.exp(2j * np.pi * np.outer(self._waves, grid)) for grid in grids]
-        # Real tables make a signature four times as quick; `_mixings` give the complex one.
-        self._tables, self._mixings = [], []
+        # Real tables make a signature four times as quick; `_to_complex` gives the complex one.
+        self._tables, self._to_complex = [], []
         half, sizes = np.arange(_WAVES[dim] + 1), np.abs(self._waves)[:, None]
         for axis in range(dim):
             unit = (x[axis] - low[axis]) / (high - low)[axis]
@@ -46,20 +47,20 @@ class DistanceModuloTranslations(Distance):
                 phases = np.outer(2 * np.pi * half, unit)
                 self._tables.append(np.vstack([np.cos(phases), np.sin(phases[1:])]))
                 sines = -1j * np.sign(self._waves)[:, None] * (sizes == half[1:])
-                self._mixings.append(np.hstack([sizes == half, sines]))
+                self._to_complex.append(np.hstack([sizes == half, sines]))
             else:
                 self._tables.append(np.cos(np.outer(np.pi * half, unit)))
-                self._mixings.append(1.0 * (sizes == half))
+                self._to_complex.append(1.0 * (sizes == half))
 
     def signature(self, x: Array) -> Array:
         values, (*others, last) = self._samples.values(x), self._tables
         values = (values.T - self._space.origin).T * self._samples.volumes
         if self._samples.tensor_grid:
-            return along_axes(self._mixings, along_axes(self._tables, values))
+            return along_axes(self._to_complex, along_axes(self._tables, values))
         local = values.reshape(len(values), -1)
         for table in others:
             local = local[..., None, :] * table
-        return along_axes(self._mixings, total(self._space.comm, local @ last.T))
+        return along_axes(self._to_complex, total(self._space.comm, local @ last.T))
 
     def near_any(self, a: Array, others: Array, fraction: float) -> bool:
         moduli = np.abs(np.concatenate([a[None], others])).reshape(1 + len(others), len(a), -1)
@@ -70,10 +71,12 @@ class DistanceModuloTranslations(Distance):
         # No translation changes the moduli, so they rule most out.
         gaps = np.sum((moduli[1:] - moduli[0]) ** 2, axis=(1, 2))
         needed = (squares[0] + squares[1:] - allowed) / 2
-        return any(self._overlap(a, others[k], needed[k]) for k in np.flatnonzero(gaps <= allowed))
+        return any(
+            self._correlates(a, others[k], needed[k]) for k in np.flatnonzero(gaps <= allowed)
+        )
 
-    def _overlap(self, a: Array, b: Array, needed: float) -> bool:
-        """Whether some translation gives them this inner product."""
+    def _correlates(self, a: Array, b: Array, needed: float) -> bool:
+        """Whether the cross-correlation of two signatures reaches `needed` at some shift."""
         fixed = [0, *(1 + axis for axis in range(len(self._tables)) if axis not in self._axes)]
         cross = np.sum(a * b.conj(), axis=tuple(fixed))
 

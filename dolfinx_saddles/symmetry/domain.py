@@ -1,4 +1,4 @@
-"""A problem's boundary and its conditions, whole on every rank. Everything here is collective."""
+"""A problem's boundary facets and conditions, replicated on every rank. All is collective."""
 
 from functools import cached_property
 
@@ -30,9 +30,9 @@ class Domain:
     Attributes:
         middle: The centre of the bounding box, with three coordinates.
         sides: The lengths of its sides; `size` is the longest.
-        vertices: Those of the facets, with shape (facet, vertex, 3).
+        vertices: The facets' vertices, with shape (facet, vertex, 3).
         in_piece: Whether each facet belongs to each Dirichlet condition, one row a condition.
-        surface: The number of each facet's surface term, or -1.
+        surface: The index of each facet's surface term, or -1.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -67,11 +67,11 @@ class Domain:
     def dirichlet_values(self, facets: Array, points: Array) -> Array:
         """The data at a point of each facet, with shape (components, n); NaN where u is free."""
         values = np.full((self._problem.components, len(facets)), np.nan)
-        for (_, datum), members in zip(
+        for (_, data_field), members in zip(
             self._problem.terms.boundary.pieces, self.in_piece, strict=True
         ):
-            data, held = datum(points[:, members[facets]])
-            values[np.ix_(held, members[facets])] = data[held]
+            data, prescribed = data_field(points[:, members[facets]])
+            values[np.ix_(prescribed, members[facets])] = data[prescribed]
         return values
 
     def tangency_conditions(self) -> list[tuple[Array, Array]]:
@@ -109,7 +109,7 @@ class Domain:
         return scipy.spatial.KDTree(self.midpoints.T)
 
     def _edge_of(self, facets: Array) -> Array:
-        """The ridges that only one of these facets has, but for those on periodic faces."""
+        """The ridges that bound a set of facets, except those on periodic faces."""
         cell = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
         local = basix.topology(basix.CellType[cell])[-2]
         points, numbers = np.unique(facets.reshape(-1, 3), axis=0, return_inverse=True)

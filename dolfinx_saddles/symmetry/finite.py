@@ -12,14 +12,21 @@ import scipy.optimize
 from ..core.symmetry import Element, generated, product
 from ..energy.space import FieldSpace
 from ..support.parallel import Array
-from .densities import Jet, beside, integrands_of, interior_points, mean_targets, random_jet
+from .densities import (
+    Jet,
+    integrands_of,
+    interior_points,
+    least_squares_residual,
+    mean_targets,
+    random_jet,
+)
 from .domain import Domain
 
 # Values that an element maps to each other agree to this relative precision.
 _INVARIANT = 1e-9
-# A difference of two values is known only to this multiple of that precision, of their size.
+# The size of a difference counts as at least this fraction of its terms, to allow for cancellation.
 _CANCELLATION = 1e-3
-# Using an element costs an image of each search direction; more of them are not worth it.
+# Each element costs an image of each search direction, so the group's order is limited to this.
 _MOST_ELEMENTS = 400
 # Sides of the bounding box that agree to this fraction may be swapped.
 _EQUAL = 1e-3
@@ -53,20 +60,20 @@ def finite_group(space: FieldSpace, amplitude: float) -> FiniteGroup:
 
 
 def _group(test: "InvarianceTest", identity: Element, centre: Array) -> frozenset[Element]:
-    group, refused, dim = {identity}, set[Element](), test.dim
-    mixings = _mixings(identity[dim:], dim, len(test.motions))
-    for axes, mixing in itertools.product(test.motions, mixings):
-        if (g := axes + mixing) in group or g in refused:
+    group, rejected, dim = {identity}, set[Element](), test.dim
+    component_maps = _component_maps(identity[dim:], dim, len(test.motions))
+    for axes, components in itertools.product(test.motions, component_maps):
+        if (g := axes + components) in group or g in rejected:
             continue
-        larger = generated(group, g) if test.keeps(g, centre) else set()
-        if larger and not larger & refused and all(h[:dim] in test.motions for h in larger):
+        larger = generated(group, g) if test.is_invariant(g, centre) else set()
+        if larger and not larger & rejected and all(h[:dim] in test.motions for h in larger):
             group = larger
         else:
-            refused.update(product(g, h) for h in group)
+            rejected.update(product(g, h) for h in group)
     return frozenset(group)
 
 
-def _mixings(same: Element, dim: int, motions: int) -> list[Element]:
+def _component_maps(same: Element, dim: int, motions: int) -> list[Element]:
     m = len(same)
     if motions * 2**m * math.factorial(m) <= _MOST_ELEMENTS:
         return list(_signed_permutations(m, dim))
@@ -81,7 +88,7 @@ def _signed_permutations(count: int, first: int) -> Iterator[Element]:
 
 
 class _Image(NamedTuple):
-    """What a motion of the axes makes of the sample points, inside and on the boundary."""
+    """The images of the interior and boundary sample points under a motion, with the data there."""
 
     x: Array
     parameters: dict[Any, Any]
@@ -117,9 +124,7 @@ class InvarianceTest:
             raise ValueError("The problem's data have no values at the sample points.")
 
     def centres(self) -> list[Array]:
-        """The values about which u might be reflected: the origin, the point about which the
-        density is most nearly even, and zero.
-        """
+        """Candidate centres for reflecting u: the origin, a least-squares fit, and zero."""
         own, (jet, _) = self.motions[self._identity], self._jets
         offsets = jet.u - self._origin[:, None]
 
@@ -155,17 +160,15 @@ class InvarianceTest:
                 centres.append(centre)
         return centres
 
-    def keeps(self, g: Element, centre: Array) -> bool:
+    def is_invariant(self, g: Element, centre: Array) -> bool:
         """Whether an element, which reflects u about `centre`, leaves the problem invariant."""
         own, image = self.motions[self._identity], self.motions[g[: self.dim]]
-        return self._keeps_boundary(g, centre, own, image) and self._keeps_densities(
+        return self._preserves_boundary(g, centre, own, image) and self._preserves_densities(
             g, centre, own, image
         )
 
-    def _keeps_densities(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
-        """The energy may change by a function of x and by multiples of the constraints, and those
-        may change into each other.
-        """
+    def _preserves_densities(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
+        """Compare densities modulo functions of x and linear combinations of the constraints."""
         integrands = self._integrands
         moved = [self._moved(g, centre, jet, image.x) for jet in self._jets]
         old, new = (
@@ -180,15 +183,15 @@ class InvarianceTest:
         old, new = old[..., defined], new[..., defined]
         before, after = old[0] - old[1], new[0] - new[1]
         sizes = np.abs(before[0]) + _CANCELLATION * np.abs(old[:, 0]).sum(axis=0)
-        held, held_after = (values[0, 1:] - self._targets[:, None] for values in (old, new))
+        defects, new_defects = (values[0, 1:] - self._targets[:, None] for values in (old, new))
         return _vanishes(after[0] - before[0], sizes, before[1:]) and all(
-            _vanishes(row, np.abs(row) + _CANCELLATION * np.abs(held).max(initial=0.0), held)
-            for row in held_after
+            _vanishes(row, np.abs(row) + _CANCELLATION * np.abs(defects).max(initial=0.0), defects)
+            for row in new_defects
         )
 
-    def _keeps_boundary(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
-        mixing, offsets = g[self.dim :], own.dirichlet - centre[:, None]
-        expected, found = permuted(mixing, offsets, self.dim), image.dirichlet - centre[:, None]
+    def _preserves_boundary(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
+        components, offsets = g[self.dim :], own.dirichlet - centre[:, None]
+        expected, found = permuted(components, offsets, self.dim), image.dirichlet - centre[:, None]
         size = self._amplitude + np.abs(np.nan_to_num(offsets)).max(initial=0.0)
         if not np.allclose(expected, found, rtol=0, atol=_INVARIANT * size, equal_nan=True):
             return False
@@ -205,10 +208,10 @@ class InvarianceTest:
         return values
 
     def _moved(self, g: Element, centre: Array, jet: Jet, x: Array) -> Jet:
-        axes, mixing = g[: self.dim], g[self.dim :]
-        u = centre[:, None] + permuted(mixing, jet.u - centre[:, None], self.dim)
+        axes, components = g[: self.dim], g[self.dim :]
+        u = centre[:, None] + permuted(components, jet.u - centre[:, None], self.dim)
         turned = permuted(axes, jet.gradient.swapaxes(0, 1)).swapaxes(0, 1)
-        return Jet(x, u, permuted(mixing, turned, self.dim), permuted(axes, jet.normal))
+        return Jet(x, u, permuted(components, turned, self.dim), permuted(axes, jet.normal))
 
     def _image(self, axes: Element) -> _Image | None:
         domain, terms, dim = self._domain, self._problem.terms, self.dim
@@ -235,5 +238,5 @@ class InvarianceTest:
 def _vanishes(defects: Array, sizes: Array, span: Array) -> bool:
     """Whether the defects are a combination of the rows of `span`, within their precision."""
     sizes = np.where(sizes > 0, sizes, np.abs(defects).max(initial=0.0) or 1.0)
-    left = beside((defects / sizes)[:, None], (span / sizes).T)
+    left = least_squares_residual((defects / sizes)[:, None], (span / sizes).T)
     return bool(np.abs(left).max(initial=0.0) <= _INVARIANT)

@@ -12,7 +12,7 @@ from examples import SELF, WORLD, assert_sine_gordon, double_well, line, sine_go
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.discretization.factory import discretize, discretize_about
-from dolfinx_saddles.support.sharing import shared
+from dolfinx_saddles.support.scheduling import parallel_map
 from dolfinx_saddles.symmetry import finite
 from dolfinx_saddles.symmetry.action import FieldAction, Subgroup
 
@@ -174,9 +174,9 @@ def test_shared_jobs_are_each_done_once_and_fail_on_all_ranks():
         time.sleep(0.002 * (job % 3))
         return 1 / job
 
-    assert shared(WORLD, work, range(1, 12)) == [1 / job for job in range(1, 12)]
+    assert parallel_map(WORLD, work, range(1, 12)) == [1 / job for job in range(1, 12)]
     with pytest.raises(ZeroDivisionError):
-        shared(WORLD, work, [3, 2, 1, 0, 5])
+        parallel_map(WORLD, work, [3, 2, 1, 0, 5])
 
 
 @pytest.mark.parametrize("options", [{"max_index": -1}, {"max_index": 1.5}, {"seconds": 0}])

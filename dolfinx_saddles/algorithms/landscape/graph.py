@@ -21,7 +21,7 @@ from ...core.symmetry import product
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import log_fallback
-from ...support.sharing import shared
+from ...support.scheduling import parallel_map
 from ..history import Iterate
 from ..iterations.newton import find_root
 from ..morse import MOST_LISTED, discrete_index
@@ -188,7 +188,7 @@ class LandscapeGraph:
         self._planned.update(wanted)
         sets = list(dict.fromkeys((group.key, group.modes) for group in wanted))
         sets = [each for each in sets if each not in self._directions]
-        found = shared(self._ranks, self._found_directions, sets)
+        found = parallel_map(self._ranks, self._found_directions, sets)
         self._directions.update(zip(sets, found, strict=True))
         for key, modes, kind, goal, exact in wanted:
             directions = self._directions[key, modes]
@@ -252,7 +252,7 @@ class LandscapeGraph:
             SearchWorker(self._classifier, self._orbits, self._limits),
             len(self._orbits),
         )
-        results: list[TaskResult] = shared(self._ranks, worker, jobs)
+        results: list[TaskResult] = parallel_map(self._ranks, worker, jobs)
         for task, result in zip(tasks, results, strict=True):
             self._deferred += result.later
             if task.kind is TaskKind.SIDEWAYS and result.ends:

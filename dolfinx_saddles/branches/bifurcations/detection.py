@@ -26,7 +26,7 @@ _GRID = np.linspace(0, 1, 65)
 
 
 @dataclass(frozen=True)
-class _Signature:
+class _TestFunctions:
     """The test functions at one end of a step. If that is itself an event, they are those just
     inside the step.
     """
@@ -37,9 +37,9 @@ class _Signature:
     parameter_direction: int
 
     @classmethod
-    def of(cls, state: ContinuationState, inward: int) -> "_Signature":
+    def of(cls, state: ContinuationState, inward: int) -> "_TestFunctions":
         eigenspace, modes = state.eigenspace, state.eigenspace.modes
-        values, crossing = modes.values * (modes.signs != 0), _crossing_here(state)
+        values, crossing = modes.values * (modes.signs != 0), _crossing_modes(state)
         values[crossing] = (inward * np.sign(state.rates) * modes.zero)[crossing]
         index = eigenspace.below + int(np.sum(values < 0))
         nullity = eigenspace.symmetry.number + int(np.sum(values == 0))
@@ -67,7 +67,7 @@ class EigenvalueModel:
 
     def __init__(self, first: ContinuationState, last: ContinuationState) -> None:
         system = first.system
-        self.ends = _Signature.of(first, 1), _Signature.of(last, -1)
+        self.ends = _TestFunctions.of(first, 1), _TestFunctions.of(last, -1)
         length = system.length(last.point - first.point)
         overlaps = first.eigenspace.overlaps(last.eigenspace.modes.vectors)
         matched = overlaps.max(axis=1, initial=0.0) > system.options.min_overlap
@@ -151,15 +151,15 @@ class BifurcationDetector:
 
 def as_event(state: ContinuationState) -> ContinuationState:
     """The state, marked as an event if an eigenvalue passes through zero at that very point."""
-    if state.kind or not _crossing_here(state).any():
+    if state.kind or not _crossing_modes(state).any():
         return state
-    eigenspace = state.eigenspace.with_kernel(_crossing_here(state))
+    eigenspace = state.eigenspace.with_kernel(_crossing_modes(state))
     return replace(
         state, eigenspace=eigenspace, kind="fold" if _parameter_is_stationary(state) else "branch"
     )
 
 
-def _crossing_here(state: ContinuationState) -> Array:
+def _crossing_modes(state: ContinuationState) -> Array:
     modes = state.eigenspace.modes
     return (modes.signs == 0) & (
         np.abs(state.rates) > state.system.options.slow_rate * modes.scales
@@ -176,7 +176,7 @@ def _is_change_of_nullity(index_change: int, nullity_change: int) -> bool:
 
 
 def _event_at(
-    last: ContinuationState, before: _Signature, after: _Signature, turned: bool
+    last: ContinuationState, before: _TestFunctions, after: _TestFunctions, turned: bool
 ) -> ContinuationState | None:
     """The end of the shortest step as an event, where the energy is not smooth enough for more."""
     change = after.index - before.index
@@ -203,26 +203,26 @@ def _located(
             raise StepRejected("Eigenvalues cross zero apart.", (fraction + later) / 2)
     else:
         # The side branch of a pitchfork runs along the kernel.
-        fraction = _turning(tangents, chord[-1] / length)
+        fraction = _extremum(tangents, chord[-1] / length)
         which = np.argmax(first.eigenspace.overlaps(system.unknowns(chord)[None]))
     kind = "fold" if turned and model.change else "branch"
     start = first.warm_start._replace(kernel=np.arange(modes.number) == which)
     event = locate(start, curve(fraction), chord, kind, length)
     along = system.product(event.point - first.point, chord) / length**2
     slack = system.options.min_length / length
-    aside = system.length(event.point - curve(np.clip(along, 0, 1)))
+    offset = system.length(event.point - curve(np.clip(along, 0, 1)))
     if (
         not -slack <= along <= 1 + slack
-        or aside > system.options.max_deviation * length + system.options.min_length
+        or offset > system.options.max_deviation * length + system.options.min_length
     ):
         raise StepRejected("The event that was found does not lie on the step.")
     return event
 
 
-def _turning(tangents: list[Array], secant: float) -> float:
+def _extremum(tangents: list[Array], secant: float) -> float:
     """The fraction of a step at which the cubic that interpolates λ has its extremum."""
-    rise = CubicHermiteSpline([0, 1], [0, secant], [t[-1] for t in tangents]).derivative()
-    return float(rise.roots(extrapolate=False)[0])
+    slope = CubicHermiteSpline([0, 1], [0, secant], [t[-1] for t in tangents]).derivative()
+    return float(slope.roots(extrapolate=False)[0])
 
 
 def _require_single_event(

@@ -51,16 +51,16 @@ class AugmentedSystem:
         correction = -solver.complement(at.residual)
         # F'' is symmetric in three arguments, so its values on the modes also give the effect of
         # the correction on the complement.
-        effect = correction / (system.units[0] ** 2 * solver.scale)
+        weights = correction / (system.units[0] ** 2 * solver.scale)
         squares = np.sum([system.second_derivative(at, mode, mode) for mode in modes], axis=0)
         mixed = [np.array([system.second_derivative(at, m, p) for m in modes]) for p in parameters]
         trace = [*reduced(squares), *(np.trace(reduced(rows)) for rows in mixed)]
-        trace.append(np.trace(solver.jacobian) + dot(system.comm, squares, effect))
+        trace.append(np.trace(solver.jacobian) + dot(system.comm, squares, weights))
         if kind == "fold":
             rows = np.column_stack([solver.jacobian, reduced(at.residual)])
         else:
             second = [system.second_derivative(at, parameters[0], p) for p in parameters]
-            values = solver.jacobian[:, count] + dot(system.comm, mixed[0], effect)
+            values = solver.jacobian[:, count] + dot(system.comm, mixed[0], weights)
             rows = np.column_stack([reduced(mixed[0]), reduced(np.array(second)).T, values])
         table = np.vstack([rows, trace])
         if not np.isfinite(table).all():
@@ -87,8 +87,8 @@ class AugmentedSystem:
     @property
     def imperfection(self) -> float:
         """The dimensionless force on the kernel, beyond rounding."""
-        force = np.linalg.norm(self.solver.reduced(self.eigenspace.at.residual))
-        return max(float(force) - self.solver.rounding, 0.0)
+        residual_norm = np.linalg.norm(self.solver.reduced(self.eigenspace.at.residual))
+        return max(float(residual_norm) - self.solver.rounding, 0.0)
 
     @property
     def is_unfolded(self) -> bool:

@@ -21,17 +21,17 @@ class TurningPointDetector:
         """The turning point on a step, by the rule of false position."""
         system, ends = first.system, [first, last]
         options, length = system.options, system.length(last.point - first.point)
-        rises = [end.tangent[-1] / system.units[-1] for end in ends]
+        slopes = [end.tangent[-1] / system.units[-1] for end in ends]
         # The tangent comes from second differences, and the error of λ is the square of the rise.
-        if rises[0] * rises[1] >= 0 or max(map(abs, rises)) <= options.multiple_eigenvalue:
+        if slopes[0] * slopes[1] >= 0 or max(map(abs, slopes)) <= options.multiple_eigenvalue:
             return None
         turn = min(ends, key=lambda end: abs(end.tangent[-1]))
         for _ in range(options.max_newton_steps):
             if (turn.tangent[-1] / system.units[-1]) ** 2 <= options.precision:
                 break
             chord = ends[1].point - ends[0].point
-            guess = ends[0].point + rises[0] / (rises[0] - rises[1]) * chord
+            guess = ends[0].point + slopes[0] / (slopes[0] - slopes[1]) * chord
             turn = corrected_state(EventCurve, first.warm_start, guess, chord, length)
-            side = int(turn.tangent[-1] * rises[0] <= 0)
-            ends[side], rises[side] = turn, turn.tangent[-1] / system.units[-1]
+            side = int(turn.tangent[-1] * slopes[0] <= 0)
+            ends[side], slopes[side] = turn, turn.tangent[-1] / system.units[-1]
         return replace(turn, kind="fold")

@@ -48,11 +48,11 @@ def unfolded_near(near: CriticalEigenspace) -> Iterator[CriticalEigenspace]:
     eigenspace, options = root.eigenspace, near.system.options
     _, functional, x, _ = eigenspace.at
     error = max(map(eigenspace.error, np.flatnonzero(eigenspace.kernel).tolist()))
-    force = (
+    residual_norm = (
         root_sum(functional.comm, functional.error_indicators(x)) * math.sqrt(error) / _EFFECTIVITY
     )
-    of_the_mesh = force / (eigenspace.system.units[0] * root.solver.scale)
-    if root.is_unfolded and root.imperfection <= of_the_mesh + options.multiple_eigenvalue:
+    mesh_imperfection = residual_norm / (eigenspace.system.units[0] * root.solver.scale)
+    if root.is_unfolded and root.imperfection <= mesh_imperfection + options.multiple_eigenvalue:
         yield eigenspace
 
 

@@ -18,12 +18,12 @@ from ...stationary.points import critical_point
 from ...support.errors import ConvergenceError, finite, guarded, warn
 from ...support.parallel import Array
 from ..problem import ContinuationProblem
-from ..stepping.adaptation import BranchAdaptor, resolver
+from ..stepping.adaptation import BranchAdaptor, mesh_corrector
 from .record import Event, Record, singular_point
 from .segment import Segment, curve_type_of
 
 
-class End(StrEnum):
+class EndReason(StrEnum):
     """Why one direction of a branch ended; a failure adds its cause."""
 
     SPAN = "reached the end of the span"
@@ -37,14 +37,14 @@ class End(StrEnum):
     FAILURE = "cannot go on"
 
 
-class _Found(NamedTuple):
+class _BranchSolution(NamedTuple):
     """A solution as users get it; and unless it is singular, as the solvers have it."""
 
     point: CriticalPoint
     functional: Discretization | None = None
     solution: Solution | None = None
 
-    def coincides(self, other: "_Found") -> bool:
+    def coincides(self, other: "_BranchSolution") -> bool:
         a, b = self.point, other.point
         if a is b:
             return True
@@ -77,13 +77,13 @@ class Branch:
         }
         self.events = [record.event for record in records if record.event is not None]
         self.name, self.problem = continuation.parameter.name, continuation.problem
-        self.comm = records[0].stage.comm
+        self.comm = records[0].packed.comm
 
     @guarded
     def at(self, value: float) -> list[CriticalPoint]:
         """The solutions at exactly this value, in their order along the branch. Collective."""
         value = self.checked(value)
-        solutions: list[_Found] = []
+        solutions: list[_BranchSolution] = []
         for new in (found for ends in self.segments(value) for found in self.solve(ends, value)):
             if not any(map(new.coincides, solutions)):
                 solutions.append(new)
@@ -104,8 +104,8 @@ class Branch:
     def segments(self, value: float) -> Iterator[tuple[Record, Record]]:
         """The neighbouring records around a value, or twice one that has it; no part of the API."""
         records, equal = self.records, self.continuation.parameter.equal
-        gaps = [0.0 if equal(value, r.numbers[-1]) else r.numbers[-1] - value for r in records]
-        closed = self.ends[0] == End.LOOP
+        gaps = [0.0 if equal(value, r.parameter) else r.parameter - value for r in records]
+        closed = self.ends[0] == EndReason.LOOP
         for i, record in enumerate(records[:-1] if closed else records):
             if not gaps[i]:
                 yield record, record
@@ -113,10 +113,10 @@ class Branch:
                 # The last record of a loop repeats the first, without its event.
                 yield record, records[0 if closed and i + 2 == len(records) else i + 1]
 
-    def solve(self, ends: tuple[Record, Record], value: float) -> list[_Found]:
+    def solve(self, ends: tuple[Record, Record], value: float) -> list[_BranchSolution]:
         """The solution on one of the `segments`, or a warning; no part of the API. Collective."""
         if ends[0] is ends[1] and ends[0].event is not None:
-            return [_Found(ends[0].event.point)]
+            return [_BranchSolution(ends[0].event.point)]
         point = None
         try:
             segment = Segment(self.continuation, *ends)
@@ -127,7 +127,7 @@ class Branch:
             if point is not None and regular:
                 # Newton's method has converged on a regular curve, so nothing explains a failure.
                 raise
-            low, high = sorted(end.numbers[-1] for end in ends)
+            low, high = sorted(end.parameter for end in ends)
             warn(
                 f"A solution at {self.name} = {value:.10g} is left out: none was found between the "
                 f"branch's points at {low:.10g} and {high:.10g}. {error}"
@@ -137,9 +137,9 @@ class Branch:
     def functions(self, positions: Iterable[int]) -> Iterator[fem.Function]:
         """The states of some rows, one at a time; no part of the API. Collective."""
         records = (self.records[i] for i in positions)
-        for stage, group in itertools.groupby(records, lambda record: record.stage):
-            opened = stage.opened(None)
-            yield from (record.function(opened) for record in group)
+        for packed, group in itertools.groupby(records, lambda record: record.packed):
+            unpacked = packed.unpacked(None)
+            yield from (record.function(unpacked) for record in group)
 
     def __repr__(self) -> str:
         return f"<Branch in {self.name}: {len(self.records)} points, {len(self.events)} events>"
@@ -175,12 +175,16 @@ class Diagram:
             self.branches[0].checked(value),
             self.branches[0].continuation.parameter.equal,
         )
-        solutions: list[_Found] = []
+        solutions: list[_BranchSolution] = []
         for branch in self.branches:
             for ends in branch.segments(value):
                 events = [self.originals.get(end.event, end.event) for end in ends if end.event]
                 # At an event, its point stands for all branches that meet there.
-                found = [_Found(event.point) for event in events if equal(value, event.parameter)]
+                found = [
+                    _BranchSolution(event.point)
+                    for event in events
+                    if equal(value, event.parameter)
+                ]
                 for new in found[:1] or branch.solve(ends, value):
                     if not any(map(new.coincides, solutions)):
                         solutions.append(new)
@@ -192,9 +196,9 @@ class Diagram:
         return f"<Diagram in {self.branches[0].name}: {counts}>"
 
 
-def branches_of(thing: Branch | Diagram) -> list[Branch]:
+def branches_of(result: Branch | Diagram) -> list[Branch]:
     """The branches of a diagram, or a single branch as a list."""
-    return thing.branches if isinstance(thing, Diagram) else [thing]
+    return result.branches if isinstance(result, Diagram) else [result]
 
 
 def require_problem_of(problem: Problem | None) -> Problem:
@@ -206,19 +210,19 @@ def require_problem_of(problem: Problem | None) -> Problem:
     return problem
 
 
-def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _Found:
+def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _BranchSolution:
     if problem.adaptive or problem.tracked:
-        resolve = resolver(curve_type_of(problem), fixed=True)
-        state = BranchAdaptor(problem).refined(segment.state(point), resolve)
+        corrector = mesh_corrector(curve_type_of(problem), fixed=True)
+        state = BranchAdaptor(problem).refined(segment.state(point), corrector)
         if problem.tracked:
-            return _Found(singular_point(state))
+            return _BranchSolution(singular_point(state))
         _, functional, x, residual = state.eigenspace.at
     else:
         _, functional, x, residual = segment.system.near(point).evaluate(point)
     solution = accept(functional, Iterate(x, functional.metric.dual_norm(residual), 0)).classified(
         functional
     )
-    return _Found(critical_point(functional, solution), functional, solution)
+    return _BranchSolution(critical_point(functional, solution), functional, solution)
 
 
 def _warn_unless_listed(

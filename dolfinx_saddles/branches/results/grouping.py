@@ -28,7 +28,7 @@ def grouped(
         around = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
         with suppress(ConvergenceError):
             state, width = _middle(problem, records[first : last + 1])
-            before, after = (record.numbers[-1] - state.point[-1] for record in around)
+            before, after = (record.parameter - state.point[-1] for record in around)
             changes = around[0].row["index"] != around[1].row["index"]
             kind = "fold" if before * after > 0 and changes else "branch"
             kernel = state.eigenspace.modes.nearest_zero(multiplicity)
@@ -45,7 +45,7 @@ def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> lis
         run = list(group)
         events = [record for record in run if record.event] if singular else []
         position += len(run)
-        values = [record.numbers[-1] for record in events]
+        values = [record.parameter for record in events]
         near = len(events) > 1 and np.ptp(values) <= problem.options.same_point * parameter.unit(
             values[0]
         )
@@ -59,7 +59,7 @@ def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> lis
 
 def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:
     """The state at the mean of a run's events, or at its middle row; and their range of λ."""
-    values = [record.numbers[-1] for record in run if record.event]
+    values = [record.parameter for record in run if record.event]
     if not values:
         return stored_state(problem, run[len(run) // 2]), 0.0
     weights = [record.event.multiplicity for record in run if record.event]
@@ -67,7 +67,7 @@ def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[Continuati
     ends = next(
         (a, b)
         for a, b in itertools.pairwise(run)
-        if (a.numbers[-1] - mean) * (b.numbers[-1] - mean) <= 0
+        if (a.parameter - mean) * (b.parameter - mean) <= 0
     )
     segment = Segment(problem, *ends)
     return segment.state(segment.at(mean)), float(np.ptp(values))
@@ -82,7 +82,7 @@ def _split(records: list[Record]) -> Iterator[tuple[int, int, int]]:
         count = int(np.searchsorted(sums, size)) + 1
         first, last = rows[0][0], rows[min(count, len(rows)) - 1][0]
         around = records[max(first - 1, 0) : last + 2]
-        monotone = len({*np.sign(np.diff([record.numbers[-1] for record in around]))}) == 1
+        monotone = len({*np.sign(np.diff([record.parameter for record in around]))}) == 1
         alike = all(records[i].cluster == size for i, _ in rows[:count])
         crossed = abs(around[-1].row["index"] - around[0].row["index"]) == size
         if count > 1 and size in sums and monotone and alike and crossed:

@@ -14,8 +14,8 @@ from ...algorithms.history import Iterate
 from ...algorithms.morse import MOST_LISTED
 from ...discretization.base import UNRESOLVED
 from ...energy.expressions import Expression
+from ...energy.packing import PackedProblem, UnpackedProblem
 from ...energy.problem import Problem
-from ...energy.stage import Opened, Stage
 from ...geometry.packing import owned_values
 from ...geometry.series import Series, remember
 from ...results import CriticalPoint
@@ -39,7 +39,7 @@ COLUMNS = (
     "branch",
 )
 
-_stages: WeakKeyDictionary[Mesh, Stage] = WeakKeyDictionary()
+_packed_problems: WeakKeyDictionary[Mesh, PackedProblem] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Record(NamedTuple):
     """One point of a branch. The attributes after `series` are not saved.
 
     Attributes:
-        values: This rank's part of u, on the mesh `stage`.
+        values: This rank's part of u, on the mesh `packed`.
         series: What the values interpolate, with `spectral`.
         symmetries: The number of its symmetry modes.
         cluster: At a branch point, its multiplicity before the mesh has split it.
@@ -74,7 +74,7 @@ class Record(NamedTuple):
     """
 
     row: dict[str, Any]
-    stage: Stage
+    packed: PackedProblem
     values: Array
     event: Event | None = None
     series: Series | None = None
@@ -83,9 +83,9 @@ class Record(NamedTuple):
     width: float = 0.0
     resolved: bool = True
 
-    def function(self, stage: Opened) -> fem.Function:
+    def function(self, packed: UnpackedProblem) -> fem.Function:
         """The state as a function on its stage. Collective."""
-        return remember(stage.function(self.values), self.series)
+        return remember(packed.function(self.values), self.series)
 
     @property
     def is_singular(self) -> bool:
@@ -93,9 +93,14 @@ class Record(NamedTuple):
         return bool(self.row["nullity"] > self.symmetries)
 
     @property
-    def numbers(self) -> list[float]:
+    def parameters(self) -> list[float]:
         """The values of the parameters."""
         return [self.row[name] for name in COLUMNS[:2] if name in self.row]
+
+    @property
+    def parameter(self) -> float:
+        """The value λ of the parameter that runs through the span."""
+        return self.parameters[-1]
 
 
 class Recorder:
@@ -104,7 +109,7 @@ class Recorder:
     def __init__(self, problem: ContinuationProblem, measures: Mapping[str, Expression]) -> None:
         assert problem.problem is not None
         self._problem, self._measures = problem, measures
-        self._own = problem.problem.mesh, Stage.of(problem.problem, first=True)
+        self._own = problem.problem.mesh, PackedProblem.of(problem.problem, first=True)
         self._columns = multiplier_columns(problem.problem.terms.density.constraints, measures)
 
     def __call__(self, state: ContinuationState) -> Record:
@@ -130,7 +135,7 @@ class Recorder:
             row["estimate"] = root_sum(functional.comm, functional.error_indicators(x))
         row |= {self._columns[name]: m for name, m in functional.named_multipliers(x).items()}
         row |= {name: functional.integral(density, x) for name, density in self._measures.items()}
-        record = Record(row, self._stage(functional.problem), values, None, series)
+        record = Record(row, self._packed(functional.problem), values, None, series)
         record = record._replace(symmetries=eigenspace.symmetry.number)
         if series:
             rough = row["estimate"] > UNRESOLVED * max(functional.deviation(x), state.noise)
@@ -142,20 +147,22 @@ class Recorder:
             record = record._replace(event=event, cluster=size)
         return record
 
-    def _stage(self, problem: Problem) -> Stage:
+    def _packed(self, problem: Problem) -> PackedProblem:
         if problem.mesh is self._own[0]:
             return self._own[1]
-        if problem.mesh not in _stages:
-            _stages[problem.mesh] = Stage.of(problem, first=False)
-        return _stages[problem.mesh]
+        if problem.mesh not in _packed_problems:
+            _packed_problems[problem.mesh] = PackedProblem.of(problem, first=False)
+        return _packed_problems[problem.mesh]
 
 
-def opened(record: Record, problem: Problem | None, living: Iterable[Problem]) -> Opened:
-    """A record's stage; no mesh is built if it is that of one of the `living` problems."""
-    for own in living:
-        if _stages.get(own.mesh) is record.stage:
-            return Opened.of(own)
-    return record.stage.opened(problem)
+def unpacked(
+    record: Record, problem: Problem | None, open_problems: Iterable[Problem]
+) -> UnpackedProblem:
+    """A record's stage; no mesh is built if it is that of one of the `open_problems` problems."""
+    for own in open_problems:
+        if _packed_problems.get(own.mesh) is record.packed:
+            return UnpackedProblem.of(own)
+    return record.packed.unpacked(problem)
 
 
 def singular_point(state: ContinuationState) -> CriticalPoint:
@@ -198,4 +205,7 @@ def checked_measures(problem: Problem, measures: Any) -> dict[str, Expression]:
     if taken := [name for name in measures if name in COLUMNS]:
         raise ValueError(f"The history has a column {taken[0]!r}; give the measure another name.")
     density = problem.terms.density
-    return {name: density.local(f"The measure {name}", f, order=1) for name, f in measures.items()}
+    return {
+        name: density.scalar_expression(f"The measure {name}", f, order=1)
+        for name, f in measures.items()
+    }

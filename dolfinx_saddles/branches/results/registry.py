@@ -6,7 +6,7 @@ import numpy as np
 
 from ...algorithms.families import on_one_family
 from ..problem import ContinuationProblem
-from .branch import Branch, End
+from .branch import Branch, EndReason
 from .record import Event, Record
 from .segment import Segment, eigenspace_at
 
@@ -80,11 +80,13 @@ class EventRegistry:
         for i, record in enumerate(records):
             if record.event is not None and self.originals[record.event] is event:
                 before = (
-                    records[-2::-1] if not i and branch.ends[0] == End.LOOP else records[:i][::-1]
+                    records[-2::-1]
+                    if not i and branch.ends[0] == EndReason.LOOP
+                    else records[:i][::-1]
                 )
                 for rest in filter(None, (before, records[i + 1 :])):
                     own = next((r for r in rest if r.event or not r.row["nullity"]), rest[0])
-                    arms.append((int(np.sign(own.numbers[-1] - record.numbers[-1])), own))
+                    arms.append((int(np.sign(own.parameter - record.parameter)), own))
         return arms
 
     def _represents(self, whole: Record, part: Record) -> bool:
@@ -95,9 +97,9 @@ class EventRegistry:
         unit = problem.parameter.unit(a["parameter"])
         split = problem.options.split_extent * whole.width / unit
         near = problem.options.same_point + problem.mesh_difference * (
-            whole.stage is not part.stage
+            whole.packed is not part.packed
         )
-        moved = problem.parameter_difference * (whole.stage is not part.stage)
+        moved = problem.parameter_difference * (whole.packed is not part.packed)
         gap = abs(a["parameter"] - b["parameter"]) / unit
         if (
             not within
@@ -116,7 +118,7 @@ class EventRegistry:
             return False
         modes, functional = (
             eigenspace_at(system, first, whole.symmetries, 0).symmetry.vectors,
-            system.discretization(whole.numbers),
+            system.discretization(whole.parameters),
         )
         return bool(len(modes)) and on_one_family(
             functional, first[:-1], modes, second[:-1], functional.symmetry.distance()

@@ -17,12 +17,12 @@ from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
-from .record import COLUMNS, Record, opened
+from .record import COLUMNS, Record, unpacked
 
 # Each bisection comes four times nearer a fold in λ, so this many reach rounding.
 _MOST_BISECTIONS = 30
 # Newton's method starts at least this fraction of a chord from an event, where curves meet.
-_CLEAR = 0.25
+_EVENT_MARGIN = 0.25
 
 
 def curve_type_of(problem: ContinuationProblem) -> CurveType:
@@ -55,23 +55,25 @@ class Segment:
         system: ExtendedSystem | None = None,
     ) -> None:
         self._problem, self._records = problem, (first, last)
-        living = [record.event.point.problem for record in self._records if record.event]
-        living += [system.functional.problem] if system else []
-        stages = {
-            r.stage: opened(r, problem.problem, living)
-            for r in {first.stage: first, last.stage: last}.values()
+        open_problems = [record.event.point.problem for record in self._records if record.event]
+        open_problems += [system.functional.problem] if system else []
+        meshes = {
+            r.packed: unpacked(r, problem.problem, open_problems)
+            for r in {first.packed: first, last.packed: last}.values()
         }
-        functions = [record.function(stages[record.stage]) for record in self._records]
+        functions = [record.function(meshes[record.packed]) for record in self._records]
         if system is None:
             finer = int(last.row["cells"] > first.row["cells"])
             record = self._records[finer]
-            own = stages[record.stage].problem
+            own = meshes[record.packed].problem
             assert own is not None
-            functional, x = problem.discretized(own, record.numbers, functions[finer], "a state")
-            system = ExtendedSystem(problem, functional, np.append(x, record.numbers))
+            functional, x = problem.discretized(own, record.parameters, functions[finer], "a state")
+            system = ExtendedSystem(problem, functional, np.append(x, record.parameters))
         self.system = system
         self.ends = [
-            np.append(system.discretization(record.numbers).state(u, "a state"), record.numbers)
+            np.append(
+                system.discretization(record.parameters).state(u, "a state"), record.parameters
+            )
             for record, u in zip(self._records, functions, strict=True)
         ]
         one_mesh = all(u.function_space.mesh is system.functional.problem.mesh for u in functions)
@@ -103,7 +105,10 @@ class Segment:
             guess = ends[0] + fraction * chord
             if not anywhere(system.comm, normal[:-1]):
                 guess[-1] = through[-1]
-            if not ((singular[0] and fraction < _CLEAR) or (singular[1] and fraction > 1 - _CLEAR)):
+            if not (
+                (singular[0] and fraction < _EVENT_MARGIN)
+                or (singular[1] and fraction > 1 - _EVENT_MARGIN)
+            ):
                 with suppress(ConvergenceError):
                     return self._corrected(guess, normal, chord)
             try:
@@ -129,9 +134,12 @@ class Segment:
             if not (length := system.length(chord)):
                 return False
             fraction = system.product(point - a, chord) / length**2
-            aside = system.length(a + fraction * chord - point)
+            offset = system.length(a + fraction * chord - point)
             slack = self._mismatch / length
-            if -slack <= fraction <= 1 + slack and aside <= _CLEAR * length + self._mismatch:
+            if (
+                -slack <= fraction <= 1 + slack
+                and offset <= _EVENT_MARGIN * length + self._mismatch
+            ):
                 return system.length(self.intersection(chord, point) - point) <= near
         return False
 
@@ -197,7 +205,7 @@ def _may_contain(first: Record, last: Record, row: dict, state: ContinuationStat
     for name, unit in units.items():
         low, high = sorted((first.row[name], last.row[name]))
         # Only the last parameter is monotone, and another mesh moves the curve.
-        margin = (high - low) * (name != COLUMNS[len(first.numbers) - 1])
+        margin = (high - low) * (name != COLUMNS[len(first.parameters) - 1])
         margin += unit * (system.options.mesh_difference if name == "energy" else moved)
         if not low - margin <= row[name] <= high + margin:
             return False

@@ -1,26 +1,27 @@
 """What a user must be told about a branch."""
 
 from ...support.errors import warn
-from .branch import Branch, End
+from .branch import Branch, EndReason
 
 # An event whose estimate exceeds its state may be one of the mesh alone, unless that state is below
 # this fraction of the largest on its branch, and so may be constant but for rounding.
 _FAINT = 1e-3
 
 
-def shortcomings(branch: Branch) -> list[str]:
+def incompleteness_notes(branch: Branch) -> list[str]:
     """A sentence for each end that the user has not asked for, and for unresolved solutions."""
-    values = [record.numbers[-1] for record in (branch.records[0], branch.records[-1])]
+    values = [record.parameter for record in (branch.records[0], branch.records[-1])]
     sentences = [
         f"The branch ends early at {branch.name} = {value:.8g}: {end.rstrip('.')}."
         for value, end in zip(values, branch.ends, strict=True)
-        if end not in (End.SPAN, End.STOP, End.LOOP, End.IMAGE, End.JOINED)
+        if end
+        not in (EndReason.SPAN, EndReason.STOP, EndReason.LOOP, EndReason.IMAGE, EndReason.JOINED)
     ]
-    parameter, covered = branch.continuation.parameter, [r.numbers[-1] for r in branch.records]
+    parameter, covered = branch.continuation.parameter, [r.parameter for r in branch.records]
     if (
-        End.LOOP in branch.ends
+        EndReason.LOOP in branch.ends
         and max(covered) - min(covered)
-        <= branch.continuation.options.zero_eigenvalue * parameter.effect
+        <= branch.continuation.options.zero_eigenvalue * parameter.scale
     ):
         sentences.append(
             f"The branch is a closed curve at the one value {branch.name} = {covered[0]:.8g}, as "
@@ -30,7 +31,7 @@ def shortcomings(branch: Branch) -> list[str]:
     if (modes := branch.continuation.spectral) is not None:
         return sentences + [
             f"spectral={modes} does not resolve all its solutions, such as that at {branch.name} = "
-            f"{record.numbers[-1]:.8g}: see the column estimate; or waves that are left out may be "
+            f"{record.parameter:.8g}: see the column estimate; or waves that are left out may be "
             "unstable, so that events are missing. Raise it."
             for record in [record for record in branch.records if not record.resolved][:1]
         ]
@@ -50,13 +51,13 @@ def shortcomings(branch: Branch) -> list[str]:
 
 def warn_of(branch: Branch, unfolded: list[float], interrupted: bool) -> None:
     """Warn of a branch's shortcomings, and of the unfolded branch points that it passes."""
-    sentences = shortcomings(branch) + [
+    sentences = incompleteness_notes(branch) + [
         f"Near {branch.name} = {value:.6g} an eigenvalue approaches zero and turns back: the mesh "
         "may have opened a branch point, and the branch then follows one of its arms. "
         "bifurcation_diagram follows the others. A mesh with the problem's symmetry opens none."
         for value in unfolded[:1]
     ]
-    if interrupted and End.INTERRUPT not in branch.ends:
+    if interrupted and EndReason.INTERRUPT not in branch.ends:
         sentences.append("Ctrl-C came after the branch was complete.")
     if sentences:
         warn(" ".join([*sentences, "All its points are kept."]))

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...adaptivity.adaptor import MeshAdaptor
-from ...adaptivity.coarsen import coarsen, wastefulness
+from ...adaptivity.coarsen import coarsen, excess_cell_ratio
 from ...algorithms.iterations.arclength import last_axis
 from ...core.adaptor import Row
 from ...discretization.base import Discretization
@@ -20,24 +20,24 @@ from ...support.parallel import Array, root_sum, total
 from ..problem import ContinuationProblem
 from .corrector import CurveType, corrected_state
 from .state import ContinuationState, WarmStart
-from .stepper import ArclengthStepper, Step
+from .stepper import ArclengthStep, ArclengthStepper
 from .system import ExtendedSystem
 
-Resolve = Callable[[WarmStart, Array, Array], ContinuationState]
+Corrector = Callable[[WarmStart, Array, Array], ContinuationState]
 """Solves on a new mesh, from the point and the tangent that were carried there."""
 
 # The excess over an ideal mesh that refinement usually leaves.
-_USUAL_WASTE = 1.5
+_TYPICAL_EXCESS = 1.5
 
 
-def resolver(curve_type: CurveType, *, fixed: bool) -> Resolve:
+def mesh_corrector(curve_type: CurveType, *, fixed: bool) -> Corrector:
     """The corrector across the tangent, or if `fixed` at the same value of the parameter."""
 
-    def resolve(start: WarmStart, point: Array, tangent: Array) -> ContinuationState:
+    def corrector(start: WarmStart, point: Array, tangent: Array) -> ContinuationState:
         normal = last_axis(point) * math.copysign(1, tangent[-1]) if fixed else tangent
         return corrected_state(curve_type, start, point, normal, 1.0)
 
-    return resolve
+    return corrector
 
 
 class BranchAdaptor:
@@ -50,11 +50,11 @@ class BranchAdaptor:
         limits = problem.max_cells, self._options.dorfler_fraction, False, problem.cell_limit
         self._plan = MeshAdaptor(problem.problem, problem.tol, *limits)
         self._aim = MeshAdaptor(problem.problem, self._target, *limits)
-        self._least_waste = _USUAL_WASTE
+        self._least_excess = _TYPICAL_EXCESS
 
     def step(
-        self, stepper: ArclengthStepper, relocator: Callable[[ContinuationState], Resolve]
-    ) -> Step:
+        self, stepper: ArclengthStepper, event_corrector: Callable[[ContinuationState], Corrector]
+    ) -> ArclengthStep:
         """Take a step that meets `tol`, after which the stepper may be on another mesh.
 
         Args:
@@ -65,19 +65,19 @@ class BranchAdaptor:
             if not self._problem.adaptive:
                 stepper.accept(state)
                 return step
-            finer = event and self.refined(event, relocator(event))
+            finer = event and self.refined(event, event_corrector(event))
             if finer is event:
-                resolve = self._resolver(stepper, state)
-                finer = self.refined(state, resolve)
+                corrector = self._corrector(stepper, state)
+                finer = self.refined(state, corrector)
                 if finer is state or (event is None and _same_side(finer, state)):
-                    coarser = self._coarsened(finer, resolve)
+                    coarser = self._coarsened(finer, corrector)
                     last = coarser if coarser and _same_side(coarser, finer) else finer
                     (stepper.accept if last is state else stepper.restart)(last)
                     return step
             assert finer is not None
             stepper.restart(self._moved(stepper, finer.system.functional))
 
-    def refined(self, state: ContinuationState, resolve: Resolve) -> ContinuationState:
+    def refined(self, state: ContinuationState, corrector: Corrector) -> ContinuationState:
         """The state on a finer mesh, if its own does not meet the plan."""
         rows: list[Row] = []
         while self._problem.adaptive:
@@ -97,41 +97,45 @@ class BranchAdaptor:
                 raise
             refinement = functional.refine(marked)
             finer = refinement.functional
-            state = resolve(*_carried(state, finer, refinement.state(x), refinement.variation))
+            state = corrector(
+                *_transferred(state, finer, refinement.state(x), refinement.variation)
+            )
         return state
 
-    def _coarsened(self, state: ContinuationState, resolve: Resolve) -> ContinuationState | None:
+    def _coarsened(
+        self, state: ContinuationState, corrector: Corrector
+    ) -> ContinuationState | None:
         """The state on a mesh with far fewer cells, if its own has grown wasteful."""
         (_, functional, x, _), trigger = state.eigenspace.at, self._options.coarsening_trigger
         if functional.space.cells <= total_cells(self._coarsest.mesh):
             return None
         estimate = root_sum(functional.comm, squares := _indicators(state))
         target = self._target or estimate
-        waste = wastefulness(functional, squares, estimate / target if target else 0.0)
-        self._least_waste = min(waste, self._least_waste)
-        if waste <= trigger * self._least_waste or not target:
+        excess = excess_cell_ratio(functional, squares, estimate / target if target else 0.0)
+        self._least_excess = min(excess, self._least_excess)
+        if excess <= trigger * self._least_excess or not target:
             return None
-        self._least_waste = min(waste, functional.space.cells)
+        self._least_excess = min(excess, functional.space.cells)
         # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
         allowed = target ** (1 + 1 / functional.problem.degree) * state.system.units[0]
         if (problem := coarsen(self._coarsest, functional.space.to_function(x), allowed)) is None:
             return None
         try:
             coarse = functional.on_mesh_of(problem)
-            new = self.refined(resolve(*_interpolated(state, coarse)), resolve)
+            new = self.refined(corrector(*_interpolated(state, coarse)), corrector)
         except ConvergenceError:
             return None
         if (
             fraction := new.system.functional.space.cells / functional.space.cells
         ) > self._options.coarsening_gain:
             return None
-        self._least_waste = min(waste * fraction, trigger * _USUAL_WASTE)
+        self._least_excess = min(excess * fraction, trigger * _TYPICAL_EXCESS)
         return new
 
-    def _resolver(self, stepper: ArclengthStepper, state: ContinuationState) -> Resolve:
+    def _corrector(self, stepper: ArclengthStepper, state: ContinuationState) -> Corrector:
         parameter = self._problem.parameter
         fixed = state.point[-1] in (parameter.low, parameter.high)
-        return resolver(stepper.curve_type, fixed=fixed)
+        return mesh_corrector(stepper.curve_type, fixed=fixed)
 
     def _moved(self, stepper: ArclengthStepper, functional: Discretization) -> ContinuationState:
         """The last state on another mesh. If an event has moved past it there, it moves along the
@@ -140,10 +144,10 @@ class BranchAdaptor:
         old = stepper.state
         start, point, tangent = _interpolated(old, functional)
         for offset in (0.0, -0.002, 0.002, -0.02, 0.02, -0.1, 0.1):
-            resolve = self._resolver(stepper, old)
-            resolve = resolver(stepper.curve_type, fixed=False) if offset else resolve
+            corrector = self._corrector(stepper, old)
+            corrector = mesh_corrector(stepper.curve_type, fixed=False) if offset else corrector
             with suppress(ConvergenceError):
-                if _same_side(state := resolve(start, point + offset * tangent, tangent), old):
+                if _same_side(state := corrector(start, point + offset * tangent, tangent), old):
                     return state
         raise ConvergenceError(
             "A finer mesh has no solution like the last one, which was an artefact of its mesh. "
@@ -171,12 +175,12 @@ def _interpolated(
     def variation(v: Array) -> Array:
         return functional.variation(old.space.to_function(v, variation=True), "a mode")
 
-    return _carried(
+    return _transferred(
         state, functional, functional.state(old.space.to_function(x), "a state"), variation
     )
 
 
-def _carried(
+def _transferred(
     state: ContinuationState,
     functional: Discretization,
     x: Array,

@@ -46,11 +46,13 @@ class DeflatedSolver:
     ) -> None:
         self.system, self.at, self._hessian = system, at, hessian
         modes, (unit, *units) = deflated.vectors, system.units
-        held = np.vstack([modes, symmetry])
-        self._solve = BorderedSolver(system.comm, solve, system.mass @ held) if len(held) else solve
+        borders = np.vstack([modes, symmetry])
+        self._solve = (
+            BorderedSolver(system.comm, solve, system.mass @ borders) if len(borders) else solve
+        )
         derivatives = [system.parameter_derivative(at, i, order) for i in range(len(units))]
-        drifts, rates = (np.array(rows) * np.c_[units] for rows in zip(*derivatives, strict=True))
-        self.basis = drifts - system.direction(self.complement(rates))
+        dx, rates = (np.array(rows) * np.c_[units] for rows in zip(*derivatives, strict=True))
+        self.basis = dx - system.direction(self.complement(rates))
         self.tests, self.jacobian = modes, np.empty((0, len(units)))
         self.scale, self.rounding = 1.0, 0.0
         if deflated.number and hessian is not None:

@@ -112,8 +112,8 @@ class SolutionCurve:
         side = self.product(normal, state.tangent)
         step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
         # A mesh's force along a symmetry mode moves the solution when the phase condition changes.
-        options, held = system.options, state.eigenspace.symmetry.number
-        most = options.phase_correction if held else options.last_correction
+        options, borders = system.options, state.eigenspace.symmetry.number
+        most = options.phase_correction if borders else options.last_correction
         if options.precision < system.length(step) <= most:
             point = _on_the_hyperplane(self._start, state.point + step, point, normal)
             if state.solvers:

@@ -154,13 +154,13 @@ def eigenpairs_near_zero(
     while True:
         count = min(count, options.max_eigenpairs, hessian.size)
         if factorised and negative is not None:
-            guesses = _with_noise(system, start, count)
+            guesses = _random_completion(system, start, count)
             values, vectors = nearest_zero(
                 functional.metric, solve, functional.mass, guesses, count
             )
             below = max(negative - int(np.sum(values < 0)), 0)
         else:
-            below, (values, vectors) = 0, _through_positive(hessian, count - 2)
+            below, (values, vectors) = 0, _lowest_eigenpairs(hessian, count - 2)
         sizes = _products(system, vectors, functional.metric.matrix @ vectors)
         top, rounding = np.abs(values).max(), hessian.rounding(vectors)
         regular = top * options.multiple_eigenvalue > rounding.max()
@@ -205,7 +205,7 @@ def _split_off_symmetry(
     return modes.take(np.empty(0, dtype=int)), modes
 
 
-def _through_positive(hessian: DiscreteHessian, positive: int) -> tuple[Array, Array]:
+def _lowest_eigenpairs(hessian: DiscreteHessian, positive: int) -> tuple[Array, Array]:
     """The lowest eigenpairs, through so many positive ones."""
     count = hessian.likely_index() + positive
     while True:
@@ -215,7 +215,7 @@ def _through_positive(hessian: DiscreteHessian, positive: int) -> tuple[Array, A
         count += max(missing, count // 2)
 
 
-def _with_noise(system: ExtendedSystem, start: Array, count: int) -> Array:
+def _random_completion(system: ExtendedSystem, start: Array, count: int) -> Array:
     """Noise brings in modes of another symmetry, to which the known ones never lead."""
     roots = np.sqrt(system.mass.diagonal())
     shape = max(count - len(start), 0) + 2, len(roots)

@@ -11,7 +11,7 @@ from ...core.states import l2_norm
 from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from ..problem import ContinuationProblem, Floors
+from ..problem import ContinuationProblem, MinimumScales
 from .eigenspace import Modes, eigenpairs_near_zero
 from .state import WarmStart
 from .system import Evaluation, ExtendedSystem
@@ -29,20 +29,24 @@ def scaled_start(
 ) -> tuple[WarmStart, Array]:
     """The warm start at a solution, whose system has the scales measured there, and its point."""
     point = np.append(x, [parameter.start for parameter in problem.parameters])
-    floors = Floors(curvature=_least_curvature(problem, functional, x))
+    minimum_scales = MinimumScales(curvature=_least_curvature(problem, functional, x))
     system = ExtendedSystem(
-        replace(problem, origin=functional.space.origin, floors=floors), functional, point
+        replace(problem, origin=functional.space.origin, minimum_scales=minimum_scales),
+        functional,
+        point,
     )
     at, cold = system.evaluate(point), WarmStart.cold(system)
     modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.vectors)
     probe = _CurvatureProbe(system, at, modes)
-    floors = probe.floors()
+    minimum_scales = probe.minimum_scales()
     parameters = tuple(
-        replace(parameter, effect=probe.effect(i, floors.amplitude))
+        replace(parameter, scale=probe.parameter_scale(i, minimum_scales.amplitude))
         for i, parameter in enumerate(problem.parameters)
     )
     system = ExtendedSystem(
-        replace(system.problem, parameters=parameters, floors=floors), functional, point
+        replace(system.problem, parameters=parameters, minimum_scales=minimum_scales),
+        functional,
+        point,
     )
     return WarmStart(system, cold.symmetry, modes, np.zeros(modes.number, dtype=bool)), at.point
 
@@ -79,7 +83,7 @@ class _CurvatureProbe:
         )
         self._curvature = self._curvature_at(at.point)
 
-    def floors(self) -> Floors:
+    def minimum_scales(self) -> MinimumScales:
         """The amplitude at which the curvature changes by a quarter, and the size of F'' there.
 
         The problem may be linear at the start, so a generic value of the parameter counts too.
@@ -96,9 +100,9 @@ class _CurvatureProbe:
         with suppress(ConvergenceError):
             point, functional = system.admissible(point)
             point, functional = system.admissible(point + amplitude * self._mode)
-        return Floors(amplitude, _KEPT * functional.fitted(system.unknowns(point)).curvature)
+        return MinimumScales(amplitude, _KEPT * functional.fitted(system.unknowns(point)).curvature)
 
-    def effect(self, which: int, amplitude: float) -> float:
+    def parameter_scale(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
         parameter = self._system.problem.parameters[which]
         step = parameter.generic - parameter.start
@@ -111,7 +115,7 @@ class _CurvatureProbe:
             change = self._change(which, step, amplitude)
             if factor > 1 and (math.isinf(change) or abs(step) > _MOST_SPANS * parameter.width):
                 break
-        return parameter.effect
+        return parameter.scale
 
     def _change(self, which: int, step: float, amplitude: float) -> float:
         system, at, modes = self._system, self._at, self._modes
@@ -121,8 +125,8 @@ class _CurvatureProbe:
             moved = system.evaluate(point)
         except ConvergenceError:
             return math.inf
-        forces = dot(system.comm, modes.vectors, moved.residual - at.residual)
-        response = np.linalg.norm(forces / modes.scales) + l2_norm(at.functional, moved.x - at.x)
+        residuals = dot(system.comm, modes.vectors, moved.residual - at.residual)
+        response = np.linalg.norm(residuals / modes.scales) + l2_norm(at.functional, moved.x - at.x)
         size = max(
             math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.functional.volume)
         )
@@ -131,14 +135,16 @@ class _CurvatureProbe:
 
     def _amplitude(self, at: Evaluation) -> float:
         system, functional, first = self._system, at.functional, self._curvature_at(at.point)
-        force = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
+        residual_norm = (
+            abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
+        )
         size = functional.space.peak(at.x)
-        least = _NEGLIGIBLE * max(size, force / (self._scale + abs(first)))
+        least = _NEGLIGIBLE * max(size, residual_norm / (self._scale + abs(first)))
 
         def curvature(t: float) -> float:
             return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)
 
-        amplitude = nonlinear_amplitude(curvature, self._scale, force + self._scale * size)
+        amplitude = nonlinear_amplitude(curvature, self._scale, residual_norm + self._scale * size)
         # A nonlinear constraint takes back most of a long step.
         return min(amplitude, size) if functional.constraints.is_nonlinear and size else amplitude
 

@@ -83,8 +83,8 @@ class ContinuationState:
     @property
     def parameter_direction(self) -> int:
         """The sign of dλ/ds, or 0 if that is zero to the precision of the tangent."""
-        rise = self.tangent[-1] / self.system.units[-1]
-        return int(np.sign(rise)) if abs(rise) > self.system.options.zero_eigenvalue else 0
+        slope = self.tangent[-1] / self.system.units[-1]
+        return int(np.sign(slope)) if abs(slope) > self.system.options.zero_eigenvalue else 0
 
     @property
     def noise(self) -> float:

@@ -46,7 +46,7 @@ class Detector(Protocol):
         """
 
 
-class Step(NamedTuple):
+class ArclengthStep(NamedTuple):
     """The two ends of a step, and the event between them if there is one; all on one mesh."""
 
     first: ContinuationState
@@ -82,10 +82,10 @@ class ArclengthStepper:
     @property
     def at_end(self) -> bool:
         """Whether the curve leaves the span at the last state."""
-        rise = self.state.parameter_direction
-        return bool(rise) and self.state.point[-1] == self._parameter.end(rise)
+        slope = self.state.parameter_direction
+        return bool(slope) and self.state.point[-1] == self._parameter.end(slope)
 
-    def attempt(self) -> Step:
+    def attempt(self) -> ArclengthStep:
         """The next step, shortened until the corrector and the detector both accept it.
 
         Raises:
@@ -101,11 +101,11 @@ class ArclengthStepper:
             try:
                 guess, normal, length = self._prediction(length)
                 last = next_state(self.curve_type, first, guess, normal, length)
-                if not self._holds(last.point[-1]):
+                if not self._in_span(last.point[-1]):
                     raise ConvergenceError("The curve leaves the span.")
                 angle = 0.0 if shortest else self._checked_angle(last)
                 event = self.detector.event(first, last, shortest=shortest)
-                if event is not None and not self._holds(event.point[-1]):
+                if event is not None and not self._in_span(event.point[-1]):
                     raise ConvergenceError("The curve leaves the span and returns.")
             except (ConvergenceError, np.linalg.LinAlgError) as error:
                 logger.debug("A step of %.2g from %.10g fails. %s", length, first.point[-1], error)
@@ -120,7 +120,7 @@ class ArclengthStepper:
                 break
         ideal = length * options.target_angle / angle if angle else math.inf
         self.length = max(min(ideal, 2 * self.length, options.max_length), options.min_length)
-        return Step(first, event, last)
+        return ArclengthStep(first, event, last)
 
     def accept(self, state: ContinuationState) -> None:
         """Move to the end of a step."""
@@ -152,7 +152,7 @@ class ArclengthStepper:
             guess[-1], length = end, max(reach, min(length, self._options.min_length))
         return guess, normal, length
 
-    def _holds(self, value: float) -> bool:
+    def _in_span(self, value: float) -> bool:
         parameter = self._parameter
         slack = self._options.precision * min(parameter.unit(value), parameter.width)
         return parameter.low - slack <= value <= parameter.high + slack

@@ -64,14 +64,14 @@ class ExtendedSystem:
         self._count, self.mass = len(problem.parameters), functional.mass
         x, values = self.unknowns(point), self.values(point)
         self.functional = (
-            functional.fitted(x, least=problem.floors.curvature)
+            functional.fitted(x, least=problem.minimum_scales.curvature)
             if fitted_at is None
             else functional
         )
         self._fitted_at = point if fitted_at is None else fitted_at
-        self._spaces = {values: self.functional}
+        self._functionals = {values: self.functional}
         mean_square = abs(functional.mass.square(x)) / functional.volume
-        self.rms = max(math.sqrt(mean_square), problem.floors.amplitude)
+        self.rms = max(math.sqrt(mean_square), problem.minimum_scales.amplitude)
         own = [p.unit(value) for p, value in zip(problem.parameters, values, strict=True)]
         self.units = np.array([self.rms * math.sqrt(functional.volume), *own])
 
@@ -140,12 +140,12 @@ class ExtendedSystem:
         step = self.options.difference_step * self.problem.parameters[which].difference_unit(value)
         step = (value + step) - value
         axis = np.append(np.zeros(len(at.x)), np.eye(self._count)[which])
-        drift, rate = np.zeros(len(at.x)), np.zeros(len(at.x))
+        dx, rate = np.zeros(len(at.x)), np.zeros(len(at.x))
         for multiple, weight in ((1, 2.0), (2, -0.5)) if order == 2 else ((1, 1.0),):
             moved = self.evaluate(at.point + multiple * step * axis)
-            drift += weight / step * (moved.x - at.x)
+            dx += weight / step * (moved.x - at.x)
             rate += weight / step * (moved.residual - at.residual)
-        return ParameterDerivative(self.direction(drift) + axis, rate)
+        return ParameterDerivative(self.direction(dx) + axis, rate)
 
     def second_derivative(self, at: Evaluation, a: Array, b: Array) -> Array:
         """F''[a, b] for two directions, by central differences."""
@@ -168,13 +168,13 @@ class ExtendedSystem:
     def discretization(self, values: Iterable[float]) -> Discretization:
         """The discretization with other values of the parameters."""
         values = tuple(values)
-        if values not in self._spaces:
+        if values not in self._functionals:
             if not np.isfinite(values).all():
                 raise ConvergenceError("A parameter is no longer a number.")
-            if len(self._spaces) > _CACHED:
-                del self._spaces[list(self._spaces)[1]]
-            self._spaces[values] = self.functional.with_parameters(self.problem.named(values))
-        return self._spaces[values]
+            if len(self._functionals) > _CACHED:
+                del self._functionals[list(self._functionals)[1]]
+            self._functionals[values] = self.functional.with_parameters(self.problem.named(values))
+        return self._functionals[values]
 
 
 _UNDEFINED = "The energy is not defined there, or a constraint cannot be met."

@@ -98,15 +98,15 @@ class ReducedEquation:
     def _splitting(self) -> float:
         """The relative size of the eigenvalues up to which the mesh's asymmetry shapes the arms."""
         solver = self._solver
-        force = np.linalg.norm(solver.reduced(solver.at.residual))
-        return float(np.ptp(np.linalg.eigvalsh(solver.jacobian[:, :-1])) + force ** (2 / 3))
+        residual_norm = np.linalg.norm(solver.reduced(solver.at.residual))
+        return float(np.ptp(np.linalg.eigvalsh(solver.jacobian[:, :-1])) + residual_norm ** (2 / 3))
 
     def roots(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each root, up to symmetry: its point, the sphere's normal, and its symmetry modes."""
         guesses, found = self._polynomial.roots(), np.empty((0, len(self.axes)))
         squares = np.array([self._system.product(axis, axis) for axis in self.axes])
         for guess in self._action.representatives(guesses[np.lexsort(-np.round(guesses, 2).T)]):
-            z, point = self._polished(guess)
+            z, point = self._corrected_root(guess)
             if not (np.linalg.norm(found - z, axis=1) <= SAME_ROOT).any():
                 found = np.vstack([found, z])
                 tangents = self._action.tangents(z[:-1]) @ self._basis
@@ -170,7 +170,7 @@ class ReducedEquation:
                 raise ConvergenceError("The chord iteration on the complement does not converge.")
         return points, solver.reduced(residuals)
 
-    def _polished(self, z: Array) -> tuple[Array, Array]:
+    def _corrected_root(self, z: Array) -> tuple[Array, Array]:
         """A root of σ itself, by a chord iteration with the polynomial's Jacobian."""
         system, solver = self._system, self._solver
         tangents = self._action.tangents(z[:-1])

@@ -32,7 +32,7 @@ class BranchSwitcher:
     """
 
     def __init__(self, centre: CriticalEigenspace) -> None:
-        self._centre, self._system, self.lost = centre, centre.system, 0
+        self._centre, self._system, self.failures = centre, centre.system, 0
 
     def _simple_tangents(self) -> list[Array]:
         """The two tangents at a simple branch point; none if it is degenerate.
@@ -79,7 +79,7 @@ class BranchSwitcher:
                 step = self._system.length(guess - centre)
                 yield replace(corrected_state(SolutionCurve, own, guess, normal, step), solvers=[])
             except ConvergenceError:
-                self.lost += 1
+                self.failures += 1
 
     def beyond_sphere(self, roots: Array, axes: Array) -> Iterator[ContinuationState]:
         """Seeds for the arms of the perfect branch point, where they have outgrown the splitting.
@@ -142,22 +142,26 @@ class BranchSwitcher:
         """The first state from a seed inward that lies in the span, and that `stops` lets pass."""
         parameter, value = self._system.problem.parameter, seed.point[-1]
         try:
-            if not parameter.holds(value):
+            if not parameter.contains(value):
                 near, far = parameter.end(value - parameter.low), 2 * value - parameter.start
                 outside = replace(parameter, low=min(near, far), high=max(near, far))
                 seed = next(
-                    (s for s in self._inward(seed, outside, 100) if parameter.holds(s.point[-1])),
+                    (
+                        s
+                        for s in self._inward(seed, outside, 100)
+                        if parameter.contains(s.point[-1])
+                    ),
                     seed,
                 )
             for state in itertools.chain(
                 [seed], self._inward(seed, parameter, self._system.options.inward_steps)
             ):
-                if not parameter.holds(state.point[-1]):
+                if not parameter.contains(state.point[-1]):
                     break
                 if not stops(state):
                     return state
         except ConvergenceError:
-            self.lost += 1
+            self.failures += 1
         return None
 
     def _inward(

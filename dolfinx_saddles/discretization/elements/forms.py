@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh, compute_incident_entities
 from ufl.algorithms import expand_derivatives
 
 from ...energy.density import Density
-from ...energy.expressions import Expression, holds, multiplied_out
+from ...energy.expressions import Expression, depends_on, multiplied_out
 from ...energy.problem import Problem
 from ...support.interrupts import deferred_interrupt
 from ...support.parallel import Array, anywhere
@@ -275,7 +275,7 @@ def anchoring(density: Density, weights: Expression) -> ufl.Form:
 def varied(density: Density, expression: Expression, *directions: Expression) -> Expression:
     """The derivative of an expression by u, in each of these directions in turn."""
     for direction in directions:
-        if holds(expression, density.u):
+        if depends_on(expression, density.u):
             expression = expand_derivatives(ufl.derivative(expression, density.u, direction))
         else:
             expression = ufl.zero(expression.ufl_shape)

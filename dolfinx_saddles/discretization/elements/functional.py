@@ -17,7 +17,7 @@ from ...algebra.petsc_options import PetscOptions
 from ...algebra.solvers import Solvers
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...energy.expressions import Expression
-from ...energy.problem import Problem, with_numbers
+from ...energy.problem import Problem, with_parameters
 from ...geometry.cells import diameter
 from ...geometry.fields import Field, interpolate, random_field
 from ...support.parallel import Array, anywhere
@@ -272,7 +272,7 @@ class FiniteElements(Stiff):
     # Related discretizations.
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        problem, space = with_numbers(self.problem, values), self.space
+        problem, space = with_parameters(self.problem, values), self.space
         return type(self)(
             problem, self.petsc_options, space.layout, fit=self.fit, like=self, origin=space.origin
         )

@@ -71,7 +71,7 @@ class Integrals:
 
     def potential_gradient(self, x: Array) -> Array:
         """P'(u); NaN where P itself is not defined."""
-        if self.terms.density.partial and not math.isfinite(self.potential(x)):
+        if self.terms.density.has_restricted_domain and not math.isfinite(self.potential(x)):
             return np.full(self.length, np.nan)
         return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
 

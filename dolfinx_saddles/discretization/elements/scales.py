@@ -175,7 +175,9 @@ class Scales:
         square = dot(self._comm, unit, integrals.mass @ unit)
 
         def bend(t: float) -> float:
-            if self._terms.density.partial and not math.isfinite(integrals.potential(t * unit)):
+            if self._terms.density.has_restricted_domain and not math.isfinite(
+                integrals.potential(t * unit)
+            ):
                 return math.inf
             try:
                 return float(

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.operators import from_rows
+from ...energy.packing import PackedProblem
 from ...energy.refinement import refined
-from ...energy.stage import Stage
 from ...geometry.packing import global_numbers, owned_values
 from ...geometry.sampling import OTHER_MESH, Sampler
 from ...support.parallel import Array, gathered
@@ -61,7 +61,7 @@ def sampled(old: Discretization, new: Discretization, functions: Sequence[fem.Fu
 def replicate(distributed: "FiniteElements") -> Replica:
     """The discretization on a copy of the whole mesh, which this rank holds alone."""
     problem, space = distributed.problem, distributed.space
-    whole = Stage.of(problem, first=False).whole().opened(problem)
+    whole = PackedProblem.of(problem, first=False).whole().unpacked(problem)
     assert whole.problem is not None
     copy = distributed.alike(whole.problem, Layout(whole.problem.terms))
     # Boundary data may be functions that only all ranks together can evaluate.

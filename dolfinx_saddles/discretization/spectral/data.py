@@ -18,7 +18,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.analysis import extract_type
 
 from ...energy.density import Density
-from ...energy.expressions import Expression, holds
+from ...energy.expressions import Expression, depends_on
 from ...geometry.cells import cell_nodes, owned_cells, quadrature, total_cells
 from ...geometry.pointwise import Pointwise
 from ...geometry.series import LEGENDRE
@@ -113,7 +113,7 @@ def _data_of(density: Density) -> tuple[set[int], list[Pointwise]]:
 
 def _data_in(expression: Expression, u: Expression) -> Iterator[Expression]:
     """The largest parts of a scalar that vary in x but do not hold u."""
-    if holds(expression, u):
+    if depends_on(expression, u):
         for operand in expression.ufl_operands:
             yield from _data_in(operand, u)
     elif extract_type(expression, (ufl.Coefficient, ufl.SpatialCoordinate)):

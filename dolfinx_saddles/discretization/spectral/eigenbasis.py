@@ -11,7 +11,7 @@ from ...algorithms.extension.homotopies import Extended, Penalty, extend
 from ...geometry.fields import Field
 from ...support.parallel import Array
 from ...support.progress import Report
-from ...support.sharing import shared
+from ...support.scheduling import parallel_map
 from ...symmetry.finite import finite_group
 from .equations import Equations
 from .symmetry import Invariant, SignedPermutation, same, symmetries
@@ -68,7 +68,7 @@ class SpectralEigenbasis[F: "Spectral"]:
         ]
 
     def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        return shared(self.functional.ranks, function, items)
+        return parallel_map(self.functional.ranks, function, items)
 
     def _orbits(self, states: Array) -> list[tuple[int, SignedPermutation]]:
         """For each state, the first one that a symmetry maps to it, and that symmetry."""

@@ -14,7 +14,7 @@ from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight, nonlinear_amplitude
 from ...energy.expressions import Expression
-from ...energy.problem import Problem, with_numbers
+from ...energy.problem import Problem, with_parameters
 from ...support.errors import integer, warn
 from ...support.parallel import Array
 from ..base import UNRESOLVED, Replica
@@ -242,7 +242,11 @@ class Spectral(Resolving):
             return self._grid.integral(values) / (self.volume * float(unit @ unit))
 
         def curvature(t: float) -> float:
-            return math.inf if density.partial and not math.isfinite(mean(0, t)) else mean(2, t)
+            return (
+                math.inf
+                if density.has_restricted_domain and not math.isfinite(mean(0, t))
+                else mean(2, t)
+            )
 
         stiffness = self._floor + abs(self.problem.reaction)
         return nonlinear_amplitude(curvature, stiffness, abs(mean(1, 0.0)))
@@ -287,7 +291,7 @@ class Spectral(Resolving):
     # Related discretizations.
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        problem, origin = with_numbers(self.problem, values), self.space.origin
+        problem, origin = with_parameters(self.problem, values), self.space.origin
         return type(self)(problem, self.modes, self.petsc_options, like=self, origin=origin)
 
     def with_origin(self, origin: Array) -> Self:

@@ -86,7 +86,7 @@ class Integrals:
 
     def potential_gradient(self, x: Array) -> Array:
         """P'(u); NaN where P itself is not defined."""
-        if self._density.partial and not math.isfinite(self.potential(x)):
+        if self._density.has_restricted_domain and not math.isfinite(self.potential(x)):
             return np.full(self.length, np.nan)
         values = self.values(x)
         return self.grid.analyse(self.at(self._density.pointwise(1), values).reshape(values.shape))
@@ -137,5 +137,5 @@ class Integrals:
         u, values = self._density.u, self.values(x)
         inputs: dict[Any, Any] = self.inputs | {u: values if u.ufl_shape else values[0]}
         slopes = self.gradients(x)
-        inputs[self._density.slope] = slopes if u.ufl_shape else slopes[0]
+        inputs[self._density.grad_u] = slopes if u.ufl_shape else slopes[0]
         return self.grid.integral(self._density.evaluator(density)(inputs, self.grid.shape))

@@ -135,7 +135,7 @@ class SAVFlow(Flow):
             stabilization=None if stabilization is None else float(stabilization),
             solver=solver and one_of("solver", solver, ("direct", "iterative")),
             first_dt=self.dt,
-            formula=to_formula(density.local("mobility", mobility), density)
+            formula=to_formula(density.scalar_expression("mobility", mobility), density)
             if callable(mobility)
             else None,
             adapt_mesh=adapt_mesh,

@@ -11,11 +11,11 @@ from dolfinx import fem
 
 from ...algebra.petsc_options import PetscOptions
 from ...branches.parameter import Parameter, value_of
-from ...branches.problem import ContinuationProblem, Floors
+from ...branches.problem import ContinuationProblem, MinimumScales
 from ...branches.results.branch import Branch
 from ...branches.results.record import Event, Record
-from ...energy.problem import Problem, with_numbers
-from ...energy.stage import Opened, Stage
+from ...energy.packing import PackedProblem, UnpackedProblem
+from ...energy.problem import Problem, with_parameters
 from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
 from ...geometry.series import Series
@@ -34,6 +34,8 @@ from .functions import (
 EVENT_FIELDS = ("kind", "parameter", "multiplicity", "name")
 # The largest number of states that are written as one array.
 _MAX_RUN = 64
+# The stored keys of the fields of `Parameter`, in their order.
+_PARAMETER_KEYS = ("name", "start", "low", "high", "effect")
 _SETTINGS = ("tol", "max_cells", "cell_limit", "tracked", "spectral")
 
 
@@ -56,36 +58,39 @@ class BranchWriter:
         first, continuation = branches[0], branches[0].continuation
         problem = first.problem
         u = unbound_problems[first].state if problem is None else _largest_state(first, problem)
-        stages = {r.stage: 0 for b in branches for r in b.records}
-        numbers = {stage: number for number, stage in enumerate(stages)}
+        meshes = {r.packed: 0 for b in branches for r in b.records}
+        numbers = {packed: number for number, packed in enumerate(meshes)}
         return attributes(continuation, *_SETTINGS) | {
-            "parameters": [dataclasses.asdict(parameter) for parameter in continuation.parameters],
-            "floors": continuation.floors._asdict(),
+            "parameters": [
+                dict(zip(_PARAMETER_KEYS, dataclasses.astuple(parameter), strict=True))
+                for parameter in continuation.parameters
+            ],
+            "floors": continuation.minimum_scales._asdict(),
             "options": [continuation.petsc.prefix, dict(continuation.petsc.given)],
-            "stages": [self._stage(f"stages/{i}", stage) for stage, i in numbers.items()],
+            "stages": [self._packed(f"stages/{i}", packed) for packed, i in numbers.items()],
             "branches": [self._branch(f"branches/{i}", b, numbers) for i, b in enumerate(branches)],
             "problem": self._encoder.problem(first, u),
         }
 
-    def _stage(self, name: str, stage: Stage) -> Entry:
+    def _packed(self, name: str, packed: PackedProblem) -> Entry:
         split = self._file.split
-        parameters = enumerate(stage.parameters.items())
+        parameters = enumerate(packed.parameters.items())
         return {
-            "mesh": write_packed_mesh(self._file, name, stage.mesh),
-            "element": element_to_json(stage.element),
-            "nodes": split(f"{name}/nodes", stage.nodes),
-            "sides": None if stage.sides is None else split(f"{name}/sides", stage.sides),
+            "mesh": write_packed_mesh(self._file, name, packed.mesh),
+            "element": element_to_json(packed.element),
+            "nodes": split(f"{name}/nodes", packed.nodes),
+            "sides": None if packed.sides is None else split(f"{name}/sides", packed.sides),
             "parameters": {k: split(f"{name}/parameters/{i}", v) for i, (k, v) in parameters},
-            "first": stage.first,
+            "first": packed.first,
         }
 
-    def _branch(self, name: str, branch: Branch, numbers: dict[Stage, int]) -> Entry:
+    def _branch(self, name: str, branch: Branch, numbers: dict[PackedProblem, int]) -> Entry:
         file, records = self._file, branch.records
         runs = []
         for i, run in enumerate(_runs(branch)):
             values = file.split(f"{name}/values/{i}", np.stack([r.values for r in run], 1))
             series = write_series(file, f"{name}/series/{i}", _stacked(run))
-            runs.append({"stage": numbers[run[0].stage], "values": values, "series": series})
+            runs.append({"stage": numbers[run[0].packed], "values": values, "series": series})
         events = [
             attributes(record.event, *EVENT_FIELDS)
             | {"row": row, "point": self._encoder.point_data(record.event.point)}
@@ -102,30 +107,30 @@ class BranchReader:
 
     def __init__(self, decoder: Decoder, entry: Entry) -> None:
         self._decoder, self._file = decoder, decoder.file
-        self._opened: dict[Stage, Opened] = {}
+        self._unpacked: dict[PackedProblem, UnpackedProblem] = {}
         stored, self._binding, self._problem = decoder.stored[entry["problem"]], None, None
         if decoder.given is not None:
             # The given problem must have the continuation parameters, but with any values.
             starts = {parameter["name"]: parameter["start"] for parameter in entry["parameters"]}
             for name in starts:
                 value_of(decoder.given, name)
-            self._binding = ProblemBinding(with_numbers(decoder.given, starts), self._file.path)
+            self._binding = ProblemBinding(with_parameters(decoder.given, starts), self._file.path)
             self._problem = self._binding.problem(stored, stored.state)
         continuation = ContinuationProblem(
             problem=self._problem,
-            parameters=tuple(Parameter(**parameter) for parameter in entry["parameters"]),
+            parameters=tuple(Parameter(*map(p.get, _PARAMETER_KEYS)) for p in entry["parameters"]),
             petsc=PetscOptions.read(*entry["options"]),
-            floors=Floors(**entry["floors"]),
+            minimum_scales=MinimumScales(**entry["floors"]),
             **items(entry, *_SETTINGS),
         )
-        stages = [self._stage(stage) for stage in entry["stages"]]
-        self.branches = [self._branch(branch, continuation, stages) for branch in entry["branches"]]
+        meshes = [self._packed(packed) for packed in entry["stages"]]
+        self.branches = [self._branch(branch, continuation, meshes) for branch in entry["branches"]]
         if self._problem is None:
             unbound_problems.update(dict.fromkeys(self.branches, stored))
 
-    def _stage(self, entry: Entry) -> Stage:
+    def _packed(self, entry: Entry) -> PackedProblem:
         split, problem = self._file.split, self._problem
-        stage = Stage(
+        packed = PackedProblem(
             self._file.comm,
             read_packed_mesh(self._file, entry["mesh"]),
             element_from_json(entry["element"]),
@@ -134,23 +139,23 @@ class BranchReader:
             {name: split(values) for name, values in entry["parameters"].items()},
             entry["first"],
         )
-        if not stage.first:
-            return stage
-        opened = stage.opened(problem)
-        numbers = new_function(opened.space)
-        numbers.x.array[:] = np.repeat(opened.numbers, opened.space.dofmap.bs)
+        if not packed.first:
+            return packed
+        unpacked = packed.unpacked(problem)
+        numbers = new_function(unpacked.space)
+        numbers.x.array[:] = np.repeat(unpacked.numbers, unpacked.space.dofmap.bs)
         if self._binding and (bound := self._binding.function(numbers)) is not numbers:
             rows = bound.x.array[:: bound.function_space.dofmap.bs].astype(np.int64)
-            opened = Opened(problem, bound.function_space, rows)
-        return dataclasses.replace(stage, own=opened)
+            unpacked = UnpackedProblem(problem, bound.function_space, rows)
+        return dataclasses.replace(packed, own=unpacked)
 
     def _branch(
-        self, entry: Entry, continuation: ContinuationProblem, stages: list[Stage]
+        self, entry: Entry, continuation: ContinuationProblem, meshes: list[PackedProblem]
     ) -> Branch:
         history = {name: self._file.shared(c).tolist() for name, c in entry["history"].items()}
         rows = (dict(zip(history, row, strict=True)) for row in zip(*history.values(), strict=True))
         records = [
-            Record(next(rows), stages[run["stage"]], values, series=_nth(series, i))
+            Record(next(rows), meshes[run["stage"]], values, series=_nth(series, i))
             for run in entry["runs"]
             for series in [read_series(self._file, run["series"])]
             for i, values in enumerate(self._file.split(run["values"]).swapaxes(0, 1))
@@ -161,13 +166,13 @@ class BranchReader:
         return Branch(continuation, records, entry["ends"])
 
     def _event(self, entry: Entry, record: Record, continuation: ContinuationProblem) -> Event:
-        if record.stage not in self._opened:
-            self._opened[record.stage] = record.stage.opened(self._problem)
-        opened = self._opened[record.stage]
-        problem = opened.problem and with_numbers(
-            opened.problem, continuation.named(record.numbers)
+        if record.packed not in self._unpacked:
+            self._unpacked[record.packed] = record.packed.unpacked(self._problem)
+        unpacked = self._unpacked[record.packed]
+        problem = unpacked.problem and with_parameters(
+            unpacked.problem, continuation.named(record.parameters)
         )
-        point = self._decoder.point_data(entry["point"], record.function(opened), problem)
+        point = self._decoder.point_data(entry["point"], record.function(unpacked), problem)
         return Event(point=point, **items(entry, *EVENT_FIELDS))
 
 
@@ -184,5 +189,5 @@ def _nth(stacked: Series | None, i: int) -> Series | None:
 
 def _runs(branch: Branch) -> list[tuple[Record, ...]]:
     """Split a branch's records into runs on one mesh, each short enough to be copied."""
-    groups = itertools.groupby(branch.records, lambda record: record.stage)
+    groups = itertools.groupby(branch.records, lambda record: record.packed)
     return [run for _, records in groups for run in itertools.batched(records, _MAX_RUN)]

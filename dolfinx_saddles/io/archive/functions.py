@@ -20,7 +20,7 @@ from ...geometry.packing import (
 )
 from ...geometry.series import Series, remember, series_of
 from ...geometry.tags import NamedTags
-from ...support.internals import core
+from ...support.internals import cpp_object
 from ...support.parallel import anywhere, fetch
 from ..ranks import same_ranks
 from .container import Entry, Reader, Writer
@@ -89,14 +89,14 @@ class FunctionWriter:
             "element": element_to_json(space.ufl_element()),
         }
         # Equal spaces on one mesh may number their nodes differently.
-        number, new = self._number("spaces", core(space))
+        number, new = self._number("spaces", cpp_object(space))
         if new:
             entry["cells"] = self.file.split(f"spaces/{number}", cell_numbers(space))
             self.file.manifest["spaces"].append(entry)
         return number
 
     def _mesh(self, mesh: Mesh) -> int:
-        number, new = self._number("meshes", core(mesh))
+        number, new = self._number("meshes", cpp_object(mesh))
         if new:
             if not same_ranks(mesh.comm, self.file.comm):
                 raise ValueError("The states live on different communicators; save them apart.")

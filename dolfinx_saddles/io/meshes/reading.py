@@ -19,7 +19,7 @@ from ...geometry.packing import by_cell
 from ...geometry.partition import distributed_mesh
 from ...geometry.tags import NamedTags, tags_from_cells
 from ...support.files import PathLike
-from ...support.parallel import Array, collectively, lasting
+from ...support.parallel import Array, collectively, permanent_comm
 from . import formats
 from .blocks import DEGREES, Unreadable, damaged
 from .cleaning import distinct_cells, geometry, warn_of_omissions
@@ -79,7 +79,7 @@ def read_mesh(
             f"comm must be an MPI communicator, not {type(comm).__name__}. Pass tags by keyword."
         )
     # The caller's communicator may be a mesh's own, which must not be used; see `ranks_of`.
-    whole, ranks = None, lasting(comm)
+    whole, ranks = None, permanent_comm(comm)
     with collectively(ranks), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         listed = tags if isinstance(tags, Iterable) and not isinstance(tags, str) else [tags]

@@ -1,4 +1,4 @@
-"""Jobs that need no communication, shared out among the ranks."""
+"""Dynamic scheduling of independent jobs among the ranks."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,21 +11,21 @@ import numpy as np
 from .parallel import collectively
 
 
-def shared[J, R](comm: MPI.Intracomm, work: Callable[[J], R], jobs: Sequence[J]) -> list[R]:
-    """The results of all jobs, on every rank. A rank that is free takes the next. Collective."""
+def parallel_map[J, R](comm: MPI.Intracomm, work: Callable[[J], R], jobs: Sequence[J]) -> list[R]:
+    """Map `work` over the jobs, each on the next idle rank; all get the results. Collective."""
     if comm.size == 1 or not jobs:
         return [work(job) for job in jobs]
     done: dict[int, R] = {}
-    with _tickets(comm) as tickets, collectively(comm):
-        for i in itertools.takewhile(lambda i: i < len(jobs), tickets):
+    with _job_indices(comm) as indices, collectively(comm):
+        for i in itertools.takewhile(lambda i: i < len(jobs), indices):
             done[i] = work(jobs[i])
     done = {i: result for part in comm.allgather(done) for i, result in part.items()}
     return [done[i] for i in range(len(jobs))]
 
 
 @contextmanager
-def _tickets(comm: MPI.Intracomm) -> Iterator[Iterator[int]]:
-    """Rising numbers, each of which one rank gets."""
+def _job_indices(comm: MPI.Intracomm) -> Iterator[Iterator[int]]:
+    """Indices from an atomic counter on rank 0, so that each goes to exactly one rank."""
     try:
         window = MPI.Win.Allocate(8, 8, comm=comm)
     except MPI.Exception:
@@ -33,11 +33,11 @@ def _tickets(comm: MPI.Intracomm) -> Iterator[Iterator[int]]:
         yield itertools.count(comm.rank, comm.size)
         return
 
-    def drawn() -> Iterator[int]:
-        ticket, one = np.array(comm.rank, np.int64), np.ones(1, np.int64)
+    def claimed() -> Iterator[int]:
+        index, one = np.array(comm.rank, np.int64), np.ones(1, np.int64)
         while True:
-            yield int(ticket)
-            window.Fetch_and_op(one, ticket, 0)
+            yield int(index)
+            window.Fetch_and_op(one, index, 0)
             window.Flush(0)
 
     # A lock that is checked would wait until rank 0 has finished its job.
@@ -46,7 +46,7 @@ def _tickets(comm: MPI.Intracomm) -> Iterator[Iterator[int]]:
     window.Sync()
     comm.Barrier()
     try:
-        yield drawn()
+        yield claimed()
     finally:
         window.Unlock_all()
         window.Free()

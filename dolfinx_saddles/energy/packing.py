@@ -1,5 +1,6 @@
-"""A problem's mesh and data as arrays, to be opened when they are needed: a branch may have more
-meshes than MPI has communicators for. Everything here is collective.
+"""A problem's mesh and mesh-dependent data as plain arrays. Everything here is collective.
+
+A branch may have more meshes than MPI has communicators for, so it rebuilds each only on demand.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,16 +22,16 @@ from ..geometry.packing import (
     unpacked_tags,
 )
 from ..geometry.tags import NamedTags
-from ..support.parallel import Array, fetch, gathered, lasting, ranks_of
+from ..support.parallel import Array, fetch, gathered, permanent_comm, ranks_of
 from .problem import Problem, moved
 
 
-class Opened(NamedTuple):
-    """A stage as a living mesh.
+class UnpackedProblem(NamedTuple):
+    """A `PackedProblem` on a DOLFINx mesh.
 
     Attributes:
         problem: `None` if the branch was loaded without one.
-        numbers: For each local node, its row among the values that the stage holds.
+        numbers: For each local node, its row among the stored values of a state.
     """
 
     problem: Problem | None
@@ -38,28 +39,28 @@ class Opened(NamedTuple):
     numbers: Array
 
     @classmethod
-    def of(cls, problem: Problem) -> "Opened":
-        """The stage of a problem, on the very mesh that it was made from."""
+    def of(cls, problem: Problem) -> "UnpackedProblem":
+        """The view of a problem on the mesh from which it was packed."""
         space = problem.function_space
         return cls(problem, space, global_numbers(space.dofmap.index_map))
 
     def function(self, values: Array) -> fem.Function:
-        """The function of a state's values."""
+        """The function with these stored values."""
         u = new_function(self.space)
         u.x.array[:] = fetch(ranks_of(self.space.mesh), values, self.numbers).ravel()
         return u
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """One mesh, with what the problem has on it, each as a row for a cell.
+class PackedProblem:
+    """A mesh with the problem's data on it, as arrays with one row for each cell.
 
     Attributes:
-        nodes: The rows of the cell's nodes among the values of a state.
+        nodes: The rows of the cell's nodes among the stored values of a state.
         sides: The facet tags, if there are any.
-        parameters: The values of those that are functions.
-        first: Whether it is the mesh that the user gave.
-        own: That one stays open.
+        parameters: The values of the parameters that are functions.
+        first: Whether this is the mesh that the user gave.
+        own: The unpacked form of that first mesh, which is kept.
     """
 
     comm: MPI.Intracomm
@@ -69,14 +70,14 @@ class Stage:
     sides: Array | None
     parameters: dict[str, Array]
     first: bool
-    own: Opened | None = field(default=None, repr=False)
+    own: UnpackedProblem | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, problem: Problem, *, first: bool) -> "Stage":
-        """That of a problem's mesh."""
+    def of(cls, problem: Problem, *, first: bool) -> "PackedProblem":
+        """Pack a problem's mesh and data."""
         mesh, space, tags = problem.mesh, problem.function_space, problem.facet_tags
         functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
-        stage = cls(
+        packed = cls(
             problem.terms.comm,
             PackedMesh.of(mesh),
             space.ufl_element(),
@@ -85,13 +86,13 @@ class Stage:
             {name: cell_dofs(u, slice(owned_cells(mesh))) for name, u in functions.items()},
             first,
         )
-        return replace(stage, own=Opened.of(problem)) if first else stage
+        return replace(packed, own=UnpackedProblem.of(problem)) if first else packed
 
-    def whole(self) -> "Stage":
-        """A copy of all of it, for this rank alone."""
+    def whole(self) -> "PackedProblem":
+        """A serial copy of the whole mesh and its data, on each rank."""
         comm = self.comm
-        return Stage(
-            lasting(MPI.COMM_SELF),
+        return PackedProblem(
+            permanent_comm(MPI.COMM_SELF),
             self.mesh.whole(comm),
             self.element,
             gathered(comm, self.nodes),
@@ -100,14 +101,14 @@ class Stage:
             first=False,
         )
 
-    def opened(self, problem: Problem | None) -> Opened:
-        """The mesh, with this problem on it if one is given."""
+    def unpacked(self, problem: Problem | None) -> UnpackedProblem:
+        """Rebuild the mesh, and move the problem to it if one is given."""
         if self.own is not None:
             return self.own
         mesh = self.mesh.unpacked(self.comm)
         if problem is None:
             space = shared_space(mesh, self.element)
-            return Opened(None, space, node_numbers(space, self.nodes))
+            return UnpackedProblem(None, space, node_numbers(space, self.nodes))
         parameters, tags = dict(problem.parameters), problem.facet_tags
         for name, values in self.parameters.items():
             parameters[name] = unpacked_function(mesh, parameters[name], values)
@@ -116,4 +117,4 @@ class Stage:
             tags = NamedTags(new, tags.names) if isinstance(tags, NamedTags) else new
         problem = moved(problem, mesh, parameters, None if self.sides is None else tags)
         space = problem.function_space
-        return Opened(problem, space, node_numbers(space, self.nodes))
+        return UnpackedProblem(problem, space, node_numbers(space, self.nodes))
