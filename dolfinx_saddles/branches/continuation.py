@@ -1,4 +1,18 @@
-"""The branch of solutions through a start, as a parameter varies."""
+"""Pseudo-arclength continuation of the solutions of F(x, λ) = E'(x; λ) = 0.
+
+After Keller, "Numerical solution of bifurcation and nonlinear eigenvalue problems", and Allgower
+and Georg, "Introduction to numerical continuation methods". A step consists of
+
+    predictor               `ArclengthStepper` in stepping/stepper.py
+    corrector               stepping/corrector.py, on algorithms/iterations/arclength.py
+    bordered linear solve   `DeflatedSolver` in stepping/bordered.py
+    step-length control     `ArclengthStepper.attempt`
+    detection of events     `BifurcationDetector` in bifurcations/detection.py
+    their location          bifurcations/location.py
+
+`BranchFollower` repeats it in both directions, until a test of termination.py ends the branch. The
+tuning constants are in options.py.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -16,11 +30,11 @@ from ..geometry.fields import Field
 from ..stationary.points import with_last_point
 from ..support.errors import ConvergenceError, guarded
 from ..support.parallel import Array
+from ..support.progress import log_fallback
 from .follower import Stop, UserOptions, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
 from .results.branch import Branch
-from .results.record import checked_measures
 from .results.warnings import warn_of
 from .stepping.corrector import SolutionCurve
 from .stepping.scaling import scaled_start
@@ -51,7 +65,7 @@ def continuation(
 
     Args:
         start: A solution at the problem's own value of the parameter, or a guess for one.
-        parameter: The name of a number in `parameters`, or "diffusion", "reaction" or "mean".
+        parameter: The name of a scalar in `parameters`, or "diffusion", "reaction" or "mean".
         span: The two values between which it stays.
         stop: Gets each row of the history as a dict, and ends that direction by returning true.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
@@ -67,7 +81,7 @@ def continuation(
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
-    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
+    user = UserOptions(problem, stop, measures, max_step, max_points)
     state = first_state(
         ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
     )
@@ -79,19 +93,17 @@ def continuation(
 
 @with_last_point
 def first_state(problem: ContinuationProblem, start: Field) -> ContinuationState:
-    """The solution near `start`, facing a rising parameter; its system has the problem's scales."""
-    assert problem.problem is not None
-    parameter = problem.parameter
-    plan = MeshAdaptor(
-        problem.problem, problem.tol, problem.max_cells, cell_limit=problem.cell_limit
-    )
-    functional, x = problem.discretized(problem.problem, [parameter.start], start, "start")
-    run = AdaptiveRun(functional.fitted(x), x, plan, "start", recentre=True)
+    """Solve near `start`, and measure the scales there. The tangent has dλ/ds > 0."""
+    parameter, initial = problem.parameter, problem.initial
+    adaptor = MeshAdaptor(initial, problem.tol, problem.max_cells, cell_limit=problem.cell_limit)
+    functional, x = problem.discretized(initial, [parameter.start], start, "start")
+    run = AdaptiveRun(functional.fitted(x), x, adaptor, "start", recentre=True)
     try:
         run.solve(NewtonSolver(), morse=False)
         return _state_at(problem, run.functional, run.x)
     except ConvergenceError as error:
         # On a fold, rounding may leave no root at the very value of the parameter.
+        log_fallback("the start is corrected on the bordered system, as it may lie on a fold")
         with suppress(ConvergenceError):
             return _state_at(problem, functional, x)
         cause = f"There is no start at {parameter.name} = {parameter.start:g}. {error}"

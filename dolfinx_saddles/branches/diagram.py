@@ -1,4 +1,4 @@
-"""The bifurcation diagram: all that branches off, and off that, each branch once."""
+"""The bifurcation diagram: a branch, and recursively all branches that bifurcate from it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,7 +14,6 @@ from .follower import Stop, UserOptions, following
 from .parameter import Parameter
 from .problem import ContinuationProblem
 from .results.branch import Diagram
-from .results.record import checked_measures
 
 
 @guarded
@@ -48,12 +47,9 @@ def bifurcation_diagram(
     The other options are those of `continuation`, and hold for each branch.
     """
     varied = Parameter.of(require_problem(problem), parameter, span)
-    petsc, budget = (
-        PetscOptions.read(petsc_options_prefix, petsc_options),
-        integer("budget", budget),
-    )
-    deflate = boolean("deflate", deflate)
-    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
+    petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
+    budget, deflate = integer("budget", budget), boolean("deflate", deflate)
+    user = UserOptions(problem, stop, measures, max_step, max_points)
     state = first_state(
         ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
     )

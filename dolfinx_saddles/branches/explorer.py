@@ -12,6 +12,7 @@ from ..support.errors import ConvergenceError
 from ..support.progress import logger
 from .bifurcations.unfolding import clusters, unfolded_near
 from .follower import BranchFollower
+from .options import OPTIONS
 from .results.branch import Branch, Diagram, EndReason
 from .results.record import Event, Record
 from .results.registry import EventRegistry
@@ -26,7 +27,7 @@ from .switching.switcher import BranchSwitcher
 
 
 class SearchEnded(Exception):
-    """The search must stop, for the reason that this holds."""
+    """The search must stop; the message gives the reason."""
 
 
 class DiagramExplorer:
@@ -51,13 +52,11 @@ class DiagramExplorer:
         for event in dict.fromkeys(self._events.originals.values()):
             if event in queued and event.kind == "branch":
                 notes.append(self._note(event.parameter, ""))
-            elif not (interruption or event in self._unchecked) and (
-                cause := self._events.imbalance(event)
-            ):
-                notes.append(self._note(event.parameter, cause))
-        return Diagram(
-            self._branches, self._events.originals, notes + self._unexplored, self._exhausted
-        )
+            elif not (interruption or event in self._unchecked):
+                cause = self._events.imbalance(event)
+                notes += [self._note(event.parameter, cause)] if cause else []
+        notes += self._unexplored
+        return Diagram(self._branches, self._events.originals, notes, self._exhausted)
 
     def follow(self, state: ContinuationState) -> Branch | None:
         """Follow the branch through a state, unless it is known."""
@@ -85,7 +84,7 @@ class DiagramExplorer:
         return branch
 
     def switch(self) -> None:
-        """Follow all that leaves the points which are waiting, and those that it brings."""
+        """Switch branches at each queued point, and at those that the new branches add."""
         while self._queue:
             self.check_interrupt()
             item = self._queue[0]
@@ -114,23 +113,22 @@ class DiagramExplorer:
 
     def _switch_at_event(self, record: Record) -> None:
         assert record.event is not None
-        event, events, options = record.event, self._events, self._problem.options
+        event, events = record.event, self._events
         original = events.originals[event]
         if original is not event and not events.imbalance(event):
             return
-        if event.multiplicity > options.max_multiplicity:
+        if event.multiplicity > OPTIONS.max_multiplicity:
             raise ConvergenceError(
-                f"Its multiplicity passes the limit of {options.max_multiplicity}."
+                f"Its multiplicity passes the limit of {OPTIONS.max_multiplicity}."
             )
         segment = Segment(self._problem, record, record)
-        centre = eigenspace_at(
-            segment.system, segment.ends[0], record.row["nullity"], event.multiplicity
-        )
+        nullity = record.row["nullity"]
+        centre = eigenspace_at(segment.system, segment.ends[0], nullity, event.multiplicity)
         if event.kind == "fold" and event.multiplicity == 1:
             self._queue += unfolded_near(centre)
             return
         switcher = BranchSwitcher(centre)
-        if EndReason.STOP in self._ends_at(record):
+        if self._is_stopped_at(record):
             self._unchecked.add(original)
         for seed in switcher.along_simple_tangents() if event.multiplicity == 1 else ():
             self._follow_seed(switcher, seed, original)
@@ -138,8 +136,8 @@ class DiagramExplorer:
                 break
         if original is not event:
             return
-        masks = clusters(centre, options.coupling_factor)
-        wide = [mask for mask in masks if mask.sum() <= options.max_multiplicity][-1]
+        masks = clusters(centre, OPTIONS.coupling_factor)
+        wide = [mask for mask in masks if mask.sum() <= OPTIONS.max_multiplicity][-1]
         incomplete = event.multiplicity > 1 or (
             events.imbalance(event) and event not in self._unchecked
         )
@@ -147,7 +145,7 @@ class DiagramExplorer:
             self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if not self._searched(centre, self._problem.options.mesh_difference):
+        if not self._searched(centre, OPTIONS.mesh_difference):
             masks = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2]
             wide = masks[-1] if masks else centre.kernel
             imperfect = wide.sum() == centre.multiplicity
@@ -156,7 +154,7 @@ class DiagramExplorer:
     def _switch_on_sphere(
         self, centre: CriticalEigenspace, event: Event | None, *, imperfect: bool
     ) -> None:
-        """Follow all that crosses a sphere about a point.
+        """Follow every curve that crosses a sphere about a branch point.
 
         Args:
             imperfect: Whether the mesh alone keeps the point from being a branch point with this
@@ -198,13 +196,9 @@ class DiagramExplorer:
         spheres = (sphere for sphere in self._spheres if len(sphere.axes) > least)
         return any(sphere.radius(centre.at) <= radius for sphere in spheres)
 
-    def _ends_at(self, record: Record) -> list[str]:
-        return [
-            end
-            for branch in self._branches
-            for own, end in zip((branch.records[0], branch.records[-1]), branch.ends, strict=True)
-            if own is record
-        ]
+    def _is_stopped_at(self, record: Record) -> bool:
+        ends = ((b.records[i], b.ends[i]) for b in self._branches for i in (0, -1))
+        return any(own is record and end == EndReason.STOP for own, end in ends)
 
     def split_point_at(self, record: Record) -> Record | None:
         """See `KnownBranches`."""
@@ -212,12 +206,7 @@ class DiagramExplorer:
 
     def contains(self, state: ContinuationState) -> bool:
         """See `KnownBranches`."""
-        if not self._branches:
-            return False
-        row = self._follower.recorder(state).row
-        return any(
-            passes_through(self._problem, b.records, row, state) for b in self._branches[::-1]
-        )
+        return any(passes_through(branch.records, state) for branch in self._branches[::-1])
 
     def _deflate_at(self, value: float, branches: list[Branch], *, thorough: bool) -> None:
         """Search from the solutions that some branches have at one value."""
@@ -239,7 +228,7 @@ class DiagramExplorer:
                 roots += [root_on(source.system.functional, state) for state in new]
 
     def _solutions(self, branches: list[Branch], value: float) -> list[ContinuationState]:
-        """The states of branches at a value; one that is not found is only a start the less."""
+        """The states of branches at a value; those that the corrector fails on are left out."""
         states = []
         for ends in (ends for branch in branches for ends in branch.segments(value)):
             with suppress(ConvergenceError):

@@ -1,27 +1,26 @@
-"""A whole branch: both directions from a start, until there is a reason to end. Collective."""
+"""The continuation loop: both directions from a start, until each terminates. Collective."""
 
 import signal
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..energy.expressions import Expression
+from ..energy.problem import Problem
 from ..support.errors import ConvergenceError, integer, positive
 from ..support.interrupts import deferred_interrupt
-from ..support.parallel import anywhere, collectively
+from ..support.parallel import anywhere, collectively, ranks_of
 from ..support.progress import Report, progress
 from .bifurcations.detection import BifurcationDetector, as_event
 from .bifurcations.location import locate
 from .bifurcations.turning_points import TurningPointDetector
-from .bifurcations.unfolding import unfolded_on
 from .problem import ContinuationProblem
 from .results.branch import Branch, EndReason
 from .results.grouping import grouped
-from .results.record import Record, Recorder
+from .results.record import Record, Recorder, checked_measures
 from .results.segment import curve_type_of
-from .stepping.adaptation import BranchAdaptor, Corrector, mesh_corrector
+from .stepping.adaptation import BranchAdaptor, Corrector, mesh_corrector, refined
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStepper, Detector
@@ -41,20 +40,14 @@ class UserOptions:
     """The user's options for every branch, checked; `continuation` documents them."""
 
     def __init__(
-        self, stop: Any, measures: Mapping[str, Expression], max_step: Any, max_points: Any
+        self, problem: Problem, stop: Any, measures: Any, max_step: Any, max_points: Any
     ) -> None:
+        self.measures = checked_measures(problem, measures)
         if stop is not None and not callable(stop):
             raise TypeError("stop must be a callable such as lambda row: row['max'] > 6.")
         self.stop: Stop | None = stop
-        self.measures, self.max_points = measures, integer("max_points", max_points, least=2)
+        self.max_points = integer("max_points", max_points, least=2)
         self.max_step = None if max_step is None else positive("max_step", max_step)
-
-
-class FollowedBranch(NamedTuple):
-    """A branch, and the centres of the unfolded branch points that it passes."""
-
-    branch: Branch
-    unfolded: list[CriticalEigenspace]
 
 
 class BranchFollower:
@@ -68,8 +61,7 @@ class BranchFollower:
     def __init__(
         self, problem: ContinuationProblem, user: UserOptions, report: Report, interrupts: list[int]
     ) -> None:
-        assert problem.problem is not None
-        self.problem, self._comm, self._user = problem, problem.problem.terms.comm, user
+        self.problem, self._comm, self._user = problem, ranks_of(problem.initial.mesh), user
         self._report, self._interrupts, self.interrupt_handled = report, interrupts, False
         self.recorder, self._curve_type = Recorder(problem, user.measures), curve_type_of(problem)
         self.done: float | None = None
@@ -78,29 +70,22 @@ class BranchFollower:
     @property
     def interrupted(self) -> bool:
         """Whether the user has pressed Ctrl-C on any rank."""
-        self.interrupt_handled = anywhere(
-            self._comm, self.interrupt_handled or len(self._interrupts)
-        )
+        pressed = self.interrupt_handled or len(self._interrupts)
+        self.interrupt_handled = anywhere(self._comm, pressed)
         return self.interrupt_handled
 
     def follow(
-        self,
-        start: ContinuationState,
-        *,
-        fixed: bool = True,
-        known: KnownBranches | None = None,
-    ) -> FollowedBranch:
-        """The branch through a state, whose rows run along its tangent.
+        self, start: ContinuationState, *, fixed: bool = True, known: KnownBranches | None = None
+    ) -> tuple[Branch, list[CriticalEigenspace]]:
+        """The branch through a state, and the centres of the unfolded branch points near it.
 
         Args:
             fixed: Whether the start keeps its parameter if its mesh is refined.
         """
-        start = BranchAdaptor(self.problem).refined(
-            start, mesh_corrector(self._curve_type, fixed=fixed)
-        )
+        start = refined(start, mesh_corrector(self._curve_type, fixed=fixed))
         first, unfolded = self.recorder(as_event(start)), list[CriticalEigenspace]()
         if end := self.report_row(first.row):
-            return FollowedBranch(Branch(self.problem, [first], (end, end)), unfolded)
+            return Branch(self.problem, [first], (end, end)), unfolded
         halves: list[tuple[list[Record], str]] = []
         for state in (start, start.reversed()):
             records = [first]
@@ -119,7 +104,7 @@ class BranchFollower:
             records, ends = backward, (last, other)
         if not (self.problem.tracked or self.interrupt_handled):
             records = grouped(self.problem, self.recorder, records)
-        return FollowedBranch(Branch(self.problem, records, ends), unfolded)
+        return Branch(self.problem, records, ends), unfolded
 
     def report_row(self, row: dict[str, Any]) -> EndReason | None:
         """Show a row as progress, and tell whether the user ends the branch there."""
@@ -168,16 +153,12 @@ class BranchFollower:
                     return end
                 if turns_into_its_image(step):
                     return EndReason.IMAGE
-                is_new = event is None or event.point is not last.point
+                is_new = event is None or last.system.length(event.point - last.point) > 0
                 if is_new and (end := self._append(records, stepper.state, start)):
                     return end
                 if known and (end := end_at_a_known_point(records, last, known)):
                     return end
-                if not (
-                    problem.tracked
-                    or (event and first.parameter_direction != last.parameter_direction)
-                ):
-                    unfolded += unfolded_on(first, last)
+                unfolded += detector.unfolded(step)
         except (ConvergenceError, np.linalg.LinAlgError) as error:
             return f"{EndReason.FAILURE}: {error}"
         except KeyboardInterrupt:
@@ -215,8 +196,8 @@ def following(
     problem: ContinuationProblem, user: UserOptions, title: str
 ) -> Iterator[BranchFollower]:
     """A follower that shows its progress, and that Ctrl-C ends in good order."""
-    assert problem.problem is not None
-    with deferred_interrupt() as interrupts, progress(problem.problem.terms.comm, title) as report:
+    comm = ranks_of(problem.initial.mesh)
+    with deferred_interrupt() as interrupts, progress(comm, title) as report:
         yield (follower := BranchFollower(problem, user, report, interrupts))
         if follower.interrupt_handled:
             interrupts.clear()

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from ..energy.callables import any_takes
+from ..energy.parameters import require_admissible, value_of
 from ..energy.problem import Problem
 from ..support.errors import finite
 
-_BUILT_IN = ("diffusion", "reaction", "mean")
 # The relative rounding error of a parameter's value that a user has computed.
 _ROUNDING = 1e-12
 
@@ -23,7 +21,7 @@ class Parameter:
     Attributes:
         start: The problem's own value.
         low, high: The ends of the span.
-        effect: The change that alters the equations at the start by about their own size.
+        scale: The change that alters the equations at the start by about their own size.
     """
 
     name: str
@@ -34,7 +32,7 @@ class Parameter:
 
     @classmethod
     def of(cls, problem: Problem, name: Any, span: Any) -> "Parameter":
-        """Check a parameter's name and span."""
+        """Validate a parameter's name and span. Its scale is the span until it is measured."""
         start = value_of(problem, name)
         ends = span.tolist() if isinstance(span, np.ndarray) else span
         if not isinstance(ends, tuple | list) or len(ends) != 2:
@@ -53,10 +51,7 @@ class Parameter:
                 f"The problem has {name} = {start:g}, outside the span ({low:g}, {high:g}). Widen "
                 "the span, or replace the value in the problem."
             )
-        needs_diffusion = not problem.terms.density.has_gradients
-        own_diffusion = name == "diffusion" and name not in problem.parameters
-        if own_diffusion and (low < 0 or (needs_diffusion and not low)):
-            raise ValueError(f"The span reaches diffusion = {low:g}, but that must stay positive.")
+        require_admissible(problem, name, low)
         return cls(name, min(max(start, low), high), low, high, width)
 
     @classmethod
@@ -77,7 +72,7 @@ class Parameter:
         return self.start + (self.scale if math.isinf(room) else room) / math.e
 
     def unit(self, value: float) -> float:
-        """The change that has length one at a value. It grows, so that a wide span is crossed."""
+        """The change Λ of arclength one at a value. It grows, so that a wide span is crossed."""
         return max(self.scale, abs(value - self.start))
 
     def difference_unit(self, value: float) -> float:
@@ -99,37 +94,3 @@ class Parameter:
     def end(self, towards: float) -> float:
         """The end of the span that a change of this sign leads to."""
         return self.high if towards > 0 else self.low
-
-
-def value_of(problem: Problem, name: Any) -> float:
-    """The problem's value of a number that can be varied."""
-    if not isinstance(name, str):
-        raise TypeError(f"parameter must be a name such as 'lam', not {type(name).__name__}.")
-    values = {own: getattr(problem, own) for own in _BUILT_IN} | dict(problem.parameters)
-    if name not in values:
-        numbers = ", ".join(repr(k) for k, value in values.items() if isinstance(value, float))
-        raise ValueError(f"The problem has no parameter {name!r}. Its numbers are {numbers}.")
-    if isinstance(values[name], fem.Function):
-        raise ValueError(
-            f"The parameter {name} is a Function, and only a number can be varied. Multiply the "
-            "function by a second parameter, and vary that."
-        )
-    if values[name] is None:
-        raise ValueError("The problem holds no mean that could be varied; give it mean=...")
-    if not isinstance(values[name], float):
-        raise ValueError(
-            f"The problem's {name} is no single number. Write it with one of the parameters, as a "
-            "callable or a constraint, and vary that."
-        )
-    arguments = problem.terms.arguments
-    if name in problem.parameters and any_takes(arguments.shapes(), [name]):
-        raise ValueError(
-            f"{name} changes the shape, and a branch cannot move its mesh. Map the domain to a "
-            "fixed one, so that the parameter enters the energy."
-        )
-    if name in problem.parameters and any_takes(arguments.keys(), [name]):
-        raise ValueError(
-            f"{name} decides where a boundary condition holds, which changes in jumps on a mesh. "
-            "Let the condition's data depend on it instead."
-        )
-    return float(values[name])

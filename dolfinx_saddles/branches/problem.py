@@ -15,8 +15,17 @@ from ..energy.problem import Problem, with_parameters
 from ..geometry.fields import Field
 from ..support.parallel import Array
 from ..symmetry.continuous import Generators, establish_generators
-from .options import ContinuationOptions
+from .options import OPTIONS
 from .parameter import Parameter
+
+
+def require_problem_of(problem: Problem | None) -> Problem:
+    """Return the problem of a result, which must have one."""
+    if problem is None:
+        raise ValueError(
+            "This was loaded without its problem, so it cannot solve. Give it to load."
+        )
+    return problem
 
 
 class MinimumScales(NamedTuple):
@@ -32,7 +41,7 @@ class ContinuationProblem:
 
     Attributes:
         problem: On the first mesh; `None` after `load` without one.
-        parameters: The last one runs through its span. `track` has a free one before it.
+        parameters: The last runs through its span. `track` has a free one before it.
         petsc: The options of the linear solvers.
         tracked: The kind of event whose curve is followed; empty for a branch of solutions.
         origin: The constant from which u is measured; after `load`, each state has its own.
@@ -48,12 +57,16 @@ class ContinuationProblem:
     tracked: str = ""
     minimum_scales: MinimumScales = field(default_factory=MinimumScales)
     origin: Array | None = None
-    options: ContinuationOptions = field(default_factory=ContinuationOptions)
     _generators: list[Generators] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         if self.spectral is not None:
             refuse_with_spectral(tol=self.tol, max_cells=self.max_cells, cell_limit=self.cell_limit)
+
+    @property
+    def initial(self) -> Problem:
+        """The problem on the first mesh; a `ValueError` after `load` without one."""
+        return require_problem_of(self.problem)
 
     @property
     def parameter(self) -> Parameter:
@@ -68,12 +81,12 @@ class ContinuationProblem:
     @property
     def mesh_difference(self) -> float:
         """The length by which the solutions of two meshes of a branch may differ."""
-        return self.tol or self.options.mesh_difference
+        return self.tol or OPTIONS.mesh_difference
 
     @property
     def parameter_difference(self) -> float:
-        """The length by which λ may differ at their events; eigenvalues converge twice as fast."""
-        return self.tol**2 if self.tol else self.options.mesh_difference
+        """The length by which λ may differ at an event on two meshes; eigenvalues err by tol²."""
+        return self.tol**2 if self.tol else OPTIONS.mesh_difference
 
     def named(self, values: Iterable[float]) -> dict[str, float]:
         """Values of the parameters, by name."""
@@ -97,8 +110,6 @@ class ContinuationProblem:
             problem = functional.problem
             with suppress(ValueError):
                 problem = with_parameters(problem, {self.parameter.name: self.parameter.generic})
-            amplitude = self.minimum_scales.amplitude
-            self._generators.append(
-                establish_generators(problem, functional.space.origin, amplitude)
-            )
+            origin, amplitude = functional.space.origin, self.minimum_scales.amplitude
+            self._generators.append(establish_generators(problem, origin, amplitude))
         return self._generators[0]

@@ -1,4 +1,4 @@
-"""The tests by which one direction of a branch ends, apart from the user's. All is collective."""
+"""The termination tests of one direction of a branch, apart from the user's. Collective."""
 
 import bisect
 import math
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
+from .options import OPTIONS
 from .problem import ContinuationProblem
 from .results.branch import EndReason
 from .results.record import Record
@@ -32,12 +33,12 @@ def is_unbounded(
     stepper: ArclengthStepper, start: ContinuationState, records: list[Record]
 ) -> bool:
     """Whether u has outgrown all scale, or keeps moving while λ tends to an end of the span."""
-    state, parameter, options = stepper.state, start.system.problem.parameter, start.system.options
+    state, parameter = stepper.state, start.system.problem.parameter
     gaps = [abs(parameter.end(state.tangent[-1]) - record.parameter) for record in records[-3:]]
-    near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
+    near = max(gaps) * OPTIONS.growth_limit <= min(parameter.width, state.system.units[-1])
     approaching = len(gaps) == 3 and bool((np.diff(gaps) < 0).all())
-    asymptote = near and approaching and stepper.length > options.first_length / 10
-    return asymptote or state.system.rms > options.growth_limit * start.system.rms
+    asymptote = near and approaching and stepper.length > OPTIONS.first_length / 10
+    return asymptote or state.system.rms > OPTIONS.growth_limit * start.system.rms
 
 
 def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
@@ -45,15 +46,13 @@ def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
     if len(records) < 5:
         return False
     problem, first, (before, last) = start.system.problem, records[0], records[-2:]
-    direction, value = start.parameter_direction, first.parameter
-    if abs(start.tangent[-1]) > start.system.options.max_deviation * start.system.units[-1]:
-        if not (before.parameter - value) * direction < 0 <= (last.parameter - value) * direction:
-            return False
-    elif not problem.parameter.equal(value, before.parameter):
-        changes = np.sign(np.diff([record.parameter for record in records]))
-        if np.ptp(changes) < 2:
-            return False
-    return passes_through(problem, [before, last], first.row, start)
+    if abs(start.slope) > OPTIONS.max_deviation:
+        a, b = ((r.parameter - first.parameter) * start.parameter_direction for r in (before, last))
+        possible = a < 0 <= b
+    else:
+        has_turned = np.ptp(np.sign(np.diff([record.parameter for record in records]))) == 2
+        possible = has_turned or problem.parameter.equal(first.parameter, before.parameter)
+    return possible and passes_through(records[-2:], start)
 
 
 def turns_into_its_image(step: ArclengthStep) -> bool:
@@ -64,15 +63,14 @@ def turns_into_its_image(step: ArclengthStep) -> bool:
     if (lost := first.eigenspace.symmetry.number - event.eigenspace.symmetry.number) <= 0:
         return False
     if event.eigenspace.multiplicity <= lost + 1:
-        # The orbit is the whole sphere in the kernel, so it holds both ends of a diameter.
+        # The orbit is the whole sphere in the kernel, so it contains both ends of a diameter.
         return True
     ratio = (first.point[-1] - event.point[-1]) / (last.point[-1] - event.point[-1])
     guess = event.point + math.sqrt(abs(ratio)) * (last.point - event.point)
     guess[-1], axis = first.point[-1], last_axis(guess) * last.parameter_direction
     with suppress(ConvergenceError):
-        return on_one_orbit(
-            first, corrected_point(SolutionCurve, last.warm_start, guess, axis, 1.0)
-        )
+        mirrored = corrected_point(SolutionCurve, last.warm_start, guess, axis, 1.0)
+        return on_one_orbit(first.eigenspace, mirrored)
     return False
 
 

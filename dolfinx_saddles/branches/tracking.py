@@ -10,9 +10,9 @@ from ..support.errors import ConvergenceError, guarded
 from .bifurcations.location import NAMES, EventCurve
 from .follower import Stop, UserOptions, following
 from .parameter import Parameter
-from .problem import ContinuationProblem
-from .results.branch import Branch, require_problem_of
-from .results.record import Event, checked_measures
+from .problem import ContinuationProblem, require_problem_of
+from .results.branch import Branch
+from .results.record import Event
 from .results.segment import eigenspace_at
 from .results.warnings import warn_of
 from .stepping.corrector import corrected_state
@@ -51,11 +51,11 @@ def track(
     if event.multiplicity > 1:
         raise ValueError(
             f"The event has multiplicity {event.multiplicity}, and only a simple one can be "
-            "tracked: a second parameter may part it. Run continuation at several of its values."
+            "tracked: a second parameter may split it. Run continuation at several of its values."
         )
     parameters = Parameter.free(problem, event.name), Parameter.of(problem, parameter, span)
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
-    user = UserOptions(stop, checked_measures(problem, measures), max_step, max_points)
+    user = UserOptions(problem, stop, measures, max_step, max_points)
     if spectral is None and event.point.series and not (tol or max_cells):
         spectral = event.point.series.modes
     tracked = ContinuationProblem(
@@ -69,7 +69,7 @@ def track(
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The {NAMES[event.kind]} is degenerate, so that it lies on no single curve in "
-            f"{parameter}. Start from another value of that. ({error})"
+            f"{parameter}. Start from another value of it. ({error})"
         ) from None
     with following(state.system.problem, user, "track") as follower:
         branch, _ = follower.follow(state)

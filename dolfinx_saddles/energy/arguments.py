@@ -48,12 +48,8 @@ class Arguments:
 
     def keys(self) -> list[Any]:
         """The tags and predicates that select pieces of the boundary."""
-        pieces = (
-            given
-            for given in (self.dirichlet, self.surface, self.shape)
-            if isinstance(given, Mapping)
-        )
-        return [key for given in pieces for key in given]
+        pieces = self.dirichlet, self.surface, self.shape
+        return [key for given in pieces if isinstance(given, Mapping) for key in given]
 
     def shapes(self) -> list[Any]:
         """The callables of `shape`."""
@@ -63,9 +59,7 @@ class Arguments:
         """The Dirichlet data, with tuples split into their components."""
         data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
         return [
-            f
-            for data_field in data
-            for f in (data_field if isinstance(data_field, tuple | list) else [data_field])
+            f for field in data for f in (field if isinstance(field, tuple | list) else [field])
         ]
 
     def signatures(self) -> list[Signature]:

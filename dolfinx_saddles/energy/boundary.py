@@ -43,30 +43,21 @@ class Boundary:
     def __init__(self, space: fem.FunctionSpace, arguments: Arguments) -> None:
         self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
         exterior = BoundaryFacets(arguments)
+        m, parameters = arguments.components, arguments.parameters
         self.pieces = [
-            (
-                facets,
-                BoundaryField(field, arguments.components, arguments.parameters, comm, "dirichlet"),
-            )
+            (facets, BoundaryField(field, m, parameters, comm, "dirichlet"))
             for facets, field in exterior.pieces("dirichlet", exterior.facets)
         ]
-        located = bool(arguments.periodic) or any(
-            data_field.varies for _, data_field in self.pieces
-        )
+        located = bool(arguments.periodic) or any(field.varies for _, field in self.pieces)
         count = nodes.size_local + nodes.num_ghosts
         x = space.tabulate_dof_coordinates() if located else np.zeros((count, 3))
-        fixed = np.zeros((nodes.size_local, arguments.components), dtype=bool)
-        values, prescribed_on = (
-            np.zeros(fixed.shape),
-            np.zeros((len(exterior.facets), arguments.components), bool),
-        )
-        for facets, data_field in self.pieces:
+        fixed, values = np.zeros((nodes.size_local, m), bool), np.zeros((nodes.size_local, m))
+        prescribed_on = np.zeros((len(exterior.facets), m), bool)
+        for facets, field in self.pieces:
             rows = _owned_nodes(space, facets)
-            data, prescribed = data_field(x[rows].T)
-            fixed[np.ix_(rows, prescribed)], values[np.ix_(rows, prescribed)] = (
-                True,
-                data[prescribed].T,
-            )
+            data, prescribed = field(x[rows].T)
+            block = np.ix_(rows, prescribed)
+            fixed[block], values[block] = True, data[prescribed].T
             prescribed_on[np.isin(exterior.facets, facets)] |= prescribed
         self.wrapped, self.shape = exterior.wrapped, exterior.shape()
         self.no_flux = exterior.facets[~prescribed_on.all(axis=1)]
@@ -89,24 +80,23 @@ class BoundaryFacets:
 
     def __init__(self, arguments: Arguments) -> None:
         self._arguments, self._comm = arguments, ranks_of(arguments.mesh)
-        facets, vertices, wrapped = _boundary_facets(arguments.mesh, arguments.periodic)
-        self.facets, self._vertices, self.wrapped = (
-            facets[~wrapped],
-            vertices[~wrapped],
-            facets[wrapped],
-        )
+        mesh = arguments.mesh
+        mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+        facets = exterior_facet_indices(mesh.topology)
+        vertices, wrapped = facet_vertices(mesh, facets), np.zeros(len(facets), dtype=bool)
+        if arguments.periodic:
+            lower, upper = on_faces(in_unit_box(mesh, vertices), arguments.periodic)
+            wrapped = (lower.all(axis=1) | upper.all(axis=1)).any(axis=1)
+        self.facets, self.wrapped = facets[~wrapped], facets[wrapped]
+        self._vertices = vertices[~wrapped]
 
     def shape(self) -> list[Piece]:
         """The pieces of `Problem.shape`; on a surface mesh, one callable covers all cells."""
         given, mesh = self._arguments, self._arguments.mesh
         whole = mesh.topology.dim < mesh.geometry.dim and not isinstance(given.shape, Mapping)
-        return [
-            Piece(
-                None if whole else facets,
-                Projection(f, given.parameters, mesh.geometry.dim, self._comm),
-            )
-            for facets, f in self.pieces("shape", self.facets)
-        ]
+        bound = given.parameters, mesh.geometry.dim, self._comm
+        pieces = self.pieces("shape", self.facets)
+        return [Piece(None if whole else facets, Projection(f, *bound)) for facets, f in pieces]
 
     def pieces(self, name: str, whole: Array) -> list[tuple[Array, Any]]:
         """The (facets, value) pairs of an argument; one that is no dict applies to `whole`."""
@@ -206,18 +196,11 @@ def _owned_nodes(space: fem.FunctionSpace, facets: Array) -> Array:
     return np.unique(deliver(ranks_of(mesh), nodes.size_local, numbers, numbers)[0])
 
 
-def _boundary_facets(mesh: Mesh, periodic: Sequence[int]) -> tuple[Array, Array, Array]:
-    """The owned boundary facets, their vertices' coordinates, and whether each is periodic."""
-    dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim - 1, dim)
-    facets = exterior_facet_indices(mesh.topology)
+def facet_vertices(mesh: Mesh, facets: Array) -> Array:
+    """The coordinates of the vertices of some facets, with shape (facet, vertex, 3)."""
     cells, sides = facet_sides(mesh, facets).T
-    corners = np.array(basix.topology(mesh.basix_cell())[dim - 1])
-    vertices = np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
-    if not periodic:
-        return facets, vertices, np.zeros(len(facets), dtype=bool)
-    lower, upper = on_faces(in_unit_box(mesh, vertices), periodic)
-    return facets, vertices, (lower.all(axis=1) | upper.all(axis=1)).any(axis=1)
+    corners = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
+    return np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
 
 
 def _pair(

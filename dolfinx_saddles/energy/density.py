@@ -87,11 +87,7 @@ class Density:
 
         self._traced = terms = self._trace(arguments)
         self._check(terms)
-        self.diffusion, self.reaction, self.surfaces = (
-            terms.diffusion,
-            terms.reaction,
-            terms.surfaces,
-        )
+        self.diffusion, self.reaction, _, self.surfaces, _ = terms
         self.potential = expressions.regularized(terms.potential, u)
         self.constraints = {k: expressions.regularized(g, u) for k, g in terms.constraints.items()}
         self.has_gradients = expressions.order(self.potential, u) > 0
@@ -104,7 +100,6 @@ class Density:
         self.quadrature_degree = arguments.quadrature_degree or self.exact_degree(self.potential)
         self.constraint_degree = max(map(self.exact_degree, self.constraints.values()), default=0)
         self.surface_degree = max(map(self.exact_degree, self.surfaces), default=0)
-        self._derivatives = [self.potential]
         self._pointwise: dict[Any, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
 
@@ -120,9 +115,8 @@ class Density:
     def values(self, arguments: Arguments) -> dict[Expression, Any]:
         """The number, array or function that each terminal stands for."""
         values = {self.placeholders[name]: value for name, value in arguments.parameters.items()}
-        for terminal, value in zip(
-            self._coefficients, (arguments.diffusion, arguments.reaction), strict=True
-        ):
+        given = arguments.diffusion, arguments.reaction
+        for terminal, value in zip(self._coefficients, given, strict=True):
             if not callable(value):
                 values[terminal] = np.array(value) if terminal.ufl_shape else value
         return values
@@ -142,21 +136,16 @@ class Density:
         """The partial derivative ∂/∂∇u, with u fixed."""
         return expressions.partial_derivative(expression, self.u, self.grad_u, by_gradient=True)
 
-    def derivative(self, order: int) -> Expression:
-        """A derivative of the potential by `u`: for a vector field, a tensor of that order."""
-        while len(self._derivatives) <= order:
-            self._derivatives.append(self.by_value(self._derivatives[-1]))
-        return self._derivatives[order]
+    def derivative(self, order: int, constraint: str | None = None) -> Expression:
+        """A derivative by u of the potential or of a constraint; for a vector u, a tensor."""
+        if order:
+            return self.by_value(self.derivative(order - 1, constraint))
+        return self.potential if constraint is None else self.constraints[constraint]
 
     def pointwise(self, order: int, constraint: str | None = None) -> Pointwise:
         """A derivative by u of the potential or of a constraint, for NumPy and at ∇u = 0."""
         if (key := (order, constraint)) not in self._pointwise:
-            if constraint is None:
-                expression = self.derivative(order)
-            else:
-                expression = self.constraints[constraint]
-                for _ in range(order):
-                    expression = self.by_value(expression)
+            expression = self.derivative(order, constraint)
             if self.has_gradients:
                 expression = ufl.replace(expression, {ufl.grad(self.u): self.grad_u})
             self._pointwise[key] = Pointwise(expression, zero=self.grad_u)
@@ -236,14 +225,11 @@ class Density:
             for name, (density, _) in arguments.constraints.items()
         }
         if arguments.mean is not None:
-            parts = {
-                f"mean_{i}": self.u[i] for i in range(self.components * bool(self.u.ufl_shape))
-            }
-            parts = parts or {"mean": self.u}
+            parts = {"mean": self.u}
+            if self.u.ufl_shape:
+                parts = {f"mean_{i}": self.u[i] for i in range(self.components)}
             if clash := parts.keys() & constraints.keys():
-                raise ValueError(
-                    f"The name {clash.pop()!r} belongs to the constraint that mean is."
-                )
+                raise ValueError(f"The name {clash.pop()!r} belongs to the constraint of mean.")
             constraints |= parts
         on_boundary = inside | {"n": self.normal}
         surfaces = [traced("surface", f, on_boundary, parameters) for f in arguments.surfaces()]

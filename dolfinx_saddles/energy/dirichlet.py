@@ -43,10 +43,8 @@ class BoundaryField:
         """The values, with shape (components, n), and whether each component is prescribed."""
         if not self._entries:
             return self._evaluate(self._field, self._components, points)
-        values, prescribed = (
-            np.zeros((self._components, points.shape[1])),
-            np.zeros(self._components, bool),
-        )
+        values = np.zeros((self._components, points.shape[1]))
+        prescribed = np.zeros(self._components, bool)
         for i, entry in enumerate(self._field):
             if entry is not None:
                 values[i : i + 1], prescribed[i : i + 1] = self._evaluate(entry, 1, points)
@@ -56,10 +54,8 @@ class BoundaryField:
         free = np.zeros(components, dtype=bool)
         if not is_plain_callable(field):
             return field_values(field, points, components, self._comm, self._name), ~free
-        named = {
-            name: self._at(name, points)
-            for name in bound_parameters(self._name, field, 1, self._parameters)
-        }
+        names = bound_parameters(self._name, field, 1, self._parameters)
+        named = {name: self._at(name, points) for name in names}
 
         def values(x: Array) -> Any:
             result = field(x, **named)

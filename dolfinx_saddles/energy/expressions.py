@@ -21,8 +21,8 @@ Expression = Any
 # Added under a root of the gradient, so that the derivatives of |∇u|³ are zero where it vanishes,
 # and not 0 / 0. Its powers down to -3 are finite, and its root is below any gradient.
 _REGULARIZATION = 1e-100
-# These are not defined for all arguments; nor is a fractional power.
-_RESTRICTED = (classes.Ln, classes.Sqrt, classes.Acos, classes.Asin)
+# These are not defined for all arguments; nor are roots.
+_RESTRICTED = (classes.Ln, classes.Acos, classes.Asin)
 # UFL takes a millisecond for each pass, and a parameter study repeats its expressions.
 _CACHE_SIZE = 64
 # C compilers multiply out a square, but leave these to `pow`, which takes twenty times as long.
@@ -93,18 +93,13 @@ def depends_on(expression: Expression, terminal: Expression) -> bool:
 def has_restricted_domain(expression: Expression, u: Expression) -> bool:
     """Whether an expression may be undefined where its derivative is not, as log u is."""
     expanded = expand_derivatives(expression)
-    nodes = [
-        *extract_type(expanded, _RESTRICTED),
-        *filter(_is_root, extract_type(expanded, classes.Power)),
-    ]
+    nodes = [*extract_type(expanded, _RESTRICTED), *_roots(expanded)]
     return any(depends_on(node, u) for node in nodes)
 
 
 def gradient_roots(expression: Expression, u: Expression) -> list[Expression]:
     """The square roots and fractional powers in an expression whose argument depends on ∇u."""
-    powers = filter(_is_root, extract_type(expression, classes.Power))
-    roots = [*extract_type(expression, classes.Sqrt), *powers]
-    return [root for root in roots if order(root.ufl_operands[0], u)]
+    return [root for root in _roots(expression) if order(root.ufl_operands[0], u)]
 
 
 def regularized(expression: Expression, u: Expression) -> Expression:
@@ -157,6 +152,8 @@ def derivative(expression: Expression, terminal: Expression) -> Expression:
     return strip_variables(expand_derivatives(by_variable))
 
 
-def _is_root(power: Expression) -> bool:
-    exponent = power.ufl_operands[1]
-    return not isinstance(exponent, classes.RealValue) or float(exponent) % 1 != 0
+def _roots(expression: Expression) -> list[Expression]:
+    """The square roots in an expression, and the powers whose exponent is no fixed integer."""
+    powers = [(p, p.ufl_operands[1]) for p in extract_type(expression, classes.Power)]
+    fractional = [p for p, e in powers if not isinstance(e, classes.RealValue) or float(e) % 1]
+    return [*extract_type(expression, classes.Sqrt), *fractional]

@@ -96,24 +96,9 @@ class Problem:
         constraints: Mapping[str, tuple[Callable[..., Expression], float | str]] | None = None,
         shape: Any = None,
     ) -> None:
-        given = Arguments(
-            mesh=mesh,
-            potential=potential,
-            diffusion=diffusion,
-            reaction=reaction,
-            components=components,
-            degree=degree,
-            dirichlet=dirichlet,
-            periodic=periodic,  # type: ignore[arg-type]
-            parameters=parameters,  # type: ignore[arg-type]
-            facet_tags=facet_tags,
-            mean=mean,
-            quadrature_degree=quadrature_degree,
-            surface=surface,
-            constraints=constraints,  # type: ignore[arg-type]
-            shape=shape,
-        )
-        arguments, curving = curved_to_shape(checked(given))
+        given = dict(locals())
+        del given["self"]
+        arguments, curving = curved_to_shape(checked(Arguments(**given)))
         vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
         warn_of_free_vertices(self.terms.boundary, arguments)
 
@@ -180,6 +165,11 @@ def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
     arguments = transferred_arguments(problem.terms.arguments, transfer)
     return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
+
+
+def integrand_of(problem: Problem, name: str, function: Any) -> Expression:
+    """The expression of a callable of u, ∇u and x, for `Discretization.integral`."""
+    return problem.terms.density.scalar_expression(name, function, order=1)
 
 
 def require_problem(problem: Any) -> Problem:

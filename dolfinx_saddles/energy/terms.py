@@ -68,9 +68,10 @@ class Terms:
 
     def targets(self, volume: float) -> Array:
         """The right-hand sides of the integral constraints, on a domain of this measure."""
-        given, values = self.arguments, []
-        for _, value in given.constraints.values():
-            values.append(given.parameters[value] if isinstance(value, str) else value)
+        given = self.arguments
+        values = [
+            given.parameters[v] if isinstance(v, str) else v for _, v in given.constraints.values()
+        ]
         means = np.empty(0) if given.mean is None else np.broadcast_to(given.mean, given.components)
         return np.array([*values, *(volume * mean for mean in means)])
 
@@ -121,8 +122,7 @@ class Terms:
     @classmethod
     def _on_mesh(cls, arguments: Arguments, density: Density) -> "Terms":
         space = shared_space(arguments.mesh, density.element)
-        boundary = Boundary(space, arguments)
-        return cls(arguments, density, boundary)
+        return cls(arguments, density, Boundary(space, arguments))
 
     def _sampled(self, name: str, *, at_nodes: bool = False) -> Array:
         """A coefficient's values inside the cells or at the nodes; the last axis is the points."""
@@ -135,9 +135,8 @@ class Terms:
             else:
                 inputs = self.inputs(basix.make_quadrature(mesh.basix_cell(), 2)[0])
             points = inputs[self.density.x].shape[1:]
-            values = Pointwise(expression)(inputs, points).reshape(
-                *expression.ufl_shape, math.prod(points)
-            )
+            values = Pointwise(expression)(inputs, points)
+            values = values.reshape(*expression.ufl_shape, math.prod(points))
         if not at_nodes and anywhere(self.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} is NaN or infinite somewhere in the domain.")
         return values

@@ -59,15 +59,10 @@ class FieldAction(GroupAction):
             self._centre * (not variation),
         )
         mapped = permuted(g[self._dim :], values - centre, self._dim)
-        image, functional = (
-            self._space.from_values(mapped + centre, variation=variation),
-            self._functional,
-        )
-        return (
-            functional.constraints.project_variation(image)
-            if variation
-            else functional.project(image)
-        )
+        image = self._space.from_values(mapped + centre, variation=variation)
+        if variation:
+            return self._functional.constraints.project_variation(image)
+        return self._functional.project(image)
 
     def _sort_key(self, g: Element) -> tuple[bool, bool, Element]:
         return g != self.identity, not self.is_exact(g), g

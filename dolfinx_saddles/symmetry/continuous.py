@@ -19,7 +19,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from ..energy.expressions import depends_on
 from ..energy.problem import Problem
 from ..energy.space import FieldSpace
 from ..energy.terms import Terms
@@ -197,19 +196,10 @@ def _geometric_conditions(
     for axis in problem.periodic:
         yield basis.W[:, :, axis].T
         yield basis.C[:, :, axis].T * domain.size / amplitude
-    integrands = integrands_of(problem) if _has_functions(problem) else None
-    if integrands and any(
-        depends_on(each.expression, terminal)
-        for each in (integrands.energy, *integrands.constraints, *integrands.surfaces)
-        for terminal, value in problem.terms.values.items()
-        if isinstance(value, fem.Function)
-    ):
+    functions = [t for t, value in problem.terms.values.items() if isinstance(value, fem.Function)]
+    if functions and any(map(integrands_of(problem).depend_on, functions)):
         yield basis.t.T / domain.size
         yield basis.W.reshape(len(basis), -1).T
-
-
-def _has_functions(problem: Problem) -> bool:
-    return any(isinstance(value, fem.Function) for value in problem.parameters.values())
 
 
 def _density_conditions(

@@ -70,12 +70,8 @@ class Integrand:
 
     def _inputs(self, jet: Jet, parameters: dict[Any, Any]) -> dict[Any, Any]:
         u, gradient = (v if self._u.ufl_shape else v[0] for v in (jet.u, jet.gradient))
-        return parameters | {
-            self._x: jet.x,
-            self._u: u,
-            self._grad_u: gradient,
-            self._normal: jet.normal,
-        }
+        terminals = self._x, self._u, self._grad_u, self._normal
+        return parameters | dict(zip(terminals, (jet.x, u, gradient, jet.normal), strict=True))
 
 
 class Integrands:
@@ -96,9 +92,10 @@ class Integrands:
         self.surfaces = [Integrand(density, surface) for surface in density.surfaces]
         self.varies = bool(density.varies_along())
         kinds = ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE
+        self._all = self.energy, *self.constraints, *self.surfaces
         sides = [
             condition.ufl_operands[0] - condition.ufl_operands[1]
-            for integrand in (self.energy, *self.constraints, *self.surfaces)
+            for integrand in self._all
             for condition in extract_type(integrand.expression, kinds)
         ]
         self.level_sets = [
@@ -106,6 +103,10 @@ class Integrands:
             for side in sides
             if expressions.depends_on(side, density.x) and not expressions.depends_on(side, u)
         ]
+
+    def depend_on(self, terminal: Expression) -> bool:
+        """Whether the energy, a constraint or a surface term contains a terminal."""
+        return any(expressions.depends_on(each.expression, terminal) for each in self._all)
 
 
 def integrands_of(problem: Problem) -> Integrands:

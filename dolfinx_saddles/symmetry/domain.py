@@ -6,15 +6,9 @@ import basix
 import numpy as np
 import scipy.spatial
 
+from ..energy.boundary import facet_vertices
 from ..energy.problem import Problem
-from ..geometry.cells import (
-    bounding_box,
-    cell_nodes,
-    dual_basis,
-    facet_sides,
-    geometry_element,
-    owned_cells,
-)
+from ..geometry.cells import bounding_box, cell_nodes, dual_basis, geometry_element, owned_cells
 from ..support.parallel import Array, gathered
 
 # A straight facet longer than this fraction of the domain is a side of a polygon, and not a chord
@@ -41,9 +35,7 @@ class Domain:
         self.middle, self.sides, self.size = (low + high) / 2, high - low, float((high - low).max())
         pieces = [facets for facets, _ in boundary.pieces]
         facets = np.unique(np.concatenate([boundary.no_flux, *pieces])).astype(np.int32)
-        cells, sides = facet_sides(mesh, facets).T
-        corners = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
-        vertices = np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
+        vertices = facet_vertices(mesh, facets)
         members = np.array([np.isin(facets, own) for own in (facets, *pieces)]).T
         surface = np.full(len(facets), -1)
         for number, own in enumerate(boundary.surfaces):
@@ -67,10 +59,9 @@ class Domain:
     def dirichlet_values(self, facets: Array, points: Array) -> Array:
         """The data at a point of each facet, with shape (components, n); NaN where u is free."""
         values = np.full((self._problem.components, len(facets)), np.nan)
-        for (_, data_field), members in zip(
-            self._problem.terms.boundary.pieces, self.in_piece, strict=True
-        ):
-            data, prescribed = data_field(points[:, members[facets]])
+        pieces = self._problem.terms.boundary.pieces
+        for (_, field), members in zip(pieces, self.in_piece, strict=True):
+            data, prescribed = field(points[:, members[facets]])
             values[np.ix_(prescribed, members[facets])] = data[prescribed]
         return values
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+from scipy.optimize import least_squares
 
 from ..core.symmetry import Element, generated, product
 from ..energy.space import FieldSpace
@@ -130,13 +130,8 @@ class InvarianceTest:
 
         def odd_part(shift: Array) -> Array:
             centre = (self._origin + self._amplitude * shift)[:, None]
-            plus, minus = (
-                self._integrands.energy(
-                    Jet(jet.x, centre + sign * offsets, 0 * jet.gradient, jet.normal),
-                    own.parameters,
-                )
-                for sign in (1, -1)
-            )
+            jets = (Jet(jet.x, centre + s * offsets, 0 * jet.gradient, jet.normal) for s in (1, -1))
+            plus, minus = (self._integrands.energy(each, own.parameters) for each in jets)
             return plus - minus
 
         start = np.zeros(len(self._origin))
@@ -144,16 +139,12 @@ class InvarianceTest:
         # The widest samples decide, since each well is nearly even close to its bottom.
         usable = np.isfinite(sizes)
         scale = sizes[usable].max(initial=0.0) or 1.0
-        fit = scipy.optimize.least_squares(
-            lambda shift: np.append(
-                np.nan_to_num(odd_part(shift)[usable] / scale, nan=1.0, posinf=1.0, neginf=1.0), 0.0
-            ),
-            start,
-            xtol=1e-15,
-            ftol=1e-15,
-            gtol=None,
-            max_nfev=30,
-        )
+
+        def defects(shift: Array) -> Array:
+            relative = odd_part(shift)[usable] / scale
+            return np.append(np.nan_to_num(relative, nan=1.0, posinf=1.0, neginf=1.0), 0.0)
+
+        fit = least_squares(defects, start, xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=30)
         centres = [self._origin]
         for centre in (self._origin + self._amplitude * fit.x, start):
             if all(np.abs(centre - c).max() > _INVARIANT * self._amplitude for c in centres):

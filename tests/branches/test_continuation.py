@@ -270,7 +270,7 @@ def test_ctrl_c_loses_nothing(how):
         (("lambda", (0, 8)), {}, ValueError, "no parameter 'lambda'.*'lam'"),
         (("lam", (1, 8)), {}, ValueError, "outside the span"),
         (("weight", (0, 8)), {}, ValueError, "is a Function"),
-        (("mean", (0, 1)), {}, ValueError, "holds no mean"),
+        (("mean", (0, 1)), {}, ValueError, "constrains no mean"),
         (("diffusion", (0, 2)), {}, ValueError, "stay positive"),
         (("lam", (0, np.inf)), {}, ValueError, "finite"),
         (("lam", (0, 0)), {}, ValueError, "different ends"),

@@ -11,15 +11,19 @@ its values and derivatives at both ends, and the step is rejected unless one eve
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from ...support.parallel import Array, dot
+from ..options import OPTIONS
+from ..stepping.eigenspace import CriticalEigenspace, explains_index
 from ..stepping.state import ContinuationState
-from ..stepping.stepper import StepRejected
+from ..stepping.stepper import ArclengthStep, StepRejected
 from .location import UnfoldedError, locate
+from .unfolding import unfolded_near
 
 # The interpolants are examined at these fractions of a step.
 _GRID = np.linspace(0, 1, 65)
@@ -27,9 +31,7 @@ _GRID = np.linspace(0, 1, 65)
 
 @dataclass(frozen=True)
 class _TestFunctions:
-    """The test functions at one end of a step. If that is itself an event, they are those just
-    inside the step.
-    """
+    """The test functions at one end of a step; at an event, their limits from inside the step."""
 
     values: Array
     index: int
@@ -43,12 +45,8 @@ class _TestFunctions:
         values[crossing] = (inward * np.sign(state.rates) * modes.zero)[crossing]
         index = eigenspace.below + int(np.sum(values < 0))
         nullity = eigenspace.symmetry.number + int(np.sum(values == 0))
-        return cls(
-            values,
-            index,
-            nullity,
-            0 if crossing.any() and _parameter_is_stationary(state) else state.parameter_direction,
-        )
+        at_turn = crossing.any() and _parameter_is_stationary(state)
+        return cls(values, index, nullity, 0 if at_turn else state.parameter_direction)
 
 
 class EigenvalueModel:
@@ -70,7 +68,7 @@ class EigenvalueModel:
         self.ends = _TestFunctions.of(first, 1), _TestFunctions.of(last, -1)
         length = system.length(last.point - first.point)
         overlaps = first.eigenspace.overlaps(last.eigenspace.modes.vectors)
-        matched = overlaps.max(axis=1, initial=0.0) > system.options.min_overlap
+        matched = overlaps.max(axis=1, initial=0.0) > OPTIONS.min_overlap
         self.partners = np.where(matched, overlaps.argmax(axis=1) if overlaps.size else -1, -1)
         a, da = self.ends[0].values, length * first.rates
         b, db = a + da, da.copy()
@@ -91,7 +89,7 @@ class EigenvalueModel:
         tangents = np.where(self.minima, a + da * np.clip((a - b + db) / (db - da), 0, 1), math.inf)
         least = np.minimum(moduli.min(axis=0), tangents)
         repeated = np.count_nonzero(np.diff(moduli < 0, axis=0), axis=0) > 1
-        low = least < system.options.dip_fraction * np.minimum(a, b)
+        low = least < OPTIONS.dip_fraction * np.minimum(a, b)
         self.dips = np.where(crosses, repeated | ~matched, low)
 
     def slope(self, which: int, fraction: float) -> float:
@@ -114,23 +112,19 @@ class BifurcationDetector:
         mesh, centre = self._unfolded
         if mesh is not state.system.functional.problem.mesh:
             return math.inf
-        return state.system.options.approach_fraction * state.system.length(centre - state.point)
+        return OPTIONS.approach_fraction * state.system.length(centre - state.point)
 
     def event(
         self, first: ContinuationState, last: ContinuationState, *, shortest: bool
     ) -> ContinuationState | None:
         """See `Detector`."""
-        model = EigenvalueModel(first, last)
-        before, after = model.ends
-        turned, crosses = (
-            before.parameter_direction * after.parameter_direction < 0,
-            np.isfinite(model.crossings),
-        )
+        self._model = model = EigenvalueModel(first, last)
+        (before, after), crosses = model.ends, np.isfinite(model.crossings)
+        turned = before.parameter_direction * after.parameter_direction < 0
         if shortest:
             return _event_at(last, before, after, turned)
-        if not _is_change_of_nullity(
-            after.index - before.index - model.change, after.nullity - before.nullity
-        ):
+        unseen = after.index - before.index - model.change
+        if not explains_index(unseen, after.nullity - before.nullity):
             raise StepRejected("An eigenvalue has crossed zero from outside those that are known.")
         if (model.dips & (crosses | (not turned))).any():
             raise StepRejected("An eigenvalue may have crossed zero twice.")
@@ -148,31 +142,33 @@ class BifurcationDetector:
             _require_no_fold(first, event, last, turned)
         return event
 
+    def unfolded(self, step: ArclengthStep) -> Iterator[CriticalEigenspace]:
+        """See `Detector`. Each shows as a local minimum of a small eigenvalue."""
+        first, event, last = step
+        if event and first.parameter_direction != last.parameter_direction:
+            return
+        for which in np.flatnonzero(self._model.minima):
+            ends = (first.eigenspace, which), (last.eigenspace, self._model.partners[which])
+            nearer, mode = min(ends, key=lambda end: abs(end[0].modes.values[end[1]]))
+            modes = nearer.modes
+            if abs(modes.values[mode]) <= OPTIONS.small_eigenvalue * modes.scales[mode]:
+                yield from unfolded_near(nearer.with_kernel(np.arange(modes.number) == mode))
+
 
 def as_event(state: ContinuationState) -> ContinuationState:
     """The state, marked as an event if an eigenvalue passes through zero at that very point."""
-    if state.kind or not _crossing_modes(state).any():
+    if state.kind or not (kernel := _crossing_modes(state)).any():
         return state
-    eigenspace = state.eigenspace.with_kernel(_crossing_modes(state))
-    return replace(
-        state, eigenspace=eigenspace, kind="fold" if _parameter_is_stationary(state) else "branch"
-    )
+    return state.as_event("fold" if _parameter_is_stationary(state) else "branch", kernel)
 
 
 def _crossing_modes(state: ContinuationState) -> Array:
     modes = state.eigenspace.modes
-    return (modes.signs == 0) & (
-        np.abs(state.rates) > state.system.options.slow_rate * modes.scales
-    )
+    return (modes.signs == 0) & (np.abs(state.rates) > OPTIONS.slow_rate * modes.scales)
 
 
 def _parameter_is_stationary(state: ContinuationState) -> bool:
-    return bool(abs(state.tangent[-1]) <= state.system.options.slow_rate * state.system.units[-1])
-
-
-def _is_change_of_nullity(index_change: int, nullity_change: int) -> bool:
-    """Whether a change of the index is only that of eigenvalues which become zero, or cease to."""
-    return min(0, -nullity_change) <= index_change <= max(0, -nullity_change)
+    return abs(state.slope) <= OPTIONS.slow_rate
 
 
 def _event_at(
@@ -180,11 +176,11 @@ def _event_at(
 ) -> ContinuationState | None:
     """The end of the shortest step as an event, where the energy is not smooth enough for more."""
     change = after.index - before.index
-    if _is_change_of_nullity(change, after.nullity - before.nullity) and not turned:
+    if explains_index(change, after.nullity - before.nullity) and not turned:
         return None
     kernel = last.eigenspace.modes.nearest_zero(abs(change) or 1)
     kind = "fold" if change and (turned or _parameter_is_stationary(last)) else "branch"
-    return replace(last, eigenspace=last.eigenspace.with_kernel(kernel), kind=kind)
+    return last.as_event(kind, kernel)
 
 
 def _located(
@@ -197,32 +193,24 @@ def _located(
     curve = CubicHermiteSpline([0, 1], [first.point, last.point], length * np.array(tangents))
     if math.isfinite(fraction := crossings[0]):
         which = np.argmin(model.crossings)
-        for later in crossings[
-            np.isfinite(crossings) & (crossings > fraction + system.options.max_deviation)
-        ][:1]:
+        later = crossings[crossings > fraction + OPTIONS.max_deviation].min(initial=math.inf)
+        if math.isfinite(later):
             raise StepRejected("Eigenvalues cross zero apart.", (fraction + later) / 2)
     else:
-        # The side branch of a pitchfork runs along the kernel.
-        fraction = _extremum(tangents, chord[-1] / length)
+        # On the bifurcating branch of a pitchfork λ has an extremum, and x moves along the kernel.
+        values = CubicHermiteSpline([0, 1], [0, chord[-1] / length], [t[-1] for t in tangents])
+        fraction = values.derivative().roots(extrapolate=False)[0]
         which = np.argmax(first.eigenspace.overlaps(system.unknowns(chord)[None]))
     kind = "fold" if turned and model.change else "branch"
     start = first.warm_start._replace(kernel=np.arange(modes.number) == which)
     event = locate(start, curve(fraction), chord, kind, length)
     along = system.product(event.point - first.point, chord) / length**2
-    slack = system.options.min_length / length
+    slack = OPTIONS.min_length / length
     offset = system.length(event.point - curve(np.clip(along, 0, 1)))
-    if (
-        not -slack <= along <= 1 + slack
-        or offset > system.options.max_deviation * length + system.options.min_length
-    ):
+    allowed = OPTIONS.max_deviation * length + OPTIONS.min_length
+    if not -slack <= along <= 1 + slack or offset > allowed:
         raise StepRejected("The event that was found does not lie on the step.")
     return event
-
-
-def _extremum(tangents: list[Array], secant: float) -> float:
-    """The fraction of a step at which the cubic that interpolates λ has its extremum."""
-    slope = CubicHermiteSpline([0, 1], [0, secant], [t[-1] for t in tangents]).derivative()
-    return float(slope.roots(extrapolate=False)[0])
 
 
 def _require_single_event(
@@ -233,8 +221,7 @@ def _require_single_event(
 ) -> None:
     """Reject a step on which an eigenvalue outside the event's kernel reaches zero."""
     own, system = event.eigenspace, first.system
-    kernel = own.modes.vectors[own.kernel]
-    inside = [state.eigenspace.overlaps(kernel).sum(axis=1) >= 0.5 for state in (first, last)]
+    inside = [state.eigenspace.within(own.kernel_modes.vectors) for state in (first, last)]
     if (others := np.isfinite(model.crossings) & ~inside[0]).any():
         # The eigenvalue's value at the event says how far from it the other crossing lies.
         chord, which = last.point - first.point, np.flatnonzero(others)[0]
@@ -246,27 +233,26 @@ def _require_single_event(
     for end, mask in zip(model.ends, inside, strict=True):
         index = end.index - int(np.sum(end.values[mask] < 0))
         nullity = end.nullity + int(np.sum(end.values[mask] != 0))
-        if not _is_change_of_nullity(index - own.index, nullity - own.nullity):
-            raise StepRejected("Another eigenvalue changes sign beside the event.")
+        if not explains_index(index - own.index, nullity - own.nullity):
+            raise StepRejected("Another eigenvalue changes sign near the event.")
     if (model.dips & ~inside[0]).any():
-        raise StepRejected("Another eigenvalue may touch zero beside the event.")
+        raise StepRejected("Another eigenvalue may touch zero near the event.")
 
 
 def _require_no_fold(
     first: ContinuationState, event: ContinuationState, last: ContinuationState, turned: bool
 ) -> None:
-    """Reject a step on which a fold may lie beside the branch point.
+    """Reject a step on which a fold may lie near the branch point.
 
     Along an arm, d log(λ - λ₀) / d log s is 1, or 2 on the side of a pitchfork; beyond a fold it is
     negative, or 4 or more. And where λ has `turned`, a term c a² / 2 in σ means that it did so at
     a fold. The eigenvalue between the two reaches (c a)² / 8μ, if it is μ at the amplitude a.
     """
-    own, system = event.eigenspace, event.system
-    kernel = own.modes.take(own.kernel)
-    resolved = system.options.multiple_eigenvalue * kernel.scales.max()
+    own, system, kernel = event.eigenspace, event.system, event.eigenspace.kernel_modes
+    resolved = OPTIONS.multiple_eigenvalue * kernel.scales.max()
     for state in (first, last):
         chord = state.point - event.point
-        inside = state.eigenspace.overlaps(kernel.vectors).sum(axis=1) >= 0.5
+        inside = state.eigenspace.within(kernel.vectors)
         if (value := np.abs(state.eigenspace.modes.values[inside]).max(initial=0.0)) <= resolved:
             continue
         power = state.tangent[-1] / chord[-1] * system.product(chord, chord)
@@ -275,8 +261,8 @@ def _require_no_fold(
         if turned:
             amplitudes = dot(system.comm, system.mass @ kernel.vectors, system.unknowns(chord))
             radial = system.direction(amplitudes @ kernel.vectors)
-            second = system.second_derivative(own.at, radial, radial)
+            second = system.second_derivative(own.at, radial)
             slope = dot(system.comm, system.unknowns(radial), second) / (amplitudes @ amplitudes)
             depth = slope**2 / (8 * value)
         if not 0 < power <= 3 or depth > resolved:
-            raise StepRejected("A fold may lie beside the branch point.")
+            raise StepRejected("A fold may lie near the branch point.")

@@ -7,12 +7,8 @@ import scipy.linalg
 
 from ...support.parallel import Array
 from ...symmetry.continuous import orbit_tangents
+from ..options import OPTIONS
 from ..stepping.eigenspace import CriticalEigenspace
-
-# A generator turns a mode by about a radian or more, or else by no more than the mesh's error.
-_TURNS = 0.1
-# Steps along an orbit: their number, the longest, and the distance at which they have arrived.
-_MOST_STEPS, _LONGEST, _ARRIVED = 30, 0.3, 0.05
 
 
 class KernelAction:
@@ -39,12 +35,12 @@ class KernelAction:
             matrices = np.tensordot(scipy.linalg.null_space(own[:, count:].T).T, matrices, 1)
         rows = (matrices - matrices.swapaxes(1, 2)).reshape(-1, count**2) / 2
         _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
-        self._matrices = math.sqrt(2) * axes[sizes > _TURNS].reshape(-1, count, count)
+        self._matrices = math.sqrt(2) * axes[sizes > OPTIONS.min_rotation].reshape(-1, count, count)
 
     def invariant_dimension(self, chosen: Array) -> int:
-        """The dimension of the least invariant subspace that holds some of the basis's modes."""
+        """The dimension of the least invariant subspace that contains some of the basis's modes."""
         # The sum of the generators' squares couples a mode to all that they turn it into.
-        coupled = np.square(self._matrices).sum(axis=0) > _TURNS**2
+        coupled = np.square(self._matrices).sum(axis=0) > OPTIONS.min_rotation**2
         for _ in chosen:
             chosen = chosen | coupled[chosen].any(axis=0)
         return int(chosen.sum())
@@ -52,7 +48,7 @@ class KernelAction:
     def tangents(self, amplitudes: Array) -> Array:
         """An orthonormal basis, as rows, of the tangent space to the orbit of some amplitudes."""
         _, sizes, axes = np.linalg.svd(self._matrices @ amplitudes, full_matrices=False)
-        return axes[sizes > _ARRIVED]
+        return axes[sizes > OPTIONS.same_orbit]
 
     def representatives(self, points: Array) -> Array:
         """One row (a, λ) for each orbit; Gauss-Newton steps along the orbits identify them."""
@@ -63,16 +59,17 @@ class KernelAction:
             kept.append(target := points[0])
             points = points[1:]
             moved = points[:, :-1]
-            for _ in range(_MOST_STEPS):
+            for _ in range(OPTIONS.orbit_steps):
                 tangents = np.einsum("gij,pj->pig", self._matrices, moved)
-                angles = (np.linalg.pinv(tangents, _TURNS) @ (target[:-1] - moved)[..., None])[
-                    ..., 0
+                inverses = np.linalg.pinv(tangents, OPTIONS.min_rotation)
+                angles = (inverses @ (target[:-1] - moved)[..., None])[..., 0]
+                angles /= np.maximum(np.linalg.norm(angles, axis=1) / OPTIONS.max_sphere_step, 1.0)[
+                    :, None
                 ]
-                angles /= np.maximum(np.linalg.norm(angles, axis=1) / _LONGEST, 1.0)[:, None]
                 turns, term = np.tensordot(angles, self._matrices, 1), moved
                 for order in range(1, 5):
                     term = (turns @ term[..., None])[..., 0] / order
                     moved = moved + term
             gaps = np.column_stack([moved, points[:, -1]]) - target
-            points = points[np.linalg.norm(gaps, axis=1) > _ARRIVED]
+            points = points[np.linalg.norm(gaps, axis=1) > OPTIONS.same_orbit]
         return np.array(kept).reshape(-1, self._matrices.shape[1] + 1)

@@ -18,6 +18,7 @@ import numpy as np
 from ...algorithms.iterations.arclength import Linearization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
+from ..options import OPTIONS
 from ..stepping.bordered import DeflatedSolver
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
@@ -34,13 +35,12 @@ class AugmentedSystem:
     """
 
     def __init__(self, start: WarmStart, point: Array, symmetries: int = 0) -> None:
-        system = start.system.near(point)
-        at = system.evaluate(point)
-        eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors, len(start.symmetry))
+        eigenspace, solve = start.eigenspace_at(point)
+        system, at = eigenspace.system, eigenspace.at
         self.eigenspace = eigenspace.with_kernel(_kernel(eigenspace, start, symmetries))
-        kernel, symmetry = eigenspace.modes.take(self.eigenspace.kernel), eigenspace.symmetry
+        kernel, symmetry = self.eigenspace.kernel_modes, eigenspace.symmetry.vectors
         self.solver = DeflatedSolver(
-            system, at, solve, eigenspace.hessian, kernel, symmetry.vectors, order=2
+            system, at, solve, eigenspace.hessian, kernel, symmetry, order=2
         )
 
     def linearization(self, kind: str) -> Linearization:
@@ -52,20 +52,21 @@ class AugmentedSystem:
         # F'' is symmetric in three arguments, so its values on the modes also give the effect of
         # the correction on the complement.
         weights = correction / (system.units[0] ** 2 * solver.scale)
-        squares = np.sum([system.second_derivative(at, mode, mode) for mode in modes], axis=0)
+        squares = np.sum([system.second_derivative(at, mode) for mode in modes], axis=0)
         mixed = [np.array([system.second_derivative(at, m, p) for m in modes]) for p in parameters]
         trace = [*reduced(squares), *(np.trace(reduced(rows)) for rows in mixed)]
         trace.append(np.trace(solver.jacobian) + dot(system.comm, squares, weights))
         if kind == "fold":
             rows = np.column_stack([solver.jacobian, reduced(at.residual)])
         else:
-            second = [system.second_derivative(at, parameters[0], p) for p in parameters]
+            first, *others = parameters
+            second = [system.second_derivative(at, first, p) for p in (None, *others)]
             values = solver.jacobian[:, count] + dot(system.comm, mixed[0], weights)
             rows = np.column_stack([reduced(mixed[0]), reduced(np.array(second)).T, values])
         table = np.vstack([rows, trace])
         if not np.isfinite(table).all():
             raise ConvergenceError("The energy has no third derivative here.")
-        matrix, cutoff = table[:, :-1], system.options.zero_eigenvalue
+        matrix, cutoff = table[:, :-1], OPTIONS.zero_eigenvalue
         step = np.linalg.lstsq(matrix, -table[:, -1], cutoff)[0] @ solver.basis
         direction = np.linalg.svd(matrix)[2][-1] @ solver.basis
         return Linearization(at.point, system.direction(correction) + step, direction)
@@ -81,12 +82,12 @@ class AugmentedSystem:
     @property
     def is_singular(self) -> bool:
         """Whether the mean of the kernel's eigenvalues is zero to the solvers' precision."""
-        kernel = self.eigenspace.modes.take(self.eigenspace.kernel)
+        kernel = self.eigenspace.kernel_modes
         return bool(abs(kernel.values.mean()) <= kernel.zero.max())
 
     @property
     def imperfection(self) -> float:
-        """The dimensionless force on the kernel, beyond rounding."""
+        """The norm of the dimensionless reduced residual σ, beyond rounding."""
         residual_norm = np.linalg.norm(self.solver.reduced(self.eigenspace.at.residual))
         return max(float(residual_norm) - self.solver.rounding, 0.0)
 
@@ -94,13 +95,13 @@ class AugmentedSystem:
     def is_unfolded(self) -> bool:
         """Whether the imperfection shapes the curves on a scale that steps could resolve.
 
-        Beside another small eigenvalue μ steps are short: amplitudes a are of the order √μ there,
-        and so the forces μ a are of the order μ^(3/2).
+        Near another small eigenvalue μ steps are short: amplitudes a are of the order √μ there,
+        and so the residuals μ a are of the order μ^(3/2).
         """
         eigenspace = self.eigenspace
         others = eigenspace.modes.values[~eigenspace.kernel & (eigenspace.modes.signs != 0)]
         gap = np.abs(others).min(initial=self.solver.scale) / self.solver.scale
-        return bool(self.imperfection > eigenspace.system.options.max_imperfection * gap**1.5)
+        return bool(self.imperfection > OPTIONS.max_imperfection * gap**1.5)
 
     def state(self, kind: str, tangent: Array) -> ContinuationState:
         """The point as an event on a curve with this tangent."""
@@ -118,14 +119,14 @@ def augmented_root(start: WarmStart, guess: Array, kind: str, reach: float) -> A
     Raises:
         ConvergenceError: If there is no root within the length `reach` of the guess.
     """
-    system, options, symmetries = start.system, start.system.options, len(start.symmetry)
+    system, symmetries = start.system, len(start.symmetry)
     point, previous = guess, math.inf
-    for remaining in reversed(range(options.max_newton_steps)):
+    for remaining in reversed(range(OPTIONS.max_newton_steps)):
         augmented = AugmentedSystem(start, point, symmetries)
         point, correction, _ = augmented.linearization(kind)
         size = system.length(correction)
         stalled = size > 0.95 * previous or not remaining
-        if augmented.is_singular and size <= options.zero_eigenvalue:
+        if augmented.is_singular and size <= OPTIONS.zero_eigenvalue:
             return augmented.moved(point + correction)
         if augmented.is_singular and stalled:
             return augmented
@@ -170,10 +171,9 @@ class EventCurve:
 
 def _on_a_curve(augmented: AugmentedSystem, kind: str) -> AugmentedSystem:
     """Return a root of the augmented system, unless it fails to solve the problem itself."""
-    eigenspace = augmented.eigenspace
     if augmented.is_unfolded:
-        message = f"The {NAMES[kind]} unfolds: a force on its kernel remains."
-        raise UnfoldedError(message, eigenspace.at.point)
+        message = f"The {NAMES[kind]} unfolds: a residual remains in its kernel."
+        raise UnfoldedError(message, augmented.eigenspace.at.point)
     return augmented
 
 
@@ -183,15 +183,15 @@ def _kernel(eigenspace: CriticalEigenspace, start: WarmStart, symmetries: int) -
     Where an orbit shrinks to a point its modes join the kernel. A mesh that lacks the symmetry
     splits their eigenvalue, so there equality is meant within the discretization error.
     """
-    modes, options = eigenspace.modes, eigenspace.system.options
+    modes = eigenspace.modes
     followed = start.modes.vectors[start.kernel]
     lost = max(len(start.symmetry) - eigenspace.symmetry.number, 0)
     overlaps = eigenspace.overlaps(np.vstack([followed, start.symmetry]) if lost else followed)
     successors = np.argsort(-overlaps.sum(axis=1), kind="stable")[: len(followed) + lost]
-    if not len(successors) or overlaps[successors].sum(axis=1).min() < options.min_overlap / 2:
+    if not len(successors) or overlaps[successors].sum(axis=1).min() < OPTIONS.min_overlap / 2:
         raise ConvergenceError("The kernel is no longer among the modes nearest zero.")
-    width = options.multiple_eigenvalue * modes.scales[successors[0]]
+    width = OPTIONS.multiple_eigenvalue * modes.scales[successors[0]]
     if eigenspace.symmetry.number < symmetries:
-        most = options.small_eigenvalue * modes.scales[successors[0]]
+        most = OPTIONS.small_eigenvalue * modes.scales[successors[0]]
         width += min(eigenspace.error(successors[0]), most)
     return np.abs(modes.values[:, None] - modes.values[successors]).min(axis=1) <= width

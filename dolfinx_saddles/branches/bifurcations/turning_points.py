@@ -3,8 +3,12 @@
 import math
 from dataclasses import replace
 
+from scipy.optimize import brentq
+
+from ..options import OPTIONS
 from ..stepping.corrector import corrected_state
 from ..stepping.state import ContinuationState
+from ..stepping.stepper import ArclengthStep
 from .location import EventCurve
 
 
@@ -18,20 +22,24 @@ class TurningPointDetector:
     def event(
         self, first: ContinuationState, last: ContinuationState, *, shortest: bool
     ) -> ContinuationState | None:
-        """The turning point on a step, by the rule of false position."""
-        system, ends = first.system, [first, last]
-        options, length = system.options, system.length(last.point - first.point)
-        slopes = [end.tangent[-1] / system.units[-1] for end in ends]
-        # The tangent comes from second differences, and the error of λ is the square of the rise.
-        if slopes[0] * slopes[1] >= 0 or max(map(abs, slopes)) <= options.multiple_eigenvalue:
+        """The root of dλ/ds on a step, by Brent's method in the fraction of its chord."""
+        if first.slope * last.slope >= 0:
             return None
-        turn = min(ends, key=lambda end: abs(end.tangent[-1]))
-        for _ in range(options.max_newton_steps):
-            if (turn.tangent[-1] / system.units[-1]) ** 2 <= options.precision:
-                break
-            chord = ends[1].point - ends[0].point
-            guess = ends[0].point + slopes[0] / (slopes[0] - slopes[1]) * chord
-            turn = corrected_state(EventCurve, first.warm_start, guess, chord, length)
-            side = int(turn.tangent[-1] * slopes[0] <= 0)
-            ends[side], slopes[side] = turn, turn.tangent[-1] / system.units[-1]
-        return replace(turn, kind="fold")
+        # The tangent comes from second differences, so a smaller slope may be their error.
+        if max(abs(first.slope), abs(last.slope)) <= OPTIONS.multiple_eigenvalue:
+            return None
+        states, chord = {0.0: first, 1.0: last}, last.point - first.point
+
+        def slope(t: float) -> float:
+            if t not in states:
+                guess, length = first.point + t * chord, first.system.length(chord)
+                states[t] = corrected_state(EventCurve, first.warm_start, guess, chord, length)
+            # The error of λ is about the square of the slope.
+            return states[t].slope if states[t].slope ** 2 > OPTIONS.precision else 0.0
+
+        root = brentq(slope, 0.0, 1.0, maxiter=OPTIONS.max_newton_steps, disp=False)
+        return replace(states[root], kind="fold")
+
+    def unfolded(self, step: ArclengthStep) -> tuple[()]:
+        """See `Detector`. None are sought here."""
+        return ()

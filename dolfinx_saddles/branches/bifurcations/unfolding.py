@@ -10,49 +10,29 @@ import numpy as np
 
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, root_sum
+from ..options import OPTIONS
 from ..stepping.eigenspace import CriticalEigenspace
-from ..stepping.state import ContinuationState, WarmStart
-from .detection import EigenvalueModel
+from ..stepping.state import WarmStart
 from .kernel_action import KernelAction
 from .location import augmented_root
-
-# An error in a force is about the product of the state's indicator and the root of the
-# eigenvalue's error, over this.
-_EFFECTIVITY = 4.0
-
-
-def unfolded_on(first: ContinuationState, last: ContinuationState) -> Iterator[CriticalEigenspace]:
-    """The unfolded branch points beside a step, where a small eigenvalue has a local minimum."""
-    small, both = first.system.options.small_eigenvalue, (first.eigenspace, last.eigenspace)
-    if not any((np.abs(end.modes.values) <= small * end.modes.scales).any() for end in both):
-        return
-    model = EigenvalueModel(first, last)
-    for which in np.flatnonzero(model.minima):
-        ends = (first, which), (last, model.partners[which])
-        state, mode = min(ends, key=lambda end: abs(end[0].eigenspace.modes.values[end[1]]))
-        modes = state.eigenspace.modes
-        kernel = np.arange(modes.number) == mode
-        if abs(modes.values[mode]) <= small * modes.scales[mode]:
-            yield from unfolded_near(state.eigenspace.with_kernel(kernel))
 
 
 def unfolded_near(near: CriticalEigenspace) -> Iterator[CriticalEigenspace]:
     """The centre of an unfolded branch point with this kernel, if the mesh may be its cause.
 
-    The centre solves the problem but for a force on its kernel, and lies on no branch.
+    The centre solves the problem up to a residual in its kernel, and lies on no branch.
     """
     try:
         root = augmented_root(WarmStart.of(near), near.at.point, "branch", 1.0)
     except ConvergenceError:
         return
-    eigenspace, options = root.eigenspace, near.system.options
+    eigenspace = root.eigenspace
     _, functional, x, _ = eigenspace.at
     error = max(map(eigenspace.error, np.flatnonzero(eigenspace.kernel).tolist()))
-    residual_norm = (
-        root_sum(functional.comm, functional.error_indicators(x)) * math.sqrt(error) / _EFFECTIVITY
-    )
+    estimate = root_sum(functional.comm, functional.error_indicators(x))
+    residual_norm = estimate * math.sqrt(error) / OPTIONS.effectivity
     mesh_imperfection = residual_norm / (eigenspace.system.units[0] * root.solver.scale)
-    if root.is_unfolded and root.imperfection <= mesh_imperfection + options.multiple_eigenvalue:
+    if root.is_unfolded and root.imperfection <= mesh_imperfection + OPTIONS.multiple_eigenvalue:
         yield eigenspace
 
 
@@ -61,7 +41,7 @@ def clusters(eigenspace: CriticalEigenspace, error_factor: float) -> list[Array]
 
     Those are within `error_factor` times their errors of zero, and far nearer it than the next.
     """
-    modes, separation = eigenspace.modes, eigenspace.system.options.separation
+    modes, separation = eigenspace.modes, OPTIONS.separation
     order = np.argsort(np.abs(modes.values), kind="stable")
     moduli, masks = np.abs(modes.values[order]), [eigenspace.kernel]
     limits = separation * np.minimum(moduli[1:], modes.scales[order][:-1])
@@ -86,7 +66,7 @@ def true_multiplicity(eigenspace: CriticalEigenspace) -> int:
     widest = clusters(eigenspace, math.inf)[-1]
     action = KernelAction(eigenspace, eigenspace.modes.vectors[widest])
     least = action.invariant_dimension(eigenspace.kernel[widest])
-    for mask in clusters(eigenspace, eigenspace.system.options.error_factor)[::-1]:
+    for mask in clusters(eigenspace, OPTIONS.error_factor)[::-1]:
         values, vectors, *_ = eigenspace.modes.take(mask)
         if len(values) <= least:
             break

@@ -12,15 +12,14 @@ from ...algorithms.acceptance import Solution, accept
 from ...algorithms.history import Iterate
 from ...algorithms.solution_set import SolutionSet
 from ...discretization.base import Discretization
-from ...energy.problem import Problem
 from ...results import CriticalPoint, History
 from ...stationary.points import critical_point
 from ...support.errors import ConvergenceError, finite, guarded, warn
 from ...support.parallel import Array
-from ..problem import ContinuationProblem
-from ..stepping.adaptation import BranchAdaptor, mesh_corrector
+from ..problem import ContinuationProblem, require_problem_of
+from ..stepping.adaptation import mesh_corrector, refined
 from .record import Event, Record, singular_point
-from .segment import Segment, curve_type_of
+from .segment import Segment, curve_type_of, index_fits
 
 
 class EndReason(StrEnum):
@@ -38,7 +37,7 @@ class EndReason(StrEnum):
 
 
 class _BranchSolution(NamedTuple):
-    """A solution as users get it; and unless it is singular, as the solvers have it."""
+    """A critical point; unless it is singular, with its `Solution` for comparisons."""
 
     point: CriticalPoint
     functional: Discretization | None = None
@@ -63,8 +62,8 @@ class Branch:
         history: One row a point, in their order along the curve; events are among them.
         events: The folds and branch points, in that order.
         ends: Why the curve ends before its first row, and after its last.
-        name: That of the parameter that runs through the span.
-        problem: The one that was given; `None` after `load` without a problem.
+        name: The name of the parameter that runs through the span.
+        problem: The problem that was given; `None` after `load` without a problem.
         continuation, records, comm: What the library keeps; no part of the API.
     """
 
@@ -82,24 +81,7 @@ class Branch:
     @guarded
     def at(self, value: float) -> list[CriticalPoint]:
         """The solutions at exactly this value, in their order along the branch. Collective."""
-        value = self.checked(value)
-        solutions: list[_BranchSolution] = []
-        for new in (found for ends in self.segments(value) for found in self.solve(ends, value)):
-            if not any(map(new.coincides, solutions)):
-                solutions.append(new)
-        return [found.point for found in solutions]
-
-    def checked(self, value: float) -> float:
-        """Return a value of the parameter at which the branch can solve; no part of the API."""
-        value, parameter = finite("value", value), self.continuation.parameter
-        nearest = min(max(value, parameter.low), parameter.high)
-        if not parameter.equal(nearest, value):
-            raise ValueError(
-                f"{self.name} = {value:g} is outside the span ({parameter.low:g}, "
-                f"{parameter.high:g}) that was followed."
-            )
-        require_problem_of(self.problem)
-        return value
+        return _solutions_at([self], {}, value)
 
     def segments(self, value: float) -> Iterator[tuple[Record, Record]]:
         """The neighbouring records around a value, or twice one that has it; no part of the API."""
@@ -112,27 +94,6 @@ class Branch:
             elif i + 1 < len(records) and gaps[i] * gaps[i + 1] < 0:
                 # The last record of a loop repeats the first, without its event.
                 yield record, records[0 if closed and i + 2 == len(records) else i + 1]
-
-    def solve(self, ends: tuple[Record, Record], value: float) -> list[_BranchSolution]:
-        """The solution on one of the `segments`, or a warning; no part of the API. Collective."""
-        if ends[0] is ends[1] and ends[0].event is not None:
-            return [_BranchSolution(ends[0].event.point)]
-        point = None
-        try:
-            segment = Segment(self.continuation, *ends)
-            point = segment.at(value)
-            return [_accepted(self.continuation, segment, point)]
-        except (ConvergenceError, np.linalg.LinAlgError) as error:
-            regular = not (self.continuation.adaptive or any(end.row["nullity"] for end in ends))
-            if point is not None and regular:
-                # Newton's method has converged on a regular curve, so nothing explains a failure.
-                raise
-            low, high = sorted(end.parameter for end in ends)
-            warn(
-                f"A solution at {self.name} = {value:.10g} is left out: none was found between the "
-                f"branch's points at {low:.10g} and {high:.10g}. {error}"
-            )
-            return []
 
     def functions(self, positions: Iterable[int]) -> Iterator[fem.Function]:
         """The states of some rows, one at a time; no part of the API. Collective."""
@@ -151,7 +112,7 @@ class Diagram:
     Attributes:
         branches: Each once, starting with the one through the start.
         events: Each once, though several branches pass through it, by parameter.
-        unexplored: A sentence for each thing that is known to be missing; empty if there is none.
+        unexplored: A sentence for each part that is known to be missing; empty if there is none.
         budget_exhausted: Whether the budget ended the search.
         originals: For each event of a branch, the one in `events` that it is, or that it is a
             part of; no part of the API.
@@ -171,25 +132,7 @@ class Diagram:
     @guarded
     def at(self, value: float) -> list[CriticalPoint]:
         """The distinct solutions at exactly this value, branch by branch. Collective."""
-        value, equal = (
-            self.branches[0].checked(value),
-            self.branches[0].continuation.parameter.equal,
-        )
-        solutions: list[_BranchSolution] = []
-        for branch in self.branches:
-            for ends in branch.segments(value):
-                events = [self.originals.get(end.event, end.event) for end in ends if end.event]
-                # At an event, its point stands for all branches that meet there.
-                found = [
-                    _BranchSolution(event.point)
-                    for event in events
-                    if equal(value, event.parameter)
-                ]
-                for new in found[:1] or branch.solve(ends, value):
-                    if not any(map(new.coincides, solutions)):
-                        solutions.append(new)
-                        _warn_unless_listed(branch, ends, new.point, value)
-        return [found.point for found in solutions]
+        return _solutions_at(self.branches, self.originals, value)
 
     def __repr__(self) -> str:
         counts = f"{len(self.branches)} branches, {len(self.events)} events"
@@ -201,39 +144,69 @@ def branches_of(result: Branch | Diagram) -> list[Branch]:
     return result.branches if isinstance(result, Diagram) else [result]
 
 
-def require_problem_of(problem: Problem | None) -> Problem:
-    """Return the problem of a result, which must have one."""
-    if problem is None:
+def _solutions_at(
+    branches: list[Branch], originals: dict[Event, Event], value: float
+) -> list[CriticalPoint]:
+    """The distinct solutions of some branches at a value; `originals` is that of a `Diagram`."""
+    problem = branches[0].continuation
+    value, parameter = finite("value", value), problem.parameter
+    if not parameter.equal(min(max(value, parameter.low), parameter.high), value):
         raise ValueError(
-            "This was loaded without its problem, so it cannot solve. Give it to load."
+            f"{parameter.name} = {value:g} is outside the span ({parameter.low:g}, "
+            f"{parameter.high:g}) that was followed."
         )
-    return problem
+    require_problem_of(problem.problem)
+    solutions: list[_BranchSolution] = []
+    for branch in branches:
+        for ends in branch.segments(value):
+            own = [end.event for end in ends if end.event]
+            # At an event, its point stands for all branches that meet there.
+            events = [*(originals.get(event, event) for event in own), *own]
+            points = [event.point for event in events if parameter.equal(value, event.parameter)]
+            new = _BranchSolution(points[0]) if points else _solved(problem, ends, value)
+            if new and not any(map(new.coincides, solutions)):
+                solutions.append(new)
+                if not index_fits(ends, new.point.index or 0, new.point.nullity or 0):
+                    warn(
+                        f"A solution at {parameter.name} = {value:.10g} has index "
+                        f"{new.point.index}, unlike the points of its branch on both sides. A step "
+                        "has passed over events here, so solutions may be missing. Repeat the "
+                        "continuation with a smaller max_step."
+                    )
+    return [found.point for found in solutions]
+
+
+def _solved(
+    problem: ContinuationProblem, ends: tuple[Record, Record], value: float
+) -> _BranchSolution | None:
+    """The solution between two records; `None`, with a warning, if it is not found."""
+    point = None
+    try:
+        segment = Segment(problem, *ends)
+        point = segment.at(value)
+        return _accepted(problem, segment, point)
+    except (ConvergenceError, np.linalg.LinAlgError) as error:
+        regular = not (problem.adaptive or any(end.row["nullity"] for end in ends))
+        if point is not None and regular:
+            # Newton's method has converged on a regular curve, so nothing explains a failure.
+            raise
+        low, high = sorted(end.parameter for end in ends)
+        warn(
+            f"A solution at {problem.parameter.name} = {value:.10g} is left out: none was found "
+            f"between the branch's points at {low:.10g} and {high:.10g}. {error}"
+        )
+        return None
 
 
 def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _BranchSolution:
     if problem.adaptive or problem.tracked:
         corrector = mesh_corrector(curve_type_of(problem), fixed=True)
-        state = BranchAdaptor(problem).refined(segment.state(point), corrector)
+        state = refined(segment.state(point), corrector)
         if problem.tracked:
             return _BranchSolution(singular_point(state))
         _, functional, x, residual = state.eigenspace.at
     else:
         _, functional, x, residual = segment.system.near(point).evaluate(point)
-    solution = accept(functional, Iterate(x, functional.metric.dual_norm(residual), 0)).classified(
-        functional
-    )
+    iterate = Iterate(x, functional.metric.dual_norm(residual), 0)
+    solution = accept(functional, iterate).classified(functional)
     return _BranchSolution(critical_point(functional, solution), functional, solution)
-
-
-def _warn_unless_listed(
-    branch: Branch, ends: tuple[Record, Record], point: CriticalPoint, value: float
-) -> None:
-    """Warn if a solution's index shows that the branch has stepped over two events around it."""
-    lowest = min(end.row["index"] for end in ends)
-    highest = max(end.row["index"] + end.row["nullity"] for end in ends)
-    if not lowest - (point.nullity or 0) <= (point.index or 0) <= highest:
-        warn(
-            f"A solution at {branch.name} = {value:.10g} has index {point.index}, unlike the "
-            "points of its branch on both sides. A step has passed over events here, so solutions "
-            "may be missing. Compute the diagram with a smaller max_step."
-        )

@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from ...support.errors import ConvergenceError
+from ..options import OPTIONS
 from ..problem import ContinuationProblem
 from ..stepping.state import ContinuationState
 from .record import Record, Recorder
@@ -31,9 +31,8 @@ def grouped(
             before, after = (record.parameter - state.point[-1] for record in around)
             changes = around[0].row["index"] != around[1].row["index"]
             kind = "fold" if before * after > 0 and changes else "branch"
-            kernel = state.eigenspace.modes.nearest_zero(multiplicity)
-            state = replace(state, eigenspace=state.eigenspace.with_kernel(kernel), kind=kind)
-            records[first : last + 1] = [recorder(state)._replace(width=width)]
+            event = state.as_event(kind, state.eigenspace.modes.nearest_zero(multiplicity))
+            records[first : last + 1] = [recorder(event)._replace(width=width)]
     return records
 
 
@@ -46,9 +45,7 @@ def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> lis
         events = [record for record in run if record.event] if singular else []
         position += len(run)
         values = [record.parameter for record in events]
-        near = len(events) > 1 and np.ptp(values) <= problem.options.same_point * parameter.unit(
-            values[0]
-        )
+        near = len(events) > 1 and np.ptp(values) <= OPTIONS.same_point * parameter.unit(values[0])
         if near and len({record.row["index"] for record in events}) == 1:
             around = kept[-1:] + records[position : position + 1]
             kind = "fold" if len({record.row["index"] for record in around}) > 1 else "branch"
@@ -64,11 +61,8 @@ def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[Continuati
         return stored_state(problem, run[len(run) // 2]), 0.0
     weights = [record.event.multiplicity for record in run if record.event]
     mean = float(np.average(values, weights=weights))
-    ends = next(
-        (a, b)
-        for a, b in itertools.pairwise(run)
-        if (a.parameter - mean) * (b.parameter - mean) <= 0
-    )
+    pairs = itertools.pairwise(run)
+    ends = next((a, b) for a, b in pairs if (a.parameter - mean) * (b.parameter - mean) <= 0)
     segment = Segment(problem, *ends)
     return segment.state(segment.at(mean)), float(np.ptp(values))
 

@@ -1,4 +1,4 @@
-"""What is kept of a state: a row of numbers, the values of u, and at an event a critical point."""
+"""What is kept of a state: its row of the history, the values of u, and any event."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from ...algorithms.morse import MOST_LISTED
 from ...discretization.base import UNRESOLVED
 from ...energy.expressions import Expression
 from ...energy.packing import PackedProblem, UnpackedProblem
-from ...energy.problem import Problem
+from ...energy.problem import Problem, integrand_of
 from ...geometry.packing import owned_values
 from ...geometry.series import Series, remember
 from ...results import CriticalPoint
@@ -27,16 +27,8 @@ from ..stepping.state import ContinuationState
 
 # The columns of the library itself. The last is that of a diagram's CSV file.
 COLUMNS = (
-    "parameter",
-    "second",
-    "energy",
-    "index",
-    "nullity",
-    "norm",
-    "max",
-    "cells",
-    "estimate",
-    "branch",
+    *("parameter", "second", "energy", "index", "nullity"),
+    *("norm", "max", "cells", "estimate", "branch"),
 )
 
 _packed_problems: WeakKeyDictionary[Mesh, PackedProblem] = WeakKeyDictionary()
@@ -51,7 +43,7 @@ class Event:
         parameter: The value at which it lies.
         multiplicity: The number of eigenvalues that are zero here, and not all along the branch.
         point: The solution; its index leaves those out, and its nullity counts them.
-        name: The parameter's.
+        name: The name of the parameter.
     """
 
     kind: str
@@ -84,7 +76,7 @@ class Record(NamedTuple):
     resolved: bool = True
 
     def function(self, packed: UnpackedProblem) -> fem.Function:
-        """The state as a function on its stage. Collective."""
+        """The state as a function on its unpacked mesh. Collective."""
         return remember(packed.function(self.values), self.series)
 
     @property
@@ -104,39 +96,29 @@ class Record(NamedTuple):
 
 
 class Recorder:
-    """Makes records; those on one mesh share a stage. Collective."""
+    """Makes records; those on one mesh refer to one `PackedProblem`. Collective."""
 
     def __init__(self, problem: ContinuationProblem, measures: Mapping[str, Expression]) -> None:
-        assert problem.problem is not None
         self._problem, self._measures = problem, measures
-        self._own = problem.problem.mesh, PackedProblem.of(problem.problem, first=True)
-        self._columns = multiplier_columns(problem.problem.terms.density.constraints, measures)
+        self._own = problem.initial.mesh, PackedProblem.of(problem.initial, first=True)
 
     def __call__(self, state: ContinuationState) -> Record:
         """The record of a state."""
         eigenspace, (point, functional, x, _) = state.eigenspace, state.eigenspace.at
-        values, series = (
-            owned_values(functional.space.to_function(x)).copy(),
-            functional.space.to_series(x),
-        )
-        row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
-        peak = (
-            series.largest() if series else largest(functional.comm, np.linalg.norm(values, axis=1))
-        )
-        row |= {
-            "energy": float(functional.value(x)),
-            "index": eigenspace.index,
-            "nullity": eigenspace.nullity,
+        space, comm = functional.space, functional.comm
+        values, series = owned_values(space.to_function(x)).copy(), space.to_series(x)
+        row = identifying_columns(state) | {
             "norm": functional.energy_norm(x),
-            "max": peak,
-            "cells": functional.space.cells,
+            "max": series.largest() if series else largest(comm, np.linalg.norm(values, axis=1)),
+            "cells": space.cells,
         }
         if self._problem.adaptive or series:
-            row["estimate"] = root_sum(functional.comm, functional.error_indicators(x))
-        row |= {self._columns[name]: m for name, m in functional.named_multipliers(x).items()}
+            row["estimate"] = root_sum(comm, functional.error_indicators(x))
+        columns = multiplier_columns(functional.constraints.names, self._measures)
+        row |= {columns[name]: m for name, m in functional.named_multipliers(x).items()}
         row |= {name: functional.integral(density, x) for name, density in self._measures.items()}
-        record = Record(row, self._packed(functional.problem), values, None, series)
-        record = record._replace(symmetries=eigenspace.symmetry.number)
+        packed, symmetries = self._packed(functional.problem), eigenspace.symmetry.number
+        record = Record(row, packed, values, None, series, symmetries)
         if series:
             rough = row["estimate"] > UNRESOLVED * max(functional.deviation(x), state.noise)
             record = record._replace(resolved=not rough and functional.index_error(x) <= UNRESOLVED)
@@ -155,10 +137,17 @@ class Recorder:
         return _packed_problems[problem.mesh]
 
 
+def identifying_columns(state: ContinuationState) -> dict[str, Any]:
+    """The first columns of a state's row: its parameters, energy, index and nullity."""
+    own, (point, functional, x, _) = state.eigenspace, state.eigenspace.at
+    row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
+    return row | {"energy": float(functional.value(x)), "index": own.index, "nullity": own.nullity}
+
+
 def unpacked(
     record: Record, problem: Problem | None, open_problems: Iterable[Problem]
 ) -> UnpackedProblem:
-    """A record's stage; no mesh is built if it is that of one of the `open_problems` problems."""
+    """A record's mesh, which is rebuilt unless one of the `open_problems` is on it."""
     for own in open_problems:
         if _packed_problems.get(own.mesh) is record.packed:
             return UnpackedProblem.of(own)
@@ -204,8 +193,4 @@ def checked_measures(problem: Problem, measures: Any) -> dict[str, Expression]:
         raise TypeError("measures must be a dict such as {'mass': lambda u, x: u}.")
     if taken := [name for name in measures if name in COLUMNS]:
         raise ValueError(f"The history has a column {taken[0]!r}; give the measure another name.")
-    density = problem.terms.density
-    return {
-        name: density.scalar_expression(f"The measure {name}", f, order=1)
-        for name, f in measures.items()
-    }
+    return {name: integrand_of(problem, f"The measure {name}", f) for name, f in measures.items()}

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from ...algorithms.families import on_one_family
+from ..options import OPTIONS
 from ..problem import ContinuationProblem
 from .branch import Branch, EndReason
 from .record import Event, Record
-from .segment import Segment, eigenspace_at
+from .segment import Segment, eigenspace_at, on_one_orbit
 
 
 class EventRegistry:
     """Identifies the events of different branches.
 
-    A multiple branch point that the mesh has split stands also for its parts, and for the folds
+    A multiple branch point that the mesh has split represents also its parts, and the folds
     and secondary branch points that the splitting creates around it.
 
     Attributes:
-        originals: For each event, the one that stands for it.
+        originals: For each event, its representative.
     """
 
     def __init__(self, problem: ContinuationProblem) -> None:
@@ -36,9 +36,8 @@ class EventRegistry:
             self.originals[event] = event if known is None else known.event or event
             if known is None:
                 parts = [own.event for own in self._distinct if self._represents(record, own)]
-                self._distinct = [own for own in self._distinct if own.event not in parts] + [
-                    record
-                ]
+                self._distinct = [own for own in self._distinct if own.event not in parts]
+                self._distinct.append(record)
                 self.originals |= {e: event for e, own in self.originals.items() if own in parts}
 
     def split_point_at(self, record: Record) -> Record | None:
@@ -53,17 +52,12 @@ class EventRegistry:
         change of index always brings a bifurcation.
         """
         parameter = self._problem.parameter
-        at_an_end = any(
-            parameter.equal(end, event.parameter) for end in (parameter.low, parameter.high)
-        )
+        at_an_end = any(parameter.equal(parameter.end(s), event.parameter) for s in (-1, 1))
         if at_an_end or (event.kind, event.multiplicity) == ("fold", 1):
             return ""
         arms = [arm for branch in self._branches for arm in self._arms(branch, event)]
-        if (
-            len(arms) == 2
-            and event.kind == "branch"
-            and arms[0][1].row["index"] != arms[1][1].row["index"]
-        ):
+        indices = {record.row["index"] for _, record in arms}
+        if event.kind == "branch" and len(arms) == len(indices) == 2:
             return "No branch was found that leaves it."
         regular = all(side and not record.row["nullity"] for side, record in arms)
         if regular and sum(side * (-1) ** record.row["index"] for side, record in arms):
@@ -79,11 +73,8 @@ class EventRegistry:
         records, arms, event = branch.records, [], self.originals[event]
         for i, record in enumerate(records):
             if record.event is not None and self.originals[record.event] is event:
-                before = (
-                    records[-2::-1]
-                    if not i and branch.ends[0] == EndReason.LOOP
-                    else records[:i][::-1]
-                )
+                closed = not i and branch.ends[0] == EndReason.LOOP
+                before = records[-2::-1] if closed else records[:i][::-1]
                 for rest in filter(None, (before, records[i + 1 :])):
                     own = next((r for r in rest if r.event or not r.row["nullity"]), rest[0])
                     arms.append((int(np.sign(own.parameter - record.parameter)), own))
@@ -95,17 +86,12 @@ class EventRegistry:
         problem, a, b = self._problem, whole.row, part.row
         within = a["index"] <= b["index"] <= a["index"] + a["nullity"] - b["nullity"]
         unit = problem.parameter.unit(a["parameter"])
-        split = problem.options.split_extent * whole.width / unit
-        near = problem.options.same_point + problem.mesh_difference * (
-            whole.packed is not part.packed
-        )
-        moved = problem.parameter_difference * (whole.packed is not part.packed)
+        split = OPTIONS.split_extent * whole.width / unit
+        remeshed = whole.packed is not part.packed
+        near = OPTIONS.same_point + problem.mesh_difference * remeshed
+        allowed = OPTIONS.same_point + problem.parameter_difference * remeshed + split
         gap = abs(a["parameter"] - b["parameter"]) / unit
-        if (
-            not within
-            or gap > problem.options.same_point + moved + split
-            or not (split or len(kinds) == 1)
-        ):
+        if not within or gap > allowed or not (split or len(kinds) == 1):
             return False
         if a["nullity"] == b["nullity"] and whole.symmetries != part.symmetries:
             return False
@@ -116,10 +102,4 @@ class EventRegistry:
             return True
         if not whole.symmetries:
             return False
-        modes, functional = (
-            eigenspace_at(system, first, whole.symmetries, 0).symmetry.vectors,
-            system.discretization(whole.parameters),
-        )
-        return bool(len(modes)) and on_one_family(
-            functional, first[:-1], modes, second[:-1], functional.symmetry.distance()
-        )
+        return on_one_orbit(eigenspace_at(system, first, whole.symmetries, 0), second)

@@ -10,19 +10,15 @@ import numpy as np
 from ...algorithms.families import on_one_family
 from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, anywhere
+from ...support.parallel import Array
 from ..bifurcations.location import EventCurve
-from ..problem import ContinuationProblem
-from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
+from ..options import OPTIONS
+from ..problem import ContinuationProblem, require_problem_of
+from ..stepping.corrector import CurveType, SolutionCurve, corrected_point, exactly_on_hyperplane
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
-from .record import COLUMNS, Record, unpacked
-
-# Each bisection comes four times nearer a fold in λ, so this many reach rounding.
-_MOST_BISECTIONS = 30
-# Newton's method starts at least this fraction of a chord from an event, where curves meet.
-_EVENT_MARGIN = 0.25
+from .record import COLUMNS, Record, identifying_columns, unpacked
 
 
 def curve_type_of(problem: ContinuationProblem) -> CurveType:
@@ -34,9 +30,8 @@ def eigenspace_at(
     system: ExtendedSystem, point: Array, nullity: int, multiplicity: int
 ) -> CriticalEigenspace:
     """The eigenspace at a stored point, whose kernel is the `multiplicity` modes nearest zero."""
-    system = system.near(point)
-    at, cold = system.evaluate(point), WarmStart.cold(system).vectors
-    eigenspace, _ = CriticalEigenspace.of(system, at, cold, nullity - multiplicity)
+    guesses = WarmStart.cold(system).modes.vectors
+    eigenspace, _ = CriticalEigenspace.of(system, point, guesses, nullity - multiplicity)
     return eigenspace.with_kernel(eigenspace.modes.nearest_zero(multiplicity))
 
 
@@ -44,7 +39,7 @@ class Segment:
     """Two records as points on one mesh: that of `system`, or else the finer of their own.
 
     Attributes:
-        ends: Those points.
+        ends: The two points.
     """
 
     def __init__(
@@ -57,16 +52,13 @@ class Segment:
         self._problem, self._records = problem, (first, last)
         open_problems = [record.event.point.problem for record in self._records if record.event]
         open_problems += [system.functional.problem] if system else []
-        meshes = {
-            r.packed: unpacked(r, problem.problem, open_problems)
-            for r in {first.packed: first, last.packed: last}.values()
-        }
+        distinct = {record.packed: record for record in self._records}
+        meshes = {key: unpacked(r, problem.problem, open_problems) for key, r in distinct.items()}
         functions = [record.function(meshes[record.packed]) for record in self._records]
         if system is None:
             finer = int(last.row["cells"] > first.row["cells"])
             record = self._records[finer]
-            own = meshes[record.packed].problem
-            assert own is not None
+            own = require_problem_of(meshes[record.packed].problem)
             functional, x = problem.discretized(own, record.parameters, functions[finer], "a state")
             system = ExtendedSystem(problem, functional, np.append(x, record.parameters))
         self.system = system
@@ -99,16 +91,12 @@ class Segment:
         """
         system, ends = self.system, list(self.ends)
         singular = [record.event is not None for record in self._records]
-        for _ in range(_MOST_BISECTIONS):
+        for _ in range(OPTIONS.max_bisections):
             offsets = [system.product(normal, end - through) for end in ends]
             fraction, chord = offsets[0] / (offsets[0] - offsets[1] or 1.0), ends[1] - ends[0]
-            guess = ends[0] + fraction * chord
-            if not anywhere(system.comm, normal[:-1]):
-                guess[-1] = through[-1]
-            if not (
-                (singular[0] and fraction < _EVENT_MARGIN)
-                or (singular[1] and fraction > 1 - _EVENT_MARGIN)
-            ):
+            guess = exactly_on_hyperplane(system, ends[0] + fraction * chord, through, normal)
+            margins = [OPTIONS.event_margin if each else -np.inf for each in singular]
+            if margins[0] <= fraction <= 1 - margins[1]:
                 with suppress(ConvergenceError):
                     return self._corrected(guess, normal, chord)
             try:
@@ -122,7 +110,7 @@ class Segment:
     def contains(self, state: ContinuationState) -> bool:
         """Whether the curve passes through a state on this mesh, up to a continuous symmetry."""
         system, (a, b), point = self.system, self.ends, state.point
-        near, chord = system.options.same_point, b - a
+        near, chord = OPTIONS.same_point, b - a
         if min(system.length(end - point) for end in self.ends) <= near:
             return True
         with suppress(ConvergenceError):
@@ -130,7 +118,7 @@ class Segment:
                 if symmetries not in [record.symmetries for record in self._records]:
                     return False
                 between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
-                return between and on_one_orbit(state, self.at(point[-1]))
+                return between and on_one_orbit(state.eigenspace, self.at(point[-1]))
             if not (length := system.length(chord)):
                 return False
             fraction = system.product(point - a, chord) / length**2
@@ -138,7 +126,7 @@ class Segment:
             slack = self._mismatch / length
             if (
                 -slack <= fraction <= 1 + slack
-                and offset <= _EVENT_MARGIN * length + self._mismatch
+                and offset <= OPTIONS.event_margin * length + self._mismatch
             ):
                 return system.length(self.intersection(chord, point) - point) <= near
         return False
@@ -156,9 +144,8 @@ class Segment:
         tracked = int(bool(self._problem.tracked))
         regular = int(self._records[0].event is not None)
         record = self._records[regular]
-        nullity = record.row["nullity"] - (
-            record.event.multiplicity if record.event and not tracked else 0
-        )
+        crossing = record.event.multiplicity if record.event and not tracked else 0
+        nullity = record.row["nullity"] - crossing
         start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], nullity, tracked))
         start = start._replace(system=self.system)
         if (event := self._records[1 - regular].event) is None or tracked:
@@ -172,41 +159,43 @@ def stored_state(problem: ContinuationProblem, record: Record) -> ContinuationSt
     return segment.state(segment.ends[0])
 
 
-def on_one_orbit(state: ContinuationState, point: Array) -> bool:
-    """Whether a continuous symmetry takes a state to a solution at the same parameter."""
-    (_, functional, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
-    return on_one_family(
-        functional, x, modes, state.system.unknowns(point), functional.symmetry.distance()
-    )
+def on_one_orbit(eigenspace: CriticalEigenspace, point: Array) -> bool:
+    """Whether a continuous symmetry maps one solution to another at the same parameter."""
+    (_, functional, x, _), modes = eigenspace.at, eigenspace.symmetry.vectors
+    target, distance = eigenspace.system.unknowns(point), functional.symmetry.distance()
+    return bool(len(modes)) and on_one_family(functional, x, modes, target, distance)
 
 
-def passes_through(
-    problem: ContinuationProblem, records: Sequence[Record], row: dict, state: ContinuationState
-) -> bool:
-    """Whether the curve of some records passes through a state, which has this row."""
+def passes_through(records: Sequence[Record], state: ContinuationState) -> bool:
+    """Whether the curve of some records passes through a state."""
+    row, system = identifying_columns(state), state.system
     return any(
         _may_contain(first, last, row, state)
-        and Segment(problem, first, last, state.system).contains(state)
+        and Segment(system.problem, first, last, system).contains(state)
         for first, last in itertools.pairwise(records)
     )
 
 
+def index_fits(ends: Sequence[Record], index: int, nullity: int) -> bool:
+    """Whether a solution between two neighbouring records can have this index and nullity."""
+    highest = max(end.row["index"] + end.row["nullity"] for end in ends)
+    return bool(min(end.row["index"] for end in ends) - nullity <= index <= highest)
+
+
 def _may_contain(first: Record, last: Record, row: dict, state: ContinuationState) -> bool:
     """A test on the rows alone, which rules out most segments at no cost."""
-    lowest = min(first.row["index"], last.row["index"])
-    highest = max(end.row["index"] + end.row["nullity"] for end in (first, last))
-    if not lowest - row["nullity"] <= row["index"] <= highest:
+    if not index_fits((first, last), row["index"], row["nullity"]):
         return False
     system = state.system
     energy = system.units[0] ** 2 * state.eigenspace.modes.scales.max()
     units = dict(zip(COLUMNS, system.units[1:], strict=False)) | {"energy": energy}
     moved = system.problem.parameter_difference * system.problem.adaptive
-    moved += system.options.min_length
+    moved += OPTIONS.min_length
     for name, unit in units.items():
         low, high = sorted((first.row[name], last.row[name]))
         # Only the last parameter is monotone, and another mesh moves the curve.
         margin = (high - low) * (name != COLUMNS[len(first.parameters) - 1])
-        margin += unit * (system.options.mesh_difference if name == "energy" else moved)
+        margin += unit * (OPTIONS.mesh_difference if name == "energy" else moved)
         if not low - margin <= row[name] <= high + margin:
             return False
     return True

@@ -1,6 +1,7 @@
-"""What a user must be told about a branch."""
+"""The warnings about a branch that is incomplete or unresolved."""
 
 from ...support.errors import warn
+from ..options import OPTIONS
 from .branch import Branch, EndReason
 
 # An event whose estimate exceeds its state may be one of the mesh alone, unless that state is below
@@ -18,11 +19,8 @@ def incompleteness_notes(branch: Branch) -> list[str]:
         not in (EndReason.SPAN, EndReason.STOP, EndReason.LOOP, EndReason.IMAGE, EndReason.JOINED)
     ]
     parameter, covered = branch.continuation.parameter, [r.parameter for r in branch.records]
-    if (
-        EndReason.LOOP in branch.ends
-        and max(covered) - min(covered)
-        <= branch.continuation.options.zero_eigenvalue * parameter.scale
-    ):
+    constant = max(covered) - min(covered) <= OPTIONS.zero_eigenvalue * parameter.scale
+    if constant and EndReason.LOOP in branch.ends:
         sentences.append(
             f"The branch is a closed curve at the one value {branch.name} = {covered[0]:.8g}, as "
             "when the problem has a symmetry only there. Its branch points are not detected; start "

@@ -1,4 +1,4 @@
-"""The mesh along a branch: refined where `tol` needs it, and rebuilt when it is wasteful.
+"""Mesh adaptation along a branch: refinement to meet `tol`, and coarsening.
 
 Events are only ever detected between two states on one mesh. Everything here is collective.
 """
@@ -12,22 +12,22 @@ import numpy as np
 from ...adaptivity.adaptor import MeshAdaptor
 from ...adaptivity.coarsen import coarsen, excess_cell_ratio
 from ...algorithms.iterations.arclength import last_axis
-from ...core.adaptor import Row
+from ...core.adaptor import Adaptor, Row, Transfer, adaptive_loop
 from ...discretization.base import Discretization
 from ...geometry.cells import total_cells
-from ...support.errors import ConvergenceError
+from ...support.errors import ConvergenceError, UnreachableError
 from ...support.parallel import Array, root_sum, total
+from ...support.progress import log_fallback
+from ..options import OPTIONS
 from ..problem import ContinuationProblem
 from .corrector import CurveType, corrected_state
+from .eigenspace import explains_index
 from .state import ContinuationState, WarmStart
 from .stepper import ArclengthStep, ArclengthStepper
 from .system import ExtendedSystem
 
 Corrector = Callable[[WarmStart, Array, Array], ContinuationState]
 """Solves on a new mesh, from the point and the tangent that were carried there."""
-
-# The excess over an ideal mesh that refinement usually leaves.
-_TYPICAL_EXCESS = 1.5
 
 
 def mesh_corrector(curve_type: CurveType, *, fixed: bool) -> Corrector:
@@ -40,17 +40,51 @@ def mesh_corrector(curve_type: CurveType, *, fixed: bool) -> Corrector:
     return corrector
 
 
+class _HysteresisAdaptor(Adaptor[Discretization]):
+    """Begins to refine where `tol` is missed, and then aims below it, so that the mesh lasts.
+
+    Args:
+        eager: Aim below `tol` even if the first mesh meets it.
+    """
+
+    def __init__(self, problem: ContinuationProblem, eager: bool) -> None:
+        limits = problem.max_cells, OPTIONS.dorfler_fraction, False, problem.cell_limit
+        self._required, self._eager = MeshAdaptor(problem.initial, problem.tol, *limits), eager
+        self._desired = MeshAdaptor(problem.initial, _target(problem), *limits)
+
+    def refine(
+        self, functional: Discretization, indicators: Array, rows: list[Row]
+    ) -> Transfer[Discretization] | None:
+        if self._required.progress(rows[-1]) < 1 and rows[-1].estimate:
+            return functional.refine(self._required.mark(indicators, rows))
+        if (self._eager or len(rows) > 1) and self._desired.progress(rows[-1]) < 1:
+            with suppress(UnreachableError):
+                return functional.refine(self._desired.mark(indicators, rows))
+        return None
+
+
+def refined(state: ContinuationState, corrector: Corrector) -> ContinuationState:
+    """The state on a mesh that meets `tol` or `max_cells`: itself, if its own mesh does."""
+
+    def estimate() -> tuple[Discretization, Array, Row]:
+        functional, squares = state.eigenspace.at.functional, _indicators(state)
+        return functional, squares, Row.relative(functional, root_sum(functional.comm, squares))
+
+    def carry(transfer: Transfer[Discretization]) -> None:
+        nonlocal state
+        x = transfer.state(state.eigenspace.at.x)
+        state = corrector(*_transferred(state, transfer.functional, x, transfer.variation))
+
+    if (problem := state.system.problem).adaptive:
+        adaptive_loop(_HysteresisAdaptor(problem, eager=bool(state.kind)), estimate, carry, [])
+    return state
+
+
 class BranchAdaptor:
     """Adapts the mesh along one direction of a branch."""
 
     def __init__(self, problem: ContinuationProblem) -> None:
-        assert problem.problem is not None
-        self._problem, self._coarsest, self._options = problem, problem.problem, problem.options
-        self._target = problem.tol and self._options.refinement_target * problem.tol
-        limits = problem.max_cells, self._options.dorfler_fraction, False, problem.cell_limit
-        self._plan = MeshAdaptor(problem.problem, problem.tol, *limits)
-        self._aim = MeshAdaptor(problem.problem, self._target, *limits)
-        self._least_excess = _TYPICAL_EXCESS
+        self._problem, self._least_excess = problem, OPTIONS.typical_excess
 
     def step(
         self, stepper: ArclengthStepper, event_corrector: Callable[[ContinuationState], Corrector]
@@ -58,17 +92,17 @@ class BranchAdaptor:
         """Take a step that meets `tol`, after which the stepper may be on another mesh.
 
         Args:
-            relocator: Says how an event is solved for on a new mesh.
+            event_corrector: Gives the corrector that locates an event on a new mesh.
         """
         while True:
             _, event, state = step = stepper.attempt()
             if not self._problem.adaptive:
                 stepper.accept(state)
                 return step
-            finer = event and self.refined(event, event_corrector(event))
+            finer = event and refined(event, event_corrector(event))
             if finer is event:
                 corrector = self._corrector(stepper, state)
-                finer = self.refined(state, corrector)
+                finer = refined(state, corrector)
                 if finer is state or (event is None and _same_side(finer, state)):
                     coarser = self._coarsened(finer, corrector)
                     last = coarser if coarser and _same_side(coarser, finer) else finer
@@ -77,40 +111,15 @@ class BranchAdaptor:
             assert finer is not None
             stepper.restart(self._moved(stepper, finer.system.functional))
 
-    def refined(self, state: ContinuationState, corrector: Corrector) -> ContinuationState:
-        """The state on a finer mesh, if its own does not meet the plan."""
-        rows: list[Row] = []
-        while self._problem.adaptive:
-            _, functional, x, _ = state.eigenspace.at
-            estimate = root_sum(functional.comm, squares := _indicators(state))
-            rows.append(
-                Row(functional.space.cells, functional.space.size, 0.0, estimate, 1.0, 0.0, 0, 1.0)
-            )
-            good = self._plan.progress(rows[-1]) >= 1 or not estimate
-            if good and ((len(rows) == 1 and not state.kind) or self._aim.progress(rows[-1]) >= 1):
-                break
-            try:
-                marked = (self._aim if good else self._plan).mark(squares, rows)
-            except ConvergenceError:
-                if good:
-                    break
-                raise
-            refinement = functional.refine(marked)
-            finer = refinement.functional
-            state = corrector(
-                *_transferred(state, finer, refinement.state(x), refinement.variation)
-            )
-        return state
-
     def _coarsened(
         self, state: ContinuationState, corrector: Corrector
     ) -> ContinuationState | None:
-        """The state on a mesh with far fewer cells, if its own has grown wasteful."""
-        (_, functional, x, _), trigger = state.eigenspace.at, self._options.coarsening_trigger
-        if functional.space.cells <= total_cells(self._coarsest.mesh):
+        """The state on a mesh with far fewer cells, if its own has far more than it needs."""
+        (_, functional, x, _), trigger = state.eigenspace.at, OPTIONS.coarsening_trigger
+        if functional.space.cells <= total_cells(self._problem.initial.mesh):
             return None
         estimate = root_sum(functional.comm, squares := _indicators(state))
-        target = self._target or estimate
+        target = _target(self._problem) or estimate
         excess = excess_cell_ratio(functional, squares, estimate / target if target else 0.0)
         self._least_excess = min(excess, self._least_excess)
         if excess <= trigger * self._least_excess or not target:
@@ -118,18 +127,19 @@ class BranchAdaptor:
         self._least_excess = min(excess, functional.space.cells)
         # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
         allowed = target ** (1 + 1 / functional.problem.degree) * state.system.units[0]
-        if (problem := coarsen(self._coarsest, functional.space.to_function(x), allowed)) is None:
+        if (
+            problem := coarsen(self._problem.initial, functional.space.to_function(x), allowed)
+        ) is None:
             return None
         try:
             coarse = functional.on_mesh_of(problem)
-            new = self.refined(corrector(*_interpolated(state, coarse)), corrector)
+            new = refined(corrector(*_interpolated(state, coarse)), corrector)
         except ConvergenceError:
             return None
-        if (
-            fraction := new.system.functional.space.cells / functional.space.cells
-        ) > self._options.coarsening_gain:
+        fraction = new.system.functional.space.cells / functional.space.cells
+        if fraction > OPTIONS.coarsening_gain:
             return None
-        self._least_excess = min(excess * fraction, trigger * _TYPICAL_EXCESS)
+        self._least_excess = min(excess * fraction, trigger * OPTIONS.typical_excess)
         return new
 
     def _corrector(self, stepper: ArclengthStepper, state: ContinuationState) -> Corrector:
@@ -138,14 +148,14 @@ class BranchAdaptor:
         return mesh_corrector(stepper.curve_type, fixed=fixed)
 
     def _moved(self, stepper: ArclengthStepper, functional: Discretization) -> ContinuationState:
-        """The last state on another mesh. If an event has moved past it there, it moves along the
-        curve too, so that the event is neither missed nor met twice.
-        """
+        """The last state on another mesh, moved along the curve if an event has moved past it."""
         old = stepper.state
         start, point, tangent = _interpolated(old, functional)
         for offset in (0.0, -0.002, 0.002, -0.02, 0.02, -0.1, 0.1):
             corrector = self._corrector(stepper, old)
-            corrector = mesh_corrector(stepper.curve_type, fixed=False) if offset else corrector
+            if offset:
+                log_fallback(f"the state on the new mesh is sought {offset} along the curve")
+                corrector = mesh_corrector(stepper.curve_type, fixed=False)
             with suppress(ConvergenceError):
                 if _same_side(state := corrector(start, point + offset * tangent, tangent), old):
                     return state
@@ -155,14 +165,14 @@ class BranchAdaptor:
         )
 
 
+def _target(problem: ContinuationProblem) -> float | None:
+    return problem.tol and OPTIONS.refinement_target * problem.tol
+
+
 def _same_side(a: ContinuationState, b: ContinuationState) -> bool:
     """Whether no event lies between the versions of a state on two meshes."""
-    gained = a.eigenspace.nullity - b.eigenspace.nullity
-    change = a.eigenspace.index - b.eigenspace.index
-    return (
-        min(0, -gained) <= change <= max(0, -gained)
-        and a.parameter_direction * b.parameter_direction >= 0
-    )
+    changes = a.eigenspace.index - b.eigenspace.index, a.eigenspace.nullity - b.eigenspace.nullity
+    return explains_index(*changes) and a.parameter_direction * b.parameter_direction >= 0
 
 
 def _interpolated(
@@ -202,9 +212,9 @@ def _transferred(
 def _indicators(state: ContinuationState) -> Array:
     """The squared relative indicators of the state and of the modes that decide its index.
 
-    They add up to the larger of the two estimates.
+    They are scaled to sum to the larger of the two squared estimates.
     """
-    eigenspace, system = state.eigenspace, state.system
+    eigenspace = state.eigenspace
     (_, functional, x, _), modes = eigenspace.at, eigenspace.modes
     squares, deviation = functional.error_indicators(x), functional.deviation(x)
     squares = squares / deviation**2 if deviation > state.noise else 0 * squares
@@ -213,10 +223,10 @@ def _indicators(state: ContinuationState) -> Array:
     decisive[-1:] |= not (positive & ~decisive).any()
     free = ~eigenspace.kernel
     for i in (*np.flatnonzero(positive & free)[:1], *np.flatnonzero(~positive & free)[-1:]):
-        decisive[i] |= abs(modes.values[i]) <= system.options.error_factor * eigenspace.error(i)
+        decisive[i] |= abs(modes.values[i]) <= OPTIONS.error_factor * eigenspace.error(i)
     of_modes = 0 * squares
     for value, vector in zip(modes.values[decisive], modes.vectors[decisive], strict=True):
-        # At an event the sum bounds all combinations, so the branches that leave it share its mesh.
+        # At an event the sum bounds all combinations, so that its mesh serves all its arms.
         size = functional.metric.norm(vector) ** 2 * (1 if state.kind else decisive.sum())
         of_modes += np.add(*eigenspace.hessian.indicators(value, vector)) / size
     sums = total(functional.comm, np.array([squares.sum(), of_modes.sum()]))

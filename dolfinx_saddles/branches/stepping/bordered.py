@@ -11,6 +11,7 @@ import numpy as np
 from ...algebra.linear import BorderedSolver, Solve
 from ...discretization.base import DiscreteHessian
 from ...support.parallel import Array, dot
+from ..options import OPTIONS
 from .eigenspace import Modes
 from .system import Evaluation, ExtendedSystem
 
@@ -22,15 +23,15 @@ class DeflatedSolver:
         solve: Inverts the Hessian, or a slightly shifted one.
         hessian: Needed only if there are `deflated` modes.
         symmetry: Modes to which all corrections are orthogonal; this is the phase condition.
-        order: That of the difference quotients for F_λ.
+        order: The order of the difference quotients for F_λ.
 
     Attributes:
         basis: The directions along which the equations on the complement stay solved: one for each
             deflated mode, and then one for each parameter. Each is scaled with its unit.
         tests: The rows whose products with a residual are the dimensionless reduced equations.
-        jacobian: Their derivative along the `basis`.
-        scale: The eigenvalue by which they are divided.
-        rounding: Their rounding error.
+        jacobian: The derivative of those equations along the `basis`.
+        scale: The eigenvalue by which the reduced equations are divided.
+        rounding: The reduced equations' rounding error.
     """
 
     def __init__(
@@ -97,8 +98,7 @@ class DeflatedSolver:
         """A null vector of (H, F_λ); if there are several, the one nearest to `direction`."""
         if not len(self.tests):
             return self.basis[-1]
-        options = self.system.options
-        zero = options.zero_eigenvalue + self.rounding / options.difference_step
+        zero = OPTIONS.zero_eigenvalue + self.rounding / OPTIONS.difference_step
         _, singular_values, right = np.linalg.svd(self.jacobian)
         null = right[int(np.sum(singular_values > zero)) :]
         if len(null) == 1:

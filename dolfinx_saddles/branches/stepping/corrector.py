@@ -1,6 +1,10 @@
-"""Keller's corrector: F(x, λ) = 0 and a hyperplane, solved for a point. All is collective."""
+"""The corrector of pseudo-arclength continuation. Everything here is collective.
 
-import math
+From a prediction y₀ it solves F(y) = 0, ⟨n, y - y₀⟩ = 0 for y = (x, λ), where n is usually the last
+tangent. The iteration is that of algorithms/iterations/arclength.py; `SolutionCurve` gives it the
+linearisation of a discrete energy.
+"""
+
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -9,12 +13,15 @@ from typing import Protocol
 import numpy as np
 
 from ...algorithms.acceptance import tolerance
-from ...algorithms.iterations.arclength import Curve, Linearization, correct, correct_by_broyden
+from ...algorithms.iterations import arclength
+from ...algorithms.iterations.arclength import Curve, Linearization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
+from ...support.progress import log_fallback
+from ..options import OPTIONS
 from .bordered import DeflatedSolver
-from .eigenspace import CriticalEigenspace
 from .state import ContinuationState, WarmStart
+from .system import ExtendedSystem
 
 
 class ImplicitCurve(Curve, Protocol):
@@ -39,15 +46,15 @@ def corrected_point(
     Raises:
         ConvergenceError: If the curve is not that near.
     """
-    precision = start.system.options.precision
-    point = correct(curve_type(start, normal), guess, normal, step, precision).point
-    return _on_the_hyperplane(start, point, guess, normal)
+    precision = OPTIONS.precision
+    point = arclength.correct(curve_type(start, normal), guess, normal, step, precision).point
+    return exactly_on_hyperplane(start.system, point, guess, normal)
 
 
 def corrected_state(
     curve_type: CurveType, start: WarmStart, guess: Array, normal: Array, step: float
 ) -> ContinuationState:
-    """The state at the `corrected_point`."""
+    """The `corrected_point`, with its tangent and its eigenvalues nearest zero."""
     return curve_type(start, normal).state(corrected_point(curve_type, start, guess, normal, step))
 
 
@@ -56,18 +63,21 @@ def next_state(
 ) -> ContinuationState:
     """The corrected state after a step; it takes one factorisation if `last` has kept its own.
 
-    Broyden's method from that comes so near the curve that the Newton step of the new state, which
-    needs a factorisation for its inertia anyway, finishes the correction.
+    Broyden's method from that Jacobian comes so near the curve that one Newton step finishes the
+    correction. The new state needs the factorisation of that step for its inertia anyway.
     """
-    start, options = last.warm_start, last.system.options
+    start = last.warm_start
     if last.solvers:
         curve = SolutionCurve(start, normal, last.solvers.pop())
-        point = correct_by_broyden(curve, guess, normal, step, options.last_correction / 3)
+        point = arclength.correct_by_broyden(
+            curve, guess, normal, step, OPTIONS.last_correction / 3
+        )
         del curve
         if point is not None:
-            guess = _on_the_hyperplane(start, point, guess, normal)
+            guess = exactly_on_hyperplane(start.system, point, guess, normal)
             with suppress(ConvergenceError):
                 return SolutionCurve(start, normal).state(guess)
+        log_fallback("the corrector takes Newton's method in place of Broyden's")
     return corrected_state(curve_type, start, guess, normal, step)
 
 
@@ -75,7 +85,7 @@ class SolutionCurve:
     """The curve F(x, λ) = 0, with a phase condition for each symmetry mode of the warm start.
 
     Args:
-        solver: One from a nearby point, which serves until a fresh Jacobian is asked for.
+        solver: The Jacobian of a nearby point, which is used until a fresh one is asked for.
     """
 
     def __init__(
@@ -93,7 +103,7 @@ class SolutionCurve:
             self._solver, deflated, hessian, shift = None, start.deflated, None, 0.0
             if deflated.number:
                 hessian = at.functional.hessian(at.x)
-                shift = 0.0 if hessian.counted else system.options.krylov_shift
+                shift = 0.0 if hessian.counted else OPTIONS.krylov_shift
             solve = at.functional.linearized(at.x, shift)
             self._solver = DeflatedSolver(
                 system, at, solve, hessian, deflated, start.symmetry, order=1
@@ -109,30 +119,28 @@ class SolutionCurve:
         """
         state, correction = self._state(self._start, point)
         system, normal = state.system, self._normal
-        side = self.product(normal, state.tangent)
-        step = correction - self.product(normal, correction) / (side or math.nan) * state.tangent
-        # A mesh's force along a symmetry mode moves the solution when the phase condition changes.
-        options, borders = system.options, state.eigenspace.symmetry.number
-        most = options.phase_correction if borders else options.last_correction
-        if options.precision < system.length(step) <= most:
-            point = _on_the_hyperplane(self._start, state.point + step, point, normal)
+        linearization = Linearization(point, correction, state.tangent)
+        step, _ = arclength.onto_hyperplane(self, linearization, normal, point)
+        # A mesh's residual along a symmetry mode moves the solution with the phase condition.
+        has_phase = state.eigenspace.symmetry.number
+        most = OPTIONS.phase_correction if has_phase else OPTIONS.last_correction
+        if OPTIONS.precision < system.length(step) <= most:
+            point = exactly_on_hyperplane(system, state.point + step, point, normal)
             if state.solvers:
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
                 eigenspace = replace(state.eigenspace, at=system.evaluate(point))
                 return replace(state, eigenspace=eigenspace)
             state, correction = self._state(state.warm_start, point)
         _, functional, x, _ = state.eigenspace.at
-        allowed = tolerance(functional, x) + options.precision * system.rms
+        allowed = tolerance(functional, x) + OPTIONS.precision * system.rms
         if not functional.space.max_norm(system.unknowns(correction)) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state
 
     def _state(self, start: WarmStart, point: Array) -> tuple[ContinuationState, Array]:
         """The state, and its Newton correction across the tangent."""
-        system = start.system.near(point)
-        at = system.evaluate(point)
-        eigenspace, solve = CriticalEigenspace.of(system, at, start.vectors, len(start.symmetry))
-        own = WarmStart.of(eigenspace)
+        eigenspace, solve = start.eigenspace_at(point)
+        system, at, own = eigenspace.system, eigenspace.at, WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian
         solver = DeflatedSolver(
@@ -146,6 +154,8 @@ class SolutionCurve:
         return ContinuationState(eigenspace, tangent, rates, "", [solver] * regular), correction
 
 
-def _on_the_hyperplane(start: WarmStart, point: Array, guess: Array, normal: Array) -> Array:
+def exactly_on_hyperplane(
+    system: ExtendedSystem, point: Array, guess: Array, normal: Array
+) -> Array:
     """The point, with exactly the guess's parameter if the hyperplane fixes that."""
-    return point if anywhere(start.system.comm, normal[:-1]) else np.append(point[:-1], guess[-1])
+    return point if anywhere(system.comm, normal[:-1]) else np.append(point[:-1], guess[-1])

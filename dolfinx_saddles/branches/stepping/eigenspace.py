@@ -13,6 +13,7 @@ from ...discretization.base import DiscreteHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot, total
 from ...symmetry.continuous import symmetry_modes
+from ..options import OPTIONS
 from .system import Evaluation, ExtendedSystem
 
 
@@ -62,7 +63,7 @@ class CriticalEigenspace:
 
     Attributes:
         symmetry: The modes that are tangent to the orbit of a continuous symmetry.
-        modes: All others.
+        modes: All other eigenpairs.
         below: The number of negative eigenvalues that are too far from zero to be among them.
         kernel: A mask of the `modes` that make the point an event.
     """
@@ -77,14 +78,16 @@ class CriticalEigenspace:
 
     @classmethod
     def of(
-        cls, system: ExtendedSystem, at: Evaluation, start: Array, symmetries: int
+        cls, system: ExtendedSystem, point: Array, start: Array, symmetries: int
     ) -> tuple["CriticalEigenspace", Solve]:
-        """The eigenspace, and a solver for the Hessian.
+        """The eigenspace at a point, with the system refitted there, and a solver for H.
 
         Args:
             start: Guesses for the modes.
             symmetries: The number of symmetry modes that the point is known to have had nearby.
         """
+        system = system.near(point)
+        at = system.evaluate(point)
         hessian = at.functional.hessian(at.x)
         modes, below, solve = eigenpairs_near_zero(system, at, hessian, start)
         symmetry, modes = _split_off_symmetry(system, at, modes, symmetries)
@@ -106,6 +109,11 @@ class CriticalEigenspace:
         """The dimension of the kernel."""
         return int(self.kernel.sum())
 
+    @property
+    def kernel_modes(self) -> Modes:
+        """The eigenpairs of the kernel."""
+        return self.modes.take(self.kernel)
+
     def with_kernel(self, kernel: Array) -> "CriticalEigenspace":
         """The eigenspace with another mask as its kernel."""
         return replace(self, kernel=kernel)
@@ -114,11 +122,15 @@ class CriticalEigenspace:
         """A new solver for the Hessian."""
         if self.hessian.counted:
             return self.hessian.factorize()[0]
-        return self.at.functional.linearized(self.at.x, self.system.options.krylov_shift)
+        return self.at.functional.linearized(self.at.x, OPTIONS.krylov_shift)
 
     def overlaps(self, vectors: Array) -> Array:
         """The squared cosine of each mode (rows) with each of some unit vectors (columns)."""
         return dot(self.system.comm, self.modes.vectors, self.system.mass @ vectors) ** 2
+
+    def within(self, vectors: Array) -> Array:
+        """A mask of the `modes` that lie mostly in the span of some orthonormal vectors."""
+        return self.overlaps(vectors).sum(axis=1) >= 0.5
 
     def error(self, which: int) -> float:
         """The estimated discretization error of one of the `modes`' eigenvalues."""
@@ -127,17 +139,22 @@ class CriticalEigenspace:
     def rates(self, direction: Array) -> Array:
         """The derivative dμ/ds = φᵀ (dH/ds) φ of each of the `modes`' eigenvalues."""
         system, (values, vectors, *_) = self.system, self.modes
-        step = system.difference_step(self.at.point, direction, system.options.difference_step)
+        step = system.difference_step(self.at.point, direction, OPTIONS.difference_step)
         point, functional = system.admissible(self.at.point + step * direction)
         hessian = functional.hessian(system.unknowns(point))
         moved = hessian.tangent(vectors)
         change = _products(system, moved, hessian @ moved)
         change -= _products(system, vectors, self.hessian @ vectors)
-        if moved is not vectors:
+        if functional.constraints.is_nonlinear:
             change -= values * _products(system, moved - vectors, system.mass @ (moved + vectors))
         if not np.isfinite(change).all():
             raise ConvergenceError("The energy has no third derivative here.")
         return change * (np.abs(change) > self.hessian.rounding(vectors)) / step
+
+
+def explains_index(index_change: int, nullity_change: int) -> bool:
+    """Whether the index changes only through eigenvalues that become zero, or cease to be."""
+    return min(0, -nullity_change) <= index_change <= max(0, -nullity_change)
 
 
 def eigenpairs_near_zero(
@@ -148,26 +165,25 @@ def eigenpairs_near_zero(
     A factorisation gives them by shift-and-invert, and the rest by its inertia. Without one, all
     eigenpairs from the lowest on are computed.
     """
-    options, functional, factorised = system.options, at.functional, hessian.counted
+    functional, factorised = at.functional, hessian.counted
     solve, negative = hessian.factorize()
-    count = max(options.eigenpairs, min(len(start), options.max_multiplicity + 3))
+    count = max(OPTIONS.eigenpairs, min(len(start), OPTIONS.max_multiplicity + 3))
     while True:
-        count = min(count, options.max_eigenpairs, hessian.size)
+        count = min(count, OPTIONS.max_eigenpairs, hessian.size)
         if factorised and negative is not None:
             guesses = _random_completion(system, start, count)
-            values, vectors = nearest_zero(
-                functional.metric, solve, functional.mass, guesses, count
-            )
+            metric, mass = functional.metric, functional.mass
+            values, vectors = nearest_zero(metric, solve, mass, guesses, count)
             below = max(negative - int(np.sum(values < 0)), 0)
         else:
             below, (values, vectors) = 0, _lowest_eigenpairs(hessian, count - 2)
         sizes = _products(system, vectors, functional.metric.matrix @ vectors)
         top, rounding = np.abs(values).max(), hessian.rounding(vectors)
-        regular = top * options.multiple_eigenvalue > rounding.max()
-        # A stiff term makes all eigenvalues small beside their modes' sizes.
-        beyond_any_kernel = regular and count >= options.max_multiplicity + 3
-        large = np.abs(values) > options.deflated_eigenvalue * sizes
-        most = min(options.max_eigenpairs, hessian.size)
+        regular = top * OPTIONS.multiple_eigenvalue > rounding.max()
+        # A stiff term makes all eigenvalues small compared with their modes' sizes.
+        beyond_any_kernel = regular and count >= OPTIONS.max_multiplicity + 3
+        large = np.abs(values) > OPTIONS.deflated_eigenvalue * sizes
+        most = min(OPTIONS.max_eigenpairs, hessian.size)
         if large.sum() >= 2 or beyond_any_kernel or count >= most:
             break
         start, count = vectors, count + 2
@@ -175,9 +191,9 @@ def eigenpairs_near_zero(
     if not large.all():
         values[~large] = _products(system, vectors[~large], hessian @ vectors[~large])
     scales = np.minimum(sizes, top) if regular else sizes
-    zero = options.zero_eigenvalue * scales + rounding
+    zero = OPTIONS.zero_eigenvalue * scales + rounding
     if not hessian.counted:
-        solve = functional.linearized(at.x, options.krylov_shift)
+        solve = functional.linearized(at.x, OPTIONS.krylov_shift)
     return Modes(values, vectors, scales, zero).take(np.argsort(values)), below, solve
 
 
@@ -199,14 +215,14 @@ def _split_off_symmetry(
     for count in range(aligned.number, 0, -1):
         symmetry = aligned.take(aligned.nearest_zero(count))
         others = modes.ritz(scipy.linalg.null_space(dot(system.comm, symmetry.vectors, weights)).T)
-        limit = system.options.separation * np.abs(others.values).min(initial=np.inf)
+        limit = OPTIONS.separation * np.abs(others.values).min(initial=np.inf)
         if count <= known or (np.abs(symmetry.values) <= np.maximum(limit, symmetry.zero)).all():
             return symmetry, others
     return modes.take(np.empty(0, dtype=int)), modes
 
 
 def _lowest_eigenpairs(hessian: DiscreteHessian, positive: int) -> tuple[Array, Array]:
-    """The lowest eigenpairs, through so many positive ones."""
+    """The lowest eigenpairs, up to and including so many positive ones."""
     count = hessian.likely_index() + positive
     while True:
         values, vectors = hessian.eigenpairs(count, ROUGH)
@@ -216,7 +232,7 @@ def _lowest_eigenpairs(hessian: DiscreteHessian, positive: int) -> tuple[Array, 
 
 
 def _random_completion(system: ExtendedSystem, start: Array, count: int) -> Array:
-    """Noise brings in modes of another symmetry, to which the known ones never lead."""
+    """Add random vectors to a start block, so that modes of other symmetries are found too."""
     roots = np.sqrt(system.mass.diagonal())
     shape = max(count - len(start), 0) + 2, len(roots)
     noise = np.random.default_rng(system.comm.rank).standard_normal(shape)

@@ -11,17 +11,11 @@ from ...core.states import l2_norm
 from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
+from ..options import OPTIONS
 from ..problem import ContinuationProblem, MinimumScales
 from .eigenspace import Modes, eigenpairs_near_zero
 from .state import WarmStart
 from .system import Evaluation, ExtendedSystem
-
-# A change below this fraction of a state is too small to make the energy nonlinear.
-_NEGLIGIBLE = 1e-6
-# The metric keeps this fraction of the curvature near the start, wherever the branch goes.
-_KEPT = 0.03
-# A parameter's effect is sought over so many factors of ten, and is at most so many spans.
-_DECADES, _MOST_SPANS = 40, 1e4
 
 
 def scaled_start(
@@ -36,7 +30,7 @@ def scaled_start(
         point,
     )
     at, cold = system.evaluate(point), WarmStart.cold(system)
-    modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.vectors)
+    modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.modes.vectors)
     probe = _CurvatureProbe(system, at, modes)
     minimum_scales = probe.minimum_scales()
     parameters = tuple(
@@ -52,9 +46,10 @@ def scaled_start(
 
 
 def _least_curvature(problem: ContinuationProblem, functional: Discretization, x: Array) -> float:
-    """A size of F'' for a start at which it vanishes, as at a fold of constant states.
+    """A lower bound for the scale of F'', for a start at which that vanishes.
 
-    It is what the parameter makes of F'', but no more than the diffusion across the domain.
+    It is a fraction of the change of F'' over the span, or of diffusion / diameter² if that is
+    less.
     """
     change, parameter = 0.0, problem.parameter
     with suppress(ValueError, ConvergenceError):
@@ -63,7 +58,7 @@ def _least_curvature(problem: ContinuationProblem, functional: Discretization, x
     diffusion = functional.least_diffusion / float(
         np.sum(np.diff(functional.space.corners, axis=0) ** 2)
     )
-    return _KEPT * min(diffusion, change or math.inf)
+    return OPTIONS.curvature_fraction * min(diffusion, change or math.inf)
 
 
 class _CurvatureProbe:
@@ -73,7 +68,9 @@ class _CurvatureProbe:
         self._system, self._at, self._modes = system, at, modes
         functional = at.functional
         # With weights that vanish at the last eigenvalue, it depends on no choice of a basis.
-        weights = (1 + _NEGLIGIBLE - np.abs(modes.values) / np.abs(modes.values).max()) ** 2
+        weights = (
+            1 + OPTIONS.negligible_amplitude - np.abs(modes.values) / np.abs(modes.values).max()
+        ) ** 2
         weights = np.nan_to_num(weights, nan=1.0)
         weights *= dot(system.comm, modes.vectors, functional.random_residual(0))
         self._scale = float(weights**2 @ modes.scales / (weights @ weights))
@@ -100,7 +97,10 @@ class _CurvatureProbe:
         with suppress(ConvergenceError):
             point, functional = system.admissible(point)
             point, functional = system.admissible(point + amplitude * self._mode)
-        return MinimumScales(amplitude, _KEPT * functional.fitted(system.unknowns(point)).curvature)
+        return MinimumScales(
+            amplitude,
+            OPTIONS.curvature_fraction * functional.fitted(system.unknowns(point)).curvature,
+        )
 
     def parameter_scale(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
@@ -108,12 +108,14 @@ class _CurvatureProbe:
         step = parameter.generic - parameter.start
         change = self._change(which, step, amplitude)
         factor = 0.1 if change > 10 else 10.0
-        for _ in range(_DECADES):
+        for _ in range(OPTIONS.scale_decades):
             if change and (change <= 10 if factor < 1 else change >= 0.01):
-                return min(abs(step) / change, _MOST_SPANS * parameter.width)
+                return min(abs(step) / change, OPTIONS.max_scale * parameter.width)
             step *= factor
             change = self._change(which, step, amplitude)
-            if factor > 1 and (math.isinf(change) or abs(step) > _MOST_SPANS * parameter.width):
+            if factor > 1 and (
+                math.isinf(change) or abs(step) > OPTIONS.max_scale * parameter.width
+            ):
                 break
         return parameter.scale
 
@@ -139,7 +141,7 @@ class _CurvatureProbe:
             abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
         )
         size = functional.space.peak(at.x)
-        least = _NEGLIGIBLE * max(size, residual_norm / (self._scale + abs(first)))
+        least = OPTIONS.negligible_amplitude * max(size, residual_norm / (self._scale + abs(first)))
 
         def curvature(t: float) -> float:
             return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)

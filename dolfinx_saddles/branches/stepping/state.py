@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra.linear import Solve
 from ...support.parallel import Array
+from ..options import OPTIONS
 from .bordered import DeflatedSolver
 from .eigenspace import CriticalEigenspace, Modes
 from .system import ExtendedSystem
@@ -36,15 +38,15 @@ class WarmStart(NamedTuple):
         symmetry = eigenspace.symmetry.vectors
         return cls(eigenspace.system, symmetry, eigenspace.modes, eigenspace.kernel)
 
-    @property
-    def vectors(self) -> Array:
-        """All modes, as guesses for the eigensolver."""
-        return np.vstack([self.symmetry, self.modes.vectors])
+    def eigenspace_at(self, point: Array) -> tuple[CriticalEigenspace, Solve]:
+        """The eigenspace at a nearby point, from these modes as guesses, and a solver for H."""
+        guesses = np.vstack([self.symmetry, self.modes.vectors])
+        return CriticalEigenspace.of(self.system, point, guesses, len(self.symmetry))
 
     @property
     def deflated(self) -> Modes:
         """The modes along which the Hessian is nearly singular."""
-        limit = self.system.options.deflated_eigenvalue * self.modes.scales
+        limit = OPTIONS.deflated_eigenvalue * self.modes.scales
         return self.modes.take(self.kernel | (np.abs(self.modes.values) <= limit))
 
 
@@ -53,10 +55,10 @@ class ContinuationState:
     """A solution on a curve.
 
     Attributes:
-        tangent: Of length one, in the direction of travel.
-        rates: The derivative along it of each eigenvalue in `eigenspace.modes`.
+        tangent: The unit tangent (dx/ds, dλ/ds), in the direction of travel.
+        rates: The derivative dμ/ds of each eigenvalue in `eigenspace.modes`.
         kind: "fold" or "branch" at an event, and else empty.
-        solvers: Its linearisation, unless that is nearly singular, until the next step takes it.
+        solvers: The factorised Jacobian, unless nearly singular, until the next step takes it.
     """
 
     eigenspace: CriticalEigenspace
@@ -81,16 +83,24 @@ class ContinuationState:
         return WarmStart.of(self.eigenspace)
 
     @property
+    def slope(self) -> float:
+        """The dimensionless dλ/ds."""
+        return float(self.tangent[-1] / self.system.units[-1])
+
+    @property
     def parameter_direction(self) -> int:
         """The sign of dλ/ds, or 0 if that is zero to the precision of the tangent."""
-        slope = self.tangent[-1] / self.system.units[-1]
-        return int(np.sign(slope)) if abs(slope) > self.system.options.zero_eigenvalue else 0
+        return int(np.sign(self.slope)) if abs(self.slope) > OPTIONS.zero_eigenvalue else 0
 
     @property
     def noise(self) -> float:
         """The energy norm below which a variation of the state may be the solvers' error."""
         system, scales = self.system, self.eigenspace.modes.scales
-        return float(system.options.min_length * system.units[0] * np.sqrt(scales.min()))
+        return float(OPTIONS.min_length * system.units[0] * np.sqrt(scales.min()))
+
+    def as_event(self, kind: str, kernel: Array) -> "ContinuationState":
+        """The state as an event, whose kernel is a mask of the eigenspace's modes."""
+        return replace(self, eigenspace=self.eigenspace.with_kernel(kernel), kind=kind)
 
     def reversed(self) -> "ContinuationState":
         """The state for travel in the other direction."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,8 +11,10 @@ from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ...support.progress import logger
+from ..options import OPTIONS
 from ..parameter import Parameter
 from .corrector import CurveType, next_state
+from .eigenspace import CriticalEigenspace
 from .state import ContinuationState
 
 
@@ -19,7 +22,7 @@ class StepRejected(ConvergenceError):
     """A step has converged, but is too long.
 
     Attributes:
-        fraction: The part of it that is to be taken instead, if that is known.
+        fraction: The fraction of its length to try next, if that is known.
     """
 
     def __init__(self, reason: str, fraction: float | None = None) -> None:
@@ -45,6 +48,9 @@ class Detector(Protocol):
             StepRejected: If more may have happened on the step.
         """
 
+    def unfolded(self, step: "ArclengthStep") -> Iterable[CriticalEigenspace]:
+        """The unfolded branch points near a step, which `event` must have examined last."""
+
 
 class ArclengthStep(NamedTuple):
     """The two ends of a step, and the event between them if there is one; all on one mesh."""
@@ -61,8 +67,8 @@ class ArclengthStepper:
         max_change: The most that a step may change the parameter, if the user has said so.
 
     Attributes:
-        state: The last one that was accepted.
-        length: That of the next step, unless a bound is lower.
+        state: The last accepted state.
+        length: The step length Δs that is tried next, unless a bound is lower.
     """
 
     def __init__(
@@ -75,8 +81,7 @@ class ArclengthStepper:
     ) -> None:
         self.curve_type, self.detector, self.state = curve_type, detector, start
         self._parameter, self._max_change = parameter, max_change
-        self._options = start.system.options
-        self.length, self._short_steps = self._options.first_length, 0
+        self.length, self._short_steps = OPTIONS.first_length, 0
         self._curvature, self._last_length = 0 * start.tangent, 0.0
 
     @property
@@ -86,20 +91,23 @@ class ArclengthStepper:
         return bool(slope) and self.state.point[-1] == self._parameter.end(slope)
 
     def attempt(self) -> ArclengthStep:
-        """The next step, shortened until the corrector and the detector both accept it.
+        """Take a predictor-corrector step, and choose the next step length.
+
+        The step is halved until the corrector and the detector both accept it. If the tangent has
+        turned by the angle θ, the next length is Δs `target_angle` / θ, and at most twice the last.
 
         Raises:
             ConvergenceError: If even the shortest step fails.
         """
-        options, first = self._options, self.state
-        self._short_steps = self._short_steps + 1 if self.length < options.same_point else 0
-        if self._short_steps > options.max_short_steps:
+        first = self.state
+        self._short_steps = self._short_steps + 1 if self.length < OPTIONS.same_point else 0
+        if self._short_steps > OPTIONS.max_short_steps:
             raise ConvergenceError("Its steps stay very short, as where the energy is not smooth.")
         length = min(self.length, longest := self._max_length(), self.detector.max_length(first))
         for rejections in itertools.count():
-            shortest = length <= min(options.min_length, longest / 100)
+            shortest = length <= min(OPTIONS.min_length, longest / 100)
             try:
-                guess, normal, length = self._prediction(length)
+                guess, normal, length = self._predictor(length)
                 last = next_state(self.curve_type, first, guess, normal, length)
                 if not self._in_span(last.point[-1]):
                     raise ConvergenceError("The curve leaves the span.")
@@ -118,8 +126,8 @@ class ArclengthStepper:
                     self.length = length = length / 2
             else:
                 break
-        ideal = length * options.target_angle / angle if angle else math.inf
-        self.length = max(min(ideal, 2 * self.length, options.max_length), options.min_length)
+        ideal = length * OPTIONS.target_angle / angle if angle else math.inf
+        self.length = max(min(ideal, 2 * self.length, OPTIONS.max_length), OPTIONS.min_length)
         return ArclengthStep(first, event, last)
 
     def accept(self, state: ContinuationState) -> None:
@@ -130,36 +138,36 @@ class ArclengthStepper:
         self.state, self._curvature = state, (state.tangent - before) / self._last_length
 
     def restart(self, state: ContinuationState) -> None:
-        """Move to any state, on any mesh."""
+        """Move to any state, on any mesh, and forget the curvature y''."""
         self.state, self._curvature, self._last_length = state, 0 * state.tangent, 0.0
 
-    def _predicted(self, length: float) -> Array:
-        """The Taylor polynomial; the curvature from a far shorter step is mostly rounding."""
+    def _taylor(self, length: float) -> Array:
+        """y + Δs y' + Δs² y'' / 2, without y'' if that comes from a far shorter step."""
         weight = length**2 / 2 if length <= 4 * self._last_length else 0.0
         return self.state.point + length * self.state.tangent + weight * self._curvature
 
-    def _prediction(self, length: float) -> tuple[Array, Array, float]:
-        """The guess, the corrector's normal and the length of a step; it ends with the span."""
+    def _predictor(self, length: float) -> tuple[Array, Array, float]:
+        """The prediction, the corrector's normal and Δs. At the span's end, λ is fixed instead."""
         state, parameter = self.state, self._parameter
         value, normal = state.point[-1], state.tangent
-        reach = length * (1 if self._max_change else 1 + self._options.stretch)
-        beyond = self._predicted(reach)[-1]
-        guess, end = self._predicted(length), parameter.end(beyond - value)
+        extended = length * (1 if self._max_change else 1 + OPTIONS.stretch)
+        beyond = self._taylor(extended)[-1]
+        guess, end = self._taylor(length), parameter.end(beyond - value)
         if not parameter.low < beyond < parameter.high and end != value != beyond:
             for _ in range(2):
-                reach *= (end - value) / (self._predicted(reach)[-1] - value)
-            guess, normal = self._predicted(reach), last_axis(guess) * (end - value)
-            guess[-1], length = end, max(reach, min(length, self._options.min_length))
+                extended *= (end - value) / (self._taylor(extended)[-1] - value)
+            guess, normal = self._taylor(extended), last_axis(guess) * (end - value)
+            guess[-1], length = end, max(extended, min(length, OPTIONS.min_length))
         return guess, normal, length
 
     def _in_span(self, value: float) -> bool:
         parameter = self._parameter
-        slack = self._options.precision * min(parameter.unit(value), parameter.width)
+        slack = OPTIONS.precision * min(parameter.unit(value), parameter.width)
         return parameter.low - slack <= value <= parameter.high + slack
 
     def _checked_angle(self, last: ContinuationState) -> float:
         """The angle between the tangents. On one smooth curve the chord nearly bisects it."""
-        first, system, most = self.state, self.state.system, self._options.max_angle
+        first, system, most = self.state, self.state.system, OPTIONS.max_angle
         angle = system.angle(first.tangent, last.tangent)
         bisector = first.tangent + last.tangent / system.length(last.tangent)
         if angle > most or system.angle(last.point - first.point, bisector) > most / 4:
@@ -174,12 +182,13 @@ class ArclengthStepper:
         return angle
 
     def _max_length(self) -> float:
-        state, system, options = self.state, self.state.system, self._options
+        """The bound on Δs from the limits on the changes of λ and of max |u|."""
+        state, system = self.state, self.state.system
         _, functional, x, _ = state.eigenspace.at
         speed = functional.space.max_norm(system.unknowns(state.tangent))
-        change = self._max_change or options.span_fraction * self._parameter.width
+        change = self._max_change or OPTIONS.span_fraction * self._parameter.width
         return 1 / max(
-            1 / options.max_length,
-            speed / (options.peak_fraction * max(functional.space.peak(x), system.rms)),
+            1 / OPTIONS.max_length,
+            speed / (OPTIONS.peak_fraction * max(functional.space.peak(x), system.rms)),
             abs(state.tangent[-1]) / change,
         )

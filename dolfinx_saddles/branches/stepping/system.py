@@ -17,10 +17,12 @@ from ...core.states import is_admissible
 from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot
+from ..options import OPTIONS
 from ..problem import ContinuationProblem
 
 # A difference stencil returns to a few values of the parameters again and again.
 _CACHED = 8
+_UNDEFINED = "The energy is not defined there, or a constraint cannot be met."
 
 
 class Evaluation(NamedTuple):
@@ -32,20 +34,13 @@ class Evaluation(NamedTuple):
     residual: Array
 
 
-class ParameterDerivative(NamedTuple):
-    """The direction that changes a parameter by one and keeps the constraints, and F' along it."""
-
-    direction: Array
-    residual: Array
-
-
 class ExtendedSystem:
     """The equations near one point, to which the metric and the scaled norm are fitted.
 
     The norm is ‖(v, δλ)‖² = ‖v‖²_L² / U² + (δλ / Λ)², so it depends on neither mesh nor units.
 
     Args:
-        space: The discretization with the parameters of `point`.
+        functional: The discretization with the parameters of `point`.
         fitted_at: The nearby point to which its metric is fitted, if that is to stay.
 
     Attributes:
@@ -60,14 +55,12 @@ class ExtendedSystem:
         point: Array,
         fitted_at: Array | None = None,
     ) -> None:
-        self.problem, self.options, self.comm = problem, problem.options, functional.comm
+        self.problem, self.comm = problem, functional.comm
         self._count, self.mass = len(problem.parameters), functional.mass
         x, values = self.unknowns(point), self.values(point)
-        self.functional = (
-            functional.fitted(x, least=problem.minimum_scales.curvature)
-            if fitted_at is None
-            else functional
-        )
+        if fitted_at is None:
+            functional = functional.fitted(x, least=problem.minimum_scales.curvature)
+        self.functional = functional
         self._fitted_at = point if fitted_at is None else fitted_at
         self._functionals = {values: self.functional}
         mean_square = abs(functional.mass.square(x)) / functional.volume
@@ -134,10 +127,13 @@ class ExtendedSystem:
             raise ConvergenceError(_UNDEFINED)
         return Evaluation(point, functional, x, residual)
 
-    def parameter_derivative(self, at: Evaluation, which: int, order: int) -> ParameterDerivative:
-        """∂F/∂λ for one parameter, by a one-sided difference of order 1 or 2."""
+    def parameter_derivative(self, at: Evaluation, which: int, order: int) -> tuple[Array, Array]:
+        """A direction with δλ = 1 that keeps the constraints, and the derivative of F along it.
+
+        Without constraints this is ∂F/∂λ. It is a one-sided difference of order 1 or 2.
+        """
         value = self.values(at.point)[which]
-        step = self.options.difference_step * self.problem.parameters[which].difference_unit(value)
+        step = OPTIONS.difference_step * self.problem.parameters[which].difference_unit(value)
         step = (value + step) - value
         axis = np.append(np.zeros(len(at.x)), np.eye(self._count)[which])
         dx, rate = np.zeros(len(at.x)), np.zeros(len(at.x))
@@ -145,18 +141,18 @@ class ExtendedSystem:
             moved = self.evaluate(at.point + multiple * step * axis)
             dx += weight / step * (moved.x - at.x)
             rate += weight / step * (moved.residual - at.residual)
-        return ParameterDerivative(self.direction(dx) + axis, rate)
+        return self.direction(dx) + axis, rate
 
-    def second_derivative(self, at: Evaluation, a: Array, b: Array) -> Array:
-        """F''[a, b] for two directions, by central differences."""
-        fraction = self.options.second_difference_step
-        steps = [abs(self.difference_step(at.point, v, fraction)) for v in (a, b)]
-        u, v = steps[0] * a, steps[1] * b
+    def second_derivative(self, at: Evaluation, a: Array, b: Array | None = None) -> Array:
+        """F''[a, b] for two directions, or F''[a, a] without `b`, by central differences."""
+        fraction, pair = OPTIONS.second_difference_step, (a, a if b is None else b)
+        steps = [abs(self.difference_step(at.point, v, fraction)) for v in pair]
+        u, v = steps[0] * pair[0], steps[1] * pair[1]
 
         def even_part(step: Array) -> Array:
             return self.evaluate(at.point + step).residual + self.evaluate(at.point - step).residual
 
-        if a is b:
+        if b is None:
             return (even_part(u) - 2 * at.residual) / math.prod(steps)
         return (even_part(u + v) - even_part(u - v)) / (4 * math.prod(steps))
 
@@ -170,11 +166,8 @@ class ExtendedSystem:
         values = tuple(values)
         if values not in self._functionals:
             if not np.isfinite(values).all():
-                raise ConvergenceError("A parameter is no longer a number.")
+                raise ConvergenceError("A parameter is no longer finite.")
             if len(self._functionals) > _CACHED:
                 del self._functionals[list(self._functionals)[1]]
             self._functionals[values] = self.functional.with_parameters(self.problem.named(values))
         return self._functionals[values]
-
-
-_UNDEFINED = "The energy is not defined there, or a constraint cannot be met."

@@ -17,11 +17,9 @@ from ...core.states import is_admissible
 from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ..options import OPTIONS
 from ..problem import ContinuationProblem
 from ..stepping.state import ContinuationState
-
-# A known solution from another mesh may stand for a root within this fraction of its size.
-_ANOTHER_MESH = 0.5
 
 
 def searched_values(problem: ContinuationProblem) -> dict[float, bool]:
@@ -29,7 +27,7 @@ def searched_values(problem: ContinuationProblem) -> dict[float, bool]:
 
     They are evenly spaced, or by equal factors if the span keeps off zero.
     """
-    parameter, count = problem.parameter, problem.options.deflation_values
+    parameter, count = problem.parameter, OPTIONS.deflation_values
     spaced = np.geomspace if parameter.low * parameter.high > 0 else np.linspace
     values = spaced(parameter.low, parameter.high, count).tolist()
     return {value: i % (count // 2) == 0 for i, value in enumerate(values)}
@@ -41,7 +39,7 @@ def root_on(functional: Discretization, state: ContinuationState) -> Array:
     if own.problem.mesh is functional.problem.mesh:
         return x
     x = functional.state(own.space.to_function(x), "a solution")
-    root = nearby_root(functional, x, 0.0, _ANOTHER_MESH * functional.metric.norm(x))
+    root = nearby_root(functional, x, 0.0, OPTIONS.transfer_radius * functional.metric.norm(x))
     return x if root is None else root.x
 
 
@@ -52,13 +50,11 @@ def candidates(
 
     A thorough search adds saddle dynamics, which costs ten times as much as deflation.
     """
-    (_, functional, root, _), options = source.eigenspace.at, source.system.options
-    count = options.deflation_modes
+    _, functional, root, _ = source.eigenspace.at
+    count, steps, norm = OPTIONS.deflation_modes, OPTIONS.deflation_steps, functional.metric.norm
 
     def is_known(x: Array) -> bool:
-        return any(
-            functional.metric.norm(x - y) <= KNOWN * functional.metric.norm(y) for y in known
-        )
+        return any(norm(x - y) <= KNOWN * norm(y) for y in known)
 
     morse = classify(functional, root, beyond=count // 2, tol=ROUGH)
     softest = np.argsort(np.abs(morse.values), kind="stable")[:count]
@@ -71,14 +67,8 @@ def candidates(
     for start in (*starts, functional.project(-root), functional.project(0 * root)):
         if is_admissible(functional, start) and not is_known(start):
             with suppress(ConvergenceError):
-                root_near_start = find_root(
-                    functional,
-                    start,
-                    known=list(known),
-                    max_steps=options.deflation_steps,
-                    persist=False,
-                )
-                yield accept(functional, root_near_start).x
+                new = find_root(functional, start, known=[*known], max_steps=steps, persist=False)
+                yield accept(functional, new).x
     searches = list(upward(functional, root, morse, count // 2))[:count]
     if 0 < morse.index <= len(morse.modes):
         searches += list(downward(functional, root, morse, morse.index - 1))[:count]

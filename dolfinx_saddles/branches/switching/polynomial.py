@@ -5,11 +5,7 @@ import itertools
 import numpy as np
 
 from ...support.parallel import Array
-
-# Newton's steps on the sphere, the longest of them, and the length at which they have converged.
-_MOST_STEPS, _LONGEST, _CONVERGED = 60, 0.3, 1e-6
-# Roots this near are one.
-SAME_ROOT = 1e-2
+from ..options import OPTIONS
 
 
 def degree_for(count: int) -> int:
@@ -76,19 +72,19 @@ class GradientPolynomial:
         patterns = itertools.islice(itertools.product((0.0, 1.0, -1.0), repeat=size), 1, 3**6)
         points = np.vstack([list(patterns), _random_directions(20 * size**2, size)])
         points, moving = on_sphere(points), np.arange(len(points))
-        for _ in range(_MOST_STEPS):
+        for _ in range(OPTIONS.root_steps):
             now = points[moving]
             values, jacobians = self(now), self.jacobians(now)
             steps = (np.linalg.pinv(jacobians, 1e-7) @ values[..., None])[..., 0]
             lengths = np.linalg.norm(steps, axis=1)
-            points[moving] = on_sphere(now - steps / np.maximum(lengths / _LONGEST, 1.0)[:, None])
-            if not len(moving := moving[lengths > _CONVERGED]):
+            points[moving] = on_sphere(
+                now - steps / np.maximum(lengths / OPTIONS.max_sphere_step, 1.0)[:, None]
+            )
+            if not len(moving := moving[lengths > OPTIONS.root_tolerance]):
                 break
         points = np.delete(points, moving, axis=0)
-        small = (
-            np.linalg.norm(self(points), axis=1) <= _CONVERGED * np.abs(self._coefficients).max()
-        )
-        return distinct(points[small])
+        allowed = OPTIONS.root_tolerance * np.abs(self._coefficients).max()
+        return distinct(points[np.linalg.norm(self(points), axis=1) <= allowed])
 
     def _derivatives(self, points: Array, *variables: int) -> Array:
         """A partial derivative of each monomial, with shape (point, monomial)."""
@@ -113,7 +109,7 @@ def distinct(points: Array) -> Array:
     """The rows that repeat no earlier one."""
     kept = points[:0]
     for point in points:
-        if not (np.linalg.norm(kept - point, axis=1) <= SAME_ROOT).any():
+        if not (np.linalg.norm(kept - point, axis=1) <= OPTIONS.same_root).any():
             kept = np.vstack([kept, point])
     return kept
 

@@ -1,7 +1,7 @@
 """The Lyapunov-Schmidt reduction on a sphere about a branch point. Everything here is collective.
 
 Solving the equations on the complement of the kernel leaves σ(a, λ) = 0 for its amplitudes a. Each
-curve that leaves the branch point crosses a sphere about it in a root of σ. That holds for any
+curve that leaves the branch point crosses a sphere about it in a root of σ. That is true for any
 order of contact, and also if the mesh has split or unfolded the point inside the sphere.
 """
 
@@ -16,15 +16,11 @@ from ...algorithms.neighbours import canonical_bases
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..bifurcations.kernel_action import KernelAction
+from ..options import OPTIONS
 from ..stepping.bordered import DeflatedSolver
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.system import Evaluation, ExtendedSystem
-from .polynomial import SAME_ROOT, GradientPolynomial, on_sphere, sample_points
-
-# The factor by which a semi-axis is shortened, and how often at most.
-_SHORTER, _MOST_SHORTENINGS = 0.8, 80
-# A root has converged if its correction is below this fraction of the radius.
-_CONVERGED = 1e-6
+from .polynomial import GradientPolynomial, on_sphere, sample_points
 
 
 class Sphere(NamedTuple):
@@ -48,17 +44,11 @@ class Sphere(NamedTuple):
 
 def reduction(eigenspace: CriticalEigenspace) -> DeflatedSolver:
     """The linearisation, reduced to a basis of the kernel that does not depend on the ranks."""
-    kernel, at = eigenspace.modes.take(eigenspace.kernel), eigenspace.at
+    kernel, at = eigenspace.kernel_modes, eigenspace.at
     basis = np.vstack(list(canonical_bases(at.functional, 0 * kernel.values, kernel.vectors)))
-    return DeflatedSolver(
-        eigenspace.system,
-        at,
-        eigenspace.solver(),
-        eigenspace.hessian,
-        kernel._replace(vectors=basis),
-        eigenspace.symmetry.vectors,
-        order=2,
-    )
+    solve, hessian, kernel = eigenspace.solver(), eigenspace.hessian, kernel._replace(vectors=basis)
+    symmetry = eigenspace.symmetry.vectors
+    return DeflatedSolver(eigenspace.system, at, solve, hessian, kernel, symmetry, order=2)
 
 
 class ReducedEquation:
@@ -74,23 +64,23 @@ class ReducedEquation:
     def __init__(self, eigenspace: CriticalEigenspace) -> None:
         self._eigenspace, self._system = eigenspace, eigenspace.system
         self._solver = reduction(eigenspace)
-        modes, options, count = eigenspace.modes, eigenspace.system.options, eigenspace.multiplicity
+        modes, count = eigenspace.modes, eigenspace.multiplicity
         self._basis = self._system.unknowns(self._solver.basis[:count]) / self._system.units[0]
         self._action = KernelAction(eigenspace, self._basis)
         gap = np.abs(modes.values[~eigenspace.kernel]).min(initial=math.inf) / self._solver.scale
-        change, points = options.sphere_radius * min(gap, 1.0), sample_points(count)
+        change, points = OPTIONS.sphere_radius * min(gap, 1.0), sample_points(count)
         if eigenspace.system.problem.adaptive:
             # Each mesh joins the arms in its own way, so one mesh must serve all inside the sphere.
-            beyond = options.coupling_factor * self._splitting()
+            beyond = OPTIONS.coupling_factor * self._splitting()
             change = min(change, max(beyond, change / 10))
-        while change > options.multiple_eigenvalue:
+        while change > OPTIONS.multiple_eigenvalue:
             with suppress(ConvergenceError):
                 self.axes = self._axes(change)
                 # The solver takes the samples of one latitude as a block.
                 blocks = np.split(points, len(set(points[:, -1])))
                 self._values = np.vstack([self._sampled(block @ self.axes)[1] for block in blocks])
                 self._polynomial = GradientPolynomial(points, self._values)
-                if self._polynomial.misfit <= options.fit_tolerance:
+                if self._polynomial.misfit <= OPTIONS.fit_tolerance:
                     return
             change *= 0.6
         raise ConvergenceError("The energy is not smooth enough there to reduce the equations.")
@@ -107,14 +97,14 @@ class ReducedEquation:
         squares = np.array([self._system.product(axis, axis) for axis in self.axes])
         for guess in self._action.representatives(guesses[np.lexsort(-np.round(guesses, 2).T)]):
             z, point = self._corrected_root(guess)
-            if not (np.linalg.norm(found - z, axis=1) <= SAME_ROOT).any():
+            if not (np.linalg.norm(found - z, axis=1) <= OPTIONS.same_root).any():
                 found = np.vstack([found, z])
                 tangents = self._action.tangents(z[:-1]) @ self._basis
                 symmetry = np.vstack([self._eigenspace.symmetry.vectors, tangents])
                 yield point, z / squares @ self.axes, symmetry
 
     def perfect_roots(self) -> Array:
-        """The roots z without the force at the centre and the splitting of its eigenvalues.
+        """The roots z without the residual at the centre and the splitting of its eigenvalues.
 
         There are none to be counted if a continuous symmetry makes them a continuum.
         """
@@ -131,24 +121,21 @@ class ReducedEquation:
         """The semi-axes along which the kernel's eigenvalues change by about this much."""
         solver = self._solver
         modes, parameter, matrix = solver.basis[:-1], solver.basis[-1], solver.jacobian[:, :-1]
-        centre, signed = (
-            solver.reduced(solver.at.residual),
-            np.kron([[1], [-1]], np.eye(len(modes))),
-        )
+        centre = solver.reduced(solver.at.residual)
+        signed = np.kron([[1], [-1]], np.eye(len(modes)))
 
         def along_modes(t: float) -> float:
             values = self._sampled(t * signed @ modes)[1]
             return float(np.abs((values - centre) / t - signed @ matrix).max())
 
         def along_parameter(t: float) -> float:
-            small = self._system.options.second_difference_step * radius
+            small = OPTIONS.second_difference_step * radius
             offsets = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]]) * [small, t]
             values = self._sampled(offsets @ [modes.sum(axis=0), parameter])[1]
-            return float(
-                np.abs((values[::2] - values[1::2]) / (2 * small) - matrix.sum(axis=1)).max()
-            )
+            slopes = (values[::2] - values[1::2]) / (2 * small)
+            return float(np.abs(slopes - matrix.sum(axis=1)).max())
 
-        radius = _shortened(along_modes, self._system.options.max_radius, change)
+        radius = _shortened(along_modes, OPTIONS.max_radius, change)
         reach = _shortened(along_parameter, 1 / self._system.length(parameter), change)
         return np.vstack([radius * modes, reach * parameter])
 
@@ -156,7 +143,7 @@ class ReducedEquation:
         """The points at rows of offsets that solve the equations on the complement, and σ there."""
         system, solver = self._system, self._solver
         points = solver.at.point + offsets
-        for remaining in reversed(range(system.options.chord_steps + 1)):
+        for remaining in reversed(range(OPTIONS.chord_steps + 1)):
             evaluations = [system.evaluate(point) for point in points]
             points = np.array([at.point for at in evaluations])
             residuals = np.array([at.residual for at in evaluations])
@@ -164,9 +151,7 @@ class ReducedEquation:
                 corrections = system.direction(solver.complement(residuals, refine=False))
                 points = points - corrections
         for correction, offset in zip(corrections, offsets, strict=True):
-            if not system.length(correction) <= system.options.fit_tolerance * system.length(
-                offset
-            ):
+            if not system.length(correction) <= OPTIONS.fit_tolerance * system.length(offset):
                 raise ConvergenceError("The chord iteration on the complement does not converge.")
         return points, solver.reduced(residuals)
 
@@ -178,15 +163,15 @@ class ReducedEquation:
         across[:-1, :-1] -= tangents.T @ tangents
         point, previous = self._sampled(z[None] @ self.axes)[0][0], math.inf
         with suppress(ConvergenceError):
-            for _ in range(system.options.max_newton_steps):
+            for _ in range(OPTIONS.max_newton_steps):
                 at = system.evaluate(point)
                 correction = system.direction(solver.complement(at.residual, refine=False))
                 values = solver.reduced(system.evaluate(at.point - correction).residual)
                 jacobian = across[:-1, :-1] @ self._polynomial.jacobians(z[None])[0] @ across
-                moved = on_sphere(z - np.linalg.lstsq(jacobian, values, _CONVERGED)[0])
+                moved = on_sphere(z - np.linalg.lstsq(jacobian, values, OPTIONS.root_tolerance)[0])
                 step = (moved - z) @ self.axes - correction
                 size = system.length(step) / system.length(z @ self.axes)
-                if not _CONVERGED < size < min(2 * previous, 0.3):
+                if not OPTIONS.root_tolerance < size < min(2 * previous, 0.3):
                     break
                 z, point, previous = moved, at.point + step, min(size, previous)
         return z, point
@@ -194,10 +179,10 @@ class ReducedEquation:
 
 def _shortened(change_at: Callable[[float], float], length: float, allowed: float) -> float:
     """The longest of some lengths over which a function stays within a bound."""
-    for _ in range(_MOST_SHORTENINGS):
+    for _ in range(OPTIONS.max_axis_reductions):
         change = math.inf
         with suppress(ConvergenceError):
             if (change := change_at(length)) <= allowed:
                 return length
-        length *= _SHORTER if change < 4 * allowed else _SHORTER**3
+        length *= OPTIONS.axis_reduction if change < 4 * allowed else OPTIONS.axis_reduction**3
     raise ConvergenceError("The equations change abruptly there.")

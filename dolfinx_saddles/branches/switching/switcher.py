@@ -8,11 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...algorithms.acceptance import accept
 from ...algorithms.iterations.arclength import last_axis
 from ...algorithms.iterations.newton import find_root
+from ...algorithms.solution_set import SolutionSet
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..bifurcations.detection import BifurcationDetector
+from ..options import OPTIONS
 from ..parameter import Parameter
 from ..stepping.corrector import SolutionCurve, corrected_state
 from ..stepping.eigenspace import CriticalEigenspace
@@ -22,13 +25,13 @@ from .reduced import ReducedEquation, reduction
 
 
 class BranchSwitcher:
-    """Finds seeds around one branch point. Each faces away from it.
+    """Finds *seeds*: one regular state on each arm of a branch point, with an outward tangent.
 
     Args:
         centre: The eigenspace at that point, with the kernel in which the branches are sought.
 
     Attributes:
-        lost: The number of arms on which the corrector has failed.
+        failures: The number of arms on which the corrector has failed.
     """
 
     def __init__(self, centre: CriticalEigenspace) -> None:
@@ -45,10 +48,10 @@ class BranchSwitcher:
         mode, parameter = basis
         aa, ap, pp = (
             solver.reduced(system.second_derivative(solver.at, a, b))[0]
-            for a, b in ((mode, mode), (mode, parameter), (parameter, parameter))
+            for a, b in ((mode, None), (mode, parameter), (parameter, None))
         )
         (low, high), axes = np.linalg.eigh([[aa, ap], [ap, pp]])
-        if min(-low, high) <= system.options.slow_rate:
+        if min(-low, high) <= OPTIONS.slow_rate:
             return []
         roots = [axes @ [math.sqrt(high), sign * math.sqrt(-low)] for sign in (1, -1)]
         roots = [root * math.copysign(1, max(root, key=abs)) for root in roots]
@@ -69,12 +72,11 @@ class BranchSwitcher:
         """A seed at each root of the reduced equation."""
         start, centre = WarmStart.of(self._centre), self._centre.at.point
         for guess, normal, symmetry in equation.roots():
-            # The kernel's modes stay deflated; those along an orbit are held instead.
+            # The kernel's modes stay deflated; those along an orbit get a phase condition instead.
             own = start._replace(symmetry=symmetry)
             if len(symmetry) > len(start.symmetry):
-                own = own._replace(
-                    modes=start.modes.take(~start.kernel), kernel=start.kernel[~start.kernel]
-                )
+                others = ~start.kernel
+                own = own._replace(modes=start.modes.take(others), kernel=start.kernel[others])
             try:
                 step = self._system.length(guess - centre)
                 yield replace(corrected_state(SolutionCurve, own, guess, normal, step), solvers=[])
@@ -98,9 +100,7 @@ class BranchSwitcher:
             arms, found = roots[side * roots[:, -1] > 0], list[ContinuationState]()
             room = (parameter.end(side) - centre[-1]) / (axes[-1, -1] * side)
             distance = 1.0
-            while len(found) < len(arms) and distance < min(
-                room, self._system.options.max_extrapolation
-            ):
+            while len(found) < len(arms) and distance < min(room, OPTIONS.max_extrapolation):
                 distance = min(2 * distance, room)
                 found = self._distinct_solutions(arms, axes, side * distance)
                 yield from found
@@ -115,25 +115,18 @@ class BranchSwitcher:
         self, arms: Array, axes: Array, distance: float
     ) -> list[ContinuationState]:
         """The solutions at one λ near arms whose amplitudes grow like the root of its change."""
-        system, states = self._system, list[ContinuationState]()
+        centre, parameter, states = self._centre.at.point, self._system.problem.parameter, []
+        value = np.clip(centre[-1] + distance * axes[-1, -1], parameter.low, parameter.high)
+        solutions = SolutionSet(self._system.discretization([value]), orbits=False)
         for arm in arms:
-            guess = (
-                self._centre.at.point
-                + np.append(arm[:-1] * math.sqrt(distance / arm[-1]), distance) @ axes
-            )
-            guess[-1] = np.clip(
-                guess[-1], system.problem.parameter.low, system.problem.parameter.high
-            )
+            guess = centre + np.append(arm[:-1] * math.sqrt(distance / arm[-1]), distance) @ axes
             with suppress(ConvergenceError):
-                own = system.near(guess)
-                point = np.append(
-                    find_root(own.functional, own.unknowns(guess), persist=False).x, guess[-1]
-                )
-                if all(own.length(point - s.point) > own.options.same_point for s in states):
-                    state = SolutionCurve(WarmStart.cold(own), last_axis(point) * distance).state(
-                        point
-                    )
-                    states.append(replace(state, solvers=[]))
+                own = self._system.near(np.append(guess[:-1], value))
+                root = accept(own.functional, find_root(own.functional, guess[:-1], persist=False))
+                if solutions.find(root) is None:
+                    curve = SolutionCurve(WarmStart.cold(own), last_axis(guess) * distance)
+                    states.append(replace(curve.state(np.append(root.x, value)), solvers=[]))
+                    solutions.members.append(root)
         return states
 
     def within_limits(
@@ -145,17 +138,10 @@ class BranchSwitcher:
             if not parameter.contains(value):
                 near, far = parameter.end(value - parameter.low), 2 * value - parameter.start
                 outside = replace(parameter, low=min(near, far), high=max(near, far))
-                seed = next(
-                    (
-                        s
-                        for s in self._inward(seed, outside, 100)
-                        if parameter.contains(s.point[-1])
-                    ),
-                    seed,
-                )
-            for state in itertools.chain(
-                [seed], self._inward(seed, parameter, self._system.options.inward_steps)
-            ):
+                inward = self._inward(seed, outside, 100)
+                seed = next((s for s in inward if parameter.contains(s.point[-1])), seed)
+            inward = self._inward(seed, parameter, OPTIONS.inward_steps)
+            for state in itertools.chain([seed], inward):
                 if not parameter.contains(state.point[-1]):
                     break
                 if not stops(state):
@@ -174,10 +160,7 @@ class BranchSwitcher:
         )
         distance = first = system.length(seed.point - centre)
         for _ in range(steps):
-            if (
-                stepper.at_end
-                or not first / 2**system.options.inward_steps < distance <= 1.5 * first
-            ):
+            if stepper.at_end or not first / 2**OPTIONS.inward_steps < distance <= 1.5 * first:
                 return
             stepper.length = distance / 2
             stepper.accept(stepper.attempt().last)
@@ -186,20 +169,17 @@ class BranchSwitcher:
 
     def _first_step(self, tangent: Array, normal: Array) -> ContinuationState | None:
         """A solution near enough for the tangent and the other eigenvalues to be the centre's."""
-        centre, system, options = self._centre, self._system, self._system.options
-        start, kernel = WarmStart.of(centre), centre.modes.vectors[centre.kernel]
+        centre, system = self._centre, self._system
+        start, kernel = WarmStart.of(centre), centre.kernel_modes.vectors
         # The first step back from the seed then passes the centre, and does not end on it.
-        length = 0.6 * options.first_length
-        while length > options.same_point:
+        length = 0.6 * OPTIONS.first_length
+        while length > OPTIONS.same_point:
             with suppress(ConvergenceError):
                 guess = centre.at.point + length * tangent
                 seed = corrected_state(SolutionCurve, start, guess, normal, length)
-                inside = seed.eigenspace.overlaps(kernel).sum(axis=1) >= 0.5
-                index = seed.eigenspace.with_kernel(inside).index
-                if (
-                    index == centre.index
-                    and system.angle(seed.tangent, tangent) <= options.max_angle
-                ):
+                index = seed.eigenspace.with_kernel(seed.eigenspace.within(kernel)).index
+                angle = system.angle(seed.tangent, tangent)
+                if index == centre.index and angle <= OPTIONS.max_angle:
                     return seed
             length /= 3
         return None

@@ -10,11 +10,12 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.petsc_options import PetscOptions
-from ...branches.parameter import Parameter, value_of
+from ...branches.parameter import Parameter
 from ...branches.problem import ContinuationProblem, MinimumScales
 from ...branches.results.branch import Branch
 from ...branches.results.record import Event, Record
 from ...energy.packing import PackedProblem, UnpackedProblem
+from ...energy.parameters import value_of
 from ...energy.problem import Problem, with_parameters
 from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
