@@ -59,8 +59,7 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
 def excess_cell_ratio(functional: Discretization, squares: Array, excess: float) -> float:
     """The number of cells divided by that of an optimal mesh for the tolerance. Collective.
 
-    The optimal mesh equidistributes the indicators. `excess` is the estimate divided by the
-    tolerance.
+    The optimal mesh equidistributes the indicators. `excess` is the ratio estimate / tolerance.
     """
     dim, order = functional.problem.mesh.topology.dim, 2 * functional.problem.degree
     parts = squares * (excess / (root_sum(functional.comm, squares) or 1.0)) ** 2

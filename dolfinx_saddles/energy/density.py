@@ -66,11 +66,8 @@ class Density:
 
     def __init__(self, arguments: Arguments) -> None:
         mesh, degree, components = arguments.mesh, arguments.degree, arguments.components
-        self._form_signature, self.degree, self.components = (
-            _form_signature(arguments),
-            degree,
-            components,
-        )
+        self._form_signature = _form_signature(arguments)
+        self.degree, self.components = degree, components
         self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_COUNT)
         self.x, self.normal = ufl.SpatialCoordinate(self.domain), ufl.FacetNormal(self.domain)
         shape = (components,) if components > 1 else None

@@ -50,8 +50,7 @@ def transferred_arguments(arguments: Arguments, transfer: Transfer) -> Arguments
     for name, value in parameters.items():
         if isinstance(value, fem.Function) and value.function_space.mesh is transfer.old:
             parameters[name] = transfer.function(value)
-    if isinstance(tags, MeshTags) and cpp_object(tags).topology is cpp_object(
-        transfer.old.topology
-    ):
+    topology = cpp_object(transfer.old.topology)
+    if isinstance(tags, MeshTags) and cpp_object(tags).topology is topology:
         tags = transfer.facet_tags(tags)
     return dataclasses.replace(arguments, parameters=MappingProxyType(parameters), facet_tags=tags)

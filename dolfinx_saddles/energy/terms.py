@@ -165,11 +165,8 @@ class Terms:
 
 def _same_boundary(new: Arguments, old: Arguments) -> bool:
     """Whether the conditions are surely the same: callables and functions may have changed."""
-    plain = (
-        is_constant_data(new.dirichlet)
-        and is_constant_data(old.dirichlet)
-        and new.dirichlet == old.dirichlet
-    )
+    a, b = new.dirichlet, old.dirichlet
+    plain = is_constant_data(a) and is_constant_data(b) and a == b
     whole = not any(isinstance(given.surface, Mapping) or given.shape for given in (new, old))
     alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
     return plain and whole and alike and new.mesh is old.mesh

@@ -54,10 +54,8 @@ class FieldAction(GroupAction):
     def image(self, g: Element, x: Array, *, variation: bool = False) -> Array:
         if g == self.identity:
             return x
-        values, centre = (
-            self._evaluator(g[: self._dim])(x, variation),
-            self._centre * (not variation),
-        )
+        values = self._evaluator(g[: self._dim])(x, variation)
+        centre = self._centre * (not variation)
         mapped = permuted(g[self._dim :], values - centre, self._dim)
         image = self._space.from_values(mapped + centre, variation=variation)
         if variation:

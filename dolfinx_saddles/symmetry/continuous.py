@@ -13,7 +13,7 @@ the generators are the null space of these conditions, which are sampled at rand
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -74,10 +74,8 @@ class Generators:
 
     def combined(self, weights: Array, translations: tuple[int, ...] = ()) -> "Generators":
         """The linear combinations with the rows of `weights` as coefficients."""
-        t, W, b, B, C = (
-            np.tensordot(weights, c, 1) for c in (self.t, self.W, self.b, self.B, self.C)
-        )
-        return Generators(t, W, b, B, C, self.middle, self.centre, self.amplitude, translations)
+        parts = {k: np.tensordot(weights, getattr(self, k), 1) for k in ("t", "W", "b", "B", "C")}
+        return replace(self, translations=translations, **parts)
 
     def xi(self, x: Array) -> Array:
         """The velocity of points of shape (3, n), with shape (generator, dim, n)."""
@@ -215,9 +213,7 @@ def _density_conditions(
     parameters = problem.terms.inputs_at(x)
     defects = np.array([[g(jet, parameters) for g in integrands.constraints] for jet in jets])
     defects = defects.reshape(2, -1, x.shape[1]) - mean_targets(problem)[:, None]
-    first, second = (
-        _lie_derivative(integrands.energy, generators, jet, parameters) for jet in jets
-    )
+    first, second = (_lie_derivative(integrands.energy, generators, j, parameters) for j in jets)
     yield _normalised(first - second, np.abs(first) + np.abs(second), (defects[0] - defects[1]).T)
     for integrand in integrands.constraints:
         rates = _lie_derivative(integrand, generators, jets[0], parameters)

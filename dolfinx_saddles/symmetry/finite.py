@@ -160,12 +160,10 @@ class InvarianceTest:
 
     def _preserves_densities(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
         """Compare densities modulo functions of x and linear combinations of the constraints."""
-        integrands = self._integrands
+        densities = self._integrands.energy, *self._integrands.constraints
         moved = [self._moved(g, centre, jet, image.x) for jet in self._jets]
         old, new = (
-            np.array(
-                [[f(jet, at) for f in (integrands.energy, *integrands.constraints)] for jet in jets]
-            )
+            np.array([[f(jet, at) for f in densities] for jet in jets])
             for jets, at in ((self._jets, own.parameters), (moved, image.parameters))
         )
         if (np.isfinite(old) != np.isfinite(new)).any():

@@ -63,9 +63,8 @@ class KernelAction:
                 tangents = np.einsum("gij,pj->pig", self._matrices, moved)
                 inverses = np.linalg.pinv(tangents, OPTIONS.min_rotation)
                 angles = (inverses @ (target[:-1] - moved)[..., None])[..., 0]
-                angles /= np.maximum(np.linalg.norm(angles, axis=1) / OPTIONS.max_sphere_step, 1.0)[
-                    :, None
-                ]
+                lengths = np.linalg.norm(angles, axis=1, keepdims=True)
+                angles /= np.maximum(lengths / OPTIONS.max_sphere_step, 1.0)
                 turns, term = np.tensordot(angles, self._matrices, 1), moved
                 for order in range(1, 5):
                     term = (turns @ term[..., None])[..., 0] / order

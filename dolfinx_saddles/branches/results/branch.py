@@ -81,7 +81,7 @@ class Branch:
     @guarded
     def at(self, value: float) -> list[CriticalPoint]:
         """The solutions at exactly this value, in their order along the branch. Collective."""
-        return _solutions_at([self], {}, value)
+        return _solutions_at([self], None, value)
 
     def segments(self, value: float) -> Iterator[tuple[Record, Record]]:
         """The neighbouring records around a value, or twice one that has it; no part of the API."""
@@ -145,7 +145,7 @@ def branches_of(result: Branch | Diagram) -> list[Branch]:
 
 
 def _solutions_at(
-    branches: list[Branch], originals: dict[Event, Event], value: float
+    branches: list[Branch], originals: dict[Event, Event] | None, value: float
 ) -> list[CriticalPoint]:
     """The distinct solutions of some branches at a value; `originals` is that of a `Diagram`."""
     problem = branches[0].continuation
@@ -161,17 +161,18 @@ def _solutions_at(
         for ends in branch.segments(value):
             own = [end.event for end in ends if end.event]
             # At an event, its point stands for all branches that meet there.
-            events = [*(originals.get(event, event) for event in own), *own]
+            events = [*(originals.get(event, event) for event in own if originals), *own]
             points = [event.point for event in events if parameter.equal(value, event.parameter)]
             new = _BranchSolution(points[0]) if points else _solved(problem, ends, value)
             if new and not any(map(new.coincides, solutions)):
                 solutions.append(new)
-                if not index_fits(ends, new.point.index or 0, new.point.nullity or 0):
+                fits = index_fits(ends, new.point.index or 0, new.point.nullity or 0)
+                if originals is not None and not fits:
                     warn(
                         f"A solution at {parameter.name} = {value:.10g} has index "
                         f"{new.point.index}, unlike the points of its branch on both sides. A step "
-                        "has passed over events here, so solutions may be missing. Repeat the "
-                        "continuation with a smaller max_step."
+                        "has passed over events here, so solutions may be missing. Compute the "
+                        "diagram with a smaller max_step."
                     )
     return [found.point for found in solutions]
 

@@ -63,10 +63,8 @@ class Segment:
             system = ExtendedSystem(problem, functional, np.append(x, record.parameters))
         self.system = system
         self.ends = [
-            np.append(
-                system.discretization(record.parameters).state(u, "a state"), record.parameters
-            )
-            for record, u in zip(self._records, functions, strict=True)
+            np.append(system.discretization(r.parameters).state(u, "a state"), r.parameters)
+            for r, u in zip(self._records, functions, strict=True)
         ]
         one_mesh = all(u.function_space.mesh is system.functional.problem.mesh for u in functions)
         self._mismatch = 0.0 if one_mesh else problem.mesh_difference
@@ -124,10 +122,8 @@ class Segment:
             fraction = system.product(point - a, chord) / length**2
             offset = system.length(a + fraction * chord - point)
             slack = self._mismatch / length
-            if (
-                -slack <= fraction <= 1 + slack
-                and offset <= OPTIONS.event_margin * length + self._mismatch
-            ):
+            allowed = OPTIONS.event_margin * length + self._mismatch
+            if -slack <= fraction <= 1 + slack and offset <= allowed:
                 return system.length(self.intersection(chord, point) - point) <= near
         return False
 

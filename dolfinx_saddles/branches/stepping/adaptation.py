@@ -127,9 +127,8 @@ class BranchAdaptor:
         self._least_excess = min(excess, functional.space.cells)
         # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
         allowed = target ** (1 + 1 / functional.problem.degree) * state.system.units[0]
-        if (
-            problem := coarsen(self._problem.initial, functional.space.to_function(x), allowed)
-        ) is None:
+        problem = coarsen(self._problem.initial, functional.space.to_function(x), allowed)
+        if problem is None:
             return None
         try:
             coarse = functional.on_mesh_of(problem)

@@ -48,9 +48,9 @@ class DeflatedSolver:
         self.system, self.at, self._hessian = system, at, hessian
         modes, (unit, *units) = deflated.vectors, system.units
         borders = np.vstack([modes, symmetry])
-        self._solve = (
-            BorderedSolver(system.comm, solve, system.mass @ borders) if len(borders) else solve
-        )
+        if len(borders):
+            solve = BorderedSolver(system.comm, solve, system.mass @ borders)
+        self._solve = solve
         derivatives = [system.parameter_derivative(at, i, order) for i in range(len(units))]
         dx, rates = (np.array(rows) * np.c_[units] for rows in zip(*derivatives, strict=True))
         self.basis = dx - system.direction(self.complement(rates))

@@ -55,9 +55,8 @@ def _least_curvature(problem: ContinuationProblem, functional: Discretization, x
     with suppress(ValueError, ConvergenceError):
         there = functional.with_parameters({parameter.name: parameter.generic})
         change = abs(there.fitted(x).curvature - functional.fitted(x).curvature)
-    diffusion = functional.least_diffusion / float(
-        np.sum(np.diff(functional.space.corners, axis=0) ** 2)
-    )
+    sides = np.diff(functional.space.corners, axis=0)
+    diffusion = functional.least_diffusion / float(np.sum(sides**2))
     return OPTIONS.curvature_fraction * min(diffusion, change or math.inf)
 
 
@@ -68,10 +67,8 @@ class _CurvatureProbe:
         self._system, self._at, self._modes = system, at, modes
         functional = at.functional
         # With weights that vanish at the last eigenvalue, it depends on no choice of a basis.
-        weights = (
-            1 + OPTIONS.negligible_amplitude - np.abs(modes.values) / np.abs(modes.values).max()
-        ) ** 2
-        weights = np.nan_to_num(weights, nan=1.0)
+        relative = np.abs(modes.values) / np.abs(modes.values).max()
+        weights = np.nan_to_num((1 + OPTIONS.negligible_amplitude - relative) ** 2, nan=1.0)
         weights *= dot(system.comm, modes.vectors, functional.random_residual(0))
         self._scale = float(weights**2 @ modes.scales / (weights @ weights))
         mode = weights @ modes.vectors
@@ -105,17 +102,15 @@ class _CurvatureProbe:
     def parameter_scale(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
         parameter = self._system.problem.parameters[which]
-        step = parameter.generic - parameter.start
+        step, limit = parameter.generic - parameter.start, OPTIONS.max_scale * parameter.width
         change = self._change(which, step, amplitude)
         factor = 0.1 if change > 10 else 10.0
         for _ in range(OPTIONS.scale_decades):
             if change and (change <= 10 if factor < 1 else change >= 0.01):
-                return min(abs(step) / change, OPTIONS.max_scale * parameter.width)
+                return min(abs(step) / change, limit)
             step *= factor
             change = self._change(which, step, amplitude)
-            if factor > 1 and (
-                math.isinf(change) or abs(step) > OPTIONS.max_scale * parameter.width
-            ):
+            if factor > 1 and (math.isinf(change) or abs(step) > limit):
                 break
         return parameter.scale
 
@@ -137,16 +132,14 @@ class _CurvatureProbe:
 
     def _amplitude(self, at: Evaluation) -> float:
         system, functional, first = self._system, at.functional, self._curvature_at(at.point)
-        residual_norm = (
-            abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
-        )
+        slope = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
         size = functional.space.peak(at.x)
-        least = OPTIONS.negligible_amplitude * max(size, residual_norm / (self._scale + abs(first)))
+        least = OPTIONS.negligible_amplitude * max(size, slope / (self._scale + abs(first)))
 
         def curvature(t: float) -> float:
             return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)
 
-        amplitude = nonlinear_amplitude(curvature, self._scale, residual_norm + self._scale * size)
+        amplitude = nonlinear_amplitude(curvature, self._scale, slope + self._scale * size)
         # A nonlinear constraint takes back most of a long step.
         return min(amplitude, size) if functional.constraints.is_nonlinear and size else amplitude
 

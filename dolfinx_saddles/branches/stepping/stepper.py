@@ -172,13 +172,9 @@ class ArclengthStepper:
         bisector = first.tangent + last.tangent / system.length(last.tangent)
         if angle > most or system.angle(last.point - first.point, bisector) > most / 4:
             raise ConvergenceError("The curve has a corner, or the step has left it.")
-        change = abs(last.point[-1] - first.point[-1])
-        if (
-            self._max_change
-            and change > self._max_change
-            and not self._parameter.equal(change, self._max_change)
-        ):
-            raise StepRejected("The step exceeds max_step.", 0.99 * self._max_change / change)
+        change, limit = abs(last.point[-1] - first.point[-1]), self._max_change
+        if limit and change > limit and not self._parameter.equal(change, limit):
+            raise StepRejected("The step exceeds max_step.", 0.99 * limit / change)
         return angle
 
     def _max_length(self) -> float:
