@@ -74,9 +74,8 @@ class DiagramExplorer:
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
         known = self if self._branches else None
         branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
-        self._unexplored += [
-            f"Branch {len(self._branches)}: {s}" for s in incompleteness_notes(branch)
-        ]
+        notes = incompleteness_notes(branch)
+        self._unexplored += [f"Branch {len(self._branches)}: {note}" for note in notes]
         self._branches.append(branch)
         self._events.add(branch)
         self._queue += [record for record in branch.records if record.event] + unfolded
@@ -158,7 +157,7 @@ class DiagramExplorer:
 
         Args:
             imperfect: Whether the mesh alone keeps the point from being a branch point with this
-                kernel. The arms of that branch point are then sought beyond the sphere too.
+                kernel. All arms of the perfect branch point must then cross the sphere.
         """
         switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
         self._spheres.append(Sphere(centre.system, centre.at, equation.axes))
@@ -166,12 +165,12 @@ class DiagramExplorer:
         logger.debug("%d arms leave %.10g.", len(seeds), centre.at.point[-1])
         for seed in seeds:
             self._follow_seed(switcher, seed, event)
-        if imperfect and len(arms := equation.perfect_roots()) > len(seeds):
-            for seed in switcher.beyond_sphere(arms, equation.axes):
-                self._follow_seed(switcher, seed, event)
-        elif failures := switcher.failures:
+        if failures := switcher.failures:
+            raise ConvergenceError(f"{failures} of its {failures + len(seeds)} arms led nowhere.")
+        if imperfect and (missing := len(equation.perfect_roots()) - len(seeds)) > 0:
             raise ConvergenceError(
-                f"{failures} of its {failures + len(seeds)} directions led nowhere."
+                f"The mesh splits or opens it so widely that {missing} of its arms were not found; "
+                "refine the mesh, or give tol."
             )
 
     def _follow_seed(

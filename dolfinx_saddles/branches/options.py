@@ -74,7 +74,6 @@ class ContinuationOptions:
         orbit_steps: The Gauss-Newton steps that move one root along its orbit towards another.
         same_orbit: The distance on the unit sphere at which the two count as equivalent.
         chord_steps: The iterations on the kernel's complement for each sample of that equation.
-        max_extrapolation: An arm that the sphere misses is sought up to this multiple of its λ.
         inward_steps: A seed beyond the span or `stop` halves its distance at most so often.
         max_multiplicity: The largest kernel whose reduced equation is solved.
         split_extent: Secondary bifurcations belong to a split branch point if they lie within
@@ -149,7 +148,6 @@ class ContinuationOptions:
     orbit_steps: int = 30
     same_orbit: float = 0.05
     chord_steps: int = 4
-    max_extrapolation: float = 16.0
     inward_steps: int = 10
     max_multiplicity: int = 8
     split_extent: float = 10.0

@@ -84,6 +84,16 @@ def test_a_step_that_ends_exactly_on_a_branch_point(diffusion, spectral):
     assert events_of(branch) == [BRANCH] and places_of(branch) == approx([0], abs=1e-9)
 
 
+@pytest.mark.parametrize("end", [1.0, 0.01])
+def test_rows_that_land_where_an_eigenvalue_vanishes_with_no_slope(end):
+    """The eigenvalue of zero is -p³, which is zero to the solvers' precision on an interval."""
+    problem = ds.Problem(
+        line(4), lambda u, x, p: -(p**3) * u**2 / 2 + u**4 / 4, parameters={"p": -end}
+    )
+    branch = ds.continuation(problem, 0.0, "p", (-end, end))
+    assert events_of(branch) == [BRANCH] and places_of(branch) == approx([0], abs=3e-3)
+
+
 def test_rows_that_land_on_successive_branch_points():
     problem = pitchforks(line(4, 0, np.pi), -1.0, diffusion=0.05)
     branch = ds.continuation(problem, 0.0, "k", (-1, 0.3), max_step=0.05, spectral=8)

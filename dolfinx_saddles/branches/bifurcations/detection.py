@@ -18,6 +18,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from ...support.parallel import Array, dot
+from ...support.progress import log_fallback
 from ..options import OPTIONS
 from ..stepping.eigenspace import CriticalEigenspace, explains_index
 from ..stepping.state import ContinuationState
@@ -178,6 +179,7 @@ def _event_at(
     change = after.index - before.index
     if explains_index(change, after.nullity - before.nullity) and not turned:
         return None
+    log_fallback("the end of the shortest step is taken for the event on it")
     kernel = last.eigenspace.modes.nearest_zero(abs(change) or 1)
     kind = "fold" if change and (turned or _parameter_is_stationary(last)) else "branch"
     return last.as_event(kind, kernel)

@@ -7,7 +7,6 @@ from contextlib import suppress
 import numpy as np
 
 from ...support.errors import ConvergenceError
-from ..options import OPTIONS
 from ..problem import ContinuationProblem
 from ..stepping.state import ContinuationState
 from .record import Record, Recorder
@@ -22,7 +21,6 @@ def grouped(
     Such a run is a multiple branch point that the mesh has split into simple ones, or a stretch on
     which an eigenvalue passes through zero so slowly that it is zero to the solvers' precision.
     """
-    records = _without_repeats(problem, records)
     runs = [*_split(records), *_degenerate(records)]
     for first, last, multiplicity in sorted(runs, reverse=True):
         around = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
@@ -34,24 +32,6 @@ def grouped(
             event = state.as_event(kind, state.eigenspace.modes.nearest_zero(multiplicity))
             records[first : last + 1] = [recorder(event)._replace(width=width)]
     return records
-
-
-def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> list[Record]:
-    """The records, with one event for all that an eigenvalue makes while it is numerically zero."""
-    kept: list[Record] = []
-    position, parameter = 0, problem.parameter
-    for singular, group in itertools.groupby(records, lambda record: record.is_singular):
-        run = list(group)
-        events = [record for record in run if record.event] if singular else []
-        position += len(run)
-        values = [record.parameter for record in events]
-        near = len(events) > 1 and np.ptp(values) <= OPTIONS.same_point * parameter.unit(values[0])
-        if near and len({record.row["index"] for record in events}) == 1:
-            around = kept[-1:] + records[position : position + 1]
-            kind = "fold" if len({record.row["index"] for record in around}) > 1 else "branch"
-            run = [next((r for r in events if r.event and r.event.kind == kind), events[0])]
-        kept += run
-    return kept
 
 
 def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:

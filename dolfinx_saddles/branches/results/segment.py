@@ -11,6 +11,7 @@ from ...algorithms.families import on_one_family
 from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ...support.progress import log_fallback
 from ..bifurcations.location import EventCurve
 from ..options import OPTIONS
 from ..problem import ContinuationProblem, require_problem_of
@@ -97,6 +98,7 @@ class Segment:
             if margins[0] <= fraction <= 1 - margins[1]:
                 with suppress(ConvergenceError):
                     return self._corrected(guess, normal, chord)
+            log_fallback("the segment of the branch is bisected")
             try:
                 middle = self._corrected(ends[0] + chord / 2, chord, chord)
             except ConvergenceError:

@@ -15,6 +15,7 @@ import numpy as np
 from ...algorithms.neighbours import canonical_bases
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ...support.progress import log_fallback
 from ..bifurcations.kernel_action import KernelAction
 from ..options import OPTIONS
 from ..stepping.bordered import DeflatedSolver
@@ -82,6 +83,7 @@ class ReducedEquation:
                 self._polynomial = GradientPolynomial(points, self._values)
                 if self._polynomial.misfit <= OPTIONS.fit_tolerance:
                     return
+            log_fallback("the reduced equation is fitted on a smaller sphere")
             change *= 0.6
         raise ConvergenceError("The energy is not smooth enough there to reduce the equations.")
 

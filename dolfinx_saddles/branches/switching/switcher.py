@@ -8,12 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...algorithms.acceptance import accept
-from ...algorithms.iterations.arclength import last_axis
-from ...algorithms.iterations.newton import find_root
-from ...algorithms.solution_set import SolutionSet
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
+from ...support.progress import log_fallback
 from ..bifurcations.detection import BifurcationDetector
 from ..options import OPTIONS
 from ..parameter import Parameter
@@ -83,52 +80,6 @@ class BranchSwitcher:
             except ConvergenceError:
                 self.failures += 1
 
-    def beyond_sphere(self, roots: Array, axes: Array) -> Iterator[ContinuationState]:
-        """Seeds for the arms of the perfect branch point, where they have outgrown the splitting.
-
-        Newton's method starts on each arm at twice, four times, ... its distance in λ, up to the
-        end of the span, until all arms on one side give distinct solutions.
-
-        Args:
-            roots: The arms, in the coordinates of `ReducedEquation`, which has these `axes`.
-
-        Raises:
-            ConvergenceError: If they never do.
-        """
-        centre, parameter, missing = self._centre.at.point, self._system.problem.parameter, 0
-        for side in (1, -1):
-            arms, found = roots[side * roots[:, -1] > 0], list[ContinuationState]()
-            room = (parameter.end(side) - centre[-1]) / (axes[-1, -1] * side)
-            distance = 1.0
-            while len(found) < len(arms) and distance < min(room, OPTIONS.max_extrapolation):
-                distance = min(2 * distance, room)
-                found = self._distinct_solutions(arms, axes, side * distance)
-                yield from found
-            missing += len(arms) - len(found) if distance > 1 else 0
-        if missing:
-            raise ConvergenceError(
-                f"The mesh splits or opens it so widely that {missing} of its {len(roots)} arms "
-                "were not found; refine the mesh, or give tol."
-            )
-
-    def _distinct_solutions(
-        self, arms: Array, axes: Array, distance: float
-    ) -> list[ContinuationState]:
-        """The solutions at one λ near arms whose amplitudes grow like the root of its change."""
-        centre, parameter, states = self._centre.at.point, self._system.problem.parameter, []
-        value = np.clip(centre[-1] + distance * axes[-1, -1], parameter.low, parameter.high)
-        solutions = SolutionSet(self._system.discretization([value]), orbits=False)
-        for arm in arms:
-            guess = centre + np.append(arm[:-1] * math.sqrt(distance / arm[-1]), distance) @ axes
-            with suppress(ConvergenceError):
-                own = self._system.near(np.append(guess[:-1], value))
-                root = accept(own.functional, find_root(own.functional, guess[:-1], persist=False))
-                if solutions.find(root) is None:
-                    curve = SolutionCurve(WarmStart.cold(own), last_axis(guess) * distance)
-                    states.append(replace(curve.state(np.append(root.x, value)), solvers=[]))
-                    solutions.members.append(root)
-        return states
-
     def within_limits(
         self, seed: ContinuationState, stops: Callable[[ContinuationState], bool]
     ) -> ContinuationState | None:
@@ -181,5 +132,6 @@ class BranchSwitcher:
                 angle = system.angle(seed.tangent, tangent)
                 if index == centre.index and angle <= OPTIONS.max_angle:
                     return seed
+            log_fallback("the first step from the branch point is shortened")
             length /= 3
         return None
