@@ -130,10 +130,10 @@ def test_a_new_number_keeps_space_forms_layout_and_symbolic_factorisation():
         PetscOptions.read("newton_"),
     )
     ds.newton(problem, 0.0)
-    layout = discretize(problem, options).layout
+    layout = discretize(problem, options).space.layout
     solvers = {id(solver) for _, solver, _ in layout.factors._kept}
     w = ds.newton(changed, 0.0)
-    assert discretize(changed, options).layout is layout
+    assert discretize(changed, options).space.layout is layout
     assert {id(solver) for _, solver, _ in layout.factors._kept} == solvers
     assert changed.terms.density is problem.terms.density
     anew = ds.Problem(square(6), lambda u, x: -2 * ufl.exp(u), diffusion=1.5, dirichlet=0.0)
