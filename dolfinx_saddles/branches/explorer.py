@@ -12,11 +12,12 @@ from ..support.errors import ConvergenceError
 from ..support.progress import logger
 from .bifurcations.unfolding import clusters, unfolded_near
 from .follower import BranchFollower
-from .results.branch import Branch, Diagram, End
+from .options import OPTIONS
+from .results.branch import Branch, Diagram, EndReason
 from .results.record import Event, Record
 from .results.registry import EventRegistry
 from .results.segment import Segment, eigenspace_at, passes_through
-from .results.warnings import shortcomings
+from .results.warnings import incompleteness_notes
 from .stepping.corrector import SolutionCurve
 from .stepping.eigenspace import CriticalEigenspace
 from .stepping.state import ContinuationState, WarmStart
@@ -26,7 +27,7 @@ from .switching.switcher import BranchSwitcher
 
 
 class SearchEnded(Exception):
-    """The search must stop, for the reason that this holds."""
+    """The search must stop; the message gives the reason."""
 
 
 class DiagramExplorer:
@@ -36,7 +37,7 @@ class DiagramExplorer:
         self._follower, self._problem, self._budget = follower, follower.problem, budget
         self._branches: list[Branch] = []
         self._events = EventRegistry(self._problem)
-        self._waiting: deque[Record | CriticalEigenspace] = deque()
+        self._queue: deque[Record | CriticalEigenspace] = deque()
         self._spheres: list[Sphere] = []
         self._unexplored: list[str] = []
         self._unchecked: set[Event] = set()
@@ -46,58 +47,57 @@ class DiagramExplorer:
         """The diagram, with a sentence for all that is known to be missing."""
         if not self._branches:
             raise KeyboardInterrupt
-        waiting = [item.event for item in self._waiting if isinstance(item, Record)]
+        queued = [item.event for item in self._queue if isinstance(item, Record)]
         notes = [interruption] if interruption else []
         for event in dict.fromkeys(self._events.originals.values()):
-            if event in waiting and event.kind == "branch":
+            if event in queued and event.kind == "branch":
                 notes.append(self._note(event.parameter, ""))
-            elif not (interruption or event in self._unchecked) and (
-                cause := self._events.imbalance(event)
-            ):
-                notes.append(self._note(event.parameter, cause))
-        return Diagram(
-            self._branches, self._events.originals, notes + self._unexplored, self._exhausted
-        )
+            elif not (interruption or event in self._unchecked):
+                cause = self._events.imbalance(event)
+                notes += [self._note(event.parameter, cause)] if cause else []
+        notes += self._unexplored
+        return Diagram(self._branches, self._events.originals, notes, self._exhausted)
 
     def follow(self, state: ContinuationState) -> Branch | None:
         """Follow the branch through a state, unless it is known."""
         if self._branches:
             self.check_interrupt()
-        if self.knows(state):
+        if self.contains(state):
             return None
         if len(self._branches) >= self._budget:
             self._exhausted = True
             raise SearchEnded(
                 f"The budget of {self._budget} branches is spent, and there are more."
             )
-        self._follower.done = len(self._branches) / (len(self._branches) + len(self._waiting) + 1)
+        self._follower.done = len(self._branches) / (len(self._branches) + len(self._queue) + 1)
         parameter = self._problem.parameter
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
         known = self if self._branches else None
         branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
-        self._unexplored += [f"Branch {len(self._branches)}: {s}" for s in shortcomings(branch)]
+        notes = incompleteness_notes(branch)
+        self._unexplored += [f"Branch {len(self._branches)}: {note}" for note in notes]
         self._branches.append(branch)
         self._events.add(branch)
-        self._waiting += [record for record in branch.records if record.event] + unfolded
+        self._queue += [record for record in branch.records if record.event] + unfolded
         self.check_interrupt()
         return branch
 
     def switch(self) -> None:
-        """Follow all that leaves the points which are waiting, and those that it brings."""
-        while self._waiting:
+        """Switch branches at each queued point, and at those that the new branches add."""
+        while self._queue:
             self.check_interrupt()
-            item = self._waiting[0]
+            item = self._queue[0]
             try:
                 if isinstance(item, Record):
                     self._switch_at_event(item)
                 else:
                     self._switch_at_unfolded(item)
             except (ConvergenceError, np.linalg.LinAlgError) as error:
-                value = item.numbers[-1] if isinstance(item, Record) else item.at.point[-1]
+                value = item.parameter if isinstance(item, Record) else item.at.point[-1]
                 self._unexplored.append(self._note(value, str(error)))
                 if isinstance(item, Record) and item.event:
                     self._unchecked.add(self._events.originals[item.event])
-            self._waiting.popleft()
+            self._queue.popleft()
 
     def deflate(self) -> None:
         """Search from each solution at each of some values, until none is left to search from."""
@@ -112,23 +112,22 @@ class DiagramExplorer:
 
     def _switch_at_event(self, record: Record) -> None:
         assert record.event is not None
-        event, events, options = record.event, self._events, self._problem.options
+        event, events = record.event, self._events
         original = events.originals[event]
         if original is not event and not events.imbalance(event):
             return
-        if event.multiplicity > options.max_multiplicity:
+        if event.multiplicity > OPTIONS.max_multiplicity:
             raise ConvergenceError(
-                f"Its multiplicity passes the limit of {options.max_multiplicity}."
+                f"Its multiplicity passes the limit of {OPTIONS.max_multiplicity}."
             )
         segment = Segment(self._problem, record, record)
-        centre = eigenspace_at(
-            segment.system, segment.ends[0], record.row["nullity"], event.multiplicity
-        )
+        nullity = record.row["nullity"]
+        centre = eigenspace_at(segment.system, segment.ends[0], nullity, event.multiplicity)
         if event.kind == "fold" and event.multiplicity == 1:
-            self._waiting += unfolded_near(centre)
+            self._queue += unfolded_near(centre)
             return
         switcher = BranchSwitcher(centre)
-        if End.STOP in self._ends_at(record):
+        if self._is_stopped_at(record):
             self._unchecked.add(original)
         for seed in switcher.along_simple_tangents() if event.multiplicity == 1 else ():
             self._follow_seed(switcher, seed, original)
@@ -136,8 +135,8 @@ class DiagramExplorer:
                 break
         if original is not event:
             return
-        masks = clusters(centre, options.coupling_factor)
-        wide = [mask for mask in masks if mask.sum() <= options.max_multiplicity][-1]
+        masks = clusters(centre, OPTIONS.coupling_factor)
+        wide = [mask for mask in masks if mask.sum() <= OPTIONS.max_multiplicity][-1]
         incomplete = event.multiplicity > 1 or (
             events.imbalance(event) and event not in self._unchecked
         )
@@ -145,7 +144,7 @@ class DiagramExplorer:
             self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 
     def _switch_at_unfolded(self, centre: CriticalEigenspace) -> None:
-        if not self._searched(centre, self._problem.options.mesh_difference):
+        if not self._searched(centre, OPTIONS.mesh_difference):
             masks = [mask for mask in clusters(centre, math.inf) if mask.sum() <= 2]
             wide = masks[-1] if masks else centre.kernel
             imperfect = wide.sum() == centre.multiplicity
@@ -154,11 +153,11 @@ class DiagramExplorer:
     def _switch_on_sphere(
         self, centre: CriticalEigenspace, event: Event | None, *, imperfect: bool
     ) -> None:
-        """Follow all that crosses a sphere about a point.
+        """Follow every curve that crosses a sphere about a branch point.
 
         Args:
             imperfect: Whether the mesh alone keeps the point from being a branch point with this
-                kernel. The arms of that branch point are then sought beyond the sphere too.
+                kernel. All arms of the perfect branch point must then cross the sphere.
         """
         switcher, equation = BranchSwitcher(centre), ReducedEquation(centre)
         self._spheres.append(Sphere(centre.system, centre.at, equation.axes))
@@ -166,11 +165,13 @@ class DiagramExplorer:
         logger.debug("%d arms leave %.10g.", len(seeds), centre.at.point[-1])
         for seed in seeds:
             self._follow_seed(switcher, seed, event)
-        if imperfect and len(arms := equation.perfect_roots()) > len(seeds):
-            for seed in switcher.beyond_sphere(arms, equation.axes):
-                self._follow_seed(switcher, seed, event)
-        elif lost := switcher.lost:
-            raise ConvergenceError(f"{lost} of its {lost + len(seeds)} directions led nowhere.")
+        if failures := switcher.failures:
+            raise ConvergenceError(f"{failures} of its {failures + len(seeds)} arms led nowhere.")
+        if imperfect and (missing := len(equation.perfect_roots()) - len(seeds)) > 0:
+            raise ConvergenceError(
+                f"The mesh splits or opens it so widely that {missing} of its arms were not found; "
+                "refine the mesh, or give tol."
+            )
 
     def _follow_seed(
         self, switcher: BranchSwitcher, seed: ContinuationState, event: Event | None
@@ -182,11 +183,11 @@ class DiagramExplorer:
             self.check_interrupt()
             return end is not None
 
-        lost, state = switcher.lost, switcher.within_limits(seed, stops)
-        stopped = state is None and switcher.lost == lost
+        failures, state = switcher.failures, switcher.within_limits(seed, stops)
+        stopped = state is None and switcher.failures == failures
         branch = state and self.follow(state)
         degenerate = seed.eigenspace.nullity > seed.eigenspace.symmetry.number
-        if event and (stopped or (branch and (degenerate or End.JOINED in branch.ends))):
+        if event and (stopped or (branch and (degenerate or EndReason.JOINED in branch.ends))):
             self._unchecked.add(event)
 
     def _searched(self, centre: CriticalEigenspace, radius: float, least: int = 1) -> bool:
@@ -194,26 +195,17 @@ class DiagramExplorer:
         spheres = (sphere for sphere in self._spheres if len(sphere.axes) > least)
         return any(sphere.radius(centre.at) <= radius for sphere in spheres)
 
-    def _ends_at(self, record: Record) -> list[str]:
-        return [
-            end
-            for branch in self._branches
-            for own, end in zip((branch.records[0], branch.records[-1]), branch.ends, strict=True)
-            if own is record
-        ]
+    def _is_stopped_at(self, record: Record) -> bool:
+        ends = ((b.records[i], b.ends[i]) for b in self._branches for i in (0, -1))
+        return any(own is record and end == EndReason.STOP for own, end in ends)
 
     def split_point_at(self, record: Record) -> Record | None:
         """See `KnownBranches`."""
         return self._events.split_point_at(record)
 
-    def knows(self, state: ContinuationState) -> bool:
+    def contains(self, state: ContinuationState) -> bool:
         """See `KnownBranches`."""
-        if not self._branches:
-            return False
-        row = self._follower.recorder(state).row
-        return any(
-            passes_through(self._problem, b.records, row, state) for b in self._branches[::-1]
-        )
+        return any(passes_through(branch.records, state) for branch in self._branches[::-1])
 
     def _deflate_at(self, value: float, branches: list[Branch], *, thorough: bool) -> None:
         """Search from the solutions that some branches have at one value."""
@@ -235,7 +227,7 @@ class DiagramExplorer:
                 roots += [root_on(source.system.functional, state) for state in new]
 
     def _solutions(self, branches: list[Branch], value: float) -> list[ContinuationState]:
-        """The states of branches at a value; one that is not found is only a start the less."""
+        """The states of branches at a value; those that the corrector fails on are left out."""
         states = []
         for ends in (ends for branch in branches for ends in branch.segments(value)):
             with suppress(ConvergenceError):

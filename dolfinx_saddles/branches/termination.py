@@ -1,6 +1,5 @@
-"""The tests by which one direction of a branch ends, apart from the user's. All is collective."""
+"""The termination tests of one direction of a branch, apart from the user's. Collective."""
 
-import bisect
 import math
 from contextlib import suppress
 from typing import Protocol
@@ -9,19 +8,19 @@ import numpy as np
 
 from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
-from .problem import ContinuationProblem
-from .results.branch import End
+from .options import OPTIONS
+from .results.branch import EndReason
 from .results.record import Record
-from .results.segment import on_one_orbit, passes_through, stored_state
+from .results.segment import on_one_orbit, passes_through
 from .stepping.corrector import SolutionCurve, corrected_point
 from .stepping.state import ContinuationState
-from .stepping.stepper import ArclengthStepper, Step
+from .stepping.stepper import ArclengthStep, ArclengthStepper
 
 
 class KnownBranches(Protocol):
     """The other branches of a diagram, at which a new one ends."""
 
-    def knows(self, state: ContinuationState) -> bool:
+    def contains(self, state: ContinuationState) -> bool:
         """Whether a known branch passes through a state."""
 
     def split_point_at(self, record: Record) -> Record | None:
@@ -32,12 +31,12 @@ def is_unbounded(
     stepper: ArclengthStepper, start: ContinuationState, records: list[Record]
 ) -> bool:
     """Whether u has outgrown all scale, or keeps moving while λ tends to an end of the span."""
-    state, parameter, options = stepper.state, start.system.problem.parameter, start.system.options
-    gaps = [abs(parameter.end(state.tangent[-1]) - record.numbers[-1]) for record in records[-3:]]
-    near = max(gaps) * options.growth_limit <= min(parameter.width, state.system.units[-1])
+    state, parameter = stepper.state, start.system.problem.parameter
+    gaps = [abs(parameter.end(state.tangent[-1]) - record.parameter) for record in records[-3:]]
+    near = max(gaps) * OPTIONS.growth_limit <= min(parameter.width, state.system.units[-1])
     approaching = len(gaps) == 3 and bool((np.diff(gaps) < 0).all())
-    asymptote = near and approaching and stepper.length > options.first_length / 10
-    return asymptote or state.system.rms > options.growth_limit * start.system.rms
+    asymptote = near and approaching and stepper.length > OPTIONS.first_length / 10
+    return asymptote or state.system.rms > OPTIONS.growth_limit * start.system.rms
 
 
 def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
@@ -45,22 +44,16 @@ def closes_a_loop(start: ContinuationState, records: list[Record]) -> bool:
     if len(records) < 5:
         return False
     problem, first, (before, last) = start.system.problem, records[0], records[-2:]
-    direction, value = start.parameter_direction, first.numbers[-1]
-    if abs(start.tangent[-1]) > start.system.options.max_deviation * start.system.units[-1]:
-        if (
-            not (before.numbers[-1] - value) * direction
-            < 0
-            <= (last.numbers[-1] - value) * direction
-        ):
-            return False
-    elif not problem.parameter.equal(value, before.numbers[-1]):
-        changes = np.sign(np.diff([record.numbers[-1] for record in records]))
-        if np.ptp(changes) < 2:
-            return False
-    return passes_through(problem, [before, last], first.row, start)
+    if abs(start.slope) > OPTIONS.max_deviation:
+        a, b = ((r.parameter - first.parameter) * start.parameter_direction for r in (before, last))
+        possible = a < 0 <= b
+    else:
+        has_turned = np.ptp(np.sign(np.diff([record.parameter for record in records]))) == 2
+        possible = has_turned or problem.parameter.equal(first.parameter, before.parameter)
+    return possible and passes_through(records[-2:], start)
 
 
-def turns_into_its_image(step: Step) -> bool:
+def turns_into_its_image(step: ArclengthStep) -> bool:
     """Whether the curve beyond a step's event is the curve before it, moved by a symmetry."""
     first, event, last = step
     if event is None or first.parameter_direction * last.parameter_direction >= 0:
@@ -68,21 +61,20 @@ def turns_into_its_image(step: Step) -> bool:
     if (lost := first.eigenspace.symmetry.number - event.eigenspace.symmetry.number) <= 0:
         return False
     if event.eigenspace.multiplicity <= lost + 1:
-        # The orbit is the whole sphere in the kernel, so it holds both ends of a diameter.
+        # The orbit is the whole sphere in the kernel, so it contains both ends of a diameter.
         return True
     ratio = (first.point[-1] - event.point[-1]) / (last.point[-1] - event.point[-1])
     guess = event.point + math.sqrt(abs(ratio)) * (last.point - event.point)
     guess[-1], axis = first.point[-1], last_axis(guess) * last.parameter_direction
     with suppress(ConvergenceError):
-        return on_one_orbit(
-            first, corrected_point(SolutionCurve, last.warm_start, guess, axis, 1.0)
-        )
+        mirrored = corrected_point(SolutionCurve, last.warm_start, guess, axis, 1.0)
+        return on_one_orbit(first.eigenspace, mirrored)
     return False
 
 
 def end_at_a_known_point(
     records: list[Record], state: ContinuationState, known: KnownBranches
-) -> End | None:
+) -> EndReason | None:
     """End a branch that has reached a known branch point through which it cannot be followed.
 
     At a degenerate one, curves may meet without crossing. And inside one that the mesh has split,
@@ -92,30 +84,11 @@ def end_at_a_known_point(
     if last.event is not None:
         return None
     if last.is_singular:
-        return End.JOINED if known.knows(state) else None
+        return EndReason.JOINED if known.contains(state) else None
     centre = known.split_point_at(last) if last.symmetries else None
     if centre is None or centre.symmetries >= last.symmetries:
         return None
-    if abs(last.numbers[-1] - centre.numbers[-1]) > abs(before.numbers[-1] - centre.numbers[-1]):
+    if abs(last.parameter - centre.parameter) > abs(before.parameter - centre.parameter):
         return None
     records.append(centre)
-    return End.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else End.JOINED
-
-
-def length_until_known(
-    problem: ContinuationProblem, records: list[Record], known: KnownBranches
-) -> int:
-    """The number of records through the first on another branch, if they end on one; else 0.
-
-    Curves that a phase condition or a change of mesh defines can merge near a branch point.
-    """
-
-    def is_known(position: int) -> bool:
-        with suppress(ConvergenceError):
-            return known.knows(stored_state(problem, records[position]))
-        return False
-
-    regular = [i for i, record in enumerate(records) if i and record.event is None]
-    if not (regular and is_known(regular[-1])):
-        return 0
-    return regular[bisect.bisect(regular[:-1], False, key=is_known)] + 1
+    return EndReason.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else EndReason.JOINED

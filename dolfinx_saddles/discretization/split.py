@@ -172,7 +172,7 @@ class SplitEnergy(Discretization):
         """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
 
     def _is_defined(self, x: Array) -> bool:
-        return not self.density.partial or math.isfinite(self.potential(x))
+        return not self.density.has_restricted_domain or math.isfinite(self.potential(x))
 
 
 def extrapolated(x: Array, earlier: Array, ratio: float) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from dolfinx import fem
 
-from ..adaptivity.coarsen import coarsen, interpolation_errors, wastefulness
+from ..adaptivity.coarsen import coarsen, excess_cell_ratio, interpolation_errors
 from ..adaptivity.mark import dorfler, maximum
 from ..adaptivity.shape import well_shaped
 from ..core.adaptor import Transfer
@@ -164,7 +164,7 @@ class Remesher:
                 return step
             functional = start.functional
             if error.ratio <= 1:
-                self.waste = wastefulness(functional, *error)
+                self.waste = excess_cell_ratio(functional, *error)
                 self.least_waste = self.waste if rebuilt else min(self.waste, self.least_waste)
                 return step
             transfer = self.refine(functional.rescaled(step.end.x), error)

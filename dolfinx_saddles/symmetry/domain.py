@@ -1,4 +1,4 @@
-"""A problem's boundary and its conditions, whole on every rank. Everything here is collective."""
+"""A problem's boundary facets and conditions, replicated on every rank. All is collective."""
 
 from functools import cached_property
 
@@ -6,15 +6,9 @@ import basix
 import numpy as np
 import scipy.spatial
 
+from ..energy.boundary import facet_vertices
 from ..energy.problem import Problem
-from ..geometry.cells import (
-    bounding_box,
-    cell_nodes,
-    dual_basis,
-    facet_sides,
-    geometry_element,
-    owned_cells,
-)
+from ..geometry.cells import bounding_box, cell_nodes, dual_basis, geometry_element, owned_cells
 from ..support.parallel import Array, gathered
 
 # A straight facet longer than this fraction of the domain is a side of a polygon, and not a chord
@@ -30,9 +24,9 @@ class Domain:
     Attributes:
         middle: The centre of the bounding box, with three coordinates.
         sides: The lengths of its sides; `size` is the longest.
-        vertices: Those of the facets, with shape (facet, vertex, 3).
+        vertices: The facets' vertices, with shape (facet, vertex, 3).
         in_piece: Whether each facet belongs to each Dirichlet condition, one row a condition.
-        surface: The number of each facet's surface term, or -1.
+        surface: The index of each facet's surface term, or -1.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -41,9 +35,7 @@ class Domain:
         self.middle, self.sides, self.size = (low + high) / 2, high - low, float((high - low).max())
         pieces = [facets for facets, _ in boundary.pieces]
         facets = np.unique(np.concatenate([boundary.no_flux, *pieces])).astype(np.int32)
-        cells, sides = facet_sides(mesh, facets).T
-        corners = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
-        vertices = np.take_along_axis(cell_nodes(mesh, cells), corners[sides][:, :, None], axis=1)
+        vertices = facet_vertices(mesh, facets)
         members = np.array([np.isin(facets, own) for own in (facets, *pieces)]).T
         surface = np.full(len(facets), -1)
         for number, own in enumerate(boundary.surfaces):
@@ -67,11 +59,10 @@ class Domain:
     def dirichlet_values(self, facets: Array, points: Array) -> Array:
         """The data at a point of each facet, with shape (components, n); NaN where u is free."""
         values = np.full((self._problem.components, len(facets)), np.nan)
-        for (_, datum), members in zip(
-            self._problem.terms.boundary.pieces, self.in_piece, strict=True
-        ):
-            data, held = datum(points[:, members[facets]])
-            values[np.ix_(held, members[facets])] = data[held]
+        pieces = self._problem.terms.boundary.pieces
+        for (_, field), members in zip(pieces, self.in_piece, strict=True):
+            data, prescribed = field(points[:, members[facets]])
+            values[np.ix_(prescribed, members[facets])] = data[prescribed]
         return values
 
     def tangency_conditions(self) -> list[tuple[Array, Array]]:
@@ -109,7 +100,7 @@ class Domain:
         return scipy.spatial.KDTree(self.midpoints.T)
 
     def _edge_of(self, facets: Array) -> Array:
-        """The ridges that only one of these facets has, but for those on periodic faces."""
+        """The ridges that bound a set of facets, except those on periodic faces."""
         cell = {2: "interval", 3: "triangle", 4: "quadrilateral"}[facets.shape[1]]
         local = basix.topology(basix.CellType[cell])[-2]
         points, numbers = np.unique(facets.reshape(-1, 3), axis=0, return_inverse=True)

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from ...core.symmetry import product
 from ...support.parallel import Array
-from ...support.sharing import shared
+from ...support.scheduling import parallel_map
 from ..history import Iterate
 from ..morse import MAX_LISTED_INDEX, discrete_index
 from ..neighbours import lowest_stable_modes, unstable_eigenspaces
@@ -171,7 +171,7 @@ class LandscapeGraph:
         self._planned.update(wanted)
         sets = list(dict.fromkeys((group.key, group.modes) for group in wanted))
         sets = [each for each in sets if each not in self._directions]
-        found = shared(self._ranks, self._found_directions, sets)
+        found = parallel_map(self._ranks, self._found_directions, sets)
         self._directions.update(zip(sets, found, strict=True))
         for key, modes, kind, goal, require_index in wanted:
             directions = self._directions[key, modes]
@@ -233,7 +233,7 @@ class LandscapeGraph:
         jobs = [(next(self._numbers), task) for task in tasks]
         worker = SearchWorker(self._classifier, self._orbits, self._limits)
         before = len(self._orbits)
-        results: list[TaskResult] = shared(self._ranks, worker, jobs)
+        results: list[TaskResult] = parallel_map(self._ranks, worker, jobs)
         for task, result in zip(tasks, results, strict=True):
             self._deferred += result.later
             # A sideways task runs a search only if the energy falls along its direction.

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,53 +21,28 @@ def grouped(
     Such a run is a multiple branch point that the mesh has split into simple ones, or a stretch on
     which an eigenvalue passes through zero so slowly that it is zero to the solvers' precision.
     """
-    records = _without_repeats(problem, records)
     runs = [*_split(records), *_degenerate(records)]
     for first, last, multiplicity in sorted(runs, reverse=True):
         around = records[max(first - 1, 0)], records[min(last + 1, len(records) - 1)]
         with suppress(ConvergenceError):
             state, width = _middle(problem, records[first : last + 1])
-            before, after = (record.numbers[-1] - state.point[-1] for record in around)
+            before, after = (record.parameter - state.point[-1] for record in around)
             changes = around[0].row["index"] != around[1].row["index"]
             kind = "fold" if before * after > 0 and changes else "branch"
-            kernel = state.eigenspace.modes.nearest_zero(multiplicity)
-            state = replace(state, eigenspace=state.eigenspace.with_kernel(kernel), kind=kind)
-            records[first : last + 1] = [recorder(state)._replace(width=width)]
+            event = state.as_event(kind, state.eigenspace.modes.nearest_zero(multiplicity))
+            records[first : last + 1] = [recorder(event)._replace(width=width)]
     return records
-
-
-def _without_repeats(problem: ContinuationProblem, records: list[Record]) -> list[Record]:
-    """The records, with one event for all that an eigenvalue makes while it is numerically zero."""
-    kept: list[Record] = []
-    position, parameter = 0, problem.parameter
-    for singular, group in itertools.groupby(records, lambda record: record.is_singular):
-        run = list(group)
-        events = [record for record in run if record.event] if singular else []
-        position += len(run)
-        values = [record.numbers[-1] for record in events]
-        near = len(events) > 1 and np.ptp(values) <= problem.options.same_point * parameter.unit(
-            values[0]
-        )
-        if near and len({record.row["index"] for record in events}) == 1:
-            around = kept[-1:] + records[position : position + 1]
-            kind = "fold" if len({record.row["index"] for record in around}) > 1 else "branch"
-            run = [next((r for r in events if r.event and r.event.kind == kind), events[0])]
-        kept += run
-    return kept
 
 
 def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:
     """The state at the mean of a run's events, or at its middle row; and their range of λ."""
-    values = [record.numbers[-1] for record in run if record.event]
+    values = [record.parameter for record in run if record.event]
     if not values:
         return stored_state(problem, run[len(run) // 2]), 0.0
     weights = [record.event.multiplicity for record in run if record.event]
     mean = float(np.average(values, weights=weights))
-    ends = next(
-        (a, b)
-        for a, b in itertools.pairwise(run)
-        if (a.numbers[-1] - mean) * (b.numbers[-1] - mean) <= 0
-    )
+    pairs = itertools.pairwise(run)
+    ends = next((a, b) for a, b in pairs if (a.parameter - mean) * (b.parameter - mean) <= 0)
     segment = Segment(problem, *ends)
     return segment.state(segment.at(mean)), float(np.ptp(values))
 
@@ -82,7 +56,7 @@ def _split(records: list[Record]) -> Iterator[tuple[int, int, int]]:
         count = int(np.searchsorted(sums, size)) + 1
         first, last = rows[0][0], rows[min(count, len(rows)) - 1][0]
         around = records[max(first - 1, 0) : last + 2]
-        monotone = len({*np.sign(np.diff([record.numbers[-1] for record in around]))}) == 1
+        monotone = len({*np.sign(np.diff([record.parameter for record in around]))}) == 1
         alike = all(records[i].cluster == size for i, _ in rows[:count])
         crossed = abs(around[-1].row["index"] - around[0].row["index"]) == size
         if count > 1 and size in sums and monotone and alike and crossed:

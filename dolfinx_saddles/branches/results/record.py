@@ -1,4 +1,4 @@
-"""What is kept of a state: a row of numbers, the values of u, and at an event a critical point."""
+"""What is kept of a state: its row of the history, the values of u, and any event."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,8 +14,8 @@ from ...algorithms.history import Iterate
 from ...algorithms.morse import MAX_LISTED_INDEX
 from ...discretization.base import UNRESOLVED
 from ...energy.expressions import Expression
-from ...energy.problem import Problem
-from ...energy.stage import Opened, Stage
+from ...energy.packing import PackedProblem, UnpackedProblem
+from ...energy.problem import Problem, integrand_of
 from ...geometry.packing import owned_values
 from ...geometry.series import Series, remember
 from ...results import CriticalPoint
@@ -27,19 +27,11 @@ from ..stepping.state import ContinuationState
 
 # The columns of the library itself. The last is that of a diagram's CSV file.
 COLUMNS = (
-    "parameter",
-    "second",
-    "energy",
-    "index",
-    "nullity",
-    "norm",
-    "max",
-    "cells",
-    "estimate",
-    "branch",
+    *("parameter", "second", "energy", "index", "nullity"),
+    *("norm", "max", "cells", "estimate", "branch"),
 )
 
-_stages: WeakKeyDictionary[Mesh, Stage] = WeakKeyDictionary()
+_packed_problems: WeakKeyDictionary[Mesh, PackedProblem] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +43,7 @@ class Event:
         parameter: The value at which it lies.
         multiplicity: The number of eigenvalues that are zero here, and not all along the branch.
         point: The solution; its index leaves those out, and its nullity counts them.
-        name: The parameter's.
+        name: The name of the parameter.
     """
 
     kind: str
@@ -65,7 +57,7 @@ class Record(NamedTuple):
     """One point of a branch. The attributes after `series` are not saved.
 
     Attributes:
-        values: This rank's part of u, on the mesh `stage`.
+        values: This rank's part of u, on the mesh `packed`.
         series: What the values interpolate, with `spectral`.
         symmetries: The number of its symmetry modes.
         cluster: At a branch point, its multiplicity before the mesh has split it.
@@ -74,7 +66,7 @@ class Record(NamedTuple):
     """
 
     row: dict[str, Any]
-    stage: Stage
+    packed: PackedProblem
     values: Array
     event: Event | None = None
     series: Series | None = None
@@ -83,9 +75,9 @@ class Record(NamedTuple):
     width: float = 0.0
     resolved: bool = True
 
-    def function(self, stage: Opened) -> fem.Function:
-        """The state as a function on its stage. Collective."""
-        return remember(stage.function(self.values), self.series)
+    def function(self, packed: UnpackedProblem) -> fem.Function:
+        """The state as a function on its unpacked mesh. Collective."""
+        return remember(packed.function(self.values), self.series)
 
     @property
     def is_singular(self) -> bool:
@@ -93,45 +85,40 @@ class Record(NamedTuple):
         return bool(self.row["nullity"] > self.symmetries)
 
     @property
-    def numbers(self) -> list[float]:
+    def parameters(self) -> list[float]:
         """The values of the parameters."""
         return [self.row[name] for name in COLUMNS[:2] if name in self.row]
 
+    @property
+    def parameter(self) -> float:
+        """The value λ of the parameter that runs through the span."""
+        return self.parameters[-1]
+
 
 class Recorder:
-    """Makes records; those on one mesh share a stage. Collective."""
+    """Makes records; those on one mesh refer to one `PackedProblem`. Collective."""
 
     def __init__(self, problem: ContinuationProblem, measures: Mapping[str, Expression]) -> None:
-        assert problem.problem is not None
         self._problem, self._measures = problem, measures
-        self._own = problem.problem.mesh, Stage.of(problem.problem, first=True)
-        self._columns = multiplier_columns(problem.problem.terms.density.constraints, measures)
+        self._own = problem.initial.mesh, PackedProblem.of(problem.initial, first=True)
 
     def __call__(self, state: ContinuationState) -> Record:
         """The record of a state."""
         eigenspace, (point, functional, x, _) = state.eigenspace, state.eigenspace.at
-        values, series = (
-            owned_values(functional.space.to_function(x)).copy(),
-            functional.space.to_series(x),
-        )
-        row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
-        peak = (
-            series.largest() if series else largest(functional.comm, np.linalg.norm(values, axis=1))
-        )
-        row |= {
-            "energy": float(functional.value(x)),
-            "index": eigenspace.index,
-            "nullity": eigenspace.nullity,
+        space, comm = functional.space, functional.comm
+        values, series = owned_values(space.to_function(x)).copy(), space.to_series(x)
+        row = identifying_columns(state) | {
             "norm": functional.energy_norm(x),
-            "max": peak,
-            "cells": functional.space.cells,
+            "max": series.largest() if series else largest(comm, np.linalg.norm(values, axis=1)),
+            "cells": space.cells,
         }
         if self._problem.adaptive or series:
-            row["estimate"] = root_sum(functional.comm, functional.error_indicators(x))
-        row |= {self._columns[name]: m for name, m in functional.named_multipliers(x).items()}
+            row["estimate"] = root_sum(comm, functional.error_indicators(x))
+        columns = multiplier_columns(functional.constraints.names, self._measures)
+        row |= {columns[name]: m for name, m in functional.named_multipliers(x).items()}
         row |= {name: functional.integral(density, x) for name, density in self._measures.items()}
-        record = Record(row, self._stage(functional.problem), values, None, series)
-        record = record._replace(symmetries=eigenspace.symmetry.number)
+        packed, symmetries = self._packed(functional.problem), eigenspace.symmetry.number
+        record = Record(row, packed, values, None, series, symmetries)
         if series:
             rough = row["estimate"] > UNRESOLVED * max(functional.deviation(x), state.noise)
             record = record._replace(resolved=not rough and functional.index_error(x) <= UNRESOLVED)
@@ -142,20 +129,29 @@ class Recorder:
             record = record._replace(event=event, cluster=size)
         return record
 
-    def _stage(self, problem: Problem) -> Stage:
+    def _packed(self, problem: Problem) -> PackedProblem:
         if problem.mesh is self._own[0]:
             return self._own[1]
-        if problem.mesh not in _stages:
-            _stages[problem.mesh] = Stage.of(problem, first=False)
-        return _stages[problem.mesh]
+        if problem.mesh not in _packed_problems:
+            _packed_problems[problem.mesh] = PackedProblem.of(problem, first=False)
+        return _packed_problems[problem.mesh]
 
 
-def opened(record: Record, problem: Problem | None, living: Iterable[Problem]) -> Opened:
-    """A record's stage; no mesh is built if it is that of one of the `living` problems."""
-    for own in living:
-        if _stages.get(own.mesh) is record.stage:
-            return Opened.of(own)
-    return record.stage.opened(problem)
+def identifying_columns(state: ContinuationState) -> dict[str, Any]:
+    """The first columns of a state's row: its parameters, energy, index and nullity."""
+    own, (point, functional, x, _) = state.eigenspace, state.eigenspace.at
+    row: dict[str, Any] = dict(zip(COLUMNS, state.system.values(point), strict=False))
+    return row | {"energy": float(functional.value(x)), "index": own.index, "nullity": own.nullity}
+
+
+def unpacked(
+    record: Record, problem: Problem | None, open_problems: Iterable[Problem]
+) -> UnpackedProblem:
+    """A record's mesh, which is rebuilt unless one of the `open_problems` is on it."""
+    for own in open_problems:
+        if _packed_problems.get(own.mesh) is record.packed:
+            return UnpackedProblem.of(own)
+    return record.packed.unpacked(problem)
 
 
 def singular_point(state: ContinuationState) -> CriticalPoint:
@@ -197,5 +193,4 @@ def checked_measures(problem: Problem, measures: Any) -> dict[str, Expression]:
         raise TypeError("measures must be a dict such as {'mass': lambda u, x: u}.")
     if taken := [name for name in measures if name in COLUMNS]:
         raise ValueError(f"The history has a column {taken[0]!r}; give the measure another name.")
-    density = problem.terms.density
-    return {name: density.local(f"The measure {name}", f, order=1) for name, f in measures.items()}
+    return {name: integrand_of(problem, f"The measure {name}", f) for name, f in measures.items()}

@@ -10,19 +10,16 @@ import numpy as np
 from ...algorithms.families import on_one_family
 from ...algorithms.iterations.arclength import last_axis
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, anywhere
+from ...support.parallel import Array
+from ...support.progress import log_fallback
 from ..bifurcations.location import EventCurve
-from ..problem import ContinuationProblem
-from ..stepping.corrector import CurveType, SolutionCurve, corrected_point
+from ..options import OPTIONS
+from ..problem import ContinuationProblem, require_problem_of
+from ..stepping.corrector import CurveType, SolutionCurve, corrected_point, exactly_on_hyperplane
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
-from .record import COLUMNS, Record, opened
-
-# Each bisection comes four times nearer a fold in λ, so this many reach rounding.
-_MOST_BISECTIONS = 30
-# Newton's method starts at least this fraction of a chord from an event, where curves meet.
-_CLEAR = 0.25
+from .record import COLUMNS, Record, identifying_columns, unpacked
 
 
 def curve_type_of(problem: ContinuationProblem) -> CurveType:
@@ -34,9 +31,8 @@ def eigenspace_at(
     system: ExtendedSystem, point: Array, nullity: int, multiplicity: int
 ) -> CriticalEigenspace:
     """The eigenspace at a stored point, whose kernel is the `multiplicity` modes nearest zero."""
-    system = system.near(point)
-    at, cold = system.evaluate(point), WarmStart.cold(system).vectors
-    eigenspace, _ = CriticalEigenspace.of(system, at, cold, nullity - multiplicity)
+    guesses = WarmStart.cold(system).modes.vectors
+    eigenspace, _ = CriticalEigenspace.of(system, point, guesses, nullity - multiplicity)
     return eigenspace.with_kernel(eigenspace.modes.nearest_zero(multiplicity))
 
 
@@ -44,7 +40,7 @@ class Segment:
     """Two records as points on one mesh: that of `system`, or else the finer of their own.
 
     Attributes:
-        ends: Those points.
+        ends: The two points.
     """
 
     def __init__(
@@ -55,24 +51,21 @@ class Segment:
         system: ExtendedSystem | None = None,
     ) -> None:
         self._problem, self._records = problem, (first, last)
-        living = [record.event.point.problem for record in self._records if record.event]
-        living += [system.functional.problem] if system else []
-        stages = {
-            r.stage: opened(r, problem.problem, living)
-            for r in {first.stage: first, last.stage: last}.values()
-        }
-        functions = [record.function(stages[record.stage]) for record in self._records]
+        open_problems = [record.event.point.problem for record in self._records if record.event]
+        open_problems += [system.functional.problem] if system else []
+        distinct = {record.packed: record for record in self._records}
+        meshes = {key: unpacked(r, problem.problem, open_problems) for key, r in distinct.items()}
+        functions = [record.function(meshes[record.packed]) for record in self._records]
         if system is None:
             finer = int(last.row["cells"] > first.row["cells"])
             record = self._records[finer]
-            own = stages[record.stage].problem
-            assert own is not None
-            functional, x = problem.discretized(own, record.numbers, functions[finer], "a state")
-            system = ExtendedSystem(problem, functional, np.append(x, record.numbers))
+            own = require_problem_of(meshes[record.packed].problem)
+            functional, x = problem.discretized(own, record.parameters, functions[finer], "a state")
+            system = ExtendedSystem(problem, functional, np.append(x, record.parameters))
         self.system = system
         self.ends = [
-            np.append(system.discretization(record.numbers).state(u, "a state"), record.numbers)
-            for record, u in zip(self._records, functions, strict=True)
+            np.append(system.discretization(r.parameters).state(u, "a state"), r.parameters)
+            for r, u in zip(self._records, functions, strict=True)
         ]
         one_mesh = all(u.function_space.mesh is system.functional.problem.mesh for u in functions)
         self._mismatch = 0.0 if one_mesh else problem.mesh_difference
@@ -97,15 +90,15 @@ class Segment:
         """
         system, ends = self.system, list(self.ends)
         singular = [record.event is not None for record in self._records]
-        for _ in range(_MOST_BISECTIONS):
+        for _ in range(OPTIONS.max_bisections):
             offsets = [system.product(normal, end - through) for end in ends]
             fraction, chord = offsets[0] / (offsets[0] - offsets[1] or 1.0), ends[1] - ends[0]
-            guess = ends[0] + fraction * chord
-            if not anywhere(system.comm, normal[:-1]):
-                guess[-1] = through[-1]
-            if not ((singular[0] and fraction < _CLEAR) or (singular[1] and fraction > 1 - _CLEAR)):
+            guess = exactly_on_hyperplane(system, ends[0] + fraction * chord, through, normal)
+            margins = [OPTIONS.event_margin if each else -np.inf for each in singular]
+            if margins[0] <= fraction <= 1 - margins[1]:
                 with suppress(ConvergenceError):
                     return self._corrected(guess, normal, chord)
+            log_fallback("the segment of the branch is bisected")
             try:
                 middle = self._corrected(ends[0] + chord / 2, chord, chord)
             except ConvergenceError:
@@ -117,7 +110,7 @@ class Segment:
     def contains(self, state: ContinuationState) -> bool:
         """Whether the curve passes through a state on this mesh, up to a continuous symmetry."""
         system, (a, b), point = self.system, self.ends, state.point
-        near, chord = system.options.same_point, b - a
+        near, chord = OPTIONS.same_point, b - a
         if min(system.length(end - point) for end in self.ends) <= near:
             return True
         with suppress(ConvergenceError):
@@ -125,13 +118,14 @@ class Segment:
                 if symmetries not in [record.symmetries for record in self._records]:
                     return False
                 between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
-                return between and on_one_orbit(state, self.at(point[-1]))
+                return between and on_one_orbit(state.eigenspace, self.at(point[-1]))
             if not (length := system.length(chord)):
                 return False
             fraction = system.product(point - a, chord) / length**2
-            aside = system.length(a + fraction * chord - point)
+            offset = system.length(a + fraction * chord - point)
             slack = self._mismatch / length
-            if -slack <= fraction <= 1 + slack and aside <= _CLEAR * length + self._mismatch:
+            allowed = OPTIONS.event_margin * length + self._mismatch
+            if -slack <= fraction <= 1 + slack and offset <= allowed:
                 return system.length(self.intersection(chord, point) - point) <= near
         return False
 
@@ -148,9 +142,8 @@ class Segment:
         tracked = int(bool(self._problem.tracked))
         regular = int(self._records[0].event is not None)
         record = self._records[regular]
-        nullity = record.row["nullity"] - (
-            record.event.multiplicity if record.event and not tracked else 0
-        )
+        crossing = record.event.multiplicity if record.event and not tracked else 0
+        nullity = record.row["nullity"] - crossing
         start = WarmStart.of(eigenspace_at(self.system, self.ends[regular], nullity, tracked))
         start = start._replace(system=self.system)
         if (event := self._records[1 - regular].event) is None or tracked:
@@ -164,41 +157,43 @@ def stored_state(problem: ContinuationProblem, record: Record) -> ContinuationSt
     return segment.state(segment.ends[0])
 
 
-def on_one_orbit(state: ContinuationState, point: Array) -> bool:
-    """Whether a continuous symmetry takes a state to a solution at the same parameter."""
-    (_, functional, x, _), modes = state.eigenspace.at, state.eigenspace.symmetry.vectors
-    return on_one_family(
-        functional, x, modes, state.system.unknowns(point), functional.symmetry.distance()
-    )
+def on_one_orbit(eigenspace: CriticalEigenspace, point: Array) -> bool:
+    """Whether a continuous symmetry maps one solution to another at the same parameter."""
+    (_, functional, x, _), modes = eigenspace.at, eigenspace.symmetry.vectors
+    target, distance = eigenspace.system.unknowns(point), functional.symmetry.distance()
+    return bool(len(modes)) and on_one_family(functional, x, modes, target, distance)
 
 
-def passes_through(
-    problem: ContinuationProblem, records: Sequence[Record], row: dict, state: ContinuationState
-) -> bool:
-    """Whether the curve of some records passes through a state, which has this row."""
+def passes_through(records: Sequence[Record], state: ContinuationState) -> bool:
+    """Whether the curve of some records passes through a state."""
+    row, system = identifying_columns(state), state.system
     return any(
         _may_contain(first, last, row, state)
-        and Segment(problem, first, last, state.system).contains(state)
+        and Segment(system.problem, first, last, system).contains(state)
         for first, last in itertools.pairwise(records)
     )
 
 
+def index_fits(ends: Sequence[Record], index: int, nullity: int) -> bool:
+    """Whether a solution between two neighbouring records can have this index and nullity."""
+    highest = max(end.row["index"] + end.row["nullity"] for end in ends)
+    return bool(min(end.row["index"] for end in ends) - nullity <= index <= highest)
+
+
 def _may_contain(first: Record, last: Record, row: dict, state: ContinuationState) -> bool:
     """A test on the rows alone, which rules out most segments at no cost."""
-    lowest = min(first.row["index"], last.row["index"])
-    highest = max(end.row["index"] + end.row["nullity"] for end in (first, last))
-    if not lowest - row["nullity"] <= row["index"] <= highest:
+    if not index_fits((first, last), row["index"], row["nullity"]):
         return False
     system = state.system
     energy = system.units[0] ** 2 * state.eigenspace.modes.scales.max()
     units = dict(zip(COLUMNS, system.units[1:], strict=False)) | {"energy": energy}
     moved = system.problem.parameter_difference * system.problem.adaptive
-    moved += system.options.min_length
+    moved += OPTIONS.min_length
     for name, unit in units.items():
         low, high = sorted((first.row[name], last.row[name]))
         # Only the last parameter is monotone, and another mesh moves the curve.
-        margin = (high - low) * (name != COLUMNS[len(first.numbers) - 1])
-        margin += unit * (system.options.mesh_difference if name == "energy" else moved)
+        margin = (high - low) * (name != COLUMNS[len(first.parameters) - 1])
+        margin += unit * (OPTIONS.mesh_difference if name == "energy" else moved)
         if not low - margin <= row[name] <= high + margin:
             return False
     return True

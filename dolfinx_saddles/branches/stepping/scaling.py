@@ -11,17 +11,11 @@ from ...core.states import l2_norm
 from ...discretization.base import Discretization
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from ..problem import ContinuationProblem, Floors
+from ..options import OPTIONS
+from ..problem import ContinuationProblem, MinimumScales
 from .eigenspace import Modes, eigenpairs_near_zero
 from .state import WarmStart
 from .system import Evaluation, ExtendedSystem
-
-# A change below this fraction of a state is too small to make the energy nonlinear.
-_NEGLIGIBLE = 1e-6
-# The metric keeps this fraction of the curvature near the start, wherever the branch goes.
-_KEPT = 0.03
-# A parameter's effect is sought over so many factors of ten, and is at most so many spans.
-_DECADES, _MOST_SPANS = 40, 1e4
 
 
 def scaled_start(
@@ -29,37 +23,41 @@ def scaled_start(
 ) -> tuple[WarmStart, Array]:
     """The warm start at a solution, whose system has the scales measured there, and its point."""
     point = np.append(x, [parameter.start for parameter in problem.parameters])
-    floors = Floors(curvature=_least_curvature(problem, functional, x))
+    minimum_scales = MinimumScales(curvature=_least_curvature(problem, functional, x))
     system = ExtendedSystem(
-        replace(problem, origin=functional.space.origin, floors=floors), functional, point
+        replace(problem, origin=functional.space.origin, minimum_scales=minimum_scales),
+        functional,
+        point,
     )
     at, cold = system.evaluate(point), WarmStart.cold(system)
-    modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.vectors)
+    modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.modes.vectors)
     probe = _CurvatureProbe(system, at, modes)
-    floors = probe.floors()
+    minimum_scales = probe.minimum_scales()
     parameters = tuple(
-        replace(parameter, effect=probe.effect(i, floors.amplitude))
+        replace(parameter, scale=probe.parameter_scale(i, minimum_scales.amplitude))
         for i, parameter in enumerate(problem.parameters)
     )
     system = ExtendedSystem(
-        replace(system.problem, parameters=parameters, floors=floors), functional, point
+        replace(system.problem, parameters=parameters, minimum_scales=minimum_scales),
+        functional,
+        point,
     )
     return WarmStart(system, cold.symmetry, modes, np.zeros(modes.number, dtype=bool)), at.point
 
 
 def _least_curvature(problem: ContinuationProblem, functional: Discretization, x: Array) -> float:
-    """A size of F'' for a start at which it vanishes, as at a fold of constant states.
+    """A lower bound for the scale of F'', for a start at which that vanishes.
 
-    It is what the parameter makes of F'', but no more than the diffusion across the domain.
+    It is a fraction of the change of F'' over the span, or of diffusion / diameter² if that is
+    less.
     """
     change, parameter = 0.0, problem.parameter
     with suppress(ValueError, ConvergenceError):
         there = functional.with_parameters({parameter.name: parameter.generic})
         change = abs(there.fitted(x).curvature - functional.fitted(x).curvature)
-    diffusion = functional.least_diffusion / float(
-        np.sum(np.diff(functional.space.corners, axis=0) ** 2)
-    )
-    return _KEPT * min(diffusion, change or math.inf)
+    sides = np.diff(functional.space.corners, axis=0)
+    diffusion = functional.least_diffusion / float(np.sum(sides**2))
+    return OPTIONS.curvature_fraction * min(diffusion, change or math.inf)
 
 
 class _CurvatureProbe:
@@ -69,8 +67,8 @@ class _CurvatureProbe:
         self._system, self._at, self._modes = system, at, modes
         functional = at.functional
         # With weights that vanish at the last eigenvalue, it depends on no choice of a basis.
-        weights = (1 + _NEGLIGIBLE - np.abs(modes.values) / np.abs(modes.values).max()) ** 2
-        weights = np.nan_to_num(weights, nan=1.0)
+        relative = np.abs(modes.values) / np.abs(modes.values).max()
+        weights = np.nan_to_num((1 + OPTIONS.negligible_amplitude - relative) ** 2, nan=1.0)
         weights *= dot(system.comm, modes.vectors, functional.random_residual(0))
         self._scale = float(weights**2 @ modes.scales / (weights @ weights))
         mode = weights @ modes.vectors
@@ -79,7 +77,7 @@ class _CurvatureProbe:
         )
         self._curvature = self._curvature_at(at.point)
 
-    def floors(self) -> Floors:
+    def minimum_scales(self) -> MinimumScales:
         """The amplitude at which the curvature changes by a quarter, and the size of F'' there.
 
         The problem may be linear at the start, so a generic value of the parameter counts too.
@@ -96,22 +94,25 @@ class _CurvatureProbe:
         with suppress(ConvergenceError):
             point, functional = system.admissible(point)
             point, functional = system.admissible(point + amplitude * self._mode)
-        return Floors(amplitude, _KEPT * functional.fitted(system.unknowns(point)).curvature)
+        return MinimumScales(
+            amplitude,
+            OPTIONS.curvature_fraction * functional.fitted(system.unknowns(point)).curvature,
+        )
 
-    def effect(self, which: int, amplitude: float) -> float:
+    def parameter_scale(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
         parameter = self._system.problem.parameters[which]
-        step = parameter.generic - parameter.start
+        step, limit = parameter.generic - parameter.start, OPTIONS.max_scale * parameter.width
         change = self._change(which, step, amplitude)
         factor = 0.1 if change > 10 else 10.0
-        for _ in range(_DECADES):
+        for _ in range(OPTIONS.scale_decades):
             if change and (change <= 10 if factor < 1 else change >= 0.01):
-                return min(abs(step) / change, _MOST_SPANS * parameter.width)
+                return min(abs(step) / change, limit)
             step *= factor
             change = self._change(which, step, amplitude)
-            if factor > 1 and (math.isinf(change) or abs(step) > _MOST_SPANS * parameter.width):
+            if factor > 1 and (math.isinf(change) or abs(step) > limit):
                 break
-        return parameter.effect
+        return parameter.scale
 
     def _change(self, which: int, step: float, amplitude: float) -> float:
         system, at, modes = self._system, self._at, self._modes
@@ -121,8 +122,8 @@ class _CurvatureProbe:
             moved = system.evaluate(point)
         except ConvergenceError:
             return math.inf
-        forces = dot(system.comm, modes.vectors, moved.residual - at.residual)
-        response = np.linalg.norm(forces / modes.scales) + l2_norm(at.functional, moved.x - at.x)
+        residuals = dot(system.comm, modes.vectors, moved.residual - at.residual)
+        response = np.linalg.norm(residuals / modes.scales) + l2_norm(at.functional, moved.x - at.x)
         size = max(
             math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.functional.volume)
         )
@@ -131,14 +132,14 @@ class _CurvatureProbe:
 
     def _amplitude(self, at: Evaluation) -> float:
         system, functional, first = self._system, at.functional, self._curvature_at(at.point)
-        force = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
+        slope = abs(dot(system.comm, system.unknowns(self._mode), at.residual)) / functional.volume
         size = functional.space.peak(at.x)
-        least = _NEGLIGIBLE * max(size, force / (self._scale + abs(first)))
+        least = OPTIONS.negligible_amplitude * max(size, slope / (self._scale + abs(first)))
 
         def curvature(t: float) -> float:
             return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)
 
-        amplitude = nonlinear_amplitude(curvature, self._scale, force + self._scale * size)
+        amplitude = nonlinear_amplitude(curvature, self._scale, slope + self._scale * size)
         # A nonlinear constraint takes back most of a long step.
         return min(amplitude, size) if functional.constraints.is_nonlinear and size else amplitude
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...algebra.operators import from_rows
+from ...energy.packing import PackedProblem
 from ...energy.refinement import refined
-from ...energy.stage import Stage
 from ...geometry.packing import global_numbers, owned_values
 from ...support.parallel import Array, gathered
 from ...symmetry.continuous import adopt_generators
@@ -49,7 +49,7 @@ class Refinement[F: "FiniteElements"]:
 def replicate(distributed: "FiniteElements") -> Replica:
     """The discretization on a copy of the whole mesh, which this rank holds alone."""
     problem, space = distributed.problem, distributed.space
-    whole = Stage.of(problem, first=False).whole().opened(problem)
+    whole = PackedProblem.of(problem, first=False).whole().unpacked(problem)
     assert whole.problem is not None
     copy = distributed.alike(whole.problem, Layout(whole.problem.terms))
     # Boundary data may be functions that only all ranks together can evaluate.

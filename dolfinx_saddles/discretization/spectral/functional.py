@@ -14,7 +14,7 @@ from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight
 from ...energy.expressions import Expression
-from ...energy.problem import Problem, with_numbers
+from ...energy.problem import Problem, with_parameters
 from ...geometry.fields import Field
 from ...support.errors import integer, warn
 from ...support.parallel import Array
@@ -210,7 +210,7 @@ class Spectral(SplitEnergy):
     # Related discretizations.
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        problem, origin = with_numbers(self.problem, values), self.space.origin
+        problem, origin = with_parameters(self.problem, values), self.space.origin
         return type(self)(problem, self.modes, self.petsc_options, like=self, origin=origin)
 
     def with_origin(self, origin: Array) -> Self:

@@ -151,5 +151,5 @@ class GridIntegrals(Integrals[DiagonalForm]):
         u, values = self._density.u, self.values(x)
         inputs: dict[Any, Any] = self.inputs | {u: values if u.ufl_shape else values[0]}
         slopes = self.gradients(x)
-        inputs[self._density.slope] = slopes if u.ufl_shape else slopes[0]
+        inputs[self._density.grad_u] = slopes if u.ufl_shape else slopes[0]
         return self.grid.integral(self._density.evaluator(density)(inputs, self.grid.shape))
