@@ -90,10 +90,8 @@ class Factors:
 
     def __init__(self, comm: MPI.Intracomm, dim: int) -> None:
         self.comm, self.dim = comm, dim
-        self.ranks, self.crowded = (
-            min(comm.size, OPTIONS.useful_ranks),
-            comm.size > OPTIONS.useful_ranks,
-        )
+        self.ranks = min(comm.size, OPTIONS.useful_ranks)
+        self.crowded = comm.size > OPTIONS.useful_ranks
         self._kept: list[tuple[Any, Solver, weakref.ref[Factor]]] = []
 
     def __call__(

@@ -33,11 +33,9 @@ def confirm_gap(
     search: ApproximationSearch,
 ) -> ConfirmedGap:
     """Refine until the least of the ascending `gaps` is confirmed, and take the largest that is."""
-    pde, simplices, options = (
-        discretization.pde,
-        discretization.simplices,
-        discretization.petsc_options,
-    )
+    pde = discretization.pde
+    simplices = discretization.simplices
+    options = discretization.petsc_options
     friedrichs, cell_limit = search.embeddings.friedrichs, search.max_cells(simplices.dim, 1)
     while True:
         comm, cells = simplices.comm, total_cells(simplices.mesh)

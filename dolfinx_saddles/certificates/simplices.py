@@ -28,7 +28,7 @@ from ..geometry.cells import (
     owned_cells,
 )
 from ..geometry.packing import global_numbers
-from ..geometry.transfer import Transfer
+from ..geometry.transfer import MeshTransfer
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, collectively, fetch, largest, ranks_of, root_sum
 from .polynomial import Interval
@@ -69,7 +69,7 @@ class Piecewise(NamedTuple):
             rows[cells] = self.rows[cells] @ basis(self.element, weights @ vertices).T
         return Piecewise(self.element, rows)
 
-    def transferred(self, transfer: Transfer) -> "Piecewise":
+    def transferred(self, transfer: MeshTransfer) -> "Piecewise":
         """Transfer the function to a refined mesh. Collective."""
         assert transfer.corners is not None
         cells = slice(owned_cells(transfer.new))

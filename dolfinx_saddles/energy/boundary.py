@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from ..geometry.cells import cell_nodes, facet_sides, owned_cells, physical_points
-from ..geometry.curving import Piece
+from ..geometry.curving import ShapePart
 from ..geometry.periodic import in_unit_box, on_faces, originals
 from ..geometry.tags import NamedTags
 from ..support.errors import warn
@@ -90,13 +90,13 @@ class BoundaryFacets:
         self.facets, self.wrapped = facets[~wrapped], facets[wrapped]
         self._vertices = vertices[~wrapped]
 
-    def shape(self) -> list[Piece]:
+    def shape(self) -> list[ShapePart]:
         """The pieces of `Problem.shape`; on a surface mesh, one callable covers all cells."""
         given, mesh = self._arguments, self._arguments.mesh
         whole = mesh.topology.dim < mesh.geometry.dim and not isinstance(given.shape, Mapping)
         bound = given.parameters, mesh.geometry.dim, self._comm
         pieces = self.pieces("shape", self.facets)
-        return [Piece(None if whole else facets, Projection(f, *bound)) for facets, f in pieces]
+        return [ShapePart(None if whole else facets, Projection(f, *bound)) for facets, f in pieces]
 
     def pieces(self, name: str, whole: Array) -> list[tuple[Array, Any]]:
         """The (facets, value) pairs of an argument; one that is no dict applies to `whole`."""

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..geometry.cells import total_cells
-from ..geometry.transfer import Transfer
+from ..geometry.transfer import MeshTransfer
 from ..support.errors import warn
 from ..support.interrupts import interruptible
 from .arguments import Arguments, checked
@@ -75,7 +75,7 @@ class Problem:
     shape: Any
     function_space: fem.FunctionSpace
     terms: Terms
-    _curvings: tuple[Transfer, ...]
+    _curvings: tuple[MeshTransfer, ...]
 
     @interruptible
     def __init__(
@@ -162,7 +162,7 @@ def with_parameters(problem: Problem, scalars: Mapping[str, float]) -> Problem:
     return _problem(problem.terms.with_parameters({k: float(v) for k, v in scalars.items()}))
 
 
-def transferred(problem: Problem, transfer: Transfer) -> Problem:
+def transferred(problem: Problem, transfer: MeshTransfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
     arguments = transferred_arguments(problem.terms.arguments, transfer)
     return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
@@ -186,13 +186,13 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-def _problem(terms: Terms, curvings: tuple[Transfer, ...] = ()) -> Problem:
+def _problem(terms: Terms, curvings: tuple[MeshTransfer, ...] = ()) -> Problem:
     problem = Problem.__new__(Problem)
     vars(problem).update(_attributes(terms, curvings))
     return problem
 
 
-def _attributes(terms: Terms, curvings: tuple[Transfer, ...]) -> dict[str, Any]:
+def _attributes(terms: Terms, curvings: tuple[MeshTransfer, ...]) -> dict[str, Any]:
     """A problem's attributes; `curvings` transfer data from the user's mesh to the curved one."""
     derived = {"function_space": terms.space, "terms": terms, "_curvings": curvings}
     return vars(terms.arguments) | derived

@@ -1,18 +1,18 @@
 """Refinement of a problem's mesh, and the error of its geometry. All is collective."""
 
 from ..geometry.cells import is_simplex, owned_cells, quadrature, total_cells
-from ..geometry.curving import carried_pieces, curve, slivers
+from ..geometry.curving import curve, geometric_errors, transferred_parts
 from ..geometry.splitting import refine
-from ..geometry.transfer import Transfer
+from ..geometry.transfer import MeshTransfer
 from ..support.parallel import Array
 from .problem import Problem, transferred
 
 
-def refined(problem: Problem, marked: Array) -> tuple[Problem, Transfer]:
+def refined(problem: Problem, marked: Array) -> tuple[Problem, MeshTransfer]:
     """The problem with the marked cells refined and new nodes on its `shape`, and the transfer."""
     transfer = refine(problem.mesh, marked, problem.periodic)
     if pieces := problem.terms.boundary.shape:
-        curve(transfer.new, carried_pieces(transfer, pieces))
+        curve(transfer.new, transferred_parts(transfer, pieces))
     return transferred(problem, transfer), transfer
 
 
@@ -26,4 +26,4 @@ def cells_after(problem: Problem, marked: Array) -> int:
 def volume_errors(problem: Problem) -> tuple[Array, Array]:
     """For each owned cell, the volume between it and the exact `shape`, and its own volume."""
     volumes = quadrature(problem.mesh, 1)[1].sum(axis=1)
-    return slivers(problem.mesh, problem.terms.boundary.shape)[0] * volumes, volumes
+    return geometric_errors(problem.mesh, problem.terms.boundary.shape)[0] * volumes, volumes

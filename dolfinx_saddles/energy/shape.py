@@ -8,15 +8,15 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..geometry.cells import geometry_element
-from ..geometry.curving import ON_IT, carried_pieces, curve, displacement, gaps, with_degree
-from ..geometry.transfer import Transfer
+from ..geometry.curving import ON_SHAPE, curve, displacement, gaps, transferred_parts, with_degree
+from ..geometry.transfer import MeshTransfer
 from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of, require_communicators
 from .arguments import Arguments
 from .boundary import BoundaryFacets
 
 
-def curved_to_shape(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
+def curved_to_shape(arguments: Arguments) -> tuple[Arguments, MeshTransfer | None]:
     """The arguments on a mesh curved to their `shape`, and the transfer if that mesh is new."""
     if arguments.shape is None:
         return arguments, None
@@ -34,17 +34,17 @@ def curved_to_shape(arguments: Arguments) -> tuple[Arguments, Transfer | None]:
     surface = mesh.topology.dim < mesh.geometry.dim
     needed = arguments.degree + surface * min(arguments.degree - 1, 2)
     degree = max(needed, geometry_element(mesh).degree)
-    if degree == geometry_element(mesh).degree and not anywhere(comm, moves > ON_IT):
+    if degree == geometry_element(mesh).degree and not anywhere(comm, moves > ON_SHAPE):
         return arguments, None
     require_communicators(comm)
     transfer = with_degree(mesh, degree)
-    curve(transfer.new, carried_pieces(transfer, pieces))
+    curve(transfer.new, transferred_parts(transfer, pieces))
     return transferred_arguments(
         dataclasses.replace(arguments, mesh=transfer.new), transfer
     ), transfer
 
 
-def transferred_arguments(arguments: Arguments, transfer: Transfer) -> Arguments:
+def transferred_arguments(arguments: Arguments, transfer: MeshTransfer) -> Arguments:
     """The arguments, with their functions and tags transferred from the old mesh to the new."""
     parameters, tags = dict(arguments.parameters or {}), arguments.facet_tags
     for name, value in parameters.items():

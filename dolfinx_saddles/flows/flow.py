@@ -16,7 +16,7 @@ from ..discretization.factory import discretize
 from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
-from ..geometry.series import remember
+from ..geometry.series import attach_series
 from ..results import History
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
 from ..support.interrupts import deferred_interrupt, interruptible
@@ -308,7 +308,7 @@ class Flow:
         if not hasattr(self, "_u") or self._u.function_space is not u.function_space:
             self._u = u
         self._problem, self._u.x.array[:] = functional.problem, u.x.array
-        remember(self._u, functional.space.to_series(x))
+        attach_series(self._u, functional.space.to_series(x))
         self._u_values, self._u_is_stale = u.x.array.copy(), False
 
     def _warn_once(self, topic: str, message: str) -> None:

@@ -33,10 +33,10 @@ from .cells import (
 )
 from .packing import global_numbers, marked_anywhere
 from .rebalance import rebuild
-from .transfer import Transfer
+from .transfer import MeshTransfer
 
 # A node within this fraction of its cell's size from the true boundary lies on it.
-ON_IT = 1e-9
+ON_SHAPE = 1e-9
 # If a cell keeps less than this fraction of its Jacobian determinant, interior vertices move too.
 _SQUEEZED = 0.3
 # A cell that still keeps less than this fraction counts as inverted.
@@ -45,7 +45,7 @@ _COLLAPSED = 1e-3
 _EXTENSION_FACTORS = (1.0, 2.0, 3.0)
 
 
-class Piece(NamedTuple):
+class ShapePart(NamedTuple):
     """A part of the boundary, or a whole surface, with the projection onto its true shape.
 
     Attributes:
@@ -70,7 +70,7 @@ class Gaps(NamedTuple):
     weights: Array
 
 
-def gaps(mesh: Mesh, pieces: Sequence[Piece]) -> list[Gaps]:
+def gaps(mesh: Mesh, pieces: Sequence[ShapePart]) -> list[Gaps]:
     """The offsets to the true shape, for each piece and each side of the reference cell."""
     degree, groups = 2 * geometry_element(mesh).degree + 2, []
     for piece in pieces:
@@ -84,7 +84,7 @@ def gaps(mesh: Mesh, pieces: Sequence[Piece]) -> list[Gaps]:
     return groups
 
 
-def slivers(mesh: Mesh, pieces: Sequence[Piece]) -> tuple[Array, Array]:
+def geometric_errors(mesh: Mesh, pieces: Sequence[ShapePart]) -> tuple[Array, Array]:
     """Measure the region between each owned cell and the true shape.
 
     Returns:
@@ -103,7 +103,7 @@ def slivers(mesh: Mesh, pieces: Sequence[Piece]) -> tuple[Array, Array]:
     return fractions, squares
 
 
-def displacement(mesh: Mesh, pieces: Sequence[Piece]) -> Array:
+def displacement(mesh: Mesh, pieces: Sequence[ShapePart]) -> Array:
     """The distance from each local node to its projection onto the true shape."""
     x, moves = mesh.geometry.x, np.zeros(len(mesh.geometry.x))
     for piece in pieces:
@@ -112,7 +112,7 @@ def displacement(mesh: Mesh, pieces: Sequence[Piece]) -> Array:
     return moves
 
 
-def with_degree(mesh: Mesh, degree: int) -> Transfer:
+def with_degree(mesh: Mesh, degree: int) -> MeshTransfer:
     """A copy of the mesh whose coordinate element has the given degree."""
     element = mesh.ufl_domain().ufl_coordinate_element()
     if degree != element.degree:
@@ -122,7 +122,7 @@ def with_degree(mesh: Mesh, degree: int) -> Transfer:
     return with_geometry(coordinates(mesh, element))
 
 
-def carried_pieces(transfer: Transfer, pieces: Sequence[Piece]) -> list[Piece]:
+def transferred_parts(transfer: MeshTransfer, pieces: Sequence[ShapePart]) -> list[ShapePart]:
     """Transfer pieces to a new mesh, whose nodes a predicate might not yet accept."""
     dim, carried = transfer.old.topology.dim - 1, []
     for piece in pieces:
@@ -140,14 +140,14 @@ def coordinates(mesh: Mesh, element: basix.ufl._ElementBase) -> fem.Function:
     return x
 
 
-def with_geometry(x: fem.Function) -> Transfer:
+def with_geometry(x: fem.Function) -> MeshTransfer:
     """A copy of a function's mesh that has the function as its coordinates."""
     space = x.function_space
     points = x.x.array.reshape(-1, space.dofmap.bs)
     return rebuild(space.mesh, x.ufl_element(), space.dofmap.list, space.dofmap.index_map, points)
 
 
-def curve(mesh: Mesh, pieces: Sequence[Piece]) -> None:
+def curve(mesh: Mesh, pieces: Sequence[ShapePart]) -> None:
     """Project the pieces' nodes in place, and blend the displacement into their cells."""
     comm, x, nodes = ranks_of(mesh), mesh.geometry.x, mesh.geometry.dofmaps[0]
     before, marks = x.copy(), [_nodes_of(mesh, piece) for piece in pieces]
@@ -173,7 +173,7 @@ def curve(mesh: Mesh, pieces: Sequence[Piece]) -> None:
         )
 
 
-def _project(mesh: Mesh, pieces: Sequence[Piece], marks: list[Array], cells: Array) -> None:
+def _project(mesh: Mesh, pieces: Sequence[ShapePart], marks: list[Array], cells: Array) -> None:
     """Project vertices, then edges, then faces, blending each displacement into the cells."""
     x, nodes, element = mesh.geometry.x, mesh.geometry.dofmaps[0][cells], geometry_element(mesh)
     for dim, entities in enumerate(element.entity_dofs):
@@ -187,7 +187,7 @@ def _project(mesh: Mesh, pieces: Sequence[Piece], marks: list[Array], cells: Arr
         x[nodes] += _blending(element, dim) @ (moved - x)[nodes]
 
 
-def _by_side(mesh: Mesh, piece: Piece) -> list[tuple[int | None, Array]]:
+def _by_side(mesh: Mesh, piece: ShapePart) -> list[tuple[int | None, Array]]:
     """The owned cells of a piece, for each side of the reference cell."""
     if piece.facets is None:
         return [(None, np.arange(owned_cells(mesh), dtype=np.int32))]
@@ -204,7 +204,7 @@ def _areas(mesh: Mesh, cells: Array, side: int) -> Array:
     return areas / 2 if vertices.shape[1] == 3 else areas
 
 
-def _nodes_of(mesh: Mesh, piece: Piece) -> Array:
+def _nodes_of(mesh: Mesh, piece: ShapePart) -> Array:
     """Whether each local node is on a piece. Owners decide, as a rank may see only a vertex."""
     nodes = mesh.geometry.index_map()
     if piece.facets is None:
@@ -231,10 +231,10 @@ def _blending(element: basix.finite_element.FiniteElement, dim: int) -> Array:
         if simplex:
             projection = own + (1 - weight) / len(vertices)
             weight = np.prod(
-                own / np.where(projection > ON_IT, projection, 1.0), axis=1, keepdims=True
+                own / np.where(projection > ON_SHAPE, projection, 1.0), axis=1, keepdims=True
             )
         else:
-            projection = own / np.where(weight > ON_IT, weight, 1.0)
+            projection = own / np.where(weight > ON_SHAPE, weight, 1.0)
         matrix[:, nodes] = weight * basis(element, projection @ corners[vertices])[:, nodes]
     return matrix
 
@@ -280,7 +280,7 @@ def _harmonic_extension(mesh: Mesh, shifts: Array, marked: Array) -> Array:
         ufl.inner(fem.Constant(mesh, np.zeros(dim)), w) * ufl.dx,
         bcs=[fem.dirichletbc(given, fixed)],
         petsc_options_prefix="saddles_curving_",
-        petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": ON_IT},
+        petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": ON_SHAPE},
     ).solve()
     PETSc.garbage_cleanup(mesh.comm)
     solution.x.array.reshape(-1, dim)[fixed] = 0.0

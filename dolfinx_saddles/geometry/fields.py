@@ -26,7 +26,7 @@ def field_values(
     field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str
 ) -> Array:
     """Evaluate and check a field at points (3, n), giving (components, n). Collective."""
-    field = plain(field)
+    field = unwrapped(field)
     if isinstance(field, fem.Function):
         if not is_nodal(field.function_space):
             raise TypeError(f"{name} must be a Lagrange function; interpolate it into one.")
@@ -44,7 +44,7 @@ def field_values(
 
 def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
     """The dof values of a field in a Lagrange space, ghosts included, checked. Collective."""
-    field, components, comm = plain(field), space.dofmap.bs, ranks_of(space.mesh)
+    field, components, comm = unwrapped(field), space.dofmap.bs, ranks_of(space.mesh)
     nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
     if isinstance(field, fem.Function) and _differ_in_degree(field.function_space, space):
         # DOLFINx interpolates cell by cell, which spares the search for each node's cell.
@@ -75,7 +75,7 @@ def varies(field: Field) -> bool:
     return callable(_unwrapped(field))
 
 
-def several(fields: Any) -> list[Field]:
+def as_field_list(fields: Any) -> list[Field]:
     """A list of fields, from an iterable of them or from a single one."""
     return list(fields) if isinstance(fields, Iterable) and not varies(fields) else [fields]
 
@@ -116,7 +116,7 @@ def _scramble(state: Array) -> Array:
     return state ^ (state >> np.uint64(31))
 
 
-def plain(field: Field) -> Field:
+def unwrapped(field: Field) -> Field:
     """The series that a result or function stands for, or else its function. Collective."""
     field = _unwrapped(field)
     return (series_of(field) or field) if isinstance(field, fem.Function) else field

@@ -11,7 +11,7 @@ from ..support.parallel import Array, anywhere, ranks_of
 from .cells import owned_cells, total_cells
 from .packing import global_numbers
 from .partition import distributed_mesh
-from .transfer import Transfer
+from .transfer import MeshTransfer
 
 # Cells are redistributed once a rank owns more than this multiple of the average,
 _IMBALANCE = 1.15
@@ -36,14 +36,14 @@ def uneven(mesh: Mesh) -> bool:
     )
 
 
-def rebalance(mesh: Mesh) -> Transfer:
+def rebalance(mesh: Mesh) -> MeshTransfer:
     """Repartition a mesh evenly, with a layer of ghost cells. Collective."""
     element = mesh.ufl_domain().ufl_coordinate_element()
     geometry = mesh.geometry
     return rebuild(mesh, element, geometry.dofmaps[0], geometry.index_map(), geometry.x)
 
 
-def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -> Transfer:
+def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -> MeshTransfer:
     """The cells of `mesh` with another geometry, evenly partitioned and with ghosts. Collective.
 
     Args:
@@ -55,4 +55,4 @@ def rebuild(mesh: Mesh, element: Any, cell_nodes: Array, nodes: Any, x: Array) -
     cells = global_numbers(nodes)[cell_nodes[: owned_cells(mesh)]]
     points = x[: nodes.size_local, : mesh.geometry.dim]
     new = distributed_mesh(ranks_of(mesh), cells, element, points)
-    return Transfer(mesh, new, np.array(new.topology.original_cell_index))
+    return MeshTransfer(mesh, new, np.array(new.topology.original_cell_index))

@@ -146,7 +146,7 @@ class Series:
         return values
 
 
-def remember(u: fem.Function, series: Series | None) -> fem.Function:
+def attach_series(u: fem.Function, series: Series | None) -> fem.Function:
     """Record that `u` interpolates a series, which `series_of` then finds; return `u`."""
     if series is not None:
         _interpolated[u] = series, u.x.array.copy()

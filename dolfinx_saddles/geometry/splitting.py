@@ -25,14 +25,14 @@ from .packing import cell_numbers, global_numbers, marked_anywhere
 from .partition import distributed_mesh
 from .periodic import originals
 from .rebalance import lacks_ghosts, rebalance, uneven
-from .transfer import Transfer
+from .transfer import MeshTransfer
 
 # An anisotropic strain that breaks ties between edge lengths: far above rounding, and far below any
 # real difference.
 _STRAIN = 1e-6 * np.array([[0.0, 0.13, 0.07], [0.13, 1.0, 0.29], [0.07, 0.29, 2.3]])
 
 
-def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> Transfer:
+def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> MeshTransfer:
     """Bisect every edge of the owned cells where `marked` is true, and rebalance.
 
     The opposite faces of the `periodic` axes are refined alike.
@@ -46,7 +46,7 @@ def refine(mesh: Mesh, marked: Array, periodic: Sequence[int] = ()) -> Transfer:
     return transfer
 
 
-def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> MeshTransfer:
     """Refine the straight cells, as DOLFINx can, and transfer the curved geometry to them."""
     straight, element = with_degree(mesh, 1), mesh.ufl_domain().ufl_coordinate_element()
     moved = straight.cell_data(marked)[: owned_cells(straight.new)]
@@ -54,14 +54,14 @@ def _refine_curved(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transf
     curved = with_geometry(split.function(straight.function(coordinates(mesh, element))))
     whole = split.then(curved)
     parents = fetch(ranks_of(mesh), straight.parents[: owned_cells(straight.new)], whole.parents)
-    return Transfer(mesh, curved.new, parents, whole.corners)
+    return MeshTransfer(mesh, curved.new, parents, whole.corners)
 
 
-def _refine_straight(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+def _refine_straight(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> MeshTransfer:
     return _bisect(mesh, marked, periodic) if is_simplex(mesh) else _split_uniformly(mesh)
 
 
-def _split_uniformly(mesh: Mesh) -> Transfer:
+def _split_uniformly(mesh: Mesh) -> MeshTransfer:
     """Split each quadrilateral or hexahedron at the nodes of a quadratic element."""
     dim, corners = mesh.topology.dim, basix.geometry(mesh.basix_cell())
     space = shared_space(mesh, ("Lagrange", 2))
@@ -72,7 +72,7 @@ def _split_uniformly(mesh: Mesh) -> Transfer:
     element = mesh.ufl_domain().ufl_coordinate_element()
     fine = distributed_mesh(ranks_of(mesh), cells, element, points[:, : mesh.geometry.dim])
     parents, which = np.divmod(np.asarray(fine.topology.original_cell_index), 2**dim)
-    return Transfer(mesh, fine, parents, children[which].astype(np.float32))
+    return MeshTransfer(mesh, fine, parents, children[which].astype(np.float32))
 
 
 def _periodic_closure(mesh: Mesh, edges: Array, periodic: Sequence[int]) -> Array:
@@ -112,7 +112,7 @@ def _under_strain(x: Array, mesh: Mesh) -> Array:
     return x + x[..., :dim] @ np.pad(_STRAIN[:dim, :dim], ((0, 0), (0, 3 - dim)))
 
 
-def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
+def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> MeshTransfer:
     dim = mesh.topology.dim
     edges = np.flatnonzero(marked).astype(np.int32)
     if dim > 1:
@@ -138,7 +138,7 @@ def _bisect(mesh: Mesh, marked: Array, periodic: Sequence[int]) -> Transfer:
         # A child's vertices lie at exact multiples of a half in its parent's reference cell.
         corners[part] = np.rint(2 * offsets @ frames[part, 1:].swapaxes(1, 2)) / 2
     _unstrain(mesh, fine, parents, corners)
-    return Transfer(mesh, fine, parents, corners)
+    return MeshTransfer(mesh, fine, parents, corners)
 
 
 def _unstrain(coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:

@@ -18,7 +18,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Transfer:
+class MeshTransfer:
     """The map from the cells of a refined or redistributed mesh to their parents. Collective.
 
     Attributes:
@@ -32,10 +32,10 @@ class Transfer:
     corners: Array | None = None
     _stencils: dict[Any, tuple[Array, Array]] = field(default_factory=dict, repr=False)
 
-    def then(self, move: "Transfer") -> "Transfer":
+    def then(self, move: "MeshTransfer") -> "MeshTransfer":
         """Compose this transfer with one that only redistributes cells."""
         corners = None if self.corners is None else move.cell_data(self.corners)
-        return Transfer(self.old, move.new, move.cell_data(self.parents), corners)
+        return MeshTransfer(self.old, move.new, move.cell_data(self.parents), corners)
 
     def cell_data(self, data: Array) -> Array:
         """Give each new cell its parent's row of `data`."""

@@ -21,7 +21,7 @@ from ..discretization.base import Discretization
 from ..discretization.factory import discretize_about
 from ..discretization.origin import origin_of
 from ..energy.problem import Problem
-from ..geometry.fields import Field, several
+from ..geometry.fields import Field, as_field_list
 from ..results import CriticalPoint
 from ..support.errors import (
     ConvergenceError,
@@ -91,7 +91,7 @@ def minimax(
     max_steps = integer("max_steps", max_steps)
     theta = REFINEMENT.theta if published and theta is None else theta
     adaptor = MeshAdaptor(problem, tol, max_cells, theta, uniform, cell_limit)
-    base, support = _base_and_support(base, several(support))
+    base, support = _base_and_support(base, as_field_list(support))
 
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, low = _base(problem, base, options, spectral, max_steps)

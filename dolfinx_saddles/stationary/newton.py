@@ -11,7 +11,7 @@ from ..algorithms.newton_solver import NewtonSolver
 from ..discretization.base import Discretization
 from ..discretization.factory import discretize_about
 from ..energy.problem import Problem
-from ..geometry.fields import Field, several
+from ..geometry.fields import Field, as_field_list
 from ..results import CriticalPoint
 from ..support.errors import boolean, guarded, integer
 from .points import critical_point, with_last_point
@@ -54,7 +54,7 @@ def newton(
     functional, x = discretize_about(problem, guess, "guess", options, spectral)
     run = AdaptiveRun[Discretization](functional.fitted(x), x, adaptor, "newton", recentre=True)
     solver = NewtonSolver(
-        several(avoid), integer("max_steps", max_steps), boolean("orbits", orbits)
+        as_field_list(avoid), integer("max_steps", max_steps), boolean("orbits", orbits)
     )
     solution = run.solve(solver, morse=boolean("morse", morse))
     return critical_point(run.functional, solution, run.rows)

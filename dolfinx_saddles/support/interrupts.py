@@ -19,7 +19,7 @@ from typing import Any
 _SIGNALS = tuple(signal.valid_signals())
 
 
-class _Scope:
+class _InterruptState:
     """The state of the outermost block that records interrupts.
 
     Attributes:
@@ -44,15 +44,15 @@ class _Scope:
                 raise
 
 
-_scope: ContextVar[_Scope | None] = ContextVar("scope", default=None)
+_scope: ContextVar[_InterruptState | None] = ContextVar("scope", default=None)
 
 
 @contextmanager
-def _recording() -> Iterator[_Scope]:
+def _recording() -> Iterator[_InterruptState]:
     if (scope := _scope.get()) is not None and scope.open:
         yield scope
         return
-    scope, replaced = _Scope(), []
+    scope, replaced = _InterruptState(), []
     try:
         # Python runs signal handlers in the main thread only.
         if threading.current_thread() is threading.main_thread():

@@ -17,7 +17,7 @@ from ...energy.expressions import Expression
 from ...energy.packing import PackedProblem, UnpackedProblem
 from ...energy.problem import Problem, integrand_of
 from ...geometry.packing import owned_values
-from ...geometry.series import Series, remember
+from ...geometry.series import Series, attach_series
 from ...results import CriticalPoint
 from ...stationary.points import critical_point
 from ...support.parallel import Array, largest, root_sum
@@ -77,7 +77,7 @@ class Record(NamedTuple):
 
     def function(self, packed: UnpackedProblem) -> fem.Function:
         """The state as a function on its unpacked mesh. Collective."""
-        return remember(packed.function(self.values), self.series)
+        return attach_series(packed.function(self.values), self.series)
 
     @property
     def is_singular(self) -> bool:

@@ -17,7 +17,7 @@ from ...geometry.cells import (
     physical_points,
     quadrature,
 )
-from ...geometry.curving import slivers
+from ...geometry.curving import geometric_errors
 from ...geometry.functions import shared_space
 from ...geometry.periodic import in_unit_box, matching, on_faces
 from ...support.parallel import Array, fetch
@@ -93,7 +93,7 @@ class ShapeError:
         self._problem, mesh = problem, problem.mesh
         cells = np.arange(owned_cells(mesh), dtype=np.int32)
         self._sizes, self._diameter = mesh.h(mesh.topology.dim, cells), diameter(mesh)
-        lost, squares = slivers(mesh, problem.terms.boundary.shape)
+        lost, squares = geometric_errors(mesh, problem.terms.boundary.shape)
         fractions = EFFECTIVITY * lost + problem.degree**2 * squares
         self._cells = np.flatnonzero(fractions)
         self._volumes = (fractions * quadrature(mesh, 1)[1].sum(axis=1))[self._cells]

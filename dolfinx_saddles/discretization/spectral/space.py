@@ -10,9 +10,9 @@ from dolfinx import fem
 from ...energy.problem import Problem
 from ...energy.space import FieldSpace, Samples
 from ...geometry.cells import total_cells
-from ...geometry.fields import Field, field_values, interpolate, plain
+from ...geometry.fields import Field, field_values, interpolate, unwrapped
 from ...geometry.functions import new_function
-from ...geometry.series import Series, remember
+from ...geometry.series import Series, attach_series
 from ...support.parallel import Array, largest
 from .integrals import GridIntegrals
 
@@ -41,7 +41,7 @@ class SeriesSpace(FieldSpace):
         return self._grid.x.reshape(3, -1)
 
     def to_vector(self, field: Field, name: str, *, variation: bool = False) -> Array:
-        field, basis, problem = plain(field), self._basis, self.problem
+        field, basis, problem = unwrapped(field), self._basis, self.problem
         table = basis.table_of(field, variation=variation) if isinstance(field, Series) else None
         if table is not None:
             return basis.projected(table, variation=variation)
@@ -52,7 +52,7 @@ class SeriesSpace(FieldSpace):
         series, space = self._basis.series(x, variation=variation), self.problem.function_space
         u = new_function(space)
         u.x.array[:] = interpolate(series, space, "the solution")
-        return remember(u, series)
+        return attach_series(u, series)
 
     def to_series(self, x: Array) -> Series:
         return self._basis.series(x)

@@ -20,7 +20,7 @@ from ...geometry.cells import (
 from ...geometry.curving import displacement
 from ...geometry.fields import field_values, interpolate
 from ...geometry.functions import from_cell_dofs, new_function
-from ...geometry.series import remember, series_of
+from ...geometry.series import attach_series, series_of
 from ...support.parallel import anywhere, largest, ranks_of
 from .container import Entry
 from .domains import same_domain, same_facets
@@ -123,7 +123,7 @@ class ProblemBinding:
             new = from_cell_dofs(bound.function_space, cell_dofs(u, slice(None)), u.name)
         else:
             return u
-        return remember(new, series_of(u))
+        return attach_series(new, series_of(u))
 
     def _match(self, u: fem.Function) -> MeshMatch | None:
         mesh, given = u.function_space.mesh, self._problem.mesh

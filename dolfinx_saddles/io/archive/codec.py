@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ...energy.problem import Problem
 from ...flows.flow import Flow, Snapshot
-from ...geometry.series import remember
+from ...geometry.series import attach_series
 from ...results import CriticalPoint, History
 from .binding import ProblemBinding, StoredProblem
 from .container import Entry, Reader, Writer
@@ -121,7 +121,7 @@ class Decoder:
         """Read a critical point whose function and problem are known."""
         series = read_series(self.file, entry["series"])
         return CriticalPoint(
-            u=remember(u, series),
+            u=attach_series(u, series),
             problem=problem,
             eigenvalues=self.array(entry["eigenvalues"]),
             history=self._history(entry),

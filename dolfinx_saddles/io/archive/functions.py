@@ -18,7 +18,7 @@ from ...geometry.packing import (
     tags_by_side,
     unpacked_tags,
 )
-from ...geometry.series import Series, remember, series_of
+from ...geometry.series import Series, attach_series, series_of
 from ...geometry.tags import NamedTags
 from ...support.internals import cpp_object
 from ...support.parallel import anywhere, fetch
@@ -125,7 +125,7 @@ def read_functions(file: Reader) -> list[fem.Function]:
         space, saved = spaces[entry["space"]]
         functions.append(new_function(space, entry["name"]))
         functions[-1].x.array[:] = fetch(file.comm, file.split(entry["values"]), saved).ravel()
-        remember(functions[-1], read_series(file, entry.get("series")))
+        attach_series(functions[-1], read_series(file, entry.get("series")))
     return functions
 
 

@@ -48,10 +48,8 @@ def landscape_figure(
             canvas.text(0.2, y[tier == k][0], f"index {level}", va="center", color=_colour(k))
     else:
         _energy_axis(canvas, energy, y)
-    centres, scale = (
-        np.column_stack([x, y]),
-        ColourScale.of([displayed_data(sample) for sample in samples]),
-    )
+    centres = np.column_stack([x, y])
+    scale = ColourScale.of([displayed_data(sample) for sample in samples])
     for a, b in landscape.edges:
         style = {"arrowstyle": "-|>", "mutation_scale": 7, "lw": 0.8, "alpha": 0.75}
         arrow = FancyArrowPatch(path=_edge(centres, a, b), color=_colour(tier[a]), **style)
