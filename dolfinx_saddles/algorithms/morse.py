@@ -1,15 +1,20 @@
 """The Morse index and the nullity of a state. Everything here is collective.
 
-`classify` decides, for every result, whether an eigenvalue λ of the Hessian is negative, zero or
-positive. λ counts as zero if
+`classify` decides whether an eigenvalue λ of the Hessian is negative, zero or positive. λ counts as
+zero if
 
-- |λ| is within the effect of the state's algebraic error, which is measured here;
-- it is small, and its mode is tangent to the orbit of a continuous symmetry; or
-- |λ| is within the bound on its discretization error that the `Hessian` gives.
+- |λ| is within the `error_bounds` of the `Hessian`, which cover rounding, the discretization and
+  a rough bound on the algebraic error of the state; or
+- the state is a solution, λ is small, and either one more Newton step would change λ by as much as
+  itself, or its mode is tangent to the orbit of a continuous symmetry.
 
-The lowest eigenpairs are computed until one is surely positive. Where a factorisation is
+The lowest eigenpairs are computed until one is positive beyond its bound. Where a factorisation is
 affordable, the `Hessian` confirms by Sylvester's law of inertia that none was missed, and the
-result is `counted`. An index above `MAX_LISTED_INDEX` comes from the inertia alone.
+result is `counted`. An index above `MAX_LISTED_INDEX` comes from the inertia alone, and only
+rounding errors then count as zero.
+
+Continuation does not use this: it follows the signs of the discrete eigenvalues, whose zeros are
+its events. See branches/stepping/eigenspace.py.
 """
 
 from dataclasses import dataclass
@@ -59,7 +64,7 @@ class Morse:
     """The lowest eigenpairs of the Hessian at a state, classified.
 
     Attributes:
-        index: The number of eigenvalues that are surely negative; they come first.
+        index: The number of eigenvalues below minus their error bounds; they come first.
         nullity: The number of those that cannot be told from zero; they come next.
         counted: Whether inertia confirms that no eigenvalue was missed.
         symmetry_modes: The combinations of the null modes that a continuous symmetry generates.
@@ -120,13 +125,15 @@ def classify(
         ]
         if k >= hessian.size or (1 in signs and signs.index(1) + min_positive <= k):
             index, nullity = signs.count(-1), signs.count(0)
-            # Bounds differ from mode to mode, so a null mode may lie below a surely negative one.
+            # Bounds differ from mode to mode, so a null mode may lie below a negative one.
             order = np.argsort(signs + [1] * (len(values) - len(signs)), kind="stable")
             values, modes = values[order], modes[order]
             symmetric = functional.symmetry.tangent_modes(x, modes[index : index + nullity])
             return Morse(values, modes, index, nullity, hessian.counted, symmetric)
         if k >= MOST_EIGENPAIRS:
-            raise ConvergenceError(f"None of the lowest {k} eigenvalues is surely positive.")
+            raise ConvergenceError(
+                f"None of the lowest {k} eigenvalues is positive beyond its error."
+            )
         k = min(k + max(2, k // 2), MOST_EIGENPAIRS)
 
 

@@ -19,7 +19,7 @@ class ContinuationOptions:
         peak_fraction: The most that a step changes u anywhere, since L² hardly sees a spike.
         target_angle: The angle by which the tangent should turn in a step.
         max_angle: The angle beyond which the new point may belong to another curve.
-        stretch: A step grows by up to this fraction in order to reach the end of the span.
+        max_extension: A step grows by up to this fraction in order to reach the end of the span.
         precision: The length of the error that the corrector leaves.
         last_correction: The longest Newton step after the factorisation that gives a point's index.
         phase_correction: The longest such step under a phase condition, which varies along a curve.
@@ -40,9 +40,12 @@ class ContinuationOptions:
         max_scale: That scale is at most this multiple of the span.
 
         eigenpairs: The number of eigenpairs nearest zero that are computed at each point. It
-            grows, up to `max_eigenpairs`, until two are above `deflated_eigenvalue`.
-        zero_eigenvalue: An eigenvalue below this is zero to the solvers' precision.
-        multiple_eigenvalue: Eigenvalues within this of each other are one multiple eigenvalue.
+            grows, up to `max_eigenpairs`, until two are above `deflated_eigenvalue`, or until
+            there are three more than `max_multiplicity`.
+        zero_eigenvalue: An eigenvalue below this is zero to the solvers' precision. The same
+            relative precision serves for the length of a correction and for a slope.
+        multiple_eigenvalue: Eigenvalues within this of each other are one multiple eigenvalue. It
+            is also the relative rank tolerance of matrices on a kernel.
         deflated_eigenvalue: The modes of eigenvalues below this are deflated in linear solves.
         small_eigenvalue: A local minimum of |μ| below this may be an unfolded branch point.
         slow_rate: A derivative by arclength below this is zero to the precision of differences.
@@ -99,7 +102,7 @@ class ContinuationOptions:
     peak_fraction: float = 0.3
     target_angle: float = 0.25
     max_angle: float = 0.5
-    stretch: float = 0.2
+    max_extension: float = 0.2
     precision: float = 1e-10
     last_correction: float = 1e-5
     phase_correction: float = 1e-3

@@ -14,7 +14,8 @@ class Hessian(ABC):
 
     Attributes:
         size: The number of eigenvalues.
-        counted: Whether inertia has confirmed that `eigenpairs` missed none.
+        counted: Whether a factorisation is affordable, so that the inertia confirms that
+            `eigenpairs` misses none. A matrix-free Hessian knows this only after `eigenpairs`.
     """
 
     size: int

@@ -7,8 +7,10 @@ The bound is the sum of
 - the effect of the state's algebraic error, a multiple of its relative residual times s; and
 - a multiple of the a posteriori estimate of λ's discretization error.
 
-That estimate is pessimistic. So if it would make λ zero although λ is not small beside s, λ is
-computed on a finer discretization, and the bound follows from the saturation assumption.
+These are heuristic bounds; `certify` gives rigorous ones. If |λ| exceeds a fixed fraction of s, its
+sign is accepted without the estimate. The estimate is pessimistic, so if it would make λ zero
+although λ is not small beside s, λ is computed on a finer discretization, and the bound follows
+from the saturation assumption.
 """
 
 from abc import abstractmethod
@@ -102,7 +104,10 @@ class GalerkinHessian[F: SplitEnergy](DiscreteHessian):
         return self._finer_eigenvalues(values, modes, None, accuracy)
 
     def _bound_interval(self, value: float, mode: Array) -> tuple[float, float]:
-        """The least bound that the finer discretization may give, and the bound without it."""
+        """(lower, upper): λ is zero if |λ| ≤ lower, and nonzero if |λ| > upper.
+
+        In between, the finer discretization decides.
+        """
         options, scales = self.options, self._functional.scales
         quadratic = dot(self._functional.comm, mode, scales.principal @ mode)
         noise, size = self._noise(value, mode, quadratic), quadratic + scales.mode_mass_term

@@ -27,7 +27,8 @@ class ControllerOptions:
         safety: The step may double if its error would then stay below this fraction of the
             tolerance.
         patience: The number of successive steps that must allow it, since a new size is costly.
-        max_halvings: The limit after one rejection; a huge error says little about the right size.
+        max_halvings: The limit after one rejection; a huge or infinite error says little about
+            the right size.
     """
 
     safety: float = 0.8
@@ -37,7 +38,7 @@ class ControllerOptions:
 
 @dataclass
 class StepController:
-    """Accepts or rejects steps, and chooses their size from the model error ∝ dt^order.
+    """Accepts or rejects steps, and chooses their size as if the local error were ∝ dt^order.
 
     Attributes:
         adaptive: If false, every step is accepted and the size stays.

@@ -184,6 +184,7 @@ class Flow:
         self.t, self.energy = float(history["t"][-1]), float(history["energy"][-1])
         self._read_settings(data)
         if first is None or problem is None:
+            # Keep the snapshot, so that the flow can be plotted and saved again.
             self._u, self._problem, self._data_only = snapshot.functions["u"], None, snapshot  # type: ignore[assignment]
             self._u_values = self._u.x.array.copy()
             return self

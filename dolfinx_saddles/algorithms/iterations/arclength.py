@@ -111,7 +111,7 @@ def correct(
         quick = len(sizes) < 2 or sizes[-1] <= OPTIONS.reuse_contraction * sizes[-2]
         fresh = stale or not (near and quick)
         point, _, direction = linearization = curve.linearized(point, fresh)
-        change, side = onto_hyperplane(curve, linearization, normal, predicted)
+        change, side = bordered_correction(curve, linearization, normal, predicted)
         size, newton_steps = length_of(curve, change), newton_steps + (not near)
         converging = size <= (
             OPTIONS.contraction * sizes[-1] if sizes else OPTIONS.max_correction * step
@@ -141,7 +141,7 @@ def correct_by_broyden(
     predicted, sizes = point, [OPTIONS.max_correction * step / OPTIONS.contraction]
     for _ in range(OPTIONS.max_chord_steps):
         linearization = curve.linearized(point, False)
-        change, _ = onto_hyperplane(curve, linearization, normal, predicted)
+        change, _ = bordered_correction(curve, linearization, normal, predicted)
         for earlier, later, size in zip(changes, changes[1:], sizes[1:], strict=False):
             change += curve.product(change, earlier) / size**2 * later
         if changes:
@@ -156,7 +156,7 @@ def correct_by_broyden(
     return None
 
 
-def onto_hyperplane(
+def bordered_correction(
     curve: Curve, linearization: Linearization, normal: Array, predicted: Array
 ) -> tuple[Array, float]:
     """The correction that ends on the hyperplane, and the normal's product with the direction."""

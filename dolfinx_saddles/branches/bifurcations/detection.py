@@ -60,7 +60,8 @@ class EigenvalueModel:
         crossings: The fraction of the step at which each eigenvalue changes sign; else infinite.
         change: The change of the index that these crossings make.
         dips: Whether each may touch or cross zero in a way that its ends do not show.
-        vanishes: Whether each falls from far above the solvers' precision to zero, with no slope.
+        vanishes: Whether each is zero at the step's end, where its sign cannot be told, but not at
+            the start.
         minima: Whether each modulus has a local minimum on the step.
     """
 
@@ -246,9 +247,12 @@ def _require_no_fold(
 ) -> None:
     """Reject a step on which a fold may lie near the branch point.
 
-    Along an arm, d log(λ - λ₀) / d log s is 1, or 2 on the side of a pitchfork; beyond a fold it is
-    negative, or 4 or more. And where λ has `turned`, a term c a² / 2 in σ means that it did so at
-    a fold. The eigenvalue between the two reaches (c a)² / 8μ, if it is μ at the amplitude a.
+    Two tests are made at each end of the step, at the arclength s from the event. First, λ - λ₀ is
+    proportional to s on a transcritical arm and to s² on the side of a pitchfork, so the exponent
+    d log(λ - λ₀) / d log s must lie in (0, 3]. Second, if λ has `turned` on the step, the reduced
+    equation must have no term c a² / 2 in the kernel's amplitude a: with it, the turn is a fold
+    beside a transcritical point. An eigenvalue that is μ at the step's end would then reach
+    (c a)² / 8μ between the two, and this must be below the eigenvalues' precision.
     """
     own, system, kernel = event.eigenspace, event.system, event.eigenspace.kernel_modes
     resolved = OPTIONS.multiple_eigenvalue * kernel.scales.max()

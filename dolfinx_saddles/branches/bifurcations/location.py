@@ -72,7 +72,7 @@ class AugmentedSystem:
         return Linearization(at.point, system.direction(correction) + step, direction)
 
     def moved(self, point: Array) -> "AugmentedSystem":
-        """The system after a correction that is too small to change its eigenspace."""
+        """Move to a point so near that the modes stay, and the kernel's mean eigenvalue is zero."""
         at = self.eigenspace.system.evaluate(point)
         modes, kernel = self.eigenspace.modes, self.eigenspace.kernel
         modes = modes._replace(values=modes.values - kernel * modes.values[kernel].mean())

@@ -15,7 +15,7 @@ from ...support.progress import log_fallback
 from ..bifurcations.location import EventCurve
 from ..options import OPTIONS
 from ..problem import ContinuationProblem, require_problem_of
-from ..stepping.corrector import CurveType, SolutionCurve, corrected_point, exactly_on_hyperplane
+from ..stepping.corrector import CurveType, SolutionCurve, corrected_point, with_exact_parameter
 from ..stepping.eigenspace import CriticalEigenspace
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
@@ -93,7 +93,7 @@ class Segment:
         for _ in range(OPTIONS.max_bisections):
             offsets = [system.product(normal, end - through) for end in ends]
             fraction, chord = offsets[0] / (offsets[0] - offsets[1] or 1.0), ends[1] - ends[0]
-            guess = exactly_on_hyperplane(system, ends[0] + fraction * chord, through, normal)
+            guess = with_exact_parameter(system, ends[0] + fraction * chord, through, normal)
             margins = [OPTIONS.event_margin if each else -np.inf for each in singular]
             if margins[0] <= fraction <= 1 - margins[1]:
                 with suppress(ConvergenceError):

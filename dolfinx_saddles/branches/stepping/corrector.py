@@ -48,7 +48,7 @@ def corrected_point(
     """
     precision = OPTIONS.precision
     point = arclength.correct(curve_type(start, normal), guess, normal, step, precision).point
-    return exactly_on_hyperplane(start.system, point, guess, normal)
+    return with_exact_parameter(start.system, point, guess, normal)
 
 
 def corrected_state(
@@ -68,13 +68,14 @@ def next_state(
     """
     start = last.warm_start
     if last.solvers:
+        # Popping it frees the factorisation before the next is made. A repeated step uses Newton.
         curve = SolutionCurve(start, normal, last.solvers.pop())
         point = arclength.correct_by_broyden(
             curve, guess, normal, step, OPTIONS.last_correction / 3
         )
         del curve
         if point is not None:
-            guess = exactly_on_hyperplane(start.system, point, guess, normal)
+            guess = with_exact_parameter(start.system, point, guess, normal)
             with suppress(ConvergenceError):
                 return SolutionCurve(start, normal).state(guess)
         log_fallback("the corrector takes Newton's method in place of Broyden's")
@@ -120,13 +121,13 @@ class SolutionCurve:
         state, correction = self._state(self._start, point)
         system, normal = state.system, self._normal
         linearization = Linearization(point, correction, state.tangent)
-        step, _ = arclength.onto_hyperplane(self, linearization, normal, point)
+        step, _ = arclength.bordered_correction(self, linearization, normal, point)
         # A mesh's residual along a symmetry mode moves the solution with the phase condition.
         has_phase = state.eigenspace.symmetry.number
         most = OPTIONS.phase_correction if has_phase else OPTIONS.last_correction
-        if OPTIONS.precision < system.length(step) <= most:
-            point = exactly_on_hyperplane(system, state.point + step, point, normal)
-            if state.solvers:
+        if OPTIONS.precision < (length := system.length(step)) <= most:
+            point = with_exact_parameter(system, state.point + step, point, normal)
+            if state.solvers and length <= OPTIONS.last_correction:
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
                 eigenspace = replace(state.eigenspace, at=system.evaluate(point))
                 return replace(state, eigenspace=eigenspace)
@@ -154,7 +155,7 @@ class SolutionCurve:
         return ContinuationState(eigenspace, tangent, rates, "", [solver] * regular), correction
 
 
-def exactly_on_hyperplane(
+def with_exact_parameter(
     system: ExtendedSystem, point: Array, guess: Array, normal: Array
 ) -> Array:
     """The point, with exactly the guess's parameter if the hyperplane fixes that."""

@@ -8,10 +8,11 @@ import scipy.linalg
 
 from ...algebra.interior import nearest_zero
 from ...algebra.linear import Solve
+from ...algebra.ritz import row_dots
 from ...algorithms.morse import DIRECTION_TOL
 from ...discretization.base import DiscreteHessian
 from ...support.errors import ConvergenceError
-from ...support.parallel import Array, dot, total
+from ...support.parallel import Array, dot
 from ...symmetry.continuous import symmetry_modes
 from ..options import OPTIONS
 from .system import Evaluation, ExtendedSystem
@@ -143,10 +144,12 @@ class CriticalEigenspace:
         point, functional = system.admissible(self.at.point + step * direction)
         hessian = functional.hessian(system.unknowns(point))
         moved = hessian.tangent(vectors)
-        change = _products(system, moved, hessian @ moved)
-        change -= _products(system, vectors, self.hessian @ vectors)
+        change = row_dots(system.comm, moved, hessian @ moved)
+        change -= row_dots(system.comm, vectors, self.hessian @ vectors)
         if functional.constraints.is_nonlinear:
-            change -= values * _products(system, moved - vectors, system.mass @ (moved + vectors))
+            change -= values * row_dots(
+                system.comm, moved - vectors, system.mass @ (moved + vectors)
+            )
         if not np.isfinite(change).all():
             raise ConvergenceError("The energy has no third derivative here.")
         return change * (np.abs(change) > self.hessian.rounding(vectors)) / step
@@ -177,7 +180,7 @@ def eigenpairs_near_zero(
             below = max(negative - int(np.sum(values < 0)), 0)
         else:
             below, (values, vectors) = 0, _lowest_eigenpairs(hessian, count - 2)
-        sizes = _products(system, vectors, functional.metric.matrix @ vectors)
+        sizes = row_dots(system.comm, vectors, functional.metric.matrix @ vectors)
         top, rounding = np.abs(values).max(), hessian.rounding(vectors)
         regular = top * OPTIONS.multiple_eigenvalue > rounding.max()
         # A stiff term makes all eigenvalues small compared with their modes' sizes.
@@ -189,7 +192,7 @@ def eigenpairs_near_zero(
         start, count = vectors, count + 2
     # The factorisation is that of a slightly shifted matrix, which matters only near zero.
     if not large.all():
-        values[~large] = _products(system, vectors[~large], hessian @ vectors[~large])
+        values[~large] = row_dots(system.comm, vectors[~large], hessian @ vectors[~large])
     scales = np.minimum(sizes, top) if regular else sizes
     zero = OPTIONS.zero_eigenvalue * scales + rounding
     if not hessian.counted:
@@ -237,7 +240,3 @@ def _random_completion(system: ExtendedSystem, start: Array, count: int) -> Arra
     shape = max(count - len(start), 0) + 2, len(roots)
     noise = np.random.default_rng(system.comm.rank).standard_normal(shape)
     return np.vstack([start, noise / roots])
-
-
-def _products(system: ExtendedSystem, a: Array, b: Array) -> Array:
-    return total(system.comm, np.einsum("ij,ij->i", a, b))

@@ -93,8 +93,10 @@ class ArclengthStepper:
     def attempt(self) -> ArclengthStep:
         """Take a predictor-corrector step, and choose the next step length.
 
-        The step is halved until the corrector and the detector both accept it. If the tangent has
-        turned by the angle θ, the next length is Δs `target_angle` / θ, and at most twice the last.
+        The step is shortened until the corrector and the detector both accept it: to the fraction
+        that the rejection proposes, or to half if it proposes none, and every fourth time. If the
+        tangent has turned by the angle θ, the next `length` is
+        min(Δs `target_angle` / θ, 2 `length`, `max_length`).
 
         Raises:
             ConvergenceError: If even the shortest step fails.
@@ -107,11 +109,11 @@ class ArclengthStepper:
         for rejections in itertools.count():
             shortest = length <= min(OPTIONS.min_length, longest / 100)
             try:
-                guess, normal, length = self._predictor(length)
+                guess, normal, length = self._predictor(length, extend=not rejections)
                 last = next_state(self.curve_type, first, guess, normal, length)
                 if not self._in_span(last.point[-1]):
                     raise ConvergenceError("The curve leaves the span.")
-                angle = 0.0 if shortest else self._checked_angle(last)
+                angle = 0.0 if shortest else self._check_step(last)
                 event = self.detector.event(first, last, shortest=shortest)
                 if event is not None and not self._in_span(event.point[-1]):
                     raise ConvergenceError("The curve leaves the span and returns.")
@@ -146,11 +148,15 @@ class ArclengthStepper:
         weight = length**2 / 2 if length <= 4 * self._last_length else 0.0
         return self.state.point + length * self.state.tangent + weight * self._curvature
 
-    def _predictor(self, length: float) -> tuple[Array, Array, float]:
-        """The prediction, the corrector's normal and Δs. At the span's end, λ is fixed instead."""
+    def _predictor(self, length: float, *, extend: bool) -> tuple[Array, Array, float]:
+        """The prediction, the corrector's normal and Δs. At the span's end, λ is fixed instead.
+
+        Args:
+            extend: Whether the step may grow a little in order to reach that end.
+        """
         state, parameter = self.state, self._parameter
         value, normal = state.point[-1], state.tangent
-        extended = length * (1 if self._max_change else 1 + OPTIONS.stretch)
+        extended = length * (1 + OPTIONS.max_extension * (extend and not self._max_change))
         beyond = self._taylor(extended)[-1]
         guess, end = self._taylor(length), parameter.end(beyond - value)
         if not parameter.low < beyond < parameter.high and end != value != beyond:
@@ -165,8 +171,11 @@ class ArclengthStepper:
         slack = OPTIONS.precision * min(parameter.unit(value), parameter.width)
         return parameter.low - slack <= value <= parameter.high + slack
 
-    def _checked_angle(self, last: ContinuationState) -> float:
-        """The angle between the tangents. On one smooth curve the chord nearly bisects it."""
+    def _check_step(self, last: ContinuationState) -> float:
+        """Reject a step that has left the curve or is too long, and return the tangent's turn.
+
+        On one smooth curve the chord nearly bisects the angle between the tangents.
+        """
         first, system, most = self.state, self.state.system, OPTIONS.max_angle
         angle = system.angle(first.tangent, last.tangent)
         bisector = first.tangent + last.tangent / system.length(last.tangent)

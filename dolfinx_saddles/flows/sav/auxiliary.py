@@ -2,6 +2,10 @@
 
 Here a is the energy's quadratic part plus S s, and E₁ = potential - S/2 s(u, u) + shift, with the
 stabilization S and the stabilizer s, which for most energies is the L² product.
+
+The flow is G ∂u/∂t = -E'(u). With the mass matrix M and the stiffness matrix K of -Δ, the metric is
+G = M / mobility, or M K⁻¹ M / mobility if the flow is conserved. Equation numbers are those of the
+paper of Chen, Mao and Shen that the manual cites.
 """
 
 import math
@@ -37,6 +41,11 @@ class SplitConstants(NamedTuple):
     shift: float
     floor: float
 
+    @property
+    def automatic(self) -> bool:
+        """Whether the shift is ours, and may be raised."""
+        return self.floor > 0
+
 
 class BackwardEuler(NamedTuple):
     """One backward Euler solve over the time `h`.
@@ -71,14 +80,14 @@ class SAVStep(NamedTuple):
     solves: list[BackwardEuler]
 
     @property
-    def stretch(self) -> float:
+    def dt_over_h(self) -> float:
         """dt over the time that the solves cover."""
         return self.dt / sum(euler.h for euler in self.solves)
 
     @property
     def dissipation(self) -> float:
         """The energy that the step has dissipated."""
-        return self.stretch * sum(euler.dissipation for euler in self.solves)
+        return self.dt_over_h * sum(euler.dissipation for euler in self.solves)
 
     def relaxed(self) -> float:
         """The r nearest √E₁ that raises the modified energy by less than the dissipation.

@@ -47,7 +47,10 @@ class ErrorEstimator:
     mode: GrowthMode | None = None
 
     def local_error(self, step: SAVStep, norm: float, tol: float) -> StepError:
-        """Compare a step's truncation and splitting errors with tol norm, and its growth error."""
+        """The errors of a step, with ratio = max(local / norm, growth / growth_tolerance) / tol.
+
+        The local error is the larger of the truncation error and the weighted splitting error.
+        """
         rounding = _ROUNDING * magnitude(step.system.functional, step.new.x) / tol
         if not (norm := max(norm, OPTIONS.decayed * self.largest, rounding)):
             return StepError()
@@ -86,7 +89,7 @@ def is_too_long(step: SAVStep, norm: float, explicit: float, growth: float) -> b
     euler, functional, limit = step.solves[-1], step.system.functional, OPTIONS.max_step_error
     norm = max(norm, noise_floor(functional, step.new.x)) or math.inf
     unstable = step.scheme.growth_error(explicit, growth) > limit
-    lag = step.stretch * explicit * l2_norm(functional, euler.end.x - euler.predictor)
+    lag = step.dt_over_h * explicit * l2_norm(functional, euler.end.x - euler.predictor)
     if not unstable and lag / norm <= limit:
         return False
     linearization = StepLinearization(step)
@@ -96,7 +99,10 @@ def is_too_long(step: SAVStep, norm: float, explicit: float, growth: float) -> b
 
 
 def _truncation_error(step: SAVStep, norm: float, rounding: float) -> float:
-    """Half the predictor-corrector difference; for the first step, an estimate by step doubling."""
+    """Half the predictor-corrector difference; for the first step, an estimate by step doubling.
+
+    The half is conservative: it is about six times the truncation error of Crank-Nicolson.
+    """
     system, scheme, new, functional = step.system, step.scheme, step.new, step.system.functional
     levels = step.levels[-scheme.order - 1 :]
     if len(levels) > 1:
@@ -105,5 +111,6 @@ def _truncation_error(step: SAVStep, norm: float, rounding: float) -> float:
     full = system.step(scheme, [*levels, half], step.dt / 2).new
     difference = l2_norm(functional, new.x - full.x)
     moved = max(l2_norm(functional, new.x - levels[0].x), OPTIONS.stationary * norm, rounding)
-    # The difference is half of the error of a first order step.
+    # The difference is half of the error of a first order step. difference / moved is about dt over
+    # the flow's time scale, whose square predicts the error of the steps that follow.
     return 2 * max(difference, norm * (difference / moved) ** 2)

@@ -323,7 +323,7 @@ class SAVFlow(Flow):
     def _read_settings(self, data: dict[str, Any]) -> None:
         self._settings, constants = SAVSettings(**data["settings"]), SplitConstants(*data["split"])
         self._spectral = self._settings.spectral
-        self._shift = None if constants.floor else constants.shift
+        self._shift = None if constants.automatic else constants.shift
 
     def _resume(
         self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot

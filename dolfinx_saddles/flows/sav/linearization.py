@@ -49,10 +49,11 @@ class StepLinearization:
         self._defect = self._gradient - self._euler.ratio * self._euler.explicit_gradient
 
     def splitting_error(self, iterations: int) -> float:
-        """The L² distance to the fully implicit step; infinite if that step is unstable.
+        """An estimate of the L² distance to the fully implicit step; infinite if that is unstable.
 
-        Conjugate gradients solve (G/h + E'') c = -defect. The preconditioner is the step's own
-        G/h + a, whose product with a direction follows by recurrence, so G is never applied.
+        A few steps of conjugate gradients approximate the solution of (G/h + E'') c = -defect. The
+        preconditioner is the step's own G/h + a, whose product with a direction follows by
+        recurrence, so G is never applied.
         """
         comm, residual = self._comm, -self._defect
         correction = direction = image = np.zeros_like(residual)
@@ -70,7 +71,7 @@ class StepLinearization:
                 return math.inf
             correction = correction + square / curvature * direction
             residual = residual - square / curvature * product
-        return self._step.stretch * l2_norm(self._functional, correction)
+        return self._step.dt_over_h * l2_norm(self._functional, correction)
 
     def growth_error(
         self, mode: GrowthMode | None, iterations: int
@@ -88,6 +89,7 @@ class StepLinearization:
         # Rounding picks the sign of an eigenvector, which must not decide what is added to it.
         start = start * math.copysign(1, dot(comm, start[0], noise[1]))
         v, metric_v = start + OPTIONS.mode_noise * (noise + change / math.sqrt(square))
+        # Each vector of the block is held as four rows: v, Gv, a(v, ·) and E₁''v.
         # Solving for v anew keeps rounding from driving v and Gv apart over many steps.
         block = self._solved(-metric_v / euler.h - self._system.implicit(v))[None]
         for _ in range(iterations):
@@ -106,12 +108,13 @@ class StepLinearization:
             return 0.0, None
         block /= math.sqrt(square)
         mode = GrowthMode(*block[0, :2], *noise)
-        damping, driving = dot(comm, block[0, 2:], mode.v) * [1, -1]
-        growth = self._step.dt * max((1 - _DIFFERENCE_ERROR) * driving - damping, 0.0)
+        # With v·Gv = 1, the growth rate is -(a(v, v) + v·E₁''v).
+        implicit, explicit = dot(comm, block[0, 2:], mode.v)
+        growth = self._step.dt * max(-(1 - _DIFFERENCE_ERROR) * explicit - implicit, 0.0)
         moved = abs(dot(comm, mode.v, change[1])) * self._functional.space.max_norm(mode.v)
         if moved <= _ABSENT * self._amplitude * min(growth, 1.0):
             return 0.0, mode
-        return self._step.scheme.growth_error(euler.h * driving, growth), mode
+        return self._step.scheme.growth_error(-euler.h * explicit, growth), mode
 
     def propagate(self, errors: Levels, new: TimeLevel, local: float) -> TimeLevel:
         """The global error at the level `new`, from those of the earlier levels.

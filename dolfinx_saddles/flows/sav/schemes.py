@@ -78,7 +78,8 @@ class Scheme(NamedTuple):
     of what the amplification factor -1 allows, since a barely damped wave keeps oscillating.
 
     Attributes:
-        error_constant: The C of the truncation error C dt^(order + 1) u^(order + 1) of its solve.
+        error_constant: The C of the local truncation error C dt^(p + 1) ∂^(p + 1)u/∂t^(p + 1) of
+            its backward Euler solve, for the order p. Crank-Nicolson's whole step has twice that.
         solve_fraction: The h / dt of its backward Euler solve.
         two_level_energy: Whether the energy that it never increases spans two time levels.
         stability: a, b and c.
@@ -93,6 +94,8 @@ class Scheme(NamedTuple):
 
     def growth_error(self, explicit: float, growth: float) -> float:
         """The relative error in one step of a mode v with dt times its growth rate = `growth`.
+
+        It is (explicit + C growth) growth^p: the splitting error plus the truncation error.
 
         Args:
             explicit: -h v·E₁''v / v·Gv, which measures how far the explicit part lags.

@@ -62,7 +62,7 @@ class Splitting:
     ) -> None:
         self._functional, self._settings = functional, settings
         self.constants, self.curvatures, self.stiffness = constants, curvatures, stiffness
-        self._centred = centred = constants.floor > 0 and settings.stabilization is None
+        self._centred = centred = constants.automatic and settings.stabilization is None
         if stiffness:
             stabilizer = cast(Stiff, functional).stabilizer(
                 stiffness, curvatures.wells, centred=centred
@@ -83,7 +83,7 @@ class Splitting:
         if not semilinear:
             stiffness = cast(Stiff, functional).stiffness(x)
             wells = max(wells, *bounds.curvatures(x), lowest_wavenumber(functional) ** 2)
-        # So far only the sign of the floor matters, which tells whether the shift is automatic.
+        # Any positive floor marks the shift as automatic; its value is set below.
         constants = SplitConstants(0.0, 0.0, float(automatic))
         self = cls(functional, settings, constants, CurvatureBounds(0.0, wells), stiffness)
         self._bounds = bounds
@@ -119,7 +119,7 @@ class Splitting:
     def step(self, levels: Levels, dt: float, nominal_dt: float) -> SAVStep:
         """A step with the S for `nominal_dt`. An automatic shift is raised if E₁ nears zero."""
         constants = self.constants._replace(stabilization=self._stabilization(nominal_dt))
-        for _ in range(OPTIONS.max_raises if constants.floor else 1):
+        for _ in range(OPTIONS.max_raises if constants.automatic else 1):
             system = SAVSystem(self.solvers, constants)
             try:
                 converted = system.converted(levels, self.constants)

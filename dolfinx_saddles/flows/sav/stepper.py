@@ -1,6 +1,7 @@
 """The SAV schemes as a `TimeStepper`. Everything here is collective."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +46,7 @@ class SAVStepper:
 
     def __init__(self, settings: SAVSettings, t0: float, masses: list[float] | None) -> None:
         self._settings, self._t0, self.masses, self.shift_raised = settings, t0, masses, False
+        # The local error of a scheme of order p is proportional to dt^(p + 1).
         self.order = SCHEMES[settings.scheme].order + 1
 
     def step(self, state: SAVState, dt: float) -> TimeStep[SAVState]:
@@ -78,8 +80,9 @@ class SAVStepper:
             largest = max(estimator.largest, solution_norm(step, self._t0))
             estimator = replace(estimator, largest=largest)
         self.shift_raised |= sav.system.constants.shift != end.splitting.constants.shift
-        end.splitting.constants = sav.system.constants
-        return replace(end, r=r, earlier=sav.levels[kept], estimator=estimator)
+        splitting = copy(end.splitting)
+        splitting.constants = sav.system.constants
+        return replace(end, r=r, earlier=sav.levels[kept], splitting=splitting, estimator=estimator)
 
     def transfer(self, state: SAVState, transfer: Transfer) -> SAVState:
         """Keep the masses and r² - E₁, so that the modified energy changes as the true one."""
