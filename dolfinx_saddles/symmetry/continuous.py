@@ -74,8 +74,9 @@ class Generators:
 
     def combined(self, weights: Array, translations: tuple[int, ...] = ()) -> "Generators":
         """The linear combinations with the rows of `weights` as coefficients."""
-        parts = {k: np.tensordot(weights, getattr(self, k), 1) for k in ("t", "W", "b", "B", "C")}
-        return replace(self, translations=translations, **parts)
+        coefficients = self.t, self.W, self.b, self.B, self.C
+        t, W, b, B, C = (np.tensordot(weights, c, 1) for c in coefficients)
+        return replace(self, t=t, W=W, b=b, B=B, C=C, translations=translations)
 
     def xi(self, x: Array) -> Array:
         """The velocity of points of shape (3, n), with shape (generator, dim, n)."""
