@@ -29,6 +29,7 @@ from .termination import (
     closes_a_loop,
     end_at_a_known_point,
     is_unbounded,
+    length_until_known,
     turns_into_its_image,
 )
 
@@ -93,6 +94,9 @@ class BranchFollower:
             if reason == EndReason.LOOP or (reason == EndReason.INTERRUPT and not halves):
                 halves = [(records, reason), ([first], reason)]
                 break
+            unchecked = not (self.interrupt_handled or reason == EndReason.JOINED)
+            if known and unchecked and (count := length_until_known(self.problem, records, known)):
+                records, reason = records[:count], EndReason.JOINED
             halves.append((records, reason))
         (forward, last), (backward, other) = halves
         records, ends = backward[:0:-1] + forward, (other, last)

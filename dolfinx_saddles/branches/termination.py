@@ -1,5 +1,6 @@
 """The termination tests of one direction of a branch, apart from the user's. Collective."""
 
+import bisect
 import math
 from contextlib import suppress
 from typing import Protocol
@@ -9,9 +10,10 @@ import numpy as np
 from ..algorithms.iterations.arclength import last_axis
 from ..support.errors import ConvergenceError
 from .options import OPTIONS
+from .problem import ContinuationProblem
 from .results.branch import EndReason
 from .results.record import Record
-from .results.segment import on_one_orbit, passes_through
+from .results.segment import on_one_orbit, passes_through, stored_state
 from .stepping.corrector import SolutionCurve, corrected_point
 from .stepping.state import ContinuationState
 from .stepping.stepper import ArclengthStep, ArclengthStepper
@@ -92,3 +94,22 @@ def end_at_a_known_point(
         return None
     records.append(centre)
     return EndReason.IMAGE if centre.row["nullity"] <= last.symmetries + 1 else EndReason.JOINED
+
+
+def length_until_known(
+    problem: ContinuationProblem, records: list[Record], known: KnownBranches
+) -> int:
+    """The number of records through the first on another branch, if they end on one; else 0.
+
+    Curves that a phase condition or a change of mesh defines can merge near a branch point.
+    """
+
+    def is_known(position: int) -> bool:
+        with suppress(ConvergenceError):
+            return known.contains(stored_state(problem, records[position]))
+        return False
+
+    regular = [i for i, record in enumerate(records) if i and record.event is None]
+    if not (regular and is_known(regular[-1])):
+        return 0
+    return regular[bisect.bisect(regular[:-1], False, key=is_known)] + 1
