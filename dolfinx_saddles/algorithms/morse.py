@@ -4,9 +4,10 @@
 zero if
 
 - |λ| is within the `error_bounds` of the `Hessian`, which cover rounding, the discretization and
-  a rough bound on the algebraic error of the state; or
-- the state is a solution, λ is small, and either one more Newton step would change λ by as much as
-  itself, or its mode is tangent to the orbit of a continuous symmetry.
+  the algebraic error of the state (they are heuristic; see discretization/hessian.py); or
+- the state is a solution, λ is small, and either one more Newton step would change λ by at least
+  |λ| / `safety`, or its mode is tangent to the orbit of a continuous symmetry. `spectrum` takes any
+  field, and so leaves this test out.
 
 The lowest eigenpairs are computed until one is positive beyond its bound. Where a factorisation is
 affordable, the `Hessian` confirms by Sylvester's law of inertia that none was missed, and the

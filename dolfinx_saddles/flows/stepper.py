@@ -46,7 +46,7 @@ class TimeStepper[S: FlowState](Protocol):
     """A time discretization with a local error estimate. Its methods are collective.
 
     Attributes:
-        order: The p for which the estimate is O(dt^p).
+        order: The q for which the estimate is O(dt^q); for a scheme of order p it is p + 1.
     """
 
     order: int

@@ -22,7 +22,8 @@ class CriticalPoint:
         u: The solution, on the final mesh.
         problem: The problem on that mesh; `None` after `load` without a problem.
         energy: E(u).
-        index: The number of negative Hessian eigenvalues; `None` if it was not computed.
+        index: The number of Hessian eigenvalues that are negative beyond their errors; `None` if
+            it was not computed.
         nullity: The number of eigenvalues that the discretization cannot tell from zero.
         eigenvalues: The lowest eigenvalues, ascending, through the first positive one.
         estimate: The error indicator, in the energy norm.
@@ -73,7 +74,7 @@ class Spectrum:
     Attributes:
         values: The eigenvalues, ascending.
         modes: The eigenfunctions, orthonormal in L².
-        index: The number of all negative eigenvalues, also of those beyond `values`.
+        index: The number of all eigenvalues that are negative beyond their errors, listed or not.
         nullity: The number of eigenvalues that the discretization cannot tell from zero.
         counted: Whether the inertia of the Hessian on this mesh confirms the index.
         unresolved: How many of the `nullity` eigenvalues no symmetry of the problem explains.

@@ -62,8 +62,10 @@ def minimax(
     """A saddle point whose index is at most one more than the size of `support`. Collective.
 
     Args:
-        guess: A field; only its direction from `base` matters.
-        support: Known solutions, which span the paper's L. A result of index 0 serves as `base`.
+        guess: A field; only its direction from `base` matters. If that ray has no peak and the
+            base is not zero, the opposite ray is tried.
+        support: Known solutions, which span the L of Heid and Wihler's paper. A result of index 0
+            serves as `base`.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
         tol: Refine until the estimate is at most `tol` times the energy norm of u less a
             constant. With `spectral`, raise the number of modes instead.
@@ -72,8 +74,8 @@ def minimax(
         base: The local minimum from which the rays start; by default the one that zero descends
             to, or failing that the midrange of the Dirichlet data.
         escape: Whether to leave a saddle of too high an index, where symmetry can end a descent.
-            If that fails there is a warning. Without it, a short descent is finished by Newton's
-            method, which keeps the symmetry of the guess.
+            If that fails there is a warning. Without it, a short L-BFGS descent is finished by
+            Newton's method, which keeps the symmetry of the guess.
         method: `"lbfgs"`, or `"published"` for the paper's steepest descent.
         gamma: The paper's γ, for `"published"`: the residual as a fraction of the estimate.
         step: The paper's λ, for `"published"`: the longest step.

@@ -49,12 +49,15 @@ def search_extension(
 ) -> Solutions:
     """The nontrivial solutions that grow from eigenfunctions of the quadratic part. Collective.
 
+    That part is a(u, v) = ∫ ∇u · diffusion ∇v + reaction u v, and its eigenpairs solve
+    a(φ, v) = λ (φ, v). A term u² in the potential does not belong to it.
+
     Args:
         eigenvalue: Search this eigenvalue's eigenspace.
         modes: Or search the span of this many first eigenfunctions (at most 64), completed to
             whole eigenspaces. By default, the unstable ones at u = 0 and four more, up to 12.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.
-            With `dirichlet` all round it is the paper's, with F'(u) interpolated.
+            With `dirichlet` all round it is that of Liu, Xie and Yuan, with F'(u) interpolated.
         combination: Follow only this guess: a coefficient for each eigenfunction, or a field
             that is projected onto them. Its amplitude is found.
         interpolated: With finite elements, interpolate F'(u) at the nodes, as the paper does.

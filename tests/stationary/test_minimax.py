@@ -76,6 +76,16 @@ def test_support():
     assert w.eigenvalues[0] == pytest.approx(-12.890533, rel=1e-4)
 
 
+def test_a_dependent_support_allows_no_higher_index():
+    problem = lane_emden(square(6, 0, np.pi), degree=2)
+    ground = ds.minimax(problem, lambda x: bump(x / np.pi))
+
+    def of_index_four(x):
+        return np.sin(2 * x[0]) * np.sin(2 * x[1])
+
+    assert ds.minimax(problem, of_index_four, support=[ground] * 3).index == 2
+
+
 def test_henon_has_a_second_solution():
     problem = henon(square(4), reaction=1.0)
     first = ds.minimax(problem, bump, tol=5e-3)

@@ -1,6 +1,7 @@
 """Step 2 of search extension: as many critical points as can be found on a small subspace.
 
-Newton's method, with deflation, starts from the rays of all sign patterns, and from random ones.
+Newton's method, with deflation, starts from the rays of the sign patterns within each eigenspace,
+and from random rays, which mix the eigenspaces.
 """
 
 import itertools

@@ -150,7 +150,7 @@ class LocalMinimax(NonlinearSolver):
 
     def saddle(self, run: AdaptiveRun, *, morse: bool = True) -> Solution:
         """Algorithm 1, from the peak in the direction of the run's state."""
-        run.x, index = self._first_peak(run.x), len(self._fields) + 1
+        run.x, index = self._first_peak(run.x), len(self._peaks.support) + 1
         run.carried.append(self.carry)
         try:
             solution = run.solve(self, morse=morse)

@@ -99,9 +99,9 @@ def is_too_long(step: SAVStep, norm: float, explicit: float, growth: float) -> b
 
 
 def _truncation_error(step: SAVStep, norm: float, rounding: float) -> float:
-    """Half the predictor-corrector difference; for the first step, an estimate by step doubling.
+    """½ ‖uⁿ⁺¹ - P(tⁿ⁺¹)‖, where P interpolates the last p + 1 levels; at first, by step doubling.
 
-    The half is conservative: it is about six times the truncation error of Crank-Nicolson.
+    P is not the scheme's predictor. The half is about six times the error of Crank-Nicolson.
     """
     system, scheme, new, functional = step.system, step.scheme, step.new, step.system.functional
     levels = step.levels[-scheme.order - 1 :]

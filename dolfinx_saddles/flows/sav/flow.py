@@ -54,7 +54,8 @@ class SAVFlow(Flow):
         scheme: `"euler"`, `"cn"` (Crank-Nicolson) or `"bdf2"`.
         spectral: The number of modes along each axis of a box, in place of finite elements.
         tol: Halve and double the step to keep each step's L² error below this, relative to the
-            variation of u, and the relative error of a growing mode below a tenth of it.
+            variation of u, and the relative error of a growing mode below a tenth of it. A step
+            that raises the true energy is rejected too.
         adapt_mesh: With `tol`, refine and coarsen so that the energy's error in space is about that
             fraction of the gradient energy. The problem's mesh is the coarsest that will be used.
         cell_limit: Fail rather than build a larger mesh. The default suits 6 GB a rank.
