@@ -260,7 +260,7 @@ class LandscapeGraph:
 
     def _merged(self, end: SearchResult, known: int) -> OrbitPoint | None:
         """Enter a result under a key that all ranks agree on; all knew the first `known` orbits."""
-        self.truncated |= end.above_max_index is not None
+        self.truncated |= end.above_max_index
         if end.new is not None:
             point, others = end.new.points[0], list(self._orbits.values())[known:]
             others = others if self._ranks.size > 1 else []

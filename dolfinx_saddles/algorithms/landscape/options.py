@@ -23,8 +23,7 @@ class LandscapeOptions:
         arrived: A search this near a known point of the index that it seeks will end there.
         arrived_at_rest: Any search that has come to rest this near a known point has ended there.
         same_size: Norms of translates agree to this fraction, which spares most comparisons.
-        noise: The noise in the direction of an `require_index` task.
-        descents: The further searches of such a task, from points of too high an index.
+        noise: The noise in the direction of a `require_index` task.
         max_rise: A search gives an edge if the largest rise of the energy along it is at most
             max(max_rise · net fall, ridge_error · distance²).
         ridge_error: The error with which straight steps follow a ridge of constant energy.
@@ -47,7 +46,6 @@ class LandscapeOptions:
     arrived_at_rest: float = 0.005
     same_size: float = 0.1
     noise: float = 0.5
-    descents: int = 2
     max_rise: float = 10.0
     ridge_error: float = 0.01
     image_estimates: float = 2.0

@@ -31,14 +31,14 @@ class SearchResult(NamedTuple):
         new: The orbit of that point, if this rank did not know it.
         lower: Whether the point has less energy and a lower index than the search's source.
         edge: Whether the search also shows that the source connects to it.
-        above_max_index: The point that it found, if that is above `max_index`.
+        above_max_index: Whether it found a point above `max_index`.
     """
 
     location: OrbitPoint | None = None
     new: Orbit | None = None
     lower: bool = False
     edge: bool = False
-    above_max_index: ClassifiedPoint | None = None
+    above_max_index: bool = False
 
 
 class TaskResult(NamedTuple):
@@ -140,13 +140,6 @@ class SearchWorker:
             )
             search = search._replace(direction=direction + tilt)
         self._search(search)
-        for _ in range(OPTIONS.descents):
-            if (above := self._ends[-1].above_max_index) is None or len(
-                above.morse.modes
-            ) <= task.goal:
-                break
-            modes = above.morse.modes
-            self._search(Search(above.x, modes[task.goal], modes[: task.goal]))
         return []
 
     def _descend(self, task: SearchTask) -> list[SearchTask]:
@@ -242,7 +235,7 @@ class SearchWorker:
             return SearchResult(location)
         point = classifier.point(found)
         if point.morse.index > self._limits.max_index:
-            return SearchResult(above_max_index=point)
+            return SearchResult(above_max_index=True)
         if location := classifier.related(point, orbits):
             return SearchResult(location)
         self._orbits[key] = orbit = classifier.orbit(key, point)
