@@ -127,9 +127,8 @@ class Factors:
             # A user's options for the factorisation refer to the default of every build.
             package = package if options.only("pc_", "mat_").values else "cholmod"
         key = mat.size, package, kind, scaled, options.prefix, repr(options.values)
-        solver = self._refactorised(key, mat) or self._factorised(
-            mat.copy(), options, package, kind, scaled
-        )
+        reused = self._refactorised(key, mat)
+        solver = reused or self._factorised(mat.copy(), options, package, kind, scaled)
         ranges = matrix.mat.getOwnershipRanges()
         solve = Replicated(self.comm, solver, ranges) if replicated else solver
         factor = Factor(solver, solve, options)

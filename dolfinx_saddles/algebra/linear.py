@@ -131,10 +131,8 @@ class Solver:
 
         A "preonly" KSP has no residual test; `exact` tests it once, where that is needed.
         """
-        reason = self.ksp.getConvergedReason()
-        if reason in _SOLVED or (
-            reason > 0 and (self.ksp.getType() == "preonly" or self._solves())
-        ):
+        reason, untested = self.ksp.getConvergedReason(), self.ksp.getType() == "preonly"
+        if reason in _SOLVED or (reason > 0 and (untested or self._solves())):
             return
         raise ConvergenceError(
             f"The linear solver {self._options.prefix!r} failed ({_REASONS.get(reason, reason)}): "
@@ -146,9 +144,8 @@ class Solver:
         residual = self._right.duplicate()
         call_petsc(self.ksp.getOperators()[0].mult, self._solution, residual)
         residual.axpy(-1.0, self._right)
-        return bool(
-            residual.norm() <= max(self.ksp.rtol, OPTIONS.max_residual) * self._right.norm()
-        )
+        rtol = max(self.ksp.rtol, OPTIONS.max_residual)
+        return bool(residual.norm() <= rtol * self._right.norm())
 
 
 class Replicated:

@@ -36,10 +36,8 @@ def solve_gram(gram: Array, products: Array) -> Array:
     """Solve with a small Gram matrix, scaled to a unit diagonal; NaN if it is singular."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     scaled = gram / scale / scale[:, None]
-    if (
-        not np.isfinite(scaled).all()
-        or np.abs(np.linalg.eigvalsh(scaled)).min() < OPTIONS.dependent
-    ):
+    finite = np.isfinite(scaled).all()
+    if not finite or np.abs(np.linalg.eigvalsh(scaled)).min() < OPTIONS.dependent:
         return np.full(len(gram), np.nan)
     return np.linalg.solve(scaled, products / scale) / scale
 

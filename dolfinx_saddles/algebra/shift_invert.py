@@ -161,9 +161,8 @@ class ShiftInvert:
         noise = self._random.standard_normal(self._vectors.shape[1])
         first = solve(noise * np.sqrt(self._mass.diagonal()))
         if start is not None:
-            first = start + OPTIONS.noise * first / np.sqrt(
-                dot(self._comm, first, self._mass @ first)
-            )
+            length = np.sqrt(dot(self._comm, first, self._mass @ first))
+            first = start + OPTIONS.noise * first / length
         eps = SLEPc.EPS().create(self._comm)
         eps.setOperators(self._matrix.mat, self._mass.mat)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)

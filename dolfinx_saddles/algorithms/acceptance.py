@@ -105,9 +105,8 @@ class Solution:
         self, functional: Functional, *, min_positive: int = 1, tol: float = ACCURATE
     ) -> "Solution":
         """The solution with its spectrum; the arguments are those of `classify`."""
-        morse = classify(
-            functional, self.x, min_positive=min_positive, tol=tol, correction=self.correction
-        )
+        x, correction = self.x, self.correction
+        morse = classify(functional, x, min_positive=min_positive, tol=tol, correction=correction)
         return replace(self, morse=morse)
 
 
@@ -152,9 +151,8 @@ def accept(
         if root := nearby_or_equal_energy_root(refitted, start, 0.0, radius):
             log_fallback("a damped Newton iteration before the acceptance test")
             start, result = root.x, _simplified_newton(refitted, equations, root.x, kernel)
-    x, correction, determined = result or _test_modulo_null_modes(
-        refitted, equations, start, kernel
-    )
+    result = result or _test_modulo_null_modes(refitted, equations, start, kernel)
+    x, correction, determined = result
     error = max(functional.space.max_norm(correction), _rounding(functional, x))
     if row is None or anywhere(functional.comm, x != found.x):
         residual = (system or functional).metric.dual_norm(equations.gradient(x))

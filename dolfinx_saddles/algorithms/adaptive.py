@@ -1,8 +1,7 @@
 """A nonlinear solver within the adaptive loop. Everything here is collective."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -103,7 +102,7 @@ class AdaptiveRun[F: Functional]:
         It may be called again, to go on from another `start` on the present mesh.
         """
         self.x = self.x if start is None else start
-        with self._reporting_last():
+        try:
             while True:
                 self._adapt(solver)
                 row = self.rows[-1]
@@ -113,6 +112,13 @@ class AdaptiveRun[F: Functional]:
                 self.x, self.rows[-1] = solution.x, solution.row
                 if self.adaptor.progress(solution.row) >= 1:
                     break
+        except ConvergenceError as error:
+            if isinstance(error.last, np.ndarray):
+                self.x, unknown = error.last, np.array([math.nan])
+                self.rows.append(describe(self.functional, Iterate(self.x, math.nan, 0), unknown))
+            last = LastIterate(self.functional, self.x, list(self.rows))
+            error.last = last if self.rows else None
+            raise
         return solution.classified(self.functional, tol=RESULT_TOL) if morse else solution
 
     def carry(self, transfer: Transfer[F]) -> None:
@@ -173,16 +179,3 @@ class AdaptiveRun[F: Functional]:
             return 0.0
         gamma = OPTIONS.small_gamma if self.functional.is_small else solver.gamma / 2
         return gamma * min(last.estimate / last.deviation, 1.0) if last else gamma
-
-    @contextmanager
-    def _reporting_last(self) -> Iterator[None]:
-        try:
-            yield
-        except ConvergenceError as error:
-            if isinstance(error.last, np.ndarray):
-                self.x, unknown = error.last, np.array([math.nan])
-                self.rows.append(describe(self.functional, Iterate(self.x, math.nan, 0), unknown))
-            error.last = (
-                LastIterate(self.functional, self.x, list(self.rows)) if self.rows else None
-            )
-            raise

@@ -65,7 +65,7 @@ def on_one_family(
 
     Equal energies and indices do not show that: a kink and its negative lie on different families.
     """
-    comm, level = functional.comm, functional.value(x)
+    comm, max_norm, level = functional.comm, functional.space.max_norm, functional.value(x)
     allowed = energy_spread(functional, target, describe(functional, Iterate(target, 0.0, 0)))
     if abs(functional.value(target) - level) > allowed:
         return False
@@ -80,17 +80,15 @@ def on_one_family(
         products = dot(comm, rows, functional.symmetry.smoothed(rows))
         along = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
         step = along @ soft
-        short = functional.space.max_norm(step) < OPTIONS.stalled * amplitude
+        short = max_norm(step) < OPTIONS.stalled * amplitude
         if short or along @ products[:-1, -1] < OPTIONS.stalled**3 * products[-1, -1]:
             # At the far side of a circle every way leads nearer.
             if not (restarts := restarts - 1):
                 return False
-            step = soft[restarts - 1] * amplitude / functional.space.max_norm(soft[restarts - 1])
-        length = min(functional.space.max_norm(step), longest * amplitude)
+            step = soft[restarts - 1] * amplitude / max_norm(soft[restarts - 1])
+        length = min(max_norm(step), longest * amplitude)
         try:
-            moved = _corrected(
-                functional, x + length / functional.space.max_norm(step) * step, soft
-            )
+            moved = _corrected(functional, x + length / max_norm(step) * step, soft)
         except ConvergenceError:
             return False
         if abs(functional.value(moved[0]) - level) <= allowed:
@@ -138,11 +136,9 @@ def _level(functional: Functional, x: Array, row: Row) -> float:
 
 def _corrected(functional: Functional, x: Array, soft: Array) -> tuple[Array, Array]:
     """Three Newton steps orthogonal to the soft modes, and those modes at the new state."""
-    metric = functional.metric
+    metric, rows = functional.metric, functional.metric.matrix @ soft
     for _ in range(3):
         x = functional.retract(x)
-        solve = BorderedSolver(
-            metric.comm, functional.linearized(x, OPTIONS.shift), metric.matrix @ soft
-        )
+        solve = BorderedSolver(metric.comm, functional.linearized(x, OPTIONS.shift), rows)
         x = x - solve(functional.gradient(x))
     return functional.retract(x), metric.orthonormal(solve.responses)

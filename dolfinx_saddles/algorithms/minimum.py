@@ -56,10 +56,8 @@ def _is_flat(functional: Functional, x: Array, direction: Array) -> bool:
     """Whether a visible change of u along a direction leaves the energy the same to rounding."""
     step = _VISIBLE * max_norm_scale(functional, x) / functional.space.max_norm(direction)
     energy = functional.value(x)
-    changes = [
-        functional.value(functional.retract(x + t * direction)) - energy for t in (step, -step)
-    ]
-    return bool(np.abs(changes).max() <= energy_rounding(functional, x, energy))
+    beside = [functional.value(functional.retract(x + t * direction)) for t in (step, -step)]
+    return bool(np.abs(np.array(beside) - energy).max() <= energy_rounding(functional, x, energy))
 
 
 def _unstable_direction(functional: Functional, morse: Morse) -> Array | None:

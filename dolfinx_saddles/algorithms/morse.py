@@ -120,9 +120,7 @@ def classify(
             significant[_along_the_orbit(functional, x, values, modes)] = 0.0
         enough = significant[-1] > 0 or k >= hessian.size
         bounds = hessian.error_bounds(significant, modes, field) if enough else ()
-        signs = [
-            int(v > bound) - int(v < -bound) for v, bound in zip(significant, bounds, strict=False)
-        ]
+        signs = [int(v > b) - int(v < -b) for v, b in zip(significant, bounds, strict=False)]
         if k >= hessian.size or (1 in signs and signs.index(1) + min_positive <= k):
             index, nullity = signs.count(-1), signs.count(0)
             # Bounds differ from mode to mode, so a null mode may lie below a negative one.
@@ -140,9 +138,9 @@ def classify(
 def discrete_index(functional: Functional, morse: Morse) -> int | None:
     """The index with each unresolved eigenvalue counted by its sign; `None` if one is small."""
     values = morse.values[morse.index :][: morse.nullity]
-    if morse.nullity and (
-        len(values) != morse.unresolved or _is_small(functional, values, morse.null_modes).any()
-    ):
+    if not morse.nullity:
+        return morse.index
+    if len(values) != morse.unresolved or _is_small(functional, values, morse.null_modes).any():
         return None
     return morse.index + int(np.sum(values < 0))
 
@@ -178,18 +176,16 @@ def _algebraic_errors(
     rounding = OPTIONS.rounding * size / functional.space.max_norm(direction) * direction
     if is_admissible(functional, moved := functional.retract(x - correction + rounding)):
         change = functional.hessian(moved) @ modes[small] - hessian @ modes[small]
-        errors[small] = OPTIONS.safety * np.abs(
-            dot(functional.comm, modes[small], change).diagonal()
-        )
+        shifts = dot(functional.comm, modes[small], change).diagonal()
+        errors[small] = OPTIONS.safety * np.abs(shifts)
     return errors
 
 
 def _by_inertia(hessian: Hessian, k: int, tol: float) -> Morse | None:
     """Index and nullity from two factorisations, for an index too high to list its modes."""
     values, modes = hessian.eigenpairs(k, tol)
-    below, through = (
-        hessian.inertia(sign * OPTIONS.counted_zero * abs(values[0])) for sign in (-1, 1)
-    )
+    zero = OPTIONS.counted_zero * abs(values[0])
+    below, through = hessian.inertia(-zero), hessian.inertia(zero)
     if below is None or through is None:
         return None
     return Morse(values, modes, below, through - below, counted=True, symmetry_modes=modes[:0])

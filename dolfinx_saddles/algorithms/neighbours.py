@@ -64,23 +64,17 @@ class Search(NamedTuple):
     def run(self, functional: Functional, arrived: Arrived = never) -> Iterate:
         """The critical point that saddle dynamics, or for index 0 a descent, reaches."""
         start, amplitude = departure(functional, self.root, self.direction)
-        if not len(self.modes):
+        if not (index := len(self.modes)):
             return lbfgs(functional, start, 0.0, OPTIONS.descent_steps, arrived)
         return saddle_dynamics(
-            functional,
-            start,
-            len(self.modes),
-            modes=self.modes,
-            amplitude=amplitude,
-            arrived=arrived,
+            functional, start, index, modes=self.modes, amplitude=amplitude, arrived=arrived
         )
 
 
 def downward(functional: Functional, root: Array, morse: Morse, index: int) -> Iterator[Search]:
     """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
-    for direction in directions(
-        functional, morse.values[: morse.index], morse.modes[: morse.index]
-    ):
+    unstable = slice(morse.index)
+    for direction in directions(functional, morse.values[unstable], morse.modes[unstable]):
         yield downward_along(functional, root, morse, direction, index)
 
 
@@ -113,11 +107,9 @@ def upward_along(root: Array, morse: Morse, direction: Array) -> Search:
 
 def sideways(functional: Functional, solution: Solution, direction: Array) -> Search | None:
     """A search for a lower point of the same index, if the energy falls along a null mode."""
-    morse = solution.spectrum
-    lower = slide_down(
-        functional, solution.x, solution.row, morse.null_modes, direction, OPTIONS.slide
-    )
-    return None if lower is None else Search(lower, lower - solution.x, morse.modes[: morse.index])
+    x, morse = solution.x, solution.spectrum
+    lower = slide_down(functional, x, solution.row, morse.null_modes, direction, OPTIONS.slide)
+    return None if lower is None else Search(lower, lower - x, morse.modes[: morse.index])
 
 
 def unstable_eigenspaces(functional: Functional, morse: Morse) -> list[range]:

@@ -65,12 +65,12 @@ class NewtonSolver(NonlinearSolver):
         known = [functional.state(field, "avoid") for field in self._avoid]
         if self._started or not known:
             iterate = find_root(functional, x, rtol * SHARPER, max_steps=self._max_steps)
-            if not any(_near(functional, iterate.x, other, OPTIONS.approached) for other in known):
+            if not _near_any(functional, iterate.x, known, OPTIONS.approached):
                 return iterate
         self._started = True
         avoided = SolutionSet(functional, orbits=self._orbits)
         known = [_polished(functional, other, avoided) for other in known]
-        if any(_near(functional, x, other, KNOWN) for other in known):
+        if _near_any(functional, x, known, KNOWN):
             x = x + OPTIONS.offset * norm_scale(functional, x) * random_variation(functional, 0)
         failures: list[tuple[str, Array]] = []
         for attempt, start in enumerate(_starts(functional, x, known)):
@@ -102,7 +102,7 @@ def _starts(functional: Functional, guess: Array, known: list[Array]) -> Iterato
                 x = search.run(functional).x
             except ConvergenceError:
                 continue
-            if not any(_near(functional, x, other, KNOWN) for other in known):
+            if not _near_any(functional, x, known, KNOWN):
                 yield x
 
 
@@ -111,15 +111,16 @@ def _polished(functional: Functional, x: Array, avoided: SolutionSet) -> Array:
 
     Only a root can be deflated; a field that stands for none is returned as it is.
     """
-    reach = OPTIONS.other_mesh * max(functional.metric.norm(x), norm_scale(functional, x))
-    if (root := nearby_root(functional, x, 0.0, reach)) is None:
+    if (root := nearby_root(functional, x, 0.0, OPTIONS.other_mesh * _size(functional, x))) is None:
         return x
     with suppress(ConvergenceError):
         avoided.members.append(accept(functional, root))
     return root.x
 
 
-def _near(functional: Functional, x: Array, other: Array, fraction: float) -> bool:
-    return functional.metric.norm(x - other) <= fraction * max(
-        functional.metric.norm(other), norm_scale(functional, other)
-    )
+def _near_any(functional: Functional, x: Array, known: list[Array], fraction: float) -> bool:
+    return any(functional.metric.norm(x - y) <= fraction * _size(functional, y) for y in known)
+
+
+def _size(functional: Functional, x: Array) -> float:
+    return max(functional.metric.norm(x), norm_scale(functional, x))

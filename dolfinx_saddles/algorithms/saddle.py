@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -49,15 +48,10 @@ def find_saddle(run: AdaptiveRun, index: int, max_steps: int, *, near: bool = Fa
         near: The state is known to be at such a point. Newton's method then comes first, and
             an eigenvalue too small to have a sign may count as negative.
     """
+    radius = OPTIONS.path_radius if near else OPTIONS.refined_radius
     # If the index is wrong on the last mesh, the dynamics go on from there once more.
     for newton_first in (near, False):
-        solver = _SaddleSolver(
-            index,
-            max_steps,
-            OPTIONS.path_radius if near else OPTIONS.refined_radius,
-            newton_first=newton_first,
-        )
-        solution = run.solve(solver)
+        solution = run.solve(_SaddleSolver(index, max_steps, radius, newton_first=newton_first))
         morse = solution.spectrum
         if _may_have_index(morse, index, counting_null=near):
             return solution
@@ -77,17 +71,15 @@ class _SaddleSolver(NonlinearSolver):
     """The dynamics until the index is right, and Newton's method on the meshes after that."""
 
     def __init__(self, index: int, max_steps: int, radius: float, *, newton_first: bool) -> None:
-        self._index = index
-        self._max_steps = max_steps
-        self._radius = radius
-        self._newton_first = newton_first
+        self._index, self._max_steps = index, max_steps
+        self._radius, self._newton_first = radius, newton_first
 
     def solve(self, functional: Functional, x: Array, rtol: float) -> Iterate:
         rtol, radius = SHARPER * rtol, self._radius * functional.metric.norm(x)
         if self._newton_first and (near := nearby_root(functional, x, rtol, radius)):
             return near
         try:
-            root = self._first_success(functional, [_Start(x, 0.0, None)], rtol)
+            root = saddle_dynamics(functional, x, self._index, rtol, max_steps=self._max_steps)
         except ConvergenceError:
             # From the wrong side of a minimum the ascent leads away from every saddle.
             if (below := critical_point_below(functional, x)) is None:
@@ -100,47 +92,29 @@ class _SaddleSolver(NonlinearSolver):
             self._newton_first = _may_have_index(morse, self._index, counting_null=rtol > 0)
             if self._newton_first or attempt == OPTIONS.attempts:
                 break
-            further = self._first_success(
-                functional, self._departures(functional, root.x, morse, attempt), rtol
-            )
+            further = self._leave(functional, root.x, morse, attempt, rtol)
             root = further._replace(steps=root.steps + further.steps)
         return root
 
-    def _departures(
-        self, functional: Functional, x: Array, morse: Morse, seed: int
-    ) -> list["_Start"]:
-        """Two opposite starts along a generic mixture of the modes of the wrong sign."""
+    def _leave(
+        self, functional: Functional, x: Array, morse: Morse, seed: int, rtol: float
+    ) -> Iterate:
+        """Saddle dynamics along a generic mixture of the modes of the wrong sign, or against it."""
         low, high = sorted((morse.index, self._index))
         wrong = morse.modes[low : high + morse.nullity if low == morse.index else high]
         weights = generic_weights(functional, wrong, seed)
         direction, modes = weights / np.abs(weights).max() @ wrong, morse.modes[: self._index + 1]
-        return [_Start(*departure(functional, x, sign * direction), modes) for sign in (1, -1)]
+        along, against = (departure(functional, x, sign * direction) for sign in (1, -1))
 
-    def _first_success(
-        self, functional: Functional, starts: list["_Start"], rtol: float
-    ) -> Iterate:
-        """The result of saddle dynamics from the first of the starts from which it converges."""
-        (x, amplitude, modes), *others = starts
-        try:
+        def dynamics(start: Array, amplitude: float) -> Iterate:
+            index, steps = self._index, self._max_steps
             return saddle_dynamics(
-                functional,
-                x,
-                self._index,
-                rtol,
-                modes=modes,
-                amplitude=amplitude,
-                max_steps=self._max_steps,
+                functional, start, index, rtol, modes=modes, amplitude=amplitude, max_steps=steps
             )
-        except ConvergenceError:
-            if not others:
-                raise
-        return self._first_success(functional, others, rtol)
 
-
-class _Start(NamedTuple):
-    x: Array
-    amplitude: float
-    modes: Array | None
+        with suppress(ConvergenceError):
+            return dynamics(*along)
+        return dynamics(*against)
 
 
 def critical_point_below(functional: Functional, x: Array) -> Iterate | None:

@@ -78,18 +78,15 @@ class SolutionSet:
         if a.morse is None and a.determined and not functional.symmetry.dimension:
             return False
         # Two branches near a fold are as alike as translates, but differ in their index.
-        first, second = (
-            own.morse or classify(functional, own.x, tol=DIRECTION_TOL) for own in (a, b)
-        )
+        first, second = (s.morse or classify(functional, s.x, tol=DIRECTION_TOL) for s in (a, b))
         if first.index != second.index:
             return False
         return self.is_translate(a, b.x) or self.connects(a, first, b.x)
 
     def coincide(self, solution: Solution, x: Array, error: float = 0.0) -> bool:
         """Whether a state is a solution in each component, to within their errors."""
-        allowed = OPTIONS.rtol * solution.oscillations + OPTIONS.error_factor * (
-            solution.error + error
-        )
+        errors = solution.error + error
+        allowed = OPTIONS.rtol * solution.oscillations + OPTIONS.error_factor * errors
         return bool((self._functional.space.max_norms(x - solution.x) <= allowed).all())
 
     def is_translate(self, solution: Solution, x: Array) -> bool:
@@ -97,9 +94,8 @@ class SolutionSet:
         distance, row = self.distance, solution.row
         if not distance.translates or not row.deviation:
             return False
-        fraction = min(
-            OPTIONS.translate_rtol + row.estimate / row.deviation, OPTIONS.max_translate_rtol
-        )
+        relative_error = row.estimate / row.deviation
+        fraction = min(OPTIONS.translate_rtol + relative_error, OPTIONS.max_translate_rtol)
         return distance.near(distance.signature(x), distance.signature(solution.x), fraction)
 
     def connects(self, solution: Solution, morse: Morse, x: Array) -> bool:

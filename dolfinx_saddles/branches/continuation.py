@@ -82,9 +82,8 @@ def continuation(
     varied = Parameter.of(require_problem(problem), parameter, span)
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
     user = UserOptions(problem, stop, measures, max_step, max_points)
-    state = first_state(
-        ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
-    )
+    setup = ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral)
+    state = first_state(setup, start)
     with following(state.system.problem, user, "continuation") as follower:
         branch, unfolded = follower.follow(state)
         warn_of(branch, [centre.at.point[-1] for centre in unfolded], follower.interrupted)

@@ -50,9 +50,8 @@ def bifurcation_diagram(
     petsc = PetscOptions.read(petsc_options_prefix, petsc_options)
     budget, deflate = integer("budget", budget), boolean("deflate", deflate)
     user = UserOptions(problem, stop, measures, max_step, max_points)
-    state = first_state(
-        ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral), start
-    )
+    setup = ContinuationProblem(problem, (varied,), petsc, tol, max_cells, cell_limit, spectral)
+    state = first_state(setup, start)
     with following(state.system.problem, user, "bifurcation_diagram") as follower:
         explorer, interruption = DiagramExplorer(follower, budget), ""
         try:

@@ -64,18 +64,17 @@ class DiagramExplorer:
             self.check_interrupt()
         if self.contains(state):
             return None
-        if len(self._branches) >= self._budget:
+        count, budget = len(self._branches), self._budget
+        if count >= budget:
             self._exhausted = True
-            raise SearchEnded(
-                f"The budget of {self._budget} branches is spent, and there are more."
-            )
-        self._follower.done = len(self._branches) / (len(self._branches) + len(self._queue) + 1)
+            raise SearchEnded(f"The budget of {budget} branches is spent, and there are more.")
+        self._follower.done = count / (count + len(self._queue) + 1)
         parameter = self._problem.parameter
         fixed = not self._branches or state.point[-1] in (parameter.low, parameter.high)
         known = self if self._branches else None
         branch, unfolded = self._follower.follow(state, fixed=fixed, known=known)
         notes = incompleteness_notes(branch)
-        self._unexplored += [f"Branch {len(self._branches)}: {note}" for note in notes]
+        self._unexplored += [f"Branch {count}: {note}" for note in notes]
         self._branches.append(branch)
         self._events.add(branch)
         self._queue += [record for record in branch.records if record.event] + unfolded
@@ -116,10 +115,8 @@ class DiagramExplorer:
         original = events.originals[event]
         if original is not event and not events.imbalance(event):
             return
-        if event.multiplicity > OPTIONS.max_multiplicity:
-            raise ConvergenceError(
-                f"Its multiplicity passes the limit of {OPTIONS.max_multiplicity}."
-            )
+        if event.multiplicity > (limit := OPTIONS.max_multiplicity):
+            raise ConvergenceError(f"Its multiplicity passes the limit of {limit}.")
         segment = Segment(self._problem, record, record)
         nullity = record.row["nullity"]
         centre = eigenspace_at(segment.system, segment.ends[0], nullity, event.multiplicity)
@@ -136,10 +133,9 @@ class DiagramExplorer:
         if original is not event:
             return
         masks = clusters(centre, OPTIONS.coupling_factor)
-        wide = [mask for mask in masks if mask.sum() <= OPTIONS.max_multiplicity][-1]
-        incomplete = event.multiplicity > 1 or (
-            events.imbalance(event) and event not in self._unchecked
-        )
+        wide = [mask for mask in masks if mask.sum() <= limit][-1]
+        checked = event not in self._unchecked
+        incomplete = event.multiplicity > 1 or (events.imbalance(event) and checked)
         if incomplete or (wide.sum() > 1 and not self._searched(centre, 0.5, least=2)):
             self._switch_on_sphere(centre.with_kernel(wide), event, imperfect=bool(record.width))
 

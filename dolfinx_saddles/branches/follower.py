@@ -113,10 +113,8 @@ class BranchFollower:
         self._points += 1
         self._covered = [min(self._covered[0], value), max(self._covered[1], value)]
         covered = (self._covered[1] - self._covered[0]) / parameter.width
-        self._report(
-            covered if self.done is None else self.done,
-            f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}",
-        )
+        status = f"{self._points} points, {parameter.name} = {value:.6g}, index {row['index']}"
+        self._report(covered if self.done is None else self.done, status)
         stopped, stop = False, self._user.stop
         with collectively(self._comm):
             try:
@@ -135,11 +133,9 @@ class BranchFollower:
         known: KnownBranches | None,
     ) -> str:
         """Extend the records in the direction of the start's tangent, and say why they end."""
-        problem, meshes = self.problem, BranchAdaptor(self.problem)
+        problem, meshes, max_step = self.problem, BranchAdaptor(self.problem), self._user.max_step
         detector: Detector = TurningPointDetector() if problem.tracked else BifurcationDetector()
-        stepper = ArclengthStepper(
-            self._curve_type, detector, start, problem.parameter, self._user.max_step
-        )
+        stepper = ArclengthStepper(self._curve_type, detector, start, problem.parameter, max_step)
         try:
             while not stepper.at_end:
                 if len(records) >= self._user.max_points:

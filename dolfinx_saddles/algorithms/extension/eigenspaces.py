@@ -78,11 +78,6 @@ class Eigenbasis[F: Functional](Protocol):
         """A function's values, with the items divided among the ranks if each can work alone."""
 
 
-def default_modes(unstable: int) -> int:
-    """The unstable modes and a few more, which shape the solutions; the roots grow like 3^modes."""
-    return min(unstable + 4, 12)
-
-
 @dataclass
 class EigenspaceRequest:
     """The eigenspace of one eigenvalue, or the span of the first few modes.
@@ -116,11 +111,10 @@ class EigenspaceRequest:
 
     def completed(self, unstable: int) -> "EigenspaceRequest":
         """The request with its default, from the number of unstable modes at u = 0."""
-        return (
-            replace(self, modes=default_modes(unstable), defaulted=True)
-            if self.uses_default
-            else self
-        )
+        if not self.uses_default:
+            return self
+        # The unstable modes and a few more, which shape the solutions; the roots grow like 3^modes.
+        return replace(self, modes=min(unstable + 4, 12), defaulted=True)
 
     def is_covered(self, values: Array, errors: Array) -> bool:
         """Whether ascending eigenvalues reach surely beyond what is asked for."""
@@ -141,10 +135,10 @@ class EigenspaceRequest:
             chosen = [group for group in groups if nearest in group]
             if (distance > self._tolerances(errors))[chosen[0]].all():
                 near = sorted(groups, key=lambda group: distance[group].min())[:3]
+                listed = ", ".join(f"{value:.6g}" for value in sorted(values[g[0]] for g in near))
                 raise ValueError(
                     f"{self.eigenvalue:g} is no eigenvalue of the quadratic part. The nearest are "
-                    + ", ".join(f"{value:.6g}" for value in sorted(values[g[0]] for g in near))
-                    + "."
+                    f"{listed}."
                 )
         while self.defaulted and len(chosen) > 1 and _patterns(chosen) > self.max_guesses:
             chosen.pop()

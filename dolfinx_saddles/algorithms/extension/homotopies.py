@@ -129,16 +129,12 @@ def _penalties(subspace: SubspaceEnergy, guess: Array, others: Array) -> list[Pe
     rayleigh_quotient = float(guess @ (subspace.eigenvalues * guess) / (guess @ guess))
     highest = rayleigh_quotient - guess @ subspace.hessian_matrix(guess) @ guess / (guess @ guess)
     above = np.sort(others[others > rayleigh_quotient])
-    gaps = np.flatnonzero(
-        (np.diff(above) > OPTIONS.min_gap * (above[1:] + subspace.mass_term))
-        & (above[:-1] < highest)
-    )
-    shifts = [rayleigh_quotient, *((above[gaps] + above[gaps + 1]) / 2)[: OPTIONS.gaps]]
-    constant_penalties = [
-        Penalty(shift, rayleigh_quotient + subspace.mass_term)
-        for shift in shifts[: OPTIONS.constant_penalties]
-    ]
-    return [*(Penalty(shift) for shift in shifts), *constant_penalties]
+    wide = np.diff(above) > OPTIONS.min_gap * (above[1:] + subspace.mass_term)
+    midpoints = ((above[:-1] + above[1:]) / 2)[wide & (above[:-1] < highest)]
+    shifts = [rayleigh_quotient, *midpoints[: OPTIONS.gaps]]
+    magnitude = rayleigh_quotient + subspace.mass_term
+    constant = [Penalty(shift, magnitude) for shift in shifts[: OPTIONS.constant_penalties]]
+    return [*map(Penalty, shifts), *constant]
 
 
 def extend(
@@ -174,7 +170,5 @@ def _similarity(part: Array, guess: Array) -> float:
     """The cosine of the angle between two sets of coefficients; less if a main term is missing."""
     part, guess = part / (np.linalg.norm(part) or 1.0), guess / np.linalg.norm(guess)
     main = np.abs(guess) > OPTIONS.main_term
-    return float(
-        part @ guess
-        - OPTIONS.missing_penalty * (part[main] / guess[main] < OPTIONS.missing_term).any()
-    )
+    missing = (part[main] / guess[main] < OPTIONS.missing_term).any()
+    return float(part @ guess - OPTIONS.missing_penalty * missing)

@@ -10,7 +10,6 @@ for finding multiple solutions to semilinear problems". The steps of their algor
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
@@ -21,15 +20,14 @@ from .eigenspaces import Eigenbasis
 from .homotopies import Extended
 
 
-class ExtensionResult(NamedTuple):
-    """Distinct solutions, and for each guess the position of its solution or why it has none."""
+def extend_guesses(
+    basis: Eigenbasis, guesses: list[Array]
+) -> tuple[list[Solution], list[int | str]]:
+    """Extend critical points of the subspace, and verify and classify the distinct solutions.
 
-    solutions: list[Solution]
-    outcomes: list[int | str]
-
-
-def extend_guesses(basis: Eigenbasis, guesses: list[Array]) -> ExtensionResult:
-    """Extend critical points of the subspace, and verify and classify the distinct solutions."""
+    Returns:
+        Those solutions, and for each guess the position of its solution or why it has none.
+    """
     functional, system = basis.functional, basis.system
 
     def accepted(extended: Extended) -> Solution | str:
@@ -50,4 +48,4 @@ def extend_guesses(basis: Eigenbasis, guesses: list[Array]) -> ExtensionResult:
         extended = basis.extend_all(guesses, report)
     found = SolutionSet(functional, orbits=False)
     outcomes = [s if isinstance(s, str) else found.add(s) for s in basis.map(accepted, extended)]
-    return ExtensionResult(basis.map(classified, found.members), outcomes)
+    return basis.map(classified, found.members), outcomes

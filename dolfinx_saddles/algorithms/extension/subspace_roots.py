@@ -6,6 +6,7 @@ Newton's method, with deflation, starts from the rays of all sign patterns, and 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -75,10 +76,8 @@ def all_roots(subspace: SubspaceEnergy, clusters: list[Array], seed: int, most: 
         misses = 0
         while misses < OPTIONS.patience + len(found.roots) and found.count <= most:
             starts = _random_starts(found, clusters[:count], random)
-            new = [
-                found.try_from(start, deflate=misses % OPTIONS.deflation_period == 0)
-                for start in starts
-            ]
+            deflate = misses % OPTIONS.deflation_period == 0
+            new = [found.try_from(start, deflate=deflate) for start in starts]
             misses = 0 if any(new) else misses + 1
         roots = found.roots
     roots = [root for root in roots if root.any()]
@@ -116,19 +115,11 @@ class _RootSet:
 
     def try_from(self, start: Array, *, deflate: bool) -> bool:
         """Whether Newton's method gives a new root; one that repeats a root may be deflated."""
+        newton = partial(find_root, self.subspace, max_steps=OPTIONS.max_steps, persist=False)
         for known in ([], self.roots) if deflate else ([],):
-            nearest = sorted(known, key=lambda root: np.linalg.norm(root - start))[
-                : OPTIONS.deflated_roots
-            ]
+            nearest = sorted(known, key=lambda root: np.linalg.norm(root - start))
             try:
-                root = find_root(
-                    self.subspace,
-                    start,
-                    PRECISION,
-                    known=nearest,
-                    max_steps=OPTIONS.max_steps,
-                    persist=False,
-                ).x
+                root = newton(start, PRECISION, known=nearest[: OPTIONS.deflated_roots]).x
             except ConvergenceError:
                 continue
             if self._add(root):
@@ -146,20 +137,15 @@ class _RootSet:
         subspace = self.subspace
         zero_masks = {tuple(abs(x) <= OPTIONS.same_root * abs(x).max()) for x in self.roots}
         for mask in sorted(zero_masks):
-            image = np.where(mask, -root, root)
-            new = not self._knows(image)
-            if new and subspace.metric.dual_norm(
-                subspace.gradient(image)
-            ) <= OPTIONS.image_residual * subspace.norm(image):
-                self.try_from(image, deflate=False)
+            if not self._knows(image := np.where(mask, -root, root)):
+                residual = subspace.metric.dual_norm(subspace.gradient(image))
+                if residual <= OPTIONS.image_residual * subspace.norm(image):
+                    self.try_from(image, deflate=False)
 
     def _knows(self, root: Array) -> bool:
         distances = np.linalg.norm(np.reshape(self.roots, (-1, len(root))) - root, axis=1)
-        return bool(
-            (
-                distances <= OPTIONS.same_root * max(np.linalg.norm(root), self.subspace.amplitude)
-            ).any()
-        )
+        size = max(np.linalg.norm(root), self.subspace.amplitude)
+        return bool((distances <= OPTIONS.same_root * size).any())
 
     def _add(self, root: Array) -> bool:
         subspace, size = self.subspace, max(np.linalg.norm(root), self.subspace.amplitude)
@@ -167,17 +153,10 @@ class _RootSet:
             return False
         # A continuous symmetry gives whole circles of roots, of which one is enough.
         stiffest = np.max(subspace.weights)
-        if (
-            np.abs(np.linalg.eigvalsh(subspace.hessian_matrix(root))).min()
-            <= OPTIONS.degenerate * stiffest
-        ):
-            energy, scale = subspace.value(root), stiffest * size**2
-            if np.isclose(
-                self._families,
-                energy,
-                rtol=OPTIONS.same_energy,
-                atol=OPTIONS.same_energy**2 * scale,
-            ).any():
+        softest = np.abs(np.linalg.eigvalsh(subspace.hessian_matrix(root))).min()
+        if softest <= OPTIONS.degenerate * stiffest:
+            energy, scale, rtol = subspace.value(root), stiffest * size**2, OPTIONS.same_energy
+            if np.isclose(self._families, energy, rtol=rtol, atol=rtol**2 * scale).any():
                 return False
             self._families.append(energy)
         self.roots.append(root)

@@ -103,19 +103,17 @@ def correct(
     """
     sizes: list[float] = []
     newton_steps, predicted, stale = 0, point, False
-    while (
-        newton_steps < OPTIONS.max_newton_steps
-        and len(sizes) < newton_steps + OPTIONS.max_chord_steps
-    ):
+    while newton_steps < OPTIONS.max_newton_steps:
+        if len(sizes) >= newton_steps + OPTIONS.max_chord_steps:
+            break
         near = bool(sizes) and sizes[-1] <= OPTIONS.near * step
         quick = len(sizes) < 2 or sizes[-1] <= OPTIONS.reuse_contraction * sizes[-2]
         fresh = stale or not (near and quick)
         point, _, direction = linearization = curve.linearized(point, fresh)
         change, side = bordered_correction(curve, linearization, normal, predicted)
         size, newton_steps = length_of(curve, change), newton_steps + (not near)
-        converging = size <= (
-            OPTIONS.contraction * sizes[-1] if sizes else OPTIONS.max_correction * step
-        )
+        allowed = OPTIONS.contraction * sizes[-1] if sizes else OPTIONS.max_correction * step
+        converging = size <= allowed
         if stale := not (converging or fresh):
             continue
         if not (converging or size <= OPTIONS.rounding * precision < math.inf):
@@ -165,8 +163,3 @@ def bordered_correction(
     # Making a point admissible may have moved it off the hyperplane.
     off = curve.product(normal, correction + (point - predicted))
     return correction - direction * (off / side if side else math.nan), side
-
-
-def lengthened(step: float, last: Corrected) -> float:
-    """The length of the next predictor step: twice the last one, if that needed few corrections."""
-    return step * (2.0 if last.corrections <= 2 else 1.2)

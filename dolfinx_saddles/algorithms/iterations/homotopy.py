@@ -10,8 +10,8 @@ from ...core.states import is_admissible
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from ..history import Iterate
-from .arclength import Corrected, Linearization, correct, length_of, lengthened
-from .newton import find_root
+from .arclength import Corrected, Linearization, correct, length_of
+from .newton import find_root, nearby_root
 
 
 @dataclass(frozen=True)
@@ -85,22 +85,13 @@ def follow(homotopy: Homotopy, rtol: float = 0.0) -> Iterate:
             raise ConvergenceError(f"The curve of the homotopy diverges at s = {s:.3g}.")
         if s + length * tangent[-1] >= 1:
             length = (1 - s) / tangent[-1]
-            predicted = x + length * tangent[:-1]
-            try:
-                root = find_root(
-                    system, predicted, rtol, max_steps=OPTIONS.end_steps, persist=False
-                )
-                if (
-                    system.metric.norm(root.x - predicted)
-                    <= length / 2 + OPTIONS.end_distance * size
-                ):
-                    return root._replace(steps=steps)
-            except ConvergenceError:
-                pass
+            predicted, radius = x + length * tangent[:-1], length / 2 + OPTIONS.end_distance * size
+            if root := nearby_root(system, predicted, rtol, radius, OPTIONS.end_steps):
+                return root._replace(steps=steps)
             length /= 2
         if corrected := _step(curve, point, tangent, length):
-            point, tangent, _ = corrected
-            length = min(lengthened(length, corrected), OPTIONS.max_step * size)
+            point, tangent, corrections = corrected
+            length = min(length * (2.0 if corrections <= 2 else 1.2), OPTIONS.max_step * size)
         else:
             length /= 2
     raise ConvergenceError(f"The homotopy is still at s = {s:.3g} after {steps} steps.")

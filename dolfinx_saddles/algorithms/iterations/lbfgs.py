@@ -108,19 +108,14 @@ def descend(
     ascent = riesz(point.gradient)
     for steps in range(max_steps + 1):
         residual = math.sqrt(abs(dot(comm, point.gradient, ascent)))
-        if (
-            functional.is_solved(point.x, residual, rtol)
-            or residual <= OPTIONS.zero_residual * point.max_step
-        ):
+        vanishes = residual <= OPTIONS.zero_residual * point.max_step
+        if functional.is_solved(point.x, residual, rtol) or vanishes or arrived(point.x, False):
             return Iterate(point.x, residual, steps)
-        if arrived(point.x, False):
-            return Iterate(point.x, residual, steps)
-        if point.defect > OPTIONS.stale_rtol * residual and (
-            better := retraction(point.x, OPTIONS.repeat_rtol * residual)
-        ):
+        stale = point.defect > OPTIONS.stale_rtol * residual
+        if stale and (better := retraction(point.x, OPTIONS.repeat_rtol * residual)):
             point, ascent = better, riesz(better.gradient)
         direction = -_inverse_hessian(functional, pairs, point.gradient, ascent)
-        new = _line_search(functional, retraction, point, direction, residual)
+        new = _line_search(functional, retraction, point, direction, OPTIONS.trial_rtol * residual)
         if new is None and pairs:
             pairs.clear()
             continue
@@ -158,13 +153,10 @@ def lbfgs(
 
     def retraction(x: Array, _: float) -> DescentPoint | None:
         x = functional.retract(x)
-        energy = functional.value(x)
+        if not math.isfinite(energy := functional.value(x)):
+            return None
         max_step = OPTIONS.max_step * max(functional.norm(x), scale)
-        return (
-            DescentPoint(x, energy, functional.gradient(x), max_step)
-            if math.isfinite(energy)
-            else None
-        )
+        return DescentPoint(x, energy, functional.gradient(x), max_step)
 
     start = retraction(x, 0.0)
     if start is None:
@@ -187,25 +179,21 @@ def _inverse_hessian(functional: Functional, pairs: deque, gradient: Array, asce
 
 
 def _line_search(
-    functional: Functional,
-    retraction: Retraction,
-    point: DescentPoint,
-    direction: Array,
-    residual: float,
+    functional: Functional, retract: Retraction, point: DescentPoint, direction: Array, tol: float
 ) -> DescentPoint | None:
     slope = dot(functional.comm, point.gradient, direction)
     if not slope < 0:
         return None
-    size = min(1.0, point.max_step / functional.metric.norm(direction))
-    growing = True
+    length = functional.metric.norm(direction)
+    size, growing = min(1.0, point.max_step / length), True
     for _ in range(OPTIONS.max_trials):
-        new = retraction(point.x + size * direction, OPTIONS.trial_rtol * residual)
+        new = retract(point.x + size * direction, tol)
         if new is None or _energy_change(functional, point, new) > OPTIONS.armijo * size * slope:
             size, growing = size * OPTIONS.shrink, False
         elif (
             growing
             and dot(functional.comm, new.gradient, direction) < OPTIONS.curvature * slope
-            and OPTIONS.grow * size * functional.metric.norm(direction) < point.max_step
+            and OPTIONS.grow * size * length < point.max_step
         ):
             # BFGS learns nothing from a step that leaves the slope as steep as it was.
             size *= OPTIONS.grow
@@ -216,9 +204,8 @@ def _line_search(
 
 def _energy_change(functional: Functional, old: DescentPoint, new: DescentPoint) -> float:
     """E(new) - E(old); by the trapezoidal rule where rounding would swamp the difference."""
-    if abs(
-        new.energy - old.energy
-    ) > OPTIONS.step_rounding * old.max_step**2 + OPTIONS.energy_rounding * abs(old.energy):
+    rounding = OPTIONS.step_rounding * old.max_step**2 + OPTIONS.energy_rounding * abs(old.energy)
+    if abs(new.energy - old.energy) > rounding:
         return new.energy - old.energy
     trapezoid = dot(functional.comm, old.gradient + new.gradient, new.x - old.x) / 2
     return float(trapezoid + new.rise - old.rise)

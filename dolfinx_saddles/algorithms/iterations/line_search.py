@@ -52,9 +52,8 @@ class Trial(NamedTuple):
 
 def energy_rounding(functional: Functional, x: Array, energy: float) -> float:
     """The change of the energy near a state that may be due to rounding alone."""
-    return OPTIONS.rounding * (
-        abs(energy) + functional.norm(x) ** 2 + functional.energy_norm(x) ** 2
-    )
+    terms = abs(energy) + functional.norm(x) ** 2 + functional.energy_norm(x) ** 2
+    return OPTIONS.rounding * terms
 
 
 class LineSearch:
@@ -62,9 +61,8 @@ class LineSearch:
 
     def __init__(self, functional: Functional, start: Trial, direction: Array) -> None:
         self._functional, self._direction = functional, direction
-        self.start = start._replace(
-            t=0.0, slope=float(dot(functional.comm, start.gradient, direction))
-        )
+        slope = float(dot(functional.comm, start.gradient, direction))
+        self.start = start._replace(t=0.0, slope=slope)
         self._rounding = energy_rounding(functional, start.x, start.energy)
 
     def at(self, t: float) -> Trial:

@@ -136,9 +136,7 @@ class _Iteration:
     def step(self, rtol: float) -> bool:
         """Move to the next iterate; false if this one is a minimum, or no step improves it."""
         functional, point = self._functional, self.point
-        if self._full_step and functional.is_solved(
-            point.x, functional.metric.dual_norm(point.gradient), rtol
-        ):
+        if self._full_step and self._is_solved(rtol):
             return False
         direction, shift = self._direction()
         size, peak = functional.space.max_norm(direction), functional.space.peak(point.x)
@@ -158,9 +156,7 @@ class _Iteration:
             self._checkpoint, self._best = point, (math.inf, math.inf)
         elif line.start.slope >= 0 or (new := line.search(first)) is None:
             return bool(shift) and self._leaves_saddle()
-        steady = new.t * size >= max(
-            OPTIONS.runaway_ratio * self._last_step, OPTIONS.runaway_length * peak
-        )
+        steady_length = max(OPTIONS.runaway_ratio * self._last_step, OPTIONS.runaway_length * peak)
         self.point, self._last_step, self._full_step = new, new.t * size, new.t == 1 and not shift
         if shift:
             self._shift = shift / (OPTIONS.shift_factor * max(new.t, 1.0))
@@ -168,11 +164,8 @@ class _Iteration:
             self._functional = functional.refitted(new.x)
             steep = new.slope <= line.start.slope / 2 and new.t >= MOST_GROWTH * first.t
             self._require_bounded(point.x, still_steep=steep)
-        self._steady = (
-            self._steady + 1
-            if steady and new.slope < OPTIONS.runaway_contraction * line.start.slope
-            else 0
-        )
+        falling = new.slope < OPTIONS.runaway_contraction * line.start.slope
+        self._steady = self._steady + 1 if new.t * size >= steady_length and falling else 0
         self._require_no_runaway()
         return True
 
@@ -181,13 +174,16 @@ class _Iteration:
         checkpoint, point = self._checkpoint, self.point
         if checkpoint is None or not self._watchdog:
             return False
-        if point.energy <= checkpoint.energy + energy_rounding(
-            self._functional, checkpoint.x, checkpoint.energy
-        ):
+        rounding = energy_rounding(self._functional, checkpoint.x, checkpoint.energy)
+        if point.energy <= checkpoint.energy + rounding:
             return False
         self.point, self._watchdog, self._full_step = checkpoint, False, False
         self._best = math.inf, math.inf
         return True
+
+    def _is_solved(self, rtol: float) -> bool:
+        residual = self._functional.metric.dual_norm(self.point.gradient)
+        return self._functional.is_solved(self.point.x, residual, rtol)
 
     def _evaluated(self, x: Array) -> Trial:
         return Trial(0.0, x, self._functional.value(x), self._functional.gradient(x), 0.0)
@@ -232,10 +228,8 @@ class _Iteration:
         functional, zero = self._functional, np.zeros_like(self._first)
         if functional.space.peak(self.point.x) > tolerance(functional, self._first):
             return False
-        if (
-            anywhere(functional.comm, functional.gradient(zero))
-            or functional.value(zero) > self.point.energy
-        ):
+        is_root = not anywhere(functional.comm, functional.gradient(zero))
+        if not is_root or functional.value(zero) > self.point.energy:
             return False
         self.point = self._evaluated(zero)
         return True
@@ -243,39 +237,28 @@ class _Iteration:
     def _relaxed(self, line: LineSearch, trial: Trial, longest: float) -> Trial | None:
         """A step into a penalty that is taken although it raises the energy, if there is one."""
         start, checkpoint = line.start, self._checkpoint
-        if (
-            line.decreases(trial)
-            or not self._watchdog
-            or (checkpoint and start.energy >= checkpoint.energy)
-        ):
+        unrecovered = checkpoint and start.energy >= checkpoint.energy
+        if line.decreases(trial) or not self._watchdog or unrecovered:
             return None
         trial = trial if trial.t <= longest or not longest else line.at(longest)
+        least_slope = -OPTIONS.penalty_slope * start.slope
+        if not 0 < least_slope < trial.slope:
+            return None
         rise = trial.energy - start.energy
-        stiff = (
-            0
-            < -OPTIONS.penalty_slope * start.slope
-            < trial.slope
-            <= OPTIONS.penalty_power * rise / trial.t
-            < math.inf
-        )
-        return trial if stiff else None
+        return trial if trial.slope <= OPTIONS.penalty_power * rise / trial.t < math.inf else None
 
     def _require_bounded(self, before: Array, *, still_steep: bool) -> None:
-        functional, point = self._functional, self.point
-        distance = functional.metric.norm(point.x - before)
-        if point.energy < OPTIONS.unbounded_energy or (
-            still_steep
-            and distance > OPTIONS.unbounded_step * functional.metric.dual_norm(point.gradient)
-        ):
+        metric, point = self._functional.metric, self.point
+        distance = metric.norm(point.x - before)
+        far = still_steep and distance > OPTIONS.unbounded_step * metric.dual_norm(point.gradient)
+        if point.energy < OPTIONS.unbounded_energy or far:
             raise _unbounded(point)
 
     def _require_no_runaway(self) -> None:
         """Refuse a residual that has become small only because u runs away, as for exp(-u)."""
         if self._steady >= OPTIONS.runaway_steps:
-            functional = self._functional = self._functional.refitted(self.point.x)
-            if functional.is_solved(
-                self.point.x, functional.metric.dual_norm(self.point.gradient), 0.0
-            ):
+            self._functional = self._functional.refitted(self.point.x)
+            if self._is_solved(0.0):
                 raise _unbounded(self.point)
 
 

@@ -123,10 +123,12 @@ def find_root(
     )
 
 
-def nearby_root(system: System, x: Array, rtol: float, radius: float) -> Iterate | None:
+def nearby_root(
+    system: System, x: Array, rtol: float, radius: float, max_steps: int = OPTIONS.nearby_steps
+) -> Iterate | None:
     """The root that Newton's method finds within a distance of `x`, if it finds one."""
     try:
-        root = find_root(system, x, rtol, max_steps=OPTIONS.nearby_steps, persist=False)
+        root = find_root(system, x, rtol, max_steps=max_steps, persist=False)
     except ConvergenceError:
         return None
     return root if system.metric.norm(root.x - x) <= radius else None
@@ -164,9 +166,8 @@ class _Deflation:
         factor, slope = 1.0, np.zeros_like(x)
         for root, size in self.roots:
             away = self._metric.matrix @ (x - root)
-            squared = max(
-                dot(self._metric.comm, away, x - root), (OPTIONS.zero_residual * size) ** 2
-            )
+            floor = (OPTIONS.zero_residual * size) ** 2
+            squared = max(dot(self._metric.comm, away, x - root), floor)
             factor *= 1 + size**2 / squared
             slope -= 2 * size**2 / (squared * (squared + size**2)) * away
         return factor, slope
@@ -203,8 +204,7 @@ class _Newton:
         """Iterate from `point`. Returns why that has failed, or nothing at a root."""
         system, snes = self._system, self._system.petsc_options.values
         last = self.steps + int(snes.get("snes_max_it", max_steps))
-        previous = math.inf
-        shifted = False
+        previous, shifted = math.inf, False
         while True:
             x, _, residual = self.point
             if "snes_monitor" in snes and system.comm.rank == 0:
@@ -213,19 +213,15 @@ class _Newton:
                 return "The iterates diverged."
             if not self._deflation.knows(x):
                 self.best = self.point if residual < self.best.residual else self.best
-                if residual <= OPTIONS.zero_residual * self._scale or system.is_solved(
-                    x, residual, rtol
-                ):
+                vanishes = residual <= OPTIONS.zero_residual * self._scale
+                if vanishes or system.is_solved(x, residual, rtol):
                     fades = residual >= OPTIONS.runaway_contraction * previous and self._runs_away()
                     return "The iterates run away while the residual fades." if fades else ""
             if self.steps >= last:
                 return "It was still moving at its limit of steps."
             if phase is _Phase.LOCAL:
-                shifted = (
-                    residual < OPTIONS.shift_contraction * previous
-                    if shifted
-                    else residual > previous
-                )
+                contracts = residual < OPTIONS.shift_contraction * previous
+                shifted = contracts if shifted else residual > previous
             longest = OPTIONS.local_max_step if phase is _Phase.LOCAL else OPTIONS.max_step
             try:
                 step, previous = self._step(OPTIONS.shift * shifted, longest), residual
@@ -248,9 +244,8 @@ class _Newton:
         system = self._system
         gradient = system.gradient(x := system.retract(x))
         finite = dot(system.comm, gradient, gradient) < _OVERFLOW**2
-        return _NewtonIterate(
-            x, gradient, system.metric.dual_norm(gradient) if finite else math.inf
-        )
+        residual = system.metric.dual_norm(gradient) if finite else math.inf
+        return _NewtonIterate(x, gradient, residual)
 
     def _step(self, shift: float, longest: float) -> Array:
         """The Newton step for m(x) F(x), a multiple of that for F, cut to a relative length."""
@@ -281,6 +276,5 @@ class _Newton:
             return False
         steps, sizes = np.transpose(self._lengths[-OPTIONS.runaway_steps :])
         steady = (steps[1:] > OPTIONS.runaway_ratio * steps[:-1]).all()
-        return bool(
-            steady and (np.diff(sizes) > 0).all() and steps[-1] > OPTIONS.runaway_length * sizes[-1]
-        )
+        outward = (np.diff(sizes) > 0).all()
+        return bool(steady and outward and steps[-1] > OPTIONS.runaway_length * sizes[-1])

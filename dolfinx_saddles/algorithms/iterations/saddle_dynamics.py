@@ -107,9 +107,8 @@ def saddle_dynamics(
     if modes is None:
         # Most eigenvalues in the metric crowd near one, so noise would pass for an eigenvector.
         modes = functional.hessian(x).eigenpairs(index + 1)[1]
-    amplitude = (
-        max(amplitude, functional.space.peak(x)) if amplitude else max_norm_scale(functional, x)
-    )
+    peak = functional.space.peak
+    amplitude = max(amplitude, peak(x)) if amplitude else max_norm_scale(functional, x)
     gradient, size, previous = functional.gradient(x), functional.norm(x), np.zeros_like(x)
     residual, radius, strictness = metric.dual_norm(gradient), options.max_radius, 1.0
     for steps in range(max_steps):
@@ -117,20 +116,13 @@ def saddle_dynamics(
         scale = max(norm, options.least_norm * size)
         damping = min(options.damping * residual / (scale or 1.0), options.max_damping)
         hessian = functional.hessian(x)
+        start, tol = hessian.tangent(modes), options.mode_tol * math.sqrt(damping)
+        iterations = options.mode_steps if steps else options.first_mode_steps
         values, modes, _ = lobpcg(
-            hessian,
-            metric.matrix,
-            hessian.metric,
-            hessian.tangent(modes),
-            options.mode_tol * math.sqrt(damping),
-            wanted=index,
-            steps=options.mode_steps if steps else options.first_mode_steps,
+            hessian, metric.matrix, hessian.metric, start, tol, wanted=index, steps=iterations
         )
-        limit = radius * max(amplitude, functional.space.peak(x))
-        step = _descent(functional, hessian, gradient, modes[:index], limit, damping)
-        step = step + _ascent(
-            functional, values[:index], gradient, modes[:index], limit, damping, step
-        )
+        limit = radius * max(amplitude, peak(x))
+        step = _step(functional, hessian, gradient, values[:index], modes[:index], limit, damping)
         length, unit = metric.norm(step), strictness * scale
         if length <= options.rest_step * unit:
             resting, solved = True, residual <= options.newton_residual * unit
@@ -140,9 +132,8 @@ def saddle_dynamics(
         if resting and arrived(x, True):
             return Iterate(x, residual, steps)
         if solved:
-            if root := nearby_or_equal_energy_root(
-                functional, x, rtol, options.newton_reach * size
-            ):
+            reach = options.newton_reach * size
+            if root := nearby_or_equal_energy_root(functional, x, rtol, reach):
                 return root._replace(steps=steps + root.steps)
             strictness /= 5
         new, new_gradient = _corrected(functional, hessian, x + step, gradient + hessian @ step)
@@ -160,7 +151,7 @@ def saddle_dynamics(
         residual = hessian.metric.dual_norm(gradient)
         if arrived(x, False):
             return Iterate(x, residual, steps)
-        if functional.space.peak(x) > options.runaway * amplitude:
+        if peak(x) > options.runaway * amplitude:
             raise ConvergenceError(
                 f"The saddle dynamics ran away, past every point of index {index}: there may be "
                 "none near this guess. Try another.",
@@ -188,10 +179,9 @@ def _corrected(
     direction = metric.riesz(gradient - predicted)
     square = dot(functional.comm, gradient - predicted, direction)
     for _ in range(OPTIONS.corrections):
-        if (
-            square <= allowed**2
-            or not (curvature := dot(functional.comm, direction, hessian @ direction)) > 0
-        ):
+        if square <= allowed**2:
+            break
+        if not (curvature := dot(functional.comm, direction, hessian @ direction)) > 0:
             break
         trial = functional.retract(x - square / max(curvature, square) * direction)
         trial_gradient = functional.gradient(trial)
@@ -204,45 +194,35 @@ def _corrected(
     return x, gradient
 
 
-def _ascent(
-    functional: Functional,
-    values: Array,
-    gradient: Array,
-    modes: Array,
-    limit: float,
-    damping: float,
-    descent: Array,
-) -> Array:
-    """The step uphill along the ascent directions: Newton's, with |λ| in place of each eigenvalue.
-
-    Modes of positive curvature get only what `descent` leaves of the trust region. Otherwise they
-    outrun it, and ascend the valley's wall instead of its floor.
-    """
-    weights = dot(functional.comm, modes, gradient) / (np.abs(values) + (damping or 1.0))
-    left = max(limit - functional.space.max_norm(descent), 0.0)
-    step = np.zeros_like(gradient)
-    for which, room in ((values <= 0, limit), (values > 0, left)):
-        part = weights[which] @ modes[which]
-        step += part * min(1.0, room / (functional.space.max_norm(part) or 1.0))
-    return step
-
-
-def _descent(
+def _step(
     functional: Functional,
     hessian: Hessian,
     gradient: Array,
-    ascending: Array,
+    values: Array,
+    modes: Array,
     limit: float,
     damping: float,
 ) -> Array:
-    """Truncated conjugate gradients on the quadratic model, orthogonal to the ascent directions."""
+    """The step within the trust region: uphill along the `modes`, and downhill across them.
+
+    The descent is by truncated conjugate gradients on the quadratic model. The ascent is Newton's
+    step, with |λ| in place of each eigenvalue. Modes of positive curvature get only what the
+    descent leaves of the trust region. Otherwise they outrun it, and ascend the valley's wall
+    instead of its floor.
+    """
     comm, metric, max_norm = functional.comm, hessian.metric, functional.space.max_norm
-    return conjugate_gradients(
+    descent, _ = conjugate_gradients(
         comm,
         lambda v: hessian @ v + damping * (metric.matrix @ v),
-        lambda residual: metric.riesz(residual) - dot(comm, ascending, residual) @ ascending,
+        lambda residual: metric.riesz(residual) - dot(comm, modes, residual) @ modes,
         -gradient,
         math.sqrt(OPTIONS.cg_tol),
         OPTIONS.cg_steps,
         lambda step, direction: (limit - max_norm(step)) / max_norm(direction),
-    )[0]
+    )
+    weights = dot(comm, modes, gradient) / (np.abs(values) + (damping or 1.0))
+    ascent, left = np.zeros_like(gradient), max(limit - max_norm(descent), 0.0)
+    for which, room in ((values <= 0, limit), (values > 0, left)):
+        part = weights[which] @ modes[which]
+        ascent += part * min(1.0, room / (max_norm(part) or 1.0))
+    return descent + ascent

@@ -23,11 +23,9 @@ from ..morse import MAX_LISTED_INDEX, discrete_index
 from ..neighbours import lowest_stable_modes, unstable_eigenspaces
 from .faces import closed_cells
 from .options import OPTIONS
-from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitPoint
+from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitKey, OrbitPoint
 from .tasks import SearchTask, TaskKind, distinct_directions
 from .worker import SearchLimits, SearchResult, SearchWorker, TaskResult
-
-_Key = tuple[int, ...]
 
 
 class Limit(Enum):
@@ -40,7 +38,7 @@ class Limit(Enum):
 class _TaskGroup(NamedTuple):
     """The tasks along some modes of an orbit's first point; the fields are as in `SearchTask`."""
 
-    key: _Key
+    key: OrbitKey
     modes: range
     kind: TaskKind
     goal: int
@@ -62,25 +60,23 @@ class LandscapeGraph:
     def __init__(
         self, classifier: OrbitClassifier, budget: int, limits: SearchLimits, ranks: MPI.Intracomm
     ) -> None:
-        self._classifier = classifier
-        self._budget = budget
-        self._limits = limits
-        self._ranks = ranks
-        self._orbits: dict[_Key, Orbit] = {}
+        self._classifier, self._functional = classifier, classifier.functional
+        self._budget, self._limits, self._ranks = budget, limits, ranks
+        self._orbits: dict[OrbitKey, Orbit] = {}
         # Of an orbit that the budget has cut, only so many points are listed.
-        self._listed: dict[_Key, int] = {}
+        self._listed: dict[OrbitKey, int] = {}
         # Two ranks may find one orbit, each under its own key.
-        self._aliases: dict[_Key, OrbitPoint] = {}
-        self._edges: set[tuple[_Key, OrbitPoint]] = set()
+        self._aliases: dict[OrbitKey, OrbitPoint] = {}
+        self._edges: set[tuple[OrbitKey, OrbitPoint]] = set()
         self._waiting: list[SearchTask] = []
         # These orbits are left along all unstable modes; the others' further tasks are deferred.
-        self._exhaustive: set[_Key] = set()
+        self._exhaustive: set[OrbitKey] = set()
         self._deferred: list[SearchTask] = []
         self._planned: set[_TaskGroup] = set()
-        self._directions: dict[tuple[_Key, range], list[Array]] = {}
-        self._eigenspaces: dict[_Key, list[range]] = {}
+        self._directions: dict[tuple[OrbitKey, range], list[Array]] = {}
+        self._eigenspaces: dict[OrbitKey, list[range]] = {}
         # For each orbit, the sideways tasks along which the energy is not known to fall.
-        self._level_directions: Counter[_Key] = Counter()
+        self._level_directions: Counter[OrbitKey] = Counter()
         self._low_first = False
         self._numbers = itertools.count()
         self.spent, self.truncated = 0, False
@@ -100,18 +96,15 @@ class LandscapeGraph:
         self._exhaustive.add(start.key)
         unstable = start.key, range(start.morse.index)
         self._directions[unstable] = directions = self._found_directions(unstable)
-        limited = self._limits.timed or self._budget < OPTIONS.searches_per_direction * len(
-            directions
-        )
-        self._low_first = limited and start.morse.index > OPTIONS.direct_index
+        tight = self._budget < OPTIONS.searches_per_direction * len(directions)
+        self._low_first = (self._limits.timed or tight) and start.morse.index > OPTIONS.direct_index
         for root in others:
-            self._add(root)
+            worker = SearchWorker(self._classifier, self._orbits, self._limits)
+            self._merged(worker.recognised(root, (next(self._numbers),)), len(self._orbits))
         while not self.stop:
             # The sum of (-1)^index is 1 for a coercive energy on a linear space.
-            linear_space = not self._classifier.functional.constraints.is_nonlinear
-            incomplete = (
-                linear_space and not self.truncated and self.euler_characteristic() not in (1, None)
-            )
+            sum_applies = not (self._functional.constraints.is_nonlinear or self.truncated)
+            incomplete = sum_applies and self.euler_characteristic() not in (1, None)
             self._plan(start, upward=False)
             if not self._waiting and (keys := self._unfinished(incomplete=incomplete)):
                 self._exhaustive.update(keys)
@@ -139,15 +132,13 @@ class LandscapeGraph:
 
     def euler_characteristic(self) -> int | None:
         """The sum of (-1)^index for the discrete energy, if each point has such an index."""
-        indices = [
-            discrete_index(self._classifier.functional, point.morse) for point in self.points()
-        ]
+        indices = [discrete_index(self._functional, point.morse) for point in self.points()]
         return None if None in indices else sum((-1) ** (index or 0) for index in indices)
 
-    def _positions(self) -> list[tuple[_Key, int]]:
+    def _positions(self) -> list[tuple[OrbitKey, int]]:
         return [(key, i) for key, count in self._listed.items() for i in range(count)]
 
-    def _unfinished(self, *, incomplete: bool) -> list[_Key]:
+    def _unfinished(self, *, incomplete: bool) -> list[OrbitKey]:
         """The orbits of lowest index whose faces do not close up; all, if points are missing.
 
         Orbits of a higher index may close up once these have all their faces.
@@ -158,16 +149,13 @@ class LandscapeGraph:
             for position, (key, _) in enumerate(self._positions())
             if key not in self._exhaustive and (incomplete or position not in closed)
         }
-        return [
-            key for key, index in indices.items() if incomplete or index == min(indices.values())
-        ]
+        lowest = min(indices.values(), default=0)
+        return [key for key, index in indices.items() if incomplete or index == lowest]
 
     def _plan(self, start: Orbit, *, upward: bool) -> None:
         """Queue the tasks that have not been queued before."""
-        wanted = [
-            group for key in self._orbits for group in self._task_groups(key, start, upward=upward)
-        ]
-        wanted = [group for group in wanted if group not in self._planned]
+        groups = (g for key in self._orbits for g in self._task_groups(key, start, upward=upward))
+        wanted = [group for group in groups if group not in self._planned]
         self._planned.update(wanted)
         sets = list(dict.fromkeys((group.key, group.modes) for group in wanted))
         sets = [each for each in sets if each not in self._directions]
@@ -183,7 +171,7 @@ class LandscapeGraph:
         self._waiting += [task for task in self._deferred if task.key in self._exhaustive]
         self._deferred = [task for task in self._deferred if task.key not in self._exhaustive]
 
-    def _task_groups(self, key: _Key, start: Orbit, *, upward: bool) -> Iterator[_TaskGroup]:
+    def _task_groups(self, key: OrbitKey, start: Orbit, *, upward: bool) -> Iterator[_TaskGroup]:
         """The searches that are to leave an orbit."""
         morse, most, top = self._orbits[key].morse, self._limits.max_index, start.morse.index
         index, stable = morse.index, morse.index + morse.nullity
@@ -203,26 +191,23 @@ class LandscapeGraph:
             if others and key in self._exhaustive:
                 yield _TaskGroup(key, range(weakest.start), TaskKind.DOWN, index - 1)
         if morse.unresolved:
-            yield _TaskGroup(
-                key, range(index, stable)[: OPTIONS.upward_modes], TaskKind.SIDEWAYS, index
-            )
+            modes = range(index, stable)[: OPTIONS.upward_modes]
+            yield _TaskGroup(key, modes, TaskKind.SIDEWAYS, index)
         ascends = upward and index < most
         if ascends or (self._low_first and most and not index + morse.unresolved):
+            require_index = math.isfinite(most) or not ascends
             for modes in lowest_stable_modes(morse, OPTIONS.upward_modes):
-                yield _TaskGroup(
-                    key, modes, TaskKind.UP, index + 1, math.isfinite(most) or not ascends
-                )
+                yield _TaskGroup(key, modes, TaskKind.UP, index + 1, require_index)
 
-    def _found_directions(self, job: tuple[_Key, range]) -> list[Array]:
+    def _found_directions(self, job: tuple[OrbitKey, range]) -> list[Array]:
         return distinct_directions(self._classifier, self._orbits[job[0]], job[1])
 
     def _next_round(self) -> list[SearchTask]:
         """The next tasks, lowest goal first; if `_low_first`, those for index 0 and 1 alone."""
         self._waiting.sort(key=lambda task: task.goal)
         low = sum(task.goal <= 1 for task in self._waiting) if self._low_first else 0
-        count = max(
-            min(low or OPTIONS.round_size, OPTIONS.round_size, self._budget - self.spent), 1
-        )
+        affordable = min(OPTIONS.round_size, self._budget - self.spent)
+        count = max(min(low or affordable, affordable), 1)
         tasks, self._waiting = self._waiting[:count], self._waiting[count:]
         return tasks
 
@@ -249,13 +234,11 @@ class LandscapeGraph:
         elif any(result.asymmetric for result in results):
             raise AsymmetryError
 
-    def _note_lower_point(self, key: _Key) -> None:
+    def _note_lower_point(self, key: OrbitKey) -> None:
         """A point from which the energy falls along all null modes has a higher true index."""
         self._level_directions[key] -= 1
-        if (
-            not self._level_directions[key]
-            and self._orbits[key].morse.index == self._limits.max_index
-        ):
+        at_limit = self._orbits[key].morse.index == self._limits.max_index
+        if at_limit and not self._level_directions[key]:
             self._listed[key], self.truncated = 0, True
 
     def _merged(self, end: SearchResult, known: int) -> OrbitPoint | None:
@@ -277,18 +260,14 @@ class LandscapeGraph:
             raise ValueError(
                 f"A point's index, {orbit.morse.index}, passes the limit of {MAX_LISTED_INDEX}."
             )
-        self._orbits[orbit.key], functional = orbit, self._classifier.functional
+        self._orbits[orbit.key] = orbit
         if orbit.morse.index:
-            self._eigenspaces[orbit.key] = unstable_eigenspaces(functional, orbit.morse)
+            self._eigenspaces[orbit.key] = unstable_eigenspaces(self._functional, orbit.morse)
         # A family of solutions is one point here, so its faces cannot be counted.
-        if functional.symmetry.dimension:
+        if self._functional.symmetry.dimension:
             self._exhaustive.add(orbit.key)
         wanted = orbit.morse.index <= self._limits.max_index
         self._listed[orbit.key] = 1 + sum(self._spend() for _ in orbit.points[1:]) if wanted else 0
-
-    def _add(self, root: Iterate) -> None:
-        worker = SearchWorker(self._classifier, self._orbits, self._limits)
-        self._merged(worker.recognised(root, (next(self._numbers),)), len(self._orbits))
 
     def _spend(self) -> bool:
         if self.spent >= self._budget:

@@ -18,6 +18,8 @@ from ..morse import Morse
 from ..solution_set import SolutionSet
 from .options import OPTIONS
 
+OrbitKey = tuple[int, ...]
+
 
 class AsymmetryError(Exception):
     """The image of a critical point is no such point, since the mesh lacks the symmetry."""
@@ -62,7 +64,7 @@ class Orbit:
         where: For each element of the group, the position of its image among the points.
     """
 
-    key: tuple[int, ...]
+    key: OrbitKey
     points: list[ClassifiedPoint]
     where: dict[Element, int]
 
@@ -81,7 +83,7 @@ class Orbit:
 class OrbitPoint(NamedTuple):
     """The image under an element of the first point of the orbit with this key."""
 
-    key: tuple[int, ...]
+    key: OrbitKey
     element: Element
 
 
@@ -106,9 +108,8 @@ class OrbitClassifier:
         for location, point in _points(orbits):
             if abs(size - point.size) < OPTIONS.same_size * point.size:
                 signature = distance.signature(x) if signature is None else signature
-                if distance.near(
-                    signature, point.signature, fraction * min(travelled / point.size, 1)
-                ):
+                radius = fraction * min(travelled / point.size, 1)
+                if distance.near(signature, point.signature, radius):
                     return location
         return None
 
@@ -136,12 +137,11 @@ class OrbitClassifier:
         functional = self.functional
         own, found = solved_in_own_metric(functional, find_root, found)
         solution = accept(own, found).classified(own, min_positive=min_positive)
-        x, same_energy = solution.x, energy_spread(functional, solution.x, solution.row)
-        return ClassifiedPoint(
-            solution, functional.metric.norm(x), self.distance.signature(x), same_energy
-        )
+        size, signature = functional.metric.norm(solution.x), self.distance.signature(solution.x)
+        spread = energy_spread(functional, solution.x, solution.row)
+        return ClassifiedPoint(solution, size, signature, spread)
 
-    def orbit(self, key: tuple[int, ...], first: ClassifiedPoint) -> Orbit:
+    def orbit(self, key: OrbitKey, first: ClassifiedPoint) -> Orbit:
         """The orbit of a point. Only one element of each coset of its stabiliser is applied."""
         identity = self.group.identity
         orbit = Orbit(key, [first], {identity: 0})
@@ -158,9 +158,8 @@ class OrbitClassifier:
             orbit = Orbit(key, [], {})
             for representative, point in images.items():
                 if representative not in orbit.where:
-                    orbit.where.update(
-                        (product(representative, h), len(orbit.points)) for h in stabiliser
-                    )
+                    coset = (product(representative, h) for h in stabiliser)
+                    orbit.where.update(dict.fromkeys(coset, len(orbit.points)))
                     orbit.points.append(point)
         return orbit
 
@@ -172,12 +171,8 @@ class OrbitClassifier:
         root: Iterate | None = Iterate(x, first.row.residual, first.row.steps)
         if not self.group.is_exact(g):
             fraction = OPTIONS.soft_image_radius if first.morse.nullity else OPTIONS.image_radius
-            root = nearby_or_equal_energy_root(
-                functional,
-                x,
-                0.0,
-                OPTIONS.image_estimates * first.row.estimate + fraction * first.size,
-            )
+            radius = OPTIONS.image_estimates * first.row.estimate + fraction * first.size
+            root = nearby_or_equal_energy_root(functional, x, 0.0, radius)
         if root is None:
             raise AsymmetryError
         if location := self.known(root.x, [orbit]):
@@ -186,11 +181,8 @@ class OrbitClassifier:
             point = self.point(root, min_positive=1)
         except ConvergenceError:
             raise AsymmetryError from None
-        allowed = (
-            first.row.estimate**2
-            + OPTIONS.image_level * max(first.size, point.size) ** 2
-            + first.energy_tolerance
-        )
+        level = OPTIONS.image_level * max(first.size, point.size) ** 2
+        allowed = first.row.estimate**2 + level + first.energy_tolerance
         same_energy = abs(point.row.energy - first.row.energy) <= allowed
         if not same_energy or point.morse.index != first.morse.index:
             raise AsymmetryError

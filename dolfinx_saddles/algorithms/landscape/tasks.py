@@ -10,7 +10,7 @@ from ...core.states import admissible_step, is_admissible, max_norm_scale
 from ...support.parallel import Array, dot
 from ..neighbours import directions
 from .options import OPTIONS
-from .orbits import Orbit, OrbitClassifier
+from .orbits import Orbit, OrbitClassifier, OrbitKey
 
 
 class TaskKind(Enum):
@@ -36,7 +36,7 @@ class SearchTask(NamedTuple):
     """
 
     kind: TaskKind
-    key: tuple[int, ...]
+    key: OrbitKey
     direction: Array
     goal: int
     require_index: bool
@@ -58,10 +58,8 @@ def distinct_directions(classifier: OrbitClassifier, orbit: Orbit, modes: range)
         own = distance.signature(x)
         if not found or not distance.near_any(own, seen, OPTIONS.same_direction):
             found.append(direction)
-            images = [
-                distance.signature(group.image(g, x, variation=not whole)) for g in stabiliser
-            ]
-            seen = np.array([*seen, *images])
+            images = (group.image(g, x, variation=not whole) for g in stabiliser)
+            seen = np.array([*seen, *map(distance.signature, images)])
     return found
 
 

@@ -11,7 +11,7 @@ from ...support.parallel import Array
 from ..history import Iterate
 from ..neighbours import Search, downward_along, sideways, upward_along
 from .options import OPTIONS
-from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitPoint
+from .orbits import AsymmetryError, ClassifiedPoint, Orbit, OrbitClassifier, OrbitKey, OrbitPoint
 from .tasks import SearchTask, TaskKind, is_energy_constant_between
 
 
@@ -91,14 +91,12 @@ class SearchWorker:
     """
 
     def __init__(
-        self,
-        classifier: OrbitClassifier,
-        orbits: dict[tuple[int, ...], Orbit],
-        limits: SearchLimits,
+        self, classifier: OrbitClassifier, orbits: dict[OrbitKey, Orbit], limits: SearchLimits
     ) -> None:
         self._classifier, self._functional, self._limits = classifier, classifier.functional, limits
         self._orbits = dict(orbits)
-        self._families: list[tuple[SearchTask, Orbit]] = []
+        # The tasks that have led to a family, each with the spread of the energy along that.
+        self._families: list[tuple[SearchTask, float]] = []
         self._ends: list[SearchResult] = []
 
     def __call__(self, job: tuple[int, SearchTask]) -> TaskResult:
@@ -114,15 +112,14 @@ class SearchWorker:
         for end in self._ends[:1] if first else ():
             orbit = end.location and self._orbits[end.location.key]
             if orbit and orbit.morse.nullity > self._orbits[task.key].morse.nullity:
-                self._families.append((task, orbit))
+                self._families.append((task, orbit.points[0].energy_tolerance))
         return TaskResult(self._ends, later)
 
     def _run(self, task: SearchTask) -> list[SearchTask]:
         source, functional, direction = self._orbits[task.key], self._functional, task.direction
         start = source.points[0]
         if task.tilt is not None:
-            search = downward_along(functional, start.x, start.morse, direction, task.goal)
-            self._search(search.tilted()[task.tilt], source)
+            self._search(self._downward(task, task.goal).tilted()[task.tilt], source)
             return []
         if task.kind is TaskKind.DOWN:
             return self._descend(task)
@@ -133,12 +130,10 @@ class SearchWorker:
         if task.kind is TaskKind.UP:
             search = upward_along(start.x, start.morse, direction)
         else:
-            search = downward_along(functional, start.x, start.morse, direction, task.goal)
+            search = self._downward(task, task.goal)
         if task.require_index:
-            tilt = (
-                OPTIONS.noise * functional.metric.norm(direction) * random_variation(functional, 0)
-            )
-            search = search._replace(direction=direction + tilt)
+            noise = OPTIONS.noise * functional.metric.norm(direction)
+            search = search._replace(direction=direction + noise * random_variation(functional, 0))
         self._search(search)
         return []
 
@@ -148,10 +143,9 @@ class SearchWorker:
         Returns:
             Tilted searches that can wait. Short tasks are spread more evenly over the ranks.
         """
-        source = self._orbits[task.key]
-        start, later = source.points[0], []
+        source, later = self._orbits[task.key], []
         for index in range(task.goal, -1, -1):
-            search = downward_along(self._functional, start.x, start.morse, task.direction, index)
+            search = self._downward(task, index)
             end = self._search(search, source)
             missed = end is None or end.morse.index + end.morse.unresolved < index
             tilted = search.tilted() if missed else []
@@ -164,33 +158,26 @@ class SearchWorker:
                 break
         # If no search has given an edge, plain descent shows where the direction leads.
         if index and not any(end.edge for end in self._ends):
-            self._search(
-                downward_along(self._functional, start.x, start.morse, task.direction, 0), source
-            )
+            self._search(self._downward(task, 0), source)
         return later
+
+    def _downward(self, task: SearchTask, index: int) -> Search:
+        start = self._orbits[task.key].points[0]
+        return downward_along(self._functional, start.x, start.morse, task.direction, index)
 
     def _repeats(self, task: SearchTask) -> bool:
         """Whether a continuous symmetry maps a task to one that has already led to a family."""
-        x = self._orbits[task.key].points[0].x
+        functional, x = self._functional, self._orbits[task.key].points[0].x
         return any(
-            (other.kind, other.key, other.goal) == (task.kind, task.key, task.goal)
-            and is_energy_constant_between(
-                self._functional,
-                x,
-                other.direction,
-                task.direction,
-                orbit.points[0].energy_tolerance,
-            )
-            for other, orbit in self._families
+            is_energy_constant_between(functional, x, other.direction, task.direction, allowed)
+            for other, allowed in self._families
+            if (other.kind, other.key, other.goal) == (task.kind, task.key, task.goal)
         )
 
     def _search(self, search: Search, source: Orbit | None = None) -> Orbit | None:
         """Run one search, record its result, and return the orbit that it has reached."""
-        targets = [
-            orbit
-            for orbit in self._orbits.values()
-            if orbit.morse.index == len(search.modes) and orbit is not source
-        ]
+        index, orbits = len(search.modes), self._orbits.values()
+        targets = [orbit for orbit in orbits if orbit.morse.index == index and orbit is not source]
         near: OrbitPoint | None = None
         profile = source and _EnergyProfile(self._functional, source.points[0])
 
@@ -199,26 +186,21 @@ class SearchWorker:
             if self._limits.overdue():
                 raise _TimeIsUpError
             # A search for a minimum never rises.
-            if profile and len(search.modes):
+            if profile and index:
                 profile.visit(x)
             travelled = self._functional.metric.norm(x - search.root)
-            among = self._orbits.values() if resting else targets
-            near = self._classifier.near(
-                x, among, OPTIONS.arrived_at_rest if resting else OPTIONS.arrived, travelled
-            )
+            radius = OPTIONS.arrived_at_rest if resting else OPTIONS.arrived
+            near = self._classifier.near(x, orbits if resting else targets, radius, travelled)
             if resting and near is None:
-                near = self._classifier.beside(x, among)
+                near = self._classifier.beside(x, orbits)
             return near is not None
 
         if self._limits.overdue():
             raise _TimeIsUpError
         try:
             found = search.run(self._functional, arrived)
-            end = (
-                SearchResult(near)
-                if near
-                else self.recognised(found, (self._number, len(self._ends)))
-            )
+            key = self._number, len(self._ends)
+            end = SearchResult(near) if near else self.recognised(found, key)
         except ConvergenceError:
             self._ends.append(SearchResult())
             return None
@@ -228,7 +210,7 @@ class SearchWorker:
         self._ends.append(end)
         return orbit
 
-    def recognised(self, found: Iterate, key: tuple[int, ...]) -> SearchResult:
+    def recognised(self, found: Iterate, key: OrbitKey) -> SearchResult:
         """Identify a root with a known point, or make it a new orbit with this key."""
         classifier, orbits = self._classifier, list(self._orbits.values())
         if location := classifier.known(found.x, orbits):

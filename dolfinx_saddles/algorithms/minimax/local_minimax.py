@@ -95,19 +95,15 @@ def quasi_newton(max_steps: int) -> Descent:
 
 def keeping_symmetry(first: Functional, max_steps: int) -> Descent:
     """A short descent, and then Newton's method, which stays at a symmetric saddle."""
-    cells = first.space.cells
+    first_cells = first.space.cells
 
     def descent(peaks: PeakSelection, point: DescentPoint, _: float) -> Iterate:
-        functional = peaks.functional
-        reach = OPTIONS.carried_radius * peaks.functional.norm(point.x)
-        near = (
-            None
-            if functional.space.cells == cells
-            else nearby_root(functional, point.x, 0.0, reach)
-        )
-        return near or find_root(
-            functional, descend(functional, peaks, point, OPTIONS.symmetric_rtol, max_steps).x
-        )
+        functional, refined = peaks.functional, peaks.functional.space.cells != first_cells
+        reach = OPTIONS.carried_radius * functional.norm(point.x)
+        if refined and (near := nearby_root(functional, point.x, 0.0, reach)):
+            return near
+        rough = descend(functional, peaks, point, OPTIONS.symmetric_rtol, max_steps)
+        return find_root(functional, rough.x)
 
     return descent
 
@@ -158,9 +154,8 @@ class LocalMinimax(NonlinearSolver):
             # A saddle with a plateau, such as a nucleus, need not be a peak of its own ray.
             log_fallback("saddle dynamics in place of the descent on the peaks")
             solution = find_saddle(run, index, self._max_steps)
-            self._require_apart(
-                solution.x, LastIterate(run.functional, solution.x, run.rows, solution.morse)
-            )
+            last = LastIterate(run.functional, solution.x, run.rows, solution.morse)
+            self._require_apart(solution.x, last)
             return solution
         return self._of_low_index(run, solution, index) if morse and self._escape else solution
 
@@ -210,10 +205,8 @@ class LocalMinimax(NonlinearSolver):
         refitted.
         """
         iterate = self._descend(x, rtol)
-        checked = self._escape and (
-            functional.space.size <= OPTIONS.checked_unknowns
-            or functional.space.cells == self._first_cells
-        )
+        small = functional.space.size <= OPTIONS.checked_unknowns
+        checked = self._escape and (small or functional.space.cells == self._first_cells)
         for _ in range(OPTIONS.escapes if checked else 0):
             if (start := self._escape_from(iterate)) is None:
                 break
@@ -229,10 +222,8 @@ class LocalMinimax(NonlinearSolver):
 
     def carry(self, transfer: Transfer) -> None:
         """Take the base and the support to the next mesh, and orthonormalise the support there."""
-        functional = transfer.functional
-        base = minimum_below(
-            functional, transfer.state(self._peaks.base), self._max_steps, OPTIONS.later_base_rtol
-        )
+        functional, base = transfer.functional, transfer.state(self._peaks.base)
+        base = minimum_below(functional, base, self._max_steps, OPTIONS.later_base_rtol)
         if functional.is_small:
             self._support = [functional.state(field, "support") for field in self._fields]
         else:
@@ -246,14 +237,11 @@ class LocalMinimax(NonlinearSolver):
         """
         functional, (basis, coordinates) = self._peaks.functional, self._peaks.frame(x)
         values, modes = values[values < 0], modes[values < 0]
-        free = scipy.linalg.null_space(
-            values * dot(functional.comm, basis, functional.mass @ modes)
-        )
+        couplings = values * dot(functional.comm, basis, functional.mass @ modes)
+        free = scipy.linalg.null_space(couplings)
         direction = free @ free.T @ generic_weights(functional, modes) @ modes
-        return (
-            x
-            + OPTIONS.perturbation * coordinates[-1] / functional.metric.norm(direction) * direction
-        )
+        length = OPTIONS.perturbation * coordinates[-1]
+        return x + length / functional.metric.norm(direction) * direction
 
     def _require_apart(self, x: Array, last: Any) -> None:
         if self._peaks.frame(x)[1][-1] <= OPTIONS.min_height * self._peaks.functional.norm(x):

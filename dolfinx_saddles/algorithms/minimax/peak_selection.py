@@ -63,9 +63,8 @@ class PeakSelection:
         hessian: Array | None = None,
     ) -> None:
         self.functional, self.base = functional, base
-        self.support = functional.metric.orthonormal(
-            np.reshape(support, (len(support), len(base))) - base
-        )
+        offsets = np.reshape(support, (len(support), len(base))) - base
+        self.support = functional.metric.orthonormal(offsets)
         # The Hessian on the half space changes little from one peak to the next.
         fits = hessian is not None and len(hessian) == len(self.support) + 1
         self.hessian = hessian if fits else None
@@ -83,21 +82,16 @@ class PeakSelection:
     def first(self, x: Array) -> DescentPoint | None:
         """A peak in the half space through `x`, from a scan of the whole ray base + t v."""
         basis, coordinates = self.frame(x)
-        v = basis[-1]
-        t = first_maximum(
-            lambda t: dot(self.functional.comm, self.functional.gradient(self.base + t * v), v),
-            coordinates[-1],
-        )
+        comm, gradient, v = self.functional.comm, self.functional.gradient, basis[-1]
+        t = first_maximum(lambda t: dot(comm, gradient(self.base + t * v), v), coordinates[-1])
         return None if t is None else self(self.base + t * v, OPTIONS.first_slope * t)
 
     def __call__(self, x: Array, tol: float) -> DescentPoint | None:
         """The peak next to `x`, to the slope `tol`, by a trust-region quasi-Newton method."""
         functional = self.functional
         basis, coordinates = self.frame(x)
-        tol = min(
-            max(tol, OPTIONS.min_slope * np.linalg.norm(coordinates)),
-            OPTIONS.max_slope * coordinates[-1],
-        )
+        tol = max(tol, OPTIONS.min_slope * float(np.linalg.norm(coordinates)))
+        tol = min(tol, OPTIONS.max_slope * coordinates[-1])
         gradient = functional.gradient(x)
         slope, hessian, radius = dot(functional.comm, basis, gradient), self.hessian, OPTIONS.radius
         for _ in range(OPTIONS.max_steps):
@@ -112,14 +106,8 @@ class PeakSelection:
             if curvatures.max() < 0 and (np.linalg.norm(slope) <= tol or rounding):
                 self.hessian = hessian
                 rise, left = slope @ step / 2, float(np.linalg.norm(slope))
-                return DescentPoint(
-                    x,
-                    functional.value(x) + rise,
-                    gradient,
-                    OPTIONS.max_step * height,
-                    left,
-                    rise,
-                )
+                energy = functional.value(x) + rise
+                return DescentPoint(x, energy, gradient, OPTIONS.max_step * height, left, rise)
             step *= min(1, radius * size / np.linalg.norm(step))
             if step[-1] < -height / 2:
                 step *= -height / 2 / step[-1]
@@ -147,8 +135,5 @@ class PeakSelection:
 
 def _uphill(slope: Array, curvatures: Array, scale: float) -> Array:
     """Newton's step along the axes of negative curvature, and a fixed step up along the others."""
-    return np.where(
-        curvatures < 0,
-        slope / np.maximum(-curvatures, 1e-300),
-        np.copysign(OPTIONS.uphill * scale, slope),
-    )
+    newton = slope / np.maximum(-curvatures, 1e-300)
+    return np.where(curvatures < 0, newton, np.copysign(OPTIONS.uphill * scale, slope))

@@ -58,13 +58,11 @@ class SteepestDescent:
             if rtol and self._first_residual is None and steps == 1:
                 self._first_residual = residual
                 return Iterate(point.x, residual, steps)
-            sigma = (
-                (self._first_residual or 0.0) / math.sqrt(functional.space.cells) if rtol else 0.0
-            )
-            if residual <= sigma and residual <= self._gamma * root_sum(
-                functional.comm, functional.error_indicators(point.x)
-            ):
-                return Iterate(point.x, residual, steps)
+            sigma = (self._first_residual or 0.0) / math.sqrt(functional.space.cells)
+            if rtol and residual <= sigma:
+                estimate = root_sum(functional.comm, functional.error_indicators(point.x))
+                if residual <= self._gamma * estimate:
+                    return Iterate(point.x, residual, steps)
             point = self._next(peaks, point, direction, residual)
         raise ConvergenceError(
             f"The residual is still {residual:.1e} after max_steps={self._max_steps} steps of "

@@ -43,9 +43,5 @@ def bowed_paths(functional: Functional, a: Array, b: Array) -> Iterator[Array]:
 
 def perturbation(functional: Functional, a: Array, b: Array, size: float = _FAINT_NOISE) -> Array:
     """Noise for the states of a path from `a` to `b`, of a size relative to its length."""
-    return (
-        size
-        * functional.metric.norm(b - a)
-        * np.sin(np.pi * SAMPLES)
-        * random_variation(functional, 0)
-    )
+    envelope = size * functional.metric.norm(b - a) * np.sin(np.pi * SAMPLES)
+    return envelope * random_variation(functional, 0)

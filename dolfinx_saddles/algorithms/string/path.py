@@ -168,9 +168,8 @@ class PathSearch:
         """The deepest dip of the energy along a string that descends to a new minimum."""
         energies, running_maximum = string.energies, np.maximum.accumulate
         height = energies.max() - max(energies[0], energies[-1])
-        depths = (
-            np.minimum(running_maximum(energies), running_maximum(energies[::-1])[::-1]) - energies
-        )
+        rims = np.minimum(running_maximum(energies), running_maximum(energies[::-1])[::-1])
+        depths = rims - energies
         for i in np.argsort(-depths, kind="stable"):
             if depths[i] <= OPTIONS.min_dip * height:
                 break
@@ -197,13 +196,11 @@ class PathSearch:
         top = int(np.argmax(string.energies))
         if top in (0, len(string.path) - 1):
             raise ConvergenceError("The path has no barrier between its images; raise images.")
-        run = AdaptiveRun(
-            self.functional, string.path[top] if near is None else near, title="transition"
-        )
+        start = string.path[top] if near is None else near
+        run = AdaptiveRun(self.functional, start, title="transition")
         saddle = find_saddle(run, 1, self.max_steps, near=True)
-        top = 1 + int(
-            np.argmin([self.functional.metric.norm(x - run.x) for x in string.path[1:-1]])
-        )
+        distances = [self.functional.metric.norm(x - run.x) for x in string.path[1:-1]]
+        top = 1 + int(np.argmin(distances))
         string.fix(top, run.x)
         failure, energy = "", saddle.row.energy
         if not string.relax(self.max_steps):
@@ -244,9 +241,8 @@ class PathSearch:
         morse = saddle.spectrum
         if morse.index != 1 or not morse.unresolved:
             return
-        for direction in directions(
-            self.functional, morse.values[1:][: morse.nullity], morse.null_modes
-        ):
+        null_values = morse.values[1:][: morse.nullity]
+        for direction in directions(self.functional, null_values, morse.null_modes):
             if search := sideways(self.functional, saddle, direction):
                 with suppress(ConvergenceError):
                     yield search.run(self.functional).x

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...algebra.ritz import row_dots
 from ...core.functional import Functional
 from ...core.states import admissible_step, is_admissible
-from ...support.parallel import Array, total
+from ...support.parallel import Array
 from ...support.progress import Report, silently
 
 
@@ -77,9 +78,8 @@ class String:
                 oscillates = self._products(moves, functional.metric.matrix @ last).sum() < 0
                 factor = OPTIONS.shrink if oscillates else OPTIONS.grow
                 self._time_step = min(factor * self._time_step, 1.0)
-            last = np.array(
-                [admissible_step(functional, *p) for p in zip(inner, moves, strict=True)]
-            )
+            pairs = zip(inner, moves, strict=True)
+            last = np.array([admissible_step(functional, x, move) for x, move in pairs])
             self.path = self.path + np.pad(last, ((1, 1), (0, 0)))
             # The change of E in a full Newton step is accurate enough to weight the arclength.
             self.energies = self.energies + np.pad(self._products(gradients, last) / 2, 1)
@@ -127,10 +127,8 @@ class String:
         chords = np.diff(self.path, axis=0)
         lengths = np.sqrt(self._products(chords, self._functional.metric.matrix @ chords))
         top = self.energies.max()
-        height = max(
-            top - max(self.energies[0], self.energies[-1]),
-            OPTIONS.min_barrier * np.ptp(self.energies),
-        )
+        barrier = top - max(self.energies[0], self.energies[-1])
+        height = max(barrier, OPTIONS.min_barrier * np.ptp(self.energies))
         depth = (top - (self.energies[1:] + self.energies[:-1]) / 2) / (height or 1.0)
         arc = np.cumsum([0, *(lengths / (1 + depth) ** OPTIONS.thinning)])
         if self._fixed is None:
@@ -159,10 +157,8 @@ class String:
         return np.array(states)
 
     def _state(self, x: Array, instead: Array) -> Array:
-        state = self._functional.retract(x)
-        return (
-            state if is_admissible(self._functional, state) else self._functional.retract(instead)
-        )
+        functional, state = self._functional, self._functional.retract(x)
+        return state if is_admissible(functional, state) else functional.retract(instead)
 
     def _products(self, a: Array, b: Array) -> Array:
-        return total(self._functional.comm, np.einsum("ij,ij->i", a, b))
+        return row_dots(self._functional.comm, a, b)

@@ -36,12 +36,10 @@ class AugmentedSystem:
 
     def __init__(self, start: WarmStart, point: Array, symmetries: int = 0) -> None:
         eigenspace, solve = start.eigenspace_at(point)
-        system, at = eigenspace.system, eigenspace.at
+        system, at, hessian = eigenspace.system, eigenspace.at, eigenspace.hessian
         self.eigenspace = eigenspace.with_kernel(_kernel(eigenspace, start, symmetries))
         kernel, symmetry = self.eigenspace.kernel_modes, eigenspace.symmetry.vectors
-        self.solver = DeflatedSolver(
-            system, at, solve, eigenspace.hessian, kernel, symmetry, order=2
-        )
+        self.solver = DeflatedSolver(system, at, solve, hessian, kernel, symmetry, order=2)
 
     def linearization(self, kind: str) -> Linearization:
         """Newton's correction, and with two parameters the direction of the event's curve."""

@@ -12,11 +12,11 @@ _FAINT = 1e-3
 def incompleteness_notes(branch: Branch) -> list[str]:
     """A sentence for each end that the user has not asked for, and for unresolved solutions."""
     values = [record.parameter for record in (branch.records[0], branch.records[-1])]
+    complete = EndReason.SPAN, EndReason.STOP, EndReason.LOOP, EndReason.IMAGE, EndReason.JOINED
     sentences = [
         f"The branch ends early at {branch.name} = {value:.8g}: {end.rstrip('.')}."
         for value, end in zip(values, branch.ends, strict=True)
-        if end
-        not in (EndReason.SPAN, EndReason.STOP, EndReason.LOOP, EndReason.IMAGE, EndReason.JOINED)
+        if end not in complete
     ]
     parameter, covered = branch.continuation.parameter, [r.parameter for r in branch.records]
     constant = max(covered) - min(covered) <= OPTIONS.zero_eigenvalue * parameter.scale

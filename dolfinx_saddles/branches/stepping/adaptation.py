@@ -184,16 +184,12 @@ def _interpolated(
     def variation(v: Array) -> Array:
         return functional.variation(old.space.to_function(v, variation=True), "a mode")
 
-    return _transferred(
-        state, functional, functional.state(old.space.to_function(x), "a state"), variation
-    )
+    x = functional.state(old.space.to_function(x), "a state")
+    return _transferred(state, functional, x, variation)
 
 
 def _transferred(
-    state: ContinuationState,
-    functional: Discretization,
-    x: Array,
-    variation: Callable[[Array], Array],
+    state: ContinuationState, new: Discretization, x: Array, variation: Callable[[Array], Array]
 ) -> tuple[WarmStart, Array, Array]:
     old, symmetry, modes, kernel = state.warm_start
     point = np.append(x, values := old.values(state.point))
@@ -202,9 +198,7 @@ def _transferred(
         np.array([variation(v) for v in rows]).reshape(len(rows), len(x))
         for rows in (symmetry, modes.vectors)
     )
-    system = ExtendedSystem(
-        old.problem, functional.with_parameters(old.problem.named(values)), point
-    )
+    system = ExtendedSystem(old.problem, new.with_parameters(old.problem.named(values)), point)
     return WarmStart(system, symmetry, modes._replace(vectors=vectors), kernel), point, tangent
 
 

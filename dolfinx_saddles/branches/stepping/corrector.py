@@ -70,9 +70,8 @@ def next_state(
     if last.solvers:
         # Popping it frees the factorisation before the next is made. A repeated step uses Newton.
         curve = SolutionCurve(start, normal, last.solvers.pop())
-        point = arclength.correct_by_broyden(
-            curve, guess, normal, step, OPTIONS.last_correction / 3
-        )
+        precision = OPTIONS.last_correction / 3
+        point = arclength.correct_by_broyden(curve, guess, normal, step, precision)
         del curve
         if point is not None:
             guess = with_exact_parameter(start.system, point, guess, normal)
@@ -144,9 +143,8 @@ class SolutionCurve:
         system, at, own = eigenspace.system, eigenspace.at, WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian
-        solver = DeflatedSolver(
-            system, at, solve, hessian, own.deflated, own.symmetry, order=1 if regular else 2
-        )
+        order = 1 if regular else 2
+        solver = DeflatedSolver(system, at, solve, hessian, own.deflated, own.symmetry, order=order)
         tangent = solver.tangent(self._normal)
         tangent = tangent / np.copysign(system.length(tangent), self.product(tangent, self._normal))
         correction = solver.correction(at.residual)

@@ -147,9 +147,8 @@ class CriticalEigenspace:
         change = row_dots(system.comm, moved, hessian @ moved)
         change -= row_dots(system.comm, vectors, self.hessian @ vectors)
         if functional.constraints.is_nonlinear:
-            change -= values * row_dots(
-                system.comm, moved - vectors, system.mass @ (moved + vectors)
-            )
+            stretch = row_dots(system.comm, moved - vectors, system.mass @ (moved + vectors))
+            change -= values * stretch
         if not np.isfinite(change).all():
             raise ConvergenceError("The energy has no third derivative here.")
         return change * (np.abs(change) > self.hessian.rounding(vectors)) / step
@@ -208,9 +207,8 @@ def _split_off_symmetry(
     A mesh's asymmetry gives even an invariant state a small orbit, whose tangent may be any mode.
     So beyond the `known` number, such a mode must also have an eigenvalue far below the others.
     """
-    tangents = symmetry_modes(
-        at.functional.space, system.problem.generators(at.functional), at.x, modes.vectors
-    )
+    generators = system.problem.generators(at.functional)
+    tangents = symmetry_modes(at.functional.space, generators, at.x, modes.vectors)
     if not len(tangents):
         return modes.take(np.empty(0, dtype=int)), modes
     weights = system.mass @ modes.vectors

@@ -24,11 +24,8 @@ def scaled_start(
     """The warm start at a solution, whose system has the scales measured there, and its point."""
     point = np.append(x, [parameter.start for parameter in problem.parameters])
     minimum_scales = MinimumScales(curvature=_least_curvature(problem, functional, x))
-    system = ExtendedSystem(
-        replace(problem, origin=functional.space.origin, minimum_scales=minimum_scales),
-        functional,
-        point,
-    )
+    problem = replace(problem, origin=functional.space.origin, minimum_scales=minimum_scales)
+    system = ExtendedSystem(problem, functional, point)
     at, cold = system.evaluate(point), WarmStart.cold(system)
     modes, _, _ = eigenpairs_near_zero(system, at, at.functional.hessian(at.x), cold.modes.vectors)
     probe = _CurvatureProbe(system, at, modes)
@@ -37,11 +34,8 @@ def scaled_start(
         replace(parameter, scale=probe.parameter_scale(i, minimum_scales.amplitude))
         for i, parameter in enumerate(problem.parameters)
     )
-    system = ExtendedSystem(
-        replace(system.problem, parameters=parameters, minimum_scales=minimum_scales),
-        functional,
-        point,
-    )
+    problem = replace(problem, parameters=parameters, minimum_scales=minimum_scales)
+    system = ExtendedSystem(problem, functional, point)
     return WarmStart(system, cold.symmetry, modes, np.zeros(modes.number, dtype=bool)), at.point
 
 
@@ -72,9 +66,8 @@ class _CurvatureProbe:
         weights *= dot(system.comm, modes.vectors, functional.random_residual(0))
         self._scale = float(weights**2 @ modes.scales / (weights @ weights))
         mode = weights @ modes.vectors
-        self._mode = system.direction(
-            mode * math.sqrt(functional.volume) / l2_norm(functional, mode)
-        )
+        mode = mode * math.sqrt(functional.volume) / l2_norm(functional, mode)
+        self._mode = system.direction(mode)
         self._curvature = self._curvature_at(at.point)
 
     def minimum_scales(self) -> MinimumScales:
@@ -94,10 +87,8 @@ class _CurvatureProbe:
         with suppress(ConvergenceError):
             point, functional = system.admissible(point)
             point, functional = system.admissible(point + amplitude * self._mode)
-        return MinimumScales(
-            amplitude,
-            OPTIONS.curvature_fraction * functional.fitted(system.unknowns(point)).curvature,
-        )
+        curvature = functional.fitted(system.unknowns(point)).curvature
+        return MinimumScales(amplitude, OPTIONS.curvature_fraction * curvature)
 
     def parameter_scale(self, which: int, amplitude: float) -> float:
         """The change of a parameter that alters the curvature or the state by their own size."""
@@ -124,9 +115,8 @@ class _CurvatureProbe:
             return math.inf
         residuals = dot(system.comm, modes.vectors, moved.residual - at.residual)
         response = np.linalg.norm(residuals / modes.scales) + l2_norm(at.functional, moved.x - at.x)
-        size = max(
-            math.sqrt(abs(system.mass.square(at.x))), amplitude * math.sqrt(at.functional.volume)
-        )
+        least_size = amplitude * math.sqrt(at.functional.volume)
+        size = max(math.sqrt(abs(system.mass.square(at.x))), least_size)
         curvature = abs(self._curvature_at(moved.point) - self._curvature)
         return float(max(response / size, curvature / self._scale))
 

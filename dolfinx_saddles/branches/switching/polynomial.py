@@ -28,14 +28,8 @@ def sample_points(count: int) -> Array:
         highest = len([*itertools.combinations_with_replacement(range(count), degree + 1)])
         directions = _random_directions(-(-3 * highest // (2 * count)), count)
     latitudes = np.pi * (np.arange(degree + 2) + 0.5) / (degree + 2)
-    return np.array(
-        [
-            np.append(sign * np.sin(latitude) * direction, np.cos(latitude))
-            for latitude in latitudes
-            for direction in directions
-            for sign in (1, -1)
-        ]
-    )
+    samples = itertools.product(latitudes, directions, (1, -1))
+    return np.array([np.append(sign * np.sin(t) * d, np.cos(t)) for t, d, sign in samples])
 
 
 class GradientPolynomial:
@@ -77,9 +71,8 @@ class GradientPolynomial:
             values, jacobians = self(now), self.jacobians(now)
             steps = (np.linalg.pinv(jacobians, 1e-7) @ values[..., None])[..., 0]
             lengths = np.linalg.norm(steps, axis=1)
-            points[moving] = on_sphere(
-                now - steps / np.maximum(lengths / OPTIONS.max_sphere_step, 1.0)[:, None]
-            )
+            steps /= np.maximum(lengths / OPTIONS.max_sphere_step, 1.0)[:, None]
+            points[moving] = on_sphere(now - steps)
             if not len(moving := moving[lengths > OPTIONS.root_tolerance]):
                 break
         points = np.delete(points, moving, axis=0)

@@ -52,9 +52,8 @@ class BranchSwitcher:
             return []
         roots = [axes @ [math.sqrt(high), sign * math.sqrt(-low)] for sign in (1, -1)]
         roots = [root * math.copysign(1, max(root, key=abs)) for root in roots]
-        return [
-            root @ basis / math.hypot(*root) for root in sorted(roots, key=lambda r: -abs(r[0]))
-        ]
+        roots.sort(key=lambda root: -abs(root[0]))
+        return [root @ basis / math.hypot(*root) for root in roots]
 
     def along_simple_tangents(self) -> Iterator[ContinuationState]:
         """A seed each way along each of the two curves through a simple branch point."""
@@ -105,10 +104,8 @@ class BranchSwitcher:
         self, seed: ContinuationState, parameter: Parameter, steps: int
     ) -> Iterator[ContinuationState]:
         """States on a seed's curve, each half as far from the centre as the last."""
-        system, centre = self._system, self._centre.at.point
-        stepper = ArclengthStepper(
-            SolutionCurve, BifurcationDetector(), seed.reversed(), parameter, None
-        )
+        system, centre, detector = self._system, self._centre.at.point, BifurcationDetector()
+        stepper = ArclengthStepper(SolutionCurve, detector, seed.reversed(), parameter, None)
         distance = first = system.length(seed.point - centre)
         for _ in range(steps):
             if stepper.at_end or not first / 2**OPTIONS.inward_steps < distance <= 1.5 * first:
