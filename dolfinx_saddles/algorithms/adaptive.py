@@ -149,15 +149,14 @@ class AdaptiveRun[F: Functional]:
             # A solver that measures in another metric may find itself done too soon.
             rtol = self._rtol(solver, row) / 10 ** max(repeat - 1, 0)
             solve = partial(solver.solve, rtol=rtol)
-            functional, (self.x, residual, more) = solved_in_own_metric(
-                self.functional, solve, solve(self.functional, self.x)
-            )
-            self.functional, steps = functional, steps + more
+            found = solve(self.functional, self.x)
+            functional, found = solved_in_own_metric(self.functional, solve, found)
+            self.functional, self.x, steps = functional, found.x, steps + found.steps
             if self._recentre and (centred := self.adaptor.recentred(functional, self.x)):
                 self.functional, self.x = centred
                 continue
             indicators = functional.error_indicators(self.x)
-            row = describe(functional, Iterate(self.x, residual, steps), indicators)
+            row = describe(functional, found._replace(steps=steps), indicators)
             if not math.isfinite(row.estimate):
                 raise ConvergenceError(
                     "The error estimate is NaN or infinite: the potential or a coefficient is not "
@@ -166,8 +165,8 @@ class AdaptiveRun[F: Functional]:
                 )
             # What is left of a constant's deviation may be all residual, which no mesh removes.
             scale = row.estimate if self.adaptor.progress(row) >= 1 else row.deviation
-            exhausted = rtol < OPTIONS.min_rtol or functional.is_solved(self.x, residual, 0)
-            if exhausted or residual <= solver.gamma * scale:
+            exhausted = rtol < OPTIONS.min_rtol or functional.is_solved(self.x, found.residual, 0)
+            if exhausted or found.residual <= solver.gamma * scale:
                 return indicators, row
         raise ConvergenceError(
             f"The residual has not met its tolerance in {OPTIONS.max_solves} solves on one mesh.",

@@ -71,11 +71,12 @@ class Search(NamedTuple):
         )
 
 
-def downward(functional: Functional, root: Array, morse: Morse, index: int) -> Iterator[Search]:
-    """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
-    unstable = slice(morse.index)
-    for direction in directions(functional, morse.values[unstable], morse.modes[unstable]):
-        yield downward_along(functional, root, morse, direction, index)
+def downward(functional: Functional, root: Array, morse: Morse) -> list[Search]:
+    """Searches for the next lower index, along the unstable modes and sums within eigenspaces."""
+    if (index := morse.index) > len(morse.modes):
+        return []
+    unstable = directions(functional, morse.values[:index], morse.modes[:index])
+    return [downward_along(functional, root, morse, each, index - 1) for each in unstable]
 
 
 def downward_along(
@@ -93,11 +94,11 @@ def downward_along(
     return Search(root, direction, basis.T[:index] @ unstable)
 
 
-def upward(functional: Functional, root: Array, morse: Morse, count: int) -> Iterator[Search]:
+def upward(functional: Functional, root: Array, morse: Morse, count: int) -> list[Search]:
     """Searches for the next higher index, along the lowest `count` stable modes."""
-    stable = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
-    for direction in directions(functional, morse.values[stable], morse.modes[stable]):
-        yield upward_along(root, morse, direction)
+    lowest = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
+    stable = directions(functional, morse.values[lowest], morse.modes[lowest])
+    return [upward_along(root, morse, each) for each in stable]
 
 
 def upward_along(root: Array, morse: Morse, direction: Array) -> Search:

@@ -94,9 +94,7 @@ def _starts(functional: Functional, guess: Array, known: list[Array]) -> Iterato
     log_fallback("deflation from the neighbours of known solutions")
     for root in known[-OPTIONS.sources :]:
         morse = classify(functional, root, min_positive=2, tol=DIRECTION_TOL)
-        searches = list(upward(functional, root, morse, 2))
-        if 0 < morse.index <= len(morse.modes):
-            searches = [*downward(functional, root, morse, morse.index - 1), *searches]
+        searches = downward(functional, root, morse) + upward(functional, root, morse, 2)
         for search in searches[: OPTIONS.searches]:
             try:
                 x = search.run(functional).x

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -106,15 +107,10 @@ class _SaddleSolver(NonlinearSolver):
         direction, modes = weights / np.abs(weights).max() @ wrong, morse.modes[: self._index + 1]
         along, against = (departure(functional, x, sign * direction) for sign in (1, -1))
 
-        def dynamics(start: Array, amplitude: float) -> Iterate:
-            index, steps = self._index, self._max_steps
-            return saddle_dynamics(
-                functional, start, index, rtol, modes=modes, amplitude=amplitude, max_steps=steps
-            )
-
+        dynamics = partial(saddle_dynamics, functional, modes=modes, max_steps=self._max_steps)
         with suppress(ConvergenceError):
-            return dynamics(*along)
-        return dynamics(*against)
+            return dynamics(along[0], self._index, rtol, amplitude=along[1])
+        return dynamics(against[0], self._index, rtol, amplitude=against[1])
 
 
 def critical_point_below(functional: Functional, x: Array) -> Iterate | None:

@@ -66,12 +66,12 @@ class Homotopy:
         return residual, self._initial, self.system.linearized(x)
 
 
-def follow(homotopy: Homotopy, rtol: float = 0.0) -> Iterate:
+def follow(homotopy: Homotopy) -> Iterate:
     """The root at s = 1 on the curve through the start, and the number of steps to it."""
     system, x, s = homotopy.system, homotopy.start, homotopy.first
     size = system.norm(x) or 1.0
     if system.metric.dual_norm(system.gradient(x)) <= OPTIONS.solved * size:
-        return find_root(system, x, rtol, persist=False)._replace(steps=0)
+        return find_root(system, x, persist=False)._replace(steps=0)
     curve, length = _HomotopyCurve(homotopy, OPTIONS.weight * size), OPTIONS.first_step * size
     point, _, direction = curve.linearized(np.append(x, s))
     tangent = direction / length_of(curve, direction)
@@ -86,11 +86,12 @@ def follow(homotopy: Homotopy, rtol: float = 0.0) -> Iterate:
         if s + length * tangent[-1] >= 1:
             length = (1 - s) / tangent[-1]
             predicted, radius = x + length * tangent[:-1], length / 2 + OPTIONS.end_distance * size
-            if root := nearby_root(system, predicted, rtol, radius, OPTIONS.end_steps):
+            if root := nearby_root(system, predicted, 0.0, radius, OPTIONS.end_steps):
                 return root._replace(steps=steps)
             length /= 2
         if corrected := _step(curve, point, tangent, length):
             point, tangent, corrections = corrected
+            # A step that needed few corrections is doubled.
             length = min(length * (2.0 if corrections <= 2 else 1.2), OPTIONS.max_step * size)
         else:
             length /= 2

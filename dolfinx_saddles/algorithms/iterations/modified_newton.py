@@ -101,14 +101,12 @@ def modified_newton(
     )
 
 
-def downhill(
-    functional: Functional, x: Array, direction: Array, signs: tuple[int, ...] = (1, -1)
-) -> Array | None:
+def downhill(functional: Functional, x: Array, direction: Array) -> Array | None:
     """A state of lower energy on the line along a direction, which no barrier parts from `x`."""
     direction = direction * (max_norm_scale(functional, x) / functional.space.max_norm(direction))
     start = functional.value(x)
     rounding, best, least = energy_rounding(functional, x, start), None, start
-    for sign in signs:
+    for sign in (1, -1):
         previous = start
         for t in sign * 2.0 ** np.arange(-OPTIONS.probes, 1):
             state = functional.retract(x + t * direction)

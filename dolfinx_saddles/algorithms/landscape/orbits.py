@@ -1,8 +1,8 @@
 """Critical points with their images under a finite group, and the recognition of known ones."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from ...core.adaptor import Row
@@ -124,13 +124,11 @@ class OrbitClassifier:
 
     def known(self, x: Array, orbits: Iterable[Orbit]) -> OrbitPoint | None:
         """The point that a root coincides with."""
-        coincide = self._solutions.coincide
-        return next((p for p, own in _points(orbits) if coincide(own.solution, x)), None)
+        return _first(orbits, lambda own: self._solutions.coincide(own, x))
 
     def related(self, point: ClassifiedPoint, orbits: Iterable[Orbit]) -> OrbitPoint | None:
         """The point that is the same solution, up to a continuous symmetry."""
-        same = self._solutions.same
-        return next((p for p, own in _points(orbits) if same(point.solution, own.solution)), None)
+        return _first(orbits, lambda own: self._solutions.same(point.solution, own))
 
     def point(self, found: Iterate, min_positive: int = OPTIONS.upward_modes) -> ClassifiedPoint:
         """A root, accepted and with its index; `min_positive` is as for `classify`."""
@@ -166,7 +164,8 @@ class OrbitClassifier:
     def _image(self, g: Element, orbit: Orbit) -> OrbitPoint | ClassifiedPoint:
         functional, first = self.functional, orbit.points[0]
         x = self.group.image(g, first.x)
-        if location := self.known(x, [orbit]) or self._translate(x, orbit):
+        is_translate = partial(self._solutions.is_translate, x=x)
+        if location := self.known(x, [orbit]) or _first([orbit], is_translate):
             return location
         root: Iterate | None = Iterate(x, first.row.residual, first.row.steps)
         if not self.group.is_exact(g):
@@ -188,10 +187,9 @@ class OrbitClassifier:
             raise AsymmetryError
         return self.related(point, [orbit]) or point
 
-    def _translate(self, x: Array, orbit: Orbit) -> OrbitPoint | None:
-        """The point of its own orbit that an image is a translate of."""
-        is_translate = self._solutions.is_translate
-        return next((p for p, own in _points([orbit]) if is_translate(own.solution, x)), None)
+
+def _first(orbits: Iterable[Orbit], test: Callable[[Solution], bool]) -> OrbitPoint | None:
+    return next((location for location, own in _points(orbits) if test(own.solution)), None)
 
 
 def _points(orbits: Iterable[Orbit]) -> Iterator[tuple[OrbitPoint, ClassifiedPoint]]:

@@ -50,10 +50,11 @@ class LandscapeSearch:
             with contextlib.suppress(ConvergenceError):
                 others.append(find_root(functional, x))
         solutions, timed = SolutionSet(functional, orbits=True), math.isfinite(self.seconds)
-        limits = SearchLimits(
-            self.max_index, timed, lambda: timed and anywhere(functional.comm, self._used() >= 1)
-        )
-        spent = 0
+
+        def overdue() -> bool:
+            return timed and anywhere(functional.comm, self._used() >= 1)
+
+        limits, spent = SearchLimits(self.max_index, timed, overdue), 0
         with progress(workers if workers.size > 1 else functional.ranks, "landscape") as report:
             for group in groups:
                 classifier = OrbitClassifier(functional, solutions, group)

@@ -1,6 +1,5 @@
 """The searches of one task. One rank can run them alone, and tell the others what it found."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,9 +17,9 @@ from .tasks import SearchTask, TaskKind, is_energy_constant_between
 class SearchLimits(NamedTuple):
     """The highest index wanted, and a collective test whether the time, if `timed`, is up."""
 
-    max_index: float = math.inf
-    timed: bool = False
-    overdue: Callable[[], bool] = lambda: False
+    max_index: float
+    timed: bool
+    overdue: Callable[[], bool]
 
 
 class SearchResult(NamedTuple):

@@ -92,7 +92,7 @@ class String:
     def _moves(self, gradients: Array, max_step: float) -> tuple[Array, Array]:
         """-(1 - τ τᵀ A) A⁻¹ E' at the inner images, and those directions times their time steps."""
         functional, tangents = self._functional, self._tangents()
-        lengths = np.sqrt(self._products(tangents, functional.metric.matrix @ tangents))
+        lengths = self._lengths(tangents)
         slopes = self._products(gradients, tangents) / lengths
         descents = (slopes / lengths)[:, None] * tangents - functional.metric.riesz(gradients)
         sizes = np.array([functional.space.max_norm(descent) for descent in descents])
@@ -125,7 +125,7 @@ class String:
     def _reparametrise(self, images: int) -> None:
         """Space the images equally in an arclength that is weighted towards the top of the path."""
         chords = np.diff(self.path, axis=0)
-        lengths = np.sqrt(self._products(chords, self._functional.metric.matrix @ chords))
+        lengths = self._lengths(chords)
         top = self.energies.max()
         barrier = top - max(self.energies[0], self.energies[-1])
         height = max(barrier, OPTIONS.min_barrier * np.ptp(self.energies))
@@ -149,7 +149,7 @@ class String:
         states = [x for x in map(functional.retract, path) if is_admissible(functional, x)]
         for _ in range(OPTIONS.bisections * images):
             chords = np.diff(states, axis=0)
-            lengths = np.sqrt(self._products(chords, functional.metric.matrix @ chords))
+            lengths = self._lengths(chords)
             i = int(lengths.argmax())
             if lengths[i] <= lengths.sum() / images:
                 break
@@ -159,6 +159,9 @@ class String:
     def _state(self, x: Array, instead: Array) -> Array:
         functional, state = self._functional, self._functional.retract(x)
         return state if is_admissible(functional, state) else functional.retract(instead)
+
+    def _lengths(self, rows: Array) -> Array:
+        return np.sqrt(self._products(rows, self._functional.metric.matrix @ rows))
 
     def _products(self, a: Array, b: Array) -> Array:
         return row_dots(self._functional.comm, a, b)

@@ -96,18 +96,16 @@ class SolutionCurve:
 
     def linearized(self, point: Array, fresh: bool) -> Linearization:
         """See `Curve`."""
-        start, system = self._start, self._start.system
+        system, symmetry = self._start.system, self._start.symmetry
         at = system.evaluate(point)
         if fresh or self._solver is None:
             # A factorisation that is released lends its symbolic part to the next.
-            self._solver, deflated, hessian, shift = None, start.deflated, None, 0.0
+            self._solver, deflated, hessian, shift = None, self._start.deflated, None, 0.0
             if deflated.number:
                 hessian = at.functional.hessian(at.x)
                 shift = 0.0 if hessian.counted else OPTIONS.krylov_shift
             solve = at.functional.linearized(at.x, shift)
-            self._solver = DeflatedSolver(
-                system, at, solve, hessian, deflated, start.symmetry, order=1
-            )
+            self._solver = DeflatedSolver(system, at, solve, hessian, deflated, symmetry, order=1)
         solver = self._solver
         return Linearization(at.point, solver.correction(at.residual), solver.tangent(self._normal))
 

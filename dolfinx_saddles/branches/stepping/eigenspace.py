@@ -170,8 +170,9 @@ def eigenpairs_near_zero(
     functional, factorised = at.functional, hessian.counted
     solve, negative = hessian.factorize()
     count = max(OPTIONS.eigenpairs, min(len(start), OPTIONS.max_multiplicity + 3))
+    most = min(OPTIONS.max_eigenpairs, hessian.size)
     while True:
-        count = min(count, OPTIONS.max_eigenpairs, hessian.size)
+        count = min(count, most)
         if factorised and negative is not None:
             guesses = _random_completion(system, start, count)
             metric, mass = functional.metric, functional.mass
@@ -185,7 +186,6 @@ def eigenpairs_near_zero(
         # A stiff term makes all eigenvalues small compared with their modes' sizes.
         beyond_any_kernel = regular and count >= OPTIONS.max_multiplicity + 3
         large = np.abs(values) > OPTIONS.deflated_eigenvalue * sizes
-        most = min(OPTIONS.max_eigenpairs, hessian.size)
         if large.sum() >= 2 or beyond_any_kernel or count >= most:
             break
         start, count = vectors, count + 2

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,35 +61,31 @@ class ArclengthStep(NamedTuple):
     last: ContinuationState
 
 
+@dataclass(eq=False)
 class ArclengthStepper:
     """Steps along a curve in one direction, within a parameter's span.
 
-    Args:
-        max_change: The most that a step may change the parameter, if the user has said so.
-
     Attributes:
         state: The last accepted state.
+        max_change: The most that a step may change the parameter, if the user has said so.
         length: The step length Δs that is tried next, unless a bound is lower.
     """
 
-    def __init__(
-        self,
-        curve_type: CurveType,
-        detector: Detector,
-        start: ContinuationState,
-        parameter: Parameter,
-        max_change: float | None,
-    ) -> None:
-        self.curve_type, self.detector, self.state = curve_type, detector, start
-        self._parameter, self._max_change = parameter, max_change
+    curve_type: CurveType
+    detector: Detector
+    state: ContinuationState
+    parameter: Parameter
+    max_change: float | None = None
+
+    def __post_init__(self) -> None:
         self.length, self._short_steps = OPTIONS.first_length, 0
-        self._curvature, self._last_length = 0 * start.tangent, 0.0
+        self.restart(self.state)
 
     @property
     def at_end(self) -> bool:
         """Whether the curve leaves the span at the last state."""
         slope = self.state.parameter_direction
-        return bool(slope) and self.state.point[-1] == self._parameter.end(slope)
+        return bool(slope) and self.state.point[-1] == self.parameter.end(slope)
 
     def attempt(self) -> ArclengthStep:
         """Take a predictor-corrector step, and choose the next step length.
@@ -154,9 +151,9 @@ class ArclengthStepper:
         Args:
             extend: Whether the step may grow a little in order to reach that end.
         """
-        state, parameter = self.state, self._parameter
+        state, parameter = self.state, self.parameter
         value, normal = state.point[-1], state.tangent
-        extended = length * (1 + OPTIONS.max_extension * (extend and not self._max_change))
+        extended = length * (1 + OPTIONS.max_extension * (extend and not self.max_change))
         beyond = self._taylor(extended)[-1]
         guess, end = self._taylor(length), parameter.end(beyond - value)
         if not parameter.low < beyond < parameter.high and end != value != beyond:
@@ -167,7 +164,7 @@ class ArclengthStepper:
         return guess, normal, length
 
     def _in_span(self, value: float) -> bool:
-        parameter = self._parameter
+        parameter = self.parameter
         slack = OPTIONS.precision * min(parameter.unit(value), parameter.width)
         return parameter.low - slack <= value <= parameter.high + slack
 
@@ -181,8 +178,8 @@ class ArclengthStepper:
         bisector = first.tangent + last.tangent / system.length(last.tangent)
         if angle > most or system.angle(last.point - first.point, bisector) > most / 4:
             raise ConvergenceError("The curve has a corner, or the step has left it.")
-        change, limit = abs(last.point[-1] - first.point[-1]), self._max_change
-        if limit and change > limit and not self._parameter.equal(change, limit):
+        change, limit = abs(last.point[-1] - first.point[-1]), self.max_change
+        if limit and change > limit and not self.parameter.equal(change, limit):
             raise StepRejected("The step exceeds max_step.", 0.99 * limit / change)
         return angle
 
@@ -191,7 +188,7 @@ class ArclengthStepper:
         state, system = self.state, self.state.system
         _, functional, x, _ = state.eigenspace.at
         speed = functional.space.max_norm(system.unknowns(state.tangent))
-        change = self._max_change or OPTIONS.span_fraction * self._parameter.width
+        change = self.max_change or OPTIONS.span_fraction * self.parameter.width
         return 1 / max(
             1 / OPTIONS.max_length,
             speed / (OPTIONS.peak_fraction * max(functional.space.peak(x), system.rms)),

@@ -57,21 +57,16 @@ def candidates(
         return any(norm(x - y) <= KNOWN * norm(y) for y in known)
 
     morse = classify(functional, root, min_positive=count // 2, tol=DIRECTION_TOL)
-    softest = np.argsort(np.abs(morse.values), kind="stable")[:count]
-    starts = [
-        departure(functional, root, sign * mode)[0]
-        for mode in morse.modes[softest]
-        for sign in (1, -1)
-    ]
+    softest = morse.modes[np.argsort(np.abs(morse.values), kind="stable")[:count]]
+    starts = [departure(functional, root, sign * v)[0] for v in softest for sign in (1, -1)]
     # Many energies are nearly even, and then the negative is near a solution that no mode leads to.
     for start in (*starts, functional.project(-root), functional.project(0 * root)):
         if is_admissible(functional, start) and not is_known(start):
             with suppress(ConvergenceError):
                 new = find_root(functional, start, known=[*known], max_steps=steps, persist=False)
                 yield accept(functional, new).x
-    searches = list(upward(functional, root, morse, count // 2))[:count]
-    if 0 < morse.index <= len(morse.modes):
-        searches += list(downward(functional, root, morse, morse.index - 1))[:count]
+    searches = upward(functional, root, morse, count // 2)[:count]
+    searches += downward(functional, root, morse)[:count]
     for search in searches if thorough else ():
         with suppress(ConvergenceError):
             if not is_known(x := search.run(functional, lambda x, _: is_known(x)).x):

@@ -104,8 +104,8 @@ class BranchSwitcher:
         self, seed: ContinuationState, parameter: Parameter, steps: int
     ) -> Iterator[ContinuationState]:
         """States on a seed's curve, each half as far from the centre as the last."""
-        system, centre, detector = self._system, self._centre.at.point, BifurcationDetector()
-        stepper = ArclengthStepper(SolutionCurve, detector, seed.reversed(), parameter, None)
+        system, centre = self._system, self._centre.at.point
+        stepper = ArclengthStepper(SolutionCurve, BifurcationDetector(), seed.reversed(), parameter)
         distance = first = system.length(seed.point - centre)
         for _ in range(steps):
             if stepper.at_end or not first / 2**OPTIONS.inward_steps < distance <= 1.5 * first:
