@@ -1,8 +1,7 @@
 """A nonlinear solver within the adaptive loop. Everything here is collective."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -103,7 +102,7 @@ class AdaptiveRun[F: Functional]:
         It may be called again, to go on from another `start` on the present mesh.
         """
         self.x = self.x if start is None else start
-        with self._reporting_last():
+        try:
             while True:
                 self._adapt(solver)
                 row = self.rows[-1]
@@ -113,6 +112,13 @@ class AdaptiveRun[F: Functional]:
                 self.x, self.rows[-1] = solution.x, solution.row
                 if self.adaptor.progress(solution.row) >= 1:
                     break
+        except ConvergenceError as error:
+            if isinstance(error.last, np.ndarray):
+                self.x, unknown = error.last, np.array([math.nan])
+                self.rows.append(describe(self.functional, Iterate(self.x, math.nan, 0), unknown))
+            last = LastIterate(self.functional, self.x, list(self.rows))
+            error.last = last if self.rows else None
+            raise
         return solution.classified(self.functional, tol=RESULT_TOL) if morse else solution
 
     def carry(self, transfer: Transfer[F]) -> None:
@@ -143,15 +149,14 @@ class AdaptiveRun[F: Functional]:
             # A solver that measures in another metric may find itself done too soon.
             rtol = self._rtol(solver, row) / 10 ** max(repeat - 1, 0)
             solve = partial(solver.solve, rtol=rtol)
-            functional, (self.x, residual, more) = solved_in_own_metric(
-                self.functional, solve, solve(self.functional, self.x)
-            )
-            self.functional, steps = functional, steps + more
+            found = solve(self.functional, self.x)
+            functional, found = solved_in_own_metric(self.functional, solve, found)
+            self.functional, self.x, steps = functional, found.x, steps + found.steps
             if self._recentre and (centred := self.adaptor.recentred(functional, self.x)):
                 self.functional, self.x = centred
                 continue
             indicators = functional.error_indicators(self.x)
-            row = describe(functional, Iterate(self.x, residual, steps), indicators)
+            row = describe(functional, found._replace(steps=steps), indicators)
             if not math.isfinite(row.estimate):
                 raise ConvergenceError(
                     "The error estimate is NaN or infinite: the potential or a coefficient is not "
@@ -160,8 +165,8 @@ class AdaptiveRun[F: Functional]:
                 )
             # What is left of a constant's deviation may be all residual, which no mesh removes.
             scale = row.estimate if self.adaptor.progress(row) >= 1 else row.deviation
-            exhausted = rtol < OPTIONS.min_rtol or functional.is_solved(self.x, residual, 0)
-            if exhausted or residual <= solver.gamma * scale:
+            exhausted = rtol < OPTIONS.min_rtol or functional.is_solved(self.x, found.residual, 0)
+            if exhausted or found.residual <= solver.gamma * scale:
                 return indicators, row
         raise ConvergenceError(
             f"The residual has not met its tolerance in {OPTIONS.max_solves} solves on one mesh.",
@@ -173,16 +178,3 @@ class AdaptiveRun[F: Functional]:
             return 0.0
         gamma = OPTIONS.small_gamma if self.functional.is_small else solver.gamma / 2
         return gamma * min(last.estimate / last.deviation, 1.0) if last else gamma
-
-    @contextmanager
-    def _reporting_last(self) -> Iterator[None]:
-        try:
-            yield
-        except ConvergenceError as error:
-            if isinstance(error.last, np.ndarray):
-                self.x, unknown = error.last, np.array([math.nan])
-                self.rows.append(describe(self.functional, Iterate(self.x, math.nan, 0), unknown))
-            error.last = (
-                LastIterate(self.functional, self.x, list(self.rows)) if self.rows else None
-            )
-            raise

@@ -64,24 +64,19 @@ class Search(NamedTuple):
     def run(self, functional: Functional, arrived: Arrived = never) -> Iterate:
         """The critical point that saddle dynamics, or for index 0 a descent, reaches."""
         start, amplitude = departure(functional, self.root, self.direction)
-        if not len(self.modes):
+        if not (index := len(self.modes)):
             return lbfgs(functional, start, 0.0, OPTIONS.descent_steps, arrived)
         return saddle_dynamics(
-            functional,
-            start,
-            len(self.modes),
-            modes=self.modes,
-            amplitude=amplitude,
-            arrived=arrived,
+            functional, start, index, modes=self.modes, amplitude=amplitude, arrived=arrived
         )
 
 
-def downward(functional: Functional, root: Array, morse: Morse, index: int) -> Iterator[Search]:
-    """Searches for a lower `index`, along the unstable modes and sums within eigenspaces."""
-    for direction in directions(
-        functional, morse.values[: morse.index], morse.modes[: morse.index]
-    ):
-        yield downward_along(functional, root, morse, direction, index)
+def downward(functional: Functional, root: Array, morse: Morse) -> list[Search]:
+    """Searches for the next lower index, along the unstable modes and sums within eigenspaces."""
+    if (index := morse.index) > len(morse.modes):
+        return []
+    unstable = directions(functional, morse.values[:index], morse.modes[:index])
+    return [downward_along(functional, root, morse, each, index - 1) for each in unstable]
 
 
 def downward_along(
@@ -99,11 +94,11 @@ def downward_along(
     return Search(root, direction, basis.T[:index] @ unstable)
 
 
-def upward(functional: Functional, root: Array, morse: Morse, count: int) -> Iterator[Search]:
+def upward(functional: Functional, root: Array, morse: Morse, count: int) -> list[Search]:
     """Searches for the next higher index, along the lowest `count` stable modes."""
-    stable = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
-    for direction in directions(functional, morse.values[stable], morse.modes[stable]):
-        yield upward_along(root, morse, direction)
+    lowest = slice(morse.index + morse.nullity, morse.index + morse.nullity + count)
+    stable = directions(functional, morse.values[lowest], morse.modes[lowest])
+    return [upward_along(root, morse, each) for each in stable]
 
 
 def upward_along(root: Array, morse: Morse, direction: Array) -> Search:
@@ -113,11 +108,9 @@ def upward_along(root: Array, morse: Morse, direction: Array) -> Search:
 
 def sideways(functional: Functional, solution: Solution, direction: Array) -> Search | None:
     """A search for a lower point of the same index, if the energy falls along a null mode."""
-    morse = solution.spectrum
-    lower = slide_down(
-        functional, solution.x, solution.row, morse.null_modes, direction, OPTIONS.slide
-    )
-    return None if lower is None else Search(lower, lower - solution.x, morse.modes[: morse.index])
+    x, morse = solution.x, solution.spectrum
+    lower = slide_down(functional, x, solution.row, morse.null_modes, direction, OPTIONS.slide)
+    return None if lower is None else Search(lower, lower - x, morse.modes[: morse.index])
 
 
 def unstable_eigenspaces(functional: Functional, morse: Morse) -> list[range]:

@@ -1,8 +1,8 @@
 """Critical points with their images under a finite group, and the recognition of known ones."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from ...core.adaptor import Row
@@ -17,6 +17,8 @@ from ..iterations.newton import find_root, nearby_or_equal_energy_root
 from ..morse import Morse
 from ..solution_set import SolutionSet
 from .options import OPTIONS
+
+OrbitKey = tuple[int, ...]
 
 
 class AsymmetryError(Exception):
@@ -62,7 +64,7 @@ class Orbit:
         where: For each element of the group, the position of its image among the points.
     """
 
-    key: tuple[int, ...]
+    key: OrbitKey
     points: list[ClassifiedPoint]
     where: dict[Element, int]
 
@@ -81,7 +83,7 @@ class Orbit:
 class OrbitPoint(NamedTuple):
     """The image under an element of the first point of the orbit with this key."""
 
-    key: tuple[int, ...]
+    key: OrbitKey
     element: Element
 
 
@@ -106,9 +108,8 @@ class OrbitClassifier:
         for location, point in _points(orbits):
             if abs(size - point.size) < OPTIONS.same_size * point.size:
                 signature = distance.signature(x) if signature is None else signature
-                if distance.near(
-                    signature, point.signature, fraction * min(travelled / point.size, 1)
-                ):
+                radius = fraction * min(travelled / point.size, 1)
+                if distance.near(signature, point.signature, radius):
                     return location
         return None
 
@@ -123,25 +124,22 @@ class OrbitClassifier:
 
     def known(self, x: Array, orbits: Iterable[Orbit]) -> OrbitPoint | None:
         """The point that a root coincides with."""
-        coincide = self._solutions.coincide
-        return next((p for p, own in _points(orbits) if coincide(own.solution, x)), None)
+        return _first(orbits, lambda own: self._solutions.coincide(own, x))
 
     def related(self, point: ClassifiedPoint, orbits: Iterable[Orbit]) -> OrbitPoint | None:
         """The point that is the same solution, up to a continuous symmetry."""
-        same = self._solutions.same
-        return next((p for p, own in _points(orbits) if same(point.solution, own.solution)), None)
+        return _first(orbits, lambda own: self._solutions.same(point.solution, own))
 
     def point(self, found: Iterate, min_positive: int = OPTIONS.upward_modes) -> ClassifiedPoint:
         """A root, accepted and with its index; `min_positive` is as for `classify`."""
         functional = self.functional
         own, found = solved_in_own_metric(functional, find_root, found)
         solution = accept(own, found).classified(own, min_positive=min_positive)
-        x, same_energy = solution.x, energy_spread(functional, solution.x, solution.row)
-        return ClassifiedPoint(
-            solution, functional.metric.norm(x), self.distance.signature(x), same_energy
-        )
+        size, signature = functional.metric.norm(solution.x), self.distance.signature(solution.x)
+        spread = energy_spread(functional, solution.x, solution.row)
+        return ClassifiedPoint(solution, size, signature, spread)
 
-    def orbit(self, key: tuple[int, ...], first: ClassifiedPoint) -> Orbit:
+    def orbit(self, key: OrbitKey, first: ClassifiedPoint) -> Orbit:
         """The orbit of a point. Only one element of each coset of its stabiliser is applied."""
         identity = self.group.identity
         orbit = Orbit(key, [first], {identity: 0})
@@ -158,26 +156,22 @@ class OrbitClassifier:
             orbit = Orbit(key, [], {})
             for representative, point in images.items():
                 if representative not in orbit.where:
-                    orbit.where.update(
-                        (product(representative, h), len(orbit.points)) for h in stabiliser
-                    )
+                    coset = (product(representative, h) for h in stabiliser)
+                    orbit.where.update(dict.fromkeys(coset, len(orbit.points)))
                     orbit.points.append(point)
         return orbit
 
     def _image(self, g: Element, orbit: Orbit) -> OrbitPoint | ClassifiedPoint:
         functional, first = self.functional, orbit.points[0]
         x = self.group.image(g, first.x)
-        if location := self.known(x, [orbit]) or self._translate(x, orbit):
+        is_translate = partial(self._solutions.is_translate, x=x)
+        if location := self.known(x, [orbit]) or _first([orbit], is_translate):
             return location
         root: Iterate | None = Iterate(x, first.row.residual, first.row.steps)
         if not self.group.is_exact(g):
             fraction = OPTIONS.soft_image_radius if first.morse.nullity else OPTIONS.image_radius
-            root = nearby_or_equal_energy_root(
-                functional,
-                x,
-                0.0,
-                OPTIONS.image_estimates * first.row.estimate + fraction * first.size,
-            )
+            radius = OPTIONS.image_estimates * first.row.estimate + fraction * first.size
+            root = nearby_or_equal_energy_root(functional, x, 0.0, radius)
         if root is None:
             raise AsymmetryError
         if location := self.known(root.x, [orbit]):
@@ -186,20 +180,16 @@ class OrbitClassifier:
             point = self.point(root, min_positive=1)
         except ConvergenceError:
             raise AsymmetryError from None
-        allowed = (
-            first.row.estimate**2
-            + OPTIONS.image_level * max(first.size, point.size) ** 2
-            + first.energy_tolerance
-        )
+        level = OPTIONS.image_level * max(first.size, point.size) ** 2
+        allowed = first.row.estimate**2 + level + first.energy_tolerance
         same_energy = abs(point.row.energy - first.row.energy) <= allowed
         if not same_energy or point.morse.index != first.morse.index:
             raise AsymmetryError
         return self.related(point, [orbit]) or point
 
-    def _translate(self, x: Array, orbit: Orbit) -> OrbitPoint | None:
-        """The point of its own orbit that an image is a translate of."""
-        is_translate = self._solutions.is_translate
-        return next((p for p, own in _points([orbit]) if is_translate(own.solution, x)), None)
+
+def _first(orbits: Iterable[Orbit], test: Callable[[Solution], bool]) -> OrbitPoint | None:
+    return next((location for location, own in _points(orbits) if test(own.solution)), None)
 
 
 def _points(orbits: Iterable[Orbit]) -> Iterator[tuple[OrbitPoint, ClassifiedPoint]]:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...algebra.ritz import row_dots
 from ...core.functional import Functional
 from ...core.states import admissible_step, is_admissible
-from ...support.parallel import Array, total
+from ...support.parallel import Array
 from ...support.progress import Report, silently
 
 
@@ -77,9 +78,8 @@ class String:
                 oscillates = self._products(moves, functional.metric.matrix @ last).sum() < 0
                 factor = OPTIONS.shrink if oscillates else OPTIONS.grow
                 self._time_step = min(factor * self._time_step, 1.0)
-            last = np.array(
-                [admissible_step(functional, *p) for p in zip(inner, moves, strict=True)]
-            )
+            pairs = zip(inner, moves, strict=True)
+            last = np.array([admissible_step(functional, x, move) for x, move in pairs])
             self.path = self.path + np.pad(last, ((1, 1), (0, 0)))
             # The change of E in a full Newton step is accurate enough to weight the arclength.
             self.energies = self.energies + np.pad(self._products(gradients, last) / 2, 1)
@@ -92,7 +92,7 @@ class String:
     def _moves(self, gradients: Array, max_step: float) -> tuple[Array, Array]:
         """-(1 - τ τᵀ A) A⁻¹ E' at the inner images, and those directions times their time steps."""
         functional, tangents = self._functional, self._tangents()
-        lengths = np.sqrt(self._products(tangents, functional.metric.matrix @ tangents))
+        lengths = self._lengths(tangents)
         slopes = self._products(gradients, tangents) / lengths
         descents = (slopes / lengths)[:, None] * tangents - functional.metric.riesz(gradients)
         sizes = np.array([functional.space.max_norm(descent) for descent in descents])
@@ -125,12 +125,10 @@ class String:
     def _reparametrise(self, images: int) -> None:
         """Space the images equally in an arclength that is weighted towards the top of the path."""
         chords = np.diff(self.path, axis=0)
-        lengths = np.sqrt(self._products(chords, self._functional.metric.matrix @ chords))
+        lengths = self._lengths(chords)
         top = self.energies.max()
-        height = max(
-            top - max(self.energies[0], self.energies[-1]),
-            OPTIONS.min_barrier * np.ptp(self.energies),
-        )
+        barrier = top - max(self.energies[0], self.energies[-1])
+        height = max(barrier, OPTIONS.min_barrier * np.ptp(self.energies))
         depth = (top - (self.energies[1:] + self.energies[:-1]) / 2) / (height or 1.0)
         arc = np.cumsum([0, *(lengths / (1 + depth) ** OPTIONS.thinning)])
         if self._fixed is None:
@@ -151,7 +149,7 @@ class String:
         states = [x for x in map(functional.retract, path) if is_admissible(functional, x)]
         for _ in range(OPTIONS.bisections * images):
             chords = np.diff(states, axis=0)
-            lengths = np.sqrt(self._products(chords, functional.metric.matrix @ chords))
+            lengths = self._lengths(chords)
             i = int(lengths.argmax())
             if lengths[i] <= lengths.sum() / images:
                 break
@@ -159,10 +157,11 @@ class String:
         return np.array(states)
 
     def _state(self, x: Array, instead: Array) -> Array:
-        state = self._functional.retract(x)
-        return (
-            state if is_admissible(self._functional, state) else self._functional.retract(instead)
-        )
+        functional, state = self._functional, self._functional.retract(x)
+        return state if is_admissible(functional, state) else functional.retract(instead)
+
+    def _lengths(self, rows: Array) -> Array:
+        return np.sqrt(self._products(rows, self._functional.metric.matrix @ rows))
 
     def _products(self, a: Array, b: Array) -> Array:
-        return total(self._functional.comm, np.einsum("ij,ij->i", a, b))
+        return row_dots(self._functional.comm, a, b)

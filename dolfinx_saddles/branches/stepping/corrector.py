@@ -70,9 +70,8 @@ def next_state(
     if last.solvers:
         # Popping it frees the factorisation before the next is made. A repeated step uses Newton.
         curve = SolutionCurve(start, normal, last.solvers.pop())
-        point = arclength.correct_by_broyden(
-            curve, guess, normal, step, OPTIONS.last_correction / 3
-        )
+        precision = OPTIONS.last_correction / 3
+        point = arclength.correct_by_broyden(curve, guess, normal, step, precision)
         del curve
         if point is not None:
             guess = with_exact_parameter(start.system, point, guess, normal)
@@ -97,18 +96,16 @@ class SolutionCurve:
 
     def linearized(self, point: Array, fresh: bool) -> Linearization:
         """See `Curve`."""
-        start, system = self._start, self._start.system
+        system, symmetry = self._start.system, self._start.symmetry
         at = system.evaluate(point)
         if fresh or self._solver is None:
             # A factorisation that is released lends its symbolic part to the next.
-            self._solver, deflated, hessian, shift = None, start.deflated, None, 0.0
+            self._solver, deflated, hessian, shift = None, self._start.deflated, None, 0.0
             if deflated.number:
                 hessian = at.functional.hessian(at.x)
                 shift = 0.0 if hessian.counted else OPTIONS.krylov_shift
             solve = at.functional.linearized(at.x, shift)
-            self._solver = DeflatedSolver(
-                system, at, solve, hessian, deflated, start.symmetry, order=1
-            )
+            self._solver = DeflatedSolver(system, at, solve, hessian, deflated, symmetry, order=1)
         solver = self._solver
         return Linearization(at.point, solver.correction(at.residual), solver.tangent(self._normal))
 
@@ -144,9 +141,8 @@ class SolutionCurve:
         system, at, own = eigenspace.system, eigenspace.at, WarmStart.of(eigenspace)
         regular = not own.deflated.number
         hessian = None if regular and eigenspace.hessian.counted else eigenspace.hessian
-        solver = DeflatedSolver(
-            system, at, solve, hessian, own.deflated, own.symmetry, order=1 if regular else 2
-        )
+        order = 1 if regular else 2
+        solver = DeflatedSolver(system, at, solve, hessian, own.deflated, own.symmetry, order=order)
         tangent = solver.tangent(self._normal)
         tangent = tangent / np.copysign(system.length(tangent), self.product(tangent, self._normal))
         correction = solver.correction(at.residual)
