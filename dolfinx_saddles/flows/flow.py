@@ -24,7 +24,7 @@ from ..support.parallel import Array, anywhere, ranks_of
 from ..support.progress import progress
 from .control import ROUNDING, StepController
 from .history import HistoryBuffer
-from .remeshing import MeshCriterion, Remesher
+from .remeshing import Remesher
 from .stepper import FlowState, TimeStep, TimeStepper
 
 # Checks that cost an assembly, and can only warn, run once in so many steps.
@@ -69,11 +69,10 @@ class Flow:
     energy: float
     _u: fem.Function
     _problem: Problem
-    # A subclass sets these in `_initialize` and `_resume`; the last two if it adapts its mesh.
+    # A subclass sets these in `_initialize` and `_resume`; the last if it adapts its mesh.
     _state: FlowState
     _stepper: TimeStepper
     _controller: StepController
-    _criterion: MeshCriterion
     _remesher: Remesher | None = None
     # The argument `spectral`, which is passed on to `discretize`.
     _spectral: int | None = None
@@ -228,9 +227,7 @@ class Flow:
         """Restore the part of a snapshot that needs no problem."""
         raise NotImplementedError
 
-    def _resume(
-        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
-    ) -> None:
+    def _resume(self, functional: SplitEnergy, x: Array, first: Problem, saved: Snapshot) -> None:
         """Restore the state, the stepper and its control."""
         raise NotImplementedError
 
@@ -243,7 +240,7 @@ class Flow:
         if self._remesher is None:
             step = controller.advance(stepper, state, until)
         else:
-            step = self._remesher.advance(controller, stepper, self._criterion, state, until)
+            step = self._remesher.advance(controller, stepper, state, until)
         state, row = self._accept(step)
         self.dt = controller.next_dt(step, stepper.order)
         self._commit(state, step.dt, row)

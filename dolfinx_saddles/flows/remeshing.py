@@ -68,6 +68,8 @@ class RemeshingOptions:
 
 OPTIONS = RemeshingOptions()
 
+Tolerance = Callable[[SplitEnergy, Array], float]
+
 
 def indicator_tolerance(tol: float, norm: float) -> float:
     """The estimate η at which the energy's error is about tol norm², for an energy norm."""
@@ -123,44 +125,38 @@ class Remesher:
     """Refines and coarsens the mesh of a flow, never below that of `coarsest`.
 
     Attributes:
+        coarsest: The given problem, refined until its mesh has the volume of its `shape` to tol/2.
         waste: The number of cells over that of an optimal mesh, which equidistributes the error.
         least_waste: Its minimum since the mesh was last rebuilt; at first, a typical value.
     """
 
     coarsest: Problem
+    tol: float
     cell_limit: int
     options: RemeshingOptions
+    criterion: MeshCriterion
     waste: float = 0.0
     least_waste: float = 1.5
 
-    @classmethod
-    def of(
-        cls, problem: Problem, tol: float, cell_limit: int, options: RemeshingOptions, *waste: float
-    ) -> "Remesher":
-        """A remesher whose coarsest mesh has the volume of the problem's `shape` to tol/2."""
-        return cls(well_shaped(problem, tol / 2, cell_limit), cell_limit, options, *waste)
+    def __post_init__(self) -> None:
+        self.coarsest = well_shaped(self.coarsest, self.tol / 2, self.cell_limit)
 
     def advance[S: FlowState](
-        self,
-        controller: StepController,
-        stepper: TimeStepper[S],
-        criterion: MeshCriterion[S],
-        state: S,
-        until: float,
+        self, controller: StepController, stepper: TimeStepper[S], state: S, until: float
     ) -> TimeStep[S]:
         """A step that meets the tolerances in time and in space, on the mesh that this needs."""
         dt = clipped(state, until)[0]
-        rebuilt = self._rebuilt(stepper, criterion, state, dt)
+        rebuilt = self._rebuilt(stepper, state, dt)
         start = rebuilt or state
         for _ in range(self.options.max_refinements):
             step = controller.advance(stepper, start, until)
             if rebuilt and step.dt < dt:
-                allowed = criterion.coarsening_tolerances(state, step.dt)
+                allowed = self.criterion.coarsening_tolerances(state, step.dt)
                 if allowed and rebuilt.transfer_error > allowed.transfer:
                     logger.debug("The shorter step from t = %g returns to the old mesh.", state.t)
                     start, rebuilt = replace(state, dt=step.start.dt), None
                     continue
-            if (error := criterion.estimate(step)) is None:
+            if (error := self.criterion.estimate(step)) is None:
                 return step
             functional = start.functional
             if error.ratio <= 1:
@@ -192,9 +188,7 @@ class Remesher:
             )
         return functional.refine(marked)
 
-    def _rebuilt[S: FlowState](
-        self, stepper: TimeStepper[S], criterion: MeshCriterion[S], state: S, dt: float
-    ) -> S | None:
+    def _rebuilt[S: FlowState](self, stepper: TimeStepper[S], state: S, dt: float) -> S | None:
         """The state on a coarser mesh, if the present one has become wasteful.
 
         The coarsest mesh is refined until it meets each of the `CoarseningTolerances` in turn.
@@ -203,7 +197,7 @@ class Remesher:
         cells, due = functional.space.cells, self.waste >= options.rebuild_growth * self.least_waste
         if not due or cells <= total_cells(self.coarsest.mesh):
             return None
-        if (allowed := criterion.coarsening_tolerances(state, dt)) is None:
+        if (allowed := self.criterion.coarsening_tolerances(state, dt)) is None:
             return None
         self.least_waste, old = self.waste, functional.rescaled(x)
         problem = coarsen(self.coarsest, functional.space.to_function(x), allowed.interpolation)
@@ -236,11 +230,7 @@ class Remesher:
         return functional if same else functional.on_mesh_of(self.coarsest)
 
     def resolve(
-        self,
-        functional: SplitEnergy,
-        field: Field,
-        tolerance: Callable[[SplitEnergy, Array], float],
-        smoothing: float = 0.0,
+        self, functional: SplitEnergy, field: Field, tolerance: Tolerance, smoothing: float = 0.0
     ) -> tuple[SplitEnergy, Array, float]:
         """Refine until a field's L² interpolation error is within the tolerance, or stagnates.
 

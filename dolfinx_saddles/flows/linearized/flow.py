@@ -24,7 +24,7 @@ from .eigenvalue import PrincipalEigenvalue
 from .ginzburg_landau import epsilon_of
 from .options import OPTIONS, LinearizedSettings
 from .report import ErrorReport, error_report
-from .scheme import LinearizedSystem, TimeIndicators
+from .scheme import LinearizedSystem
 from .stepper import LargestNorms, LinearizedState, LinearizedStepper
 
 # A step is costly here beside a new step size or a new mesh, so both keep less in reserve.
@@ -123,8 +123,7 @@ class LinearizedFlow(Flow):
         else:
             error = root_sum(functional.comm, interpolation_errors(functional, x, field))
         self._initial_error, state = error, self._state_of(functional, x)
-        at_rest = state.system.time_indicators(x, x)._replace(distance=math.nan)
-        return state, self._row(state, 0.0, 0.0, at_rest, TimeIndicators())
+        return state, self._row(state, None)
 
     def _initial_tolerance(self, functional: SplitEnergy, x: Array) -> float:
         """The L² error that the interpolant of the initial field may have."""
@@ -136,11 +135,11 @@ class LinearizedFlow(Flow):
     ) -> Remesher | None:
         settings, limit = self._settings, self._settings.cell_limit
         of_steps, of_meshes = _PUBLISHED if settings.published else _RELATIVE
-        self._stepper = self._criterion = LinearizedStepper(settings, t0, largest)
+        self._stepper = LinearizedStepper(settings, t0, largest)
         self._controller = StepController(settings.adapt_dt, self.dt, settings.min_dt, of_steps)
         self._eigenvalue = PrincipalEigenvalue(settings.eigen_tol, limit)
-        if settings.tol and settings.adapt_mesh:
-            self._remesher = Remesher.of(coarsest, settings.tol, limit, of_meshes, *waste)
+        if (tol := settings.tol) and settings.adapt_mesh:
+            self._remesher = Remesher(coarsest, tol, limit, of_meshes, self._stepper, *waste)
         return self._remesher
 
     def _state_of(self, functional: SplitEnergy, x: Array) -> LinearizedState:
@@ -161,20 +160,18 @@ class LinearizedFlow(Flow):
         return step
 
     def _accept(self, step: TimeStep) -> tuple[LinearizedState, Row]:
-        eta_space, in_time = step.details.in_space[0], step.details.in_time
-        return step.end, self._row(step.end, step.dt, eta_space, in_time, step.start.coarsening)
+        return step.end, self._row(step.end, step)
 
-    def _row(
-        self,
-        state: LinearizedState,
-        dt: float,
-        eta_space: float,
-        change: TimeIndicators,
-        lost: TimeIndicators,
-    ) -> Row:
+    def _row(self, state: LinearizedState, step: TimeStep | None) -> Row:
         """The indicators of a step and of the coarsening before it, and Λ: the paper's step (f)."""
         system, x, every = state.system, state.x, self._settings.eigen_every
         functional, eigenvalue, eta_eigen = system.functional, math.nan, math.nan
+        if step is None:
+            dt, eta_space, lost = 0.0, 0.0, state.coarsening
+            change = system.time_indicators(x, x)._replace(distance=math.nan)
+        else:
+            dt, eta_space, lost = step.dt, step.details.in_space[0], step.start.coarsening
+            change = step.details.in_time
         if every and (not dt or (self._log.steps + 1) % every == 0):
             eigenvalue, eta_eigen = self._eigenvalue(functional, state.t, x, system.hessian(x))
         self._stepper.largest = self._stepper.largest.including(state)
@@ -207,9 +204,7 @@ class LinearizedFlow(Flow):
         self._settings = LinearizedSettings(**data["settings"])
         self._initial_error = data["initial_error"]
 
-    def _resume(
-        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
-    ) -> None:
-        data = snapshot.data
+    def _resume(self, functional: SplitEnergy, x: Array, first: Problem, saved: Snapshot) -> None:
+        data = saved.data
         self._set_up_control(first, self._log.t0, LargestNorms(*data["sizes"]), *data["waste"])
         self._state = self._state_of(functional, x)

@@ -10,17 +10,8 @@ from ...support.parallel import Array
 
 # The paper derives c_2, c_3 and c_4, and leaves the others open. The formulas here have 1 in their
 # place, which they are not known to be.
-CONSTANTS = {
-    "c_Cl": 1,
-    "c_EV": 1,
-    "c_D": 1,
-    "c_1": 1,
-    "c_2": 8,
-    "c_3": 10,
-    "c_4": 2,
-    "c_5": 1,
-    "c_6": 1,
-}
+_NAMES = "c_Cl", "c_EV", "c_D", "c_1", "c_2", "c_3", "c_4", "c_5", "c_6"
+CONSTANTS = dict.fromkeys(_NAMES, 1) | {"c_2": 8, "c_3": 10, "c_4": 2}
 
 # Λ passes this fraction of the largest |F''|, and so 1 / (4ε²), only when the topology changes.
 _TOPOLOGICAL = 1 / 8
@@ -69,9 +60,8 @@ class ErrorReport:
             "Topological changes": changes or "none signalled",
             "Constants": ", ".join(f"{k} = {v}" for k, v in self.constants.items()),
         }
-        return "\n".join(
-            [*(f"{name + ':':21}{text}" for name, text in lines.items()), *self.remarks]
-        )
+        table = [f"{name + ':':21}{text}" for name, text in lines.items()]
+        return "\n".join(table + self.remarks)
 
 
 def error_report(history: History, epsilon: float | None, initial_error: float) -> ErrorReport:
@@ -84,9 +74,8 @@ def error_report(history: History, epsilon: float | None, initial_error: float) 
     remarks, eta, changes = [], math.nan, []
     log_bound = log_growth = log_sharp = log_allowed = math.nan
     if known.any():
-        rate, residual = (
-            np.interp(t, t[known], history[k][known]) for k in ("Lambda", "eta_eigen")
-        )
+        rate = np.interp(t, t[known], history["Lambda"][known])
+        residual = np.interp(t, t[known], history["eta_eigen"][known])
         uncertainty = residual * np.sqrt(np.maximum(curvature - rate, 0))
         kappa = np.maximum(rate + uncertainty, 0)
         kappa[1:] = np.maximum(kappa[1:], kappa[:-1]) + history["Lambda_correction"][1:]

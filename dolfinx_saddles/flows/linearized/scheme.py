@@ -95,9 +95,8 @@ class LinearizedSystem:
         """η_h of a step, and its square on each owned cell."""
         functional, dofs = self.functional, self.functional.space.dofs
         equation = LinearizedEquation(gradient=1.0, hessian=1.0, mass=1 / dt, lag=1.0)
-        inside, jumps = functional.estimator.residuals(
-            dofs(old), dofs(new), equation, functional.scales.diffusions
-        )
+        diffusions = functional.scales.diffusions
+        inside, jumps = functional.estimator.residuals(dofs(old), dofs(new), equation, diffusions)
         return root_sum(functional.comm, inside) + root_sum(functional.comm, jumps), inside + jumps
 
     def time_indicators(self, old: Array, new: Array) -> TimeIndicators:

@@ -162,8 +162,8 @@ class SAVFlow(Flow):
         self._controller = StepController(tol is not None, dt, dt / 2**50, ControllerOptions())
         if tol and settings.adapt_mesh:
             self._criterion = ResidualCriterion(tol, t0)
-            options = RemeshingOptions()
-            self._remesher = Remesher.of(coarsest, tol, settings.cell_limit, options, *waste)
+            limit, options = settings.cell_limit, RemeshingOptions()
+            self._remesher = Remesher(coarsest, tol, limit, options, self._criterion, *waste)
         return self._remesher
 
     def _masses_to_keep(self, new: SplitEnergy, field: Field) -> list[float] | None:
@@ -263,9 +263,8 @@ class SAVFlow(Flow):
         rose = rise > 0 and rise > OPTIONS.rise_roundings * rounding(step.details[0])
         if abs(drift) > OPTIONS.max_drift or rose:
             also = " and the true energy rose" if rose else ""
-            self._warn_once(
-                "drift", f"the auxiliary variable has a drift of {drift:.1e}{also}. {_DOUBTFUL}"
-            )
+            message = f"the auxiliary variable has a drift of {drift:.1e}{also}. {_DOUBTFUL}"
+            self._warn_once("drift", message)
 
     def _check_fixed_step(self, step: TimeStep, curvatures: tuple[float, float]) -> None:
         """Warn if a step that no tolerance controls has a large error."""
@@ -274,9 +273,8 @@ class SAVFlow(Flow):
         self._state = replace(state, estimator=replace(state.estimator, largest=largest))
         norm = max(largest, state.splitting.mean_scale(sav))
         if is_too_long(sav, norm, *state.splitting.growth_bounds(sav, curvatures)):
-            self._warn_once(
-                "long", f"the step dt={step.dt:.3g} is too long for this flow. {_DOUBTFUL}"
-            )
+            message = f"the step dt={step.dt:.3g} is too long for this flow. {_DOUBTFUL}"
+            self._warn_once("long", message)
 
     def _check_global_error(self, at_least: float) -> None:
         """Warn if the relative global error is far above tol, and above `at_least`."""
@@ -293,7 +291,7 @@ class SAVFlow(Flow):
 
     def _stored(self) -> Snapshot:
         state = self._state
-        functional, splitting, estimator = state.functional, state.splitting, state.estimator
+        space, splitting, estimator = state.functional.space, state.splitting, state.estimator
         data = {
             "settings": asdict(self._settings),
             "split": [float(constant) for constant in splitting.constants],
@@ -308,16 +306,12 @@ class SAVFlow(Flow):
             criterion, waste = self._criterion, [remesher.waste, remesher.least_waste]
             sizes = {"norm": criterion.largest, "rough": criterion.rough, "estimate": criterion.eta}
             data["meshes"] = {"waste": waste, "sizes": sizes | {"masses": self._stepper.masses}}
-        functions = {
-            f"level_{i}": functional.space.to_function(v.x) for i, v in enumerate(state.earlier)
-        }
+        functions = {f"level_{i}": space.to_function(v.x) for i, v in enumerate(state.earlier)}
         # Added to the origin, variations would be rounded away.
         variations = dict(zip(_MODE_KEYS, estimator.mode or (), strict=False))
         if self._settings.tol is not None:
             variations |= {f"error_{i}": error.x for i, error in enumerate(estimator.errors)}
-        functions |= {
-            key: functional.space.to_function(v, variation=True) for key, v in variations.items()
-        }
+        functions |= {key: space.to_function(v, variation=True) for key, v in variations.items()}
         return Snapshot(data, functions)
 
     def _read_settings(self, data: dict[str, Any]) -> None:
@@ -325,10 +319,8 @@ class SAVFlow(Flow):
         self._spectral = self._settings.spectral
         self._shift = None if constants.automatic else constants.shift
 
-    def _resume(
-        self, functional: SplitEnergy, x: Array, first: Problem, snapshot: Snapshot
-    ) -> None:
-        (data, functions), t0, masses = snapshot, self._log.t0, None
+    def _resume(self, functional: SplitEnergy, x: Array, first: Problem, saved: Snapshot) -> None:
+        (data, functions), t0, masses = saved, self._log.t0, None
         if self._set_up_control(first, t0, *data.get("meshes", {}).get("waste", ())):
             sizes, criterion = data["meshes"]["sizes"], self._criterion
             criterion.largest, criterion.rough = sizes["norm"], sizes["rough"]

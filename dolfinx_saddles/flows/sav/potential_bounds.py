@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from ...core.states import l2_norm
-from ...discretization.base import Quadratic
 from ...discretization.split import SplitEnergy
 from ...energy.expressions import Expression
 from ...support.parallel import Array, largest, total
-from ..scales import energy_rounding, lowest_wavenumber, noise_floor
+from ..scales import lowest_wavenumber, noise_floor
 from .options import OPTIONS
 
 # The radii of the first scan for wells, in units of the initial amplitude, which may be tiny.
@@ -28,8 +27,6 @@ _DEPTH_SAMPLES = np.union1d(np.linspace(0, 1, _SAMPLES + 1), np.geomspace(1e-6, 
 _RANGE_SAMPLES = np.linspace(0, 1, 257)
 # The relative rounding error of a value of the potential.
 _ROUNDING = 1e-14
-# E₁ starts at no less than this multiple of its rounding error.
-_ABOVE_ROUNDING = 1e5
 # The number of values of the potential that are evaluated at once.
 _BATCH = 50_000
 
@@ -76,37 +73,11 @@ class PotentialBounds:
         reach = largest(comm, np.abs(refined - origin))
         return max(0.0, curvature), OPTIONS.overshoot * max(amplitude, reach)
 
-    def shift(
-        self,
-        x: Array,
-        radius: float,
-        stabilization: float,
-        stabilizer: Quadratic,
-        curvature: float,
-        *,
-        centred: bool,
-    ) -> float:
-        """A constant that keeps E₁ well above zero, from `x` to |u - origin| = `radius`.
-
-        Args:
-            curvature: The size of F'', for the rounding error of the potential.
-            centred: Whether E₁ is ∫ F - S/2 |u - origin|², or else ∫ F - S/2 |u|².
-        """
-        functional, radii = self._functional, radius * _DEPTH_SAMPLES
+    def lower_bound(self, radius: float, stabilization: float, *, centred: bool) -> float:
+        """The least ∫ F - S/2 |u - c|² for |u - origin| ≤ `radius`, with c the origin or zero."""
         centre = self._origin if centred else 0.0
-        lowest = self._minimize(self._origin, radii, -stabilization, centre)[0]
-        floor = total(functional.comm, np.sum(self._volumes * lowest))
-        start = functional.potential(x) - stabilization / 2 * stabilizer.square(x)
-        # Uncentred, this contains S/2 |u|², which keeps E₁' / √E₁ bounded however large u is.
-        implicit = functional.quadratic.square(x)
-        implicit += stabilization * (stabilizer.square(x) - functional.mass.square(x))
-        margin = max(
-            abs(start - floor),
-            abs(implicit) / 2,
-            _ABOVE_ROUNDING * energy_rounding(functional, floor, curvature),
-        )
-        margin = margin or functional.norm(radius * functional.space.constants()[0]) ** 2
-        return margin - min(floor, start)
+        lowest = self._minimize(self._origin, radius * _DEPTH_SAMPLES, -stabilization, centre)[0]
+        return total(self._functional.comm, np.sum(self._volumes * lowest))
 
     def _amplitude(self, x: Array) -> float:
         """max |u - origin|, or for a nearly constant state about the length of a Newton step."""

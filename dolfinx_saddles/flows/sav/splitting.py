@@ -24,6 +24,8 @@ from .schemes import SCHEMES, Levels
 _ROUNDING = 1e-12
 # The relative rounding error of a term on the diagonal of the quadratic part.
 _ENTRY_ROUNDING = 1e-15
+# E₁ starts at no less than this multiple of its rounding error.
+_ABOVE_ROUNDING = 1e5
 
 
 class CurvatureBounds(NamedTuple):
@@ -64,9 +66,8 @@ class Splitting:
         self.constants, self.curvatures, self.stiffness = constants, curvatures, stiffness
         self._centred = centred = constants.automatic and settings.stabilization is None
         if stiffness:
-            stabilizer = cast(Stiff, functional).stabilizer(
-                stiffness, curvatures.wells, centred=centred
-            )
+            stiff = cast(Stiff, functional)
+            stabilizer = stiff.stabilizer(stiffness, curvatures.wells, centred=centred)
         else:
             stabilizer = functional.mass if centred else functional.uncentred_mass
         self.solvers = SolverCache(functional, settings, stabilizer)
@@ -92,9 +93,7 @@ class Splitting:
         upper = OPTIONS.curvature_safety * max(wells, high)
         self.curvatures = CurvatureBounds(upper, wells, concave)
         if shift is None:
-            largest = self._damping_stabilization(math.inf if settings.tol else settings.first_dt)
-            stabilizer = self.solvers.stabilizer
-            shift = bounds.shift(x, radius, largest, stabilizer, upper, centred=self._centred)
+            shift = self._automatic_shift(x, radius)
         self.constants = SplitConstants(self._stabilization(settings.first_dt), shift, 0.0)
         try:
             floor = OPTIONS.min_explicit * self.system.explicit_energy(x) * automatic
@@ -173,6 +172,21 @@ class Splitting:
         # A stabilizer with gradient terms slows waves of every length by up to their whole speed.
         return explicit + float(self.stiffness is not None), growth
 
+    def _automatic_shift(self, x: Array, radius: float) -> float:
+        """A constant that keeps E₁ well above zero, from `x` to |u - origin| = `radius`."""
+        functional, settings = self._functional, self._settings
+        stabilization = self._damping_stabilization(math.inf if settings.tol else settings.first_dt)
+        floor = self._bounds.lower_bound(radius, stabilization, centred=self._centred)
+        square = self.solvers.stabilizer.square(x)
+        start = functional.potential(x) - stabilization / 2 * square
+        # Uncentred, this contains S/2 |u|², which keeps E₁' / √E₁ bounded however large u is.
+        implicit = functional.quadratic.square(x)
+        implicit += stabilization * (square - functional.mass.square(x))
+        rounding = energy_rounding(functional, floor, self.curvatures.upper)
+        margin = max(abs(start - floor), abs(implicit) / 2, _ABOVE_ROUNDING * rounding)
+        margin = margin or functional.norm(radius * functional.space.constants()[0]) ** 2
+        return margin - min(floor, start)
+
     def _stabilization(self, dt: float) -> float:
         """The S for a step size. In a concave region it would only slow the growth of waves."""
         settings, concave = self._settings, self.curvatures.concave
@@ -200,12 +214,9 @@ class Splitting:
 
     def _mobility(self, x: Array) -> float:
         """The largest mobility at a state."""
-        varying = self.solvers.mobility
-        return (
-            self._settings.mobility
-            if varying is None
-            else max(self._bounds.maximum(varying, x), 0.0)
-        )
+        if self.solvers.mobility is None:
+            return self._settings.mobility
+        return max(self._bounds.maximum(self.solvers.mobility, x), 0.0)
 
     def _curvature_range(self, x: Array) -> tuple[float, float]:
         """min F'', and the largest eigenvalue of the potential's Hessian against the stabilizer."""
