@@ -10,10 +10,9 @@ from ..geometry.cells import total_cells
 from ..geometry.splitting import refine
 from ..support.errors import ConvergenceError
 from ..support.parallel import largest, total
-from .galerkin import Galerkin
 from .gap import CrouzeixRaviartBound
 from .options import TUNING
-from .search import ApproximationSearch
+from .search import ApproximationSearch, ProofCandidate
 from .simplices import Piecewise, Simplices
 
 
@@ -26,16 +25,12 @@ class ConfirmedGap(NamedTuple):
 
 
 def confirm_gap(
-    discretization: Galerkin,
-    w: Piecewise,
-    index: int,
-    gaps: Sequence[float],
-    search: ApproximationSearch,
+    candidate: ProofCandidate, gaps: Sequence[float], search: ApproximationSearch
 ) -> ConfirmedGap:
     """Refine until the least of the ascending `gaps` is confirmed, and take the largest that is."""
-    pde = discretization.pde
-    simplices = discretization.simplices
-    options = discretization.petsc_options
+    discretization, w = candidate.approximation.discretization, candidate.w
+    pde, options = discretization.pde, discretization.petsc_options
+    simplices, index = discretization.simplices, len(candidate.spectrum.modes)
     friedrichs, cell_limit = search.embeddings.friedrichs, search.max_cells(simplices.dim, 1)
     while True:
         comm, cells = simplices.comm, total_cells(simplices.mesh)

@@ -13,7 +13,9 @@ import scipy.linalg
 
 from ..algebra.petsc_options import PetscOptions
 from ..support.parallel import Array, deliver, fetch
-from .simplices import CellBatch, Facets, Piecewise, Simplices
+from .simplices import CellBatch, Facets, Piecewise, Simplices, symmetrised
+
+Source = Callable[[CellBatch], Array]
 
 
 class RaviartThomas:
@@ -71,17 +73,12 @@ class Flux(NamedTuple):
     def divergence(self) -> Piecewise:
         """The divergence with respect to y."""
         rows = self.rows @ self.space.divergences.T
-        return Piecewise(
-            self.space.scalars, rows / np.linalg.det(self.simplices.jacobians)[:, None]
-        )
+        determinants = np.linalg.det(self.simplices.jacobians)
+        return Piecewise(self.space.scalars, rows / determinants[:, None])
 
 
 def equilibrated(
-    simplices: Simplices,
-    w: Piecewise,
-    source: Callable[[CellBatch], Array],
-    source_degree: int,
-    options: PetscOptions,
+    simplices: Simplices, w: Piecewise, source: Source, source_degree: int, options: PetscOptions
 ) -> Flux:
     """Minimise ‖σ - ∇w‖ subject to div σ = the projection of the source. Collective.
 
@@ -90,22 +87,21 @@ def equilibrated(
     """
     # One degree more makes the bound nearly exact.
     space = RaviartThomas(simplices, w.degree + 1)
-    facets, sides = simplices.facets, space.per_facet * (simplices.dim + 1)
+    facets, per_facet = simplices.facets, space.per_facet
+    sides = per_facet * (simplices.dim + 1)
     orientations = np.sign(np.linalg.det(simplices.jacobians))
-    signs = orientations[:, None] * np.repeat(space.outward, space.per_facet)
+    signs = orientations[:, None] * np.repeat(space.outward, per_facet)
     local, responses, kernel = _cellwise(simplices, space, w, source, source_degree, signs)
 
     blocks = signs[..., None] * (kernel[:sides] @ responses)
-    solvers = simplices.solvers(space.per_facet * facets.length, options)
-    solve = solvers.direct(facets.matrix((blocks + blocks.swapaxes(1, 2)) / 2))
-    jumps = _facet_sums(facets, space.per_facet, signs * local[:, :sides])
-    multipliers = _facet_values(facets, space.per_facet, solve(jumps))
+    solvers = simplices.solvers(per_facet * facets.length, options)
+    solve = solvers.direct(facets.matrix(symmetrised(blocks)))
+    jumps = _facet_sums(facets, per_facet, signs * local[:, :sides])
+    multipliers = _facet_values(facets, per_facet, solve(jumps))
     rows = local - (responses @ multipliers[..., None])[..., 0] @ kernel.T
 
-    means = _facet_values(
-        facets, space.per_facet, _facet_sums(facets, space.per_facet, rows[:, :sides]) / 2
-    )
-    rows[:, :sides] = np.where(facets.unknowns(space.per_facet) >= 0, means, rows[:, :sides])
+    means = _facet_values(facets, per_facet, _facet_sums(facets, per_facet, rows[:, :sides]) / 2)
+    rows[:, :sides] = np.where(facets.unknowns(per_facet) >= 0, means, rows[:, :sides])
     return Flux(simplices, space, rows)
 
 
@@ -113,7 +109,7 @@ def _cellwise(
     simplices: Simplices,
     space: RaviartThomas,
     w: Piecewise,
-    source: Callable[[CellBatch], Array],
+    source: Source,
     source_degree: int,
     signs: Array,
 ) -> tuple[Array, Array, Array]:
@@ -142,9 +138,8 @@ def _cellwise(
         right = np.sign(determinants[cells, None]) * (w.rows[cells] @ loads)
         right -= (mass @ local[cells, :, None])[..., 0]
         couplings = signs[cells, None] * kernel[: signs.shape[1]].T
-        solved = np.linalg.solve(
-            mass @ kernel, np.concatenate([right[..., None], couplings], axis=2)
-        )
+        columns = np.concatenate([right[..., None], couplings], axis=2)
+        solved = np.linalg.solve(mass @ kernel, columns)
         local[cells] += solved[..., 0] @ kernel.T
         responses[cells] = solved[..., 1:]
     return local, responses, kernel

@@ -106,9 +106,8 @@ class Galerkin(System):
         rule = simplices.rule(2 * self.problem.degree)
         values, derivatives = rule.values(self._element), rule.derivatives(self._element)
         metrics = simplices.inverses @ simplices.inverses.swapaxes(1, 2)
-        blocks = np.tensordot(
-            metrics, (derivatives.swapaxes(1, 2) * rule.weights)[:, None] @ derivatives
-        )
+        reference = (derivatives.swapaxes(1, 2) * rule.weights)[:, None] @ derivatives
+        blocks = np.tensordot(metrics, reference)
         blocks += self.pde.reaction * values.T * rule.weights @ values
         blocks *= simplices.measures[:, None, None]
         return blocks

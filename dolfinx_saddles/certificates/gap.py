@@ -19,7 +19,7 @@ from .inertia import confirms_inertia
 from .polynomial import Interval
 from .residual import ROUNDING, products, relative_margin
 from .semilinear import SemilinearProblem
-from .simplices import EPSILON, Piecewise, Simplices, barycentric
+from .simplices import EPSILON, Piecewise, Simplices, barycentric, symmetrised
 
 # ‖e‖ ≤ C diameter ‖∇e‖ on a simplex if e has mean zero on each side. In one dimension this is
 # Wirtinger's inequality; the others are from Liu, "A framework of verified eigenvalue bounds for
@@ -84,7 +84,7 @@ class CrouzeixRaviartBound:
         self, pde: SemilinearProblem, simplices: Simplices, w: Piecewise, options: PetscOptions
     ) -> None:
         self._solvers = simplices.solvers(simplices.facets.length, options)
-        self._statement, self._simplices, self._w = pde, simplices, w
+        self._pde, self._simplices, self._w = pde, simplices, w
         half = pde.potential.taylor(simplices.bounds(w), simplices.boxes, 2)[2]
         self._margins = _d2f_margins(pde, simplices, w)
         self.d2f = 2 * Interval.of(half) + Interval(-self._margins, self._margins)
@@ -118,36 +118,35 @@ class CrouzeixRaviartBound:
         # βμ/(β + μ) = μ - μ²/(β + μ), and the last term is convex in μ: largest at an end.
         beta = complement / self.squared_constants
         loss = np.maximum(*(end**2 / (beta + end) for end in (mu.low, mu.high)))
-        varying = (complement * self._statement.reaction - loss)[
-            :, None, None
-        ] * mass + weighted_mass
+        coefficient = complement * self._pde.reaction - loss
+        varying = coefficient[:, None, None] * mass + weighted_mass
         # βμ/(β + μ) also rises with μ. Its least value is the better bound in a coarse stiff cell.
         least = beta * mu.low / (beta + mu.low)
         constant = least[:, None, None] * mass
         better = np.einsum("cii->c", constant - varying) > 0
         blocks = complement * stiffness + np.where(better[:, None, None], constant, varying)
         simplices, sides = self._simplices, np.eye(blocks.shape[1])
-        distortion = simplices.distortion + 2 * self._statement.scaling_error
+        distortion = simplices.distortion + 2 * self._pde.scaling_error
         # A derivative sums dim terms of at most dim ‖J⁻¹‖ each. With the operations that follow,
         # an entry is rounded fewer than 20 times by ε/2, and a row has dim + 1 entries.
         derivatives = simplices.dim * np.linalg.norm(np.abs(simplices.inverses).sum(axis=1), axis=1)
         entries = 10 * EPSILON * len(sides) * simplices.volumes * derivatives**2
-        sizes = self.d2f.size + self._statement.reaction + np.where(better, np.abs(least), loss)
+        sizes = self.d2f.size + self._pde.reaction + np.where(better, np.abs(least), loss)
         lower_order = (ROUNDING + distortion) * sizes + self._margins
         diagonal = complement * entries + lower_order * np.einsum("cii->c", mass)
         rounding = (
             complement * distortion[:, None, None] * stiffness + diagonal[:, None, None] * sides
         )
-        return _symmetric(blocks), _symmetric(rounding)
+        return symmetrised(blocks), symmetrised(rounding)
 
     def _mu(self, gap: float) -> Interval:
         """An enclosure of the μ in E''(w)(v, v) - γ ‖v‖² = ∫ (1 - γ) |∇v|² + μ v²."""
-        return self.d2f + (1 - gap) * self._statement.reaction
+        return self.d2f + (1 - gap) * self._pde.reaction
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array, Array]:
         """Each cell's ∫ ∇φ · ∇ψ, ∫ φ ψ and ∫ F''(w) φ ψ."""
-        simplices, potential, w = self._simplices, self._statement.potential, self._w
+        simplices, potential, w = self._simplices, self._pde.potential, self._w
         ends = _crouzeix_raviart_basis(simplices.dim, basix.geometry(simplices.cell))
         derivatives = (ends[1:] - ends[:1]).T @ simplices.inverses
         stiffness = simplices.volumes[:, None, None] * (derivatives @ derivatives.swapaxes(1, 2))
@@ -172,10 +171,6 @@ def interpolation_constants(corners: Array) -> Array:
     # The edges e of the regular one have Σ e eᵀ = 2 I, so this is the norm of the map from it.
     stretches = np.sqrt(np.linalg.eigvalsh(edges.swapaxes(1, 2) @ edges)[:, -1] / 2)
     return np.minimum(general, REGULAR_TETRAHEDRON * stretches)
-
-
-def _symmetric(blocks: Array) -> Array:
-    return (blocks + blocks.swapaxes(1, 2)) / 2
 
 
 def _crouzeix_raviart_basis(dim: int, points: Array) -> Array:

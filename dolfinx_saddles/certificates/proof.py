@@ -86,7 +86,7 @@ def _majorant(candidate: ProofCandidate, search: ApproximationSearch) -> tuple[M
         negative_gap = -rayleigh_ritz_bound(pde, discretization.simplices, w, spectrum.modes)
     require_gap(negative_gap)
     gaps = sorted({min(negative_gap, f * spectrum.above) for f in TUNING.gap_fractions})
-    confirmed = confirm_gap(discretization, w, len(spectrum.modes), gaps, search)
+    confirmed = confirm_gap(candidate, gaps, search)
     # Both meshes give bounds on the same terms, and the finer one mostly the sharper.
     finer = higher_terms(pde, confirmed.simplices, confirmed.w, search.embeddings)
     terms = {n: min(b, finer[n]) * (1 + _MARGIN) for n, b in candidate.terms.items()}

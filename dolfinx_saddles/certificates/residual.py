@@ -54,9 +54,8 @@ def residual(
     flux_errors, oscillations, means, sizes = np.zeros((4, simplices.count))
     for batch in simplices.batches(2 * flux.space.degree):
         gradient, u = batch.gradient(w), np.abs(batch.values(w))
-        flux_errors[batch.cells] = batch.integrals(
-            np.sum((gradient - flux.values(batch)) ** 2, axis=0)
-        )
+        difference = gradient - flux.values(batch)
+        flux_errors[batch.cells] = batch.integrals(np.sum(difference**2, axis=0))
         terms = reaction * u + potential.taylor(u, np.abs(batch.x), 1, absolute=True)[1]
         sizes[batch.cells] = batch.integrals(
             np.sum(gradient**2, axis=0) + (friedrichs * terms) ** 2

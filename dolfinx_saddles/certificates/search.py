@@ -52,9 +52,8 @@ class ApproximationSearch:
             approximation = solved or approximation
             discretization = approximation.discretization
             w, simplices = discretization.piecewise(approximation.x), discretization.simplices
-            bound = residual(
-                discretization.pde, simplices, w, friedrichs, discretization.petsc_options
-            )
+            pde, options = discretization.pde, discretization.petsc_options
+            bound = residual(pde, simplices, w, friedrichs, options)
             if solved is None:
                 failures, excess, reason = failures + 1, math.inf, _unsolved(approximation, bound)
                 if failures > TUNING.max_retries:

@@ -42,20 +42,17 @@ class SemilinearProblem:
         check_boundary(problem)
         density, values = problem.terms.density, problem.terms.values
         dim = problem.mesh.topology.dim
-        diffusion, reaction = (
-            Pointwise(e)(values, ()) for e in (density.diffusion, density.reaction)
-        )
-        negative = min(float(reaction), 0.0) / 2 * density.u**2
-        potential = Polynomial(
-            ufl.as_ufl(density.potential + negative), density.u, density.x, values
-        )
+        diffusion = Pointwise(density.diffusion)(values, ())
+        reaction = float(Pointwise(density.reaction)(values, ()))
+        expression = ufl.as_ufl(density.potential + min(reaction, 0.0) / 2 * density.u**2)
+        potential = Polynomial(expression, density.u, density.x, values)
         if dim == 3 and (growth := potential.degree(1, of_x=0)) >= CRITICAL_EXPONENT:
             raise ValueError(
                 f"certify needs subcritical growth, which in three dimensions is a degree below "
                 f"{CRITICAL_EXPONENT} in u, but the potential has degree {growth}."
             )
         matrix = (diffusion + diffusion.T) / 2 if diffusion.ndim == 2 else diffusion * np.eye(dim)
-        self = cls(matrix, max(float(reaction), 0.0), potential)
+        self = cls(matrix, max(reaction, 0.0), potential)
         if not self.scaling_error <= _MAX_SCALING_ERROR:
             raise _outside(
                 "a diffusion whose square root survives rounding",

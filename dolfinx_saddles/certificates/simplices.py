@@ -51,10 +51,8 @@ class Piecewise(NamedTuple):
     @classmethod
     def of(cls, u: fem.Function) -> "Piecewise":
         """Take the owned cells' coefficients of a scalar Lagrange function."""
-        space = u.function_space
-        return cls(
-            space.element.basix_element, cell_dofs(u, slice(owned_cells(space.mesh)))[..., 0]
-        )
+        space, cells = u.function_space, slice(owned_cells(u.function_space.mesh))
+        return cls(space.element.basix_element, cell_dofs(u, cells)[..., 0])
 
     @property
     def degree(self) -> int:
@@ -230,6 +228,11 @@ class Facets(NamedTuple):
         """Assemble symmetric element matrices on the interior facets. Collective."""
         per_facet = blocks.shape[1] // self.numbers.shape[1]
         return assembled(self.comm, self.unknowns(per_facet), per_facet * self.length, blocks)
+
+
+def symmetrised(blocks: Array) -> Array:
+    """The symmetric part of each element matrix."""
+    return (blocks + blocks.swapaxes(1, 2)) / 2
 
 
 def assembled(comm: Any, unknowns: Array, length: int, blocks: Array) -> Operator:

@@ -60,12 +60,9 @@ class Embeddings:
         """Talenti's best constant from W^(1,q) to L^p, and Hölder's inequality from q to 2."""
         n, gamma = self._dim, math.gamma
         q = n * p / (n + p)
-        best = (
-            n ** (-1 / q)
-            / math.sqrt(math.pi)
-            * ((q - 1) / (n - q)) ** (1 - 1 / q)
-            * (gamma(1 + n / 2) * gamma(n) / (gamma(n / q) * gamma(1 + n - n / q))) ** (1 / n)
-        )
+        gammas = gamma(1 + n / 2) * gamma(n) / (gamma(n / q) * gamma(1 + n - n / q))
+        factor = n ** (-1 / q) / math.sqrt(math.pi) * ((q - 1) / (n - q)) ** (1 - 1 / q)
+        best = factor * gammas ** (1 / n)
         return best * self._volume ** (1 / q - 1 / 2) * self._jacobian ** (1 / p - 1 / 2)
 
 
@@ -80,9 +77,8 @@ def higher_terms(
     series = potential.taylor(simplices.bounds(w), simplices.boxes, potential.degree(1, of_x=0))
     for n, coefficient in enumerate(series[3:], start=3):
         sizes = np.broadcast_to(Interval.of(coefficient).size, simplices.count)
-        terms[n] = min(
-            _norm(simplices, sizes, 1 - n / p) * embeddings(p) ** n for p in embeddings.exponents(n)
-        )
+        exponents = embeddings.exponents(n)
+        terms[n] = min(_norm(simplices, sizes, 1 - n / p) * embeddings(p) ** n for p in exponents)
     return terms
 
 
