@@ -4,7 +4,7 @@ meshio keeps only the last part and the last list of nodes, misplaces sets and s
 """
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,10 +16,10 @@ from ...support.parallel import Array
 from .abaqus_cards import ElementType, read_cards
 from .abaqus_model import NODE, AbaqusGroup, AbaqusModel
 from .blocks import Block, Contents, Unreadable, reordered
-from .cleaning import distinct_cells, rows_in, sides_of
+from .cleaning import all_facets, distinct_cells, rows_in, sides_of
 from .files import group_name
 from .pieces import coincident_nodes
-from .sides import ABAQUS_SIDES, FACET_SHAPES, all_facets, group, on_boundary
+from .sides import ABAQUS_SIDES, FACET_SHAPES, group, on_boundary
 
 
 def read(path: Path) -> Contents:
@@ -76,9 +76,9 @@ def _groups(model: AbaqusModel) -> list[AbaqusGroup]:
             if len(model.instances) > 1 or key in model.outside.groups:
                 qualified.append(replace(entry, name=f"{scope.name}.{entry.name}"))
             if key not in model.outside.groups:
-                members = joined.setdefault(key, replace(entry, members={})).members
+                members = joined.setdefault(key, replace(entry, members=defaultdict(list))).members
                 for side, found in entry.members.items():
-                    members.setdefault(side, []).extend(found)
+                    members[side] += found
     plain = [*joined.values(), *model.outside.groups.values()]
     plain.sort(key=lambda entry: (entry.kind == "SURFACE", not entry.own_card))
     # The sets from which Abaqus/CAE builds a surface would only cut up the groups of cells.
@@ -110,11 +110,8 @@ def _facets_on_nodes(boundary: Block, cells: Block, nodes: list[int], name: str)
 
 def _warn_of_contact(model: AbaqusModel, contents: Contents) -> None:
     same = coincident_nodes(contents)
-    instances = Counter(
-        place
-        for scope in model.instances.values()
-        for place in set(same[list(scope.numbers["NSET"].values())].tolist())
-    )
+    nodes = (list(scope.numbers["NSET"].values()) for scope in model.instances.values())
+    instances = Counter(place for own in nodes for place in set(same[own].tolist()))
     if max(instances.values(), default=0) > 1:
         warn(
             "its instances touch but share no nodes, so they are separate bodies, whatever ties "

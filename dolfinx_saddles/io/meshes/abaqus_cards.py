@@ -92,9 +92,8 @@ def _add_cards(cards: list[Card], chain: list[Path]) -> None:
         card = Card(_word(keyword), {_word(key): value.strip() for key, _, value in pairs})
         if card.keyword != "INCLUDE":
             cards.append(card)
-        if card.keyword == "INCLUDE" or (
-            card.keyword in ("NODE", "ELEMENT", "ELSET", "NSET") and "INPUT" in card.parameters
-        ):
+        has_data = card.keyword in ("NODE", "ELEMENT", "ELSET", "NSET")
+        if card.keyword == "INCLUDE" or (has_data and "INPUT" in card.parameters):
             _add_cards(cards, [*chain, _included(card.required("INPUT"), chain)])
 
 

@@ -1,6 +1,7 @@
 """The meaning of Abaqus input: the nodes, elements, sets and surfaces of each placed instance."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -29,7 +30,7 @@ class AbaqusGroup:
 
     name: str
     kind: str
-    members: dict[str, list[int]] = field(default_factory=dict)
+    members: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     internal: bool = False
     in_surface: bool = False
     own_card: bool = False
@@ -106,14 +107,13 @@ class AbaqusModel:
                 raise damaged(f"two nodes have the number {label}")
             added.append(position)
         if name := card.parameters.get("NSET"):
-            scope.group("NSET", name).members.setdefault("", []).extend(added)
+            scope.group("NSET", name).members[""] += added
 
     def _add_elements(self, scope: Scope, card: Card) -> None:
         name = card.required("TYPE")
         kind, numbers, added = element_type(name), scope.numbers["ELSET"], []
         if kind is None:
             warn(f"its {name} elements are no cells, and were left out.")
-            added = [_ATTACHED]
             numbers |= {int(row[0]): _ATTACHED for row in card.rows() if row[0].isdigit()}
         else:
             for label, *nodes in _records(card, kind):
@@ -122,7 +122,7 @@ class AbaqusModel:
                 added.append(len(self.elements))
                 self.elements.append((kind, [self._find(scope, "NSET", n)[0] for n in nodes]))
         if name := card.parameters.get("ELSET", ""):
-            scope.group("ELSET", name).members.setdefault("", []).extend(_in_mesh(added))
+            scope.group("ELSET", name).members[""] += added
 
     def _add_set(self, scope: Scope, card: Card) -> None:
         kind, source, members, absent = card.keyword, scope, [], []
@@ -148,7 +148,7 @@ class AbaqusModel:
             for element in _in_mesh(self._find(source, "ELSET", card.parameters["ELSET"])):
                 members += self.elements[element][1]
         group = scope.group(kind, card.required(kind))
-        group.members.setdefault("", []).extend(_in_mesh(members))
+        group.members[""] += _in_mesh(members)
         group.internal, group.own_card = "INTERNAL" in card.parameters, True
 
     def _add_surface(self, scope: Scope, card: Card) -> None:
@@ -163,11 +163,11 @@ class AbaqusModel:
             if combine:
                 for entry in row:
                     for side, found in self._named(scope, "SURFACE", entry).members.items():
-                        members.setdefault(side, []).extend(found)
+                        members[side] += found
                 continue
             sets = "NSET" if kind == NODE else "ELSET"
             side = NODE if kind == NODE else [*row, ""][1].upper() or "FREE"
-            members.setdefault(side, []).extend(_in_mesh(self._find(scope, sets, row[0])))
+            members[side] += _in_mesh(self._find(scope, sets, row[0]))
             if not row[0].rpartition(".")[2].isdigit():
                 self._named(scope, sets, row[0]).in_surface = True
 

@@ -44,6 +44,11 @@ class Block:
         return len(basix.topology(basix.CellType[self.shape])) - 1
 
     @property
+    def is_tagged(self) -> bool:
+        """Whether there are elements, and they have tags."""
+        return self.tags is not None and len(self.nodes) > 0
+
+    @property
     def vertices(self) -> Array:
         """The nodes at the corners."""
         return self.nodes[:, : len(basix.topology(basix.CellType[self.shape])[0])]
@@ -102,9 +107,8 @@ def tag_name(data: Mapping[str, Collection[Array]], *, zeros: bool = True) -> st
 
 
 def _likeliest(data: Mapping[str, Collection[Array]]) -> str | None:
-    for name in _TAG_NAMES:
-        if name in data:
-            return name
+    if known := [name for name in _TAG_NAMES if name in data]:
+        return known[0]
     integers = [
         name
         for name, parts in data.items()
@@ -115,7 +119,9 @@ def _likeliest(data: Mapping[str, Collection[Array]]) -> str | None:
     return integers[0] if len(integers) == 1 else None
 
 
-def tagged(shape: str, nodes: Array, tags: Array | None, untagged: int | None) -> list[Block]:
+def tagged(
+    shape: str, nodes: Array, tags: Array | None, untagged: int | None = None
+) -> list[Block]:
     """Split elements into a tagged and an untagged block; the tag `untagged` means none."""
     if tags is None:
         return [Block(shape, nodes)]

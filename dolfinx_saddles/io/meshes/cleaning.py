@@ -38,6 +38,12 @@ def sides_of(cells: Block) -> Array:
     return cells.nodes[:, basix.topology(basix.CellType[cells.shape])[-2]]
 
 
+def all_facets(cells: Block) -> Array:
+    """The vertices of each side of each cell, a row each."""
+    sides = sides_of(cells)
+    return sides.reshape(-1, sides.shape[2])
+
+
 def check_nodes(contents: Contents) -> None:
     """Refuse elements with unlisted nodes, and cells with non-finite coordinates."""
     finite = np.isfinite(contents.points).all(axis=1)
@@ -116,8 +122,7 @@ def _check(cells: Block, points: Array) -> None:
     if flat.any():
         where = points[cells.nodes[flat.argmax(), 0]].tolist()
         raise Unreadable(f"a cell at {where} has no volume. Repair the mesh, or generate it again.")
-    sides = sides_of(cells)
-    if np.bincount(row_labels(sides.reshape(-1, sides.shape[2]))).max() > 2:
+    if np.bincount(row_labels(all_facets(cells))).max() > 2:
         raise Unreadable(
             "more than two of its cells share a facet. Remove overlapping parts; in Gmsh, put "
             "the whole domain, and not only its boundary, in a physical group."
@@ -142,9 +147,8 @@ def _check_shared_nodes(cells: Block, count: int) -> None:
     kind, degree = basix.CellType[cells.shape], DEGREES[cells.shape][cells.nodes.shape[1]]
     if degree == 1:
         return
-    element = basix.create_element(
-        basix.ElementFamily.P, kind, degree, basix.LagrangeVariant.equispaced
-    )
+    equispaced = basix.LagrangeVariant.equispaced
+    element = basix.create_element(basix.ElementFamily.P, kind, degree, equispaced)
     agree = True
     for entities, inner in zip(basix.topology(kind), element.entity_dofs, strict=True):
         if inner[0]:

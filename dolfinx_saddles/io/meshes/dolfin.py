@@ -11,9 +11,9 @@ import numpy as np
 from ...support.errors import warn
 from ...support.parallel import Array
 from .blocks import Block, Contents, Unreadable, damaged, tag_name, tagged
-from .cleaning import row_labels
+from .cleaning import all_facets, row_labels
 from .files import extension, load, xml_root
-from .sides import FACET_SHAPES, all_facets, on_boundary
+from .sides import FACET_SHAPES, on_boundary
 
 _CORNERS = {"interval": 2, "triangle": 3, "tetrahedron": 4}
 _INTEGERS = ("uint", "int", "size_t")
@@ -79,10 +79,8 @@ def read_tags(path: Path, cells: Block) -> list[Block]:
 
 def _companion_tags(path: Path, cells: Block, given: set[Path]) -> list[Block]:
     """The tags in `mesh_*.xml`: the region files, or else the one file of integers on cells."""
-    files = {
-        _stem(file): file for file in sorted(path.parent.glob(f"{glob.escape(_stem(path))}_*"))
-    }
-    files = {stem: file for stem, file in files.items() if extension(file) == ".xml"}
+    beside = {_stem(f): f for f in sorted(path.parent.glob(f"{glob.escape(_stem(path))}_*"))}
+    files = {stem: file for stem, file in beside.items() if extension(file) == ".xml"}
     meshes = tuple(f"{stem}_" for stem, file in files.items() if not holds_tags(file))
     ours = {
         stem.removeprefix(f"{_stem(path)}_"): file
@@ -145,7 +143,7 @@ def _integers(texts: list[str]) -> Array:
 
 
 def _tagged(shape: str, nodes: Array, tags: Array) -> list[Block]:
-    return tagged(shape, nodes[tags != _UNSET[0]], tags[tags != _UNSET[0]], None)
+    return tagged(shape, nodes[tags != _UNSET[0]], tags[tags != _UNSET[0]])
 
 
 def _ordered_facets(cells: Block) -> Array:
@@ -162,10 +160,8 @@ def _collection(collection: Element, cells: Block) -> list[Block]:
     if dim not in (cells.dim, cells.dim - 1):
         warn(f"its tags of dimension {dim} were left out.")
         return []
-    cell, side = (
-        np.array([int(value.attrib[key]) for value in collection])
-        for key in ("cell_index", "local_entity")
-    )
+    cell = np.array([int(value.attrib["cell_index"]) for value in collection])
+    side = np.array([int(value.attrib["local_entity"]) for value in collection])
     if min(cell.min(), side.min()) < 0 or cell.max() >= len(cells.nodes) or side.max() >= sides:
         raise Unreadable("it tags cells that the mesh lacks. Write mesh and tags from one mesh.")
     tags = _integers([value.attrib["value"] for value in collection])

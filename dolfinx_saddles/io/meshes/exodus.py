@@ -68,7 +68,7 @@ def read(path: Path) -> Contents:
             fresh += 1
             warn(f"block {tag} got the tag {fresh}: a side set has its own.")
             tag = fresh
-        whole += tagged(block.shape, block.nodes, np.full(len(block.nodes), tag), None)
+        whole += tagged(block.shape, block.nodes, np.full(len(block.nodes), tag))
         contents.names |= {(block.dim, tag): name} if name else {}
     contents.blocks = whole + contents.blocks
     return contents

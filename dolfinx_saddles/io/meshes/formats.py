@@ -8,10 +8,10 @@ import numpy as np
 from ...support.errors import warn
 from . import abaqus, dolfin, exodus, meshio_formats, msh, xdmf
 from .blocks import Block, Contents, Unreadable, damaged, vertices_of
-from .cleaning import rows_in
+from .cleaning import all_facets, rows_in
 from .files import extension, load
 from .pieces import tags_conflict, tags_on
-from .sides import FACET_SHAPES, all_facets
+from .sides import FACET_SHAPES
 
 _XDMF = (".xdmf", ".xmf")
 _VTK = (".vtk", ".vtu", ".pvtu", ".pvd")
@@ -71,10 +71,8 @@ def add_tags(mesh: Contents, cells: Block, path: Path) -> None:
     for dim, shape in ((cells.dim, cells.shape), (cells.dim - 1, FACET_SHAPES[cells.shape])):
         if given := [block for block in blocks if min(block.dim, cells.dim) == dim]:
             known = cells.vertices if dim == cells.dim else all_facets(cells)
-            if (
-                not all(b.shape == shape for b in given)
-                or not rows_in(vertices_of(given), known).all()
-            ):
+            same_shape = all(block.shape == shape for block in given)
+            if not (same_shape and rows_in(vertices_of(given), known).all()):
                 raise Unreadable(
                     "it tags elements that are neither cells nor facets of the mesh. Write both "
                     "from one mesh; in Gmsh, embed curves and surfaces in the domain."

@@ -21,7 +21,7 @@ class TagTable(NamedTuple):
 
 def tag_table(contents: Contents, cells: Block, dim: int) -> TagTable | None:
     """The tags of the cells or of their facets, or `None` if the file has none."""
-    blocks = [b for b in contents.blocks if b.tags is not None and len(b.tags) and b.dim == dim]
+    blocks = [block for block in contents.blocks if block.is_tagged and block.dim == dim]
     if not blocks:
         return None
     entities = cells.vertices[:, None] if dim == cells.dim else sides_of(cells)
@@ -50,10 +50,8 @@ def tag_table(contents: Contents, cells: Block, dim: int) -> TagTable | None:
     for (group_dim, tag), name in contents.names.items():
         if group_dim == dim and tag in spans:
             names[name] = names.get(name, set()) | spans[tag]
-    return TagTable(
-        values.reshape(shape),
-        {name: tuple(sorted(span)) if len(span) > 1 else min(span) for name, span in names.items()},
-    )
+    named = {name: tuple(sorted(s)) if len(s) > 1 else min(s) for name, s in names.items()}
+    return TagTable(values.reshape(shape), named)
 
 
 def _one_value_each(labels: Array, tags: Array, count: int) -> tuple[Array, dict[int, set[int]]]:

@@ -1,5 +1,6 @@
 """Joining pieces of a mesh, and matching tags from further files, by the positions of nodes."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +60,7 @@ def coincident_nodes(contents: Contents) -> Array:
 
 def tags_on(mesh: Contents, other: Contents) -> list[Block]:
     """The tagged elements of `other` on the nodes of `mesh`; without points it uses those."""
-    blocks = [block for block in other.blocks if block.tags is not None and len(block.nodes)]
+    blocks = [block for block in other.blocks if block.is_tagged]
     points, theirs = _padded_to_3d(mesh.points), _padded_to_3d(other.points)
     if not len(theirs) or np.array_equal(points, theirs):
         if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
@@ -85,10 +86,8 @@ def tags_on(mesh: Contents, other: Contents) -> list[Block]:
 def tags_conflict(earlier: list[Block], later: list[Block]) -> bool:
     """Whether two sets of tags differ, and yet share a number or an element."""
     for shape in {block.shape for block in later}:
-        old, new = (
-            [b for b in blocks if b.shape == shape and b.tags is not None and len(b.tags)]
-            for blocks in (earlier, later)
-        )
+        old = [block for block in earlier if block.shape == shape and block.is_tagged]
+        new = [block for block in later if block.shape == shape and block.is_tagged]
         if not old or not new:
             continue
         elements = row_labels(vertices_of(old + new))
@@ -130,9 +129,7 @@ def _padded_to_3d(points: Array) -> Array:
 def _tolerance(contents: Contents) -> float:
     shortest = np.inf
     for block in contents.cells():
-        corners = block.vertices.T
-        for position, corner in enumerate(corners):
-            for other in corners[:position]:
-                lengths = np.linalg.norm(contents.points[corner] - contents.points[other], axis=1)
-                shortest = lengths.min(initial=shortest, where=lengths > 0)
+        for a, b in itertools.combinations(block.vertices.T, 2):
+            lengths = np.linalg.norm(contents.points[a] - contents.points[b], axis=1)
+            shortest = lengths.min(initial=shortest, where=lengths > 0)
     return _SAME_PLACE * shortest if np.isfinite(shortest) else 0.0

@@ -134,18 +134,12 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _distribute(comm: MPI.Intracomm, arrays: _SerialMesh) -> MeshData:
-    element = basix.ufl.element(
-        "Lagrange",
-        arrays.shape,
-        DEGREES[arrays.shape][arrays.cells.shape[1]],
-        basix.LagrangeVariant.equispaced,
-        shape=arrays.points.shape[1:],
-    )
-    mesh = distributed_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points)
-    dim, (of_cells, of_facets) = mesh.topology.dim, arrays.tables
-    return MeshData(
-        mesh, _tags(mesh, dim, of_cells), _tags(mesh, dim - 1, of_facets), arrays.groups
-    )
+    shape, cells, points, (of_cells, of_facets), groups = arrays
+    degree, equispaced = DEGREES[shape][cells.shape[1]], basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", shape, degree, equispaced, shape=points.shape[1:])
+    mesh = distributed_mesh(comm, cells, ufl.Mesh(element), points)
+    dim = mesh.topology.dim
+    return MeshData(mesh, _tags(mesh, dim, of_cells), _tags(mesh, dim - 1, of_facets), groups)
 
 
 def _tags(mesh: Mesh, dim: int, table: TagTable | None) -> NamedTags | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...support.parallel import Array
 from .blocks import Block
-from .cleaning import row_labels, sides_of
+from .cleaning import row_labels
 
 FACET_SHAPES = {
     "interval": "point",
@@ -18,12 +18,6 @@ FACET_SHAPES = {
 _PLANE = {"interval": (0, 1), "triangle": (2, 0, 1), "quadrilateral": (0, 2, 3, 1)}
 ABAQUS_SIDES = _PLANE | {"tetrahedron": (3, 2, 0, 1), "hexahedron": (0, 5, 1, 3, 4, 2)}
 EXODUS_SIDES = _PLANE | {"tetrahedron": (2, 0, 1, 3), "hexahedron": (1, 3, 4, 2, 0, 5)}
-
-
-def all_facets(cells: Block) -> Array:
-    """The vertices of each side of each cell, a row each."""
-    sides = sides_of(cells)
-    return sides.reshape(-1, sides.shape[2])
 
 
 def on_boundary(facets: Array) -> Array:

@@ -156,9 +156,8 @@ def _contents(grids: list[Any]) -> Contents:
         for key, values in _arrays(grid.GetCellData()).items():
             data.setdefault(key, []).append(values)
     name = tag_name(data, zeros=False)
-    if len(grids) == 1 and any(
-        (flags & _DUPLICATE_CELL).any() for flags in data.get("vtkGhostType", [])
-    ):
+    has_ghosts = ((flags & _DUPLICATE_CELL).any() for flags in data.get("vtkGhostType", []))
+    if len(grids) == 1 and any(has_ghosts):
         warn(
             "it has ghost cells, so it is one piece of a larger mesh. Read the .pvtu file for all."
         )
