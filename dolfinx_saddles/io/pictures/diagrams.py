@@ -40,10 +40,8 @@ def diagram_figure(
     figure, canvas = figure_with_canvas(width, height, title)
     box = _LEFT / width, _BOTTOM / height, _WIDTH / width, _HEIGHT / height
     ax = figure.add_axes(box)
-    indices = _curves(ax, branches, by)
-    handles = [
-        Line2D([], [], label=f"index {i}", **_style(i)) for i in indices[:_MAX_LEGEND_INDICES]
-    ]
+    indices = _curves(ax, branches, by)[:_MAX_LEGEND_INDICES]
+    handles = [Line2D([], [], label=f"index {i}", **_style(i)) for i in indices]
     for kind, (marker, label) in _MARKS.items():
         places = [
             curve_of(branch, by)[row]
@@ -55,9 +53,8 @@ def diagram_figure(
             style = {"ms": 5, "mfc": "white", "mec": INK, "zorder": 4, "clip_on": False}
             handles += ax.plot(*zip(*places, strict=True), marker, label=label, **style)
     _decorate(ax, branches[0], by, handles)
-    for k, ((branch, row), sample) in enumerate(
-        zip(thumbnail_rows(branches, by), samples, strict=True)
-    ):
+    rows = thumbnail_rows(branches, by)
+    for k, ((branch, row), sample) in enumerate(zip(rows, samples, strict=True)):
         letter, place = chr(ord("a") + k), tuple(curve_of(branch, by)[row])
         colour = _style(branch.history["index"][row])["color"]
         ax.plot(*place, ".", color=colour, ms=7, zorder=3, clip_on=False)

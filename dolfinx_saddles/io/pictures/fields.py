@@ -72,9 +72,8 @@ def draw(ax: Any, sample: Sample, scale: ColourScale, *, arrows: int = 18) -> No
         interior = views.projected(interior)
     if sample.dim == 1:
         colours = scale.mappable.to_rgba(interior.scalar[interior.simplices].mean(axis=1))
-        ax.add_collection(
-            LineCollection(interior.points[interior.simplices, :2], colors=colours, lw=3)
-        )
+        segments = interior.points[interior.simplices, :2]
+        ax.add_collection(LineCollection(segments, colors=colours, lw=3))
     else:
         fill_triangles(ax, interior, scale)
     if sample.flat:
@@ -108,15 +107,13 @@ def draw_mesh(ax: Any, sample: Sample, weight: float = 1.0) -> None:
         ax.plot(vertices, 0 * vertices, "|-", color=INK, lw=0.7, mew=width, clip_on=False)
         ax.set_yticks([])
         return
+    wireframe = wireframe if sample.flat else wireframe @ views.CAMERA.T
     if sample.flat or sample.dim == 1:
-        wireframe = wireframe if sample.flat else wireframe @ views.CAMERA.T
         _strokes(ax, wireframe, INK, width)
     else:
-        wireframe = wireframe @ views.CAMERA.T
         wireframe = wireframe[np.argsort(wireframe[..., 2].mean(axis=1))]
-        normals = np.cross(
-            wireframe[:, :-1] - wireframe[:, :1], wireframe[:, 1:] - wireframe[:, :1]
-        ).sum(axis=1)
+        spokes = wireframe - wireframe[:, :1]
+        normals = np.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1)
         light = np.abs(normals @ [0.2, 0.6, 0.77]) / np.linalg.norm(normals, axis=1)
         shades = np.outer(0.6 + 0.4 * light, [0.87, 0.92, 0.98])
         faces = PolyCollection(wireframe[..., :2], fc=shades, ec=INK, lw=width, joinstyle="round")
@@ -124,9 +121,7 @@ def draw_mesh(ax: Any, sample: Sample, weight: float = 1.0) -> None:
     frame(ax, wireframe.reshape(-1, 3))
 
 
-def add_zoom(
-    ax: Any, sample: Sample, scale: ColourScale | None, window: tuple[Array, Array]
-) -> None:
+def add_zoom(ax: Any, sample: Sample, scale: ColourScale | None, window: views.Window) -> None:
     """Magnify a window of a flat field, or without `scale` of its mesh, in a far corner."""
     (low, high), (start, end) = window, views.bounds(sample.interior.points)
     x, y = np.where(low + high > start + end + 1e-3 * (end - start), 0.04, 0.58)[:2]
@@ -135,9 +130,8 @@ def add_zoom(
         close = sample.wireframe[views.overlapping(sample.wireframe, window)]
         draw_mesh(inset, replace(sample, wireframe=close))
     elif scale is not None:
-        draw(
-            inset, replace(sample, interior=views.cropped(sample.interior, window)), scale, arrows=8
-        )
+        cropped = replace(sample, interior=views.cropped(sample.interior, window))
+        draw(inset, cropped, scale, arrows=8)
     inset.set(xlim=(low[0], high[0]), xticks=[], yticks=[])
     if sample.dim == 2:
         inset.set_ylim(low[1], high[1])

@@ -70,11 +70,10 @@ def field_figure(
     title = caption(sample) if title is None else title
     if sample.is_graph:
         return _line_figure(sample, title, scale or ColourScale.of([sample]))
-    fields = [sample] if sample.components == 1 else []
-    if sample.components > 1:
-        fields = [sample.component(k) for k in range(sample.components)]
-        if sample.components == 2 and sample.flat:
-            fields.append(replace(sample, name=f"|{sample.name}|"))
+    count = sample.components
+    fields = [sample] if count == 1 else [sample.component(k) for k in range(count)]
+    if count == 2 and sample.flat:
+        fields.append(replace(sample, name=f"|{sample.name}|"))
     solid, meshed = sample.dim == 3, sample.wireframe is not None
     window = views.spike_window(sample) if fields and (solid or sample.flat) else None
     panels = len(fields) + meshed
@@ -119,8 +118,7 @@ def gallery(samples: list[Sample], title: str | None) -> Any:
             scale = scale.symmetric()
         x, y = size * (k % columns + 0.5), (size + 0.3) * (rows - k // columns - 0.5)
         ax = thumbnail(canvas, x, y, size - 0.2, sample, scale)
-        window = views.spike_window(sample) if sample.flat else None
-        if window is not None:
+        if sample.flat and (window := views.spike_window(sample)) is not None:
             add_zoom(ax, sample, scale, window)
         style = {"ha": "center", "fontsize": 4 * size + 1, **PLAIN}
         canvas.text(x, y + size / 2 - 0.05, caption(sample) or sample.name, va="bottom", **style)
@@ -201,14 +199,12 @@ def _slices(
         frame(ax, field.interior.points[:, order])
         small_ticks(ax)
         ax.set(xlabel="xyz"[order[0]], ylabel="xyz"[order[1]])
-        ax.set_title(
-            f"{field.name} at {'xyz'[axis]} = {through[axis] + 0.0:.4g}", fontsize=9, **PLAIN
-        )
+        title = f"{field.name} at {'xyz'[axis]} = {through[axis] + 0.0:.4g}"
+        ax.set_title(title, fontsize=9, **PLAIN)
         if window is not None and window[0][axis] <= through[axis] <= window[1][axis]:
             cut.nodes[:, 2] = through[axis]
-            plane = replace(
-                field, dim=2, interior=cut, boundary=Patch(cut.nodes, cut.simplices[:0, :2])
-            )
+            no_boundary = Patch(cut.nodes, cut.simplices[:0, :2])
+            plane = replace(field, dim=2, interior=cut, boundary=no_boundary)
             add_zoom(ax, plane, scale, (window[0][order], window[1][order]))
 
 
@@ -221,8 +217,7 @@ def _line_figure(sample: Sample, title: str, scale: ColourScale) -> Any:
         axes[0].set_ylabel(sample.name, **PLAIN)
         if sample.components > 1:
             axes[0].legend(range(sample.components), title="component", frameon=False)
-        window = views.spike_window(sample)
-        if window is not None:
+        if (window := views.spike_window(sample)) is not None:
             add_zoom(axes[0], sample, scale, window)
     if sample.wireframe is not None:
         draw_mesh(axes[-1], sample)

@@ -34,9 +34,8 @@ def history_figure(history: History, title: str | None) -> Any:
     abscissa = "t" if "t" in history else "cells"
     x, panels = history[abscissa], []
     for label, starts, log in _FLOW if abscissa == "t" else _STATIONARY:
-        names = [
-            n for n, y in history.items() if n.startswith(starts) and _worth_drawing(n, y, log)
-        ]
+        matching = (name for name in history if name.startswith(starts))
+        names = [name for name in matching if _worth_drawing(name, history[name], log)]
         panels += [(label, names, log)] if names else []
     panels = panels or [(name, [name], False) for name in history if name != abscissa]
     columns = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)

@@ -113,22 +113,18 @@ def sample_state(state: DisplayState, *, wireframe: bool, among: int) -> Sample:
     space = state.u.function_space
     dim, degree = space.mesh.topology.dim, space.ufl_element().degree
     simplices = total_cells(space.mesh) * (1 if is_simplex(space.mesh) else math.factorial(dim))
-    smooth, most = (
-        (n / min(among, 16) / simplices) ** (1 / dim)
-        for n in (_SMOOTH_SIMPLICES[dim], _MAX_SIMPLICES)
-    )
+    smooth = (_SMOOTH_SIMPLICES[dim] / min(among, 16) / simplices) ** (1 / dim)
+    most = (_MAX_SIMPLICES / min(among, 16) / simplices) ** (1 / dim)
     # Colours are blended across a simplex, so even linear functions gain from subdivision.
     parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
-    return replace(
-        _sample(space.mesh, state.u, parts, wireframe), name=state.name, scalars=state.scalars
-    )
+    sample = _sample(space.mesh, state.u, parts, wireframe)
+    return replace(sample, name=state.name, scalars=state.scalars)
 
 
 def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wireframe: bool) -> Sample:
     dim, cells = mesh.topology.dim, np.arange(owned_cells(mesh))
-    edge_parts = (
-        6 if geometry_element(mesh).degree > 1 and total_cells(mesh) < _MAX_CURVED_CELLS else 1
-    )
+    count = total_cells(mesh)
+    edge_parts = 6 if geometry_element(mesh).degree > 1 and count < _MAX_CURVED_CELLS else 1
     corners = basix.geometry(mesh.basix_cell())
     mesh.topology.create_connectivity(dim - 1, dim)
     sides = facet_sides(mesh, exterior_facet_indices(mesh.topology))
@@ -146,9 +142,7 @@ def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wireframe: bool) -> 
         local = [physical_points(mesh, where, _outline(face, edge_parts)) for where, face in faces]
         outlines = np.moveaxis(np.concatenate(local, axis=1), 0, 2)
         outlines = np.concatenate(ranks_of(mesh).gather(outlines) or [outlines[:0]])
-    return Sample(
-        dim, _gather(mesh, [interior]), _gather(mesh, boundary), outlines, total_cells(mesh)
-    )
+    return Sample(dim, _gather(mesh, [interior]), _gather(mesh, boundary), outlines, count)
 
 
 def _subdivide(mesh: Mesh, u: Any, cells: Array, corners: Array, dim: int, parts: int) -> Patch:

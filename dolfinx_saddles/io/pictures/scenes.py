@@ -122,9 +122,8 @@ def _add_field(plotter: Any, sample: Sample, window: Any = None) -> None:
         spacing = np.ptp(interior.points, axis=0).max() / (18 if sample.dim == 2 else 7)
         chosen = views.grid_subsample(interior.points[:, : sample.dim], spacing)
         arrows = np.pad(interior.values[chosen], ((0, 0), (0, 3 - sample.dim)))
-        plotter.add_arrows(
-            interior.points[chosen], arrows, 0.8 * spacing / interior.scalar.max(), color=INK
-        )
+        magnification = 0.8 * spacing / interior.scalar.max()
+        plotter.add_arrows(interior.points[chosen], arrows, magnification, color=INK)
     # PyVista shares one bar among all views that give the same title.
     name = _plain(sample.name if sample.components == 1 else f"magnitude of {sample.name}")
     name += " " * len(plotter.scalar_bars)

@@ -28,13 +28,11 @@ def thumbnail_rows(branches: list[Branch], by: str) -> list[tuple[Branch, int]]:
     sizes = np.concatenate([branch.history["max"] for branch in branches])
     distance = np.where(sizes > _APART * sizes.max(), 1.0 + sizes / (sizes.max() or 1.0), _APART)
     chosen: list[int] = []
-    while (
-        len(chosen) < min(_MAX_COUNT, _BASE_COUNT + len(branches) - 1) and distance.max() >= _APART
-    ):
+    wanted = min(_MAX_COUNT, _BASE_COUNT + len(branches) - 1)
+    while len(chosen) < wanted and distance.max() >= _APART:
         unvisited = ~np.isin(owners, owners[chosen]) & (distance > _APART)
-        chosen.append(
-            int(np.argmax(np.round(distance * unvisited if unvisited.any() else distance, 6)))
-        )
+        scores = distance * unvisited if unvisited.any() else distance
+        chosen.append(int(np.argmax(np.round(scores, 6))))
         distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
         if distance.max() <= _APART:
             break

@@ -5,6 +5,9 @@ import numpy as np
 from ...support.parallel import Array
 from .samples import Patch, Sample
 
+# The lowest and the highest corner of a box.
+Window = tuple[Array, Array]
+
 # Rows: right, up, and towards an observer who stands where x, y and z are all large.
 CAMERA = np.array([[-0.574, 0.819, 0.0], [-0.346, -0.242, 0.906], [0.742, 0.520, 0.423]])
 
@@ -32,7 +35,7 @@ _CUTS = [
 ]
 
 
-def bounds(points: Array) -> tuple[Array, Array]:
+def bounds(points: Array) -> Window:
     """The lowest and the highest corner of a box around the points."""
     return points.min(axis=0), points.max(axis=0)
 
@@ -67,7 +70,7 @@ def focus(sample: Sample) -> Array:
     return _peak(sample.interior.points, _prominence(sample.interior))
 
 
-def spike_window(sample: Sample) -> tuple[Array, Array] | None:
+def spike_window(sample: Sample) -> Window | None:
     """A box around the peak, if that is too narrow to be seen in the whole domain."""
     points, prominence = sample.interior.points, _prominence(sample.interior)
     peak, (low, high) = _peak(points, prominence), bounds(points)
@@ -79,12 +82,12 @@ def spike_window(sample: Sample) -> tuple[Array, Array] | None:
     return np.maximum(peak - 4 * radius, low), np.minimum(peak + 4 * radius, high)
 
 
-def overlapping(shapes: Array, window: tuple[Array, Array]) -> Array:
+def overlapping(shapes: Array, window: Window) -> Array:
     """Which shapes, given as (shape, point, coordinate), may reach into the window."""
     return ((shapes.max(axis=1) >= window[0]) & (shapes.min(axis=1) <= window[1])).all(axis=1)
 
 
-def cropped(patch: Patch, window: tuple[Array, Array]) -> Patch:
+def cropped(patch: Patch, window: Window) -> Patch:
     """The simplices that may reach into the window."""
     kept = patch.simplices[overlapping(patch.points[patch.simplices], window)]
     used, numbers = np.unique(kept, return_inverse=True)
