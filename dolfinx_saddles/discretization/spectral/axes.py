@@ -11,6 +11,9 @@ import scipy.special
 from ...geometry.series import COSINE, FOURIER, LEGENDRE, slopes, table, waves
 from ...support.parallel import Array
 
+# The points and the weights of a quadrature.
+Rule = tuple[Array, Array]
+
 
 class Ends(NamedTuple):
     """The conditions along an axis: whether each end is fixed, or the two are joined."""
@@ -55,7 +58,7 @@ class Axis:
         columns = slopes(self.kind, self.terms, s)
         return columns if self.expansion is None else columns @ self.expansion
 
-    def rule(self, count: int) -> tuple[Array, Array]:
+    def rule(self, count: int) -> Rule:
         """The points and weights of the best quadrature with at least so many points."""
         if self.kind == LEGENDRE:
             points, weights = _gauss(count)
@@ -96,7 +99,7 @@ def axis_of(ends: Ends, modes: int) -> Axis:
 
 
 @lru_cache(maxsize=8)
-def lobatto(degree: int) -> tuple[Array, Array]:
+def lobatto(degree: int) -> Rule:
     """The Gauss-Lobatto points and weights on (-1, 1)."""
     points = np.concatenate([[-1.0], scipy.special.roots_jacobi(degree - 1, 1, 1)[0], [1.0]])
     return points, 2 / (degree * (degree + 1) * scipy.special.eval_legendre(degree, points) ** 2)

@@ -43,19 +43,14 @@ def box_of(problem: Problem) -> Box:
     _require("a domain that is a box along the axes", mesh.geometry.dim == dim and filled)
     _require("a potential without gradients", not density.has_gradients)
     _require("an energy without a surface term", not density.surfaces)
-    _require(
-        "constraints without gradients",
-        not any(expressions.order(g, density.u) for g in density.constraints.values()),
-    )
-    _require(
-        "constant diffusion and reaction (a varying reaction can go into the potential)",
-        not callable(problem.diffusion) and not callable(problem.reaction),
-    )
+    orders = (expressions.order(g, density.u) for g in density.constraints.values())
+    _require("constraints without gradients", not any(orders))
+    varies = callable(problem.diffusion) or callable(problem.reaction)
+    remedy = "a varying reaction can go into the potential"
+    _require(f"constant diffusion and reaction ({remedy})", not varies)
     matrix = np.asarray(problem.diffusion)
-    _require(
-        "a diffusion matrix that is diagonal",
-        matrix.ndim < 2 or np.array_equal(matrix, np.diag(np.diag(matrix))),
-    )
+    diagonal = matrix.ndim < 2 or np.array_equal(matrix, np.diag(np.diag(matrix)))
+    _require("a diffusion matrix that is diagonal", diagonal)
     pieces = _pieces(problem, corners)
     fixed = (pieces >= 0).tolist()
     ends = (Ends(low, high, axis in problem.periodic) for axis, (low, high) in enumerate(fixed))
@@ -68,15 +63,11 @@ def _pieces(problem: Problem, corners: Array) -> Array:
     facets = np.unique(np.concatenate([boundary.no_flux, *given])).astype(np.int32)
     x = (compute_midpoints(mesh, dim - 1, facets)[:, :dim] - corners[0]) / (corners[1] - corners[0])
     faces = np.stack([x.T < _EXACT, x.T > 1 - _EXACT], axis=1)
-    _require(
-        "a domain that is a box, with no slit and no condition inside",
-        not anywhere(comm, ~faces.any(axis=(0, 1))),
-    )
-    _require(
-        "the same kind of condition for all components",
-        not anywhere(comm, boundary.fixed != boundary.fixed[:, :1])
-        and not any(anywhere(comm, np.isin(own, boundary.no_flux)) for own in given),
-    )
+    inner_facets = anywhere(comm, ~faces.any(axis=(0, 1)))
+    _require("a domain that is a box, with no slit and no condition inside", not inner_facets)
+    mixed = anywhere(comm, boundary.fixed != boundary.fixed[:, :1])
+    mixed = mixed or any(anywhere(comm, np.isin(own, boundary.no_flux)) for own in given)
+    _require("the same kind of condition for all components", not mixed)
     last = np.full(len(facets), -1)
     for number, own in enumerate(given):
         last[np.isin(facets, own)] = number

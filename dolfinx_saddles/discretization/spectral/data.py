@@ -147,8 +147,6 @@ def _interpolated(lines: Sequence[Array], fields: Array, places: Array) -> Array
     def extended(values: Array) -> Array:
         return np.pad(values, 1, "reflect", reflect_type="odd")
 
-    indices = [
-        np.interp(s, extended(line), np.arange(len(line) + 2))
-        for s, line in zip(places, lines, strict=True)
-    ]
+    axes = zip(places, lines, strict=True)
+    indices = [np.interp(s, extended(line), np.arange(len(line) + 2)) for s, line in axes]
     return np.array([scipy.ndimage.map_coordinates(extended(f), indices, order=1) for f in fields])

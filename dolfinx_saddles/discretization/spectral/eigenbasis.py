@@ -62,10 +62,8 @@ class SpectralEigenbasis[F: "Spectral"]:
 
         firsts = sorted({i for i, _ in orbits})
         solved = dict(zip(firsts, self.map(extended, firsts), strict=True))
-        return [
-            own if isinstance(own := solved[i], str) else own._replace(x=act(own.x))
-            for i, act in orbits
-        ]
+        pairs = ((solved[i], act) for i, act in orbits)
+        return [own if isinstance(own, str) else own._replace(x=act(own.x)) for own, act in pairs]
 
     def map[T, R](self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return parallel_map(self.functional.ranks, function, items)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry.series import LEGENDRE, along_axes, table
 from ...support.parallel import Array
-from .axes import lobatto
+from .axes import Rule, lobatto
 from .basis import Basis, points_in
 from .transforms import Matrices, Transform, transform_of
 
@@ -35,16 +35,9 @@ class Grid:
         x: Their product in the box; the first axis holds three coordinates.
     """
 
-    def __init__(
-        self,
-        basis: Basis,
-        rules: Sequence[tuple[Array, Array]],
-        transforms: Sequence[Transform] | None = None,
-    ) -> None:
+    def __init__(self, basis: Basis, rules: list[Rule], transforms: Sequence[Transform]) -> None:
         self._axes, self._box, self._modes, self._rules = basis.axes, basis.box, basis.shape, rules
-        self._transforms = transforms or [
-            transform_of(axis, *rule) for axis, rule in zip(basis.axes, rules, strict=True)
-        ]
+        self._transforms = transforms
         self._volume = basis.volume
         self._scale = math.prod(each.scale for each in self._transforms) / math.sqrt(basis.volume)
         self.lines = [points for points, _ in rules]
@@ -60,7 +53,9 @@ class Grid:
     @classmethod
     def of(cls, basis: Basis, counts: Sequence[float]) -> "Grid":
         """The quadrature with at least so many points along each axis."""
-        return cls(basis, [a.rule(round(n)) for a, n in zip(basis.axes, counts, strict=True)])
+        rules = [a.rule(round(n)) for a, n in zip(basis.axes, counts, strict=True)]
+        transforms = [transform_of(a, *rule) for a, rule in zip(basis.axes, rules, strict=True)]
+        return cls(basis, rules, transforms)
 
     @classmethod
     def interpolating(cls, basis: Basis) -> "Grid":

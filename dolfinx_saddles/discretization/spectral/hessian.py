@@ -131,9 +131,8 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         """Whether the potential could make a mode unstable that the basis does not resolve."""
         functional = self._functional
         curvature = self._curvature if functional.resolves_data else self._enriched_curvature
-        return (
-            functional.basis.cutoff + functional.problem.reaction + least_eigenvalue(curvature) < 0
-        )
+        least_unresolved = functional.basis.cutoff + functional.problem.reaction
+        return least_unresolved + least_eigenvalue(curvature) < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.
@@ -198,9 +197,10 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
     def _solve(self, k: int, tol: float) -> None:
         """Compute at least `k` eigenpairs, and more if the count shows that one was missed."""
         size = self._functional.space.size
-        dense = size < max(OPTIONS.dense, 5 * (k + OPTIONS.guard_vectors))
-        values, rows, low = self._low.ritz_pairs(size if dense else 4 * (k + OPTIONS.guard_vectors))
-        start = np.zeros((len(rows) if dense else k + OPTIONS.guard_vectors, size))
+        block = k + OPTIONS.guard_vectors
+        dense = size < max(OPTIONS.dense, 5 * block)
+        values, rows, low = self._low.ritz_pairs(size if dense else 4 * block)
+        start = np.zeros((len(rows) if dense else block, size))
         start[:, low] = rows[: len(start)]
         if dense:
             self._values, self._modes, self._tol, self.counted = values, start, 0.0, True
