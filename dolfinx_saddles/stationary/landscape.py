@@ -13,12 +13,7 @@ from ..discretization.factory import discretize_about
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import Landscape
-from ..support.errors import (
-    guarded,
-    integer,
-    positive,
-    warn,
-)
+from ..support.errors import guarded, integer, positive, warn
 from .landscape_refinement import refined_landscape
 from .landscape_search import search_landscape
 from .points import with_last_point

@@ -12,9 +12,7 @@ from ..algorithms.morse import DIRECTION_TOL, classify
 from ..core.adaptor import Row, Transfer, adaptive_loop
 from ..discretization.base import Discretization
 from ..results import Landscape
-from ..support.errors import (
-    warn,
-)
+from ..support.errors import warn
 from ..support.parallel import Array, root_sum
 from .landscape_search import ordered, search_landscape
 from .refinement import RefinedSolutions, refine_solutions
@@ -99,12 +97,7 @@ def _search_mesh(
         nonlocal functional, start
         functional, start = transfer.functional, transfer.state(start)
 
-    adaptive_loop(
-        adaptor.with_tol(OPTIONS.mode_tol, theta=OPTIONS.theta),
-        estimate,
-        carry,
-        rows,
-    )
+    adaptive_loop(adaptor.with_tol(OPTIONS.mode_tol, theta=OPTIONS.theta), estimate, carry, rows)
     return functional, start
 
 

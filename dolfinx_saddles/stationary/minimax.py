@@ -23,13 +23,7 @@ from ..discretization.origin import origin_of
 from ..energy.problem import Problem
 from ..geometry.fields import Field, as_field_list
 from ..results import CriticalPoint
-from ..support.errors import (
-    ConvergenceError,
-    guarded,
-    integer,
-    one_of,
-    positive,
-)
+from ..support.errors import ConvergenceError, guarded, integer, one_of, positive
 from ..support.parallel import Array
 from ..support.progress import log_fallback
 from .points import critical_point, with_last_point

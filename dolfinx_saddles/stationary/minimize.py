@@ -14,11 +14,7 @@ from ..discretization.factory import discretize_about
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint
-from ..support.errors import (
-    UnsuitedError,
-    guarded,
-    integer,
-)
+from ..support.errors import UnsuitedError, guarded, integer
 from .points import critical_point, with_last_point
 
 

@@ -22,10 +22,7 @@ from ..discretization.base import Discretization
 from ..discretization.factory import discretize_about
 from ..geometry.cells import owned_cells
 from ..results import CriticalPoint
-from ..support.errors import (
-    ConvergenceError,
-    UnreachableError,
-)
+from ..support.errors import ConvergenceError, UnreachableError
 from ..support.parallel import Array, dot, root_sum
 from ..support.progress import logger
 from .points import critical_point

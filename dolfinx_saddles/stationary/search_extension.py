@@ -146,7 +146,7 @@ def _warn(solutions: Solutions, spectral: int | None) -> None:
     if lost or repeated:
         warn(
             f"Of {len(solutions.guesses)} guesses, {lost} led nowhere and {repeated} to another "
-            "guess's solution; see the result's guesses. A finer discretization may help.",
+            "guess's solution; see the result's guesses. A finer discretization may help."
         )
     if spectral is not None:
         warn_unless_resolved(solutions, spectral)

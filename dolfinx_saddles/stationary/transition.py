@@ -29,11 +29,7 @@ from ..discretization.origin import origin_of
 from ..energy.problem import Problem
 from ..geometry.fields import Field
 from ..results import CriticalPoint, Transition
-from ..support.errors import (
-    ConvergenceError,
-    guarded,
-    integer,
-)
+from ..support.errors import ConvergenceError, guarded, integer
 from ..support.parallel import Array, dot, largest
 from ..support.progress import log_fallback, progress
 from .points import critical_point, with_last_point

@@ -99,6 +99,6 @@ def test_a_series_at_scattered_points_and_on_a_grid():
 def test_a_function_loses_its_series_on_all_ranks_when_one_changes_it():
     u, field = interpolant(unit_box("interval"), lambda x: x[0]), product_series()[0]
     assert series.series_of(u) is None
-    assert series.series_of(series.remember(u, field)) is field
+    assert series.series_of(series.attach_series(u, field)) is field
     u.x.array[0] += u.function_space.mesh.comm.rank == 0
     assert series.series_of(u) is None

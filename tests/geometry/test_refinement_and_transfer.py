@@ -127,7 +127,7 @@ def test_faces_that_differ_do_not_match():
 def boundary_onto_circle(domain, radius=1.0):
     domain.topology.create_connectivity(1, 2)
     facets = mesh.exterior_facet_indices(domain.topology)
-    return [curving.Piece(facets, lambda x: radius * x / np.linalg.norm(x, axis=0))]
+    return [curving.ShapePart(facets, lambda x: radius * x / np.linalg.norm(x, axis=0))]
 
 
 def polygon(n):
@@ -152,13 +152,13 @@ def test_curving_gives_the_area_of_a_disc_to_twice_the_degree(degree):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * degree, abs=0.2)
 
 
-def test_slivers_add_up_to_the_area_that_a_polygon_lacks():
-    fractions = curving.slivers(domain := polygon(3), boundary_onto_circle(domain))[0]
+def test_geometric_errors_add_up_to_the_area_that_a_polygon_lacks():
+    fractions = curving.geometric_errors(domain := polygon(3), boundary_onto_circle(domain))[0]
     assert gathered(fractions) @ volumes(domain) == pytest.approx(np.pi - integral(domain), 0.02)
 
 
 def test_curving_refuses_to_invert_a_cell():
-    surface = [curving.Piece(None, lambda x: x * np.array([[-1], [1], [1]]))]
+    surface = [curving.ShapePart(None, lambda x: x * np.array([[-1], [1], [1]]))]
     element = basix.ufl.element("Lagrange", "interval", 1, shape=(2,))
     line = mesh.create_mesh(SELF, np.array([[0, 1]]), element, np.array([[1.0, 0], [2.0, 0]]))
     with pytest.raises(UnsuitedError, match="inside out"):

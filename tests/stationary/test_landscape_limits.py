@@ -78,7 +78,7 @@ def direct_edges(found):
 def test_symmetry_changes_neither_points_nor_edges(monkeypatch):
     problem = sine_gordon(6, 1)
     found = ds.landscape(problem, spectral=16)
-    monkeypatch.setattr(finite.InvarianceTest, "keeps", lambda *_: False)
+    monkeypatch.setattr(finite.InvarianceTest, "is_invariant", lambda *_: False)
     plain = ds.landscape(problem, spectral=16)
     x = np.random.default_rng(0).uniform(0, np.pi, (2, 5))
     same = [
@@ -104,7 +104,7 @@ def test_saddles_on_a_ring_lead_to_their_two_neighbours_alone(kappa):
 def test_a_false_symmetry_is_found_out(monkeypatch):
     problem = ds.Problem(line(2), lambda u, x: double_well(u, x) + 0.05 * u, diffusion=0.05)
     expected = ds.landscape(problem, spectral=24)
-    monkeypatch.setattr(finite.InvarianceTest, "keeps", lambda *_: True)
+    monkeypatch.setattr(finite.InvarianceTest, "is_invariant", lambda *_: True)
     found = ds.landscape(problem, spectral=24)
     assert [w.energy for w in found.points] == pytest.approx([w.energy for w in expected.points])
     assert len(found.edges) == len(expected.edges)

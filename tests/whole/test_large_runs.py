@@ -86,7 +86,7 @@ def test_a_coarse_mesh_goes_to_the_points_of_many_ranks(monkeypatch, cell):
     sampler = sampling.Sampler(coarse, sampling.SAME_MESH)
     monkeypatch.setattr(sampling, "_OVERLOAD", 1)
     values, cells = sampler.with_cells([u], np.hstack([points, centres.T]))
-    assert sampler._is_swamped(points) == (WORLD.size > 1)
+    assert sampler._is_overloaded(points) == (WORLD.size > 1)
     np.testing.assert_allclose(values[:, : points.shape[1]], exact(points), atol=1e-13)
     assert cells[points.shape[1] :].tolist() == [*range(*coarse.topology.index_map(2).local_range)]
     with pytest.raises(ValueError, match="outside the mesh"):
