@@ -76,9 +76,9 @@ class IntegralConstraints(Constraints):
         return multipliers(self._comm, rows, riesz(rows) if self.is_nonlinear else rows, residual)
 
     def retract(self, x: Array, riesz: Solve) -> Array:
-        return (
-            retract(self._comm, x, self.targets, self._evaluate, riesz) if self.is_nonlinear else x
-        )
+        if not self.is_nonlinear:
+            return x
+        return retract(self._comm, x, self.targets, self._evaluate, riesz)
 
     def project(self, x: Array) -> Array:
         if not len(rows := self.linear_gradients):

@@ -81,9 +81,8 @@ class Scales[I: Integrals]:
         square = dot(self._comm, v, integrals.mass @ v)
 
         def curvature(t: float) -> float:
-            if self._terms.density.has_restricted_domain and not math.isfinite(
-                integrals.potential(t * v)
-            ):
+            restricted = self._terms.density.has_restricted_domain
+            if restricted and not math.isfinite(integrals.potential(t * v)):
                 return math.inf
             try:
                 return float(dot(self._comm, v, integrals.potential_hessian(t * v) @ v) / square)

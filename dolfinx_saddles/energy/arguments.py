@@ -58,9 +58,8 @@ class Arguments:
     def data(self) -> list[Any]:
         """The Dirichlet data, with tuples split into their components."""
         data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
-        return [
-            f for field in data for f in (field if isinstance(field, tuple | list) else [field])
-        ]
+        parts = (field if isinstance(field, tuple | list) else [field] for field in data)
+        return [component for field in parts for component in field]
 
     def signatures(self) -> list[Signature]:
         """The parameters that each callable, and each value of a constraint, refers to."""

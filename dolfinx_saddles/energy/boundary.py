@@ -107,9 +107,8 @@ class BoundaryFacets:
         return [(select[callable(key)](name, key), value) for key, value in given.items()]
 
     def _by_predicate(self, name: str, key: Any) -> Array:
-        predicate = BoundaryField(
-            key, 1, self._arguments.parameters, self._comm, f"A predicate in {name}"
-        )
+        parameters = self._arguments.parameters
+        predicate = BoundaryField(key, 1, parameters, self._comm, f"A predicate in {name}")
         inside = predicate(self._vertices.reshape(-1, 3).T)[0]
         chosen = self.facets[inside.reshape(self._vertices.shape[:2]).all(axis=1)]
         if not anywhere(self._comm, len(chosen)):

@@ -165,9 +165,8 @@ class Density:
     @cached_property
     def has_fixed_moduli(self) -> bool:
         """Whether the potential's second derivative by ∇u is the same at all states."""
-        return not expressions.depends_on(
-            self.by_gradient(self.by_gradient(self.potential)), self.u
-        )
+        moduli = self.by_gradient(self.by_gradient(self.potential))
+        return not expressions.depends_on(moduli, self.u)
 
     def varies_along(self) -> set[int]:
         """The axes whose coordinate the problem may depend on; a function may depend on all."""

@@ -86,9 +86,8 @@ class Projection:
         if not is_plain_callable(function):
             raise TypeError("shape must be a callable such as lambda x: x / np.hypot(x[0], x[1]).")
         self._function, self._dim, self._comm = function, dim, comm
-        self._named = {
-            name: parameters[name] for name in bound_parameters("shape", function, 1, parameters)
-        }
+        names = bound_parameters("shape", function, 1, parameters)
+        self._named = {name: parameters[name] for name in names}
 
     def __call__(self, points: Array) -> Array:
         """Project points of shape (3, n) onto the exact boundary."""

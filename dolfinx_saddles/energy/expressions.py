@@ -111,9 +111,8 @@ def regularized(expression: Expression, u: Expression) -> Expression:
         changes = {}
         for root in gradient_roots(node, u):
             base = rebuilt(root.ufl_operands[0]) + _REGULARIZATION
-            changes[root] = (
-                ufl.sqrt(base) if isinstance(root, classes.Sqrt) else base ** root.ufl_operands[1]
-            )
+            is_sqrt = isinstance(root, classes.Sqrt)
+            changes[root] = ufl.sqrt(base) if is_sqrt else base ** root.ufl_operands[1]
         return ufl.replace(node, changes) if changes else node
 
     return rebuilt(strip_variables(expand_derivatives(expression)))

@@ -39,9 +39,8 @@ def curved_to_shape(arguments: Arguments) -> tuple[Arguments, MeshTransfer | Non
     require_communicators(comm)
     transfer = with_degree(mesh, degree)
     curve(transfer.new, transferred_parts(transfer, pieces))
-    return transferred_arguments(
-        dataclasses.replace(arguments, mesh=transfer.new), transfer
-    ), transfer
+    moved = dataclasses.replace(arguments, mesh=transfer.new)
+    return transferred_arguments(moved, transfer), transfer
 
 
 def transferred_arguments(arguments: Arguments, transfer: MeshTransfer) -> Arguments:

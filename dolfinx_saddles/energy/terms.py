@@ -69,9 +69,8 @@ class Terms:
     def targets(self, volume: float) -> Array:
         """The right-hand sides of the integral constraints, on a domain of this measure."""
         given = self.arguments
-        values = [
-            given.parameters[v] if isinstance(v, str) else v for _, v in given.constraints.values()
-        ]
+        stated = [value for _, value in given.constraints.values()]
+        values = [given.parameters[v] if isinstance(v, str) else v for v in stated]
         means = np.empty(0) if given.mean is None else np.broadcast_to(given.mean, given.components)
         return np.array([*values, *(volume * mean for mean in means)])
 
@@ -150,9 +149,8 @@ class Terms:
                 raise ValueError(
                     "diffusion must be a symmetric positive matrix, but is not symmetric."
                 )
-            inside, at_nodes = (
-                np.linalg.eigvalsh(np.nan_to_num(d).T)[:, 0] for d in (inside, at_nodes)
-            )
+            matrices = (np.nan_to_num(values).T for values in (inside, at_nodes))
+            inside, at_nodes = (np.linalg.eigvalsh(d)[:, 0] for d in matrices)
         least = np.array([-largest(self.comm, -row) for row in np.atleast_2d(inside)])
         indefinite = (least < 0 if self.density.has_gradients else least <= 0).any()
         if anywhere(self.comm, indefinite or at_nodes < -_ROUNDING * least.max()):

@@ -192,6 +192,5 @@ def is_nodal(space: fem.FunctionSpace) -> bool:
     element = space.ufl_element()
     if element.is_mixed or element.is_quadrature or element.is_real or element.is_symmetric:
         return False
-    return bool(element.element_family == basix.ElementFamily.P) and bool(
-        element.basix_element.interpolation_is_identity
-    )
+    lagrange = element.element_family == basix.ElementFamily.P
+    return bool(lagrange and element.basix_element.interpolation_is_identity)

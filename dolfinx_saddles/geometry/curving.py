@@ -230,9 +230,8 @@ def _blending(element: basix.finite_element.FiniteElement, dim: int) -> Array:
         weight = own.sum(axis=1, keepdims=True)
         if simplex:
             projection = own + (1 - weight) / len(vertices)
-            weight = np.prod(
-                own / np.where(projection > ON_SHAPE, projection, 1.0), axis=1, keepdims=True
-            )
+            ratios = own / np.where(projection > ON_SHAPE, projection, 1.0)
+            weight = np.prod(ratios, axis=1, keepdims=True)
         else:
             projection = own / np.where(weight > ON_SHAPE, weight, 1.0)
         matrix[:, nodes] = weight * basis(element, projection @ corners[vertices])[:, nodes]
@@ -244,10 +243,8 @@ def _jacobian_ratios(mesh: Mesh, cells: Array, before: Array) -> Array:
     element, nodes = geometry_element(mesh), mesh.geometry.dofmaps[0][cells]
     lattice = 3 * element.degree - 2, basix.LatticeType.equispaced, True
     derivatives = basis_gradients(element, basix.create_lattice(element.cell_type, *lattice))
-    old, new = (
-        derivatives.swapaxes(0, 1) @ (x[nodes] - x[nodes[:, :1]])[:, None]
-        for x in (before, mesh.geometry.x)
-    )
+    edges = (x[nodes] - x[nodes[:, :1]] for x in (before, mesh.geometry.x))
+    old, new = (derivatives.swapaxes(0, 1) @ each[:, None] for each in edges)
     across = old.swapaxes(2, 3)
     return (np.linalg.det(new @ across) / np.linalg.det(old @ across)).min(axis=1)
 

@@ -59,6 +59,5 @@ def _partition_in_order(comm: MPI.Intracomm, parts: int, dual: Any, counts: Arra
         for owner, (start, stop) in zip(owners, pairwise(dual.offsets), strict=True)
     ]
     offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)
-    return cpp_object(
-        graph.adjacencylist(np.array([r for row in ranks for r in row], np.int32), offsets)
-    )
+    destinations = np.array([r for row in ranks for r in row], np.int32)
+    return cpp_object(graph.adjacencylist(destinations, offsets))

@@ -86,9 +86,8 @@ class Pointwise:
         self._shape, self._zero = expression.ufl_shape, zero
         # UFL would expand every component of a variable to its first.
         expression = strip_variables(expand_derivatives(expression))
-        entries = [
-            expand_indices(expression[at] if at else expression) for at in np.ndindex(self._shape)
-        ]
+        positions = np.ndindex(self._shape)
+        entries = [expand_indices(expression[at] if at else expression) for at in positions]
         slots: dict[Any, int] = {}
         self._constants: list[Any] = []
         self._inputs: list[tuple[int, Any]] = []
@@ -136,15 +135,11 @@ class Pointwise:
         for slot, terminal in self._inputs:
             values[slot] = inputs[terminal]
         with np.errstate(all="ignore"):
-            for (slot, operation, operands), released in zip(
-                self._steps, self._released, strict=True
-            ):
+            steps = zip(self._steps, self._released, strict=True)
+            for (slot, operation, operands), released in steps:
                 arguments = [values[operand] for operand in operands]
-                if (
-                    released
-                    and operation in _IN_PLACE
-                    and _is_full_array(values[released[0]], points)
-                ):
+                reusable = released and _is_full_array(values[released[0]], points)
+                if reusable and operation in _IN_PLACE:
                     arguments.append(values[released[0]])
                 values[slot] = operation(*arguments)
                 for operand in released:

@@ -30,10 +30,8 @@ def lacks_ghosts(mesh: Mesh) -> bool:
 def uneven(mesh: Mesh) -> bool:
     """Whether the load is so unbalanced that redistribution pays. Collective."""
     average = total_cells(mesh) / ranks_of(mesh).size
-    return bool(
-        ranks_of(mesh).allreduce(owned_cells(mesh), MPI.MAX)
-        > _IMBALANCE * average + _IMBALANCE_CELLS
-    )
+    most = ranks_of(mesh).allreduce(owned_cells(mesh), MPI.MAX)
+    return bool(most > _IMBALANCE * average + _IMBALANCE_CELLS)
 
 
 def rebalance(mesh: Mesh) -> MeshTransfer:

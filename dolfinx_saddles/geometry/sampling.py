@@ -151,9 +151,8 @@ class Sampler:
         outside = np.flatnonzero(distances > _ROUNDING)
         if anywhere(comm, len(outside)):
             padding = self._slack * self._size
-            values[outside], distances[outside] = self._sample(
-                read, width, points.T[outside], padding
-            )
+            missed = points.T[outside]
+            values[outside], distances[outside] = self._sample(read, width, missed, padding)
         with collectively(comm):
             if (distances > self._slack).any():
                 point = points[: self._mesh.geometry.dim, np.argmax(distances)]

@@ -107,10 +107,8 @@ class Series:
         if (np.abs(unit - 0.5) > 0.5 + _ROUNDING).any():
             raise ValueError("A point lies outside the box on which the spectral solution lives.")
         lines = [np.unique(np.rint(s / _GRID_SPACING), return_inverse=True) for s in unit]
-        if (
-            len(lines) > 1
-            and math.prod(len(s) for s, _ in lines) <= _MAX_GRID_RATIO * unit.shape[1]
-        ):
+        grid_size = math.prod(len(s) for s, _ in lines)
+        if len(lines) > 1 and grid_size <= _MAX_GRID_RATIO * unit.shape[1]:
             places: Any = (..., *(at for _, at in lines))
             return self.on([s * _GRID_SPACING for s, _ in lines])[places]
         per_point = max(self.coefficients.size // self.sizes[-1], *self.sizes)

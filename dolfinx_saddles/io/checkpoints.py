@@ -60,12 +60,9 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
             # A second Ctrl-C is not deferred: it may come between two messages, or in a commit.
             twice = signals.count(signal.SIGINT) > 1
             abrupt = isinstance(error, KeyboardInterrupt) and (twice or not deferred)
-            inconsistent = (twice and comm.size > 1) or (
-                abrupt and len(flow.history["t"]) != observer.rows
-            )
-            if _unanimous(
-                exits, wanted and not inconsistent, len(flow.history["t"]), _VOTE_TIMEOUT
-            ):
+            rows = len(flow.history["t"])
+            inconsistent = (twice and comm.size > 1) or (abrupt and rows != observer.rows)
+            if _unanimous(exits, wanted and not inconsistent, rows, _VOTE_TIMEOUT):
                 save(path, flow)
             elif wanted:
                 error.add_note(f"The ranks did not stop at one step, so '{path}' was not updated.")

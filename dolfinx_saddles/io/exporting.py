@@ -43,8 +43,6 @@ def export(path: PathLike, thing: Any) -> None:
         raise ValueError(f"The states lie on different meshes; use .pvd in place of {suffix}.")
     tags = [f"_{i}" for i in range(len(states))] if len(states) > 1 else [""]
     tagged = list(zip(states, tags, strict=True))
-    grid = VtkGrid(
-        {state.name + tag: state.u for state, tag in tagged},
-        {name + tag: value for state, tag in tagged for name, value in state.scalars.items()},
-    )
+    scalars = {name + tag: v for state, tag in tagged for name, v in state.scalars.items()}
+    grid = VtkGrid({state.name + tag: state.u for state, tag in tagged}, scalars)
     return grid.write_vtu(path) if suffix == ".vtu" else write_pvtu(path, grid)

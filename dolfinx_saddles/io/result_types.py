@@ -205,9 +205,8 @@ class _SolutionsType(_ListType):
 
     def decode(self, entry: Entry, decoder: Decoder) -> Solutions:
         points = super().decode(entry, decoder)
-        guesses = [
-            Guess(**g | {"coefficients": np.array(g["coefficients"])}) for g in entry["guesses"]
-        ]
+        stored = entry["guesses"]
+        guesses = [Guess(**g | {"coefficients": np.array(g["coefficients"])}) for g in stored]
         return Solutions(points, guesses, decoder.array(entry["eigenvalues"]))
 
 

@@ -40,9 +40,8 @@ def resolved_for_display(u: fem.Function) -> fem.Function:
         _display_meshes[key] = _box(ranks_of(own), series.box, counts)
         weakref.finalize(own, _display_meshes.pop, key)
     display_mesh = _display_meshes[key]
-    element = basix.ufl.element(
-        "Lagrange", display_mesh.basix_cell(), _DEGREE, shape=u.ufl_shape or None
-    )
+    cell = display_mesh.basix_cell()
+    element = basix.ufl.element("Lagrange", cell, _DEGREE, shape=u.ufl_shape or None)
     fine = new_function(shared_space(display_mesh, element), u.name)
     fine.x.array[:] = interpolate(series, fine.function_space, "the solution")
     return fine

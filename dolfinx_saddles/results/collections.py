@@ -76,15 +76,9 @@ class Landscape:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The graph as JSON text. With `path` it is also written, and the call is collective."""
-        text = json.dumps(
-            {
-                "points": self._nodes(),
-                "edges": self.edges,
-                "euler_characteristic": self.euler_characteristic,
-                "budget_exhausted": self.budget_exhausted,
-            },
-            indent=1,
-        )
+        graph = {"points": self._nodes(), "edges": self.edges}
+        names = "euler_characteristic", "budget_exhausted"
+        text = json.dumps(graph | {name: getattr(self, name) for name in names}, indent=1)
         if path is not None:
             target, comm = checked_path(path), permanent_comm(MPI.COMM_WORLD)
             if self.points:

@@ -61,11 +61,8 @@ def landscape(
     else:
         found, stop = refined_landscape(search, functional.fitted(x), x, adaptor)
     if stop is not None:
-        limit = (
-            f"budget of {budget} searches"
-            if stop is Limit.BUDGET
-            else f"limit of {seconds} seconds"
-        )
+        spent = stop is Limit.BUDGET
+        limit = f"budget of {budget} searches" if spent else f"limit of {seconds} seconds"
         warn(
             f"The {limit} ended the landscape at {len(found.points)} points, so it is incomplete: "
             "there may be more points and edges."

@@ -47,10 +47,8 @@ def refined_landscape(
 
     If refinement drops, merges or changes a point, the search is repeated on a finer mesh.
     """
-    (functional, start), options = (
-        _search_mesh(functional, start, adaptor),
-        functional.petsc_options,
-    )
+    options = functional.petsc_options
+    functional, start = _search_mesh(functional, start, adaptor)
     tol, starts = adaptor.tol or OPTIONS.check_tol, [start]
     rough = adaptor if tol >= OPTIONS.check_tol else adaptor.with_tol(OPTIONS.check_tol)
     for meshes in range(OPTIONS.repetitions + 1):
@@ -84,10 +82,8 @@ def _search_mesh(
     def estimate() -> tuple[Discretization, Array, Row]:
         morse, hessian = classify(functional, start, tol=DIRECTION_TOL), functional.hessian(start)
         pairs = zip(morse.values[: max(morse.index, 1)], morse.modes, strict=False)
-        each = [
-            np.add(*hessian.indicators(value, v)) / functional.metric.norm(v) ** 2
-            for value, v in pairs
-        ]
+        norm = functional.metric.norm
+        each = [np.add(*hessian.indicators(value, v)) / norm(v) ** 2 for value, v in pairs]
         worst = max(root_sum(functional.comm, own) for own in each)
         if len(rows) == OPTIONS.mode_refinements:
             worst = min(worst, OPTIONS.mode_tol)  # This mesh must do.
@@ -109,12 +105,7 @@ def _carried(found: Landscape, result: RefinedSolutions) -> Landscape:
         graph.add_edges_from(around)
         graph.remove_node(gone)
     pairs = {(result.positions[a], result.positions[b]) for a, b in graph.edges}
-    edges = [
-        (a, b)
-        for a, b in pairs
-        if a is not None
-        and b is not None
-        and (points[a].index or 0) > (points[b].index or 0)
-        and points[a].energy > points[b].energy
-    ]
+    kept = [(a, b) for a, b in pairs if a is not None and b is not None]
+    lower = [(a, b) for a, b in kept if points[a].energy > points[b].energy]
+    edges = [(a, b) for a, b in lower if (points[a].index or 0) > (points[b].index or 0)]
     return ordered(points, edges, found.budget_exhausted)

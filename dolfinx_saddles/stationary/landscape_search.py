@@ -28,9 +28,8 @@ def search_landscape(
     groups = (FieldAction(local, local.space, group, subgroup) for subgroup in Subgroup)
     workers = functional.ranks if replica else MPI.COMM_SELF
     graph = search(local, [*map(gather, starts)], groups, workers)
-    points = [
-        critical_point(functional, replace(p.solution, x=scatter(p.x))) for p in graph.points()
-    ]
+    solutions = [replace(p.solution, x=scatter(p.x)) for p in graph.points()]
+    points = [critical_point(functional, solution) for solution in solutions]
     return ordered(points, graph.edges(), graph.stop is not None or graph.truncated), graph.stop
 
 
@@ -48,9 +47,8 @@ def ordered(
 def _centred(functional: Discretization, starts: list[Array]) -> tuple[Discretization, list[Array]]:
     """The functional about the first root, unless Dirichlet data or a mean set its origin."""
     space = functional.space
-    centred, first = functional.about(
-        space.to_function(first_root(functional, starts[0]).x), "start"
-    )
+    root = space.to_function(first_root(functional, starts[0]).x)
+    centred, first = functional.about(root, "start")
     if np.array_equal(centred.space.origin, space.origin):
         return functional, [first, *starts[1:]]
     others = [centred.state(space.to_function(x), "a point") for x in starts[1:]]

@@ -92,9 +92,8 @@ def minimax(
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, low = _base(problem, base, options, spectral, max_steps)
     x = finite_state(functional, guess, "guess")
-    descent: Descent = (
-        quasi_newton(max_steps) if escape else keeping_symmetry(functional, max_steps)
-    )
+    descent: Descent
+    descent = quasi_newton(max_steps) if escape else keeping_symmetry(functional, max_steps)
     if published:
         functional = functional.with_plain_metric()
         descent = SteepestDescent(gamma, step, max_steps)

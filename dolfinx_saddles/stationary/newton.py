@@ -53,8 +53,7 @@ def newton(
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, x = discretize_about(problem, guess, "guess", options, spectral)
     run = AdaptiveRun[Discretization](functional.fitted(x), x, adaptor, "newton", recentre=True)
-    solver = NewtonSolver(
-        as_field_list(avoid), integer("max_steps", max_steps), boolean("orbits", orbits)
-    )
+    known = as_field_list(avoid)
+    solver = NewtonSolver(known, integer("max_steps", max_steps), boolean("orbits", orbits))
     solution = run.solve(solver, morse=boolean("morse", morse))
     return critical_point(run.functional, solution, run.rows)

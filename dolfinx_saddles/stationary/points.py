@@ -65,12 +65,9 @@ def _point(last: LastIterate[Discretization]) -> CriticalPoint:
     functional, x, rows, morse = last
     warn_unless_elliptic(functional, x)
     point = point_of(functional.space.to_function(x), functional.problem, rows)
-    point = replace(
-        point, series=functional.space.to_series(x), multipliers=functional.named_multipliers(x)
-    )
+    series, multipliers = functional.space.to_series(x), functional.named_multipliers(x)
+    point = replace(point, series=series, multipliers=multipliers)
     if morse is None:
         return point
-    point = replace(
-        point, eigenvalues=np.sort(morse.values), index=morse.index, nullity=morse.nullity
-    )
-    return replace(point, counted=morse.counted, unresolved=morse.unresolved)
+    counts = {name: getattr(morse, name) for name in ("index", "nullity", "counted", "unresolved")}
+    return replace(point, eigenvalues=np.sort(morse.values), **counts)

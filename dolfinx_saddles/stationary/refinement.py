@@ -111,9 +111,8 @@ def _refined(
         return None
     point = critical_point(run.functional, solution, run.rows)
     moved = functional.metric.norm(functional.state(point, "a point") - x)
-    return point, bool(point.nullity) or moved <= OPTIONS.moved * max(
-        functional.metric.norm(x), norm_scale(functional, x)
-    )
+    size = max(functional.metric.norm(x), norm_scale(functional, x))
+    return point, bool(point.nullity) or moved <= OPTIONS.moved * size
 
 
 def _with_resolved_index(run: AdaptiveRun[Discretization]) -> Solution:
@@ -127,11 +126,8 @@ def _with_resolved_index(run: AdaptiveRun[Discretization]) -> Solution:
         solutions.append(solution := run.solve(NewtonSolver()))
         functional = run.functional
         indicators = _unsure_modes(functional, solution.x, solution.spectrum)
-        return (
-            functional,
-            indicators,
-            Row.relative(functional, root_sum(functional.comm, indicators)),
-        )
+        estimate = root_sum(functional.comm, indicators)
+        return functional, indicators, Row.relative(functional, estimate)
 
     adaptive_loop(run.adaptor, solve_and_estimate, run.carry, [])
     return solutions[-1]
@@ -165,10 +161,9 @@ def _same(a: CriticalPoint, b: CriticalPoint, options: PetscOptions, orbits: boo
     if not near and not (orbits and a.nullity):
         return False
     try:
-        root = nearby_or_equal_energy_root(functional, other, 0.0, size) or Iterate(
-            other, math.nan, 0
-        )
-        pair = accept(functional, Iterate(x, math.nan, 0)), accept(functional, root)
+        root = nearby_or_equal_energy_root(functional, other, 0.0, size)
+        first, second = Iterate(x, math.nan, 0), root or Iterate(other, math.nan, 0)
+        pair = accept(functional, first), accept(functional, second)
     except ConvergenceError:
         return near
     return SolutionSet(functional, orbits=orbits).same(*pair)

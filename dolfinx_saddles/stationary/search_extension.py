@@ -71,9 +71,8 @@ def search_extension(
         guess. Those that gave no solution of their own are also counted in a warning.
     """
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
-    request = EigenspaceRequest(
-        eigenvalue, modes, integer("max_guesses", max_guesses), combination is None
-    )
+    max_guesses = integer("max_guesses", max_guesses)
+    request = EigenspaceRequest(eigenvalue, modes, max_guesses, combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
     adaptor = MeshAdaptor(problem, tol, cell_limit=cell_limit)
     functional = discretize(problem, options, spectral, origin=origin_of(problem, 0.0, "u = 0"))
@@ -111,9 +110,8 @@ def _refined(
         return largest(functional.ranks, np.abs(values - functional.space.origin))
 
     options, least = functional.petsc_options, _TRIVIAL * min(map(height, coarse), default=0.0)
-    points, positions, _ = refine_solutions(
-        coarse, adaptor, options, "search_extension", orbits=False
-    )
+    refined = refine_solutions(coarse, adaptor, options, "search_extension", orbits=False)
+    points, positions = refined.points, refined.positions
     kept = [i for i, w in enumerate(points) if height(w) > least]
     vanished = "Its solution vanished on finer meshes."
     new: list[int | str] = [kept.index(i) if i in kept else vanished for i in positions]
@@ -128,10 +126,8 @@ def _chosen_guess(basis: Eigenbasis, combination: Any) -> Array:
             raise ValueError("combination is orthogonal to the eigenfunctions that are searched.")
     else:
         direction = np.asarray(combination, dtype=float)
-        if (
-            direction.shape != subspace.eigenvalues.shape
-            or not 0 < np.abs(direction).max() < np.inf
-        ):
+        fits = direction.shape == subspace.eigenvalues.shape
+        if not (fits and 0 < np.abs(direction).max() < np.inf):
             raise ValueError(
                 f"combination must be {subspace.space.size} finite coefficients, not all zero."
             )

@@ -40,9 +40,8 @@ def spectrum(
     k = integer("k", k)
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, x = discretize_about(problem, u, "u", options, spectral)
-    if functional.constraints.is_nonlinear and functional.norm(
-        x - functional.space.to_vector(u, "u")
-    ) > _MOVED * functional.norm(x):
+    moved = x - functional.space.to_vector(u, "u") if functional.constraints.is_nonlinear else None
+    if moved is not None and functional.norm(moved) > _MOVED * functional.norm(x):
         warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
     warn_unless_elliptic(functional, x)
     morse = classify(functional.fitted(x), x, k=k, field=u)

@@ -88,9 +88,8 @@ def transition(
     first, last = ends[::order]
     through = None if guess is None else finite_state(functional, guess, "guess")
     with progress(functional.ranks, "transition") as report:
-        search = PathSearch(
-            functional, images, max_steps, partial(_nucleations, functional), report
-        )
+        nucleations = partial(_nucleations, functional)
+        search = PathSearch(functional, images, max_steps, nucleations, report)
         segments = search.segments(first, last, through)
     saddles, minima = _points(functional, segments, adaptor, max_steps)
     highest, minima = _highest(saddles), minima[::order]
@@ -131,9 +130,8 @@ def _wells(
     functional = discretize(problem, options, spectral, origin=origin)
     states = [finite_state(functional, *each) for each in named]
     functional = functional.fitted(*states)
-    return functional, [
-        _minimum(functional, x, name, max_steps) for x, name in zip(states, "ab", strict=True)
-    ]
+    minima = [_minimum(functional, *each, max_steps) for each in zip(states, "ab", strict=True)]
+    return functional, minima
 
 
 def _minimum(functional: Discretization, x: Array, name: str, max_steps: int) -> Solution:
@@ -154,9 +152,8 @@ def _nucleations(functional: Discretization, a: Array, b: Array) -> Iterator[Arr
         near, far = -largest(space.comm, -distance), largest(space.comm, distance)
         radii = near - 2 * width + (far - near + 4 * width) * SAMPLES**2
         blend = (1 + np.tanh((radii - distance) / width)) / 2
-        changes = (
-            space.multiplied(b - a, own) for own in (blend - blend[0]) / (blend[-1] - blend[0])
-        )
+        fractions = (blend - blend[0]) / (blend[-1] - blend[0])
+        changes = (space.multiplied(b - a, fraction) for fraction in fractions)
         yield np.array([a + functional.constraints.project_variation(v) for v in changes]) + noise
 
 
@@ -174,9 +171,8 @@ def _points(
     """The saddles and the minima, refined as the adaptor asks."""
     saddles = [_saddle(functional, segment, adaptor, max_steps) for segment in segments]
     valleys = [segments[0].string.path[0], *(segment.string.path[-1] for segment in segments)]
-    return saddles, [
-        _refined_minimum(_highest(saddles), functional, x, adaptor, max_steps) for x in valleys
-    ]
+    highest = _highest(saddles)
+    return saddles, [_refined_minimum(highest, functional, x, adaptor, max_steps) for x in valleys]
 
 
 def _highest(saddles: list[CriticalPoint]) -> CriticalPoint:

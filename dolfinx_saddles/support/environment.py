@@ -18,10 +18,8 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 def prepare() -> None:
     """Import MPI before DOLFINx and PETSc, and keep BLAS threads from crowding out other ranks."""
     try:
-        mpi, dolfinx, petsc, _ = (
-            importlib.import_module(name)
-            for name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc")
-        )
+        names = "mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"
+        mpi, dolfinx, petsc, _ = map(importlib.import_module, names)
     except ImportError as error:
         raise ImportError(
             f"dolfinx_saddles needs DOLFINx 0.11 with petsc4py and slepc4py: {error}. {_HOW}"

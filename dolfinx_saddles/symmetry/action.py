@@ -81,6 +81,5 @@ class FieldAction(GroupAction):
         except ValueError:
             return math.inf
         pairs = zip(images, samples, strict=True)
-        return max(
-            abs(l2_norm(functional, image) / l2_norm(functional, v) - 1) for image, v in pairs
-        )
+        ratios = [l2_norm(functional, image) / l2_norm(functional, v) for image, v in pairs]
+        return max(abs(ratio - 1) for ratio in ratios)

@@ -74,9 +74,8 @@ class Generators:
 
     def combined(self, weights: Array, translations: tuple[int, ...] = ()) -> "Generators":
         """The linear combinations with the rows of `weights` as coefficients."""
-        t, W, b, B, C = (
-            np.tensordot(weights, c, 1) for c in (self.t, self.W, self.b, self.B, self.C)
-        )
+        coefficients = self.t, self.W, self.b, self.B, self.C
+        t, W, b, B, C = (np.tensordot(weights, c, 1) for c in coefficients)
         return replace(self, t=t, W=W, b=b, B=B, C=C, translations=translations)
 
     def xi(self, x: Array) -> Array:
@@ -132,9 +131,8 @@ def orbit_tangents(
     points = samples.inputs[space.problem.terms.density.x].reshape(3, len(roots))
     u = samples.values(x).reshape(components, len(roots))
     gradient = samples.gradients(x).reshape(components, generators.t.shape[1], len(roots))
-    tangents = generators.eta(points, u) - np.einsum(
-        "cdn,gdn->gcn", gradient, generators.xi(points)
-    )
+    advected = np.einsum("cdn,gdn->gcn", gradient, generators.xi(points))
+    tangents = generators.eta(points, u) - advected
     fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _rescaled(space, x, modes)]
     rows = (np.concatenate([tangents, fields]) * roots).reshape(len(tangents) + len(modes), u.size)
     gram, count = total(space.comm, rows @ rows.T), len(tangents)
@@ -151,15 +149,12 @@ def establish_generators(problem: Problem, centre: Array, amplitude: float) -> G
     """The generators, tested at values of u of about `amplitude` from `centre`. Collective."""
     domain = Domain(problem)
     basis = _all_generators(problem, domain, centre, amplitude)
-    tangent = _null_space(
-        list(_geometric_conditions(problem, domain, basis, amplitude)), len(basis), _TANGENT
-    )
+    geometric = list(_geometric_conditions(problem, domain, basis, amplitude))
+    tangent = _null_space(geometric, len(basis), _TANGENT)
     candidates = basis.combined(tangent)
     try:
-        conditions = [
-            *_density_conditions(problem, domain, candidates, amplitude),
-            *_dirichlet_conditions(problem, domain, candidates, amplitude),
-        ]
+        data = problem, domain, candidates, amplitude
+        conditions = [*_density_conditions(*data), *_dirichlet_conditions(*data)]
     except ValueError:
         # What cannot be evaluated cannot be shown to be invariant.
         return basis.combined(tangent[:0])

@@ -93,16 +93,10 @@ class Integrands:
         self.varies = bool(density.varies_along())
         kinds = ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE
         self._all = self.energy, *self.constraints, *self.surfaces
-        sides = [
-            condition.ufl_operands[0] - condition.ufl_operands[1]
-            for integrand in self._all
-            for condition in extract_type(integrand.expression, kinds)
-        ]
-        self.level_sets = [
-            Integrand(density, side)
-            for side in sides
-            if expressions.depends_on(side, density.x) and not expressions.depends_on(side, u)
-        ]
+        conditions = [c for each in self._all for c in extract_type(each.expression, kinds)]
+        sides = [condition.ufl_operands[0] - condition.ufl_operands[1] for condition in conditions]
+        of_x = [side for side in sides if expressions.depends_on(side, density.x)]
+        self.level_sets = [Integrand(density, s) for s in of_x if not expressions.depends_on(s, u)]
 
     def depend_on(self, terminal: Expression) -> bool:
         """Whether the energy, a constraint or a surface term contains a terminal."""

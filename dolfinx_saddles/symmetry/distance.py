@@ -71,9 +71,8 @@ class DistanceModuloTranslations(Distance):
         # No translation changes the moduli, so they rule most out.
         gaps = np.sum((moduli[1:] - moduli[0]) ** 2, axis=(1, 2))
         needed = (squares[0] + squares[1:] - allowed) / 2
-        return any(
-            self._correlates(a, others[k], needed[k]) for k in np.flatnonzero(gaps <= allowed)
-        )
+        candidates = np.flatnonzero(gaps <= allowed)
+        return any(self._correlates(a, others[k], needed[k]) for k in candidates)
 
     def _correlates(self, a: Array, b: Array, needed: float) -> bool:
         """Whether the cross-correlation of two signatures reaches `needed` at some shift."""

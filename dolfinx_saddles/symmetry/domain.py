@@ -40,9 +40,8 @@ class Domain:
         surface = np.full(len(facets), -1)
         for number, own in enumerate(boundary.surfaces):
             surface[np.isin(facets, own)] = number
-        self.vertices, members, self.surface = (
-            gathered(problem.terms.comm, rows) for rows in (vertices, members, surface)
-        )
+        local = vertices, members, surface
+        self.vertices, members, self.surface = (gathered(problem.terms.comm, a) for a in local)
         self.in_piece = members.T[1:]
 
     @cached_property

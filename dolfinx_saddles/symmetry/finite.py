@@ -114,9 +114,8 @@ class InvarianceTest:
         self.dim = dim = problem.mesh.geometry.dim
         count = len(self._domain.vertices)
         self._facets = np.tile(np.arange(count), -(-100 // (count or 1)))
-        self._boundary_jet = random_jet(
-            problem, self._domain.midpoints[:, self._facets], space.origin, amplitude, 3
-        )
+        midpoints = self._domain.midpoints[:, self._facets]
+        self._boundary_jet = random_jet(problem, midpoints, space.origin, amplitude, 3)
         images = {axes: self._image(axes) for axes in _signed_permutations(dim, 0)}
         self.motions = {axes: image for axes, image in images.items() if image is not None}
         self._identity = tuple(range(1, dim + 1))
@@ -154,9 +153,8 @@ class InvarianceTest:
     def is_invariant(self, g: Element, centre: Array) -> bool:
         """Whether an element, which reflects u about `centre`, leaves the problem invariant."""
         own, image = self.motions[self._identity], self.motions[g[: self.dim]]
-        return self._preserves_boundary(g, centre, own, image) and self._preserves_densities(
-            g, centre, own, image
-        )
+        tests = self._preserves_boundary, self._preserves_densities
+        return all(test(g, centre, own, image) for test in tests)
 
     def _preserves_densities(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
         """Compare densities modulo functions of x and linear combinations of the constraints."""

@@ -141,9 +141,8 @@ class ElementEigenbasis[F: "FiniteElements"]:
             values, modes = quadratic.eigenpairs(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
                 errors.append(OPTIONS.safety * quadratic.error(value, mode))
-            capped = np.minimum(
-                errors, OPTIONS.max_error * (values + self.functional.scales.mass_term)
-            )
+            sizes = values + self.functional.scales.mass_term
+            capped = np.minimum(errors, OPTIONS.max_error * sizes)
             if request.is_covered(values, capped) or count >= quadratic.size:
                 return values, capped
             count += count // 2

@@ -49,11 +49,8 @@ class Form:
         compiled, terminals = compile_once(problem, definition, **data)
         given = problem.terms.values | {terminals[name]: value for name, value in data.items()}
         functions = {t: value for t, value in given.items() if isinstance(value, fem.Function)}
-        constants = {
-            t: fem.Constant(mesh, np.array(value, dtype=float))
-            for t, value in given.items()
-            if t not in functions
-        }
+        numbers = {t: np.array(v, dtype=float) for t, v in given.items() if t not in functions}
+        constants = {t: fem.Constant(mesh, value) for t, value in numbers.items()}
         domains = {fem.IntegralType.exterior_facet: [(i, s.ravel()) for i, s in enumerate(sides)]}
         self._constants = {name: constants[t] for name, t in terminals.items() if t in constants}
         self._parameters = {t: constants[t] for t in problem.terms.values if t in constants}

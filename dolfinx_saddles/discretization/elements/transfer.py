@@ -23,9 +23,8 @@ class Refinement[F: "FiniteElements"]:
     def __init__(self, coarse: F, marked: Array) -> None:
         self._coarse, (problem, self._transfer) = coarse, refined(coarse.problem, marked)
         layout, old = Layout(problem.terms), coarse.space.layout
-        numbers, weights = self._transfer.interpolation(
-            coarse.problem.function_space, problem.function_space, old.numbers, layout.node
-        )
+        spaces = coarse.problem.function_space, problem.function_space
+        numbers, weights = self._transfer.interpolation(*spaces, old.numbers, layout.node)
         columns = numbers[np.arange(len(numbers)), :, layout.component]
         self.prolongation = from_rows(coarse.comm, columns, weights, len(old.node), layout.block)
         hierarchy = [*coarse.solvers.hierarchy, self.prolongation]

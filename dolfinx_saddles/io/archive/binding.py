@@ -92,13 +92,11 @@ class ProblemBinding:
                 raise self._mismatch(
                     f"{name} was {stored.settings[name]}, and is now {current[name]}"
                 )
-        bound = (
-            self._problem if self._match(u) else self._on_saved_mesh(stored, u.function_space.mesh)
-        )
+        mesh = u.function_space.mesh
+        bound = self._problem if self._match(u) else self._on_saved_mesh(stored, mesh)
         found = StoredProblem.of(bound, self.function(stored.state, bound)).fingerprint
-        parts = _MISMATCHES | (
-            {"reaction": "a SAV flow depends on its reaction term"} if check_reaction else {}
-        )
+        reaction = {"reaction": "a SAV flow depends on its reaction term"} if check_reaction else {}
+        parts = _MISMATCHES | reaction
         changes = {
             name: f"{name} was {old}, and is now {new}"
             for name, old in stored.settings["numbers"].items()
@@ -136,9 +134,8 @@ class ProblemBinding:
             if same is None and not same_domain(mesh, self._problem):
                 raise self._mismatch("the mesh covers another domain")
             self._matches[id(mesh)] = same
-        if element_to_json(u.ufl_element()) != element_to_json(
-            self._problem.function_space.ufl_element()
-        ):
+        element = self._problem.function_space.ufl_element()
+        if element_to_json(u.ufl_element()) != element_to_json(element):
             raise self._mismatch("the degree or the number of components differs")
         return self._matches[id(mesh)]
 
@@ -180,9 +177,8 @@ def _parameter(
 ) -> fem.Function:
     """Move a parameter to a saved mesh; an equal saved one is preferred, for its exact jumps."""
     space = fem.functionspace(mesh, given.ufl_element())
-    if saved is not None and element_to_json(saved.ufl_element()) == element_to_json(
-        given.ufl_element()
-    ):
+    element = element_to_json(given.ufl_element())
+    if saved is not None and element_to_json(saved.ufl_element()) == element:
         comm, owned, points = ranks_of(mesh), slice(owned_cells(mesh)), inner_points(mesh)
         x = physical_points(mesh, owned, points).reshape(3, -1)
         new = field_values(given, x, space.dofmap.bs, comm, name)

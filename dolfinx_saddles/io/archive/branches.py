@@ -170,9 +170,8 @@ class BranchReader:
         if record.packed not in self._unpacked:
             self._unpacked[record.packed] = record.packed.unpacked(self._problem)
         unpacked = self._unpacked[record.packed]
-        problem = unpacked.problem and with_parameters(
-            unpacked.problem, continuation.named(record.parameters)
-        )
+        values = continuation.named(record.parameters)
+        problem = unpacked.problem and with_parameters(unpacked.problem, values)
         point = self._decoder.point_data(entry["point"], record.function(unpacked), problem)
         return Event(point=point, **items(entry, *EVENT_FIELDS))
 

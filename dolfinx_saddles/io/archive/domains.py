@@ -98,9 +98,8 @@ def _unit(x: Array, frame: Mesh) -> Array:
 
 def _close(pair: list[Array], problem: Problem, if_curved: float) -> bool:
     mesh = problem.mesh
-    tolerance = max(
-        _STRAIGHT if geometry_element(mesh).degree == 1 else if_curved, coordinate_error(mesh)
-    )
+    straight = geometry_element(mesh).degree == 1
+    tolerance = max(_STRAIGHT if straight else if_curved, coordinate_error(mesh))
     for group in gaps(mesh, problem.terms.boundary.shape):
         gap = largest(problem.terms.comm, np.abs(group.offsets))
         tolerance = max(tolerance, _PER_GAP * gap / diameter(mesh))

@@ -94,14 +94,8 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     # An energy with gradient terms may be defined only very near the state.
     nearest = [(1.0, 1e-3 * size, 0.0)] * density.has_gradients
     # The state, its neighbourhood, and ranges on which the usual potentials are defined.
-    for probe in (
-        (1.0, 0.0, 0.0),
-        (0.83, 0.07 * size, 0.0),
-        (0.0, 1.3 * size, 0.0),
-        (0.0, 0.4, 0.5),
-        (0.0, 2.3, 0.0),
-        *nearest,
-    ):
+    probes = [(1.0, 0.0, 0.0), (0.83, 0.07 * size, 0.0), (0.0, 1.3 * size, 0.0)]
+    for probe in (*probes, (0.0, 0.4, 0.5), (0.0, 2.3, 0.0), *nearest):
         weight, amplitude, offset = probe
         values = weight * state + amplitude * ripple + offset
         terms = [reaction / 2 * np.sum(values**2, axis=0)]

@@ -84,10 +84,8 @@ class FunctionWriter:
         }
 
     def _space(self, space: fem.FunctionSpace) -> int:
-        entry: Entry = {
-            "mesh": self._mesh(space.mesh),
-            "element": element_to_json(space.ufl_element()),
-        }
+        element = element_to_json(space.ufl_element())
+        entry: Entry = {"mesh": self._mesh(space.mesh), "element": element}
         # Equal spaces on one mesh may number their nodes differently.
         number, new = self._number("spaces", cpp_object(space))
         if new:
@@ -113,9 +111,8 @@ class FunctionWriter:
 
 def read_functions(file: Reader) -> list[fem.Function]:
     """All functions of a file, on new meshes that are evenly partitioned and have ghosts."""
-    meshes = [
-        read_packed_mesh(file, entry).unpacked(file.comm) for entry in file.manifest["meshes"]
-    ]
+    packed = (read_packed_mesh(file, entry) for entry in file.manifest["meshes"])
+    meshes = [mesh.unpacked(file.comm) for mesh in packed]
     spaces = []
     for entry in file.manifest["spaces"]:
         space = fem.functionspace(meshes[entry["mesh"]], element_from_json(entry["element"]))

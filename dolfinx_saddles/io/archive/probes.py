@@ -24,9 +24,8 @@ class AssembledProbes:
     """
 
     def __init__(self, problem: Problem, u: fem.Function, waves: Callable[[Array], Array]) -> None:
-        discretization = FiniteElements(
-            problem, PetscOptions.read("fingerprint_"), constrained=False
-        )
+        options = PetscOptions.read("fingerprint_")
+        discretization = FiniteElements(problem, options, constrained=False)
         self._discretization, self._state = discretization, discretization.space.to_vector(u, "u")
         self._waves = discretization.space.to_vector(waves, "a probe")
 

@@ -63,9 +63,8 @@ class VtkGrid:
 
         self.comm = ranks_of(mesh)
         self._points = at_nodes(physical_points(mesh, cells, reference))
-        self._values = {
-            name: at_nodes(known_values(u, cells, reference)) for name, u in functions.items()
-        }
+        known = {name: known_values(u, cells, reference) for name, u in functions.items()}
+        self._values = {name: at_nodes(values) for name, values in known.items()}
         if self.comm.size > 1:
             # Otherwise a reader must join the pieces by position, and would close a slit.
             self._values["GlobalNodeIds"] = dofmap.index_map.local_to_global(used)[:, None]
@@ -172,7 +171,6 @@ def _add_array(parent: Element, name: str, values: Array, prefix: str = "") -> E
         array.set("NumberOfComponents", str(values.shape[1]))
     if not prefix:
         array.set("format", "binary")
-        array.text = base64.b64encode(
-            np.uint64(values.nbytes).tobytes() + values.tobytes()
-        ).decode()
+        header = np.uint64(values.nbytes).tobytes()
+        array.text = base64.b64encode(header + values.tobytes()).decode()
     return array
