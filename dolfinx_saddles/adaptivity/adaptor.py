@@ -64,7 +64,7 @@ def checked_cell_limit(problem: Problem, given: int | None) -> int:
     """The number of cells that no mesh may exceed; by default what memory is likely to hold."""
     if given is not None:
         return integer("cell_limit", given)
-    dofs = problem.function_space.dofmap.list.shape[1] * problem.components
+    dofs = problem.function_space.dofmap.list.shape[1] * problem.function_space.dofmap.bs
     return ranks_of(problem.mesh).size * _ENTRIES_PER_RANK // max(dofs**2, 9)
 
 
@@ -89,6 +89,8 @@ class MeshAdaptor(Adaptor[Discretization]):
         self._most = min(self._limit, self._max_cells or math.inf)
         self._theta, self._uniform = theta, uniform or not is_simplex(problem.mesh)
         self.adaptive = tol is not None or max_cells is not None
+        if self.adaptive:
+            problem.data.require_refinable()
         if theta is not None and positive("theta", theta) > 1:
             raise ValueError(f"theta must be at most 1, not {theta}.")
         if tol is None and (self._max_cells or 0) >= self._limit:

@@ -86,7 +86,7 @@ class Eigenproblem:
             tol: The relative residual at which LOBPCG stops.
             near: The lowest eigenpair of a similar matrix.
         """
-        k = limited(k, self.solvers.size - len(self.solvers.border))
+        k = limited(k, self.solvers.dimension)
         if k > 0 and near is None and (pairs := self._from_coarse_mesh(k, tol)) is not None:
             return pairs
         if k > 0 and not self._counted:

@@ -58,6 +58,12 @@ class Operator:
         mat.setDiagonal(self._left, PETSc.InsertMode.ADD_VALUES)
         return Operator(mat)
 
+    def scaled(self, weights: Array) -> "Operator":
+        """D A D, for the diagonal matrix D of which `weights` are this rank's entries."""
+        mat, self._left.array_w[:] = self.mat.copy(), weights
+        mat.diagonalScale(self._left, self._left)
+        return Operator(mat)
+
     def diagonal(self) -> Array:
         """The owned entries of the diagonal."""
         self.mat.getDiagonal(self._left)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ..support.errors import ConvergenceError
-from ..support.parallel import Array, dot
+from ..support.parallel import Array, dot, gathered
 from ..support.progress import log_fallback
 from .linear import Solve
 from .operators import Operator
@@ -81,7 +81,7 @@ class ShiftInvert:
     def __init__(self, matrix: Operator, mass: Operator, solvers: Solvers) -> None:
         self._matrix, self._mass, self._solvers = matrix, mass, solvers
         self._comm = solvers.comm
-        self._size = solvers.size - len(solvers.border)
+        self._size = solvers.dimension
         self._random = np.random.default_rng(self._comm.rank)
         self._values = np.empty(0)
         self._vectors = np.empty((0, mass.mat.getLocalSize()[0]))
@@ -102,12 +102,15 @@ class ShiftInvert:
         """
         if (k := min(k, self._size)) <= 0:
             return self._values[:0], self._vectors[:0]
-        if self._size <= (OPTIONS.dense_for_most if 2 * k + 20 > self._size else OPTIONS.dense):
+        dense = self._size <= (OPTIONS.dense_for_most if 2 * k + 20 > self._size else OPTIONS.dense)
+        if dense and not self._solvers.has_duals:
             return self._dense(k, shift, scale)
         solve, below = self._factorise(shift)
         while below > np.sum(self._values <= shift):
             shift, scale = shift - scale, 4 * scale
             solve, below = self._factorise(shift)
+        if dense:
+            return self._dense_inverse(k, shift - scale)
         run = OPTIONS.from_noise if start is None else OPTIONS.from_guess
         missing = max(k - len(self._values), 0)
         for _ in range(OPTIONS.max_runs):
@@ -170,7 +173,7 @@ class ShiftInvert:
         eps.setWhichEigenpairs(nearest := SLEPc.EPS.Which.TARGET_MAGNITUDE)
         eps.setDimensions(k, min(2 * k + run.spare, self._size - len(self._values)))
         eps.setTolerances(run.tol, run.restarts)
-        eps.setPurify(False)
+        eps.setPurify(self._solvers.has_duals)
         transform = eps.getST()
         transform.setType("sinvert")
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
@@ -221,6 +224,18 @@ class ShiftInvert:
             high = scipy.linalg.eigh(matrix, mass, subset_by_index=(low, k - 1))
             values, columns = np.append(values, high[0]), np.hstack([columns, high[1]])
         return values, columns.T @ basis
+
+    def _dense_inverse(self, k: int, shift: float) -> tuple[Array, Array]:
+        """LAPACK on M (A - s M)⁻¹ M, for an s below the spectrum; it needs no explicit basis."""
+        start, stop = self._mass.mat.getOwnershipRange()
+        has_mass = gathered(self._comm, self._mass.diagonal() > 0)
+        units = np.eye(self._solvers.size)[has_mass, start:stop]
+        images = self._factorise(shift)[0](masses := self._mass @ units)
+        inverses, columns = scipy.linalg.eigh(
+            *(dot(self._comm, masses, v) for v in (images, units))
+        )
+        inverses, columns = inverses[::-1][:k], columns[:, ::-1][:, :k]
+        return shift + 1 / inverses, (columns / inverses).T @ images
 
 
 def _definite(matrix: Array) -> bool:

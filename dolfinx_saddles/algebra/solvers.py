@@ -17,6 +17,7 @@ from .factors import NO_PIVOT, Factor, Factors, has_package
 from .linear import BorderedSolver, Solve, Solver, krylov_method
 from .operators import Operator
 from .petsc_options import PetscOptions
+from .ritz import orthonormalizer
 from .shell import Shell
 
 
@@ -80,13 +81,18 @@ class Solvers:
         border: The rows B of linear constraints B x = 0; there may be none. `direct`, `multigrid`
             and `krylov` ignore them.
         hierarchy: The prolongations from coarser meshes up to this one.
+        near_kernel: Vectors of little energy other than constants, such as rigid motions, as rows.
 
     Attributes:
+        dimension: The number of independent vectors that meet the constraints.
+        has_duals: Whether the matrices have dual unknowns, in which a mass matrix is zero.
         small: Whether even a factorisation for one solve beats multigrid.
         favour_direct: Whether one for a few solves does.
         direct_pays: Whether one for many solves does.
         affordable: Whether a factorisation is affordable where nothing can replace it.
     """
+
+    has_duals = False
 
     def __init__(
         self,
@@ -95,8 +101,10 @@ class Solvers:
         options: PetscOptions,
         border: Array,
         hierarchy: Sequence[Operator] = (),
+        near_kernel: Array | tuple[()] = (),
     ) -> None:
         self._factors, self.size, self.options, self.border = factors, size, options, border
+        self.near_kernel, self.dimension = np.asarray(near_kernel), size - len(border)
         self.comm: MPI.Intracomm = factors.comm
         self.dim = dim = factors.dim
         self._small = (math.inf, OPTIONS.small_2d, OPTIONS.small_3d)[dim - 1]
@@ -112,7 +120,14 @@ class Solvers:
 
     def bordered(self, border: Array) -> "Solvers":
         """The solvers for the same matrices with other constraints."""
-        return Solvers(self._factors, self.size, self.options, border, self.hierarchy)
+        multigrid = self.hierarchy, self.near_kernel
+        return Solvers(self._factors, self.size, self.options, border, *multigrid)
+
+    def of_block(self, chosen: Array, options: PetscOptions) -> "Solvers":
+        """The solvers for a diagonal block of the matrices, without constraints."""
+        size, none = self.comm.allreduce(int(chosen.sum())), np.empty((0, chosen.sum()))
+        near_kernel = self.near_kernel[:, chosen] if len(self.near_kernel) else ()
+        return Solvers(self._factors, size, options, none, (), near_kernel)
 
     def well_conditioned(self, matrix: Operator) -> Solve:
         """Conjugate gradients with Jacobi's preconditioner, for a mass matrix."""
@@ -220,10 +235,10 @@ class Solvers:
     def _multigrid(self, ksp: PETSc.KSP, plain: bool) -> dict[str, Any]:
         """The options for geometric multigrid if there is a hierarchy, and else for algebraic."""
         if not self.hierarchy:
-            # A user's options for the preconditioner refer to the default of every build.
-            if has_package("hypre") and not plain and not self.options.only("pc_", "mg_").values:
-                return BOOMERAMG
-            return SOR_SMOOTHER | _GAMG | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
+            if len(self.near_kernel):
+                ksp.getOperators()[1].setNearNullSpace(null_space(self.comm, self.near_kernel))
+            defaults = algebraic_multigrid(self.options, plain or len(self.near_kernel) > 0)
+            return defaults | ({"pc_gamg_agg_nsmooths": 0} if plain else {})
         # The levels take their prefix from this one when they are made.
         ksp.setOptionsPrefix(self.options.petsc_prefix)
         ksp.pc.setType("mg")
@@ -240,6 +255,22 @@ class Solvers:
 
     def _bordered(self, solve: Solve) -> Solve:
         return BorderedSolver(self.comm, solve, self.border) if len(self.border) else solve
+
+
+def algebraic_multigrid(options: PetscOptions, aggregation: bool) -> dict[str, Any]:
+    """The default options of algebraic multigrid; only `aggregation` uses a near kernel."""
+    # A user's options for the preconditioner refer to the default of every build.
+    if has_package("hypre") and not aggregation and not options.only("pc_", "mg_").values:
+        return BOOMERAMG
+    return SOR_SMOOTHER | _GAMG
+
+
+def null_space(comm: MPI.Intracomm, rows: Array) -> PETSc.NullSpace:
+    """The span of some vectors, for PETSc."""
+    gram = dot(comm, rows, rows)
+    basis = orthonormalizer(gram, np.diag(gram) > 0).T @ rows
+    vectors = [PETSc.Vec().createWithArray(row, comm=comm).copy() for row in basis]
+    return PETSc.NullSpace().create(vectors=vectors, comm=comm)
 
 
 def complex_solver(first: Operator, weight: complex, second: Operator) -> Solve:

@@ -14,7 +14,7 @@ from ..discretization.origin import origin_of
 from ..energy.problem import Problem, with_parameters
 from ..geometry.fields import Field
 from ..support.parallel import Array
-from ..symmetry.continuous import Generators, establish_generators
+from ..symmetry.continuous import Generators
 from .options import OPTIONS
 from .parameter import Parameter
 
@@ -107,9 +107,9 @@ class ContinuationProblem:
         The first call is collective on all ranks of the problem, also with `spectral`.
         """
         if not self._generators:
-            problem = functional.problem
             with suppress(ValueError):
-                problem = with_parameters(problem, {self.parameter.name: self.parameter.generic})
-            origin, amplitude = functional.space.origin, self.minimum_scales.amplitude
-            self._generators.append(establish_generators(problem, origin, amplitude))
+                functional = functional.with_parameters(
+                    {self.parameter.name: self.parameter.generic}
+                )
+            self._generators.append(functional.symmetry.established(self.minimum_scales.amplitude))
         return self._generators[0]

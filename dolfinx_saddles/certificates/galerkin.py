@@ -29,7 +29,7 @@ class Galerkin(System):
         check_boundary(problem)
         self.pde, self.problem, self.petsc_options = pde, problem, options
         self.simplices, self.comm = Simplices(problem.mesh, pde.scaling), problem.terms.comm
-        self._layout = Layout(problem.terms)
+        self._layout = Layout.of(problem.terms)
         self._element = problem.function_space.element.basix_element
         self._nodes = problem.function_space.dofmap.list[: self.simplices.count]
         self.solvers = self.simplices.solvers(len(self._layout.node), options)

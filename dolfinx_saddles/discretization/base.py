@@ -3,6 +3,7 @@
 All methods are collective.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol, Self
@@ -13,7 +14,6 @@ import numpy as np
 
 from ..algebra.linear import Solve
 from ..algebra.operators import Linear
-from ..algorithms.extension.eigenspaces import Eigenbasis, EigenspaceRequest
 from ..core.adaptor import Transfer
 from ..core.functional import Functional
 from ..core.hessian import Hessian
@@ -23,7 +23,7 @@ from ..energy.problem import Problem
 from ..energy.space import FieldSpace
 from ..geometry.fields import Field
 from ..support.parallel import Array, anywhere
-from ..symmetry.group import ProblemSymmetry
+from ..symmetry.group import FieldSymmetry
 from .constraints import IntegralConstraints
 from .origin import origin_of
 
@@ -47,6 +47,16 @@ class Quadratic(Linear, Protocol):
 
     def diagonal(self) -> Array:
         """This rank's part of the matrix's diagonal."""
+
+
+class ModeScales(Protocol):
+    """The terms of the squared energy norm of a variation: `principal` + `mode_mass_term` M."""
+
+    @property
+    def principal(self) -> Linear: ...
+
+    @property
+    def mode_mass_term(self) -> float: ...
 
 
 class DiscreteHessian(Hessian):
@@ -93,6 +103,7 @@ class Discretization(Functional):
     problem: Problem
     space: FieldSpace
     constraints: IntegralConstraints
+    scales: ModeScales
     curvature: float
 
     @property
@@ -110,11 +121,11 @@ class Discretization(Functional):
 
     @property
     def ranks(self) -> MPI.Intracomm:
-        return self.problem.terms.comm
+        return self.problem.data.comm
 
     @property
-    def symmetry(self) -> ProblemSymmetry:
-        return ProblemSymmetry(self, self.space, self._smoothed)
+    @abstractmethod
+    def symmetry(self) -> FieldSymmetry: ...
 
     # The energy and the constraints.
 
@@ -227,11 +238,11 @@ class Discretization(Functional):
     def replica(self) -> Replica | None:
         """A copy on which each rank can work alone, if that is affordable and of any use."""
 
-    @abstractmethod
-    def eigenbasis(self, request: EigenspaceRequest, interpolated: bool) -> Eigenbasis[Self]:
-        """Eigenfunctions of the quadratic part, for search extension."""
-
     # What a discretization cannot show.
+
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        size = min(self.norm(x), self.metric.norm(x) or math.inf)
+        return residual <= max(rtol, self.precision) * size or self._is_rounding(x, residual, size)
 
     def is_elliptic(self, x: Array) -> bool:
         """The Legendre-Hadamard condition at a state, without which it has no finite index."""
@@ -249,12 +260,12 @@ class Discretization(Functional):
         """Warn if eigenpairs are unresolved in a way that their error bounds do not cover."""
 
     @abstractmethod
-    def _is_defined(self, x: Array) -> bool:
-        """Whether u lies in the domain of the potential, as u > 0 for log u."""
+    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+        """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
 
     @abstractmethod
-    def _smoothed(self, residual: Array) -> Array:
-        """(1 - L²Δ)⁻¹ residual, where L is the domain's diameter."""
+    def _is_defined(self, x: Array) -> bool:
+        """Whether u lies in the domain of the potential, as u > 0 for log u."""
 
     @abstractmethod
     def _bump(self) -> Array:

@@ -1,9 +1,9 @@
 """Constraints on integrals, G(u) = ∫ g(u, x) dx = c, the mean among them. All is collective."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -13,8 +13,6 @@ from ..algebra.linear import Solve
 from ..algebra.memo import Memo
 from ..algebra.retraction import multipliers, retract, solve_gram
 from ..core.constraints import Constraints
-from ..energy import expressions
-from ..energy.terms import Terms
 from ..support.parallel import Array, dot
 
 
@@ -22,14 +20,32 @@ class ConstraintIntegrals(Protocol):
     """Evaluates the constraints on one discretization; `length` counts this rank's unknowns."""
 
     comm: MPI.Intracomm
-    terms: Terms
     length: int
 
     @property
-    def volume(self) -> float: ...
+    def stated_constraints(self) -> "StatedConstraints": ...
+
+    @property
+    def constraint_targets(self) -> Array:
+        """The values c."""
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
         """The integrals G(u), and their gradients as rows."""
+
+
+class StatedConstraints(Protocol):
+    """What the constraints' expressions show."""
+
+    @property
+    def constraints(self) -> Mapping[str, Any]: ...
+
+    @property
+    def linear_constraints(self) -> bool:
+        """Whether all of them are affine in u."""
+
+    @property
+    def constraints_have_derivatives(self) -> bool:
+        """Whether the gradient of one is no function in L², as if it holds ∇u."""
 
 
 class IntegralConstraints(Constraints):
@@ -48,16 +64,20 @@ class IntegralConstraints(Constraints):
         inverse_mass: Callable[[], Solve],
         smoother: Callable[[], Solve] | None = None,
     ) -> None:
-        self._integrals, self._comm, density = integrals, integrals.comm, integrals.terms.density
+        self._integrals, self._comm, stated = (
+            integrals,
+            integrals.comm,
+            integrals.stated_constraints,
+        )
         self._solvers = inverse_mass, smoother or inverse_mass
-        self.names = list(density.constraints) if active else []
-        self.is_nonlinear = bool(self.names) and not density.linear_constraints
+        self.names = list(stated.constraints) if active else []
+        self.is_nonlinear = bool(self.names) and not stated.linear_constraints
         self._memo = Memo[tuple[Array, Array]](self._comm)
 
     @cached_property
     def targets(self) -> Array:
         """The values c."""
-        return self._integrals.terms.targets(self._integrals.volume)
+        return self._integrals.constraint_targets
 
     @cached_property
     def linear_gradients(self) -> Array:
@@ -130,8 +150,6 @@ class IntegralConstraints(Constraints):
         riesz = self._solvers[1]() if self._has_derivatives else self._inverse_mass
         return riesz(self.linear_gradients)
 
-    @cached_property
+    @property
     def _has_derivatives(self) -> bool:
-        """Whether a constraint holds ∇u, so that its gradient is no function in L²."""
-        density = self._integrals.terms.density
-        return any(expressions.order(g, density.u) for g in density.constraints.values())
+        return self._integrals.stated_constraints.constraints_have_derivatives

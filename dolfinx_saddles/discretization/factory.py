@@ -3,14 +3,17 @@
 from ..algebra.petsc_options import PetscOptions
 from ..core.states import finite_state
 from ..energy.problem import Problem, require_problem
+from ..energy.variational.terms import FormTerms
 from ..geometry.fields import Field
 from ..support.parallel import Array
+from .base import Discretization
 from .elements.functional import FiniteElements
 from .origin import origin_of
 from .spectral.functional import Spectral, most_modes
 from .split import SplitEnergy
+from .variational.functional import FormElements
 
-__all__ = ["discretize", "discretize_about", "most_modes"]
+__all__ = ["discretize", "discretize_about", "discretize_split", "most_modes"]
 
 
 def discretize(
@@ -18,14 +21,30 @@ def discretize(
     options: PetscOptions,
     spectral: int | None = None,
     *,
-    constrained: bool = True,
     origin: Array | None = None,
-) -> SplitEnergy:
+) -> Discretization:
     """Finite elements on the problem's mesh, or a series of `spectral` modes along each axis.
 
     Args:
-        constrained: Whether the problem's `mean` and `constraints` apply; in a flow they do not.
         origin: The value of each component from which states are measured; by default zero.
+    """
+    if isinstance(require_problem(problem).data, FormTerms) and spectral is None:
+        return FormElements(problem, options, origin)
+    return discretize_split(problem, options, spectral, origin=origin)
+
+
+def discretize_split(
+    problem: Problem,
+    options: PetscOptions,
+    spectral: int | None = None,
+    *,
+    constrained: bool = True,
+    origin: Array | None = None,
+) -> SplitEnergy:
+    """`discretize`, for a method that needs the quadratic part and the potential separately.
+
+    Args:
+        constrained: Whether the problem's `mean` and `constraints` apply; in a flow they do not.
     """
     problem = require_problem(problem)
     if spectral is None:
@@ -35,7 +54,7 @@ def discretize(
 
 def discretize_about(
     problem: Problem, field: Field, name: str, options: PetscOptions, spectral: int | None = None
-) -> tuple[SplitEnergy, Array]:
+) -> tuple[Discretization, Array]:
     """A discretization whose origin suits a field, and the state of that field."""
     origin = origin_of(require_problem(problem), field, name)
     functional = discretize(problem, options, spectral, origin=origin)

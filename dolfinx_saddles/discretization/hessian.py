@@ -23,8 +23,7 @@ from ..algebra.metric import Metric
 from ..core.states import norm_scale
 from ..geometry.fields import Field
 from ..support.parallel import Array, dot
-from .base import DiscreteHessian
-from .split import SplitEnergy
+from .base import DiscreteHessian, Discretization
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class BoundOptions:
     accuracy: float = 0.05
 
 
-class GalerkinHessian[F: SplitEnergy](DiscreteHessian):
+class GalerkinHessian[F: Discretization](DiscreteHessian):
     """What the Hessians of all discretizations have in common. All methods are collective.
 
     Args:

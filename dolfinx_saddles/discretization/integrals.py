@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algebra.memo import Memo
 from ..algebra.operators import Linear
+from ..energy.density import Density
 from ..energy.expressions import Expression
 from ..energy.terms import Terms
 from ..support.parallel import Array
@@ -37,6 +38,16 @@ class Integrals[Q: Quadratic](ABC):
     def __init__(self, terms: Terms, comm: MPI.Intracomm, length: int, origin: Array) -> None:
         self.terms, self.comm, self.length, self.origin = terms, comm, length, origin
         self._potentials = Memo[float](comm)
+
+    @property
+    def stated_constraints(self) -> Density:
+        """The expressions of the constraints."""
+        return self.terms.density
+
+    @property
+    def constraint_targets(self) -> Array:
+        """The values of the constraints."""
+        return self.terms.targets(self.volume)
 
     def potential(self, x: Array) -> float:
         """P(u)."""

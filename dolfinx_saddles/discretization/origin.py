@@ -4,11 +4,16 @@ A state x stands for u = origin + P x + lift, where the lift holds the Dirichlet
 origin. Replacing u by u + c in a problem and its guess moves the origin by c and leaves x as it is.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..energy.problem import Problem
+from ..energy.variational.terms import FormTerms
+from ..geometry.cells import is_nodal_element
 from ..geometry.fields import Field, interpolate
-from ..support.parallel import Array, largest
+from ..geometry.subspaces import dof_components, interpolate_subspaces
+from ..support.parallel import Array, anywhere, largest
 
 
 def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = True) -> Array:
@@ -21,8 +26,10 @@ def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = 
         name: The name of the field, for error messages.
         constrained: Whether the problem's `mean` applies.
     """
-    boundary = problem.terms.boundary
-    origin = _midranges(problem, boundary.values, boundary.fixed)
+    if isinstance(problem.data, FormTerms):
+        return _origin_of_form(problem.data, field, name)
+    boundary, comm = problem.terms.boundary, problem.terms.comm
+    origin = _midranges(comm, boundary.values, boundary.fixed)
     if not (unknown := np.isnan(origin)).any():
         return origin
     if constrained and problem.mean is not None:
@@ -32,10 +39,26 @@ def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = 
     except ValueError:
         # A spectral grid may avoid a singular vertex; any other fault recurs with the state.
         return np.where(unknown, 0.0, origin)
-    return np.where(unknown, _midranges(problem, values, np.ones(values.shape, bool)), origin)
+    return np.where(unknown, _midranges(comm, values, np.ones(values.shape, bool)), origin)
 
 
-def _midranges(problem: Problem, values: Array, chosen: Array) -> Array:
+def _origin_of_form(terms: FormTerms, field: Field, name: str) -> Array:
+    """The same for the primal Lagrange components of a form; zero for all others."""
+    statement, components = terms.statement, dof_components(terms.space)
+    dofs = interpolate_subspaces(field, terms.space, name, statement.dual)
+    values, origin = (
+        np.where(terms.fixed, terms.dirichlet_values, dofs),
+        np.zeros(len(statement.is_dual)),
+    )
+    for sub in (sub for sub in statement.primal if is_nodal_element(sub.element)):
+        for c in range(len(origin))[sub.components]:
+            own = components == c
+            own &= terms.fixed | (not anywhere(terms.comm, terms.fixed & own))
+            origin[c] = _midranges(terms.comm, values[:, None], own[:, None])[0]
+    return origin
+
+
+def _midranges(comm: MPI.Intracomm, values: Array, chosen: Array) -> Array:
     """(max + min) / 2 of the chosen entries of each column; NaN for a column that has none."""
-    comm, columns = problem.terms.comm, [v[c] for v, c in zip(values.T, chosen.T, strict=True)]
+    columns = [v[c] for v, c in zip(values.T, chosen.T, strict=True)]
     return np.array([largest(comm, v) / 2 - largest(comm, -v) / 2 for v in columns])

@@ -5,15 +5,18 @@ The semi-implicit schemes for gradient flows need this form. All methods are col
 
 import math
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ..algebra.linear import Solve
 from ..algebra.metric import Metric
 from ..algebra.operators import Linear
+from ..algorithms.extension.eigenspaces import Eigenbasis, EigenspaceRequest
 from ..energy.density import Density
 from ..energy.expressions import Expression
+from ..energy.space import SampledSpace
 from ..geometry.fields import Field
 from ..support.parallel import Array, anywhere
+from ..symmetry.group import ProblemSymmetry
 from .base import Discretization, Quadratic
 from .integrals import Integrals
 from .origin import origin_of
@@ -56,6 +59,7 @@ class Truncation(NamedTuple):
 class SplitEnergy(Discretization):
     """A discretization that gives the quadratic part and the potential separately."""
 
+    space: SampledSpace
     integrals: Integrals
     scales: Scales
 
@@ -163,13 +167,17 @@ class SplitEnergy(Discretization):
     def deviation(self, x: Array) -> float:
         return self.scales.deviation(x)
 
-    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
-        size = min(self.norm(x), self.metric.norm(x) or math.inf)
-        return residual <= max(rtol, self.precision) * size or self._is_rounding(x, residual, size)
+    @property
+    def symmetry(self) -> ProblemSymmetry:
+        return ProblemSymmetry(self, self.space, self._smoothed)
 
     @abstractmethod
-    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
-        """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
+    def eigenbasis(self, request: EigenspaceRequest, interpolated: bool) -> Eigenbasis[Self]:
+        """Eigenfunctions of the quadratic part, for search extension."""
+
+    @abstractmethod
+    def _smoothed(self, residual: Array) -> Array:
+        """(1 - L²Δ)⁻¹ residual, where L is the domain's diameter."""
 
     def _is_defined(self, x: Array) -> bool:
         return not self.density.has_restricted_domain or math.isfinite(self.potential(x))

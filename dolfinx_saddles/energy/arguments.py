@@ -77,7 +77,7 @@ def checked(given: Arguments, checked_mesh: Mesh | None = None) -> Arguments:
     """Validate the arguments and bring them to standard form, skipping `checked_mesh`."""
     mesh, components = given.mesh, integer("components", given.components)
     if checked_mesh is None or mesh is not checked_mesh:
-        _check_mesh(mesh)
+        check_mesh(mesh)
     degree = given.quadrature_degree
     return Arguments(
         mesh=mesh,
@@ -116,7 +116,8 @@ def _frozen(value: Any) -> Any:
     return MappingProxyType(dict(value)) if isinstance(value, Mapping) else value
 
 
-def _check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: Any) -> None:
+    """Refuse a mesh, or a build of PETSc, that the library cannot work with. Collective."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise TypeError(
             f"PETSc was built for {np.dtype(PETSc.ScalarType)} numbers, but energies need its "

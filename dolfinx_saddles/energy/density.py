@@ -23,7 +23,7 @@ from .expressions import Expression, traced
 
 # UFL orders operands by its global counters, so equal forms could differ in signature and compile
 # again. Fixed counts, beyond those of any object of the user, prevent that.
-_FIRST_COUNT = 10**9
+FIRST_COUNT = 10**9
 # The default quadrature is exact up to this power of u.
 _EXACT_POWER = 6
 # The degree of Basix's highest tabulated rule.
@@ -68,19 +68,19 @@ class Density:
         mesh, degree, components = arguments.mesh, arguments.degree, arguments.components
         self._form_signature = _form_signature(arguments)
         self.degree, self.components = degree, components
-        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), _FIRST_COUNT)
+        self.domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element(), FIRST_COUNT)
         self.x, self.normal = ufl.SpatialCoordinate(self.domain), ufl.FacetNormal(self.domain)
         shape = (components,) if components > 1 else None
         self.element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, shape=shape)
         self.space = ufl.FunctionSpace(self.domain, self.element)
-        self.u = u = ufl.Coefficient(self.space, _FIRST_COUNT)
+        self.u = u = ufl.Coefficient(self.space, FIRST_COUNT)
         self._terminals = 0
         values = sorted(arguments.parameters.items())
         self.placeholders = {name: self._placeholder(value) for name, value in values}
         given = arguments.diffusion, arguments.reaction
         self._coefficients = [self._placeholder(0.0 if callable(v) else v) for v in given]
         tensors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=ufl.grad(u).ufl_shape)
-        self.grad_u = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), _FIRST_COUNT - 1)
+        self.grad_u = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), FIRST_COUNT - 1)
 
         self._traced = terms = self._trace(arguments)
         self._check(terms)
@@ -162,6 +162,11 @@ class Density:
         derivatives = [by(g) for g in densities for by in (self.by_value, self.by_gradient)]
         return not any(expressions.depends_on(grad_u, self.u) for grad_u in derivatives)
 
+    @property
+    def constraints_have_derivatives(self) -> bool:
+        """Whether a constraint holds ∇u."""
+        return any(expressions.order(g, self.u) for g in self.constraints.values())
+
     @cached_property
     def has_fixed_moduli(self) -> bool:
         """Whether the potential's second derivative by ∇u is the same at all states."""
@@ -185,7 +190,7 @@ class Density:
 
     def terminal(self, value: Any, position: int) -> Expression:
         """A new coefficient or constant like `value`; `position` numbers those of one form."""
-        count = _FIRST_COUNT + 1 + self._terminals + position
+        count = FIRST_COUNT + 1 + self._terminals + position
         if isinstance(value, fem.Function):
             return ufl.Coefficient(ufl.FunctionSpace(self.domain, value.ufl_element()), count)
         return ufl.Constant(self.domain, np.shape(value), count)

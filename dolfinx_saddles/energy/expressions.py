@@ -27,7 +27,7 @@ _RESTRICTED = (classes.Ln, classes.Acos, classes.Asin)
 _CACHE_SIZE = 64
 # C compilers multiply out a square, but leave these to `pow`, which takes twenty times as long.
 _EXPANDED_POWERS = range(3, 17)
-_MESH_BOUND = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
+MESH_BOUND = (ufl.Coefficient, ufl.Constant, ufl.Argument, classes.GeometricQuantity)
 
 
 def traced(
@@ -66,7 +66,7 @@ def check(name: str, expression: Expression, known: Collection[Expression], scal
     if expression.ufl_free_indices or (scalar and expression.ufl_shape):
         raise ValueError(f"{name} has shape {expression.ufl_shape}, but must be a scalar.")
     for terminal in traverse_unique_terminals(expression):
-        if isinstance(terminal, _MESH_BOUND) and terminal not in known:
+        if isinstance(terminal, MESH_BOUND) and terminal not in known:
             raise ValueError(
                 f"{name} uses a {type(terminal).__name__} of one mesh, which cannot follow "
                 "refinement. Use the argument x, and give it its data as parameters."

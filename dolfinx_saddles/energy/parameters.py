@@ -14,10 +14,14 @@ def value_of(problem: Problem, name: Any) -> float:
     """The value of a scalar parameter, or an error that says why it cannot be varied."""
     if not isinstance(name, str):
         raise TypeError(f"parameter must be a name such as 'lam', not {type(name).__name__}.")
-    values = {own: getattr(problem, own) for own in _BUILT_IN} | dict(problem.parameters)
+    has_potential = problem.potential is not None
+    values = {own: getattr(problem, own) for own in _BUILT_IN if has_potential} | dict(
+        problem.parameters
+    )
     if name not in values:
         scalars = ", ".join(repr(k) for k, value in values.items() if isinstance(value, float))
-        raise ValueError(f"The problem has no parameter {name!r}. It has the scalars {scalars}.")
+        listed = f"the scalars {scalars}" if scalars else "none; name a Constant in parameters"
+        raise ValueError(f"The problem has no parameter {name!r}. It has {listed}.")
     if isinstance(values[name], fem.Function):
         raise ValueError(
             f"The parameter {name} is a Function, and only a number can be varied. Multiply the "
@@ -30,6 +34,8 @@ def value_of(problem: Problem, name: Any) -> float:
             f"The problem's {name} is no single number. Write it with one of the parameters, as a "
             "callable or a constraint, and vary that."
         )
+    if not has_potential:
+        return float(values[name])
     arguments = problem.terms.arguments
     if name in problem.parameters and any_takes(arguments.shapes(), [name]):
         raise ValueError(

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -18,6 +19,8 @@ from .expressions import Expression
 from .formula import Formula, to_formula
 from .shape import curved_to_shape, transferred_arguments
 from .terms import Terms
+from .variational.reading import read_form
+from .variational.terms import FormTerms
 
 
 class Problem:
@@ -55,7 +58,7 @@ class Problem:
 
     Attributes:
         function_space: The Lagrange space of `u`.
-        terms: What the library has derived from the arguments; no part of the API.
+        data, terms: What the library has derived from the arguments; no part of the API.
     """
 
     mesh: Mesh
@@ -74,7 +77,7 @@ class Problem:
     constraints: Mapping[str, Any]
     shape: Any
     function_space: fem.FunctionSpace
-    terms: Terms
+    data: Terms | FormTerms
     _curvings: tuple[MeshTransfer, ...]
 
     @interruptible
@@ -103,6 +106,46 @@ class Problem:
         vars(self).update(_attributes(Terms.of(arguments), (curving,) if curving else ()))
         warn_of_free_vertices(self.terms.boundary, arguments)
 
+    @staticmethod
+    @interruptible
+    def from_form(
+        energy: ufl.Form,
+        u: fem.Function,
+        bcs: Sequence[fem.DirichletBC] = (),
+        *,
+        parameters: Mapping[str, fem.Constant] | None = None,
+        dual: Sequence[int] = (),
+        constraints: Mapping[str, tuple[ufl.Form, Any]] | None = None,
+        mass: ufl.Form | None = None,
+    ) -> "Problem":
+        """The problem of a UFL functional, on any element or mixed space. Collective.
+
+        The values of all Functions and Constants are read once, and none of them is ever changed.
+        `replace` takes only `parameters`, as numbers.
+
+        Args:
+            energy: A functional of `u`. It may have Functions, Constants, `dx(i)`, `ds(i)` and `dS`.
+            u: The unknown. Results are Functions in its space.
+            bcs: Conditions on that space or its subspaces. Where two meet, the later one applies.
+            parameters: Names for scalar Constants, in the forms or as the values of `bcs`.
+            dual: The numbers of the subspaces that are multipliers, or over which the energy is
+                maximised. Index and spectrum are those of the reduced energy.
+            constraints: `{name: (functional, value)}`, with a number or a parameter as the value.
+            mass: The bilinear form against which eigenvalues are taken; by default the L² product
+                of the fields that are not dual.
+        """
+        return _problem(read_form(energy, u, bcs, parameters, dual, constraints, mass))
+
+    @property
+    def terms(self) -> Terms:
+        """The `data` of a problem with a potential; a `ValueError` for one that is a form."""
+        if isinstance(self.data, FormTerms):
+            raise ValueError(
+                "This needs a Problem with a potential. One from from_form does not serve in "
+                "search_extension, certify, SAVFlow or LinearizedFlow, nor with spectral."
+            )
+        return self.data
+
     @interruptible
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed, such as `parameters` or `degree`. Collective.
@@ -110,6 +153,8 @@ class Problem:
         Parameters that `parameters` leaves out keep their values if a callable requires them.
         One that has a default argument falls back to that, with a warning.
         """
+        if isinstance(self.data, FormTerms):
+            return _problem(self.data.replaced(changes))
         if unknown := changes.keys() - vars(self.terms.arguments).keys():
             raise TypeError(f"Problem has no argument {unknown.pop()!r}.")
         arguments = dataclasses.replace(self.terms.arguments, **changes)
@@ -159,11 +204,13 @@ def moved(
 
 def with_parameters(problem: Problem, scalars: Mapping[str, float]) -> Problem:
     """A problem with other values of scalar parameters; no callable is rerun. Collective."""
-    return _problem(problem.terms.with_parameters({k: float(v) for k, v in scalars.items()}))
+    return _problem(problem.data.with_parameters({k: float(v) for k, v in scalars.items()}))
 
 
 def transferred(problem: Problem, transfer: MeshTransfer) -> Problem:
     """The problem on a mesh that descends from its own. Collective."""
+    if isinstance(problem.data, FormTerms):
+        return _problem(problem.data.transferred(transfer))
     arguments = transferred_arguments(problem.terms.arguments, transfer)
     return moved(problem, transfer.new, arguments.parameters, arguments.facet_tags)
 
@@ -176,7 +223,7 @@ def formula_of(problem: Problem, name: str, function: Callable[..., Expression])
 
 def integrand_of(problem: Problem, name: str, function: Any) -> Expression:
     """The expression of a callable of u, ∇u and x, for `Discretization.integral`."""
-    return problem.terms.density.scalar_expression(name, function, order=1)
+    return problem.data.integrand(name, function)
 
 
 def require_problem(problem: Any) -> Problem:
@@ -186,13 +233,13 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-def _problem(terms: Terms, curvings: tuple[MeshTransfer, ...] = ()) -> Problem:
+def _problem(terms: Terms | FormTerms, curvings: tuple[MeshTransfer, ...] = ()) -> Problem:
     problem = Problem.__new__(Problem)
     vars(problem).update(_attributes(terms, curvings))
     return problem
 
 
-def _attributes(terms: Terms, curvings: tuple[MeshTransfer, ...]) -> dict[str, Any]:
+def _attributes(terms: Terms | FormTerms, curvings: tuple[MeshTransfer, ...]) -> dict[str, Any]:
     """A problem's attributes; `curvings` transfer data from the user's mesh to the curved one."""
-    derived = {"function_space": terms.space, "terms": terms, "_curvings": curvings}
-    return vars(terms.arguments) | derived
+    derived = {"function_space": terms.space, "data": terms, "_curvings": curvings}
+    return terms.attributes | derived

@@ -11,7 +11,7 @@ from .problem import Problem, transferred
 def refined(problem: Problem, marked: Array) -> tuple[Problem, MeshTransfer]:
     """The problem with the marked cells refined and new nodes on its `shape`, and the transfer."""
     transfer = refine(problem.mesh, marked, problem.periodic)
-    if pieces := problem.terms.boundary.shape:
+    if problem.shape is not None and (pieces := problem.terms.boundary.shape):
         curve(transfer.new, transferred_parts(transfer, pieces))
     return transferred(problem, transfer), transfer
 
@@ -20,7 +20,7 @@ def cells_after(problem: Problem, marked: Array) -> int:
     """The least number of cells after refinement; only simplices are refined locally."""
     mesh = problem.mesh
     split = int(marked.sum()) if is_simplex(mesh) else owned_cells(mesh)
-    return total_cells(mesh) + (2**mesh.topology.dim - 1) * problem.terms.comm.allreduce(split)
+    return total_cells(mesh) + (2**mesh.topology.dim - 1) * problem.data.comm.allreduce(split)
 
 
 def volume_errors(problem: Problem) -> tuple[Array, Array]:

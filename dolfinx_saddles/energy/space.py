@@ -11,8 +11,9 @@ from dolfinx import fem
 
 from ..core.space import Space
 from ..geometry.fields import Field
+from ..geometry.packing import owned_values
 from ..geometry.series import Series
-from ..support.parallel import Array
+from ..support.parallel import Array, largest
 from .problem import Problem
 
 # The weights of the axes in `weighted`: none is a sum or a difference of the others.
@@ -69,9 +70,35 @@ class FieldSpace(Space, ABC):
     def to_function(self, x: Array, *, variation: bool = False) -> fem.Function:
         """A state or a variation as a new function on the problem's mesh."""
 
+    def largest(self, x: Array) -> float:
+        """The maximum of |u| for a state."""
+        if series := self.to_series(x):
+            return series.largest()
+        return largest(self.comm, np.linalg.norm(owned_values(self.to_function(x)), axis=1))
+
     def to_series(self, x: Array) -> Series | None:
         """A state as a series, if `to_function` only interpolates it."""
         return None
+
+    @abstractmethod
+    def multiplied(self, v: Array, weights: Array) -> Array:
+        """A variation times a function given at `nodes`, in one row or one for each component."""
+
+    @abstractmethod
+    def constants(self) -> Array:
+        """For each component, the variation that is one in it and zero in the others."""
+
+    def weighted(self, v: Array) -> Array:
+        """The weight is quadratic in x, so an eigenspace on a box gets a basis along the axes."""
+        low, high = self.corners
+        middle, width = (low + high)[:, None] / 2, np.where(high > low, high - low, 1.0)[:, None]
+        of_components = np.arange(1.0, self.problem.components + 1)[:, None]
+        of_points = _AXIS_WEIGHTS @ ((self.nodes - middle) / width) ** 2
+        return self.multiplied(v, of_components + of_points)
+
+
+class SampledSpace(FieldSpace):
+    """A space whose functions can be evaluated at points, and made from their values at points."""
 
     @abstractmethod
     def from_values(self, values: Array, *, variation: bool = False) -> Array:
@@ -86,21 +113,5 @@ class FieldSpace(Space, ABC):
         """
 
     @abstractmethod
-    def multiplied(self, v: Array, weights: Array) -> Array:
-        """A variation times a function given at `nodes`, in one row or one for each component."""
-
-    @abstractmethod
     def samples(self, *, fine: bool = False) -> Samples:
         """Quadrature points; if `fine`, they integrate products of u with smooth functions."""
-
-    @abstractmethod
-    def constants(self) -> Array:
-        """For each component, the variation that is one in it and zero in the others."""
-
-    def weighted(self, v: Array) -> Array:
-        """The weight is quadratic in x, so an eigenspace on a box gets a basis along the axes."""
-        low, high = self.corners
-        middle, width = (low + high)[:, None] / 2, np.where(high > low, high - low, 1.0)[:, None]
-        of_components = np.arange(1.0, self.problem.components + 1)[:, None]
-        of_points = _AXIS_WEIGHTS @ ((self.nodes - middle) / width) ** 2
-        return self.multiplied(v, of_components + of_points)

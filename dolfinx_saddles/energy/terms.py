@@ -66,6 +66,18 @@ class Terms:
             return cls(arguments, like.density, like.boundary)
         return cls._on_mesh(arguments, like.density)
 
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """The attributes of the `Problem`."""
+        return vars(self.arguments)
+
+    def integrand(self, name: str, function: Any) -> Expression:
+        """The expression of a user's callable of u, x and the parameters."""
+        return self.density.scalar_expression(name, function, order=1)
+
+    def require_refinable(self) -> None:
+        """Do nothing: any problem with a potential can be refined."""
+
     def targets(self, volume: float) -> Array:
         """The right-hand sides of the integral constraints, on a domain of this measure."""
         given = self.arguments

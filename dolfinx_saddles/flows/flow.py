@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from ..algebra.petsc_options import PetscOptions
 from ..core.states import l2_norm
-from ..discretization.factory import discretize
+from ..discretization.factory import discretize_split
 from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
@@ -341,7 +341,7 @@ class Flow:
                 "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
                 "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
             )
-        return discretize(problem, options, self._spectral, constrained=False, origin=origin)
+        return discretize_split(problem, options, self._spectral, constrained=False, origin=origin)
 
     def _require_problem(self) -> None:
         if self._data_only is not None:

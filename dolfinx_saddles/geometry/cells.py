@@ -189,7 +189,11 @@ def facet_sides(mesh: Mesh, facets: Array) -> Array:
 
 def is_nodal(space: fem.FunctionSpace) -> bool:
     """Whether the space is Lagrange, continuous or not: its dofs are values at points."""
-    element = space.ufl_element()
+    return is_nodal_element(space.ufl_element())
+
+
+def is_nodal_element(element: Any) -> bool:
+    """`is_nodal`, for a UFL element."""
     if element.is_mixed or element.is_quadrature or element.is_real or element.is_symmetric:
         return False
     lagrange = element.element_family == basix.ElementFamily.P

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ..energy.problem import Problem
 from ..geometry.sampling import SAME_MESH, Sampler
 from ..geometry.series import Series
+from ..geometry.subspaces import nodal_parts
 from ..support.parallel import Array, collectively, ranks_of
 
 History = dict[str, Array]
@@ -63,7 +64,7 @@ class CriticalPoint:
             points = np.pad(given, ((0, 3 - len(given)), (0, 0)))
             if self.series is not None:
                 return self.series(points)
-        values = Sampler(mesh, SAME_MESH).shared([self.u], points)
+        values = Sampler(mesh, SAME_MESH).shared(nodal_parts(self.u), points)
         return values if self.u.ufl_shape else values[0]
 
 

@@ -13,8 +13,6 @@ from ..algorithms.ordering import ascending
 from ..discretization.base import Discretization, Replica
 from ..results import CriticalPoint, Landscape
 from ..support.parallel import Array
-from ..symmetry.action import FieldAction, Subgroup
-from ..symmetry.finite import finite_group
 from .points import critical_point
 
 
@@ -23,9 +21,9 @@ def search_landscape(
 ) -> tuple[Landscape, Limit | None]:
     """The landscape from the first of some states, and the limit that has cut it short, if any."""
     functional, starts = _centred(functional, starts)
-    replica, group = functional.replica(), finite_group(functional.space, functional.amplitude)
+    replica = functional.replica()
     local, gather, scatter = replica or Replica(functional, lambda x: x, lambda x: x)
-    groups = (FieldAction(local, local.space, group, subgroup) for subgroup in Subgroup)
+    groups = functional.symmetry.finite_actions(local.symmetry)
     workers = functional.ranks if replica else MPI.COMM_SELF
     graph = search(local, [*map(gather, starts)], groups, workers)
     solutions = [replace(p.solution, x=scatter(p.x)) for p in graph.points()]

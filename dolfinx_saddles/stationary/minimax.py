@@ -129,8 +129,8 @@ def _base(
     functional, low = discretize_about(problem, base, "base (0 by default)", options, spectral)
     if functional.constraints.is_nonlinear:
         raise ValueError(
-            "minimax searches along straight rays, which leave a constraint that is not linear. "
-            "Use saddle."
+            "minimax searches along straight rays, which leave a constraint that is not linear, "
+            "or the manifold of a dual field. Use saddle."
         )
     functional = functional.fitted(low)
     return functional, minimum_below(functional, low, max_steps)

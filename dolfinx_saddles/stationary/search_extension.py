@@ -14,7 +14,7 @@ from ..algorithms.extension.subspace_roots import PRECISION, all_roots, ray_root
 from ..algorithms.iterations.newton import find_root
 from ..algorithms.ordering import ascending
 from ..discretization.base import Discretization
-from ..discretization.factory import discretize
+from ..discretization.factory import discretize_split
 from ..discretization.origin import origin_of
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import varies
@@ -75,7 +75,9 @@ def search_extension(
     request = EigenspaceRequest(eigenvalue, modes, max_guesses, combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
     adaptor = MeshAdaptor(problem, tol, cell_limit=cell_limit)
-    functional = discretize(problem, options, spectral, origin=origin_of(problem, 0.0, "u = 0"))
+    functional = discretize_split(
+        problem, options, spectral, origin=origin_of(problem, 0.0, "u = 0")
+    )
     basis = functional.eigenbasis(request, interpolated)
     if combination is None:
         guesses = all_roots(basis.subspace, basis.clusters, seed, request.max_guesses)

@@ -7,7 +7,7 @@ from enum import Enum
 from ..core.functional import Functional
 from ..core.states import l2_norm, random_variation
 from ..core.symmetry import Element, GroupAction, generated, inverse
-from ..energy.space import FieldSpace
+from ..energy.space import SampledSpace
 from ..support.parallel import Array
 from .finite import FiniteGroup, permuted
 
@@ -29,7 +29,7 @@ class FieldAction(GroupAction):
     """(g u)(x) = g u(g⁻¹ x), by interpolation. Everything here is collective."""
 
     def __init__(
-        self, functional: Functional, space: FieldSpace, group: FiniteGroup, subgroup: Subgroup
+        self, functional: Functional, space: SampledSpace, group: FiniteGroup, subgroup: Subgroup
     ) -> None:
         self._functional = functional
         problem, self._space, self._centre = space.problem, space, group.centre[:, None]

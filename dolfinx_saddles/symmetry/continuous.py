@@ -20,7 +20,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..energy.problem import Problem
-from ..energy.space import FieldSpace
+from ..energy.space import SampledSpace
 from ..energy.terms import Terms
 from ..support.parallel import Array, total
 from .densities import (
@@ -40,11 +40,6 @@ _INVARIANT = 1e-7
 _TANGENT = 1e-5
 # The step of the central differences of Dirichlet data, as a fraction of the domain.
 _STEP = 1e-6
-# A symmetry mode has a squared cosine above this with the tangent space of the orbit.
-_ALIGNED = 0.5
-# Tangents whose Gram matrix has eigenvalues below this fraction of its largest, or of the squared
-# amplitude, are dependent.
-_DEPENDENT = 1e-12
 
 _cache: WeakKeyDictionary[Terms, "Generators"] = WeakKeyDictionary()
 
@@ -90,7 +85,7 @@ class Generators:
         return (x - self.middle[:, None])[: self.t.shape[1]]
 
 
-def generators_of(space: FieldSpace, amplitude: Callable[[], float]) -> Generators:
+def generators_of(space: SampledSpace, amplitude: Callable[[], float]) -> Generators:
     """The generators of a problem's continuous symmetries, cached for each problem."""
     if (terms := space.problem.terms) not in _cache:
         _cache[terms] = establish_generators(space.problem, space.origin, amplitude())
@@ -102,29 +97,10 @@ def adopt_generators(problem: Problem, generators: Generators) -> None:
     _cache[problem.terms] = generators
 
 
-def symmetry_modes(space: FieldSpace, generators: Generators, x: Array, modes: Array) -> Array:
-    """An L²-orthonormal basis of the combinations of `modes` that are tangent to the orbit of `x`.
-
-    `modes` must be L²-orthonormal. Collective.
-    """
-    if not (len(modes) and len(generators)):
-        return modes[:0]
-    gram, products = orbit_tangents(space, generators, x, modes)
-    squares, axes = np.linalg.eigh(gram)
-    kept = squares > _DEPENDENT * max(squares[-1], generators.amplitude**2)
-    cosines = (axes[:, kept] / np.sqrt(squares[kept])).T @ products
-    aligned, combinations = np.linalg.eigh(cosines.T @ cosines)
-    return combinations[:, aligned > _ALIGNED].T @ modes
-
-
 def orbit_tangents(
-    space: FieldSpace, generators: Generators, x: Array, modes: Array
+    space: SampledSpace, generators: Generators, x: Array, modes: Array
 ) -> tuple[Array, Array]:
-    """The products of the tangents η - ∇u ξ to the orbit of `x`, with each other and with modes.
-
-    A product is the mean over the domain, and each mode is scaled to a mean square of one.
-    Collective.
-    """
+    """`FieldSymmetry.orbit_tangents`, by quadrature of the tangents η - ∇u ξ. Collective."""
     samples, components = space.samples(fine=True), space.problem.components
     volumes = samples.volumes.ravel()
     roots = np.sqrt(volumes / total(space.comm, volumes.sum()))
@@ -139,7 +115,7 @@ def orbit_tangents(
     return gram[:count, :count], gram[:count, count:] / np.sqrt(np.diag(gram)[count:])
 
 
-def _rescaled(space: FieldSpace, x: Array, modes: Array) -> list[Array]:
+def _rescaled(space: SampledSpace, x: Array, modes: Array) -> list[Array]:
     """The modes, scaled so that adding them to the state loses no digits."""
     size = space.peak(x) + np.abs(space.origin).max() or 1.0
     return [size / space.max_norm(mode) * mode for mode in modes]

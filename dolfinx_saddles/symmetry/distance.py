@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from ..core.symmetry import Distance
-from ..energy.space import FieldSpace
+from ..energy.space import SampledSpace
 from ..geometry.series import along_axes
 from ..support.parallel import Array, total
 
@@ -26,7 +26,7 @@ class DistanceModuloTranslations(Distance):
 
     translates = True
 
-    def __init__(self, space: FieldSpace, axes: tuple[int, ...]) -> None:
+    def __init__(self, space: SampledSpace, axes: tuple[int, ...]) -> None:
         self._space, self._axes, problem = space, axes, space.problem
         dim = problem.mesh.topology.dim
         self._samples = space.samples(fine=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..core.symmetry import Element, generated, product
-from ..energy.space import FieldSpace
+from ..energy.space import SampledSpace
 from ..support.parallel import Array
 from .densities import (
     Jet,
@@ -44,7 +44,7 @@ def permuted(entries: Element, rows: Array, first: int = 0) -> Array:
     return (np.sign(entries) * rows[np.abs(entries) - first - 1].T).T
 
 
-def finite_group(space: FieldSpace, amplitude: float) -> FiniteGroup:
+def finite_group(space: SampledSpace, amplitude: float) -> FiniteGroup:
     """The largest group found that leaves densities, boundary conditions and domain invariant.
 
     Collective on all ranks of the problem, also with `spectral`.
@@ -105,7 +105,7 @@ class InvarianceTest:
         motions: The signed permutations of the axes that map the boundary to itself.
     """
 
-    def __init__(self, space: FieldSpace, amplitude: float) -> None:
+    def __init__(self, space: SampledSpace, amplitude: float) -> None:
         self._problem = problem = space.problem
         self._origin, self._amplitude = space.origin, amplitude
         self._integrands, self._domain = integrands_of(problem), Domain(problem)

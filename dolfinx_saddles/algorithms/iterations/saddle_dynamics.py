@@ -119,7 +119,13 @@ def saddle_dynamics(
         start, tol = hessian.tangent(modes), options.mode_tol * math.sqrt(damping)
         iterations = options.mode_steps if steps else options.first_mode_steps
         values, modes, _ = lobpcg(
-            hessian, metric.matrix, hessian.metric, start, tol, wanted=index, steps=iterations
+            hessian,
+            hessian.metric.matrix,
+            hessian.metric,
+            start,
+            tol,
+            wanted=index,
+            steps=iterations,
         )
         limit = radius * max(amplitude, peak(x))
         step = _step(functional, hessian, gradient, values[:index], modes[:index], limit, damping)

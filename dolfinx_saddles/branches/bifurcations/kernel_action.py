@@ -6,7 +6,6 @@ import numpy as np
 import scipy.linalg
 
 from ...support.parallel import Array
-from ...symmetry.continuous import orbit_tangents
 from ..options import OPTIONS
 from ..stepping.eigenspace import CriticalEigenspace
 
@@ -27,7 +26,7 @@ class KernelAction:
             return
         modes, size = np.vstack([basis, eigenspace.symmetry.vectors]), system.units[0]
         own, *moved = (
-            orbit_tangents(functional.space, generators, state, modes)[1]
+            functional.symmetry.orbit_tangents(generators, state, modes)[1]
             for state in (x, *(x + size * basis))
         )
         matrices = np.moveaxis((moved - own)[..., :count], 0, -1) / system.rms

@@ -20,7 +20,7 @@ from ...geometry.packing import owned_values
 from ...geometry.series import Series, attach_series
 from ...results import CriticalPoint
 from ...stationary.points import critical_point
-from ...support.parallel import Array, largest, root_sum
+from ...support.parallel import Array, root_sum
 from ..bifurcations.unfolding import true_multiplicity
 from ..problem import ContinuationProblem
 from ..stepping.state import ContinuationState
@@ -109,7 +109,7 @@ class Recorder:
         values, series = owned_values(space.to_function(x)).copy(), space.to_series(x)
         row = identifying_columns(state) | {
             "norm": functional.energy_norm(x),
-            "max": series.largest() if series else largest(comm, np.linalg.norm(values, axis=1)),
+            "max": space.largest(x),
             "cells": space.cells,
         }
         if self._problem.adaptive or series:

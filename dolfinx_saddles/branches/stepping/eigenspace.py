@@ -13,7 +13,6 @@ from ...algorithms.morse import DIRECTION_TOL
 from ...discretization.base import DiscreteHessian
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from ...symmetry.continuous import symmetry_modes
 from ..options import OPTIONS
 from .system import Evaluation, ExtendedSystem
 
@@ -208,7 +207,7 @@ def _split_off_symmetry(
     So beyond the `known` number, such a mode must also have an eigenvalue far below the others.
     """
     generators = system.problem.generators(at.functional)
-    tangents = symmetry_modes(at.functional.space, generators, at.x, modes.vectors)
+    tangents = at.functional.symmetry.modes_along(generators, at.x, modes.vectors)
     if not len(tangents):
         return modes.take(np.empty(0, dtype=int)), modes
     weights = system.mass @ modes.vectors
@@ -234,7 +233,8 @@ def _lowest_eigenpairs(hessian: DiscreteHessian, positive: int) -> tuple[Array, 
 
 def _random_completion(system: ExtendedSystem, start: Array, count: int) -> Array:
     """Add random vectors to a start block, so that modes of other symmetries are found too."""
-    roots = np.sqrt(system.mass.diagonal())
+    # Dual unknowns have no mass.
+    roots = np.sqrt(np.where((diagonal := system.mass.diagonal()) > 0, diagonal, np.inf))
     shape = max(count - len(start), 0) + 2, len(roots)
     noise = np.random.default_rng(system.comm.rank).standard_normal(shape)
     return np.vstack([start, noise / roots])

@@ -87,12 +87,15 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
     if anywhere(problem.terms.comm, definition not in density.compiled):
         names = [name for name in data if name != "u"]
         terminals = {name: density.terminal(data[name], i) for i, name in enumerate(names)}
-        compiled = _compiled(problem.terms.comm, multiplied_out(definition(density, **terminals)))
+        compiled = compiled_form(
+            problem.terms.comm, multiplied_out(definition(density, **terminals))
+        )
         density.compiled[definition] = compiled, terminals | {"u": density.u}
     return density.compiled[definition]
 
 
-def _compiled(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
+def compiled_form(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
+    """A form of an abstract domain, compiled or taken from the cache. Collective."""
     if anywhere(comm, form.signature() not in _loaded):
         try:
             with deferred_interrupt():

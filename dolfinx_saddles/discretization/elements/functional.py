@@ -32,6 +32,7 @@ from .layout import Assembled, Layout, recent_layout
 from .moduli import is_elliptic, mean_curvature, stiffness, surface_curvature
 from .scales import ElementScales, MetricData
 from .space import LagrangeSpace
+from .sparse import SparseDiscretization
 from .transfer import Refinement, replicate
 
 # Above this relative residual it is not worth a solve to ask whether rounding is the limit.
@@ -42,7 +43,7 @@ _ROUNDING = 1e-15
 _REPLICATED = 20_000
 
 
-class FiniteElements(Stiff):
+class FiniteElements(Stiff, SparseDiscretization):
     """The Galerkin discretization on the problem's mesh.
 
     Args:
@@ -58,7 +59,6 @@ class FiniteElements(Stiff):
     scales: ElementScales
     quadratic: Assembled
     mass: Assembled
-    precision = 1e-10
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class FiniteElements(Stiff):
         )
         if space.size <= len(self.constraints.names):
             raise ValueError("The mesh has no free unknowns; refine it or raise the degree.")
-        self.solvers = solvers.bordered(self.constraints.linear_gradients)
+        self._solvers = solvers.bordered(self.constraints.linear_gradients)
         self.is_small = solvers.small
         self._amplitude: list[float] = []
         self.scales = like.scales if like else ElementScales(integrals, self.solvers, metric_data)
@@ -198,6 +198,10 @@ class FiniteElements(Stiff):
     # Inner products and scales.
 
     @property
+    def solvers(self) -> Solvers:
+        return self._solvers
+
+    @property
     def metric(self) -> Metric:
         return self.scales.metric
 
@@ -265,7 +269,7 @@ class FiniteElements(Stiff):
         return new
 
     def on_mesh_of(self, problem: Problem) -> Self:
-        new = self.alike(problem, Layout(problem.terms))
+        new = self.alike(problem, Layout.of(problem.terms))
         fields = map(self.space.to_function, self.scales.data.states)
         states = [new.space.to_vector(field, "a state") for field in fields]
         return new.rescaled(*states) if states else new

@@ -13,7 +13,9 @@ from ...algebra.indices import require_indices
 from ...algebra.memo import Memo
 from ...algebra.operators import Operator, from_rows
 from ...energy.terms import Terms
-from ...support.parallel import Array, anywhere, fetch, total
+from ...support.parallel import Array, anywhere, fetch, ranks_of, total
+
+_NONE = np.empty(0, dtype=np.int64)
 
 # One for each group of ranks, so that kept results hold neither matrices nor communicators.
 _recent: dict[int, tuple[weakref.ref[fem.FunctionSpace], "Layout"]] = {}
@@ -43,6 +45,10 @@ class Assembled(Operator):
 class Layout:
     """The free unknowns x, and the sparsity of their matrices; no value of a parameter enters.
 
+    Args:
+        fixed: Whether each local node and component has Dirichlet data.
+        copies: The local nodes that repeat others; `originals` has the global numbers of those.
+
     Attributes:
         numbers: For each local node and component the global number of its unknown, or -1.
         node: The local node of each unknown that this rank owns.
@@ -50,14 +56,19 @@ class Layout:
         block: The number of components if no node has only some of them free; else 1.
     """
 
-    def __init__(self, terms: Terms) -> None:
-        boundary, nodes = terms.boundary, terms.space.dofmap.index_map
-        self._comm, self._components = terms.comm, terms.arguments.components
-        self._conditions = boundary.fixed, boundary.copies, boundary.originals
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        fixed: Array,
+        copies: Array = _NONE,
+        originals: Array = _NONE,
+    ) -> None:
+        nodes, self._comm = space.dofmap.index_map, ranks_of(space.mesh)
+        self._conditions, self._components = (fixed, copies, originals), space.dofmap.bs
         # The rows of P, which outnumber the unknowns.
-        require_indices(self._comm, boundary.fixed.size)
-        free = ~boundary.fixed
-        free[boundary.copies] = False
+        require_indices(self._comm, fixed.size)
+        free = ~fixed
+        free[copies] = False
         self.block = 1 if anywhere(self._comm, free != free[:, :1]) else self._components
         self._free = np.flatnonzero(free[: nodes.size_local])
         self.node, self.component = np.divmod(self._free, self._components)
@@ -65,11 +76,18 @@ class Layout:
         first = self._comm.exscan(len(self._free)) or 0
         owned.flat[self._free] = first + np.arange(len(self._free))
         self.numbers = np.concatenate([owned, fetch(self._comm, owned, nodes.ghosts)])
-        self.numbers[boundary.copies] = fetch(self._comm, owned, boundary.originals)
+        self.numbers[copies] = fetch(self._comm, owned, originals)
         columns, ones = self.numbers.reshape(-1, 1), np.ones((self.numbers.size, 1))
         self._prolongation = from_rows(self._comm, columns, ones, len(self._free), 1)
-        self.factors = Factors(self._comm, terms.space.mesh.topology.dim)
+        self.factors = Factors(self._comm, space.mesh.topology.dim)
         self._pattern: PETSc.Mat | None = None
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Layout":
+        """The layout of a problem with a potential."""
+        return cls(
+            terms.space, terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
+        )
 
     def suits(self, terms: Terms) -> bool:
         """Whether this rank has the same free nodes in another problem on the same space."""
@@ -88,11 +106,16 @@ class Layout:
         """Pᵀ b, from each rank's contributions to a linear form b."""
         return self._prolongation.transposed(contributions)
 
-    def assemble(self, form: fem.Form, lift: Array | None = None) -> Assembled:
-        """Pᵀ A P for a bilinear form. All results have the first one's sparsity, on all cells."""
+    def take_sparsity(self, form: fem.Form) -> None:
+        """Give all matrices the sparsity of a form, unless they already have one."""
         if self._pattern is None:
             self._local = fem.create_matrix(form)
             self._pattern = self._allocate()
+
+    def assemble(self, form: fem.Form, lift: Array | None = None) -> Assembled:
+        """Pᵀ A P for a bilinear form. All results have the first one's sparsity, on all cells."""
+        self.take_sparsity(form)
+        assert self._pattern is not None
         local = self._local
         local.data[:] = 0
         fem.assemble_matrix(local, form)
@@ -130,6 +153,6 @@ def recent_layout(terms: Terms) -> Layout:
     space, layout = _recent.pop(key, (lambda: None, None))
     suits = layout is not None and space() is terms.space and layout.suits(terms)
     if anywhere(terms.comm, not suits) or layout is None:
-        layout = Layout(terms)
+        layout = Layout.of(terms)
     _recent[key] = weakref.ref(terms.space, lambda _: _recent.pop(key, None)), layout
     return layout

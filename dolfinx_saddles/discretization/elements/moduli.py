@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -181,15 +183,18 @@ def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
 
 def is_elliptic(integrals: ElementIntegrals, x: Array) -> bool:
     """Whether the Legendre-Hadamard condition holds on every cell."""
-    problem = integrals.problem
     cells = _means(integrals, x, diffusion=1.0)
-    limit = -OPTIONS.softest * largest(integrals.comm, np.abs(cells))
+    return meets_legendre_hadamard(integrals.comm, cells, integrals.problem.mesh.geometry.dim)
+
+
+def meets_legendre_hadamard(comm: MPI.Intracomm, cells: Array, dim: int) -> bool:
+    """Whether moduli ∂²F/∂∇u², one matrix for each cell, are nonnegative for all plane waves."""
+    limit = -OPTIONS.softest * largest(comm, np.abs(cells))
     suspects = cells[np.linalg.eigvalsh(cells)[:, 0] < limit]
-    suspects = suspects.reshape(-1, *(problem.components, problem.mesh.geometry.dim) * 2)
-    waves = np.random.default_rng(0).standard_normal((OPTIONS.waves, problem.mesh.geometry.dim))
+    suspects = suspects.reshape(-1, *(cells.shape[1] // dim, dim) * 2)
+    waves = np.random.default_rng(0).standard_normal((OPTIONS.waves, dim))
     acoustic = (np.einsum("ciajb,a,b->cij", suspects, k, k) / (k @ k) for k in waves)
-    unstable = any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic)
-    return not anywhere(integrals.comm, unstable)
+    return not anywhere(comm, any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic))
 
 
 def gradient_size(integrals: ElementIntegrals) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.linear import REGULARISED, Solve
+from ...algebra.linear import Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
@@ -92,10 +92,6 @@ class ElementScales(Scales[ElementIntegrals]):
         if surface := max(surface_curvature(integrals, x) for x in self._states):
             return stiffness(integrals, self.moduli.cells, quadratic=1, mass=mass, surface=surface)
         return self.principal.plus(mass, integrals.mass) if mass else self.principal
-
-    def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
-        """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""
-        return matrix.plus(shift + REGULARISED, self.metric_matrix)
 
     @cached_property
     def smoother(self) -> Solve:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...energy.problem import Problem
-from ...energy.space import FieldSpace, Samples
+from ...energy.space import SampledSpace, Samples
 from ...geometry.cells import (
     bounding_box,
     gradients_in_cells,
@@ -22,7 +22,7 @@ from ...support.parallel import Array, anywhere, fetch, largest
 from .layout import Layout
 
 
-class LagrangeSpace(FieldSpace):
+class LagrangeSpace(SampledSpace):
     """u = origin + P x + lift, where `layout` is P.
 
     Attributes:

@@ -22,7 +22,7 @@ class Refinement[F: "FiniteElements"]:
 
     def __init__(self, coarse: F, marked: Array) -> None:
         self._coarse, (problem, self._transfer) = coarse, refined(coarse.problem, marked)
-        layout, old = Layout(problem.terms), coarse.space.layout
+        layout, old = Layout.of(problem.terms), coarse.space.layout
         spaces = coarse.problem.function_space, problem.function_space
         numbers, weights = self._transfer.interpolation(*spaces, old.numbers, layout.node)
         columns = numbers[np.arange(len(numbers)), :, layout.component]
@@ -50,7 +50,7 @@ def replicate(distributed: "FiniteElements") -> Replica:
     problem, space = distributed.problem, distributed.space
     whole = PackedProblem.of(problem, first=False).whole().unpacked(problem)
     assert whole.problem is not None
-    copy = distributed.alike(whole.problem, Layout(whole.problem.terms))
+    copy = distributed.alike(whole.problem, Layout.of(whole.problem.terms))
     # Boundary data may be functions that only all ranks together can evaluate.
     _ = copy.integrals.next_degree
     adopt_generators(whole.problem, distributed.symmetry.generators)

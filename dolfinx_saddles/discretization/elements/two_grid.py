@@ -11,7 +11,7 @@ eigenvalues are accurate enough.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import ufl
@@ -28,6 +28,7 @@ from ...geometry.cells import basis
 from ...geometry.fields import Field
 from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, dot
+from ..base import Discretization
 from . import forms
 from .layout import Layout
 
@@ -44,20 +45,39 @@ _LEAST_DIAGONAL = 1e-3
 _ROUNDING = 1e-12
 
 
-def two_grid_eigenvalues(
-    coarse: "FiniteElements", u: Field, modes: Array, accuracy: Array | None
-) -> Array:
-    """The Hessian's eigenvalues at the next degree, ascending, for modes with small eigenvalues.
+class FineSpace(Protocol):
+    """A finer discretization, with the few operations that `two_grid_eigenvalues` needs."""
+
+    @property
+    def functional(self) -> Discretization: ...
+
+    @property
+    def prolongation(self) -> Linear: ...
+
+    def mass(self, v: Array) -> Array:
+        """The mass matrix times a variation."""
+
+    def gradient(self, x: Array) -> Array:
+        """E'(u)."""
+
+    def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
+        """The Hessian at `x`, and its inverse on the variations that are orthogonal to `border`.
+
+        Both are valid until the next call.
+        """
+
+
+def two_grid_eigenvalues(fine: FineSpace, u: Field, modes: Array, accuracy: Array | None) -> Array:
+    """The Hessian's eigenvalues on the fine space, ascending, for modes with small eigenvalues.
 
     Args:
         u: The state.
-        modes: Orthonormal variations of `coarse`, as rows.
+        modes: Orthonormal variations of the coarse space, as rows.
         accuracy: If `u` stands for a critical point, that is corrected until a further step would
             move each eigenvalue by less than this. Corrections are orthogonal to the modes, along
             which the Hessian is nearly singular.
     """
-    fine = _FineSpace(coarse)
-    functional, comm = fine.functional, coarse.comm
+    functional, comm = fine.functional, fine.functional.comm
     x = functional.state(u, "u")
     modes = np.array([*map(functional.constraints.project_variation, fine.prolongation @ modes)])
     border, last = np.array([*map(fine.mass, modes)]), None
@@ -74,7 +94,7 @@ def two_grid_eigenvalues(
         if anywhere(comm, np.isnan(corrected := functional.retract(x - correction))):
             break
         x, last = corrected, (quotients, length)
-    if functional.constraints.is_nonlinear:
+    if functional.constraints.is_nonlinear and functional.constraints.names:
         rows = functional.constraints.gradients(x)
         normals = functional.metric.riesz(rows)
         modes = np.array([v - multipliers(comm, normals, rows, v) @ normals for v in modes])
@@ -83,7 +103,7 @@ def two_grid_eigenvalues(
     return ritz(dot(comm, modes, hessian @ modes), gram)[0]
 
 
-class _FineSpace:
+class NextDegree:
     """The problem at the next degree, which assembles no other matrix than its Hessian.
 
     In 3D a matrix has 15 times the entries of a coarse one, and costs more than a solve with it.
@@ -97,27 +117,21 @@ class _FineSpace:
         self._mass = self.functional.integrals.bound(_mass_action, functions, v=self._v)
 
     def mass(self, v: Array) -> Array:
-        """The mass matrix times a variation."""
         self._v.x.array[:] = self.functional.space.layout.expand(v)
         return self.functional.space.layout.restrict(self._mass.vector())
 
     def gradient(self, x: Array) -> Array:
-        """E'(u)."""
         form = self.functional.integrals.form(_gradient, 1, x)
         return self.functional.space.layout.restrict(form.vector())
 
     def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
-        """The Hessian at `x`, and its inverse on the variations that are orthogonal to `border`.
-
-        Both are valid until the next call.
-        """
         functional, layout = self.functional, self.functional.space.layout
         weights = functional.multipliers(x) if functional.constraints.is_nonlinear else np.zeros(1)
         form = functional.integrals.form(_hessian, 2, x, weights=weights)(weights=weights)
         rows = np.vstack([functional.constraints.gradients(x), border])
         if functional.solvers.direct_pays:
             matrix = layout.assemble(form)
-            solve = functional.solvers.direct(functional.scales.regularised(matrix))
+            solve = functional.solvers.direct(functional.regularised(matrix))
             return matrix, BorderedSolver(functional.comm, solve, rows)
         # Each rank keeps the contributions of its own cells, which spares a distributed matrix.
         self._local.data[:] = 0

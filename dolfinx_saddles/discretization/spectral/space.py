@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...energy.problem import Problem
-from ...energy.space import FieldSpace, Samples
+from ...energy.space import SampledSpace, Samples
 from ...geometry.cells import total_cells
 from ...geometry.fields import Field, field_values, interpolate, unwrapped
 from ...geometry.functions import new_function
@@ -17,7 +17,7 @@ from ...support.parallel import Array, largest
 from .integrals import GridIntegrals
 
 
-class SeriesSpace(FieldSpace):
+class SeriesSpace(SampledSpace):
     """The nodes are the points of the quadrature grid. `to_vector` projects in L².
 
     Only `to_vector` and `to_function` communicate, on the ranks of the problem's mesh.

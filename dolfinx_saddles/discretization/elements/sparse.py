@@ -1,0 +1,134 @@
+"""What all finite elements have in common: a sparse Hessian, whose LDLᵀ counts eigenvalues."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ...algebra.eigen import ACCURATE, Eigenproblem
+from ...algebra.linear import REGULARISED, Solve
+from ...algebra.operators import Operator
+from ...algebra.solvers import Solvers
+from ...support.parallel import Array, root_sum, total
+from ..base import Discretization, ModeScales
+from ..hessian import GalerkinHessian
+from .boundary_indicators import EFFECTIVITY
+from .layout import Assembled
+
+# The relative height of the ramp (see moduli.py) in a Newton step: a tenth of a solution's error.
+_STEP_RAMP = 1e-7
+# The one for eigenvalues. It changes none of a smooth Hessian, yet bounds a singular one.
+_LEAST_RAMP = 1e-13
+
+
+class SparseScales(ModeScales, Protocol):
+    """The matrix of the metric, and the scale of the lowest eigenvalues of the principal part."""
+
+    @property
+    def metric_matrix(self) -> Operator: ...
+
+    @property
+    def floor(self) -> float: ...
+
+
+class SparseDiscretization(Discretization):
+    """A discretization with assembled matrices."""
+
+    scales: SparseScales
+    precision = 1e-10
+
+    @property
+    @abstractmethod
+    def solvers(self) -> Solvers:
+        """Those for the Hessian, with any linear constraints."""
+
+    @property
+    @abstractmethod
+    def mass(self) -> Assembled: ...
+
+    def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
+        """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""
+        return matrix.plus(shift + REGULARISED, self.scales.metric_matrix)
+
+
+class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
+    """The Hessian as a sparse matrix, which is assembled when it is first needed."""
+
+    _is_singular: bool
+    """Whether E'' may be infinite where ∇u = 0."""
+
+    def __init__(self, functional: F, x: Array, on_manifold: bool) -> None:
+        super().__init__(functional, x, on_manifold)
+        self.counted = functional.solvers.affordable
+
+    @cached_property
+    def matrix(self) -> Operator:
+        """E''(u) - Σ m G''(u)."""
+        return self._assembled(_LEAST_RAMP)
+
+    @cached_property
+    def _step_matrix(self) -> Operator:
+        """The matrix of a Newton step."""
+        return self._assembled(_STEP_RAMP) if self._is_singular else self.matrix
+
+    def __matmul__(self, v: Array) -> Array:
+        return self.matrix @ v
+
+    def inertia(self, shift: float) -> int | None:
+        return self._eigenproblem.inertia(shift)
+
+    def likely_index(self) -> int:
+        return self._eigenproblem.likely_index()
+
+    def eigenpairs(
+        self, k: int, tol: float = ACCURATE, near: tuple[float, Array] | None = None
+    ) -> tuple[Array, Array]:
+        return self._eigenproblem.eigenpairs(k, tol, near)
+
+    def solver(self, shift: float = 0.0) -> Solve:
+        return self.solver_for(self._functional.regularised(self._step_matrix, shift))
+
+    def solver_for(self, matrix: Operator) -> Solve:
+        """A solver for any matrix like this one, on the variations at this state."""
+        return self._solvers.indefinite(matrix, self.metric.riesz)
+
+    def solve_if_definite(self, residual: Array, shift: float) -> Array | None:
+        scales = self._functional.scales
+        matrix = self._functional.regularised(self._step_matrix, shift)
+        return self._solvers.if_definite(matrix, residual, scales.metric_matrix, self.metric.riesz)
+
+    def factorize(self) -> tuple[Solve, int | None]:
+        matrix = self._functional.regularised(self.matrix)
+        return self._solvers.counting(matrix) if self.counted else (self.solver_for(matrix), None)
+
+    def error(self, value: float, mode: Array) -> float:
+        squares = np.add(*self.indicators(value, mode))
+        return root_sum(self._functional.comm, squares) ** 2 / EFFECTIVITY
+
+    def rounding(self, modes: Array) -> Array:
+        squares = (self._functional.scales.metric_matrix.diagonal() * modes**2) ** 2
+        return self.options.rounding * np.sqrt(total(self._functional.comm, squares.sum(axis=1)))
+
+    @abstractmethod
+    def _assembled(self, ramp: float) -> Operator:
+        """The matrix, at the state plus a ramp of this relative height if it `_is_singular`."""
+
+    @abstractmethod
+    def _least_eigenvalue(self) -> float:
+        """A likely lower bound for the spectrum."""
+
+    @cached_property
+    def _solvers(self) -> Solvers:
+        functional, solvers = self._functional, self._functional.solvers
+        return (
+            solvers.bordered(functional.constraints.gradients(self._x))
+            if self._on_manifold
+            else solvers
+        )
+
+    @cached_property
+    def _eigenproblem(self) -> Eigenproblem:
+        functional, least = self._functional, self._least_eigenvalue()
+        mass, noise, floor = functional.mass, functional.random_residual, functional.scales.floor
+        return Eigenproblem(self.matrix, mass, self._solvers, self.metric, noise, least, floor)

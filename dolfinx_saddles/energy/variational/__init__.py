@@ -1,0 +1,1 @@
+"""A problem that is given as a UFL functional, with its `DirichletBC`s; see `Problem.from_form`."""
