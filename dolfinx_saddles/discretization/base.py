@@ -171,7 +171,8 @@ class Discretization(Functional):
     def constrained(self, x: Array, name: str = "a state") -> Array:
         """A state of about the shape of any unknowns; a `ValueError` if there is none."""
         constraints = self.constraints
-        if constraints.is_nonlinear and not anywhere(self.comm, constraints.gradients(x)):
+        nonlinear = constraints.is_nonlinear and constraints.names
+        if nonlinear and not anywhere(self.comm, constraints.gradients(x)):
             # A norm has no gradient at zero, which is the default guess of some methods.
             x = x + self.amplitude * self._bump()
         return constraints.impose(x, self._riesz, name)

@@ -3,17 +3,22 @@
 A branch may have more meshes than MPI has communicators for, so it rebuilds each only on demand.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..geometry.cells import cell_dofs, owned_cells
 from ..geometry.functions import new_function, shared_space
+from ..geometry.nesting import nested_transfer
 from ..geometry.packing import (
     PackedMesh,
+    by_cell,
     cell_numbers,
     global_numbers,
     node_numbers,
@@ -21,9 +26,11 @@ from ..geometry.packing import (
     unpacked_function,
     unpacked_tags,
 )
+from ..geometry.subspaces import cell_orientations, reoriented
 from ..geometry.tags import NamedTags
 from ..support.parallel import Array, fetch, gathered, permanent_comm, ranks_of
-from .problem import Problem, moved
+from .problem import Problem, moved, transferred
+from .variational.terms import FormTerms
 
 
 class UnpackedProblem(NamedTuple):
@@ -32,11 +39,13 @@ class UnpackedProblem(NamedTuple):
     Attributes:
         problem: `None` if the branch was loaded without one.
         numbers: For each local node, its row among the stored values of a state.
+        finish: Takes a function of `space` with those values to the state.
     """
 
     problem: Problem | None
     space: fem.FunctionSpace
     numbers: Array
+    finish: Callable[[fem.Function], fem.Function] = lambda u: u
 
     @classmethod
     def of(cls, problem: Problem) -> "UnpackedProblem":
@@ -48,7 +57,7 @@ class UnpackedProblem(NamedTuple):
         """The function with these stored values."""
         u = new_function(self.space)
         u.x.array[:] = fetch(ranks_of(self.space.mesh), values, self.numbers).ravel()
-        return u
+        return self.finish(u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +69,7 @@ class PackedProblem:
         sides: The facet tags, if there are any.
         parameters: The values of the parameters that are functions.
         first: Whether this is the mesh that the user gave.
+        orientations: The cells' `cell_orientations`, if the dofs depend on them.
         own: The unpacked form of that first mesh, which is kept.
     """
 
@@ -70,6 +80,7 @@ class PackedProblem:
     sides: Array | None
     parameters: dict[str, Array]
     first: bool
+    orientations: Array | None = None
     own: UnpackedProblem | None = field(default=None, repr=False)
 
     @classmethod
@@ -77,14 +88,16 @@ class PackedProblem:
         """Pack a problem's mesh and data."""
         mesh, space, tags = problem.mesh, problem.function_space, problem.facet_tags
         functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
+        orientations = cell_orientations(space)
         packed = cls(
-            problem.terms.comm,
+            problem.data.comm,
             PackedMesh.of(mesh),
             space.ufl_element(),
             cell_numbers(space),
             None if tags is None else tags_by_side(mesh, tags),
             {name: cell_dofs(u, slice(owned_cells(mesh))) for name, u in functions.items()},
             first,
+            None if orientations is None else orientations[: owned_cells(mesh)],
         )
         return replace(packed, own=UnpackedProblem.of(problem)) if first else packed
 
@@ -108,13 +121,21 @@ class PackedProblem:
         mesh = self.mesh.unpacked(self.comm)
         if problem is None:
             space = shared_space(mesh, self.element)
-            return UnpackedProblem(None, space, node_numbers(space, self.nodes))
+            old = None if self.orientations is None else by_cell(mesh, self.orientations)
+            finish = partial(reoriented, orientations=old)
+            return UnpackedProblem(None, space, node_numbers(space, self.nodes), finish)
+        if isinstance(problem.data, FormTerms):
+            problem = transferred(problem, nested_transfer(problem.mesh, mesh))
+        else:
+            problem = self._moved(problem, mesh)
+        space = problem.function_space
+        return UnpackedProblem(problem, space, node_numbers(space, self.nodes))
+
+    def _moved(self, problem: Problem, mesh: Mesh) -> Problem:
         parameters, tags = dict(problem.parameters), problem.facet_tags
         for name, values in self.parameters.items():
             parameters[name] = unpacked_function(mesh, parameters[name], values)
         if tags is not None and self.sides is not None:
             new = unpacked_tags(mesh, self.sides, tags.values.dtype)
             tags = NamedTags(new, tags.names) if isinstance(tags, NamedTags) else new
-        problem = moved(problem, mesh, parameters, None if self.sides is None else tags)
-        space = problem.function_space
-        return UnpackedProblem(problem, space, node_numbers(space, self.nodes))
+        return moved(problem, mesh, parameters, None if self.sides is None else tags)

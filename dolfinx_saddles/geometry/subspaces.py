@@ -57,6 +57,11 @@ def _subspaces(element: Any, geometry: Any) -> tuple[Subspace, ...]:
     return tuple(found)
 
 
+def has_basis(space: fem.FunctionSpace) -> bool:
+    """Whether no subspace has a quadrature element or the real element."""
+    return not any(sub.element.is_quadrature or sub.element.is_real for sub in subspaces(space))
+
+
 def unrolled_dofmap(space: fem.FunctionSpace) -> Array:
     """For each local cell, the positions of its dofs in a function's array."""
     nodes, block = space.dofmap.list, space.dofmap.bs
@@ -100,6 +105,28 @@ def joined(space: fem.FunctionSpace, parts: Sequence[fem.Function], name: str) -
     for sub, part in zip(subspaces(space), parts, strict=True):
         u.x.array[dofmap[:, sub.dofs]] = part.x.array[unrolled_dofmap(part.function_space)]
     return u
+
+
+def cell_orientations(space: fem.FunctionSpace) -> Array | None:
+    """How each local cell's entities are oriented; `None` if no dof depends on that."""
+    if not space.element.needs_dof_transformations:
+        return None
+    space.mesh.topology.create_entity_permutations()
+    return np.array(space.mesh.topology.get_cell_permutation_info())
+
+
+def reoriented(u: fem.Function, orientations: Array | None) -> fem.Function:
+    """The function that the dofs of `u` stand for on a copy of its mesh with other orientations."""
+    if orientations is None:
+        return u
+    parts, own = split(u), cell_orientations(u.function_space)
+    for part in parts:
+        if (element := part.function_space.element).needs_dof_transformations:
+            dofs, block = cell_dofs(part, slice(None)), part.function_space.dofmap.bs
+            element.Tt_apply(dofs.reshape(-1), orientations.astype(np.uint32), block)
+            element.Tt_inv_apply(dofs.reshape(-1), own, block)
+            part.x.array.reshape(-1, block)[part.function_space.dofmap.list] = dofs
+    return joined(u.function_space, parts, u.name)
 
 
 def as_nodal(u: fem.Function) -> fem.Function:

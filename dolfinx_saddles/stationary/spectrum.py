@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.morse import classify
+from ..core.states import norm_scale
 from ..discretization.factory import discretize_about
 from ..energy.problem import Problem
 from ..geometry.fields import Field
@@ -41,7 +42,7 @@ def spectrum(
     options = PetscOptions.read(petsc_options_prefix, petsc_options)
     functional, x = discretize_about(problem, u, "u", options, spectral)
     moved = x - functional.space.to_vector(u, "u") if functional.constraints.is_nonlinear else None
-    if moved is not None and functional.norm(moved) > _MOVED * functional.norm(x):
+    if moved is not None and functional.metric.norm(moved) > _MOVED * norm_scale(functional, x):
         warn("u is far from meeting the constraints. This is the spectrum of a state that does.")
     warn_unless_elliptic(functional, x)
     morse = classify(functional.fitted(x), x, k=k, field=u)

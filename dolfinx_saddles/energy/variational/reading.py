@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ...geometry.cells import geometry_element, is_simplex
 from ...geometry.functions import new_function
 from ...geometry.rebalance import lacks_ghosts
-from ...geometry.subspaces import Subspace, subspaces
+from ...geometry.subspaces import Subspace, has_basis, subspaces
 from ...support.errors import finite
 from ...support.parallel import Array, anywhere, ranks_of
 from .. import expressions
@@ -201,7 +201,7 @@ def _space_of(u: Any) -> fem.FunctionSpace:
     check_mesh(u.function_space.mesh)
     if len(u.function_space.component()):
         raise ValueError("u is a part of a mixed Function. Give the whole, or collapse it.")
-    if any(sub.element.is_real or sub.element.is_quadrature for sub in subspaces(u.function_space)):
+    if not has_basis(u.function_space):
         raise ValueError(
             "u cannot have a real or a quadrature element. For the multiplier of an integral, "
             "give that integral in constraints."

@@ -15,7 +15,7 @@ from dolfinx import fem
 from ...geometry.cells import is_nodal_element
 from ...geometry.entities import transferred_masks
 from ...geometry.functions import shared_space
-from ...geometry.subspaces import subspaces, transferred_function
+from ...geometry.subspaces import has_basis, transferred_function
 from ...geometry.transfer import MeshTransfer
 from ...support.errors import finite
 from ...support.parallel import Array, ranks_of
@@ -132,8 +132,7 @@ class FormTerms:
     def obstacle_to_transfer(self) -> str:
         """Why the terms cannot be moved to another mesh; empty if they can."""
         spaces = [self.space, *(u.function_space for u in self.functions.values())]
-        elements = [sub.element for space in spaces for sub in subspaces(space)]
-        if any(element.is_quadrature or element.is_real for element in elements):
+        if not all(map(has_basis, spaces)):
             return "a function has values only at quadrature points, or is of the real element"
         if not all(condition.follows_entities for condition in self.conditions):
             return "a DirichletBC fixes only some of the dofs of a facet or a cell"

@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ...energy.problem import Problem, moved
+from ...energy.problem import Problem, moved, transferred
+from ...energy.variational.terms import FormTerms
 from ...geometry.cells import (
     cell_dofs,
     diameter,
@@ -20,12 +21,13 @@ from ...geometry.cells import (
 from ...geometry.curving import displacement
 from ...geometry.fields import field_values, interpolate
 from ...geometry.functions import from_cell_dofs, new_function
+from ...geometry.nesting import nested_transfer
 from ...geometry.series import attach_series, series_of
 from ...support.parallel import anywhere, largest, ranks_of
 from .container import Entry
 from .domains import same_domain, same_facets
+from .elements import same_element
 from .fingerprint import agree, coordinate_error, fingerprint, inner_points, settings
-from .functions import element_to_json
 from .matching import MeshMatch, match
 
 # A parameter function and its transfer to a refined mesh agree to this relative tolerance.
@@ -40,6 +42,12 @@ _MISMATCHES = {
     "dirichlet_values": "the dirichlet values differ",
     "diffusion": "the diffusion differs",
     "energy": "the energy differs in its potential, parameters or reaction",
+    "mass": "the mass form differs",
+}
+_OF_A_FORM = {
+    "dirichlet_nodes": "bcs fix other dofs",
+    "dirichlet_values": "bcs have other values",
+    "energy": "the energy differs in its form, or in a Constant, a Function or a tag",
 }
 
 
@@ -87,16 +95,16 @@ class ProblemBinding:
         if id(stored) in self._bound:
             return self._bound[id(stored)]
         current = settings(self._problem)
-        for name in ("degree", "components", "periodic", "mean", "constraints"):
-            if stored.settings[name] != current[name]:
-                raise self._mismatch(
-                    f"{name} was {stored.settings[name]}, and is now {current[name]}"
-                )
+        if ("dual" in stored.settings) != ("dual" in current):
+            raise self._mismatch("only one of the two was made by from_form")
+        for name in ("degree", "components", "periodic", "mean", "constraints", "dual"):
+            if (old := stored.settings.get(name)) != current.get(name):
+                raise self._mismatch(f"{name} was {old}, and is now {current[name]}")
         mesh = u.function_space.mesh
         bound = self._problem if self._match(u) else self._on_saved_mesh(stored, mesh)
         found = StoredProblem.of(bound, self.function(stored.state, bound)).fingerprint
         reaction = {"reaction": "a SAV flow depends on its reaction term"} if check_reaction else {}
-        parts = _MISMATCHES | reaction
+        parts = _MISMATCHES | reaction | (_OF_A_FORM if "dual" in current else {})
         changes = {
             name: f"{name} was {old}, and is now {new}"
             for name, old in stored.settings["numbers"].items()
@@ -104,11 +112,11 @@ class ProblemBinding:
         }
         noise = coordinate_error(bound.mesh)
         for part, cause in parts.items():
-            if not agree(stored.fingerprint[part], found[part], noise):
+            if not agree(stored.fingerprint.get(part, []), found.get(part, []), noise):
                 raise self._mismatch("; ".join([cause, *changes.values()]))
         # The zero state gives no scale for the probes, so the parameters are compared directly.
         parameters = [text for name, text in changes.items() if name.startswith("parameter")]
-        if parameters and not anywhere(bound.terms.comm, stored.state.x.array):
+        if parameters and not anywhere(bound.data.comm, stored.state.x.array):
             raise self._mismatch("; ".join(parameters))
         self._bound[id(stored)] = bound
         return bound
@@ -123,8 +131,18 @@ class ProblemBinding:
             return u
         return attach_series(new, series_of(u))
 
+    def is_on(self, mesh: Mesh) -> bool:
+        """Whether a mesh is that of the user's problem, in any partition and numbering."""
+        return self._mesh_match(mesh) is not None
+
     def _match(self, u: fem.Function) -> MeshMatch | None:
-        mesh, given = u.function_space.mesh, self._problem.mesh
+        same = self._mesh_match(u.function_space.mesh)
+        if not same_element(u.ufl_element(), self._problem.function_space.ufl_element()):
+            raise self._mismatch("the element, the degree or the number of components differs")
+        return same
+
+    def _mesh_match(self, mesh: Mesh) -> MeshMatch | None:
+        given = self._problem.mesh
         if id(mesh) not in self._matches:
             if _describe_cells(mesh) != _describe_cells(given):
                 raise self._mismatch(
@@ -134,13 +152,16 @@ class ProblemBinding:
             if same is None and not same_domain(mesh, self._problem):
                 raise self._mismatch("the mesh covers another domain")
             self._matches[id(mesh)] = same
-        element = self._problem.function_space.ufl_element()
-        if element_to_json(u.ufl_element()) != element_to_json(element):
-            raise self._mismatch("the degree or the number of components differs")
         return self._matches[id(mesh)]
 
     def _on_saved_mesh(self, stored: StoredProblem, mesh: Mesh) -> Problem:
         given, parameters = self._problem, dict(self._problem.parameters)
+        if isinstance(given.data, FormTerms):
+            try:
+                given.data.require_refinable()
+                return transferred(given, nested_transfer(given.mesh, mesh))
+            except ValueError:
+                raise self._mismatch("the saved mesh is no refinement of the given one") from None
         for name, value in given.parameters.items():
             if isinstance(value, fem.Function):
                 parameters[name] = _parameter(value, stored.parameters.get(name), mesh, name)
@@ -177,8 +198,7 @@ def _parameter(
 ) -> fem.Function:
     """Move a parameter to a saved mesh; an equal saved one is preferred, for its exact jumps."""
     space = fem.functionspace(mesh, given.ufl_element())
-    element = element_to_json(given.ufl_element())
-    if saved is not None and element_to_json(saved.ufl_element()) == element:
+    if saved is not None and same_element(saved.ufl_element(), given.ufl_element()):
         comm, owned, points = ranks_of(mesh), slice(owned_cells(mesh)), inner_points(mesh)
         x = physical_points(mesh, owned, points).reshape(3, -1)
         new = field_values(given, x, space.dofmap.bs, comm, name)

@@ -17,15 +17,14 @@ from ...branches.results.record import Event, Record
 from ...energy.packing import PackedProblem, UnpackedProblem
 from ...energy.parameters import value_of
 from ...energy.problem import Problem, with_parameters
-from ...geometry.fields import interpolate
 from ...geometry.functions import new_function
 from ...geometry.series import Series
+from ...geometry.subspaces import interpolate_subspaces
 from .binding import ProblemBinding
 from .codec import Decoder, Encoder, attributes, items, unbound_problems
 from .container import Entry
+from .elements import element_from_json, element_to_json
 from .functions import (
-    element_from_json,
-    element_to_json,
     read_packed_mesh,
     read_series,
     write_packed_mesh,
@@ -44,7 +43,7 @@ def _largest_state(branch: Branch, problem: Problem) -> fem.Function:
     """The state of largest max |u| on the problem's own mesh, for the fingerprint."""
     (state,) = branch.functions([int(np.argmax(branch.history["max"]))])
     u = new_function(problem.function_space)
-    u.x.array[:] = interpolate(state, problem.function_space, "a state")
+    u.x.array[:] = interpolate_subspaces(state, problem.function_space, "a state")
     return u
 
 
@@ -75,8 +74,8 @@ class BranchWriter:
 
     def _packed(self, name: str, packed: PackedProblem) -> Entry:
         split = self._file.split
-        parameters = enumerate(packed.parameters.items())
-        return {
+        parameters, turns = enumerate(packed.parameters.items()), packed.orientations
+        return ({} if turns is None else {"orientations": split(f"{name}/orientations", turns)}) | {
             "mesh": write_packed_mesh(self._file, name, packed.mesh),
             "element": element_to_json(packed.element),
             "nodes": split(f"{name}/nodes", packed.nodes),
@@ -139,16 +138,17 @@ class BranchReader:
             None if entry["sides"] is None else split(entry["sides"]),
             {name: split(values) for name, values in entry["parameters"].items()},
             entry["first"],
+            split(entry["orientations"]) if "orientations" in entry else None,
         )
         if not packed.first:
             return packed
-        unpacked = packed.unpacked(problem)
-        numbers = new_function(unpacked.space)
-        numbers.x.array[:] = np.repeat(unpacked.numbers, unpacked.space.dofmap.bs)
-        if self._binding and (bound := self._binding.function(numbers)) is not numbers:
-            rows = bound.x.array[:: bound.function_space.dofmap.bs].astype(np.int64)
-            unpacked = UnpackedProblem(problem, bound.function_space, rows)
-        return dataclasses.replace(packed, own=unpacked)
+        stored, binding = packed.unpacked(None), self._binding
+        if binding is None:
+            return dataclasses.replace(packed, own=stored)
+        if not binding.is_on(stored.space.mesh):
+            return dataclasses.replace(packed, own=packed.unpacked(problem))
+        own = stored._replace(problem=problem, finish=lambda u: binding.function(stored.finish(u)))
+        return dataclasses.replace(packed, own=own)
 
     def _branch(
         self, entry: Entry, continuation: ContinuationProblem, meshes: list[PackedProblem]

@@ -100,7 +100,7 @@ def _close(pair: list[Array], problem: Problem, if_curved: float) -> bool:
     mesh = problem.mesh
     straight = geometry_element(mesh).degree == 1
     tolerance = max(_STRAIGHT if straight else if_curved, coordinate_error(mesh))
-    for group in gaps(mesh, problem.terms.boundary.shape):
+    for group in gaps(mesh, problem.terms.boundary.shape) if problem.shape is not None else ():
         gap = largest(problem.terms.comm, np.abs(group.offsets))
         tolerance = max(tolerance, _PER_GAP * gap / diameter(mesh))
     found, wanted = pair

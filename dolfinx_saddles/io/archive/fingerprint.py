@@ -12,10 +12,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ...energy.problem import Problem
+from ...energy.variational.terms import FormTerms
 from ...geometry.cells import bounding_box, owned_cells, values_in_cells
 from ...geometry.pointwise import Pointwise
 from ...support.parallel import Array, anywhere, largest, total
 from .container import Entry
+from .form_fingerprint import form_fingerprint
 from .probes import AssembledProbes
 
 _SKEW = np.array([0.7548776662, 0.5698402910, 0.4142135624])
@@ -37,8 +39,9 @@ def settings(problem: Problem) -> Entry:
     """The arguments that are plain data; `None` stands for a coefficient that varies."""
     named = {"diffusion": problem.diffusion, "reaction": problem.reaction}
     named |= {f"parameter {name}": value for name, value in problem.parameters.items()}
-    mean = problem.mean
-    return {
+    mean, data = problem.mean, problem.data
+    dual = [list(sub.path) for sub in data.statement.dual] if isinstance(data, FormTerms) else None
+    return ({} if dual is None else {"dual": dual}) | {
         "degree": problem.degree,
         "components": problem.components,
         "periodic": list(problem.periodic),
@@ -60,12 +63,15 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
 
     The sums use fixed points, since UFL's quadrature degree depends on how the energy is written.
     """
-    comm, density, mesh = problem.terms.comm, problem.terms.density, problem.mesh
+    comm, mesh = problem.data.comm, problem.mesh
     low, high = bounding_box(mesh)
 
     def wave(x: Array, number: int) -> Array:
         phase = (np.moveaxis(x, 0, -1) - low) @ (_SKEW / np.where(high > low, high - low, 1.0))
         return np.sin((5.3 + 1.9 * number) * phase + number + 0.4)
+
+    if isinstance(problem.data, FormTerms):
+        return form_fingerprint(problem, u, wave)
 
     def waves(x: Array) -> Array:
         return np.array([wave(x, 1 + i) for i in range(problem.components)])
@@ -75,7 +81,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         sums = [sum(p.sum() for p in parts), sum(np.abs(p).sum() for p in parts)]
         return [float(value) for value in total(comm, sums)]
 
-    points = inner_points(mesh)
+    points, density = inner_points(mesh), problem.terms.density
     inputs = problem.terms.inputs(points)
     x = inputs[density.x]
     # Off the lines of symmetry, where rounding would decide on which side of a jump a point lies.

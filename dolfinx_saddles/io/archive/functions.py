@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ...geometry.cells import is_nodal
+from ...geometry.cells import owned_cells
 from ...geometry.functions import new_function
 from ...geometry.packing import (
     PackedMesh,
+    by_cell,
     cell_numbers,
     node_numbers,
     owned_values,
@@ -19,38 +18,13 @@ from ...geometry.packing import (
     unpacked_tags,
 )
 from ...geometry.series import Series, attach_series, series_of
+from ...geometry.subspaces import cell_orientations, has_basis, reoriented
 from ...geometry.tags import NamedTags
 from ...support.internals import cpp_object
 from ...support.parallel import anywhere, fetch
 from ..ranks import same_ranks
 from .container import Entry, Reader, Writer
-
-
-def element_to_json(element: Any) -> Entry:
-    """Describe a UFL element as JSON data."""
-    scalar = element.basix_element
-    return {
-        "family": scalar.family.name,
-        "cell": scalar.cell_type.name,
-        "degree": scalar.degree,
-        "lagrange_variant": scalar.lagrange_variant.name,
-        "dpc_variant": scalar.dpc_variant.name,
-        "discontinuous": scalar.discontinuous,
-        "shape": list(element.reference_value_shape),
-    }
-
-
-def element_from_json(entry: Entry) -> Any:
-    """Rebuild a UFL element from JSON data."""
-    return basix.ufl.element(
-        basix.ElementFamily[entry["family"]],
-        basix.CellType[entry["cell"]],
-        entry["degree"],
-        lagrange_variant=basix.LagrangeVariant[entry["lagrange_variant"]],
-        dpc_variant=basix.DPCVariant[entry["dpc_variant"]],
-        discontinuous=entry["discontinuous"],
-        shape=tuple(entry["shape"]) or None,
-    )
+from .elements import element_from_json, element_to_json
 
 
 class FunctionWriter:
@@ -62,8 +36,8 @@ class FunctionWriter:
         file.manifest |= {table: [] for table in self._seen}
 
     def function(self, u: fem.Function) -> int:
-        if not isinstance(u, fem.Function) or not is_nodal(u.function_space):
-            raise TypeError("Only Lagrange and DG functions can be saved; interpolate into one.")
+        if not isinstance(u, fem.Function) or not has_basis(u.function_space):
+            raise TypeError("Only functions with a basis, such as Lagrange's, can be saved.")
         if len(u.function_space.component()) or np.iscomplexobj(u.x.array):
             raise TypeError("Only whole, real functions can be saved; call collapse() on a part.")
         number, new = self._number("functions", u)
@@ -90,6 +64,9 @@ class FunctionWriter:
         number, new = self._number("spaces", cpp_object(space))
         if new:
             entry["cells"] = self.file.split(f"spaces/{number}", cell_numbers(space))
+            if (orientations := cell_orientations(space)) is not None:
+                owned = orientations[: owned_cells(space.mesh)]
+                entry["orientations"] = self.file.split(f"orientations/{number}", owned)
             self.file.manifest["spaces"].append(entry)
         return number
 
@@ -116,13 +93,15 @@ def read_functions(file: Reader) -> list[fem.Function]:
     spaces = []
     for entry in file.manifest["spaces"]:
         space = fem.functionspace(meshes[entry["mesh"]], element_from_json(entry["element"]))
-        spaces.append((space, node_numbers(space, file.split(entry["cells"]))))
+        stored = entry.get("orientations")
+        orientations = None if stored is None else by_cell(space.mesh, file.split(stored))
+        spaces.append((space, node_numbers(space, file.split(entry["cells"])), orientations))
     functions = []
     for entry in file.manifest["functions"]:
-        space, saved = spaces[entry["space"]]
-        functions.append(new_function(space, entry["name"]))
-        functions[-1].x.array[:] = fetch(file.comm, file.split(entry["values"]), saved).ravel()
-        attach_series(functions[-1], read_series(file, entry.get("series")))
+        space, saved, orientations = spaces[entry["space"]]
+        u, series = new_function(space, entry["name"]), read_series(file, entry.get("series"))
+        u.x.array[:] = fetch(file.comm, file.split(entry["values"]), saved).ravel()
+        functions.append(attach_series(reoriented(u, orientations), series))
     return functions
 
 

@@ -12,13 +12,22 @@ from ...geometry.cells import (
     cell_dofs,
     cell_nodes,
     geometry_element,
+    is_nodal,
     owned_cells,
     physical_points,
     total_cells,
     vertex_basis,
 )
-from ...geometry.functions import from_cell_dofs
+from ...geometry.functions import from_cell_dofs, new_function, shared_space
 from ...geometry.sampling import Sampler
+from ...geometry.subspaces import (
+    cell_orientations,
+    interpolate_subspaces,
+    joined,
+    reoriented,
+    split,
+    subspaces,
+)
 from ...support.parallel import Array, anywhere, fetch, ranks_of
 
 # A cell's centre lies in the matching cell, or within this fraction of it if strongly curved.
@@ -47,13 +56,26 @@ class MeshMatch:
 
     def function(self, old: fem.Function, space: fem.FunctionSpace) -> fem.Function:
         """Copy a function into `space`, which has the same element on `new`."""
-        values = self.nodal(cell_dofs(old, slice(None)), space.element.basix_element)
-        return from_cell_dofs(space, values, old.name)
+        if space.ufl_element().is_mixed:
+            own = [shared_space(self.new, sub.element) for sub in subspaces(space)]
+            return joined(space, [*map(self.function, split(old), own)], old.name)
+        comm, dofs = ranks_of(self.old), cell_dofs(old, slice(None))
+        if is_nodal(space):
+            return from_cell_dofs(space, self.nodal(dofs, space.element.basix_element), old.name)
+        if anywhere(comm, self.permutations != np.arange(self.permutations.shape[1])):
+            new = new_function(space, old.name)
+            new.x.array[:] = interpolate_subspaces(old, space, old.name)
+            return new
+        new = from_cell_dofs(space, self._rows(dofs), old.name)
+        orientations = cell_orientations(old.function_space)
+        return new if orientations is None else reoriented(new, self._rows(orientations))
+
+    def _rows(self, data: Array) -> Array:
+        return fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.cells)
 
     def nodal(self, data: Array, element: Any) -> Array:
         """Reorder data of shape (cell, node, component) from `old` to `new`."""
-        rows = fetch(ranks_of(self.old), data[: owned_cells(self.old)], self.cells)
-        cell = self.old.basix_cell()
+        rows, cell = self._rows(data), self.old.basix_cell()
         linear = vertex_basis(cell, element.points)
         for number, permutation in enumerate(self.permutations):
             permuted = linear @ basix.geometry(cell)[permutation]
