@@ -10,9 +10,12 @@ from ..discretization.base import Discretization
 from ..energy.callables import is_plain_callable
 from ..energy.problem import Problem
 from ..energy.refinement import refined
+from ..energy.variational.terms import FormTerms
 from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
 from ..geometry.fields import Field, field_values
+from ..geometry.functions import shared_space
 from ..geometry.sampling import OTHER_MESH, Sampler
+from ..geometry.subspaces import split, subspaces
 from ..support.parallel import Array, deliver, ranks_of, root_sum, total
 
 # Coarsening gives up once the new mesh has this fraction of the present cells.
@@ -35,21 +38,28 @@ def coarsen(coarse: Problem, u: fem.Function, tol: float) -> Problem | None:
     owned = slice(owned_cells(fine))
     reference, weights = quadrature(fine, 2 * coarse.degree - 1)
     points = physical_points(fine, owned, reference).reshape(3, -1)
-    exact = values_in_cells(u, owned, reference).reshape(coarse.components, -1)
-    sample, problem = Sampler(fine, OTHER_MESH), coarse
+    dual = coarse.data.statement.dual if isinstance(coarse.data, FormTerms) else ()
+    parts = [
+        v for v, sub in zip(split(u), subspaces(u.function_space), strict=True) if sub not in dual
+    ]
+    exact = np.concatenate([values_in_cells(part, owned, reference) for part in parts])
+    exact, sample, problem = exact.reshape(len(exact), -1), Sampler(fine, OTHER_MESH), coarse
     while total_cells(problem.mesh) < _MAX_CELL_RATIO * total_cells(fine):
-        space, mesh = problem.function_space, problem.mesh
-        interpolant = fem.Function(space)
-        interpolant.x.array[:] = sample([u], space.tabulate_dof_coordinates().T).T.ravel()
-        values, parents = Sampler(mesh, OTHER_MESH).with_cells([interpolant], points)
+        mesh = problem.mesh
+        interpolants = [fem.Function(shared_space(mesh, part.ufl_element())) for part in parts]
+        for part, new in zip(parts, interpolants, strict=True):
+            nodes = new.function_space.tabulate_dof_coordinates().T
+            new.x.array[:] = sample([part], nodes).T.ravel()
+        values, parents = Sampler(mesh, OTHER_MESH).with_cells(interpolants, points)
         squares = weights.ravel() * np.sum((values - exact) ** 2, axis=0)
         if math.sqrt(total(comm, squares.sum())) <= tol:
             return problem
         # One sum a cell, since a coarse cell may hold the points of many ranks.
         parents, which = np.unique(parents, return_inverse=True)
         sums = np.bincount(which, squares).astype(float)  # of no points, they are integers
-        cells, parts = deliver(comm, owned_cells(mesh), parents, sums)
-        errors = np.bincount(cells, parts, minlength=owned_cells(mesh))
+        errors = np.bincount(
+            *deliver(comm, owned_cells(mesh), parents, sums), minlength=owned_cells(mesh)
+        )
         # All cells above the equidistributed error are refined at once: one round for each level.
         active = comm.allreduce(int(np.sum(errors > _NEGLIGIBLE * tol**2 / total_cells(fine))))
         problem = refined(problem, errors > tol**2 / active)[0]

@@ -114,6 +114,8 @@ def _check_terms(problem: Problem) -> None:
         raise _outside("an energy without boundary integrals", "a surface term")
     if density.constraints:
         raise _outside("free critical points", "constraints or a prescribed mean")
+    if problem.cell_tags is not None:
+        raise _outside("one material", "cell_tags")
     for name, value in problem.parameters.items():
         if isinstance(value, fem.Function):
             raise _outside("scalar parameters", f"the function {name!r}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -15,7 +16,8 @@ from ..geometry.cells import is_nodal, quadrature
 from ..support.errors import finite, integer
 from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of
-from .callables import Signature, signature
+from .callables import REGION, Signature, signature
+from .materials import ByRegion, region_function
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
@@ -39,6 +41,7 @@ class Arguments:
     surface: Any
     constraints: Mapping[str, tuple[Callable[..., Any], float | str]]
     shape: Any = None
+    cell_tags: MeshTags | None = None
 
     def surfaces(self) -> list[Any]:
         """The surface terms, one for each piece of the boundary."""
@@ -78,30 +81,39 @@ def checked(given: Arguments, checked_mesh: Mesh | None = None) -> Arguments:
     mesh, components = given.mesh, integer("components", given.components)
     if checked_mesh is None or mesh is not checked_mesh:
         check_mesh(mesh)
-    degree = given.quadrature_degree
+    degree, parameters = given.quadrature_degree, _parameters(given.parameters, mesh)
+    if (tags := _tags("cell", given.cell_tags, mesh)) is not None:
+        parameters[REGION] = region_function(mesh, tags)
+
+    def by_region(name: str, leading: str, check: Callable[[Any], Any]) -> Any:
+        if not isinstance(value := getattr(given, name), Mapping):
+            return check(value)
+        return ByRegion(name, value, tags, parameters.get(REGION), leading, check)
+
     return Arguments(
         mesh=mesh,
-        potential=given.potential,
-        diffusion=_diffusion(given.diffusion),
-        reaction=_coefficient("reaction", given.reaction),
+        potential=by_region("potential", "ux", lambda value: value),
+        diffusion=by_region("diffusion", "x", _diffusion),
+        reaction=by_region("reaction", "x", partial(_coefficient, "reaction")),
         components=components,
         degree=integer("degree", given.degree),
         dirichlet=_frozen(given.dirichlet),
         periodic=_axes(given.periodic, mesh),
-        parameters=_frozen(_parameters(given.parameters, mesh)),
-        facet_tags=_tags(given.facet_tags, mesh),
+        parameters=_frozen(parameters),
+        facet_tags=_tags("facet", given.facet_tags, mesh),
         mean=_mean(given.mean, components),
         quadrature_degree=None if degree is None else integer("quadrature_degree", degree),
         surface=_frozen(given.surface),
         constraints=_frozen(_constraints(given.constraints)),
         shape=_frozen(given.shape),
+        cell_tags=tags,
     )
 
 
 def require_parameters_used(arguments: Arguments) -> None:
     """Reject an unused parameter, and a constraint whose value names no scalar parameter."""
     taken = {name for each in arguments.signatures() for name in each.among(arguments.parameters)}
-    if unused := [name for name in arguments.parameters if name not in taken]:
+    if unused := [name for name in arguments.parameters if name not in {*taken, REGION}]:
         raise TypeError(
             f"No callable of the problem takes {unused[0]}, which is among the parameters."
         )
@@ -135,13 +147,18 @@ def check_mesh(mesh: Any) -> None:
         raise ValueError("mesh has cells of zero size; merge or move their vertices.")
 
 
-def _tags(tags: Any, mesh: Mesh) -> MeshTags | None:
+def _tags(kind: str, tags: Any, mesh: Mesh) -> MeshTags | None:
+    """Check "cell" or "facet" tags."""
     if tags is not None and not isinstance(tags, MeshTags):
-        raise TypeError(f"facet_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
-    if tags is not None and tags.dim != mesh.topology.dim - 1:
-        raise ValueError(f"facet_tags must tag facets, not entities of dimension {tags.dim}.")
+        raise TypeError(f"{kind}_tags must be DOLFINx MeshTags, not {type(tags).__name__}.")
+    if tags is not None and tags.dim != mesh.topology.dim - (kind == "facet"):
+        raise ValueError(f"{kind}_tags must tag {kind}s, not entities of dimension {tags.dim}.")
     if tags is not None and cpp_object(tags).topology is not cpp_object(mesh.topology):
-        raise ValueError("facet_tags belong to another mesh.")
+        raise ValueError(f"{kind}_tags belong to another mesh.")
+    if kind == "cell" and tags is not None and anywhere(ranks_of(mesh), tags.values % 1 != 0):
+        raise ValueError(
+            "cell_tags must be whole numbers. For values of a material, use a parameter."
+        )
     return tags
 
 
@@ -200,8 +217,8 @@ def _parameters(parameters: Any, mesh: Mesh) -> dict[str, Any]:
     parameters = {} if parameters is None else parameters
     if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
         raise TypeError("parameters must be a dict from names to numbers or Functions.")
-    values = dict(parameters)
-    for name, value in parameters.items():
+    values = {name: value for name, value in parameters.items() if name != REGION}
+    for name, value in values.items():
         if not isinstance(value, fem.Function):
             values[name] = finite(f"The parameter {name}", value)
         elif value.function_space.mesh is not mesh or not is_nodal(value.function_space):

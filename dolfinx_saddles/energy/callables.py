@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import ufl
 
+# The parameter that holds the cell tags. Only a callable that names it gets it.
+REGION = "_region"
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
@@ -18,7 +20,8 @@ class Signature(NamedTuple):
 
     def among(self, names: Iterable[str]) -> list[str]:
         """The members of `names` that the callable accepts."""
-        return [n for n in names if self.any_name or n in self.required or n in self.optional]
+        named = self.required + self.optional
+        return [n for n in names if n in named or (self.any_name and n != REGION)]
 
 
 def is_plain_callable(value: Any) -> bool:

@@ -87,7 +87,7 @@ class PackedProblem:
     def of(cls, problem: Problem, *, first: bool) -> "PackedProblem":
         """Pack a problem's mesh and data."""
         mesh, space, tags = problem.mesh, problem.function_space, problem.facet_tags
-        functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
+        functions = problem.data.parameter_functions
         orientations = cell_orientations(space)
         packed = cls(
             problem.data.comm,
@@ -132,7 +132,7 @@ class PackedProblem:
         return UnpackedProblem(problem, space, node_numbers(space, self.nodes))
 
     def _moved(self, problem: Problem, mesh: Mesh) -> Problem:
-        parameters, tags = dict(problem.parameters), problem.facet_tags
+        parameters, tags = problem.data.parameter_functions, problem.facet_tags
         for name, values in self.parameters.items():
             parameters[name] = unpacked_function(mesh, parameters[name], values)
         if tags is not None and self.sides is not None:

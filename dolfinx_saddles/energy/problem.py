@@ -55,6 +55,8 @@ class Problem:
         shape: A NumPy callable that takes points near the boundary, of shape (3, n), to the true
             boundary, or on a surface mesh to the surface; or a dict of such, with keys as for
             `dirichlet`. The attribute `mesh` is then a copy that is curved to it, if need be.
+        cell_tags: With these, `potential`, `diffusion` and `reaction` may be dicts from tags or
+            group names, which must cover all cells.
 
     Attributes:
         function_space: The Lagrange space of `u`.
@@ -76,6 +78,7 @@ class Problem:
     surface: Any
     constraints: Mapping[str, Any]
     shape: Any
+    cell_tags: MeshTags | None
     function_space: fem.FunctionSpace
     data: Terms | FormTerms
     _curvings: tuple[MeshTransfer, ...]
@@ -84,10 +87,10 @@ class Problem:
     def __init__(
         self,
         mesh: Mesh,
-        potential: Callable[..., Expression],
+        potential: Any,
         *,
         diffusion: Any = 1.0,
-        reaction: float | Callable[..., Expression] = 0.0,
+        reaction: Any = 0.0,
         components: int = 1,
         degree: int = 1,
         dirichlet: Any = None,
@@ -99,6 +102,7 @@ class Problem:
         surface: Any = None,
         constraints: Mapping[str, tuple[Callable[..., Expression], float | str]] | None = None,
         shape: Any = None,
+        cell_tags: MeshTags | None = None,
     ) -> None:
         given = dict(locals())
         del given["self"]
@@ -124,7 +128,7 @@ class Problem:
         `replace` takes only `parameters`, as numbers.
 
         Args:
-            energy: A functional of `u`. It may have Functions, Constants, `dx(i)`, `ds(i)` and `dS`.
+            energy: A functional of `u`. It may have Functions, Constants, `dx(i)` and `dS`.
             u: The unknown. Results are Functions in its space.
             bcs: Conditions on that space or its subspaces. Where two meet, the later one applies.
             parameters: Names for scalar Constants, in the forms or as the values of `bcs`.

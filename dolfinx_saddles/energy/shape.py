@@ -14,6 +14,8 @@ from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of, require_communicators
 from .arguments import Arguments
 from .boundary import BoundaryFacets
+from .callables import REGION
+from .materials import region_function, tags_of
 
 
 def curved_to_shape(arguments: Arguments) -> tuple[Arguments, MeshTransfer | None]:
@@ -52,4 +54,10 @@ def transferred_arguments(arguments: Arguments, transfer: MeshTransfer) -> Argum
     topology = cpp_object(transfer.old.topology)
     if isinstance(tags, MeshTags) and cpp_object(tags).topology is topology:
         tags = transfer.facet_tags(tags)
+    if (
+        isinstance(cells := arguments.cell_tags, MeshTags)
+        and cpp_object(cells).topology is topology
+    ):
+        parameters[REGION] = transfer.function(region_function(transfer.old, cells))
+        arguments = dataclasses.replace(arguments, cell_tags=tags_of(parameters[REGION], cells))
     return dataclasses.replace(arguments, parameters=MappingProxyType(parameters), facet_tags=tags)

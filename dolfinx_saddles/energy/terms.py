@@ -18,10 +18,11 @@ from ..geometry.pointwise import Pointwise
 from ..support.parallel import Array, anywhere, largest, ranks_of
 from .arguments import Arguments, require_parameters_used
 from .boundary import Boundary
-from .callables import any_takes
+from .callables import REGION, any_takes
 from .density import Density
 from .dirichlet import is_constant_data
 from .expressions import Expression
+from .materials import tags_of
 
 # The relative rounding error allowed in the symmetry of a diffusion, and in its sign at nodes.
 _ROUNDING = 1e-12
@@ -69,7 +70,13 @@ class Terms:
     @property
     def attributes(self) -> dict[str, Any]:
         """The attributes of the `Problem`."""
-        return vars(self.arguments)
+        own = {k: v for k, v in self.arguments.parameters.items() if k != REGION}
+        return vars(self.arguments) | {"parameters": MappingProxyType(own)}
+
+    @property
+    def parameter_functions(self) -> dict[str, fem.Function]:
+        """The parameters that are functions, among them that of the cell tags."""
+        return {k: v for k, v in self.arguments.parameters.items() if isinstance(v, fem.Function)}
 
     def integrand(self, name: str, function: Any) -> Expression:
         """The expression of a user's callable of u, x and the parameters."""
@@ -87,9 +94,11 @@ class Terms:
         return np.array([*values, *(volume * mean for mean in means)])
 
     def on(self, mesh: Mesh, parameters: Mapping[str, Any], tags: MeshTags | None) -> "Terms":
-        """The terms on another mesh."""
-        frozen = MappingProxyType(dict(parameters))
+        """The terms on another mesh, with new values for the parameters that are functions."""
+        frozen = MappingProxyType({**self.arguments.parameters, **parameters})
         moved = dataclasses.replace(self.arguments, mesh=mesh, parameters=frozen, facet_tags=tags)
+        if moved.cell_tags is not None:
+            moved = dataclasses.replace(moved, cell_tags=tags_of(frozen[REGION], moved.cell_tags))
         return self._on_mesh(moved, self.density)
 
     def with_parameters(self, scalars: Mapping[str, float]) -> "Terms":

@@ -43,7 +43,7 @@ def to_masks(flags: Array) -> Array:
 
 
 def masks_of(mesh: Mesh, dim: int, cells: Array, entities: Array) -> Array:
-    """The masks of all local cells, from pairs of a local cell and the number of an entity in it."""
+    """The masks of all local cells, from pairs of a local cell and an entity's number in it."""
     comm, numbers = ranks_of(mesh), global_numbers(mesh.topology.index_map(mesh.topology.dim))
     bits = (1 << (first_bit(mesh.basix_cell(), dim) + entities)).astype(np.int32)
     masks = np.zeros(owned_cells(mesh), dtype=np.int32)

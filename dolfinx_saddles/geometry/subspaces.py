@@ -43,7 +43,8 @@ def subspaces(space: ufl.FunctionSpace) -> tuple[Subspace, ...]:
 
 @cache
 def _subspaces(element: Any, geometry: Any) -> tuple[Subspace, ...]:
-    domain, found, pending = ufl.Mesh(geometry, 0), list[Subspace](), [((), element)]
+    domain, found = ufl.Mesh(geometry, 0), list[Subspace]()
+    pending: list[tuple[tuple[int, ...], Any]] = [((), element)]
     dofs = components = slice(0, 0)
     while pending:
         path, own = pending.pop(0)
@@ -84,7 +85,7 @@ def dof_components(space: fem.FunctionSpace) -> Array:
 
 
 def split(u: fem.Function) -> list[fem.Function]:
-    """A new function for each subspace, with a name such as "w_1"; `u` itself if it is not mixed."""
+    """A new function for each subspace, named like "w_1"; `u` itself if it is not mixed."""
     space = u.function_space
     if len(space.component()):
         return split(u.collapse())

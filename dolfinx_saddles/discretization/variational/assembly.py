@@ -57,7 +57,7 @@ class BoundForms:
         return quadrature(self._mesh, 1)[1].sum(axis=1)
 
     def __call__(self, definition: Definition, values: Mapping[Expression, Any]) -> fem.Form:
-        """A form, after giving placeholders these values; functions get the arrays of their dofs."""
+        """A form, after giving placeholders these values; functions get arrays of dofs."""
         for placeholder, value in values.items():
             target = self.data(placeholder)
             (target.x.array if isinstance(target, fem.Function) else target.value)[...] = value

@@ -9,9 +9,9 @@ with the matrix N = [[A, Bᵀ], [B, -C / ε]], in two stages:
 2. The solution (v, q) for (∂L/∂u, 0) gives the correction (0, q) of the multipliers. After it, the
    gradient A⁻¹ ∂L/∂u = v is tangent to the manifold.
 
-A nearly incompressible material, with C far below ε B A⁻¹ Bᵀ, is thus treated like an incompressible
-one, whose searches converge as quickly. That decides only their paths: the equations and the
-eigenproblem always have the true C.
+A nearly incompressible material, with C far below ε B A⁻¹ Bᵀ, is thus treated like an
+incompressible one, whose searches converge as quickly. That decides only their paths: the equations
+and the eigenproblem always have the true C.
 """
 
 import math

@@ -4,9 +4,9 @@ The residual r is tested with the basis functions φ of the next degree, and
 
     η² = safety Σ r(φ)² / a(φ, φ),
 
-with the inner product a of moduli.py. As r vanishes on the problem's own space, one step of Jacobi's
-method measures it, up to constants. Each term is divided among the cells as a(φ, φ) is. See Bank and
-Smith, "A posteriori error estimates based on hierarchical bases".
+with the inner product a of moduli.py. As r vanishes on the problem's own space, one step of
+Jacobi's method measures it, up to constants. Each term is divided among the cells as a(φ, φ) is.
+See Bank and Smith, "A posteriori error estimates based on hierarchical bases".
 """
 
 from typing import Any

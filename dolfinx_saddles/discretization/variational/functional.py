@@ -51,6 +51,8 @@ class FormElements(SparseDiscretization):
 
     space: FormSpace
     scales: FormScales
+    integrals: FormIntegrals
+    _plain: Solvers
 
     def __init__(
         self,
@@ -314,7 +316,7 @@ class FormElements(SparseDiscretization):
         return self.alike(problem, lambda u: u)
 
     def alike(self, problem: Problem, move: Callable[[fem.Function], fem.Function]) -> Self:
-        """The discretization on another mesh, to which `move` may take functions, with this metric."""
+        """The discretization on another mesh, with this metric; `move` takes functions there."""
         new = type(self)(problem, self.petsc_options, self.space.origin)
         new._amplitude, part = self._amplitude, new.scales.part  # noqa: SLF001
         if not self.statement.has_fixed_moduli or self.statement.dual:

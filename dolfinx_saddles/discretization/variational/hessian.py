@@ -127,7 +127,7 @@ class ReducedHessian(FormHessian):
 
 
 class _FineMesh:
-    """The uniformly refined mesh as the `FineSpace` of two_grid.py; its forms need no compilation."""
+    """The uniformly refined mesh as the `FineSpace` of two_grid.py, which needs no new form."""
 
     def __init__(self, coarse: "FormElements") -> None:
         transfer = coarse.refine(np.ones(len(coarse.integrals.bound.cell_volumes), dtype=bool))

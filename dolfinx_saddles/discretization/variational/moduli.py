@@ -9,8 +9,8 @@ the primal entries of the jet first, they are [[G, bᵀ], [b, -C]].
 - The dual block is diagonal, with c_d = C_dd + Σ b_dj² / σ_j, where σ_j is the stiffness of the
   component of entry j. This is the Schur complement for functions of the domain's scale.
 
-The curvature ∂²F/∂u² of a field that has derivatives in the energy is left out, unless it is coupled
-to those. scales.py adds its mean to the metric. All of this is collective.
+The curvature ∂²F/∂u² of a field that has derivatives in the energy is left out, unless it is
+coupled to those. scales.py adds its mean to the metric. All of this is collective.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ class Moduli:
     def product(self, moduli: Sequence[Array]) -> JetProduct:
         """T for the moduli at some states."""
         scaled = [each * self._units for each in moduli]
-        tensor = sum(map(self._absolute, scaled)) / len(scaled)
+        tensor = np.mean([*map(self._absolute, scaled)], axis=0)
         if not self._statement.has_fixed_moduli:
             tensor = (tensor + OPTIONS.mixing * self.mean(tensor)) / (1 + OPTIONS.mixing)
         if self._is_dual.any():

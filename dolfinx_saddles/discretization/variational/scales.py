@@ -96,8 +96,8 @@ class PrincipalPart:
             self._statement.degree_in(i.integrand()) > 1 for i in self._statement.other_integrals
         ):
             return None
-        matrix = self.integrals.matrix(forms.facet_hessian, self.states[0])
-        matrix = matrix.scaled(1.0 - self.integrals.space.is_dual)
+        whole = self.integrals.matrix(forms.facet_hessian, self.states[0])
+        matrix = whole.scaled(1.0 - self.integrals.space.is_dual)
         if not math.isfinite(largest(self.integrals.comm, np.abs(diagonal := matrix.diagonal()))):
             return None
         return matrix.plus_diagonal(_FACET_BOUND * np.maximum(-diagonal, 0.0))

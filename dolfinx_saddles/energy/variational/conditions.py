@@ -1,7 +1,7 @@
 """`DirichletBC`s in a form that follows refinement. Everything here is collective.
 
-A `DirichletBC` knows only its dofs. The entities that it stands for are inferred from these: a facet
-of the boundary is fixed if all the dofs of its closure are. Any other fixed dofs are taken as
+A `DirichletBC` knows only its dofs. The entities that it stands for are inferred from these: a
+facet of the boundary is fixed if all the dofs of its closure are. Any other fixed dofs are taken as
 points, lines, interior facets or cells, by the same rule.
 """
 
@@ -124,7 +124,7 @@ class Condition:
             return cells[fixed], bits[fixed]
 
         def around(chosen: Array, values: Array) -> Array:
-            """For each facet and dof, the sum of values over the chosen facets that have the dof."""
+            """For each facet and dof, the sum of values over the chosen facets at that dof."""
             weights = np.broadcast_to(values[:, None], own.shape)[own & chosen[:, None]]
             sums = np.bincount(dofs[own & chosen[:, None]], weights, len(self.fixed))
             return summed_over_ranks(self.space, sums)[dofs] * own
@@ -133,7 +133,7 @@ class Condition:
         # Unlike a fixed facet, that triangle lies in a plane with free facets alone.
         normals = _normals(mesh, cells, sides)
         products = [normals[:, i] * normals[:, j] for i in range(3) for j in range(3)]
-        parallel = [
+        parallel: list[Any] = [
             sum(around(which, p) * p[:, None] for p in products) for which in (fixed, ~fixed)
         ]
         shared = ((around(fixed, np.ones(len(cells))) > 1) | ~own).all(axis=1)

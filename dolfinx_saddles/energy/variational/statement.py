@@ -111,7 +111,7 @@ class Statement:
 
     @cached_property
     def has_gradient_roots(self) -> bool:
-        """Whether the energy has a fractional power of ∇u, so that E'' may be singular at ∇u = 0."""
+        """Whether the energy has a fractional power of ∇u, which may be singular at ∇u = 0."""
         return any(expressions.gradient_roots(i.integrand(), self.u) for i in self.cell_integrals)
 
     @cached_property
@@ -121,7 +121,7 @@ class Statement:
         return any(expressions.has_restricted_domain(f, self.u) for f in integrands)
 
     def degree_in(self, integrand: Expression, subs: Sequence[Subspace] | None = None) -> int:
-        """An integrand's degree as a polynomial in some subspaces of u; 3 for any higher or none."""
+        """An integrand's polynomial degree in some subspaces of u; 3 for any higher or none."""
         chosen = np.zeros(len(self.is_dual), dtype=bool)
         for sub in self.subspaces if subs is None else subs:
             chosen[sub.components] = True

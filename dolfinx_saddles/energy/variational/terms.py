@@ -28,7 +28,7 @@ from .statement import Statement
 
 @dataclass(frozen=True, eq=False)
 class FormTerms:
-    """What the library keeps of the arguments of `Problem.from_form`; it shares no values with them.
+    """What the library keeps of the arguments of `Problem.from_form`, with copies of all data.
 
     Attributes:
         functions, constants: The data of the placeholders, apart from the parameters.
@@ -69,6 +69,11 @@ class FormTerms:
             "parameters": MappingProxyType(dict(self.parameters)),
             "constraints": MappingProxyType({k: (forms[k], v) for k, v in self.targets.items()}),
         }
+
+    @property
+    def parameter_functions(self) -> dict[str, fem.Function]:
+        """None, since the data of a form follow from those on its first mesh."""
+        return {}
 
     @property
     def parameters_in_conditions_or_mass(self) -> bool:

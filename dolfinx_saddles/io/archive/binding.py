@@ -63,7 +63,7 @@ class StoredProblem(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, state: fem.Function) -> Self:
         """Take a problem's fingerprint at a state."""
-        functions = {k: v for k, v in problem.parameters.items() if isinstance(v, fem.Function)}
+        functions = problem.data.parameter_functions
         # The file holds no ghost values, so stale ones would give sums that no load can repeat.
         for function in (state, *functions.values()):
             function.x.scatter_forward()
@@ -155,16 +155,15 @@ class ProblemBinding:
         return self._matches[id(mesh)]
 
     def _on_saved_mesh(self, stored: StoredProblem, mesh: Mesh) -> Problem:
-        given, parameters = self._problem, dict(self._problem.parameters)
+        given, parameters = self._problem, {}
         if isinstance(given.data, FormTerms):
             try:
                 given.data.require_refinable()
                 return transferred(given, nested_transfer(given.mesh, mesh))
             except ValueError:
                 raise self._mismatch("the saved mesh is no refinement of the given one") from None
-        for name, value in given.parameters.items():
-            if isinstance(value, fem.Function):
-                parameters[name] = _parameter(value, stored.parameters.get(name), mesh, name)
+        for name, value in given.data.parameter_functions.items():
+            parameters[name] = _parameter(value, stored.parameters.get(name), mesh, name)
         try:
             bound = moved(given, mesh, parameters, stored.tags)
         except ValueError as error:

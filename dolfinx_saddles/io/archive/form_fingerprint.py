@@ -43,8 +43,8 @@ def form_fingerprint(
     }
     units, targets = np.eye(len(terms.targets) + 1), integrals.constraint_targets
     for i in np.argsort(list(terms.targets)).astype(int):
-        weights = {forms.constraint_weights(terms.statement): units[i]}
-        result["constraints"] += [integral(forms.constraint_value, p, weights) for p in probes]
+        unit = {forms.constraint_weights(terms.statement): units[i]}
+        result["constraints"] += [integral(forms.constraint_value, p, unit) for p in probes]
         result["constraints"].append([targets[i], abs(targets[i])])
     nodes = terms.space.dofmap
     fixed = np.flatnonzero(terms.fixed[: nodes.index_map.size_local * nodes.bs])
