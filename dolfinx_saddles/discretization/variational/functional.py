@@ -245,9 +245,9 @@ class FormElements(SparseDiscretization):
         return self.scales.part.norm(x)
 
     def energy_norm(self, x: Array) -> float:
-        return self.norm(
-            x + (self.space.origin * ~self.integrals.bound.dofs.pinned) @ self.space.constants()
-        )
+        part, origin, pinned = self.scales.part, self.space.origin, self.integrals.bound.dofs.pinned
+        of_pinned = math.sqrt(part.volume * part.stiffness @ (origin * pinned) ** 2)
+        return math.hypot(part.norm(x + (origin * ~pinned) @ self.space.constants()), of_pinned)
 
     def deviation(self, x: Array) -> float:
         """It includes the dual fields, since the estimate covers their errors too."""

@@ -91,11 +91,12 @@ class Dofs:
     @cached_property
     def wave(self) -> Array:
         """A primal field of height one at most, whose derivatives are nowhere zero."""
-        low, count = self.corners[0], len(self.is_nodal)
+        # Each component has another direction, so that det ∇u is not zero either.
+        low, components = self.corners[0], range(len(self.is_nodal))
+        vectors = np.array([np.roll(_WAVE, c) / (1 + c // 3) for c in components])
 
         def field(x: Array) -> Array:
-            phases = np.outer(np.linspace(1, 0.5, count), _WAVE @ (x - low[:, None]))
-            return np.cos(0.2 + phases / self.diameter)
+            return np.cos(0.2 + vectors @ (x - low[:, None]) / self.diameter)
 
         return self.interpolated(field, "a probe") * ~self.is_dual
 
