@@ -56,12 +56,13 @@ def animate(
     if finite("until", until) <= start:
         raise ValueError(f"until must be later than the flow's time {start}, not {until}.")
     on_root(comm, prepare, file)
-    recorded: dict[int, Sample] = {}
+    recorded: dict[int, list[Sample]] = {}
 
     def record_if_due(flow: Any) -> None:
         slot = int((frames - 1) * (flow.t - start) / (until - start) + _ON_TIME)
         if slot not in recorded or flow.t == until:
-            recorded[slot] = sample_state(states_of(flow, "a flow")[0], wireframe=mesh, among=2)
+            parts = states_of(flow, "a flow")[0].parts()
+            recorded[slot] = [sample_state(p, wireframe=mesh, among=2 * len(parts)) for p in parts]
 
     record_if_due(flow)
     flow.run(until, callback=record_if_due)
@@ -69,20 +70,21 @@ def animate(
     return Animation(file.absolute())
 
 
-def _write_gif(path: Path, recorded: dict[int, Sample]) -> None:
+def _write_gif(path: Path, recorded: dict[int, list[Sample]]) -> None:
     from PIL import Image
 
     from .pictures.fields import ColourScale
     from .pictures.figures import field_figure
     from .pictures.views import focus
 
-    # All frames have one colour scale and one set of slices, so that only the field changes.
-    samples = list(recorded.values())
-    scale, through = ColourScale.of(samples), focus(samples[len(samples) // 2])
+    # A subspace keeps its colour scale and its slices throughout, so that only the field changes.
+    frames = list(recorded.values())
+    scales = [ColourScale.of(list(samples)) for samples in zip(*frames, strict=True)]
+    through = [focus(sample) for sample in frames[len(frames) // 2]]
     images = []
-    for sample in samples:
+    for samples in frames:
         buffer = io.BytesIO()
-        field_figure(sample, None, scale, through).savefig(buffer, format="png", dpi=100)
+        field_figure(samples, None, scales, through).savefig(buffer, format="png", dpi=100)
         # The default palette favours common colours, and the colour bar would flicker.
         images.append(Image.open(buffer).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE))
     # A frame stays for as long as its step took, so that time passes evenly.

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from ..energy.problem import Problem
-from ..support.errors import boolean, one_of
+from ..support.errors import boolean, integer, one_of
 from ..support.files import PathLike, checked_path, prepare
 from ..support.parallel import ranks_of
 from ..support.progress import logger
@@ -28,6 +28,7 @@ def plot(
     mesh: bool = False,
     title: str | None = None,
     by: str | None = None,
+    subspace: int | tuple[int, ...] | None = None,
     backend: str | None = None,
 ) -> Any:
     """Draw `thing`. Collective: rank 0 gathers the data and draws.
@@ -41,7 +42,9 @@ def plot(
         title: Plain text to put above the picture.
         by: The vertical axis. For a landscape `"index"`, the default, or `"energy"`; for branches
             any column of their history, by default `"norm"`.
-        backend: `"matplotlib"` or `"pyvista"`. The default is PyVista for one field or mesh in
+        subspace: What to draw of a mixed function: `i` for `W.sub(i)`, or `(i, j)` for
+            `W.sub(i).sub(j)`. The default is every subspace of one state, and the first of several.
+        backend: `"matplotlib"` or `"pyvista"`. The default is PyVista for one state or mesh in
             3D, if it can render here, and Matplotlib for everything else.
 
     Returns:
@@ -52,6 +55,8 @@ def plot(
     title = None if title is None else legible(title)
     kind = result_type(thing)
     by = kind.vertical_axis(thing, by)
+    numbers = () if subspace is None else subspace if isinstance(subspace, tuple) else (subspace,)
+    within = tuple(integer("subspace", number, least=0) for number in numbers)
     if backend is not None:
         one_of("backend", backend, ("matplotlib", "pyvista"))
     if backend == "pyvista" and (kind.has_graph or isinstance(thing, Mapping)):
@@ -66,7 +71,8 @@ def plot(
     else:
         states = states_of(thing, "a mesh, a Problem or a history", by)
         comm, single = ranks_of(states[0].u.function_space.mesh), kind.single
-        samples = [sample_state(state, wireframe=mesh, among=len(states)) for state in states]
+        parts = states[0].parts(within) if single else [state.parts(within)[0] for state in states]
+        samples = [sample_state(part, wireframe=mesh, among=len(parts)) for part in parts]
 
     def draw() -> Any:
         if kind.has_graph:
@@ -93,11 +99,11 @@ def _draw_fields(
     if backend == "pyvista" or (backend is None and single and samples[0].dim == 3):
         reason = scenes.why_unavailable()
         if reason is None:
-            return scenes.scene(samples, title, on_screen=output.wants_window(file))
+            return scenes.scene(samples, title, single=single, on_screen=output.wants_window(file))
         if backend == "pyvista":
             raise RuntimeError(f'{reason} Or use backend="matplotlib".')
         logger.info("Drawing with Matplotlib. %s", reason)
-    return figures.field_figure(samples[0], title) if single else figures.gallery(samples, title)
+    return figures.field_figure(samples, title) if single else figures.gallery(samples, title)
 
 
 def _plot_history(history: Mapping[str, Any], file: Path | None, title: str | None) -> Any:

@@ -1,16 +1,18 @@
 """What plots and exports have in common: states with scalar data, names and history tables."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..geometry.cells import basis, cell_dofs, is_nodal, total_cells, values_in_cells
+from ..geometry.cells import basis, cell_dofs, total_cells, values_in_cells
+from ..geometry.functions import from_cell_dofs, shared_space
+from ..geometry.subspaces import split, subspaces
 from ..results import History
 from ..support.parallel import Array
 from .spectral_display import resolved_for_display
@@ -23,15 +25,43 @@ _VANISHING = 1e-5
 
 @dataclass(frozen=True)
 class DisplayState:
-    """A function to be shown, with scalar data such as its energy."""
+    """A function of any element to be shown, with scalar data such as its energy."""
 
     u: fem.Function
+    name: str
     scalars: dict[str, float]
+    is_subspace: bool = False
 
-    @property
-    def name(self) -> str:
-        # DOLFINx calls every unnamed function "f".
-        return "u" if self.u.name in ("f", "") else legible(self.u.name)
+    def parts(self, within: tuple[int, ...] = ()) -> list["DisplayState"]:
+        """A state for each subspace, with a name such as "u_1" if `u` is mixed. Collective.
+
+        Args:
+            within: Keep only the subspaces of `W.sub(i).sub(j)`, for the path (i, j).
+        """
+        paths = [sub.path for sub in subspaces(self.u.function_space)]
+        parts = [
+            DisplayState(
+                _full_tensor(u), "_".join(map(str, (self.name, *p))), self.scalars, bool(p)
+            )
+            for u, p in zip(split(self.u), paths, strict=True)
+            # A space that is not mixed is its own subspace 0.
+            if (p or (0,))[: len(within)] == within
+        ]
+        if not parts:
+            given, *known = (p[0] if len(p) == 1 else p or 0 for p in (within, *paths))
+            raise ValueError(f"{self.name} has no subspace {given}; give one of {known}.")
+        return parts
+
+
+def _full_tensor(u: fem.Function) -> fem.Function:
+    """A symmetric tensor with all its entries stored, since DOLFINx cannot interpolate from it."""
+    if not (element := u.ufl_element()).is_symmetric:
+        return u
+    # The lower triangle is stored, row by row.
+    low, high = np.sort(np.indices(u.ufl_shape).reshape(2, -1), axis=0)
+    dofs = cell_dofs(u, slice(None))[:, :, high * (high + 1) // 2 + low]
+    full = basix.ufl.blocked_element(element.sub_elements[0], u.ufl_shape)
+    return from_cell_dofs(shared_space(u.function_space.mesh, full), dofs, u.name)
 
 
 def legible(text: Any) -> str:
@@ -55,14 +85,16 @@ def distinct_names(names: Iterable[Any], escape: Callable[[Any], str]) -> list[s
 
 def display_state(u: fem.Function, **scalars: float | None) -> DisplayState:
     """Check that a function can be shown, and attach the scalars that are known. Collective."""
-    if not is_nodal(u.function_space) or np.iscomplexobj(u.x.array):
-        raise TypeError("Only real Lagrange and DG functions can be shown; interpolate into one.")
-    if u.function_space.dofmap.bs != math.prod(u.ufl_shape):
-        raise TypeError("A vector part of a mixed function cannot be shown; call its collapse().")
+    if np.iscomplexobj(u.x.array):
+        raise TypeError("Only real functions can be shown; interpolate a real or imaginary part.")
+    if any(sub.element.is_quadrature for sub in subspaces(u.function_space)):
+        raise TypeError("A quadrature element has no values between its points; project it first.")
     check_mesh(u.function_space.mesh)
     u.x.scatter_forward()
     known = {name: float(value) for name, value in scalars.items() if value is not None}
-    return DisplayState(resolved_for_display(u), known)
+    # DOLFINx calls every unnamed function "f".
+    name = "u" if u.name in ("f", "") else legible(u.name)
+    return DisplayState(resolved_for_display(u), name, known)
 
 
 def check_mesh(mesh: Mesh) -> None:

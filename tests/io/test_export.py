@@ -317,11 +317,14 @@ def test_what_cannot_be_exported_is_refused(shared_path):
     mesh, other = box("triangle"), shared_path / "other.pvd"
     if COMM.rank == 0:
         other.write_text("<notes/>")
-    parts = [basix.ufl.element("Lagrange", "triangle", 1, shape=shape) for shape in ((), (2,))]
+    parts = [
+        basix.ufl.element("P", "triangle", 1),
+        basix.ufl.quadrature_element("triangle", degree=2),
+    ]
     mixed = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element(parts)))
     empty = meshes.create_submesh(mesh, 2, np.empty(0, np.int32))[0]
     for path, thing, error, message in [
-        ("u.vtu", mixed.sub(1), TypeError, "collapse"),
+        ("u.vtu", mixed, TypeError, "quadrature"),
         ("u.vtu", function(box("prism"), lambda x: x[0]), ValueError, "prism"),
         ("u.vtu", function(empty, lambda x: x[0]), ValueError, "no cells"),
         ("u.csv", {"a": [[1], [1, 2]]}, TypeError, "columns"),

@@ -213,8 +213,12 @@ def test_errors_reach_every_rank(shared_path):
         plot(u, by="size")
     with pytest.raises(TypeError, match="Cannot show int"):
         plot([u, 3])
-    with pytest.raises(TypeError, match="interpolate"):
-        plot(fem.Function(fem.functionspace(box(), ("N1curl", 1))))
+    with pytest.raises(TypeError, match="quadrature"):
+        plot(
+            fem.Function(
+                fem.functionspace(box(), basix.ufl.quadrature_element("triangle", degree=2))
+            )
+        )
 
 
 @pytest.mark.parallel

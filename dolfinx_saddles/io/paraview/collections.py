@@ -28,7 +28,7 @@ def write_pvtu(path: Path, grid: VtkGrid) -> None:
 
 
 def write_pvd(
-    path: Path, comm: MPI.Intracomm, states: Iterable[DisplayState], name: str, time: float | None
+    path: Path, comm: MPI.Intracomm, states: Iterable[DisplayState], time: float | None
 ) -> None:
     """Append one state at `time` to a `.pvd` file, or without a time replace all its states."""
     old = on_root(comm, _read_pvd, path, time is not None) or []
@@ -38,7 +38,8 @@ def write_pvd(
     with _replacing_entries(comm, path, dropped) as (folder, first):
         for position, state in enumerate(states):
             file = folder / f"{first + position:06d}.pvtu"
-            VtkGrid({name: state.u}, state.scalars).write_pvtu(file, file.with_suffix(""))
+            functions = {part.name: part.u for part in state.parts()}
+            VtkGrid(functions, state.scalars).write_pvtu(file, file.with_suffix(""))
             entries.append((position if time is None else time, file))
         on_root(comm, _write_collection, path, entries)
 

@@ -10,15 +10,18 @@ import sys
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
-from ...geometry.cells import geometry_element, owned_cells, physical_points
+from ...geometry.cells import geometry_element, is_nodal, owned_cells, physical_points
+from ...geometry.functions import new_function, shared_space
 from ...support.files import prepare, replacing, resolved, write_at, write_through
 from ...support.parallel import Array, collectively, ranks_of
 from ..ranks import on_root
@@ -36,18 +39,22 @@ _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
 
 class VtkGrid:
-    """Named functions on one mesh, and named scalars, as a VTK unstructured grid. Collective."""
+    """Named functions on one mesh, and named scalars, as a VTK unstructured grid. Collective.
+
+    No function may be mixed. The cells have the highest degree of all the elements, and share
+    their nodes only if all are continuous, so that no function loses accuracy to another.
+    """
 
     def __init__(self, functions: Mapping[str, fem.Function], scalars: Mapping[str, float]) -> None:
         mesh = next(iter(functions.values())).function_space.mesh
         given = [u.function_space.ufl_element() for u in functions.values()]
-        degree = max(geometry_element(mesh).degree, *(element.degree for element in given))
+        degree = max(geometry_element(mesh).degree, *(own.embedded_superdegree for own in given))
         element = basix.ufl.element(
             "Lagrange",
             mesh.basix_cell(),
             degree,
             lagrange_variant=basix.LagrangeVariant.equispaced,
-            discontinuous=any(element.discontinuous for element in given),
+            discontinuous=any(own.discontinuous or own not in ufl.H1 for own in given),
             dtype=mesh.geometry.x.dtype,
         )
         cells = slice(owned_cells(mesh))
@@ -63,7 +70,8 @@ class VtkGrid:
 
         self.comm = ranks_of(mesh)
         self._points = at_nodes(physical_points(mesh, cells, reference))
-        known = {name: known_values(u, cells, reference) for name, u in functions.items()}
+        nodal = {name: _interpolant(u, element) for name, u in functions.items()}
+        known = {name: known_values(u, cells, reference) for name, u in nodal.items()}
         self._values = {name: at_nodes(values) for name, values in known.items()}
         if self.comm.size > 1:
             # Otherwise a reader must join the pieces by position, and would close a slit.
@@ -154,6 +162,16 @@ def write_index(path: Path, content: Element) -> None:
     indent(content)
     with replacing(path) as draft:
         write_through(draft, _opening(content.tag, "1.0") + tostring(content) + b"\n</VTKFile>\n")
+
+
+def _interpolant(u: fem.Function, element: Any) -> fem.Function:
+    """A Lagrange function that equals `u` at the nodes of a scalar element, on any cells."""
+    if is_nodal(u.function_space):
+        return u
+    blocked = basix.ufl.blocked_element(element, u.ufl_shape) if u.ufl_shape else element
+    nodal = new_function(shared_space(u.function_space.mesh, blocked))
+    nodal.interpolate(u)
+    return nodal
 
 
 def _opening(kind: str, version: str) -> bytes:

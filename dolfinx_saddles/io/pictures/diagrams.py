@@ -64,7 +64,10 @@ def diagram_figure(
         x = _LEFT + _WIDTH + 0.3 + _PITCH * (k // _THUMBNAILS_PER_COLUMN + 0.45)
         y = _BOTTOM + _HEIGHT - _PITCH * (k % _THUMBNAILS_PER_COLUMN + 0.35)
         thumbnail(canvas, x, y, 0.8, sample, _scale(sample))
-        text = f"{letter}: max {branch.history['max'][row]:.3g}"
+        largest = branch.history["max"][row]
+        if sample.is_subspace:
+            largest = np.abs(sample.interior.values).max()
+        text = f"{letter}: max {largest:.3g}"
         canvas.text(x, y - 0.44, text, ha="center", va="top", fontsize=7, color=colour)
     return figure
 

@@ -61,21 +61,23 @@ def add_colourbar(figure: Any, scale: ColourScale, **where: Any) -> None:
 
 
 def field_figure(
-    sample: Sample,
+    samples: list[Sample],
     title: str | None,
-    scale: ColourScale | None = None,
-    through: Array | None = None,
+    scales: list[ColourScale] | None = None,
+    through: list[Array] | None = None,
 ) -> Any:
-    """One state or mesh, with a panel for each component. In 3D, slices `through` a point."""
+    """One state or mesh, with a panel for each component. In 3D, slices `through` a point.
+
+    `samples`, `scales` and `through` have an entry for each subspace.
+    """
+    sample = samples[0]
     title = caption(sample) if title is None else title
     if sample.is_graph:
-        return _line_figure(sample, title, scale or ColourScale.of([sample]))
-    count = sample.components
-    fields = [sample] if count == 1 else [sample.component(k) for k in range(count)]
-    if count == 2 and sample.flat:
-        fields.append(replace(sample, name=f"|{sample.name}|"))
+        return _line_figure(samples, title, scales or [ColourScale.of([s]) for s in samples])
+    fields = [(i, field) for i, part in enumerate(samples) for field in _panel_fields(part)]
     solid, meshed = sample.dim == 3, sample.wireframe is not None
-    window = views.spike_window(sample) if fields and (solid or sample.flat) else None
+    zoomed = fields and (solid or sample.flat)
+    windows = [views.spike_window(part) if zoomed else None for part in samples]
     panels = len(fields) + meshed
     rows, columns = (len(fields), 3 + meshed) if solid and fields else _grid(panels, 4)
     extent = np.ptp(sample.interior.points, axis=0)
@@ -83,11 +85,11 @@ def field_figure(
     width = 4.2 if columns == 1 else 3.1
     figure = new_figure((width + 1.1 - 0.5 * solid) * columns, (width * ratio + 0.9) * rows, title)
     grid = figure.add_gridspec(rows, columns)
-    for k, field in enumerate(fields):
-        own = scale or ColourScale.of([field.magnitude()])
+    for k, (i, field) in enumerate(fields):
+        own, window = scales[i] if scales else ColourScale.of([field.magnitude()]), windows[i]
         if solid:
             axes = [figure.add_subplot(grid[k, axis]) for axis in range(3)]
-            _slices(axes, field, own, views.focus(sample) if through is None else through, window)
+            _slices(axes, field, own, through[i] if through else views.focus(samples[i]), window)
             ax = axes[-1]
         else:
             ax = _panel(figure, grid[k], sample, field.name)
@@ -99,7 +101,7 @@ def field_figure(
         place = grid[:, -1] if solid else grid[len(fields)]
         ax = _panel(figure, place, sample, f"{sample.cells:,} cells" if fields else "")
         draw_mesh(ax, sample)
-        if window is not None and not solid:
+        if not solid and (window := next(filter(None, windows), None)):
             add_zoom(ax, sample, None, window)
     return figure
 
@@ -178,6 +180,15 @@ def _grid(panels: int, widest: int) -> tuple[int, int]:
     return rows, math.ceil(panels / rows)
 
 
+def _panel_fields(sample: Sample) -> list[Sample]:
+    """The components of a field, and for a plane vector field also the whole, with its arrows."""
+    count = sample.components
+    fields = [sample] if count == 1 else [sample.component(k) for k in range(count)]
+    if count == 2 and sample.flat:
+        fields.append(replace(sample, name=f"|{sample.name}|"))
+    return fields
+
+
 def _panel(figure: Any, place: Any, sample: Sample, name: str) -> Any:
     ax = figure.add_subplot(place)
     ax.set_title(name, fontsize=9, **PLAIN)
@@ -208,19 +219,20 @@ def _slices(
             add_zoom(ax, plane, scale, (window[0][order], window[1][order]))
 
 
-def _line_figure(sample: Sample, title: str, scale: ColourScale) -> Any:
-    heights = [3.2] * bool(sample.components) + [0.4] * (sample.wireframe is not None)
+def _line_figure(samples: list[Sample], title: str, scales: list[ColourScale]) -> Any:
+    fields, meshed = [s for s in samples if s.components], samples[0].wireframe is not None
+    heights = [3.2 if len(fields) == 1 else 2.0] * len(fields) + [0.4] * meshed
     figure = new_figure(5.6, sum(heights) + 0.8, title)
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    if sample.components:
-        draw(axes[0], sample, scale)
-        axes[0].set_ylabel(sample.name, **PLAIN)
+    for ax, sample, scale in zip(axes, fields, scales, strict=False):
+        draw(ax, sample, scale)
+        ax.set_ylabel(sample.name, **PLAIN)
         if sample.components > 1:
-            axes[0].legend(range(sample.components), title="component", frameon=False)
+            ax.legend(range(sample.components), title="component", frameon=False)
         if (window := views.spike_window(sample)) is not None:
-            add_zoom(axes[0], sample, scale, window)
-    if sample.wireframe is not None:
-        draw_mesh(axes[-1], sample)
+            add_zoom(ax, sample, scale, window)
+    if meshed:
+        draw_mesh(axes[-1], samples[0])
         axes[-1].spines["left"].set_visible(False)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)

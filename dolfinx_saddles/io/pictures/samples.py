@@ -19,6 +19,7 @@ from ...geometry.cells import (
     physical_points,
     total_cells,
 )
+from ...geometry.subspaces import as_nodal
 from ...support.parallel import Array, ranks_of
 from ..states import DisplayState, known_values
 
@@ -64,6 +65,7 @@ class Sample:
         boundary: The subdivided boundary.
         wireframe: The outlines of the cells, or in 3D of the boundary facets: (outline, point, 3).
         cells: The number of cells.
+        is_subspace: Whether the field is one subspace of a mixed function.
     """
 
     dim: int
@@ -73,6 +75,7 @@ class Sample:
     cells: int
     name: str = ""
     scalars: dict[str, float] = field(default_factory=dict)
+    is_subspace: bool = False
 
     @property
     def components(self) -> int:
@@ -109,16 +112,17 @@ def sample_mesh(mesh: Mesh) -> Sample:
 
 
 def sample_state(state: DisplayState, *, wireframe: bool, among: int) -> Sample:
-    """Sample a state that shares a picture with `among - 1` others. Collective."""
-    space = state.u.function_space
+    """Sample a state, not mixed, that shares a picture with `among - 1` others. Collective."""
+    u = as_nodal(state.u)
+    space = u.function_space
     dim, degree = space.mesh.topology.dim, space.ufl_element().degree
     simplices = total_cells(space.mesh) * (1 if is_simplex(space.mesh) else math.factorial(dim))
     smooth = (_SMOOTH_SIMPLICES[dim] / min(among, 16) / simplices) ** (1 / dim)
     most = (_MAX_SIMPLICES / min(among, 16) / simplices) ** (1 / dim)
     # Colours are blended across a simplex, so even linear functions gain from subdivision.
     parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
-    sample = _sample(space.mesh, state.u, parts, wireframe)
-    return replace(sample, name=state.name, scalars=state.scalars)
+    sample = _sample(space.mesh, u, parts, wireframe)
+    return replace(sample, name=state.name, scalars=state.scalars, is_subspace=state.is_subspace)
 
 
 def _sample(mesh: Mesh, u: fem.Function | None, parts: int, wireframe: bool) -> Sample:

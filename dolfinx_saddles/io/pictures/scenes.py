@@ -45,18 +45,20 @@ def why_unavailable() -> str | None:
     return None
 
 
-def scene(samples: list[Sample], title: str | None, *, on_screen: bool) -> Any:
-    """A view of each sample. A single one also gets views of its spike and of its mesh."""
+def scene(samples: list[Sample], title: str | None, *, single: bool, on_screen: bool) -> Any:
+    """A view of each sample. The subspaces of a `single` state add views of spikes and the mesh."""
     import pyvista
 
     panels: list[tuple[Sample, Any, str]]
     panels = [(sample, _add_field, caption(sample)) for sample in samples if sample.components]
-    first = samples[0]
-    window = views.spike_window(first) if len(panels) == 1 and first.dim > 1 else None
-    if window is not None:
-        close = functools.partial(_add_field, window=window)
-        panels.append((first, close, f"view {np.max(window[1] - window[0]):.1e} wide"))
-    if len(samples) == 1 and first.wireframe is not None:
+    if single and len(samples) > 1:
+        panels = [(s, add, f"{s.name}:  {text}" if text else s.name) for s, add, text in panels]
+    first, single = samples[0], single or len(samples) == 1
+    for sample in samples if single and first.components and first.dim > 1 else ():
+        if (window := views.spike_window(sample)) is not None:
+            close = functools.partial(_add_field, window=window)
+            panels.append((sample, close, f"view {np.max(window[1] - window[0]):.1e} wide"))
+    if single and first.wireframe is not None:
         panels.append((first, _add_mesh, f"{first.cells:,} cells"))
     columns = len(panels) if len(panels) <= 3 else math.ceil(math.sqrt(len(panels)))
     rows, size = math.ceil(len(panels) / columns), min(900, 2400 // columns)
