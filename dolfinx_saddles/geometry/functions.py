@@ -29,10 +29,12 @@ def shared_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
 def new_function(space: fem.FunctionSpace, name: str = "u") -> fem.Function:
     """A zero function, made as a copy so that it takes no communicator. Collective."""
     if id(space) not in _zeros:
-        _zeros[id(space)] = cpp_object(fem.Function(space).x)
+        _zeros[id(space)] = cpp_object(fem.Function(space, dtype=space.mesh.geometry.x.dtype).x)
         weakref.finalize(space, _zeros.pop, id(space))
     zero = _zeros[id(space)]
-    return fem.Function(space, la.Vector(type(zero)(zero)), name=name)
+    return fem.Function(
+        space, la.Vector(type(zero)(zero)), name=name, dtype=space.mesh.geometry.x.dtype
+    )
 
 
 def from_cell_dofs(space: fem.FunctionSpace, dofs: Array, name: str) -> fem.Function:

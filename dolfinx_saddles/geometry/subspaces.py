@@ -137,12 +137,25 @@ def as_nodal(u: fem.Function) -> fem.Function:
         return u
     if element.is_quadrature:
         raise TypeError(f"{u.name} has values only at quadrature points; project it first.")
+    if element.is_symmetric:
+        return as_nodal(_full_tensor(u))
     cell, shape = space.mesh.basix_cell(), u.ufl_shape or None
-    broken = basix.ufl.element("DG", cell, element.embedded_superdegree, shape=shape)
+    broken = basix.ufl.element(
+        "DG", cell, element.embedded_superdegree, shape=shape, dtype=element.dtype
+    )
     nodal = new_function(shared_space(space.mesh, broken), u.name)
     u.x.scatter_forward()
     nodal.interpolate(u)
     return nodal
+
+
+def _full_tensor(u: fem.Function) -> fem.Function:
+    """A symmetric tensor with all its entries stored, since DOLFINx cannot interpolate from it."""
+    # The lower triangle is stored, row by row.
+    low, high = np.sort(np.indices(u.ufl_shape).reshape(2, -1), axis=0)
+    dofs = cell_dofs(u, slice(None))[:, :, high * (high + 1) // 2 + low]
+    full = basix.ufl.blocked_element(u.ufl_element().sub_elements[0], u.ufl_shape)
+    return from_cell_dofs(shared_space(u.function_space.mesh, full), dofs, u.name)
 
 
 def nodal_parts(u: fem.Function) -> list[fem.Function]:
@@ -228,10 +241,15 @@ def _may_be_field_of(field: Field, sub: Subspace) -> bool:
 def _interpolated(field: Field, space: fem.FunctionSpace, name: str) -> fem.Function:
     """A field in a space that is not mixed."""
     u, field = new_function(space, name), unwrapped(field)
+    if (element := space.ufl_element()).is_symmetric:
+        full = basix.ufl.blocked_element(element.sub_elements[0], u.ufl_shape)
+        dofs = cell_dofs(_interpolated(field, shared_space(space.mesh, full), name), slice(None))
+        lower = np.ravel_multi_index(np.tril_indices(u.ufl_shape[0]), u.ufl_shape)
+        return from_cell_dofs(space, dofs[:, :, lower], name)
     if isinstance(field, fem.Function) and field.function_space.mesh is space.mesh:
         field.x.scatter_forward()
         if not (is_nodal(space) and is_nodal(field.function_space)):
-            u.interpolate(field)
+            u.interpolate(as_nodal(field) if field.ufl_element().is_symmetric else field)
             u.x.scatter_forward()
             return u
     field = as_nodal(field) if isinstance(field, fem.Function) else field

@@ -5,13 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..geometry.cells import basis, cell_dofs, total_cells, values_in_cells
-from ..geometry.functions import from_cell_dofs, shared_space
 from ..geometry.subspaces import split, subspaces
 from ..results import History
 from ..support.parallel import Array
@@ -40,9 +38,7 @@ class DisplayState:
         """
         paths = [sub.path for sub in subspaces(self.u.function_space)]
         parts = [
-            DisplayState(
-                _full_tensor(u), "_".join(map(str, (self.name, *p))), self.scalars, bool(p)
-            )
+            DisplayState(u, "_".join(map(str, (self.name, *p))), self.scalars, bool(p))
             for u, p in zip(split(self.u), paths, strict=True)
             # A space that is not mixed is its own subspace 0.
             if (p or (0,))[: len(within)] == within
@@ -51,17 +47,6 @@ class DisplayState:
             given, *known = (p[0] if len(p) == 1 else p or 0 for p in (within, *paths))
             raise ValueError(f"{self.name} has no subspace {given}; give one of {known}.")
         return parts
-
-
-def _full_tensor(u: fem.Function) -> fem.Function:
-    """A symmetric tensor with all its entries stored, since DOLFINx cannot interpolate from it."""
-    if not (element := u.ufl_element()).is_symmetric:
-        return u
-    # The lower triangle is stored, row by row.
-    low, high = np.sort(np.indices(u.ufl_shape).reshape(2, -1), axis=0)
-    dofs = cell_dofs(u, slice(None))[:, :, high * (high + 1) // 2 + low]
-    full = basix.ufl.blocked_element(element.sub_elements[0], u.ufl_shape)
-    return from_cell_dofs(shared_space(u.function_space.mesh, full), dofs, u.name)
 
 
 def legible(text: Any) -> str:

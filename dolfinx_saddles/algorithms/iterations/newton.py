@@ -52,6 +52,7 @@ class NewtonOptions:
         flat: Two roots lie on one family if their energies differ by this multiple of their
             squared distance at most.
         noise: A root below this fraction of the guess is rounding noise around zero.
+        negligible: A guess below this fraction of its residual counts as zero.
         zero_residual: A residual below this fraction of the guess is zero, even at x = 0.
         divergence: A residual of this multiple of the guess has diverged.
         runaway_steps: The number of last steps that the test for a runaway examines. It detects a
@@ -74,6 +75,7 @@ class NewtonOptions:
     nearby_steps: int = 30
     flat: float = 3e-4
     noise: float = 1e-9
+    negligible: float = 1e-4
     zero_residual: float = 1e-15
     divergence: float = 1e12
     runaway_steps: int = 5
@@ -196,7 +198,9 @@ class _Newton:
     def __init__(self, system: System, guess: Array, known: Sequence[Array]) -> None:
         self._system, self.steps = system, 0
         self.point = self.best = self._evaluate(guess)
-        self._scale = max(system.norm(x) for x in (self.point.x, *known)) or self.point.residual
+        size, residual = max(system.norm(x) for x in (self.point.x, *known)), self.point.residual
+        # A guess that is zero, or only rounding, says nothing of the size of a root.
+        self._scale = residual if size <= OPTIONS.negligible * residual < math.inf else size
         self._deflation = _Deflation(system, known, self._scale)
         self._lengths: list[tuple[float, float]] = []
 

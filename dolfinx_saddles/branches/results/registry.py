@@ -71,12 +71,18 @@ class EventRegistry:
     def _arms(self, branch: Branch, event: Event) -> list[tuple[int, Record]]:
         """For each arm, the sign of its change of λ, and its first regular record if it has one."""
         records, arms, event = branch.records, [], self.originals[event]
+        # A nearly symmetric pitchfork has a fold too close to it to be located.
+        near = OPTIONS.same_point * self._problem.parameter.unit(event.parameter)
         for i, record in enumerate(records):
             if record.event is not None and self.originals[record.event] is event:
                 closed = not i and branch.ends[0] == EndReason.LOOP
                 before = records[-2::-1] if closed else records[:i][::-1]
                 for rest in filter(None, (before, records[i + 1 :])):
-                    own = next((r for r in rest if r.event or not r.row["nullity"]), rest[0])
+                    usable = [r for r in rest if r.event or not r.row["nullity"]] or rest
+                    apart = (
+                        r for r in usable if r.event or abs(r.parameter - event.parameter) > near
+                    )
+                    own = next(apart, usable[0])
                     arms.append((int(np.sign(own.parameter - record.parameter)), own))
         return arms
 

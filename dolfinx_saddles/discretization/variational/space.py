@@ -122,7 +122,7 @@ class FormSpace(FieldSpace):
         self.comm, self.component = terms.comm, layout.select(dofs.component)
         self.is_dual, self.length = layout.select(dofs.is_dual), len(self.component)
         self.size, self.cells = self.comm.allreduce(self.length), total_cells(problem.mesh)
-        self.constant = origin[dofs.component]
+        self.constant, self._name = origin[dofs.component], terms.name
         self._zero_state = np.where(terms.fixed, terms.dirichlet_values, self.constant)
         lift = (self._zero_state - self.constant) * ~dofs.is_dual
         self.lift = lift if anywhere(self.comm, lift) else None
@@ -147,7 +147,7 @@ class FormSpace(FieldSpace):
         return self.unknowns(self._dofs.interpolated(field, name), variation)
 
     def to_function(self, x: Array, *, variation: bool = False) -> fem.Function:
-        u = new_function(self.problem.function_space)
+        u = new_function(self.problem.function_space, self._name)
         u.x.array[:] = self.dofs(x, variation)
         return u
 

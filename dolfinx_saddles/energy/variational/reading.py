@@ -54,8 +54,10 @@ def read_form(
             "of a DirichletBC. A Function that was interpolated from it does not follow it."
         )
     values = {name: finite(f"The parameter {name}", float(c)) for name, c in parameters.items()}
+    # DOLFINx calls every unnamed function "f".
+    name = "u" if u.name == "f" else u.name
     data = translate.functions, translate.constants, values, translate.placeholders
-    return FormTerms(statement, space, *data, translate.regions, conditions, targets)
+    return FormTerms(statement, space, *data, translate.regions, conditions, targets, name)
 
 
 class _Translation:

@@ -35,6 +35,7 @@ class FormTerms:
         parameters: The value of each parameter, and `placeholders` its placeholder.
         regions: The subdomains, by the number that the statement's integrals have for each.
         targets: The value of each constraint, or the name of a parameter.
+        name: That of the user's Function, which the results get too.
     """
 
     statement: Statement
@@ -46,6 +47,7 @@ class FormTerms:
     regions: Mapping[int, Region]
     conditions: tuple[Condition, ...]
     targets: Mapping[str, float | str]
+    name: str
 
     @property
     def comm(self) -> MPI.Intracomm:
