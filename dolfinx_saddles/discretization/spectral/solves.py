@@ -108,8 +108,12 @@ class DeflatedCG:
         def operator(v: Array) -> Array:
             return projected(self._operator @ v)
 
+        def precondition(r: Array) -> Array:
+            # Rounding along the modes stays in the residual, and would hide its last digits.
+            return self._precondition(projected(r))
+
         x, end = conjugate_gradients(
-            MPI.COMM_SELF, operator, self._precondition, projected(b), EXACT, _MOST_CONJUGATE
+            MPI.COMM_SELF, operator, precondition, projected(b), EXACT, _MOST_CONJUGATE
         )
         if end is not Termination.CONVERGED:
             raise ConvergenceError("The iteration that solves with the Hessian did not converge.")
