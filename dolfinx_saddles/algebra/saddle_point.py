@@ -17,6 +17,7 @@ from ..support.errors import ConvergenceError, UnsuitedError
 from ..support.parallel import Array, anywhere, dot, total
 from .linear import EXACT, Solve, Solver, krylov_method
 from .operators import Operator
+from .solvers import OPTIONS as SOLVER_OPTIONS
 from .solvers import Solvers, algebraic_multigrid, null_space
 
 NOT_INF_SUP = (
@@ -143,10 +144,14 @@ class SaddlePointSolvers(Solvers):
     def bordered(self, border: Array) -> "SaddlePointSolvers":
         return SaddlePointSolvers(super().bordered(border), self.dual, self._norms)
 
-    def indefinite(self, matrix: Operator, preconditioner: Solve | None = None) -> Solve:
+    def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
+        return self.solver(matrix, SOLVER_OPTIONS.newton_rtol)
+
+    def solver(self, matrix: Operator, rtol: float = EXACT) -> Solve:
+        """A solver for a matrix like K; `rtol` is the relative residual if it iterates."""
         if self.is_direct:
             return self._bordered(self._gauged(self.direct(self.dual.pinned(matrix, self._norms))))
-        return self._bordered(self._gauged(self._field_split(matrix)))
+        return self._bordered(self._gauged(self._field_split(matrix, rtol)))
 
     def if_definite(
         self, matrix: Operator, b: Array, metric: Operator, preconditioner: Solve
@@ -154,7 +159,9 @@ class SaddlePointSolvers(Solvers):
         """Without a factorisation, only the curvature along the solution is tested."""
         try:
             solve, negative = (
-                self.counting(matrix) if self.is_direct else (self.indefinite(matrix), 0)
+                self.counting(matrix)
+                if self.is_direct
+                else (self.indefinite(matrix, preconditioner), 0)
             )
             x = None if negative else solve(b)
         except ConvergenceError:
@@ -182,8 +189,8 @@ class SaddlePointSolvers(Solvers):
         dual = self.dual
         return lambda b: dual.normalized(solve(dual.compatible(b)))
 
-    def _field_split(self, matrix: Operator) -> Solve:
-        ksp, is_dual = krylov_method(matrix.mat, "minres", EXACT), self.dual.is_dual
+    def _field_split(self, matrix: Operator, rtol: float) -> Solve:
+        ksp, is_dual = krylov_method(matrix.mat, "minres", rtol), self.dual.is_dual
         ksp.setOperators(matrix.mat, self._norms.plus(-1.0, matrix.scaled(1.0 * is_dual)).mat)
         # The solvers of the blocks take their prefix from this one when they are made.
         ksp.setOptionsPrefix(self.options.petsc_prefix)
@@ -192,11 +199,11 @@ class SaddlePointSolvers(Solvers):
         defaults = {"pc_fieldsplit_type": "additive"}
         if len(self.near_kernel):
             primal.compose("nearnullspace", null_space(self.comm, self.near_kernel[:, ~is_dual]))
-        for name, rows, near_kernel in ("primal", primal, len(self.near_kernel)), ("dual", dual, 0):
+        # On a mass matrix, which it does not coarsen, hypre's cycle would not be symmetric.
+        cycle = {"ksp_type": "preonly", **algebraic_multigrid(self.options, aggregation=True)}
+        for name, rows in ("primal", primal), ("dual", dual):
             ksp.pc.setFieldSplitIS((name, rows))
-            own = algebraic_multigrid(self.options.within(f"fieldsplit_{name}_"), near_kernel > 0)
-            own = {"ksp_type": "preonly", **own}
-            defaults |= {f"fieldsplit_{name}_{key}": value for key, value in own.items()}
+            defaults |= {f"fieldsplit_{name}_{key}": value for key, value in cycle.items()}
         solver = Solver(ksp, self.options, defaults).exact()
 
         def solve(b: Array) -> Array:

@@ -42,7 +42,7 @@ def load(
         ValueError: If the file is damaged, was not written by `save`, has a newer format, or
             belongs to a different problem.
     """
-    own = None if problem is None else require_problem(problem).terms.comm
+    own = None if problem is None else require_problem(problem).data.comm
     with Reader(checked_path(path), _ranks(comm, own)) as file:
         return decode(file.manifest["thing"], Decoder(file, problem))
 

@@ -9,7 +9,6 @@ from own_forms import (
     BIOT,
     STOKES,
     WORLD,
-    at,
     fixed,
     maxwell,
     mixed_space,

@@ -40,6 +40,7 @@ class DualRetractionOptions:
         epsilon: The ε of the matrix N.
         rtol: The error that is left, which must not show in difference quotients.
         rounding: Corrections below this that no longer contract are rounding errors.
+        linear_rtol: The relative residual of an iterative solve with N.
         contraction: N is factorised anew unless each correction is this fraction of the last.
         normal_part: The multipliers are fitted until the gradient's normal part is below this
             fraction of its tangent part.
@@ -53,6 +54,7 @@ class DualRetractionOptions:
     epsilon: float = 0.01
     rtol: float = 1e-14
     rounding: float = 1e-10
+    linear_rtol: float = 1e-5
     contraction: float = 0.1
     normal_part: float = 0.1
     max_steps: int = 40
@@ -104,34 +106,41 @@ class DualConstraints(IntegralConstraints):
         return SaddlePointSolvers(self._plain, bound.dual_block, norms)
 
     def retract(self, x: Array, riesz: Solve) -> Array:
+        # A problem that is unstable is refused here; any other failure is that of this state.
+        _ = self.solvers
+        try:
+            return self._retracted(x, riesz)
+        except ConvergenceError:
+            return np.full_like(x, np.nan)
+
+    def impose(self, x: Array, riesz: Solve, name: str) -> Array:
+        try:
+            return self._retracted(x, riesz)
+        except UnsuitedError:
+            raise
+        except ConvergenceError as error:
+            raise UnsuitedError(
+                f"The equations of the dual fields cannot be met near {name}. {error} Give a field "
+                "that nearly meets them, or approach the load by continuation."
+            ) from None
+
+    def _retracted(self, x: Array, riesz: Solve) -> Array:
         if not anywhere(self._comm, x.tobytes() != self._last):
             return x
         block, part = self.solvers.dual, self._scales.part
         size = part.norm(x) + self._amplitude * part.unit_norm
-        try:
-            x = self._fitted(self._restored(block.normalized(x), size), size, riesz)
-        except ConvergenceError:
-            return np.full_like(x, np.nan)
+        x = self._fitted(self._restored(block.normalized(x), size), size, riesz)
+        allowed = OPTIONS.incompatible * part.norm(x) + OPTIONS.rounding * size
         for constant in block.kernel:
-            allowed = part.dual_norm(constant) * (
-                OPTIONS.incompatible * part.norm(x) + OPTIONS.rounding * size
-            )
-            if abs(dot(self._comm, constant, self._forms.gradient(x))) > allowed:
+            if abs(dot(self._comm, constant, self._forms.gradient(x))) > allowed * part.dual_norm(
+                constant
+            ):
                 raise UnsuitedError(
                     "The equations of the dual fields contradict the Dirichlet data: those change "
                     "the volume of an incompressible body, or leave a net source without an outlet."
                 )
         self._last = x.tobytes()
         return x
-
-    def impose(self, x: Array, riesz: Solve, name: str) -> Array:
-        if anywhere(self._comm, np.isnan(met := self.retract(x, riesz))):
-            raise UnsuitedError(
-                f"The equations of the dual fields cannot be met near {name}, or the energy is not "
-                "defined there. Give a field that nearly meets them, or approach the load by "
-                "continuation."
-            )
-        return met
 
     def _restored(self, x: Array, size: float) -> Array:
         """Stage 1, damped by the natural monotonicity test."""
@@ -160,7 +169,7 @@ class DualConstraints(IntegralConstraints):
             x, fresh = x - step if shorter < length else x, True
             self._factorise(x)
             step, length = self._correction(x)
-        raise ConvergenceError("The retraction has failed.")
+        raise ConvergenceError("The corrections do not contract, or the energy is not defined.")
 
     def _correction(self, x: Array) -> tuple[Array, float]:
         """The correction of stage 1, and its length."""
@@ -210,8 +219,8 @@ class DualConstraints(IntegralConstraints):
         # A factorisation that is released lends its symbolic part to the next.
         self._scales.normal_solver = None
         hessian = self._forms.hessian(self._forms.space.dofs(x))
-        solvers = self.solvers.bordered(self.gradients(x))
-        self._scales.normal_solver = solvers.indefinite(self._normal_matrix(hessian)), hessian
+        solvers, matrix = self.solvers.bordered(self.gradients(x)), self._normal_matrix(hessian)
+        self._scales.normal_solver = solvers.solver(matrix, OPTIONS.linear_rtol), hessian
 
     def _normal_matrix(self, hessian: Operator) -> Operator:
         return with_metric(hessian, self._scales.metric_matrix, self._is_dual, 1 / OPTIONS.epsilon)

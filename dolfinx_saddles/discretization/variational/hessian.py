@@ -108,7 +108,7 @@ class ReducedHessian(FormHessian):
     def _metric_solver(self) -> Solve:
         solvers, matrix = self._solvers, self._metric_matrix
         # It is made when it is first used: Newton's method and shift-and-invert never need it.
-        solver = cache(lambda: solvers.indefinite(matrix))
+        solver = cache(lambda: solvers.solver(matrix))
         return lambda residual: solver()(residual)
 
     def tangent(self, v: Array) -> Array:
