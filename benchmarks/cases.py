@@ -30,18 +30,27 @@ def box(n, low, high, dim=2):
     return create(WORLD, [[low] * dim, [high] * dim], [n] * dim)
 
 
-def lane_emden(dim=2, degree=1, general=False, **options):
+def lane_emden(dim=2, degree=1, general=False, form=False, n=4, **options):
     def potential(u, x):
         return -(u**4) / 4 + (ufl.dot(ufl.grad(u), ufl.grad(u)) / 2 if general else 0)
 
-    def solve(**options):
-        problem = ds.Problem(
-            box(4, 0, 1, dim), potential, diffusion=int(not general), dirichlet=0.0, degree=degree
-        )
+    def with_potential(domain):
+        diffusion = int(not general)
+        return ds.Problem(domain, potential, diffusion=diffusion, dirichlet=0.0, degree=degree)
+
+    def as_form(domain):
+        space = fem.functionspace(domain, ("Lagrange", degree))
+        domain.topology.create_connectivity(dim - 1, dim)
+        facets, u = mesh.exterior_facet_indices(domain.topology), fem.Function(space)
+        bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(space, dim - 1, facets), space)
+        return ds.Problem.from_form((ufl.grad(u) ** 2 / 2 - u**4 / 4) * ufl.dx, u, [bc])
+
+    def solve(n, **options):
+        problem = (as_form if form else with_potential)(box(n, 0, 1, dim))
         return ds.minimax(problem, lambda x: np.sin(np.pi * x[:dim]).prod(axis=0), **options)
 
-    solve(max_cells=500)
-    w, seconds = timed(lambda: solve(**options))
+    solve(4, max_cells=500)
+    w, seconds = timed(lambda: solve(n, **options))
     sizes = {name: int(w.history[name][-1]) for name in ("cells", "unknowns")}
     return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
 

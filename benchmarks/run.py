@@ -155,6 +155,20 @@ def general():
         time_ratio(f"Lane-Emden with diffusion=0, over as usual: {work}", moved, usual)
 
 
+def forms():
+    for work, options in (
+        ("P1 on 200²", {"n": 200}),
+        ("P1 past 2e5 cells", {"max_cells": 200_000}),
+        ("P3, tol=1e-4", {"degree": 3, "tol": 1e-4}),
+    ):
+        runs = (case("lane_emden", form=form, **options) for form in (False, True))
+        usual, form = quickest(2, *runs)
+        errors = [abs(run["energy"] - GROUND_STATE) for run in (form, usual)]
+        require(errors[0] < 2 * errors[1] and form["index"] == 1, f"{form} is not {usual}.")
+        detail = "energy errors {:.1e} and {:.1e}".format(*errors)
+        time_ratio(f"Lane-Emden as a form, over with a potential: {work}", form, usual, detail)
+
+
 def ranks():
     for work, name, options in (
         ("Lane-Emden", "lane_emden", MILLION),
@@ -204,6 +218,7 @@ GROUPS = {
         certificates,
         replace,
         general,
+        forms,
         ranks,
         scaling,
         libraries,

@@ -54,16 +54,20 @@ def modulus(u, name):
     return result
 
 
-def displaced(u, name):
-    """The vertical component of a displacement, on a copy of the mesh that is deformed by it."""
+def displaced(u, name, stretch=1.0):
+    """The second component of a displacement, on a copy of the mesh that is deformed by it.
+
+    The mesh is first stretched along the first axis.
+    """
     mesh, cells = u.function_space.mesh, _owned_cells(u.function_space.mesh)
     copy, _, _, nodes = create_submesh(mesh, mesh.topology.dim, cells)
-    shifts = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    shifts = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, u.ufl_shape)))
     shifts.interpolate(u)
     by_node = np.zeros_like(mesh.geometry.x)
-    by_node[mesh.geometry.dofmaps[0], :2] = shifts.x.array.reshape(-1, 2)[
+    by_node[mesh.geometry.dofmaps[0], : len(u)] = shifts.x.array.reshape(-1, len(u))[
         shifts.function_space.dofmap.list
     ]
+    copy.geometry.x[:, 0] *= stretch
     copy.geometry.x[:] += by_node[nodes]
     height = fem.Function(fem.functionspace(copy, ("Lagrange", 1)), name=name)
     height.x.array[height.function_space.dofmap.list] = by_node[nodes][copy.geometry.dofmaps[0], 1]

@@ -188,27 +188,29 @@ class DualConstraints(IntegralConstraints):
         return np.where(self._is_dual, change, step), math.sqrt(square)
 
     def _fitted(self, x: Array, size: float, riesz: Solve) -> Array:
-        """Stage 2."""
-        previous, fresh = math.inf, False
+        """Stage 2. It stagnates along fields with C near ε B A⁻¹ Bᵀ, which need no fit."""
+        previous, is_primal, may_be_stale = math.inf, ~self._is_dual, True
+
+        def norm(residual: Array) -> float:
+            return math.sqrt(abs(dot(self._comm, residual, riesz(residual))))
+
         for _ in range(OPTIONS.max_fits):
             assert self._scales.normal_solver is not None
-            (solve, hessian), residual = self._scales.normal_solver, self._forms.gradient(x)
-            if anywhere(self._comm, ~np.isfinite(residual := residual * ~self._is_dual)):
+            (solve, hessian), gradient = self._scales.normal_solver, self._forms.gradient(x)
+            if anywhere(self._comm, ~np.isfinite(residual := gradient * is_primal)):
                 raise ConvergenceError("The energy is not defined there.")
             if self.names:
                 rows = self.gradients(x)
                 residual -= multipliers(self._comm, rows, riesz(rows), residual) @ rows
             change = (step := solve(residual)) * self._is_dual
-            force = (image := hessian @ change) * ~self._is_dual
-            normal = math.sqrt(abs(dot(self._comm, force, riesz(force))))
-            tangent = self._scales.metric.norm(step)
-            if normal <= max(OPTIONS.normal_part * tangent, OPTIONS.rtol * size):
+            normal, tangent = norm(image := hessian @ change), self._scales.metric.norm(step)
+            if not max(OPTIONS.normal_part * tangent, OPTIONS.rtol * size) < normal < previous / 2:
                 break
-            if normal > previous / 2:
-                if fresh or normal <= OPTIONS.rounding * (size + self._scales.part.dual_norm(x)):
-                    break
+            mismatch = norm(gradient - image - self._forms.gradient(x - change))
+            rounding = OPTIONS.rounding * (size + self._scales.part.dual_norm(x))
+            if mismatch > max(OPTIONS.contraction * normal, rounding) and may_be_stale:
                 self._factorise(x)
-                previous, fresh = math.inf, True
+                previous, may_be_stale = math.inf, False
                 continue
             x, previous = x - change, normal
             if anywhere(self._comm, image * self._is_dual):
