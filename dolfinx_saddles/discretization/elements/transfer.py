@@ -1,14 +1,17 @@
 """Finite element states on a refined mesh, or on a copy of the whole mesh. All is collective."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from dolfinx import fem
 
-from ...algebra.operators import from_rows
+from ...algebra.operators import Operator, from_rows
 from ...energy.packing import PackedProblem
 from ...energy.refinement import refined
 from ...geometry.packing import global_numbers, owned_values
-from ...support.parallel import Array, gathered
+from ...geometry.transfer import MeshTransfer
+from ...support.parallel import Array, gathered, ranks_of
 from ...symmetry.continuous import adopt_generators
 from ..base import Replica
 from .layout import Layout
@@ -17,16 +20,23 @@ if TYPE_CHECKING:
     from .functional import FiniteElements
 
 
+def prolongation(
+    transfer: MeshTransfer, spaces: Sequence[fem.FunctionSpace], coarse: Layout, fine: Layout
+) -> Operator:
+    """The embedding of the variations of a Lagrange space into those on a refined mesh."""
+    numbers, weights = transfer.interpolation(spaces[0], spaces[1], coarse.numbers, fine.node)
+    columns = numbers[np.arange(len(numbers)), :, fine.component]
+    return from_rows(ranks_of(transfer.old), columns, weights, len(coarse.node), fine.block)
+
+
 class Refinement[F: "FiniteElements"]:
     """The `Transfer` to a refined mesh. Its prolongation joins the multigrid hierarchy."""
 
     def __init__(self, coarse: F, marked: Array) -> None:
         self._coarse, (problem, self._transfer) = coarse, refined(coarse.problem, marked)
-        layout, old = Layout.of(problem.terms), coarse.space.layout
+        layout = Layout.of(problem.terms)
         spaces = coarse.problem.function_space, problem.function_space
-        numbers, weights = self._transfer.interpolation(*spaces, old.numbers, layout.node)
-        columns = numbers[np.arange(len(numbers)), :, layout.component]
-        self.prolongation = from_rows(coarse.comm, columns, weights, len(old.node), layout.block)
+        self.prolongation = prolongation(self._transfer, spaces, coarse.space.layout, layout)
         hierarchy = [*coarse.solvers.hierarchy, self.prolongation]
         self.functional = coarse.alike(problem, layout, hierarchy)
         if coarse.scales.data.states:

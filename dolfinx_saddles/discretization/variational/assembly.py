@@ -174,7 +174,10 @@ class FormIntegrals:
         """The matrix of ∫ jet(w) · T jet(v), for a matrix T on each owned cell."""
         values = self.bound.data(forms.jet_matrix(self.statement)).x.array
         values.reshape(-1, *tensor.shape[1:])[self._cell_dofs] = tensor
-        return self.matrix(forms.jet_product, None, lift=lift)
+        used, count = tensor.any(axis=0), len(self.statement.is_dual)
+        coupled = anywhere(self.comm, (used & ~np.eye(len(used), dtype=bool))[:count])
+        definition = forms.jet_product if coupled else forms.separate_jet_product
+        return self.matrix(definition, None, lift=lift)
 
     @cached_property
     def _cell_dofs(self) -> Array:

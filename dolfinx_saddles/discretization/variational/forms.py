@@ -1,5 +1,6 @@
 """The forms that follow from a `Statement`, and the placeholders that they add to it."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -99,6 +100,18 @@ def jet_product(s: Statement) -> ufl.Form:
     """∫ jet(w) · T jet(v), where T is the `jet_matrix`."""
     v, w = _arguments(s)
     return ufl.inner(jet_matrix(s) * s.jet(v), s.jet(w)) * ufl.dx(domain=s.domain)
+
+
+def separate_jet_product(s: Statement) -> ufl.Form:
+    """`jet_product`, if T couples no value to another entry; that is far quicker to assemble."""
+    (v, w), matrix, count = _arguments(s), jet_matrix(s), len(s.is_dual)
+    form = _weighted_product(s, [matrix[c, c] for c in range(count)], v, w)
+    pairs = list(itertools.product(range(count, len(s.order)), repeat=2))
+    dv, dw, cell = s.jet(v), s.jet(w), s.u.ufl_element().cell_type.name
+    degree = 2 * s.u.ufl_element().embedded_superdegree
+    degree -= 2 * (cell in ("interval", "triangle", "tetrahedron"))
+    terms = sum(matrix[i, j] * dw[i] * dv[j] for i, j in pairs)
+    return form + terms * ufl.dx(domain=s.domain, degree=max(degree, 0)) if pairs else form
 
 
 def enriched_residual(s: Statement) -> ufl.Form:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 from petsc4py import PETSc
@@ -12,15 +12,14 @@ import numpy as np
 from dolfinx import fem
 
 from ...algebra.metric import Metric
+from ...algebra.operators import Operator
 from ...algebra.petsc_options import PetscOptions
 from ...algebra.solvers import Solvers
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, with_parameters
-from ...energy.refinement import refined
 from ...energy.variational.terms import FormTerms
 from ...geometry.fields import Field, random_field
 from ...geometry.functions import new_function
-from ...geometry.subspaces import transferred_function
 from ...support.parallel import Array, anywhere, dot
 from ..constraints import IntegralConstraints
 from ..elements.layout import Assembled
@@ -34,6 +33,7 @@ from .hessian import FormHessian, ReducedHessian
 from .scales import FormScales, PrincipalPart
 from .space import FormSpace
 from .symmetry import FormSymmetry
+from .transfer import FormRefinement
 
 # Above this relative residual it is not worth a solve to ask whether rounding is the limit.
 _NEAR_ROUNDING = 1e-6
@@ -82,28 +82,23 @@ class FormElements(SparseDiscretization):
             part = PrincipalPart(self.integrals, [space.constant])
             self._use(self._scales(part, np.zeros(problem.components)))
 
-    def _new_solvers(self) -> Solvers:
+    def _new_solvers(self, hierarchy: Sequence[Operator] = ()) -> Solvers:
         space, none = self.space, np.empty((0, self.space.length))
-        factors = self.integrals.layout.factors
-        solvers = Solvers(factors, space.size, self.petsc_options, none)
-        if solvers.small and "pc_type" not in self.petsc_options.values:
-            return solvers
-        return Solvers(factors, space.size, self.petsc_options, none, (), self._rigid_motions())
+        arguments = self.integrals.layout.factors, space.size, self.petsc_options, none, hierarchy
+        return Solvers(*arguments, self._rigid_motions())
 
     def _rigid_motions(self) -> Array:
         """The constants of the primal components and the rotations of vector fields, if any."""
         space, dim = self.space, self.problem.mesh.geometry.dim
-        constants, x = space.constants(), space.nodes - space.corners.mean(axis=0)[:, None]
         vectors = [s.components.start for s in self.statement.primal if s.size == dim > 1]
+        if not vectors:
+            return np.empty(0)
+        constants, x = space.constants(), space.nodes - space.corners.mean(axis=0)[:, None]
         planes = [(i, j) for i in range(dim) for j in range(i)]
         rotations = [
             constants[c + i] * x[j] - constants[c + j] * x[i] for c in vectors for i, j in planes
         ]
-        return (
-            np.array([*constants[~self.statement.is_dual], *rotations])
-            if vectors
-            else constants[:0]
-        )
+        return np.array([*constants[~self.statement.is_dual], *rotations])
 
     def _scales(self, part: PrincipalPart, curvatures: Array) -> FormScales:
         solvers, is_primal = self._plain, ~self.space.is_dual
@@ -186,8 +181,9 @@ class FormElements(SparseDiscretization):
     def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
         """A stress may be a difference of terms of the amplitude's size, or of the dual fields'."""
         part, offset = self.scales.part, np.abs(self.space.origin).max()
-        terms = (self.amplitude * (not self.statement.has_fixed_moduli) + offset) * part.unit_norm
-        if residual > _NEAR_ROUNDING * (size + (terms := terms + part.dual_norm(x))):
+        amplitude = 0.0 if self.statement.has_fixed_moduli else self.amplitude
+        terms = (amplitude + offset) * part.unit_norm + part.dual_norm(x)
+        if residual > _NEAR_ROUNDING * (size + terms):
             return False
         errors = (np.abs(x) + offset) * np.random.default_rng(self.comm.rank).standard_normal(
             len(x)
@@ -312,43 +308,42 @@ class FormElements(SparseDiscretization):
     def with_origin(self, origin: Array) -> Self:
         return type(self)(self.problem, self.petsc_options, origin)
 
+    def with_problem(self, problem: Problem) -> Self:
+        """A new discretization of the problem on another mesh, with the same options and origin."""
+        return type(self)(problem, self.petsc_options, self.space.origin)
+
     def on_mesh_of(self, problem: Problem) -> Self:
-        return self.alike(problem, lambda u: u)
+        return self.with_problem(problem).with_metric_of(self, lambda u: u, ())
 
-    def alike(self, problem: Problem, move: Callable[[fem.Function], fem.Function]) -> Self:
-        """The discretization on another mesh, with this metric; `move` takes functions there."""
-        new = type(self)(problem, self.petsc_options, self.space.origin)
-        new._amplitude, part = self._amplitude, new.scales.part  # noqa: SLF001
+    def with_metric_of(
+        self,
+        other: "FormElements",
+        move: Callable[[fem.Function], fem.Function],
+        hierarchy: Sequence[Operator],
+    ) -> Self:
+        """This new discretization, with the metric and the amplitude of one on another mesh.
+
+        Args:
+            move: Takes a function of that mesh to this one, unless it is to be interpolated.
+            hierarchy: The prolongations from coarser meshes up to this one, for multigrid.
+        """
+        self._amplitude, self._plain = other._amplitude, self._new_solvers(hierarchy)  # noqa: SLF001
+        part, states = self.scales.part, []
         if not self.statement.has_fixed_moduli or self.statement.dual:
-            u, states = new_function(self.problem.function_space), []
-            for u.x.array[:] in self.scales.part.states:
-                states.append(new.integrals.bound.dofs.interpolated(move(u), "a state"))
-            part = PrincipalPart(new.integrals, states)
-        return new._with(part, self.scales.curvatures)  # noqa: SLF001
+            for dofs in other.scales.part.states:
+                u = new_function(other.problem.function_space)
+                u.x.array[:] = dofs
+                states.append(self.integrals.bound.dofs.interpolated(move(u), "a state"))
+            part = PrincipalPart(self.integrals, states)
+        return self._with(part, other.scales.curvatures)
 
-    def refine(self, marked: Array) -> "FormRefinement[Self]":
+    @property
+    def hierarchy(self) -> Sequence[Operator]:
+        """The prolongations that multigrid uses on this mesh."""
+        return self._plain.hierarchy
+
+    def refine(self, marked: Array) -> FormRefinement[Self]:
         return FormRefinement(self, marked)
 
     def replica(self) -> None:
         return None
-
-
-class FormRefinement[F: FormElements]:
-    """The `Transfer` to a refined mesh."""
-
-    def __init__(self, coarse: F, marked: Array) -> None:
-        problem, transfer = refined(coarse.problem, marked)
-        self._space = coarse.space
-        self._move = partial(transferred_function, transfer, space=problem.function_space)
-        self.functional = coarse.alike(problem, self._move)
-
-    def state(self, x: Array) -> Array:
-        """A coarse state on the fine mesh."""
-        return self.functional.state(self._move(self._space.to_function(x)), "the refined state")
-
-    def variation(self, v: Array) -> Array:
-        """A coarse variation on the fine mesh, or each row of a block of them."""
-        if v.ndim == 2:
-            return np.array([*map(self.variation, v)])
-        moved = self._move(self._space.to_function(v, variation=True))
-        return self.functional.space.unknowns(moved.x.array, variation=True)

@@ -23,7 +23,7 @@ from ..density import FIRST_COUNT
 from ..expressions import MESH_BOUND, Expression
 from .conditions import Condition
 from .regions import MEASURES, Region
-from .statement import Statement
+from .statement import Statement, shared_statement
 from .terms import FormTerms
 
 _RANKS = ("a functional", "a linear form, such as a residual", "a bilinear form")
@@ -41,7 +41,7 @@ def read_form(
         forms[name] = translate(f"The constraint {name}", functional, 0)
         targets[name] = _target(name, value, parameters)
     mass = None if mass is None else translate("mass", mass, 2)
-    statement = Statement(translate.u, energy, forms, mass, _dual_subspaces(dual, space))
+    statement = shared_statement(translate.u, energy, forms, mass, _dual_subspaces(dual, space))
     _check_dependence(statement)
     bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
     if not isinstance(bcs, Sequence | None):

@@ -22,6 +22,10 @@ _LINEAR = (
     *(classes.Sum, classes.IndexSum, classes.Indexed, classes.ComponentTensor, classes.ListTensor),
     *(classes.Restricted, classes.Conditional, classes.Conj, classes.Real, classes.Variable),
 )
+# The number of statements that are kept for later problems.
+_KEPT = 16
+
+_recent: dict[Any, "Statement"] = {}
 
 
 class Statement:
@@ -150,6 +154,23 @@ class Statement:
             nested = table.reshape(derivative.ufl_shape).tolist()
             changes[derivative] = ufl.as_tensor(nested) if order or self.u.ufl_shape else nested
         return ufl.replace(integrand, changes)
+
+
+def shared_statement(
+    u: Expression,
+    energy: ufl.Form,
+    constraints: Mapping[str, ufl.Form],
+    mass: ufl.Form | None,
+    dual: Sequence[Subspace],
+) -> Statement:
+    """A `Statement`; an equal recent one if there is one, since UFL is slow to derive its forms."""
+    forms = [energy, *constraints.values(), *([] if mass is None else [mass])]
+    terminals = tuple((form.signature(), *form.coefficients(), *form.constants()) for form in forms)
+    key = terminals, tuple(constraints), tuple(dual)
+    _recent[key] = _recent.pop(key, None) or Statement(u, energy, constraints, mass, dual)
+    if len(_recent) > _KEPT:
+        del _recent[next(iter(_recent))]
+    return _recent[key]
 
 
 def _derivatives(w: Expression, highest: int) -> list[Expression]:
