@@ -199,7 +199,9 @@ def _by_subspace(
 ) -> dict[Subspace, Field]:
     """A field for each subspace, of the first choice of subspaces that the whole field fits."""
     sources = split(field) if isinstance(field, fem.Function) else field
-    for subs in choices if isinstance(sources, list | tuple) else ():
+    listed = isinstance(sources, list | tuple)
+    # Plain numbers are read by component, which for scalar subspaces is the same.
+    for subs in choices if listed and not all(map(np.isscalar, sources)) else ():
         if len(sources) == len(subs) and all(map(_may_be_field_of, sources, subs)):
             return dict(zip(subs, sources, strict=True))
     comm, errors = ranks_of(space.mesh), []
@@ -217,11 +219,12 @@ def _by_subspace(
         try:
             values(space.mesh.geometry.x[:1].T, ends[-1])
         except ValueError as error:
-            errors.append(error)
+            # The exception would keep this frame, and so the mesh, in a reference cycle.
+            errors.append(str(error))
             continue
         rows = {sub: slice(end - sub.size, end) for sub, end in zip(subs, ends, strict=True)}
         return {s: _Rows(lambda x, n=ends[-1]: values(x, n), own) for s, own in rows.items()}
-    raise errors[0]
+    raise ValueError(errors[0])
 
 
 class _Rows(NamedTuple):

@@ -1,10 +1,11 @@
 """What `from_form` and its solvers refuse, on all ranks."""
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from examples import line, square
-from own_forms import at, fixed, mixed_space, stokes, taylor_hood
+from own_forms import WORLD, at, fixed, mixed_space, stokes, taylor_hood
 
 import dolfinx_saddles as ds
 
@@ -49,6 +50,7 @@ def test_bad_conditions_parameters_and_tags(u):
         ({"parameters": {"k": constant}}, ValueError, "neither in the forms"),
         ({"dual": (1,)}, ValueError, "no mixed element"),
         ({"mass": energy}, ValueError, "mass must be a bilinear form"),
+        ({"mass": ufl.derivative(ufl.derivative(u**4 * ufl.dx, u), u)}, ValueError, "depend on u"),
         ({"constraints": {"norm": (u**2 * ufl.dx, "m")}}, ValueError, "no parameter"),
     ]:
         with pytest.raises(kind, match=message):
@@ -108,6 +110,31 @@ def test_data_that_compress_an_incompressible_fluid():
     problem = stokes(taylor_hood(square(4)), boundary=lambda x: [x[0], 0 * x[0]])
     with pytest.raises(ValueError, match="contradict the Dirichlet data"):
         ds.newton(problem, 0.0)
+
+
+@pytest.mark.parametrize("outflow", [0.9, 0.999])
+def test_a_long_channel_with_too_little_outflow(outflow):
+    channel = mesh.create_rectangle(WORLD, [[0, 0], [20, 1]], [10, 2])
+
+    def parabola(x):
+        return [x[1] * (1 - x[1]) * np.where(x[0] > 10, outflow, 1), 0 * x[0]]
+
+    noticed = (
+        pytest.raises(ValueError, match="contradict")
+        if outflow < 0.99
+        else pytest.warns(match="excess, 5e-04")
+    )
+    with noticed:
+        ds.newton(stokes(taylor_hood(channel), boundary=parabola), 0.0)
+
+
+def test_tol_with_linear_elements_that_are_fixed_on_lines_that_meet():
+    space = fem.functionspace(square(4), ("P", 1))
+    dofs = fem.locate_dofs_geometrical(space, lambda x: at(0, 0.5)(x) | at(1, 0)(x))
+    u = fem.Function(space)
+    problem = from_form(dirichlet(u) - u * ufl.dx, u, [fem.dirichletbc(0.0, dofs, space)])
+    with pytest.raises(ValueError, match="does not show what it fixes inside"):
+        ds.newton(problem, 0.0, tol=0.1)
 
 
 def test_minimax_refuses_dual_fields():

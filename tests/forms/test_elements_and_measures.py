@@ -170,3 +170,38 @@ def test_large_prescribed_displacements_need_no_guess():
         energy, u, [fixed(space, value=lambda x: [-0.4 * x[0], 0 * x[0]])]
     )
     assert ds.newton(problem, u).energy == approx(0.68 - np.log(0.6) + np.log(0.6) ** 2)
+
+
+@pytest.mark.slow
+def test_tetrahedra_unfold_the_pitchfork_of_a_cantilever():
+    """One point of the branch lies so near the eigenvalue's minimum that its rate is rounding."""
+    beam = mesh.create_box(WORLD, [[0, 0, 0], [20, 1.5, 1]], [10, 1, 1])
+    space, load = fem.functionspace(beam, ("P", 2, (3,))), fem.Constant(beam, 0.0)
+    F = ufl.Identity(3) + ufl.grad(u := fem.Function(space))
+    log_J, end = ufl.ln(ufl.det(F)), ufl.ds(1, subdomain_data=tags(beam, 2, {1: at(0, 20)}))
+    psi = 1e4 / 2.6 * ((ufl.tr(F.T * F) - 3) / 2 - log_J) + 3e3 / 1.04 * log_J**2
+    energy = psi * ufl.dx(degree=2) + load * u[0] * end
+    problem = ds.Problem.from_form(energy, u, [fixed(space, at(0, 0))], parameters={"load": load})
+    diagram = ds.bifurcation_diagram(problem, u, "load", (0, 5.5))
+    assert sorted(w.index for w in diagram.at(5.5)) == [0, 0, 1]
+
+
+def test_a_pressure_that_is_not_nodal_and_a_guess_without_it():
+    domain = square(6, cell_type=mesh.CellType.quadrilateral)
+    problem = stokes(
+        mixed_space(domain, ("Q", 2, (2,)), ("DPC", 1)), boundary=lambda x: [1 + 0 * x[0], 0 * x[0]]
+    )
+    uniform = ds.newton(problem, (1.0, 0.0))
+    assert uniform.history["steps"].sum() == 0 and uniform.nullity == 0
+    assert uniform.eigenvalues[0] == approx(STOKES[0], rel=1e-2)
+
+
+def test_a_compliance_that_starts_at_zero():
+    space = taylor_hood(square(4))
+    (u, p), c = ufl.split(w := fem.Function(space)), fem.Constant(space.mesh, 0.0)
+    density = ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - p * ufl.div(u) - c * p**2 / 2
+    energy = (density - 45 * ufl.inner(u, u) / 2 + ufl.inner(u, u) ** 2) * ufl.dx
+    problem = ds.Problem.from_form(energy, w, [fixed(space.sub(0))], parameters={"c": c}, dual=(1,))
+    event = ds.continuation(problem, w, "c", (0, 0.5)).events[0]
+    spectrum = ds.spectrum(problem.replace(parameters={"c": event.parameter}), w, 1)
+    assert spectrum.values == approx([0], abs=1e-6)

@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from examples import integral, square
-from own_forms import WORLD, maxwell, slab, stokes, taylor_hood
+from own_forms import WORLD, fixed, maxwell, slab, stokes, taylor_hood
 from pytest import approx
 
 import dolfinx_saddles as ds
@@ -38,6 +38,16 @@ def test_a_point_comes_back_for_its_own_problem_alone(shared_path, tol):
     ]:
         with pytest.raises(ValueError, match=message):
             ds.load(path, other)
+
+
+def test_a_vector_field(shared_path):
+    def problem():
+        u = fem.Function(fem.functionspace(square(2), ("P", 1, (2,))))
+        energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) - u[0]) * ufl.dx
+        return ds.Problem.from_form(energy, u, [fixed(u.function_space, value=1.0)])
+
+    ds.save(shared_path / "point.h5", point := ds.newton(problem(), 0.0))
+    assert ds.load(shared_path / "point.h5", problem())(POINTS) == approx(point(POINTS))
 
 
 def test_a_nedelec_mode_keeps_its_orientation(shared_path):

@@ -141,7 +141,7 @@ def test_curving_gives_the_area_of_a_disc_to_twice_the_degree(degree):
     for n in (2, 4):
         transfer = curving.with_degree(straight := polygon(n), degree)
         domain, (piece,) = transfer.new, boundary_onto_circle(straight)
-        pieces = curving.carried_pieces(transfer, [piece])
+        pieces = curving.transferred_parts(transfer, [piece])
         # The Lobatto nodes of an edge lie at its middle, or at 1/√5 of the way to its ends.
         middle = np.linalg.norm(gathered(centres(straight, 1, piece.facets)), axis=1).min()
         radius = np.sqrt(middle**2 + (degree == 3) * (1 - middle**2) / 5)

@@ -195,6 +195,17 @@ def test_wetting(demo):
 
 @pytest.mark.parallel
 @pytest.mark.slow
+def test_wrinkling_film(demo):
+    assert demo["flat"].events[0].parameter == approx(0.1 ** (2 / 3) / 4, rel=0.08)
+    wrinkled = demo["states"][0.06]
+    assert wrinkled.index == 0 and wrinkled.energy < demo["flat"].at(0.06)[0].energy
+
+
+def test_buckled_column(demo):
+    assert (demo["straight"].index, demo["buckled"].index) == (2, 0)
+    assert demo["buckled"].energy < demo["straight"].energy
+
+
 def test_buckled_beam(demo):
     up, saddle, down, straight = demo["shapes"].values()
     assert [w.index for w in (up, saddle, down, straight)] == [0, 1, 0, 2]

@@ -86,7 +86,8 @@ class EigenvalueModel:
             roots = np.roots(self._cubics.c[:, 0, i])
             distances = np.abs(roots - np.clip(roots.real, 0, 1))
             self.crossings[i] = np.clip(roots[np.argmin(distances)].real, 0, 1)
-        self.minima = ~crosses & (da < 0) & (db > 0)
+        # A rate within its rounding error is zero, so a minimum may lie at the very end.
+        self.minima = ~crosses & (da < 0) & (db >= 0)
         # A cubic rounds off a sharp minimum; the two tangents bound a convex one from below.
         tangents = np.where(self.minima, a + da * np.clip((a - b + db) / (db - da), 0, 1), math.inf)
         least = np.minimum(moduli.min(axis=0), tangents)

@@ -25,11 +25,16 @@ from ...algebra.operators import Operator
 from ...algebra.retraction import multipliers
 from ...algebra.saddle_point import DualBlock, SaddlePointSolvers
 from ...algebra.solvers import Solvers
-from ...support.errors import ConvergenceError, UnsuitedError
+from ...support.errors import ConvergenceError, UnsuitedError, warn
 from ...support.parallel import Array, anywhere, dot
 from ..constraints import IntegralConstraints
 from .assembly import FormIntegrals
 from .scales import FormScales
+
+_CONTRADICTION = (
+    "The equations of the dual fields contradict the Dirichlet data: those change the volume of an "
+    "incompressible body, or leave a net source without an outlet."
+)
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,9 @@ class DualRetractionOptions:
         max_steps: The limit on the corrections of the first stage,
         max_fits: and of the second.
         max_halvings: The limit on halving a correction.
-        incompatible: The net change of volume, relative to the strain, that passes for the error
-            of interpolating Dirichlet data.
+        incompatible: The net flux, relative to the gross one, that passes for the error of
+            interpolating Dirichlet data.
+        noticeable: Above this there is a warning.
     """
 
     epsilon: float = 0.01
@@ -61,6 +67,7 @@ class DualRetractionOptions:
     max_fits: int = 15
     max_halvings: int = 8
     incompatible: float = 1e-2
+    noticeable: float = 1e-5
 
 
 OPTIONS = DualRetractionOptions()
@@ -93,17 +100,16 @@ class DualConstraints(IntegralConstraints):
     @cached_property
     def solvers(self) -> SaddlePointSolvers:
         """Those for matrices like K. The first call on a mesh refuses an unstable problem."""
-        bound, part = self._forms.bound, self._scales.part
-        norms = self._scales.norms
-        if bound.dual_block is None:
-            hessian, constants = part.integrals.hessian(part.states[0]), self._dual_constants()
-            weights = part.integrals.weighted_l2_product(1.0 * bound.statement.is_dual) @ constants
+        bound, part, norms = self._forms.bound, self._scales.part, self._scales.norms
+        if (block := bound.dual_block) is None or bound.statement.has_parameters_in_compliance:
+            hessian, constants = self._forms.hessian(part.states[0]), self._dual_constants()
+            weights = self._forms.weighted_l2_product(1.0 * bound.statement.is_dual) @ constants
             block = DualBlock(self._is_dual, hessian, norms, constants, weights)
-            SaddlePointSolvers(self._plain, block, norms).require_stable(
-                self._normal_matrix(hessian)
-            )
+        solvers = SaddlePointSolvers(self._plain, block, norms)
+        if bound.dual_block is None:
+            solvers.require_stable(self._normal_matrix(hessian))
             bound.dual_block = block
-        return SaddlePointSolvers(self._plain, bound.dual_block, norms)
+        return solvers
 
     def retract(self, x: Array, riesz: Solve) -> Array:
         # A problem that is unstable is refused here; any other failure is that of this state.
@@ -115,7 +121,7 @@ class DualConstraints(IntegralConstraints):
 
     def impose(self, x: Array, riesz: Solve, name: str) -> Array:
         try:
-            return self._retracted(x, riesz)
+            x = self._retracted(x, riesz)
         except UnsuitedError:
             raise
         except ConvergenceError as error:
@@ -123,24 +129,38 @@ class DualConstraints(IntegralConstraints):
                 f"The equations of the dual fields cannot be met near {name}. {error} Give a field "
                 "that nearly meets them, or approach the load by continuation."
             ) from None
+        if (excess := self._incompatibility(x, self._size(x))) > OPTIONS.noticeable:
+            warn(
+                f"{_CONTRADICTION} The excess, {excess:.0e} of the flux, is spread over the domain."
+            )
+        return x
+
+    def _size(self, x: Array) -> float:
+        return self._scales.part.norm(x) + self._amplitude * self._scales.part.unit_norm
 
     def _retracted(self, x: Array, riesz: Solve) -> Array:
         if not anywhere(self._comm, x.tobytes() != self._last):
             return x
-        block, part = self.solvers.dual, self._scales.part
-        size = part.norm(x) + self._amplitude * part.unit_norm
+        block, size = self.solvers.dual, self._size(x)
         x = self._fitted(self._restored(block.normalized(x), size), size, riesz)
-        allowed = OPTIONS.incompatible * part.norm(x) + OPTIONS.rounding * size
-        for constant in block.kernel:
-            if abs(dot(self._comm, constant, self._forms.gradient(x))) > allowed * part.dual_norm(
-                constant
-            ):
-                raise UnsuitedError(
-                    "The equations of the dual fields contradict the Dirichlet data: those change "
-                    "the volume of an incompressible body, or leave a net source without an outlet."
-                )
+        if self._incompatibility(x, size) > OPTIONS.incompatible:
+            raise UnsuitedError(f"{_CONTRADICTION} Correct them, or free a part of the boundary.")
         self._last = x.tobytes()
         return x
+
+    def _incompatibility(self, x: Array, size: float) -> float:
+        """The net flux of the data over the gross one, in the equations of the free constants."""
+        if not len(kernel := self.solvers.dual.kernel):
+            return 0.0
+        assert self._scales.normal_solver is not None
+        residual, hessian = self._forms.gradient(x), self._scales.normal_solver[1]
+        of_the_data = residual - hessian @ (x * ~self._is_dual)
+        net, gross = (
+            dot(self._comm, kernel, residual),
+            dot(self._comm, abs(kernel), abs(of_the_data)),
+        )
+        rounding = OPTIONS.rounding * size * np.array([*map(self._scales.part.dual_norm, kernel)])
+        return float(np.max(np.maximum(np.abs(net) - rounding, 0.0) / (gross + rounding)))
 
     def _restored(self, x: Array, size: float) -> Array:
         """Stage 1, damped by the natural monotonicity test."""
@@ -229,5 +249,12 @@ class DualConstraints(IntegralConstraints):
 
     def _dual_constants(self) -> Array:
         """The constants of the dual components that have no Dirichlet data, as rows."""
-        dofs, statement = self._forms.bound.dofs, self._forms.statement
-        return self._forms.space.constants()[statement.is_dual & dofs.is_nodal & ~dofs.pinned]
+        dofs, space, is_dual = (
+            self._forms.bound.dofs,
+            self._forms.space,
+            self._forms.statement.is_dual,
+        )
+        constants = space.constants()
+        for c in np.flatnonzero(is_dual & ~dofs.pinned & ~dofs.is_nodal):
+            constants[c] = space.to_vector(np.eye(len(is_dual))[c], "a constant", variation=True)
+        return constants[is_dual & ~dofs.pinned]

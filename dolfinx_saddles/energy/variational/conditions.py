@@ -65,18 +65,29 @@ class Condition:
         names = (name for name, constant in parameters.items() if cpp_object(constant) is bc.g)
         return cls(space, counts > 0, next(names, value))
 
-    @cached_property
+    @property
     def masks(self) -> Array:
         """The fixed entities, for each local cell and each scalar field of the space."""
-        if self.inherited is not None:
-            return self.inherited
-        columns = [self._inferred(*field) for field in _scalar_fields(self.space)]
-        return np.column_stack(columns)
+        return self._inference[0] if self.inherited is None else self.inherited
 
     @property
     def follows_entities(self) -> bool:
         """Whether the `masks` account for all its dofs, which those of DG elements do not."""
         return not anywhere(ranks_of(self.space.mesh), self.dofs_in(self.space) != self.fixed)
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether it fixes all vertices of a cell or an interior face, and no dof tells more.
+
+        That may be a fixed region, or only the corner where two fixed lines meet.
+        """
+        return self.inherited is None and anywhere(ranks_of(self.space.mesh), self._inference[1])
+
+    @cached_property
+    def _inference(self) -> tuple[Array, tuple[bool, ...]]:
+        fields = _scalar_fields(self.space)
+        columns, ambiguous = zip(*(self._inferred(*field) for field in fields), strict=True)
+        return np.column_stack(columns), ambiguous
 
     def dofs_in(self, space: fem.FunctionSpace, masks: Array | None = None) -> Array:
         """The local dofs on the fixed entities, in a space with subspaces of any degree."""
@@ -95,12 +106,12 @@ class Condition:
         fixed = self.dofs_in(space, masks)
         return dataclasses.replace(self, space=space, fixed=fixed, value=value, inherited=masks)
 
-    def _inferred(self, dofmap: Array, carriers: Array) -> Array:
-        """The masks of one scalar field, whose dofs lie on the entities `carriers`."""
+    def _inferred(self, dofmap: Array, carriers: Array) -> tuple[Array, bool]:
+        """The masks of a field whose dofs lie on the `carriers`, and whether they are ambiguous."""
         mesh, masks = self.space.mesh, np.zeros(len(dofmap), dtype=np.int32)
         cells = np.flatnonzero(self.fixed[dofmap].any(axis=1))
         if not anywhere(ranks_of(mesh), len(cells)):
-            return masks
+            return masks, False
         contains = entities.closures(mesh.basix_cell())
         closure = contains[:, carriers]
         facets = self._fixed_facets(dofmap, closure)
@@ -108,9 +119,11 @@ class Condition:
         on_facets[dofmap[facets[0]][closure[facets[1]]]] = 1
         elsewhere = self.fixed & (summed_over_ranks(self.space, on_facets) == 0)
         flags = ~(~self.fixed[dofmap[cells]] @ closure.T) & (elsewhere[dofmap[cells]] @ closure.T)
+        edges, faces = (entities.first_bit(mesh.basix_cell(), dim) for dim in (1, 2))
+        ambiguous = carriers.max() < edges and flags[:, faces:].any()
         flags[np.searchsorted(cells, facets[0]), facets[1]] = True
         masks[cells] = entities.to_masks(flags @ contains)
-        return masks
+        return masks, bool(ambiguous)
 
     def _fixed_facets(self, dofmap: Array, closure: Array) -> tuple[Array, Array]:
         """The fixed facets of the boundary, as their cells and their bits in these."""

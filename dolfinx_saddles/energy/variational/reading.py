@@ -41,7 +41,8 @@ def read_form(
         forms[name] = translate(f"The constraint {name}", functional, 0)
         targets[name] = _target(name, value, parameters)
     mass = None if mass is None else translate("mass", mass, 2)
-    statement = shared_statement(translate.u, energy, forms, mass, _dual_subspaces(dual, space))
+    dual, named = _dual_subspaces(dual, space), list(translate.placeholders.values())
+    statement = shared_statement(translate.u, energy, forms, mass, dual, named)
     _check_dependence(statement)
     bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs
     if not isinstance(bcs, Sequence | None):
@@ -94,6 +95,10 @@ class _Translation:
             raise ValueError(
                 f"{name} does not depend on u. Write it with that very Function, and with "
                 "ufl.split(u) for a mixed space: u.split() and u.sub(i) are other Functions."
+            )
+        if rank and self._given in form.coefficients():
+            raise ValueError(
+                f"{name} must not depend on u; write it with test and trial functions."
             )
         # In the order of their creation, so that equal scripts give equal signatures.
         for terminal in (*form.coefficients(), *form.constants()):

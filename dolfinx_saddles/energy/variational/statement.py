@@ -38,6 +38,7 @@ class Statement:
         u: The placeholder of the unknown.
         mass: The user's bilinear form, if there is one.
         dual: The subspaces over which L is maximised.
+        parameters: The placeholders of the Constants that have names.
 
     Attributes:
         is_dual: Whether each component of u belongs to one of those.
@@ -52,7 +53,9 @@ class Statement:
         constraints: Mapping[str, ufl.Form],
         mass: ufl.Form | None,
         dual: Sequence[Subspace],
+        parameters: Sequence[Expression],
     ) -> None:
+        self._parameters = parameters
         self.u, self.energy, self.constraints, self.mass = u, energy, constraints, mass
         self.space = u.ufl_function_space()
         self.domain, self.subspaces = self.space.ufl_domain(), subspaces(self.space)
@@ -99,6 +102,13 @@ class Statement:
         seconds = [_second_derivative(t, others, by) for t in terms for by in (values, others)]
         varying = any(expressions.depends_on(s, by) for s in seconds for by in (values, others))
         return not varying and all(self.degree_in(i.integrand()) <= 2 for i in self.other_integrals)
+
+    @cached_property
+    def has_parameters_in_compliance(self) -> bool:
+        """Whether the second derivative by the dual fields may depend on a parameter."""
+        terms = [term for i in self.energy.integrals() for term in _summands(i.integrand())]
+        nonlinear = [term for term in terms if self.degree_in(term, self.dual) > 1]
+        return any(expressions.depends_on(t, p) for t in nonlinear for p in self._parameters)
 
     @cached_property
     def linear_constraints(self) -> bool:
@@ -162,15 +172,25 @@ def shared_statement(
     constraints: Mapping[str, ufl.Form],
     mass: ufl.Form | None,
     dual: Sequence[Subspace],
+    parameters: Sequence[Expression],
 ) -> Statement:
     """A `Statement`; an equal recent one if there is one, since UFL is slow to derive its forms."""
     forms = [energy, *constraints.values(), *([] if mass is None else [mass])]
     terminals = tuple((form.signature(), *form.coefficients(), *form.constants()) for form in forms)
-    key = terminals, tuple(constraints), tuple(dual)
-    _recent[key] = _recent.pop(key, None) or Statement(u, energy, constraints, mass, dual)
+    key = terminals, tuple(constraints), tuple(dual), tuple(parameters)
+    known = key in _recent
+    _recent[key] = (
+        _recent.pop(key) if known else Statement(u, energy, constraints, mass, dual, parameters)
+    )
     if len(_recent) > _KEPT:
         del _recent[next(iter(_recent))]
     return _recent[key]
+
+
+def _summands(expression: Expression) -> list[Expression]:
+    if not isinstance(expression, classes.Sum):
+        return [expression]
+    return [term for operand in expression.ufl_operands for term in _summands(operand)]
 
 
 def _derivatives(w: Expression, highest: int) -> list[Expression]:

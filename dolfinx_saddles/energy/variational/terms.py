@@ -143,6 +143,8 @@ class FormTerms:
             return "a function has values only at quadrature points, or is of the real element"
         if not all(condition.follows_entities for condition in self.conditions):
             return "a DirichletBC fixes only some of the dofs of a facet or a cell"
+        if any(condition.is_ambiguous for condition in self.conditions):
+            return "with degree 1, a DirichletBC does not show what it fixes inside the domain"
         return ""
 
     def require_refinable(self) -> None:

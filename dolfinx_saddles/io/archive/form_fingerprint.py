@@ -52,7 +52,7 @@ def form_fingerprint(
     sums = [float(total(comm, weights[dofs.component[fixed] == c].sum())) for c in components]
     result["dirichlet_nodes"] = [[each, each] for each in sums]
     form = integrals.form(forms.l2_product, None, {forms.component_weights(terms.statement): 1.0})
-    data, matrix = terms.dirichlet_values, fem.assemble_matrix(form).to_scipy(ghosted=True)
+    data, matrix = terms.dirichlet_values, fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
     products = [
         v @ matrix[:, : len(w)] @ w for v, w in ((data, ripple), (data, data), (ripple, ripple))
     ]
