@@ -34,7 +34,8 @@ def progress(comm: MPI.Intracomm, title: str) -> Iterator[Report]:
     if comm.rank:
         yield silently
         return
-    live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    live = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     display: AbstractContextManager[Report] = _bar(title) if live else nullcontext(_lines(title))
     with display as show:
 

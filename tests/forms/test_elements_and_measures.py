@@ -197,7 +197,7 @@ def test_a_pressure_that_is_not_nodal_and_a_guess_without_it():
 
 
 def test_a_compliance_that_starts_at_zero():
-    space = taylor_hood(square(4))
+    space = taylor_hood(mesh.create_rectangle(WORLD, [[0, 0], [1.2, 0.85]], [4, 3]))
     (u, p), c = ufl.split(w := fem.Function(space)), fem.Constant(space.mesh, 0.0)
     density = ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - p * ufl.div(u) - c * p**2 / 2
     energy = (density - 45 * ufl.inner(u, u) / 2 + ufl.inner(u, u) ** 2) * ufl.dx

@@ -144,7 +144,6 @@ def test_replace_warns_of_a_parameter_that_falls_back_to_its_default():
 
 def test_a_batch_log_gets_plain_lines(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LOG_INTERVAL", 0.0)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     ds.minimax(lane_emden(square(4)), bump, max_cells=200)
     log = capsys.readouterr().err
     assert log.count("minimax") == log.count("\n") > 2

@@ -89,8 +89,9 @@ class ContinuationState:
 
     @property
     def parameter_direction(self) -> int:
-        """The sign of dλ/ds, or 0 if that is zero to the precision of the tangent."""
-        return int(np.sign(self.slope)) if abs(self.slope) > OPTIONS.zero_eigenvalue else 0
+        """The sign of dλ/ds, which can be zero only where the Hessian is singular."""
+        is_zero = abs(self.slope) <= OPTIONS.zero_eigenvalue
+        return 0 if is_zero and not self.eigenspace.modes.signs.all() else int(np.sign(self.slope))
 
     @property
     def noise(self) -> float:

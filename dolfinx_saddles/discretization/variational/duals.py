@@ -136,7 +136,9 @@ class DualConstraints(IntegralConstraints):
         return x
 
     def _size(self, x: Array) -> float:
-        return self._scales.part.norm(x) + self._amplitude * self._scales.part.unit_norm
+        # The origin is part of the field whose rounding errors the residual has.
+        part, origin = self._scales.part, float(np.abs(self._forms.space.origin).max())
+        return part.norm(x) + (self._amplitude + origin) * part.unit_norm
 
     def _retracted(self, x: Array, riesz: Solve) -> Array:
         if not anywhere(self._comm, x.tobytes() != self._last):
