@@ -243,7 +243,7 @@ class Discretization(Functional):
 
     def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
         size = min(self.norm(x), self.metric.norm(x) or math.inf)
-        return residual <= max(rtol, self.precision) * size or self._is_rounding(x, residual, size)
+        return residual <= max(rtol, self.precision) * size or self.is_rounding(x, residual, size)
 
     def is_elliptic(self, x: Array) -> bool:
         """The Legendre-Hadamard condition at a state, without which it has no finite index."""
@@ -261,7 +261,7 @@ class Discretization(Functional):
         """Warn if eigenpairs are unresolved in a way that their error bounds do not cover."""
 
     @abstractmethod
-    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+    def is_rounding(self, x: Array, residual: float, size: float) -> bool:
         """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
 
     @abstractmethod

@@ -43,7 +43,7 @@ def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = 
 
 
 def _origin_of_form(terms: FormTerms, field: Field, name: str) -> Array:
-    """The same for the primal Lagrange components of a form; zero for all others."""
+    """`origin_of` for the primal Lagrange components of a form; zero for all others."""
     statement, components = terms.statement, dof_components(terms.space)
     dofs = interpolate_subspaces(field, terms.space, name, statement.dual)
     values, origin = (

@@ -7,7 +7,7 @@ from examples import WORLD, square
 
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
-from dolfinx_saddles.discretization.factory import discretize
+from dolfinx_saddles.discretization.factory import discretize_split
 from dolfinx_saddles.support.parallel import dot
 
 NAMES = "abcdefgh"
@@ -48,7 +48,7 @@ def random_field(random):
 @pytest.mark.costly
 def test_slope_and_curvature_along_the_admissible_states(seed, constrained):
     random = np.random.default_rng(seed)
-    functional = discretize(
+    functional = discretize_split(
         random_problem(random), PetscOptions.read("test_", None), constrained=constrained
     )
     x = functional.state(random_field(random), "u")

@@ -122,7 +122,7 @@ def test_a_long_channel_with_too_little_outflow(outflow):
     noticed = (
         pytest.raises(ValueError, match="contradict")
         if outflow < 0.99
-        else pytest.warns(match="excess, 1e-03")
+        else pytest.warns(match="excess, 5e-04")
     )
     with noticed:
         ds.newton(stokes(taylor_hood(channel), boundary=parabola), 0.0)

@@ -76,7 +76,7 @@ def test_a_stiff_bulk_term_is_as_good_as_the_constraint(bulk):
     assert straight.energy - buckled.energy == approx(3.2e-3, rel=0.05)
 
 
-@pytest.mark.chatty
+@pytest.mark.slow
 def test_the_methods_agree_on_the_buckled_slab():
     problem, w = slab(2, 0.94, pinned=False)
     straight = 2 * (0.94**2 + 0.94**-2)

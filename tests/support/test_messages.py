@@ -1,6 +1,5 @@
 """What reaches the user: options, errors, warnings and logs."""
 
-import sys
 import warnings
 from contextlib import contextmanager
 

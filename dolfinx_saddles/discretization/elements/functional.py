@@ -112,7 +112,7 @@ class FiniteElements(Stiff, SparseDiscretization):
         """The residual error estimator."""
         return Estimator(self.problem)
 
-    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+    def is_rounding(self, x: Array, residual: float, size: float) -> bool:
         origin = np.abs(self.space.origin)[self.space.component]
         offset = self.metric.norm(origin) if self.space.origin.any() else 0.0
         if residual > _NEAR_ROUNDING * (size + offset):

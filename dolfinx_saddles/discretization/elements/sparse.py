@@ -41,7 +41,7 @@ class SparseDiscretization(Discretization):
     @property
     @abstractmethod
     def solvers(self) -> Solvers:
-        """Those for the Hessian, with any linear constraints."""
+        """The solvers for the Hessian, with any linear constraints."""
 
     @property
     @abstractmethod

@@ -59,6 +59,10 @@ class ExtensionSystem(System):
     def metric(self) -> Metric:
         return diagonal_metric(self._functional.sizes)
 
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        rounded = self._functional.is_rounding(x, residual, self.norm(x))
+        return rounded or super().is_solved(x, residual, rtol)
+
     def gradient(self, x: Array) -> Array:
         gradient = self._functional.quadratic.of(x) + self._integrals.potential_gradient(x)
         return self.free * gradient

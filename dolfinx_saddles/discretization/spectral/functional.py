@@ -108,7 +108,7 @@ class Spectral(SplitEnergy):
     def hessian(self, x: Array) -> SpectralHessian:
         return SpectralHessian(self, x)
 
-    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+    def is_rounding(self, x: Array, residual: float, size: float) -> bool:
         offset = np.abs(self.space.origin).max() * math.sqrt(self.volume * self.weights.min())
         return bool(residual <= _ROUNDING * offset)
 

@@ -62,7 +62,7 @@ class InvariantSystem(System):
 
     def __init__(self, equations: ExtensionSystem, group: list[SignedPermutation]) -> None:
         self._equations, self.free = equations, equations.free
-        self.eigenvalues, self.precision = equations.eigenvalues, equations.precision
+        self.eigenvalues = equations.eigenvalues
         self.petsc_options = equations.petsc_options
         # Each symmetry permutes coefficients and flips signs, so `project` sums over their orbits.
         labels = np.array([act(np.arange(1, len(self.eigenvalues) + 1)) for act in group])
@@ -79,6 +79,9 @@ class InvariantSystem(System):
     def project(self, x: Array) -> Array:
         """The orthogonal projection onto the subspace."""
         return self._weights * np.bincount(self._orbit, self._signs * x)[self._orbit]
+
+    def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
+        return self._equations.is_solved(x, residual, rtol)
 
     def gradient(self, x: Array) -> Array:
         return self.project(self._equations.gradient(x))

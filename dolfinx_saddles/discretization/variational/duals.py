@@ -99,7 +99,7 @@ class DualConstraints(IntegralConstraints):
 
     @cached_property
     def solvers(self) -> SaddlePointSolvers:
-        """Those for matrices like K. The first call on a mesh refuses an unstable problem."""
+        """The solvers for matrices like K. The first call refuses an unstable problem."""
         bound, part, norms = self._forms.bound, self._scales.part, self._scales.norms
         if (block := bound.dual_block) is None or bound.statement.has_parameters_in_compliance:
             hessian, constants = self._forms.hessian(part.states[0]), self._dual_constants()
@@ -156,7 +156,8 @@ class DualConstraints(IntegralConstraints):
             return 0.0
         assert self._scales.normal_solver is not None
         residual, hessian = self._forms.gradient(x), self._scales.normal_solver[1]
-        of_the_data = residual - hessian @ (x * ~self._is_dual)
+        zero = self._forms.space.unknowns(0 * self._forms.space.constant)
+        of_the_data = residual - hessian @ ((x - zero) * ~self._is_dual)
         net, gross = (
             dot(self._comm, kernel, residual),
             dot(self._comm, abs(kernel), abs(of_the_data)),

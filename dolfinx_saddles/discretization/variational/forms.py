@@ -134,7 +134,7 @@ def enriched_mode_residual(s: Statement) -> ufl.Form:
 
 
 @dataclass(frozen=True)
-class Integral:
+class CellIntegral:
     """The definition of an expression's integral; equal expressions share one compiled form."""
 
     expression: Expression

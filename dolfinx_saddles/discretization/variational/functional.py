@@ -129,7 +129,7 @@ class FormElements(SparseDiscretization):
         return (ReducedHessian if self.statement.dual else FormHessian)(self, x)
 
     def integral(self, density: Expression, x: Array) -> float:
-        return self.integrals.scalar(forms.Integral(density), self.space.dofs(x))
+        return self.integrals.scalar(forms.CellIntegral(density), self.space.dofs(x))
 
     @cached_property
     def constraints(self) -> IntegralConstraints:  # type: ignore[override]
@@ -178,7 +178,7 @@ class FormElements(SparseDiscretization):
     def _is_defined(self, x: Array) -> bool:
         return self.integrals.is_defined(x)
 
-    def _is_rounding(self, x: Array, residual: float, size: float) -> bool:
+    def is_rounding(self, x: Array, residual: float, size: float) -> bool:
         """A stress may be a difference of terms of the amplitude's size, or of the dual fields'."""
         part, offset = self.scales.part, np.abs(self.space.origin).max()
         amplitude = 0.0 if self.statement.has_fixed_moduli else self.amplitude
@@ -246,7 +246,7 @@ class FormElements(SparseDiscretization):
         return math.hypot(part.norm(x + (origin * ~pinned) @ self.space.constants()), of_pinned)
 
     def deviation(self, x: Array) -> float:
-        """It includes the dual fields, since the estimate covers their errors too."""
+        """The deviation includes the dual fields, since the estimate covers their errors too."""
         constants, part = self.space.constants(), self.scales.part
         constants = constants[
             self.integrals.bound.dofs.is_nodal & ~self.integrals.bound.dofs.pinned

@@ -38,7 +38,7 @@ class JetProduct(NamedTuple):
     values: Array
 
 
-class Moduli:
+class ModuliAverages:
     """Averages and rescales moduli on one mesh.
 
     Args:

@@ -19,7 +19,7 @@ from ..elements.moduli import OPTIONS
 from . import forms
 from .assembly import FormIntegrals
 from .estimate import HierarchicalEstimator
-from .moduli import JetProduct, Moduli
+from .moduli import JetProduct, ModuliAverages
 
 # Moduli beyond these come only from the regularisation of |∇u| at zero.
 _DEGENERATE, _SINGULAR = 1e-45, 1e45
@@ -45,7 +45,7 @@ class PrincipalPart:
         self.integrals, self.states, self._moduli = integrals, states, moduli
         self._statement, self._dofs = integrals.statement, integrals.bound.dofs
         volumes, diameter = integrals.bound.cell_volumes, self._dofs.diameter
-        self.averages = Moduli(self._statement, integrals.comm, volumes, diameter)
+        self.averages = ModuliAverages(self._statement, integrals.comm, volumes, diameter)
         self.volume = float(total(integrals.comm, volumes.sum()))
 
     @cached_property

@@ -58,7 +58,7 @@ class Dofs:
 
     @cached_property
     def points(self) -> Array:
-        """Its point, or the centre of the entity on which it lies, with shape (3, n)."""
+        """Each dof's point, or the centre of the entity on which it lies, with shape (3, n)."""
         space, mesh = self._space, self._space.mesh
         if is_nodal(space):
             return np.repeat(space.tabulate_dof_coordinates(), space.dofmap.bs, axis=0).T
@@ -79,7 +79,7 @@ class Dofs:
 
     @cached_property
     def heights(self) -> Array:
-        """About the maximum of its basis function; zero if it is dual."""
+        """About the maximum of each dof's basis function; zero for a dual one."""
         mesh, heights = self._space.mesh, np.ones(len(self.component))
         for sub in self._statement.subspaces:
             if power := pullback_power(sub.element, dim := mesh.topology.dim):

@@ -95,7 +95,7 @@ class FormTerms:
 
     @cached_property
     def dirichlet_values(self) -> Array:
-        """Those data, and zero at the other dofs. Where conditions meet, the later one applies."""
+        """The Dirichlet data, and zero at other dofs. Where conditions meet, the later applies."""
         values = np.zeros(len(self.fixed))
         for each in self.conditions:
             given = each.value

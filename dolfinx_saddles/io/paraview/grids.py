@@ -22,6 +22,7 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from ...geometry.cells import geometry_element, is_nodal, owned_cells, physical_points
 from ...geometry.functions import new_function, shared_space
+from ...geometry.subspaces import as_nodal
 from ...support.files import prepare, replacing, resolved, write_at, write_through
 from ...support.parallel import Array, collectively, ranks_of
 from ..ranks import on_root
@@ -170,7 +171,7 @@ def _interpolant(u: fem.Function, element: Any) -> fem.Function:
         return u
     blocked = basix.ufl.blocked_element(element, u.ufl_shape) if u.ufl_shape else element
     nodal = new_function(shared_space(u.function_space.mesh, blocked))
-    nodal.interpolate(u)
+    nodal.interpolate(as_nodal(u) if u.ufl_element().is_symmetric else u)
     return nodal
 
 
