@@ -69,6 +69,7 @@ def test_a_result_solves_the_users_own_equations_and_changes_none_of_their_objec
 
 
 @pytest.mark.parametrize("bulk", [None, 1e3, 1e9])
+@pytest.mark.costly
 def test_a_stiff_bulk_term_is_as_good_as_the_constraint(bulk):
     problem, w = slab(2, 0.93, bulk=bulk)
     straight, buckled = ds.newton(problem, w), ds.minimize(problem, w)
@@ -95,6 +96,7 @@ def test_the_methods_agree_on_the_buckled_slab():
     assert energies == approx(sorted(point.energy for point in landscape.points), rel=1e-9)
 
 
+@pytest.mark.costly
 def test_an_electrostatic_potential_is_eliminated():
     """For u'²/2 + u φ - φ'²/2 - k u²/2, the mode sin nπx has λ = (nπ)² + (nπ)⁻² - k."""
     domain = mesh.create_unit_interval(WORLD, 40)
@@ -112,6 +114,7 @@ def test_an_electrostatic_potential_is_eliminated():
     assert curve["parameter"] == approx(np.pi**2 + curve["second"] ** 2 / np.pi**2, rel=1e-6)
 
 
+@pytest.mark.costly
 def test_a_mixed_plate_whose_deflection_has_no_stiffness_of_its_own():
     """Ciarlet and Raviart's form of the simply supported beam: λ = (nπ)⁴."""
     domain = mesh.create_unit_interval(WORLD, 30)
