@@ -11,6 +11,7 @@ from .branches.results.record import Event
 from .branches.tracking import track
 from .certificates.certify import certify
 from .energy.problem import Problem
+from .flows.bdf import GradientFlow
 from .flows.linearized import LinearizedFlow
 from .flows.linearized.ginzburg_landau import ginzburg_landau
 from .flows.sav import SAVFlow
@@ -41,6 +42,7 @@ __all__ = [
     "CriticalPoint",
     "Diagram",
     "Event",
+    "GradientFlow",
     "Landscape",
     "LinearizedFlow",
     "Problem",

@@ -47,7 +47,7 @@ def conjugate_gradients(
         return np.asarray(total(comm, np.vecdot(v, w)))[..., None]
 
     x, direction, residual = np.zeros_like(b), np.zeros_like(b), b
-    first = previous = np.ones(1)
+    first = previous = np.ones(1, dtype=b.dtype)
     for step in range(max_steps):
         squares = products(residual, descent := preconditioner(residual))
         first = first if step else np.abs(squares)

@@ -182,6 +182,12 @@ class BorderedSolver:
 
     def __call__(self, b: Array) -> Array:
         """The solution x for `b`, or for each of its rows."""
-        x = self._solve(b)
-        multipliers = np.linalg.solve(self.schur, dot(self._comm, self._rows, x))
-        return x - multipliers.T @ self.responses
+        return self.projected(self._solve(b))
+
+    def multipliers(self, unconstrained: Array) -> Array:
+        """m, given the solution A⁻¹b of the system without the border."""
+        return np.linalg.solve(self.schur, dot(self._comm, self._rows, unconstrained))
+
+    def projected(self, unconstrained: Array) -> Array:
+        """x, given that solution."""
+        return unconstrained - self.multipliers(unconstrained).T @ self.responses

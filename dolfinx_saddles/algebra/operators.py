@@ -12,6 +12,8 @@ import scipy.sparse
 from ..support.parallel import Array
 from .indices import require_indices
 
+_ROUNDING = 1e-10
+
 
 class Linear(Protocol):
     """Anything that maps a vector, or each row of a block of them, with `@`."""
@@ -64,10 +66,26 @@ class Operator:
         mat.diagonalScale(self._left, self._left)
         return Operator(mat)
 
+    def block(self, rows: Array, columns: Array) -> "Operator":
+        """The submatrix of the rows and the columns that two masks choose on this rank."""
+        if self.mat.comm.tompi4py().allreduce(bool(rows.all() and columns.all()), MPI.LAND):
+            return self
+        return Operator(self.mat.createSubMatrix(index_set(self, rows), index_set(self, columns)))
+
+    def is_close_to(self, other: "Operator") -> bool:
+        """Whether another matrix of the same sparsity is equal up to rounding."""
+        return bool(self.plus(-1.0, other).mat.norm() <= _ROUNDING * self.mat.norm())
+
     def diagonal(self) -> Array:
         """The owned entries of the diagonal."""
         self.mat.getDiagonal(self._left)
         return self._left.array_r.copy()
+
+
+def index_set(matrix: Operator, chosen: Array) -> PETSc.IS:
+    """The global numbers of this rank's chosen rows."""
+    rows = matrix.mat.getOwnershipRange()[0] + np.flatnonzero(chosen)
+    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.mat.comm)
 
 
 def through_petsc(

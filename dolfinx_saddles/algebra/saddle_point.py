@@ -9,14 +9,12 @@ unknown. See Benzi, Golub and Liesen, "Numerical solution of saddle point proble
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from ..support.errors import ConvergenceError, UnsuitedError
 from ..support.parallel import Array, anywhere, dot, total
 from .linear import EXACT, Solve, Solver, krylov_method
-from .operators import Operator
+from .operators import Operator, index_set
 from .solvers import OPTIONS as SOLVER_OPTIONS
 from .solvers import Solvers, algebraic_multigrid, null_space
 
@@ -213,12 +211,6 @@ class SaddlePointSolvers(Solvers):
                 raise ConvergenceError(f"{error} Or the spaces are not inf-sup stable.") from None
 
         return solve
-
-
-def index_set(matrix: Operator, chosen: Array) -> PETSc.IS:
-    """The global numbers of this rank's chosen rows."""
-    rows = matrix.mat.getOwnershipRange()[0] + np.flatnonzero(chosen)
-    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.mat.comm)
 
 
 def on_block(invert: Callable[[Operator], Solve], matrix: Operator, chosen: Array) -> Solve:

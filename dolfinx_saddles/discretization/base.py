@@ -19,12 +19,14 @@ from ..core.functional import Functional
 from ..core.hessian import Hessian
 from ..core.states import finite_state
 from ..energy.expressions import Expression
+from ..energy.mobility import Mobility
 from ..energy.problem import Problem
 from ..energy.space import FieldSpace
 from ..geometry.fields import Field
 from ..support.parallel import Array, anywhere
 from ..symmetry.group import FieldSymmetry
 from .constraints import IntegralConstraints
+from .dissipation import Dissipation
 from .origin import origin_of
 
 # A state is far from the origin at this multiple of its oscillation and of the energy's amplitude.
@@ -81,6 +83,18 @@ class DiscreteHessian(Hessian):
     @abstractmethod
     def rounding(self, modes: Array) -> Array:
         """The likely rounding error of each mode's Rayleigh quotient."""
+
+
+class Truncation(NamedTuple):
+    """The truncation of a series.
+
+    Attributes:
+        tail: The energy norm of a state's highest terms, which estimates its error.
+        cutoff: The least eigenvalue of the diffusion operator at a wave that is left out.
+    """
+
+    tail: float
+    cutoff: float
 
 
 class Replica(NamedTuple):
@@ -159,7 +173,7 @@ class Discretization(Functional):
 
     def retract(self, x: Array) -> Array:
         x = super().retract(x)
-        return x if self._is_defined(x) else np.full_like(x, np.nan)
+        return x if self.is_defined(x) else np.full_like(x, np.nan)
 
     def state(self, field: Field, name: str) -> Array:
         return self.constrained(self.space.to_vector(field, name), name)
@@ -239,6 +253,40 @@ class Discretization(Functional):
     def replica(self) -> Replica | None:
         """A copy on which each rank can work alone, if that is affordable and of any use."""
 
+    # What a flow needs.
+
+    dual_components = 0
+    """The number of components that belong to dual fields."""
+
+    @abstractmethod
+    def dissipation(self, mobility: Mobility) -> Dissipation:
+        """The metric of the gradient flow with a mobility."""
+
+    @property
+    @abstractmethod
+    def is_mildly_nonlinear(self) -> bool:
+        """Whether E' is a linear operator plus a smooth function of the values of u."""
+
+    @abstractmethod
+    def solve_mass(self, residual: Array) -> Array:
+        """M⁻¹ residual."""
+
+    @abstractmethod
+    def free_means(self, x: Array) -> Array:
+        """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
+
+    @abstractmethod
+    def residual_indicators(self, x: Array) -> Array:
+        """Squared error indicators for any state, as the solution of E'(u) = μ with its own μ."""
+
+    def flow_origin(self, field: Field, name: str) -> Array:
+        """The origin for a flow that starts from a field."""
+        return origin_of(self.problem, field, name, constrained=False)
+
+    def truncation(self, x: Array) -> Truncation | None:
+        """What a state lacks of the short waves, if its unknowns show that at almost no cost."""
+        return None
+
     # What a discretization cannot show.
 
     def is_solved(self, x: Array, residual: float, rtol: float) -> bool:
@@ -265,7 +313,7 @@ class Discretization(Functional):
         """Whether the rounding of u explains a residual, at a state whose norm is `size`."""
 
     @abstractmethod
-    def _is_defined(self, x: Array) -> bool:
+    def is_defined(self, x: Array) -> bool:
         """Whether u lies in the domain of the potential, as u > 0 for log u."""
 
     @abstractmethod

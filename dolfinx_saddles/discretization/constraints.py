@@ -84,11 +84,11 @@ class IntegralConstraints(Constraints):
         """The gradients G' as rows if the constraints are linear, and otherwise no rows."""
         if self.is_nonlinear or not self.names:
             return np.empty((0, self._integrals.length))
-        return self._independent(self._evaluate(np.zeros(self._integrals.length))[1])
+        return self._independent(self.evaluate(np.zeros(self._integrals.length))[1])
 
     def gradients(self, x: Array) -> Array:
         """The gradients G'(u), as rows."""
-        return self._evaluate(x)[1] if self.is_nonlinear else self.linear_gradients
+        return self.evaluate(x)[1] if self.is_nonlinear else self.linear_gradients
 
     def multipliers(self, x: Array, residual: Array, riesz: Solve) -> Array:
         """The m for which residual - Σ m G'(u) is least; `riesz` inverts the metric."""
@@ -98,12 +98,12 @@ class IntegralConstraints(Constraints):
     def retract(self, x: Array, riesz: Solve) -> Array:
         if not self.is_nonlinear:
             return x
-        return retract(self._comm, x, self.targets, self._evaluate, riesz)
+        return retract(self._comm, x, self.targets, self.evaluate, riesz)
 
     def project(self, x: Array) -> Array:
         if not len(rows := self.linear_gradients):
             return x
-        excess = self._evaluate(x)[0] - self.targets
+        excess = self.evaluate(x)[0] - self.targets
         return x - solve_gram(dot(self._comm, rows, self._normals), excess) @ self._normals
 
     def project_variation(self, v: Array) -> Array:
@@ -137,7 +137,8 @@ class IntegralConstraints(Constraints):
             )
         return rows
 
-    def _evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The integrals G(u), and their gradients as rows."""
         return self._memo(self._integrals.constraint_integrals, x)
 
     @cached_property

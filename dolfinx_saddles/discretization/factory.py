@@ -22,15 +22,19 @@ def discretize(
     spectral: int | None = None,
     *,
     origin: Array | None = None,
+    dealiased: bool = True,
 ) -> Discretization:
     """Finite elements on the problem's mesh, or a series of `spectral` modes along each axis.
 
     Args:
         origin: The value of each component from which states are measured; by default zero.
+        dealiased: Whether a series has a finer quadrature than one point for each mode.
     """
     if isinstance(require_problem(problem).data, FormTerms) and spectral is None:
         return FormElements(problem, options, origin)
-    return discretize_split(problem, options, spectral, origin=origin)
+    if spectral is None:
+        return FiniteElements(problem, options, origin=origin)
+    return Spectral(problem, spectral, options, origin=origin, dealiased=dealiased)
 
 
 def discretize_split(

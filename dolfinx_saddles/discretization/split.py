@@ -5,6 +5,7 @@ The semi-implicit schemes for gradient flows need this form. All methods are col
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import NamedTuple, Self
 
 from ..algebra.linear import Solve
@@ -12,14 +13,12 @@ from ..algebra.metric import Metric
 from ..algebra.operators import Linear
 from ..algorithms.extension.eigenspaces import Eigenbasis, EigenspaceRequest
 from ..energy.density import Density
-from ..energy.expressions import Expression
+from ..energy.expressions import Expression, is_analytic
 from ..energy.space import SampledSpace
-from ..geometry.fields import Field
 from ..support.parallel import Array, anywhere
 from ..symmetry.group import ProblemSymmetry
 from .base import Discretization, Quadratic
 from .integrals import Integrals
-from .origin import origin_of
 from .scales import Scales
 
 
@@ -42,18 +41,6 @@ class ImplicitSystem(NamedTuple):
     stabilizer: Quadratic
     conserved: bool
     solver: str | None
-
-
-class Truncation(NamedTuple):
-    """The truncation of a series.
-
-    Attributes:
-        tail: The energy norm of a state's highest terms, which estimates its error.
-        cutoff: The least eigenvalue of the diffusion operator at a wave that is left out.
-    """
-
-    tail: float
-    cutoff: float
 
 
 class SplitEnergy(Discretization):
@@ -86,16 +73,7 @@ class SplitEnergy(Discretization):
         return self.integrals.component_integrals(x)
 
     def free_means(self, x: Array) -> Array:
-        """The means of u - origin, or of a variation; zero for a component with Dirichlet data."""
         return self.integrals.free_means(x)
-
-    @abstractmethod
-    def solve_mass(self, residual: Array) -> Array:
-        """M⁻¹ residual."""
-
-    @abstractmethod
-    def residual_indicators(self, x: Array) -> Array:
-        """Squared error indicators for any state, as the solution of E'(u) = μ with its own μ."""
 
     @abstractmethod
     def implicit_solver(
@@ -121,13 +99,10 @@ class SplitEnergy(Discretization):
         """Whether any component is prescribed on any part of the boundary."""
         return anywhere(self.comm, self.problem.terms.boundary.fixed)
 
-    def flow_origin(self, field: Field, name: str) -> Array:
-        """The origin for a flow that starts from a field."""
-        return origin_of(self.problem, field, name, constrained=False)
-
-    def truncation(self, x: Array) -> Truncation | None:
-        """What a state lacks of the short waves, if its unknowns show that at almost no cost."""
-        return None
+    @cached_property
+    def is_mildly_nonlinear(self) -> bool:
+        terms = self.density.potential, *self.density.surfaces
+        return not self.density.has_gradients and all(is_analytic(t, self.density.u) for t in terms)
 
     def value(self, x: Array) -> float:
         return self.quadratic.square(x) / 2 + self.potential(x)
@@ -179,7 +154,7 @@ class SplitEnergy(Discretization):
     def _smoothed(self, residual: Array) -> Array:
         """(1 - L²Δ)⁻¹ residual, where L is the domain's diameter."""
 
-    def _is_defined(self, x: Array) -> bool:
+    def is_defined(self, x: Array) -> bool:
         return not self.density.has_restricted_domain or math.isfinite(self.potential(x))
 
 

@@ -23,6 +23,8 @@ Expression = Any
 _REGULARIZATION = 1e-100
 # These are not defined for all arguments; nor are roots.
 _RESTRICTED = (classes.Ln, classes.Acos, classes.Asin)
+# These have kinks, jumps or poles.
+_NOT_ANALYTIC = (classes.Abs, classes.Condition, classes.MinValue, classes.MaxValue, classes.Tan)
 # UFL takes a millisecond for each pass, and a parameter study repeats its expressions.
 _CACHE_SIZE = 64
 # C compilers multiply out a square, but leave these to `pow`, which takes twenty times as long.
@@ -95,6 +97,17 @@ def has_restricted_domain(expression: Expression, u: Expression) -> bool:
     expanded = expand_derivatives(expression)
     nodes = [*extract_type(expanded, _RESTRICTED), *_roots(expanded)]
     return any(depends_on(node, u) for node in nodes)
+
+
+@lru_cache(maxsize=_CACHE_SIZE)
+def is_analytic(expression: Expression, u: Expression) -> bool:
+    """Whether an expression has no kink, pole or end of its domain, at any value of u."""
+    expanded = expand_derivatives(expression)
+    divisors = [node.ufl_operands[1] for node in extract_type(expanded, classes.Division)]
+    powers = [node.ufl_operands for node in extract_type(expanded, classes.Power)]
+    divisors += [base for base, p in powers if isinstance(p, classes.RealValue) and float(p) < 0]
+    nodes = [*extract_type(expanded, _NOT_ANALYTIC), *divisors]
+    return not (has_restricted_domain(expression, u) or any(depends_on(node, u) for node in nodes))
 
 
 def gradient_roots(expression: Expression, u: Expression) -> list[Expression]:

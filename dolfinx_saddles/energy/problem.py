@@ -222,7 +222,20 @@ def transferred(problem: Problem, transfer: MeshTransfer) -> Problem:
 def formula_of(problem: Problem, name: str, function: Callable[..., Expression]) -> Formula:
     """A user's `(u, x) -> UFL expression` as data that can be stored; `name` is for errors."""
     density = require_problem(problem).terms.density
-    return to_formula(density.scalar_expression(name, function), density)
+    return to_formula(density.scalar_expression(name, function), problem.terms.symbols)
+
+
+def time_of(problem: Problem, name: Any) -> float:
+    """The value of the scalar parameter that a flow's argument `time` names."""
+    scalars = {k: v for k, v in problem.parameters.items() if isinstance(v, float)}
+    if not isinstance(name, str) or name not in scalars:
+        raise ValueError(
+            f"time must name a scalar parameter, but is {name!r}; the problem has {list(scalars)}."
+        )
+    if isinstance(data := problem.data, FormTerms) and data.statement.mass is not None:
+        if data.placeholders[name] in data.statement.mass.constants():
+            raise ValueError("The mass form must not depend on time; let the mobility do so.")
+    return scalars[name]
 
 
 def integrand_of(problem: Problem, name: str, function: Any) -> Expression:

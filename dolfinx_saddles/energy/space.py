@@ -81,6 +81,10 @@ class FieldSpace(Space, ABC):
         return None
 
     @abstractmethod
+    def from_values(self, values: Array, *, variation: bool = False) -> Array:
+        """The unknowns of a function with these values at `nodes`, one row a component."""
+
+    @abstractmethod
     def multiplied(self, v: Array, weights: Array) -> Array:
         """A variation times a function given at `nodes`, in one row or one for each component."""
 
@@ -98,11 +102,7 @@ class FieldSpace(Space, ABC):
 
 
 class SampledSpace(FieldSpace):
-    """A space whose functions can be evaluated at points, and made from their values at points."""
-
-    @abstractmethod
-    def from_values(self, values: Array, *, variation: bool = False) -> Array:
-        """The unknowns of a function with these values at `nodes`, one row a component."""
+    """A space whose functions can be evaluated at points."""
 
     @abstractmethod
     def evaluator(self, points: Array) -> Callable[[Array, bool], Array]:

@@ -22,6 +22,7 @@ from .callables import REGION, any_takes
 from .density import Density
 from .dirichlet import is_constant_data
 from .expressions import Expression
+from .formula import Symbols
 from .materials import tags_of
 
 # The relative rounding error allowed in the symmetry of a diffusion, and in its sign at nodes.
@@ -77,6 +78,11 @@ class Terms:
     def parameter_functions(self) -> dict[str, fem.Function]:
         """The parameters that are functions, among them that of the cell tags."""
         return {k: v for k, v in self.arguments.parameters.items() if isinstance(v, fem.Function)}
+
+    @property
+    def symbols(self) -> Symbols:
+        """The terminals of the density."""
+        return Symbols(self.density.u, self.density.x, self.density.placeholders)
 
     def integrand(self, name: str, function: Any) -> Expression:
         """The expression of a user's callable of u, x and the parameters."""

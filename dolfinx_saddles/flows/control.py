@@ -1,4 +1,8 @@
-"""Step-size control. Sizes only halve and double, so that few of them need a factorisation."""
+"""Step-size control.
+
+A scheme either proposes each size, by `step_factor`. Or the sizes only halve and double, so that
+few of them need a factorisation.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,6 +17,8 @@ ROUNDING = 1e-7
 _RESOLUTION = 1e-13
 # The step stops doubling at this multiple of the first, well before its square overflows.
 _MAX_GROWTH = 2.0**70
+# A proposed step aims at this fraction of the tolerance, and shrinks by this factor at most.
+_AIM, _LEAST_FACTOR = 0.4, 1e-3
 
 
 class StepTooSmallError(ConvergenceError):
@@ -29,11 +35,14 @@ class ControllerOptions:
         patience: The number of successive steps that must allow it, since a new size is costly.
         max_halvings: The limit after one rejection; a huge or infinite error says little about
             the right size.
+        even: Whether the last two steps before a requested time are made equal, since a multistep
+            formula recovers slowly from a short one.
     """
 
     safety: float = 0.8
     patience: int = 3
     max_halvings: int = 10
+    even: bool = False
 
 
 @dataclass
@@ -54,7 +63,8 @@ class StepController:
     def advance[S: FlowState](self, stepper: TimeStepper[S], state: S, until: float) -> TimeStep[S]:
         """The first acceptable step of the sizes state.dt / 2ᵏ, ending no later than `until`."""
         while True:
-            dt, t = clipped(state, until)
+            dt, t = self.clipped(state, until)
+            proposed = None
             try:
                 step = stepper.step(state, dt)
             except ConvergenceError as error:
@@ -67,8 +77,10 @@ class StepController:
                     return step._replace(end=replace(step.end, t=t))
                 needed = min(self.options.max_halvings, math.log2(step.error) / stepper.order)
                 halvings, cause = max(math.ceil(needed), 1), "tol is unreachable."
+                proposed = step.proposal and replace(step.start, dt=step.proposal)
             self.streak = 0
-            while state.dt > dt * (1 + ROUNDING) / 2**halvings:
+            state = proposed or state
+            while not proposed and state.dt > dt * (1 + ROUNDING) / 2**halvings:
                 state = replace(state, dt=state.dt / 2)
             if state.dt < (limit := max(self.min_dt, _RESOLUTION * state.t)):
                 raise StepTooSmallError(
@@ -78,6 +90,8 @@ class StepController:
     def next_dt(self, step: TimeStep, order: int) -> float:
         """The size to try after an accepted step."""
         dt = step.start.dt
+        if step.proposal:
+            return min(step.proposal, _MAX_GROWTH * self.first_dt)
         if not self.adaptive or step.dt != dt:
             return dt
         self.streak = self.streak + 1 if step.error * 2**order < self.options.safety else 0
@@ -86,10 +100,15 @@ class StepController:
         self.streak = 0
         return 2 * dt
 
+    def clipped(self, state: FlowState, until: float) -> tuple[float, float]:
+        """The size of the next step, shortened so as not to pass `until`, and the time after it."""
+        dt, left = state.dt, until - state.t
+        if left > dt * (1 + ROUNDING):
+            dt = min(dt, left / 2) if self.options.even else dt
+            return dt, state.t + dt
+        return (dt if left >= dt * (1 - ROUNDING) and not self.options.even else left), until
 
-def clipped(state: FlowState, until: float) -> tuple[float, float]:
-    """The size of the next step, shortened so as not to pass `until`, and the time after it."""
-    dt, left = state.dt, until - state.t
-    if left > dt * (1 + ROUNDING):
-        return dt, state.t + dt
-    return (dt if left >= dt * (1 - ROUNDING) else left), until
+
+def step_factor(error: float, order: int) -> float:
+    """The factor on a step that brings an error ∝ dt^order safely within its tolerance of one."""
+    return max((_AIM / error) ** (1 / order), _LEAST_FACTOR) if error else math.inf

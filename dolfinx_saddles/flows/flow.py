@@ -12,23 +12,28 @@ from dolfinx import fem
 
 from ..algebra.petsc_options import PetscOptions
 from ..core.states import l2_norm
+from ..discretization.base import UNRESOLVED, Discretization
 from ..discretization.factory import discretize_split
 from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
-from ..geometry.series import attach_series
+from ..geometry.series import attach_series, series_of
 from ..results import History
+from ..results.points import values_at
 from ..support.errors import ConvergenceError, finite, guarded, positive, warn
 from ..support.interrupts import deferred_interrupt, interruptible
-from ..support.parallel import Array, anywhere, ranks_of
+from ..support.parallel import Array, anywhere, ranks_of, root_sum
 from ..support.progress import progress
 from .control import ROUNDING, StepController
 from .history import HistoryBuffer
 from .remeshing import Remesher
+from .scales import lowest_wavenumber, noise_floor
 from .stepper import FlowState, TimeStep, TimeStepper
 
 # Checks that cost an assembly, and can only warn, run once in so many steps.
 CHECK_INTERVAL = 8
+# Unresolved waves warn only after so many of their decay times and steps, since data may be rough.
+_DAMPING_TIMES, _DAMPING_STEPS = 5, 2
 _ILL_POSED = (
     "short waves lower the energy somewhere, since it is not convex in the gradient there. The "
     "flow is ill posed, and its result depends on the mesh and the step. Add a term that "
@@ -48,7 +53,7 @@ class Snapshot(NamedTuple):
     functions: dict[str, fem.Function]
 
 
-class Flow:
+class Flow[F: Discretization]:
     """A gradient flow of a problem's energy. Its methods are collective.
 
     A step that fails or is interrupted leaves the flow at its last good state.
@@ -194,13 +199,26 @@ class Flow:
         self._write_u()
         return self
 
+    def __call__(self, points: Any) -> Array:
+        """The state at points of shape (3, n): shape (n,), or (components, n) for a vector.
+
+        Each rank may ask for its own points. A point outside the domain raises.
+        """
+        return values_at(self._u, series_of(self._u), points)
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at t = {self.t:g} with energy {self.energy:.8g}>"
 
     # What a scheme provides.
 
+    def _discretize(
+        self, problem: Problem, options: PetscOptions, origin: Array | None = None
+    ) -> F:
+        """The discretization that the scheme needs; a `ValueError` if it cannot take the problem."""
+        raise NotImplementedError
+
     def _initialize(
-        self, functional: SplitEnergy, field: Field, name: str, coarsest: Problem | None
+        self, functional: F, field: Field, name: str, coarsest: Problem | None
     ) -> tuple[FlowState, Row]:
         """Set up the stepper and its control; return the first state and its row of the history.
 
@@ -227,7 +245,7 @@ class Flow:
         """Restore the part of a snapshot that needs no problem."""
         raise NotImplementedError
 
-    def _resume(self, functional: SplitEnergy, x: Array, first: Problem, saved: Snapshot) -> None:
+    def _resume(self, functional: F, x: Array, first: Problem, saved: Snapshot) -> None:
         """Restore the state, the stepper and its control."""
         raise NotImplementedError
 
@@ -287,7 +305,10 @@ class Flow:
     def _commit(self, state: FlowState, dt: float, row: Row) -> None:
         """Make `state` the flow's own, and add its row to the history."""
         self._state, self._u_is_stale, functional = state, True, state.functional
-        if getattr(self, "_problem", None) is not functional.problem:
+        if (
+            not hasattr(self, "_u")
+            or self._u.function_space is not functional.problem.function_space
+        ):
             self._write_u()
         self.t, self.energy = float(state.t), float(state.energy)
         sizes = {"cells": functional.space.cells, "unknowns": functional.space.size}
@@ -308,6 +329,27 @@ class Flow:
         self._problem, self._u.x.array[:] = functional.problem, u.x.array
         attach_series(self._u, functional.space.to_series(x))
         self._u_values, self._u_is_stale = u.x.array.copy(), False
+
+    def _check_resolution(self, mobility: float, *, conserved: bool) -> None:
+        """Warn if a truncated series does not resolve the state."""
+        functional, x = self._state.functional, self._state.x
+        if "modes" in self._warned or not (truncation := functional.truncation(x)):
+            return
+        rate = mobility * truncation.cutoff
+        rate *= truncation.cutoff / functional.least_diffusion if conserved else 1.0
+        damped = (self.t - self._log.t0) * rate > _DAMPING_TIMES
+        if not damped or self._log.steps < _DAMPING_STEPS:
+            return
+        least = lowest_wavenumber(functional) * noise_floor(functional, x)
+        limit = UNRESOLVED * max(functional.deviation(x), least)
+        # The highest terms also contain the oscillations of long steps, so the residual decides.
+        suspect = truncation.tail > limit or functional.data_error() > 0
+        if suspect and root_sum(functional.comm, functional.residual_indicators(x)) > limit:
+            self._warn_once(
+                "modes",
+                f"spectral={self._spectral} does not resolve the state: its estimate is over "
+                f"{UNRESOLVED:.0%} of its norm, so interfaces may be pinned. Raise it.",
+            )
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned:
@@ -331,17 +373,6 @@ class Flow:
         state, row = self._initialize(functional, field, name, coarsest)
         self._commit(state, 0.0, row)
         self._refresh_u()
-
-    def _discretize(
-        self, problem: Problem, options: PetscOptions, origin: Array | None = None
-    ) -> SplitEnergy:
-        """Discretize a problem for a flow, which ignores its `mean` and refuses constraints."""
-        if require_problem(problem).constraints:
-            raise ValueError(
-                "A flow cannot hold constraints. minimize(problem, guess) descends with them, and "
-                "SAVFlow(conserved=True) keeps the mean; or use problem.replace(constraints=None)."
-            )
-        return discretize_split(problem, options, self._spectral, constrained=False, origin=origin)
 
     def _require_problem(self) -> None:
         if self._data_only is not None:
@@ -379,6 +410,18 @@ class Flow:
                 self._write_u()
             raise
         return True
+
+
+def unconstrained(
+    problem: Problem, options: PetscOptions, spectral: int | None, origin: Array | None
+) -> SplitEnergy:
+    """Discretize a problem for a scheme that ignores its `mean` and refuses constraints."""
+    if require_problem(problem).constraints:
+        raise ValueError(
+            "This flow cannot hold constraints. GradientFlow does; or use "
+            "problem.replace(constraints=None)."
+        )
+    return discretize_split(problem, options, spectral, constrained=False, origin=origin)
 
 
 def lives_on(field: Field, problem: Problem) -> bool:

@@ -13,16 +13,17 @@ from ..adaptivity.coarsen import coarsen, excess_cell_ratio, interpolation_error
 from ..adaptivity.mark import dorfler, maximum
 from ..adaptivity.shape import well_shaped
 from ..core.adaptor import Transfer
-from ..discretization.split import SplitEnergy
-from ..energy.problem import Problem, moved
+from ..discretization.base import Discretization
+from ..energy.problem import Problem, moved, with_parameters
 from ..energy.refinement import cells_after
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
 from ..geometry.sampling import OTHER_MESH, Sampler
+from ..geometry.subspaces import split
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, root_sum
 from ..support.progress import logger
-from .control import StepController, clipped
+from .control import StepController
 from .stepper import FlowState, TimeStep, TimeStepper
 
 
@@ -68,7 +69,7 @@ class RemeshingOptions:
 
 OPTIONS = RemeshingOptions()
 
-Tolerance = Callable[[SplitEnergy, Array], float]
+Tolerance = Callable[[Discretization, Array], float]
 
 
 def indicator_tolerance(tol: float, norm: float) -> float:
@@ -104,17 +105,17 @@ class MeshCriterion[S: FlowState](Protocol):
 class Interpolation:
     """The `Transfer` to an unrelated mesh, by nodal interpolation."""
 
-    def __init__(self, old: SplitEnergy, new: SplitEnergy) -> None:
+    def __init__(self, old: Discretization, new: Discretization) -> None:
         self._old, self.functional = old.space, new
         self._sample = Sampler(old.problem.mesh, OTHER_MESH)
 
     def state(self, x: Array) -> Array:
         space = self.functional.space
-        return space.from_values(self._sample([self._old.to_function(x)], space.nodes))
+        return space.from_values(self._sample(split(self._old.to_function(x)), space.nodes))
 
     def variation(self, v: Array) -> Array:
         space, rows = self.functional.space, np.atleast_2d(v)
-        functions = [self._old.to_function(row, variation=True) for row in rows]
+        functions = [u for row in rows for u in split(self._old.to_function(row, variation=True))]
         by_row = np.split(self._sample(functions, space.nodes), len(rows))
         moved = np.array([space.from_values(values, variation=True) for values in by_row])
         return moved if v.ndim > 1 else moved[0]
@@ -145,7 +146,7 @@ class Remesher:
         self, controller: StepController, stepper: TimeStepper[S], state: S, until: float
     ) -> TimeStep[S]:
         """A step that meets the tolerances in time and in space, on the mesh that this needs."""
-        dt = clipped(state, until)[0]
+        dt = controller.clipped(state, until)[0]
         rebuilt = self._rebuilt(stepper, state, dt)
         start = rebuilt or state
         for _ in range(self.options.max_refinements):
@@ -170,7 +171,7 @@ class Remesher:
             "singular."
         )
 
-    def refine(self, functional: SplitEnergy, error: SpaceError) -> Transfer[SplitEnergy]:
+    def refine(self, functional: Discretization, error: SpaceError) -> Transfer[Discretization]:
         """Mark and refine so that the estimate falls to its target."""
         options, problem, limit = self.options, functional.problem, self.cell_limit
         if options.maximum_marking:
@@ -203,12 +204,12 @@ class Remesher:
         problem = coarsen(self.coarsest, functional.space.to_function(x), allowed.interpolation)
         if problem is None:
             return None
-        functional = old.on_mesh_of(problem)
+        functional = old.on_mesh_of(_like(problem, old.problem))
         for _ in range(options.rebuild_rounds):
             if functional.space.cells > options.rebuild_cells * cells:
                 break
             transfer = Interpolation(old, functional)
-            if not math.isfinite(functional.potential(interpolant := transfer.state(x))):
+            if not math.isfinite(functional.value(interpolant := transfer.state(x))):
                 break
             squares = functional.residual_indicators(interpolant)
             ratio = root_sum(functional.comm, squares) / (allowed.indicator or math.inf)
@@ -224,14 +225,16 @@ class Remesher:
         logger.debug("The mesh that was rebuilt at t = %g is discarded.", state.t)
         return None
 
-    def on_coarsest(self, functional: SplitEnergy) -> SplitEnergy:
+    def on_coarsest(self, functional: Discretization) -> Discretization:
         """A functional like the given one, on the coarsest mesh."""
         same = functional.problem.mesh is self.coarsest.mesh
-        return functional if same else functional.on_mesh_of(self.coarsest)
+        return (
+            functional if same else functional.on_mesh_of(_like(self.coarsest, functional.problem))
+        )
 
     def resolve(
-        self, functional: SplitEnergy, field: Field, tolerance: Tolerance, smoothing: float = 0.0
-    ) -> tuple[SplitEnergy, Array, float]:
+        self, functional: Discretization, field: Field, tolerance: Tolerance, smoothing: float = 0.0
+    ) -> tuple[Discretization, Array, float]:
         """Refine until a field's L² interpolation error is within the tolerance, or stagnates.
 
         Args:
@@ -271,6 +274,13 @@ class Remesher:
         if problem.mesh is current.mesh:
             return _on_mesh_of(self.coarsest, problem, current) or problem, problem
         return problem, _on_mesh_of(current, problem, self.coarsest)
+
+
+def _like(problem: Problem, current: Problem) -> Problem:
+    """A problem at the scalar parameters of another, among which the time may be."""
+    scalars = {k: v for k, v in current.parameters.items() if isinstance(v, float)}
+    changed = {k: v for k, v in scalars.items() if problem.parameters[k] != v}
+    return with_parameters(problem, changed) if changed else problem
 
 
 def _on_mesh_of(target: Problem, new: Problem, old: Problem) -> Problem | None:

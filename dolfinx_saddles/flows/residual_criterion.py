@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..adaptivity.coarsen import interpolation_errors
 from ..core.states import finite_state
-from ..discretization.split import SplitEnergy
+from ..discretization.base import Discretization
 from ..geometry.cells import diameter
 from ..geometry.fields import Field
 from ..support.parallel import Array, root_sum
@@ -13,6 +13,11 @@ from ..support.progress import logger
 from .remeshing import CoarseningTolerances, Remesher, SpaceError, indicator_tolerance
 from .scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
 from .stepper import FlowState, TimeStep
+
+ROUGH_START = (
+    "u0 is rough, or differs from the Dirichlet data, so that no mesh resolves it. The flow starts "
+    "from its interpolant, and refines once that has smoothed itself out."
+)
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,11 @@ class ResidualCriterion:
         )
 
     def initial_mesh(
-        self, remesher: Remesher, coarse: SplitEnergy, u0: Field, *, conserved: bool
-    ) -> tuple[SplitEnergy, Array]:
+        self, remesher: Remesher, coarse: Discretization, u0: Field, *, conserved: bool
+    ) -> tuple[Discretization, Array]:
         """Refine until the interpolant of `u0` is accurate in L² and then meets the criterion."""
 
-        def tolerance(functional: SplitEnergy, x: Array) -> float:
+        def tolerance(functional: Discretization, x: Array) -> float:
             # A state that is all in one layer, as a small drop is, has next to no L² norm.
             height = OPTIONS.decayed * functional.space.oscillations(x).max()
             layer = height * math.sqrt(functional.volume)
@@ -114,7 +119,7 @@ class ResidualCriterion:
         coarse = remesher.on_coarsest(coarse)
         first = coarse.state(u0, "u0")
         smoothing = OPTIONS.smoothed_length * diameter(coarse.problem.mesh)
-        if math.isfinite(coarse.potential(first)):
+        if math.isfinite(coarse.value(first)):
             smoothing = min(smoothing, OPTIONS.smoothed_width * coarse.fitted(first).width)
         functional, x, _ = remesher.resolve(coarse, u0, tolerance, smoothing)
         left = root_sum(coarse.comm, interpolation_errors(functional, x, u0))
@@ -134,11 +139,11 @@ class ResidualCriterion:
                 return functional, x
             functional, before = remesher.refine(functional, error).functional, error.ratio
 
-    def _error(self, functional: SplitEnergy, x: Array, norm: float) -> SpaceError:
+    def _error(self, functional: Discretization, x: Array, norm: float) -> SpaceError:
         squares, tolerance = functional.residual_indicators(x), indicator_tolerance(self.tol, norm)
         return SpaceError(squares, norm and root_sum(functional.comm, squares) / tolerance)
 
-    def _norm(self, functional: SplitEnergy, x: Array, l2: float = 0.0) -> float:
+    def _norm(self, functional: Discretization, x: Array, l2: float = 0.0) -> float:
         """The energy norm of u - ū, and at least that of a smooth state with the L² norm `l2`."""
         smooth = lowest_wavenumber(functional) * max(l2, noise_floor(functional, x))
         return max(functional.deviation(x), smooth, OPTIONS.decayed * self.largest)

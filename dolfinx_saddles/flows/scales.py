@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..discretization.split import SplitEnergy
+from ..discretization.base import Discretization
 from ..support.parallel import Array
 from .stepper import TimeStep
 
@@ -21,13 +21,13 @@ _SUM_ROUNDING = 1e-13
 _TERM_ROUNDING = 1e-15
 
 
-def fluctuation(functional: SplitEnergy, x: Array) -> float:
+def fluctuation(functional: Discretization, x: Array) -> float:
     """‖u - ū‖ in L²."""
     constant = functional.free_means(x) @ functional.space.constants()
     return math.sqrt(abs(functional.mass.square(x - constant)))
 
 
-def mean_norm(functional: SplitEnergy, x: Array) -> float:
+def mean_norm(functional: Discretization, x: Array) -> float:
     """‖ū - c‖ in L² for a state; the norm of the mean for a variation."""
     return float(np.linalg.norm(functional.free_means(x))) * math.sqrt(functional.volume)
 
@@ -47,7 +47,7 @@ def solution_norm(step: TimeStep, t0: float) -> float:
     return math.hypot(fluctuation(step.end.functional, step.end.x), mean_displacement(step, t0))
 
 
-def fastest_rate(functional: SplitEnergy, x: Array, curvature: float, mean_step: float) -> float:
+def fastest_rate(functional: Discretization, x: Array, curvature: float, mean_step: float) -> float:
     """The larger of |F''| and the Rayleigh quotient of u - ū: an inverse time, for mobility one.
 
     Args:
@@ -57,23 +57,23 @@ def fastest_rate(functional: SplitEnergy, x: Array, curvature: float, mean_step:
     return max(curvature, (energy / math.hypot(fluctuation(functional, x), mean_step)) ** 2)
 
 
-def magnitude(functional: SplitEnergy, x: Array) -> float:
+def magnitude(functional: Discretization, x: Array) -> float:
     """An upper bound on ‖u‖ in L², to which rounding errors are proportional."""
     largest = float(np.abs(functional.space.origin).max()) + functional.space.peak(x)
     return largest * math.sqrt(functional.volume)
 
 
-def noise_floor(functional: SplitEnergy, x: Array) -> float:
+def noise_floor(functional: Discretization, x: Array) -> float:
     """The L² norm below which a fluctuation may be rounding error."""
     return _NOISE_FLOOR * magnitude(functional, x)
 
 
-def lowest_wavenumber(functional: SplitEnergy) -> float:
+def lowest_wavenumber(functional: Discretization) -> float:
     """√diffusion / diameter: the energy norm over the L² norm for a wave as long as the domain."""
     return math.sqrt(functional.least_diffusion) / math.dist(*functional.space.corners)
 
 
-def energy_rounding(functional: SplitEnergy, energy: float, curvature: float) -> float:
+def energy_rounding(functional: Discretization, energy: float, curvature: float) -> float:
     """A bound on the rounding error of an energy whose potential has |F''| = `curvature`.
 
     Written as a polynomial in u, a potential has terms of the size F'' u², which cancel.

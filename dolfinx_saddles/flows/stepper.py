@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from ..core.adaptor import Transfer
-from ..discretization.split import SplitEnergy
+from ..discretization.base import Discretization
 from ..support.parallel import Array
 
 
@@ -19,7 +19,7 @@ class FlowState:
             last step.
     """
 
-    functional: SplitEnergy
+    functional: Discretization
     x: Array
     energy: float
     t: float
@@ -33,6 +33,8 @@ class TimeStep[S: FlowState](NamedTuple):
     Attributes:
         error: The local error estimate over its tolerance, so that at most 1 is acceptable.
         details: Intermediate results, which only the scheme itself reads.
+        proposal: The size for the next attempt, from a scheme that chooses its own order. If the
+            step is rejected, that attempt is made from `start`.
     """
 
     start: S
@@ -40,6 +42,7 @@ class TimeStep[S: FlowState](NamedTuple):
     dt: float
     error: float
     details: Any = None
+    proposal: float | None = None
 
 
 class TimeStepper[S: FlowState](Protocol):
@@ -54,5 +57,5 @@ class TimeStepper[S: FlowState](Protocol):
     def step(self, state: S, dt: float) -> TimeStep[S]:
         """A step from `state`, which stays valid; `ConvergenceError` if the step fails."""
 
-    def transfer(self, state: S, transfer: Transfer[SplitEnergy]) -> S:
+    def transfer(self, state: S, transfer: Transfer) -> S:
         """The state on another mesh; `ConvergenceError` if the energy is not defined there."""

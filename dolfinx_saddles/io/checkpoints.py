@@ -40,7 +40,7 @@ def checkpointing(flow: Flow, path: PathLike, every: float = 600.0) -> Iterator[
         every: The seconds of wall time between checkpoints; 0 for every step, `math.inf` for none.
     """
     if not isinstance(flow, Flow):
-        raise TypeError(f"flow must be a SAVFlow or a LinearizedFlow, not {type(flow).__name__}.")
+        raise TypeError(f"flow must be a flow, such as a GradientFlow, not {type(flow).__name__}.")
     if every != math.inf and finite("every", every) < 0:
         raise ValueError(f"every is a number of seconds and must not be negative, but is {every}.")
     # The block may change the working directory.

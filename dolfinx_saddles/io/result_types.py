@@ -15,6 +15,7 @@ from dolfinx import fem
 
 from ..branches.results.branch import Branch, Diagram, branches_of
 from ..branches.results.record import Event
+from ..flows.bdf import GradientFlow
 from ..flows.flow import Flow
 from ..flows.linearized import LinearizedFlow
 from ..flows.sav import SAVFlow
@@ -373,6 +374,7 @@ RESULT_TYPES = (
     _DiagramType(Diagram),
     _FlowType(SAVFlow, check_reaction=True),
     _FlowType(LinearizedFlow),
+    _FlowType(GradientFlow),
     _FlowLikeType(Flow),
     _FunctionType(fem.Function),
 )

@@ -54,18 +54,23 @@ class CriticalPoint:
 
         Collective; each rank may ask for its own points. A point outside the domain raises.
         """
-        mesh = self.u.function_space.mesh
-        with collectively(ranks_of(mesh)):
-            given = np.asarray(points, dtype=float)
-            if given.ndim != 2 or len(given) not in (3, mesh.geometry.dim):
-                raise ValueError(f"points must have shape (3, n), not {given.shape}.")
-            if not np.isfinite(given).all():
-                raise ValueError("points contain NaN or infinite coordinates.")
-            points = np.pad(given, ((0, 3 - len(given)), (0, 0)))
-            if self.series is not None:
-                return self.series(points)
-        values = Sampler(mesh, SAME_MESH).shared(nodal_parts(self.u), points)
-        return values if self.u.ufl_shape else values[0]
+        return values_at(self.u, self.series, points)
+
+
+def values_at(u: fem.Function, series: Series | None, points: Any) -> Array:
+    """The values of a function, or of the series that it interpolates, at a user's points."""
+    mesh = u.function_space.mesh
+    with collectively(ranks_of(mesh)):
+        given = np.asarray(points, dtype=float)
+        if given.ndim != 2 or len(given) not in (3, mesh.geometry.dim):
+            raise ValueError(f"points must have shape (3, n), not {given.shape}.")
+        if not np.isfinite(given).all():
+            raise ValueError("points contain NaN or infinite coordinates.")
+        points = np.pad(given, ((0, 3 - len(given)), (0, 0)))
+        if series is not None:
+            return series(points)
+    values = Sampler(mesh, SAME_MESH).shared(nodal_parts(u), points)
+    return values if u.ufl_shape else values[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import Any, Self
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
 from ...algebra.linear import REGULARISED, Solve
 from ...algebra.metric import Metric
@@ -16,6 +17,7 @@ from ...algebra.petsc_options import PetscOptions
 from ...algebra.solvers import Solvers
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...energy.expressions import Expression
+from ...energy.mobility import Mobility
 from ...energy.problem import Problem, with_parameters
 from ...geometry.cells import diameter
 from ...geometry.fields import Field, interpolate, random_field
@@ -23,16 +25,18 @@ from ...support.parallel import Array, anywhere, dot
 from ..base import Quadratic, Replica
 from ..constraints import IntegralConstraints
 from ..split import ImplicitSystem, Stiff, Stiffness
+from . import forms
+from .dissipation import ElementDissipation
 from .eigenbasis import ElementEigenbasis
 from .estimate import Estimator
 from .hessian import ElementHessian
 from .implicit import implicit_solver
 from .integrals import ElementIntegrals
 from .layout import Assembled, Layout, recent_layout
-from .moduli import is_elliptic, mean_curvature, stiffness, surface_curvature
+from .moduli import is_elliptic, mean_curvature, ramp_height, stiffness, surface_curvature
 from .scales import ElementScales, MetricData
 from .space import LagrangeSpace
-from .sparse import SparseDiscretization
+from .sparse import STEP_RAMP, SparseDiscretization
 from .transfer import Refinement, replicate
 
 # Above this relative residual it is not worth a solve to ask whether rounding is the limit.
@@ -124,7 +128,7 @@ class FiniteElements(Stiff, SparseDiscretization):
     def state(self, field: Field, name: str) -> Array:
         dofs = interpolate(field, self.problem.function_space, name)
         x = self.space.unknowns(dofs)
-        return self.constrained(x if self._is_defined(x) else self._lifted(x, dofs), name)
+        return self.constrained(x if self.is_defined(x) else self._lifted(x, dofs), name)
 
     def _lifted(self, x: Array, dofs: Array) -> Array:
         """`x` plus the harmonic extension of the jump from `dofs` to the Dirichlet data."""
@@ -160,8 +164,26 @@ class FiniteElements(Stiff, SparseDiscretization):
     def _inverse_mass(self) -> Solve:
         return self._unconstrained.well_conditioned(self.mass)
 
+    def dissipation(self, mobility: Mobility) -> ElementDissipation:
+        return ElementDissipation(self, mobility)
+
+    def second_derivative(self, x: Array, multipliers: Array) -> Operator:
+        integrals = self.integrals
+        ramp = ramp_height(integrals, x, STEP_RAMP) if self.density.has_gradient_roots else 0.0
+        matrix = integrals.potential_hessian(x, ramp).plus(1.0, integrals.quadratic)
+        if self.constraints.is_nonlinear:
+            return matrix.plus(-1.0, integrals.constraint_hessian(x, multipliers))
+        return matrix
+
+    def mass_form(self) -> fem.Form:
+        weights = {"diffusion": 0.0, "reaction": 0.0, "laplace": 0.0, "mass": 1.0}
+        return self.integrals.form(forms.quadratic_form, 2, None, **weights)(**weights)
+
+    def bilinear_form(self, definition: forms.Definition, x: Array) -> fem.Form:
+        return self.integrals.form(definition, 2, x)()
+
     def residual_indicators(self, x: Array) -> Array:
-        mu = self.space.dofs(self.solve_mass(self.gradient(x)), variation=True)
+        mu = self.space.dofs(self.solve_mass(self.unconstrained_gradient(x)), variation=True)
         return self.estimator.of_state(self.space.dofs(x), self.scales.diffusions, np.empty(0), mu)
 
     def implicit_solver(

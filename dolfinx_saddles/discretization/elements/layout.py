@@ -12,6 +12,7 @@ from ...algebra.factors import Factors
 from ...algebra.indices import require_indices
 from ...algebra.memo import Memo
 from ...algebra.operators import Operator, from_rows
+from ...energy.space import FieldSpace
 from ...energy.terms import Terms
 from ...support.parallel import Array, anywhere, fetch, ranks_of, total
 
@@ -89,6 +90,13 @@ class Layout:
             terms.space, terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
         )
 
+    def without_dirichlet(self, space: fem.FunctionSpace) -> "Layout":
+        """The layout in which the dofs with Dirichlet data are unknowns too."""
+        fixed, *periodic = self._conditions
+        return (
+            Layout(space, np.zeros_like(fixed), *periodic) if anywhere(self._comm, fixed) else self
+        )
+
     def suits(self, terms: Terms) -> bool:
         """Whether this rank has the same free nodes in another problem on the same space."""
         theirs = terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
@@ -145,6 +153,22 @@ class Layout:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         return mat
+
+
+class NodalUnknowns(FieldSpace):
+    """A space whose unknowns are the free dofs of a `layout`.
+
+    Attributes:
+        lift: The Dirichlet data less the origin, as local dof values; `None` if that is zero.
+    """
+
+    layout: Layout
+    lift: Array | None
+
+    def from_values(self, values: Array, *, variation: bool = False) -> Array:
+        rows = np.broadcast_to(values, (self.problem.components, len(self.component)))
+        own = rows[self.component, np.arange(len(self.component))]
+        return own if variation else own - self.origin[self.component]
 
 
 def recent_layout(terms: Terms) -> Layout:

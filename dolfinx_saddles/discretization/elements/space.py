@@ -19,10 +19,10 @@ from ...geometry.fields import Field, interpolate
 from ...geometry.functions import new_function
 from ...geometry.sampling import SAME_MESH, Sampler
 from ...support.parallel import Array, anywhere, fetch, largest
-from .layout import Layout
+from .layout import Layout, NodalUnknowns
 
 
-class LagrangeSpace(SampledSpace):
+class LagrangeSpace(NodalUnknowns, SampledSpace):
     """u = origin + P x + lift, where `layout` is P.
 
     Attributes:
@@ -70,11 +70,6 @@ class LagrangeSpace(SampledSpace):
         u = new_function(self.problem.function_space)
         u.x.array[:] = self.dofs(x, variation)
         return u
-
-    def from_values(self, values: Array, *, variation: bool = False) -> Array:
-        rows = np.broadcast_to(values, (self.problem.components, self.length))
-        own = rows[self.component, np.arange(self.length)]
-        return own if variation else own - self.origin[self.component]
 
     def evaluator(self, points: Array) -> Callable[[Array, bool], Array]:
         space, components = self.problem.function_space, self.problem.components

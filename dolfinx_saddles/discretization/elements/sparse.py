@@ -1,10 +1,13 @@
 """What all finite elements have in common: a sparse Hessian, whose LDLᵀ counts eigenvalues."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from ...algebra.eigen import ACCURATE, Eigenproblem
 from ...algebra.linear import REGULARISED, Solve
@@ -14,10 +17,10 @@ from ...support.parallel import Array, root_sum, total
 from ..base import Discretization, ModeScales
 from ..hessian import GalerkinHessian
 from .boundary_indicators import EFFECTIVITY
-from .layout import Assembled
+from .layout import Assembled, NodalUnknowns
 
 # The relative height of the ramp (see moduli.py) in a Newton step: a tenth of a solution's error.
-_STEP_RAMP = 1e-7
+STEP_RAMP = 1e-7
 # The one for eigenvalues. It changes none of a smooth Hessian, yet bounds a singular one.
 _LEAST_RAMP = 1e-13
 
@@ -36,6 +39,7 @@ class SparseDiscretization(Discretization):
     """A discretization with assembled matrices."""
 
     scales: SparseScales
+    space: NodalUnknowns
     precision = 1e-10
 
     @property
@@ -46,6 +50,18 @@ class SparseDiscretization(Discretization):
     @property
     @abstractmethod
     def mass(self) -> Assembled: ...
+
+    @abstractmethod
+    def second_derivative(self, x: Array, multipliers: Array) -> Operator:
+        """E''(u) - Σ m G''(u) for a Newton step, with given multipliers m."""
+
+    @abstractmethod
+    def mass_form(self) -> fem.Form:
+        """The form of `mass`."""
+
+    @abstractmethod
+    def bilinear_form(self, definition: Callable[[Any], ufl.Form], x: Array) -> fem.Form:
+        """A form at a state; its definition gets an object with the `space`, `u` and `domain`."""
 
     def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
         """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""
@@ -70,7 +86,7 @@ class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
     @cached_property
     def _step_matrix(self) -> Operator:
         """The matrix of a Newton step."""
-        return self._assembled(_STEP_RAMP) if self._is_singular else self.matrix
+        return self._assembled(STEP_RAMP) if self._is_singular else self.matrix
 
     def __matmul__(self, v: Array) -> Array:
         return self.matrix @ v

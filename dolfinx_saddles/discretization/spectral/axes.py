@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.special
 
 from ...geometry.series import COSINE, FOURIER, LEGENDRE, slopes, table, waves
@@ -96,6 +97,15 @@ def axis_of(ends: Ends, modes: int) -> Axis:
     k, eigenvalues = np.arange(size), waves(kind, size) ** 2
     odd = (k > 0) & (k % 2 == 0) if ends.periodic else k % 2 == 1
     return Axis(kind, size, eigenvalues, eigenvalues, np.where(odd, -1, 1))
+
+
+def no_flux_axis(axis: Axis) -> Axis:
+    """The eigenfunctions in the same family, without a condition at any fixed end."""
+    if axis.kind != LEGENDRE:
+        return axis
+    values, expansion = scipy.linalg.eigh(axis.stiffness(), np.diag(axis.squares()))
+    values[0] = 0.0
+    return Axis(LEGENDRE, axis.terms, values, (np.pi * np.arange(axis.terms)) ** 2, None, expansion)
 
 
 @lru_cache(maxsize=8)

@@ -14,17 +14,19 @@ from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight
 from ...energy.expressions import Expression
+from ...energy.mobility import Mobility
 from ...energy.problem import Problem, with_parameters
 from ...geometry.fields import Field
 from ...support.errors import integer, warn
 from ...support.parallel import Array
-from ..base import UNRESOLVED, Replica
+from ..base import UNRESOLVED, Replica, Truncation
 from ..constraints import IntegralConstraints
 from ..scales import Scales
-from ..split import ImplicitSystem, SplitEnergy, Truncation
+from ..split import ImplicitSystem, SplitEnergy
 from .basis import Basis
 from .box import box_of
 from .data import DataGrid, data_grid
+from .dissipation import SeriesDissipation
 from .eigenbasis import SpectralEigenbasis
 from .enriched import EnrichedBasis
 from .grid import FLOW_PADDING, PADDING, Grid
@@ -59,6 +61,7 @@ class Spectral(SplitEnergy):
         like: The discretization at other values of the parameters, which lends its grids, metric
             and amplitude.
         origin: The value of each component from which states are measured; by default zero.
+        dealiased: Whether the quadrature has more than one point for each mode.
 
     Attributes:
         sizes: The squared energy norm of each basis function.
@@ -77,6 +80,7 @@ class Spectral(SplitEnergy):
         constrained: bool = True,
         like: "Spectral | None" = None,
         origin: Array | None = None,
+        dealiased: bool = True,
     ) -> None:
         self.problem, self.petsc_options = problem, options
         self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
@@ -87,7 +91,7 @@ class Spectral(SplitEnergy):
         origin = np.zeros(problem.components) if origin is None else origin
         basis = Basis(problem, like.basis.box if like else box_of(problem), self.modes, origin)
         self.basis: Basis = basis
-        padding = PADDING if constrained else FLOW_PADDING
+        padding = (PADDING if constrained else FLOW_PADDING) if dealiased else 1
         self._grid: Grid = like.integrals.grid if like else Grid.padded(basis, padding)
         self.integrals = GridIntegrals(problem.terms, basis, self._grid)
         self.space = SeriesSpace(problem, self.integrals)
@@ -118,7 +122,7 @@ class Spectral(SplitEnergy):
         return self.enriched.state(x, self.multipliers(x))
 
     def residual_indicators(self, x: Array) -> Array:
-        return self.enriched.state(x, self.multipliers(x), self.gradient(x))
+        return self.enriched.state(x, 0 * self.multipliers(x), self.unconstrained_gradient(x))
 
     def index_error(self, x: Array) -> float:
         hessian = self.hessian(x)
@@ -161,6 +165,9 @@ class Spectral(SplitEnergy):
 
     def extrapolate(self, x: Array, earlier: Array, ratio: float) -> Array:
         return self.integrals.extrapolate(x, earlier, ratio)
+
+    def dissipation(self, mobility: Mobility) -> SeriesDissipation:
+        return SeriesDissipation(self, mobility)
 
     def solve_mass(self, residual: Array) -> Array:
         return residual
@@ -218,7 +225,7 @@ class Spectral(SplitEnergy):
 
     def flow_origin(self, field: Field, name: str) -> Array:
         # A series does not need the field at the mesh's nodes, where it may be singular.
-        return super().flow_origin(self.space.to_function(self.state(field, name)), name)
+        return super().flow_origin(self.space.to_function(self.space.to_vector(field, name)), name)
 
     def prepare(self) -> None:
         """Create all that needs communication, so that each rank may then work alone."""

@@ -31,16 +31,16 @@ class Grid:
     """A tensor product quadrature. Values have the components as first axis, after any batch.
 
     Attributes:
-        lines: The points of (0, 1) along each axis.
+        lines: The points of (0, 1) along each axis, and `line_weights` their weights.
         x: Their product in the box; the first axis holds three coordinates.
     """
 
     def __init__(self, basis: Basis, rules: list[Rule], transforms: Sequence[Transform]) -> None:
-        self._axes, self._box, self._modes, self._rules = basis.axes, basis.box, basis.shape, rules
+        self._axes, self._box, self._modes = basis.axes, basis.box, basis.shape
         self._transforms = transforms
         self._volume = basis.volume
         self._scale = math.prod(each.scale for each in self._transforms) / math.sqrt(basis.volume)
-        self.lines = [points for points, _ in rules]
+        self.lines, self.line_weights = ([rule[i] for rule in rules] for i in range(2))
         self.x = points_in(basis.box, self.lines)
         self.shape = self.x.shape[1:]
 
@@ -76,7 +76,7 @@ class Grid:
     @cached_property
     def weights(self) -> Array:
         """The weight of each point."""
-        return self._volume * reduce(np.multiply.outer, [weights for _, weights in self._rules])
+        return self._volume * reduce(np.multiply.outer, self.line_weights)
 
     def integral(self, values: Array) -> float:
         """The integral of a scalar function with these values."""
@@ -108,10 +108,12 @@ class Grid:
         return (values * (1 / self._scale)).reshape(*batch, -1)
 
     def diffused(self, weight: Array, v: Array) -> Array:
-        """The weak form of -div(weight ∇v), tested with the basis."""
+        """The weak form of -div(weight ∇v), tested with the basis; `weight` may be a matrix."""
         result = np.zeros(self._modes)
         for tables in self._derivatives:
-            flux = weight * self.weights * along_axes(tables, v.reshape(self._modes))
+            slopes = along_axes(tables, v.reshape(self._modes))
+            flux = weight * self.weights * slopes
+            flux = flux.sum(axis=1) if flux.ndim > slopes.ndim else flux
             result += along_axes([columns.T for columns in tables], flux)
         return result.ravel() / self._volume
 

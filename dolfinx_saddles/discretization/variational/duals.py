@@ -202,7 +202,7 @@ class DualConstraints(IntegralConstraints):
             return residual, math.inf
         step = solve(residual * self._is_dual)
         if isinstance(solve, BorderedSolver):
-            excess = self._evaluate(x)[0] - self.targets
+            excess = self.evaluate(x)[0] - self.targets
             step = step + np.linalg.solve(solve.schur, excess) @ solve.responses
         change = step * (self._is_dual & ~self.solvers.dual.is_multiplier) / OPTIONS.epsilon
         square = self._scales.metric.norm(step) ** 2 + abs(

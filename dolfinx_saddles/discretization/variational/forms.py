@@ -126,11 +126,22 @@ def enriched_mode_residual(s: Statement) -> ufl.Form:
     second = [*s.energy.integrals(), *_constraints(s, -second_weights(s))]
     form = _varied(s, map(_finer, second), v, w)
     form += _varied(s, map(_finer, _constraints(s, -weights)), w)
+    return form + ufl.Form(_times(-weights[len(s.constraints)], _mass_integrals(s, v, w)))
+
+
+def enriched_flow_residual(s: Statement) -> ufl.Form:
+    """L'(u) w less the mass form of the `direction` and w, for w of the `enriched` element."""
+    w = _enriched_test(s)
+    mass = ufl.Form(_times(-1.0, _mass_integrals(s, direction(s), w)))
+    return _varied(s, map(_finer, s.energy.integrals()), w) + mass
+
+
+def _mass_integrals(s: Statement, v: Expression, w: Expression) -> Iterable[ufl.Integral]:
     if s.mass is None:
         mass = _weighted_product(s, 1.0 - s.is_dual, v, w)
     else:
         mass = ufl.replace(s.mass, dict(zip(s.mass.arguments(), (w, v), strict=True)))
-    return form + ufl.Form(_times(-weights[len(s.constraints)], map(_finer, mass.integrals())))
+    return map(_finer, mass.integrals())
 
 
 @dataclass(frozen=True)

@@ -11,22 +11,25 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ...algebra.linear import Solve
 from ...algebra.metric import Metric
 from ...algebra.operators import Operator
 from ...algebra.petsc_options import PetscOptions
 from ...algebra.solvers import Solvers
-from ...energy.expressions import Expression
+from ...energy.expressions import Expression, is_analytic
+from ...energy.mobility import Mobility
 from ...energy.problem import Problem, with_parameters
 from ...energy.variational.terms import FormTerms
 from ...geometry.fields import Field, random_field
 from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, dot
 from ..constraints import IntegralConstraints
+from ..elements.dissipation import ElementDissipation
 from ..elements.layout import Assembled
 from ..elements.moduli import meets_legendre_hadamard
-from ..elements.sparse import SparseDiscretization
+from ..elements.sparse import STEP_RAMP, SparseDiscretization
 from . import forms
-from .assembly import BoundForms, FormIntegrals
+from .assembly import BoundForms, Definition, FormIntegrals
 from .duals import DualConstraints
 from .estimate import HierarchicalEstimator
 from .hessian import FormHessian, ReducedHessian
@@ -65,6 +68,7 @@ class FormElements(SparseDiscretization):
         assert isinstance(terms, FormTerms)
         self.problem, self.petsc_options, self.comm = problem, options, terms.comm
         self.terms, self.statement = terms, terms.statement
+        self.dual_components = int(terms.statement.is_dual.sum())
         PETSc.garbage_cleanup(self.comm)
         bound = like.integrals.bound if like else BoundForms(terms)
         origin = np.zeros(problem.components) if origin is None else origin
@@ -157,10 +161,10 @@ class FormElements(SparseDiscretization):
         dofs, terms = self.integrals.bound.dofs.interpolated(field, name), self.terms
         x, jump = self.space.unknowns(dofs), (terms.dirichlet_values - dofs) * terms.fixed
         is_plain = self.statement.has_fixed_moduli and not self.statement.dual
-        if is_plain and not terms.targets and self._is_defined(x):
+        if is_plain and not terms.targets and self.is_defined(x):
             return x
         functional = self if self._is_fitted else self._fitted_to([dofs])
-        if anywhere(self.comm, jump) and not (is_plain and self._is_defined(x)):
+        if anywhere(self.comm, jump) and not (is_plain and self.is_defined(x)):
             # A layer at the boundary could invert cells, so the jump is extended into the domain.
             part = functional.scales.part
             load = self.integrals.jet_product(part.product.tensor, jump).of(0 * x)
@@ -175,7 +179,7 @@ class FormElements(SparseDiscretization):
         moduli = self.integrals.moduli(self.space.dofs(x))[:, first[:, None], first]
         return meets_legendre_hadamard(self.comm, moduli, dim)
 
-    def _is_defined(self, x: Array) -> bool:
+    def is_defined(self, x: Array) -> bool:
         return self.integrals.is_defined(x)
 
     def is_rounding(self, x: Array, residual: float, size: float) -> bool:
@@ -205,6 +209,50 @@ class FormElements(SparseDiscretization):
     def estimator(self) -> HierarchicalEstimator:
         """The error estimator."""
         return self.scales.part.estimator
+
+    # What a flow needs.
+
+    def dissipation(self, mobility: Mobility) -> ElementDissipation:
+        return ElementDissipation(self, mobility)
+
+    @cached_property
+    def is_mildly_nonlinear(self) -> bool:
+        s = self.statement
+        analytic = all(is_analytic(i.integrand(), s.u) for i in s.energy.integrals())
+        return analytic and s.has_fixed_moduli and not s.dual
+
+    def second_derivative(self, x: Array, multipliers: Array) -> Operator:
+        u = self.space.dofs(x)
+        u = self.scales.part.with_ramp(u, STEP_RAMP) if self.statement.has_gradient_roots else u
+        return self.integrals.hessian(u, multipliers)
+
+    def mass_form(self) -> fem.Form:
+        if self.statement.mass is not None:
+            return self.integrals.form(forms.user_mass, None)
+        weights = {forms.component_weights(self.statement): 1.0 - self.statement.is_dual}
+        return self.integrals.form(forms.l2_product, None, weights)
+
+    def bilinear_form(self, definition: Definition, x: Array) -> fem.Form:
+        return self.integrals.form(definition, self.space.dofs(x))
+
+    def solve_mass(self, residual: Array) -> Array:
+        return self._inverse_mass(residual)
+
+    @cached_property
+    def _inverse_mass(self) -> Solve:
+        return self.scales.inverse(self.mass, mass=True)
+
+    def free_means(self, x: Array) -> Array:
+        constants = self.space.constants() * ~self.integrals.bound.dofs.pinned[:, None]
+        volumes = dot(self.comm, weights := self.mass @ constants, constants).diagonal()
+        return np.where(volumes > 0, dot(self.comm, weights, x) / volumes, 0.0)
+
+    def residual_indicators(self, x: Array) -> Array:
+        mu = self.space.dofs(self.solve_mass(self.unconstrained_gradient(x)), variation=True)
+        values = {forms.direction(self.statement): mu}
+        return self.estimator(
+            self.integrals.vector(forms.enriched_flow_residual, self.space.dofs(x), values)
+        )
 
     # Inner products and scales.
 

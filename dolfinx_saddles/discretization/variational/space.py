@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx import fem
 
 from ...energy.problem import Problem
-from ...energy.space import FieldSpace
 from ...energy.variational.conditions import dof_carriers
 from ...energy.variational.terms import FormTerms
 from ...geometry.cells import bounding_box, is_nodal, is_nodal_element, physical_points, total_cells
@@ -15,7 +14,7 @@ from ...geometry.fields import Field
 from ...geometry.functions import new_function, shared_space
 from ...geometry.subspaces import dof_components, interpolate_subspaces, unrolled_dofmap
 from ...support.parallel import Array, anywhere, largest
-from ..elements.layout import Layout
+from ..elements.layout import Layout, NodalUnknowns
 
 # The wave vector of `Dofs.wave`, over the domain's size; no symmetry of a box keeps it.
 _WAVE = np.array([1.0, 0.7, 0.4])
@@ -105,7 +104,7 @@ class Dofs:
         return interpolate_subspaces(field, self._space, name, self._statement.dual)
 
 
-class FormSpace(FieldSpace):
+class FormSpace(NodalUnknowns):
     """u = origin + P x + lift, where `layout` is P. Norms leave out the dual fields.
 
     Attributes:

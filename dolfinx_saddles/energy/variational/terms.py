@@ -21,6 +21,7 @@ from ...support.errors import finite
 from ...support.parallel import Array, ranks_of
 from .. import expressions
 from ..expressions import Expression
+from ..formula import Symbols
 from .conditions import Condition
 from .regions import Region
 from .statement import Statement
@@ -128,6 +129,11 @@ class FormTerms:
         conditions = tuple(each.transferred(transfer, space) for each in self.conditions)
         changes = {"functions": functions, "regions": regions, "conditions": conditions}
         return dataclasses.replace(self, space=space, **changes)  # type: ignore[arg-type]
+
+    @property
+    def symbols(self) -> Symbols:
+        """The terminals of the statement."""
+        return Symbols(self.statement.u, self.statement.x, self.placeholders)
 
     def integrand(self, name: str, function: Any) -> Expression:
         """The expression of a user's callable of u, x and the parameters."""

@@ -16,7 +16,7 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, guarded, integer, one_of, positive
 from ...support.parallel import Array, root_sum
 from ..control import ControllerOptions, StepController, StepTooSmallError
-from ..flow import Flow, Row, Snapshot
+from ..flow import Flow, Row, Snapshot, unconstrained
 from ..remeshing import Remesher, RemeshingOptions
 from ..scales import energy_rounding, fluctuation, noise_floor
 from ..stepper import TimeStep
@@ -36,7 +36,7 @@ _PUBLISHED = (
 )
 
 
-class LinearizedFlow(Flow):
+class LinearizedFlow(Flow[SplitEnergy]):
     """∂u/∂t = -E'(u), by backward Euler steps with the potential linearised. Collective.
 
     `history` has `t`, `dt`, `energy`, `cells`, `unknowns`, `rate`, `Lambda`, and the indicators
@@ -100,6 +100,11 @@ class LinearizedFlow(Flow):
             t0 = self._log.t0
             report.remarks.append(f"This covers the run since its restart at t = {t0:.6g}.")
         return report
+
+    def _discretize(
+        self, problem: Problem, options: PetscOptions, origin: Array | None = None
+    ) -> SplitEnergy:
+        return unconstrained(problem, options, None, origin)
 
     def _initialize(
         self, functional: SplitEnergy, field: Field, name: str, coarsest: Problem | None

@@ -122,8 +122,8 @@ class SolverCache:
         self, functional: SplitEnergy, settings: SAVSettings, stabilizer: Quadratic
     ) -> None:
         self.functional, self._settings, self.stabilizer = functional, settings, stabilizer
-        formula, density = settings.formula, functional.density
-        self.mobility = None if formula is None else from_formula(formula, density)
+        formula, symbols = settings.formula, functional.problem.data.symbols
+        self.mobility = None if formula is None else from_formula(formula, symbols)
         self._solvers: OrderedDict[tuple[float, float], Solve] = OrderedDict()
         self.setups = 0
 

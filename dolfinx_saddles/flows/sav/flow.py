@@ -9,7 +9,6 @@ from ...adaptivity.adaptor import checked_cell_limit
 from ...adaptivity.modes import refuse_with_spectral
 from ...algebra.petsc_options import PetscOptions
 from ...core.states import finite_state, l2_norm
-from ...discretization.base import UNRESOLVED
 from ...discretization.split import SplitEnergy, Stiffness
 from ...energy.expressions import Expression
 from ...energy.problem import Problem, formula_of, require_problem
@@ -17,10 +16,10 @@ from ...geometry.fields import Field
 from ...support.errors import ConvergenceError, boolean, finite, guarded, integer, one_of, positive
 from ...support.parallel import Array, root_sum
 from ..control import ROUNDING, ControllerOptions, StepController
-from ..flow import CHECK_INTERVAL, Flow, Row, Snapshot, lives_on
+from ..flow import CHECK_INTERVAL, Flow, Row, Snapshot, lives_on, unconstrained
 from ..remeshing import Remesher, RemeshingOptions
-from ..residual_criterion import ResidualCriterion
-from ..scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
+from ..residual_criterion import ROUGH_START, ResidualCriterion
+from ..scales import fluctuation, solution_norm
 from ..stepper import TimeStep
 from .auxiliary import BELOW_SHIFT, BelowShiftError, SplitConstants
 from .estimator import ErrorEstimator, is_too_long
@@ -33,14 +32,10 @@ from .stepper import SAVState, SAVStepper, with_masses
 # The names of the fields of a `GrowthMode` in a file.
 _MODE_KEYS = ("v", "friction", "noise", "noise_friction")
 
-_ROUGH_START = (
-    "u0 is rough, or differs from the Dirichlet data, so that no mesh resolves it. The flow starts "
-    "from its interpolant, and refines once that has smoothed itself out."
-)
 _DOUBTFUL = "The result is doubtful although it looks stable; use a smaller dt, or tol."
 
 
-class SAVFlow(Flow):
+class SAVFlow(Flow[SplitEnergy]):
     """∂u/∂t = -mobility E'(u), or if conserved, ∂u/∂t = div(mobility ∇E'(u)). Collective.
 
     `history` has `t`, `dt`, `energy`, `modified_energy`, `dissipation`, `mass` (`mass_0`, ... for
@@ -121,7 +116,7 @@ class SAVFlow(Flow):
     def _discretize(
         self, problem: Problem, options: PetscOptions, origin: Array | None = None
     ) -> SplitEnergy:
-        functional = super()._discretize(problem, options, origin)
+        functional = unconstrained(problem, options, self._spectral, origin)
         if self._settings.stabilization is not None and functional.density.has_gradients:
             raise ValueError(
                 "The potential's gradient terms are stable only with the stabilization that the "
@@ -143,7 +138,7 @@ class SAVFlow(Flow):
                 remesher, functional, field, conserved=settings.conserved
             )
             if self._criterion.rough:
-                self._warn_once("u0", _ROUGH_START)
+                self._warn_once("u0", ROUGH_START)
         else:
             x = finite_state(functional, field, name)
             functional = functional.rescaled(x)
@@ -192,7 +187,7 @@ class SAVFlow(Flow):
                 raise ConvergenceError(f"{error} {BELOW_SHIFT}") from None
             raise
         if not (number + 1) % CHECK_INTERVAL:
-            self._check_resolution()
+            self._check_resolution(self._settings.mobility, conserved=self._settings.conserved)
         self._check_drift(step)
         self._check_global_error(at_least=OPTIONS.nonlinear_error)
         if fixed and due and curvatures and "long" not in self._warned:
@@ -233,28 +228,7 @@ class SAVFlow(Flow):
 
     def _check_result(self) -> None:
         self._check_global_error(at_least=0.0)
-        self._check_resolution()
-
-    def _check_resolution(self) -> None:
-        """Warn if a truncated series does not resolve the state."""
-        functional, x, settings = self._state.functional, self._state.x, self._settings
-        if "modes" in self._warned or not (truncation := functional.truncation(x)):
-            return
-        rate = settings.mobility * truncation.cutoff
-        rate *= truncation.cutoff / functional.least_diffusion if settings.conserved else 1.0
-        damped = (self.t - self._log.t0) * rate > OPTIONS.damping_times
-        if not damped or self._log.steps < OPTIONS.damping_steps:
-            return
-        least = lowest_wavenumber(functional) * noise_floor(functional, x)
-        limit = UNRESOLVED * max(functional.deviation(x), least)
-        # The highest terms also contain the oscillations of long steps, so the residual decides.
-        suspect = truncation.tail > limit or functional.data_error() > 0
-        if suspect and root_sum(functional.comm, functional.residual_indicators(x)) > limit:
-            self._warn_once(
-                "modes",
-                f"spectral={settings.spectral} does not resolve the state: its estimate is over "
-                f"{UNRESOLVED:.0%} of its norm, so interfaces may be pinned. Raise it.",
-            )
+        self._check_resolution(self._settings.mobility, conserved=self._settings.conserved)
 
     def _check_drift(self, step: TimeStep) -> None:
         """Warn if r has left √E₁, or the true energy has risen."""

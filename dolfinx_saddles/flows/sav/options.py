@@ -65,8 +65,6 @@ class SAVOptions:
         max_step_error: The flow warns of a fixed step with this splitting or growth error.
         max_global_error: The flow warns of a global error above this multiple of tol^(2/3).
         nonlinear_error: A global error above this warns at once, since its linearisation fails.
-        damping_times: The decay times of unresolved waves that must pass before they warn.
-        damping_steps: The steps that must pass before they warn, for rough data to smooth out.
     """
 
     cached_solvers: int = 4
@@ -97,8 +95,6 @@ class SAVOptions:
     max_step_error: float = 0.05
     max_global_error: float = 2.0
     nonlinear_error: float = 0.1
-    damping_times: float = 5
-    damping_steps: int = 2
 
 
 OPTIONS = SAVOptions()

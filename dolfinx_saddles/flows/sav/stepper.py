@@ -25,6 +25,7 @@ class SAVState(FlowState):
     Its `transfer_error` is the change of the energy.
     """
 
+    functional: SplitEnergy
     r: float
     earlier: Levels
     splitting: Splitting

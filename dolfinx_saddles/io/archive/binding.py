@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ...energy.problem import Problem, moved, transferred
+from ...energy.problem import Problem, moved, transferred, with_parameters
 from ...energy.variational.terms import FormTerms
 from ...geometry.cells import (
     cell_dofs,
@@ -78,6 +78,14 @@ class ProblemBinding:
         self._problem, self._path = problem, path
         self._matches: dict[int, MeshMatch | None] = {}
         self._bound: dict[int, Problem] = {}
+
+    def at(self, scalars: Mapping[str, float]) -> "ProblemBinding":
+        """The binding of the user's problem at other values of parameters, such as a flow's time."""
+        if missing := scalars.keys() - self._problem.parameters.keys():
+            raise self._mismatch(f"it had the parameter {missing.pop()}")
+        twin = ProblemBinding(with_parameters(self._problem, scalars), self._path)
+        twin._matches = self._matches  # noqa: SLF001
+        return twin
 
     def problem(
         self, stored: StoredProblem | None, u: fem.Function, *, check_reaction: bool = False

@@ -133,7 +133,9 @@ class Decoder:
         """Read a flow of the class `cls`."""
         stored, history, problem = self.stored[entry["problem"]], self._history(entry), None
         if self._binding is not None:
-            problem = self._binding.problem(stored, stored.state, check_reaction=check_reaction)
+            time = entry["data"].get("settings", {}).get("time")
+            binding = self._binding if time is None else self._binding.at({time: entry["t"]})
+            problem = binding.problem(stored, stored.state, check_reaction=check_reaction)
         functions = {name: self.function(i, problem) for name, i in entry["functions"].items()}
         flow = cls.restored(Snapshot(entry["data"], functions), history, self.given, problem)
         if problem is None:

@@ -1,0 +1,321 @@
+"""The metric of a gradient flow on a series, which a constant mobility leaves diagonal.
+
+Then G / τ + H is symmetric, and conjugate gradients solve with it. A mobility that varies has no
+cheap inverse, so the equations are multiplied by τK, and GMRES solves them.
+"""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...algebra.conjugate_gradients import Termination, conjugate_gradients
+from ...algebra.gmres import PreconditionedGMRES
+from ...algebra.linear import BorderedSolver
+from ...energy.mobility import NOT_SEMIDEFINITE, ROUNDING, Mobility
+from ...geometry.series import along_axes
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array
+from ..dissipation import TOO_LONG, Correction, Dissipation, Residual, StepEquations
+from .axes import no_flux_axis
+from .products import SingleProduct
+
+if TYPE_CHECKING:
+    from .functional import Spectral
+
+# A step that needs more iterations is better shortened.
+_MOST_ITERATIONS = 500
+# Single precision serves while the potential's curvature is below this multiple of G / τ + a.
+_SINGLE = 1e4
+_NONE = np.empty(0)
+
+
+class SeriesDissipation(Dissipation["Spectral"]):
+    """Arrays have the shape (components, modes).
+
+    Attributes:
+        wavenumbers: The factor of K for each mode: |k|² if it is conserved, and else one.
+        is_held: Whether Dirichlet data hold a conserved component. Its potential has none, so G is
+            then only near its diagonal.
+    """
+
+    def __init__(self, functional: "Spectral", mobility: Mobility) -> None:
+        super().__init__(functional, mobility)
+        self.basis, self.grid, count = (
+            functional.basis,
+            functional.integrals.grid,
+            len(self.conserved),
+        )
+        self.weights, self.volumes = functional.space.constants(), np.full(count, functional.volume)
+        self.wavenumbers = np.where(
+            self.conserved[:, None], self.basis.laplace.reshape(count, -1), 1.0
+        )
+        self.is_held = functional.integrals.pinned and self.conserved.any()
+        self.is_floating = np.full(count, not functional.integrals.pinned)
+        self._options = functional.petsc_options
+        if self.is_held and mobility.constant is None:
+            raise ValueError(
+                "With spectral, a conserved flow with Dirichlet data needs a constant mobility. "
+                "Leave out spectral."
+            )
+
+    def boundary_values(self, functional: "Spectral") -> Array:
+        if not functional.integrals.pinned:
+            return _NONE
+        return functional.basis.table(np.zeros(self.basis.size)).ravel()
+
+    def boundary_integrals(self, functional: "Spectral") -> Array:
+        if (lift := functional.basis.lift) is None:
+            return 0 * self.volumes
+        return lift.reshape(len(lift), -1)[:, 0] * self.volumes
+
+    def stiffnesses(self, functional: "Spectral") -> Array:
+        return functional.sizes.reshape(len(self.conserved), -1).mean(axis=1)
+
+    def linearized(
+        self,
+        functional: "Spectral",
+        x: Array,
+        multipliers: Array,
+        border: Array,
+        tau: float,
+        damping: float,
+    ) -> StepEquations:
+        kind = _VaryingMobility if self.mobility.constant is None else _ConstantMobility
+        return kind(self, functional, x, multipliers, border, tau, damping)
+
+    def change_of(self, residual: Residual) -> Array:
+        """The L² products of u - b with the basis."""
+        if residual.boundary_change is None:
+            return residual.change
+        return residual.change + self.basis.projected(self._table(residual), variation=True)
+
+    def inverse_laplace(self, residual: Residual) -> Array:
+        """The L² products with the basis of (-Δ)⁻¹ (u - b), for no flux through the boundary."""
+        axes, inverses = self._no_flux
+        analysis = [None if a.expansion is None else a.expansion.T * a.squares() for a in axes]
+        table = self.basis.table(residual.change, variation=True) + self._table(residual)
+        solution = along_axes([a.expansion for a in axes], inverses * along_axes(analysis, table))
+        return self.basis.projected(solution, variation=True)
+
+    def _table(self, residual: Residual) -> Array:
+        shape = (-1, *(axis.terms for axis in self.basis.axes))
+        given = residual.boundary_change
+        return np.zeros(()) if given is None else given.reshape(shape)
+
+    @cached_property
+    def _no_flux(self) -> tuple[list, Array]:
+        axes = [no_flux_axis(axis) for axis in self.basis.axes]
+        parts = [
+            a.eigenvalues / side**2 for a, side in zip(axes, self.basis.box.sides, strict=True)
+        ]
+        laplace = sum(np.ix_(*parts))
+        return axes, 1 / np.where(laplace > 0, laplace, np.inf)
+
+    @cached_property
+    def diagonalised(self) -> tuple[Array | None, Array]:
+        """The eigenvectors of a constant mobility unless it is diagonal, and G in their basis.
+
+        G is infinite for a mode that cannot move, and zero for one at equilibrium.
+        """
+        matrix, rotation = self.mobility.constant, None
+        assert matrix is not None
+        values = np.diag(matrix).copy()
+        if self.mobility.coupled.any():
+            rotation = np.eye(len(matrix))
+            for own in (
+                self.conserved & ~self.at_equilibrium,
+                ~self.conserved & ~self.at_equilibrium,
+            ):
+                values[own], rotation[np.ix_(own, own)] = np.linalg.eigh(matrix[np.ix_(own, own)])
+                values[own] *= values[own] > ROUNDING * values[own].max(initial=0.0)
+        metric = 1 / (np.where(self.at_equilibrium, 1.0, values)[:, None] * self.wavenumbers)
+        return rotation, np.where(self.at_equilibrium[:, None] & np.isfinite(metric), 0.0, metric)
+
+    @cached_property
+    def finite_metric(self) -> tuple[Array, Array]:
+        """That G with zeros for infinities, and the positions of those in a flat array."""
+        metric = self.diagonalised[1]
+        return np.where(np.isfinite(metric), metric, 0.0), np.flatnonzero(np.isinf(metric))
+
+    @cached_property
+    def single_product(self) -> SingleProduct:
+        """The product with a curvature, in single precision."""
+        return SingleProduct(self.basis, self.grid)
+
+    @cached_property
+    def gmres(self) -> PreconditionedGMRES:
+        """The iteration for a mobility that varies."""
+        return PreconditionedGMRES(MPI.COMM_SELF, self.basis.size, self.basis.size, self._options)
+
+
+class _Equations(StepEquations):
+    def __init__(
+        self,
+        owner: SeriesDissipation,
+        functional: "Spectral",
+        x: Array,
+        multipliers: Array,
+        border: Array,
+        tau: float,
+        damping: float,
+    ) -> None:
+        self._owner, self._functional, self._x, self._tau = owner, functional, x, tau
+        self._damping, self._count = damping * owner.at_equilibrium[:, None], len(border)
+        self._border = (
+            np.vstack([border, owner.weights[owner.conserved]]) if owner.is_held else border
+        )
+        self._curvature = functional.integrals.curvature(
+            x, multipliers if len(multipliers) else None
+        )
+        self.hessian = functional.integrals.product(self._curvature, functional.eigenvalues)
+        self._shape = owner.wavenumbers.shape
+        self._eigenvalues = functional.eigenvalues.reshape(self._shape)
+        # The Hessian with constant coefficients that preconditions.
+        sizes = [np.abs(row[c]).mean() for c, row in enumerate(self._curvature)]
+        self._shifts = np.array(sizes)[:, None] + max(-functional.problem.reaction, 0.0)
+
+
+class _ConstantMobility(_Equations):
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array]:
+        """G / τ and the inverse of the preconditioner, in the mobility's eigenvectors."""
+        rotation, (metric, immobile) = self._owner.diagonalised[0], self._owner.finite_metric
+        metric = metric / self._tau
+        metric += self._damping
+        stiffness = self._eigenvalues + self._shifts
+        inverse = 1 / (metric + (stiffness if rotation is None else (rotation**2).T @ stiffness))
+        inverse.flat[immobile] = 0.0
+        return metric, inverse
+
+    def _in_eigenvectors(self, diagonal: Array, v: Array) -> Array:
+        if (rotation := self._owner.diagonalised[0]) is None:
+            return diagonal.ravel() * v
+        rows = v.reshape(*v.shape[:-1], *self._shape)
+        return (rotation @ (diagonal * (rotation.T @ rows))).reshape(v.shape)
+
+    def _metric_term(self, residual: Residual) -> Array:
+        """G (u - b) / τ."""
+        owner, metric = self._owner, self._diagonals[0]
+        change = owner.change_of(residual)
+        if owner.is_held:
+            diffusing = np.repeat(owner.conserved & ~owner.at_equilibrium, self._shape[1])
+            smoothed = owner.inverse_laplace(residual) * owner.wavenumbers.ravel()
+            change = np.where(diffusing, smoothed, change)
+        return self._in_eigenvectors(metric, change)
+
+    def solve(self, residual: Residual, rtol: float) -> Correction:
+        owner, (metric, inverse) = self._owner, self._diagonals
+        right = -residual.gradient - self._metric_term(residual)
+        if (
+            not (len(self._border) or owner.diagonalised[0] is not None)
+            and self._scaled is not None
+        ):
+            return Correction(self._in_single_precision(right, rtol), _NONE, _NONE)
+
+        def operator(v: Array) -> Array:
+            return self.hessian @ v + self._metric_term(Residual(v, v))
+
+        def precondition(r: Array) -> Array:
+            return self._in_eigenvectors(inverse, r)
+
+        if not len(self._border):
+            return Correction(_solved(operator, precondition, right, rtol), _NONE, _NONE)
+        bordered = BorderedSolver(MPI.COMM_SELF, precondition, self._border)
+        forces = bordered.multipliers(precondition(right))
+        step = _solved(operator, bordered, right := right - forces @ self._border, rtol)
+        forces += bordered.multipliers(precondition(right - operator(step)))
+        return Correction(step, _NONE, -forces[: self._count])
+
+    @cached_property
+    def _scaled(self) -> tuple[Array, Array, Array, float] | None:
+        """The system without units and in single precision; `None` if that would not suffice."""
+        metric, inverse = self._diagonals
+        diagonal, unit = metric + self._eigenvalues, float(np.abs(self._curvature).max())
+        least = np.min(diagonal, where=inverse > 0, initial=math.inf)
+        if not 0 < unit < _SINGLE * least:
+            return None
+        unit, product = max(unit, least), self._owner.single_product
+        diagonal, inverse = (product.packed(d) for d in (diagonal / unit, inverse * unit))
+        return diagonal, inverse, product.packed_values(self._curvature / unit), unit
+
+    def _in_single_precision(self, right: Array, rtol: float) -> Array:
+        assert self._scaled is not None
+        (diagonal, inverse, curvature, unit), product = self._scaled, self._owner.single_product
+        right.flat[self._owner.finite_metric[1]] = 0.0
+        size = math.sqrt(right @ right) or 1.0
+
+        def operator(v: Array) -> Array:
+            image = product(curvature, v)
+            image += diagonal * v
+            return image
+
+        step = _solved(operator, lambda r: inverse * r, product.packed(right / size), rtol)
+        return product.unpacked(step) * (size / unit)
+
+
+def _solved(operator, precondition, right: Array, rtol: float) -> Array:  # type: ignore[no-untyped-def]
+    step, end = conjugate_gradients(
+        MPI.COMM_SELF, operator, precondition, right, rtol, _MOST_ITERATIONS
+    )
+    if end is Termination.NEGATIVE_CURVATURE:
+        raise ConvergenceError(TOO_LONG)
+    if end is not Termination.CONVERGED:
+        raise ConvergenceError("its linear iteration does not converge.")
+    return step
+
+
+class _VaryingMobility(_Equations):
+    """δ + τK (E' + H δ) = b - u; in a component at equilibrium, E' + H δ has the factor 1 / damping."""
+
+    @cached_property
+    def _mobility(self) -> Array:
+        functional = self._functional
+        evaluator = functional.density.evaluator(
+            self._owner.mobility.expression(functional.problem)
+        )
+        values = functional.integrals.at(evaluator, functional.integrals.values(self._x))
+        if not np.isfinite(values).all():
+            raise ConvergenceError("the mobility is NaN or infinite.")
+        if np.abs(values - values.swapaxes(0, 1)).max() > ROUNDING * np.abs(values).max():
+            raise ValueError(NOT_SEMIDEFINITE)
+        return values
+
+    def _flux(self, force: Array) -> Array:
+        """τK times a force."""
+        owner, grid, result = self._owner, self._owner.grid, np.zeros(self._shape)
+        moving = ~owner.at_equilibrium
+        if (own := owner.conserved & moving).any():
+            result[own] = grid.diffused(self._mobility, force).reshape(self._shape)[own]
+        if (own := ~owner.conserved & moving).any():
+            values = np.einsum("ab...,b...->a...", self._mobility, grid.synthesise(force))
+            result[own] = grid.analyse(values).reshape(self._shape)[own]
+        held = force.reshape(self._shape) * (owner.wavenumbers > 0) / self._damping
+        return np.where(moving[:, None], self._tau * result * (owner.wavenumbers > 0), held).ravel()
+
+    def solve(self, residual: Residual, rtol: float) -> Correction:
+        owner, means = (
+            self._owner,
+            np.array([row[c].mean() for c, row in enumerate(self._mobility)]),
+        )
+        rates = self._tau * means[:, None] * owner.wavenumbers
+        rates = np.where(owner.at_equilibrium[:, None], 1 / self._damping, rates)
+        inverse = (1 / (1 + rates * (self._eigenvalues + self._shifts))).ravel()
+
+        def responses(forces: Array) -> Array:
+            return inverse * np.array([*map(self._flux, forces)])
+
+        def operator(v: Array) -> Array:
+            return inverse * (v + self._flux(self.hessian @ v))
+
+        right = -inverse * (owner.change_of(residual) + self._flux(residual.gradient))
+        if not self._count:
+            return Correction(owner.gmres(operator, right, rtol), _NONE, _NONE)
+        bordered = BorderedSolver(MPI.COMM_SELF, responses, self._border)
+        step = owner.gmres(
+            lambda v: bordered.projected(operator(v)), bordered.projected(right), rtol
+        )
+        return Correction(step, _NONE, -bordered.multipliers(right - operator(step)))

@@ -1,0 +1,57 @@
+"""The fastest growth rate of a perturbation, by inverse iteration. Everything here is collective.
+
+An implicit step that is too long damps an unstable mode, and no error estimate sees a mode that is
+still small. So a perturbation w is carried along, with w ← (G / τ + H)⁻¹ G w / τ. That amplifies a
+mode of the growth rate σ by 1 / (1 - σ τ), so the fastest prevails as the steps grow towards 1 / σ.
+Its Rayleigh quotient -wᵀHw / wᵀGw is a lower bound for the largest σ.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...algebra.retraction import multipliers
+from ...discretization.dissipation import TOO_LONG, Residual
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, dot
+from .corrector import Corrector, Solution
+from .options import OPTIONS
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The state of that iteration.
+
+    Attributes:
+        force: G w, to any scale; `None` at first.
+        rate: The Rayleigh quotient, or zero if that is negative.
+        tau: The step of the last iteration, and `age` the number of steps since.
+    """
+
+    force: Array | None = None
+    rate: float = 0.0
+    tau: float = 0.0
+    age: int = 0
+
+    def after(self, corrector: Corrector, noise: Array, solution: Solution, tau: float) -> "Growth":
+        """The estimate after a step, with one more iteration if that is due."""
+        if solution.equations.is_indefinite:
+            raise ConvergenceError(TOO_LONG)
+        if self.age + 1 < OPTIONS.growth_interval and tau < OPTIONS.growth_ratio * self.tau:
+            return replace(self, age=self.age + 1)
+        comm, equations = corrector.comm, solution.equations
+        force = noise / math.sqrt(dot(comm, noise, noise))
+        if self.force is not None:
+            force = OPTIONS.growth_noise * force + self.force / (
+                math.sqrt(dot(comm, self.force, self.force)) or 1.0
+            )
+        w = equations.solve(Residual(-force, 0 * force), OPTIONS.growth_rtol).step
+        image = equations.hessian @ w
+        # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
+        force = force - image
+        if len(rows := np.vstack([corrector.mass_rows, solution.border])):
+            force -= multipliers(comm, rows, rows, force) @ rows
+        curvature, metric = dot(comm, np.array([image, force]), w)
+        rate = -curvature / (metric * tau) if curvature < 0 < metric else 0.0
+        return Growth(force, float(rate), tau)

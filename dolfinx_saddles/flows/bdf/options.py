@@ -1,0 +1,67 @@
+"""The settings of a `GradientFlow`, and the tuning constants of its scheme."""
+
+from dataclasses import dataclass
+
+from ...energy.mobility import Mobility
+
+
+@dataclass(frozen=True)
+class BDFSettings:
+    """The user's arguments, which are stored with a flow."""
+
+    tol: float
+    mobility: Mobility
+    time: str | None
+    adapt_mesh: bool
+    cell_limit: int
+    spectral: int | None
+
+
+@dataclass(frozen=True)
+class BDFOptions:
+    """The tuning constants of the scheme.
+
+    Attributes:
+        max_ratios: For each order from 1 on, the most by which a step may exceed the last. Larger
+            ratios would make the formula unstable.
+        local_factor, local_power: A step's relative error may be local_factor tol^local_power. The
+            steps of order 5 are proportional to its sixth root, so their errors sum to a multiple
+            of tol.
+        rounding: An error below this fraction of the largest |u| so far is always accepted.
+        energy_rounding: The relative rounding error of the energy's terms.
+        first_step: The default first step, and `max_first_step` the longest, as a fraction of the
+            time in which the potential's curvature could amplify a mode.
+        linear_rtol: The relative error of a linear solve. The predictor amplifies it thirtyfold.
+        newton_error: Newton's method leaves this fraction of the error that a step may have,
+        dual_error: and with dual fields this fraction of |u|, so that their equations hold.
+        max_newton_steps: A step that needs more iterations is shortened.
+        max_halvings: The limit on halving a correction that leaves the domain of the energy.
+        equilibration_steps: The limit on the iterations that find the first equilibrium.
+        growth_interval: The growth rate is estimated once in so many steps,
+        growth_ratio: and whenever the step has grown by this factor.
+        growth_rtol: The relative error of the linear solve for it.
+        growth_noise: The fraction of noise that is added to the growing mode each time.
+        growth_factor: A step's relative error in that mode may be this multiple of tol.
+    """
+
+    max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.2)
+    local_factor: float = 1.0
+    local_power: float = 1.2
+    rounding: float = 1e-11
+    energy_rounding: float = 1e-12
+    first_step: float = 0.01
+    max_first_step: float = 0.2
+    linear_rtol: float = 3e-3
+    newton_error: float = 0.03
+    dual_error: float = 1e-12
+    max_newton_steps: int = 10
+    max_halvings: int = 12
+    equilibration_steps: int = 200
+    growth_interval: int = 6
+    growth_ratio: float = 1.5
+    growth_rtol: float = 0.05
+    growth_noise: float = 0.1
+    growth_factor: float = 1.0
+
+
+OPTIONS = BDFOptions()

@@ -1,0 +1,35 @@
+"""The time levels of a multistep formula on another mesh. Everything here is collective.
+
+Each mesh has its own discrete profile of an interface. An interpolant has that of the old mesh, and
+would relax to the new one in a transient that only tiny steps resolve. So each level gets one step
+towards its elliptic projection, the state with the same potential μ = M⁻¹E'(u) on the new mesh.
+"""
+
+import numpy as np
+
+from ...core.adaptor import Transfer
+from ...discretization.base import Discretization
+from ...support.parallel import Array
+from .corrector import Corrector
+
+
+def transferred_levels(
+    levels: Array,
+    functionals: list[tuple[Discretization, Discretization]],
+    transfer: Transfer,
+    corrector: Corrector,
+) -> Array:
+    """The levels on the new mesh, given the old and the new functional at the time of each."""
+    first, riesz, result = functionals[0][0], None, []
+    for level, (old, new) in zip(levels, functionals, strict=True):
+        # The transfer knows only the Dirichlet data of the present time.
+        x = transfer.state(level)
+        if old.space.lift is not first.space.lift:
+            x = new.space.to_vector(old.space.to_function(level), "an earlier state")
+        riesz = riesz or new.fitted(x).metric.riesz
+        potential = transfer.variation(first.solve_mass(old.unconstrained_gradient(level)))
+        projected = x + riesz(new.mass @ potential - new.unconstrained_gradient(x))
+        projected = corrector.constrained(new, projected)
+        defined = np.isfinite(new.value(projected))
+        result.append(projected if defined else corrector.constrained(new, x))
+    return np.array(result)
