@@ -36,6 +36,7 @@ nav:
       - Convergence test and symmetries: verification.md
       - Computer-assisted proofs: certificates.md
   - Gradient flows:
+      - Gradient flows: flows.md
       - SAV schemes: sav.md
       - A posteriori error control: linearized.md
   - Input and output:

@@ -9,6 +9,8 @@ unknown. See Benzi, Golub and Liesen, "Numerical solution of saddle point proble
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from ..support.errors import ConvergenceError, UnsuitedError

@@ -16,10 +16,11 @@ from typing import NamedTuple, Protocol, Self
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from ..algebra.operators import Linear
 from ..energy.expressions import Expression
-from ..energy.mobility import Mobility
+from ..energy.mobility import NOT_SEMIDEFINITE, ROUNDING, Mobility
 from ..energy.problem import Problem
 from ..energy.space import FieldSpace
 from ..support.parallel import Array, dot
@@ -137,6 +138,10 @@ class Dissipation[F: FlowEnergy](ABC):
     ) -> StepEquations:
         """The equations of a step at the state `x`, at which the mobility is evaluated too."""
 
+    def with_boundary(self, levels: Array, boundary: Array | None) -> Array:
+        """Rows of unknowns, plus the part of their `boundary_values` that lies inside the domain."""
+        return levels
+
     def masses(self, functional: F, x: Array) -> Array:
         """The integral of u - origin in each component."""
         return dot(functional.comm, self.weights, x) + self.boundary_integrals(functional)
@@ -152,4 +157,11 @@ class Dissipation[F: FlowEnergy](ABC):
             rate += factors[c] * functional.integral(matrix[c, c], x) / functional.volume
         if not math.isfinite(rate):
             raise ValueError("The mobility is NaN or infinite at the initial state.")
+        for a, b in np.argwhere(self.mobility.coupled).tolist():
+            minor = matrix[a, a] * matrix[b, b]
+            excess = (
+                ufl.max_value(matrix[a, b] ** 2 - minor, 0.0) + (matrix[a, b] - matrix[b, a]) ** 2
+            )
+            if not functional.integral(excess - ROUNDING * minor, x) <= 0:
+                raise ValueError(NOT_SEMIDEFINITE)
         return rate, curvature

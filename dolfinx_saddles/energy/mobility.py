@@ -44,7 +44,7 @@ class Mobility:
         """Check the user's arguments."""
         groups = _groupings(problem)
         kept = np.zeros(problem.components, dtype=bool)
-        listed = conserved if _is_list(conserved) else [conserved] * len(groups[0])
+        listed = conserved if _is_list(conserved) else [conserved] * len(groups[-1])
         for group, value in zip(_fitting(groups, "conserved", listed), listed, strict=True):
             kept[group] = boolean("conserved", value)
         entries = _entries(problem, groups, mobility)
@@ -116,14 +116,18 @@ def _is_list(value: Any) -> bool:
 
 
 def _groupings(problem: Problem) -> list[list[list[int]]]:
-    """The meanings of a tuple: the components of each entry. The first has the primal ones."""
-    everything = [[c] for c in range(problem.components)]
+    """The components that the entries of a tuple may stand for.
+
+    They are all components, all subspaces, the primal components, or last the primal subspaces.
+    """
+    indices = list(range(problem.components))
     if not isinstance(problem.data, FormTerms):
-        return [everything]
-    statement, indices = problem.data.statement, list(range(problem.components))
-    primal = [[c] for c in indices if not statement.is_dual[c]]
-    choices = statement.primal, statement.subspaces
-    return [primal, everything, *([indices[sub.components] for sub in subs] for subs in choices)]
+        return [[[c] for c in indices]]
+    statement, groupings = problem.data.statement, []
+    for subspaces in (statement.subspaces, statement.primal):
+        parts = [indices[sub.components] for sub in subspaces]
+        groupings += [[[c] for part in parts for c in part], parts]
+    return groupings
 
 
 def _fitting(groups: list[list[list[int]]], name: str, given: Sequence[Any]) -> list[list[int]]:
@@ -142,14 +146,14 @@ def _entries(problem: Problem, groups: list[list[list[int]]], given: Any) -> lis
         if given.ufl_shape:
             matrix = len(given.ufl_shape) == 2
             given = [[*given[i, :]] if matrix else given[i] for i in range(given.ufl_shape[0])]
-    given = given if _is_list(given) else [given] * len(groups[0])
+    given = given if _is_list(given) else [given] * len(groups[-1])
     entries: list[list[Formula]] = np.diag(np.full(problem.components, math.inf)).tolist()
     if not any(map(_is_list, given)):
         for group, value in zip(_fitting(groups, "mobility", given), given, strict=True):
             for c in group:
                 entries[c][c] = _entry(problem, value, on_diagonal=True)
         return entries
-    places = _fitting(groups[:2], "mobility", given)
+    places = _fitting(groups[::2], "mobility", given)
     if not all(_is_list(row) and len(row) == len(given) for row in given):
         raise ValueError("A mobility matrix must be square, with a row for each component.")
     for (a,), row in zip(places, given, strict=True):

@@ -22,7 +22,7 @@ from ...algebra.linear import BorderedSolver
 from ...algebra.operators import Operator
 from ...algebra.saddle_point import SaddlePointSolvers
 from ...energy.expressions import Expression
-from ...energy.mobility import NOT_SEMIDEFINITE, ROUNDING, Mobility
+from ...energy.mobility import Mobility
 from ...geometry.subspaces import dof_components
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere, dot, total
@@ -155,8 +155,6 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
             whole = self._full.assemble(form).scaled(scale[self.component])
             if anywhere(self.comm, ~np.isfinite(whole.diagonal())):
                 raise ConvergenceError("the mobility is NaN or infinite.")
-            if self._onsager is None:
-                _require_semidefinite(whole)
             self._onsager = self._block(whole, self.has_potential, self.has_potential)
         return self._onsager
 
@@ -175,15 +173,6 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
         return PreconditionedGMRES(
             self.comm, leading + int(self.has_potential.sum()), leading, options
         )
-
-
-def _require_semidefinite(matrix: Operator) -> None:
-    comm, diagonal = matrix.mat.comm.tompi4py(), matrix.diagonal()
-    rows = np.random.default_rng(comm.rank).standard_normal((2, len(diagonal)))
-    rows /= np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    (vv, vw), (wv, _) = dot(comm, rows, matrix @ rows)
-    if not abs(vw - wv) <= ROUNDING * vv:
-        raise ValueError(NOT_SEMIDEFINITE)
 
 
 class _Equations(StepEquations):

@@ -15,7 +15,7 @@ import numpy as np
 from ...algebra.conjugate_gradients import Termination, conjugate_gradients
 from ...algebra.gmres import PreconditionedGMRES
 from ...algebra.linear import BorderedSolver
-from ...energy.mobility import NOT_SEMIDEFINITE, ROUNDING, Mobility
+from ...energy.mobility import ROUNDING, Mobility
 from ...geometry.series import along_axes
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
@@ -72,6 +72,12 @@ class SeriesDissipation(Dissipation["Spectral"]):
             return 0 * self.volumes
         return lift.reshape(len(lift), -1)[:, 0] * self.volumes
 
+    def with_boundary(self, levels: Array, boundary: Array | None) -> Array:
+        if boundary is None or not boundary.size:
+            return levels
+        tables = boundary.reshape(len(levels), -1, *(axis.terms for axis in self.basis.axes))
+        return levels + [self.basis.projected(table, variation=True) for table in tables]
+
     def stiffnesses(self, functional: "Spectral") -> Array:
         return functional.sizes.reshape(len(self.conserved), -1).mean(axis=1)
 
@@ -89,7 +95,7 @@ class SeriesDissipation(Dissipation["Spectral"]):
 
     def change_of(self, residual: Residual) -> Array:
         """The L² products of u - b with the basis."""
-        if residual.boundary_change is None:
+        if residual.boundary_change is None or not residual.boundary_change.size:
             return residual.change
         return residual.change + self.basis.projected(self._table(residual), variation=True)
 
@@ -280,8 +286,6 @@ class _VaryingMobility(_Equations):
         values = functional.integrals.at(evaluator, functional.integrals.values(self._x))
         if not np.isfinite(values).all():
             raise ConvergenceError("the mobility is NaN or infinite.")
-        if np.abs(values - values.swapaxes(0, 1)).max() > ROUNDING * np.abs(values).max():
-            raise ValueError(NOT_SEMIDEFINITE)
         return values
 
     def _flux(self, force: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.retraction import retract
+from ...algebra.retraction import retract, solve_gram
 from ...discretization.base import Discretization
 from ...discretization.dissipation import Residual, StepEquations
 from ...energy.mobility import Mobility
@@ -114,7 +114,11 @@ class Corrector:
         )
         if (np.abs(values - constraints.targets) > _KEPT * terms)[~kept].any():
             raise ValueError("A constraint changes the integral of a component that is conserved.")
-        return x
+        if not kept.any():
+            return x
+        # What the retraction takes for rounding would still show in the energy.
+        rows, excess = rows[kept], (values - constraints.targets)[kept]
+        return x - solve_gram(dot(self.comm, rows, rows), excess) @ rows
 
     def _moves(self, functional: Discretization) -> Array:
         mobility = self.dissipation.mobility

@@ -25,7 +25,7 @@ class Growth:
 
     Attributes:
         force: G w, to any scale; `None` at first.
-        rate: The Rayleigh quotient, or zero if that is negative.
+        rate: The Rayleigh quotient.
         tau: The step of the last iteration, and `age` the number of steps since.
     """
 
@@ -40,18 +40,29 @@ class Growth:
             raise ConvergenceError(TOO_LONG)
         if self.age + 1 < OPTIONS.growth_interval and tau < OPTIONS.growth_ratio * self.tau:
             return replace(self, age=self.age + 1)
-        comm, equations = corrector.comm, solution.equations
+        comm, rate = corrector.comm, self.rate
         force = noise / math.sqrt(dot(comm, noise, noise))
         if self.force is not None:
-            force = OPTIONS.growth_noise * force + self.force / (
-                math.sqrt(dot(comm, self.force, self.force)) or 1.0
-            )
-        w = equations.solve(Residual(-force, 0 * force), OPTIONS.growth_rtol).step
-        image = equations.hessian @ w
-        # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
-        force = force - image
-        if len(rows := np.vstack([corrector.mass_rows, solution.border])):
-            force -= multipliers(comm, rows, rows, force) @ rows
-        curvature, metric = dot(comm, np.array([image, force]), w)
-        rate = -curvature / (metric * tau) if curvature < 0 < metric else 0.0
-        return Growth(force, float(rate), tau)
+            length = math.sqrt(dot(comm, self.force, self.force))
+            force = OPTIONS.growth_noise * force + self.force / (length or 1.0)
+        for _ in range(OPTIONS.growth_steps):
+            before, (force, rate) = rate, _iterated(corrector, solution, force, tau)
+            # A quotient that still rises may be on its way to a positive rate.
+            if abs(rate - before) * tau <= OPTIONS.growth_rtol * max(-before * tau, 1.0):
+                break
+        return Growth(force, rate, tau)
+
+
+def _iterated(
+    corrector: Corrector, solution: Solution, force: Array, tau: float
+) -> tuple[Array, float]:
+    """G w for the next iterate w, and the Rayleigh quotient of that."""
+    comm, equations = corrector.comm, solution.equations
+    w = equations.solve(Residual(-force, 0 * force), OPTIONS.growth_rtol).step
+    image = equations.hessian @ w
+    # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
+    force = force - image
+    if len(rows := np.vstack([corrector.mass_rows, solution.border])):
+        force -= multipliers(comm, rows, rows, force) @ rows
+    curvature, metric = dot(comm, np.array([image, force]), w)
+    return force, float(-curvature / (metric * tau)) if metric > 0 else 0.0

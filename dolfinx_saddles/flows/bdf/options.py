@@ -39,13 +39,14 @@ class BDFOptions:
         equilibration_steps: The limit on the iterations that find the first equilibrium.
         growth_interval: The growth rate is estimated once in so many steps,
         growth_ratio: and whenever the step has grown by this factor.
-        growth_rtol: The relative error of the linear solve for it.
+        growth_steps: The limit on the inverse iterations of one estimate.
+        growth_rtol: Their error in σ τ, and the relative one of their linear solves.
         growth_noise: The fraction of noise that is added to the growing mode each time.
         growth_factor: A step's relative error in that mode may be this multiple of tol.
     """
 
     max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.2)
-    local_factor: float = 1.0
+    local_factor: float = 0.5
     local_power: float = 1.2
     rounding: float = 1e-11
     energy_rounding: float = 1e-12
@@ -59,6 +60,7 @@ class BDFOptions:
     equilibration_steps: int = 200
     growth_interval: int = 6
     growth_ratio: float = 1.5
+    growth_steps: int = 4
     growth_rtol: float = 0.05
     growth_noise: float = 0.1
     growth_factor: float = 1.0

@@ -170,23 +170,30 @@ class BDFStepper:
     ) -> TimeStep[BDFState]:
         """The step with its error, and with the order and the size that should follow it."""
         functional, norms, order = end.functional, end.corrector.norms, end.last_order
-        size, whole = norms.sizes(end.x, end.levels[1], end.elapsed / dt)
+        inner = end.corrector.dissipation.with_boundary
+        x, before = inner(end.levels[:2], None if end.boundary is None else end.boundary[:2])
+        size, whole = norms.sizes(x, before, end.elapsed / dt)
         largest, energy = max(end.largest, whole), functional.value(end.x)
         if not math.isfinite(energy):
             raise ConvergenceError("the energy is NaN or infinite.")
         lags = [dt + lag for lag in start.lags] if len(start.lags) > 1 else list(end.lags[1:])
-        past = start.levels if len(start.lags) > 1 else end.levels[1:]
+        past = (
+            inner(start.levels, start.boundary)
+            if len(start.lags) > 1
+            else inner(end.levels, end.boundary)[1:]
+        )
         orders = range(max(order - 1, 1), min(order + 1, len(lags) - 1) + 1)
         weights = np.zeros((len(orders), len(lags)))
         for row, k in zip(weights, orders, strict=True):
             row[: k + 1] = extrapolation(lags[: k + 1])
-        distances = norms(weights @ past - end.x) / (
+        distances = norms(weights @ past - x) / (
             self._rtol * size + OPTIONS.rounding * largest or 1.0
         )
         of_growth = OPTIONS.growth_factor * self._settings.tol
         errors = {
             k: max(
-                distance * dt / lags[k], (end.growth.rate * dt) ** (k + 1) / ((k + 1) * of_growth)
+                distance * dt / lags[k],
+                (max(end.growth.rate, 0.0) * dt) ** (k + 1) / ((k + 1) * of_growth),
             )
             for k, distance in zip(orders, distances.tolist(), strict=True)
         }
