@@ -189,6 +189,13 @@ class Solvers:
         solver = Solver(ksp, options, self._multigrid(ksp, plain))
         return solver.exact() if exact else solver
 
+    def incomplete(self, matrix: Operator) -> Solve:
+        """An incomplete Cholesky factorisation of each rank's block, for a well-conditioned matrix."""
+        factor = {"pc_type": "icc", "pc_factor_levels": 2 if self.dim < 3 else 0, "pc_factor_zeropivot": NO_PIVOT}
+        if self.comm.size > 1:
+            factor = {"pc_type": "bjacobi"} | {f"sub_{key}": value for key, value in factor.items()}
+        return Solver(krylov_method(matrix.mat, "preonly"), self.options.only("sub_"), factor)
+
     def krylov(
         self,
         mat: PETSc.Mat,

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms import expand_derivatives
 
@@ -97,9 +97,12 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
 def compiled_form(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
     """A form of an abstract domain, compiled or taken from the cache. Collective."""
     if anywhere(comm, form.signature() not in _loaded):
+        # Unless it may ignore errno, GCC calls `pow` for each square, which takes most of the time.
+        flags = [*jit.get_options()["cffi_extra_compile_args"], "-fno-math-errno"]
+        options = {"timeout": 60, "cffi_extra_compile_args": flags}
         try:
             with deferred_interrupt():
-                compiled = fem.compile_form(comm, form, jit_options={"timeout": 60})
+                compiled = fem.compile_form(comm, form, jit_options=options)
             _loaded[form.signature()] = compiled
         except TimeoutError as error:
             raise RuntimeError(

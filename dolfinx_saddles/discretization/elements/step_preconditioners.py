@@ -25,7 +25,7 @@ from ...algebra.linear import Solve
 from ...algebra.operators import Operator
 from ...algebra.saddle_point import SaddlePointSolvers
 from ...algebra.solvers import Solvers
-from ...support.parallel import Array, total
+from ...support.parallel import Array, anywhere, total
 from .sparse import SparseDiscretization
 
 if TYPE_CHECKING:
@@ -41,12 +41,15 @@ class PreconditionerOptions:
         setup_cost: A new preconditioner costs about so many iterations. It is made once the old
             one has needed so many more than at first.
         max_ratio: Or once the step has changed by this factor.
+        mostly_mass: Up to this ratio of a diagonal to that of its mass term, an incomplete
+            factorisation is as good as a complete one.
         inner_rtol: The relative residual of an inner iteration for dual fields.
     """
 
     always_factorised: int = 2000
     setup_cost: int = 12
     max_ratio: float = 8.0
+    mostly_mass: float = 40.0
     inner_rtol: float = 1e-8
 
 
@@ -171,7 +174,8 @@ class StepPreconditioner:
             first = solvers.solver(matrix, OPTIONS.inner_rtol)
         else:
             matrix = fit.principal.plus(1.0, owner.mass.scaled(np.sqrt(fit.of_unknowns)))
-            first = _helmholtz(self._solvers(0, length, solvers.near_kernel), matrix)
+            own = self._solvers(0, length, solvers.near_kernel)
+            first = _helmholtz(own, matrix, fit.of_unknowns * owner.mass.diagonal())
         if (coupling := blocks.coupling) is None or blocks.onsager is None:
             return first
         s = fit.of_potentials
@@ -182,8 +186,9 @@ class StepPreconditioner:
             if owner.is_mixed.all() and self._uniform
             else False
         )
-        second = first if same else _helmholtz(self._solvers(1, len(s)), other)
-        inside, among = owner.has_potential[owner.is_free], owner.is_free[owner.has_potential]
+        second = first if same else _helmholtz(self._solvers(1, len(s)), other, s * owner.potential_mass.diagonal())
+        masks = owner.has_potential[owner.is_free], owner.is_free[owner.has_potential]
+        inside, among = (slice(None) if mask.all() else mask for mask in masks)
 
         def inverse(r: Array) -> Array:
             step = first(r[..., :length])
@@ -194,10 +199,13 @@ class StepPreconditioner:
         return inverse
 
 
-def _helmholtz(solvers: Solvers, matrix: Operator) -> Solve:
-    if solvers.direct_pays and "pc_type" not in solvers.options.values:
-        return solvers.direct(matrix, definite=True)
-    return solvers.multigrid(matrix)
+def _helmholtz(solvers: Solvers, matrix: Operator, of_mass: Array) -> Solve:
+    """A preconditioner for a stiffness matrix plus a mass matrix, whose diagonal is `of_mass`."""
+    if "pc_type" in solvers.options.values:
+        return solvers.multigrid(matrix)
+    if not anywhere(solvers.comm, matrix.diagonal() > OPTIONS.mostly_mass * of_mass):
+        return solvers.incomplete(matrix)
+    return solvers.direct(matrix, definite=True) if solvers.direct_pays else solvers.multigrid(matrix)
 
 
 class _ConstantCoefficients:
@@ -213,7 +221,7 @@ class _ConstantCoefficients:
     ) -> None:
         scales, own, count = functional.scales, functional.space.component, len(owner.conserved)
         assert isinstance(scales.principal, Operator)
-        self.principal = scales.principal.plus(scales.mode_mass_term, owner.mass)
+        self.principal = scales.principal
         of_potentials = owner.component[owner.has_potential]
 
         def mean(diagonal: Array, components: Array, mass: Operator) -> Array:
@@ -222,6 +230,7 @@ class _ConstantCoefficients:
 
         stiffness = mean(diagonal := self.principal.diagonal(), own, owner.mass)
         curvature = mean(np.abs(blocks.hessian.diagonal() - diagonal), own, owner.mass)
+        curvature += scales.mode_mass_term
         s = curvature + mean(blocks.inertia * owner.mass.diagonal(), own, owner.mass)
         if blocks.onsager is not None:
             onsager = blocks.tau * mean(

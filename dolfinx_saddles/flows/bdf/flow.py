@@ -142,6 +142,7 @@ class GradientFlow(Flow[Discretization]):
         if sum(mobility.at_equilibrium) > functional.dual_components:
             x = corrector.equilibrated(functional, x, _NEGLIGIBLE * first)
         state = self._state_of(functional, corrector, x[None], (0.0,))
+        state = replace(state, growth=Growth(tau=OPTIONS.max_first_step / (rate or math.inf)))
         return state, self._row(state, None)
 
     def _state_of(

@@ -50,7 +50,7 @@ class Growth:
             # A quotient that still rises may be on its way to a positive rate.
             if abs(rate - before) * tau <= OPTIONS.growth_rtol * max(-before * tau, 1.0):
                 break
-        return Growth(force, rate, tau)
+        return Growth(force, rate, max(tau, self.tau / OPTIONS.growth_ratio))
 
 
 def _iterated(

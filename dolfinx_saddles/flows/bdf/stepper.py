@@ -151,7 +151,7 @@ class BDFStepper:
 
     def _growth(self, state: BDFState, solution: Solution, tau: float) -> Growth:
         if not anywhere(state.corrector.comm, solution.x != state.x):
-            return Growth()
+            return state.growth
         return state.growth.after(state.corrector, state.noise, solution, tau)
 
     def _newton_tolerance(self, state: BDFState, predictor: Array) -> float:
