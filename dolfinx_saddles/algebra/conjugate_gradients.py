@@ -46,7 +46,7 @@ def conjugate_gradients(
     def products(v: Array, w: Array) -> Array:
         return np.asarray(total(comm, np.vecdot(v, w)))[..., None]
 
-    x, direction, residual = np.zeros_like(b), np.zeros_like(b), b
+    x, direction, residual = np.zeros_like(b), np.zeros_like(b), b.copy()
     first = previous = np.ones(1, dtype=b.dtype)
     for step in range(max_steps):
         squares = products(residual, descent := preconditioner(residual))
@@ -54,12 +54,14 @@ def conjugate_gradients(
         if not (active := squares > rtol**2 * first).any():
             return x, Termination.CONVERGED
         squares = np.where(active, squares, 1.0)
-        direction = descent + np.where(active, squares / previous, 0.0) * direction
+        direction *= np.where(active, squares / previous, 0.0)
+        direction += descent
         curvatures, previous = products(direction, image := operator(direction)), squares
         lengths = np.where(active, squares / np.where(curvatures, np.abs(curvatures), squares), 0.0)
         if max_length is not None and (longest := max_length(x, direction)) <= lengths.max():
             return x + longest * direction, Termination.TRUST_REGION
-        x, residual = x + lengths * direction, residual - lengths * image
+        x += lengths * direction
+        residual -= lengths * image
         if not (curvatures[active] > 0).all():
             return x, Termination.NEGATIVE_CURVATURE
     return x, Termination.STEP_LIMIT

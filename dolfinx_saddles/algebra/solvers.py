@@ -191,7 +191,11 @@ class Solvers:
 
     def incomplete(self, matrix: Operator) -> Solve:
         """An incomplete Cholesky factorisation of each rank's block, for a well-conditioned matrix."""
-        factor = {"pc_type": "icc", "pc_factor_levels": 2 if self.dim < 3 else 0, "pc_factor_zeropivot": NO_PIVOT}
+        factor = {
+            "pc_type": "icc",
+            "pc_factor_levels": 2 if self.dim < 3 else 0,
+            "pc_factor_zeropivot": NO_PIVOT,
+        }
         if self.comm.size > 1:
             factor = {"pc_type": "bjacobi"} | {f"sub_{key}": value for key, value in factor.items()}
         return Solver(krylov_method(matrix.mat, "preonly"), self.options.only("sub_"), factor)

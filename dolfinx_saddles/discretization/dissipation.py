@@ -60,6 +60,13 @@ class Correction(NamedTuple):
     multipliers: Array
 
 
+class TypicalScales(NamedTuple):
+    """The size of the potential's curvature, and the rate at which that could amplify a mode."""
+
+    curvature: float
+    rate: float
+
+
 class StepEquations(ABC):
     """The matrix G / τ + E''(u), on the variations that are orthogonal to the rows of a border.
 
@@ -91,6 +98,9 @@ class FlowEnergy(Protocol):
 
     @property
     def volume(self) -> float: ...
+
+    @property
+    def mass(self) -> Linear: ...
 
     def fitted(self, *states: Array) -> Self: ...
 
@@ -142,16 +152,22 @@ class Dissipation[F: FlowEnergy](ABC):
         """Rows of unknowns, plus the part of their `boundary_values` that lies inside the domain."""
         return levels
 
+    def mass_product(self, functional: F, v: Array) -> Array:
+        """M v."""
+        return functional.mass @ v
+
     def masses(self, functional: F, x: Array) -> Array:
         """The integral of u - origin in each component."""
         return dot(functional.comm, self.weights, x) + self.boundary_integrals(functional)
 
-    def typical_scales(self, functional: F, x: Array) -> tuple[float, float]:
-        """The rate at which the energy's curvature drives a mode, and the size of that curvature."""
+    def typical_scales(self, functional: F, x: Array) -> TypicalScales:
+        """The scales at a state, at which a mobility that varies is also checked."""
         curvature = functional.fitted(x).curvature + self._floor
-        factors = np.where(self.conserved, curvature / functional.least_diffusion, 1.0) * curvature
+        factors = (
+            np.where(self.conserved, curvature / (4 * functional.least_diffusion), 1.0) * curvature
+        )
         if (constant := self.mobility.constant) is not None:
-            return float(factors @ np.diag(constant)), curvature
+            return TypicalScales(curvature, float(factors @ np.diag(constant)))
         matrix, rate = self.mobility.expression(functional.problem), 0.0
         for c in np.flatnonzero(~self.at_equilibrium).tolist():
             rate += factors[c] * functional.integral(matrix[c, c], x) / functional.volume
@@ -164,4 +180,4 @@ class Dissipation[F: FlowEnergy](ABC):
             )
             if not functional.integral(excess - ROUNDING * minor, x) <= 0:
                 raise ValueError(NOT_SEMIDEFINITE)
-        return rate, curvature
+        return TypicalScales(curvature, rate)

@@ -18,7 +18,7 @@ _RESOLUTION = 1e-13
 # The step stops doubling at this multiple of the first, well before its square overflows.
 _MAX_GROWTH = 2.0**70
 # A proposed step aims at this fraction of the tolerance, and shrinks by this factor at most.
-_AIM, _LEAST_FACTOR = 0.4, 1e-3
+_AIM, _LEAST_FACTOR = 0.28, 1e-3
 
 
 class StepTooSmallError(ConvergenceError):

@@ -186,7 +186,11 @@ class StepPreconditioner:
             if owner.is_mixed.all() and self._uniform
             else False
         )
-        second = first if same else _helmholtz(self._solvers(1, len(s)), other, s * owner.potential_mass.diagonal())
+        second = (
+            first
+            if same
+            else _helmholtz(self._solvers(1, len(s)), other, s * owner.potential_mass.diagonal())
+        )
         masks = owner.has_potential[owner.is_free], owner.is_free[owner.has_potential]
         inside, among = (slice(None) if mask.all() else mask for mask in masks)
 
@@ -205,7 +209,9 @@ def _helmholtz(solvers: Solvers, matrix: Operator, of_mass: Array) -> Solve:
         return solvers.multigrid(matrix)
     if not anywhere(solvers.comm, matrix.diagonal() > OPTIONS.mostly_mass * of_mass):
         return solvers.incomplete(matrix)
-    return solvers.direct(matrix, definite=True) if solvers.direct_pays else solvers.multigrid(matrix)
+    return (
+        solvers.direct(matrix, definite=True) if solvers.direct_pays else solvers.multigrid(matrix)
+    )
 
 
 class _ConstantCoefficients:

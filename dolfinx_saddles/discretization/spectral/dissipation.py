@@ -4,7 +4,7 @@ Then G / τ + H is symmetric, and conjugate gradients solve with it. A mobility 
 cheap inverse, so the equations are multiplied by τK, and GMRES solves them.
 """
 
-import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,22 +14,20 @@ import numpy as np
 
 from ...algebra.conjugate_gradients import Termination, conjugate_gradients
 from ...algebra.gmres import PreconditionedGMRES
-from ...algebra.linear import BorderedSolver
+from ...algebra.linear import BorderedSolver, Solve
 from ...energy.mobility import ROUNDING, Mobility
 from ...geometry.series import along_axes
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array
 from ..dissipation import TOO_LONG, Correction, Dissipation, Residual, StepEquations
 from .axes import no_flux_axis
-from .products import SingleProduct
+from .single_precision import SinglePrecisionSystem
 
 if TYPE_CHECKING:
     from .functional import Spectral
 
 # A step that needs more iterations is better shortened.
 _MOST_ITERATIONS = 500
-# Single precision serves while the potential's curvature is below this multiple of G / τ + a.
-_SINGLE = 1e4
 _NONE = np.empty(0)
 
 
@@ -77,6 +75,9 @@ class SeriesDissipation(Dissipation["Spectral"]):
             return levels
         tables = boundary.reshape(len(levels), -1, *(axis.terms for axis in self.basis.axes))
         return levels + [self.basis.projected(table, variation=True) for table in tables]
+
+    def mass_product(self, functional: "Spectral", v: Array) -> Array:
+        return v
 
     def stiffnesses(self, functional: "Spectral") -> Array:
         return functional.sizes.reshape(len(self.conserved), -1).mean(axis=1)
@@ -148,9 +149,9 @@ class SeriesDissipation(Dissipation["Spectral"]):
         return np.where(np.isfinite(metric), metric, 0.0), np.flatnonzero(np.isinf(metric))
 
     @cached_property
-    def single_product(self) -> SingleProduct:
-        """The product with a curvature, in single precision."""
-        return SingleProduct(self.basis, self.grid)
+    def single_precision(self) -> SinglePrecisionSystem:
+        """The system of a step for a diagonal mobility, in single precision."""
+        return SinglePrecisionSystem(self.basis, self.grid, *self.finite_metric)
 
     @cached_property
     def gmres(self) -> PreconditionedGMRES:
@@ -187,15 +188,27 @@ class _Equations(StepEquations):
 
 class _ConstantMobility(_Equations):
     @cached_property
-    def _diagonals(self) -> tuple[Array, Array]:
-        """G / τ and the inverse of the preconditioner, in the mobility's eigenvectors."""
-        rotation, (metric, immobile) = self._owner.diagonalised[0], self._owner.finite_metric
-        metric = metric / self._tau
-        metric += self._damping
-        stiffness = self._eigenvalues + self._shifts
-        inverse = 1 / (metric + (stiffness if rotation is None else (rotation**2).T @ stiffness))
-        inverse.flat[immobile] = 0.0
-        return metric, inverse
+    def _metric(self) -> Array:
+        """G / τ, in the mobility's eigenvectors."""
+        metric = self._owner.finite_metric[0] * (1 / self._tau)
+        return metric + self._damping if self._damping.any() else metric
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """The preconditioner, in those eigenvectors."""
+        rotation, stiffness = self._owner.diagonalised[0], self._eigenvalues + self._shifts
+        stiffness = stiffness if rotation is None else (rotation**2).T @ stiffness
+        inverse = 1 / (self._metric + stiffness)
+        inverse.flat[self._owner.finite_metric[1]] = 0.0
+        return inverse
+
+    @cached_property
+    def _single(self) -> Callable[[Array, float], Array] | None:
+        """The map from a residual to the Newton step in single precision, if that suffices."""
+        if len(self._border) or self._owner.diagonalised[0] is not None:
+            return None
+        system = self._owner.single_precision
+        return system.solver(1 / self._tau, self._damping, self._curvature, self._shifts, _solved)
 
     def _in_eigenvectors(self, diagonal: Array, v: Array) -> Array:
         if (rotation := self._owner.diagonalised[0]) is None:
@@ -205,7 +218,7 @@ class _ConstantMobility(_Equations):
 
     def _metric_term(self, residual: Residual) -> Array:
         """G (u - b) / τ."""
-        owner, metric = self._owner, self._diagonals[0]
+        owner, metric = self._owner, self._metric
         change = owner.change_of(residual)
         if owner.is_held:
             diffusing = np.repeat(owner.conserved & ~owner.at_equilibrium, self._shape[1])
@@ -214,13 +227,11 @@ class _ConstantMobility(_Equations):
         return self._in_eigenvectors(metric, change)
 
     def solve(self, residual: Residual, rtol: float) -> Correction:
-        owner, (metric, inverse) = self._owner, self._diagonals
-        right = -residual.gradient - self._metric_term(residual)
-        if (
-            not (len(self._border) or owner.diagonalised[0] is not None)
-            and self._scaled is not None
-        ):
-            return Correction(self._in_single_precision(right, rtol), _NONE, _NONE)
+        owner, right = self._owner, self._metric_term(residual)
+        right += residual.gradient
+        if self._single is not None:
+            return Correction(self._single(right, rtol), _NONE, _NONE)
+        right, inverse = -right, self._inverse
 
         def operator(v: Array) -> Array:
             return self.hessian @ v + self._metric_term(Residual(v, v))
@@ -236,34 +247,8 @@ class _ConstantMobility(_Equations):
         forces += bordered.multipliers(precondition(right - operator(step)))
         return Correction(step, _NONE, -forces[: self._count])
 
-    @cached_property
-    def _scaled(self) -> tuple[Array, Array, Array, float] | None:
-        """The system without units and in single precision; `None` if that would not suffice."""
-        metric, inverse = self._diagonals
-        diagonal, unit = metric + self._eigenvalues, float(np.abs(self._curvature).max())
-        least = np.min(diagonal, where=inverse > 0, initial=math.inf)
-        if not 0 < unit < _SINGLE * least:
-            return None
-        unit, product = max(unit, least), self._owner.single_product
-        diagonal, inverse = (product.packed(d) for d in (diagonal / unit, inverse * unit))
-        return diagonal, inverse, product.packed_values(self._curvature / unit), unit
 
-    def _in_single_precision(self, right: Array, rtol: float) -> Array:
-        assert self._scaled is not None
-        (diagonal, inverse, curvature, unit), product = self._scaled, self._owner.single_product
-        right.flat[self._owner.finite_metric[1]] = 0.0
-        size = math.sqrt(right @ right) or 1.0
-
-        def operator(v: Array) -> Array:
-            image = product(curvature, v)
-            image += diagonal * v
-            return image
-
-        step = _solved(operator, lambda r: inverse * r, product.packed(right / size), rtol)
-        return product.unpacked(step) * (size / unit)
-
-
-def _solved(operator, precondition, right: Array, rtol: float) -> Array:  # type: ignore[no-untyped-def]
+def _solved(operator: Solve, precondition: Solve, right: Array, rtol: float) -> Array:
     step, end = conjugate_gradients(
         MPI.COMM_SELF, operator, precondition, right, rtol, _MOST_ITERATIONS
     )

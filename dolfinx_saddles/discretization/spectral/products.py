@@ -71,11 +71,11 @@ class SingleProduct:
     def packed(self, v: Array) -> Array:
         """Coefficients in this class's precision and order."""
         v = v.astype(np.float32).ravel()
-        return v.take(self._order) if self._is_dense else v
+        return v.take(self._order, mode="wrap") if self._is_dense else v
 
     def unpacked(self, v: Array) -> Array:
         """The inverse of `packed`."""
-        return (v.take(self._inverse_order) if self._is_dense else v).astype(float)
+        return (v.take(self._inverse_order, mode="wrap") if self._is_dense else v).astype(float)
 
     def packed_values(self, curvature: Array) -> Array:
         """A matrix of functions on the grid, in this class's precision and order."""

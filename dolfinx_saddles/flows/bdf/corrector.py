@@ -10,19 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra.retraction import retract, solve_gram
 from ...discretization.base import Discretization
 from ...discretization.dissipation import Residual, StepEquations
 from ...energy.mobility import Mobility
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
+from .invariants import Invariants
 from .norms import Norms
 from .options import OPTIONS
 
-# A gradient with this fraction of its length outside the span of the masses' lies in it.
-_DEPENDENT = 1e-8
-# The relative error that the constraints and the masses may have.
-_KEPT = 1e-10
+
+class NewtonGoal(NamedTuple):
+    """When Newton's method ends, in the norm of `Norms`.
+
+    Attributes:
+        linear: A first correction up to this length needs no second.
+        rtol: The error that may be left, relative to `size` or to the first correction,
+        atol: and absolutely.
+    """
+
+    linear: float
+    rtol: float
+    size: float
+    atol: float
 
 
 class Solution(NamedTuple):
@@ -50,82 +60,14 @@ class Solution(NamedTuple):
 
 
 class Corrector:
-    """Solves G (u - b) / τ + E'(u) = 0 on one mesh, and keeps the masses and the constraints.
-
-    Args:
-        x: A state on that mesh.
-        masses: The integral of u in each component; by default those of the state.
-    """
+    """Solves G (u - b) / τ + E'(u) = 0 on one mesh; `x` and `masses` are those of `Invariants`."""
 
     def __init__(
         self, functional: Discretization, mobility: Mobility, x: Array, masses: Array | None = None
     ) -> None:
-        self.dissipation = dissipation = functional.dissipation(mobility)
-        self.norms, self.comm = Norms(functional, dissipation), functional.comm
-        self._of_origin = functional.space.origin * dissipation.volumes
-        self.masses = self.integrals(functional, x) if masses is None else masses
-        self._constants = functional.space.constants()[dissipation.conserved]
-        self.mass_rows = dissipation.weights[dissipation.conserved]
-        self._normals = (
-            self._constants / dot(self.comm, self.mass_rows, self._constants).diagonal()[:, None]
-        )
-        self._is_independent = np.ones(len(functional.constraints.names), dtype=bool)
-        if functional.constraints.names and len(self._constants):
-            # A constraint on the mean of a conserved component holds by itself.
-            rows = functional.constraints.evaluate(x)[1]
-            others = self.without_masses(rows), rows - functional.constraints.evaluate(0 * x + 1)[1]
-            lengths, *rest = (dot(self.comm, r, r).diagonal() for r in (rows, *others))
-            self._is_independent = ~(sum(rest) <= _DEPENDENT**2 * lengths)
-
-    def integrals(self, functional: Discretization, x: Array) -> Array:
-        """The integral of u in each component."""
-        return self._of_origin + self.dissipation.masses(functional, x)
-
-    def without_masses(self, residual: Array) -> Array:
-        """A residual, or each row of them, less the multiples of the conserved masses' gradients."""
-        return residual - dot(self.comm, residual, self._normals) @ self.mass_rows
-
-    def constrained(self, functional: Discretization, x: Array) -> Array:
-        """A state near `x` that has the masses and meets the constraints; NaN if there is none."""
-        constraints, kept = functional.constraints, self._is_independent
-        if len(self._constants):
-            defects = self.masses - self._of_origin - self.dissipation.masses(functional, x)
-            x = x + defects[self.dissipation.conserved] @ self._normals
-        if not constraints.names:
-            return x
-
-        def evaluate(x: Array) -> tuple[Array, Array]:
-            values, rows = constraints.evaluate(x)
-            return values[kept], rows[kept]
-
-        if kept.any():
-            x = retract(
-                self.comm,
-                x,
-                constraints.targets[kept],
-                evaluate,
-                lambda rows: (
-                    functional.solve_mass(self.without_masses(rows)) * self._moves(functional)
-                ),
-            )
-        values, rows = constraints.evaluate(x)
-        terms = np.abs(constraints.targets) + dot(
-            self.comm, np.abs(rows), np.abs(x) + np.abs(functional.space.origin).max()
-        )
-        if (np.abs(values - constraints.targets) > _KEPT * terms)[~kept].any():
-            raise ValueError("A constraint changes the integral of a component that is conserved.")
-        if not kept.any():
-            return x
-        # What the retraction takes for rounding would still show in the energy.
-        rows, excess = rows[kept], (values - constraints.targets)[kept]
-        return x - solve_gram(dot(self.comm, rows, rows), excess) @ rows
-
-    def _moves(self, functional: Discretization) -> Array:
-        mobility = self.dissipation.mobility
-        moving = [
-            row[c] != 0 for c, row in enumerate(mobility.entries)
-        ] | self.dissipation.at_equilibrium
-        return np.asarray(moving)[functional.space.component]
+        self.comm, self.dissipation = functional.comm, functional.dissipation(mobility)
+        self.norms = Norms(functional, self.dissipation)
+        self.invariants = Invariants(functional, self.dissipation, x, masses)
 
     def __call__(
         self,
@@ -135,42 +77,28 @@ class Corrector:
         start: Residual,
         multipliers: Array,
         tau: float,
-        tolerance: float,
+        goal: NewtonGoal,
     ) -> Solution:
         """Solve from a predictor, which is moved towards the `last` state until it is admissible.
 
         Args:
             start: The `Residual` of the predictor, apart from its gradient.
-            tolerance: The error that the step may have.
         """
-        x, _ = self._admissible(functional, last, predictor - last, predictor)
-        once = functional.is_mildly_nonlinear and self.dissipation.mobility.constant is not None
-        potential, previous = start.potential, math.nan
+        x, residual, lengths = predictor, start, list[float]()
+        moved = len(multipliers) or start.boundary_change is not None
+        if moved or not functional.is_defined(predictor):
+            x = self._admissible(functional, last, predictor)[0]
         for _ in range(OPTIONS.max_newton_steps):
-            change = start.change if x is predictor else start.change + (x - predictor)
-            residual = start._replace(change=change, potential=potential)
-            solution = self._newton_step(
-                functional, x, residual, multipliers, tau, self.dissipation.damping
-            )
-            new, is_whole = self._admissible(functional, x, solution.x - x, solution.x)
-            if once and is_whole:
-                return solution._replace(x=new)
-            length = float(self.norms(solution.x - x))
-            contraction = length / previous if length else 0.0
-            # Until a second step shows the contraction, only a step of zero has converged.
-            left = (
-                length * max(contraction / (1 - contraction), contraction < 0)
-                if contraction < 1
-                else math.inf
-            )
-            stalled = previous <= tolerance and length <= tolerance
-            if is_whole and (left <= tolerance or stalled):
-                return solution._replace(x=new)
-            x, potential, multipliers, previous = (
-                new,
-                solution.potential,
+            if x is not predictor:
+                residual = residual._replace(change=start.change + (x - predictor))
+            solution = self._newton_step(functional, x, residual, multipliers, tau)
+            lengths.append(float(self.norms(solution.x - x)))
+            x, is_whole = self._admissible(functional, x, solution.x)
+            if is_whole and _has_converged(lengths, goal):
+                return solution._replace(x=x)
+            residual, multipliers = (
+                residual._replace(potential=solution.potential),
                 solution.multipliers,
-                length,
             )
         raise ConvergenceError("Newton's method does not converge.")
 
@@ -187,31 +115,20 @@ class Corrector:
                 solution = self._newton_step(
                     functional, x, Residual(x, 0 * x), multipliers, tau, damping
                 )
-                new = self.constrained(functional, np.where(is_moving, solution.x, x))
             except ConvergenceError:
                 damping *= 4
                 continue
-            length, whole = float(self.norms(new - x)), self.norms.sizes(new, x, 0.0)[1]
-            if (
-                damping <= least
-                and length <= math.sqrt(OPTIONS.rounding) * whole * OPTIONS.linear_rtol
-            ):
-                return new
-            value = functional.value(new)
-            lower = (
-                value <= energy
-                or length <= math.sqrt(OPTIONS.rounding) * whole
-                or functional.dual_components
-            )
-            if lower and math.isfinite(value) and not solution.equations.is_indefinite:
-                x, energy, multipliers, damping = (
-                    new,
-                    value,
-                    solution.multipliers,
-                    max(damping / 10, least),
-                )
-            else:
+            new = self.invariants.imposed(functional, np.where(is_moving, solution.x, x))
+            change = float(self.norms(new - x)) / (self.norms.sizes(new, x, 0.0)[1] or 1.0)
+            value, is_close = functional.value(new), change <= OPTIONS.equilibrium_error
+            descends = value <= energy or is_close or functional.dual_components
+            if not (descends and math.isfinite(value)) or solution.equations.is_indefinite:
                 damping *= 4
+            elif is_close and damping <= least:
+                return new
+            else:
+                x, energy, multipliers = new, value, solution.multipliers
+                damping = max(damping / 10, least)
         raise ConvergenceError(
             "The components with infinite mobility reach no minimum from the initial state. If the "
             "energy is concave in one, make it a dual field of Problem.from_form."
@@ -224,32 +141,38 @@ class Corrector:
         residual: Residual,
         multipliers: Array,
         tau: float,
-        damping: float,
+        damping: float = 0.0,
     ) -> Solution:
-        gradient, border, kept = (
-            functional.unconstrained_gradient(x),
-            x[None][:0],
-            self._is_independent,
-        )
+        gradient, border = functional.unconstrained_gradient(x), x[None][:0]
+        kept, damping = self.invariants.is_independent, damping or self.dissipation.damping
         if len(multipliers):
             rows = functional.constraints.evaluate(x)[1]
             gradient, border = gradient - multipliers @ rows, rows[kept]
         if not math.isfinite(dot(self.comm, gradient, gradient)):
             raise ConvergenceError("the energy's derivative is NaN or infinite.")
         equations = self.dissipation.linearized(functional, x, multipliers, border, tau, damping)
-        step, potential, changes = equations.solve(
-            residual._replace(gradient=gradient), OPTIONS.linear_rtol
-        )
+        correction = equations.solve(residual._replace(gradient=gradient), OPTIONS.linear_rtol)
         multipliers = multipliers.copy()
-        multipliers[kept] += changes
-        return Solution(x + step, potential, multipliers, x, gradient, equations, border)
+        multipliers[kept] += correction.multipliers
+        new = x + correction.step
+        return Solution(new, correction.potential, multipliers, x, gradient, equations, border)
 
-    def _admissible(
-        self, functional: Discretization, x: Array, step: Array, end: Array
-    ) -> tuple[Array, bool]:
-        """The `end` of a step, which is halved until the energy is defined; and whether it is whole."""
+    def _admissible(self, functional: Discretization, x: Array, end: Array) -> tuple[Array, bool]:
+        """The end of a step, halved until the energy is defined; and whether the step is whole."""
         for halvings in range(OPTIONS.max_halvings):
-            new = self.constrained(functional, x + step / 2**halvings if halvings else end)
+            new = self.invariants.imposed(functional, end)
             if math.isfinite(dot(self.comm, new, new)) and functional.is_defined(new):
                 return new, not halvings
+            end = (x + end) / 2
         raise ConvergenceError("it leaves the domain of the energy, or misses the constraints.")
+
+
+def _has_converged(lengths: list[float], goal: NewtonGoal) -> bool:
+    """Whether the sum of the corrections to come, as a geometric series, is within the goal."""
+    if len(lengths) == 1 or not lengths[-1]:
+        return lengths[-1] <= goal.linear
+    tolerance = goal.rtol * max(goal.size, lengths[0]) + goal.atol
+    # Corrections that no longer contract are rounding errors, if they are small enough.
+    contraction = lengths[-1] / lengths[-2]
+    factor = contraction / (1 - contraction) if contraction < 0.5 else 1.0
+    return factor * lengths[-1] <= tolerance

@@ -12,6 +12,7 @@ from ...adaptivity.modes import refuse_with_spectral
 from ...algebra.petsc_options import PetscOptions
 from ...core.states import finite_state, l2_norm
 from ...discretization.base import Discretization
+from ...discretization.dissipation import TypicalScales
 from ...discretization.factory import discretize
 from ...energy.mobility import Mobility
 from ...energy.problem import Problem, require_problem, time_of, with_parameters
@@ -131,18 +132,25 @@ class GradientFlow(Flow[Discretization]):
             if remesher:
                 self._criterion.eta = root_sum(functional.comm, functional.residual_indicators(x))
         corrector = Corrector(functional, mobility, x, self._masses_to_keep(functional, field))
-        rate, scale = corrector.dissipation.typical_scales(functional, x)
-        first = min(
-            self.dt if self._has_dt else OPTIONS.first_step / (rate or 1.0),
-            OPTIONS.max_first_step / rate if rate else math.inf,
+        scales = corrector.dissipation.typical_scales(functional, x)
+        # A mobility may vanish at the initial state, which then has no time scale.
+        period = 1 / scales.rate if scales.rate else self.dt
+        self.dt = min(
+            self.dt if self._has_dt else OPTIONS.first_step * period,
+            OPTIONS.max_first_step * period,
         )
-        self.dt, self._has_dt = first, True
-        self._set_up_steps(first, scale)
-        x = corrector.constrained(functional, x)
+        self._has_dt = True
+        self._set_up_steps(self.dt, scales)
+        x = corrector.invariants.imposed(functional, x)
         if sum(mobility.at_equilibrium) > functional.dual_components:
-            x = corrector.equilibrated(functional, x, _NEGLIGIBLE * first)
+            x = corrector.equilibrated(functional, x, _NEGLIGIBLE * self.dt)
+        size, largest = corrector.norms.sizes(x, x, 0.0)
+        if not functional.is_mildly_nonlinear:
+            # A stress may be a difference of terms of this size, even at u = 0.
+            largest = max(largest, functional.amplitude * math.sqrt(functional.volume))
+        growth = Growth(tau=OPTIONS.max_first_step * period)
         state = self._state_of(functional, corrector, x[None], (0.0,))
-        state = replace(state, growth=Growth(tau=OPTIONS.max_first_step / (rate or math.inf)))
+        state = replace(state, growth=growth, size=size, largest=largest)
         return state, self._row(state, None)
 
     def _state_of(
@@ -164,8 +172,8 @@ class GradientFlow(Flow[Discretization]):
         )
         return BDFState(functional, x, functional.value(x), self.t, self.dt, *past)
 
-    def _set_up_steps(self, first_dt: float, energy_scale: float) -> None:
-        self._stepper = BDFStepper(self._settings, energy_scale)
+    def _set_up_steps(self, first_dt: float, scales: TypicalScales) -> None:
+        self._stepper = BDFStepper(self._settings, scales)
         self._controller = StepController(
             True, first_dt, first_dt / 2**70, ControllerOptions(even=True)
         )
@@ -186,7 +194,7 @@ class GradientFlow(Flow[Discretization]):
         moved = new.problem.function_space is not old.problem.function_space
         same_domain = math.isclose(new.volume, old.volume, rel_tol=self._settings.tol)
         if moved and same_domain and lives_on(field, old.problem):
-            return self._state.corrector.integrals(old, old.state(field, "flow.u"))
+            return self._state.corrector.invariants.integrals(old, old.state(field, "flow.u"))
         return None
 
     def _accept(self, step: TimeStep) -> tuple[BDFState, Row]:
@@ -195,7 +203,7 @@ class GradientFlow(Flow[Discretization]):
     def _row(self, state: BDFState, step: TimeStep | None) -> Row:
         functional, corrector = state.functional, state.corrector
         speed = l2_norm(functional, state.x - step.start.x) / step.dt if step else math.nan
-        masses = corrector.integrals(functional, state.x).tolist()
+        masses = corrector.invariants.integrals(functional, state.x).tolist()
         names = ["mass"] if len(masses) == 1 else [f"mass_{i}" for i in range(len(masses))]
         row = {"rate": speed / math.sqrt(functional.volume), "order": state.last_order}
         row |= {
@@ -226,13 +234,14 @@ class GradientFlow(Flow[Discretization]):
         data = {
             "settings": asdict(self._settings),
             "first_dt": self._controller.first_dt,
-            "energy_scale": self._stepper.energy_scale,
+            "scales": self._stepper.scales,
             "lags": state.lags,
-            "masses": state.corrector.masses.tolist(),
+            "masses": state.corrector.invariants.masses.tolist(),
             "multipliers": state.multipliers.tolist(),
             "growth": [growth.rate, growth.tau, growth.age],
             "state": {
-                name: getattr(state, name) for name in ("order", "last_order", "largest", "elapsed")
+                name: getattr(state, name)
+                for name in ("order", "last_order", "size", "largest", "elapsed")
             },
         }
         if remesher := self._remesher:
@@ -257,7 +266,7 @@ class GradientFlow(Flow[Discretization]):
         self, functional: Discretization, x: Array, first: Problem, saved: Snapshot
     ) -> None:
         (data, functions), space = saved, functional.space
-        self._set_up_steps(data["first_dt"], data["energy_scale"])
+        self._set_up_steps(data["first_dt"], TypicalScales(*data["scales"]))
         if self._set_up_meshes(first, *data.get("waste", ())):
             self._criterion.largest, self._criterion.rough, self._criterion.eta = data["criterion"]
         # `x` has been retracted, which would replace the flow's dual fields.

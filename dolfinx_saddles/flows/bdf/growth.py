@@ -62,7 +62,7 @@ def _iterated(
     image = equations.hessian @ w
     # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
     force = force - image
-    if len(rows := np.vstack([corrector.mass_rows, solution.border])):
-        force -= multipliers(comm, rows, rows, force) @ rows
+    if len(rows := np.vstack([corrector.invariants.mass_rows, solution.border])):
+        force -= np.dot(multipliers(comm, rows, rows, force), rows)
     curvature, metric = dot(comm, np.array([image, force]), w)
     return force, float(-curvature / (metric * tau)) if metric > 0 else 0.0

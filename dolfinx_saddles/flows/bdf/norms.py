@@ -1,6 +1,7 @@
 """The norms to which the tolerance of a `GradientFlow` refers. Everything here is collective."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,8 @@ class Norms:
     """The L² norm, with each component weighted by its stiffness so that their units cancel."""
 
     def __init__(self, functional: Discretization, dissipation: Dissipation) -> None:
-        self._comm, self._mass, space = functional.comm, functional.mass, functional.space
+        self._comm, space = functional.comm, functional.space
+        self._mass = partial(dissipation.mass_product, functional)
         self._weights = np.ones(len(dissipation.volumes))
         if len(self._weights) > 1:
             stiffnesses = dissipation.stiffnesses(functional)
@@ -26,7 +28,7 @@ class Norms:
     def __call__(self, v: Array) -> Array:
         """The norm of a variation, or of each row of them."""
         v = v if self._roots is None else self._roots * v
-        return np.sqrt(np.abs(total(self._comm, np.vecdot(v, self._mass @ v))))
+        return np.sqrt(np.abs(total(self._comm, np.vecdot(v, self._mass(v)))))
 
     def means(self, v: Array) -> Array:
         """The mean of each component that has no Dirichlet data."""
@@ -44,7 +46,7 @@ class Norms:
         """
         means = self.means(x)
         fluctuation, displacement = (
-            float(self(x - means @ self._constants)),
+            float(self(x - np.dot(means, self._constants))),
             self.of_constants(means),
         )
         moving = min(displacement, repeats * self.of_constants(means - self.means(before)))

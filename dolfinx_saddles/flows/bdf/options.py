@@ -32,11 +32,14 @@ class BDFOptions:
         first_step: The default first step, and `max_first_step` the longest, as a fraction of the
             time in which the potential's curvature could amplify a mode.
         linear_rtol: The relative error of a linear solve. The predictor amplifies it thirtyfold.
-        newton_error: Newton's method leaves this fraction of the error that a step may have,
+        linear_range: One Newton step suffices if it changes the matrix by this fraction of its
+            softest mode.
+        newton_error: Otherwise it leaves this fraction of the error that a step may have,
         dual_error: and with dual fields this fraction of |u|, so that their equations hold.
         max_newton_steps: A step that needs more iterations is shortened.
         max_halvings: The limit on halving a correction that leaves the domain of the energy.
         equilibration_steps: The limit on the iterations that find the first equilibrium.
+        equilibrium_error: The relative length of the last of them.
         growth_interval: The growth rate is estimated once in so many steps,
         growth_ratio: and whenever the step has grown by this factor.
         growth_steps: The limit on the inverse iterations of one estimate.
@@ -53,12 +56,14 @@ class BDFOptions:
     first_step: float = 0.01
     max_first_step: float = 0.2
     linear_rtol: float = 3e-3
+    linear_range: float = 0.03
     newton_error: float = 0.03
     dual_error: float = 1e-12
     max_newton_steps: int = 10
     max_halvings: int = 12
     equilibration_steps: int = 200
-    growth_interval: int = 6
+    equilibrium_error: float = 1e-7
+    growth_interval: int = 10
     growth_ratio: float = 1.5
     growth_steps: int = 4
     growth_rtol: float = 0.05

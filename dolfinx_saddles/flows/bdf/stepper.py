@@ -14,12 +14,12 @@ import numpy as np
 
 from ...core.adaptor import Transfer
 from ...discretization.base import Discretization
-from ...discretization.dissipation import Residual
+from ...discretization.dissipation import Residual, TypicalScales
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
 from ..control import step_factor
 from ..stepper import FlowState, TimeStep
-from .corrector import Corrector, Solution
+from .corrector import Corrector, NewtonGoal, Solution
 from .formulas import backward_difference, extrapolation
 from .growth import Growth
 from .options import OPTIONS, BDFSettings
@@ -40,6 +40,7 @@ class BDFState(FlowState):
         multipliers: The Lagrange multipliers of the constraints.
         order: The order of the next step, and `last_order` that of the last.
         noise: The perturbation that `growth` adds.
+        size: The norm to which the tolerance is relative.
         largest: The largest bound on the norm of u so far.
         elapsed: The time since the last start.
     """
@@ -54,22 +55,19 @@ class BDFState(FlowState):
     growth: Growth = Growth()  # noqa: RUF009
     order: int = 1
     last_order: int = 0
+    size: float = 0.0
     largest: float = 0.0
     elapsed: float = 0.0
 
 
 class BDFStepper:
-    """Takes the steps, and proposes the size of each next one.
-
-    Args:
-        energy_scale: The size of the energy's terms, per squared norm of u.
-    """
+    """Takes the steps, and proposes the size of each next one."""
 
     # Each step has a proposal, so the controller needs no order.
     order = MAX_ORDER + 1
 
-    def __init__(self, settings: BDFSettings, energy_scale: float) -> None:
-        self._settings, self.energy_scale = settings, energy_scale
+    def __init__(self, settings: BDFSettings, scales: TypicalScales) -> None:
+        self._settings, self.scales = settings, scales
         self._rtol = OPTIONS.local_factor * settings.tol**OPTIONS.local_power
 
     def at_time(self, functional: Discretization, t: float) -> Discretization:
@@ -118,15 +116,13 @@ class BDFStepper:
         if known := state.potentials[: order + 1]:
             potential = np.array(extrapolation(lags[: len(known)])) @ np.array(known)
         start = Residual(predictor, change, moved, potential)
-        tolerance = self._newton_tolerance(state, predictor)
-        solution = corrector(
-            functional, predictor, state.x, start, state.multipliers, tau, tolerance
-        )
+        goal = self._goal(state, tau)
+        solution = corrector(functional, predictor, state.x, start, state.multipliers, tau, goal)
         levels = np.concatenate([solution.x[None], levels[:MAX_ORDER]])
         growth = state.growth
         # At an exact equilibrium nothing grows, however unstable it is.
-        if len(state.lags) == 1 or anywhere(functional.comm, solution.x != state.x):
-            growth = self._growth(state, solution, tau)
+        if anywhere(functional.comm, solution.x != state.x):
+            growth = growth.after(corrector, state.noise, solution, tau)
         potentials = (
             (solution.potential, *state.potentials[:MAX_ORDER])
             if corrector.dissipation.has_potentials
@@ -149,21 +145,16 @@ class BDFStepper:
         )
         return end, solution
 
-    def _growth(self, state: BDFState, solution: Solution, tau: float) -> Growth:
-        if not anywhere(state.corrector.comm, solution.x != state.x):
-            return state.growth
-        return state.growth.after(state.corrector, state.noise, solution, tau)
-
-    def _newton_tolerance(self, state: BDFState, predictor: Array) -> float:
-        if state.functional.is_mildly_nonlinear and self._settings.mobility.constant is not None:
-            return 0.0
-        size, whole = state.corrector.norms.sizes(predictor, state.x, 1.0)
-        whole = max(whole, state.largest) or state.functional.amplitude * math.sqrt(
-            state.functional.volume
-        )
+    def _goal(self, state: BDFState, tau: float) -> NewtonGoal:
+        mobility, linear = self._settings.mobility, 0.0
+        if state.functional.is_mildly_nonlinear and mobility.constant is not None:
+            # The softest mode of the step's matrix is so much below the potential's curvature.
+            softness = (tau * self.scales.rate) ** (0.5 if all(mobility.conserved) else 1.0)
+            linear = OPTIONS.linear_range * state.size / softness
         if state.functional.dual_components:
-            return OPTIONS.dual_error * whole
-        return OPTIONS.newton_error * (self._rtol * size + OPTIONS.rounding * whole)
+            return NewtonGoal(linear, OPTIONS.dual_error, state.largest, 0.0)
+        atol = OPTIONS.newton_error * OPTIONS.rounding * state.largest
+        return NewtonGoal(max(linear, atol), OPTIONS.newton_error * self._rtol, state.size, atol)
 
     def _judged(
         self, start: BDFState, end: BDFState, solution: Solution, dt: float
@@ -198,7 +189,7 @@ class BDFStepper:
             for k, distance in zip(orders, distances.tolist(), strict=True)
         }
         factors = {k: min(step_factor(errors[k], k + 1), OPTIONS.max_ratios[k - 1]) for k in orders}
-        end = replace(end, energy=energy, largest=largest)
+        end = replace(end, energy=energy, size=size, largest=largest)
         if errors[order] > 1:
             best = max((k for k in orders if k <= order), key=lambda k: (factors[k], k))
             retry = replace(start, order=best, growth=end.growth)
@@ -221,14 +212,18 @@ class BDFStepper:
     def _energy_rises(self, start: BDFState, end: BDFState, solution: Solution) -> bool:
         if self._settings.time is not None or (rise := end.energy - start.energy) <= 0:
             return False
-        if rise > OPTIONS.energy_rounding * (abs(end.energy) + self.energy_scale * end.largest**2):
+        if rise > OPTIONS.energy_rounding * (
+            abs(end.energy) + self.scales.curvature * end.largest**2
+        ):
             return True
         return end.last_order > 1 and solution.energy_change(end.functional, start.x) > 0
 
     def transfer(self, state: BDFState, transfer: Transfer) -> BDFState:
         old, times = state.functional, [state.t - lag for lag in state.lags]
         functional = transfer.functional.rescaled(x := transfer.state(state.x))
-        corrector = Corrector(functional, self._settings.mobility, x, state.corrector.masses)
+        corrector = Corrector(
+            functional, self._settings.mobility, x, state.corrector.invariants.masses
+        )
         pairs = [(self.at_time(old, t), self.at_time(functional, t)) for t in times]
         levels = transferred_levels(state.levels, pairs, transfer, corrector)
         if not math.isfinite(energy := functional.value(levels[0])):

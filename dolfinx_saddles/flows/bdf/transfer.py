@@ -29,7 +29,7 @@ def transferred_levels(
         riesz = riesz or new.fitted(x).metric.riesz
         potential = transfer.variation(first.solve_mass(old.unconstrained_gradient(level)))
         projected = x + riesz(new.mass @ potential - new.unconstrained_gradient(x))
-        projected = corrector.constrained(new, projected)
+        projected = corrector.invariants.imposed(new, projected)
         defined = np.isfinite(new.value(projected))
-        result.append(projected if defined else corrector.constrained(new, x))
+        result.append(projected if defined else corrector.invariants.imposed(new, x))
     return np.array(result)
