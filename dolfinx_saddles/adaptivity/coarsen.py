@@ -11,7 +11,14 @@ from ..energy.callables import is_plain_callable
 from ..energy.problem import Problem
 from ..energy.refinement import refined
 from ..energy.variational.terms import FormTerms
-from ..geometry.cells import owned_cells, physical_points, quadrature, total_cells, values_in_cells
+from ..geometry.cells import (
+    is_nodal,
+    owned_cells,
+    physical_points,
+    quadrature,
+    total_cells,
+    values_in_cells,
+)
 from ..geometry.fields import Field, field_values
 from ..geometry.functions import shared_space
 from ..geometry.sampling import OTHER_MESH, Sampler
@@ -80,6 +87,9 @@ def excess_cell_ratio(functional: Discretization, squares: Array, excess: float)
 def interpolation_errors(functional: Discretization, x: Array, field: Field) -> Array:
     """The squared L² distance between a state and a field, on each owned cell. Collective."""
     mesh, u = functional.problem.mesh, functional.space.to_function(x)
+    if not is_nodal(u.function_space):
+        # A mixed space is left to the residual estimate.
+        return np.zeros(owned_cells(mesh))
     reference, weights = quadrature(mesh, 2 * functional.problem.degree + 2)
     squares = _distances(u, field, reference, weights)
     side = round((_SAMPLES / functional.space.cells) ** (1 / mesh.topology.dim))

@@ -61,7 +61,11 @@ def admissible_step(system: System, x: Array, step: Array) -> Array:
 
 def finite_state(functional: Functional, field: object, name: str) -> Array:
     """The state of a user's field; a `ValueError` if the energy is not defined there."""
-    x = functional.state(field, name)
+    return require_finite(functional, functional.state(field, name), name)
+
+
+def require_finite(functional: Functional, x: Array, name: str) -> Array:
+    """Return a state, or refuse it unless the energy and its derivative are defined there."""
     finite = math.isfinite(functional.value(x))
     if not finite or anywhere(functional.comm, ~np.isfinite(functional.gradient(x))):
         raise ValueError(

@@ -283,6 +283,10 @@ class Discretization(Functional):
         """The origin for a flow that starts from a field."""
         return origin_of(self.problem, field, name, constrained=False)
 
+    def flow_state(self, field: Field, name: str) -> Array:
+        """The state that is nearest to a field in L², apart from the equations of dual fields."""
+        return self.state(field, name)
+
     def truncation(self, x: Array) -> Truncation | None:
         """What a state lacks of the short waves, if its unknowns show that at almost no cost."""
         return None

@@ -85,11 +85,16 @@ class SpaceError(NamedTuple):
 
 
 class CoarseningTolerances(NamedTuple):
-    """Bounds on a state's L² interpolation error, its estimate η and its `transfer_error`."""
+    """Bounds on a state's L² interpolation error, its estimate η and its `transfer_error`.
+
+    Attributes:
+        dissipative: Whether the energy after the step on the new mesh must be below that before.
+    """
 
     interpolation: float
     indicator: float
     transfer: float
+    dissipative: bool = False
 
 
 class MeshCriterion[S: FlowState](Protocol):
@@ -151,10 +156,12 @@ class Remesher:
         start = rebuilt or state
         for _ in range(self.options.max_refinements):
             step = controller.advance(stepper, start, until)
-            if rebuilt and step.dt < dt:
+            rose = step.end.energy > state.energy
+            if rebuilt and (step.dt < dt or rose):
                 allowed = self.criterion.coarsening_tolerances(state, step.dt)
-                if allowed and rebuilt.transfer_error > allowed.transfer:
-                    logger.debug("The shorter step from t = %g returns to the old mesh.", state.t)
+                too_large = allowed and rebuilt.transfer_error > allowed.transfer
+                if allowed and (too_large or (rose and allowed.dissipative)):
+                    logger.debug("The step from t = %g returns to the old mesh.", state.t)
                     start, rebuilt = replace(state, dt=step.start.dt), None
                     continue
             if (error := self.criterion.estimate(step)) is None:
@@ -248,7 +255,7 @@ class Remesher:
         options, earlier = self.options, list[tuple[int, float]]()
         functional = self.on_coarsest(functional)
         while True:
-            x = functional.state(field, "u0")
+            x = functional.flow_state(field, "u0")
             mesh, cells = functional.problem.mesh, functional.space.cells
             squares = interpolation_errors(functional, x, field)
             if smoothing:

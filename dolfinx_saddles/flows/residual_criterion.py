@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..adaptivity.coarsen import interpolation_errors
-from ..core.states import finite_state
+from ..core.states import require_finite
 from ..discretization.base import Discretization
 from ..geometry.cells import diameter
 from ..geometry.fields import Field
@@ -56,6 +56,7 @@ class ResidualCriterion:
     No mesh resolves noise or a jump, so refinement waits for as long as η falls by itself.
 
     Attributes:
+        l2_tol: The relative L² error that the interpolation of a state may have.
         t0: The time of the last start.
         largest: The energy norm of a smooth state with the largest fluctuation so far.
         rough: While refinement waits, the last η over its tolerance; else zero.
@@ -63,6 +64,7 @@ class ResidualCriterion:
     """
 
     tol: float
+    l2_tol: float
     t0: float
     largest: float = 0.0
     rough: float = 0.0
@@ -99,7 +101,7 @@ class ResidualCriterion:
         decayed = OPTIONS.decayed * self.largest / lowest_wavenumber(functional)
         norm = self._norm(functional, x)
         return CoarseningTolerances(
-            self.tol * max(fluctuation(functional, x), decayed, noise_floor(functional, x)),
+            self.l2_tol * max(fluctuation(functional, x), decayed, noise_floor(functional, x)),
             indicator_tolerance(self.tol, norm),
             OPTIONS.energy_rise * self.tol * norm**2,
         )
@@ -114,10 +116,10 @@ class ResidualCriterion:
             height = OPTIONS.decayed * functional.space.oscillations(x).max()
             layer = height * math.sqrt(functional.volume)
             least = max(0.0 if conserved else layer, noise_floor(functional, x))
-            return self.tol * max(fluctuation(functional, x), least)
+            return self.l2_tol * max(fluctuation(functional, x), least)
 
         coarse = remesher.on_coarsest(coarse)
-        first = coarse.state(u0, "u0")
+        first = coarse.flow_state(u0, "u0")
         smoothing = OPTIONS.smoothed_length * diameter(coarse.problem.mesh)
         if math.isfinite(coarse.value(first)):
             smoothing = min(smoothing, OPTIONS.smoothed_width * coarse.fitted(first).width)
@@ -129,7 +131,7 @@ class ResidualCriterion:
                 functional = coarse
         before = math.inf
         while True:
-            x = finite_state(functional, u0, "u0")
+            x = require_finite(functional, functional.flow_state(u0, "u0"), "u0")
             functional = functional.rescaled(x)
             error = self._error(functional, x, self._norm(functional, x))
             # A constant has no norm to compare with until the first step gives it one.

@@ -235,6 +235,11 @@ class FormElements(SparseDiscretization):
     def bilinear_form(self, definition: Definition, x: Array) -> fem.Form:
         return self.integrals.form(definition, self.space.dofs(x))
 
+    def flow_state(self, field: Field, name: str) -> Array:
+        if not self.is_defined(x := self.space.to_vector(field, name)):
+            return self.state(field, name)
+        return x if self.statement.dual else self.constrained(x, name)
+
     def solve_mass(self, residual: Array) -> Array:
         return self._inverse_mass(residual)
 

@@ -109,7 +109,9 @@ class Corrector:
         """
         least, energy = self.dissipation.damping, functional.value(x)
         damping, multipliers = functional.fitted(x).curvature + least, functional.multipliers(x)
-        is_moving = self.dissipation.at_equilibrium[functional.space.component]
+        # The multipliers among dual fields move all components, by a projection in the metric G.
+        is_moving = self.dissipation.at_equilibrium | bool(functional.dual_components)
+        is_moving = is_moving[functional.space.component]
         for _ in range(OPTIONS.equilibration_steps):
             try:
                 solution = self._newton_step(
@@ -130,8 +132,8 @@ class Corrector:
                 x, energy, multipliers = new, value, solution.multipliers
                 damping = max(damping / 10, least)
         raise ConvergenceError(
-            "The components with infinite mobility reach no minimum from the initial state. If the "
-            "energy is concave in one, make it a dual field of Problem.from_form."
+            "The components at equilibrium reach none from the initial state. Give a better guess "
+            "for them; if the energy is concave in one, make it a dual field of Problem.from_form."
         )
 
     def _newton_step(

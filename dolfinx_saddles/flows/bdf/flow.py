@@ -10,7 +10,7 @@ import numpy as np
 from ...adaptivity.adaptor import checked_cell_limit
 from ...adaptivity.modes import refuse_with_spectral
 from ...algebra.petsc_options import PetscOptions
-from ...core.states import finite_state, l2_norm
+from ...core.states import l2_norm, require_finite
 from ...discretization.base import Discretization
 from ...discretization.dissipation import TypicalScales
 from ...discretization.factory import discretize
@@ -127,7 +127,7 @@ class GradientFlow(Flow[Discretization]):
             if self._criterion.rough:
                 self._warn_once("u0", ROUGH_START)
         else:
-            x = finite_state(functional, field, name)
+            x = require_finite(functional, functional.flow_state(field, name), name)
             functional = functional.rescaled(x)
             if remesher:
                 self._criterion.eta = root_sum(functional.comm, functional.residual_indicators(x))
@@ -142,8 +142,11 @@ class GradientFlow(Flow[Discretization]):
         self._has_dt = True
         self._set_up_steps(self.dt, scales)
         x = corrector.invariants.imposed(functional, x)
-        if sum(mobility.at_equilibrium) > functional.dual_components:
+        if any(mobility.at_equilibrium):
             x = corrector.equilibrated(functional, x, _NEGLIGIBLE * self.dt)
+        if functional.dual_components:
+            # This refuses Dirichlet data that contradict the dual equations.
+            functional.constrained(x, name)
         size, largest = corrector.norms.sizes(x, x, 0.0)
         if not functional.is_mildly_nonlinear:
             # A stress may be a difference of terms of this size, even at u = 0.

@@ -46,6 +46,9 @@ class BDFOptions:
         growth_rtol: Their error in σ τ, and the relative one of their linear solves.
         growth_noise: The fraction of noise that is added to the growing mode each time.
         growth_factor: A step's relative error in that mode may be this multiple of tol.
+        mesh_factor: The estimate η of degree p aims at that of the energy's relative error
+            (mesh_factor tol)^(2p / (p + 1)), for which the L² error is about tol.
+        coarsening_rise: A coarser mesh may undo this fraction of the next step's loss of energy.
     """
 
     max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.2)
@@ -69,6 +72,8 @@ class BDFOptions:
     growth_rtol: float = 0.05
     growth_noise: float = 0.1
     growth_factor: float = 1.0
+    mesh_factor: float = 0.4
+    coarsening_rise: float = 0.3
 
 
 OPTIONS = BDFOptions()

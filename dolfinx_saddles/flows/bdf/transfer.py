@@ -21,11 +21,9 @@ def transferred_levels(
 ) -> Array:
     """The levels on the new mesh, given the old and the new functional at the time of each."""
     first, riesz, result = functionals[0][0], None, []
+    present = transfer.state(levels[0])
     for level, (old, new) in zip(levels, functionals, strict=True):
-        # The transfer knows only the Dirichlet data of the present time.
-        x = transfer.state(level)
-        if old.space.lift is not first.space.lift:
-            x = new.space.to_vector(old.space.to_function(level), "an earlier state")
+        x = present + transfer.variation(level - levels[0])
         riesz = riesz or new.fitted(x).metric.riesz
         potential = transfer.variation(first.solve_mass(old.unconstrained_gradient(level)))
         projected = x + riesz(new.mass @ potential - new.unconstrained_gradient(x))

@@ -157,7 +157,7 @@ class SAVFlow(Flow[SplitEnergy]):
         settings, tol, dt = self._settings, self._settings.tol, self._settings.first_dt
         self._controller = StepController(tol is not None, dt, dt / 2**50, ControllerOptions())
         if tol and settings.adapt_mesh:
-            self._criterion = ResidualCriterion(tol, t0)
+            self._criterion = ResidualCriterion(tol, tol, t0)
             limit, options = settings.cell_limit, RemeshingOptions()
             self._remesher = Remesher(coarsest, tol, limit, options, self._criterion, *waste)
         return self._remesher
