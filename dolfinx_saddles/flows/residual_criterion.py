@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ..adaptivity.coarsen import interpolation_errors
-from ..core.states import finite_state
-from ..discretization.split import SplitEnergy
+from ..core.states import require_finite
+from ..discretization.base import Discretization
 from ..geometry.cells import diameter
 from ..geometry.fields import Field
 from ..support.parallel import Array, root_sum
@@ -13,6 +13,11 @@ from ..support.progress import logger
 from .remeshing import CoarseningTolerances, Remesher, SpaceError, indicator_tolerance
 from .scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
 from .stepper import FlowState, TimeStep
+
+ROUGH_START = (
+    "u0 is rough, or differs from the Dirichlet data, so that no mesh resolves it. The flow starts "
+    "from its interpolant, and refines once that has smoothed itself out."
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class ResidualCriterion:
     No mesh resolves noise or a jump, so refinement waits for as long as η falls by itself.
 
     Attributes:
+        l2_tol: The relative L² error that the interpolation of a state may have.
         t0: The time of the last start.
         largest: The energy norm of a smooth state with the largest fluctuation so far.
         rough: While refinement waits, the last η over its tolerance; else zero.
@@ -58,6 +64,7 @@ class ResidualCriterion:
     """
 
     tol: float
+    l2_tol: float
     t0: float
     largest: float = 0.0
     rough: float = 0.0
@@ -94,27 +101,27 @@ class ResidualCriterion:
         decayed = OPTIONS.decayed * self.largest / lowest_wavenumber(functional)
         norm = self._norm(functional, x)
         return CoarseningTolerances(
-            self.tol * max(fluctuation(functional, x), decayed, noise_floor(functional, x)),
+            self.l2_tol * max(fluctuation(functional, x), decayed, noise_floor(functional, x)),
             indicator_tolerance(self.tol, norm),
             OPTIONS.energy_rise * self.tol * norm**2,
         )
 
     def initial_mesh(
-        self, remesher: Remesher, coarse: SplitEnergy, u0: Field, *, conserved: bool
-    ) -> tuple[SplitEnergy, Array]:
+        self, remesher: Remesher, coarse: Discretization, u0: Field, *, conserved: bool
+    ) -> tuple[Discretization, Array]:
         """Refine until the interpolant of `u0` is accurate in L² and then meets the criterion."""
 
-        def tolerance(functional: SplitEnergy, x: Array) -> float:
+        def tolerance(functional: Discretization, x: Array) -> float:
             # A state that is all in one layer, as a small drop is, has next to no L² norm.
             height = OPTIONS.decayed * functional.space.oscillations(x).max()
             layer = height * math.sqrt(functional.volume)
             least = max(0.0 if conserved else layer, noise_floor(functional, x))
-            return self.tol * max(fluctuation(functional, x), least)
+            return self.l2_tol * max(fluctuation(functional, x), least)
 
         coarse = remesher.on_coarsest(coarse)
-        first = coarse.state(u0, "u0")
+        first = coarse.flow_state(u0, "u0")
         smoothing = OPTIONS.smoothed_length * diameter(coarse.problem.mesh)
-        if math.isfinite(coarse.potential(first)):
+        if math.isfinite(coarse.value(first)):
             smoothing = min(smoothing, OPTIONS.smoothed_width * coarse.fitted(first).width)
         functional, x, _ = remesher.resolve(coarse, u0, tolerance, smoothing)
         left = root_sum(coarse.comm, interpolation_errors(functional, x, u0))
@@ -124,7 +131,7 @@ class ResidualCriterion:
                 functional = coarse
         before = math.inf
         while True:
-            x = finite_state(functional, u0, "u0")
+            x = require_finite(functional, functional.flow_state(u0, "u0"), "u0")
             functional = functional.rescaled(x)
             error = self._error(functional, x, self._norm(functional, x))
             # A constant has no norm to compare with until the first step gives it one.
@@ -134,11 +141,11 @@ class ResidualCriterion:
                 return functional, x
             functional, before = remesher.refine(functional, error).functional, error.ratio
 
-    def _error(self, functional: SplitEnergy, x: Array, norm: float) -> SpaceError:
+    def _error(self, functional: Discretization, x: Array, norm: float) -> SpaceError:
         squares, tolerance = functional.residual_indicators(x), indicator_tolerance(self.tol, norm)
         return SpaceError(squares, norm and root_sum(functional.comm, squares) / tolerance)
 
-    def _norm(self, functional: SplitEnergy, x: Array, l2: float = 0.0) -> float:
+    def _norm(self, functional: Discretization, x: Array, l2: float = 0.0) -> float:
         """The energy norm of u - ū, and at least that of a smooth state with the L² norm `l2`."""
         smooth = lowest_wavenumber(functional) * max(l2, noise_floor(functional, x))
         return max(functional.deviation(x), smooth, OPTIONS.decayed * self.largest)
