@@ -55,7 +55,7 @@ def test_an_incompressible_slab_creeps_to_its_buckled_state():
     assert flow.energy == approx(ds.minimize(problem, bent).energy, rel=1e-10)
     assert np.diff(flow.history["energy"]).max() < 1e-11
     F = ufl.as_matrix([[0.94, 0], [0, 1]]) + ufl.grad(ufl.split(flow.u)[0])
-    assert integral(flow.u.function_space.mesh, ufl.det(F)) == approx(4, abs=1e-10)
+    assert integral(flow.u.function_space.mesh, ufl.det(F) * ufl.dx) == approx(4, abs=1e-10)
 
 
 @pytest.mark.parametrize("dual", [False, True])
