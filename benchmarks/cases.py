@@ -119,23 +119,18 @@ def minimum(problem, n=96):
     }
 
 
-def started_spinodal(n, dim, **options):
-    problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
-    u0 = lambda x: 0.3 * np.cos(4 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
-    return ds.SAVFlow(problem, u0, dt=1e-4, conserved=True, **options).run(2e-4)
+def spinodal(n, dim):
+    """A conserved flow from waves to two phases, set-up included."""
 
+    def solve(n):
+        problem = ds.Problem(box(n, 0, 1, dim), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3)
+        u0 = lambda x: 0.3 * np.cos(3 * np.pi * x[:dim]).prod(axis=0)  # noqa: E731
+        return ds.GradientFlow(problem, u0, conserved=True, tol=1e-2).run(0.02)
 
-def spinodal(n, dim, steps=10, **options):
-    """A conserved flow; the set-up, which the first step includes, is timed apart."""
-    started_spinodal(4, dim, **options)
-    flow, setup = timed(lambda: started_spinodal(n, dim, **options))
-    _, seconds = timed(lambda: flow.run(flow.t + steps * 1e-4))
-    return {
-        "seconds": setup + seconds,
-        "step": seconds / steps,
-        "energy": flow.energy,
-        "unknowns": int(flow.history["unknowns"][0]),
-    }
+    solve(4)
+    flow, seconds = timed(lambda: solve(n))
+    steps, unknowns = len(flow.history["t"]) - 1, int(flow.history["unknowns"][0])
+    return {"seconds": seconds, "steps": steps, "energy": flow.energy, "unknowns": unknowns}
 
 
 def radial_circle(epsilon, times):

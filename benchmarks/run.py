@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 from harness import OUTPUT, case, measure, once, ours, quickest, require, row, time_ratio
-from work_precision import flows
+from work_precision import flows, flows_on_elements
 
 GROUND_STATE = 37.763403668776
 BRATU_FOLD = 6.808124422584
@@ -181,16 +181,16 @@ def ranks():
 
 def scaling():
     cells = [MILLION | {"max_cells": 100_000}, MILLION]
-    for work, name, time, sizes in (
-        ("minimax, 2D", "lane_emden", "seconds", cells),
-        ("minimax, 3D", "lane_emden", "seconds", [size | {"dim": 3} for size in cells]),
-        ("conserved flow, 2D", "spinodal", "step", [{"n": n, "dim": 2} for n in (160, 508)]),
-        ("conserved flow, 3D", "spinodal", "step", [{"n": n, "dim": 3} for n in (26, 57)]),
-        ("Bratu's branch", "bratu", "seconds", [{"n": n} for n in (32, 101)]),
+    for work, name, sizes in (
+        ("minimax, 2D", "lane_emden", cells),
+        ("minimax, 3D", "lane_emden", [size | {"dim": 3} for size in cells]),
+        ("conserved flow, 2D", "spinodal", [{"n": n, "dim": 2} for n in (160, 508)]),
+        ("conserved flow, 3D", "spinodal", [{"n": n, "dim": 3} for n in (26, 57)]),
+        ("Bratu's branch", "bratu", [{"n": n} for n in (32, 101)]),
     ):
         small, large = (case(name, **options)() for options in sizes)
         scale = 10 * small["unknowns"] / large["unknowns"]
-        for what, key, unit in (("time", time, "s"), ("memory", "added_mb", "MB")):
+        for what, key, unit in (("time", "seconds", "s"), ("memory", "added_mb", "MB")):
             detail = f"{small[key]:.3g} and {large[key]:.4g} {unit}"
             row(f"{work}: {what} at 10× unknowns", scale * large[key] / small[key], detail)
 
@@ -208,6 +208,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         flows,
+        flows_on_elements,
         circle,
         eigenvalue,
         minimize,

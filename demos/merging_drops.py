@@ -29,7 +29,7 @@ def drops(x):
 
 box = create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 0.4, 0.4]], [5, 2, 2])
 problem = ds.Problem(box, lambda u, x: (1 - u**2) ** 2 / (4 * epsilon), diffusion=epsilon, degree=2)
-flow = ds.SAVFlow(problem, drops, dt=1e-6, conserved=True, tol=tol, adapt_mesh=True)
+flow = ds.GradientFlow(problem, drops, conserved=True, tol=tol, adapt_mesh=True)
 states = snapshots(flow, [0, until / 8, until])
 
 history = flow.history

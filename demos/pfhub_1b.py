@@ -2,8 +2,8 @@
 # # Spinodal decomposition: PFHub benchmark 1b
 #
 # A nearly uniform mixture in a closed square separates into two phases by the Cahn-Hilliard
-# equation, and then coarsens. With `tol`, the time step is adaptive. The converged
-# energies at t = 5, 10 and 20 are 317.018, 304.12 and 209.43.
+# equation, and then coarsens. The converged energies at t = 5, 10 and 20 are
+# 317.018, 304.12 and 209.43.
 #
 # The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on a coarse mesh.
 
@@ -19,7 +19,7 @@ import dolfinx_saddles as ds
 
 n = choose(64, quick=32)
 mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [200, 200]], [n, n])
-flow = spinodal_flow(mesh, degree=2, dt=0.1, tol=5e-4)
+flow = spinodal_flow(mesh, degree=2, tol=1e-3)
 
 # %%
 times = choose([0, 5, 10, 20, 50, 100], quick=[0, 1, 5])

@@ -19,7 +19,7 @@ import dolfinx_saddles as ds
 n = choose(8, quick=4)  # Cells across the stem.
 box = create_rectangle(MPI.COMM_WORLD, [[-40, 0], [60, 120]], [5 * n, 6 * n])
 mesh = carve(box, lambda x: (abs(x[0] - 10) < 10) | (x[1] > 100))
-flow = spinodal_flow(mesh, degree=2, dt=0.1, tol=1e-3)
+flow = spinodal_flow(mesh, degree=2, tol=1e-3)
 
 # %%
 times = choose([0, 10, 20, 50, 200, 1000], quick=[0, 10, 20])

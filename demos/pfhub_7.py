@@ -4,7 +4,7 @@
 # A source drives the Allen-Cahn equation so that a wavy interface is its exact solution. The error
 # at t = 8 shows the order of quadratic elements, which is 3, and that of the time steps, up to 5.
 #
-# The benchmark is from NIST's Phase Field Community Hub. `--quick` stops at t = 2, on coarse meshes.
+# The benchmark is from NIST's Phase Field Community Hub. `--quick` stops early, on coarse meshes.
 
 # %%
 from mpi4py import MPI

@@ -43,10 +43,8 @@ def distances(w, exact, squares, order):
     derivative = slopes @ np.linalg.inv(legendre.legvander(nodes, order - 1))
     half = np.pi / squares / 2
     line = half * (2 * np.arange(squares)[:, None] + 1 + nodes).ravel()
-    weights, derivative = (
-        half * np.tile(weights, squares),
-        np.kron(np.eye(squares), derivative / half),
-    )
+    weights = half * np.tile(weights, squares)
+    derivative = np.kron(np.eye(squares), derivative / half)
 
     points = np.reshape(np.meshgrid(line, line), (2, -1))
     e = (w(points) - exact(points)).reshape(len(line), -1)

@@ -19,12 +19,10 @@ problem = ds.Problem(mesh, lambda u, x: (u**2 - 1) ** 2 / 4, diffusion=epsilon**
 
 # %% [markdown]
 # The most unstable mode grows by the factor e in the time 4ε², which sets the final time. The short
-# waves of the noise decay far faster, so the time step is adaptive.
+# waves of the noise decay far faster, so the first steps are short.
 
 # %%
-flow = ds.SAVFlow(
-    problem, ds.random_field(0.0, 0.3), dt=1e-5, conserved=True, scheme="bdf2", tol=2e-2
-)
+flow = ds.GradientFlow(problem, ds.random_field(0.0, 0.3), conserved=True, tol=1e-2)
 flow.run(40 * epsilon**2)
 
 say(f"The energy fell from {flow.history['energy'][0]:.4f} to {flow.energy:.4f}")

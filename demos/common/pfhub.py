@@ -15,12 +15,12 @@ def mixture(point):
     )
 
 
-def spinodal_flow(mesh, degree, **options):
-    """The benchmark's Cahn-Hilliard flow on a mesh; `options` go to `SAVFlow`."""
+def spinodal_flow(mesh, degree, flow_type=ds.GradientFlow, **options):
+    """The benchmark's Cahn-Hilliard flow on a mesh; `options` go to the flow."""
     problem = ds.Problem(
         mesh, lambda c, x: 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2, diffusion=2.0, degree=degree
     )
-    return ds.SAVFlow(problem, mixture, conserved=True, mobility=5.0, **options)
+    return flow_type(problem, mixture, conserved=True, mobility=5.0, **options)
 
 
 def precipitates(point):

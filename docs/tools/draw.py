@@ -65,8 +65,10 @@ def jobs():
             targets = {f"{name}.png": IMAGES / f"{name}.webp" for name in names}
             yield page.stem, ["-c", code_of(page)], targets, PAGE_SIZE
     yield tutorial_job()
-    curves = {ROOT / "output/work_precision.png": IMAGES / "benchmarks/work_precision.webp"}
-    yield "flows", [ROOT / "benchmarks/run.py", "flows"], curves, PAGE_SIZE
+    for name in pictures_of(ROOT / "docs/performance.md", "benchmarks/"):
+        curves = {ROOT / f"output/{name}.png": IMAGES / f"benchmarks/{name}.webp"}
+        group = name.replace("work_precision", "flows")
+        yield name, [ROOT / "benchmarks/run.py", group], curves, PAGE_SIZE
     for name in sorted({name for page in PAGES for name in pictures_of(page, "demos/")}):
         arguments = [ROOT / f"demos/{name}.py", *["--quick"] * (name in QUICK)]
         targets = {f"output/{name}.png": IMAGES / f"demos/{name}.webp"}

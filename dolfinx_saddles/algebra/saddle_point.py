@@ -144,13 +144,17 @@ class SaddlePointSolvers(Solvers):
     def bordered(self, border: Array) -> "SaddlePointSolvers":
         return SaddlePointSolvers(super().bordered(border), self.dual, self._norms)
 
+    def pinned(self, matrix: Operator) -> Operator:
+        """A matrix like K, made regular along the undetermined constants of the dual fields."""
+        return self.dual.pinned(matrix, self._norms)
+
     def indefinite(self, matrix: Operator, preconditioner: Solve) -> Solve:
         return self.solver(matrix, SOLVER_OPTIONS.newton_rtol)
 
     def solver(self, matrix: Operator, rtol: float = EXACT) -> Solve:
         """A solver for a matrix like K; `rtol` is the relative residual if it iterates."""
         if self.is_direct:
-            return self._bordered(self._gauged(self.direct(self.dual.pinned(matrix, self._norms))))
+            return self._bordered(self._gauged(self.direct(self.pinned(matrix))))
         return self._bordered(self._gauged(self._field_split(matrix, rtol)))
 
     def if_definite(

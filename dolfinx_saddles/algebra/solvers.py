@@ -190,7 +190,7 @@ class Solvers:
         return solver.exact() if exact else solver
 
     def incomplete(self, matrix: Operator) -> Solve:
-        """An incomplete Cholesky factorisation of each rank's block, for a well-conditioned matrix."""
+        """An incomplete Cholesky factorisation on each rank, for a well-conditioned matrix."""
         factor = {
             "pc_type": "icc",
             "pc_factor_levels": 2 if self.dim < 3 else 0,

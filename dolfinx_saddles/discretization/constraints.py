@@ -64,11 +64,9 @@ class IntegralConstraints(Constraints):
         inverse_mass: Callable[[], Solve],
         smoother: Callable[[], Solve] | None = None,
     ) -> None:
-        self._integrals, self._comm, stated = (
-            integrals,
-            integrals.comm,
-            integrals.stated_constraints,
-        )
+        self._integrals = integrals
+        self._comm = integrals.comm
+        stated = integrals.stated_constraints
         self._solvers = inverse_mass, smoother or inverse_mass
         self.names = list(stated.constraints) if active else []
         self.is_nonlinear = bool(self.names) and not stated.linear_constraints

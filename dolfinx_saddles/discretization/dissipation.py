@@ -149,7 +149,7 @@ class Dissipation[F: FlowEnergy](ABC):
         """The equations of a step at the state `x`, at which the mobility is evaluated too."""
 
     def with_boundary(self, levels: Array, boundary: Array | None) -> Array:
-        """Rows of unknowns, plus the part of their `boundary_values` that lies inside the domain."""
+        """Rows of unknowns, plus the part of their `boundary_values` inside the domain."""
         return levels
 
     def mass_product(self, functional: F, v: Array) -> Array:

@@ -46,10 +46,8 @@ def _origin_of_form(terms: FormTerms, field: Field, name: str) -> Array:
     """`origin_of` for the primal Lagrange components of a form; zero for all others."""
     statement, components = terms.statement, dof_components(terms.space)
     dofs = interpolate_subspaces(field, terms.space, name, statement.dual)
-    values, origin = (
-        np.where(terms.fixed, terms.dirichlet_values, dofs),
-        np.zeros(len(statement.is_dual)),
-    )
+    values = np.where(terms.fixed, terms.dirichlet_values, dofs)
+    origin = np.zeros(len(statement.is_dual))
     for sub in (sub for sub in statement.primal if is_nodal_element(sub.element)):
         for c in range(len(origin))[sub.components]:
             own = components == c

@@ -132,10 +132,8 @@ class ByRegion(Mapping):
 
     def _signature(self, leading: str) -> inspect.Signature:
         """The parameters that any region's callable takes, and the regions themselves."""
-        parameter, own = (
-            inspect.Parameter,
-            [signature(v, self._count) for v in self._given.values()],
-        )
+        parameter = inspect.Parameter
+        own = [signature(v, self._count) for v in self._given.values()]
         required = {REGION, *(name for each in own for name in each.required)}
         optional = {name for each in own for name in each.optional} - required
         listed = [parameter(f"_{name}", parameter.POSITIONAL_ONLY) for name in leading]

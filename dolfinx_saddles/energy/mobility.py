@@ -52,7 +52,7 @@ class Mobility:
         for c in np.flatnonzero(infinite):
             entries[c][c] = 0.0
         own = cls(kept.tolist(), infinite.tolist(), entries)
-        own._check(problem)  # noqa: SLF001
+        own._check(problem)
         return own
 
     @property

@@ -232,9 +232,12 @@ def time_of(problem: Problem, name: Any) -> float:
         raise ValueError(
             f"time must name a scalar parameter, but is {name!r}; the problem has {list(scalars)}."
         )
-    if isinstance(data := problem.data, FormTerms) and data.statement.mass is not None:
-        if data.placeholders[name] in data.statement.mass.constants():
-            raise ValueError("The mass form must not depend on time; let the mobility do so.")
+    if (
+        isinstance(data := problem.data, FormTerms)
+        and data.statement.mass is not None
+        and data.placeholders[name] in data.statement.mass.constants()
+    ):
+        raise ValueError("The mass form must not depend on time; let the mobility do so.")
     return scalars[name]
 
 

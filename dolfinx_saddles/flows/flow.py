@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from dolfinx import fem
@@ -214,7 +214,7 @@ class Flow[F: Discretization]:
     def _discretize(
         self, problem: Problem, options: PetscOptions, origin: Array | None = None
     ) -> F:
-        """The discretization that the scheme needs; a `ValueError` if it cannot take the problem."""
+        """The discretization that the scheme needs; a `ValueError` if there is none."""
         raise NotImplementedError
 
     def _initialize(
@@ -366,7 +366,8 @@ class Flow[F: Discretization]:
             problem, adapted = self._remesher.restated(problem, old.problem)
             if adapted and lives_on(field, adapted):
                 coarsest, problem = problem, adapted
-        functional = old if old and problem is old.problem else self._discretize(problem, options)
+        same = old and problem is old.problem
+        functional = cast(F, old) if same else self._discretize(problem, options)
         origin = functional.flow_origin(field, name)
         if not np.array_equal(origin, functional.space.origin):
             functional = self._discretize(problem, options, origin)

@@ -69,8 +69,6 @@ class RemeshingOptions:
 
 OPTIONS = RemeshingOptions()
 
-Tolerance = Callable[[Discretization, Array], float]
-
 
 def indicator_tolerance(tol: float, norm: float) -> float:
     """The estimate η at which the energy's error is about tol norm², for an energy norm."""
@@ -178,7 +176,7 @@ class Remesher:
             "singular."
         )
 
-    def refine(self, functional: Discretization, error: SpaceError) -> Transfer[Discretization]:
+    def refine[F: Discretization](self, functional: F, error: SpaceError) -> Transfer[F]:
         """Mark and refine so that the estimate falls to its target."""
         options, problem, limit = self.options, functional.problem, self.cell_limit
         if options.maximum_marking:
@@ -232,16 +230,20 @@ class Remesher:
         logger.debug("The mesh that was rebuilt at t = %g is discarded.", state.t)
         return None
 
-    def on_coarsest(self, functional: Discretization) -> Discretization:
+    def on_coarsest[F: Discretization](self, functional: F) -> F:
         """A functional like the given one, on the coarsest mesh."""
         same = functional.problem.mesh is self.coarsest.mesh
         return (
             functional if same else functional.on_mesh_of(_like(self.coarsest, functional.problem))
         )
 
-    def resolve(
-        self, functional: Discretization, field: Field, tolerance: Tolerance, smoothing: float = 0.0
-    ) -> tuple[Discretization, Array, float]:
+    def resolve[F: Discretization](
+        self,
+        functional: F,
+        field: Field,
+        tolerance: Callable[[F, Array], float],
+        smoothing: float = 0.0,
+    ) -> tuple[F, Array, float]:
         """Refine until a field's L² interpolation error is within the tolerance, or stagnates.
 
         Args:

@@ -106,9 +106,9 @@ class ResidualCriterion:
             OPTIONS.energy_rise * self.tol * norm**2,
         )
 
-    def initial_mesh(
-        self, remesher: Remesher, coarse: Discretization, u0: Field, *, conserved: bool
-    ) -> tuple[Discretization, Array]:
+    def initial_mesh[F: Discretization](
+        self, remesher: Remesher, coarse: F, u0: Field, *, conserved: bool
+    ) -> tuple[F, Array]:
         """Refine until the interpolant of `u0` is accurate in L² and then meets the criterion."""
 
         def tolerance(functional: Discretization, x: Array) -> float:

@@ -34,11 +34,9 @@ def hill(x):
 
 
 def test_derivatives_and_solves_are_consistent(functional):
-    x, v, h = (
-        functional.state(hill, "x") + random_variation(functional, 1),
-        random_variation(functional, 2),
-        1e-5,
-    )
+    x = functional.state(hill, "x") + random_variation(functional, 1)
+    v = random_variation(functional, 2)
+    h = 1e-5
     slope = (functional.value(x + h * v) - functional.value(x - h * v)) / (2 * h)
     change = (functional.gradient(x + h * v) - functional.gradient(x - h * v)) / (2 * h)
     assert functional.gradient(x) @ v == pytest.approx(slope, rel=1e-6)

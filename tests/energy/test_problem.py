@@ -125,10 +125,8 @@ def test_a_new_number_keeps_space_forms_layout_and_symbolic_factorisation():
     problem = ds.Problem(
         square(6), lambda u, x, a: -a * ufl.exp(u), parameters={"a": 1.0}, dirichlet=0.0
     )
-    changed, options = (
-        problem.replace(parameters={"a": 2.0}, diffusion=1.5),
-        PetscOptions.read("newton_"),
-    )
+    changed = problem.replace(parameters={"a": 2.0}, diffusion=1.5)
+    options = PetscOptions.read("newton_")
     ds.newton(problem, 0.0)
     layout = discretize(problem, options).space.layout
     solvers = {id(solver) for _, solver, _ in layout.factors._kept}

@@ -133,5 +133,5 @@ def test_backward_diffusion_warns(flow):
 @pytest.mark.parametrize("flow", [ds.SAVFlow, ds.LinearizedFlow])
 def test_constraints_are_refused(flow):
     problem = ds.Problem(square(3), double_well, constraints={"norm": (lambda u, x: u**2, 1.0)})
-    with pytest.raises(ValueError, match="minimize"):
+    with pytest.raises(ValueError, match="GradientFlow does"):
         flow(problem, 1.0, dt=0.1)

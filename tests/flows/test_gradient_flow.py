@@ -243,10 +243,8 @@ def test_a_saddle_point_is_left_at_the_right_time(spectral):
     problem = ds.Problem(line(32), well, diffusion=0.02, degree=3)
     saddle = ds.newton(problem, lambda x: np.cos(np.pi * x[0]), spectral=spectral)
     spectrum = ds.spectrum(problem, saddle, 1, spectral=spectral)
-    mode, rate = (
-        ds.GradientFlow(problem, spectrum.modes[0], spectral=spectral)(POINTS),
-        -spectrum.values[0],
-    )
+    mode = ds.GradientFlow(problem, spectrum.modes[0], spectral=spectral)(POINTS)
+    rate = -spectrum.values[0]
     flow = ds.GradientFlow(problem, saddle, dt=1e6, spectral=spectral)
     flow.u.x.array[:] += 1e-7 * spectrum.modes[0].x.array
     start = flow(POINTS)
@@ -312,10 +310,8 @@ def test_elements_with_iterations_agree_with_a_series(conserved):
         return waves(x) * np.cos(np.pi * x[1])
 
     points = np.random.default_rng(0).uniform(size=(2, 200))
-    problem, until = (
-        ds.Problem(square(24), well, diffusion=0.02, degree=2),
-        0.05 if conserved else 2,
-    )
+    problem = ds.Problem(square(24), well, diffusion=0.02, degree=2)
+    until = 0.05 if conserved else 2
     flow, series = (
         ds.GradientFlow(problem, u0, conserved=conserved, spectral=n).run(until) for n in (None, 32)
     )

@@ -28,10 +28,8 @@ def distance(flow, other, points=POINTS):
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("conserved", [False, True])
 def test_tol_covers_the_error_of_an_adaptive_mesh(conserved, degree):
-    problem, until = (
-        ds.Problem(line(4), double_well, diffusion=0.004, degree=degree),
-        0.1 if conserved else 4,
-    )
+    problem = ds.Problem(line(4), double_well, diffusion=0.004, degree=degree)
+    until = 0.1 if conserved else 4
     exact = ds.GradientFlow(problem, waves, conserved=conserved, spectral=128, tol=1e-7).run(until)
     for tol in (1e-2, 1e-3):
         flow = ds.GradientFlow(problem, waves, conserved=conserved, adapt_mesh=True, tol=tol).run(

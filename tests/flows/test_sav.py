@@ -28,7 +28,7 @@ def phase_field(n, comm=WORLD, **options):
 
 
 def pfhub(n, degree, **options):
-    return spinodal_flow(square(n, 0, 200), degree, **options)
+    return spinodal_flow(square(n, 0, 200), degree, ds.SAVFlow, **options)
 
 
 @both_flows

@@ -18,14 +18,14 @@ def waves(x):
 
 @parallel
 def test_pfhub():
-    flow = spinodal_flow(square(2, 0, 200), 1, dt=0.25, spectral=96)
+    flow = spinodal_flow(square(2, 0, 200), 1, ds.SAVFlow, dt=0.25, spectral=96)
     assert [flow.run(t).energy for t in PFHUB] == pytest.approx([*PFHUB.values()], rel=1e-3)
     assert np.ptp(flow.history["mass"]) < 1e-12 * flow.history["mass"][0]
     assert (np.diff(flow.history["modified_energy"]) < 0).all()
 
 
 def test_a_rough_tolerance_coarsens_in_few_steps():
-    flow = spinodal_flow(square(1, 0, 200), 1, dt=0.25, spectral=96, tol=0.1)
+    flow = spinodal_flow(square(1, 0, 200), 1, ds.SAVFlow, dt=0.25, spectral=96, tol=0.1)
     assert flow.run(100).energy == pytest.approx(129.888, rel=5e-3)
     assert len(flow.run(300).history["t"]) < 200
 

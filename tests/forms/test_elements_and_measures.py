@@ -65,10 +65,8 @@ def test_refinement_fixes_the_faces_lines_and_points_that_were_fixed(cell):
     problem = ds.Problem.from_form(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u, bcs)
     for _ in range(2):
         problem = refined(problem, np.ones(owned_cells(problem.mesh), dtype=bool))[0]
-    x, components = (
-        problem.function_space.tabulate_dof_coordinates().T,
-        dof_components(problem.function_space),
-    )
+    x = problem.function_space.tabulate_dof_coordinates().T
+    components = dof_components(problem.function_space)
     expected = np.column_stack([where(x) for where in places]).ravel()
     assert np.array_equal(problem.data.fixed, expected)
     assert problem.data.dirichlet_values == approx(1.0 * expected * (components == 0))

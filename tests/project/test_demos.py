@@ -111,6 +111,16 @@ def test_pfhub_1c(demo):
     assert history["mass"] == approx(history["mass"][0], rel=1e-10)
 
 
+def test_pfhub_2(demo):
+    history = demo["flow"].history
+    assert np.diff(history["energy"]).max() < 0 and np.ptp(history["mass_0"]) < 1e-10
+    assert np.ptp(history["mass_1"]) > 0.1 * history["mass_1"][0]
+
+
+def test_pfhub_7(demo):
+    assert demo["orders"]["space"] == approx(3, abs=0.5) and demo["orders"]["time"] > 4
+
+
 def test_spinodal_3d(demo):
     history = demo["flow"].history
     assert np.ptp(history["mass"]) < 1e-9

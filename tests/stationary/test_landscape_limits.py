@@ -55,15 +55,13 @@ def test_the_group_that_is_found(changes, start, order, spectral):
 def test_images_compose_as_their_elements():
     problem = ds.Problem(square(1), double_well, components=2)
     functional = discretize(problem, PetscOptions.read("test_"), 6)
-    group, x = (
-        FieldAction(
-            functional,
-            functional.space,
-            finite.finite_group(functional.space, functional.amplitude),
-            Subgroup.ALL,
-        ),
-        functional.random_residual(1),
+    group = FieldAction(
+        functional,
+        functional.space,
+        finite.finite_group(functional.space, functional.amplitude),
+        Subgroup.ALL,
     )
+    x = functional.random_residual(1)
     for a, b in itertools.product(group.elements[::7], group.elements[::9]):
         twice = group.image(a, group.image(b, x))
         np.testing.assert_allclose(group.image(symmetry.product(a, b), x), twice, atol=1e-12)

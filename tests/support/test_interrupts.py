@@ -152,6 +152,20 @@ def test_an_interrupted_flow_goes_on_as_if_it_had_not_been(kind, how, advance):
         assert flow.run(0.05).history["energy"] == pytest.approx(expected.history["energy"])
 
 
+def test_an_interrupted_gradient_flow_takes_the_same_steps():
+    problem = ds.Problem(line(40), double_well, dirichlet=0.0, degree=2)
+
+    def started():
+        return ds.GradientFlow(problem, lambda x: guess(x) / 4, tol=1e-2).run(0.01)
+
+    expected = started()
+    for at in moments(lambda: expected.run(0.05), 4):
+        flow = started()
+        with pytest.raises(KeyboardInterrupt), signalled(at):
+            flow.run(0.05)
+        assert flow.run(0.05).history["energy"] == pytest.approx(expected.history["energy"])
+
+
 @pytest.mark.parametrize("spectral", [None, 24])
 @pytest.mark.parametrize("method", [ds.continuation, ds.bifurcation_diagram])
 def test_an_interrupt_ends_a_branch_or_is_raised(method, spectral):

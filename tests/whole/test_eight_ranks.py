@@ -118,6 +118,12 @@ def sav_flow():
     return [flow.run(3e-3).energy for flow in flows]
 
 
+def gradient_flow():
+    problem, noise = well(square(4), periodic=(0,)), ds.random_field(0.0, 0.3)
+    flow = ds.GradientFlow(problem, noise, conserved=True, tol=1e-7)
+    return [flow.run(t).energy for t in (1e-3, 3e-3)]
+
+
 def linearized_flow():
     history = ds.LinearizedFlow(*circle(1 / 4, 16), dt=0.01).run(0.05).history
     return [*history["energy"], *history["Lambda"]]
@@ -160,6 +166,7 @@ METHODS = {
         continuation_and_track,
         bifurcation_diagram,
         certify,
+        gradient_flow,
         sav_flow,
         linearized_flow,
         coarsening,

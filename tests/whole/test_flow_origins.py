@@ -134,6 +134,22 @@ def test_origins_change_nothing(name):
     assert_same(*(each.course(each.flow(case).run(case.until)) for each in (FAR, Origins())))
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(ds.GradientFlow, wave, {}, until=10),
+        Case(ds.GradientFlow, ripples, {"conserved": True}, until=0.2),
+        Case(ds.GradientFlow, wave, ADAPTIVE, held=True),
+        Case(ds.GradientFlow, constant, {"spectral": 32}, tilted),
+    ],
+)
+def test_origins_change_a_gradient_flow_by_far_less_than_tol(case):
+    """Its steps vary continuously, so that rounding errors shift them a little."""
+    far, near = (each.course(each.flow(case).run(case.until)) for each in (FAR, Origins()))
+    assert len(far[0]) == approx(len(near[0]), abs=3) and far[1][-1] == near[1][-1]
+    assert [far[2][-1], *far[3]] == approx([near[2][-1], *near[3]], abs=1e-5)
+
+
 @parallel
 @pytest.mark.chatty
 @pytest.mark.parametrize("name", ["dirichlet", "spectral dirichlet", "linearized constant"])

@@ -176,9 +176,9 @@ def spectral_search_extension(units):
     return search_extension(units, spectral=24)
 
 
-def sav(units, conserved=False, start=wave, potential=well, **options):
+def sav(units, conserved=False, start=wave, potential=well, kind=ds.SAVFlow, **options):
     mobility = units.u**2 * units.length ** (2 + 2 * conserved) / units.energy / units.time
-    flow = ds.SAVFlow(
+    flow = kind(
         units.problem(potential, 0.03),
         units.field(start),
         dt=0.01 * units.time,
@@ -203,6 +203,15 @@ def iterative_sav(units):
 
 def sav_from_zero(units):
     return sav(units, start=lambda x: 0 * x[0], potential=lambda u: well(u) - u)
+
+
+def gradient_flow(units):
+    """Only the end is compared, since rounding errors shift steps that vary continuously."""
+    return [column[-1:] for column in sav(units, True, kind=ds.GradientFlow, tol=1e-3)]
+
+
+def adaptive_gradient_flow(units):
+    return [column[-1:] for column in sav(units, kind=ds.GradientFlow, adapt_mesh=True)]
 
 
 def linearized(units):
@@ -273,6 +282,8 @@ METHODS = [
     adaptive_sav,
     iterative_sav,
     sav_from_zero,
+    gradient_flow,
+    adaptive_gradient_flow,
     linearized,
     constrained_saddle,
     general_sav,

@@ -121,14 +121,14 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
         border: Array,
         tau: float,
         damping: float,
-    ) -> "_Equations":
+    ) -> "_ElementEquations":
         hessian = functional.second_derivative(x, multipliers)
         roots = np.sqrt(self._inverses / tau + damping * self.at_equilibrium)[self.component]
         matrix = hessian
         if not self.is_mixed.all():
             matrix = hessian.plus(1.0, self.mass.scaled(roots[self.is_free]))
         if isinstance(functional.solvers, SaddlePointSolvers):
-            matrix = functional.solvers.dual.pinned(matrix, functional.scales.norms)
+            matrix = functional.solvers.pinned(matrix)
         held = self.weights[self.conserved & self.at_equilibrium]
         blocks = StepBlocks(
             hessian,
@@ -139,7 +139,7 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
             roots[self.is_free] ** 2,
         )
         self.preconditioner.update(self, functional, x, blocks)
-        return _Equations(self, blocks, roots, np.vstack([border, held]), len(border))
+        return _ElementEquations(self, blocks, roots, np.vstack([border, held]), len(border))
 
     def _onsager_at(self, functional: SparseDiscretization, x: Array) -> Operator | None:
         if self.is_mixed.any() and (self._onsager is None or self.mobility.constant is None):
@@ -147,10 +147,8 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
             mobility, scale = self.mobility, np.ones(len(self.conserved))
             expression = mobility.expression(functional.problem)
             if (constant := mobility.constant) is not None and not mobility.coupled.any():
-                expression, scale = (
-                    ufl.as_matrix(np.eye(len(scale)).tolist()),
-                    np.sqrt(np.diag(constant)),
-                )
+                expression = ufl.as_matrix(np.eye(len(scale)).tolist())
+                scale = np.sqrt(np.diag(constant))
             form = functional.bilinear_form(_Onsager(expression, tuple(mobility.conserved)), x)
             whole = self._full.assemble(form).scaled(scale[self.component])
             if anywhere(self.comm, ~np.isfinite(whole.diagonal())):
@@ -175,7 +173,7 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
         )
 
 
-class _Equations(StepEquations):
+class _ElementEquations(StepEquations):
     def __init__(
         self, owner: ElementDissipation, blocks: StepBlocks, roots: Array, border: Array, count: int
     ) -> None:

@@ -210,7 +210,7 @@ def _size(density: Density) -> Expression:
 
 
 @dataclass
-class _Residual:
+class _StrongResidual:
     """The strong form -div(flux) + source = 0 of a `LinearizedEquation`, and its weights."""
 
     density: Density
@@ -280,7 +280,7 @@ def _squared(weights: list[Expression], residual: Expression) -> Expression:
 
 
 def _cell_form(density: Density, **terminals: Expression) -> ufl.Form:
-    residual = _Residual(density, **terminals)
+    residual = _StrongResidual(density, **terminals)
     cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
     weights = [residual.alpha(d) ** 2 for d in _diffusions(density, residual.added)]
     square = _squared(weights, residual.source() - ufl.div(residual.flux()))
@@ -288,14 +288,14 @@ def _cell_form(density: Density, **terminals: Expression) -> ufl.Form:
 
 
 def _periodic_form(density: Density, **terminals: Expression) -> ufl.Form:
-    flux, weights = _Residual(density, **terminals).on_facets()
+    flux, weights = _StrongResidual(density, **terminals).on_facets()
     test = ufl.TestFunction(ufl.FunctionSpace(density.domain, PeriodicJumps.element(density)))
     entries = ufl.as_vector([*(flux if flux.ufl_shape else [flux]), *weights, 1.0])
     return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
 
 
 def _facet_form(density: Density, free: Expression, **terminals: Expression) -> ufl.Form:
-    residual, domain = _Residual(density, **terminals), density.domain
+    residual, domain = _StrongResidual(density, **terminals), density.domain
     cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
     flux, weights = residual.on_facets()
     weights = [weight * cell for weight in weights]

@@ -53,7 +53,7 @@ def implicit_solver(
     direct = system.solver == "direct" if system.solver else by_size
     implicit = functional.quadratic.plus(system.added, system.stabilizer)
     if mobility is not None:
-        form = functional.integrals.form(_Mobility(mobility, system.conserved), 2, x)
+        form = functional.integrals.form(_MobilityForm(mobility, system.conserved), 2, x)
         weighted = functional.space.layout.assemble(form())
         return _mixed(functional, implicit, weighted, step, direct, uniform=False)
     if not system.conserved:
@@ -78,7 +78,7 @@ def implicit_solver(
 
 
 @dataclass(frozen=True)
-class _Mobility:
+class _MobilityForm:
     """The form of the weighted K. A mobility counts as zero where it overshoots below that."""
 
     mobility: Expression

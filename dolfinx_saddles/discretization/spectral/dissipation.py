@@ -42,11 +42,9 @@ class SeriesDissipation(Dissipation["Spectral"]):
 
     def __init__(self, functional: "Spectral", mobility: Mobility) -> None:
         super().__init__(functional, mobility)
-        self.basis, self.grid, count = (
-            functional.basis,
-            functional.integrals.grid,
-            len(self.conserved),
-        )
+        self.basis = functional.basis
+        self.grid = functional.integrals.grid
+        count = len(self.conserved)
         self.weights, self.volumes = functional.space.constants(), np.full(count, functional.volume)
         self.wavenumbers = np.where(
             self.conserved[:, None], self.basis.laplace.reshape(count, -1), 1.0
@@ -144,7 +142,7 @@ class SeriesDissipation(Dissipation["Spectral"]):
 
     @cached_property
     def finite_metric(self) -> tuple[Array, Array]:
-        """That G with zeros for infinities, and the positions of those in a flat array."""
+        """The diagonal of G with zeros for infinities, and the flat positions of those."""
         metric = self.diagonalised[1]
         return np.where(np.isfinite(metric), metric, 0.0), np.flatnonzero(np.isinf(metric))
 
@@ -159,7 +157,7 @@ class SeriesDissipation(Dissipation["Spectral"]):
         return PreconditionedGMRES(MPI.COMM_SELF, self.basis.size, self.basis.size, self._options)
 
 
-class _Equations(StepEquations):
+class _SeriesEquations(StepEquations):
     def __init__(
         self,
         owner: SeriesDissipation,
@@ -186,7 +184,7 @@ class _Equations(StepEquations):
         self._shifts = np.array(sizes)[:, None] + max(-functional.problem.reaction, 0.0)
 
 
-class _ConstantMobility(_Equations):
+class _ConstantMobility(_SeriesEquations):
     @cached_property
     def _metric(self) -> Array:
         """G / τ, in the mobility's eigenvectors."""
@@ -227,7 +225,7 @@ class _ConstantMobility(_Equations):
         return self._in_eigenvectors(metric, change)
 
     def solve(self, residual: Residual, rtol: float) -> Correction:
-        owner, right = self._owner, self._metric_term(residual)
+        right = self._metric_term(residual)
         right += residual.gradient
         if self._single is not None:
             return Correction(self._single(right, rtol), _NONE, _NONE)
@@ -259,8 +257,8 @@ def _solved(operator: Solve, precondition: Solve, right: Array, rtol: float) -> 
     return step
 
 
-class _VaryingMobility(_Equations):
-    """δ + τK (E' + H δ) = b - u; in a component at equilibrium, E' + H δ has the factor 1 / damping."""
+class _VaryingMobility(_SeriesEquations):
+    """δ + τK (E' + H δ) = b - u, with 1 / damping for τK in a component at equilibrium."""
 
     @cached_property
     def _mobility(self) -> Array:
@@ -286,10 +284,8 @@ class _VaryingMobility(_Equations):
         return np.where(moving[:, None], self._tau * result * (owner.wavenumbers > 0), held).ravel()
 
     def solve(self, residual: Residual, rtol: float) -> Correction:
-        owner, means = (
-            self._owner,
-            np.array([row[c].mean() for c, row in enumerate(self._mobility)]),
-        )
+        owner = self._owner
+        means = np.array([row[c].mean() for c, row in enumerate(self._mobility)])
         rates = self._tau * means[:, None] * owner.wavenumbers
         rates = np.where(owner.at_equilibrium[:, None], 1 / self._damping, rates)
         inverse = (1 / (1 + rates * (self._eigenvalues + self._shifts))).ravel()

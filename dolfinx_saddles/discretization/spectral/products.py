@@ -5,6 +5,8 @@ A basis of even and odd functions halves their work: each kind is evaluated on h
 and the sum and the difference are the values at those and at their mirror images.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...geometry.series import FOURIER, LEGENDRE
@@ -34,7 +36,8 @@ class SingleProduct:
         )
         parts = 2 if self._folded else 1
         self._parts, dim = parts, len(basis.axes)
-        self._synthesis, self._analysis = [], []
+        self._synthesis: list[Array] = []
+        self._analysis: list[Array] = []
         for i, (axis, s, weights) in enumerate(
             zip(basis.axes, grid.lines, grid.line_weights, strict=True)
         ):
@@ -61,7 +64,7 @@ class SingleProduct:
         )
         self._inverse_order = np.argsort(self._order)
 
-    def _folded_order(self, shape: tuple[int, ...], split) -> Array:  # type: ignore[no-untyped-def]
+    def _folded_order(self, shape: tuple[int, ...], split: Callable[[int], Array]) -> Array:
         """The flat positions of an array's entries, by parts, component and place in the part."""
         positions, dim = np.arange(np.prod(shape)).reshape(shape), len(shape) - 1
         for i in reversed(range(dim)):

@@ -27,18 +27,14 @@ class SinglePrecisionSystem:
 
     def __init__(self, basis: Basis, grid: Grid, metric: Array, immobile: Array) -> None:
         self._product = product = SingleProduct(basis, grid)
-        self._immobile, self._units = (
-            immobile,
-            (metric.max() or 1.0, np.abs(basis.eigenvalues).max()),
-        )
+        self._immobile = immobile
+        self._units = (metric.max() or 1.0, np.abs(basis.eigenvalues).max())
         self._metric = product.packed(metric / self._units[0])
         self._eigenvalues = product.packed(basis.eigenvalues / self._units[1])
         components, mobile = np.indices(metric.shape)[0], np.ones(metric.size)
         mobile[immobile] = 0.0
-        self._component, self._mobile = (
-            product.packed(components).astype(int),
-            product.packed(mobile),
-        )
+        self._component = product.packed(components).astype(int)
+        self._mobile = product.packed(mobile)
         self._held = np.flatnonzero(self._mobile == 0)
 
     def solver(

@@ -158,10 +158,8 @@ class DualConstraints(IntegralConstraints):
         residual, hessian = self._forms.gradient(x), self._scales.normal_solver[1]
         zero = self._forms.space.unknowns(0 * self._forms.space.constant)
         of_the_data = residual - hessian @ ((x - zero) * ~self._is_dual)
-        net, gross = (
-            dot(self._comm, kernel, residual),
-            dot(self._comm, abs(kernel), abs(of_the_data)),
-        )
+        net = dot(self._comm, kernel, residual)
+        gross = dot(self._comm, abs(kernel), abs(of_the_data))
         rounding = OPTIONS.rounding * size * np.array([*map(self._scales.part.dual_norm, kernel)])
         return float(np.max(np.maximum(np.abs(net) - rounding, 0.0) / (gross + rounding)))
 
@@ -252,11 +250,9 @@ class DualConstraints(IntegralConstraints):
 
     def _dual_constants(self) -> Array:
         """The constants of the dual components that have no Dirichlet data, as rows."""
-        dofs, space, is_dual = (
-            self._forms.bound.dofs,
-            self._forms.space,
-            self._forms.statement.is_dual,
-        )
+        dofs = self._forms.bound.dofs
+        space = self._forms.space
+        is_dual = self._forms.statement.is_dual
         constants = space.constants()
         for c in np.flatnonzero(is_dual & ~dofs.pinned & ~dofs.is_nodal):
             constants[c] = space.to_vector(np.eye(len(is_dual))[c], "a constant", variation=True)

@@ -29,10 +29,8 @@ class FormHessian(SparseHessian["FormElements"]):
 
     def __init__(self, functional: "FormElements", x: Array) -> None:
         super().__init__(functional, x, functional.constraints.is_nonlinear)
-        self._is_singular, self.size = (
-            functional.statement.has_gradient_roots,
-            self._solvers.dimension,
-        )
+        self._is_singular = functional.statement.has_gradient_roots
+        self.size = self._solvers.dimension
 
     def _assembled(self, ramp: float) -> Operator:
         functional, u = self._functional, self._functional.space.dofs(self._x)
@@ -44,11 +42,9 @@ class FormHessian(SparseHessian["FormElements"]):
         return self._functional.multipliers(self._x) if self._on_manifold else np.empty(0)
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
-        functional, integrals, s = (
-            self._functional,
-            self._functional.integrals,
-            self._functional.statement,
-        )
+        functional = self._functional
+        integrals = self._functional.integrals
+        s = self._functional.statement
         sources = functional.multipliers(self._x, self @ mode - value * (functional.mass @ mode))
         values = {
             forms.direction(s): functional.space.dofs(mode, variation=True),

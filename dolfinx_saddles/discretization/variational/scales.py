@@ -261,11 +261,9 @@ class FormScales:
     @cached_property
     def metric(self) -> Metric:
         """The inner product that preconditions every stationary method."""
-        solvers, matrix, is_primal = (
-            self._solvers,
-            self.metric_matrix,
-            ~self._integrals.space.is_dual,
-        )
+        solvers = self._solvers
+        matrix = self.metric_matrix
+        is_primal = ~self._integrals.space.is_dual
         invert = partial(solvers.preconditioner, often=solvers.size <= _QUICKLY_FACTORISED)
         # The solver is made when it is first used: shift-and-invert never needs it.
         solver = cache(lambda: on_block(invert, matrix, is_primal))

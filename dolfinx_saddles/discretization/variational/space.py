@@ -61,11 +61,9 @@ class Dofs:
         space, mesh = self._space, self._space.mesh
         if is_nodal(space):
             return np.repeat(space.tabulate_dof_coordinates(), space.dofmap.bs, axis=0).T
-        points, dofmap, cell = (
-            np.zeros((3, len(self.component))),
-            unrolled_dofmap(space),
-            mesh.basix_cell(),
-        )
+        points = np.zeros((3, len(self.component)))
+        dofmap = unrolled_dofmap(space)
+        cell = mesh.basix_cell()
         entities = [vertices for of_dim in basix.topology(cell) for vertices in of_dim]
         centres = np.array([basix.geometry(cell)[vertices].mean(axis=0) for vertices in entities])
         for sub in self._statement.subspaces:

@@ -57,10 +57,8 @@ class FormSymmetry(FieldSymmetry):
         if not len(generators):
             return generators
         x = self._random_state(amplitude, 0)
-        gradient, hessian = (
-            functional.integrals.gradient(x),
-            functional.integrals.hessian(space.dofs(x)),
-        )
+        gradient = functional.integrals.gradient(x)
+        hessian = functional.integrals.hessian(space.dofs(x))
         tangents, zero = self._tangents(generators, x), space.dofs(0 * x, variation=True)
         turned = self._motions(generators, space.dofs(gradient, True)) - self._motions(
             generators, zero
@@ -136,10 +134,8 @@ class FormSymmetry(FieldSymmetry):
     def _nodes(self) -> list[dict[int, Array]]:
         """For each Lagrange element, the local dofs of its primal components, node by node."""
         functional, groups = self._functional, dict[object, dict[int, Array]]()
-        dofmap, is_nodal = (
-            unrolled_dofmap(functional.terms.space),
-            functional.integrals.bound.dofs.is_nodal,
-        )
+        dofmap = unrolled_dofmap(functional.terms.space)
+        is_nodal = functional.integrals.bound.dofs.is_nodal
         for sub in functional.statement.primal:
             if is_nodal[sub.components.start]:
                 group = groups.setdefault((sub.element.sub_elements or [sub.element])[0], {})
@@ -155,10 +151,8 @@ class FormSymmetry(FieldSymmetry):
 
     def _motions(self, generators: Generators, u: Array) -> Array:
         """The dof values of η for each generator, at the state with the dof values `u`."""
-        motions, points = (
-            np.zeros((len(generators), len(u))),
-            self._functional.integrals.bound.dofs.points,
-        )
+        motions = np.zeros((len(generators), len(u)))
+        points = self._functional.integrals.bound.dofs.points
         for group in self._nodes():
             components, dofs = list(group), np.array(list(group.values()))
             values = np.repeat(generators.centre[:, None], dofs.shape[1], axis=1)

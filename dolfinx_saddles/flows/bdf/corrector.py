@@ -35,7 +35,7 @@ class NewtonGoal(NamedTuple):
     atol: float
 
 
-class Solution(NamedTuple):
+class StepSolution(NamedTuple):
     """The end of a step, and the last linearisation before it.
 
     Attributes:
@@ -78,7 +78,7 @@ class Corrector:
         multipliers: Array,
         tau: float,
         goal: NewtonGoal,
-    ) -> Solution:
+    ) -> StepSolution:
         """Solve from a predictor, which is moved towards the `last` state until it is admissible.
 
         Args:
@@ -96,10 +96,8 @@ class Corrector:
             x, is_whole = self._admissible(functional, x, solution.x)
             if is_whole and _has_converged(lengths, goal):
                 return solution._replace(x=x)
-            residual, multipliers = (
-                residual._replace(potential=solution.potential),
-                solution.multipliers,
-            )
+            residual = residual._replace(potential=solution.potential)
+            multipliers = solution.multipliers
         raise ConvergenceError("Newton's method does not converge.")
 
     def equilibrated(self, functional: Discretization, x: Array, tau: float) -> Array:
@@ -144,7 +142,7 @@ class Corrector:
         multipliers: Array,
         tau: float,
         damping: float = 0.0,
-    ) -> Solution:
+    ) -> StepSolution:
         gradient, border = functional.unconstrained_gradient(x), x[None][:0]
         kept, damping = self.invariants.is_independent, damping or self.dissipation.damping
         if len(multipliers):
@@ -157,7 +155,7 @@ class Corrector:
         multipliers = multipliers.copy()
         multipliers[kept] += correction.multipliers
         new = x + correction.step
-        return Solution(new, correction.potential, multipliers, x, gradient, equations, border)
+        return StepSolution(new, correction.potential, multipliers, x, gradient, equations, border)
 
     def _admissible(self, functional: Discretization, x: Array, end: Array) -> tuple[Array, bool]:
         """The end of a step, halved until the energy is defined; and whether the step is whole."""

@@ -1,12 +1,14 @@
 """The accuracy that a `GradientFlow` asks of its mesh. Everything here is collective."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 from ...support.parallel import dot
 from ..remeshing import CoarseningTolerances
 from ..residual_criterion import ResidualCriterion
-from ..stepper import FlowState
+from ..scales import fluctuation, lowest_wavenumber
+from ..stepper import FlowState, TimeStep
 from .options import OPTIONS, BDFSettings
 from .stepper import BDFState
 
@@ -15,17 +17,40 @@ from .stepper import BDFState
 class FieldCriterion(ResidualCriterion):
     """The residual criterion, with a bound at which the L² error is proportional to tol.
 
+    The speed of an interface is off by the relative error of the energy, so the error of its
+    position grows with the distance that it has moved. The bound falls with that distance.
+
     Attributes:
         is_dissipative: Whether the energy must not rise.
+        path: The length of the path of u in L², relative to its variation.
     """
 
     is_dissipative: bool = True
+    path: float = 0.0
 
     @classmethod
     def of(cls, settings: BDFSettings, degree: int, t0: float) -> Self:
         """The criterion for elements of a degree, in a flow that has started at the time `t0`."""
-        tol = (OPTIONS.mesh_factor * settings.tol) ** (2 * degree / (degree + 1))
-        return cls(tol, settings.tol, t0, is_dissipative=settings.time is None)
+        self = cls(math.nan, settings.tol, t0, is_dissipative=settings.time is None)
+        self.set_path(0.0, degree)
+        return self
+
+    def follow(self, step: TimeStep[BDFState]) -> None:
+        """Add an accepted step to the path, and tighten the bound accordingly."""
+        end, functional = step.end, step.end.functional
+        moved = float(end.corrector.norms(end.x - step.start.x)) / (end.size or math.inf)
+        # An interface crosses the domain once at most, and a smooth state has none.
+        smooth = lowest_wavenumber(functional) * fluctuation(functional, end.x)
+        crossing = max(functional.deviation(end.x) / (smooth or math.inf) - 1, 0.0)
+        self.set_path(
+            min(self.path + moved, OPTIONS.crossing * crossing), functional.problem.degree
+        )
+
+    def set_path(self, path: float, degree: int) -> None:
+        """Set `path`, and the relative error `tol` of the energy that it allows."""
+        error = OPTIONS.mesh_factor * self.l2_tol
+        self.path = path
+        self.tol = min(error ** (2 * degree / (degree + 1)), error / (1 + OPTIONS.drift * path))
 
     def coarsening_tolerances(self, state: FlowState, dt: float) -> CoarseningTolerances | None:
         assert isinstance(state, BDFState)

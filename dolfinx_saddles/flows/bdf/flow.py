@@ -116,10 +116,8 @@ class GradientFlow(Flow[Discretization]):
     def _initialize(
         self, functional: Discretization, field: Field, name: str, coarsest: Problem | None
     ) -> tuple[BDFState, Row]:
-        mobility, remesher = (
-            self._settings.mobility,
-            self._set_up_meshes(coarsest or functional.problem),
-        )
+        mobility = self._settings.mobility
+        remesher = self._set_up_meshes(coarsest or functional.problem)
         if remesher and not coarsest:
             functional, x = self._criterion.initial_mesh(
                 remesher, functional, field, conserved=all(mobility.conserved)
@@ -201,6 +199,8 @@ class GradientFlow(Flow[Discretization]):
         return None
 
     def _accept(self, step: TimeStep) -> tuple[BDFState, Row]:
+        if self._remesher is not None:
+            self._criterion.follow(step)
         return step.end, self._row(step.end, step)
 
     def _row(self, state: BDFState, step: TimeStep | None) -> Row:
@@ -251,6 +251,7 @@ class GradientFlow(Flow[Discretization]):
             criterion = self._criterion
             data["waste"] = [remesher.waste, remesher.least_waste]
             data["criterion"] = [criterion.largest, criterion.rough, criterion.eta]
+            data["path"] = criterion.path
         # Added to the origin, the differences of the levels would be rounded away.
         variations = {f"level_{i}": v - state.x for i, v in enumerate(state.levels) if i}
         if growth.force is not None:
@@ -272,6 +273,7 @@ class GradientFlow(Flow[Discretization]):
         self._set_up_steps(data["first_dt"], TypicalScales(*data["scales"]))
         if self._set_up_meshes(first, *data.get("waste", ())):
             self._criterion.largest, self._criterion.rough, self._criterion.eta = data["criterion"]
+            self._criterion.set_path(data["path"], first.degree)
         # `x` has been retracted, which would replace the flow's dual fields.
         x = space.to_vector(functions["u"], "the saved state")
         read = {

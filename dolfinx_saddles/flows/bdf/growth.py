@@ -15,7 +15,7 @@ from ...algebra.retraction import multipliers
 from ...discretization.dissipation import TOO_LONG, Residual
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
-from .corrector import Corrector, Solution
+from .corrector import Corrector, StepSolution
 from .options import OPTIONS
 
 
@@ -34,7 +34,9 @@ class Growth:
     tau: float = 0.0
     age: int = 0
 
-    def after(self, corrector: Corrector, noise: Array, solution: Solution, tau: float) -> "Growth":
+    def after(
+        self, corrector: Corrector, noise: Array, solution: StepSolution, tau: float
+    ) -> "Growth":
         """The estimate after a step, with one more iteration if that is due."""
         if solution.equations.is_indefinite:
             raise ConvergenceError(TOO_LONG)
@@ -54,7 +56,7 @@ class Growth:
 
 
 def _iterated(
-    corrector: Corrector, solution: Solution, force: Array, tau: float
+    corrector: Corrector, solution: StepSolution, force: Array, tau: float
 ) -> tuple[Array, float]:
     """G w for the next iterate w, and the Rayleigh quotient of that."""
     comm, equations = corrector.comm, solution.equations

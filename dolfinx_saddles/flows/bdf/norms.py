@@ -8,6 +8,7 @@ import numpy as np
 from ...discretization.base import Discretization
 from ...discretization.dissipation import Dissipation
 from ...support.parallel import Array, dot, total
+from .options import OPTIONS
 
 
 class Norms:
@@ -38,6 +39,11 @@ class Norms:
         """The norm of a function that is constant in each component."""
         return math.sqrt(values**2 @ (self._weights * self._volumes))
 
+    def floor(self, largest: float) -> float:
+        """The least error that counts, given the largest bound on the norm of u so far."""
+        origin = self.of_constants(self._origin)
+        return OPTIONS.rounding * max(largest - origin, 0.0) + OPTIONS.origin_rounding * origin
+
     def sizes(self, x: Array, before: Array, repeats: float) -> tuple[float, float]:
         """The size of a state's variation, and a bound on that of u itself.
 
@@ -45,10 +51,8 @@ class Norms:
         that moves: its change since the state `before`, times `repeats`.
         """
         means = self.means(x)
-        fluctuation, displacement = (
-            float(self(x - np.dot(means, self._constants))),
-            self.of_constants(means),
-        )
+        fluctuation = float(self(x - np.dot(means, self._constants)))
+        displacement = self.of_constants(means)
         moving = min(displacement, repeats * self.of_constants(means - self.means(before)))
         whole = fluctuation + displacement + self.of_constants(self._origin)
         return math.hypot(fluctuation, moving), whole

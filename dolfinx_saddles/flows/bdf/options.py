@@ -27,7 +27,8 @@ class BDFOptions:
         local_factor, local_power: A step's relative error may be local_factor tol^local_power. The
             steps of order 5 are proportional to its sixth root, so their errors sum to a multiple
             of tol.
-        rounding: An error below this fraction of the largest |u| so far is always accepted.
+        rounding: An error is always accepted below this fraction of the largest |u - origin| so
+            far, plus `origin_rounding` times |origin|.
         energy_rounding: The relative rounding error of the energy's terms.
         first_step: The default first step, and `max_first_step` the longest, as a fraction of the
             time in which the potential's curvature could amplify a mode.
@@ -48,6 +49,10 @@ class BDFOptions:
         growth_factor: A step's relative error in that mode may be this multiple of tol.
         mesh_factor: The estimate η of degree p aims at that of the energy's relative error
             (mesh_factor tol)^(2p / (p + 1)), for which the L² error is about tol.
+        drift: That error is also below mesh_factor tol / (1 + drift L), after a path of the
+            relative length L,
+        crossing: which counts up to this multiple of ‖∇u‖ / k‖u - ū‖ - 1, with the lowest
+            wavenumber k.
         coarsening_rise: A coarser mesh may undo this fraction of the next step's loss of energy.
     """
 
@@ -55,6 +60,7 @@ class BDFOptions:
     local_factor: float = 0.5
     local_power: float = 1.2
     rounding: float = 1e-11
+    origin_rounding: float = 3e-14
     energy_rounding: float = 1e-12
     first_step: float = 0.01
     max_first_step: float = 0.2
@@ -73,6 +79,8 @@ class BDFOptions:
     growth_noise: float = 0.1
     growth_factor: float = 1.0
     mesh_factor: float = 0.4
+    drift: float = 4.0
+    crossing: float = 2.0
     coarsening_rise: float = 0.3
 
 

@@ -19,7 +19,7 @@ from ...support.errors import ConvergenceError
 from ...support.parallel import Array, anywhere
 from ..control import step_factor
 from ..stepper import FlowState, TimeStep
-from .corrector import Corrector, NewtonGoal, Solution
+from .corrector import Corrector, NewtonGoal, StepSolution
 from .formulas import backward_difference, extrapolation
 from .growth import Growth
 from .options import OPTIONS, BDFSettings
@@ -96,13 +96,11 @@ class BDFStepper:
         factor = 1 if step.error <= 1 else 2
         return step._replace(dt=dt, proposal=factor * (step.proposal or 0.0))
 
-    def _advanced(self, state: BDFState, dt: float) -> tuple[BDFState, Solution]:
+    def _advanced(self, state: BDFState, dt: float) -> tuple[BDFState, StepSolution]:
         """The state after a step, before its energy and its error are known."""
         corrector, order, levels = state.corrector, state.order, state.levels
-        functional, lags = (
-            self.at_time(state.functional, state.t + dt),
-            [dt + lag for lag in state.lags],
-        )
+        functional = self.at_time(state.functional, state.t + dt)
+        lags = [dt + lag for lag in state.lags]
         tau, weights = backward_difference(lags[:order])
         ahead, behind = np.zeros((2, len(lags)))
         ahead[: order + 1], behind[:order] = extrapolation(lags[: order + 1]), weights
@@ -153,11 +151,11 @@ class BDFStepper:
             linear = OPTIONS.linear_range * state.size / softness
         if state.functional.dual_components:
             return NewtonGoal(linear, OPTIONS.dual_error, state.largest, 0.0)
-        atol = OPTIONS.newton_error * OPTIONS.rounding * state.largest
+        atol = OPTIONS.newton_error * state.corrector.norms.floor(state.largest)
         return NewtonGoal(max(linear, atol), OPTIONS.newton_error * self._rtol, state.size, atol)
 
     def _judged(
-        self, start: BDFState, end: BDFState, solution: Solution, dt: float
+        self, start: BDFState, end: BDFState, solution: StepSolution, dt: float
     ) -> TimeStep[BDFState]:
         """The step with its error, and with the order and the size that should follow it."""
         functional, norms, order = end.functional, end.corrector.norms, end.last_order
@@ -177,9 +175,7 @@ class BDFStepper:
         weights = np.zeros((len(orders), len(lags)))
         for row, k in zip(weights, orders, strict=True):
             row[: k + 1] = extrapolation(lags[: k + 1])
-        distances = norms(weights @ past - x) / (
-            self._rtol * size + OPTIONS.rounding * largest or 1.0
-        )
+        distances = norms(weights @ past - x) / (self._rtol * size + norms.floor(largest) or 1.0)
         of_growth = OPTIONS.growth_factor * self._settings.tol
         errors = {
             k: max(
@@ -209,7 +205,7 @@ class BDFStepper:
             start, replace(end, order=best), dt, errors[order], proposal=dt * factors[best]
         )
 
-    def _energy_rises(self, start: BDFState, end: BDFState, solution: Solution) -> bool:
+    def _energy_rises(self, start: BDFState, end: BDFState, solution: StepSolution) -> bool:
         if self._settings.time is not None or (rise := end.energy - start.energy) <= 0:
             return False
         if rise > OPTIONS.energy_rounding * (

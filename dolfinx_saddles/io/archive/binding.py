@@ -80,11 +80,11 @@ class ProblemBinding:
         self._bound: dict[int, Problem] = {}
 
     def at(self, scalars: Mapping[str, float]) -> "ProblemBinding":
-        """The binding of the user's problem at other values of parameters, such as a flow's time."""
+        """The binding of the user's problem at other parameter values, such as a flow's time."""
         if missing := scalars.keys() - self._problem.parameters.keys():
             raise self._mismatch(f"it had the parameter {missing.pop()}")
         twin = ProblemBinding(with_parameters(self._problem, scalars), self._path)
-        twin._matches = self._matches  # noqa: SLF001
+        twin._matches = self._matches
         return twin
 
     def problem(
