@@ -93,8 +93,9 @@ def on_a_box(name, modes):
     reference = flow_bdf.run(modes, 1e-9, **case)
     tolerances = 10.0 ** -np.arange(1, 8.1, 0.5)
     sides = {
-        "GradientFlow": (lambda tol: gradient_flow(case, tol, spectral=modes), tolerances[1:]),
-        "flow_bdf.py": (lambda tol: flow_bdf.run(modes, tol, **case), tolerances),
+        "GradientFlow": (lambda tol: gradient_flow(case, tol, spectral=modes), tolerances),
+        # With a looser tolerance this script rejects most of its steps.
+        "flow_bdf.py": (lambda tol: flow_bdf.run(modes, tol, **case), tolerances[2:]),
         "flow_etdrk4.py": (lambda n: flow_etdrk4.run(modes, n, **case), 25 * 2 ** np.arange(11)),
     }
 
@@ -102,7 +103,7 @@ def on_a_box(name, modes):
         return field_error(result, reference, case)
 
     uncertainty = error_of(flow_bdf.run(modes, 1e-8, **case))
-    return {"curves": curves(sides, error_of, 1e-5, 1), "uncertainty": uncertainty}
+    return {"curves": curves(sides, error_of, 1e-5, 3), "uncertainty": uncertainty}
 
 
 def on_elements(name, until, n, degree, error, goal, tolerances, steps, shifts, fine):
@@ -123,7 +124,7 @@ def on_elements(name, until, n, degree, error, goal, tolerances, steps, shifts, 
     def error_of(result):
         return measure(result, reference, case)
 
-    return {"curves": curves(sides, error_of, goal, 12), "uncertainty": error_of(check)}
+    return {"curves": curves(sides, error_of, goal, 30), "uncertainty": error_of(check)}
 
 
 if __name__ == "__main__":

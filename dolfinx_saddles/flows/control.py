@@ -18,7 +18,7 @@ _RESOLUTION = 1e-13
 # The step stops doubling at this multiple of the first, well before its square overflows.
 _MAX_GROWTH = 2.0**70
 # A proposed step aims at this fraction of the tolerance, and shrinks by this factor at most.
-_AIM, _LEAST_FACTOR = 0.28, 1e-3
+_AIM, _LEAST_FACTOR = 0.2, 1e-3
 
 
 class StepTooSmallError(ConvergenceError):
@@ -74,7 +74,7 @@ class StepController:
                 logger.debug("The step of %g from t = %g is halved: %s", dt, state.t, cause)
             else:
                 if not self.adaptive or step.error <= 1:
-                    return step._replace(end=replace(step.end, t=t))
+                    return step if step.end.t == t else step._replace(end=replace(step.end, t=t))
                 needed = min(self.options.max_halvings, math.log2(step.error) / stepper.order)
                 halvings, cause = max(math.ceil(needed), 1), "tol is unreachable."
                 proposed = step.proposal and replace(step.start, dt=step.proposal)

@@ -264,6 +264,10 @@ class Flow[F: Discretization]:
         self._commit(state, step.dt, row)
         return step
 
+    @guarded
+    def _guarded_advance(self, until: float) -> None:
+        self._advance(until)
+
     def _step(
         self, until: float, callback: Callable[[Self], Any] | None, *, net_rate: bool = False
     ) -> float:
@@ -275,7 +279,7 @@ class Flow[F: Discretization]:
         self._require_problem()
         old = self._state if net_rate and callback else None
         try:
-            guarded(self._advance)(until)
+            self._guarded_advance(until)
         except ConvergenceError as error:
             self._refresh_u()
             message = f"{error} The flow stays at its last good state, t = {self.t:.6g}."

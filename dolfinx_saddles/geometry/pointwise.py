@@ -16,7 +16,7 @@ from ..support.parallel import Array
 
 def _power(base: Any, exponent: Any) -> Any:
     # NumPy's general power is some twenty times slower than products.
-    if np.ndim(exponent) or exponent not in (2, 3, 4, 5, 6):
+    if not isinstance(exponent, float) or exponent not in (2, 3, 4, 5, 6):
         return np.asarray(base, dtype=float) ** exponent
     result = base * base
     for _ in range(int(exponent) - 2):

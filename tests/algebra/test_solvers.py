@@ -1,5 +1,7 @@
 """Factorisations, bordered systems, the metric, conjugate gradients and options, against NumPy."""
 
+import functools
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -8,7 +10,11 @@ from examples import WORLD
 from matrices import Square, distributed, gathered, local, random
 
 from dolfinx_saddles.algebra import solvers
-from dolfinx_saddles.algebra.conjugate_gradients import Termination, conjugate_gradients
+from dolfinx_saddles.algebra.conjugate_gradients import (
+    Termination,
+    conjugate_gradients,
+    conjugate_gradients_by_rows,
+)
 from dolfinx_saddles.algebra.factors import Factors
 from dolfinx_saddles.algebra.linear import BorderedSolver, krylov_method
 from dolfinx_saddles.algebra.metric import diagonal_metric
@@ -103,10 +109,12 @@ def cg(p, b, steps=200, max_length=None):
 
 def test_conjugate_gradients_for_a_block_of_unequal_rows():
     p, b = Square(6), random(0, 3, 36) * [[1.0], [0.0], [1e-20]]
-    x, end = cg(p, b)
+    solve = functools.partial(conjugate_gradients_by_rows, lambda v: v @ p.A, np.copy, b, 1e-12)
+    x, end = solve(200)
     assert end is Termination.CONVERGED
     np.testing.assert_allclose(x, np.linalg.solve(p.A, b.T).T, rtol=1e-8)
-    assert cg(p, b, steps=2)[1] is Termination.STEP_LIMIT
+    assert cg(p, b[0])[0] == pytest.approx(x[0], rel=1e-8)
+    assert solve(2)[1] is cg(p, b[0], steps=2)[1] is Termination.STEP_LIMIT
 
 
 def test_conjugate_gradients_descend_along_negative_curvature():

@@ -1,4 +1,4 @@
-"""PFHub's benchmarks 1b and 2b (NIST) by `GradientFlow`. The demo of benchmark 7 has its own test."""
+"""PFHub's benchmarks 1b and 2b (NIST) by `GradientFlow`. Benchmark 7 is tested as a demo."""
 
 import numpy as np
 import pytest
@@ -38,14 +38,14 @@ def ripening_by_euler(u, side, until, steps):
 
 @pytest.mark.filterwarnings("ignore:.*does not resolve")
 def test_ostwald_ripening_agrees_with_extrapolated_euler_steps():
-    side, n, until = 40, 32, 4.0
+    side, n, until = 60, 48, 2.0
     points = np.reshape(np.meshgrid(*[(np.arange(n) + 0.5) * side / n] * 2, indexing="ij"), (2, -1))
     first = precipitates(points).reshape(5, n, n)
-    coarse, fine = (ripening_by_euler(first, side, until, steps) for steps in (1000, 2000))
+    coarse, fine = (ripening_by_euler(first, side, until, steps) for steps in (2000, 4000))
     expected = (2 * fine - coarse).reshape(5, -1)
 
     problem = ds.Problem(square(1, 0, side), ripening_potential, diffusion=3.0, components=5)
     conserved = (True, False, False, False, False)
     flow = ds.GradientFlow(problem, precipitates, conserved=conserved, mobility=5.0, spectral=n)
-    assert flow.run(until)(points) == approx(expected, abs=5e-4)
+    assert np.sqrt(np.mean((flow.run(until)(points) - expected) ** 2)) < 1e-4
     assert expected[1:].max() > 0.9 and np.ptp(flow.history["mass_0"]) < 1e-10

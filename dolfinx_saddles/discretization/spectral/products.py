@@ -15,7 +15,7 @@ from .basis import Basis
 from .grid import Grid
 
 # Up to so many points along an axis, the dense products are quicker.
-_DENSE = 400
+_DENSE = 300
 
 
 class SingleProduct:

@@ -7,7 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...algebra.conjugate_gradients import Termination, conjugate_gradients
+from ...algebra.conjugate_gradients import (
+    Termination,
+    conjugate_gradients,
+    conjugate_gradients_by_rows,
+)
 from ...algebra.linear import EXACT, BorderedSolver, Solve, Solver, krylov_method
 from ...algebra.operators import Linear
 from ...algebra.petsc_options import PetscOptions
@@ -112,8 +116,8 @@ class DeflatedCG:
             # Rounding along the modes stays in the residual, and would hide its last digits.
             return self._precondition(projected(r))
 
-        x, end = conjugate_gradients(
-            MPI.COMM_SELF, operator, precondition, projected(b), EXACT, _MOST_CONJUGATE
+        x, end = conjugate_gradients_by_rows(
+            operator, precondition, projected(b), EXACT, _MOST_CONJUGATE
         )
         if end is not Termination.CONVERGED:
             raise ConvergenceError("The iteration that solves with the Hessian did not converge.")

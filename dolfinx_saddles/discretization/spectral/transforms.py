@@ -30,7 +30,7 @@ class Transform(Protocol):
     scale: float
 
     def synthesise(self, coefficients: Array, axis: int) -> Array:
-        """The values at the points."""
+        """The values at the points; the coefficients may be overwritten."""
 
     def analyse(self, values: Array, axis: int) -> Array:
         """The L² products of a function with the basis, from its values."""
@@ -64,11 +64,13 @@ class _Cosines:
         self._size, self._points, self.scale = size, points, math.sqrt(points)
 
     def synthesise(self, coefficients: Array, axis: int) -> Array:
-        # SciPy would pad a copy, and transform that into a further one.
-        shape = list(coefficients.shape)
-        shape[axis] = self._points
-        padded = np.zeros(shape)
-        padded[self._kept(axis)] = coefficients
+        padded = coefficients
+        if self._size < self._points:
+            # SciPy would pad a copy, and transform that into a further one.
+            shape = list(coefficients.shape)
+            shape[axis] = self._points
+            padded = np.zeros(shape)
+            padded[self._kept(axis)] = coefficients
         return scipy.fft.idct(padded, 2, None, axis, "ortho", True, _workers(padded))
 
     def analyse(self, values: Array, axis: int) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 def extrapolation(lags: Sequence[float]) -> list[float]:
     """The weights that give the interpolating polynomial's value at the new time."""
-    return [math.prod(b / (b - a) for b in lags if b != a) for a in lags]
+    return [math.prod([b / (b - a) for b in lags if b != a]) for a in lags]
 
 
 def backward_difference(lags: Sequence[float]) -> tuple[float, list[float]]:

@@ -23,8 +23,9 @@ class Norms:
             self._weights = stiffnesses / stiffnesses.max()
         self._roots = np.sqrt(self._weights)[space.component] if len(self._weights) > 1 else None
         self._volumes, self._rows = dissipation.volumes, dissipation.weights
-        self._constants, self._origin = space.constants(), space.origin
+        self._constants = space.constants()
         self._is_floating = dissipation.is_floating & (self._volumes > 0)
+        self._of_origin = self.of_constants(space.origin)
 
     def __call__(self, v: Array) -> Array:
         """The norm of a variation, or of each row of them."""
@@ -41,7 +42,7 @@ class Norms:
 
     def floor(self, largest: float) -> float:
         """The least error that counts, given the largest bound on the norm of u so far."""
-        origin = self.of_constants(self._origin)
+        origin = self._of_origin
         return OPTIONS.rounding * max(largest - origin, 0.0) + OPTIONS.origin_rounding * origin
 
     def sizes(self, x: Array, before: Array, repeats: float) -> tuple[float, float]:
@@ -54,5 +55,5 @@ class Norms:
         fluctuation = float(self(x - np.dot(means, self._constants)))
         displacement = self.of_constants(means)
         moving = min(displacement, repeats * self.of_constants(means - self.means(before)))
-        whole = fluctuation + displacement + self.of_constants(self._origin)
+        whole = fluctuation + displacement + self._of_origin
         return math.hypot(fluctuation, moving), whole

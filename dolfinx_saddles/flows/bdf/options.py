@@ -56,7 +56,7 @@ class BDFOptions:
         coarsening_rise: A coarser mesh may undo this fraction of the next step's loss of energy.
     """
 
-    max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.2)
+    max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.15)
     local_factor: float = 0.5
     local_power: float = 1.2
     rounding: float = 1e-11
@@ -64,15 +64,15 @@ class BDFOptions:
     energy_rounding: float = 1e-12
     first_step: float = 0.01
     max_first_step: float = 0.2
-    linear_rtol: float = 3e-3
+    linear_rtol: float = 6e-3
     linear_range: float = 0.03
-    newton_error: float = 0.03
+    newton_error: float = 0.1
     dual_error: float = 1e-12
     max_newton_steps: int = 10
     max_halvings: int = 12
     equilibration_steps: int = 200
     equilibrium_error: float = 1e-7
-    growth_interval: int = 10
+    growth_interval: int = 20
     growth_ratio: float = 1.5
     growth_steps: int = 4
     growth_rtol: float = 0.05

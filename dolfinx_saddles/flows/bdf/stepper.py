@@ -175,7 +175,9 @@ class BDFStepper:
         weights = np.zeros((len(orders), len(lags)))
         for row, k in zip(weights, orders, strict=True):
             row[: k + 1] = extrapolation(lags[: k + 1])
-        distances = norms(weights @ past - x) / (self._rtol * size + norms.floor(largest) or 1.0)
+        differences = weights @ past
+        differences -= x
+        distances = norms(differences) / (self._rtol * size + norms.floor(largest) or 1.0)
         of_growth = OPTIONS.growth_factor * self._settings.tol
         errors = {
             k: max(
@@ -185,7 +187,8 @@ class BDFStepper:
             for k, distance in zip(orders, distances.tolist(), strict=True)
         }
         factors = {k: min(step_factor(errors[k], k + 1), OPTIONS.max_ratios[k - 1]) for k in orders}
-        end = replace(end, energy=energy, size=size, largest=largest)
+        best = max(orders, key=lambda k: (factors[k], k))
+        end = replace(end, energy=energy, size=size, largest=largest, order=best)
         if errors[order] > 1:
             best = max((k for k in orders if k <= order), key=lambda k: (factors[k], k))
             retry = replace(start, order=best, growth=end.growth)
@@ -200,10 +203,7 @@ class BDFStepper:
             # Only the formulas of low order are sure to lower the energy.
             retry = replace(start, order=max(order - 1, 1))
             return TimeStep(retry, end, dt, math.inf, proposal=dt if order > 1 else dt / 2)
-        best = max(orders, key=lambda k: (factors[k], k))
-        return TimeStep(
-            start, replace(end, order=best), dt, errors[order], proposal=dt * factors[best]
-        )
+        return TimeStep(start, end, dt, errors[order], proposal=dt * factors[best])
 
     def _energy_rises(self, start: BDFState, end: BDFState, solution: StepSolution) -> bool:
         if self._settings.time is not None or (rise := end.energy - start.energy) <= 0:
