@@ -57,7 +57,7 @@ class BDFOptions:
     """
 
     max_ratios: tuple[float, ...] = (2.0, 2.0, 1.6, 1.35, 1.15)
-    local_factor: float = 0.5
+    local_factor: float = 0.2
     local_power: float = 1.2
     rounding: float = 1e-11
     origin_rounding: float = 3e-14
