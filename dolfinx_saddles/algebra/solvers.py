@@ -123,6 +123,10 @@ class Solvers:
         multigrid = self.hierarchy, self.near_kernel
         return Solvers(self._factors, self.size, self.options, border, *multigrid)
 
+    def without_hierarchy(self) -> "Solvers":
+        """The solvers for matrices that the coarser meshes cannot represent."""
+        return Solvers(self._factors, self.size, self.options, self.border, (), self.near_kernel)
+
     def of_block(self, chosen: Array, options: PetscOptions) -> "Solvers":
         """The solvers for a diagonal block of the matrices, without constraints."""
         size, none = self.comm.allreduce(int(chosen.sum())), np.empty((0, chosen.sum()))

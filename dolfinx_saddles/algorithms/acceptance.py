@@ -29,7 +29,7 @@ from ..algebra.eigen import ACCURATE
 from ..algebra.linear import BorderedSolver
 from ..core.adaptor import Row
 from ..core.functional import Functional, System
-from ..core.states import is_admissible, max_norm_scale, norm_scale
+from ..core.states import is_admissible, max_norm_scale, norm_scale, vanishes_at_zero
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array, anywhere, root_sum
 from ..support.progress import log_fallback
@@ -185,10 +185,14 @@ def _simplified_newton(
             return _Passed(x, residual)
         fresh = solve is None
         try:
-            if solve is None:
-                solve = system.linearized(x, OPTIONS.shift if len(rows) else 0.0)
-                solve = BorderedSolver(functional.comm, solve, rows) if len(rows) else solve
-            correction = solve(residual)
+            if not (len(rows) or functional.constraints.is_smooth):
+                # The active set may change, so no Jacobian is reused.
+                correction = system.newton_step(x, residual)
+            else:
+                if solve is None:
+                    solve = system.linearized(x, OPTIONS.shift if len(rows) else 0.0)
+                    solve = BorderedSolver(functional.comm, solve, rows) if len(rows) else solve
+                correction = solve(residual)
         except ConvergenceError:
             return None
         size = functional.space.max_norm(correction)
@@ -221,7 +225,7 @@ def _simplified_newton(
 def _is_nearly_zero_root(functional: Functional, system: System, x: Array) -> bool:
     """Whether x = 0 is a root, and near; no relative test can pass on the way to it."""
     near = functional.space.peak(x) <= OPTIONS.multiple_root * functional.amplitude
-    return near and not anywhere(functional.comm, system.gradient(np.zeros_like(x)))
+    return near and vanishes_at_zero(system, len(x))
 
 
 def _test_modulo_null_modes(

@@ -14,11 +14,14 @@ affordable, the `Hessian` confirms by Sylvester's law of inertia that none was m
 result is `counted`. An index above `MAX_LISTED_INDEX` comes from the inertia alone, and only
 rounding errors then count as zero.
 
+Under bounds, the Hessian is that on the inactive set. Where a state touches a bound without force,
+the index is that with such nodes held, and what their release adds to it counts as nullity.
+
 Continuation does not use this: it follows the signs of the discrete eigenvalues, whose zeros are
 its events. See branches/stepping/eigenspace.py.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -108,7 +111,26 @@ def classify(
         tol: The eigensolver's relative residual.
         correction: The Newton correction of `x`, if `x` stands for a solution.
     """
+    options = correction, k, min_positive, field, tol
+    if (cone := functional.critical_cone(x)) is None:
+        return _classified(functional, x, *options)
+    most = _classified(cone[1], x, *options)
+    index = most.index and min(_classified(cone[0], x, *options).index, most.index)
+    return replace(most, index=index, nullity=most.index + most.nullity - index)
+
+
+def _classified(
+    functional: Functional,
+    x: Array,
+    correction: Array | None,
+    k: int,
+    min_positive: int,
+    field: Any,
+    tol: float,
+) -> Morse:
     hessian = functional.hessian(x)
+    if hessian.size <= 0:
+        return Morse(np.empty(0), x[None][:0], 0, 0, True, x[None][:0])
     negative = hessian.likely_index()
     if negative > MAX_LISTED_INDEX and (morse := _by_inertia(hessian, max(k, 6), tol)):
         return morse

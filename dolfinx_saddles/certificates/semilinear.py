@@ -112,6 +112,8 @@ def _check_terms(problem: Problem) -> None:
         raise _outside("a potential of u and x alone", "gradient terms in it")
     if density.surfaces:
         raise _outside("an energy without boundary integrals", "a surface term")
+    if problem.terms.nodal:
+        raise _outside("free critical points", "bounds or unit_length")
     if density.constraints:
         raise _outside("free critical points", "constraints or a prescribed mean")
     if problem.cell_tags is not None:

@@ -17,7 +17,7 @@ from ..algebra.metric import Metric
 from ..algebra.operators import IDENTITY, Linear
 from ..algebra.petsc_options import PetscOptions
 from ..support.parallel import Array
-from .constraints import Constraints
+from .constraints import Constraints, NewtonModel
 from .hessian import Hessian
 from .space import Space
 from .symmetry import Symmetry
@@ -47,6 +47,14 @@ class System(ABC):
     @abstractmethod
     def linearized(self, x: Array, shift: float = 0.0) -> Solve:
         """A solver for F'(x) + shift A, regularised so that it is never exactly singular."""
+
+    def newton_step(self, x: Array, gradient: Array, shift: float = 0.0) -> Array:
+        """The correction (F'(x) + shift A)⁻¹ F(x), which Newton's method subtracts."""
+        return self.linearized(x, shift)(gradient)
+
+    def residual_norm(self, x: Array, gradient: Array) -> float:
+        """The size of F(x), as a continuous function of x; the dual norm if F is continuous."""
+        return self.metric.dual_norm(gradient)
 
     def retract(self, x: Array) -> Array:
         """The state for the end of a step; NaN if there is none at which F is defined."""
@@ -88,6 +96,43 @@ class Functional(System):
 
     def retract(self, x: Array) -> Array:
         return self.constraints.retract(x, self._riesz)
+
+    # Steps, which under inequalities depend on the state and not on its gradient alone.
+
+    def ascent(self, x: Array, gradient: Array) -> Array:
+        """Minus the step of steepest descent in the metric; A⁻¹ E'(x) without inequalities."""
+        return self.constraints.ascent(self, x, gradient)
+
+    def ascents_across(self, states: Array, gradients: Array, tangents: Array) -> Array:
+        """For each row, the `ascent` among the variations that are A-orthogonal to a tangent."""
+        return self.constraints.ascents_across(self, states, gradients, tangents)
+
+    def slope(self, x: Array, gradient: Array, direction: Array) -> float:
+        """The derivative of E(retract(x + t direction)) as t rises from zero."""
+        return self.constraints.slope(self, x, gradient, direction)
+
+    def newton_model(self, x: Array, gradient: Array) -> NewtonModel:
+        """The equations of a Newton step from a state."""
+        return self.constraints.newton_model(self, x, gradient)
+
+    def newton_step(self, x: Array, gradient: Array, shift: float = 0.0) -> Array:
+        if self.constraints.is_smooth:
+            return super().newton_step(x, gradient, shift)
+        hessian, residual, offset = self.newton_model(x, gradient)
+        return offset + hessian.solver(shift)(residual)
+
+    def residual_norm(self, x: Array, gradient: Array) -> float:
+        return self.constraints.residual_norm(self, x, gradient)
+
+    def critical_cone(self, x: Array) -> "tuple[Functional, Functional] | None":
+        """Where a state touches bounds without force: the functional with them held, and without.
+
+        The admissible variations are then a cone, between those of the two. `None` if there is no
+        such contact.
+        """
+        return None
+
+    # States.
 
     def project(self, x: Array) -> Array:
         """Like `retract`, for unknowns that may violate linear constraints too."""

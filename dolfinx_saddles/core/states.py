@@ -50,6 +50,14 @@ def is_admissible(system: System, x: Array) -> bool:
     return not anywhere(system.comm, np.isnan(x))
 
 
+def vanishes_at_zero(system: System, length: int) -> bool:
+    """Whether x = 0 is a state and an exact root; `length` counts this rank's unknowns."""
+    zero = np.zeros(length)
+    if anywhere(system.comm, system.gradient(zero)):
+        return False
+    return not anywhere(system.comm, system.retract(zero))
+
+
 def admissible_step(system: System, x: Array, step: Array) -> Array:
     """A step from `x`, halved until it ends at a state at which the energy is defined."""
     for _ in range(_MOST_HALVINGS):

@@ -3,6 +3,7 @@
 All methods are collective.
 """
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -155,6 +156,10 @@ class Discretization(Functional):
         """The integral of an expression in the terminals of the problem's `Density`."""
 
     def gradient(self, x: Array) -> Array:
+        return self.constraints.tangential(x, self.force(x))
+
+    def force(self, x: Array) -> Array:
+        """E'(u) - Σ m G'(u), with the integral constraints G. Bounds or unit length bear the rest."""
         gradient = self.unconstrained_gradient(x)
         if not self.constraints.names:
             return gradient
@@ -171,6 +176,22 @@ class Discretization(Functional):
         """The Lagrange multipliers of a state, by the names of the constraints."""
         return dict(zip(self.constraints.names, self.multipliers(x).tolist(), strict=True))
 
+    def active_set(self, x: Array) -> Array | None:
+        """The bounds that a solution near a state is pressed against; `None` without bounds."""
+        return self.constraints.active_set(self, x)
+
+    def with_active_set(self, active: Array | None) -> Self:
+        """The smooth functional with these bounds as equations; for `None`, with inequalities."""
+        if (constraints := self.constraints.holding(active)) is self.constraints:
+            return self
+        twin = copy.copy(self)
+        twin.constraints = constraints
+        return twin
+
+    def critical_cone(self, x: Array) -> tuple[Self, Self] | None:
+        sets = self.constraints.critical_cone(self, x)
+        return sets and (self.with_active_set(sets[0]), self.with_active_set(sets[1]))
+
     def retract(self, x: Array) -> Array:
         x = super().retract(x)
         return x if self.is_defined(x) else np.full_like(x, np.nan)
@@ -185,7 +206,7 @@ class Discretization(Functional):
     def constrained(self, x: Array, name: str = "a state") -> Array:
         """A state of about the shape of any unknowns; a `ValueError` if there is none."""
         constraints = self.constraints
-        nonlinear = constraints.is_nonlinear and constraints.names
+        nonlinear = constraints.is_nonlinear and constraints.names and not constraints.is_nodal
         if nonlinear and not anywhere(self.comm, constraints.gradients(x)):
             # A norm has no gradient at zero, which is the default guess of some methods.
             x = x + self.amplitude * self._bump()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from mpi4py import MPI
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..algebra.linear import Solve
 from ..algebra.memo import Memo
 from ..algebra.retraction import multipliers, retract, solve_gram
+from ..algebra.tangents import TangentSpace
 from ..core.constraints import Constraints
 from ..support.parallel import Array, dot
 
@@ -92,6 +93,40 @@ class IntegralConstraints(Constraints):
         """The m for which residual - Σ m G'(u) is least; `riesz` inverts the metric."""
         rows = self.gradients(x)
         return multipliers(self._comm, rows, riesz(rows) if self.is_nonlinear else rows, residual)
+
+    # What constraints at the nodes add. A `force` is E'(u) - Σ m G'(u).
+
+    is_nodal = False
+
+    def nearest(self, x: Array) -> Array:
+        """The unknowns with each node's value moved to its set."""
+        return x
+
+    def tangential(self, x: Array, force: Array) -> Array:
+        """A force without the part that the nodes' constraints bear."""
+        return force
+
+    def tangent_space(self, x: Array, force: Array) -> TangentSpace:
+        """The variations that those constraints allow."""
+        return TangentSpace()
+
+    def curvature(self, x: Array, force: Array) -> Array | None:
+        """The diagonal that they add to the Hessian, if any."""
+        return None
+
+    def active_set(self, functional: Any, x: Array) -> Array | None:
+        """The bounds that a solution near `x` is likely to be pressed against."""
+        return None
+
+    def critical_cone(self, functional: Any, x: Array) -> tuple[Array, Array] | None:
+        """The bounds that are touched, and those that bear a force; `None` if these are alike."""
+        return None
+
+    def holding(self, active: Array | None) -> Self:
+        """The constraints with such a set of bounds as equations, and without the other bounds."""
+        return self
+
+    # The integrals.
 
     def retract(self, x: Array, riesz: Solve) -> Array:
         if not self.is_nonlinear:

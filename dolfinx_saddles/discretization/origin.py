@@ -4,6 +4,8 @@ A state x stands for u = origin + P x + lift, where the lift holds the Dirichlet
 origin. Replacing u by u + c in a problem and its guess moves the origin by c and leaves x as it is.
 """
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -26,6 +28,15 @@ def origin_of(problem: Problem, field: Field, name: str, *, constrained: bool = 
         name: The name of the field, for error messages.
         constrained: Whether the problem's `mean` applies.
     """
+    origin = _midrange_origin(problem, field, name, constrained)
+    for sub in problem.data.nodal.unit:
+        # Sizes are those of unit vectors, unless all that is known is one of them.
+        is_one_vector = math.isclose(np.linalg.norm(origin[sub.components]), 1, rel_tol=1e-12)
+        origin[sub.components] *= is_one_vector and anywhere(problem.data.comm, problem.data.fixed)
+    return origin
+
+
+def _midrange_origin(problem: Problem, field: Field, name: str, constrained: bool) -> Array:
     if isinstance(problem.data, FormTerms):
         return _origin_of_form(problem.data, field, name)
     boundary, comm = problem.terms.boundary, problem.terms.comm

@@ -13,11 +13,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..geometry.cells import is_nodal, quadrature
-from ..support.errors import finite, integer
+from ..support.errors import boolean, finite, integer
 from ..support.internals import cpp_object
 from ..support.parallel import anywhere, ranks_of
 from .callables import REGION, Signature, signature
 from .materials import ByRegion, region_function
+from .nodal import checked_bounds, signatures_of
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
@@ -42,6 +43,8 @@ class Arguments:
     constraints: Mapping[str, tuple[Callable[..., Any], float | str]]
     shape: Any = None
     cell_tags: MeshTags | None = None
+    bounds: Any = None
+    unit_length: bool = False
 
     def surfaces(self) -> list[Any]:
         """The surface terms, one for each piece of the boundary."""
@@ -72,6 +75,7 @@ class Arguments:
             *(signature(f, 1) for f in of_x if callable(f)),
             *(signature(density, 2) for density in densities),
             *(signature(surface, 3) for surface in self.surfaces()),
+            *signatures_of(self.bounds),
             *(Signature(required=(value,)) for value in values if isinstance(value, str)),
         ]
 
@@ -107,6 +111,8 @@ def checked(given: Arguments, checked_mesh: Mesh | None = None) -> Arguments:
         constraints=_frozen(_constraints(given.constraints)),
         shape=_frozen(given.shape),
         cell_tags=tags,
+        bounds=checked_bounds(given.bounds),
+        unit_length=boolean("unit_length", given.unit_length),
     )
 
 

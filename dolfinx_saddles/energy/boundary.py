@@ -16,6 +16,7 @@ from ..support.errors import warn
 from ..support.parallel import Array, anywhere, deliver, fetch, ranks_of
 from .arguments import Arguments
 from .dirichlet import BoundaryField, Projection
+from .nodal import NodalConditions
 
 _FIX_BY_TAGS = (
     "To fix u on an interior line or surface, tag its facets: with d = mesh.topology.dim - 1 and "
@@ -27,6 +28,10 @@ _FIX_BY_TAGS = (
 
 class Boundary:
     """The boundary conditions on the nodes and facets of a function space.
+
+    Args:
+        moved: Whether this is not the user's mesh. Data of unit length then fall short between
+            the nodes at which they were given.
 
     Attributes:
         pieces: For each Dirichlet condition, its owned facets and its data.
@@ -40,7 +45,7 @@ class Boundary:
         originals: The global index of the node with which each of them is identified.
     """
 
-    def __init__(self, space: fem.FunctionSpace, arguments: Arguments) -> None:
+    def __init__(self, space: fem.FunctionSpace, arguments: Arguments, *, moved: bool = False) -> None:
         self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
         exterior = BoundaryFacets(arguments)
         m, parameters = arguments.components, arguments.parameters
@@ -70,6 +75,12 @@ class Boundary:
         # Owners decide, since a rank that touches a facet only at a vertex cannot see it.
         self.fixed = np.concatenate([fixed, fetch(comm, fixed, nodes.ghosts)])
         self.values = np.concatenate([values, fetch(comm, values, nodes.ghosts)])
+        if arguments.unit_length:
+            nodal = NodalConditions.read(None, True, space)
+            data = space, self.fixed.ravel(), self.values.ravel()
+            if not moved:
+                nodal.require_unit_data(*data)
+            self.values = nodal.normalised(*data).reshape(-1, m)
         self.copies = self.originals = np.empty(0, dtype=np.int64)
         if arguments.periodic:
             self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)

@@ -17,6 +17,7 @@ from .arguments import Arguments, checked
 from .boundary import warn_of_free_vertices
 from .expressions import Expression
 from .formula import Formula, to_formula
+from .nodal import contact
 from .shape import curved_to_shape, transferred_arguments
 from .terms import Terms
 from .variational.reading import read_form
@@ -57,6 +58,9 @@ class Problem:
             `dirichlet`. The attribute `mesh` is then a copy that is curved to it, if need be.
         cell_tags: With these, `potential`, `diffusion` and `reaction` may be dicts from tags or
             group names, which must cover all cells.
+        bounds: `(low, high)` keeps u between two fields at the nodes. Each may also be `None`, the
+            name of a parameter, or a tuple with an entry for each component.
+        unit_length: Whether |u| = 1 at the nodes.
 
     Attributes:
         function_space: The Lagrange space of `u`.
@@ -79,6 +83,8 @@ class Problem:
     constraints: Mapping[str, Any]
     shape: Any
     cell_tags: MeshTags | None
+    bounds: Any
+    unit_length: Any
     function_space: fem.FunctionSpace
     data: Terms | FormTerms
     _curvings: tuple[MeshTransfer, ...]
@@ -103,6 +109,8 @@ class Problem:
         constraints: Mapping[str, tuple[Callable[..., Expression], float | str]] | None = None,
         shape: Any = None,
         cell_tags: MeshTags | None = None,
+        bounds: Any = None,
+        unit_length: bool = False,
     ) -> None:
         given = dict(locals())
         del given["self"]
@@ -121,6 +129,8 @@ class Problem:
         dual: Sequence[int] = (),
         constraints: Mapping[str, tuple[ufl.Form, Any]] | None = None,
         mass: ufl.Form | None = None,
+        bounds: Any = None,
+        unit_length: bool | Sequence[int] = False,
     ) -> "Problem":
         """The problem of a UFL functional, on any element or mixed space. Collective.
 
@@ -137,8 +147,12 @@ class Problem:
             constraints: `{name: (functional, value)}`, with a number or a parameter as the value.
             mass: The bilinear form against which eigenvalues are taken; by default the L² product
                 of the fields that are not dual.
+            bounds: As for `Problem`. A tuple may have an entry for each subspace, and an entry may
+                be a Constant among the `parameters`.
+            unit_length: True, or in a mixed space the numbers of the subspaces of length one.
         """
-        return _problem(read_form(energy, u, bcs, parameters, dual, constraints, mass))
+        terms = read_form(energy, u, bcs, parameters, dual, constraints, mass, bounds, unit_length)
+        return _problem(terms)
 
     @property
     def terms(self) -> Terms:
@@ -244,6 +258,11 @@ def time_of(problem: Problem, name: Any) -> float:
 def integrand_of(problem: Problem, name: str, function: Any) -> Expression:
     """The expression of a callable of u, ∇u and x, for `Discretization.integral`."""
     return problem.data.integrand(name, function)
+
+
+def contact_of(problem: Problem, u: fem.Function) -> fem.Function | None:
+    """The function that is one where `u` is at a bound, if the problem has any. Collective."""
+    return contact(problem.data.limits, u) if problem.bounds else None
 
 
 def require_problem(problem: Any) -> Problem:

@@ -24,6 +24,7 @@ from .dirichlet import is_constant_data
 from .expressions import Expression
 from .formula import Symbols
 from .materials import tags_of
+from .nodal import NodalConditions, require_data_within
 
 # The relative rounding error allowed in the symmetry of a diffusion, and in its sign at nodes.
 _ROUNDING = 1e-12
@@ -39,6 +40,7 @@ class Terms:
         values: The number or function that each of the density's terminals stands for.
         diffusions: For each component, the diffusion's least eigenvalue inside the cells.
         least_reaction: The reaction's least value there.
+        limits: The lower and the upper bound of each local dof, if `nodal` has bounds.
     """
 
     def __init__(
@@ -57,6 +59,33 @@ class Terms:
         else:
             self.diffusions = self._least_diffusions()
             self.least_reaction = -largest(self.comm, -self._sampled("reaction"))
+        self.nodal = NodalConditions.read(arguments.bounds, arguments.unit_length, self.space)
+        if self.nodal.bounds:
+            same = like is not None and not self.nodal.depends_on(self._changed_from(like))
+            self.limits: Array = like.limits if like and same else self._limits()
+            require_data_within(self.comm, self.limits, self.fixed, self.dirichlet_values)
+
+    @property
+    def fixed(self) -> Array:
+        """Whether each local dof has Dirichlet data."""
+        return self.boundary.fixed.ravel()
+
+    @property
+    def dirichlet_values(self) -> Array:
+        """The Dirichlet data by local dof."""
+        return self.boundary.values.ravel()
+
+    @property
+    def parameter_values(self) -> Mapping[str, Any]:
+        """The parameters that the bounds may take."""
+        return self.arguments.parameters
+
+    def _limits(self) -> Array:
+        return self.nodal.at_dofs(self.space, self.arguments.parameters)
+
+    def _changed_from(self, other: "Terms") -> list[str]:
+        new, old = self.arguments.parameters, other.arguments.parameters
+        return [k for k, value in new.items() if isinstance(value, float) and value != old[k]]
 
     @classmethod
     def of(cls, arguments: Arguments, like: "Terms | None" = None) -> "Terms":
@@ -105,7 +134,7 @@ class Terms:
         moved = dataclasses.replace(self.arguments, mesh=mesh, parameters=frozen, facet_tags=tags)
         if moved.cell_tags is not None:
             moved = dataclasses.replace(moved, cell_tags=tags_of(frozen[REGION], moved.cell_tags))
-        return self._on_mesh(moved, self.density)
+        return self._on_mesh(moved, self.density, moved=True)
 
     def with_parameters(self, scalars: Mapping[str, float]) -> "Terms":
         """The terms at other scalar parameters, or another "diffusion", "reaction" or "mean"."""
@@ -120,10 +149,8 @@ class Terms:
     def has_quadratic_part_of(self, other: "Terms") -> bool:
         """Whether diffusion and reaction equal those of the problem at other parameters."""
         new, old = self.arguments, other.arguments
-        scalars = {k: v for k, v in new.parameters.items() if isinstance(v, float)}
-        changed = [name for name, value in scalars.items() if value != old.parameters[name]]
         same = (new.diffusion, new.reaction) == (old.diffusion, old.reaction)
-        return same and not any_takes((new.diffusion, new.reaction), changed)
+        return same and not any_takes((new.diffusion, new.reaction), self._changed_from(other))
 
     def inputs(self, points: Array) -> dict[Expression, Any]:
         """`x` and the parameters at reference points of the owned cells, for `Pointwise`."""
@@ -146,9 +173,9 @@ class Terms:
         return inputs
 
     @classmethod
-    def _on_mesh(cls, arguments: Arguments, density: Density) -> "Terms":
+    def _on_mesh(cls, arguments: Arguments, density: Density, *, moved: bool = False) -> "Terms":
         space = shared_space(arguments.mesh, density.element)
-        return cls(arguments, density, Boundary(space, arguments))
+        return cls(arguments, density, Boundary(space, arguments, moved=moved))
 
     def _sampled(self, name: str, *, at_nodes: bool = False) -> Array:
         """A coefficient's values inside the cells or at the nodes; the last axis is the points."""
@@ -194,4 +221,5 @@ def _same_boundary(new: Arguments, old: Arguments) -> bool:
     plain = is_constant_data(a) and is_constant_data(b) and a == b
     whole = not any(isinstance(given.surface, Mapping) or given.shape for given in (new, old))
     alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
+    alike = alike and new.unit_length == old.unit_length
     return plain and whole and alike and new.mesh is old.mesh

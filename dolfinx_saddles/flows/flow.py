@@ -421,7 +421,8 @@ def unconstrained(
     problem: Problem, options: PetscOptions, spectral: int | None, origin: Array | None
 ) -> SplitEnergy:
     """Discretize a problem for a scheme that ignores its `mean` and refuses constraints."""
-    if require_problem(problem).constraints:
+    require_problem(problem).data.nodal.refuse("This flow", "GradientFlow can.")
+    if problem.constraints:
         raise ValueError(
             "This flow cannot hold constraints. GradientFlow does; or use "
             "problem.replace(constraints=None)."

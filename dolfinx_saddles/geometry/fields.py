@@ -23,9 +23,13 @@ Field = Any
 
 
 def field_values(
-    field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str
+    field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str, allowed: float = 0.0
 ) -> Array:
-    """Evaluate and check a field at points (3, n), giving (components, n). Collective."""
+    """Evaluate and check a field at points (3, n), giving (components, n). Collective.
+
+    Args:
+        allowed: An infinite value that the field may take.
+    """
     field = unwrapped(field)
     if isinstance(field, fem.Function):
         if not is_nodal(field.function_space):
@@ -33,13 +37,13 @@ def field_values(
         sampled = Sampler(field.function_space.mesh, OTHER_MESH)([field], points)
     with collectively(comm):
         if isinstance(field, fem.Function):
-            return _checked(sampled, components, points.shape[1], name)
+            return _checked(sampled, components, points.shape[1], name, allowed)
         if not callable(field):
-            return _checked(_constant(field, name), components, points.shape[1], name)
+            return _checked(_constant(field, name), components, points.shape[1], name, allowed)
         if not points.size:
             return np.empty((components, 0))
         values = _real_array(field(np.array(points)), name)
-        return _checked(values, components, points.shape[1], name)
+        return _checked(values, components, points.shape[1], name, allowed)
 
 
 def interpolate(field: Field, space: fem.FunctionSpace, name: str) -> Array:
@@ -153,13 +157,13 @@ def _real_array(values: Any, name: str) -> Array:
     return array.astype(float)
 
 
-def _checked(values: Array, components: int, count: int, name: str) -> Array:
+def _checked(values: Array, components: int, count: int, name: str, infinity: float = 0.0) -> Array:
     allowed = [(), (components, count), (components, 1), (count,) if components == 1 else ()]
     if values.shape not in allowed:
         raise ValueError(
             f"{name} has the wrong shape: {values.shape} at {count} points, for a problem with "
             f"{components} component(s). Give shape (n,) for a scalar, else (components, n)."
         )
-    if not np.isfinite(values).all():
+    if not (np.isfinite(values) | (values == infinity)).all():
         raise ValueError(f"{name} contains NaN or infinite values; make it finite at every node.")
     return np.broadcast_to(values, (components, count))

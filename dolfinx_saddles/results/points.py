@@ -33,6 +33,7 @@ class CriticalPoint:
         multipliers: For each constraint G by name, the Lagrange multiplier m in E'(u) = Σ m G'(u).
         unresolved: How many of the `nullity` eigenvalues no symmetry of the problem or event of a
             branch explains. Their signs are unknown, so the true index may be higher by as many.
+        active: With `bounds`, a function like `u` that is one on the contact set and else zero.
         series: The spectral series that `u` interpolates, if any; no part of the API.
     """
 
@@ -48,6 +49,7 @@ class CriticalPoint:
     counted: bool = False
     multipliers: dict[str, float] = field(default_factory=dict, repr=False)
     unresolved: int | None = None
+    active: fem.Function | None = field(default=None, repr=False)
 
     def __call__(self, points: Any) -> Array:
         """Values at points of shape (3, n): shape (n,), or (components, n) for a vector.

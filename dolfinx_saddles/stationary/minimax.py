@@ -116,6 +116,7 @@ def _base(
     problem: Problem, base: Field, options: PetscOptions, spectral: int | None, max_steps: int
 ) -> tuple[Discretization, Array]:
     """A discretization, and the local minimum that the base descends to."""
+    problem.data.nodal.refuse("minimax", "saddle, transition and landscape can.")
     if base is None:
         # Zero means nothing to a problem whose Dirichlet data or mean lie far from it.
         origin = origin_of(problem, 0.0, "base")

@@ -11,7 +11,7 @@ from ..algorithms.acceptance import Solution
 from ..algorithms.adaptive import LastIterate
 from ..core.adaptor import Row
 from ..discretization.base import Discretization
-from ..energy.problem import Problem
+from ..energy.problem import Problem, contact_of
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, warn
 from ..support.parallel import Array
@@ -66,7 +66,7 @@ def _point(last: LastIterate[Discretization]) -> CriticalPoint:
     warn_unless_elliptic(functional, x)
     point = point_of(functional.space.to_function(x), functional.problem, rows)
     series, multipliers = functional.space.to_series(x), functional.named_multipliers(x)
-    point = replace(point, series=series, multipliers=multipliers)
+    point = replace(point, series=series, multipliers=multipliers, active=contact_of(point.problem, point.u))
     if morse is None:
         return point
     counts = {name: getattr(morse, name) for name in ("index", "nullity", "counted", "unresolved")}

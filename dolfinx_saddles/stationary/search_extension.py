@@ -74,6 +74,7 @@ def search_extension(
     max_guesses = integer("max_guesses", max_guesses)
     request = EigenspaceRequest(eigenvalue, modes, max_guesses, combination is None)
     problem, seed = require_problem(problem), integer("seed", seed, least=0)
+    problem.data.nodal.refuse("search_extension", "landscape can.")
     adaptor = MeshAdaptor(problem, tol, cell_limit=cell_limit)
     functional = discretize_split(
         problem, options, spectral, origin=origin_of(problem, 0.0, "u = 0")

@@ -103,9 +103,9 @@ def descend(
     arrived: Arrived = never,
 ) -> Iterate:
     """Minimise the energy on the range of a retraction, to the relative residual `rtol`."""
-    comm, riesz = functional.comm, functional.metric.riesz
+    comm = functional.comm
     pairs: deque[tuple[Array, Array, Array, float]] = deque(maxlen=OPTIONS.memory)
-    ascent = riesz(point.gradient)
+    ascent = functional.ascent(point.x, point.gradient)
     for steps in range(max_steps + 1):
         residual = math.sqrt(abs(dot(comm, point.gradient, ascent)))
         vanishes = residual <= OPTIONS.zero_residual * point.max_step
@@ -113,7 +113,7 @@ def descend(
             return Iterate(point.x, residual, steps)
         stale = point.defect > OPTIONS.stale_rtol * residual
         if stale and (better := retraction(point.x, OPTIONS.repeat_rtol * residual)):
-            point, ascent = better, riesz(better.gradient)
+            point, ascent = better, functional.ascent(better.x, better.gradient)
         direction = -_inverse_hessian(functional, pairs, point.gradient, ascent)
         new = _line_search(functional, retraction, point, direction, OPTIONS.trial_rtol * residual)
         if new is None and pairs:
@@ -126,7 +126,7 @@ def descend(
                 "Try another guess, or a finer first mesh.",
                 point.x,
             )
-        new_ascent = riesz(new.gradient)
+        new_ascent = functional.ascent(new.x, new.gradient)
         step, change = new.x - point.x, new.gradient - point.gradient
         if (curvature := dot(comm, step, change)) > 0:
             pairs.append((step, change, new_ascent - ascent, curvature))
@@ -181,7 +181,7 @@ def _inverse_hessian(functional: Functional, pairs: deque, gradient: Array, asce
 def _line_search(
     functional: Functional, retract: Retraction, point: DescentPoint, direction: Array, tol: float
 ) -> DescentPoint | None:
-    slope = dot(functional.comm, point.gradient, direction)
+    slope = functional.slope(point.x, point.gradient, direction)
     if not slope < 0:
         return None
     length = functional.metric.norm(direction)
@@ -192,7 +192,7 @@ def _line_search(
             size, growing = size * OPTIONS.shrink, False
         elif (
             growing
-            and dot(functional.comm, new.gradient, direction) < OPTIONS.curvature * slope
+            and functional.slope(new.x, new.gradient, direction) < OPTIONS.curvature * slope
             and OPTIONS.grow * size * length < point.max_step
         ):
             # BFGS learns nothing from a step that leaves the slope as steep as it was.

@@ -61,7 +61,7 @@ class LineSearch:
 
     def __init__(self, functional: Functional, start: Trial, direction: Array) -> None:
         self._functional, self._direction = functional, direction
-        slope = float(dot(functional.comm, start.gradient, direction))
+        slope = functional.slope(start.x, start.gradient, direction)
         self.start = start._replace(t=0.0, slope=slope)
         self._rounding = energy_rounding(functional, start.x, start.energy)
 
@@ -72,7 +72,7 @@ class LineSearch:
         if not is_admissible(functional, x):
             return Trial(t, x, math.nan, x, math.nan)
         energy, gradient = functional.value(x), functional.gradient(x)
-        return Trial(t, x, energy, gradient, float(dot(functional.comm, gradient, self._direction)))
+        return Trial(t, x, energy, gradient, functional.slope(x, gradient, self._direction))
 
     def decreases(self, trial: Trial) -> bool:
         """Armijo's condition, to within rounding."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.functional import Functional
-from ...core.states import is_admissible, max_norm_scale
+from ...core.states import is_admissible, max_norm_scale, vanishes_at_zero
 from ...support.errors import ConvergenceError, UnsuitedError
 from ...support.parallel import Array, anywhere
 from ...support.progress import Report, log_fallback, silently
@@ -124,7 +124,7 @@ class _Iteration:
     def __init__(self, functional: Functional, x: Array) -> None:
         self._functional, self._first = functional, x
         self.point = self._evaluated(x)
-        steepest = functional.metric.riesz(self.point.gradient)
+        steepest = functional.ascent(x, self.point.gradient)
         self._last_step = OPTIONS.first_step * functional.space.max_norm(steepest)
         self._shift, self._near_a_saddle = OPTIONS.first_shift, OPTIONS.near_a_saddle
         self._checkpoint: Trial | None = None
@@ -190,20 +190,29 @@ class _Iteration:
         """The modified Newton direction and its shift; without a Hessian, steepest descent."""
         functional, point, shift = self._functional, self.point, 0.0
         with suppress(UnsuitedError):
-            hessian = functional.hessian(point.x)
+            hessian, residual, offset = functional.newton_model(point.x, point.gradient)
             while shift <= OPTIONS.max_shift:
-                if (step := hessian.solve_if_definite(point.gradient, shift)) is not None:
-                    return -step, shift
+                step = hessian.solve_if_definite(residual, shift)
+                if step is not None and self._descends(direction := -(offset + step)):
+                    return direction, shift
                 shift = OPTIONS.shift_factor * shift or self._shift
         log_fallback("steepest descent, for want of a Hessian")
-        return -functional.metric.riesz(point.gradient), 0.0
+        return -functional.ascent(point.x, point.gradient), 0.0
+
+    def _descends(self, direction: Array) -> bool:
+        """A definite model's step descends unless bounds block it, or it is all but zero."""
+        functional, point = self._functional, self.point
+        if functional.constraints.is_smooth:
+            return True
+        small = functional.space.max_norm(direction) <= tolerance(functional, point.x)
+        return small or functional.slope(point.x, point.gradient, direction) < 0
 
     def _leaves_saddle(self) -> bool:
         """Move along the lowest eigenfunction, if that lowers the energy."""
         functional, x = self._functional, self.point.x
         hessian = functional.hessian(x)
         values, modes = hessian.eigenpairs(min(OPTIONS.lowest_modes, hessian.size), DIRECTION_TOL)
-        if values[0] >= 0:
+        if not (values < 0).any():
             return False
         lowest = next(canonical_bases(functional, values[values < 0], modes[values < 0]))[0]
         if (lower := downhill(functional, x, lowest)) is None:
@@ -226,7 +235,7 @@ class _Iteration:
         functional, zero = self._functional, np.zeros_like(self._first)
         if functional.space.peak(self.point.x) > tolerance(functional, self._first):
             return False
-        is_root = not anywhere(functional.comm, functional.gradient(zero))
+        is_root = vanishes_at_zero(functional, len(zero))
         if not is_root or functional.value(zero) > self.point.energy:
             return False
         self.point = self._evaluated(zero)

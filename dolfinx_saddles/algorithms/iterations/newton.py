@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.functional import Functional, System
-from ...core.states import admissible_step
+from ...core.states import admissible_step, vanishes_at_zero
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from ...support.progress import log_fallback
@@ -240,7 +240,7 @@ class _Newton:
         """The present state, without the rounding noise around a root at zero."""
         system, zero = self._system, np.zeros_like(self.point.x)
         faint = system.norm(self.point.x) < OPTIONS.noise * self._scale
-        if faint and not system.metric.dual_norm(system.gradient(zero)):
+        if faint and vanishes_at_zero(system, len(zero)):
             return Iterate(zero, 0.0, self.steps)
         return Iterate(self.point.x, self.point.residual, self.steps)
 
@@ -248,13 +248,13 @@ class _Newton:
         system = self._system
         gradient = system.gradient(x := system.retract(x))
         finite = dot(system.comm, gradient, gradient) < _OVERFLOW**2
-        residual = system.metric.dual_norm(gradient) if finite else math.inf
+        residual = system.residual_norm(x, gradient) if finite else math.inf
         return _NewtonIterate(x, gradient, residual)
 
     def _step(self, shift: float, longest: float) -> Array:
         """The Newton step for m(x) F(x), a multiple of that for F, cut to a relative length."""
         system, (x, gradient, _) = self._system, self.point
-        step = system.linearized(x, shift)(gradient)
+        step = system.newton_step(x, gradient, shift)
         if self._deflation.roots:
             step = step / (1 + dot(system.comm, self._deflation(x)[1], step))
         length = system.metric.norm(step)

@@ -94,7 +94,7 @@ class String:
         functional, tangents = self._functional, self._tangents()
         lengths = self._lengths(tangents)
         slopes = self._products(gradients, tangents) / lengths
-        descents = (slopes / lengths)[:, None] * tangents - functional.metric.riesz(gradients)
+        descents = -functional.ascents_across(self.path[1:-1], gradients, tangents)
         sizes = np.array([functional.space.max_norm(descent) for descent in descents])
         # A kink travels along the string at the speed |slope|, which gives a CFL condition.
         limits = np.minimum(np.minimum(lengths / np.abs(slopes), max_step / sizes), 1.0)
@@ -109,7 +109,8 @@ class String:
         chords, inner = np.diff(self.path, axis=0), self.path[1:-1]
         rising = (self.energies[2:] > self.energies[:-2])[:, None]
         tangents = np.where(rising, chords[1:], chords[:-1])
-        if not self._functional.constraints.is_nonlinear:
+        constraints = self._functional.constraints
+        if not (constraints.is_nonlinear and constraints.is_smooth):
             return tangents
         # A chord leaves the constraints, and the gradient could never lie along it.
         near = [self._functional.retract(x) for x in inner + OPTIONS.tangent_step * tangents]

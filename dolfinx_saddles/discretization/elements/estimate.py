@@ -14,7 +14,8 @@ and component.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import basix
@@ -25,12 +26,14 @@ from dolfinx import fem, la
 
 from ...energy.density import Density
 from ...energy.expressions import Expression
+from ...energy.nodal import contact
 from ...energy.problem import Problem, transferred
 from ...geometry.cells import facet_rule, facet_sides, owned_cells, physical_points, values_in_cells
 from ...geometry.functions import new_function, shared_space
 from ...geometry.rebalance import lacks_ghosts, rebalance
 from ...support.parallel import Array
 from .boundary_indicators import PeriodicJumps, ShapeError
+from .contact_indicators import cell_terms
 from .forms import Form, constraint_sum, potential_measure, varied
 
 # A coefficient that jumps at a facet is taken this fraction of a cell inside it.
@@ -104,10 +107,13 @@ class Estimator:
         covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
         pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
         sides = [facet_sides(mesh, facets) for facets in pieces]
+        cell_form = _tangential_cell_form if terms.nodal.unit else _cell_form
+        facet_form = _facet_form_with_contact if terms.nodal.bounds else _facet_form
         self._forms = (
-            Form(problem, _cell_form, self._cells, **data),
-            Form(problem, _facet_form, self._cells, sides=sides, free=free, **data),
+            Form(problem, cell_form, self._cells, **data),
+            Form(problem, facet_form, self._cells, sides=sides, free=free, **data),
         )
+        self._ghosted, self._free, self._data = problem, free, data
         self._periodic = PeriodicJumps(problem, _periodic_form, data) if problem.periodic else None
         self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
@@ -117,8 +123,40 @@ class Estimator:
         """The indicators for E'(u) = Σ m G'(u) + source."""
         mass = 0.0 if source is None else -1.0
         equation = LinearizedEquation(gradient=1.0, mass=mass, sources=multipliers)
-        inside, jumps = self.residuals(u, u, equation, added, source)
+        if self._problem.bounds:
+            inside, jumps = self._with_contact(u, equation, added, source)
+        else:
+            inside, jumps = self.residuals(u, u, equation, added, source)
         return inside + jumps + self.boundary_data(u, added)
+
+    def _with_contact(
+        self, u: Array, equation: LinearizedEquation, added: Array, source: Array | None
+    ) -> tuple[Array, Array]:
+        """The `residuals` of a state under bounds; on the boundary, contact counts as fixed."""
+        problem, terms = self._problem, self._ghosted.terms
+        self._assign(self._u, u)
+        self._free.x.array[:] = ~terms.fixed * (1 - contact(terms.limits, self._u).x.array)
+        jumps = self.residuals(u, u, equation, added, source)[1]
+        form, cells = self._by_component
+        entries = form.vector(**_numbers(equation, self._count)).reshape(-1, problem.components)
+        squares = entries[cells.dofmap.list[: owned_cells(cells.mesh), 0]]
+        if self._move is not None:
+            squares = np.transpose([self._move.back(column) for column in squares.T])
+        state = new_function(problem.function_space)
+        state.x.array[:] = u
+        return cell_terms(problem, state, squares, terms.diffusions + added), jumps
+
+    @cached_property
+    def _by_component(self) -> tuple[Form, fem.FunctionSpace]:
+        cells = shared_space(self._ghosted.mesh, _by_component(self._ghosted.terms.density))
+        return Form(self._ghosted, _component_form, cells, **self._data), cells
+
+    def _assign(self, function: fem.Function, dofs: Array) -> None:
+        if self._move is not None:
+            here = new_function(self._problem.function_space)
+            here.x.array[:] = dofs
+            dofs = self._move.function(here, function.function_space).x.array
+        function.x.array[:] = dofs
 
     def residuals(
         self,
@@ -135,11 +173,7 @@ class Estimator:
         """
         change = w - equation.lag * u if change is None else change
         for function, dofs in ((self._u, u), (self._w, w), (self._change, change)):
-            if self._move is not None:
-                here = new_function(self._problem.function_space)
-                here.x.array[:] = dofs
-                dofs = self._move.function(here, function.function_space).x.array
-            function.x.array[:] = dofs
+            self._assign(function, dofs)
         own = added
         if self._added is not None:
             count = owned_cells(self._cells.mesh)
@@ -287,6 +321,34 @@ def _cell_form(density: Density, **terminals: Expression) -> ufl.Form:
     return square * cell * potential_measure(density)
 
 
+def _by_component(density: Density) -> basix.ufl._ElementBase:
+    return basix.ufl.element("DG", density.element.cell_type, 0, shape=(density.components,))
+
+
+def _component_form(density: Density, **terminals: Expression) -> ufl.Form:
+    """`_cell_form`, for each component apart."""
+    residual = _StrongResidual(density, **terminals)
+    cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _by_component(density)))
+    diffusions = _diffusions(density, residual.added)
+    weights = [residual.alpha(d) ** 2 * cell[i] for i, d in enumerate(diffusions)]
+    square = _squared(weights, residual.source() - ufl.div(residual.flux()))
+    return square * potential_measure(density)
+
+
+def _tangential_cell_form(density: Density, **terminals: Expression) -> ufl.Form:
+    """`_cell_form` at unit length, where the multiplier u · s + ∇u : σ bears the part along u."""
+    residual, u = _StrongResidual(density, **terminals), density.u
+    weights = ufl.as_tensor([residual.weights[1, :], 0 * residual.weights[1, :]])
+    state = replace(residual, scalars=ufl.as_vector([1, 0, 0, 0]), weights=weights, w=u, change=u)
+    multiplier = ufl.inner(u, state.source()) + ufl.inner(ufl.grad(u), state.flux())
+    whole = residual.source() - ufl.div(residual.flux())
+    whole -= residual.scalars[1] * multiplier * residual.change
+    cell = ufl.TestFunction(ufl.FunctionSpace(density.domain, _constants(density)))
+    alphas = [residual.alpha(d) ** 2 for d in _diffusions(density, residual.added)]
+    square = _squared(alphas, whole - ufl.inner(whole, u) / ufl.inner(u, u) * u)
+    return square * cell * potential_measure(density)
+
+
 def _periodic_form(density: Density, **terminals: Expression) -> ufl.Form:
     flux, weights = _StrongResidual(density, **terminals).on_facets()
     test = ufl.TestFunction(ufl.FunctionSpace(density.domain, PeriodicJumps.element(density)))
@@ -294,7 +356,13 @@ def _periodic_form(density: Density, **terminals: Expression) -> ufl.Form:
     return ufl.dot(entries, test) * ufl.ds(0, degree=2 * density.degree)
 
 
-def _facet_form(density: Density, free: Expression, **terminals: Expression) -> ufl.Form:
+def _facet_form_with_contact(density: Density, **terminals: Expression) -> ufl.Form:
+    return _facet_form(density, partly_free=True, **terminals)
+
+
+def _facet_form(
+    density: Density, free: Expression, partly_free: bool = False, **terminals: Expression
+) -> ufl.Form:
     residual, domain = _StrongResidual(density, **terminals), density.domain
     cell = ufl.TestFunction(ufl.FunctionSpace(domain, _constants(density)))
     flux, weights = residual.on_facets()
@@ -302,9 +370,10 @@ def _facet_form(density: Density, free: Expression, **terminals: Expression) -> 
     exact = domain.is_piecewise_linear_simplex_domain() and density.semilinear
     degree = 2 * density.degree - 2 * exact
     form = _squared([*map(ufl.avg, weights)], flux("+") + flux("-")) * ufl.dS(degree=degree)
-    if density.components > 1:
+    if density.components > 1 or partly_free:
         # A component with Dirichlet data on a facet has no condition on its flux there.
-        weights = [weight * free[i] ** 2 for i, weight in enumerate(weights)]
+        parts = list(free) if free.ufl_shape else [free]
+        weights = [weight * part**2 for weight, part in zip(weights, parts, strict=True)]
     for piece, surface in enumerate(density.surfaces):
         traction = residual.linearized(density.by_value(surface))
         form += _squared(weights, flux + traction) * ufl.ds(piece, degree=degree + 2)

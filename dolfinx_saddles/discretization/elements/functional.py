@@ -23,13 +23,12 @@ from ...geometry.cells import diameter
 from ...geometry.fields import Field, interpolate, random_field
 from ...support.parallel import Array, anywhere, dot
 from ..base import Quadratic, Replica
-from ..constraints import IntegralConstraints
 from ..split import ImplicitSystem, Stiff, Stiffness
 from . import forms
 from .dissipation import ElementDissipation
 from .eigenbasis import ElementEigenbasis
 from .estimate import Estimator
-from .hessian import ElementHessian
+from .hessian import ElementHessian, NodalElementHessian
 from .implicit import implicit_solver
 from .integrals import ElementIntegrals
 from .layout import Assembled, Layout, recent_layout
@@ -85,7 +84,7 @@ class FiniteElements(Stiff, SparseDiscretization):
         self._unconstrained = solvers = Solvers(
             layout.factors, space.size, options, np.empty((0, space.length)), hierarchy
         )
-        self.constraints = IntegralConstraints(
+        self.constraints = self._constraints(
             integrals,
             constrained,
             lambda: solvers.well_conditioned(integrals.mass),
@@ -102,7 +101,7 @@ class FiniteElements(Stiff, SparseDiscretization):
     # The energy.
 
     def hessian(self, x: Array) -> ElementHessian:
-        return ElementHessian(self, x)
+        return (NodalElementHessian if self.constraints.is_nodal else ElementHessian)(self, x)
 
     def is_elliptic(self, x: Array) -> bool:
         return not self.density.has_gradients or is_elliptic(self.integrals, x)
@@ -128,6 +127,7 @@ class FiniteElements(Stiff, SparseDiscretization):
     def state(self, field: Field, name: str) -> Array:
         dofs = interpolate(field, self.problem.function_space, name)
         x = self.space.unknowns(dofs)
+        x = self.constraints.nearest(x) if self.problem.bounds else x
         return self.constrained(x if self.is_defined(x) else self._lifted(x, dofs), name)
 
     def _lifted(self, x: Array, dofs: Array) -> Array:
@@ -171,7 +171,7 @@ class FiniteElements(Stiff, SparseDiscretization):
         integrals = self.integrals
         ramp = ramp_height(integrals, x, STEP_RAMP) if self.density.has_gradient_roots else 0.0
         matrix = integrals.potential_hessian(x, ramp).plus(1.0, integrals.quadratic)
-        if self.constraints.is_nonlinear:
+        if self.constraints.is_nonlinear and not self.density.linear_constraints:
             return matrix.plus(-1.0, integrals.constraint_hessian(x, multipliers))
         return matrix
 

@@ -10,8 +10,9 @@ from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest
 from .estimate import LinearizedEquation
 from .moduli import ramp_height
+from .restricted import Restricted
 from .sparse import SparseHessian
-from .two_grid import NextDegree, two_grid_eigenvalues
+from .two_grid import NextDegree, WholeFunctional, two_grid_eigenvalues
 
 if TYPE_CHECKING:
     from .functional import FiniteElements
@@ -34,14 +35,14 @@ class ElementHessian(SparseHessian["FiniteElements"]):
             return functional.scales.principal
         matrix = integrals.potential_hessian(x, ramp_height(integrals, x, ramp))
         matrix = matrix.plus(1.0, integrals.quadratic)
-        if self._on_manifold:
+        if self._on_manifold and not functional.density.linear_constraints:
             return matrix.plus(-1.0, integrals.constraint_hessian(x, functional.multipliers(x)))
         return matrix
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         functional, x, principal = self._functional, self._x, float(self._principal)
         equation = LinearizedEquation(hessian=1 - principal, principal=principal, mass=-value)
-        if self.size < functional.space.size:
+        if functional.constraints.names:
             residual = self @ mode - value * (functional.mass @ mode)
             equation = equation._replace(sources=functional.multipliers(x, residual))
         if self._on_manifold:
@@ -84,3 +85,15 @@ class ElementHessian(SparseHessian["FiniteElements"]):
         functional = self._functional
         steepest = largest(functional.comm, -self._curvatures / functional.mass.diagonal())
         return functional.problem.terms.least_reaction - steepest
+
+
+class NodalElementHessian(Restricted["FiniteElements"], ElementHessian):
+    """The Hessian under bounds or at unit length."""
+
+    def _finer_eigenvalues(
+        self, values: Array, modes: Array, field: Field, accuracy: Array | None
+    ) -> Array:
+        u = self._functional.space.to_function(self._x) if field is None else field
+        fine = NextDegree(self._functional)
+        whole = WholeFunctional(fine.functional, fine.prolongation)
+        return two_grid_eigenvalues(whole, u, modes, accuracy)

@@ -15,9 +15,12 @@ from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...support.parallel import Array, root_sum, total
 from ..base import Discretization, ModeScales
+from ..constraints import ConstraintIntegrals, IntegralConstraints
 from ..hessian import GalerkinHessian
 from .boundary_indicators import EFFECTIVITY
+from .bounds import Bounds
 from .layout import Assembled, NodalUnknowns
+from .nodal import UnitLength
 
 # The relative height of the ramp (see moduli.py) in a Newton step: a tenth of a solution's error.
 STEP_RAMP = 1e-7
@@ -62,6 +65,19 @@ class SparseDiscretization(Discretization):
     @abstractmethod
     def bilinear_form(self, definition: Callable[[Any], ufl.Form], x: Array) -> fem.Form:
         """A form at a state; its definition gets an object with the `space`, `u` and `domain`."""
+
+    def _constraints(
+        self,
+        integrals: ConstraintIntegrals,
+        active: bool,
+        inverse_mass: Callable[[], Solve],
+        smoother: Callable[[], Solve],
+    ) -> IntegralConstraints:
+        """The kind of constraints that the problem has; the arguments are theirs."""
+        if not (nodal := self.problem.data.nodal):
+            return IntegralConstraints(integrals, active, inverse_mass, smoother)
+        kind = Bounds if nodal.bounds else UnitLength
+        return kind(integrals, self.space, inverse_mass, smoother)
 
     def regularised(self, matrix: Operator, shift: float = 0.0) -> Operator:
         """A Hessian's matrix plus a multiple of the metric, which is never quite zero."""

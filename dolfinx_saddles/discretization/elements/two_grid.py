@@ -94,13 +94,32 @@ def two_grid_eigenvalues(fine: FineSpace, u: Field, modes: Array, accuracy: Arra
         if anywhere(comm, np.isnan(corrected := functional.retract(x - correction))):
             break
         x, last = corrected, (quotients, length)
-    if functional.constraints.is_nonlinear and functional.constraints.names:
+    if functional.constraints.is_nodal:
+        modes = functional.hessian(x).tangent(modes)
+    elif functional.constraints.is_nonlinear and functional.constraints.names:
         rows = functional.constraints.gradients(x)
         normals = functional.metric.riesz(rows)
         modes = np.array([v - multipliers(comm, normals, rows, v) @ normals for v in modes])
     modes = modes - solve(hessian @ modes)
     gram = dot(comm, modes, np.array([*map(fine.mass, modes)]))
     return ritz(dot(comm, modes, hessian @ modes), gram)[0]
+
+
+class WholeFunctional:
+    """A finer discretization as a `FineSpace`, by its own Hessian."""
+
+    def __init__(self, functional: Discretization, prolongation: Linear) -> None:
+        self.functional, self.prolongation = functional, prolongation
+
+    def mass(self, v: Array) -> Array:
+        return self.functional.mass @ v
+
+    def gradient(self, x: Array) -> Array:
+        return self.functional.gradient(x)
+
+    def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
+        hessian = self.functional.hessian(x)
+        return hessian, BorderedSolver(self.functional.comm, hessian.solver(), border)
 
 
 class NextDegree:

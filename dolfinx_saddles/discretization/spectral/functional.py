@@ -82,6 +82,7 @@ class Spectral(SplitEnergy):
         origin: Array | None = None,
         dealiased: bool = True,
     ) -> None:
+        problem.terms.nodal.refuse("spectral", "Leave it out; finite elements can.")
         self.problem, self.petsc_options = problem, options
         self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
         if self.modes > (most := most_modes(problem)):

@@ -9,14 +9,18 @@ Jacobi's method measures it, up to constants. Each term is divided among the cel
 See Bank and Smith, "A posteriori error estimates based on hierarchical bases".
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import basix
 import numpy as np
+from dolfinx import fem
 
+from ...energy.nodal import contact, nodes_of
+from ...energy.variational.terms import FormTerms
 from ...energy.variational.conditions import summed_over_ranks
 from ...geometry.cells import basis_gradients, cell_nodes, dual_basis, geometry_element, owned_cells
-from ...geometry.subspaces import subspaces, unrolled_dofmap
+from ...geometry.subspaces import interpolate_subspaces, subspaces, unrolled_dofmap
 from ...support.parallel import Array
 from . import forms
 from .assembly import FormIntegrals
@@ -25,6 +29,8 @@ from .space import pullback_power
 # This makes η about as pessimistic as the residual estimate of a problem with a potential, so that
 # `tol` means the same for both.
 _SAFETY = 40.0
+# An interpolant of ones is within this of one.
+_ROUNDING = 1e-9
 
 
 class HierarchicalEstimator:
@@ -42,10 +48,44 @@ class HierarchicalEstimator:
         for condition in terms.conditions:
             self._diagonal[condition.dofs_in(space)] = np.inf
 
-    def __call__(self, contributions: Array) -> Array:
-        """The indicators, from this rank's contributions to a residual in the enriched space."""
+    def __call__(
+        self, contributions: Array, confine: Callable[[Any, Array], Array] | None = None
+    ) -> Array:
+        """The indicators, from this rank's contributions to a residual in the enriched space.
+
+        Args:
+            confine: Given that space and the corrections, makes them meet the nodes' constraints.
+        """
         corrections = summed_over_ranks(self._space, contributions) / self._diagonal
+        if confine is not None:
+            corrections = np.where(np.isinf(self._diagonal), 0.0, confine(self._space, corrections))
         return _SAFETY * np.einsum("ci,ci->c", corrections[self._dofmap] ** 2, self._energies)
+
+
+def confined(
+    terms: FormTerms, u: fem.Function, space: fem.FunctionSpace, corrections: Array, *, of_mode: bool
+) -> Array:
+    """Corrections, which are to be subtracted, within the bounds or tangent to the unit sphere.
+
+    See Kornhuber and Zou, "Efficient and reliable hierarchical error estimates for the
+    discretization error of elliptic obstacle problems".
+    """
+    values = interpolate_subspaces(u, space, "u")
+    for sub, own in zip(subspaces(terms.space), subspaces(space), strict=True):
+        if sub in terms.nodal.unit:
+            dofs = nodes_of(space, own)[0]
+            normals = values[dofs] / np.linalg.norm(values[dofs], axis=1, keepdims=True)
+            corrections[dofs] -= np.vecdot(corrections[dofs], normals)[:, None] * normals
+    if not terms.nodal.bounds:
+        return corrections
+    in_contact = interpolate_subspaces(contact(terms.limits, u), space, "u") > 1 - _ROUNDING
+    if of_mode:
+        return np.where(in_contact, 0.0, corrections)
+    low, high = terms.nodal.at_dofs(space, terms.parameter_values)
+    # In contact u belongs on the bound, which it may miss between its own nodes.
+    nearer = np.where(values - low < high - values, low, high)
+    corrections = np.where(in_contact & np.isfinite(nearer), values - nearer, corrections)
+    return values - np.clip(values - corrections, low, high)
 
 
 def _basis_energies(integrals: FormIntegrals, tensor: Array, space: Any) -> Array:

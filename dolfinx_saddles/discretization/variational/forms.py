@@ -136,6 +136,11 @@ def enriched_flow_residual(s: Statement) -> ufl.Form:
     return _varied(s, map(_finer, s.energy.integrals()), w) + mass
 
 
+def enriched_mass_action(s: Statement) -> ufl.Form:
+    """The mass form of the `direction` and w, for w of the `enriched` element."""
+    return ufl.Form(list(_mass_integrals(s, direction(s), _enriched_test(s))))
+
+
 def _mass_integrals(s: Statement, v: Expression, w: Expression) -> Iterable[ufl.Integral]:
     if s.mass is None:
         mass = _weighted_product(s, 1.0 - s.is_dual, v, w)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 from petsc4py import PETSc
@@ -31,8 +31,8 @@ from ..elements.sparse import STEP_RAMP, SparseDiscretization
 from . import forms
 from .assembly import BoundForms, Definition, FormIntegrals
 from .duals import DualConstraints
-from .estimate import HierarchicalEstimator
-from .hessian import FormHessian, ReducedHessian
+from .estimate import HierarchicalEstimator, confined
+from .hessian import FormHessian, NodalFormHessian, ReducedHessian
 from .scales import FormScales, PrincipalPart
 from .space import FormSpace
 from .symmetry import FormSymmetry
@@ -109,7 +109,7 @@ class FormElements(SparseDiscretization):
         if self.statement.dual:
             options = self.petsc_options.within("fieldsplit_primal_").only("pc_", "mg_")
             solvers = solvers.of_block(is_primal, options)
-        elif self.statement.linear_constraints:
+        elif self.statement.linear_constraints and not self.terms.nodal:
             rows = self.integrals.constraint_integrals(np.zeros(self.space.length))[1]
             solvers = solvers.bordered(rows)
         return FormScales(part, curvatures, solvers)
@@ -130,6 +130,8 @@ class FormElements(SparseDiscretization):
         return self.integrals.gradient(x)
 
     def hessian(self, x: Array) -> FormHessian:
+        if self.terms.nodal:
+            return NodalFormHessian(self, x)
         return (ReducedHessian if self.statement.dual else FormHessian)(self, x)
 
     def integral(self, density: Expression, x: Array) -> float:
@@ -140,7 +142,7 @@ class FormElements(SparseDiscretization):
         integrals, scales = self.integrals, self.scales
         if self.statement.dual:
             return DualConstraints(integrals, scales, self._plain, self.amplitude)
-        return IntegralConstraints(
+        return self._constraints(
             integrals,
             True,
             lambda: scales.inverse(integrals.l2_product, mass=True),
@@ -161,7 +163,8 @@ class FormElements(SparseDiscretization):
         dofs, terms = self.integrals.bound.dofs.interpolated(field, name), self.terms
         x, jump = self.space.unknowns(dofs), (terms.dirichlet_values - dofs) * terms.fixed
         is_plain = self.statement.has_fixed_moduli and not self.statement.dual
-        if is_plain and not terms.targets and self.is_defined(x):
+        x = self.constraints.nearest(x) if terms.nodal.bounds else x
+        if is_plain and not (terms.targets or terms.nodal) and self.is_defined(x):
             return x
         functional = self if self._is_fitted else self._fitted_to([dofs])
         if anywhere(self.comm, jump) and not (is_plain and self.is_defined(x)):
@@ -201,9 +204,15 @@ class FormElements(SparseDiscretization):
         weights = {
             forms.constraint_weights(self.statement): self.integrals.padded(self.multipliers(x))
         }
-        return self.estimator(
-            self.integrals.vector(forms.enriched_residual, self.space.dofs(x), weights)
-        )
+        residual = self.integrals.vector(forms.enriched_residual, self.space.dofs(x), weights)
+        return self.indicators_of(x, residual)
+
+    def indicators_of(self, x: Array, residual: Array, *, of_mode: bool = False) -> Array:
+        """The indicators of a residual in the enriched space, at a state or for a mode of it."""
+        if not self.terms.nodal:
+            return self.estimator(residual)
+        u = self.space.to_function(x)
+        return self.estimator(residual, partial(confined, self.terms, u, of_mode=of_mode))
 
     @property
     def estimator(self) -> HierarchicalEstimator:
@@ -255,9 +264,8 @@ class FormElements(SparseDiscretization):
     def residual_indicators(self, x: Array) -> Array:
         mu = self.space.dofs(self.solve_mass(self.unconstrained_gradient(x)), variation=True)
         values = {forms.direction(self.statement): mu}
-        return self.estimator(
-            self.integrals.vector(forms.enriched_flow_residual, self.space.dofs(x), values)
-        )
+        residual = self.integrals.vector(forms.enriched_flow_residual, self.space.dofs(x), values)
+        return self.indicators_of(x, residual)
 
     # Inner products and scales.
 

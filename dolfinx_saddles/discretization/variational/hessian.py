@@ -12,8 +12,9 @@ from ...algebra.operators import Action, Linear, Operator
 from ...algebra.saddle_point import SaddlePointSolvers
 from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest
+from ..elements.restricted import Restricted
 from ..elements.sparse import SparseHessian
-from ..elements.two_grid import two_grid_eigenvalues
+from ..elements.two_grid import WholeFunctional, two_grid_eigenvalues
 from . import forms
 from .duals import with_metric
 
@@ -52,8 +53,13 @@ class FormHessian(SparseHessian["FormElements"]):
             forms.second_weights(s): integrals.padded(self._multipliers),
         }
         u = functional.space.dofs(self._x)
-        squares = functional.estimator(integrals.vector(forms.enriched_mode_residual, u, values))
+        residual = integrals.vector(forms.enriched_mode_residual, u, values)
+        squares = functional.indicators_of(self._x, residual + self._added(mode), of_mode=True)
         return squares, 0 * squares
+
+    def _added(self, mode: Array) -> Array | float:
+        """What the matrix has beyond the forms, times a mode, in the enriched space."""
+        return 0.0
 
     def _finer_eigenvalues(
         self, values: Array, modes: Array, field: Field, accuracy: Array | None
@@ -64,7 +70,10 @@ class FormHessian(SparseHessian["FormElements"]):
         if too_large or functional.terms.obstacle_to_transfer():
             return 0 * values
         u = functional.space.to_function(self._x) if field is None else field
-        return two_grid_eigenvalues(_FineMesh(functional), u, modes, accuracy)
+        # The uniformly refined mesh needs no new form.
+        transfer = functional.refine(np.ones(len(functional.integrals.bound.cell_volumes), bool))
+        fine = WholeFunctional(transfer.functional, Action(transfer.variation))
+        return two_grid_eigenvalues(fine, u, modes, accuracy)
 
     def _noise(self, value: float, mode: Array, quadratic: float) -> float:
         functional, options = self._functional, self.options
@@ -77,6 +86,17 @@ class FormHessian(SparseHessian["FormElements"]):
         moduli = functional.integrals.moduli(functional.space.dofs(self._x))
         curvatures = np.einsum("cii->ci", moduli)[:, :count][:, ~functional.statement.is_dual]
         return -largest(functional.comm, -curvatures) / functional.scales.density
+
+
+class NodalFormHessian(Restricted["FormElements"], FormHessian):
+    """The Hessian under bounds or at unit length."""
+
+    def _added(self, mode: Array) -> Array | float:
+        functional, s = self._functional, self._functional.statement
+        if (curvature := functional.constraints.curvature(self._x, self._force)) is None:
+            return 0.0
+        density = functional.space.dofs(functional.solve_mass(curvature * mode), variation=True)
+        return functional.integrals.vector(forms.enriched_mass_action, None, {forms.direction(s): density})
 
 
 class ReducedHessian(FormHessian):
@@ -120,21 +140,3 @@ class ReducedHessian(FormHessian):
         residuals = self @ modes - values[:, None] * (self._functional.mass @ modes)
         missing = self._metric_solver(residuals * ~self._functional.space.is_dual)
         return values, modes - missing * self._solvers.dual.is_multiplier
-
-
-class _FineMesh:
-    """The uniformly refined mesh as the `FineSpace` of two_grid.py, which needs no new form."""
-
-    def __init__(self, coarse: "FormElements") -> None:
-        transfer = coarse.refine(np.ones(len(coarse.integrals.bound.cell_volumes), dtype=bool))
-        self.functional, self.prolongation = transfer.functional, Action(transfer.variation)
-
-    def mass(self, v: Array) -> Array:
-        return self.functional.mass @ v
-
-    def gradient(self, x: Array) -> Array:
-        return self.functional.gradient(x)
-
-    def linearized(self, x: Array, border: Array) -> tuple[Linear, Solve]:
-        hessian = self.functional.hessian(x)
-        return hessian, BorderedSolver(self.functional.comm, hessian.solver(), border)

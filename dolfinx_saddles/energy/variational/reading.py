@@ -21,6 +21,7 @@ from .. import expressions
 from ..arguments import check_mesh
 from ..density import FIRST_COUNT
 from ..expressions import MESH_BOUND, Expression
+from ..nodal import NodalConditions, checked_bounds
 from .conditions import Condition
 from .regions import MEASURES, Region
 from .statement import Statement, shared_statement
@@ -30,7 +31,7 @@ _RANKS = ("a functional", "a linear form, such as a residual", "a bilinear form"
 
 
 def read_form(
-    energy: Any, u: Any, bcs: Any, parameters: Any, dual: Any, constraints: Any, mass: Any
+    energy: Any, u: Any, bcs: Any, parameters: Any, dual: Any, constraints: Any, mass: Any, bounds: Any, unit_length: Any
 ) -> FormTerms:
     """The terms for the arguments of `Problem.from_form`."""
     space, parameters = _space_of(u), _checked_parameters(parameters)
@@ -49,6 +50,10 @@ def read_form(
         raise TypeError(f"bcs must be a list of DirichletBCs, not {type(bcs).__name__}.")
     conditions = tuple(Condition.of(bc, space, parameters) for bc in bcs or ())
     used = [*translate.used, *targets.values(), *(c.value for c in conditions)]
+    nodal = NodalConditions.read(_named(checked_bounds(bounds), parameters), unit_length, space)
+    if dual:
+        nodal.refuse("A form with dual fields", "Write those fields as penalties, or leave it out.")
+    used += [name for name in parameters if nodal.depends_on([name])]
     if unused := parameters.keys() - {name for name in used if isinstance(name, str)}:
         raise ValueError(
             f"The parameter {min(unused)} is a Constant that is neither in the forms nor the value "
@@ -58,7 +63,17 @@ def read_form(
     # DOLFINx calls every unnamed function "f".
     name = "u" if u.name == "f" else u.name
     data = translate.functions, translate.constants, values, translate.placeholders
-    return FormTerms(statement, space, *data, translate.regions, conditions, targets, name)
+    return FormTerms(statement, space, *data, translate.regions, conditions, targets, name, nodal).checked()
+
+
+def _named(bound: Any, parameters: Mapping[str, fem.Constant]) -> Any:
+    """The bounds with names for the Constants that are parameters, and copies of other data."""
+    if isinstance(bound, tuple | list):
+        return tuple(_named(entry, parameters) for entry in bound)
+    if isinstance(bound, fem.Constant):
+        names = [name for name, constant in parameters.items() if constant is bound]
+        return names[0] if names else bound.value.tolist()
+    return bound.copy() if isinstance(bound, fem.Function) else bound
 
 
 class _Translation:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -22,6 +22,7 @@ from ...support.parallel import Array, ranks_of
 from .. import expressions
 from ..expressions import Expression
 from ..formula import Symbols
+from ..nodal import NodalConditions, require_data_within
 from .conditions import Condition
 from .regions import Region
 from .statement import Statement
@@ -49,6 +50,7 @@ class FormTerms:
     conditions: tuple[Condition, ...]
     targets: Mapping[str, float | str]
     name: str
+    nodal: NodalConditions = field(default_factory=NodalConditions)
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -69,6 +71,8 @@ class FormTerms:
             "components": len(self.statement.is_dual),
             "degree": degree,
             "periodic": (),
+            "bounds": self.nodal.bounds,
+            "unit_length": bool(self.nodal.unit),
             "parameters": MappingProxyType(dict(self.parameters)),
             "constraints": MappingProxyType({k: (forms[k], v) for k, v in self.targets.items()}),
         }
@@ -97,6 +101,29 @@ class FormTerms:
     @cached_property
     def dirichlet_values(self) -> Array:
         """The Dirichlet data, and zero at other dofs. Where conditions meet, the later applies."""
+        return self.nodal.normalised(self.space, self.fixed, self._given_values)
+
+    @property
+    def parameter_values(self) -> Mapping[str, Any]:
+        """The parameters that the bounds may take."""
+        return self.parameters
+
+    @cached_property
+    def limits(self) -> Array:
+        """The lower and the upper bound of each local dof."""
+        limits = self.nodal.at_dofs(self.space, self.parameters)
+        require_data_within(self.comm, limits, self.fixed, self.dirichlet_values)
+        return limits
+
+    def checked(self) -> "FormTerms":
+        """Return the terms, unless their Dirichlet data violate the bounds or the unit length."""
+        self.nodal.require_unit_data(self.space, self.fixed, self._given_values)
+        if self.nodal.bounds:
+            _ = self.limits
+        return self
+
+    @property
+    def _given_values(self) -> Array:
         values = np.zeros(len(self.fixed))
         for each in self.conditions:
             given = each.value
@@ -118,7 +145,8 @@ class FormTerms:
             )
         if unknown := given.keys() - self.parameters.keys():
             raise ValueError(f"The problem has no parameter {unknown.pop()!r}.")
-        return self.with_parameters({k: finite(f"The parameter {k}", v) for k, v in given.items()})
+        new = self.with_parameters({k: finite(f"The parameter {k}", v) for k, v in given.items()})
+        return new.checked() if new.parameters_in_conditions_or_mass or new.nodal.bounds else new
 
     def transferred(self, transfer: MeshTransfer) -> "FormTerms":
         """The terms on a mesh that descends from their own."""
