@@ -9,6 +9,7 @@ import numpy as np
 from baselines.flow_etdrk4 import CASES
 from harness import OUTPUT, case, require, row
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 OURS = "GradientFlow"
 MODES, ERRORS = (64, 128, 256), (1e-3, 1e-4, 1e-5)
@@ -67,7 +68,9 @@ def draw(panels, columns, name):
     ):
         for label, curve in curves.items():
             points = np.array([point for point in curve if point[0] < 1]).reshape(-1, 2)
-            ax.loglog(*points.T, "o-" if label == OURS else "s--", label=label)
+            if len(points):
+                ax.loglog(*points.T, "o-" if label == OURS else "s--", label=label)
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.set(title=title, xlabel="relative error", ylabel="seconds")
         ax.grid(alpha=0.3)
         ax.legend(frameon=False)

@@ -27,8 +27,8 @@ from ..support.parallel import Array, dot
 
 TOO_LONG = "it is too long for a growing mode, or a component at equilibrium has no minimum."
 # A component at equilibrium keeps this fraction of its least stiffness in place of G / τ. That
-# holds it still along a null vector, such as an added constant.
-_LEAST_DAMPING = 1e-8
+# holds it still against rounding errors along a null vector, such as a rigid motion.
+_LEAST_DAMPING = 1e-6
 
 
 class Residual(NamedTuple):
@@ -115,7 +115,6 @@ class Dissipation[F: FlowEnergy](ABC):
         volumes: The integral of the constant one in each component.
         is_floating: Whether each component is free of Dirichlet data.
         has_potentials: Whether μ is among the unknowns of a step.
-        damping: The multiple of M that stands for G / τ in a component at equilibrium.
     """
 
     weights: Array
@@ -128,7 +127,12 @@ class Dissipation[F: FlowEnergy](ABC):
         self.conserved = np.array(mobility.conserved)
         self.at_equilibrium = np.array(mobility.at_equilibrium)
         self._floor = functional.least_diffusion / math.dist(*functional.space.corners) ** 2
-        self.damping = _LEAST_DAMPING * self._floor
+
+    def least_damping(self, functional: F) -> float:
+        """The multiple of M that stands for G / τ in the components at equilibrium."""
+        stiffnesses = self.stiffnesses(functional) if self.at_equilibrium.any() else np.ones(1)
+        own = stiffnesses[self.at_equilibrium[: len(stiffnesses)]].max(initial=0.0)
+        return _LEAST_DAMPING * self._floor * max(own / stiffnesses[stiffnesses > 0].min(), 1.0)
 
     @abstractmethod
     def boundary_values(self, functional: F) -> Array:

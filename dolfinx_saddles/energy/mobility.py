@@ -73,7 +73,9 @@ class Mobility:
             [from_formula(entry, problem.data.symbols) for entry in row] for row in self.entries
         ]
         for c, row in enumerate(rows):
-            row[c] = ufl.max_value(row[c], 0.0) if isinstance(self.entries[c][c], list) else row[c]
+            if isinstance(self.entries[c][c], list):
+                # Unlike a maximum, this keeps a NaN.
+                row[c] = ufl.conditional(ufl.lt(row[c], 0.0), 0.0, row[c])
         return ufl.as_matrix(rows)
 
     def _check(self, problem: Problem) -> None:

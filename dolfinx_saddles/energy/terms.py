@@ -183,7 +183,8 @@ class Terms:
         if anywhere(self.comm, indefinite or at_nodes < -_ROUNDING * least.max()):
             raise ValueError(
                 "diffusion must be positive, as a matrix symmetric positive definite, but is not "
-                "somewhere in the domain. It may be 0 only if the potential has gradients."
+                "somewhere in the domain. It may be 0 only if the potential has gradients; for an "
+                "energy with none, use Problem.from_form."
             )
         return np.broadcast_to(least, self.arguments.components)
 

@@ -146,6 +146,8 @@ class Flow[F: Discretization]:
             steady: Stop earlier, once the root mean square of ∂u/∂t is at most this. `until` may
                 then be infinite.
         """
+        if steady is None and until == math.inf:
+            raise ValueError("until must be finite, unless steady says when to stop.")
         if steady is None or (positive("steady", steady) and until != math.inf):
             until = finite("until", until)
         if until < self.t - ROUNDING * self.dt:

@@ -75,6 +75,12 @@ def indicator_tolerance(tol: float, norm: float) -> float:
     return OPTIONS.effectivity * math.sqrt(tol) * norm
 
 
+def interpolant_of(functional: Discretization, x: Array, field: Field) -> Array:
+    """The unknowns of a field before the projection onto the constraints, which has given `x`."""
+    constraints = functional.constraints
+    return functional.space.to_vector(field, "u0") if constraints.names else x
+
+
 class SpaceError(NamedTuple):
     """The squared indicator of each owned cell, and the estimate η over its tolerance."""
 
@@ -259,7 +265,9 @@ class Remesher:
         while True:
             x = functional.flow_state(field, "u0")
             mesh, cells = functional.problem.mesh, functional.space.cells
-            squares = interpolation_errors(functional, x, field)
+            squares = interpolation_errors(
+                functional, y := interpolant_of(functional, x, field), field
+            )
             if smoothing:
                 sizes = mesh.h(mesh.topology.dim, np.arange(len(squares), dtype=np.int32))
                 squares = squares * np.minimum(sizes / smoothing, 1.0) ** 2
@@ -267,7 +275,7 @@ class Remesher:
             before = [math.inf, *(e for fewer, e in earlier if 8 * fewer <= cells)][-1]
             stalled = cells > options.asymptotic_cells and error > options.field_reduction * before
             exhausted = len(earlier) >= options.field_rounds or 4 * cells > self.cell_limit
-            if error <= tolerance(functional, x) or stalled or exhausted:
+            if error <= tolerance(functional, y) or stalled or exhausted:
                 return functional, x, error
             earlier.append((cells, error))
             marked = dorfler(functional.comm, squares, options.field_theta)

@@ -3,14 +3,22 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..adaptivity.coarsen import interpolation_errors
 from ..core.states import require_finite
 from ..discretization.base import Discretization
-from ..geometry.cells import diameter
+from ..geometry.cells import diameter, owned_cells
 from ..geometry.fields import Field
 from ..support.parallel import Array, root_sum
 from ..support.progress import logger
-from .remeshing import CoarseningTolerances, Remesher, SpaceError, indicator_tolerance
+from .remeshing import (
+    CoarseningTolerances,
+    Remesher,
+    SpaceError,
+    indicator_tolerance,
+    interpolant_of,
+)
 from .scales import fluctuation, lowest_wavenumber, noise_floor, solution_norm
 from .stepper import FlowState, TimeStep
 
@@ -28,6 +36,9 @@ class CriterionOptions:
         recheck: η is computed again once u has moved by this fraction of the tolerance for η.
         energy_rise: Coarsening may raise the energy by this multiple of tol times the squared norm.
         stagnation: A refinement that leaves this fraction of η has met rough data.
+        smoothing_begins: Once η has fallen to this fraction while refinement waits,
+        least_power: it must go on falling like this power of 1 / t.
+        finest: Meanwhile, cells beside a jump are refined to this fraction of the smoothed length.
         decayed: A decaying state is resolved only down to this fraction of its largest norm.
         smoothed_length: The flow soon damps what is finer than this fraction of the domain.
         smoothed_width: The most that this length may be, as a fraction of an interface's width.
@@ -39,6 +50,9 @@ class CriterionOptions:
     recheck: float = 0.15
     energy_rise: float = 0.25
     stagnation: float = 0.9
+    smoothing_begins: float = 0.5
+    least_power: float = 0.1
+    finest: float = 0.25
     decayed: float = 0.1
     smoothed_length: float = 0.01
     smoothed_width: float = 0.25
@@ -53,7 +67,7 @@ OPTIONS = CriterionOptions()
 class ResidualCriterion:
     """The `MeshCriterion` η ≤ effectivity √tol ‖u - ū‖ in the energy norm.
 
-    No mesh resolves noise or a jump, so refinement waits for as long as η falls by itself.
+    No mesh resolves noise or a jump, so refinement waits there for as long as η falls by itself.
 
     Attributes:
         l2_tol: The relative L² error that the interpolation of a state may have.
@@ -71,19 +85,31 @@ class ResidualCriterion:
     eta: float = 0.0
     _checked: FlowState | None = None
     _ratio_before: float = math.inf
+    # The size of the cells that wait at a jump of u0, and the largest `rough` of this wait.
+    _finest: float = math.inf
+    _roughest: float = 0.0
 
     def estimate(self, step: TimeStep) -> SpaceError | None:
         functional, x, checked = step.end.functional, step.end.x, self._checked
         norm = self._norm(functional, x, solution_norm(step, self.t0))
         near = OPTIONS.recheck * indicator_tolerance(self.tol, norm)
         same_mesh = checked is not None and checked.functional is functional
-        if checked and same_mesh and functional.metric.norm(x - checked.x) <= near:
+        if (
+            checked
+            and same_mesh
+            and not self.rough
+            and functional.metric.norm(x - checked.x) <= near
+        ):
             return None
         error = self._error(functional, x, norm)
         # After a very short step the kinks of the coarser mesh are still there, on any finer one.
         stagnant = error.ratio > OPTIONS.stagnation * self._ratio_before
-        waiting = error.ratio > 1 and (stagnant or error.ratio < self.rough)
+        waiting = error.ratio > 1 and (stagnant or self._smooths(error.ratio, step))
+        if waiting and not stagnant and (beside := self._beside_the_jump(functional, error)):
+            return beside
         self.rough, self._ratio_before = error.ratio if waiting else 0.0, math.inf
+        self._roughest = max(self._roughest, self.rough) if waiting else 0.0
+        self._finest = self._finest if waiting else math.inf
         if error.ratio > 1 and not waiting:
             self._ratio_before = error.ratio
             return error
@@ -93,6 +119,18 @@ class ResidualCriterion:
             return None
         self.largest = max(self.largest, fluctuation(functional, x) * lowest_wavenumber(functional))
         return error
+
+    def _smooths(self, ratio: float, step: TimeStep) -> bool:
+        """Whether η still falls as that of rough data does: slowly at first, then like a power."""
+        has_begun = ratio < OPTIONS.smoothing_begins * self._roughest
+        slower = max(1 - step.dt / (step.end.t - self.t0), 0.0) ** OPTIONS.least_power
+        return ratio < self.rough * (slower if has_begun else 1.0)
+
+    def _beside_the_jump(self, functional: Discretization, error: SpaceError) -> SpaceError | None:
+        """The error in the cells that do not wait for a jump to smooth, if that is too large."""
+        squares = error.squares * (_sizes(functional) > self._finest)
+        whole, part = (root_sum(functional.comm, each) for each in (error.squares, squares))
+        return SpaceError(squares, ratio) if (ratio := error.ratio * part / whole) > 1 else None
 
     def coarsening_tolerances(self, state: FlowState, dt: float) -> CoarseningTolerances | None:
         if self.rough:
@@ -124,11 +162,14 @@ class ResidualCriterion:
         if math.isfinite(coarse.value(first)):
             smoothing = min(smoothing, OPTIONS.smoothed_width * coarse.fitted(first).width)
         functional, x, _ = remesher.resolve(coarse, u0, tolerance, smoothing)
+        x, first = interpolant_of(functional, x, u0), interpolant_of(coarse, first, u0)
         left = root_sum(coarse.comm, interpolation_errors(functional, x, u0))
         if left > OPTIONS.rough_error * tolerance(functional, x):
             self.rough, unrefined = math.inf, interpolation_errors(coarse, first, u0)
             if left >= OPTIONS.noise_error * root_sum(coarse.comm, unrefined):
                 functional = coarse
+            else:
+                self._finest = OPTIONS.finest * smoothing
         before = math.inf
         while True:
             x = require_finite(functional, functional.flow_state(u0, "u0"), "u0")
@@ -149,3 +190,8 @@ class ResidualCriterion:
         """The energy norm of u - ū, and at least that of a smooth state with the L² norm `l2`."""
         smooth = lowest_wavenumber(functional) * max(l2, noise_floor(functional, x))
         return max(functional.deviation(x), smooth, OPTIONS.decayed * self.largest)
+
+
+def _sizes(functional: Discretization) -> Array:
+    mesh = functional.problem.mesh
+    return mesh.h(mesh.topology.dim, np.arange(owned_cells(mesh), dtype=np.int32))

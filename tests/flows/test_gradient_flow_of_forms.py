@@ -93,3 +93,21 @@ def test_what_a_form_cannot_do():
     u = fem.Function(fem.functionspace(line(4), ("DG", 1)))
     with pytest.raises(ValueError, match="needs continuous Lagrange"):
         ds.GradientFlow(ds.Problem.from_form(u**2 * ufl.dx, u), 1.0, conserved=True)
+
+
+@pytest.mark.costly
+def test_the_rigid_motions_of_a_body_at_equilibrium_do_not_disturb_the_flow():
+    """A misfit that the free bar relaxes completely leaves plain Cahn-Hilliard."""
+    w = fem.Function(mixed_space(line(32), ("P", 2), ("P", 3)))
+    c, v = ufl.split(w)
+    energy = ((1 - c**2) ** 2 / 4 + 1e-3 * c.dx(0) ** 2 + 50 * (v.dx(0) - 0.3 * c) ** 2) * ufl.dx
+
+    def start(x):
+        return 0.1 + 0.05 * np.cos(3 * np.pi * x[0])
+
+    options = {"conserved": (True, False), "mobility": (1.0, math.inf)}
+    flow = ds.GradientFlow(ds.Problem.from_form(energy, w), (start, 0.0), **options).run(0.2)
+    plain = ds.Problem(line(32), lambda u, x: (1 - u**2) ** 2 / 4, diffusion=2e-3, degree=2)
+    assert flow.energy == approx(
+        ds.GradientFlow(plain, start, conserved=True).run(0.2).energy, rel=1e-4
+    )

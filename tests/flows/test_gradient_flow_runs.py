@@ -41,6 +41,34 @@ def test_tol_covers_the_error_of_an_adaptive_mesh(conserved, degree):
 
 
 @pytest.mark.costly
+def test_the_mesh_is_refined_beside_a_jump_while_that_smooths_out():
+    """Nagumo's front; the mass is that of finite differences on a fine grid."""
+    problem = ds.Problem(
+        line(20, 0, 100), lambda u, x: u**2 * (u**2 - 5 * u / 3 + 0.5) / 4, degree=2
+    )
+    with pytest.warns(RuntimeWarning, match="rough"):
+        flow = ds.GradientFlow(problem, lambda x: 1.0 * (x[0] < 10), adapt_mesh=True)
+    assert flow.run(20).history["mass"][-1] == approx(16.4513, abs=5e-3)
+
+
+@pytest.mark.costly
+def test_a_pulled_front_on_an_adaptive_mesh_gives_a_warning():
+    problem = ds.Problem(line(20, 0, 100), lambda u, x: u**3 / 3 - u**2 / 2, degree=2)
+    flow = ds.GradientFlow(problem, lambda x: np.exp(-(x[0] ** 2)), adapt_mesh=True, tol=1e-3)
+    with pytest.warns(RuntimeWarning, match="pulled front"):
+        flow.run(15)
+
+
+@pytest.mark.costly
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_field_that_is_far_from_its_norm_is_not_taken_for_rough():
+    norm = {"norm": (lambda u, x: u**2, 1.0)}
+    trap = ds.Problem(line(4, -6, 6), lambda u, x: (x[0] * u) ** 2 / 2, degree=2, constraints=norm)
+    flow = ds.GradientFlow(trap, lambda x: 9 * np.exp(-(x[0] ** 2)), adapt_mesh=True, tol=1e-3)
+    assert flow.run(math.inf, steady=1e-5).energy == approx(0.5, rel=1e-4)
+
+
+@pytest.mark.costly
 def test_the_mesh_follows_a_shrinking_circle_and_coarsens_after_it():
     problem = ds.Problem(square(4), double_well, diffusion=0.004, degree=2)
 

@@ -225,6 +225,14 @@ class _ConstantMobility(_SeriesEquations):
         return self._in_eigenvectors(metric, change)
 
     def solve(self, residual: Residual, rtol: float) -> Correction:
+        correction, (_, metric) = self._solved(residual, rtol), self._owner.diagonalised
+        if len(self._owner.finite_metric[1]) <= len(metric):
+            return correction
+        # Beyond the masses, which are imposed, what cannot move must not follow the predictor.
+        drift = self._in_eigenvectors(np.isinf(metric), residual.change)
+        return correction._replace(step=correction.step - drift)
+
+    def _solved(self, residual: Residual, rtol: float) -> Correction:
         right = self._metric_term(residual)
         right += residual.gradient
         if self._single is not None:

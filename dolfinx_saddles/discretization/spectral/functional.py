@@ -14,6 +14,7 @@ from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight
 from ...energy.expressions import Expression
+from ...energy.materials import ByRegion
 from ...energy.mobility import Mobility
 from ...energy.problem import Problem, with_parameters
 from ...geometry.fields import Field
@@ -82,6 +83,11 @@ class Spectral(SplitEnergy):
         origin: Array | None = None,
         dealiased: bool = True,
     ) -> None:
+        if isinstance(problem.potential, ByRegion):
+            raise ValueError(
+                "A potential by region jumps, and a series converges only slowly to its solution. "
+                "Leave out spectral; finite elements follow the regions."
+            )
         self.problem, self.petsc_options = problem, options
         self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
         if self.modes > (most := most_modes(problem)):

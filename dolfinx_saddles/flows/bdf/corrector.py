@@ -66,6 +66,7 @@ class Corrector:
         self, functional: Discretization, mobility: Mobility, x: Array, masses: Array | None = None
     ) -> None:
         self.comm, self.dissipation = functional.comm, functional.dissipation(mobility)
+        self._damping = self.dissipation.least_damping(functional)
         self.norms = Norms(functional, self.dissipation)
         self.invariants = Invariants(functional, self.dissipation, x, masses)
 
@@ -105,7 +106,7 @@ class Corrector:
 
         This is pseudo-transient continuation: the damping falls while the energy does.
         """
-        least, energy = self.dissipation.damping, functional.value(x)
+        least, energy = self._damping, functional.value(x)
         damping, multipliers = functional.fitted(x).curvature + least, functional.multipliers(x)
         # The multipliers among dual fields move all components, by a projection in the metric G.
         is_moving = self.dissipation.at_equilibrium | bool(functional.dual_components)
@@ -144,7 +145,7 @@ class Corrector:
         damping: float = 0.0,
     ) -> StepSolution:
         gradient, border = functional.unconstrained_gradient(x), x[None][:0]
-        kept, damping = self.invariants.is_independent, damping or self.dissipation.damping
+        kept, damping = self.invariants.is_independent, damping or self._damping
         if len(multipliers):
             rows = functional.constraints.evaluate(x)[1]
             gradient, border = gradient - multipliers @ rows, rows[kept]

@@ -4,7 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from ...support.parallel import dot
+import numpy as np
+
+from ...discretization.base import Discretization
+from ...discretization.dissipation import TypicalScales
+from ...support.parallel import Array, dot
 from ..remeshing import CoarseningTolerances
 from ..residual_criterion import ResidualCriterion
 from ..scales import fluctuation, lowest_wavenumber
@@ -23,10 +27,15 @@ class FieldCriterion(ResidualCriterion):
     Attributes:
         is_dissipative: Whether the energy must not rise.
         path: The length of the path of u in L², relative to its variation.
+        amplification: The logarithm of the factor by which the present quick instability has
+            amplified perturbations more than the variation of u.
     """
 
     is_dissipative: bool = True
     path: float = 0.0
+    amplification: float = 0.0
+    _rate: float = 0.0
+    _steps: int = 0
 
     @classmethod
     def of(cls, settings: BDFSettings, degree: int, t0: float) -> Self:
@@ -35,9 +44,15 @@ class FieldCriterion(ResidualCriterion):
         self.set_path(0.0, degree)
         return self
 
-    def follow(self, step: TimeStep[BDFState]) -> None:
+    def follow(self, step: TimeStep[BDFState], typical: TypicalScales) -> None:
         """Add an accepted step to the path, and tighten the bound accordingly."""
         end, functional = step.end, step.end.functional
+        if not self._steps % OPTIONS.growth_interval:
+            self._rate = typical.rate * _bulk_instability(functional, end.x) / typical.curvature
+        own = math.log(end.size / step.start.size) if end.size and step.start.size else math.inf
+        excess = self.amplification + self._rate * step.dt - max(own, 0.0)
+        self.amplification = max(excess, 0.0) * (self._rate > OPTIONS.quick * typical.rate)
+        self._steps += 1
         moved = float(end.corrector.norms(end.x - step.start.x)) / (end.size or math.inf)
         # An interface crosses the domain once at most, and a smooth state has none.
         smooth = lowest_wavenumber(functional) * fluctuation(functional, end.x)
@@ -62,3 +77,15 @@ class FieldCriterion(ResidualCriterion):
         velocity = (state.x - state.levels[1]) / state.lags[1]
         loss = -dt * dot(functional.comm, functional.gradient(state.x), velocity)
         return allowed._replace(transfer=OPTIONS.coarsening_rise * max(loss, 0.0), dissipative=True)
+
+
+def _bulk_instability(functional: Discretization, x: Array) -> float:
+    """Minus the Hessian's Rayleigh quotient for a smooth bump where the potential is concave."""
+    if functional.dual_components or functional.constraints.names:
+        return 0.0
+    hessian, constants = functional.hessian(x), functional.space.constants()
+    bump = functional.fitted(x).metric.riesz(np.maximum(-(hessian @ constants.sum(axis=0)), 0.0))
+    curvature, square = dot(
+        functional.comm, np.array([hessian @ bump, functional.mass @ bump]), bump
+    )
+    return float(-curvature / square) if square > 0 else 0.0

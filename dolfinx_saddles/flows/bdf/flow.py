@@ -34,6 +34,11 @@ from .stepper import BDFState, BDFStepper
 _TOLERANCES = 1e-10, 0.1
 # A step of this fraction of the first leaves the moving components where they are.
 _NEGLIGIBLE = 1e-12
+_UNSTABLE = (
+    "a part of the state has long been unstable, as it is ahead of a pulled front. Errors that are "
+    "too small for the mesh to follow grow there, so the result may be far less accurate than tol. "
+    "Start from a mesh that is fine in that part, and compare with a finer one."
+)
 
 
 class GradientFlow(Flow[Discretization]):
@@ -200,7 +205,7 @@ class GradientFlow(Flow[Discretization]):
 
     def _accept(self, step: TimeStep) -> tuple[BDFState, Row]:
         if self._remesher is not None:
-            self._criterion.follow(step)
+            self._criterion.follow(step, self._stepper.scales)
         return step.end, self._row(step.end, step)
 
     def _row(self, state: BDFState, step: TimeStep | None) -> Row:
@@ -225,6 +230,8 @@ class GradientFlow(Flow[Discretization]):
         return step
 
     def _check_result(self) -> None:
+        if self._remesher and self._criterion.amplification > math.log(OPTIONS.amplification):
+            self._warn_once("instability", _UNSTABLE)
         mobility = self._settings.mobility
         slowest = 1.0 if mobility.constant is None else np.diag(mobility.constant).max()
         self._check_resolution(slowest, conserved=any(mobility.conserved))

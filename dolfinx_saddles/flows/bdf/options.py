@@ -53,6 +53,9 @@ class BDFOptions:
             relative length L,
         crossing: which counts up to this multiple of ‖∇u‖ / k‖u - ū‖ - 1, with the lowest
             wavenumber k.
+        projection: The most that a new mesh's elliptic projection may change, of the range of u.
+        quick: An instability is quick at this fraction of the typical rate,
+        amplification: and gives a warning once it has amplified a mesh's errors by this factor.
         coarsening_rise: A coarser mesh may undo this fraction of the next step's loss of energy.
     """
 
@@ -81,6 +84,9 @@ class BDFOptions:
     mesh_factor: float = 0.4
     drift: float = 4.0
     crossing: float = 2.0
+    projection: float = 0.1
+    quick: float = 0.2
+    amplification: float = 100.0
     coarsening_rise: float = 0.3
 
 
