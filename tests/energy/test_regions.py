@@ -72,3 +72,8 @@ def test_bad_regions():
     ]:
         with pytest.raises(kind, match=message):
             ds.Problem(domain, potential, cell_tags=cell_tags)
+
+
+def test_a_series_refuses_regions():
+    with pytest.raises(ValueError, match="Leave out spectral"):
+        ds.minimize(layered(line(4), diffusion=1.0, parameters={"f": 8.0}), spectral=16)
