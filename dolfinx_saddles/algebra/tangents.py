@@ -35,6 +35,10 @@ class TangentSpace:
         """Π A Π + (1 - Π) D (1 - Π), for this rank's `diagonal` of D."""
         return matrix
 
+    def after_projection(self, matrix: Operator) -> Operator:
+        """B Π, for a matrix B of any number of rows."""
+        return matrix
+
     def confined(self, solve: Solve) -> Solve:
         """Π solve Π."""
         return (lambda b: self.project(solve(self.project(b)))) if self.codimension else solve
@@ -60,6 +64,12 @@ class InactiveSet(TangentSpace):
 
     def restricted(self, matrix: Operator, diagonal: Array) -> Operator:
         return matrix.scaled(1.0 - self.is_active).plus_diagonal(diagonal * self.is_active)
+
+    def after_projection(self, matrix: Operator) -> Operator:
+        mat, weights = matrix.mat.copy(), matrix.mat.createVecRight()
+        weights.array_w[:] = ~self.is_active
+        mat.diagonalScale(None, weights)
+        return Operator(mat)
 
 
 class SphereTangents(TangentSpace):
@@ -87,6 +97,10 @@ class SphereTangents(TangentSpace):
             result.axpy(1.0, part, subset)
         result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return Operator(result)
+
+    def after_projection(self, matrix: Operator) -> Operator:
+        projection = self._blocks(-np.ones(len(self._nodes)), 1.0, matrix.mat.getBlockSizes()[1])
+        return Operator(matrix.mat.matMult(projection.mat))
 
     def _blocks(self, weights: Array, identity: float, block: int) -> Operator:
         """A multiple of the identity plus Σ w n nᵀ."""

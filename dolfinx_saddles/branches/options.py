@@ -13,6 +13,8 @@ class ContinuationOptions:
 
     Attributes:
         first_length, max_length, min_length: The lengths of steps.
+        corner_length: A corner at a change of the contact set is approached to this distance,
+        corner_step: and passed by this multiple of it.
         max_short_steps: A branch ends after this many successive steps below `same_point`, or
             when a step of `min_length` fails.
         span_fraction: The most that a step changes the parameter, as a fraction of the span.
@@ -97,6 +99,8 @@ class ContinuationOptions:
     first_length: float = 0.05
     max_length: float = 0.4
     min_length: float = 1e-7
+    corner_length: float = 1e-5
+    corner_step: float = 10.0
     max_short_steps: int = 100
     span_fraction: float = 1 / 12
     peak_fraction: float = 0.3

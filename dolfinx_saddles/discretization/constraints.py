@@ -97,10 +97,21 @@ class IntegralConstraints(Constraints):
     # What constraints at the nodes add. A `force` is E'(u) - Σ m G'(u).
 
     is_nodal = False
+    held: Array | None = None
 
     def nearest(self, x: Array) -> Array:
         """The unknowns with each node's value moved to its set."""
         return x
+
+    def meeting(
+        self,
+        x: Array,
+        targets: Array,
+        integrals: Callable[[Array], tuple[Array, Array]],
+        riesz: Solve,
+    ) -> Array:
+        """A state near `x` whose `integrals`, given with their gradients, have these values."""
+        return retract(self._comm, x, targets, integrals, riesz)
 
     def tangential(self, x: Array, force: Array) -> Array:
         """A force without the part that the nodes' constraints bear."""

@@ -148,9 +148,16 @@ class Dissipation[F: FlowEnergy](ABC):
 
     @abstractmethod
     def linearized(
-        self, functional: F, x: Array, multipliers: Array, border: Array, tau: float, damping: float
+        self,
+        functional: F,
+        x: Array,
+        residual: Residual,
+        multipliers: Array,
+        border: Array,
+        tau: float,
+        damping: float,
     ) -> StepEquations:
-        """The equations of a step at the state `x`, at which the mobility is evaluated too."""
+        """The equations of a step at the state `x`, whose `residual` decides on any contact."""
 
     def with_boundary(self, levels: Array, boundary: Array | None) -> Array:
         """Rows of unknowns, plus the part of their `boundary_values` inside the domain."""

@@ -102,7 +102,8 @@ class SplitEnergy(Discretization):
     @cached_property
     def is_mildly_nonlinear(self) -> bool:
         terms = self.density.potential, *self.density.surfaces
-        return not self.density.has_gradients and all(is_analytic(t, self.density.u) for t in terms)
+        is_plain = not (self.density.has_gradients or self.constraints.is_nodal)
+        return is_plain and all(is_analytic(t, self.density.u) for t in terms)
 
     def value(self, x: Array) -> float:
         return self.quadratic.square(x) / 2 + self.potential(x)

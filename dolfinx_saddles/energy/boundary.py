@@ -45,7 +45,9 @@ class Boundary:
         originals: The global index of the node with which each of them is identified.
     """
 
-    def __init__(self, space: fem.FunctionSpace, arguments: Arguments, *, moved: bool = False) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, arguments: Arguments, *, moved: bool = False
+    ) -> None:
         self.space, nodes, comm = space, space.dofmap.index_map, ranks_of(space.mesh)
         exterior = BoundaryFacets(arguments)
         m, parameters = arguments.components, arguments.parameters

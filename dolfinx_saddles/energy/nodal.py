@@ -126,7 +126,11 @@ def require_data_within(comm: MPI.Intracomm, limits: Array, fixed: Array, values
 
 def contact(limits: Array, u: fem.Function) -> fem.Function:
     """The function that is one at the dofs at which `u` meets a bound of `at_dofs`."""
-    comm, values, result = ranks_of(u.function_space.mesh), u.x.array, new_function(u.function_space, "active")
+    comm, values, result = (
+        ranks_of(u.function_space.mesh),
+        u.x.array,
+        new_function(u.function_space, "active"),
+    )
     oscillation = largest(comm, values) + largest(comm, -values)
     near = _TOUCHING * oscillation + _ROUNDING * np.abs(values)
     result.x.array[:] = (np.abs(limits - values) <= near).any(axis=0)
@@ -210,7 +214,9 @@ class _Bound:
 
     def _bound(self, function: Any, points: Array) -> Any:
         """A callable of x alone, in whose result `None` stands for no bound."""
-        named = {n: self.parameters[n] for n in bound_parameters(self.name, function, 1, self.parameters)}
+        named = {
+            n: self.parameters[n] for n in bound_parameters(self.name, function, 1, self.parameters)
+        }
         for name, u in named.items():
             if isinstance(u, fem.Function):
                 values = field_values(u, points, u.function_space.dofmap.bs, self.comm, name)

@@ -78,7 +78,9 @@ def indicator_tolerance(tol: float, norm: float) -> float:
 def interpolant_of(functional: Discretization, x: Array, field: Field) -> Array:
     """The unknowns of a field before the projection onto the constraints, which has given `x`."""
     constraints = functional.constraints
-    return functional.space.to_vector(field, "u0") if constraints.names else x
+    return (
+        functional.space.to_vector(field, "u0") if constraints.names or constraints.is_nodal else x
+    )
 
 
 class SpaceError(NamedTuple):

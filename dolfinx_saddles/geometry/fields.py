@@ -23,7 +23,12 @@ Field = Any
 
 
 def field_values(
-    field: Field, points: Array, components: int, comm: MPI.Intracomm, name: str, allowed: float = 0.0
+    field: Field,
+    points: Array,
+    components: int,
+    comm: MPI.Intracomm,
+    name: str,
+    allowed: float = 0.0,
 ) -> Array:
     """Evaluate and check a field at points (3, n), giving (components, n). Collective.
 

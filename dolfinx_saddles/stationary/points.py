@@ -66,7 +66,9 @@ def _point(last: LastIterate[Discretization]) -> CriticalPoint:
     warn_unless_elliptic(functional, x)
     point = point_of(functional.space.to_function(x), functional.problem, rows)
     series, multipliers = functional.space.to_series(x), functional.named_multipliers(x)
-    point = replace(point, series=series, multipliers=multipliers, active=contact_of(point.problem, point.u))
+    point = replace(
+        point, series=series, multipliers=multipliers, active=contact_of(point.problem, point.u)
+    )
     if morse is None:
         return point
     counts = {name: getattr(morse, name) for name in ("index", "nullity", "counted", "unresolved")}

@@ -22,6 +22,7 @@ from dolfinx import fem
 from ..energy.problem import Problem
 from ..energy.space import SampledSpace
 from ..energy.terms import Terms
+from ..geometry.subspaces import dof_components
 from ..support.parallel import Array, total
 from .densities import (
     Integrand,
@@ -167,10 +168,32 @@ def _geometric_conditions(
     for axis in problem.periodic:
         yield basis.W[:, :, axis].T
         yield basis.C[:, :, axis].T * domain.size / amplitude
+    if problem.terms.nodal:
+        yield nodal_conditions(problem, basis, domain.size)
     functions = [t for t, value in problem.terms.values.items() if isinstance(value, fem.Function)]
     if functions and any(map(integrands_of(problem).depend_on, functions)):
         yield basis.t.T / domain.size
         yield basis.W.reshape(len(basis), -1).T
+
+
+def nodal_conditions(problem: Problem, generators: Generators, size: float) -> Array:
+    """Conditions, one column a generator, for the bounds or the unit length to be invariant.
+
+    A bounded component must not move. Nor must x, if a bound may depend on it. Collective.
+    """
+    g, data, parts = generators, problem.data, []
+    shift, shear = (g.b - g.B @ g.centre) / g.amplitude, g.C * size / g.amplitude
+    for own in (sub.components for sub in data.nodal.unit):
+        inside = np.isin(range(problem.components), range(problem.components)[own])
+        rotation = g.B[:, own][:, :, own]
+        parts += [shift[:, own], shear[:, own], rotation + rotation.swapaxes(1, 2)]
+        parts.append(g.B[:, own][:, :, ~inside])
+    if data.nodal.bounds:
+        limited = dof_components(data.space)[np.isfinite(data.limits).any(axis=0)]
+        bounded = total(data.comm, np.bincount(limited, minlength=problem.components)) > 0
+        parts += [shift[:, bounded], shear[:, bounded], g.B[:, bounded]]
+        parts += [g.t / size, g.W] * data.nodal.varies
+    return np.hstack([part.reshape(len(g), -1) for part in parts]).T
 
 
 def _density_conditions(

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,8 +154,22 @@ class InvarianceTest:
     def is_invariant(self, g: Element, centre: Array) -> bool:
         """Whether an element, which reflects u about `centre`, leaves the problem invariant."""
         own, image = self.motions[self._identity], self.motions[g[: self.dim]]
-        tests = self._preserves_boundary, self._preserves_densities
+        tests = self._preserves_nodes, self._preserves_boundary, self._preserves_densities
         return all(test(g, centre, own, image) for test in tests)
+
+    def _preserves_nodes(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
+        """Whether the bounds, or the unit sphere, are mapped to themselves."""
+        terms, components = self._problem.terms, g[self.dim :]
+        close = partial(np.allclose, rtol=_INVARIANT, atol=_INVARIANT * self._amplitude)
+        if terms.nodal.unit:
+            return bool(close(permuted(components, centre, self.dim), centre))
+        if not terms.nodal.bounds:
+            return True
+        old, new = (
+            terms.nodal.limits(terms.space, terms.parameter_values, at.x) - centre[:, None]
+            for at in (own, image)
+        )
+        return bool(close(np.sort([permuted(components, b, self.dim) for b in old], axis=0), new))
 
     def _preserves_densities(self, g: Element, centre: Array, own: _Image, image: _Image) -> bool:
         """Compare densities modulo functions of x and linear combinations of the constraints."""

@@ -125,7 +125,16 @@ class BifurcationDetector:
         (before, after), crosses = model.ends, np.isfinite(model.crossings)
         turned = before.parameter_direction * after.parameter_direction < 0
         if shortest:
+            model.minima &= last.eigenspace.at.has_contact_of(first.eigenspace.at)
             return _event_at(last, before, after, turned)
+        if not last.eigenspace.at.has_contact_of(first.eigenspace.at):
+            # The eigenvalues jump with the contact set, so only bisection finds an event.
+            model.minima[:] = False
+            if turned or not explains_index(
+                after.index - before.index, after.nullity - before.nullity
+            ):
+                raise StepRejected("The index changes on a step that changes the contact set.")
+            return None
         unseen = after.index - before.index - model.change
         if not explains_index(unseen, after.nullity - before.nullity):
             raise StepRejected("An eigenvalue has crossed zero from outside those that are known.")

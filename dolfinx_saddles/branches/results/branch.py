@@ -209,5 +209,6 @@ def _accepted(problem: ContinuationProblem, segment: Segment, point: Array) -> _
     else:
         _, functional, x, residual = segment.system.near(point).evaluate(point)
     iterate = Iterate(x, functional.metric.dual_norm(residual), 0)
+    functional = functional.with_active_set(None)
     solution = accept(functional, iterate).classified(functional)
     return _BranchSolution(critical_point(functional, solution), functional, solution)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
 from ...algorithms.families import on_one_family
 from ...algorithms.iterations.arclength import last_axis
@@ -64,11 +65,15 @@ class Segment:
             system = ExtendedSystem(problem, functional, np.append(x, record.parameters))
         self.system = system
         self.ends = [
-            np.append(system.discretization(r.parameters).state(u, "a state"), r.parameters)
+            np.append(self._state_of(u, r), r.parameters)
             for r, u in zip(self._records, functions, strict=True)
         ]
         one_mesh = all(u.function_space.mesh is system.functional.problem.mesh for u in functions)
         self._mismatch = 0.0 if one_mesh else problem.mesh_difference
+
+    def _state_of(self, u: fem.Function, record: Record) -> Array:
+        functional = self.system.discretization(record.parameters).with_active_set(None)
+        return functional.state(u, "a state")
 
     def state(self, point: Array) -> ContinuationState:
         """The state at a point of the curve, facing from the first record to the last."""

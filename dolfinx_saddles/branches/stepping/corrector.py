@@ -81,6 +81,23 @@ def next_state(
     return corrected_state(curve_type, start, guess, normal, step)
 
 
+def beyond_the_corner(last: ContinuationState, beyond: Array, step: float) -> ContinuationState:
+    """The state a short step after a change of the contact set, at which the curve has a corner.
+
+    The point `beyond` lies just past the corner, and gives the new tangent up to its sign. With the
+    wrong sign, the corrector returns to the old contact set or fails.
+    """
+    start = last.warm_start
+    tangent = SolutionCurve(start, last.tangent).state_near(start, beyond)[0].tangent
+    for direction in (tangent, -tangent):
+        with suppress(ConvergenceError):
+            guess = beyond + step * direction
+            state = corrected_state(SolutionCurve, start, guess, direction, step)
+            if not state.eigenspace.at.has_contact_of(last.eigenspace.at):
+                return state
+    raise ConvergenceError("No solution goes on from this change of the contact set.")
+
+
 class SolutionCurve:
     """The curve F(x, λ) = 0, with a phase condition for each symmetry mode of the warm start.
 
@@ -98,7 +115,7 @@ class SolutionCurve:
         """See `Curve`."""
         system, symmetry = self._start.system, self._start.symmetry
         at = system.evaluate(point)
-        if fresh or self._solver is None:
+        if fresh or self._solver is None or not at.has_contact_of(self._solver.at):
             # A factorisation that is released lends its symbolic part to the next.
             self._solver, deflated, hessian, shift = None, self._start.deflated, None, 0.0
             if deflated.number:
@@ -115,7 +132,7 @@ class SolutionCurve:
         Raises:
             ConvergenceError: If the point is no solution.
         """
-        state, correction = self._state(self._start, point)
+        state, correction = self.state_near(self._start, point)
         system, normal = state.system, self._normal
         linearization = Linearization(point, correction, state.tangent)
         step, _ = arclength.bordered_correction(self, linearization, normal, point)
@@ -124,18 +141,28 @@ class SolutionCurve:
         most = OPTIONS.phase_correction if has_phase else OPTIONS.last_correction
         if OPTIONS.precision < (length := system.length(step)) <= most:
             point = with_exact_parameter(system, state.point + step, point, normal)
-            if state.solvers and length <= OPTIONS.last_correction:
+            if state.solvers and length <= OPTIONS.last_correction and self._stays(state, point):
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
-                eigenspace = replace(state.eigenspace, at=system.evaluate(point))
+                eigenspace = replace(
+                    state.eigenspace, at=system.evaluate(point, state.eigenspace.at)
+                )
                 return replace(state, eigenspace=eigenspace)
-            state, correction = self._state(state.warm_start, point)
+            state, correction = self.state_near(state.warm_start, point)
         _, functional, x, _ = state.eigenspace.at
         allowed = tolerance(functional, x) + OPTIONS.precision * system.rms
         if not functional.space.max_norm(system.unknowns(correction)) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state
 
-    def _state(self, start: WarmStart, point: Array) -> tuple[ContinuationState, Array]:
+    @staticmethod
+    def _stays(state: ContinuationState, point: Array) -> bool:
+        """Whether a point has the contact set of a state."""
+        at = state.eigenspace.at
+        return at.functional.constraints.is_smooth or state.system.evaluate(point).has_contact_of(
+            at
+        )
+
+    def state_near(self, start: WarmStart, point: Array) -> tuple[ContinuationState, Array]:
         """The state, and its Newton correction across the tangent."""
         eigenspace, solve = start.eigenspace_at(point)
         system, at, own = eigenspace.system, eigenspace.at, WarmStart.of(eigenspace)

@@ -140,7 +140,7 @@ class CriticalEigenspace:
         """The derivative dμ/ds = φᵀ (dH/ds) φ of each of the `modes`' eigenvalues."""
         system, (values, vectors, *_) = self.system, self.modes
         step = system.difference_step(self.at.point, direction, OPTIONS.difference_step)
-        point, functional = system.admissible(self.at.point + step * direction)
+        point, functional = system.admissible(self.at.point + step * direction, self.at)
         hessian = functional.hessian(system.unknowns(point))
         moved = hessian.tangent(vectors)
         change = row_dots(system.comm, moved, hessian @ moved)
@@ -167,6 +167,8 @@ def eigenpairs_near_zero(
     eigenpairs from the lowest on are computed.
     """
     functional, factorised = at.functional, hessian.counted
+    if not hessian.size:
+        raise ConvergenceError("All nodes are in contact, so there is no equation to follow.")
     solve, negative = hessian.factorize()
     count = max(OPTIONS.eigenpairs, min(len(start), OPTIONS.max_multiplicity + 3))
     most = min(OPTIONS.max_eigenpairs, hessian.size)

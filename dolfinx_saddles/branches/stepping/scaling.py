@@ -78,15 +78,16 @@ class _CurvatureProbe:
         system, start = self._system, self._at.point
         point, amplitude = start, math.inf
         with suppress(ConvergenceError):
-            generic = system.evaluate(np.append(start[:-1], system.problem.parameter.generic))
+            moved = np.append(start[:-1], system.problem.parameter.generic)
+            generic = system.evaluate(moved, self._at)
             point, amplitude = generic.point, self._amplitude(generic)
         change = abs(self._curvature_at(start + amplitude * self._mode) - self._curvature)
         if not change <= self._scale / 2:
             point, amplitude = start, self._amplitude(self._at)
         functional = self._at.functional
         with suppress(ConvergenceError):
-            point, functional = system.admissible(point)
-            point, functional = system.admissible(point + amplitude * self._mode)
+            point, functional = system.admissible(point, self._at)
+            point, functional = system.admissible(point + amplitude * self._mode, self._at)
         curvature = functional.fitted(system.unknowns(point)).curvature
         return MinimumScales(amplitude, OPTIONS.curvature_fraction * curvature)
 
@@ -110,7 +111,7 @@ class _CurvatureProbe:
         point = at.point.copy()
         point[len(at.x) + which] += step
         try:
-            moved = system.evaluate(point)
+            moved = system.evaluate(point, at)
         except ConvergenceError:
             return math.inf
         residuals = dot(system.comm, modes.vectors, moved.residual - at.residual)
@@ -130,13 +131,14 @@ class _CurvatureProbe:
             return first if abs(t) <= least else self._curvature_at(at.point + t * self._mode)
 
         amplitude = nonlinear_amplitude(curvature, self._scale, slope + self._scale * size)
+        is_curved = functional.constraints.is_nonlinear and functional.constraints.is_smooth
         # A nonlinear constraint takes back most of a long step.
-        return min(amplitude, size) if functional.constraints.is_nonlinear and size else amplitude
+        return min(amplitude, size) if is_curved and size else amplitude
 
     def _curvature_at(self, point: Array) -> float:
         system, mode = self._system, self._system.unknowns(self._mode)
         with suppress(ConvergenceError):
-            point, functional = system.admissible(point)
+            point, functional = system.admissible(point, self._at)
             hessian = functional.hessian(system.unknowns(point))
             return float(dot(system.comm, mode, hessian @ mode)) / functional.volume
         return math.inf

@@ -14,7 +14,7 @@ from ...support.parallel import Array
 from ...support.progress import logger
 from ..options import OPTIONS
 from ..parameter import Parameter
-from .corrector import CurveType, next_state
+from .corrector import CurveType, beyond_the_corner, next_state
 from .eigenspace import CriticalEigenspace
 from .state import ContinuationState
 
@@ -105,6 +105,12 @@ class ArclengthStepper:
         length = min(self.length, longest := self._max_length(), self.detector.max_length(first))
         for rejections in itertools.count():
             shortest = length <= min(OPTIONS.min_length, longest / 100)
+            if (
+                rejections
+                and length <= OPTIONS.corner_length
+                and (step := self._round_a_corner(length))
+            ):
+                return step
             try:
                 guess, normal, length = self._predictor(length, extend=not rejections)
                 last = next_state(self.curve_type, first, guess, normal, length)
@@ -129,12 +135,26 @@ class ArclengthStepper:
         self.length = max(min(ideal, 2 * self.length, OPTIONS.max_length), OPTIONS.min_length)
         return ArclengthStep(first, event, last)
 
+    def _round_a_corner(self, length: float) -> ArclengthStep | None:
+        """The step past a change of the contact set, if one lies within twice this length."""
+        first, beyond = self.state, self.state.point + 2 * length * self.state.tangent
+        at = first.eigenspace.at
+        if at.functional.constraints.is_smooth or first.system.evaluate(beyond).has_contact_of(at):
+            return None
+        last = beyond_the_corner(first, beyond, OPTIONS.corner_step * length)
+        if not self._in_span(last.point[-1]):
+            return None
+        self.length = OPTIONS.first_length / OPTIONS.corner_step
+        return ArclengthStep(first, self.detector.event(first, last, shortest=True), last)
+
     def accept(self, state: ContinuationState) -> None:
         """Move to the end of a step."""
         first, system = self.state, state.system
         self._last_length = system.length(state.point - first.point)
         before = first.tangent / system.length(first.tangent)
         self.state, self._curvature = state, (state.tangent - before) / self._last_length
+        if not state.eigenspace.at.has_contact_of(first.eigenspace.at):
+            self._curvature = 0 * before
 
     def restart(self, state: ContinuationState) -> None:
         """Move to any state, on any mesh, and forget the curvature y''."""
@@ -176,7 +196,9 @@ class ArclengthStepper:
         first, system, most = self.state, self.state.system, OPTIONS.max_angle
         angle = system.angle(first.tangent, last.tangent)
         bisector = first.tangent + last.tangent / system.length(last.tangent)
-        if angle > most or system.angle(last.point - first.point, bisector) > most / 4:
+        # With corners on the step, the chord may lie along either tangent.
+        off = most / 4 if last.eigenspace.at.has_contact_of(first.eigenspace.at) else most
+        if angle > most or system.angle(last.point - first.point, bisector) > off:
             raise ConvergenceError("The curve has a corner, or the step has left it.")
         change, limit = abs(last.point[-1] - first.point[-1]), self.max_change
         if limit and change > limit and not self.parameter.equal(change, limit):

@@ -33,6 +33,11 @@ class Evaluation(NamedTuple):
     x: Array
     residual: Array
 
+    def has_contact_of(self, other: "Evaluation") -> bool:
+        """Whether the same bounds hold at a point of the same mesh, or there are none."""
+        own, theirs = self.functional.constraints.held, other.functional.constraints.held
+        return own is None or not anywhere(self.functional.comm, own != theirs)
+
 
 class ExtendedSystem:
     """The equations near one point, to which the metric and the scaled norm are fitted.
@@ -103,25 +108,36 @@ class ExtendedSystem:
         cosine = self.product(a, b) / (self.length(a) * self.length(b) or math.inf)
         return math.acos(np.clip(cosine, -1, 1))
 
-    def admissible(self, point: Array) -> tuple[Array, Discretization]:
+    def admissible(
+        self, point: Array, near: Evaluation | None = None
+    ) -> tuple[Array, Discretization]:
         """A nearby point that meets the constraints, and the discretization with its parameters.
+
+        Bounds become equations on the contact set that a solution nearby is likely to have, so
+        that Newton's method is the active set method. Difference quotients keep that of `near`.
 
         Raises:
             ConvergenceError: If there is none, or the energy is not defined there.
         """
         values = self.values(point)
         try:
-            functional = self.discretization(values)
-            x = functional.project(self.unknowns(point))
+            functional, x = self.discretization(values), self.unknowns(point)
+            if near is not None:
+                functional = functional.with_active_set(near.functional.constraints.held)
+            elif not functional.constraints.is_smooth:
+                functional = functional.with_active_set(None)
+                if is_admissible(functional, x := functional.project(x)):
+                    functional = functional.with_active_set(functional.active_set(x))
+            x = functional.project(x)
         except ValueError as error:
             raise ConvergenceError(str(error)) from None
         if not is_admissible(functional, x):
             raise ConvergenceError(_UNDEFINED)
         return np.append(x, values), functional
 
-    def evaluate(self, point: Array) -> Evaluation:
+    def evaluate(self, point: Array, near: Evaluation | None = None) -> Evaluation:
         """The residual at the `admissible` point."""
-        point, functional = self.admissible(point)
+        point, functional = self.admissible(point, near)
         residual = functional.gradient(x := self.unknowns(point))
         if anywhere(self.comm, ~np.isfinite(residual)):
             raise ConvergenceError(_UNDEFINED)
@@ -138,7 +154,7 @@ class ExtendedSystem:
         axis = np.append(np.zeros(len(at.x)), np.eye(self._count)[which])
         dx, rate = np.zeros(len(at.x)), np.zeros(len(at.x))
         for multiple, weight in ((1, 2.0), (2, -0.5)) if order == 2 else ((1, 1.0),):
-            moved = self.evaluate(at.point + multiple * step * axis)
+            moved = self.evaluate(at.point + multiple * step * axis, at)
             dx += weight / step * (moved.x - at.x)
             rate += weight / step * (moved.residual - at.residual)
         return self.direction(dx) + axis, rate
@@ -150,7 +166,8 @@ class ExtendedSystem:
         u, v = steps[0] * pair[0], steps[1] * pair[1]
 
         def even_part(step: Array) -> Array:
-            return self.evaluate(at.point + step).residual + self.evaluate(at.point - step).residual
+            ahead, behind = (self.evaluate(at.point + s * step, at) for s in (1, -1))
+            return ahead.residual + behind.residual
 
         if b is None:
             return (even_part(u) - 2 * at.residual) / math.prod(steps)

@@ -146,7 +146,7 @@ class ReducedEquation:
         system, solver = self._system, self._solver
         points = solver.at.point + offsets
         for remaining in reversed(range(OPTIONS.chord_steps + 1)):
-            evaluations = [system.evaluate(point) for point in points]
+            evaluations = [system.evaluate(point, solver.at) for point in points]
             points = np.array([at.point for at in evaluations])
             residuals = np.array([at.residual for at in evaluations])
             if remaining:
@@ -166,9 +166,9 @@ class ReducedEquation:
         point, previous = self._sampled(z[None] @ self.axes)[0][0], math.inf
         with suppress(ConvergenceError):
             for _ in range(OPTIONS.max_newton_steps):
-                at = system.evaluate(point)
+                at = system.evaluate(point, solver.at)
                 correction = system.direction(solver.complement(at.residual, refine=False))
-                values = solver.reduced(system.evaluate(at.point - correction).residual)
+                values = solver.reduced(system.evaluate(at.point - correction, at).residual)
                 jacobian = across[:-1, :-1] @ self._polynomial.jacobians(z[None])[0] @ across
                 moved = on_sphere(z - np.linalg.lstsq(jacobian, values, OPTIONS.root_tolerance)[0])
                 step = (moved - z) @ self.axes - correction

@@ -67,7 +67,6 @@ class Bounds(NodalConstraints):
         super().__init__(integrals, space, inverse_mass, smoother)
         limits, origin = space.problem.data.limits, space.origin[space.component]
         self._low, self._high = (space.layout.select(row) - origin for row in limits)
-        self.held: Array | None = None
         self._descents: list[tuple[ObstacleSolver, Memo[tuple[Array, Array]]]] = []
 
     def holding(self, active: Array | None) -> Self:

@@ -21,6 +21,7 @@ from ...algebra.gmres import PreconditionedGMRES
 from ...algebra.linear import BorderedSolver
 from ...algebra.operators import Operator
 from ...algebra.saddle_point import SaddlePointSolvers
+from ...algebra.tangents import TangentSpace
 from ...energy.expressions import Expression
 from ...energy.mobility import Mobility
 from ...geometry.subspaces import dof_components
@@ -60,6 +61,8 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
 
     def __init__(self, functional: SparseDiscretization, mobility: Mobility) -> None:
         super().__init__(functional, mobility)
+        if any(self.conserved[sub.components].any() for sub in functional.problem.data.nodal.unit):
+            raise ValueError("A field of unit length cannot be conserved; leave out conserved.")
         space, self.comm = functional.problem.function_space, functional.comm
         self._full = full = functional.space.layout.without_dirichlet(space)
         self.is_free = full.select(functional.space.layout.numbers.ravel()) >= 0
@@ -117,6 +120,7 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
         self,
         functional: SparseDiscretization,
         x: Array,
+        residual: Residual,
         multipliers: Array,
         border: Array,
         tau: float,
@@ -124,22 +128,56 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
     ) -> "_ElementEquations":
         hessian = functional.second_derivative(x, multipliers)
         roots = np.sqrt(self._inverses / tau + damping * self.at_equilibrium)[self.component]
+        constraints, tangents, coupling = functional.constraints, TangentSpace(), self.coupling
+        if constraints.is_nodal:
+            force = self.force(residual, roots)
+            tangents, curvature = (
+                constraints.tangent_space(x, force),
+                constraints.curvature(x, force),
+            )
+            hessian = hessian if curvature is None else hessian.plus_diagonal(curvature)
+            coupling = coupling and tangents.after_projection(coupling)
         matrix = hessian
         if not self.is_mixed.all():
             matrix = hessian.plus(1.0, self.mass.scaled(roots[self.is_free]))
         if isinstance(functional.solvers, SaddlePointSolvers):
             matrix = functional.solvers.pinned(matrix)
+        if tangents.codimension:
+            diagonal = np.abs(matrix.diagonal()) + functional.scales.metric_matrix.diagonal()
+            matrix = tangents.restricted(matrix, diagonal)
         held = self.weights[self.conserved & self.at_equilibrium]
         blocks = StepBlocks(
             hessian,
             matrix,
-            self.coupling,
+            coupling,
             self._onsager_at(functional, x),
             tau,
             roots[self.is_free] ** 2,
         )
         self.preconditioner.update(self, functional, x, blocks)
-        return _ElementEquations(self, blocks, roots, np.vstack([border, held]), len(border))
+        return _ElementEquations(
+            self, blocks, roots, tangents, np.vstack([border, held]), len(border)
+        )
+
+    def change_of(self, residual: Residual) -> Array:
+        """u - b on the full unknowns."""
+        change = np.zeros(len(self.is_free))
+        change[self.is_free] = residual.change
+        if residual.boundary_change is not None:
+            change[~self.is_free] = residual.boundary_change
+        return change
+
+    def force(self, residual: Residual, roots: Array) -> Array:
+        """The first row of the residual: E'(u) + D M (u - b) / τ - Bᵀμ, for D / τ = `roots`²."""
+        force = residual.gradient
+        if not self.is_mixed.all():
+            force = (
+                force
+                + (roots * (self.full_mass @ (roots * self.change_of(residual))))[self.is_free]
+            )
+        if self.coupling is not None and residual.potential is not None:
+            force = force - self.coupling.transposed(residual.potential)
+        return force
 
     def _onsager_at(self, functional: SparseDiscretization, x: Array) -> Operator | None:
         if self.is_mixed.any() and (self._onsager is None or self.mobility.constant is None):
@@ -175,10 +213,17 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
 
 class _ElementEquations(StepEquations):
     def __init__(
-        self, owner: ElementDissipation, blocks: StepBlocks, roots: Array, border: Array, count: int
+        self,
+        owner: ElementDissipation,
+        blocks: StepBlocks,
+        roots: Array,
+        tangents: TangentSpace,
+        border: Array,
+        count: int,
     ) -> None:
         self._owner, self._blocks, self._roots, self._count = owner, blocks, roots, count
         self.hessian, self._length = blocks.hessian, border.shape[1]
+        self._tangents, border = tangents, tangents.project(border)
         self._inverse = inverse = owner.preconditioner.inverse
         self._is_exact, self._bordered = owner.preconditioner.is_exact, None
         negative = owner.preconditioner.negative
@@ -190,26 +235,22 @@ class _ElementEquations(StepEquations):
 
     def solve(self, residual: Residual, rtol: float) -> Correction:
         owner, blocks, length = self._owner, self._blocks, self._length
-        change = np.zeros(len(owner.is_free))
-        change[owner.is_free] = residual.change
-        if residual.boundary_change is not None:
-            change[~owner.is_free] = residual.boundary_change
-        right, potential = -residual.gradient, np.empty(0)
-        if not owner.is_mixed.all():
-            right -= (self._roots * (owner.full_mass @ (self._roots * change)))[owner.is_free]
+        right, potential = -self._tangents.project(owner.force(residual, self._roots)), np.empty(0)
         if owner.dual is not None:
             right = owner.dual.compatible(right)
         if blocks.coupling is not None and blocks.onsager is not None:
-            moved = (owner.full_mass @ change)[owner.has_potential]
+            moved = (owner.full_mass @ owner.change_of(residual))[owner.has_potential]
             potential = 0 * moved if residual.potential is None else residual.potential
             moved += blocks.tau * (blocks.onsager @ potential)
-            right = np.append(right + blocks.coupling.transposed(potential), moved)
+            right = np.append(right, moved)
         z = self._solved(right, rtol)
         multipliers = np.empty(0)
         if self._bordered and self._count:
             multipliers = -self._bordered.multipliers(self._inverse(right - blocks @ z))
         step = z[:length] if owner.dual is None else owner.dual.normalized(z[:length])
-        return Correction(step, potential + z[length:], multipliers[: self._count])
+        return Correction(
+            self._tangents.project(step), potential + z[length:], multipliers[: self._count]
+        )
 
     def _solved(self, right: Array, rtol: float) -> Array:
         owner, inverse = self._owner, self._bordered or self._inverse

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...algebra.linear import Solve
+from ...algebra.linear import BorderedSolver, Solve
 from ...algebra.retraction import multipliers, retract
 from ...algebra.tangents import SphereTangents, TangentSpace, at_nodes, from_nodes
 from ...energy.nodal import nodes_of
@@ -46,12 +47,30 @@ class NodalConstraints(IntegralConstraints, ABC):
         return found if np.isfinite(found).all() else super().multipliers(x, residual, riesz)
 
     def retract(self, x: Array, riesz: Solve) -> Array:
-        x = self.nearest(x)
-        if not self.names or anywhere(self._comm, np.isnan(x)):
+        return (
+            self.meeting(x, self.targets, self.evaluate, riesz) if self.names else self.nearest(x)
+        )
+
+    def meeting(
+        self,
+        x: Array,
+        targets: Array,
+        integrals: Callable[[Array], tuple[Array, Array]],
+        riesz: Solve,
+    ) -> Array:
+        def evaluate(y: Array) -> tuple[Array, Array]:
+            values, rows = integrals(self.nearest(y))
+            return values, self._derivative(y, rows)
+
+        if anywhere(self._comm, np.isnan(x := self.nearest(x))):
             return x
-        met = self._with_integrals(x, lambda rows: self._free_part(x, riesz(rows)))
-        # If the free nodes cannot meet the integrals, others have to leave their bounds.
-        return self._with_integrals(x, riesz) if anywhere(self._comm, np.isnan(met)) else met
+        met = retract(
+            self._comm, x, targets, evaluate, lambda rows: self._free_part(x, riesz(rows))
+        )
+        if anywhere(self._comm, np.isnan(met)):
+            # The free nodes cannot meet the integrals, so others have to leave their bounds.
+            met = retract(self._comm, x, targets, evaluate, riesz)
+        return self.nearest(met)
 
     def impose(self, x: Array, riesz: Solve, name: str) -> Array:
         met = self.retract(x, riesz if self._has_derivatives else lambda r: self._inverse_mass(r))
@@ -61,13 +80,6 @@ class NodalConstraints(IntegralConstraints, ABC):
                 "unit length. Check their values, or give a field that nearly meets them."
             )
         return met
-
-    def _with_integrals(self, x: Array, riesz: Solve) -> Array:
-        def evaluate(y: Array) -> tuple[Array, Array]:
-            values, rows = self.evaluate(self.nearest(y))
-            return values, self._derivative(y, rows)
-
-        return self.nearest(retract(self._comm, x, self.targets, evaluate, riesz))
 
     def _derivative(self, y: Array, v: Array) -> Array:
         """The derivative of `nearest` at any unknowns, applied to vectors."""
@@ -122,6 +134,17 @@ class UnitLength(NodalConstraints):
 
     def tangent_space(self, x: Array, force: Array) -> TangentSpace:
         return self._tangents(x)
+
+    def ascents_across(
+        self, functional: Any, states: Array, gradients: Array, tangents: Array
+    ) -> Array:
+        rows = zip(states, gradients, functional.metric.matrix @ tangents, strict=True)
+        return np.array([self._across(x, g, row, functional.metric.riesz) for x, g, row in rows])
+
+    def _across(self, x: Array, gradient: Array, row: Array, riesz: Solve) -> Array:
+        """The ascent within the tangent space that is orthogonal to a row."""
+        border = np.vstack([self.gradients(x), row])
+        return BorderedSolver(self._comm, self._tangents(x).confined(riesz), border)(gradient)
 
     def curvature(self, x: Array, force: Array) -> Array | None:
         along = np.vecdot(self._vectors(x), at_nodes(self._nodes, force))[:, None]

@@ -84,6 +84,7 @@ class SeriesDissipation(Dissipation["Spectral"]):
         self,
         functional: "Spectral",
         x: Array,
+        residual: Residual,
         multipliers: Array,
         border: Array,
         tau: float,

@@ -63,7 +63,12 @@ class HierarchicalEstimator:
 
 
 def confined(
-    terms: FormTerms, u: fem.Function, space: fem.FunctionSpace, corrections: Array, *, of_mode: bool
+    terms: FormTerms,
+    u: fem.Function,
+    space: fem.FunctionSpace,
+    corrections: Array,
+    *,
+    of_mode: bool,
 ) -> Array:
     """Corrections, which are to be subtracted, within the bounds or tangent to the unit sphere.
 

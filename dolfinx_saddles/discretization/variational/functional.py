@@ -228,7 +228,7 @@ class FormElements(SparseDiscretization):
     def is_mildly_nonlinear(self) -> bool:
         s = self.statement
         analytic = all(is_analytic(i.integrand(), s.u) for i in s.energy.integrals())
-        return analytic and s.has_fixed_moduli and not s.dual
+        return analytic and s.has_fixed_moduli and not (s.dual or self.terms.nodal)
 
     def second_derivative(self, x: Array, multipliers: Array) -> Operator:
         u = self.space.dofs(x)

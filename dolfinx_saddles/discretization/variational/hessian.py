@@ -96,7 +96,9 @@ class NodalFormHessian(Restricted["FormElements"], FormHessian):
         if (curvature := functional.constraints.curvature(self._x, self._force)) is None:
             return 0.0
         density = functional.space.dofs(functional.solve_mass(curvature * mode), variation=True)
-        return functional.integrals.vector(forms.enriched_mass_action, None, {forms.direction(s): density})
+        return functional.integrals.vector(
+            forms.enriched_mass_action, None, {forms.direction(s): density}
+        )
 
 
 class ReducedHessian(FormHessian):

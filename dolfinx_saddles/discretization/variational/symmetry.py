@@ -21,7 +21,7 @@ from ...core.states import random_variation
 from ...energy.variational.terms import FormTerms
 from ...geometry.subspaces import unrolled_dofmap
 from ...support.parallel import Array, dot, total
-from ...symmetry.continuous import Generators
+from ...symmetry.continuous import Generators, nodal_conditions
 from ...symmetry.group import FieldSymmetry
 
 if TYPE_CHECKING:
@@ -49,6 +49,12 @@ class FormSymmetry(FieldSymmetry):
     def established(self, amplitude: float) -> Generators:
         functional, comm, space = self._functional, self._functional.comm, self._functional.space
         generators = self._candidates(amplitude)
+        if functional.terms.nodal:
+            size = functional.integrals.bound.dofs.diameter
+            nodal = nodal_conditions(functional.problem, generators, size).T
+            generators = _null_space(
+                generators, lambda weights: weights @ nodal @ (weights @ nodal).T
+            )
         rough = np.random.default_rng(comm.rank).uniform(-amplitude, amplitude, space.length)
         on_fixed = self._motions(generators, space.dofs(rough))[:, functional.terms.fixed]
         count = total(comm, on_fixed.shape[1]) or 1

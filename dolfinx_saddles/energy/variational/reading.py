@@ -31,7 +31,15 @@ _RANKS = ("a functional", "a linear form, such as a residual", "a bilinear form"
 
 
 def read_form(
-    energy: Any, u: Any, bcs: Any, parameters: Any, dual: Any, constraints: Any, mass: Any, bounds: Any, unit_length: Any
+    energy: Any,
+    u: Any,
+    bcs: Any,
+    parameters: Any,
+    dual: Any,
+    constraints: Any,
+    mass: Any,
+    bounds: Any,
+    unit_length: Any,
 ) -> FormTerms:
     """The terms for the arguments of `Problem.from_form`."""
     space, parameters = _space_of(u), _checked_parameters(parameters)
@@ -63,7 +71,9 @@ def read_form(
     # DOLFINx calls every unnamed function "f".
     name = "u" if u.name == "f" else u.name
     data = translate.functions, translate.constants, values, translate.placeholders
-    return FormTerms(statement, space, *data, translate.regions, conditions, targets, name, nodal).checked()
+    return FormTerms(
+        statement, space, *data, translate.regions, conditions, targets, name, nodal
+    ).checked()
 
 
 def _named(bound: Any, parameters: Mapping[str, fem.Constant]) -> Any:

@@ -87,6 +87,7 @@ class Corrector:
         """
         x, residual, lengths = predictor, start, list[float]()
         moved = len(multipliers) or start.boundary_change is not None
+        moved = moved or functional.constraints.is_nodal
         if moved or not functional.is_defined(predictor):
             x = self._admissible(functional, last, predictor)[0]
         for _ in range(OPTIONS.max_newton_steps):
@@ -151,8 +152,11 @@ class Corrector:
             gradient, border = gradient - multipliers @ rows, rows[kept]
         if not math.isfinite(dot(self.comm, gradient, gradient)):
             raise ConvergenceError("the energy's derivative is NaN or infinite.")
-        equations = self.dissipation.linearized(functional, x, multipliers, border, tau, damping)
-        correction = equations.solve(residual._replace(gradient=gradient), OPTIONS.linear_rtol)
+        residual = residual._replace(gradient=gradient)
+        equations = self.dissipation.linearized(
+            functional, x, residual, multipliers, border, tau, damping
+        )
+        correction = equations.solve(residual, OPTIONS.linear_rtol)
         multipliers = multipliers.copy()
         multipliers[kept] += correction.multipliers
         new = x + correction.step

@@ -49,10 +49,31 @@ class Invariants:
 
     def imposed(self, functional: Discretization, x: Array) -> Array:
         """A state near `x` that has the masses and meets the constraints; NaN if there is none."""
+        if functional.constraints.is_nodal:
+            return self._with_nodes(functional, x)
         if len(self._normals):
             defects = self.masses - self._of_origin - self._dissipation.masses(functional, x)
             x = x + np.dot(defects[self._dissipation.conserved], self._normals)
         return self._retracted(functional, x) if functional.constraints.names else x
+
+    def _with_nodes(self, functional: Discretization, x: Array) -> Array:
+        """`imposed` under bounds or at unit length, where no integral follows from a shift."""
+        constraints, conserved = functional.constraints, self._dissipation.conserved
+        kept, targets = self.is_independent, (self.masses - self._of_origin)[conserved]
+        if not (kept.any() or conserved.any()):
+            return constraints.nearest(x)
+
+        def integrals(x: Array) -> tuple[Array, Array]:
+            masses = self._dissipation.masses(functional, x)[conserved]
+            if not kept.any():
+                return masses, self.mass_rows
+            values, rows = constraints.evaluate(x)
+            return np.append(masses, values[kept]), np.vstack([self.mass_rows, rows[kept]])
+
+        targets, weights = np.append(targets, constraints.targets[kept]), functional.mass.diagonal()
+        return constraints.meeting(
+            x, targets, integrals, lambda rows: rows / weights * self._can_move
+        )
 
     def _retracted(self, functional: Discretization, x: Array) -> Array:
         constraints, kept = functional.constraints, self.is_independent

@@ -42,6 +42,7 @@ _MISMATCHES = {
     "dirichlet_values": "the dirichlet values differ",
     "diffusion": "the diffusion differs",
     "energy": "the energy differs in its potential, parameters or reaction",
+    "bounds": "the bounds differ",
     "mass": "the mass form differs",
 }
 _OF_A_FORM = {
@@ -105,9 +106,10 @@ class ProblemBinding:
         current = settings(self._problem)
         if ("dual" in stored.settings) != ("dual" in current):
             raise self._mismatch("only one of the two was made by from_form")
-        for name in ("degree", "components", "periodic", "mean", "constraints", "dual"):
+        optional = "dual", "bounds", "unit_length"
+        for name in ("degree", "components", "periodic", "mean", "constraints", *optional):
             if (old := stored.settings.get(name)) != current.get(name):
-                raise self._mismatch(f"{name} was {old}, and is now {current[name]}")
+                raise self._mismatch(f"{name} was {old}, and is now {current.get(name)}")
         mesh = u.function_space.mesh
         bound = self._problem if self._match(u) else self._on_saved_mesh(stored, mesh)
         found = StoredProblem.of(bound, self.function(stored.state, bound)).fingerprint

@@ -1,11 +1,12 @@
 """The parts of which results are built, as entries of the manifest. Everything is collective."""
 
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
-from ...energy.problem import Problem
+from ...energy.problem import Problem, contact_of
 from ...flows.flow import Flow, Snapshot
 from ...geometry.series import attach_series
 from ...results import CriticalPoint, History
@@ -36,7 +37,8 @@ class Encoder:
     def point(self, point: CriticalPoint) -> Entry:
         """Write a critical point with its function and problem."""
         u = self.function(point.u)
-        return self.point_data(point) | {"u": u, "problem": self.problem(point, point.u)}
+        entry = self.point_data(point) | {"u": u, "problem": self.problem(point, point.u)}
+        return entry if point.active is None else entry | {"active": self.function(point.active)}
 
     def point_data(self, point: CriticalPoint) -> Entry:
         """Write a critical point without its function and problem."""
@@ -113,6 +115,8 @@ class Decoder:
             problem = binding.problem(stored, u)
             u = binding.function(u, problem)
         point = self.point_data(entry, u, problem)
+        if problem is None and "active" in entry:
+            point = replace(point, active=self._functions[entry["active"]])
         if problem is None and stored is not None:
             unbound_problems[point] = stored
         return point
@@ -126,6 +130,7 @@ class Decoder:
             eigenvalues=self.array(entry["eigenvalues"]),
             history=self._history(entry),
             series=series,
+            active=None if problem is None else contact_of(problem, u),
             **items(entry, *_POINT_FIELDS),
         )
 

@@ -4,6 +4,7 @@ They are part of the format: a change here makes every earlier file look like an
 Everything here is collective.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import basix
@@ -11,10 +12,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ...energy.nodal import nodes_of
 from ...energy.problem import Problem
 from ...energy.variational.terms import FormTerms
-from ...geometry.cells import bounding_box, owned_cells, values_in_cells
+from ...geometry.cells import bounding_box, is_nodal_element, owned_cells, values_in_cells
 from ...geometry.pointwise import Pointwise
+from ...geometry.subspaces import subspaces
 from ...support.parallel import Array, anywhere, largest, total
 from .container import Entry
 from .form_fingerprint import form_fingerprint
@@ -41,7 +44,9 @@ def settings(problem: Problem) -> Entry:
     named |= {f"parameter {name}": value for name, value in problem.parameters.items()}
     mean, data = problem.mean, problem.data
     dual = [list(sub.path) for sub in data.statement.dual] if isinstance(data, FormTerms) else None
-    return ({} if dual is None else {"dual": dual}) | {
+    optional: Entry = {"dual": dual, "bounds": bool(data.nodal.bounds) or None}
+    optional["unit_length"] = [list(sub.path) for sub in data.nodal.unit] or None
+    return {name: value for name, value in optional.items() if value is not None} | {
         "degree": problem.degree,
         "components": problem.components,
         "periodic": list(problem.periodic),
@@ -70,8 +75,9 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
         phase = (np.moveaxis(x, 0, -1) - low) @ (_SKEW / np.where(high > low, high - low, 1.0))
         return np.sin((5.3 + 1.9 * number) * phase + number + 0.4)
 
+    of_bounds = {"bounds": _of_bounds(problem, wave)} if problem.bounds else {}
     if isinstance(problem.data, FormTerms):
-        return form_fingerprint(problem, u, wave)
+        return form_fingerprint(problem, u, wave) | of_bounds
 
     def waves(x: Array) -> Array:
         return np.array([wave(x, 1 + i) for i in range(problem.components)])
@@ -92,7 +98,7 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     state = np.where(np.isfinite(state), state, 0.0)
     size = largest(comm, np.abs(state)) or 1.0
     ripple = waves(x)
-    result: Entry = {"energy": [], "surface": [], "constraints": []}
+    result: Entry = {"energy": [], "surface": [], "constraints": []} | of_bounds
     result["reaction"] = [summed(x, reaction)]
     entries = np.ndindex(density.diffusion.ufl_shape)
     result["diffusion"] = [summed(x, diffusion[at]) for at in entries]
@@ -127,6 +133,20 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     for pair in result["dirichlet_values"]:
         pair[1] += _DIRICHLET_FLOOR * size * result["dirichlet_nodes"][0][1]
     return result
+
+
+def _of_bounds(problem: Problem, wave: Callable[[Array, int], Array]) -> list[list[float]]:
+    """For each bound and component, sums over the nodes at which it is finite."""
+    data, sums = problem.data, []
+    owned = data.space.dofmap.index_map.size_local * data.space.dofmap.bs
+    for sub in (sub for sub in subspaces(data.space) if is_nodal_element(sub.element)):
+        dofs, points = nodes_of(data.space, sub)
+        weights = (dofs < owned) * (1.5 + wave(points, 0))[:, None]
+        for limits in data.limits[:, dofs]:
+            for values in np.isfinite(limits), np.where(np.isfinite(limits), limits, 0.0):
+                pairs = np.array([values * weights, np.abs(values) * weights]).sum(axis=1).T
+                sums += total(data.comm, np.ascontiguousarray(pairs)).tolist()
+    return sums
 
 
 def coordinate_error(mesh: Mesh) -> float:
