@@ -48,6 +48,6 @@ def export(path: PathLike, thing: Any) -> None:
     tags = [f"_{i}" for i in range(len(states))] if len(states) > 1 else [""]
     tagged = list(zip(states, tags, strict=True))
     scalars = {name + tag: v for state, tag in tagged for name, v in state.scalars.items()}
-    functions = {part.name + tag: part.u for state, tag in tagged for part in state.parts()}
+    functions = {name: u for state, tag in tagged for name, u in state.fields(tag).items()}
     grid = VtkGrid(functions, scalars)
     return grid.write_vtu(path) if suffix == ".vtu" else write_pvtu(path, grid)

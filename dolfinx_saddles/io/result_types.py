@@ -6,6 +6,7 @@ of its entry in the archive, and thus part of the file format.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -119,7 +120,8 @@ class _PointType(ResultType):
         return decoder.point(entry)
 
     def states(self, result: CriticalPoint) -> Iterable[DisplayState]:
-        return [display_state(result.u, energy=result.energy, index=result.index)]
+        state = display_state(result.u, energy=result.energy, index=result.index)
+        return [replace(state, contact=result.active)]
 
 
 class _EventType(ResultType):

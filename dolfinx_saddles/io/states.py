@@ -23,12 +23,16 @@ _VANISHING = 1e-5
 
 @dataclass(frozen=True)
 class DisplayState:
-    """A function of any element to be shown, with scalar data such as its energy."""
+    """A function of any element to be shown, with scalar data such as its energy.
+
+    `contact` is a function like `u` that marks the contact set of bounds.
+    """
 
     u: fem.Function
     name: str
     scalars: dict[str, float]
     is_subspace: bool = False
+    contact: fem.Function | None = None
 
     def parts(self, within: tuple[int, ...] = ()) -> list["DisplayState"]:
         """A state for each subspace, with a name such as "u_1" if `u` is mixed. Collective.
@@ -37,9 +41,10 @@ class DisplayState:
             within: Keep only the subspaces of `W.sub(i).sub(j)`, for the path (i, j).
         """
         paths = [sub.path for sub in subspaces(self.u.function_space)]
+        contacts = [None] * len(paths) if self.contact is None else split(self.contact)
         parts = [
-            DisplayState(u, "_".join(map(str, (self.name, *p))), self.scalars, bool(p))
-            for u, p in zip(split(self.u), paths, strict=True)
+            DisplayState(u, "_".join(map(str, (self.name, *p))), self.scalars, bool(p), contact)
+            for u, p, contact in zip(split(self.u), paths, contacts, strict=True)
             # A space that is not mixed is its own subspace 0.
             if (p or (0,))[: len(within)] == within
         ]
@@ -47,6 +52,12 @@ class DisplayState:
             given, *known = (p[0] if len(p) == 1 else p or 0 for p in (within, *paths))
             raise ValueError(f"{self.name} has no subspace {given}; give one of {known}.")
         return parts
+
+    def fields(self, tag: str = "") -> dict[str, fem.Function]:
+        """The functions that a ParaView file gets, by their names with a tag. Collective."""
+        parts = self.parts()
+        contacts = {f"{p.name}{tag}_active": p.contact for p in parts if p.contact is not None}
+        return {part.name + tag: part.u for part in parts} | contacts
 
 
 def legible(text: Any) -> str:

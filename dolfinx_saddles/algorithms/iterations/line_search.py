@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ...core.functional import Functional
 from ...core.states import is_admissible
-from ...support.parallel import Array, dot
+from ...support.parallel import Array
 
 # One search lengthens its first step by at most this factor.
 MOST_GROWTH = 1e3

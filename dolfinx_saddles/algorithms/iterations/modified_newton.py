@@ -16,7 +16,7 @@ import numpy as np
 from ...core.functional import Functional
 from ...core.states import is_admissible, max_norm_scale, vanishes_at_zero
 from ...support.errors import ConvergenceError, UnsuitedError
-from ...support.parallel import Array, anywhere
+from ...support.parallel import Array
 from ...support.progress import Report, log_fallback, silently
 from ..acceptance import tolerance
 from ..history import Iterate

@@ -17,8 +17,8 @@ import numpy as np
 from dolfinx import fem
 
 from ...energy.nodal import contact, nodes_of
-from ...energy.variational.terms import FormTerms
 from ...energy.variational.conditions import summed_over_ranks
+from ...energy.variational.terms import FormTerms
 from ...geometry.cells import basis_gradients, cell_nodes, dual_basis, geometry_element, owned_cells
 from ...geometry.subspaces import interpolate_subspaces, subspaces, unrolled_dofmap
 from ...support.parallel import Array

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...algebra.eigen import ACCURATE
-from ...algebra.linear import BorderedSolver, Solve
+from ...algebra.linear import Solve
 from ...algebra.metric import Metric
-from ...algebra.operators import Action, Linear, Operator
+from ...algebra.operators import Action, Operator
 from ...algebra.saddle_point import SaddlePointSolvers
 from ...geometry.fields import Field
 from ...support.parallel import Array, dot, largest

@@ -38,7 +38,7 @@ def write_pvd(
     with _replacing_entries(comm, path, dropped) as (folder, first):
         for position, state in enumerate(states):
             file = folder / f"{first + position:06d}.pvtu"
-            functions = {part.name: part.u for part in state.parts()}
+            functions = state.fields()
             VtkGrid(functions, state.scalars).write_pvtu(file, file.with_suffix(""))
             entries.append((position if time is None else time, file))
         on_root(comm, _write_collection, path, entries)

@@ -62,7 +62,8 @@ def draw(ax: Any, sample: Sample, scale: ColourScale, *, arrows: int = 18) -> No
     """Draw a field. A solid appears as three slices, moved to the back walls of its box."""
     interior = sample.interior
     if sample.is_graph:
-        return _graph(ax, interior, scale)
+        _graph(ax, interior, scale)
+        return _mark_contact(ax, sample)
     if sample.dim == 3:
         walls = [views.section(interior, *plane) for plane in enumerate(views.focus(sample))]
         for axis, wall in enumerate(walls):
@@ -78,7 +79,8 @@ def draw(ax: Any, sample: Sample, scale: ColourScale, *, arrows: int = 18) -> No
         fill_triangles(ax, interior, scale)
     if sample.flat:
         _strokes(ax, sample.boundary.points[sample.boundary.simplices], INK, 0.6)
-        if sample.components == 2:
+        _mark_contact(ax, sample)
+        if sample.components == 2 or (sample.components == 3 and interior.is_unit):
             _arrows(ax, interior, arrows)
     elif sample.dim == 3:
         low, high = views.bounds(sample.interior.points)
@@ -168,6 +170,24 @@ def _graph(ax: Any, interior: Patch, scale: ColourScale) -> None:
     ax.set(xlim=(x.min(), x.max()), ylim=(scale.low - margin, scale.high + margin))
 
 
+def _mark_contact(ax: Any, sample: Sample) -> None:
+    """Hatch and outline the contact set; on an interval, shade it."""
+    if (contact := sample.contact) is None or (values := contact.values.max(axis=1)).max() < 0.5:
+        return
+    if sample.is_graph:
+        x = contact.points[contact.simplices[(values[contact.simplices] > 0.5).all(axis=1)], 0]
+        spans = [(low, high - low) for low, high in np.sort(x, axis=1)]
+        style = {"color": FAINT, "alpha": 0.3, "lw": 0, "antialiased": False, "zorder": 0}
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
+    elif sample.dim == 2:
+        grid = *contact.points.T[:2], contact.simplices, values
+        ax.tricontourf(*grid, levels=[0.5, np.inf], colors="none", hatches=["///"]).set(
+            edgecolor=FAINT, linewidth=0
+        )
+        if values.min() < 0.5:
+            ax.tricontour(*grid, levels=[0.5], colors=COLOURS[1], linewidths=1.0)
+
+
 def _strokes(ax: Any, lines: Array, colour: str, width: float) -> None:
     # Long paths with gaps draw far faster than many short ones, but Agg limits their length.
     gapped = np.pad(lines[..., :2], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
@@ -178,11 +198,12 @@ def _strokes(ax: Any, lines: Array, colour: str, width: float) -> None:
 
 def _arrows(ax: Any, interior: Patch, count: int) -> None:
     points, longest = interior.points[:, :2], np.nan_to_num(interior.scalar, posinf=0).max()
+    longest = 1.0 if interior.is_unit else longest
     spacing = np.ptp(points, axis=0).max() / count
     chosen = views.grid_subsample(points, spacing)
     if longest > 0 and len(chosen):
         # Matplotlib adds a vector to its position, so it must have the units of length.
-        vectors = interior.values[chosen] / longest * (0.85 * spacing)
+        vectors = interior.values[chosen, :2] / longest * (0.85 * spacing)
         lengths = {"scale": 1, "scale_units": "xy", "angles": "xy"}
         style = {"color": "white", "ec": INK, "lw": 0.3, "pivot": "middle", "minlength": 0}
         ax.quiver(*points[chosen].T, *vectors.T, width=0.12 / max(count, 14), **lengths, **style)

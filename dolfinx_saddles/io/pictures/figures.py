@@ -183,6 +183,8 @@ def _grid(panels: int, widest: int) -> tuple[int, int]:
 def _panel_fields(sample: Sample) -> list[Sample]:
     """The components of a field, and for a plane vector field also the whole, with its arrows."""
     count = sample.components
+    if sample.interior.is_unit and sample.flat:
+        return [replace(sample, name=f"{sample.name}[2], with the other components as arrows")]
     fields = [sample] if count == 1 else [sample.component(k) for k in range(count)]
     if count == 2 and sample.flat:
         fields.append(replace(sample, name=f"|{sample.name}|"))

@@ -20,7 +20,7 @@ from ...geometry.cells import (
     total_cells,
 )
 from ...geometry.subspaces import as_nodal
-from ...support.parallel import Array, ranks_of
+from ...support.parallel import Array, anywhere, ranks_of
 from ..states import DisplayState, known_values
 
 # By dimension: how many simplices a picture needs to look smooth.
@@ -29,16 +29,23 @@ _SMOOTH_SIMPLICES = {1: 2_000, 2: 60_000, 3: 200_000}
 _MAX_SIMPLICES = 2_000_000
 # An extent below this fraction of the longest is rounding.
 _FLAT = 1e-12
+# Vectors within this of length one at all nodes are drawn as a unit field.
+_UNIT = 1e-9
 # Beyond this many cells, each is too small for its curved edges to show.
 _MAX_CURVED_CELLS = 50_000
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Simplices. Each row of `nodes` holds three coordinates and then the values there."""
+    """Simplices. Each row of `nodes` holds three coordinates and then the values there.
+
+    Attributes:
+        is_unit: Whether the values are unit vectors of three components, on a plane domain.
+    """
 
     nodes: Array
     simplices: Array
+    is_unit: bool = False
 
     @property
     def points(self) -> Array:
@@ -50,8 +57,10 @@ class Patch:
 
     @property
     def scalar(self) -> Array:
-        """The value of a scalar field, or the magnitude of a vector field."""
+        """The value of a scalar field, or the magnitude of a vector field unless that is one."""
         values = self.values
+        if self.is_unit and values.shape[1] == 3:
+            return values[:, 2]
         return values[:, 0] if values.shape[1] == 1 else np.hypot.reduce(values, axis=1)
 
 
@@ -66,6 +75,7 @@ class Sample:
         wireframe: The outlines of the cells, or in 3D of the boundary facets: (outline, point, 3).
         cells: The number of cells.
         is_subspace: Whether the field is one subspace of a mixed function.
+        contact: Like `interior`, with one on the contact set of each component.
     """
 
     dim: int
@@ -76,6 +86,7 @@ class Sample:
     name: str = ""
     scalars: dict[str, float] = field(default_factory=dict)
     is_subspace: bool = False
+    contact: Patch | None = None
 
     @property
     def components(self) -> int:
@@ -103,7 +114,12 @@ class Sample:
             replace(patch, nodes=patch.nodes[:, [0, 1, 2, 3 + k]])
             for patch in (self.interior, self.boundary)
         )
-        return replace(self, interior=interior, boundary=boundary, name=f"{self.name}[{k}]")
+        contact = self.contact and replace(
+            self.contact, nodes=self.contact.nodes[:, [0, 1, 2, 3 + k]]
+        )
+        return replace(
+            self, interior=interior, boundary=boundary, contact=contact, name=f"{self.name}[{k}]"
+        )
 
 
 def sample_mesh(mesh: Mesh) -> Sample:
@@ -122,6 +138,13 @@ def sample_state(state: DisplayState, *, wireframe: bool, among: int) -> Sample:
     # Colours are blended across a simplex, so even linear functions gain from subdivision.
     parts = max(1, int(min(max(smooth, 2 * degree - 1), most, 256 // dim**2)))
     sample = _sample(space.mesh, u, parts, wireframe)
+    if state.contact is not None:
+        contact = _sample(space.mesh, as_nodal(state.contact), parts, wireframe=False).interior
+        sample = replace(sample, contact=contact)
+    if space.dofmap.bs == 3 and space.mesh.geometry.dim == dim == 2:
+        misfits = np.abs(np.linalg.norm(u.x.array.reshape(-1, 3), axis=1) - 1)
+        is_unit = not anywhere(ranks_of(space.mesh), ~(misfits <= _UNIT))
+        sample = replace(sample, interior=replace(sample.interior, is_unit=is_unit))
     return replace(sample, name=state.name, scalars=state.scalars, is_subspace=state.is_subspace)
 
 
