@@ -55,6 +55,18 @@ def lane_emden(dim=2, degree=1, general=False, form=False, n=4, **options):
     return {"seconds": seconds, "energy": w.energy, "index": w.index, **sizes}
 
 
+def membrane(n):
+    """The problem of `obstacle_snes.py`; unlike that, the time includes the Morse index."""
+
+    def solve(n):
+        options = {"dirichlet": 0.0, "bounds": (-0.5, None)}
+        return ds.minimize(ds.Problem(box(n, 0, 1), lambda u, x: 20 * u, **options))
+
+    solve(4)
+    w, seconds = timed(lambda: solve(n))
+    return {"seconds": seconds, "energy": w.energy, "unknowns": int(w.history["unknowns"][0])}
+
+
 def cube_index(n):
     """The CPU times of Newton's method for a ground state, and of a second call for its index."""
 

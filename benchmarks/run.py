@@ -51,6 +51,16 @@ def minimize():
         time_ratio(f"minimize over newton: {name}", run, {"seconds": run["newton"]}, detail)
 
 
+def obstacle():
+    small, own = quickest(2, case("membrane", n=159), case("membrane", n=501))
+    for solver in ("multigrid", "cholesky"):
+        theirs = once("baselines/obstacle_snes.py", "--solver", solver)
+        require(abs(own["energy"] / theirs["energy"] - 1) < 1e-8, f"{own} is not {theirs}.")
+        work = f"an obstacle, {own['unknowns']} unknowns, over vinewtonrsls with {solver}"
+        time_ratio(work, own, theirs, f"{theirs['steps']} steps of that")
+    time_ratio("the same over a tenth of the unknowns", own, small)
+
+
 def circle():
     fixed, adaptive = ours("circle", n=384, dt=1 / 300), ours("circle", n=8, dt=1e-3, tol=1.5e-3)
     detail = f"L² errors {adaptive['error']:.2e} and {fixed['error']:.2e}"
@@ -212,6 +222,7 @@ GROUPS = {
         circle,
         eigenvalue,
         minimize,
+        obstacle,
         minimax,
         index,
         landscape,

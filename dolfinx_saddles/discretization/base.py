@@ -159,7 +159,7 @@ class Discretization(Functional):
         return self.constraints.tangential(x, self.force(x))
 
     def force(self, x: Array) -> Array:
-        """E'(u) - Σ m G'(u), with the integral constraints G. Bounds or unit length bear the rest."""
+        """E'(u) - Σ m G'(u), for the integral constraints G; it includes the nodes' forces."""
         gradient = self.unconstrained_gradient(x)
         if not self.constraints.names:
             return gradient

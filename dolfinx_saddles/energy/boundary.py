@@ -79,10 +79,10 @@ class Boundary:
         self.values = np.concatenate([values, fetch(comm, values, nodes.ghosts)])
         if arguments.unit_length:
             nodal = NodalConditions.read(None, True, space)
-            data = space, self.fixed.ravel(), self.values.ravel()
+            given = space, self.fixed.ravel(), self.values.ravel()
             if not moved:
-                nodal.require_unit_data(*data)
-            self.values = nodal.normalised(*data).reshape(-1, m)
+                nodal.require_unit_data(*given)
+            self.values = nodal.normalised(*given).reshape(-1, m)
         self.copies = self.originals = np.empty(0, dtype=np.int64)
         if arguments.periodic:
             self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)

@@ -81,7 +81,7 @@ class NodalConditions:
         result[:] = [[-math.inf], [math.inf]]
         for sub in subspaces(space):
             nodal = is_nodal_element(sub.element)
-            dofs, points = nodes_of(space, sub) if nodal else (None, space.mesh.geometry.x.T)
+            dofs, points = nodes_of(space, sub) if nodal else (np.empty(0), space.mesh.geometry.x.T)
             limits = self.limits(space, parameters, points)[:, sub.components]
             if nodal:
                 result[:, dofs.T] = limits
@@ -152,7 +152,7 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
     """The pair of bounds; `None` if there is neither."""
     if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError("bounds must be a pair (low, high) of fields or None, such as (0.0, None).")
-    return None if all(entry is None for entry in entries_of(bounds)) else tuple(bounds)
+    return None if all(entry is None for entry in entries_of(bounds)) else tuple(bounds or ())
 
 
 def entries_of(bounds: Any) -> Iterator[Any]:

@@ -236,6 +236,19 @@ def test_bratu(demo):
     assert np.all(np.diff(demo["limit"].history["parameter"]) > 0)
 
 
+def test_bratu_obstacle(demo):
+    assert demo["folds"] == approx([2.04], abs=0.02)
+    assert [w.index for w in demo["solutions"]] == [0, 1]
+
+
+def test_skyrmion_escape(demo):
+    assert (demo["inside"].index, demo["leaving"].index) == (0, 1) and demo["barriers"][0] > 0
+
+
+def test_obstacle_nucleus(demo):
+    assert (demo["path"].barrier, demo["path"].saddle.index) == (approx(demo["exact"], rel=0.03), 1)
+
+
 def test_sine_gordon_diagram(demo):
     energies = [w.energy for w in demo["diagram"].at(4)]
     assert energies == approx([0, -8.27516654, -8.27516654], rel=1e-3)
