@@ -17,7 +17,8 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 SLEEPY = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=300
 
 # Three ranks on two cores are slow, so `make test` gives them only these.
-CORE = tests/adaptivity tests/forms/test_references.py tests/stationary tests/whole/test_ranks.py
+CORE = tests/adaptivity/test_adaptivity.py tests/forms/test_references.py \
+	tests/stationary/test_minimax.py tests/stationary/test_newton.py tests/whole/test_ranks.py
 
 .PHONY: demo test test-slow test-integration lint bench docs pictures container
 .NOTPARALLEL:

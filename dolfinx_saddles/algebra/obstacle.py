@@ -31,7 +31,7 @@ class ActiveSetOptions:
         stiffening: The factor from one penalty to the next.
         stiffest: The last penalty before the `rigid` one.
         rtol: A violation below this fraction of max |w| is the error of the linear solver.
-        rough_rtol: The relative residual of an iterative solve with a soft penalty.
+        rough_rtol: The relative residual of an iterative solve until the active set has settled.
         max_steps: The limit on the steps.
     """
 
@@ -40,7 +40,7 @@ class ActiveSetOptions:
     stiffening: float = 4.0
     stiffest: float = 0.3
     rtol: float = 1e-10
-    rough_rtol: float = 1e-5
+    rough_rtol: float = 1e-2
     max_steps: int = 500
 
 
@@ -57,7 +57,7 @@ class ObstacleSolver:
     def __init__(self, matrix: Operator, solvers: Solvers) -> None:
         self.matrix, self._solvers, self._comm = matrix, solvers, solvers.comm
         self._diagonal, self.steps = matrix.diagonal(), 0
-        self._last: tuple[Array, Solve] | None = None
+        self._last: tuple[Array, Operator, Solve] | None = None
 
     def __call__(
         self, g: Array, limits: tuple[Array, Array], border: Array, active: Array, rounding: float
@@ -70,9 +70,12 @@ class ObstacleSolver:
             rounding: The absolute error of the bounds.
         """
         (lower, upper), penalty, before, seen = limits, OPTIONS.rigid, math.inf, set()
+        w, is_accurate = np.zeros_like(g), self._solvers.small or len(border) > 0
         for _ in range(OPTIONS.max_steps):
             held = np.where(active > 0, upper, np.where(active < 0, lower, 0.0))
-            w, pressure = self._solved(g, held, active, penalty, border)
+            rtol = OPTIONS.rtol / 10 if is_accurate else OPTIONS.rough_rtol
+            w, force = self._solved(g, w, held, penalty * (active != 0), border, rtol)
+            pressure = active * force / self._diagonal
             slack = rounding + OPTIONS.rtol * largest(self._comm, np.abs(w))
             passed = (w > upper + slack).astype(np.int8) - (w < lower - slack)
             new = np.where(active, active * (pressure >= -slack), passed)
@@ -81,11 +84,14 @@ class ObstacleSolver:
                 penalty *= OPTIONS.stiffening
                 penalty = penalty if penalty <= OPTIONS.stiffest else OPTIONS.rigid
             elif not anywhere(self._comm, new != active):
-                return np.clip(w, lower, upper), active
+                if is_accurate:
+                    return np.clip(w, lower, upper), active
+                is_accurate = True
             elif OPTIONS.layers < (layers := self._layers(pressure, new, active)) < before / 2:
                 penalty, before = layers**-2, layers
             elif not anywhere(self._comm, (key := new.tobytes()) not in seen):
                 # The method may cycle unless A is an M-matrix; half of the changes break a cycle.
+                is_accurate = True
                 new = np.where(np.random.default_rng(self.steps).random(len(w)) < 0.5, new, active)
             else:
                 seen.add(key)
@@ -93,30 +99,31 @@ class ObstacleSolver:
         raise ConvergenceError("The active set method finds no contact set.")
 
     def _solved(
-        self, g: Array, held: Array, active: Array, penalty: float, border: Array
+        self, g: Array, w: Array, held: Array, penalties: Array, border: Array, rtol: float
     ) -> tuple[Array, Array]:
-        """The minimum with a penalty on the active set, and its force over A's diagonal."""
-        solve, right = self._solver(active != 0, penalty), g - self.matrix @ held
-        change, self.steps = solve(right), self.steps + 1
+        """The minimum with penalties towards `held`, from a guess; and their force on it."""
+        is_rigid, self.steps = penalties == OPTIONS.rigid, self.steps + 1
+        w, solve = np.where(is_rigid, held, w), self._solver(penalties, rtol)
+        w = w + solve(g - self.matrix @ w - penalties * self._diagonal * (w - held))
         if len(border):
             bordered = BorderedSolver(self._comm, solve, border)
-            multipliers = bordered.multipliers(change + held)
-            change, right = change - multipliers @ bordered.responses, right - multipliers @ border
-        force = (right - self.matrix @ change) / self._diagonal
-        return np.where(active, held, change), active * force
+            multipliers = bordered.multipliers(w)
+            w, g = w - multipliers @ bordered.responses, g - multipliers @ border
+        return np.where(is_rigid, held, w), g - self.matrix @ w
 
-    def _solver(self, is_active: Array, penalty: float) -> Solve:
-        weights, is_rigid = penalty * is_active, penalty == OPTIONS.rigid
-        if self._last is None or anywhere(self._comm, weights != self._last[0]):
+    def _solver(self, penalties: Array, rtol: float) -> Solve:
+        if self._last is None or anywhere(self._comm, penalties != self._last[0]):
             # A factorisation that is released lends its symbolic part to the next.
-            self._last, matrix = None, self.matrix.plus_diagonal(weights * self._diagonal)
-            if self._solvers.small:
-                self._last = weights, self._solvers.direct(matrix, definite=True)
-            else:
-                rtol = OPTIONS.rtol / 10 if is_rigid else OPTIONS.rough_rtol
-                cycle = self._solvers.multigrid(matrix)
-                self._last = weights, self._solvers.krylov(matrix.mat, "cg", cycle, rtol)
-        return self._last[1]
+            self._last, matrix = None, self.matrix.plus_diagonal(penalties * self._diagonal)
+            small, solvers = self._solvers.small, self._solvers
+            inverse = solvers.direct(matrix, definite=True) if small else solvers.multigrid(matrix)
+            self._last = penalties, matrix, inverse
+        _, matrix, inverse = self._last
+        return (
+            inverse
+            if self._solvers.small
+            else self._solvers.krylov(matrix.mat, "cg", inverse, rtol)
+        )
 
     def _layers(self, pressure: Array, new: Array, active: Array) -> float:
         """About how many layers the strongest pull will lift against the mean pressure."""

@@ -55,7 +55,7 @@ def test_a_string_on_a_floor(make, method):
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize("make", [string, string_as_form])
 def test_tol_refines_outside_the_contact_set_alone(make):
     w = ds.minimize(make(square(4), degree=2, load=40.0), tol=3e-2)
@@ -89,7 +89,7 @@ def test_the_linear_solves_hardly_grow_with_the_mesh(iterative, monkeypatch):
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 def test_the_interface_of_the_double_obstacle_is_half_a_sine_wave():
     w = ds.minimize(double_obstacle(line(400, -4, 4), mean=0.0), lambda x: x[0] / 4)
     x = np.linspace(-4, 4, 41)
@@ -173,7 +173,7 @@ def test_random_minima_agree_with_scipy(seed):
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize("form", [False, True])
 def test_a_branch_follows_a_bound_that_moves_away(form):
     problem = string(line(40), bounds=("floor", None), parameters={"floor": -0.5})
@@ -201,7 +201,7 @@ def test_a_ceiling_turns_the_unstable_branch_of_bratu_back():
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 def test_a_flow_falls_freely_and_then_rests_on_the_floor():
     flow = ds.GradientFlow(string(line(50)), 0.0, tol=1e-3)
     free = ds.GradientFlow(string(line(50), bounds=None), 0.0, tol=1e-5).run(0.05)
@@ -222,7 +222,7 @@ def test_the_deep_quench_limit_of_cahn_hilliard_keeps_its_mass():
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize("make", [string, string_as_form])
 def test_files_and_pictures_keep_the_contact_set(make, shared_path):
     w = ds.minimize(problem := make(square(8), load=20.0))

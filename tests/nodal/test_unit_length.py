@@ -47,7 +47,7 @@ def assert_unit(u):
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize("make", [director, director_as_form])
 def test_a_director_has_the_energy_and_the_spectrum_of_its_angle(make):
     w, expected = ds.minimize(make(), tilted, tol=1e-3), ds.minimize(angle(), 0.5)
@@ -84,7 +84,7 @@ def test_a_wall_enters_a_magnet_at_the_cost_that_its_angle_gives():
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize("mobility", [1, lambda u, x: 1 + x[0]])
 def test_the_flow_is_that_of_the_angle(mobility):
     x = [np.linspace(0, 1, 17)]
@@ -174,7 +174,7 @@ def test_a_picture_has_one_panel_with_arrows_and_a_file_knows_the_constraint(tmp
 
 
 @parallel
-@pytest.mark.chatty
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("call", "message"),
     [
