@@ -210,6 +210,21 @@ def test_a_flow_falls_freely_and_then_rests_on_the_floor():
     assert flow.energy == approx(ds.minimize(flow.problem).energy, rel=1e-10)
 
 
+@pytest.mark.slow
+def test_the_folds_of_bratu_under_a_cone():
+    crossed = mesh.DiagonalType.crossed
+    problem = ds.Problem(
+        mesh.create_rectangle(WORLD, [[-1, -1], [1, 1]], [100, 100], diagonal=crossed),
+        lambda u, x, lam: -lam * ufl.exp(u),
+        dirichlet=0.0,
+        bounds=(None, lambda x: 1 + 5 * np.hypot(x[0], x[1])),
+        parameters={"lam": 0.0},
+    )
+    branch = ds.continuation(problem, 0.0, "lam", (0, 2.2))
+    upper, lower = (event.parameter for event in branch.events if event.kind == "fold")
+    assert 2.038 <= upper <= 2.04 and 1.575 <= lower <= 1.58 and len(branch.at(1.9)) == 3
+
+
 def test_the_deep_quench_limit_of_cahn_hilliard_keeps_its_mass():
     def start(x):
         return 0.2 + 0.1 * np.cos(np.pi * x[0] / 5)

@@ -66,6 +66,18 @@ def test_the_freedericksz_transition():
     assert [w.index for w in diagram.at(20.0)] == [1, 0, 0]
 
 
+@pytest.mark.parametrize(("length", "energy", "origin"), [(1e-8, 1e-20, 0), (3e4, 1e9, -1e3)])
+def test_units_and_origins_change_nothing(length, energy, origin):
+    def solved(length, energy, origin):
+        problem = director(20 * energy / length).replace(
+            mesh=line(4, origin * length, (origin + 1) * length), diffusion=energy * length
+        )
+        w = ds.minimize(problem, lambda x: tilted(x / length - origin), tol=1e-2)
+        return [w.energy / energy, w.eigenvalues[0] * length / energy, *w.history["cells"]]
+
+    assert solved(length, energy, origin) == approx(solved(1.0, 1.0, 0), rel=1e-5)
+
+
 def test_its_landscape():
     assert [w.index for w in ds.landscape(director(45.0), (1, 0)).points] == [2, 1, 1, 0, 0]
 

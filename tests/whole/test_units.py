@@ -239,6 +239,12 @@ def general(units, **options):
     )
 
 
+def bounded(units):
+    limits = units.zero - 0.5 * units.u, units.field(lambda x: 0.6 + x[0] / 4)
+    problem = units.problem(well, 0.01, dirichlet=units.zero, bounds=limits)
+    return units.facts(ds.minimize(problem, units.field(bump), tol=0.1))
+
+
 def constrained_saddle(units):
     size = {"size": (lambda u, x, zero: (u - zero) ** 2, 0.5 * (units.u * units.length) ** 2)}
     w = ds.saddle(general(units, constraints=size), units.field(bump), 0, tol=0.05)
@@ -293,6 +299,7 @@ METHODS = [
     spectral_minimize,
     natural_newton,
     periodic_landscape,
+    bounded,
 ]
 
 

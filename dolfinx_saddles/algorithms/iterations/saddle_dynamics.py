@@ -217,10 +217,17 @@ def _step(
     instead of its floor.
     """
     comm, metric, max_norm = functional.comm, hessian.metric, functional.space.max_norm
+    images = metric.matrix @ modes
+
+    def across(residual: Array) -> Array:
+        # Projecting on both sides keeps the descent off the modes even if `riesz` is inexact.
+        v = metric.riesz(residual - dot(comm, modes, residual) @ images)
+        return v - dot(comm, images, v) @ modes
+
     descent, _ = conjugate_gradients(
         comm,
         lambda v: hessian @ v + damping * (metric.matrix @ v),
-        lambda residual: metric.riesz(residual) - dot(comm, modes, residual) @ modes,
+        across,
         -gradient,
         math.sqrt(OPTIONS.cg_tol),
         OPTIONS.cg_steps,
