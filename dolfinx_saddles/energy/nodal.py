@@ -8,13 +8,14 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
-from ..geometry.cells import is_nodal_element
+from ..geometry.cells import is_nodal_element, values_in_cells
 from ..geometry.fields import field_values, varies
 from ..geometry.functions import new_function, shared_space
-from ..geometry.subspaces import Subspace, subspaces, unrolled_dofmap
+from ..geometry.subspaces import Subspace, split, subspaces, unrolled_dofmap
 from ..support.errors import boolean
 from ..support.parallel import Array, anywhere, largest, ranks_of
 from .callables import Signature, bound_parameters, is_plain_callable, signature
@@ -25,6 +26,12 @@ _ROUNDING = 1e-12
 _TOUCHING = 1e-10
 # Dirichlet data may miss the unit length by so much, and are then normalised.
 _NEARLY_ONE = 1e-6
+# Between two nodes whose vectors are at right angles, the length falls to about this.
+_SHORTEST = 0.72
+SLIPS = (
+    "the unit vector turns by a right angle or more between two nodes. Its topological degree can "
+    "change there, at a cost that depends on the mesh: refine, unless a point defect is meant."
+)
 _SIDES = ("The lower bound", -math.inf), ("The upper bound", math.inf)
 
 
@@ -113,6 +120,17 @@ class NodalConditions:
                     "The Dirichlet data violate unit_length. Give vectors of length one; if only "
                     "some components are fixed, those must have a length below one."
                 )
+
+    def slips(self, u: fem.Function) -> bool:
+        """Whether a unit vector turns by about a right angle or more between two nodes."""
+        mesh, shortest = u.function_space.mesh, 1.0
+        for sub, part in zip(subspaces(u.function_space), split(u), strict=True):
+            if sub in self.unit:
+                parts, lattice = 2 * sub.element.degree, basix.LatticeType.equispaced
+                points = basix.create_lattice(mesh.basix_cell(), parts, lattice, True)
+                lengths = np.linalg.norm(values_in_cells(part, slice(None), points), axis=0)
+                shortest = min(shortest, lengths.min(initial=1.0))
+        return anywhere(ranks_of(mesh), shortest < _SHORTEST)
 
 
 def require_data_within(comm: MPI.Intracomm, limits: Array, fixed: Array, values: Array) -> None:

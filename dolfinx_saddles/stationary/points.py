@@ -11,6 +11,7 @@ from ..algorithms.acceptance import Solution
 from ..algorithms.adaptive import LastIterate
 from ..core.adaptor import Row
 from ..discretization.base import Discretization
+from ..energy.nodal import SLIPS
 from ..energy.problem import Problem, contact_of
 from ..results import CriticalPoint
 from ..support.errors import ConvergenceError, warn
@@ -65,6 +66,8 @@ def _point(last: LastIterate[Discretization]) -> CriticalPoint:
     functional, x, rows, morse = last
     warn_unless_elliptic(functional, x)
     point = point_of(functional.space.to_function(x), functional.problem, rows)
+    if (nodal := point.problem.data.nodal).unit and nodal.slips(point.u):
+        warn(f"At this state, {SLIPS}")
     series, multipliers = functional.space.to_series(x), functional.named_multipliers(x)
     point = replace(
         point, series=series, multipliers=multipliers, active=contact_of(point.problem, point.u)

@@ -128,6 +128,14 @@ def test_the_hessian_is_the_curvature_along_the_retraction(kind):
     assert (ahead + behind) / t**2 == approx(v @ (hessian @ v), rel=1e-4)
 
 
+def test_a_skyrmion_that_slips_through_a_cell_gives_a_warning():
+    options = {"components": 3, "dirichlet": (0, 0, 1), "unit_length": True}
+    problem = ds.Problem(square(16, -3, 3), lambda m, x: -m[2], **options)
+    with pytest.warns(RuntimeWarning, match="topological degree"):
+        flow = ds.GradientFlow(problem, skyrmion(1.0, 0.8), tol=3e-2).run(3.0)
+    assert flow([[0.0], [0.0]])[2] > 0.9
+
+
 def test_a_rotation_of_the_spins_is_a_symmetry_and_a_shift_is_none():
     options = {"components": 3, "unit_length": True}
     w = ds.minimize(ds.Problem(line(8), lambda m, x: m[2] ** 2, **options), (1, 2, 1))

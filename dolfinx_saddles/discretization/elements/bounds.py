@@ -11,19 +11,16 @@ constraints", and Lin and Moré, "Newton's method for large bound-constrained op
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ...algebra.linear import Solve
 from ...algebra.memo import Memo
 from ...algebra.obstacle import ObstacleSolver
 from ...algebra.tangents import InactiveSet, TangentSpace
 from ...core.constraints import NewtonModel
 from ...support.parallel import Array, anywhere, dot, largest
-from ..constraints import ConstraintIntegrals
 from .layout import NodalUnknowns
 from .nodal import NodalConstraints
 
@@ -57,14 +54,7 @@ class Bounds(NodalConstraints):
 
     is_smooth = False
 
-    def __init__(
-        self,
-        integrals: ConstraintIntegrals,
-        space: NodalUnknowns,
-        inverse_mass: Callable[[], Solve],
-        smoother: Callable[[], Solve],
-    ) -> None:
-        super().__init__(integrals, space, inverse_mass, smoother)
+    def _set_up(self, space: NodalUnknowns) -> None:
         limits, origin = space.problem.data.limits, space.origin[space.component]
         self._low, self._high = (space.layout.select(row) - origin for row in limits)
         self._descents: list[tuple[ObstacleSolver, Memo[tuple[Array, Array]]]] = []

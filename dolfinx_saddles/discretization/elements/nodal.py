@@ -33,6 +33,7 @@ class NodalConstraints(IntegralConstraints, ABC):
     ) -> None:
         super().__init__(integrals, True, inverse_mass, smoother)
         self._space, self.is_nonlinear = space, True
+        self._set_up(space)
 
     @abstractmethod
     def _free_part(self, x: Array, v: Array) -> Array:
@@ -81,6 +82,10 @@ class NodalConstraints(IntegralConstraints, ABC):
             )
         return met
 
+    @abstractmethod
+    def _set_up(self, space: NodalUnknowns) -> None:
+        """Read the nodes' sets from the problem of a space."""
+
     def _derivative(self, y: Array, v: Array) -> Array:
         """The derivative of `nearest` at any unknowns, applied to vectors."""
         return self._free_part(self.nearest(y), v)
@@ -94,14 +99,7 @@ class UnitLength(NodalConstraints):
     algorithms on matrix manifolds", chapter 5.
     """
 
-    def __init__(
-        self,
-        integrals: ConstraintIntegrals,
-        space: NodalUnknowns,
-        inverse_mass: Callable[[], Solve],
-        smoother: Callable[[], Solve],
-    ) -> None:
-        super().__init__(integrals, space, inverse_mass, smoother)
+    def _set_up(self, space: NodalUnknowns) -> None:
         data, self._origin = space.problem.data, space.origin[space.component]
         positions = np.full(len(data.fixed), -1)
         positions[space.layout.select(np.arange(len(positions)))] = np.arange(len(self._origin))

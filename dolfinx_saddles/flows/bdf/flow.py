@@ -15,6 +15,7 @@ from ...discretization.base import Discretization
 from ...discretization.dissipation import TypicalScales
 from ...discretization.factory import discretize
 from ...energy.mobility import Mobility
+from ...energy.nodal import SLIPS
 from ...energy.problem import Problem, require_problem, time_of, with_parameters
 from ...geometry.fields import Field
 from ...support.errors import boolean, guarded, integer, positive
@@ -225,6 +226,12 @@ class GradientFlow(Flow[Discretization]):
 
     def _advance(self, until: float) -> TimeStep:
         step = super()._advance(until)
+        functional, nodal = step.end.functional, step.end.functional.problem.data.nodal
+        # A defect that is there from the start, as in noise, is no change of the degree.
+        if nodal.unit and "slip" not in self._warned:
+            slips = nodal.slips(functional.space.to_function(step.end.x))
+            if slips and not nodal.slips(step.start.functional.space.to_function(step.start.x)):
+                self._warn_once("slip", SLIPS)
         if not self._log.steps % CHECK_INTERVAL:
             self._check_result()
         return step
