@@ -88,7 +88,9 @@ class NodalConditions:
         result[:] = [[-math.inf], [math.inf]]
         for sub in subspaces(space):
             nodal = is_nodal_element(sub.element)
-            dofs, points = nodes_of(space, sub) if nodal else (np.empty(0), space.mesh.geometry.x.T)
+            dofs, points = (
+                nodes_of(space, sub) if nodal else (np.empty(0, int), space.mesh.geometry.x.T)
+            )
             limits = self.limits(space, parameters, points)[:, sub.components]
             if nodal:
                 result[:, dofs.T] = limits
