@@ -18,7 +18,7 @@ from ..algebra.operators import Linear
 from ..core.adaptor import Transfer
 from ..core.functional import Functional
 from ..core.hessian import Hessian
-from ..core.states import finite_state
+from ..core.states import finite_state, vanishes_at_zero
 from ..energy.expressions import Expression
 from ..energy.mobility import Mobility
 from ..energy.problem import Problem
@@ -32,6 +32,8 @@ from .origin import origin_of
 
 # A state is far from the origin at this multiple of its oscillation and of the energy's amplitude.
 _FAR = 100
+# A state below this fraction of its distance from the origin may be u = 0.
+_VANISHED = 1e-9
 # A metric that smooths over a length this many times too short is refitted.
 _TOO_NARROW = 30
 # A spectral solution whose estimate exceeds this fraction of its norm may be spurious.
@@ -259,6 +261,11 @@ class Discretization(Functional):
         if (peak := self.space.peak(x)) <= _FAR * self.space.oscillations(x).max():
             return None
         new, moved = self.about(self.space.to_function(x), "u")
+        if np.abs(new.space.origin).max() + new.space.peak(moved) <= _VANISHED * peak:
+            # Origins would follow u towards zero until it underflows.
+            zero, nothing = self.with_origin(0 * new.space.origin), np.zeros_like(x)
+            if vanishes_at_zero(zero, len(x)):
+                return zero.fitted(nothing), nothing
         far = peak > _FAR * new.space.peak(moved) and peak > _FAR * new.amplitude
         return (new.fitted(moved), moved) if far else None
 

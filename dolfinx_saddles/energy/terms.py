@@ -15,7 +15,7 @@ from ..geometry.cells import owned_cells, physical_points, values_in_cells
 from ..geometry.fields import field_values
 from ..geometry.functions import shared_space
 from ..geometry.pointwise import Pointwise
-from ..support.parallel import Array, anywhere, largest, ranks_of
+from ..support.parallel import Array, anywhere, fetch, largest, ranks_of
 from .arguments import Arguments, require_parameters_used
 from .boundary import Boundary
 from .callables import REGION, any_takes
@@ -28,6 +28,8 @@ from .nodal import NodalConditions, require_data_within
 
 # The relative rounding error allowed in the symmetry of a diffusion, and in its sign at nodes.
 _ROUNDING = 1e-12
+# Bounds on opposite periodic faces agree to this fraction of their size.
+_PERIODIC = 1e-9
 
 
 class Terms:
@@ -81,7 +83,16 @@ class Terms:
         return self.arguments.parameters
 
     def _limits(self) -> Array:
-        return self.nodal.at_dofs(self.space, self.arguments.parameters)
+        limits = self.nodal.at_dofs(self.space, self.arguments.parameters)
+        if self.arguments.periodic:
+            by_node = limits.reshape(2, -1, self.arguments.components).swapaxes(0, 1)
+            owned = by_node[: self.space.dofmap.index_map.size_local]
+            opposite = fetch(self.comm, np.ascontiguousarray(owned), self.boundary.originals)
+            size = max(largest(self.comm, np.abs(limits[np.isfinite(limits)])), 0.0)
+            same = np.isclose(by_node[self.boundary.copies], opposite, 0, _PERIODIC * size)
+            if anywhere(self.comm, ~same):
+                raise ValueError("The bounds must be periodic too, but differ on opposite faces.")
+        return limits
 
     def _changed_from(self, other: "Terms") -> list[str]:
         new, old = self.arguments.parameters, other.arguments.parameters

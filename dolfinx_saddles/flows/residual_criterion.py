@@ -104,7 +104,7 @@ class ResidualCriterion:
         error = self._error(functional, x, norm)
         # After a very short step the kinks of the coarser mesh are still there, on any finer one.
         stagnant = error.ratio > OPTIONS.stagnation * self._ratio_before
-        waiting = error.ratio > 1 and (stagnant or self._smooths(error.ratio, step))
+        waiting = error.ratio > 1 and (stagnant or self._smooths(error, step))
         if waiting and not stagnant and (beside := self._beside_the_jump(functional, error)):
             return beside
         self.rough, self._ratio_before = error.ratio if waiting else 0.0, math.inf
@@ -120,8 +120,11 @@ class ResidualCriterion:
         self.largest = max(self.largest, fluctuation(functional, x) * lowest_wavenumber(functional))
         return error
 
-    def _smooths(self, ratio: float, step: TimeStep) -> bool:
+    def _smooths(self, error: SpaceError, step: TimeStep) -> bool:
         """Whether η still falls as that of rough data does: slowly at first, then like a power."""
+        ratio, eta = error.ratio, root_sum(step.end.functional.comm, error.squares)
+        if eta > self.eta and self.rough < math.inf:
+            return False
         has_begun = ratio < OPTIONS.smoothing_begins * self._roughest
         slower = max(1 - step.dt / (step.end.t - self.t0), 0.0) ** OPTIONS.least_power
         return ratio < self.rough * (slower if has_begun else 1.0)

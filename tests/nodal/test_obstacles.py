@@ -74,6 +74,39 @@ def test_tol_covers_a_curved_obstacle_that_the_first_nodes_miss():
     assert ds.minimize(problem, tol=1e-2).energy == approx(exact, rel=2e-5)
 
 
+def test_tol_finds_a_punch_between_two_nodes_of_the_boundary():
+    def punch(x):
+        return np.where(np.isclose(x[1], 0), 0.01 - (x[0] - 0.375) ** 2, -np.inf)
+
+    def energy(n, **options):
+        top = {lambda x: np.isclose(x[1], 1): 0.0}
+        return ds.minimize(
+            string(square(n), 0.0, dirichlet=top, bounds=(punch, None)), **options
+        ).energy
+
+    assert energy(4, tol=0.2) == approx(energy(128), rel=0.03)
+
+
+def test_the_mesh_of_a_flow_follows_an_obstacle_that_arrives():
+    def obstacle(x, t):
+        return t - 0.2 - 20 * (x[0] - 0.37) ** 2
+
+    problem = string(line(4), 0.0, bounds=(obstacle, None), parameters={"t": 0.0}, degree=2)
+    flow = ds.GradientFlow(problem, 0.0, time="t", adapt_mesh=True, tol=1e-2).run(0.5)
+    assert flow([[0.37]]) == approx(0.3, abs=1e-3)
+
+
+@parallel
+@pytest.mark.costly
+def test_bounds_must_be_periodic_on_a_periodic_domain():
+    problem = string(
+        line(8), dirichlet=None, periodic=(0,), bounds=(lambda x: np.sin(2 * np.pi * x[0]), None)
+    )
+    assert least(ds.minimize(problem).u) > -1
+    with pytest.raises(ValueError, match="periodic too"):
+        problem.replace(bounds=(lambda x: x[0], None))
+
+
 @pytest.mark.parametrize("iterative", [False, True])
 def test_the_linear_solves_hardly_grow_with_the_mesh(iterative, monkeypatch):
     counts, solved = [], obstacle.ObstacleSolver._solved

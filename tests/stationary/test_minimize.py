@@ -261,3 +261,9 @@ def test_limits_and_bad_input():
         ds.minimize(problem, max_steps=0)
     with pytest.raises(ValueError, match="NaN or infinite at guess"):
         ds.minimize(ds.Problem(line(4), lambda u, x: u * ufl.ln(u)), -1.0)
+
+
+@pytest.mark.parametrize("guess", [2.0, lambda x: 1 + x[0]])
+def test_a_quadratic_energy_without_dirichlet_data_has_its_minimum_at_zero(guess):
+    w = ds.minimize(ds.Problem(line(8), lambda u, x: u**2 / 2), guess)
+    assert (w.energy, w.index, w.nullity) == (0, 0, 0)

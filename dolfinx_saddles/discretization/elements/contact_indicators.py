@@ -41,8 +41,10 @@ def cell_terms(problem: Problem, u: fem.Function, squares: Array, diffusions: Ar
 def _violations(problem: Problem, u: fem.Function) -> Array:
     """The root mean square by which u passes the bounds between the nodes of each cell."""
     mesh, terms, cells = problem.mesh, problem.terms, slice(owned_cells(problem.mesh))
-    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * problem.degree + 2)
+    # The points include some on the facets, since a bound may hold on the boundary alone.
+    lattice = basix.LatticeType.equispaced
+    points = basix.create_lattice(mesh.basix_cell(), 2 * problem.degree + 3, lattice, True)
     values, x = values_in_cells(u, cells, points), physical_points(mesh, cells, points)
     limits = terms.nodal.limits(terms.space, terms.parameter_values, x.reshape(3, -1))
     low, high = limits.reshape(2, *values.shape)
-    return np.sqrt((values - np.clip(values, low, high)) ** 2 @ weights / weights.sum()).T
+    return np.sqrt(np.mean((values - np.clip(values, low, high)) ** 2, axis=2)).T

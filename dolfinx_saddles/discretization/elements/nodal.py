@@ -123,7 +123,8 @@ class UnitLength(NodalConstraints):
         if anywhere(self._comm, lengths <= _NO_LENGTH * largest(self._comm, lengths)):
             raise ValueError(
                 f"{name} has zero length at a node, so unit_length gives it no direction there. "
-                "Give a field that vanishes nowhere."
+                "Give a field that vanishes nowhere. If refinement has put a node on a point "
+                "defect, move the defect of the guess off the mesh's lines of symmetry."
             )
         return super().impose(x, riesz, name)
 
