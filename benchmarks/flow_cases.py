@@ -124,7 +124,7 @@ def on_elements(name, until, n, degree, error, goal, tolerances, steps, shifts, 
     def error_of(result):
         return measure(result, reference, case)
 
-    return {"curves": curves(sides, error_of, goal, 30), "uncertainty": error_of(check)}
+    return {"curves": curves(sides, error_of, goal, 3), "uncertainty": error_of(check)}
 
 
 if __name__ == "__main__":
