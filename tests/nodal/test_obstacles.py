@@ -283,7 +283,7 @@ def test_files_and_pictures_keep_the_contact_set(make, shared_path):
         ds.load(path, problem.replace(**other))
     ds.export(shared_path / "w.vtu", w)
     assert b"u_active" in (shared_path / "w.vtu").read_bytes()
-    figure = ds.plot(w)
+    figure = ds.plot(w, shared_path / "w.png")
     assert WORLD.rank or any(
         getattr(c, "hatches", None) == ["///"] for c in figure.axes[0].collections
     )

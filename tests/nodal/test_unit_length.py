@@ -185,7 +185,7 @@ def test_a_picture_has_one_panel_with_arrows_and_a_file_knows_the_constraint(tmp
         square(4), lambda m, x: -m[2], components=3, dirichlet=(1, 0, 0), unit_length=True
     )
     w = ds.minimize(problem, (1, 0, 1))
-    (panel,) = ds.plot(w).axes
+    (panel,) = ds.plot(w, tmp_path / "w.png").axes
     assert "Quiver" in [type(each).__name__ for each in panel.collections]
     ds.save(tmp_path / "w.h5", w)
     assert ds.load(tmp_path / "w.h5", problem).energy == w.energy
