@@ -19,6 +19,18 @@ def is_constant_data(data: Any) -> bool:
     return all(isinstance(entry, int | float | np.number | None) for entry in entries)
 
 
+def parameters_at(
+    label: str, function: Any, parameters: Mapping[str, Any], points: Array, comm: MPI.Intracomm
+) -> dict[str, Any]:
+    """The parameters that a callable of x names, with each Function evaluated at `points`."""
+    named = {name: parameters[name] for name in bound_parameters(label, function, 1, parameters)}
+    for name, value in named.items():
+        if isinstance(value, fem.Function):
+            values = field_values(value, points, value.function_space.dofmap.bs, comm, name)
+            named[name] = values if value.ufl_shape else values[0]
+    return named
+
+
 class BoundaryField:
     """One value of `dirichlet`, or a predicate among its keys. Calling it is collective."""
 
@@ -54,8 +66,7 @@ class BoundaryField:
         free = np.zeros(components, dtype=bool)
         if not is_plain_callable(field):
             return field_values(field, points, components, self._comm, self._name), ~free
-        names = bound_parameters(self._name, field, 1, self._parameters)
-        named = {name: self._at(name, points) for name in names}
+        named = parameters_at(self._name, field, self._parameters, points, self._comm)
 
         def values(x: Array) -> Any:
             result = field(x, **named)
@@ -68,13 +79,6 @@ class BoundaryField:
         # A rank with no points has not called it.
         self._comm.Allreduce(MPI.IN_PLACE, free, MPI.LOR)
         return found, ~free
-
-    def _at(self, name: str, points: Array) -> Any:
-        value = self._parameters[name]
-        if not isinstance(value, fem.Function):
-            return value
-        values = field_values(value, points, value.function_space.dofmap.bs, self._comm, name)
-        return values if value.ufl_shape else values[0]
 
 
 class Projection:

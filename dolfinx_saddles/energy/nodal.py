@@ -18,7 +18,8 @@ from ..geometry.functions import new_function, shared_space
 from ..geometry.subspaces import Subspace, split, subspaces, unrolled_dofmap
 from ..support.errors import boolean
 from ..support.parallel import Array, anywhere, largest, ranks_of
-from .callables import Signature, bound_parameters, is_plain_callable, signature
+from .callables import Signature, is_plain_callable, signature
+from .dirichlet import parameters_at
 
 # Dirichlet data may pass a bound by this fraction of their size, and bounds each other.
 _ROUNDING = 1e-12
@@ -234,13 +235,7 @@ class _Bound:
 
     def _bound(self, function: Any, points: Array) -> Any:
         """A callable of x alone, in whose result `None` stands for no bound."""
-        named = {
-            n: self.parameters[n] for n in bound_parameters(self.name, function, 1, self.parameters)
-        }
-        for name, u in named.items():
-            if isinstance(u, fem.Function):
-                values = field_values(u, points, u.function_space.dofmap.bs, self.comm, name)
-                named[name] = values if u.ufl_shape else values[0]
+        named = parameters_at(self.name, function, self.parameters, points, self.comm)
 
         def of_x(x: Array) -> Any:
             if isinstance(result := function(x, **named), tuple | list):
