@@ -141,7 +141,8 @@ class SolutionCurve:
         most = OPTIONS.phase_correction if has_phase else OPTIONS.last_correction
         if OPTIONS.precision < (length := system.length(step)) <= most:
             point = with_exact_parameter(system, state.point + step, point, normal)
-            if state.solvers and length <= OPTIONS.last_correction and self._stays(state, point):
+            is_short = length <= OPTIONS.last_correction
+            if state.solvers and is_short and state.keeps_contact_at(point):
                 # So short a step changes the sign of no eigenvalue that is too large to deflate.
                 eigenspace = replace(
                     state.eigenspace, at=system.evaluate(point, state.eigenspace.at)
@@ -153,14 +154,6 @@ class SolutionCurve:
         if not functional.space.max_norm(system.unknowns(correction)) <= allowed:
             raise ConvergenceError("The corrector has ended at a point that is no solution.")
         return state
-
-    @staticmethod
-    def _stays(state: ContinuationState, point: Array) -> bool:
-        """Whether a point has the contact set of a state."""
-        at = state.eigenspace.at
-        return at.functional.constraints.is_smooth or state.system.evaluate(point).has_contact_of(
-            at
-        )
 
     def state_near(self, start: WarmStart, point: Array) -> tuple[ContinuationState, Array]:
         """The state, and its Newton correction across the tangent."""

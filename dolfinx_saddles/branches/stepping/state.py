@@ -82,6 +82,11 @@ class ContinuationState:
         """What the corrector needs in order to solve nearby."""
         return WarmStart.of(self.eigenspace)
 
+    def keeps_contact_at(self, point: Array) -> bool:
+        """Whether another point has this contact set. Without bounds it is not evaluated."""
+        at = self.eigenspace.at
+        return at.functional.constraints.is_smooth or self.system.evaluate(point).has_contact_of(at)
+
     @property
     def slope(self) -> float:
         """The dimensionless dλ/ds."""

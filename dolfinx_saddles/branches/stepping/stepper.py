@@ -138,8 +138,7 @@ class ArclengthStepper:
     def _round_a_corner(self, length: float) -> ArclengthStep | None:
         """The step past a change of the contact set, if one lies within twice this length."""
         first, beyond = self.state, self.state.point + 2 * length * self.state.tangent
-        at = first.eigenspace.at
-        if at.functional.constraints.is_smooth or first.system.evaluate(beyond).has_contact_of(at):
+        if first.keeps_contact_at(beyond):
             return None
         last = beyond_the_corner(first, beyond, OPTIONS.corner_step * length)
         if not self._in_span(last.point[-1]):
