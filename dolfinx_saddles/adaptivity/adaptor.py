@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.adaptor import Adaptor, Row, Transfer
 from ..discretization.base import Discretization
-from ..energy.problem import Problem, require_problem
+from ..energy.problem import Problem, convergence_order, require_problem
 from ..energy.refinement import cells_after
 from ..geometry.cells import is_simplex
 from ..support.errors import UnreachableError, integer, positive
@@ -83,7 +83,7 @@ class MeshAdaptor(Adaptor[Discretization]):
         self._problem = problem
         self._limit = checked_cell_limit(require_problem(problem), cell_limit)
         self._comm, self._dim = ranks_of(problem.mesh), problem.mesh.topology.dim
-        self._rate = problem.degree / self._dim
+        self._rate = convergence_order(problem) / self._dim
         self.tol = None if tol is None else positive("tol", tol)
         self._max_cells = None if max_cells is None else integer("max_cells", max_cells)
         self._most = min(self._limit, self._max_cells or math.inf)

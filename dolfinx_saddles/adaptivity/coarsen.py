@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..discretization.base import Discretization
 from ..energy.callables import is_plain_callable
-from ..energy.problem import Problem
+from ..energy.problem import Problem, convergence_order
 from ..energy.refinement import refined
 from ..energy.variational.terms import FormTerms
 from ..geometry.cells import (
@@ -78,7 +78,7 @@ def excess_cell_ratio(functional: Discretization, squares: Array, excess: float)
 
     The optimal mesh equidistributes the indicators. `excess` is the ratio estimate / tolerance.
     """
-    dim, order = functional.problem.mesh.topology.dim, 2 * functional.problem.degree
+    dim, order = functional.problem.mesh.topology.dim, 2 * convergence_order(functional.problem)
     parts = squares * (excess / (root_sum(functional.comm, squares) or 1.0)) ** 2
     fewest = total(functional.comm, np.sum(parts ** (dim / (dim + order)))) ** (1 + dim / order)
     return float(functional.space.cells / max(fewest, 1e-30))

@@ -154,7 +154,7 @@ class Eigenproblem:
     def _coarse(self) -> ShiftInvert | None:
         """The Galerkin projection onto the coarsest mesh of the hierarchy, if that is small."""
         fine, border = self.solvers, self.solvers.border
-        if not fine.hierarchy:
+        if not fine.hierarchy or self.matrix.shells:
             return None
         for prolongation in reversed(fine.hierarchy):
             border = prolongation.transposed(border)

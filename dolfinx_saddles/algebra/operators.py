@@ -35,7 +35,13 @@ IDENTITY = Action(lambda x: x)
 
 
 class Operator:
-    """A distributed matrix. A vector is the NumPy array of the entries that a rank owns."""
+    """A distributed matrix. A vector is the NumPy array of the entries that a rank owns.
+
+    Attributes:
+        shells: What must be kept for as long as PETSc uses `mat`, if that is not assembled.
+    """
+
+    shells: tuple[Any, ...] = ()
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
@@ -71,6 +77,13 @@ class Operator:
         if self.mat.comm.tompi4py().allreduce(bool(rows.all() and columns.all()), MPI.LAND):
             return self
         return Operator(self.mat.createSubMatrix(index_set(self, rows), index_set(self, columns)))
+
+    def bordered(self, lower: PETSc.Mat, corner: PETSc.Mat) -> "Operator":
+        """The symmetric matrix [[A, lowerᵀ], [lower, corner]]; each rank has its rows of A first."""
+        rows = [[self.mat, lower.transpose(PETSc.Mat())], [lower, corner]]
+        whole = PETSc.Mat().createNest(rows, comm=lower.comm).convert("aij", PETSc.Mat())
+        whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return Operator(whole)
 
     def is_close_to(self, other: "Operator") -> bool:
         """Whether another matrix of the same sparsity is equal up to rounding."""
@@ -113,13 +126,18 @@ def from_rows(
 
     Negative columns are dropped, and repeated ones summed. This rank owns `width` columns.
     """
+    rows = sparse_rows(columns, weights, comm.allreduce(width))
+    require_indices(comm, len(columns), rows.nnz)
+    return from_sparse(comm, rows, width, block)
+
+
+def sparse_rows(columns: Array, weights: Array, size: int) -> Any:
+    """This rank's rows of `from_rows`, as a SciPy CSR array with `size` columns."""
     keep = (columns >= 0) & (weights != 0)
     starts = np.concatenate([[0], np.cumsum(keep.sum(axis=1))])
-    require_indices(comm, len(columns), starts[-1])
-    shape = (len(columns), comm.allreduce(width))
-    rows = scipy.sparse.csr_array((weights[keep], columns[keep], starts), shape=shape)
+    rows = scipy.sparse.csr_array((weights[keep], columns[keep], starts), (len(columns), size))
     rows.sum_duplicates()
-    return from_sparse(comm, rows, width, block)
+    return rows
 
 
 def from_sparse(comm: MPI.Intracomm, rows: Any, width: int, block: int) -> Operator:

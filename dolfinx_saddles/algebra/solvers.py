@@ -11,10 +11,11 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse.linalg
 
-from ..support.errors import ConvergenceError
+from ..support.errors import ConvergenceError, UnreachableError
 from ..support.parallel import Array, anywhere, dot
 from .factors import NO_PIVOT, Factor, Factors, has_package
 from .linear import BorderedSolver, Solve, Solver, krylov_method
+from .nonlocal_operator import NonlocalFactor, NonlocalOperator
 from .operators import Operator
 from .petsc_options import PetscOptions
 from .ritz import orthonormalizer
@@ -36,6 +37,9 @@ class SolverOptions:
         mass_rtol: That of a solve with the mass matrix, whose error would show as noise in a state.
         penalty: What a Hessian's diagonal has beyond this multiple of the metric's, as from a
             penalty term, is added to the preconditioner.
+        most_factorised_2d: The limit on the unknowns in 2D on one rank, if there is no multigrid
+            for the matrices. It takes some 6 GB.
+        most_factorised_3d: The corresponding number in 3D.
         guesses: The number of earlier solutions from which a repeated solve builds its first guess.
     """
 
@@ -46,6 +50,8 @@ class SolverOptions:
     newton_rtol: float = 1e-7
     mass_rtol: float = 1e-14
     penalty: float = 4.0
+    most_factorised_2d: int = 400_000
+    most_factorised_3d: int = 120_000
     guesses: int = 12
 
 
@@ -82,6 +88,7 @@ class Solvers:
             and `krylov` ignore them.
         hierarchy: The prolongations from coarser meshes up to this one.
         near_kernel: Vectors of little energy other than constants, such as rigid motions, as rows.
+        only_direct: Whether multigrid fails for the matrices, as for those of fourth order.
 
     Attributes:
         dimension: The number of independent vectors that meet the constraints.
@@ -102,6 +109,7 @@ class Solvers:
         border: Array,
         hierarchy: Sequence[Operator] = (),
         near_kernel: Array | tuple[()] = (),
+        only_direct: bool = False,
     ) -> None:
         self._factors, self.size, self.options, self.border = factors, size, options, border
         self.near_kernel, self.dimension = np.asarray(near_kernel), size - len(border)
@@ -110,17 +118,27 @@ class Solvers:
         self._small = (math.inf, OPTIONS.small_2d, OPTIONS.small_3d)[dim - 1]
         affordable = (math.inf, OPTIONS.affordable_2d, OPTIONS.affordable_3d)[dim - 1]
         self.small = size <= self._small
-        self.hierarchy = () if self.small else hierarchy
+        self.only_direct, self.hierarchy = (
+            only_direct,
+            () if self.small or only_direct else hierarchy,
+        )
         # A factorisation's work grows at most with the square of the size, and the ranks divide it.
-        self.affordable = size <= affordable * math.sqrt(factors.ranks)
+        self.affordable = only_direct or size <= affordable * math.sqrt(factors.ranks)
+        most = (math.inf, OPTIONS.most_factorised_2d, OPTIONS.most_factorised_3d)[dim - 1]
+        if only_direct and size > (most := most * math.sqrt(factors.ranks)):
+            raise UnreachableError(
+                f"The mesh has {size} unknowns, but matrices of fourth order must be factorised, "
+                f"and the limit for that is {most:.0f} on {factors.comm.size} rank(s). Use a "
+                "higher degree on a coarser mesh, a larger tol, more ranks, or spectral."
+            )
         planar = dim == 2 and size <= affordable and not factors.crowded
-        self.direct_pays = self.small or planar
-        self.favour_direct = self.small or (planar and not hierarchy)
+        self.direct_pays = self.small or only_direct or planar
+        self.favour_direct = self.small or only_direct or (planar and not hierarchy)
         self._direct_if_indefinite = self.favour_direct or size <= 2 * self._small
 
     def bordered(self, border: Array) -> "Solvers":
         """The solvers for the same matrices with other constraints."""
-        multigrid = self.hierarchy, self.near_kernel
+        multigrid = self.hierarchy, self.near_kernel, self.only_direct
         return Solvers(self._factors, self.size, self.options, border, *multigrid)
 
     def without_hierarchy(self) -> "Solvers":
@@ -156,7 +174,7 @@ class Solvers:
             return self._bordered(self.direct(matrix))
         # With a border the preconditioner is only semidefinite, which MINRES refuses.
         kind = "gmres" if len(self.border) else "minres"
-        return self.krylov(matrix.mat, kind, preconditioner, OPTIONS.newton_rtol)
+        return self.krylov(matrix.mat, kind, preconditioner, OPTIONS.newton_rtol, *matrix.shells)
 
     def if_definite(
         self, matrix: Operator, b: Array, metric: Operator, preconditioner: Solve
@@ -170,7 +188,7 @@ class Solvers:
         """
         try:
             if self._direct_if_indefinite:
-                factor = self._factors(matrix, self.options)
+                factor = self._factorised(matrix, self.options)
                 if factor.has_inertia:
                     solve, negative = self._with_inertia(factor)
                     return None if negative else solve(b)
@@ -235,9 +253,16 @@ class Solvers:
         options = self.options.within("inertia_")
         if options.values.get("pc_type", "cholesky") != "cholesky":
             raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
-        return self._with_inertia(self._factors(matrix, options, scaled=scaled))
+        return self._with_inertia(self._factorised(matrix, options, scaled=scaled))
 
-    def _with_inertia(self, factor: Factor) -> tuple[Solve, int]:
+    def _factorised(
+        self, matrix: Operator, options: PetscOptions, **how: Any
+    ) -> Factor | NonlocalFactor:
+        if isinstance(matrix, NonlocalOperator):
+            return NonlocalFactor(matrix, self._factors(matrix.augmented(), options))
+        return self._factors(matrix, options, **how)
+
+    def _with_inertia(self, factor: Factor | NonlocalFactor) -> tuple[Solve, int]:
         count, solve = factor.inertia(), self._bordered(factor)
         if isinstance(solve, BorderedSolver):
             count -= int((np.linalg.eigvalsh(solve.schur) <= 0).sum())
@@ -245,7 +270,7 @@ class Solvers:
 
     def direct(self, matrix: Operator, **how: Any) -> Solve:
         """A factorisation, with the keyword arguments of `Factors.__call__`."""
-        return self._factors(matrix, self.options, **how)
+        return self._factorised(matrix, self.options, **how)
 
     def _multigrid(self, ksp: PETSc.KSP, plain: bool) -> dict[str, Any]:
         """The options for geometric multigrid if there is a hierarchy, and else for algebraic."""

@@ -16,7 +16,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Parameter:
-    """One of a problem's `parameters`, or its "diffusion", "reaction" or "mean".
+    """One of a problem's `parameters`, or its "diffusion", "reaction", "mean" or "long_range".
 
     Attributes:
         start: The problem's own value.

@@ -110,6 +110,8 @@ def _check_terms(problem: Problem) -> None:
         raise _outside("a scalar field", f"a vector of {problem.components} components")
     if density.has_gradients:
         raise _outside("a potential of u and x alone", "gradient terms in it")
+    if problem.long_range is not None:
+        raise _outside("a local energy", "long_range")
     if density.surfaces:
         raise _outside("an energy without boundary integrals", "a surface term")
     if problem.terms.nodal:

@@ -97,6 +97,9 @@ class FlowEnergy(Protocol):
     def least_diffusion(self) -> float: ...
 
     @property
+    def width(self) -> float: ...
+
+    @property
     def volume(self) -> float: ...
 
     @property
@@ -173,10 +176,9 @@ class Dissipation[F: FlowEnergy](ABC):
 
     def typical_scales(self, functional: F, x: Array) -> TypicalScales:
         """The scales at a state, at which a mobility that varies is also checked."""
-        curvature = functional.fitted(x).curvature + self._floor
-        factors = (
-            np.where(self.conserved, curvature / (4 * functional.least_diffusion), 1.0) * curvature
-        )
+        fitted = functional.fitted(x)
+        curvature = fitted.curvature + self._floor
+        factors = np.where(self.conserved, (2 * fitted.width) ** -2, 1.0) * curvature
         if (constant := self.mobility.constant) is not None:
             return TypicalScales(curvature, float(factors @ np.diag(constant)))
         matrix, rate = self.mobility.expression(functional.problem), 0.0

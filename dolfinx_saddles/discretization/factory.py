@@ -8,12 +8,13 @@ from ..geometry.fields import Field
 from ..support.parallel import Array
 from .base import Discretization
 from .elements.functional import FiniteElements
+from .interior_penalty.functional import PenaltyElements
 from .origin import origin_of
-from .spectral.functional import Spectral, most_modes
+from .spectral.functional import Spectral, is_diagonal, most_modes
 from .split import SplitEnergy
 from .variational.functional import FormElements
 
-__all__ = ["discretize", "discretize_about", "discretize_split", "most_modes"]
+__all__ = ["discretize", "discretize_about", "discretize_split", "is_diagonal", "most_modes"]
 
 
 def discretize(
@@ -33,7 +34,7 @@ def discretize(
     if isinstance(require_problem(problem).data, FormTerms) and spectral is None:
         return FormElements(problem, options, origin)
     if spectral is None:
-        return FiniteElements(problem, options, origin=origin)
+        return _elements(problem)(problem, options, origin=origin)
     return Spectral(problem, spectral, options, origin=origin, dealiased=dealiased)
 
 
@@ -52,8 +53,12 @@ def discretize_split(
     """
     problem = require_problem(problem)
     if spectral is None:
-        return FiniteElements(problem, options, constrained=constrained, origin=origin)
+        return _elements(problem)(problem, options, constrained=constrained, origin=origin)
     return Spectral(problem, spectral, options, constrained=constrained, origin=origin)
+
+
+def _elements(problem: Problem) -> type[FiniteElements]:
+    return PenaltyElements if problem.terms.density.is_fourth_order else FiniteElements
 
 
 def discretize_about(

@@ -29,10 +29,22 @@ class Scales[I: Integrals]:
         """The form a of the energy norm."""
         return self._integrals.centred
 
+    @property
+    def stiffnesses(self) -> tuple[Array, Array | float]:
+        """For each component the d and b with which a acts on waves like d k² + b k⁴."""
+        return self._terms.diffusions, 0.0
+
     @cached_property
     def least_diffusion(self) -> float:
-        """The diffusion of the softest component."""
-        return float(self._terms.diffusions.min())
+        """The diffusion of the softest component, for a half wave as long as the domain."""
+        diffusions, bendings = self.stiffnesses
+        return float(np.min(diffusions + bendings * (np.pi / math.dist(*self._space.corners)) ** 2))
+
+    def width(self, curvature: float) -> float:
+        """The least 1 / k at which d k² + b k⁴ equals a curvature, in any component."""
+        (diffusions, bendings), level = self.stiffnesses, curvature + self.floor
+        half = diffusions / (2 * level)
+        return math.sqrt(np.min(half + np.hypot(half, np.sqrt(bendings / level))))
 
     @cached_property
     def floor(self) -> float:

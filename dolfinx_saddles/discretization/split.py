@@ -132,7 +132,7 @@ class SplitEnergy(Discretization):
 
     @property
     def width(self) -> float:
-        return math.sqrt(self.least_diffusion / (self.curvature + self.scales.floor))
+        return self.scales.width(self.curvature)
 
     def norm(self, x: Array) -> float:
         return self.scales.norm(x)

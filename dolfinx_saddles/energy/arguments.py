@@ -45,6 +45,8 @@ class Arguments:
     cell_tags: MeshTags | None = None
     bounds: Any = None
     unit_length: bool = False
+    normal_derivative: Any = None
+    long_range: float | str | None = None
 
     def surfaces(self) -> list[Any]:
         """The surface terms, one for each piece of the boundary."""
@@ -54,7 +56,7 @@ class Arguments:
 
     def keys(self) -> list[Any]:
         """The tags and predicates that select pieces of the boundary."""
-        pieces = self.dirichlet, self.surface, self.shape
+        pieces = self.dirichlet, self.normal_derivative, self.surface, self.shape
         return [key for given in pieces if isinstance(given, Mapping) for key in given]
 
     def shapes(self) -> list[Any]:
@@ -62,8 +64,11 @@ class Arguments:
         return list(self.shape.values()) if isinstance(self.shape, Mapping) else [self.shape]
 
     def data(self) -> list[Any]:
-        """The Dirichlet data, with tuples split into their components."""
-        data = self.dirichlet.values() if isinstance(self.dirichlet, Mapping) else [self.dirichlet]
+        """The data of `dirichlet` and `normal_derivative`, with tuples split into components."""
+        given = self.dirichlet, self.normal_derivative
+        data = [
+            f for each in given for f in (each.values() if isinstance(each, Mapping) else [each])
+        ]
         parts = (field if isinstance(field, tuple | list) else [field] for field in data)
         return [component for field in parts for component in field]
 
@@ -71,6 +76,7 @@ class Arguments:
         """The parameters that each callable, and each value of a constraint, refers to."""
         of_x = self.diffusion, self.reaction, *self.keys(), *self.data(), *self.shapes()
         densities, values = zip((self.potential, 0.0), *self.constraints.values(), strict=True)
+        values += (self.long_range,)
         return [
             *(signature(f, 1) for f in of_x if callable(f)),
             *(signature(density, 2) for density in densities),
@@ -113,11 +119,16 @@ def checked(given: Arguments, checked_mesh: Mesh | None = None) -> Arguments:
         cell_tags=tags,
         bounds=checked_bounds(given.bounds),
         unit_length=boolean("unit_length", given.unit_length),
+        normal_derivative=_frozen(given.normal_derivative),
+        long_range=_long_range(given.long_range),
     )
 
 
 def require_parameters_used(arguments: Arguments) -> None:
-    """Reject an unused parameter, and a constraint whose value names no scalar parameter."""
+    """Reject an unused parameter, and a name that is not that of a scalar parameter."""
+    given = arguments.long_range
+    if isinstance(given, str) and not isinstance(arguments.parameters.get(given), float):
+        raise ValueError(f"long_range is {given!r}, which is no scalar parameter.")
     taken = {name for each in arguments.signatures() for name in each.among(arguments.parameters)}
     if unused := [name for name in arguments.parameters if name not in {*taken, REGION}]:
         raise TypeError(
@@ -128,6 +139,10 @@ def require_parameters_used(arguments: Arguments) -> None:
             raise ValueError(
                 f"The constraint {name} has the value {value!r}, which is no scalar parameter."
             )
+
+
+def _long_range(value: Any) -> float | str | None:
+    return value if isinstance(value, str | None) else finite("long_range", value)
 
 
 def _frozen(value: Any) -> Any:

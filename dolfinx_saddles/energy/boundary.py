@@ -35,6 +35,8 @@ class Boundary:
 
     Attributes:
         pieces: For each Dirichlet condition, its owned facets and its data.
+        slopes: Likewise for each condition of `normal_derivative`.
+        exterior: The owned boundary facets that are not periodic.
         no_flux: The owned boundary facets on which some component has the natural condition.
         surfaces: For each surface term, its owned facets; these sets are disjoint.
         wrapped: The owned facets on periodic faces.
@@ -55,6 +57,11 @@ class Boundary:
             (facets, BoundaryField(field, m, parameters, comm, "dirichlet"))
             for facets, field in exterior.pieces("dirichlet", exterior.facets)
         ]
+        self.slopes = [
+            (facets, BoundaryField(field, m, parameters, comm, "normal_derivative"))
+            for facets, field in exterior.pieces("normal_derivative", exterior.facets)
+        ]
+        self.exterior = exterior.facets
         located = bool(arguments.periodic) or any(field.varies for _, field in self.pieces)
         count = nodes.size_local + nodes.num_ghosts
         x = space.tabulate_dof_coordinates() if located else np.zeros((count, 3))
@@ -86,6 +93,14 @@ class Boundary:
         self.copies = self.originals = np.empty(0, dtype=np.int64)
         if arguments.periodic:
             self.copies, self.originals = _pair(space, x, arguments.periodic, self.fixed)
+
+    def prescribed(self, pieces: list[tuple[Array, BoundaryField]]) -> Array:
+        """Whether `pieces` or `slopes` prescribe each component on each `exterior` facet."""
+        mesh, found = self.space.mesh, np.zeros((len(self.exterior), self.fixed.shape[1]), bool)
+        for facets, field in pieces:
+            mask = field(facet_vertices(mesh, facets)[:, 0].T)[1]
+            found[np.isin(self.exterior, facets)] |= mask
+        return found
 
 
 class BoundaryFacets:

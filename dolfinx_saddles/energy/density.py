@@ -55,13 +55,16 @@ class Density:
         placeholders: The UFL terminal that stands for each parameter.
         surfaces: The integrand on each piece of the boundary that has a surface term.
         constraints: The integrands of the integral constraints, including that of `mean`.
-        has_gradients: Whether the potential depends on ∇u.
+        has_gradients: Whether the potential depends on derivatives of u.
+        is_fourth_order: Whether it depends on second derivatives.
         has_gradient_roots: Whether it has a fractional power of ∇u, so that its Hessian may be
             infinite at ∇u = 0.
         semilinear: Whether it does not depend on ∇u, and there is no surface term.
         has_restricted_domain: Whether the energy may be undefined where its gradient is not.
         grad_u: A terminal that stands for ∇u, as a variable independent of u.
+        jet: u, `grad_u`, and such a terminal for ∇∇u.
         compiled: The compiled forms, by the function that defines each.
+        derived: The densities of problems that the library derives from this one, by name.
     """
 
     def __init__(self, arguments: Arguments) -> None:
@@ -79,8 +82,8 @@ class Density:
         self.placeholders = {name: self._placeholder(value) for name, value in values}
         given = arguments.diffusion, arguments.reaction
         self._coefficients = [self._placeholder(0.0 if callable(v) else v) for v in given]
-        tensors = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=ufl.grad(u).ufl_shape)
-        self.grad_u = ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), FIRST_COUNT - 1)
+        self.jet = u, self._derivative_terminal(1), self._derivative_terminal(2)
+        self.grad_u = self.jet[1]
 
         self._traced = terms = self._trace(arguments)
         self._check(terms)
@@ -88,6 +91,7 @@ class Density:
         self.potential = expressions.regularized(terms.potential, u)
         self.constraints = {k: expressions.regularized(g, u) for k, g in terms.constraints.items()}
         self.has_gradients = expressions.order(self.potential, u) > 0
+        self.is_fourth_order = expressions.order(self.potential, u) > 1
         self.has_gradient_roots = bool(expressions.gradient_roots(self.potential, u))
         self.semilinear = not (self.has_gradients or self.surfaces)
         self.has_restricted_domain = any(
@@ -99,6 +103,7 @@ class Density:
         self.surface_degree = max(map(self.exact_degree, self.surfaces), default=0)
         self._pointwise: dict[Any, Pointwise] = {}
         self.compiled: dict[Any, Any] = {}
+        self.derived: dict[str, Density] = {}
 
     def matches(self, arguments: Arguments) -> bool:
         """Whether some arguments give this density. Callables are rerun: they may have state."""
@@ -126,12 +131,12 @@ class Density:
         return ufl.dot(ufl.grad(w), diffusion) if diffusion.ufl_shape else diffusion * ufl.grad(w)
 
     def by_value(self, expression: Expression) -> Expression:
-        """The partial derivative ∂/∂u, with ∇u fixed."""
-        return expressions.partial_derivative(expression, self.u, self.grad_u, by_gradient=False)
+        """The partial derivative ∂/∂u, with the derivatives of u fixed."""
+        return expressions.partial_derivative(expression, self.jet, 0)
 
     def by_gradient(self, expression: Expression) -> Expression:
-        """The partial derivative ∂/∂∇u, with u fixed."""
-        return expressions.partial_derivative(expression, self.u, self.grad_u, by_gradient=True)
+        """The partial derivative ∂/∂∇u, with u and ∇∇u fixed."""
+        return expressions.partial_derivative(expression, self.jet, 1)
 
     def derivative(self, order: int, constraint: str | None = None) -> Expression:
         """A derivative by u of the potential or of a constraint; for a vector u, a tensor."""
@@ -140,19 +145,18 @@ class Density:
         return self.potential if constraint is None else self.constraints[constraint]
 
     def pointwise(self, order: int, constraint: str | None = None) -> Pointwise:
-        """A derivative by u of the potential or of a constraint, for NumPy and at ∇u = 0."""
+        """A derivative by u of the potential or of a constraint, for NumPy and a constant u."""
         if (key := (order, constraint)) not in self._pointwise:
             expression = self.derivative(order, constraint)
             if self.has_gradients:
-                expression = ufl.replace(expression, {ufl.grad(self.u): self.grad_u})
-            self._pointwise[key] = Pointwise(expression, zero=self.grad_u)
+                expression = expressions.in_terminals(expression, self.jet)
+            self._pointwise[key] = Pointwise(expression, self.jet[1:])
         return self._pointwise[key]
 
     def evaluator(self, expression: Expression) -> Pointwise:
         """An expression as a NumPy function; `grad_u` stands for ∇u among its inputs."""
         if expression not in self._pointwise:
-            replaced = ufl.replace(expand_derivatives(expression), {ufl.grad(self.u): self.grad_u})
-            self._pointwise[expression] = Pointwise(replaced)
+            self._pointwise[expression] = Pointwise(expressions.in_terminals(expression, self.jet))
         return self._pointwise[expression]
 
     @cached_property
@@ -203,6 +207,11 @@ class Density:
             raise ValueError(f"{name} must not contain {'second ' * order}derivatives of u.")
         return expression
 
+    def _derivative_terminal(self, order: int) -> Expression:
+        shape = self.u.ufl_shape + self.x.ufl_shape * order
+        tensors = basix.ufl.element("DG", self.element.cell_type, 0, shape=shape)
+        return ufl.Coefficient(ufl.FunctionSpace(self.domain, tensors), FIRST_COUNT - order)
+
     def _placeholder(self, value: Any) -> Expression:
         terminal = self.terminal(value, 0)
         self._terminals += 1
@@ -246,10 +255,17 @@ class Density:
             order = expressions.order(expression, self.u)
             if on_boundary and order:
                 raise ValueError("surface must not contain derivatives of u, which have no trace.")
-            if order > 1:
+            if order > 1 and name != "potential":
+                raise ValueError(f"{name} has second derivatives of u; only potential may.")
+            if order > 2:
                 raise ValueError(
-                    f"{name} has second derivatives of u, which continuous elements lack. Make a "
-                    "first derivative a further component, and tie it to u by a penalty."
+                    "potential has third or higher derivatives of u, and only second ones are "
+                    "allowed. With Problem.from_form, make Δu a further field."
+                )
+            if order == 2 and self.degree < 2:
+                raise ValueError(
+                    "potential has second derivatives of u, which vanish on elements of degree 1. "
+                    "Give degree=2 or more; degree=3 is far more accurate."
                 )
         shapes = [(), self.u.ufl_shape, self.x.ufl_shape * 2]
         if terms.diffusion.ufl_shape not in shapes:
@@ -268,4 +284,4 @@ def _form_signature(arguments: Arguments) -> tuple[Any, ...]:
     geometry = arguments.mesh.ufl_domain().ufl_coordinate_element()
     shape = () if callable(arguments.diffusion) else np.shape(arguments.diffusion)
     sizes = arguments.degree, arguments.components, arguments.quadrature_degree
-    return geometry, shape, sizes, parameters
+    return geometry, shape, sizes, parameters, arguments.long_range is None

@@ -81,9 +81,11 @@ def check(name: str, expression: Expression, known: Collection[Expression], scal
 
 @lru_cache(maxsize=_CACHE_SIZE)
 def order(expression: Expression, u: Expression) -> int:
-    """The order of the highest derivative of `u` in an expression: 0, 1, or 2 for any higher."""
-    gradients = extract_type(expand_derivatives(expression), classes.Grad)
-    return 2 if ufl.grad(ufl.grad(u)) in gradients else int(ufl.grad(u) in gradients)
+    """The order of the highest derivative of `u` in an expression."""
+    gradients, count = extract_type(expand_derivatives(expression), classes.Grad), 0
+    while (u := ufl.grad(u)) in gradients:
+        count += 1
+    return count
 
 
 def depends_on(expression: Expression, terminal: Expression) -> bool:
@@ -147,14 +149,22 @@ class _Products(MultiFunction):
 
 
 @lru_cache(maxsize=_CACHE_SIZE)
-def partial_derivative(
-    expression: Expression, u: Expression, grad_u: Expression, by_gradient: bool
-) -> Expression:
-    """∂/∂u with ∇u fixed, or ∂/∂∇u with u fixed; `grad_u` is a spare terminal for ∇u."""
-    if not order(expression, u):
-        return derivative(expression, grad_u if by_gradient else u)
-    replaced = ufl.replace(expand_derivatives(expression), {ufl.grad(u): grad_u})
-    return ufl.replace(derivative(replaced, grad_u if by_gradient else u), {grad_u: ufl.grad(u)})
+def partial_derivative(expression: Expression, jet: tuple[Expression, ...], by: int) -> Expression:
+    """The derivative by u, ∇u or ∇∇u with the others fixed; `jet` has a terminal for each."""
+    if not order(expression, jet[0]):
+        return derivative(expression, jet[by])
+    derivatives = {terminal: own for own, terminal in jet_terminals(jet).items()}
+    return ufl.replace(derivative(in_terminals(expression, jet), jet[by]), derivatives)
+
+
+def jet_terminals(jet: tuple[Expression, ...]) -> dict[Expression, Expression]:
+    """The terminals that stand for ∇u and ∇∇u, by those derivatives; `jet` has u and these."""
+    return {ufl.grad(jet[0]): jet[1], ufl.grad(ufl.grad(jet[0])): jet[2]}
+
+
+def in_terminals(expression: Expression, jet: tuple[Expression, ...]) -> Expression:
+    """An expression with the terminals of `jet` in place of the derivatives of u."""
+    return ufl.replace(expand_derivatives(expression), jet_terminals(jet))
 
 
 def derivative(expression: Expression, terminal: Expression) -> Expression:

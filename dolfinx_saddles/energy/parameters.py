@@ -6,8 +6,7 @@ from dolfinx import fem
 
 from .callables import any_takes
 from .problem import Problem
-
-_BUILT_IN = ("diffusion", "reaction", "mean")
+from .terms import BUILT_IN
 
 
 def value_of(problem: Problem, name: Any) -> float:
@@ -15,7 +14,7 @@ def value_of(problem: Problem, name: Any) -> float:
     if not isinstance(name, str):
         raise TypeError(f"parameter must be a name such as 'lam', not {type(name).__name__}.")
     has_potential = problem.potential is not None
-    values = {own: getattr(problem, own) for own in _BUILT_IN if has_potential} | dict(
+    values = {own: getattr(problem, own) for own in BUILT_IN if has_potential} | dict(
         problem.parameters
     )
     if name not in values:
@@ -28,7 +27,10 @@ def value_of(problem: Problem, name: Any) -> float:
             "function by a second parameter, and vary that."
         )
     if values[name] is None:
-        raise ValueError("The problem constrains no mean that could be varied; give it mean=...")
+        what = "constrains no mean" if name == "mean" else "has no long-range term"
+        raise ValueError(f"The problem {what} that could be varied; give it {name}=...")
+    if isinstance(values[name], str):
+        raise ValueError(f"The problem's {name} is the parameter {values[name]!r}; vary that.")
     if not isinstance(values[name], float):
         raise ValueError(
             f"The problem's {name} is no single number. Write it with one of the parameters, as a "

@@ -15,6 +15,7 @@ from ..support.errors import warn
 from ..support.interrupts import interruptible
 from .arguments import Arguments, checked
 from .boundary import warn_of_free_vertices
+from .density import Density
 from .expressions import Expression
 from .formula import Formula, to_formula
 from .nodal import contact
@@ -32,10 +33,10 @@ class Problem:
 
     Args:
         mesh: Any DOLFINx mesh. Only its ranks take part in a computation.
-        potential: `(u, x) -> UFL expression`, which may contain first derivatives of `u`, a
-            vector if `components > 1`.
+        potential: `(u, x) -> UFL expression`, which may contain first and second derivatives of
+            `u`, a vector if `components > 1`. Second derivatives need a `degree` of 2 or more.
         diffusion: A positive number, one a component, or a symmetric positive matrix; or
-            `x -> UFL expression` of such a shape. It may be 0 if the potential depends on ∇u.
+            `x -> UFL expression` of such a shape. It may be 0 if the potential has derivatives.
         reaction: A number, or `x -> UFL expression`.
         components: The number of components of `u`.
         degree: The degree of the Lagrange elements.
@@ -61,6 +62,10 @@ class Problem:
         bounds: `(low, high)` keeps u between two fields at the nodes. Each may also be `None`, the
             name of a parameter, or a tuple with an entry for each component.
         unit_length: Whether |u| = 1 at the nodes.
+        normal_derivative: Prescribes ∂u/∂n along the outer normal, if the potential has second
+            derivatives. It takes what `dirichlet` takes. Elsewhere the condition is natural.
+        long_range: A number σ, or the name of a parameter. It adds σ/2 ∫ (u - ū)(-Δ)⁻¹(u - ū) dx,
+            where ū is the mean, and (-Δ)⁻¹ has no flux through faces that are not periodic.
 
     Attributes:
         function_space: The Lagrange space of `u`.
@@ -85,6 +90,8 @@ class Problem:
     cell_tags: MeshTags | None
     bounds: Any
     unit_length: Any
+    normal_derivative: Any
+    long_range: float | str | None
     function_space: fem.FunctionSpace
     data: Terms | FormTerms
     _curvings: tuple[MeshTransfer, ...]
@@ -111,6 +118,8 @@ class Problem:
         cell_tags: MeshTags | None = None,
         bounds: Any = None,
         unit_length: bool = False,
+        normal_derivative: Any = None,
+        long_range: float | str | None = None,
     ) -> None:
         given = dict(locals())
         del given["self"]
@@ -223,6 +232,24 @@ def moved(
 def with_parameters(problem: Problem, scalars: Mapping[str, float]) -> Problem:
     """A problem with other values of scalar parameters; no callable is rerun. Collective."""
     return _problem(problem.data.with_parameters({k: float(v) for k, v in scalars.items()}))
+
+
+def derived(problem: Problem, name: str, **changes: Any) -> Problem:
+    """A problem with other arguments on this very mesh, which is not curved anew. Collective.
+
+    The changes must be the same whenever `name` is, since the forms are kept under that name.
+    """
+    arguments, kept = dataclasses.replace(problem.terms.arguments, **changes), problem.terms.density
+    if name not in kept.derived:
+        kept.derived[name] = Density(arguments)
+    return _problem(Terms.on_mesh(arguments, kept.derived[name], moved=True))
+
+
+def convergence_order(problem: Problem) -> int:
+    """The power of the mesh width in the error of a smooth solution, in the energy norm."""
+    return problem.degree - (
+        isinstance(problem.data, Terms) and problem.data.density.is_fourth_order
+    )
 
 
 def transferred(problem: Problem, transfer: MeshTransfer) -> Problem:

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..geometry.cells import owned_cells, physical_points, values_in_cells
+from ..geometry.facets import count_pieces
 from ..geometry.fields import field_values
 from ..geometry.functions import shared_space
 from ..geometry.pointwise import Pointwise
@@ -23,6 +24,7 @@ from .density import Density
 from .dirichlet import is_constant_data
 from .expressions import Expression
 from .formula import Symbols
+from .fourth_order import require_well_posed
 from .materials import tags_of
 from .nodal import NodalConditions, require_data_within
 
@@ -30,6 +32,8 @@ from .nodal import NodalConditions, require_data_within
 _ROUNDING = 1e-12
 # Bounds on opposite periodic faces agree to this fraction of their size.
 _PERIODIC = 1e-9
+# The arguments of `Problem` that can be varied like parameters.
+BUILT_IN = ("diffusion", "reaction", "mean", "long_range")
 
 
 class Terms:
@@ -103,10 +107,34 @@ class Terms:
         """Build a problem's terms, reusing the density and boundary of `like` if they match."""
         require_parameters_used(arguments)
         if like is None or not like.density.matches(arguments):
-            return cls._on_mesh(arguments, Density(arguments))
-        if _same_boundary(arguments, like.arguments):
-            return cls(arguments, like.density, like.boundary)
-        return cls._on_mesh(arguments, like.density)
+            terms = cls.on_mesh(arguments, Density(arguments))
+        elif _same_boundary(arguments, like.arguments):
+            terms = cls(arguments, like.density, like.boundary)
+        else:
+            terms = cls.on_mesh(arguments, like.density)
+        require_well_posed(arguments, terms.density, terms.boundary, terms.inputs)
+        if arguments.long_range is not None:
+            _check_long_range(arguments)
+        return terms
+
+    @property
+    def long_range(self) -> float | None:
+        """The factor σ of the long-range term; `None` if the problem has none."""
+        given = self.arguments.long_range
+        return self.arguments.parameters[given] if isinstance(given, str) else given
+
+    @property
+    def scalars(self) -> dict[str, float]:
+        """All numbers that `with_parameters` can change, by name."""
+        own = {name: getattr(self.arguments, name) for name in BUILT_IN}
+        named = own | dict(self.arguments.parameters)
+        return {name: value for name, value in named.items() if isinstance(value, float)}
+
+    def require_local_second_order(self, method: str, remedy: str) -> None:
+        """Refuse second derivatives and a long-range term, which a method cannot treat."""
+        if self.density.is_fourth_order or self.long_range is not None:
+            what = "second derivatives" if self.density.is_fourth_order else "long_range"
+            raise ValueError(f"{method} cannot treat {what}. {remedy}")
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -145,10 +173,10 @@ class Terms:
         moved = dataclasses.replace(self.arguments, mesh=mesh, parameters=frozen, facet_tags=tags)
         if moved.cell_tags is not None:
             moved = dataclasses.replace(moved, cell_tags=tags_of(frozen[REGION], moved.cell_tags))
-        return self._on_mesh(moved, self.density, moved=True)
+        return self.on_mesh(moved, self.density, moved=True)
 
     def with_parameters(self, scalars: Mapping[str, float]) -> "Terms":
-        """The terms at other scalar parameters, or another "diffusion", "reaction" or "mean"."""
+        """The terms at other scalar parameters, or other values of the `BUILT_IN` ones."""
         old = self.arguments
         own: dict[str, Any] = {k: v for k, v in scalars.items() if k not in old.parameters}
         parameters = {name: scalars.get(name, value) for name, value in old.parameters.items()}
@@ -184,7 +212,8 @@ class Terms:
         return inputs
 
     @classmethod
-    def _on_mesh(cls, arguments: Arguments, density: Density, *, moved: bool = False) -> "Terms":
+    def on_mesh(cls, arguments: Arguments, density: Density, *, moved: bool = False) -> "Terms":
+        """The terms of a density with a new `Boundary`, whose argument `moved` is."""
         space = shared_space(arguments.mesh, density.element)
         return cls(arguments, density, Boundary(space, arguments, moved=moved))
 
@@ -222,15 +251,26 @@ class Terms:
             raise ValueError(
                 "diffusion must be positive, as a matrix symmetric positive definite, but is not "
                 "somewhere in the domain. It may be 0 only if the potential has gradients; for an "
-                "energy with none, use Problem.from_form."
+                "energy with none, use Problem.from_form. Beside second derivatives, a negative "
+                "one belongs in the potential."
             )
         return np.broadcast_to(least, self.arguments.components)
 
 
+def _check_long_range(arguments: Arguments) -> None:
+    if arguments.unit_length:
+        raise ValueError("long_range cannot be combined with unit_length.")
+    if (pieces := count_pieces(arguments.mesh, arguments.periodic)) > 1:
+        raise ValueError(
+            f"long_range needs a domain in one piece, but the mesh has {pieces}: -Δφ = u - ū has "
+            "no solution unless each piece has the same mean. State a problem for each piece."
+        )
+
+
 def _same_boundary(new: Arguments, old: Arguments) -> bool:
     """Whether the conditions are surely the same: callables and functions may have changed."""
-    a, b = new.dirichlet, old.dirichlet
-    plain = is_constant_data(a) and is_constant_data(b) and a == b
+    pairs = (new.dirichlet, old.dirichlet), (new.normal_derivative, old.normal_derivative)
+    plain = all(is_constant_data(a) and is_constant_data(b) and a == b for a, b in pairs)
     whole = not any(isinstance(given.surface, Mapping) or given.shape for given in (new, old))
     alike = (new.surface is None) == (old.surface is None) and new.periodic == old.periodic
     alike = alike and new.unit_length == old.unit_length

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..algebra.petsc_options import PetscOptions
 from ..core.states import l2_norm
 from ..discretization.base import UNRESOLVED, Discretization
-from ..discretization.factory import discretize_split
+from ..discretization.factory import discretize_split, is_diagonal
 from ..discretization.split import SplitEnergy
 from ..energy.problem import Problem, require_problem
 from ..geometry.fields import Field
@@ -424,6 +424,12 @@ def unconstrained(
 ) -> SplitEnergy:
     """Discretize a problem for a scheme that ignores its `mean` and refuses constraints."""
     require_problem(problem).data.nodal.refuse("This flow", "GradientFlow can.")
+    problem.terms.require_local_second_order("This flow", "GradientFlow can.")
+    if spectral is not None and not is_diagonal(problem):
+        raise ValueError(
+            "With spectral, this flow needs a potential without gradients, a constant reaction "
+            "and a constant, diagonal diffusion. GradientFlow takes any."
+        )
     if problem.constraints:
         raise ValueError(
             "This flow cannot hold constraints. GradientFlow does; or use "

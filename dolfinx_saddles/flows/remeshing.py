@@ -14,7 +14,7 @@ from ..adaptivity.mark import dorfler, maximum
 from ..adaptivity.shape import well_shaped
 from ..core.adaptor import Transfer
 from ..discretization.base import Discretization
-from ..energy.problem import Problem, moved, with_parameters
+from ..energy.problem import Problem, convergence_order, moved, with_parameters
 from ..energy.refinement import cells_after
 from ..geometry.cells import total_cells
 from ..geometry.fields import Field
@@ -193,7 +193,10 @@ class Remesher:
             theta = (1 - (options.target / error.ratio) ** 2) / options.reduction
             theta = min(theta + options.extra_theta, options.max_theta)
             marked = dorfler(functional.comm, error.squares, theta)
-        cells, power = functional.space.cells, problem.mesh.topology.dim / problem.degree
+        cells, power = (
+            functional.space.cells,
+            problem.mesh.topology.dim / convergence_order(problem),
+        )
         needed = cells * error.ratio**power
         hopeless = cells > options.asymptotic_cells and needed > options.hopeless * limit
         if cells_after(problem, marked) > limit or hopeless:

@@ -1,7 +1,7 @@
 """UFL expressions evaluated with NumPy, where there is no mesh to compile a form for."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -79,11 +79,11 @@ def _is_full_array(value: Any, points: tuple[int, ...]) -> bool:
 class Pointwise:
     """A UFL expression as a NumPy function of its coefficients, constants and coordinates.
 
-    The terminal `zero`, if one is given, needs no input.
+    The terminals `zeros` need no input.
     """
 
-    def __init__(self, expression: ufl.core.expr.Expr, zero: Any = None) -> None:
-        self._shape, self._zero = expression.ufl_shape, zero
+    def __init__(self, expression: ufl.core.expr.Expr, zeros: Collection[Any] = ()) -> None:
+        self._shape, self._zeros = expression.ufl_shape, set(zeros)
         # UFL would expand every component of a variable to its first.
         expression = strip_variables(expand_derivatives(expression))
         positions = np.ndindex(self._shape)
@@ -109,7 +109,7 @@ class Pointwise:
 
     def _record(self, node: Any, slots: dict[Any, int]) -> None:
         value: Any = None
-        if isinstance(node, classes.Coefficient) and node == self._zero:
+        if isinstance(node, classes.Coefficient) and node in self._zeros:
             value = np.zeros(node.ufl_shape)
         elif isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
             self._inputs.append((slots[node], node))

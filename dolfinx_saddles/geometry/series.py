@@ -35,22 +35,17 @@ def waves(kind: str, size: int) -> Array:
     return {LEGENDRE: 2.0 * k, COSINE: np.pi * k, FOURIER: 2 * np.pi * ((k + 1) // 2)}[kind]
 
 
-def table(kind: str, size: int, s: Array) -> Array:
+def table(kind: str, size: int, s: Array, order: int = 0) -> Array:
     """The first `size` basis functions at points s of (0, 1), with shape (point, function).
 
     Legendre: P_k(2s - 1). Cosine: 1, then √2 cos(kπs). Fourier: 1, then the pairs √2 cos(2kπs) and
-    -√2 sin(2kπs).
+    -√2 sin(2kπs). With an `order`, their derivatives of that order by s.
     """
     if kind == LEGENDRE:
-        return legvander(2 * s - 1, size - 1)
-    return np.where(np.arange(size), math.sqrt(2), 1.0) * np.cos(_phases(kind, size, s))
-
-
-def slopes(kind: str, size: int, s: Array) -> Array:
-    """The derivatives by s of the basis functions of `table`."""
-    if kind == LEGENDRE:
-        return table(kind, size - 1, s) @ legder(np.eye(size), scl=2)
-    return -math.sqrt(2) * waves(kind, size) * np.sin(_phases(kind, size, s))
+        values = legvander(2 * s - 1, size - 1 - order)
+        return values @ legder(np.eye(size), order, scl=2) if order else values
+    heights = np.where(np.arange(size), math.sqrt(2), 1.0) * waves(kind, size) ** order
+    return heights * np.cos(_phases(kind, size, s) + order * np.pi / 2)
 
 
 def _phases(kind: str, size: int, s: Array) -> Array:
@@ -115,20 +110,15 @@ class Series:
         parts = 1 + unit.shape[1] * per_point // _BATCH
         return np.concatenate([*map(self._at, np.array_split(unit, parts, axis=1))], axis=-1)
 
-    def on(self, lines: Sequence[Array]) -> Array:
-        """The values on a tensor grid, given by points of (0, 1) in each direction."""
-        tables = [table(*axis) for axis in zip(self.kinds, self.sizes, lines, strict=True)]
-        return along_axes(tables, self.coefficients)
+    def on(self, lines: Sequence[Array], axes: tuple[int, ...] = ()) -> Array:
+        """The values, or the derivative along `axes`, on a tensor grid of points of (0, 1)."""
+        each = enumerate(zip(self.kinds, self.sizes, lines, strict=True))
+        values = along_axes([table(*own, axes.count(i)) for i, own in each], self.coefficients)
+        return values / np.ptp(self.box, 0)[list(axes)].prod() if axes else values
 
     def gradient_on(self, lines: Sequence[Array]) -> Array:
         """The gradient on a tensor grid; its axis follows that of any components."""
-        axes, sides = list(zip(self.kinds, self.sizes, lines, strict=True)), np.ptp(self.box, 0)
-        tables = [table(*axis) for axis in axes]
-        parts = [
-            along_axes([*tables[:i], slopes(*axis) / sides[i], *tables[i + 1 :]], self.coefficients)
-            for i, axis in enumerate(axes)
-        ]
-        return np.stack(parts, axis=-1 - len(axes))
+        return np.stack([self.on(lines, (i,)) for i in range(len(lines))], axis=-1 - len(lines))
 
     def largest(self) -> float:
         """The maximum of |u| on a uniform grid with twice as many intervals as modes."""

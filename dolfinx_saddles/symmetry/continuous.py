@@ -6,7 +6,7 @@ motions of an elastic body. It leaves a density L invariant if
 
     ∂L/∂x · ξ + ∂L/∂u · η + ∂L/∂∇u : (B ∇u + C - ∇u W) = 0
 
-for all (x, u, ∇u); see Olver, "Applications of Lie groups to differential equations", chapter 4.
+for all (x, u, ∇u), with a like term for ∇∇u; see Olver, "Applications of Lie groups to differential equations", chapter 4.
 That is linear in the generator, as is the invariance of the domain and of its Dirichlet data. So
 the generators are the null space of these conditions, which are sampled at random points.
 """
@@ -14,6 +14,7 @@ the generators are the null space of these conditions, which are sampled at rand
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -132,6 +133,7 @@ def establish_generators(problem: Problem, centre: Array, amplitude: float) -> G
     try:
         data = problem, domain, candidates, amplitude
         conditions = [*_density_conditions(*data), *_dirichlet_conditions(*data)]
+        conditions += _slope_conditions(*data)
     except ValueError:
         # What cannot be evaluated cannot be shown to be invariant.
         return basis.combined(tangent[:0])
@@ -170,6 +172,9 @@ def _geometric_conditions(
         yield basis.C[:, :, axis].T * domain.size / amplitude
     if problem.terms.nodal:
         yield nodal_conditions(problem, basis, domain.size)
+    if problem.long_range is not None:
+        yield (basis.B + basis.B.swapaxes(1, 2)).reshape(len(basis), -1).T
+        yield basis.C.reshape(len(basis), -1).T * domain.size / amplitude
     functions = [t for t, value in problem.terms.values.items() if isinstance(value, fem.Function)]
     if functions and any(map(integrands_of(problem).depend_on, functions)):
         yield basis.t.T / domain.size
@@ -232,6 +237,7 @@ def _lie_derivative(
 ) -> Array:
     """The derivative of an integrand along each generator, with shape (point, generator)."""
     by, B, C, W = integrand.derivatives(jet, parameters), generators.B, generators.C, generators.W
+    symmetric = by.hessian + by.hessian.swapaxes(1, 2)
     return (
         np.einsum("dn,gdn->ng", by.x, generators.xi(jet.x))
         + np.einsum("cn,gcn->ng", by.u, generators.eta(jet.x, jet.u))
@@ -239,6 +245,8 @@ def _lie_derivative(
         + np.einsum("cdn,gcd->ng", by.gradient, C)
         - np.einsum("cdn,cen,ged->ng", by.gradient, jet.gradient, W, optimize=True)
         + np.einsum("dn,en,gde->ng", by.normal, jet.normal, W, optimize=True)
+        + np.einsum("cdfn,edfn,gce->ng", by.hessian, jet.hessian, B, optimize=True)
+        - np.einsum("cdfn,cefn,ged->ng", symmetric, jet.hessian, W, optimize=True)
     )
 
 
@@ -253,14 +261,43 @@ def _dirichlet_conditions(
     facets = _repeated(np.repeat(facets, domain.vertices.shape[1]))
     data = domain.dirichlet_values(facets, x)
     u = np.where(np.isnan(data), random_jet(problem, x, generators.centre, amplitude, 1).u, data)
-    rates, xi, step = generators.eta(x, u), generators.xi(x), _STEP * domain.size
-    if np.abs(xi).max(initial=0.0) > _TANGENT * domain.size:
-        for axis, unit in enumerate(np.eye(3)[: xi.shape[1], :, None]):
-            ahead, behind = (domain.dirichlet_values(facets, x + h * unit) for h in (step, -step))
-            rates = rates - (ahead - behind) / (2 * step) * xi[:, None, axis]
+    values = partial(domain.dirichlet_values, facets)
+    rates = generators.eta(x, u) - _advected(values, x, generators, domain.size)
     sizes = np.broadcast_to(amplitude + np.abs(u.T - generators.centre).max(axis=1), u.shape)
     fixed = ~np.isnan(data)
     yield rates[:, fixed].T / (sizes[fixed, None] * np.sqrt(fixed.sum()))
+
+
+def _slope_conditions(
+    problem: Problem, domain: Domain, generators: Generators, amplitude: float
+) -> Iterator[Array]:
+    """Blocks of conditions B g + C n = ∇g ξ, for each prescribed normal derivative g."""
+    facets = np.flatnonzero(domain.in_slope.any(axis=0))
+    if not len(facets):
+        return
+    facets, dim = _repeated(facets), generators.t.shape[1]
+    x, values = domain.midpoints[:, facets], partial(domain.slope_values, facets)
+    fixed = ~np.isnan(data := values(x))
+    size = amplitude / domain.size + np.abs(data[fixed]).max(initial=0.0)
+    slopes = np.where(fixed, data, size * np.random.default_rng(0).standard_normal(data.shape))
+    rates = generators.B @ slopes - _advected(values, x, generators, domain.size)
+    across = np.einsum("gcd,nde->egcn", generators.C, domain.normal_spaces[facets, :dim, :dim])
+    for block in (rates, *across):
+        yield block[:, fixed].T / (size * np.sqrt(fixed.sum()))
+
+
+def _advected(
+    values: Callable[[Array], Array], x: Array, generators: Generators, size: float
+) -> Array | float:
+    """∇g ξ for boundary data g, by central differences."""
+    xi, step = generators.xi(x), _STEP * size
+    if np.abs(xi).max(initial=0.0) <= _TANGENT * size:
+        return 0.0
+    units = enumerate(np.eye(3)[: xi.shape[1], :, None])
+    return sum(
+        (values(x + step * e) - values(x - step * e)) / (2 * step) * xi[:, None, i]
+        for i, e in units
+    )
 
 
 def _repeated(points: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A problem's densities as NumPy functions of (x, u, ∇u), and random points to test them at."""
+"""A problem's densities as NumPy functions of (x, u, ∇u, ∇∇u), and random points to test them at."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -23,6 +23,8 @@ from ..support.parallel import Array, gathered, total
 _FEWEST_POINTS, _MOST_POINTS = 300, 20_000
 # The decimal exponents of the sampled sizes of u, in units of the problem's amplitude.
 _EXPONENTS = (-2.0, 2.5)
+# The largest decimal exponent of a wavenumber times the diameter.
+_MOST_WAVES = 5.0
 
 _integrands: WeakKeyDictionary[Density, "Integrands"] = WeakKeyDictionary()
 
@@ -35,21 +37,23 @@ class Jet(NamedTuple):
         u: Shape (components, n).
         gradient: Shape (components, dim, n).
         normal: Shape (dim, n).
+        hessian: Shape (components, dim, dim, n).
     """
 
     x: Array
     u: Array
     gradient: Array
     normal: Array
+    hessian: Array
 
 
 class Integrand:
-    """A scalar expression L(x, u, ∇u, n) and its partial derivatives, evaluated at jets."""
+    """A scalar expression L(x, u, ∇u, n, ∇∇u) and its partial derivatives, evaluated at jets."""
 
     def __init__(self, density: Density, expression: Expression) -> None:
-        self._u, self._x, self._grad_u = density.u, density.x, density.grad_u
-        self._normal = density.terminal(np.zeros(density.x.ufl_shape), 0)
-        terminals = {ufl.grad(density.u): density.grad_u, density.normal: self._normal}
+        normal = density.terminal(np.zeros(density.x.ufl_shape), 0)
+        self._terminals = Jet(density.x, density.u, density.grad_u, normal, density.jet[2])
+        terminals = expressions.jet_terminals(density.jet) | {density.normal: normal}
         self.expression = ufl.replace(strip_variables(expand_derivatives(expression)), terminals)
         self._value = Pointwise(self.expression)
 
@@ -58,20 +62,24 @@ class Integrand:
         return self._value(self._inputs(jet, parameters), jet.x.shape[1:])
 
     def derivatives(self, jet: Jet, parameters: dict[Any, Any]) -> Jet:
-        """∂L/∂x, ∂L/∂u, ∂L/∂∇u and ∂L/∂n; the first has only the mesh's dimension."""
+        """The derivatives by each argument; that by x has only the mesh's dimension."""
         inputs, points = self._inputs(jet, parameters), jet.x.shape[1:]
-        x, u, gradient, normal = (partial(inputs, points) for partial in self._partials)
-        return Jet(x, u.reshape(jet.u.shape), gradient.reshape(jet.gradient.shape), normal)
+        x, *others = (partial(inputs, points) for partial in self._partials)
+        return Jet(x, *(own.reshape(like.shape) for own, like in zip(others, jet[1:], strict=True)))
 
     @cached_property
     def _partials(self) -> list[Callable[..., Array]]:
-        terminals = self._x, self._u, self._grad_u, self._normal
-        return [Pointwise(expressions.derivative(self.expression, t)) for t in terminals]
+        return [
+            Pointwise(expressions.derivative(self.expression, t))
+            if expressions.depends_on(self.expression, t)
+            else lambda _, points, shape=t.ufl_shape: np.zeros(shape + points)
+            for t in self._terminals
+        ]
 
     def _inputs(self, jet: Jet, parameters: dict[Any, Any]) -> dict[Any, Any]:
-        u, gradient = (v if self._u.ufl_shape else v[0] for v in (jet.u, jet.gradient))
-        terminals = self._x, self._u, self._grad_u, self._normal
-        return parameters | dict(zip(terminals, (jet.x, u, gradient, jet.normal), strict=True))
+        if not self._terminals.u.ufl_shape:  # type: ignore[attr-defined]
+            jet = jet._replace(u=jet.u[0], gradient=jet.gradient[0], hessian=jet.hessian[0])
+        return parameters | dict(zip(self._terminals, jet, strict=True))
 
 
 class Integrands:
@@ -124,9 +132,9 @@ def interior_points(problem: Problem) -> Array:
 
 
 def random_jet(problem: Problem, x: Array, centre: Array, amplitude: float, seed: int) -> Jet:
-    """Values and gradients of many sizes about `centre`, at the points `x`. Collective.
+    """Values and derivatives of many sizes about `centre`, at the points `x`. Collective.
 
-    Every third gradient is zero, so that no gradient term hides the others.
+    At every third point the derivatives are zero, so that no term of them hides the others.
     """
     random, count, dim = np.random.default_rng(seed), x.shape[1], problem.mesh.geometry.dim
     sizes = amplitude * 10 ** np.random.default_rng(0).uniform(*_EXPONENTS, (2, count))
@@ -134,7 +142,11 @@ def random_jet(problem: Problem, x: Array, centre: Array, amplitude: float, seed
     slopes = sizes[1] / diameter(problem.mesh) * (np.arange(count) % 3 > 0)
     normal = np.random.default_rng(0).standard_normal((dim, count))
     gradient = slopes * random.standard_normal((len(centre), dim, count))
-    return Jet(x, u, gradient, normal / np.linalg.norm(normal, axis=0))
+    hessian = random.standard_normal((len(centre), dim, dim, count))
+    # A pattern may have thousands of waves across the domain.
+    waves = 10 ** np.random.default_rng(1).uniform(0, _MOST_WAVES, count) / diameter(problem.mesh)
+    hessian = slopes * waves * (hessian + hessian.swapaxes(1, 2))
+    return Jet(x, u, gradient, normal / np.linalg.norm(normal, axis=0), hessian)
 
 
 def mean_targets(problem: Problem) -> Array:

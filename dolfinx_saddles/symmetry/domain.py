@@ -26,6 +26,7 @@ class Domain:
         sides: The lengths of its sides; `size` is the longest.
         vertices: The facets' vertices, with shape (facet, vertex, 3).
         in_piece: Whether each facet belongs to each Dirichlet condition, one row a condition.
+        in_slope: Likewise for the conditions of `normal_derivative`.
         surface: The index of each facet's surface term, or -1.
     """
 
@@ -36,13 +37,14 @@ class Domain:
         pieces = [facets for facets, _ in boundary.pieces]
         facets = np.unique(np.concatenate([boundary.no_flux, *pieces])).astype(np.int32)
         vertices = facet_vertices(mesh, facets)
-        members = np.array([np.isin(facets, own) for own in (facets, *pieces)]).T
+        slopes = [facets for facets, _ in boundary.slopes]
+        members = np.array([np.isin(facets, own) for own in (facets, *pieces, *slopes)]).T
         surface = np.full(len(facets), -1)
         for number, own in enumerate(boundary.surfaces):
             surface[np.isin(facets, own)] = number
         local = vertices, members, surface
         self.vertices, members, self.surface = (gathered(problem.terms.comm, a) for a in local)
-        self.in_piece = members.T[1:]
+        self.in_piece, self.in_slope = np.split(members.T[1:], [len(pieces)])
 
     @cached_property
     def midpoints(self) -> Array:
@@ -57,9 +59,21 @@ class Domain:
 
     def dirichlet_values(self, facets: Array, points: Array) -> Array:
         """The data at a point of each facet, with shape (components, n); NaN where u is free."""
+        return self._data(self._problem.terms.boundary.pieces, self.in_piece, facets, points)
+
+    def slope_values(self, facets: Array, points: Array) -> Array:
+        """`dirichlet_values`, for the prescribed normal derivatives."""
+        return self._data(self._problem.terms.boundary.slopes, self.in_slope, facets, points)
+
+    @cached_property
+    def normal_spaces(self) -> Array:
+        """For each facet, the projection onto its normals, with shape (facet, 3, 3)."""
+        edges = self.vertices[:, 1:3] - self.vertices[:, :1]
+        return np.eye(3) - np.einsum("nex,ney->nxy", edges, dual_basis(edges))
+
+    def _data(self, pieces: list, membership: Array, facets: Array, points: Array) -> Array:
         values = np.full((self._problem.components, len(facets)), np.nan)
-        pieces = self._problem.terms.boundary.pieces
-        for (_, field), members in zip(pieces, self.in_piece, strict=True):
+        for (_, field), members in zip(pieces, membership, strict=True):
             data, prescribed = field(points[:, members[facets]])
             values[np.ix_(prescribed, members[facets])] = data[prescribed]
         return values
@@ -81,7 +95,8 @@ class Domain:
             groups.append(gathered(problem.terms.comm, corners[:, : mesh.topology.dim + 1]))
         if mesh.topology.dim > 1:
             surfaces = [self.surface == i for i in range(len(problem.terms.density.surfaces))]
-            groups += [self._edge_of(self.vertices[own]) for own in (*self.in_piece, *surfaces)]
+            parts = *self.in_piece, *self.in_slope, *surfaces
+            groups += [self._edge_of(self.vertices[own]) for own in parts]
         curved = problem.shape is not None or geometry_element(mesh).degree > 1
         conditions = []
         for simplices in (group[:, :3] for group in groups if len(group)):

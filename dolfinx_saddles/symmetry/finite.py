@@ -97,6 +97,7 @@ class _Image(NamedTuple):
     boundary_x: Array
     boundary_parameters: dict[Any, Any]
     dirichlet: Array
+    slopes: Array
 
 
 class InvarianceTest:
@@ -130,7 +131,8 @@ class InvarianceTest:
 
         def odd_part(shift: Array) -> Array:
             centre = (self._origin + self._amplitude * shift)[:, None]
-            jets = (Jet(jet.x, centre + s * offsets, 0 * jet.gradient, jet.normal) for s in (1, -1))
+            flat = jet._replace(gradient=0 * jet.gradient, hessian=0 * jet.hessian)
+            jets = (flat._replace(u=centre + s * offsets) for s in (1, -1))
             plus, minus = (self._integrands.energy(each, own.parameters) for each in jets)
             return plus - minus
 
@@ -197,6 +199,12 @@ class InvarianceTest:
         size = self._amplitude + np.abs(np.nan_to_num(offsets)).max(initial=0.0)
         if not np.allclose(expected, found, rtol=0, atol=_INVARIANT * size, equal_nan=True):
             return False
+        size = self._amplitude / self._domain.size + np.abs(np.nan_to_num(own.slopes)).max(
+            initial=0
+        )
+        expected = permuted(components, own.slopes, self.dim)
+        if not np.allclose(expected, image.slopes, rtol=0, atol=_INVARIANT * size, equal_nan=True):
+            return False
         jet = self._boundary_jet
         old = self._surface_terms(jet, own)
         new = self._surface_terms(self._moved(g, centre, jet, image.boundary_x), image)
@@ -213,7 +221,11 @@ class InvarianceTest:
         axes, components = g[: self.dim], g[self.dim :]
         u = centre[:, None] + permuted(components, jet.u - centre[:, None], self.dim)
         turned = permuted(axes, jet.gradient.swapaxes(0, 1)).swapaxes(0, 1)
-        return Jet(x, u, permuted(components, turned, self.dim), permuted(axes, jet.normal))
+        bent = permuted(axes, permuted(axes, jet.hessian.swapaxes(0, 1)).swapaxes(0, 2))
+        gradient, hessian = (
+            permuted(components, d, self.dim) for d in (turned, bent.swapaxes(0, 1))
+        )
+        return Jet(x, u, gradient, permuted(axes, jet.normal), hessian)
 
     def _image(self, axes: Element) -> _Image | None:
         domain, terms, dim = self._domain, self._problem.terms, self.dim
@@ -232,8 +244,8 @@ class InvarianceTest:
         if facets is not None:
             # Data that are functions have no values outside their domain.
             with suppress(ValueError):
-                data = domain.dirichlet_values(facets, outer)
-                return _Image(x, terms.inputs_at(x), facets, outer, terms.inputs_at(outer), data)
+                data = domain.dirichlet_values(facets, outer), domain.slope_values(facets, outer)
+                return _Image(x, terms.inputs_at(x), facets, outer, terms.inputs_at(outer), *data)
         return None
 
 

@@ -49,7 +49,7 @@ def test_pointwise_agrees_with_numpy_and_leaves_its_inputs(expression, formula):
 
 
 def test_pointwise_takes_a_terminal_as_zero_and_refuses_gradients():
-    assert Pointwise(ufl.cos(U) + K, zero=U)({K: 2.0}, ()) == 3
+    assert Pointwise(ufl.cos(U) + K, zeros=[U])({K: 2.0}, ()) == 3
     with pytest.raises(ValueError, match="Grad cannot be evaluated"):
         Pointwise(U.dx(0))
 
@@ -62,7 +62,7 @@ def test_a_basis_is_orthogonal_and_has_its_derivatives(kind):
     squares = 1 / (2 * np.arange(size) + 1) if kind == LEGENDRE else np.ones(size)
     np.testing.assert_allclose(values.T * weights / 2 @ values, np.diag(squares), atol=1e-13)
     differences = (series.table(kind, size, s + 1e-6) - series.table(kind, size, s - 1e-6)) / 2e-6
-    np.testing.assert_allclose(series.slopes(kind, size, s), differences, atol=1e-6)
+    np.testing.assert_allclose(series.table(kind, size, s, order=1), differences, atol=1e-6)
 
 
 def product_series():

@@ -49,6 +49,12 @@ class SubspaceEnergy(DenseFunctional):
         """Whether a critical point is no artefact of the quadrature."""
 
 
+def positive_shift(mass_term: float, eigenvalues: Array) -> float:
+    """A `mass_term` for these eigenvalues, which terms of a lower order may have made negative."""
+    lowest = float(eigenvalues.min())
+    return mass_term if lowest + mass_term > 0 else mass_term - 2 * lowest
+
+
 class Eigenbasis[F: Functional](Protocol):
     """The requested eigenfunctions on one discretization. All methods are collective."""
 

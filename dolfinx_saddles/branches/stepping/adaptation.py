@@ -14,6 +14,7 @@ from ...adaptivity.coarsen import coarsen, excess_cell_ratio
 from ...algorithms.iterations.arclength import last_axis
 from ...core.adaptor import Adaptor, Row, Transfer, adaptive_loop
 from ...discretization.base import Discretization
+from ...energy.problem import convergence_order
 from ...geometry.cells import total_cells
 from ...support.errors import ConvergenceError, UnreachableError
 from ...support.parallel import Array, root_sum, total
@@ -126,7 +127,7 @@ class BranchAdaptor:
             return None
         self._least_excess = min(excess, functional.space.cells)
         # At this error in L² the mesh is somewhat too coarse, and refinement finishes it.
-        allowed = target ** (1 + 1 / functional.problem.degree) * state.system.units[0]
+        allowed = target ** (1 + 1 / convergence_order(functional.problem)) * state.system.units[0]
         problem = coarsen(self._problem.initial, functional.space.to_function(x), allowed)
         if problem is None:
             return None

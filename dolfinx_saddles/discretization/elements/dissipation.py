@@ -97,6 +97,9 @@ class ElementDissipation(Dissipation[SparseDiscretization]):
         """Whether the step's matrix resembles one with constant coefficients."""
         held = anywhere(self.comm, self.has_potential & ~self.is_free)
         simple = self.mobility.constant is not None and not self.mobility.coupled.any()
+        simple = (
+            simple and not functional.solvers.only_direct and functional.problem.long_range is None
+        )
         return simple and functional.is_mildly_nonlinear and not (held or self.at_equilibrium.any())
 
     def boundary_values(self, functional: SparseDiscretization) -> Array:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...algebra.linear import Solve
-from ...algorithms.extension.eigenspaces import EigenspaceRequest, SubspaceEnergy
+from ...algorithms.extension.eigenspaces import EigenspaceRequest, SubspaceEnergy, positive_shift
 from ...algorithms.extension.homotopies import Extended, Penalty, extend
 from ...core.states import finite_state, l2_norm
 from ...geometry.cells import owned_cells, quadrature, values_in_cells
@@ -63,20 +63,26 @@ class ElementEigenbasis[F: "FiniteElements"]:
         self.system = InterpolatedSystem(functional) if interpolated else functional
         self._interpolated = self.system if isinstance(self.system, InterpolatedSystem) else None
         request = request.completed(unstable)
-        quadratic = ElementHessian(functional, self._base, principal=True)
+        quadratic = functional.hessian(self._base, principal=True)
         clusters = request.clusters(*self._eigenvalues(quadratic, request))
         chosen = np.concatenate(clusters)
         self.clusters = [group - chosen[0] for group in clusters]
         values, modes = quadratic.eigenpairs(chosen[-1] + 1 + OPTIONS.beyond)
+        self._quadratic = quadratic.matrix
         self._values, self.others = values[chosen], np.delete(values, chosen)
         self._other_rows = functional.mass @ np.delete(modes, chosen, axis=0)
         self._modes = self._oriented(modes[chosen])
         self._rows = functional.mass @ self._modes
         self.subspace: SubspaceEnergy
-        if functional.density.semilinear and not nonlinear:
+        if functional.density.semilinear and not (nonlinear or functional.integrals.long_range):
             self.subspace = self._tabulated()
         else:
-            data = functional.scales.mass_term, functional, self._base, self._modes
+            data = (
+                positive_shift(functional.scales.mass_term, values),
+                functional,
+                self._base,
+                self._modes,
+            )
             self.subspace = AssembledSubspace(self._values, *data)
 
     def projected(self, field: Field) -> tuple[Array, float]:
@@ -102,7 +108,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
     def penalty_term(self, x: Array, penalty: Penalty) -> Array:
         functional, (a, b, excess, rows) = self.functional, self._low_rank_form(penalty)
         rest = x - self._base - self.coefficients(x) @ self._modes
-        sparse = a * (functional.scales.principal @ rest) + b * (functional.mass @ rest)
+        sparse = a * (self._quadratic @ rest) + b * (functional.mass @ rest)
         return self.outside(sparse - excess * dot(self._comm, rows, rest) @ rows)
 
     def penalised_solver(self, x: Array, weight: float, penalty: Penalty) -> Solve:
@@ -110,7 +116,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
         functional, (a, b, excess, rows) = self.functional, self._low_rank_form(penalty)
         hessian = functional.hessian(x)
         jacobian = self._interpolated.jacobian(x) if self._interpolated else hessian.matrix
-        shifted = jacobian.plus(weight * a, functional.scales.principal)
+        shifted = jacobian.plus(weight * a, self._quadratic)
         shifted = shifted.plus(weight * b, functional.mass)
         solve = (self._interpolated or hessian).solver_for(shifted)
         responses, excess = solve(rows), weight * excess
@@ -141,7 +147,7 @@ class ElementEigenbasis[F: "FiniteElements"]:
             values, modes = quadratic.eigenpairs(count)
             for value, mode in zip(values[len(errors) :], modes[len(errors) :], strict=True):
                 errors.append(OPTIONS.safety * quadratic.error(value, mode))
-            sizes = values + self.functional.scales.mass_term
+            sizes = values + positive_shift(self.functional.scales.mass_term, values)
             capped = np.minimum(errors, OPTIONS.max_error * sizes)
             if request.is_covered(values, capped) or count >= quadratic.size:
                 return values, capped

@@ -103,6 +103,8 @@ class Estimator:
             self._added = new_function(shared_space(mesh, element))
         data["added"] = 0.0 if self._added is None else self._added
         data |= {"u": self._u, "w": self._w, "change": self._change}
+        if terms.long_range is not None:
+            data["load"] = self._load = new_function(problem.function_space)
         data["nu"] = max(terms.least_reaction, 0.0)
         covered = np.concatenate([terms.boundary.no_flux[:0], *terms.boundary.surfaces])
         pieces = [*terms.boundary.surfaces, np.setdiff1d(terms.boundary.no_flux, covered)]
@@ -117,10 +119,14 @@ class Estimator:
         self._periodic = PeriodicJumps(problem, _periodic_form, data) if problem.periodic else None
         self._shape = ShapeError(self._problem) if problem.shape is not None else None
 
+    def set_long_range(self, force: Array) -> None:
+        """Give the dof values of the long-range term's σφ, for the next state or mode."""
+        self._assign(self._load, force)
+
     def of_state(
         self, u: Array, added: Array, multipliers: Array, source: Array | None = None
     ) -> Array:
-        """The indicators for E'(u) = Σ m G'(u) + source."""
+        """The indicators for E'(u) = Σ m G'(u) + source, after any `set_long_range`."""
         mass = 0.0 if source is None else -1.0
         equation = LinearizedEquation(gradient=1.0, mass=mass, sources=multipliers)
         if self._problem.bounds:
@@ -254,6 +260,7 @@ class _StrongResidual:
     w: Expression
     change: Expression
     nu: Expression
+    load: Expression | None = None
 
     def flux(self) -> Expression:
         """σ."""
@@ -268,6 +275,7 @@ class _StrongResidual:
     def source(self) -> Expression:
         """s."""
         terms = self._terms(self.density.by_value)
+        terms = terms if self.load is None else terms + self.load
         return self.density.reaction * self.w + terms + self.scalars[3] * self.change
 
     def linearized(self, term: Expression) -> Expression:

@@ -32,6 +32,7 @@ from .hessian import ElementHessian, NodalElementHessian
 from .implicit import implicit_solver
 from .integrals import ElementIntegrals
 from .layout import Assembled, Layout, recent_layout
+from .long_range import poisson_problem
 from .moduli import is_elliptic, mean_curvature, ramp_height, stiffness, surface_curvature
 from .scales import ElementScales, MetricData
 from .space import LagrangeSpace
@@ -62,6 +63,7 @@ class FiniteElements(Stiff, SparseDiscretization):
     scales: ElementScales
     quadratic: Assembled
     mass: Assembled
+    _integrals_type, _scales_type = ElementIntegrals, ElementScales
 
     def __init__(
         self,
@@ -80,10 +82,9 @@ class FiniteElements(Stiff, SparseDiscretization):
         PETSc.garbage_cleanup(self.comm)
         origin = np.zeros(problem.components) if origin is None else origin
         self.space = space = LagrangeSpace(problem, layout, origin)
-        self.integrals = integrals = ElementIntegrals(space, like.integrals if like else None)
-        self._unconstrained = solvers = Solvers(
-            layout.factors, space.size, options, np.empty((0, space.length)), hierarchy
-        )
+        self.integrals = integrals = self._integrals_type(space, like.integrals if like else None)
+        self._unconstrained = self._new_solvers(hierarchy)
+        solvers = self._unconstrained
         self.constraints = self._constraints(
             integrals,
             constrained,
@@ -95,20 +96,46 @@ class FiniteElements(Stiff, SparseDiscretization):
         self._solvers = solvers.bordered(self.constraints.linear_gradients)
         self.is_small = solvers.small
         self._amplitude: list[float] = []
-        self.scales = like.scales if like else ElementScales(integrals, self.solvers, metric_data)
+        self.scales = (
+            like.scales if like else self._scales_type(integrals, self.solvers, metric_data)
+        )
         self.curvature = self.scales.data.curvature
+
+    def _new_solvers(self, hierarchy: Sequence[Operator]) -> Solvers:
+        space, none = self.space, np.empty((0, self.space.length))
+        return Solvers(space.layout.factors, space.size, self.petsc_options, none, hierarchy)
 
     # The energy.
 
-    def hessian(self, x: Array) -> ElementHessian:
-        return (NodalElementHessian if self.constraints.is_nodal else ElementHessian)(self, x)
+    def hessian(self, x: Array, *, principal: bool = False) -> ElementHessian:
+        if self.constraints.is_nodal:
+            return NodalElementHessian(self, x)
+        return ElementHessian(self, x, principal=principal)
 
     def is_elliptic(self, x: Array) -> bool:
         return not self.density.has_gradients or is_elliptic(self.integrals, x)
 
     def error_indicators(self, x: Array) -> Array:
-        u, diffusions = self.space.dofs(x), self.scales.diffusions
-        return self.estimator.of_state(u, diffusions, self.multipliers(x))
+        return self._indicators(x, self.multipliers(x))
+
+    def _indicators(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
+        """The squared indicators for E'(u) = Σ m G'(u) + source, which is a variation."""
+        u, mu = self.space.dofs(x), None if source is None else self.space.dofs(source, True)
+        of_long_range = self.prepare_long_range(u)
+        return self.estimator.of_state(u, self.scales.diffusions, multipliers, mu) + of_long_range
+
+    def prepare_long_range(self, dofs: Array) -> Array | float:
+        """Give the estimator the long-range force of a function; return that one's indicators."""
+        if (term := self.integrals.long_range) is None:
+            return 0.0
+        sigma, (source, potential) = self.problem.terms.long_range or 0.0, term.poisson(dofs)
+        self.estimator.set_long_range(sigma * potential)
+        estimator, none = self._poisson_estimator, 0 * self.scales.diffusions
+        return abs(sigma) * estimator.of_state(potential, none, np.empty(0), source)
+
+    @cached_property
+    def _poisson_estimator(self) -> Estimator:
+        return Estimator(poisson_problem(self.problem))
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -183,8 +210,7 @@ class FiniteElements(Stiff, SparseDiscretization):
         return self.integrals.form(definition, 2, x)()
 
     def residual_indicators(self, x: Array) -> Array:
-        mu = self.space.dofs(self.solve_mass(self.unconstrained_gradient(x)), variation=True)
-        return self.estimator.of_state(self.space.dofs(x), self.scales.diffusions, np.empty(0), mu)
+        return self._indicators(x, np.empty(0), self.solve_mass(self.unconstrained_gradient(x)))
 
     def implicit_solver(
         self, system: ImplicitSystem, mobility: Expression | None = None, x: Array | None = None
@@ -229,12 +255,17 @@ class FiniteElements(Stiff, SparseDiscretization):
 
     @property
     def amplitude(self) -> float:
-        if not self.density.semilinear:
+        if not self._has_fixed_principal_part:
             return self.scales.amplitude
         # It takes dozens of assemblies, and depends on neither the metric nor the mesh.
         if not self._amplitude:
             self._amplitude.append(self.scales.amplitude)
         return self._amplitude[0]
+
+    @property
+    def _has_fixed_principal_part(self) -> bool:
+        """Whether the state enters the metric only through the potential's curvature."""
+        return self.density.semilinear
 
     def random_residual(self, seed: int) -> Array:
         low, high = self.space.corners
@@ -247,7 +278,7 @@ class FiniteElements(Stiff, SparseDiscretization):
         return self._with(curvature=curvature).rescaled(*states)
 
     def rescaled(self, *states: Array) -> Self:
-        if self.density.semilinear:
+        if self._has_fixed_principal_part:
             return self
         changed = anywhere(self.comm, not np.array_equal(states, self.scales.data.states))
         return self._with(states=tuple(np.array(states))) if changed else self
@@ -258,7 +289,7 @@ class FiniteElements(Stiff, SparseDiscretization):
     def _with(self, **changes: Any) -> Self:
         twin, data = copy.copy(self), self.scales.data._replace(**changes)
         twin.curvature = data.curvature
-        twin.scales = ElementScales(self.integrals, self.solvers, data)
+        twin.scales = self._scales_type(self.integrals, self.solvers, data)
         return twin
 
     def _smoothed(self, residual: Array) -> Array:

@@ -12,7 +12,7 @@ from .estimate import LinearizedEquation
 from .moduli import ramp_height
 from .restricted import Restricted
 from .sparse import SparseHessian
-from .two_grid import NextDegree, WholeFunctional, two_grid_eigenvalues
+from .two_grid import next_degree, two_grid_eigenvalues
 
 if TYPE_CHECKING:
     from .functional import FiniteElements
@@ -22,7 +22,8 @@ class ElementHessian(SparseHessian["FiniteElements"]):
     """The quadratic part plus P''(u), less the multiples of the constraints' second derivatives.
 
     Args:
-        principal: Take only the quadratic part, with the moduli of the gradient terms.
+        principal: Take only the quadratic part, with the moduli of the gradient terms and with any
+            long-range term.
     """
 
     def __init__(self, functional: "FiniteElements", x: Array, *, principal: bool = False) -> None:
@@ -32,7 +33,7 @@ class ElementHessian(SparseHessian["FiniteElements"]):
     def _assembled(self, ramp: float) -> Operator:
         functional, integrals, x = self._functional, self._functional.integrals, self._x
         if self._principal:
-            return functional.scales.principal
+            return integrals.with_long_range(functional.scales.principal)
         matrix = integrals.potential_hessian(x, ramp_height(integrals, x, ramp))
         matrix = matrix.plus(1.0, integrals.quadratic)
         if self._on_manifold and not functional.density.linear_constraints:
@@ -48,13 +49,15 @@ class ElementHessian(SparseHessian["FiniteElements"]):
         if self._on_manifold:
             equation = equation._replace(multipliers=functional.multipliers(x))
         u, w = functional.space.dofs(x), functional.space.layout.expand(mode)
-        return functional.estimator.residuals(u, w, equation, functional.scales.diffusions)
+        of_long_range = functional.prepare_long_range(w)
+        cells, facets = functional.estimator.residuals(u, w, equation, functional.scales.diffusions)
+        return cells + of_long_range, facets
 
     def _finer_eigenvalues(
         self, values: Array, modes: Array, field: Field, accuracy: Array | None
     ) -> Array:
         u = self._functional.space.to_function(self._x) if field is None else field
-        return two_grid_eigenvalues(NextDegree(self._functional), u, modes, accuracy)
+        return two_grid_eigenvalues(next_degree(self._functional), u, modes, accuracy)
 
     def _noise(self, value: float, mode: Array, quadratic: float) -> float:
         """Only the curvature on the mode's support counts, however large it is elsewhere."""
@@ -89,11 +92,3 @@ class ElementHessian(SparseHessian["FiniteElements"]):
 
 class NodalElementHessian(Restricted["FiniteElements"], ElementHessian):
     """The Hessian under bounds or at unit length."""
-
-    def _finer_eigenvalues(
-        self, values: Array, modes: Array, field: Field, accuracy: Array | None
-    ) -> Array:
-        u = self._functional.space.to_function(self._x) if field is None else field
-        fine = NextDegree(self._functional)
-        whole = WholeFunctional(fine.functional, fine.prolongation)
-        return two_grid_eigenvalues(whole, u, modes, accuracy)

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ...algebra.operators import Operator
 from ...energy.expressions import Expression
-from ...energy.problem import Problem
+from ...energy.problem import Problem, derived
 from ...geometry.cells import bounding_box, facet_sides, quadrature
 from ...geometry.functions import new_function
 from ...support.errors import UnsuitedError
@@ -16,7 +16,8 @@ from ...support.parallel import Array, anywhere, total
 from ..integrals import NOT_TWICE_DIFFERENTIABLE, Integrals
 from . import forms
 from .forms import Form
-from .layout import Assembled
+from .layout import Assembled, Layout
+from .long_range import LongRange
 from .space import LagrangeSpace
 
 # A sum below this fraction of its terms is rounding.
@@ -43,6 +44,9 @@ class ElementIntegrals(Integrals[Assembled]):
         else:
             self.common = like.common
         self._u, self._surfaces, self._forms = self.common
+        self.long_range: LongRange | None = like.long_range if like else None
+        if like is None and self.terms.long_range is not None:
+            self.long_range = LongRange(space, self._on_all_nodes)
         if like is not None and like.terms.boundary is self.terms.boundary:
             self.mass, self.weights = like.mass, like.weights
             if self.terms.has_quadratic_part_of(like.terms):
@@ -53,10 +57,24 @@ class ElementIntegrals(Integrals[Assembled]):
         return float(total(self.comm, self.weights.sum())) / self.problem.components
 
     def _potential(self, x: Array) -> float:
+        local = self.local_potential(x)
+        if not (self.long_range and (sigma := self.terms.long_range)):
+            return local
+        return local + sigma * self.long_range.energy(self.space.dofs(x))
+
+    def local_potential(self, x: Array) -> float:
+        """∫ F(u) dx + ∫ S(u) ds, which is P(u) without facet and long-range terms."""
         return self._scalar(forms.potential_energy, x)
 
     def _potential_gradient(self, x: Array) -> Array:
-        return self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
+        local = self.layout.restrict(self.form(forms.potential_gradient, 1, x).vector())
+        if not (self.long_range and (sigma := self.terms.long_range)):
+            return local
+        return local + sigma * self.long_range.gradient(self.space.dofs(x))
+
+    def _on_all_nodes(self, layout: Layout, laplace: float, mass: float) -> Operator:
+        weights = {"diffusion": 0.0, "reaction": 0.0, "laplace": laplace, "mass": mass}
+        return layout.assemble(self.form(forms.quadratic_form, 2, None, **weights)(**weights))
 
     def _bilinear(self, *, mass: bool, centred: bool) -> Assembled:
         lift = None if centred else self.space.zero_state
@@ -64,6 +82,15 @@ class ElementIntegrals(Integrals[Assembled]):
 
     def potential_hessian(self, x: Array, ramp: float = 0.0) -> Operator:
         """P''(u), with a linear function of the height `ramp` added to u."""
+        return self.with_long_range(self._local_hessian(x, ramp))
+
+    def with_long_range(self, local: Operator) -> Operator:
+        """A matrix plus the Hessian of any long-range term."""
+        if not (self.long_range and (sigma := self.terms.long_range)):
+            return local
+        return self.long_range.added_to(local, sigma)
+
+    def _local_hessian(self, x: Array, ramp: float = 0.0) -> Operator:
         form = self.form(forms.potential_hessian, 2, x)
         self.set_state(x, ramp)
         return self._finite(form())
@@ -82,7 +109,7 @@ class ElementIntegrals(Integrals[Assembled]):
     def pointwise_hessian(self, x: Array) -> Operator:
         """The matrix of ∫ v · ∂²F/∂u² w."""
         if self.terms.density.semilinear:
-            return self.potential_hessian(x)
+            return self._local_hessian(x)
         return self._finite(self.form(forms.pointwise_hessian, 2, x)())
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
@@ -145,7 +172,7 @@ class ElementIntegrals(Integrals[Assembled]):
         """
         degree = self.problem.degree + 1
         rule = max(self.terms.density.quadrature_degree, 2 * degree) + 1
-        return self.problem.replace(degree=degree, quadrature_degree=rule)
+        return derived(self.problem, "next degree", degree=degree, quadrature_degree=rule)
 
     @cached_property
     def cell_volumes(self) -> Array:

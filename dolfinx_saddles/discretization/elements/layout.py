@@ -11,9 +11,10 @@ from dolfinx import fem
 from ...algebra.factors import Factors
 from ...algebra.indices import require_indices
 from ...algebra.memo import Memo
-from ...algebra.operators import Operator, from_rows
+from ...algebra.operators import Operator, from_rows, sparse_rows
 from ...energy.space import FieldSpace
 from ...energy.terms import Terms
+from ...geometry.facets import opposite_sides
 from ...support.parallel import Array, anywhere, fetch, ranks_of, total
 
 _NONE = np.empty(0, dtype=np.int64)
@@ -49,6 +50,7 @@ class Layout:
     Args:
         fixed: Whether each local node and component has Dirichlet data.
         copies: The local nodes that repeat others; `originals` has the global numbers of those.
+        neighbours: The `opposite_sides` of the mesh, if matrices couple the cells at each facet.
 
     Attributes:
         numbers: For each local node and component the global number of its unknown, or -1.
@@ -63,7 +65,9 @@ class Layout:
         fixed: Array,
         copies: Array = _NONE,
         originals: Array = _NONE,
+        neighbours: Array | None = None,
     ) -> None:
+        self.neighbours, self._cell_nodes = neighbours, space.dofmap.list
         nodes, self._comm = space.dofmap.index_map, ranks_of(space.mesh)
         self._conditions, self._components = (fixed, copies, originals), space.dofmap.bs
         # The rows of P, which outnumber the unknowns.
@@ -86,9 +90,10 @@ class Layout:
     @classmethod
     def of(cls, terms: Terms) -> "Layout":
         """The layout of a problem with a potential."""
-        return cls(
-            terms.space, terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
-        )
+        boundary, neighbours = terms.boundary, None
+        if terms.density.is_fourth_order:
+            neighbours = opposite_sides(terms.space.mesh, terms.arguments.periodic)
+        return cls(terms.space, boundary.fixed, boundary.copies, boundary.originals, neighbours)
 
     def without_dirichlet(self, space: fem.FunctionSpace) -> "Layout":
         """The layout in which the dofs with Dirichlet data are unknowns too."""
@@ -100,7 +105,8 @@ class Layout:
     def suits(self, terms: Terms) -> bool:
         """Whether this rank has the same free nodes in another problem on the same space."""
         theirs = terms.boundary.fixed, terms.boundary.copies, terms.boundary.originals
-        return all(map(np.array_equal, theirs, self._conditions))
+        same_order = terms.density.is_fourth_order == (self.neighbours is not None)
+        return same_order and all(map(np.array_equal, theirs, self._conditions))
 
     def expand(self, x: Array) -> Array:
         """The local dof values of the variation P x, ghosts included."""
@@ -128,7 +134,7 @@ class Layout:
         local.data[:] = 0
         fem.assemble_matrix(local, form)
         mat = self._pattern.duplicate()
-        mat.setValuesCOO(local.data)
+        mat.setValuesCOO(np.pad(local.data, (0, self._across)) if self._across else local.data)
         if lift is None:
             return Assembled(mat, 0.0, 0.0)
         blocks = local.data.reshape(-1, self._components, self._components)
@@ -140,12 +146,16 @@ class Layout:
     def _allocate(self) -> PETSc.Mat:
         """PETSc's coordinate format drops negative indices and adds up repeated ones: PᵀAP."""
         local, m = self._local, self._components
-        require_indices(self._comm, len(self._free), local.data.size)
+        across = self._pairs_across_facets()
+        self._across = across.shape[1]
+        require_indices(self._comm, len(self._free), local.data.size + self._across)
         # Other ranks' cells add columns to the pattern, which stay empty here.
         self._extra_columns = max(int(local.indices.max(initial=0)) + 1 - len(self.numbers), 0)
         padded = np.pad(self.numbers, ((0, self._extra_columns), (0, 0)), constant_values=-1)
         rows = np.repeat(np.repeat(self.numbers, np.diff(local.indptr), axis=0), m)
         columns = np.tile(padded[local.indices], m).ravel()
+        if self._across:
+            rows, columns = np.append(rows, across[0]), np.append(columns, across[1])
         mat = PETSc.Mat().create(self._comm)
         mat.setSizes(((len(self._free), None),) * 2, bsize=self.block)
         mat.setType("aij")
@@ -153,6 +163,20 @@ class Layout:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         return mat
+
+    def _pairs_across_facets(self) -> Array:
+        """The rows and the columns that couple each owned cell with its `neighbours`."""
+        if (opposite := self.neighbours) is None:
+            return np.empty((2, 0), dtype=PETSc.IntType)
+        width = self._cell_nodes.shape[1] * self._components
+        own = self.numbers[self._cell_nodes[: len(opposite)]].reshape(-1, width)
+        cells, sides = np.nonzero(opposite >= 0)
+        theirs = fetch(self._comm, own, opposite[cells, sides] // opposite.shape[1])
+        size = self._comm.allreduce(len(self._free))
+        left, right = (
+            sparse_rows(each, np.ones(each.shape), size) for each in (own[cells], theirs)
+        )
+        return np.array((left.T @ right).nonzero(), dtype=PETSc.IntType)
 
 
 class NodalUnknowns(FieldSpace):

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 
 from ...algebra.scalar import sign_changes
+from ...energy.fourth_order import bending_components
 from ...geometry.cells import diameter, owned_cells
 from ...geometry.functions import new_function, shared_space
-from ...support.parallel import Array, anywhere, dot, largest, total
+from ...support.parallel import Array, dot, largest, total
+from ..ellipticity import meets_legendre_hadamard
 from . import forms
 from .integrals import ElementIntegrals
 from .layout import Assembled
@@ -47,7 +47,6 @@ class ModuliOptions:
         metric_contrast: That for the metric.
         growth: A ramp is raised by this factor at a time,
         reduction: as long as that lowers the largest modulus to this fraction.
-        waves: The number of random directions in which ellipticity is tested.
     """
 
     mixing: float = 0.1
@@ -60,7 +59,6 @@ class ModuliOptions:
     metric_contrast: float = 10.0
     growth: float = 100.0
     reduction: float = 0.7
-    waves: int = 32
 
 
 OPTIONS = ModuliOptions()
@@ -90,12 +88,13 @@ def moduli_at(
 ) -> Moduli:
     """The moduli averaged over states; if they vanish there, at a multiple of `probe()`."""
     cells = sum(_bounded(integrals, x, probe) for x in states) / len(states)
-    if not largest(integrals.comm, np.abs(cells)) > _DEGENERATE:
+    is_highest = not integrals.terms.density.is_fourth_order
+    if is_highest and not largest(integrals.comm, np.abs(cells)) > _DEGENERATE:
         balanced = _balanced(integrals, states[0], v := probe())
         cells = _absolute(integrals, states[0] + v if balanced is None else balanced)
     mean = total(integrals.comm, np.tensordot(integrals.cell_volumes, cells, 1)) / integrals.volume
     values, axes = np.linalg.eigh(mean)
-    if not values[-1] > 0 and not integrals.terms.diffusions.all():
+    if is_highest and not values[-1] > 0 and not integrals.terms.diffusions.all():
         raise ValueError("With diffusion=0 the potential must be more than linear in the gradient.")
     lacking = axes * np.maximum(OPTIONS.softest * values[-1] - values, 0.0) @ axes.T
     mixed = 0.0 if integrals.terms.density.has_fixed_moduli else OPTIONS.mixing
@@ -161,15 +160,21 @@ def stiffness(
         surface: The weight of the L² product on the facets with a surface term.
         centred: Whether the form takes u - origin of a state, and not u itself.
     """
-    tensor = new_function(_tensors(integrals))
-    places = tensor.function_space.dofmap.list[: owned_cells(integrals.problem.mesh), 0]
-    size = moduli.shape[-1]
-    tensor.x.array.reshape(-1, size, size)[places] = moduli
+    tensor = moduli_function(integrals, moduli)
     spaces = [integrals.problem.function_space] * 2
     weights = {"quadratic": quadratic, "mass": mass, "surface": surface}
     form = integrals.bound(forms.stiffness, *spaces, moduli=tensor, **weights)
     lift = integrals.space.lift if centred else integrals.space.zero_state
     return integrals.layout.assemble(form(), lift)
+
+
+def moduli_function(integrals: ElementIntegrals, moduli: Array) -> fem.Function:
+    """One matrix of moduli, or one for each owned cell, as a function."""
+    tensor = new_function(_tensors(integrals))
+    places = tensor.function_space.dofmap.list[: owned_cells(integrals.problem.mesh), 0]
+    size = moduli.shape[-1]
+    tensor.x.array.reshape(-1, size, size)[places] = moduli
+    return tensor
 
 
 def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
@@ -183,18 +188,10 @@ def surface_curvature(integrals: ElementIntegrals, x: Array) -> float:
 
 def is_elliptic(integrals: ElementIntegrals, x: Array) -> bool:
     """Whether the Legendre-Hadamard condition holds on every cell."""
-    cells = _means(integrals, x, diffusion=1.0)
-    return meets_legendre_hadamard(integrals.comm, cells, integrals.problem.mesh.geometry.dim)
-
-
-def meets_legendre_hadamard(comm: MPI.Intracomm, cells: Array, dim: int) -> bool:
-    """Whether moduli ∂²F/∂∇u², one matrix for each cell, are nonnegative for all plane waves."""
-    limit = -OPTIONS.softest * largest(comm, np.abs(cells))
-    suspects = cells[np.linalg.eigvalsh(cells)[:, 0] < limit]
-    suspects = suspects.reshape(-1, *(cells.shape[1] // dim, dim) * 2)
-    waves = np.random.default_rng(0).standard_normal((OPTIONS.waves, dim))
-    acoustic = (np.einsum("ciajb,a,b->cij", suspects, k, k) / (k @ k) for k in waves)
-    return not anywhere(comm, any((np.linalg.eigvalsh(a) < limit).any() for a in acoustic))
+    cells, dim = _means(integrals, x, diffusion=1.0), integrals.problem.mesh.geometry.dim
+    # Second derivatives keep short waves stable, whatever the first ones do.
+    kept = ~np.isin(np.arange(cells.shape[1]) // dim, bending_components(integrals.terms.density))
+    return meets_legendre_hadamard(integrals.comm, cells * np.outer(kept, kept), dim)
 
 
 def gradient_size(integrals: ElementIntegrals) -> int:

@@ -60,9 +60,8 @@ class ElementScales(Scales[ElementIntegrals]):
         return np.broadcast_to(0.0, (owned_cells(self._problem.mesh), self._problem.components))
 
     @cached_property
-    def least_diffusion(self) -> float:
-        added = self.moduli.by_component(self._problem.components)
-        return float((self._terms.diffusions + added).min())
+    def stiffnesses(self) -> tuple[Array, Array | float]:
+        return self._terms.diffusions + self.moduli.by_component(self._problem.components), 0.0
 
     @cached_property
     def principal(self) -> Assembled:
@@ -90,8 +89,13 @@ class ElementScales(Scales[ElementIntegrals]):
             return integrals.matrix(diffusion=1, mass=reaction + self.mass_term)
         mass = mass_weight(self.mode_mass_term, reaction, self.data.curvature)
         if surface := max(surface_curvature(integrals, x) for x in self._states):
-            return stiffness(integrals, self.moduli.cells, quadratic=1, mass=mass, surface=surface)
+            return self._with_surface(mass, surface)
         return self.principal.plus(mass, integrals.mass) if mass else self.principal
+
+    def _with_surface(self, mass: float, surface: float) -> Operator:
+        return stiffness(
+            self._integrals, self.moduli.cells, quadratic=1, mass=mass, surface=surface
+        )
 
     @cached_property
     def smoother(self) -> Solve:
@@ -104,8 +108,11 @@ class ElementScales(Scales[ElementIntegrals]):
         along = self._space.nodes.T @ [1.0, 0.7, 0.4]
         low, high = -largest(self._comm, -along), largest(self._comm, along)
         sloped = self.uniform() * (1 + (along - low) / (high - low or 1.0))
-        bump = self.smoother(self._integrals.mass @ sloped)
+        bump = self._smoothed_bump(self._integrals.mass @ sloped)
         return bump / self._space.max_norm(bump)
+
+    def _smoothed_bump(self, load: Array) -> Array:
+        return self.smoother(load)
 
     def _direction(self) -> Array:
         return self.uniform() if self._terms.density.semilinear else self.bump()

@@ -16,8 +16,6 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from ...algebra.factors import Factors
@@ -81,15 +79,7 @@ class StepBlocks(NamedTuple):
         """The whole as one sparse matrix."""
         if self.coupling is None or self.onsager is None:
             return self.primal
-        lower = -self.coupling.mat
-        rows = [
-            [self.primal.mat, lower.transpose(PETSc.Mat())],
-            [lower, -self.tau * self.onsager.mat],
-        ]
-        nest = PETSc.Mat().createNest(rows, comm=lower.comm)
-        whole = nest.convert("aij", PETSc.Mat())
-        whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return Operator(whole)
+        return self.primal.bordered(-self.coupling.mat, -self.tau * self.onsager.mat)
 
 
 class StepPreconditioner:
@@ -139,7 +129,8 @@ class StepPreconditioner:
         self.units = np.append(np.ones(len(x)), fit.of_potentials)
         whole = self._solvers(0, len(self.units))
         self._each_time = self._dim == 1 or whole.size <= OPTIONS.always_factorised
-        self._is_factorisation = self._each_time or (whole.affordable and not self._uniform)
+        affordable = whole.affordable or functional.solvers.only_direct
+        self._is_factorisation = self._each_time or (affordable and not self._uniform)
         if self.options.values.get("pc_type", "cholesky") != "cholesky":
             self._each_time = self._is_factorisation = False
         if self._is_factorisation:

@@ -30,7 +30,6 @@ from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, dot
 from ..base import Discretization
 from . import forms
-from .layout import Layout
 
 if TYPE_CHECKING:
     from .functional import FiniteElements
@@ -122,16 +121,27 @@ class WholeFunctional:
         return hessian, BorderedSolver(self.functional.comm, hessian.solver(), border)
 
 
-class NextDegree:
+def next_degree(coarse: "FiniteElements") -> FineSpace:
+    """The problem with elements of the next degree, as a fine space."""
+    functional = coarse.on_mesh_of(coarse.integrals.next_degree)
+    prolongation = degree_prolongation(coarse, functional)
+    is_one_form = not (coarse.density.is_fourth_order or coarse.integrals.long_range)
+    if is_one_form and not coarse.constraints.is_nodal:
+        return _NextDegree(coarse, functional, prolongation)
+    return WholeFunctional(functional, prolongation)
+
+
+class _NextDegree:
     """The problem at the next degree, which assembles no other matrix than its Hessian.
 
     In 3D a matrix has 15 times the entries of a coarse one, and costs more than a solve with it.
     """
 
-    def __init__(self, coarse: "FiniteElements") -> None:
-        self._coarse, self.functional = coarse, coarse.on_mesh_of(coarse.integrals.next_degree)
-        self._functions = functions = self.functional.problem.function_space
-        self.prolongation = _prolongation(coarse, functions, self.functional.space.layout)
+    def __init__(
+        self, coarse: "FiniteElements", functional: "FiniteElements", prolongation: Operator
+    ) -> None:
+        self._coarse, self.functional, self.prolongation = coarse, functional, prolongation
+        functions = functional.problem.function_space
         self._v = new_function(functions)
         self._mass = self.functional.integrals.bound(_mass_action, functions, v=self._v)
 
@@ -184,8 +194,9 @@ class NextDegree:
         return _LEAST_DIAGONAL * np.abs(self.prolongation @ diagonal)
 
 
-def _prolongation(coarse: "FiniteElements", fine: fem.FunctionSpace, layout: Layout) -> Operator:
+def degree_prolongation(coarse: "FiniteElements", higher: "FiniteElements") -> Operator:
     """The embedding of variations into a space of higher degree on the same mesh."""
+    fine, layout = higher.problem.function_space, higher.space.layout
     source, nodes = coarse.problem.function_space, fine.dofmap.list
     table = basis(source.element.basix_element, fine.element.interpolation_points)
     table[np.abs(table) < _ROUNDING] = 0.0

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.special
 
-from ...geometry.series import COSINE, FOURIER, LEGENDRE, slopes, table, waves
+from ...geometry.series import COSINE, FOURIER, LEGENDRE, table, waves
 from ...support.parallel import Array
 
 # The points and the weights of a quadrature.
@@ -17,11 +16,16 @@ Rule = tuple[Array, Array]
 
 
 class Ends(NamedTuple):
-    """The conditions along an axis: whether each end is fixed, or the two are joined."""
+    """The conditions along an axis: whether each end is fixed, or the two are joined.
+
+    Attributes:
+        oblique: Whether the natural condition may be another than u' = 0, which cosines have.
+    """
 
     low: bool = False
     high: bool = False
     periodic: bool = False
+    oblique: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +53,9 @@ class Axis:
         """The number of functions."""
         return len(self.eigenvalues)
 
-    def values(self, s: Array) -> Array:
-        """The functions at some points, one a column."""
-        columns = table(self.kind, self.terms, s)
-        return columns if self.expansion is None else columns @ self.expansion
-
-    def slopes(self, s: Array) -> Array:
-        """The functions' derivatives at some points, one a column."""
-        columns = slopes(self.kind, self.terms, s)
+    def values(self, s: Array, order: int = 0) -> Array:
+        """The functions, or their derivatives of an `order`, at some points, one a column."""
+        columns = table(self.kind, self.terms, s, order)
         return columns if self.expansion is None else columns @ self.expansion
 
     def rule(self, count: int) -> Rule:
@@ -91,7 +90,7 @@ class Axis:
 @lru_cache(maxsize=16)
 def axis_of(ends: Ends, modes: int) -> Axis:
     """The basis of Fourier modes up to frequency N/2, N cosines, or polynomials of degree N."""
-    if ends.low or ends.high:
+    if ends.low or ends.high or (ends.oblique and not ends.periodic):
         return _polynomials(ends, modes)
     kind, size = (FOURIER, modes // 2 * 2 + 1) if ends.periodic else (COSINE, modes)
     k, eigenvalues = np.arange(size), waves(kind, size) ** 2
@@ -101,11 +100,7 @@ def axis_of(ends: Ends, modes: int) -> Axis:
 
 def no_flux_axis(axis: Axis) -> Axis:
     """The eigenfunctions in the same family, without a condition at any fixed end."""
-    if axis.kind != LEGENDRE:
-        return axis
-    values, expansion = scipy.linalg.eigh(axis.stiffness(), np.diag(axis.squares()))
-    values[0] = 0.0
-    return Axis(LEGENDRE, axis.terms, values, (np.pi * np.arange(axis.terms)) ** 2, None, expansion)
+    return axis_of(Ends(oblique=True), axis.terms - 1) if axis.kind == LEGENDRE else axis
 
 
 @lru_cache(maxsize=8)
@@ -129,13 +124,21 @@ def _polynomials(ends: Ends, degree: int) -> Axis:
     shen /= np.sqrt(8 * k + 12)
     if not both:
         shen = np.column_stack([(n < 2) / 2, shen])
+    if is_free := not (ends.low or ends.high):
+        # All eigenfunctions but the constant have the mean zero.
+        shen[0] = 0.0
     mass, size = shen.T @ (shen / (2 * n[:, None] + 1)), shen.shape[1]
     values, vectors = np.empty(size), np.zeros((size, size))
     # Even and odd functions alternate; solving for them apart keeps their parity exact.
-    for part in (slice(0, None, 2), slice(1, None, 2)) if both else (slice(None),):
+    for part in (slice(0, None, 2), slice(1, None, 2)) if both or is_free else (slice(None),):
         inverses, columns = np.linalg.eigh(mass[part, part])
         values[part], vectors[part, part] = 1 / inverses[::-1], columns[:, ::-1]
     expansion = shen @ vectors * np.sqrt(values)
+    if is_free:
+        expansion = np.column_stack([n == 0, expansion * np.sign((-1.0) ** n @ expansion)])
+        return Axis(
+            LEGENDRE, len(n), np.append(0.0, values), (np.pi * n) ** 2, (-1) ** n, expansion
+        )
     # They rise from the fixed end as the sines do.
     expansion *= np.sign((-1.0) ** (n + 1) * n * (n + 1) @ expansion)
     if not ends.low:

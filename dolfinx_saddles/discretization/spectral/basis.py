@@ -11,9 +11,12 @@ from ...geometry.series import Series, along, along_axes, table, waves
 from ...support.parallel import Array
 from .axes import axis_of
 from .box import Box
+from .splitting import Symbol, splitting_of
 
 # The fraction of the frequencies along an axis from which the truncation error is estimated.
 _TAIL = 1 / 8
+# The squared wavenumbers, relative to the first unresolved one, at which a symbol is sampled.
+_BEYOND = np.geomspace(1, 1e6, 257)
 
 
 class DiagonalForm:
@@ -45,7 +48,9 @@ class Basis:
 
     Attributes:
         shape: The shape of a state before it is flattened: the components, and then the axes.
-        eigenvalues: The diagonal of the quadratic part.
+        splitting: Which terms of the energy the basis diagonalises.
+        eigenvalues: The diagonal of those terms, which are the quadratic part.
+        principal: The diagonal of the principal part, which gives the energy norm.
         lift: The table of the discrete harmonic extension of the Dirichlet data less the origin;
             `None` if that is zero.
     """
@@ -55,23 +60,37 @@ class Basis:
         self.shape = (problem.components, *(axis.size for axis in self.axes))
         self.size, self.volume = math.prod(self.shape), float(np.prod(box.sides))
         self.kinds, self._vector = tuple(axis.kind for axis in self.axes), problem.components > 1
-        given = np.asarray(problem.diffusion, dtype=float)
-        given = np.diag(given) if given.ndim == 2 else given.reshape(-1, 1)
-        # For each component and axis, and on the unit box.
-        self._diffusions = np.broadcast_to(given / box.sides**2, (self.shape[0], len(self.axes)))
-        self._reaction: float = problem.reaction
-        self.eigenvalues = self._summed([axis.eigenvalues for axis in self.axes]).ravel()
+        self.splitting, self._least_reaction = splitting_of(problem), problem.terms.least_reaction
+        self.symbols = symbols = self.splitting.symbols(problem.terms, box.corners, origin)
+        squares = [axis.eigenvalues for axis in self.axes]
+        self.eigenvalues = self.principal = self.diagonal(symbols.quadratic, squares)
+        if symbols.principal != symbols.quadratic:
+            self.principal = self.diagonal(symbols.principal, squares)
         self.lift = self._harmonic(problem)
 
     def bilinear(self, *, mass: bool, centred: bool) -> DiagonalForm:
         """The L² product or the quadratic part, as a form of u - origin or of u."""
-        diagonal = np.ones(self.size) if mass else self.eigenvalues
         lift = self.lift if centred else self._plus_origin(self.table(np.zeros(self.size)))
+        if mass:
+            return self._form(np.ones(self.size), self.symbols.quadratic.constant(1.0), lift)
+        return self._form(self.eigenvalues, self.symbols.quadratic, lift)
+
+    def principal_form(self) -> DiagonalForm:
+        """The principal part, as a form of u - origin."""
+        return self._form(self.principal, self.symbols.principal, self.lift)
+
+    def _form(self, diagonal: Array, symbol: Symbol, lift: Array | None) -> DiagonalForm:
         if lift is None:
             return DiagonalForm(diagonal)
-        weak = self._mass(lift)
-        weak = weak if mass else self._stiffness(lift) + self._reaction * weak
+        weak = self._stiffness(lift, symbol) + symbol.reaction * self._mass(lift)
         return DiagonalForm(diagonal, self._tested(weak), float(np.sum(weak * lift)))
+
+    def diagonal(self, symbol: Symbol, squares: Sequence[Array] | None = None) -> Array:
+        """A symbol at the basis functions, or at other eigenvalues of -d²/dx² on (0, 1)."""
+        squares = squares or [axis.eigenvalues for axis in self.axes]
+        return symbol(
+            [k / side**2 for k, side in zip(squares, self.box.sides, strict=True)]
+        ).ravel()
 
     def _plus_origin(self, own: Array, sign: float = 1.0) -> Array:
         """A table plus the origin; the first function of every family is the constant one."""
@@ -87,13 +106,23 @@ class Basis:
 
     def exact_eigenvalues(self) -> Array:
         """The exact eigenvalues that `eigenvalues` approximate."""
-        return self._summed([axis.exact for axis in self.axes]).ravel()
+        return self.diagonal(self.symbols.quadratic, [axis.exact for axis in self.axes])
 
     @cached_property
     def cutoff(self) -> float:
-        """The least eigenvalue of the diffusion operator that the basis does not resolve."""
-        beyond = [waves(axis.kind, axis.terms + 1)[-1] ** 2 for axis in self.axes]
-        return float((self._diffusions * beyond).min())
+        """The least eigenvalue of the principal part, less the reaction, that is not resolved."""
+        return self.least_beyond(self.symbols.principal._replace(reaction=0.0))
+
+    def least_beyond(self, symbol: Symbol) -> float:
+        """The least value of a symbol at the waves that the basis does not resolve."""
+        edges = [waves(axis.kind, axis.terms + 1)[-1] ** 2 for axis in self.axes]
+        anywhere = [
+            np.append(0.0, edge * np.append(1 / _BEYOND[1::8], _BEYOND[::8])) for edge in edges
+        ]
+        beyond = (
+            [*anywhere[:i], edge * _BEYOND, *anywhere[i + 1 :]] for i, edge in enumerate(edges)
+        )
+        return float(min(self.diagonal(symbol, squares).min() for squares in beyond))
 
     def table(self, x: Array, *, variation: bool = False) -> Array:
         """The table of a state, or of a variation."""
@@ -129,11 +158,16 @@ class Basis:
         """The state that is nearest to a table in the energy norm."""
         if self.lift is None:
             return self.projected(own)
-        return self._tested(self._stiffness(own - self.lift)) / (self.eigenvalues - self._reaction)
+        return self._ritz_projection(own - self.lift)
+
+    def _ritz_projection(self, own: Array) -> Array:
+        weak = self._stiffness(own, self.symbols.principal)
+        return self._tested(weak) / (self.principal - self._least_reaction)
 
     def square(self, own: Array, mass_term: float) -> float:
         """A table's squared energy norm."""
-        weak = self._stiffness(own) + (self._reaction + mass_term) * self._mass(own)
+        weak = self._stiffness(own, self.symbols.principal)
+        weak += (self._least_reaction + mass_term) * self._mass(own)
         return float(np.sum(weak * own))
 
     def tail(self, x: Array) -> float:
@@ -151,22 +185,23 @@ class Basis:
         frequencies = [waves(axis.kind, axis.terms) for axis in self.axes]
         # Symmetry may leave out every second frequency.
         high = [w >= min((1 - _TAIL) * w[-1], np.unique(w)[-2]) for w in frequencies]
-        stiffness = self._summed([w**2 for w in frequencies]) - self._reaction
+        stiffness = self.diagonal(self.symbols.principal, [w**2 for w in frequencies])
+        stiffness = (stiffness - self._least_reaction).reshape(-1, *map(len, frequencies))
         weights = (self._mass(stiffness) * reduce(np.logical_or.outer, high)).ravel()
         return np.flatnonzero(weights), weights[weights != 0]
-
-    def _summed(self, parts: Sequence[Array]) -> Array:
-        rows = ([d * part for d, part in zip(row, parts, strict=True)] for row in self._diffusions)
-        return np.array([reduce(np.add.outer, row) for row in rows]) + self._reaction
 
     def _mass(self, own: Array) -> Array:
         return self.volume * reduce(np.multiply.outer, [a.squares() for a in self.axes]) * own
 
-    def _stiffness(self, own: Array) -> Array:
-        weak = np.zeros_like(own)
-        for i, axis in enumerate(self.axes):
+    def _stiffness(self, own: Array, symbol: Symbol) -> Array:
+        """The terms of second order, tested with the functions of a table.
+
+        Only Dirichlet data give a lift that is not constant, and a symbol then has no others.
+        """
+        weak, diffusions = np.zeros_like(own), symbol.along_axes(1) / self.box.sides**2
+        for i, axis in enumerate(self.axes if (self.box.pieces >= 0).any() else ()):
             image = along(axis.stiffness() / axis.squares()[:, None], own, i - len(self.axes))
-            weak += (self._diffusions[:, i] * image.T).T
+            weak += (diffusions[:, i] * image.T).T
         return self._mass(weak)
 
     def _tested(self, weak: Array) -> Array:
@@ -191,8 +226,7 @@ class Basis:
             return None
         tables = (table(a.kind, a.terms, s) for a, s in zip(self.axes, nodes, strict=True))
         own = along_axes([np.linalg.inv(columns) for columns in tables], values)
-        inside = self._tested(self._stiffness(own)) / (self.eigenvalues - self._reaction)
-        return own - self.table(inside, variation=True)
+        return own - self.table(self._ritz_projection(own), variation=True)
 
 
 def points_in(box: Box, lines: Sequence[Array]) -> Array:

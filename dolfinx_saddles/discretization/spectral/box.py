@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx.mesh import compute_midpoints
 
-from ...energy import expressions
+from ...energy.dirichlet import is_constant_data
+from ...energy.fourth_order import bending_components
 from ...energy.problem import Problem
 from ...geometry.cells import bounding_box, quadrature
 from ...support.parallel import Array, anywhere, total
 from .axes import Ends
+from .splitting import splitting_of
 
 # A mesh file's coordinates have about this relative precision.
 _EXACT = 1e-9
@@ -41,20 +43,24 @@ def box_of(problem: Problem) -> Box:
     volume = total(comm, quadrature(mesh, 2)[1].sum())
     filled = abs(volume - np.prod(corners[1] - corners[0])) <= _EXACT * volume
     _require("a domain that is a box along the axes", mesh.geometry.dim == dim and filled)
-    _require("a potential without gradients", not density.has_gradients)
     _require("an energy without a surface term", not density.surfaces)
-    orders = (expressions.order(g, density.u) for g in density.constraints.values())
-    _require("constraints without gradients", not any(orders))
-    varies = callable(problem.diffusion) or callable(problem.reaction)
-    remedy = "a varying reaction can go into the potential"
-    _require(f"constant diffusion and reaction ({remedy})", not varies)
-    matrix = np.asarray(problem.diffusion)
-    diagonal = matrix.ndim < 2 or np.array_equal(matrix, np.diag(np.diag(matrix)))
-    _require("a diffusion matrix that is diagonal", diagonal)
     pieces = _pieces(problem, corners)
-    fixed = (pieces >= 0).tolist()
-    ends = (Ends(low, high, axis in problem.periodic) for axis, (low, high) in enumerate(fixed))
+    if density.is_fourth_order or problem.long_range is not None:
+        what = "second derivatives" if density.is_fourth_order else "long_range"
+        _require(f"periodic or no-flux faces for {what}, and no dirichlet", (pieces < 0).all())
+    if density.is_fourth_order:
+        need = "normal_derivative=0 on all faces that are not periodic"
+        _require(need, _has_zero_slopes(problem))
+    fixed, oblique = (pieces >= 0).tolist(), splitting_of(problem).is_oblique
+    ends = (Ends(*own, axis in problem.periodic, oblique) for axis, own in enumerate(fixed))
     return Box(corners, tuple(ends), pieces)
+
+
+def _has_zero_slopes(problem: Problem) -> bool:
+    terms = problem.terms
+    prescribed = terms.boundary.prescribed(terms.boundary.slopes)
+    lacking = anywhere(terms.comm, ~prescribed[:, bending_components(terms.density)])
+    return not lacking and all(is_constant_data(g) and not g for g in terms.arguments.data())
 
 
 def _pieces(problem: Problem, corners: Array) -> Array:

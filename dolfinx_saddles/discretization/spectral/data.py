@@ -19,7 +19,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.analysis import extract_type
 
 from ...energy.density import Density
-from ...energy.expressions import Expression, depends_on
+from ...energy.expressions import Expression, depends_on, in_terminals
 from ...geometry.cells import cell_nodes, owned_cells, quadrature, total_cells
 from ...geometry.pointwise import Pointwise
 from ...geometry.series import LEGENDRE
@@ -117,11 +117,17 @@ def _data_of(density: Density) -> tuple[set[int], list[Pointwise]]:
     """The axes along which the densities vary, and the functions to sample."""
     if density not in _data:
         axes, u = density.varies_along(), density.u
-        whole = [density.potential, *density.constraints.values()] if axes else []
+        coefficients = (
+            e[at] if at else e
+            for e in (density.diffusion, density.reaction)
+            for at in np.ndindex(e.ufl_shape)
+        )
+        whole = [density.potential, *density.constraints.values(), *coefficients] if axes else []
         expanded = (expand_indices(strip_variables(expand_derivatives(e))) for e in whole)
         parts = dict.fromkeys(part for e in expanded for part in _data_in(e, u))
         # The whole densities show data that are neither factors nor terms, as in exp(u - x²).
-        _data[density] = axes, [Pointwise(e) for e in (*parts, *whole)]
+        data = (in_terminals(e, density.jet) for e in (*parts, *whole))
+        _data[density] = axes, [Pointwise(e, density.jet[1:]) for e in data]
     return _data[density]
 
 

@@ -179,10 +179,13 @@ class _SeriesEquations(StepEquations):
         )
         self.hessian = functional.integrals.product(self._curvature, functional.eigenvalues)
         self._shape = owner.wavenumbers.shape
-        self._eigenvalues = functional.eigenvalues.reshape(self._shape)
         # The Hessian with constant coefficients that preconditions.
-        sizes = [np.abs(row[c]).mean() for c, row in enumerate(self._curvature)]
-        self._shifts = np.array(sizes)[:, None] + max(-functional.problem.reaction, 0.0)
+        moduli, lowest = functional.integrals.mean_moduli(self._curvature), functional.lowest
+        self._eigenvalues = (functional.eigenvalues + moduli).reshape(self._shape)
+        of_values = functional.integrals.of_values(self._curvature)
+        sizes = [np.abs(row[c] + lowest).mean() for c, row in enumerate(of_values)]
+        reaction = functional.basis.symbols.quadratic.reaction
+        self._shifts = np.array(sizes)[:, None] - lowest + max(-reaction, 0.0)
 
 
 class _ConstantMobility(_SeriesEquations):
@@ -204,7 +207,8 @@ class _ConstantMobility(_SeriesEquations):
     @cached_property
     def _single(self) -> Callable[[Array, float], Array] | None:
         """The map from a residual to the Newton step in single precision, if that suffices."""
-        if len(self._border) or self._owner.diagonalised[0] is not None:
+        is_pointwise = self._functional.basis.splitting.remainder is None
+        if len(self._border) or self._owner.diagonalised[0] is not None or not is_pointwise:
             return None
         system = self._owner.single_precision
         return system.solver(1 / self._tau, self._damping, self._curvature, self._shifts, _solved)

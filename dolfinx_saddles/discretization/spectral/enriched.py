@@ -13,7 +13,7 @@ from ...energy.problem import Problem
 from ...support.parallel import Array
 from .basis import Basis
 from .grid import Grid
-from .integrals import GridIntegrals
+from .jet_integrals import integrals_of
 
 # Gauss points, or grid points, beyond one for each function.
 _SPARE = 4
@@ -34,8 +34,8 @@ class EnrichedBasis:
         # It differs from the grid of the energy, so that aliasing shows too.
         counts = np.maximum([1.25 * axis.terms + _SPARE for axis in basis.axes], points)
         grid = Grid.of(basis, counts.tolist())
-        self._integrals = GridIntegrals(problem.terms, basis, grid)
-        self._sizes = basis.eigenvalues + mass_term
+        self._integrals = integrals_of(problem.terms, basis, grid)
+        self._sizes = basis.principal + mass_term
 
     def state(self, x: Array, multipliers: Array, source: Array | None = None) -> Array:
         """The squared indicators for E'(u) = Σ m G'(u) + source."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algebra.linear import Solve
 from ...algebra.metric import Metric, diagonal_metric
-from ...algorithms.extension.eigenspaces import SubspaceEnergy
+from ...algorithms.extension.eigenspaces import SubspaceEnergy, positive_shift
 from ...core.functional import System
 from ...geometry.series import LEGENDRE
 from ...support.parallel import Array
@@ -48,6 +48,11 @@ class ExtensionSystem(System):
                 "With spectral, search_extension allows no constraints, and a mean only without "
                 "dirichlet. Leave out spectral, or use landscape."
             )
+        if basis.splitting.remainder is not None:
+            raise ValueError(
+                "With spectral, search_extension needs the basis to diagonalise all terms with "
+                "derivatives, and a constant reaction. Leave out spectral, or use landscape."
+            )
         self._functional, self._integrals = functional, functional.integrals
         if set(basis.kinds) == {LEGENDRE}:
             self._integrals = GridIntegrals(problem.terms, basis, Grid.interpolating(basis))
@@ -85,8 +90,8 @@ class ExtensionSystem(System):
     def exact_eigenvalues(self) -> tuple[Array, Array]:
         """The exact eigenvalues of the quadratic part, and whether the basis resolves each."""
         exact = self._functional.basis.exact_eigenvalues()
-        reaction = self._functional.problem.reaction
-        return exact, self.eigenvalues - exact <= _RESOLVED * (exact - reaction)
+        sizes = self._functional.basis.principal - self._functional.least_reaction
+        return exact, self.eigenvalues - exact <= _RESOLVED * (sizes - self.eigenvalues + exact)
 
     def subspace(self, modes: Array) -> TabulatedSubspace:
         """The Galerkin equations on some of the functions. Collective."""
@@ -101,4 +106,5 @@ class ExtensionSystem(System):
         inputs = terms.inputs_at(grid.x.reshape(3, -1)) | {terms.density.u: base}
         load, weights = self._functional.quadratic.of(self.base)[modes], grid.weights.ravel()
         data = terms.density, table, weights, inputs, load, self.comm
-        return TabulatedSubspace(self.eigenvalues[modes], self._functional.scales.mass_term, *data)
+        shift = positive_shift(self._functional.scales.mass_term, self.eigenvalues)
+        return TabulatedSubspace(self.eigenvalues[modes], shift, *data)

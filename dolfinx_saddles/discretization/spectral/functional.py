@@ -13,7 +13,8 @@ from ...algebra.metric import Metric, diagonal_metric
 from ...algebra.petsc_options import PetscOptions
 from ...algorithms.extension.eigenspaces import EigenspaceRequest
 from ...core.amplitude import mass_weight
-from ...energy.expressions import Expression
+from ...energy.expressions import Expression, is_analytic
+from ...energy.jets import jet_of
 from ...energy.materials import ByRegion
 from ...energy.mobility import Mobility
 from ...energy.problem import Problem, with_parameters
@@ -34,8 +35,11 @@ from .grid import FLOW_PADDING, PADDING, Grid
 from .hessian import SpectralHessian
 from .implicit import implicit_solver
 from .integrals import GridIntegrals
+from .jet_integrals import integrals_of
+from .scales import SeriesScales
 from .solves import NEWTON_STEP, ScaledGMRES
 from .space import SeriesSpace
+from .splitting import splitting_of
 
 # The most modes an axis, by dimension. In 3D they take about 4 GB on each rank.
 MOST_MODES = {1: 2048, 2: 512, 3: 80}
@@ -43,12 +47,20 @@ MOST_MODES = {1: 2048, 2: 512, 3: 80}
 _MORE_WAVES = {1: 32, 2: 4, 3: 2}
 # The relative error that rounding leaves in the values of u on the grid.
 _ROUNDING = 1e-14
+# Where the moduli of a state vanish, the metric keeps this fraction of the principal part.
+_LEAST_MODULI = 0.1
 
 
 def most_modes(problem: Problem) -> int:
     """The largest `spectral` that a problem may have."""
     dim = problem.mesh.topology.dim
-    return MOST_MODES[dim] * (1 if problem.dirichlet is not None else _MORE_WAVES[dim])
+    has_matrices = problem.dirichlet is not None or splitting_of(problem).remainder is not None
+    return MOST_MODES[dim] * (1 if has_matrices else _MORE_WAVES[dim])
+
+
+def is_diagonal(problem: Problem) -> bool:
+    """Whether the potential is pointwise, and a series diagonalises diffusion and reaction."""
+    return not problem.terms.density.has_gradients and splitting_of(problem).remainder is None
 
 
 class Spectral(SplitEnergy):
@@ -84,11 +96,12 @@ class Spectral(SplitEnergy):
         dealiased: bool = True,
     ) -> None:
         problem.terms.nodal.refuse("spectral", "Leave it out; finite elements can.")
-        if isinstance(problem.potential, ByRegion):
-            raise ValueError(
-                "A potential by region jumps, and a series converges only slowly to its solution. "
-                "Leave out spectral; finite elements follow the regions."
-            )
+        for name in ("potential", "diffusion", "reaction"):
+            if isinstance(getattr(problem, name), ByRegion):
+                raise ValueError(
+                    f"A {name} by region jumps, and a series converges only slowly to its "
+                    "solution. Leave out spectral; finite elements follow the regions."
+                )
         self.problem, self.petsc_options = problem, options
         self.modes, dim = integer("spectral", modes, least=3), problem.mesh.topology.dim
         if self.modes > (most := most_modes(problem)):
@@ -100,13 +113,13 @@ class Spectral(SplitEnergy):
         self.basis: Basis = basis
         padding = (PADDING if constrained else FLOW_PADDING) if dealiased else 1
         self._grid: Grid = like.integrals.grid if like else Grid.padded(basis, padding)
-        self.integrals = GridIntegrals(problem.terms, basis, self._grid)
+        self.integrals = integrals_of(problem.terms, basis, self._grid)
         self.space = SeriesSpace(problem, self.integrals)
         self.eigenvalues = basis.eigenvalues
         self.constraints = IntegralConstraints(self.integrals, constrained, lambda: lambda r: r)
-        self.scales = Scales(self.integrals, self.space)
+        self.scales = SeriesScales(self.integrals, self.space)
         self._first_scales: Scales = like._first_scales if like else self.scales  # noqa: SLF001
-        self.sizes = self.eigenvalues + self.scales.mass_term
+        self.sizes = basis.principal + self.scales.mass_term
         self.curvature = like.curvature if like else 0.0
         self.weights: Array = like.weights if like else self.sizes
         if like:
@@ -199,10 +212,40 @@ class Spectral(SplitEnergy):
         return self._first_scales.amplitude
 
     def fitted(self, *states: Array, least: float = 0.0) -> Self:
-        sizes = (np.abs(np.diagonal(self.integrals.curvature(x))).mean(-1) for x in states)
+        curvatures = [self.integrals.curvature(x) for x in states]
+        sizes = (np.abs(np.diagonal(self.integrals.of_values(c))).mean(-1) for c in curvatures)
         curvature = max(least, *(self._grid.integral(size) / self.volume for size in sizes))
-        weight = mass_weight(self.scales.mass_term, self.problem.reaction, curvature)
-        return self._with(self.eigenvalues + weight, curvature)
+        weight = mass_weight(self.scales.mass_term, self.least_reaction, curvature)
+        return self._with(np.max([*map(self.positive, curvatures)], axis=0) + weight, curvature)
+
+    def positive(self, curvature: Array) -> Array:
+        """The principal part with the moduli of a `curvature`, plus any long-range term."""
+        basis = self.basis
+        if basis.principal is basis.eigenvalues:
+            return basis.principal
+        diagonal, sigma = basis.principal, self.problem.terms.long_range or 0.0
+        if basis.splitting.remainder is not None:
+            own = basis.diagonal(basis.symbols.quadratic._replace(reaction=0.0, long_range=0.0))
+            own += self.integrals.mean_moduli(curvature) + self.least_reaction
+            diagonal = np.maximum(
+                own, _LEAST_MODULI * (diagonal - self.least_reaction) + self.least_reaction
+            )
+        return diagonal + abs(sigma) / np.where(basis.laplace > 0, basis.laplace, np.inf)
+
+    @cached_property
+    def lowest(self) -> float:
+        """The least eigenvalue of the quadratic part without the reaction, if that is negative."""
+        return min(float(self.eigenvalues.min()) - self.basis.symbols.quadratic.reaction, 0.0)
+
+    def is_elliptic(self, x: Array) -> bool:
+        return self.integrals.is_elliptic(x)
+
+    @cached_property
+    def is_mildly_nonlinear(self) -> bool:
+        smooth = is_analytic(self.density.potential, self.density.u)
+        return smooth and (
+            not self.density.has_gradients or jet_of(self.density).has_constant_moduli
+        )
 
     def with_plain_metric(self) -> Self:
         return self._with(self.sizes, 0.0)

@@ -38,7 +38,7 @@ class Grid:
     def __init__(self, basis: Basis, rules: list[Rule], transforms: Sequence[Transform]) -> None:
         self._axes, self._box, self._modes = basis.axes, basis.box, basis.shape
         self._transforms = transforms
-        self._volume = basis.volume
+        self._volume, self._derivatives = basis.volume, dict[tuple[int, int], Array]()
         self._scale = math.prod(each.scale for each in self._transforms) / math.sqrt(basis.volume)
         self.lines, self.line_weights = ([rule[i] for rule in rules] for i in range(2))
         self.x = points_in(basis.box, self.lines)
@@ -110,19 +110,26 @@ class Grid:
     def diffused(self, weight: Array, v: Array) -> Array:
         """The weak form of -div(weight ∇v), tested with the basis; `weight` may be a matrix."""
         result = np.zeros(self._modes)
-        for tables in self._derivatives:
+        for tables in (self._tables((axis,)) for axis in range(len(self.shape))):
             slopes = along_axes(tables, v.reshape(self._modes))
             flux = weight * self.weights * slopes
             flux = flux.sum(axis=1) if flux.ndim > slopes.ndim else flux
             result += along_axes([columns.T for columns in tables], flux)
         return result.ravel() / self._volume
 
-    @cached_property
-    def _derivatives(self) -> list[list[Array]]:
-        """For each direction, the tables that give the derivative along it."""
-        axes = list(zip(self._axes, self.lines, self._box.sides, strict=True))
-        values = [axis.values(s) for axis, s, _ in axes]
-        return [
-            [*values[:i], axis.slopes(s) / side, *values[i + 1 :]]
-            for i, (axis, s, side) in enumerate(axes)
-        ]
+    def derivative(self, coefficients: Array, axes: tuple[int, ...]) -> Array:
+        """The derivative along `axes` of one component, whose coefficients are the last axes."""
+        return along_axes(self._tables(axes), coefficients / math.sqrt(self._volume))
+
+    def tested(self, values: Array, axes: tuple[int, ...]) -> Array:
+        """The L² products of a function with that derivative of one component's basis."""
+        transposed = [columns.T for columns in self._tables(axes)]
+        return along_axes(transposed, values * self.weights) / math.sqrt(self._volume)
+
+    def _tables(self, axes: tuple[int, ...]) -> list[Array]:
+        """For each axis, the matrix that gives the derivative along `axes`."""
+        keys = [(i, axes.count(i)) for i in range(len(self.shape))]
+        for i, order in set(keys) - self._derivatives.keys():
+            values = self._axes[i].values(self.lines[i], order)
+            self._derivatives[i, order] = values / self._box.sides[i] ** order
+        return [self._derivatives[key] for key in keys]

@@ -24,7 +24,6 @@ from ...support.parallel import Array
 from ...support.progress import log_fallback
 from ..hessian import BoundOptions, GalerkinHessian
 from .inertia import SchurInertia
-from .integrals import least_eigenvalue
 from .solves import DeflatedCG, solve_if_definite
 
 if TYPE_CHECKING:
@@ -65,6 +64,7 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         super().__init__(functional, x, functional.constraints.is_nonlinear)
         self._multipliers = functional.multipliers(x) if self._on_manifold else None
         self._curvature = functional.integrals.curvature(x, self._multipliers)
+        self._of_values = functional.integrals.of_values(self._curvature)
         self._product = functional.integrals.product(self._curvature, functional.eigenvalues)
         rows = functional.constraints.gradients(x)
         self._border = rows / np.linalg.norm(rows, axis=1)[:, None]
@@ -86,8 +86,7 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
     def likely_index(self) -> int:
         if (values := self._low.ritz_pairs()[0])[-1] <= 0:
             # The index exceeds the low block, so count with the mean curvature.
-            mean = np.trace(self._curvature).mean() / len(self._curvature)
-            values = self._functional.eigenvalues + mean
+            values = self._stiffness + np.trace(self._of_values).mean() / len(self._of_values)
         return int(np.sum(values < 0))
 
     def eigenpairs(self, k: int, tol: float = ACCURATE) -> tuple[Array, Array]:
@@ -131,8 +130,7 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         """Whether the potential could make a mode unstable that the basis does not resolve."""
         functional = self._functional
         curvature = self._curvature if functional.resolves_data else self._enriched_curvature
-        least_unresolved = functional.basis.cutoff + functional.problem.reaction
-        return least_unresolved + least_eigenvalue(curvature) < 0
+        return functional.integrals.least_unresolved(curvature) < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.
@@ -232,9 +230,21 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
     @cached_property
     def _diagonal(self) -> Array:
         """A positive diagonal that resembles H."""
-        return self._functional.sizes + np.abs(self._curvature).max() / 4
+        functional = self._functional
+        return (
+            functional.positive(self._curvature)
+            + functional.scales.mass_term
+            + np.abs(self._of_values).max() / 4
+        )
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        """A diagonal that resembles H without the curvature ∂²F/∂u²."""
+        return self._functional.eigenvalues + self._functional.integrals.mean_moduli(
+            self._curvature
+        )
 
     @cached_property
     def _low(self) -> SchurInertia:
-        least = least_eigenvalue(self._curvature)
-        return SchurInertia(self._product, self._functional.eigenvalues, least, self._border)
+        bounds = self._functional.integrals.lower_bounds(self._curvature)
+        return SchurInertia(self._product, bounds, self._stiffness, self._border)

@@ -1,10 +1,10 @@
 """The inertia of a spectral Hessian H, from its rows for the low basis functions alone.
 
-H is a diagonal D plus a multiplication by a matrix function that is at least c. On the high
-functions (h), where D + c > 0, it is positive definite. By Haynsworth's formula its inertia is then
+H is at least a diagonal D, such as its quadratic part plus the least curvature. On the high
+functions (h), where D > 0, it is positive definite. By Haynsworth's formula its inertia is then
 that of the Schur complement S on the low ones (l), and
 
-    H_ll - H_lh (D + c)⁻¹ H_hl  ≤  S  ≤  H_ll.
+    H_ll - H_lh D⁻¹ H_hl  ≤  S  ≤  H_ll.
 
 The low block is doubled until both bounds have the same inertia.
 """
@@ -24,10 +24,17 @@ _MOST_RITZ = 400
 
 
 class SchurInertia:
-    """Counts the eigenvalues of H on the null space of `border`; `least` is c."""
+    """Counts the eigenvalues of H on the null space of `border`.
 
-    def __init__(self, operator: Linear, diagonal: Array, least: float, border: Array) -> None:
-        self._operator, self._lower_bounds, self._border = operator, diagonal + least, border
+    Args:
+        lower_bounds: D.
+        diagonal: One that resembles H, by which the functions are ordered.
+    """
+
+    def __init__(
+        self, operator: Linear, lower_bounds: Array, diagonal: Array, border: Array
+    ) -> None:
+        self._operator, self._lower_bounds, self._border = operator, lower_bounds, border
         self._order = np.argsort(diagonal, kind="stable")
         self._rows = np.empty((0, len(diagonal)))
 
@@ -38,6 +45,9 @@ class SchurInertia:
             if (size := min(size, total)) * total > _MOST_ENTRIES:
                 break
             low, high = self._order[:size], self._order[size:]
+            if (margins[high] <= 0).any():
+                size *= 2
+                continue
             # Each constraint borders the matrix, and adds one negative eigenvalue.
             rows = np.vstack([self._first(size), np.abs(margins[low]).mean() * self._border])
             upper = np.zeros((len(rows),) * 2)

@@ -137,6 +137,26 @@ class GridIntegrals(Integrals[DiagonalForm]):
 
         return Action(in_batches if diagonal is None else lambda v: diagonal * v + in_batches(v))
 
+    def of_values(self, curvature: Array) -> Array:
+        """The block ∂²F/∂u² of a `curvature`, which may have further ones for derivatives."""
+        return curvature
+
+    def mean_moduli(self, curvature: Array) -> Array | float:
+        """A diagonal that is not negative, and resembles those further blocks."""
+        return 0.0
+
+    def is_elliptic(self, x: Array) -> bool:
+        """The Legendre-Hadamard condition at a state."""
+        return True
+
+    def lower_bounds(self, curvature: Array) -> Array:
+        """A diagonal D for which the Hessian with this `curvature` is at least D."""
+        return self.basis.eigenvalues + least_eigenvalue(curvature)
+
+    def least_unresolved(self, curvature: Array) -> float:
+        """About the least Rayleigh quotient of that Hessian at a wave that the basis lacks."""
+        return self.basis.least_beyond(self.basis.symbols.quadratic) + least_eigenvalue(curvature)
+
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
         """The constraints' integrals G(u), and their gradients as rows."""
         values, density, grid = self.values(x), self._density, self.grid

@@ -26,8 +26,8 @@ from ...support.parallel import Array, anywhere, dot
 from ..constraints import IntegralConstraints
 from ..elements.dissipation import ElementDissipation
 from ..elements.layout import Assembled
-from ..elements.moduli import meets_legendre_hadamard
 from ..elements.sparse import STEP_RAMP, SparseDiscretization
+from ..ellipticity import meets_legendre_hadamard
 from . import forms
 from .assembly import BoundForms, Definition, FormIntegrals
 from .duals import DualConstraints

@@ -65,6 +65,7 @@ class FormTerms:
             ("potential", "diffusion", "reaction", "dirichlet", "surface", "mean")
         )
         empty |= dict.fromkeys(("facet_tags", "cell_tags", "quadrature_degree", "shape"))
+        empty |= dict.fromkeys(("normal_derivative", "long_range"))
         forms = self.statement.constraints
         return empty | {
             "mesh": self.space.mesh,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...discretization.base import Discretization
 from ...discretization.dissipation import TypicalScales
+from ...energy.problem import convergence_order
 from ...support.parallel import Array, dot
 from ..remeshing import CoarseningTolerances
 from ..residual_criterion import ResidualCriterion
@@ -38,10 +39,10 @@ class FieldCriterion(ResidualCriterion):
     _steps: int = 0
 
     @classmethod
-    def of(cls, settings: BDFSettings, degree: int, t0: float) -> Self:
-        """The criterion for elements of a degree, in a flow that has started at the time `t0`."""
+    def of(cls, settings: BDFSettings, order: int, t0: float) -> Self:
+        """The criterion for a `convergence_order`, in a flow that has started at the time `t0`."""
         self = cls(math.nan, settings.tol, t0, is_dissipative=settings.time is None)
-        self.set_path(0.0, degree)
+        self.set_path(0.0, order)
         return self
 
     def follow(self, step: TimeStep[BDFState], typical: TypicalScales) -> None:
@@ -58,14 +59,15 @@ class FieldCriterion(ResidualCriterion):
         smooth = lowest_wavenumber(functional) * fluctuation(functional, end.x)
         crossing = max(functional.deviation(end.x) / (smooth or math.inf) - 1, 0.0)
         self.set_path(
-            min(self.path + moved, OPTIONS.crossing * crossing), functional.problem.degree
+            min(self.path + moved, OPTIONS.crossing * crossing),
+            convergence_order(functional.problem),
         )
 
-    def set_path(self, path: float, degree: int) -> None:
+    def set_path(self, path: float, order: int) -> None:
         """Set `path`, and the relative error `tol` of the energy that it allows."""
         error = OPTIONS.mesh_factor * self.l2_tol
         self.path = path
-        self.tol = min(error ** (2 * degree / (degree + 1)), error / (1 + OPTIONS.drift * path))
+        self.tol = min(error ** (2 * order / (order + 1)), error / (1 + OPTIONS.drift * path))
 
     def coarsening_tolerances(self, state: FlowState, dt: float) -> CoarseningTolerances | None:
         assert isinstance(state, BDFState)

@@ -16,7 +16,7 @@ from ...discretization.dissipation import TypicalScales
 from ...discretization.factory import discretize
 from ...energy.mobility import Mobility
 from ...energy.nodal import SLIPS
-from ...energy.problem import Problem, require_problem, time_of, with_parameters
+from ...energy.problem import Problem, convergence_order, require_problem, time_of, with_parameters
 from ...geometry.fields import Field
 from ...support.errors import boolean, guarded, integer, positive
 from ...support.parallel import Array, root_sum
@@ -188,7 +188,7 @@ class GradientFlow(Flow[Discretization]):
     def _set_up_meshes(self, coarsest: Problem, *waste: float) -> Remesher | None:
         if (settings := self._settings).adapt_mesh:
             t0 = self._log.t0 if waste else self.t
-            self._criterion = FieldCriterion.of(settings, coarsest.degree, t0)
+            self._criterion = FieldCriterion.of(settings, convergence_order(coarsest), t0)
             arguments = settings.tol, settings.cell_limit, RemeshingOptions(), self._criterion
             self._remesher = Remesher(coarsest, *arguments, *waste)
         return self._remesher
@@ -287,7 +287,7 @@ class GradientFlow(Flow[Discretization]):
         self._set_up_steps(data["first_dt"], TypicalScales(*data["scales"]))
         if self._set_up_meshes(first, *data.get("waste", ())):
             self._criterion.largest, self._criterion.rough, self._criterion.eta = data["criterion"]
-            self._criterion.set_path(data["path"], first.degree)
+            self._criterion.set_path(data["path"], convergence_order(first))
         # `x` has been retracted, which would replace the flow's dual fields.
         x = space.to_vector(functions["u"], "the saved state")
         read = {

@@ -32,7 +32,10 @@ class AssembledProbes:
     def energy(self, probe: Probe) -> list[float]:
         """The energy at a probe."""
         discretization, x = self._discretization, self._vector(probe)
-        terms = [discretization.quadratic.square(x) / 2, discretization.potential(x)]
+        terms = [
+            discretization.quadratic.square(x) / 2,
+            discretization.integrals.local_potential(x),
+        ]
         return _summed(np.array(terms))
 
     def surface(self, probe: Probe) -> list[float]:
