@@ -47,6 +47,11 @@ def multipliers(comm: MPI.Intracomm, rows: Array, normals: Array, residual: Arra
     return solve_gram(dot(comm, normals, rows), dot(comm, normals, residual))
 
 
+def largest_terms(comm: MPI.Intracomm, rows: Array, x: Array) -> Array:
+    """‖G'‖ ‖x‖, which bounds the terms of G in any orthonormal basis, such as a series' grid."""
+    return np.sqrt(dot(comm, rows, rows).diagonal() * dot(comm, x, x))
+
+
 def retract(
     comm: MPI.Intracomm,
     x: Array,
@@ -76,6 +81,8 @@ def retract(
             break
         # A step that overshoots may land on another component of the manifold, far away.
         distance, step = abs(coefficients @ (values - targets)), coefficients @ normals
+        if (np.abs(values - targets) <= OPTIONS.rtol * largest_terms(comm, rows, x)).all():
+            return x - step
         for _ in range(OPTIONS.max_halvings):
             values, rows = evaluate(moved := x - step)
             if abs(solve_gram(gram, values - targets) @ (values - targets)) < distance:

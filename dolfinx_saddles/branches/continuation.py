@@ -65,7 +65,8 @@ def continuation(
 
     Args:
         start: A solution at the problem's own value of the parameter, or a guess for one.
-        parameter: The name of a scalar in `parameters`, or "diffusion", "reaction" or "mean".
+        parameter: The name of a scalar in `parameters`, or else "diffusion", "reaction", "mean" or
+            "long_range".
         span: The two values between which it stays.
         stop: Gets each row of the history as a dict, and ends that direction by returning true.
         spectral: Use so many modes an axis instead of finite elements, if the domain is a box.

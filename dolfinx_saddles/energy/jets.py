@@ -20,7 +20,7 @@ from .expressions import Expression
 # The terminals of a jet are numbered from here on, beyond those of any form.
 _FIRST_POSITION = 1000
 
-_jets: WeakKeyDictionary[Density, "Jet"] = WeakKeyDictionary()
+_jets: WeakKeyDictionary[Density, "JetTerminals"] = WeakKeyDictionary()
 
 
 class Entry(NamedTuple):
@@ -87,7 +87,7 @@ class ScalarFunction:
         return as_pointwise(list(self.second.values()))
 
 
-class Jet:
+class JetTerminals:
     """A scalar terminal for each `Entry`. The two mixed derivatives along two axes are one entry.
 
     Attributes:
@@ -133,10 +133,10 @@ class Jet:
         return not any(map(self.potential.varies_with_state, moduli))
 
 
-def jet_of(density: Density) -> Jet:
+def jet_of(density: Density) -> JetTerminals:
     """The jet of a density, which is made once."""
     if density not in _jets:
-        _jets[density] = Jet(density)
+        _jets[density] = JetTerminals(density)
     return _jets[density]
 
 

@@ -299,6 +299,13 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
+def require_local_second_order(problem: Problem, method: str, remedy: str) -> None:
+    """Refuse second derivatives and a long-range term, which a method cannot treat."""
+    if (is_fourth_order := problem.terms.density.is_fourth_order) or problem.long_range is not None:
+        what = "second derivatives" if is_fourth_order else "long_range"
+        raise ValueError(f"{method} cannot treat {what}. {remedy}")
+
+
 def _problem(terms: Terms | FormTerms, curvings: tuple[MeshTransfer, ...] = ()) -> Problem:
     problem = Problem.__new__(Problem)
     vars(problem).update(_attributes(terms, curvings))

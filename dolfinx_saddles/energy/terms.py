@@ -130,12 +130,6 @@ class Terms:
         named = own | dict(self.arguments.parameters)
         return {name: value for name, value in named.items() if isinstance(value, float)}
 
-    def require_local_second_order(self, method: str, remedy: str) -> None:
-        """Refuse second derivatives and a long-range term, which a method cannot treat."""
-        if self.density.is_fourth_order or self.long_range is not None:
-            what = "second derivatives" if self.density.is_fourth_order else "long_range"
-            raise ValueError(f"{method} cannot treat {what}. {remedy}")
-
     @property
     def attributes(self) -> dict[str, Any]:
         """The attributes of the `Problem`."""

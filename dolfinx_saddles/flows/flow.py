@@ -15,7 +15,7 @@ from ..core.states import l2_norm
 from ..discretization.base import UNRESOLVED, Discretization
 from ..discretization.factory import discretize_split, is_diagonal
 from ..discretization.split import SplitEnergy
-from ..energy.problem import Problem, require_problem
+from ..energy.problem import Problem, require_local_second_order, require_problem
 from ..geometry.fields import Field
 from ..geometry.series import attach_series, series_of
 from ..results import History
@@ -424,7 +424,7 @@ def unconstrained(
 ) -> SplitEnergy:
     """Discretize a problem for a scheme that ignores its `mean` and refuses constraints."""
     require_problem(problem).data.nodal.refuse("This flow", "GradientFlow can.")
-    problem.terms.require_local_second_order("This flow", "GradientFlow can.")
+    require_local_second_order(problem, "This flow", "GradientFlow can.")
     if spectral is not None and not is_diagonal(problem):
         raise ValueError(
             "With spectral, this flow needs a potential without gradients, a constant reaction "

@@ -258,10 +258,13 @@ def test_results_outlive_the_mesh_that_gave_the_box(shared_path):
 @pytest.mark.parametrize(
     ("changes", "options", "cause"),
     [
-        ({"potential": lambda u, x: u.dx(0) ** 4}, {}, "without gradients"),
+        (
+            {"potential": lambda u, x: ufl.inner(ufl.grad(u), ufl.grad(u)) ** 2, "diffusion": 0},
+            {},
+            "degenerate",
+        ),
         ({"dirichlet": None, "surface": lambda u, x, n: u**2}, {}, "surface term"),
-        ({"reaction": lambda x: x[0]}, {}, "varying reaction"),
-        ({"diffusion": [[2, 1], [1, 2]]}, {}, "diagonal"),
+        ({"long_range": 1.0}, {}, "no dirichlet"),
         ({"dirichlet": {lambda x: (x[0] == 0) & (x[1] < 0.6): 0.0}}, {}, "each whole face"),
         ({"potential": nothing, "components": 2, "dirichlet": (0.0, None)}, {}, "all components"),
         ({}, {"spectral": 2}, "at least 3"),

@@ -315,7 +315,7 @@ def test_guesses_that_lead_nowhere_are_reported(monkeypatch):
         ({}, {"modes": 1, "spectral": 10**5}, "limit in 2D is N = 512"),
         ({}, {"eigenvalue": 50, "spectral": 6}, "does not resolve"),
         ({"mean": 1.0}, {"modes": 1}, "a mean only without dirichlet"),
-        ({"diffusion": lambda x: 1 + x[0]}, {"modes": 1}, "constant diffusion"),
+        ({"diffusion": lambda x: 1 + x[0]}, {"modes": 1}, "diagonalise all terms"),
     ],
 )
 def test_refusals(changes, options, cause):

@@ -13,6 +13,7 @@ from ...algebra.operators import Operator
 from ...core.functional import System
 from ...energy.density import Density
 from ...energy.expressions import Expression
+from ...energy.problem import require_local_second_order
 from ...support.parallel import Array
 from .forms import Form
 
@@ -30,7 +31,7 @@ class InterpolatedSystem(System):
                 "interpolated=True needs a scalar field and no mean, constraints, gradient terms "
                 "or surface terms."
             )
-        problem.terms.require_local_second_order("interpolated=True", "Leave that out.")
+        require_local_second_order(problem, "interpolated=True", "Leave that out.")
         self._galerkin, self._space = galerkin, galerkin.space
         self.comm, self.petsc_options = galerkin.comm, galerkin.petsc_options
         self._inputs = problem.terms.inputs_at(problem.function_space.tabulate_dof_coordinates().T)

@@ -18,17 +18,23 @@ from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 
 from ...algebra.operators import Operator
 from ...energy import expressions
 from ...energy.density import Density
-from ...energy.fourth_order import bending_components, second_derivatives
+from ...energy.fourth_order import bending_components, bending_moduli, second_derivatives
 from ...energy.jets import Entry, ScalarFunction, jet_of
+from ...energy.terms import Terms
 from ...support.parallel import Array, total
 from ..elements.space import LagrangeSpace
 from .traces import Traces
+
+# Moduli below this fraction of the largest count as zero.
+_RANK = 1e-8
 
 _densities: WeakKeyDictionary[Density, "FacetDensity"] = WeakKeyDictionary()
 
@@ -59,6 +65,10 @@ class FacetDensity:
         penalty = self.share**2 * self.bound * ufl.as_ufl(curvature)
         self.whole = ScalarFunction(penalty - self.share * moment, jet.terminals | self.jumps)
         self.penalty = ScalarFunction(penalty, self.jumps)
+        self.varies_in_space = any(
+            extract_type(modulus, (ufl.Coefficient, ufl.SpatialCoordinate))
+            for modulus in jet.bending.second.values()
+        )
         self.derivatives = {e.axes for e in self.whole.variables if isinstance(e, Entry)}
 
     @cached_property
@@ -97,6 +107,8 @@ class FacetTerms:
             terms.values | traces.inputs | dict(zip(own.normal, traces.normals, strict=True))
         )
         self._fixed |= {own.share: traces.shares[:, :, None], own.bound: traces.bounds}
+        if own.varies_in_space:
+            self._fixed[own.bound] = traces.bounds * _contrast(terms, traces)
         # Whether each component has a jump at each facet, and the prescribed normal derivatives.
         self._active = np.repeat(traces.shares[:, 1:] > 0, len(space.origin), axis=1)
         self._data = np.zeros((len(space.origin), *traces.weights.shape))
@@ -208,6 +220,32 @@ class FacetTerms:
         product = first.transposeMatMult(second)
         product.axpy(1.0, product.transpose(PETSc.Mat()))
         return Operator(product)
+
+
+def _contrast(terms: Terms, traces: Traces) -> Array:
+    """The factor by which the moduli at each point of a side may exceed those inside its cell.
+
+    A coefficient may jump inside a cell, and the trace inequality is one for polynomials alone.
+    """
+    density, cell = terms.density, terms.space.mesh.basix_cell()
+    state = jet_of(density).constant_state(np.zeros(density.components))
+
+    def moduli(inputs: dict[Any, Any]) -> Array:
+        points = inputs[density.x].shape[1:]
+        values = bending_moduli(density, inputs | state, points)
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(*points, *values.shape[1:])
+
+    inside = moduli(terms.inputs(basix.make_quadrature(cell, density.quadrature_degree)[0]))
+    values, axes = np.linalg.eigh(inside.mean(axis=1))
+    is_stiff = values > _RANK * values[:, -1:]
+    # In these coordinates a cell's mean moduli are the identity, apart from their null space.
+    scaled = axes / np.sqrt(np.where(is_stiff, np.abs(values), np.inf))[:, None]
+    relative = scaled.mT[:, None] @ inside @ scaled[:, None]
+    least = np.linalg.eigvalsh(relative + np.eye(values.shape[1]) * ~is_stiff[:, None, None])
+    least = traces.at_facets(least.min(axis=(1, 2)).clip(_RANK))
+    scaled = traces.at_facets(scaled)[:, :, None]
+    most = np.linalg.eigvalsh(scaled.mT @ moduli(terms.values | traces.inputs) @ scaled)[..., -1]
+    return np.maximum(most / least[:, :, None], 1.0)
 
 
 def _evaluated(table: Array, dofs: Array) -> Array:

@@ -76,7 +76,7 @@ class PenaltyElements(FiniteElements):
             if not (first := integrals.first_estimate):
                 problem = integrals.next_degree
                 first.append(
-                    _NextDegree(
+                    _UnfactorisedElements(
                         problem,
                         self.petsc_options,
                         Layout.of(problem.terms),
@@ -91,7 +91,7 @@ class PenaltyElements(FiniteElements):
         return integrals.estimate
 
 
-class _NextDegree(PenaltyElements):
+class _UnfactorisedElements(PenaltyElements):
     """The discretization of an error estimate. It factorises nothing, and may exceed the limit."""
 
     def _new_solvers(self, hierarchy: Sequence[Operator]) -> Solvers:

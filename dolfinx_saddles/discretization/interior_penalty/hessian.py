@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...algebra.operators import Operator
-from ...support.parallel import Array
+from ...support.parallel import Array, total
 from ..elements.hessian import ElementHessian
 
 if TYPE_CHECKING:
@@ -22,6 +22,11 @@ class PenaltyHessian(ElementHessian):
         if not self._principal:
             return super()._assembled(ramp)
         return _without_curvature(self._functional, self._x)
+
+    def rounding(self, modes: Array) -> Array:
+        """Congruent cells round their large entries alike, so those errors do not average out."""
+        terms = modes**2 @ self._functional.scales.metric_matrix.diagonal()
+        return super().rounding(modes) + np.finfo(float).eps * total(self._functional.comm, terms)
 
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         functional, estimate = self._functional, self._functional.estimate

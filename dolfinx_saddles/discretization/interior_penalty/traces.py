@@ -94,7 +94,11 @@ class Traces:
     def of_cells(self, by_node: Array) -> Array:
         """An array with a row for each local node, in the shape of `columns`."""
         owned = self._space.dofmap.list[: self._space.mesh.topology.index_map(self._dim).size_local]
-        rows = fetch(self._comm, by_node[owned].swapaxes(1, 2), self._cells.ravel())
+        return self.at_facets(by_node[owned].swapaxes(1, 2))
+
+    def at_facets(self, by_cell: Array) -> Array:
+        """An array with a row for each owned cell, by facet and side."""
+        rows = fetch(self._comm, by_cell, self._cells.ravel())
         return rows.reshape(*self._cells.shape, *rows.shape[1:])
 
     def gathered(self, v: Array) -> Array:

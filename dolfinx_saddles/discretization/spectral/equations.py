@@ -15,7 +15,7 @@ from ...support.parallel import Array
 from ..modal import TabulatedSubspace
 from .grid import Grid
 from .integrals import GridIntegrals
-from .solves import NEWTON_STEP, ScaledGMRES
+from .solves import NEWTON_STEP, ScaledKrylov
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -58,7 +58,7 @@ class ExtensionSystem(System):
             self._integrals = GridIntegrals(problem.terms, basis, Grid.interpolating(basis))
         self.base = functional.project(np.zeros(basis.size))
         self.free = (basis.laplace > 0) | (problem.mean is None)
-        self._gmres = ScaledGMRES(basis.size, functional.petsc_options, NEWTON_STEP)
+        self._gmres = ScaledKrylov(basis.size, functional.petsc_options, NEWTON_STEP)
 
     @cached_property
     def metric(self) -> Metric:

@@ -37,7 +37,7 @@ from .implicit import implicit_solver
 from .integrals import GridIntegrals
 from .jet_integrals import integrals_of
 from .scales import SeriesScales
-from .solves import NEWTON_STEP, ScaledGMRES
+from .solves import NEWTON_STEP, ScaledKrylov
 from .space import SeriesSpace
 from .splitting import splitting_of
 
@@ -124,8 +124,10 @@ class Spectral(SplitEnergy):
         self.weights: Array = like.weights if like else self.sizes
         if like:
             self.data_grid = like.data_grid
-        self.newton_gmres: ScaledGMRES = ScaledGMRES(basis.size, options, NEWTON_STEP)
-        self._exact_krylov: ScaledGMRES = ScaledGMRES(basis.size, options, EXACT)
+        self.newton_krylov: ScaledKrylov = ScaledKrylov(
+            basis.size, options, NEWTON_STEP, symmetric=True
+        )
+        self._exact_krylov: ScaledKrylov = ScaledKrylov(basis.size, options, EXACT)
 
     # The energy.
 

@@ -24,7 +24,7 @@ from ...support.parallel import Array
 from ...support.progress import log_fallback
 from ..hessian import BoundOptions, GalerkinHessian
 from .inertia import SchurInertia
-from .solves import DeflatedCG, solve_if_definite
+from .solves import DeflatedCG, dense_solver, solve_if_definite
 
 if TYPE_CHECKING:
     from .functional import Spectral
@@ -69,7 +69,8 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         rows = functional.constraints.gradients(x)
         self._border = rows / np.linalg.norm(rows, axis=1)[:, None]
         self._values, self._modes = np.empty(0), np.empty((0, functional.space.size))
-        self._tol, self.counted = math.inf, False
+        # The last block of LOBPCG, guard vectors included, from which a larger one starts.
+        self._tol, self.counted, self._block = math.inf, False, self._modes
 
     def __matmul__(self, v: Array) -> Array:
         return self._product @ v
@@ -97,7 +98,9 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
 
     def solver(self, shift: float = 0.0) -> Solve:
         functional, rows = self._functional, self._functional.constraints.gradients(self._x)
-        return functional.newton_gmres.solver(self._shifted(shift), functional.weights, rows)
+        if functional.space.size < OPTIONS.dense and not functional.petsc_options.values:
+            return dense_solver(self._shifted(shift), functional.weights, rows)
+        return functional.newton_krylov.solver(self._shifted(shift), functional.weights, rows)
 
     def solve_if_definite(self, residual: Array, shift: float) -> Array | None:
         return solve_if_definite(self._shifted(shift), self.metric.riesz, residual)
@@ -206,11 +209,13 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
         metric = diagonal_metric(self._diagonal, self._border)
         noise = metric.riesz(np.random.default_rng(k).standard_normal(start.shape))
         start += OPTIONS.noise * noise / np.linalg.norm(noise, axis=1)[:, None]
+        start[: len(self._block)] = self._block[:block]
         values, modes, converged = lobpcg(
             self, IDENTITY, metric, start, tol, wanted=k, steps=OPTIONS.max_steps
         )
         if not converged:
             raise ConvergenceError("The eigenvalues of the Hessian did not converge.")
+        self._block = modes
         level = self._level(values[:k], modes[k - 1])
         count = self._low.inertia(level)
         if count is not None and count > np.sum(values <= level):

@@ -6,11 +6,11 @@ from ...algebra.linear import Solve
 from ...support.parallel import Array
 from ..split import ImplicitSystem
 from .integrals import GridIntegrals
-from .solves import ScaledGMRES
+from .solves import ScaledKrylov
 
 
 def implicit_solver(
-    integrals: GridIntegrals, system: ImplicitSystem, mobility: Array | None, krylov: ScaledGMRES
+    integrals: GridIntegrals, system: ImplicitSystem, mobility: Array | None, krylov: ScaledKrylov
 ) -> Solve:
     """The map from f to δ, where δ + step G (A δ + f) = 0; `mobility` is on the grid."""
     basis, grid = integrals.basis, integrals.grid

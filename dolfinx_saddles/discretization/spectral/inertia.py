@@ -35,12 +35,16 @@ class SchurInertia:
         self, operator: Linear, lower_bounds: Array, diagonal: Array, border: Array
     ) -> None:
         self._operator, self._lower_bounds, self._border = operator, lower_bounds, border
-        self._order = np.argsort(diagonal, kind="stable")
+        self._diagonal, self._order = diagonal, np.argsort(diagonal, kind="stable")
         self._rows = np.empty((0, len(diagonal)))
 
     def inertia(self, shift: float, doublings: int = 64) -> int | None:
         """The number of eigenvalues λ ≤ shift; `None` unless the bounds agree within the limits."""
         margins, size, total = self._lower_bounds - shift, self._first_size(shift), len(self._order)
+        # Without a finite bound the low block has all functions, and the margins only scale it.
+        margins = np.where(
+            np.isfinite(margins), margins, np.ptp(self._diagonal) / total + np.abs(self._diagonal)
+        )
         for _ in range(doublings + 1):
             if (size := min(size, total)) * total > _MOST_ENTRIES:
                 break

@@ -54,8 +54,12 @@ class GridIntegrals(Integrals[DiagonalForm]):
     def lift(self) -> Array | None:
         """The values of the state x = 0, unless they are zero."""
         basis = self.basis
-        if basis.lift is None and not basis.origin.any():
-            return None
+        if basis.lift is None:
+            return (
+                np.multiply.outer(basis.origin, np.ones(self.grid.shape))
+                if basis.origin.any()
+                else None
+            )
         values = basis.series(np.zeros(basis.size)).on(self.grid.lines)
         return values.reshape(-1, *self.grid.shape)
 

@@ -3,11 +3,12 @@
 A *curvature* then has a row and a column for each entry of the jet that occurs, the values first.
 """
 
+import itertools
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ...algebra.memo import Memo
 from ...algebra.operators import Action
@@ -136,76 +137,56 @@ class JetIntegrals(GridIntegrals):
         return self.basis.diagonal(self._symbol(positive_part(self._means(curvature))))
 
     def is_elliptic(self, x: Array) -> bool:
-        dim, orders = len(self.grid.shape), self._orders
+        dim = len(self.grid.shape)
         first = [Entry(c, (i,)) for c in range(self._count) for i in range(dim)]
-        pairs = {
-            (a, b): v
-            for (a, b), v in self._pairs(self.curvature(x)).items()
-            if orders[a.component] == orders[b.component] == 1
-        }
-        moduli = (
-            symmetric_matrices(pairs, first, self.grid.shape).reshape(len(first), len(first), -1).T
-        )
-        diffusions = np.diag(self.basis.symbols.quadratic.along_axes(1).ravel())
-        return meets_legendre_hadamard(self.comm, moduli + diffusions, dim)
+        kept = [self._orders[entry.component] == 1 for entry in first]
+        moduli = self._matrices(self.curvature(x), first) * np.outer(kept, kept)
+        return meets_legendre_hadamard(self.comm, moduli, dim)
 
     def lower_bounds(self, curvature: Array) -> Array:
         if (symbol := self._lower_symbol(curvature)) is None:
-            return self.basis.principal.min() - self.basis.principal - np.abs(curvature[0, 0]).max()
+            return np.full(self.basis.size, -np.inf)
         return self.basis.diagonal(symbol)
 
     def least_unresolved(self, curvature: Array) -> float:
-        symbol = self._lower_symbol(curvature)
-        if symbol is None:
-            # Without a bound, the mean moduli have to stand for all.
-            own = self.basis.symbols.quadratic.plus(self._means(curvature))
-            return self.basis.least_beyond(own) + least_eigenvalue(self.of_values(curvature))
-        return self.basis.least_beyond(symbol)
+        if (symbol := self._lower_symbol(curvature)) is not None:
+            return self.basis.least_beyond(symbol)
+        # Without a bound, the mean moduli have to stand for all.
+        symbol = self.basis.symbols.quadratic.plus(self._means(curvature))
+        return self.basis.least_beyond(symbol) + least_eigenvalue(self.of_values(curvature))
 
     def _lower_symbol(self, curvature: Array) -> Symbol | None:
-        """A symbol below the Hessian; `None` unless that is convex in the highest derivatives.
+        """A symbol below the Hessian; `None` unless that is convex in the highest derivatives."""
+        quadratic, orders = self.basis.symbols.quadratic, self._orders
+        highest = [e for e in self._terminals if len(e.axes) == orders[e.component]]
+        highest = [e for e in highest if e in self._entries or len(e.axes) == 1]
+        others = [e for e in self._entries if e not in highest]
+        # The first derivatives of a component of fourth order are weighed at the wavenumber k of
+        # the largest curvature, where b k⁴ = |∂²F/∂u²|.
+        bendings = self.basis.symbols.principal.along_axes(2).max(axis=1)
+        largest = np.abs(np.diagonal(curvature)[..., : self._count]).reshape(-1, self._count).max(0)
+        longest = np.linalg.norm(self.basis.box.sides) ** -4
+        weights = [
+            (largest[c] / bendings[c] + longest) ** 0.25 if axes else 1.0 for c, axes in others
+        ]
+        diagonal = np.array([[is_diagonal_pair(a, b) for a in highest] for b in highest])
+        bound = _lower_blocks(self._matrices(curvature, highest + others), diagonal, weights)
+        if bound is None:
+            return None
+        pairs = itertools.combinations_with_replacement(enumerate(highest), 2)
+        moduli = {(a, b): bound[0][i, j] for (i, a), (j, b) in pairs}
+        moduli |= {(e, e): bound[1] / w**2 for e, w in zip(others, weights, strict=True)}
+        kept = tuple(term for term in quadratic.terms if orders[term[0]] == 2)
+        return quadratic._replace(terms=kept, reaction=quadratic.reaction + bound[1]).plus(moduli)
 
-        Let G be the block of those, and Ḡ the diagonal part of its mean. If G ≥ g Ḡ, the Hessian
-        less (1 - θ) g Ḡ is at least the Schur complement on the other entries.
-        """
-        quadratic, dim = self.basis.symbols.quadratic, len(self.grid.shape)
-        slopes = [Entry(c, (i,)) for c in range(self._count) for i in range(dim)]
-        entries = list(dict.fromkeys([*self._entries, *slopes]))
-        highest = [e for e in entries if len(e.axes) == self._orders[e.component]]
-        others = [e for e in entries if e not in highest]
-        matrices = symmetric_matrices(self._pairs(curvature), highest + others, self.grid.shape)
-        matrices = matrices.reshape(len(entries), len(entries), -1).T.copy()
-        for entry, diffusion in zip(slopes, quadratic.along_axes(1).ravel(), strict=True):
-            place = (highest + others).index(entry)
-            matrices[:, place, place] += diffusion
-        count = len(highest)
-        block, coupling = matrices[:, :count, :count], matrices[:, :count, count:]
-        mean = block.mean(axis=0) * [[is_diagonal_pair(a, b) for a in highest] for b in highest]
-        added = _REGULARISED * np.diag(np.abs(np.diag(mean)))
-        if np.linalg.eigvalsh(mean + added)[0] <= 0:
-            return None
-        inverse = np.linalg.inv(scipy.linalg.cholesky(mean + added, lower=True))
-        if (
-            ratio := np.linalg.eigvalsh(inverse @ (block + added) @ inverse.T).min()
-        ) <= _REGULARISED**0.5:
-            return None
-        kept = ratio * (1 - _SPENT * coupling.any())
-        schur = matrices[:, count:, count:]
-        if coupling.any():
-            schur = schur - coupling.swapaxes(1, 2) @ np.linalg.solve(
-                block + added - kept * mean, coupling
-            )
-        # A first derivative counts as much as a value in a wave of the domain's size.
-        scale = np.array([np.linalg.norm(self.basis.box.sides) ** -len(e.axes) for e in others])
-        least = float(np.linalg.eigvalsh(schur * np.outer(scale, scale)).min())
-        moduli = {
-            (a, b): kept * mean[i, j]
-            for i, a in enumerate(highest)
-            for j, b in enumerate(highest)
-            if i <= j
-        }
-        moduli |= {(e, e): least / s**2 for e, s in zip(others, scale, strict=True)}
-        return quadratic._replace(terms=(), reaction=quadratic.reaction + least).plus(moduli)
+    def _matrices(self, curvature: Array, entries: list[Entry]) -> Array:
+        """The block of some entries at each point, with the diffusion of components of order 2."""
+        matrices = symmetric_matrices(self._pairs(curvature), entries, self.grid.shape)
+        diffusions = self.basis.symbols.quadratic.along_axes(1)
+        added = [
+            diffusions[c, *axes] if len(axes) == self._orders[c] == 1 else 0 for c, axes in entries
+        ]
+        return matrices.reshape(len(entries), len(entries), -1).T + np.diag(added)
 
     @cached_property
     def _orders(self) -> list[int]:
@@ -232,3 +213,29 @@ class JetIntegrals(GridIntegrals):
 
     def _symbol(self, moduli: dict[Pair, float]) -> Symbol:
         return self.basis.symbols.quadratic.constant(0.0).plus(moduli)
+
+
+def _lower_blocks(
+    matrices: Array, diagonal: Array, weights: list[float]
+) -> tuple[Array, float] | None:
+    """A matrix A and a number c with [[G, b], [bᵀ, C]] ≥ [[A, 0], [0, c / weights²]] at all points.
+
+    Let Ḡ be the mean of G, on the entries that are `diagonal`. If G ≥ g Ḡ for some g > 0, then A is
+    most of g Ḡ, and c comes from the Schur complement of G - A.
+    """
+    count = len(diagonal)
+    block, coupling = matrices[:, :count, :count], matrices[:, :count, count:]
+    mean = block.mean(axis=0) * diagonal
+    added = _REGULARISED * np.diag(np.abs(np.diag(mean)))
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(mean + added))
+    except np.linalg.LinAlgError:
+        return None
+    ratio = np.linalg.eigvalsh(inverse @ (block + added) @ inverse.T).min()
+    if ratio <= math.sqrt(_REGULARISED):
+        return None
+    kept, schur = ratio * mean, matrices[:, count:, count:]
+    if coupling.any():
+        kept *= 1 - _SPENT
+        schur = schur - coupling.swapaxes(1, 2) @ np.linalg.solve(block + added - kept, coupling)
+    return kept, float(np.linalg.eigvalsh(schur * np.outer(weights, weights)).min())

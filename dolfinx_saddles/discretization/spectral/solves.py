@@ -6,6 +6,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 
 from ...algebra.conjugate_gradients import (
     Termination,
@@ -23,14 +24,22 @@ from ...support.parallel import Array
 NEWTON_STEP = 1e-4
 # The limit on the steps of GMRES, which takes about as many as there are unstable modes.
 _MOST_ITERATIONS = 400
-# The limit for conjugate gradients, which take about the square root of the condition number.
+# Beyond so many entries in its basis, orthogonalisation costs GMRES more than its products.
+_MOST_BASIS_ENTRIES = 2 * 10**7
+# The limit for MINRES and conjugate gradients, which need more steps but no basis.
 _MOST_CONJUGATE = 5000
 
 
-class ScaledGMRES:
-    """Full GMRES for operators of one size, each scaled to the identity plus a compact part."""
+class ScaledKrylov:
+    """Full GMRES for operators of one size, each scaled to the identity plus a compact part.
 
-    def __init__(self, size: int, options: PetscOptions, rtol: float) -> None:
+    For large `symmetric` ones it is MINRES, which keeps no basis.
+    """
+
+    def __init__(
+        self, size: int, options: PetscOptions, rtol: float, *, symmetric: bool = False
+    ) -> None:
+        self._is_minres = symmetric and size * _MOST_ITERATIONS > _MOST_BASIS_ENTRIES
         self._size, self._options, self._rtol = size, options, rtol
 
     def solver(self, operator: Callable[[Array], Array], weights: Array, border: Array) -> Solve:
@@ -58,11 +67,36 @@ class ScaledGMRES:
     def _gmres(self) -> tuple[Shell, Solver]:
         # With the identity as a stand-in, `exact` would pass a KSP that does not iterate.
         shell = Shell(np.negative)
-        ksp = krylov_method(shell.matrix(MPI.COMM_SELF, self._size), "gmres", self._rtol)
+        kind = "minres" if self._is_minres else "gmres"
+        ksp = krylov_method(shell.matrix(MPI.COMM_SELF, self._size), kind, self._rtol)
         ksp.pc.setType("none")
         ksp.setGMRESRestart(_MOST_ITERATIONS)
-        ksp.setTolerances(max_it=_MOST_ITERATIONS)
+        ksp.setTolerances(max_it=_MOST_CONJUGATE if self._is_minres else _MOST_ITERATIONS)
         return shell, Solver(ksp, self._options.only("ksp_"), {}).exact()
+
+
+def dense_solver(operator: Callable[[Array], Array], weights: Array, border: Array) -> Solve:
+    """`ScaledKrylov.solver` by an LU factorisation, for a small operator."""
+    scale = 1 / np.sqrt(weights)
+    normals = border * scale / np.linalg.norm(border * scale, axis=1, keepdims=True)
+    corner = np.zeros((len(border),) * 2)
+    matrix = np.block([[scale * operator(np.diag(scale)), normals.T], [normals, corner]])
+    factors, pivots, is_singular = scipy.linalg.lapack.dgetrf(matrix)
+    if is_singular or not np.isfinite(factors).all():
+        raise ConvergenceError("The Hessian is singular or not finite at this state.")
+
+    def solve(residual: Array) -> Array:
+        right = np.concatenate(
+            [scale * residual, np.zeros((*residual.shape[:-1], len(border)))], -1
+        )
+        return (
+            scale
+            * scipy.linalg.lu_solve((factors, pivots), right.T, check_finite=False).T[
+                ..., : len(scale)
+            ]
+        )
+
+    return solve
 
 
 def solve_if_definite(

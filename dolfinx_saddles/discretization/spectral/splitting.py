@@ -30,7 +30,7 @@ _SAMPLES = 1000
 # Moduli are singular or degenerate at ∇u = 0 if so small a gradient changes them by that factor.
 _TINY, _SINGULAR = 1e-30, 10.0
 
-_splittings: WeakKeyDictionary[Density, dict[Any, "Splitting"]] = WeakKeyDictionary()
+_splittings: WeakKeyDictionary[Density, dict[Any, "DiagonalSplitting"]] = WeakKeyDictionary()
 
 Pair = tuple[Entry, Entry]
 
@@ -82,7 +82,7 @@ class Symbol(NamedTuple):
         return found
 
 
-class Symbols(NamedTuple):
+class SymbolPair(NamedTuple):
     """The diagonal part of an energy, and the positive part that gives its energy norm."""
 
     quadratic: Symbol
@@ -95,7 +95,7 @@ def is_diagonal_pair(a: Entry, b: Entry) -> bool:
     return a.component == b.component and not any(both.count(axis) % 2 for axis in both)
 
 
-class Splitting:
+class DiagonalSplitting:
     """The division of a density's terms.
 
     Args:
@@ -113,7 +113,7 @@ class Splitting:
         self._has_diffusion, self._has_reaction = diffusion, reaction
         self.remainder: ScalarFunction | None = None
         self.constraints: list[ScalarFunction] = []
-        self.is_oblique, self._moduli = False, dict[Pair, Any]()
+        self.is_oblique, self._moduli, self._convex = False, dict[Pair, Any](), dict[Pair, Any]()
         is_plain = diffusion and reaction and not density.constraints_have_derivatives
         if is_plain and density.has_gradients and not pinned and _is_diagonal(density):
             self._moduli = {p: e for p, e in jet_of(density).potential.second.items() if p[1].axes}
@@ -127,7 +127,7 @@ class Splitting:
             entries = [e for f in (self.remainder, *self.constraints) for e in f.variables]
             self.is_oblique = any(e.axes for e in entries) and not density.is_fourth_order
 
-    def symbols(self, terms: Terms, corners: Array, origin: Array) -> Symbols:
+    def symbols(self, terms: Terms, corners: Array, origin: Array) -> SymbolPair:
         """The symbols at a problem's parameters. Collective if one of those is a function."""
         given, shape = terms.arguments, (terms.density.components, corners.shape[1])
         own = Symbol(shape, reaction=terms.least_reaction)
@@ -146,18 +146,20 @@ class Splitting:
         elif self.remainder is not None:
             moduli = self._mean_moduli(terms, corners, origin, own.along_axes(1))
         else:
-            return Symbols(diagonal, own)
-        if terms.density.is_fourth_order:
+            return SymbolPair(diagonal, own)
+        # Along a branch the moduli seldom change.
+        if terms.density.is_fourth_order and (self.remainder or moduli != self._convex):
             inputs = _samples(terms, corners, origin, 2)
             bending = bending_moduli(terms.density, inputs, inputs[terms.density.x].shape[1:])
             require_convex(MPI.COMM_SELF, terms.density, bending)
+            self._convex = moduli
         principal = own.plus(positive_part(moduli))
         if not (principal.along_axes(1) + principal.along_axes(2) > 0).all():
             raise ValueError(
                 "With diffusion=0 the potential must be more than linear in the gradient, along "
                 "each axis and in each component."
             )
-        return Symbols(diagonal, principal)
+        return SymbolPair(diagonal, principal)
 
     def _mean_moduli(
         self, terms: Terms, corners: Array, origin: Array, diffusions: Array
@@ -189,7 +191,7 @@ def positive_part(moduli: Mapping[Pair, float]) -> dict[Pair, float]:
     }
 
 
-def splitting_of(problem: Problem) -> Splitting:
+def splitting_of(problem: Problem) -> DiagonalSplitting:
     """A problem's splitting, which is derived once for each density."""
     diffusion = not callable(problem.diffusion)
     if diffusion and (matrix := np.asarray(problem.diffusion)).ndim == 2:
@@ -197,7 +199,7 @@ def splitting_of(problem: Problem) -> Splitting:
     key = diffusion, not callable(problem.reaction), problem.dirichlet is not None
     known = _splittings.setdefault(problem.terms.density, {})
     if key not in known:
-        known[key] = Splitting(problem.terms.density, *key)
+        known[key] = DiagonalSplitting(problem.terms.density, *key)
     return known[key]
 
 

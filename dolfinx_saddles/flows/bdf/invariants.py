@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...algebra.retraction import retract, solve_gram
+from ...algebra.retraction import largest_terms, retract, solve_gram
 from ...discretization.base import Discretization
 from ...discretization.dissipation import Dissipation
 from ...support.parallel import Array, dot
@@ -89,7 +89,7 @@ class Invariants:
             x = retract(self._comm, x, constraints.targets[kept], evaluate, normals)
         values, rows = constraints.evaluate(x)
         excess, sizes = values - constraints.targets, abs(x) + abs(functional.space.origin).max()
-        terms = abs(constraints.targets) + dot(self._comm, abs(rows), sizes)
+        terms = abs(constraints.targets) + largest_terms(self._comm, rows, sizes)
         if (abs(excess) > _IMPLIED * terms)[~kept].any():
             raise ValueError("A constraint changes the integral of a component that is conserved.")
         if not kept.any():

@@ -37,6 +37,7 @@ _ON_THE_SHAPE = 1e-6
 _MISMATCHES = {
     "dirichlet_nodes": "dirichlet applies to another part of the boundary",
     "dirichlet_components": "dirichlet fixes other components",
+    "normal_derivative": "normal_derivative differs",
     "surface": "the surface term differs",
     "constraints": "a constraint differs in its density or its value",
     "dirichlet_values": "the dirichlet values differ",
@@ -106,7 +107,7 @@ class ProblemBinding:
         current = settings(self._problem)
         if ("dual" in stored.settings) != ("dual" in current):
             raise self._mismatch("only one of the two was made by from_form")
-        optional = "dual", "bounds", "unit_length"
+        optional = "dual", "bounds", "unit_length", "long_range"
         for name in ("degree", "components", "periodic", "mean", "constraints", *optional):
             if (old := stored.settings.get(name)) != current.get(name):
                 raise self._mismatch(f"{name} was {old}, and is now {current.get(name)}")
@@ -182,7 +183,7 @@ class ProblemBinding:
         if off > _ON_THE_SHAPE * diameter(mesh):
             raise self._mismatch("the saved mesh has another shape")
         # The saved tags have taken the place of the given ones, which the fingerprint cannot see.
-        for name in ("dirichlet", "surface"):
+        for name in ("dirichlet", "normal_derivative", "surface"):
             keys = getattr(given, name)
             tagged = isinstance(keys, Mapping) and not all(map(callable, keys))
             if tagged and not same_facets(bound, given, name):

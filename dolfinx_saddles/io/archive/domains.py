@@ -49,11 +49,12 @@ def same_domain(mesh: Mesh, problem: Problem) -> bool:
 
 
 def same_facets(placed: Problem, given: Problem, name: str) -> bool:
-    """Whether each entry of "dirichlet" or "surface" has the same facets on two meshes."""
+    """Whether each entry of "dirichlet", "normal_derivative" or "surface" has the same facets."""
     moments = []
     for problem in (placed, given):
         boundary = problem.terms.boundary
-        pieces = boundary.surfaces if name == "surface" else [f for f, _ in boundary.pieces]
+        conditions = boundary.pieces if name == "dirichlet" else boundary.slopes
+        pieces = boundary.surfaces if name == "surface" else [f for f, _ in conditions]
         moments.append(np.array([_facet_moments(problem.mesh, f, given.mesh) for f in pieces]))
     return _close(moments, given, _CURVED_BOUNDARY)
 

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ...energy.boundary import facet_vertices
 from ...energy.nodal import nodes_of
 from ...energy.problem import Problem
 from ...energy.variational.terms import FormTerms
@@ -46,6 +47,7 @@ def settings(problem: Problem) -> Entry:
     dual = [list(sub.path) for sub in data.statement.dual] if isinstance(data, FormTerms) else None
     optional: Entry = {"dual": dual, "bounds": bool(data.nodal.bounds) or None}
     optional["unit_length"] = [list(sub.path) for sub in data.nodal.unit] or None
+    optional["long_range"] = None if problem.long_range is None else problem.terms.long_range
     return {name: value for name, value in optional.items() if value is not None} | {
         "degree": problem.degree,
         "components": problem.components,
@@ -130,9 +132,28 @@ def fingerprint(problem: Problem, u: fem.Function) -> Entry:
     result["dirichlet_components"] = [summed(nodes, 1.0 * row) for row in mask] * partial
     result["dirichlet_nodes"] = [summed(nodes, np.ones(len(fixed)))]
     result["dirichlet_values"] = [summed(nodes, column) for column in boundary.values[fixed].T]
+    if problem.normal_derivative is not None:
+        result["normal_derivative"] = _of_slopes(problem, summed, size / float(np.max(high - low)))
     for pair in result["dirichlet_values"]:
         pair[1] += _DIRICHLET_FLOOR * size * result["dirichlet_nodes"][0][1]
     return result
+
+
+def _of_slopes(
+    problem: Problem, summed: Callable[..., list[float]], size: float
+) -> list[list[float]]:
+    """For each component, sums over the facets at which its normal derivative is prescribed."""
+    boundary = problem.terms.boundary
+    x = facet_vertices(problem.mesh, boundary.exterior).mean(axis=1).T
+    values, is_given = np.zeros((2, problem.components, x.shape[1]))
+    for facets, field in boundary.slopes:
+        chosen = np.isin(boundary.exterior, facets)
+        data, prescribed = field(x[:, chosen])
+        block = np.ix_(prescribed, chosen)
+        values[block], is_given[block] = data[prescribed], 1.0
+    counts = [summed(x, row) for row in is_given]
+    pairs = zip((summed(x, row) for row in values), counts, strict=True)
+    return counts + [[own[0], own[1] + _DIRICHLET_FLOOR * size * n[1]] for own, n in pairs]
 
 
 def _of_bounds(problem: Problem, wave: Callable[[Array, int], Array]) -> list[list[float]]:
