@@ -79,7 +79,7 @@ class Operator:
         return Operator(self.mat.createSubMatrix(index_set(self, rows), index_set(self, columns)))
 
     def bordered(self, lower: PETSc.Mat, corner: PETSc.Mat) -> "Operator":
-        """The symmetric matrix [[A, lowerᵀ], [lower, corner]]; each rank has its rows of A first."""
+        """The symmetric matrix [[A, lowerᵀ], [lower, corner]]; a rank has its rows of A first."""
         rows = [[self.mat, lower.transpose(PETSc.Mat())], [lower, corner]]
         whole = PETSc.Mat().createNest(rows, comm=lower.comm).convert("aij", PETSc.Mat())
         whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)

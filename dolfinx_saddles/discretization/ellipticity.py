@@ -13,7 +13,7 @@ _WAVES = 32
 
 
 def meets_legendre_hadamard(comm: MPI.Intracomm, cells: Array, dim: int) -> bool:
-    """Whether moduli ∂²F/∂∇u², one matrix a row, are nonnegative for all plane waves. Collective."""
+    """Whether moduli ∂²F/∂∇u², one matrix a row, are nonnegative for plane waves. Collective."""
     limit = -_NEGLIGIBLE * largest(comm, np.abs(cells))
     suspects = cells[np.linalg.eigvalsh(cells)[:, 0] < limit]
     suspects = suspects.reshape(-1, *(cells.shape[1] // dim, dim) * 2)

@@ -6,9 +6,10 @@ motions of an elastic body. It leaves a density L invariant if
 
     ∂L/∂x · ξ + ∂L/∂u · η + ∂L/∂∇u : (B ∇u + C - ∇u W) = 0
 
-for all (x, u, ∇u), with a like term for ∇∇u; see Olver, "Applications of Lie groups to differential equations", chapter 4.
-That is linear in the generator, as is the invariance of the domain and of its Dirichlet data. So
-the generators are the null space of these conditions, which are sampled at random points.
+for all (x, u, ∇u), with a like term for ∇∇u; see Olver, "Applications of Lie groups to differential
+equations", chapter 4. That is linear in the generator, as is the invariance of the domain and of
+its boundary data. So the generators are the null space of these conditions, which are sampled at
+random points.
 """
 
 import itertools
@@ -172,9 +173,6 @@ def _geometric_conditions(
         yield basis.C[:, :, axis].T * domain.size / amplitude
     if problem.terms.nodal:
         yield nodal_conditions(problem, basis, domain.size)
-    if problem.long_range is not None:
-        yield (basis.B + basis.B.swapaxes(1, 2)).reshape(len(basis), -1).T
-        yield basis.C.reshape(len(basis), -1).T * domain.size / amplitude
     functions = [t for t, value in problem.terms.values.items() if isinstance(value, fem.Function)]
     if functions and any(map(integrands_of(problem).depend_on, functions)):
         yield basis.t.T / domain.size
@@ -216,6 +214,10 @@ def _density_conditions(
     defects = defects.reshape(2, -1, x.shape[1]) - mean_targets(problem)[:, None]
     first, second = (_lie_derivative(integrands.energy, generators, j, parameters) for j in jets)
     yield _normalised(first - second, np.abs(first) + np.abs(second), (defects[0] - defects[1]).T)
+    if problem.long_range is not None:
+        # That term is invariant under added constants and rotations of the components.
+        yield (generators.B + generators.B.swapaxes(1, 2)).reshape(len(generators), -1).T
+        yield generators.C.reshape(len(generators), -1).T * domain.size / amplitude
     for integrand in integrands.constraints:
         rates = _lie_derivative(integrand, generators, jets[0], parameters)
         yield _normalised(rates, np.abs(rates), defects[0].T)
@@ -309,7 +311,8 @@ def _normalised(rates: Array, sizes: Array, span: Array | None = None) -> Array:
     """Scale each row by its largest size, and project out the columns of `span`."""
     scale = sizes.max(axis=1, initial=0.0)[:, None]
     span = rates[:, :0] if span is None else span
-    rates, span = rates / scale, span / scale
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rates, span = rates / scale, span / scale
     defined = np.isfinite(rates).all(axis=1) & np.isfinite(span).all(axis=1)
     return least_squares_residual(rates[defined], span[defined])
 

@@ -1,4 +1,4 @@
-"""A problem's densities as NumPy functions of (x, u, ∇u, ∇∇u), and random points to test them at."""
+"""Densities as NumPy functions of (x, u, ∇u, ∇∇u), and random points to test them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -52,7 +52,7 @@ class Integrand:
 
     def __init__(self, density: Density, expression: Expression) -> None:
         normal = density.terminal(np.zeros(density.x.ufl_shape), 0)
-        self._terminals = Jet(density.x, density.u, density.grad_u, normal, density.jet[2])
+        self._terminals = density.x, density.u, density.grad_u, normal, density.jet[2]
         terminals = expressions.jet_terminals(density.jet) | {density.normal: normal}
         self.expression = ufl.replace(strip_variables(expand_derivatives(expression)), terminals)
         self._value = Pointwise(self.expression)
@@ -77,7 +77,7 @@ class Integrand:
         ]
 
     def _inputs(self, jet: Jet, parameters: dict[Any, Any]) -> dict[Any, Any]:
-        if not self._terminals.u.ufl_shape:  # type: ignore[attr-defined]
+        if not self._terminals[1].ufl_shape:
             jet = jet._replace(u=jet.u[0], gradient=jet.gradient[0], hessian=jet.hessian[0])
         return parameters | dict(zip(self._terminals, jet, strict=True))
 

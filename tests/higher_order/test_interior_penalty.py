@@ -41,7 +41,7 @@ def beam_roots(sign):
         ({"dirichlet": 0.0}, np.pi * np.arange(1, 4)),
         ({"normal_derivative": 0.0}, np.pi * np.arange(3)),
         ({}, [0, 0, beam_roots(1)[0]]),
-        (dict.fromkeys(CLAMPED, {lambda x: x[0] < 0.5: 0.0}), beam_roots(-1)),
+        ({name: {lambda x: x[0] < 0.5: 0.0} for name in CLAMPED}, beam_roots(-1)),
         ({"periodic": (0,)}, [0, 2 * np.pi, 2 * np.pi]),
     ],
     ids=["clamped", "simply supported", "sliding", "free", "cantilever", "periodic"],

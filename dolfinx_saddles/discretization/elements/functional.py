@@ -63,7 +63,8 @@ class FiniteElements(Stiff, SparseDiscretization):
     scales: ElementScales
     quadratic: Assembled
     mass: Assembled
-    _integrals_type, _scales_type = ElementIntegrals, ElementScales
+    _integrals_type: type[ElementIntegrals] = ElementIntegrals
+    _scales_type: type[ElementScales] = ElementScales
 
     def __init__(
         self,

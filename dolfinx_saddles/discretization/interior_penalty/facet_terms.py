@@ -7,8 +7,8 @@ J = j ⊗ n ⊗ n. With the derivatives F' and F'' by ∇∇u, each side of a fa
 
 where α is its share in an average and T its constant of the trace inequality. The first term makes
 the method consistent. By the Cauchy-Schwarz inequality in the product F'', the second is twice what
-is needed to outweigh it, so the cells and the jumps keep 1 - 1/√2 of their bending energy. Hence the
-penalty adds no negative eigenvalue, on any mesh and for any moduli.
+is needed to outweigh it, so the cells and the jumps keep 1 - 1/√2 of their bending energy. Hence
+the facets add no negative eigenvalue, on any mesh.
 """
 
 import math

@@ -21,7 +21,7 @@ class PenaltyIntegrals(ElementIntegrals):
     def __init__(self, space: LagrangeSpace, like: "PenaltyIntegrals | None" = None) -> None:
         super().__init__(space, like)
         self.facets: FacetTerms = FacetTerms(space, like.facets if like else None)
-        # The error estimate at these parameters, and the first discretization that was made for one.
+        # The error estimate at these parameters, and the first discretization made for one.
         self.estimate: HierarchicalEstimate | None = None
         self.first_estimate: list[PenaltyElements] = like.first_estimate if like else []
 

@@ -35,7 +35,7 @@ _INSIDE = 1e-7
 class Traces:
     """Tables on the interior and periodic facets, and on those with a `normal_derivative`.
 
-    The leading axes of each array are (facet, side, point). A boundary facet has its one side twice.
+    The leading axes of each array are (facet, side, point). A boundary facet has its side twice.
 
     Args:
         derivatives: The axes of each derivative that is wanted, such as (), (0,) and (0, 1).
@@ -152,7 +152,7 @@ class _Sides:
             points, weights = basix.make_quadrature(kind, 2 * density.degree)
             blend, weights = vertex_basis(kind, points), weights / weights.sum()
         cells, sides = np.divmod(np.arange(len(orders)), len(topology))
-        # The points of two neighbours must agree, so there is a rule for each order of the vertices.
+        # The points of two neighbours must agree, so each order of the vertices has its rule.
         vertices = np.take_along_axis(topology[sides], orders, axis=1)
         rules, which = np.unique(vertices, axis=0, return_inverse=True)
         reference, which = blend @ corners[rules], which.ravel()
@@ -181,7 +181,8 @@ class _Sides:
             areas = spanned_volumes(edges) * basix.cell.volume(kind)
         ratios = stretch * areas[sides, None]
         self.weights = weights * ratios * spanned_volumes(tangents)
-        # Warburton and Hesthaven, "On the constants in hp-finite element trace inverse inequalities".
+        # See Warburton and Hesthaven, "On the constants in hp-finite element trace inverse
+        # inequalities".
         k, constant = density.degree - 1 - is_affine, (density.degree + 1) ** 2
         constant = (k + 1) * (k + self._dim) / self._dim if is_simplex(mesh) else constant
         self.bounds = len(topology) * constant * ratios / basix.cell.volume(cell)

@@ -52,7 +52,7 @@ def box_of(problem: Problem) -> Box:
         need = "normal_derivative=0 on all faces that are not periodic"
         _require(need, _has_zero_slopes(problem))
     fixed, oblique = (pieces >= 0).tolist(), splitting_of(problem).is_oblique
-    ends = (Ends(*own, axis in problem.periodic, oblique) for axis, own in enumerate(fixed))
+    ends = (Ends(a, b, axis in problem.periodic, oblique) for axis, (a, b) in enumerate(fixed))
     return Box(corners, tuple(ends), pieces)
 
 

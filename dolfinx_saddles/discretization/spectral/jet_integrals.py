@@ -79,7 +79,7 @@ class JetIntegrals(GridIntegrals):
 
     def product(self, curvature: Array, diagonal: Array | float | None = None) -> Action:
         nonzero = curvature.reshape(*curvature.shape[:2], -1).any(axis=2)
-        rows = {i: np.flatnonzero(row) for i, row in enumerate(nonzero) if row.any()}
+        rows = {i: np.flatnonzero(row).tolist() for i, row in enumerate(nonzero) if row.any()}
 
         def multiply(v: Array) -> Array:
             jets = {i: self._derivative(v, self._entries[i]) for i in rows}
