@@ -216,6 +216,45 @@ def test_buckled_column(demo):
     assert demo["buckled"].energy < demo["straight"].energy
 
 
+def test_buckled_plate(demo):
+    events, dome, wave = demo["flat"].events, demo["dome"], demo["wave"]
+    # The squares of the first zeros of the Bessel functions J₁, J₂ and J₃.
+    assert [e.parameter for e in events] == approx([14.68197, 26.37462, 40.70647], rel=4e-3)
+    assert events[0].parameter == approx(14.68197, rel=2e-4)
+    assert [e.multiplicity for e in events] == [1, 2, 2]
+    assert [(w.index, w.nullity) for w in (dome, wave)] == [(0, 0), (1, 1)]
+    # From a Ritz method for the axisymmetric energy, with ten polynomials for each displacement.
+    assert (dome.energy, abs(demo["height"])) == approx((-52.91182, 1.606728), rel=1e-3)
+
+
+def test_snakes_and_ladders(demo):
+    maximum, minimum = demo["folds"]
+    assert maximum == approx([-0.288710, -0.251090, -0.337788], abs=1e-5)
+    assert minimum == approx([-0.329306, -0.258888, -0.338905], abs=1e-5)
+    assert all(set(snake.history["index"]) == {0, 1, 2} for snake in demo["snakes"])
+    assert [set(rung.history["index"]) for rung in demo["rungs"]] == [{1}, {1}]
+    # Each rung ends in one pitchfork of each snake.
+    for snake in demo["snakes"]:
+        pitchforks = np.array([e.parameter for e in snake.events if e.kind == "branch"])
+        for rung in demo["rungs"]:
+            assert sum(abs(pitchforks - e.parameter).min() < 1e-5 for e in rung.events) == 1
+
+
+def test_crystal_nucleus(demo):
+    states = [demo[name] for name in ("stripes", "nucleus", "hexagons")]
+    assert [(w.index, w.nullity) for w in states] == [(0, 0), (1, 0), (0, 0)]
+    densities = [w.energy / demo["corner"].prod() for w in states[::2]]
+    assert densities == approx([-0.0216076, -0.0229484], rel=1e-5)
+    assert demo["path"].barrier == approx(0.05136, rel=1e-3)
+
+
+def test_gyroid(demo):
+    assert demo["density"] == approx(-12.94291, rel=1e-5)
+    assert demo["fractions"] == approx([0.12, 0.12], abs=0.01)
+    # Neither network comes near the surface that separates them.
+    assert abs(demo["schoen"][demo["u"] > demo["LEVEL"]]).min() > 0.8
+
+
 def test_buckled_beam(demo):
     up, saddle, down, straight = demo["shapes"].values()
     assert [w.index for w in (up, saddle, down, straight)] == [0, 1, 0, 2]
