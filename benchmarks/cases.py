@@ -4,6 +4,7 @@ Every case first runs in miniature, so that its forms are compiled. Its time the
 making the mesh to the answer.
 """
 
+import itertools
 import json
 import resource
 import sys
@@ -255,6 +256,61 @@ def branch_point_cost(n, degree):
         "hessian": float(np.median(times)),
         "points": len(branch.history["index"]),
         "unknowns": int(branch.events[0].point.history["unknowns"][0]),
+    }
+
+
+def gyroid(goal, modes=64):
+    """The problem of `gyroid_lbfgs.py`, by a conserved flow until the mean energy is below goal."""
+    side = 2 * np.pi * np.sqrt(6)
+
+    def potential(u, x):
+        return 0.005 * (u + ufl.div(ufl.grad(u))) ** 2 - u**2 - u**3 / 3 + u**4 / 24
+
+    def start(x):
+        X = x / np.sqrt(6)
+        return 4 * sum(np.sin(2 * X[i]) * np.cos(X[i - 2]) * np.sin(X[i - 1]) for i in range(3))
+
+    def relax(modes, until):
+        options = {"diffusion": 0, "degree": 2, "periodic": (0, 1, 2), "mean": 0.0}
+        problem = ds.Problem(box(2, 0, side, 3), potential, **options)
+        flow = ds.GradientFlow(problem, start, conserved=True, tol=0.1, spectral=modes)
+        while flow.energy > goal * side**3 and flow.t < until:
+            flow.step()
+        return flow
+
+    relax(16, 1e-3)
+    flow, seconds = timed(lambda: relax(modes, 30))
+    steps = len(flow.history["t"]) - 1
+    return {"seconds": seconds, "energy": flow.energy / side**3, "t": flow.t, "steps": steps}
+
+
+def snake(modes=74):
+    """The branch of `snake_cosine.py`, with the index of each segment between its folds."""
+
+    def potential(u, x, r):
+        return (u + ufl.div(ufl.grad(u))) ** 2 / 2 - r * u**2 / 2 - 0.6 * u**3 + u**4 / 4
+
+    def start(x):
+        return 0.6 * np.cos(x[0]) / np.cosh(0.3 * x[0])
+
+    def follow(norm):
+        def stop(row):
+            return row["norm"] > norm and row["index"] == 1
+
+        options = {"diffusion": 0, "degree": 2, "normal_derivative": 0, "parameters": {"r": -0.2}}
+        problem = ds.Problem(mesh.create_interval(WORLD, 20, [0, 20 * np.pi]), potential, **options)
+        return ds.continuation(problem, start, "r", (-0.4, -0.2), stop=stop, spectral=modes)
+
+    follow(2.0)
+    # Like the script, this ends at the first point past the twelfth fold, whose norm is 3.98.
+    branch, seconds = timed(lambda: follow(3.9))
+    history = branch.history
+    regular = history["index"][history["nullity"] == 0]
+    return {
+        "seconds": seconds,
+        "folds": [event.parameter for event in branch.events if event.kind == "fold"],
+        "indices": [int(index) for index, _ in itertools.groupby(regular)],
+        "points": len(history["index"]),
     }
 
 

@@ -12,6 +12,11 @@ from work_precision import flows, flows_on_elements
 
 GROUND_STATE = 37.763403668776
 BRATU_FOLD = 6.808124422584
+GYROID = -12.942913121
+SNAKE_FOLDS = (
+    *(-0.288710311, -0.251090021, -0.337787891, -0.259246348, -0.339015997, -0.259263804),
+    *(-0.339027680, -0.259263843, -0.339027786, -0.259263899, -0.339027788, -0.259265472),
+)
 MILLION = {"max_cells": 1_000_000, "morse": False}
 
 
@@ -136,6 +141,31 @@ def continuation():
         time_ratio(work, run, {"seconds": run["hessian"]}, detail)
 
 
+def gyroid():
+    baseline = functools.partial(once, "baselines/gyroid_lbfgs.py", "--n", 64)
+    own, theirs = quickest(3, case("gyroid", goal=GYROID * (1 - 1e-6), modes=64), baseline)
+    errors = [abs(result["energy"] / GYROID - 1) for result in (own, theirs)]
+    detail = "relative energy errors {:.1e} and {:.1e}".format(*errors)
+    require(max(errors) <= 1e-6, detail)
+    detail += f"; {own['steps']} steps to t = {own['t']:.3g}"
+    time_ratio("the double gyroid on 64³, a conserved flow over L-BFGS", own, theirs, detail)
+
+
+def snake():
+    baseline = functools.partial(once, "baselines/snake_cosine.py", "--modes", 73)
+    own, theirs = quickest(3, case("snake", modes=74), baseline)
+    errors = []
+    for result in (own, theirs):
+        is_whole = len(result["folds"]) == 12 and result["indices"] == [1, 0] * 6 + [1]
+        require(is_whole, f"The snake has 12 folds between the indices 1 and 0, unlike {result}.")
+        pairs = zip(result["folds"], SNAKE_FOLDS, strict=True)
+        errors.append(max(abs(fold / exact - 1) for fold, exact in pairs))
+    detail = "relative errors of the folds {:.1e} and {:.1e}".format(*errors)
+    require(max(errors) < 1e-5, detail)
+    detail += f"; {own['points']} and {theirs['steps'] + 1} points"
+    time_ratio("twelve folds of the snake, over the script", own, theirs, detail)
+
+
 def certificates():
     for work, radius, options in (
         ("-Δu = u² on the square", 1e-4, {"power": 2}),
@@ -227,6 +257,8 @@ GROUPS = {
         index,
         landscape,
         continuation,
+        gyroid,
+        snake,
         certificates,
         replace,
         general,
