@@ -22,6 +22,7 @@ nav:
   - Problems and discretization:
       - Defining a problem: problem.md
       - General energies and constraints: energies.md
+      - Second derivatives and long-range terms: fourth_order.md
       - Bounds and unit length: bounds.md
       - Your own UFL form: forms.md
       - Tolerances: tolerances.md
