@@ -254,7 +254,7 @@ class Density:
             expressions.check(name, expression, terminals, scalar=name != "diffusion")
             order = expressions.order(expression, self.u)
             if on_boundary and order:
-                raise ValueError("surface must not contain derivatives of u, which have no trace.")
+                raise ValueError("surface must not contain derivatives of u.")
             if order > 1 and name != "potential":
                 raise ValueError(f"{name} has second derivatives of u; only potential may.")
             if order > 2:

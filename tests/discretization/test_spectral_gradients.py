@@ -102,3 +102,11 @@ def test_a_nonlinear_diffusion_flows_alike_on_both():
 def test_the_sav_scheme_refuses_them():
     with pytest.raises(ValueError, match="GradientFlow takes any"):
         ds.SAVFlow(ds.Problem(line(4), lambda u, x: u.dx(0) ** 4), 0.0, dt=1.0, spectral=8)
+
+
+def test_a_coefficient_with_a_kink():
+    problem = ds.Problem(
+        line(64), lambda u, x: -u, reaction=lambda x: 1 + abs(x[0] - 0.5), degree=2
+    )
+    series, elements = ds.minimize(problem, spectral=16), ds.minimize(problem)
+    assert series.energy == pytest.approx(elements.energy, rel=1e-3)

@@ -211,3 +211,43 @@ def test_a_mesh_without_ghost_cells():
     domain = square(4, ghost_mode=mesh.GhostMode.none)
     values = [ds.spectrum(plate(own, **CLAMPED), 0.0, 2).values for own in (domain, square(4))]
     np.testing.assert_allclose(*values, rtol=1e-9)
+
+
+def strut(u, x, load):
+    return bending(u) - load * slope_squared(u) / 2 + u**4 / 4
+
+
+@pytest.mark.parametrize(("cells", "grading"), [(2000, 1), (20, 5)])
+def test_cells_whose_rounding_would_hide_a_mode_are_refused(cells, grading):
+    domain = mesh.create_unit_interval(WORLD, cells)
+    domain.geometry.x[:, 0] **= grading
+    problem = plate(domain, lambda u, x: bending(u) - u**2 / 2, normal_derivative=0.0)
+    with pytest.raises(ds.ConvergenceError, match="too small for an energy of fourth order"):
+        ds.spectrum(problem, 0.0, 2)
+
+
+def test_a_branch_ends_with_a_warning_where_tol_needs_such_cells():
+    domain = mesh.create_unit_interval(WORLD, 8)
+    problem = plate(domain, strut, 2, dirichlet=0.0, parameters={"load": 9.0})
+    with pytest.warns(UserWarning, match="too small for an energy of fourth order"):
+        ds.continuation(problem, 0.0, "load", (9, 12), tol=3e-4)
+
+
+def test_the_elastica_buckles_from_a_constant_state():
+    def elastica(u, x, load):
+        stretch = 1 + slope_squared(u)
+        return bending(u) / stretch**2.5 - load * ufl.sqrt(stretch)
+
+    domain = mesh.create_unit_interval(WORLD, 16)
+    problem = plate(domain, elastica, dirichlet=0.0, parameters={"load": 0.0})
+    (event,) = ds.continuation(problem, 0.0, "load", (0, 12)).events
+    assert event.parameter == pytest.approx(np.pi**2, rel=1e-5)
+
+
+def test_a_load_in_one_branch_of_a_conditional():
+    def half_loaded(u, x):
+        return ufl.conditional(x[0] < 0.5, bending(u), bending(u) - u)
+
+    beam = ds.minimize(plate(mesh.create_unit_interval(WORLD, 8), half_loaded, **CLAMPED))
+    # By symmetry, the middle sinks half as far as under the whole load.
+    assert beam([[0.5]])[0] == pytest.approx(1 / 768, rel=1e-3)

@@ -13,6 +13,9 @@ import ufl
 from dolfinx import fem, jit
 from dolfinx.fem.forms import CompiledForm
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.classes import Conditional
 
 from ...energy.density import Density
 from ...energy.expressions import Expression, depends_on, multiplied_out
@@ -96,6 +99,7 @@ def compile_once(problem: Problem, definition: Definition, **data: Any) -> tuple
 
 def compiled_form(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
     """A form of an abstract domain, compiled or taken from the cache. Collective."""
+    form = _with_literal_zero(form)
     if anywhere(comm, form.signature() not in _loaded):
         # Unless it may ignore errno, GCC calls `pow` for each square, which takes most of the time.
         flags = [*jit.get_options()["cffi_extra_compile_args"], "-fno-math-errno"]
@@ -109,6 +113,19 @@ def compiled_form(comm: MPI.Intracomm, form: ufl.Form) -> CompiledForm:
                 f"A compilation that was killed has left a lock in the form cache. {error}"
             ) from None
     return replace(_loaded[form.signature()], ufl_form=form)
+
+
+def _with_literal_zero(form: ufl.Form) -> ufl.Form:
+    """The form, with a factor one that mentions zero in each integrand that has a conditional.
+
+    FFCx puts a zero for a derivative of an argument that only one branch has, and fails unless the
+    integrand has such a literal already.
+    """
+    if not (form.arguments() and has_type(form, Conditional)):
+        return form
+    x = ufl.SpatialCoordinate(form.ufl_domains()[0])[0]
+    one = ufl.conditional(ufl.eq(x, x), 1.0, 0.0)
+    return map_integrands(lambda f: one * f if has_type(f, Conditional) else f, form)
 
 
 def potential_measure(density: Density) -> ufl.Measure:

@@ -48,7 +48,7 @@ class ElementScales(Scales[ElementIntegrals]):
     def moduli(self) -> Moduli:
         """The tangent moduli of the potential's gradient terms."""
         if self._terms.density.has_gradients:
-            return moduli_at(self._integrals, self._states, self.bump)
+            return moduli_at(self._integrals, self._states, partial(self._bump, None))
         zero = np.zeros((gradient_size(self._integrals),) * 2)
         return Moduli(zero, zero)
 
@@ -105,14 +105,18 @@ class ElementScales(Scales[ElementIntegrals]):
 
     def bump(self) -> Array:
         """A smooth variation of height one that has a gradient, whatever the conditions are."""
+        return self._bump(self._bump_smoother())
+
+    def _bump_smoother(self) -> Solve | None:
+        """What smooths a `bump`, if the `smoother` is not enough."""
+        return None
+
+    def _bump(self, smoother: Solve | None) -> Array:
         along = self._space.nodes.T @ [1.0, 0.7, 0.4]
         low, high = -largest(self._comm, -along), largest(self._comm, along)
         sloped = self.uniform() * (1 + (along - low) / (high - low or 1.0))
-        bump = self._smoothed_bump(self._integrals.mass @ sloped)
+        bump = (smoother or self.smoother)(self._integrals.mass @ sloped)
         return bump / self._space.max_norm(bump)
-
-    def _smoothed_bump(self, load: Array) -> Array:
-        return self.smoother(load)
 
     def _direction(self) -> Array:
         return self.uniform() if self._terms.density.semilinear else self.bump()

@@ -9,6 +9,7 @@ from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...energy.expressions import is_analytic
 from ...energy.jets import jet_of
+from ...support.errors import UnreachableError
 from ...support.parallel import Array
 from ..elements.boundary_indicators import ShapeError
 from ..elements.functional import FiniteElements
@@ -17,6 +18,9 @@ from .estimate import HierarchicalEstimate
 from .hessian import PenaltyHessian
 from .integrals import PenaltyIntegrals
 from .scales import PenaltyScales
+
+# The limit on `PenaltyScales.rounding`. Beyond it, events and indices become unreliable.
+_MOST_ROUNDING = 2e-3
 
 
 class PenaltyElements(FiniteElements):
@@ -31,6 +35,16 @@ class PenaltyElements(FiniteElements):
         return Solvers(space.layout.factors, space.size, self.petsc_options, none, only_direct=True)
 
     def hessian(self, x: Array, *, principal: bool = False) -> PenaltyHessian:
+        # The potential's curvature may stiffen the long waves, if the metric lacks it so far.
+        if self.scales.rounding > _MOST_ROUNDING and not (
+            (rounding := self.fitted(x).scales.rounding) <= _MOST_ROUNDING
+        ):
+            raise UnreachableError(
+                f"The smallest of these {self.space.cells} cells are too small for an energy of "
+                "fourth order: its matrices grow like 1/h⁴, and their rounding may change the "
+                f"energy of a smooth mode by {min(rounding, 1):.1%}. Use a higher degree on a "
+                "coarser or less graded mesh, a larger tol, or spectral."
+            )
         return PenaltyHessian(self, x, principal=principal)
 
     @property

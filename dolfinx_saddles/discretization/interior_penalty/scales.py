@@ -4,12 +4,14 @@ Their principal part is that of a potential with gradient terms, plus ∫ ∇∇
 bending moduli C of the first state, plus the penalty.
 """
 
+import math
 from functools import cached_property
 
 import basix.ufl
 import numpy as np
 import ufl
 
+from ...algebra.linear import Solve
 from ...algebra.operators import Operator
 from ...energy import expressions
 from ...energy.density import Density
@@ -17,12 +19,16 @@ from ...energy.expressions import Expression
 from ...energy.fourth_order import bending_entries, bending_moduli, require_convex
 from ...geometry.cells import owned_cells
 from ...geometry.functions import new_function, shared_space
-from ...support.parallel import Array, total
+from ...support.errors import ConvergenceError
+from ...support.parallel import Array, dot, total
 from ..elements import forms
 from ..elements.layout import Assembled
 from ..elements.moduli import mean_curvature, moduli_function, stiffness
 from ..elements.scales import ElementScales
 from .integrals import PenaltyIntegrals, add_facets
+
+# The smoothest modes are well apart, and an order of magnitude is enough.
+_POWER_STEPS = 3
 
 
 class PenaltyScales(ElementScales):
@@ -66,6 +72,24 @@ class PenaltyScales(ElementScales):
             add_facets(lower.plus(1.0, cells), jumps).mat, load, offset + cells.square(zero)
         )
 
+    @cached_property
+    def rounding(self) -> float:
+        """ε max vᵀD v / vᵀA v, for the metric A with its diagonal D, by the power method.
+
+        That is the relative error which rounding the entries of A may leave in the energy of any
+        variation (Demmel, "On floating point errors in Cholesky"). It grows like h⁻⁴.
+        """
+        diagonal, v = np.abs(self.metric_matrix.diagonal()), self.uniform()
+        size = math.dist(*self._space.corners)
+        # The slope keeps a constraint on the mean from removing all of it.
+        v = v * (1 + (self._space.nodes.T - self._space.corners[0]).sum(axis=1) / size)
+        for _ in range(_POWER_STEPS):
+            try:
+                v = self.metric.riesz(diagonal * v / math.sqrt(dot(self._comm, v, diagonal * v)))
+            except ConvergenceError:
+                return math.inf
+        return float(np.finfo(float).eps) * math.sqrt(dot(self._comm, v, diagonal * v))
+
     def cell_squares(self, dofs: Array) -> Array:
         """The squared energy norm of a function with these local dofs, on each owned cell."""
         integrals, mesh, x = self._integrals, self._problem.mesh, self._states[0]
@@ -84,10 +108,10 @@ class PenaltyScales(ElementScales):
         added = stiffness(self._integrals, 0 * self.moduli.mean, mass=mass, surface=surface)
         return self.principal.plus(1.0, added)
 
-    def _smoothed_bump(self, load: Array) -> Array:
+    def _bump_smoother(self) -> Solve:
         # The kinks that a smoother of second order leaves would have most of the energy.
         mass = self.mode_mass_term + self.floor + mean_curvature(self._integrals, self._states[0])
-        return self._solvers.definite(self.principal.plus(mass, self._integrals.mass))(load)
+        return self._solvers.definite(self.principal.plus(mass, self._integrals.mass))
 
 
 def _bending_product(density: Density, v: Expression, w: Expression) -> Expression:

@@ -62,6 +62,10 @@ class EnrichedBasis:
         x = self._basis.nearest(self._basis.resized(self._coarse.table(x)))
         return self._integrals.curvature(x, multipliers)
 
+    def least_unresolved(self, curvature: Array) -> float:
+        """About the least Rayleigh quotient at a wave that the coarse basis lacks."""
+        return self._integrals.least_unresolved(curvature, self._coarse)
+
     def galerkin(self, curvature: Array) -> Action:
         """The multiplication by a `curvature` on the coarse basis, with this grid's quadrature."""
         coarse, product = self._coarse, self._integrals.product(curvature)

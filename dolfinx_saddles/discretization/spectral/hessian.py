@@ -132,8 +132,9 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
     def hides_modes(self) -> bool:
         """Whether the potential could make a mode unstable that the basis does not resolve."""
         functional = self._functional
-        curvature = self._curvature if functional.resolves_data else self._enriched_curvature
-        return functional.integrals.least_unresolved(curvature) < 0
+        if functional.resolves_data:
+            return functional.integrals.least_unresolved(self._curvature, functional.basis) < 0
+        return functional.enriched.least_unresolved(self._enriched_curvature) < 0
 
     def quadrature_error(self) -> float:
         """The relative error that data in x cause on the grid, as an operator's energy norm.

@@ -157,9 +157,9 @@ class GridIntegrals(Integrals[DiagonalForm]):
         """A diagonal D for which the Hessian with this `curvature` is at least D."""
         return self.basis.eigenvalues + least_eigenvalue(curvature)
 
-    def least_unresolved(self, curvature: Array) -> float:
-        """About the least Rayleigh quotient of that Hessian at a wave that the basis lacks."""
-        return self.basis.least_beyond(self.basis.symbols.quadratic) + least_eigenvalue(curvature)
+    def least_unresolved(self, curvature: Array, basis: Basis) -> float:
+        """About the least Rayleigh quotient of that Hessian at a wave that a basis lacks."""
+        return basis.least_beyond(self.basis.symbols.quadratic) + least_eigenvalue(curvature)
 
     def constraint_integrals(self, x: Array) -> tuple[Array, Array]:
         """The constraints' integrals G(u), and their gradients as rows."""

@@ -148,12 +148,12 @@ class JetIntegrals(GridIntegrals):
             return np.full(self.basis.size, -np.inf)
         return self.basis.diagonal(symbol)
 
-    def least_unresolved(self, curvature: Array) -> float:
+    def least_unresolved(self, curvature: Array, basis: Basis) -> float:
         if (symbol := self._lower_symbol(curvature)) is not None:
-            return self.basis.least_beyond(symbol)
+            return basis.least_beyond(symbol)
         # Without a bound, the mean moduli have to stand for all.
         symbol = self.basis.symbols.quadratic.plus(self._means(curvature))
-        return self.basis.least_beyond(symbol) + least_eigenvalue(self.of_values(curvature))
+        return basis.least_beyond(symbol) + least_eigenvalue(self.of_values(curvature))
 
     def _lower_symbol(self, curvature: Array) -> Symbol | None:
         """A symbol below the Hessian; `None` unless that is convex in the highest derivatives."""
