@@ -22,7 +22,8 @@ from .io.exporting import export
 from .io.meshes import read_mesh
 from .io.plotting import plot
 from .io.storage import load, save
-from .results import Certificate, CriticalPoint, Landscape, Spectrum, Transition
+from .rates.rate import rate, rate_matrix
+from .results import Certificate, CriticalPoint, Landscape, Rate, Spectrum, Transition
 from .stationary.landscape import landscape
 from .stationary.minimax import minimax
 from .stationary.minimize import minimize
@@ -46,6 +47,7 @@ __all__ = [
     "Landscape",
     "LinearizedFlow",
     "Problem",
+    "Rate",
     "SAVFlow",
     "Spectrum",
     "Transition",
@@ -63,6 +65,8 @@ __all__ = [
     "newton",
     "plot",
     "random_field",
+    "rate",
+    "rate_matrix",
     "read_mesh",
     "saddle",
     "save",

@@ -4,12 +4,16 @@ PETSc calls LDLᵀ "cholesky" too. MUMPS computes it with 1-by-1 and 2-by-2 pivo
 for any symmetric matrix.
 """
 
+import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
 
 from ..support.errors import ConvergenceError
 from ..support.parallel import Array
@@ -50,6 +54,25 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
+class Determinant(NamedTuple):
+    """The logarithm of a determinant's modulus, and the number of eigenvalues λ ≤ 0."""
+
+    logarithm: float
+    negative: int
+
+
+def dense_determinant(matrix: Array, border: Array) -> Determinant:
+    """`Solvers.determinant` for a dense matrix, by the LDLᵀ of Bunch and Kaufman."""
+    whole = np.block([[matrix, border.T], [border, np.zeros((len(border),) * 2)]])
+    workspace = int(scipy.linalg.lapack.dsytrf_lwork(len(whole))[0])
+    factors, pivots, _ = scipy.linalg.lapack.dsytrf(whole.T, 1, workspace, overwrite_a=True)
+    diagonal, first = factors.diagonal(), np.flatnonzero(pivots < 0)[::2]
+    # A 2-by-2 pivot has one eigenvalue of each sign, and so a negative determinant.
+    pairs = diagonal[first] * diagonal[first + 1] - factors[first + 1, first] ** 2
+    values = np.append(diagonal[pivots > 0], pairs)
+    return Determinant(float(np.log(np.abs(values)).sum()), int(np.sum(values <= 0)) - len(border))
+
+
 class Factor:
     """A factorised matrix, as a solver."""
 
@@ -75,6 +98,13 @@ class Factor:
         with self._options.explaining():
             negative, zero, _ = self._ksp.pc.getFactorMatrix().getInertia()
         return int(negative + zero)
+
+    def log_determinant(self) -> float:
+        """log |det|, from the product of the pivots, which MUMPS keeps as mantissa and exponent."""
+        if self._ksp.pc.getFactorSolverType() != "mumps":
+            raise ValueError("Determinants need a factorisation by MUMPS, and a PETSc that has it.")
+        factor = self._ksp.pc.getFactorMatrix()
+        return math.log(abs(factor.getMumpsRinfog(12))) + factor.getMumpsInfog(34) * math.log(2)
 
 
 class Factors:
@@ -166,6 +196,7 @@ class Factors:
                     "mat_mumps_icntl_13": 1,  # without it, the inertia is wrong in parallel
                     "mat_mumps_icntl_24": 1,  # inertia needs null pivots detected,
                     "mat_mumps_cntl_3": 1e-30,  # but small cells must not pass for them
+                    "mat_mumps_icntl_33": 1,  # the determinant
                     "mat_mumps_icntl_14": workspace,
                     "mat_mumps_icntl_7": 2 if self.dim < 3 else 7,  # minimum fill is quick in 2D
                 } | ({} if scaled else {"mat_mumps_icntl_8": 0})

@@ -134,3 +134,8 @@ class NonlocalFactor:
         """The number of eigenvalues λ ≤ 0."""
         positive = int(np.sum(np.linalg.eigvalsh(self._capacitance) >= 0))
         return self._factor.inertia() + positive - self._added
+
+    def log_determinant(self) -> float:
+        """log |det|, plus that of the Laplacian K."""
+        capacitance = np.linalg.slogdet(self._capacitance)[1] - 2 * np.log(self._scale).sum()
+        return self._factor.log_determinant() + float(capacitance)

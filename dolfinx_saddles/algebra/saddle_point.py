@@ -15,6 +15,7 @@ import numpy as np
 
 from ..support.errors import ConvergenceError, UnsuitedError
 from ..support.parallel import Array, anywhere, dot, total
+from .factors import Determinant
 from .linear import EXACT, Solve, Solver, krylov_method
 from .operators import Operator, index_set
 from .solvers import OPTIONS as SOLVER_OPTIONS
@@ -178,6 +179,11 @@ class SaddlePointSolvers(Solvers):
         if count < self.dual.count:
             raise UnsuitedError(_NOT_CONCAVE)
         return self._gauged(solve), count - self.dual.count
+
+    def determinant(self, matrix: Operator) -> Determinant:
+        """That of the reduced matrix, times a factor that depends on B and C alone."""
+        logarithm, count = super().determinant(self.pinned(matrix))
+        return Determinant(logarithm, count - self.dual.count)
 
     def require_stable(self, matrix: Operator) -> None:
         """Refuse dual fields that are not determined, given a K with a definite first block."""

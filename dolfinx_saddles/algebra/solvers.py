@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 
 from ..support.errors import ConvergenceError, UnreachableError
 from ..support.parallel import Array, anywhere, dot
-from .factors import NO_PIVOT, Factor, Factors, has_package
+from .factors import NO_PIVOT, Determinant, Factor, Factors, has_package
 from .linear import BorderedSolver, Solve, Solver, krylov_method
 from .nonlocal_operator import NonlocalFactor, NonlocalOperator
 from .operators import Operator
@@ -250,10 +250,20 @@ class Solvers:
             scaled: Whether A is equilibrated. A nearly definite one takes a fifth less time
                 without.
         """
+        return self._with_inertia(self._with_pivots(matrix, scaled))
+
+    def determinant(self, matrix: Operator) -> Determinant:
+        """That of a symmetric matrix A bordered by B, which is ± det A det(B A⁻¹ Bᵀ)."""
+        factor = self._with_pivots(matrix, scaled=True)
+        solve, count = self._with_inertia(factor)
+        of_border = np.linalg.slogdet(solve.schur)[1] if isinstance(solve, BorderedSolver) else 0.0
+        return Determinant(factor.log_determinant() + float(of_border), count)
+
+    def _with_pivots(self, matrix: Operator, scaled: bool) -> Factor | NonlocalFactor:
         options = self.options.within("inertia_")
         if options.values.get("pc_type", "cholesky") != "cholesky":
             raise ValueError("Only inertia_pc_type cholesky can count eigenvalues; leave it out.")
-        return self._with_inertia(self._factorised(matrix, options, scaled=scaled))
+        return self._factorised(matrix, options, scaled=scaled)
 
     def _factorised(
         self, matrix: Operator, options: PetscOptions, **how: Any

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra.factors import Determinant
 from ..algebra.linear import Solve
 from ..algebra.operators import Linear
 from ..core.adaptor import Transfer
@@ -86,6 +87,16 @@ class DiscreteHessian(Hessian):
     @abstractmethod
     def rounding(self, modes: Array) -> Array:
         """The likely rounding error of each mode's Rayleigh quotient."""
+
+    @abstractmethod
+    def determinants(
+        self, null_modes: Array, cutoff: float | None
+    ) -> tuple[Determinant, Determinant]:
+        """Those of H across some M-orthonormal modes, and of M, or else of H + cutoff M.
+
+        Both are taken on the variations at this state, up to one factor. So their quotient is the
+        product of the eigenvalues λ but those of the modes, or that over the product of λ + cutoff.
+        """
 
 
 class Truncation(NamedTuple):

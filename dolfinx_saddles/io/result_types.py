@@ -6,7 +6,8 @@ of its entry in the archive, and thus part of the file format.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
+from dataclasses import fields as dataclass_fields
 from typing import Any
 
 from mpi4py import MPI
@@ -26,6 +27,7 @@ from ..results import (
     Guess,
     History,
     Landscape,
+    Rate,
     Solutions,
     Spectrum,
     Transition,
@@ -268,6 +270,18 @@ class _TransitionType(ResultType):
         return transition_figure(result, samples, title)
 
 
+class _RateType(ResultType):
+    def comm(self, result: Rate) -> None:
+        return None
+
+    def encode(self, result: Rate, encoder: Encoder) -> Entry:
+        return asdict(result)
+
+    def decode(self, entry: Entry, decoder: Decoder) -> Rate:
+        fields = items(entry, *(field.name for field in dataclass_fields(Rate)))
+        return replace(Rate(**fields), zero_modes=tuple(entry["zero_modes"]))
+
+
 class _BranchType(ResultType):
     has_graph = streamed = True
 
@@ -372,6 +386,7 @@ RESULT_TYPES = (
     _ListType(list),
     _LandscapeType(Landscape),
     _TransitionType(Transition),
+    _RateType(Rate),
     _BranchType(Branch),
     _DiagramType(Diagram),
     _FlowType(SAVFlow, check_reaction=True),

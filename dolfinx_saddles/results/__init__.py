@@ -3,6 +3,7 @@
 from .certificate import Certificate
 from .collections import Guess, Landscape, Solutions, Transition
 from .points import CriticalPoint, History, Spectrum
+from .rates import Rate, RateMatrix
 
 __all__ = [
     "Certificate",
@@ -10,6 +11,8 @@ __all__ = [
     "Guess",
     "History",
     "Landscape",
+    "Rate",
+    "RateMatrix",
     "Solutions",
     "Spectrum",
     "Transition",

@@ -119,6 +119,9 @@ class Restricted[F: SparseDiscretization](SparseHessian[F]):
         moved = dot(self._functional.comm, reactions, reactions / self._diagonal)
         return super().error(value, mode) + float(moved) / self.options.safety
 
+    def _forms_of(self, modes: Array) -> Array:
+        return self._tangents.project(super()._forms_of(modes))
+
     def _restricted(self, matrix: Operator) -> Operator:
         return self._tangents.restricted(matrix, self._diagonal)
 

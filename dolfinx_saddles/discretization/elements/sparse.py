@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ...algebra.eigen import ACCURATE, Eigenproblem
+from ...algebra.factors import Determinant
 from ...algebra.linear import REGULARISED, Solve
 from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
@@ -141,6 +142,23 @@ class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
     def rounding(self, modes: Array) -> Array:
         squares = (self._functional.scales.metric_matrix.diagonal() * modes**2) ** 2
         return self.options.rounding * np.sqrt(total(self._functional.comm, squares.sum(axis=1)))
+
+    def determinants(
+        self, null_modes: Array, cutoff: float | None
+    ) -> tuple[Determinant, Determinant]:
+        functional, solvers = self._functional, self._solvers
+        across = solvers.bordered(np.vstack([solvers.border, self._forms_of(null_modes)]))
+        other = functional.mass if cutoff is None else self.matrix.plus(cutoff, functional.mass)
+        own = across.determinant(self._restricted(functional.regularised(self.matrix)))
+        return own, solvers.determinant(self._restricted(other))
+
+    def _forms_of(self, modes: Array) -> Array:
+        """The rows M φ, as linear forms on the variations."""
+        return self._functional.mass @ modes if len(modes) else modes
+
+    def _restricted(self, matrix: Operator) -> Operator:
+        """A matrix on the variations that the nodes allow."""
+        return matrix
 
     @abstractmethod
     def _assembled(self, ramp: float) -> Operator:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...algebra.eigen import ACCURATE, MOST_EIGENPAIRS, limited
+from ...algebra.factors import Determinant, dense_determinant
 from ...algebra.linear import REGULARISED, Solve
 from ...algebra.lobpcg import lobpcg
 from ...algebra.metric import diagonal_metric
@@ -52,6 +53,9 @@ class SpectralEigenOptions:
 
 
 OPTIONS = SpectralEigenOptions()
+
+# So many rows of a dense matrix are transformed at once.
+_BATCH = 64
 
 
 class SpectralHessian(GalerkinHessian["Spectral"]):
@@ -128,6 +132,21 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
 
     def rounding(self, modes: Array) -> Array:
         return self.options.rounding * (modes**2 @ self._functional.weights)
+
+    def determinants(
+        self, null_modes: Array, cutoff: float | None
+    ) -> tuple[Determinant, Determinant]:
+        """From the dense matrix, since the basis is orthonormal."""
+        size = self._functional.space.size
+        matrix = np.empty((size, size))
+        for start in range(0, size, _BATCH):
+            matrix[start : start + _BATCH] = self @ np.eye(min(_BATCH, size - start), size, start)
+        own = dense_determinant(matrix, np.vstack([self._border, null_modes]))
+        if cutoff is None:
+            gram = self._border @ self._border.T
+            return own, Determinant(float(np.linalg.slogdet(gram)[1]), 0)
+        matrix.flat[:: size + 1] += cutoff
+        return own, dense_determinant(matrix, self._border)
 
     def hides_modes(self) -> bool:
         """Whether the potential could make a mode unstable that the basis does not resolve."""

@@ -1,0 +1,1 @@
+"""Rates of thermally activated transitions, by the law of Eyring and Kramers."""

@@ -1,0 +1,108 @@
+"""The growth rate of a flow at a saddle. Everything here is collective.
+
+It is the one positive σ with H w = -σ G w, for the flow's metric G. Inverse iteration with the
+matrix G / τ + H of an implicit step finds it, and converges quickly once τ is just below 1 / σ.
+"""
+
+import numpy as np
+
+from ..algebra.retraction import multipliers
+from ..discretization.base import Discretization
+from ..discretization.dissipation import Dissipation, Residual, StepEquations
+from ..energy.mobility import ROUNDING, Mobility
+from ..flows.bdf.invariants import Invariants
+from ..support.errors import ConvergenceError
+from ..support.parallel import Array, dot
+
+# With τσ at this value, each iteration gains a factor of 25 in σ.
+_SHIFT = 0.8
+# The relative accuracy of the solves, and the change of σ at which the iteration ends.
+_RTOL = 1e-5
+_MOST_STEPS = 200
+
+
+def require_ergodic(functional: Discretization, mobility: Mobility, x: Array) -> None:
+    """Refuse a flow with an invariant that is none of the problem's constraints.
+
+    Its minima, saddles and determinants would not be those of the problem.
+    """
+    moving = np.flatnonzero(~np.array(mobility.at_equilibrium))
+    is_singular = any(mobility.entries[c][c] == 0 for c in moving)
+    if not is_singular and (matrix := mobility.constant) is not None:
+        block = matrix[np.ix_(moving, moving)]
+        scaled = block / np.sqrt(np.outer(block.diagonal(), block.diagonal()))
+        is_singular = np.linalg.eigvalsh(scaled)[0] <= ROUNDING
+    if is_singular:
+        raise ValueError(
+            "A rate needs a positive definite mobility, so that the noise moves every component. "
+            "State what cannot move as a parameter of the problem."
+        )
+    if conserved := sum(mobility.conserved):
+        invariants = Invariants(functional, functional.dissipation(mobility), x, None)
+        if np.sum(~invariants.is_independent) < conserved:
+            raise ValueError(
+                "A conserved flow keeps the mean of u, so its minima and saddles are those at a "
+                "given mean. State it in the problem, as Problem(..., mean=...), and search again."
+            )
+
+
+def growth_rate(
+    functional: Discretization,
+    mobility: Mobility,
+    x: Array,
+    unstable: tuple[float, Array],
+    guess: float | None,
+) -> float:
+    """σ at a saddle whose Hessian has one `unstable` eigenpair; `guess` is σ on another mesh."""
+    value, mode = unstable
+    matrix = mobility.constant
+    is_plain = matrix is not None and not any(mobility.conserved)
+    if is_plain and matrix is not None and (matrix == matrix[0, 0] * np.eye(len(matrix))).all():
+        return float(-value * matrix[0, 0])
+    dissipation = functional.dissipation(mobility)
+    tau = _SHIFT / guess if guess else _SHIFT / dissipation.typical_scales(functional, x).rate
+    iteration = _InverseIteration(functional, dissipation, x)
+    force, rate = functional.mass @ mode, 0.0
+    for _ in range(_MOST_STEPS):
+        try:
+            before, (force, rate) = rate, iteration.step(force, tau)
+        except ConvergenceError:
+            tau /= 3
+            continue
+        if rate * tau < _SHIFT / 2:
+            tau *= 2
+        elif abs(rate - before) <= _RTOL * rate:
+            return rate
+    raise ConvergenceError(
+        "The flow's growth rate at the saddle does not converge. Check that the mobility is "
+        "positive there."
+    )
+
+
+class _InverseIteration:
+    def __init__(self, functional: Discretization, dissipation: Dissipation, x: Array) -> None:
+        self._functional, self._dissipation, self._x = functional, dissipation, x
+        self._rows = functional.constraints.gradients(x)
+        self._border = self._rows[Invariants(functional, dissipation, x, None).is_independent]
+        self._equations: tuple[float, StepEquations] | None = None
+
+    def step(self, force: Array, tau: float) -> tuple[Array, float]:
+        """From G w, that of the next iterate to any scale, and its quotient -wᵀHw / wᵀGw."""
+        comm, equations = self._functional.comm, self._linearized(tau)
+        force = force / np.sqrt(dot(comm, force, force))
+        w = equations.solve(Residual(-force, 0 * force), _RTOL).step
+        force = force - (image := equations.hessian @ w)
+        if len(self._rows):
+            force -= np.dot(multipliers(comm, self._rows, self._rows, force), self._rows)
+        curvature, metric = dot(comm, np.array([image, force]), w)
+        if equations.is_indefinite or not 0 <= -min(curvature, 0.0) < metric:
+            raise ConvergenceError("The step is longer than the time of growth.")
+        return force, float(-curvature / (metric * tau))
+
+    def _linearized(self, tau: float) -> StepEquations:
+        if self._equations is None or self._equations[0] != tau:
+            functional, x, dissipation = self._functional, self._x, self._dissipation
+            residual, damping = Residual(functional.force(x), 0 * x), dissipation.least_damping
+            data = residual, functional.multipliers(x), self._border, tau, damping(functional)
+            self._equations = tau, dissipation.linearized(functional, x, *data)
+        return self._equations[1]

@@ -1,0 +1,192 @@
+"""The rate over one saddle, and the Markov chain between the minima of a landscape.
+
+The dynamics are du = -K E'(u) dt + √(2KT) dW, with the operator K of a gradient flow. See Langer,
+"Statistical theory of the decay of metastable states", and Berglund and Gentz, "Anomalous behavior
+of the Kramers rate at bifurcations in classical field theories".
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse.csgraph
+import scipy.special
+
+from ..adaptivity.adaptor import checked_cell_limit
+from ..algebra.petsc_options import PetscOptions
+from ..energy.mobility import Mobility
+from ..energy.variational.terms import FormTerms
+from ..results import CriticalPoint, Landscape, Rate, RateMatrix, Transition
+from ..support.errors import guarded, positive, warn
+from ..support.parallel import anywhere
+from .limit import ACTIVE_BOUNDS, RateSettings, limit, name_of
+
+# Below this multiple of the temperature, a state does not equilibrate in its well before it leaves.
+_LEAST_BARRIER = 3.0
+
+
+@guarded
+def rate(
+    transition: Transition,
+    temperature: float,
+    *,
+    mobility: Any = 1.0,
+    conserved: bool | Sequence[bool] = False,
+    cutoff: float | None = None,
+    tol: float = 0.01,
+    cell_limit: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "rate_",
+) -> Rate:
+    """The rate σ/2π √(det H_min / |det H_saddle|) exp(-barrier / T) of a transition. Collective.
+
+    It is that of leaving the first minimum over this one saddle, and not over its mirror images.
+    σ is the flow's growth rate at the saddle.
+
+    Args:
+        temperature: T, in the units of the energy.
+        mobility: As for `GradientFlow`, and so is `conserved`.
+        cutoff: The eigenvalue c above which modes no longer fluctuate; required in 2D and 3D. It
+            multiplies the ratio of the determinants by det(H_saddle + c) / det(H_min + c).
+        tol: The relative error of the prefactor, up to which the discretization is refined.
+    """
+    if not isinstance(transition, Transition):
+        raise TypeError(f"transition must be a Transition, not {type(transition).__name__}.")
+    if len(transition.saddles) > 1:
+        raise ValueError(
+            f"The path passes through {len(transition.saddles) - 1} further minima, so it has no "
+            "single rate. Use rate_matrix of a landscape, or a transition for each step."
+        )
+    if not transition.minima:
+        raise ValueError("This transition was saved without its minima; compute it again.")
+    points = [transition.minima[0], transition.saddle]
+    given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
+    settings = _settings(points, temperature, *given)
+    weights, errors, barrier_errors, zero_modes, unknowns = limit(points, [(0, 1)], settings)
+    barrier, determinant, orbit, growth = np.diff(weights)[:, 0].tolist()
+    _warn_if_low(barrier, settings.temperature)
+    return Rate(
+        temperature=settings.temperature,
+        barrier=barrier,
+        log_prefactor=growth + orbit - determinant / 2,
+        error=float(errors[0]),
+        barrier_error=float(barrier_errors[0]),
+        growth_rate=2 * math.pi * math.exp(growth),
+        log_determinant_ratio=-determinant,
+        log_orbit_factor=orbit,
+        zero_modes=(zero_modes[0], zero_modes[1]),
+        cutoff=settings.cutoff,
+        unknowns=unknowns,
+    )
+
+
+@guarded
+def rate_matrix(
+    landscape: Landscape,
+    temperature: float,
+    *,
+    mobility: Any = 1.0,
+    conserved: bool | Sequence[bool] = False,
+    cutoff: float | None = None,
+    tol: float = 0.01,
+    cell_limit: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "rate_",
+) -> RateMatrix:
+    """The generator Q of the Markov chain between the minima of a landscape. Collective.
+
+    Q[i, j] is the sum of the rates from minimum i over all saddles that lead to minimum j, and each
+    row sums to zero. The minima are in the order of the landscape's points. The arguments are those
+    of `rate`.
+    """
+    if not isinstance(landscape, Landscape):
+        raise TypeError(f"landscape must be a Landscape, not {type(landscape).__name__}.")
+    minima = [i for i, point in enumerate(landscape.points) if point.index == 0]
+    if not minima:
+        raise ValueError("The landscape has no minimum.")
+    ends = {
+        i: [minima.index(b) for a, b in landscape.edges if a == i and b in minima]
+        for i, point in enumerate(landscape.points)
+        if point.index == 1
+    }
+    links = {i: own for i, own in ends.items() if len(own) == 2}
+    points, count = [landscape.points[i] for i in (*minima, *links)], len(minima)
+    given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
+    settings = _settings(points, temperature, *given)
+    pairs = [(end, saddle) for saddle, own in enumerate(links.values(), count) for end in own]
+    weights, errors, *_ = limit(points, pairs, settings)
+    log_weights = weights.log_factor - (weights.energy - weights.energy[0]) / settings.temperature
+    # The flux between two minima is the same in both directions, which is detailed balance.
+    log_fluxes = np.full((count, count), -np.inf)
+    for (a, b), own in zip(links.values(), log_weights[count:], strict=True):
+        log_fluxes[a, b] = log_fluxes[b, a] = np.logaddexp(log_fluxes[a, b], own)
+    _warn_if_incomplete(landscape, len(ends) - len(links), np.isfinite(log_fluxes))
+    barriers = [weights.energy[saddle] - weights.energy[end] for end, saddle in pairs]
+    _warn_if_low(min(barriers, default=math.inf), settings.temperature)
+    log_rates, stationary = log_fluxes - log_weights[:count, None], log_weights[:count]
+    error = float(errors.max(initial=0.0))
+    return RateMatrix.of(points[:count], log_rates, scipy.special.softmax(stationary), error)
+
+
+def _settings(
+    points: Sequence[CriticalPoint],
+    temperature: Any,
+    mobility: Any,
+    conserved: Any,
+    cutoff: Any,
+    tol: Any,
+    cell_limit: Any,
+    petsc_options: Any,
+    prefix: Any,
+) -> RateSettings:
+    """Check the arguments, and that the law can hold at the points."""
+    temperature, problem = positive("temperature", temperature), points[0].problem
+    if problem is None:
+        raise ValueError("A rate needs the problem; give it to load, as load(path, problem).")
+    if cutoff is None and (dim := problem.mesh.topology.dim) > 1:
+        raise ValueError(
+            f"A rate in {dim}D needs a cutoff. White noise excites ever shorter waves, so the "
+            "ratio of the determinants diverges as the mesh is refined. Give as cutoff the "
+            "Hessian's eigenvalue at the shortest wave for which the model holds: for the "
+            "diffusion D and a molecular length a, about D (π/a)²."
+        )
+    has_duals = isinstance(problem.data, FormTerms) and problem.data.statement.is_dual.any()
+    if cutoff is None and has_duals:
+        raise ValueError("A rate with dual fields needs a cutoff, also in 1D.")
+    for point in points:
+        if point.active is not None and anywhere(problem.data.comm, point.active.x.array):
+            raise ValueError(ACTIVE_BOUNDS.format(name_of(point)))
+    return RateSettings(
+        temperature,
+        Mobility.read(problem, conserved, mobility),
+        None if cutoff is None else positive("cutoff", cutoff),
+        positive("tol", tol),
+        checked_cell_limit(problem, cell_limit),
+        PetscOptions.read(prefix, petsc_options),
+    )
+
+
+def _warn_if_low(barrier: float, temperature: float) -> None:
+    if barrier < _LEAST_BARRIER * temperature:
+        warn(
+            f"The barrier {barrier:.4g} is only {barrier / temperature:.2g} times the temperature. "
+            "The law of Eyring and Kramers holds for barriers of several times the temperature."
+        )
+
+
+def _warn_if_incomplete(landscape: Landscape, loose: int, is_joined: Any) -> None:
+    """Warn of the signs that saddles or minima are missing; `loose` saddles lack a second end."""
+    problem, reasons = landscape.points[0].problem, []
+    if landscape.budget_exhausted:
+        reasons.append("a limit has ended its search")
+    # On a curved manifold the sum is that of the manifold.
+    is_flat = not (problem.data.nodal.unit or problem.constraints)
+    if is_flat and landscape.euler_characteristic not in (1, None):
+        reasons.append(f"its sum of (-1)^index is {landscape.euler_characteristic}, and not 1")
+    if loose:
+        reasons.append(f"{loose} saddle(s) of index 1 do not join two minima, and are left out")
+    if scipy.sparse.csgraph.connected_components(is_joined)[0] > 1:
+        reasons.append("its saddles do not connect all its minima")
+    if reasons:
+        warn(f"The landscape may be incomplete, and rates too small: {'; '.join(reasons)}.")
