@@ -99,15 +99,13 @@ def _resolving(functional: Discretization, points: Sequence[CriticalPoint]) -> D
         while point.problem.mesh is not functional.problem.mesh:
             x = functional.state(point, "a point")
             squares = functional.fitted(x).error_indicators(x)
-            allowed = OPTIONS.common * point.estimate + OPTIONS.truncation * norm_scale(
-                functional, x
-            )
+            allowed = OPTIONS.common * point.estimate
+            allowed += OPTIONS.truncation * norm_scale(functional, x)
             too_fine = functional.space.cells > len(points) * total_cells(point.problem.mesh)
             if total(functional.comm, squares.sum()) <= allowed**2 or too_fine:
                 break
-            functional = functional.refine(
-                dorfler(functional.comm, squares, OPTIONS.theta)
-            ).functional
+            marked = dorfler(functional.comm, squares, OPTIONS.theta)
+            functional = functional.refine(marked).functional
     return functional
 
 

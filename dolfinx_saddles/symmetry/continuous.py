@@ -113,7 +113,7 @@ def orbit_tangents(
     advected = np.einsum("cdn,gdn->gcn", gradient, generators.xi(points))
     tangents = generators.eta(points, u) - advected
     fields = [samples.values(x + mode).reshape(u.shape) - u for mode in _rescaled(space, x, modes)]
-    rows = (np.concatenate([tangents, fields]) * roots).reshape(len(tangents) + len(modes), u.size)
+    rows = (np.array([*tangents, *fields]) * roots).reshape(len(tangents) + len(modes), u.size)
     gram, count = total(space.comm, rows @ rows.T), len(tangents)
     return gram[:count, :count], gram[:count, count:] / np.sqrt(np.diag(gram)[count:])
 

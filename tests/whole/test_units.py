@@ -270,6 +270,15 @@ def continuation(units):
     return [(each - units.zero) / units.u for each in values]
 
 
+def rate(units):
+    """The lifetime of a uniform state on a ring, whose nucleus has a zero mode."""
+    problem = units.problem(lambda u: well(u) + u / 5, 0.005, n=40, dim=1, periodic=(0,))
+    path = ds.transition(problem, units.zero + units.u, units.zero - units.u)
+    mobility = units.u**2 * units.length / (units.energy * units.time)
+    rate = ds.rate(path, 1e-3 * units.energy, mobility=mobility)
+    return [[rate.barrier / units.energy, rate.prefactor * units.time, rate.unknowns]]
+
+
 METHODS = [
     minimax,
     published_minimax,
@@ -300,6 +309,7 @@ METHODS = [
     natural_newton,
     periodic_landscape,
     bounded,
+    rate,
 ]
 
 
