@@ -1,33 +1,43 @@
 """Richardson extrapolation to the mesh width zero, with an estimate of what it leaves."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..support.parallel import Array
 
-# The terms of an error that are eliminated. Further ones are not regular enough.
-_TERMS = 2
-# The estimate is this multiple of what the next power of the width would leave, since in 2D a
-# logarithm slows its decay.
+# The estimate is this multiple of what the next power of the width would leave,
 _SAFETY = 3.0
+# and at least this fraction of the second term, since two extrapolations may agree by chance.
+_OF_SECOND_TERM = 0.5
 
 
-def extrapolated(widths: Sequence[float], values: Array, order: int) -> Array:
-    """The limit of values f(h) = f + a h^order + b h^(order + 1), one row for each width h."""
-    h = np.array(widths[-_TERMS - 1 :]) / widths[-1]
-    powers = h[:, None] ** np.array([0, *range(order, order + len(h) - 1)])
-    return np.linalg.solve(powers, values[-len(h) :])[0]
+@dataclass(frozen=True)
+class Expansion:
+    """f(h) = f + a h^order + b h^(order + 1), or with `has_logarithm` f + (a + b log h) h^order.
 
+    Values have a row for each of the decreasing widths h. The last three are used.
+    """
 
-def extrapolation_error(widths: Sequence[float], values: Array, order: int) -> Array:
-    """The estimated error of `extrapolated`, from its change with the last width."""
-    if len(widths) < 2:
-        return np.full_like(values[0], np.inf)
-    if len(widths) == 2:
-        # Nothing confirms the order yet.
-        return np.abs(values[1] - values[0]) * max(1, 1 / ((widths[0] / widths[1]) ** order - 1))
-    count = min(len(widths) - 1, _TERMS + 1)
-    last = extrapolated(widths[-count:], values[-count:], order)
-    change = last - extrapolated(widths[:-1], values[:-1], order)
-    return _SAFETY * np.abs(change) / ((widths[-2] / widths[-1]) ** (order + 1) - 1)
+    order: int
+    has_logarithm: bool = False
+
+    def limit(self, widths: Sequence[float], values: Array) -> Array:
+        """f."""
+        h = np.array(widths[-3:]) / widths[-1]
+        terms = [h**0, h**self.order, h**self.order * (np.log(h) if self.has_logarithm else h)]
+        return np.linalg.solve(np.transpose(terms[: len(h)]), values[-len(h) :])[0]
+
+    def error(self, widths: Sequence[float], values: Array) -> Array:
+        """The estimated error of the `limit`, from its change with the last width."""
+        if len(widths) < 2:
+            return np.full_like(values[0], np.inf)
+        ratio = widths[-2] / widths[-1]
+        if len(widths) == 2:
+            # Nothing confirms the order yet.
+            return np.abs(values[1] - values[0]) * max(1, 1 / (ratio**self.order - 1))
+        first, second = self.limit(widths[-2:], values[-2:]), self.limit(widths, values)
+        change = (first if len(widths) == 3 else second) - self.limit(widths[:-1], values[:-1])
+        remainder = _SAFETY * np.abs(change) / (ratio ** (self.order + 1) - 1)
+        return np.maximum(remainder, _OF_SECOND_TERM * np.abs(second - first))

@@ -19,9 +19,10 @@ from ..core.states import norm_scale
 from ..discretization.base import Discretization
 from ..discretization.factory import discretize, most_modes
 from ..discretization.origin import origin_of
+from ..energy.problem import Problem
 from ..geometry.cells import owned_cells, total_cells
 from ..results import CriticalPoint
-from ..support.parallel import Array, total
+from ..support.parallel import Array, root_sum
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class LevelOptions:
         growth: The factor on the number of modes along each axis.
         least_modes: The number of modes below which no expansion in their inverse holds.
         truncation: The first series may lack this fraction of a state's norm.
-        common: A mesh serves for a point if its estimate is within this multiple of its own.
+        resolution: The relative estimate that a point may have on the first mesh.
         theta: Dörfler's fraction, for the refinement towards such a mesh.
     """
 
@@ -43,7 +44,7 @@ class LevelOptions:
     growth: tuple[float, ...] = (2.0, 1.4, 1.25)
     least_modes: tuple[int, ...] = (16, 8, 6)
     truncation: float = 0.02
-    common: float = 3.0
+    resolution: float = 0.3
     theta: float = 0.7
 
 
@@ -66,23 +67,22 @@ class Level(NamedTuple):
 
 
 def levels(
-    points: Sequence[CriticalPoint], options: PetscOptions, cell_limit: int
+    problem: Problem, points: Sequence[CriticalPoint], options: PetscOptions, cell_limit: int
 ) -> Iterator[Level]:
     """Discretizations for all the points, until the next would pass a limit."""
     if points[0].series is None:
-        return _meshes(points, options, cell_limit)
+        return _meshes(problem, points, options, cell_limit)
     return _series(points, options)
 
 
 def _meshes(
-    points: Sequence[CriticalPoint], options: PetscOptions, cell_limit: int
+    problem: Problem, points: Sequence[CriticalPoint], options: PetscOptions, cell_limit: int
 ) -> Iterator[Level]:
-    finest = max(points, key=lambda point: total_cells(point.problem.mesh))
-    finest.problem.data.require_refinable()
-    functional = discretize(finest.problem, options, origin=_origin(points))
+    problem.data.require_refinable()
+    functional = discretize(problem, options, origin=_origin(points))
     functional, width = _resolving(functional, points), 1.0
     states = [functional.state(point, "a point") for point in points]
-    functional, dim = functional.fitted(*states), finest.problem.mesh.topology.dim
+    functional, dim = functional.fitted(*states), problem.mesh.topology.dim
     ranks = min(functional.comm.size, FACTOR_OPTIONS.useful_ranks)
     most = OPTIONS.most_unknowns[dim - 1] * math.sqrt(ranks)
     while functional.space.size <= most:
@@ -94,15 +94,14 @@ def _meshes(
 
 
 def _resolving(functional: Discretization, points: Sequence[CriticalPoint]) -> Discretization:
-    """Refine until a mesh serves for the points that have been found on other ones."""
+    """Refine a mesh adaptively, until it roughly resolves the points of finer ones."""
     for point in points:
-        while point.problem.mesh is not functional.problem.mesh:
+        allowed = max(OPTIONS.resolution * point.history["deviation"][-1], point.estimate)
+        most = functional.space.cells + total_cells(point.problem.mesh)
+        while point.problem.mesh is not functional.problem.mesh and functional.space.cells < most:
             x = functional.state(point, "a point")
-            squares = functional.fitted(x).error_indicators(x)
-            allowed = OPTIONS.common * point.estimate
-            allowed += OPTIONS.truncation * norm_scale(functional, x)
-            too_fine = functional.space.cells > len(points) * total_cells(point.problem.mesh)
-            if total(functional.comm, squares.sum()) <= allowed**2 or too_fine:
+            squares, noise = functional.fitted(x).error_indicators(x), norm_scale(functional, x)
+            if root_sum(functional.comm, squares) <= allowed + OPTIONS.truncation * noise:
                 break
             marked = dorfler(functional.comm, squares, OPTIONS.theta)
             functional = functional.refine(marked).functional

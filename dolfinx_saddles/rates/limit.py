@@ -7,23 +7,25 @@ Everything here is collective.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra.petsc_options import PetscOptions
 from ..algorithms.adaptive import AdaptiveRun
-from ..algorithms.morse import Morse
+from ..algorithms.iterations.newton import find_root
+from ..algorithms.morse import RESULT_TOL, Morse
 from ..algorithms.newton_solver import NewtonSolver
 from ..discretization.base import Discretization
 from ..energy.mobility import Mobility
-from ..energy.problem import convergence_order
+from ..energy.problem import Problem, convergence_order
 from ..results import CriticalPoint
+from ..stationary.transition import ENERGY_EFFECTIVITY
 from ..support.errors import ConvergenceError, UnreachableError, warn
 from ..support.parallel import Array, anywhere
 from ..support.progress import progress
-from .extrapolation import extrapolated, extrapolation_error
+from .extrapolation import Expansion
 from .growth import growth_rate, require_ergodic
 from .laplace import SoftMode, log_determinant, soft_modes
 from .levels import Level, levels
@@ -33,6 +35,8 @@ from .orbits import Orbit
 _MOST_UNRESOLVED = 3
 # A prefactor is refused if its logarithm has a larger error, which is a factor of two.
 _MOST_ERROR = math.log(2)
+# The relative residual of a state, as a fraction of tol. Soft modes amplify it.
+_RTOL = 1e-5
 
 ACTIVE_BOUNDS = (
     "A bound is active at {}. The Gibbs measure is not Gaussian there, so the law of Eyring and "
@@ -42,8 +46,13 @@ ACTIVE_BOUNDS = (
 
 @dataclass(frozen=True)
 class RateSettings:
-    """The arguments that `rate` and `rate_matrix` share, checked."""
+    """The arguments that `rate` and `rate_matrix` share, checked.
 
+    Attributes:
+        problem: The problem on the mesh from which refinement starts.
+    """
+
+    problem: Problem
     temperature: float
     mobility: Mobility
     cutoff: float | None
@@ -88,7 +97,7 @@ def limit(
     """Refine until the prefactors of all pairs (minimum, saddle) have converged."""
     sequence = _Sequence(points, pairs, settings)
     with progress(points[0].problem.data.comm, "rate") as report, suppress(UnreachableError):
-        for level in levels(points, settings.options, settings.cell_limit):
+        for level in levels(settings.problem, points, settings.options, settings.cell_limit):
             sequence.add(level)
             status = f"{level.functional.space.size} unknowns, error {sequence.error:.1e}"
             report(min(settings.tol / max(sequence.error, settings.tol), 1.0), status)
@@ -115,13 +124,7 @@ class _Sequence:
         self._orbits: list[Orbit | None] = []
         self._soft: list[list[SoftMode]] = []
         self._unresolved = 0
-        problem = points[0].problem
-        # The short waves have eigenvalues λ ~ k^order. Each adds 1/λ, or with a cutoff 1/λ².
-        self._energy_order = 2 * convergence_order(problem)
-        order = 2 + 2 * problem.degree - self._energy_order
-        self._order = order * (1 if settings.cutoff is None else 2) - problem.mesh.topology.dim
-        if points[0].series is None:
-            self._order = min(self._order, self._energy_order)
+        self._expansion = _expansion(points[0], settings.cutoff)
 
     def add(self, level: Level) -> None:
         """Solve for all points on a level, and take their weights."""
@@ -196,7 +199,7 @@ class _Sequence:
             for orbit, x in zip(self._orbits, last.states, strict=True)
         ]
         energy, barrier_errors = self._energies(table.energy)
-        determinant, orbit, growth = (extrapolated(widths, own, self._order) for own in table[1:])
+        determinant, orbit, growth = (self._expansion.limit(widths, own) for own in table[1:])
         weights = Weights(energy, determinant, orbit - np.log(covers), growth)
         zero_modes = [morse.nullity for morse in self._spectra]
         return Limit(
@@ -204,15 +207,24 @@ class _Sequence:
         )
 
     def _solved(self, level: Level, i: int) -> Morse:
+        """Replace a guess by its solution, and return the spectrum of that."""
         functional, states = level.functional, level.states
-        solution = AdaptiveRun(functional, states[i]).solve(NewtonSolver())
-        states[i] = solution.x
-        active = functional.active_set(solution.x)
-        if (active is not None and anywhere(functional.comm, active)) or functional.critical_cone(
-            solution.x
-        ):
+        if len(self._rows) < 2 or self._spectra[i].nullity:
+            solution = AdaptiveRun(functional, states[i]).solve(NewtonSolver())
+            states[i], morse = solution.x, solution.spectrum
+        else:
+            # Two levels have shown the point to be regular, and the pivots confirm its index.
+            states[i] = find_root(functional, states[i], _RTOL * self._settings.tol).x
+            if (morse := self._spectra[i]).index:
+                value, modes = functional.hessian(states[i]).eigenpairs(1, RESULT_TOL)
+                morse = replace(morse, values=np.append(value, morse.values[1:]), modes=modes)
+            else:
+                morse = replace(morse, modes=states[i][None][:0])
+        active = functional.active_set(states[i])
+        is_held = active is not None and anywhere(functional.comm, active)
+        if is_held or functional.critical_cone(states[i]):
             raise ValueError(ACTIVE_BOUNDS.format(name_of(self._points[i])))
-        return solution.spectrum
+        return morse
 
     def _is_regular(self, i: int, morse: Morse) -> bool:
         return morse.index == self._points[i].index and not morse.unresolved
@@ -245,15 +257,19 @@ class _Sequence:
         return functional.value(x), determinant, log_orbit, log_growth
 
     def _energies(self, table: Array) -> tuple[Array, Array]:
-        """The best energies, and the errors of the barriers."""
-        if self._points[0].series is None:
-            widths, order = self._widths()[-2:], self._energy_order
-            best = extrapolated(widths, table[-2:], order)
-            return best, np.abs(self._differences(best - table[-1]))
-        # A series converges faster than any power.
-        given = np.array([point.energy for point in self._points])
-        best, other = (given, table[-1]) if self._levels[-1].is_coarser else table[:-3:-1]
-        return best, np.abs(self._differences(best - other))
+        """The best energies, which may be the points' own, and the errors of the barriers."""
+        points, last = self._points, self._levels[-1]
+        given = np.array([point.energy for point in points])
+        if points[0].series is not None:
+            # A series converges faster than any power.
+            best, other = (given, table[-1]) if last.is_coarser else (table[-1], table[-2:][0])
+            return best, np.abs(self._differences(best - other))
+        order = 2 * convergence_order(points[0].problem)
+        best = Expansion(order).limit(self._widths()[-2:], table[-2:])
+        errors = np.abs(self._differences(best - table[-1]))
+        own = np.array([point.estimate**2 for point in points]) / ENERGY_EFFECTIVITY
+        own = own[self._saddles] + own[self._minima]
+        return (given, own) if own.sum() < errors.sum() else (best, errors)
 
     def _warn_of_soft_modes(self) -> None:
         temperature = self._settings.temperature
@@ -271,7 +287,7 @@ class _Sequence:
 
     def _errors(self) -> Array:
         prefactors = self._differences(self._table().log_factor)
-        return extrapolation_error(self._widths(), prefactors, self._order)
+        return self._expansion.error(self._widths(), prefactors)
 
     def _differences(self, values: Array) -> Array:
         return values[..., self._saddles] - values[..., self._minima]
@@ -284,6 +300,21 @@ class _Sequence:
 
     def _is_large(self) -> bool:
         return not self._levels[-1].functional.is_small
+
+
+def _expansion(point: CriticalPoint, cutoff: float | None) -> Expansion:
+    """The form of a prefactor's error.
+
+    Each short wave that is left out has an eigenvalue λ ~ k² or k⁴, and would add a term 1 / λ, or
+    with a cutoff 1 / λ². Elements also err by (k h)^2p in the λ of the waves that they have. Where
+    both sums are of one order, the second has a logarithm.
+    """
+    problem, accuracy = point.problem, 2 * convergence_order(point.problem)
+    derivatives = 2 + 2 * problem.degree - accuracy
+    order = derivatives * (1 if cutoff is None else 2) - problem.mesh.topology.dim
+    if point.series is not None:
+        return Expansion(order)
+    return Expansion(min(order, accuracy), has_logarithm=order == accuracy)
 
 
 def name_of(point: CriticalPoint) -> str:

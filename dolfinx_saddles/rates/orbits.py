@@ -26,8 +26,8 @@ from ..symmetry.continuous import Generators
 _EQUAL = 1e-4
 # An element leaves a state invariant if it changes it by less than this fraction of what others do.
 _INVARIANT = 0.05
-# Invariance is tested at about so many nodes; first at one for each generator, then at a few more.
-_POINTS, _FEW = 2000, 32
+# Invariance is tested at about so many nodes.
+_POINTS = 2000
 # By the orbit's dimension, the largest prime factor that the number of periods may have.
 _LARGEST_PRIME = {1: 251, 2: 61, 3: 13}
 
@@ -75,19 +75,21 @@ class Orbit:
         """
         if not (dimension := len(self._circles)):
             return 1
-        invariant, order = _InvarianceTest(functional, x, self._circles), 1
+        test, order = _InvarianceTest(functional, x, self._circles), 1
         primes = _primes(_LARGEST_PRIME.get(dimension, 5))
         digits = [np.indices([p] * dimension).reshape(dimension, -1).T for p in primes]
-        # One test serves for the first roots of all primes.
-        first = invariant(np.vstack([d / p for d, p in zip(digits, primes, strict=True)]))
+        # One evaluation serves for the first roots of all primes, and rules out nearly all.
+        first = test.at_few_nodes(np.vstack([d / p for d, p in zip(digits, primes, strict=True)]))
         ends = np.cumsum([len(d) for d in digits])
         for p, own, passed in zip(primes, digits, np.split(first, ends[:-1]), strict=True):
-            size, found = 1, _closed(own[passed], p)
-            modulus = p
-            while len(found) > size:
+            size, modulus, candidates = 1, p, _closed(own[passed], p)
+            while len(candidates) > size:
+                found = _closed(candidates[test.at_all_nodes(candidates / modulus)], modulus)
+                if len(found) <= size:
+                    break
                 size, roots = len(found), (found[:, None] + modulus * own).reshape(-1, dimension)
                 modulus *= p
-                found = _closed(roots[invariant(roots / modulus)], modulus)
+                candidates = _closed(roots[test.at_few_nodes(roots / modulus)], modulus)
             order *= size
         return order
 
@@ -105,14 +107,15 @@ class _InvarianceTest:
         # An irrational angle along each generator shows the nodes at which it changes u most.
         changes = self._changes(np.eye(len(generators)) * (math.sqrt(5) - 1) / 2, slice(None))
         self._tolerance = _INVARIANT * changes.max(axis=1).min()
-        ranked = np.argsort(-changes, axis=1)
-        self._stages = [ranked[:, 0], ranked[:, :_FEW].ravel(), np.arange(len(points.T))]
+        self._few = changes.argmax(axis=1)
 
-    def __call__(self, angles: Array) -> Array:
-        passed = np.ones(len(angles), dtype=bool)
-        for nodes in self._stages:
-            passed[passed] = self._changes(angles[passed], nodes).max(axis=1) <= self._tolerance
-        return passed
+    def at_few_nodes(self, angles: Array) -> Array:
+        """A necessary condition, for each row of angles θ."""
+        return self._changes(angles, self._few).max(axis=1) <= self._tolerance
+
+    def at_all_nodes(self, angles: Array) -> Array:
+        """The whole test, for each row of angles θ."""
+        return self._changes(angles, slice(None)).max(axis=1) <= self._tolerance
 
     def _changes(self, angles: Array, nodes: Array | slice) -> Array:
         """max |u(x') - u'| over the components, for each element and image (x', u') of a node."""

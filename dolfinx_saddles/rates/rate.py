@@ -16,7 +16,9 @@ import scipy.special
 from ..adaptivity.adaptor import checked_cell_limit
 from ..algebra.petsc_options import PetscOptions
 from ..energy.mobility import Mobility
+from ..energy.problem import Problem
 from ..energy.variational.terms import FormTerms
+from ..geometry.cells import total_cells
 from ..results import CriticalPoint, Landscape, Rate, RateMatrix, Transition
 from ..support.errors import guarded, positive, warn
 from ..support.parallel import anywhere
@@ -62,7 +64,7 @@ def rate(
         raise ValueError("This transition was saved without its minima; compute it again.")
     points = [transition.minima[0], transition.saddle]
     given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
-    settings = _settings(points, temperature, *given)
+    settings = _settings(points, transition.problem, temperature, *given)
     weights, errors, barrier_errors, zero_modes, unknowns = limit(points, [(0, 1)], settings)
     barrier, determinant, orbit, growth = np.diff(weights)[:, 0].tolist()
     _warn_if_low(barrier, settings.temperature)
@@ -113,7 +115,7 @@ def rate_matrix(
     links = {i: own for i, own in ends.items() if len(own) == 2}
     points, count = [landscape.points[i] for i in (*minima, *links)], len(minima)
     given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
-    settings = _settings(points, temperature, *given)
+    settings = _settings(points, None, temperature, *given)
     pairs = [(end, saddle) for saddle, own in enumerate(links.values(), count) for end in own]
     weights, errors, *_ = limit(points, pairs, settings)
     log_weights = weights.log_factor - (weights.energy - weights.energy[0]) / settings.temperature
@@ -131,6 +133,7 @@ def rate_matrix(
 
 def _settings(
     points: Sequence[CriticalPoint],
+    first: Problem | None,
     temperature: Any,
     mobility: Any,
     conserved: Any,
@@ -140,7 +143,7 @@ def _settings(
     petsc_options: Any,
     prefix: Any,
 ) -> RateSettings:
-    """Check the arguments, and that the law can hold at the points."""
+    """Check the arguments and the points; `first` has the mesh of their search, if known."""
     temperature, problem = positive("temperature", temperature), points[0].problem
     if problem is None:
         raise ValueError("A rate needs the problem; give it to load, as load(path, problem).")
@@ -158,6 +161,7 @@ def _settings(
         if point.active is not None and anywhere(problem.data.comm, point.active.x.array):
             raise ValueError(ACTIVE_BOUNDS.format(name_of(point)))
     return RateSettings(
+        first or min((w.problem for w in points), key=lambda own: total_cells(own.mesh)),
         temperature,
         Mobility.read(problem, conserved, mobility),
         None if cutoff is None else positive("cutoff", cutoff),

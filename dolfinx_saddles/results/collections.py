@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from ..energy.problem import Problem
 from ..support.files import PathLike, checked_path, replacing
 from ..support.parallel import Array, collectively, permanent_comm, ranks_of
 from .points import CriticalPoint
@@ -105,6 +106,7 @@ class Transition:
         arclength: The L² length of the path up to each state.
         saddles: All saddles on the path, in order.
         minima: All minima on the path, in order and with both ends; one more than the saddles.
+        problem: The problem on the mesh of the path, unless it was loaded; no part of the API.
     """
 
     saddle: CriticalPoint
@@ -114,6 +116,7 @@ class Transition:
     arclength: Array = field(repr=False)
     saddles: list[CriticalPoint] = field(default_factory=list, repr=False)
     minima: list[CriticalPoint] = field(default_factory=list, repr=False)
+    problem: Problem | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not self.saddles:

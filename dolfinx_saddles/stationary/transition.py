@@ -37,7 +37,7 @@ from .points import critical_point, with_last_point
 # On a finer mesh a minimum descends to this relative residual before Newton's method takes it.
 _DESCENDED = 1e-7
 # A squared estimate is at least so many times the error of the energy.
-_EFFECTIVITY = 8
+ENERGY_EFFECTIVITY = 8
 # A nucleus lies a little off the centre of the box, so that its front has no symmetry.
 _CENTRE = np.array([0.49, 0.47, 0.48])
 
@@ -94,7 +94,7 @@ def transition(
     saddles, minima = _points(functional, segments, adaptor, max_steps)
     highest, minima = _highest(saddles), minima[::order]
     smaller_barrier = highest.energy - max(minima[0].energy, minima[-1].energy)
-    error = (highest.estimate**2 + max(w.estimate for w in minima) ** 2) / _EFFECTIVITY
+    error = (highest.estimate**2 + max(w.estimate for w in minima) ** 2) / ENERGY_EFFECTIVITY
     if tol is not None and error > tol * smaller_barrier > 0:
         # A barrier that is small beside the states needs them more accurate than tol.
         tol *= math.sqrt(tol * smaller_barrier / error) / 2
@@ -111,6 +111,7 @@ def transition(
         arclength=np.cumsum([0, *chords]),
         saddles=saddles[::order],
         minima=minima,
+        problem=problem,
     )
     if failure := next((segment.failure for segment in segments if segment.failure), None):
         raise ConvergenceError(failure, result)

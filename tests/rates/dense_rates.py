@@ -33,7 +33,7 @@ def cosines(length, modes):
 
 
 def no_flux_prefactor(length, parts, modes=400):
-    """By collocation. `parts(x, k, table)` gives H_min, H_saddle, K, and the two constraint rows."""
+    """By collocation. `parts(x, k, table)` gives H_min, H_saddle, K, and the constraints' rows."""
 
     def logarithm(modes):
         minimum, saddle, onsager, rows = parts(*cosines(length, modes))

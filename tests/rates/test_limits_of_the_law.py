@@ -91,7 +91,7 @@ def test_a_bifurcation_is_refused():
     problem = ds.Problem(line(12, 0, np.pi), tilted(0))
     saddle, minimum = (ds.newton(problem, u, spectral=16) for u in (0.0, 1.0))
     with pytest.raises(ValueError, match="near zero that no symmetry explains"):
-        ds.rate(replace(path, saddle=saddle, saddles=[], minima=[minimum, minimum]), 0.01)
+        ds.rate(replace(path, saddle=saddle, saddles=[], minima=[minimum], problem=problem), 0.01)
 
 
 def test_a_path_through_a_further_minimum():
