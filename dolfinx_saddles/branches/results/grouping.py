@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,30 @@ def grouped(
             kind = "fold" if before * after > 0 and changes else "branch"
             event = state.as_event(kind, state.eigenspace.modes.nearest_zero(multiplicity))
             records[first : last + 1] = [recorder(event)._replace(width=width)]
-    return records
+    return _without_false_folds(problem, records)
+
+
+def _without_false_folds(problem: ContinuationProblem, records: list[Record]) -> list[Record]:
+    """The records, with one branch point in place of folds across which the index stays.
+
+    A step that ends on a pitchfork, along its side branch, finds a zero eigenvalue and dλ/ds = 0,
+    as at a fold. Only the rows on both sides tell the two apart.
+    """
+    result: list[Record] = []
+    for _, group in itertools.groupby(range(len(records)), lambda i: records[i].event is None):
+        rows = list(group)
+        run, before, after = [records[i] for i in rows], rows[0] - 1, rows[-1] + 1
+        events = [record.event for record in run if record.event]
+        if (
+            any(event.kind == "fold" for event in events)
+            and all(problem.parameter.equal(e.parameter, events[0].parameter) for e in events)
+            and 0 <= before < after < len(records)
+            and not (records[before].is_singular or records[after].is_singular)
+            and records[before].row["index"] == records[after].row["index"]
+        ):
+            run = [run[0]._replace(event=replace(events[0], kind="branch"))]
+        result += run
+    return result
 
 
 def _middle(problem: ContinuationProblem, run: list[Record]) -> tuple[ContinuationState, float]:

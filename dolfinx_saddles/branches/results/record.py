@@ -62,7 +62,7 @@ class Record(NamedTuple):
         symmetries: The number of its symmetry modes.
         cluster: At a branch point, its multiplicity before the mesh has split it.
         width: At a branch point that the mesh has split, the range of λ that its parts cover.
-        resolved: Whether `spectral` resolves the state and its index.
+        resolved: Whether `spectral` resolves the state and its index, or the mesh an event's state.
     """
 
     row: dict[str, Any]
@@ -127,6 +127,10 @@ class Recorder:
             event = Event(state.kind, float(point[-1]), count, singular_point(state), name)
             size = true_multiplicity(eigenspace) if state.kind == "branch" else 0
             record = record._replace(event=event, cluster=size)
+            if not series:
+                # An event whose estimate exceeds its state may be one of the mesh alone.
+                allowed = max(event.point.history["deviation"][-1], state.noise)
+                record = record._replace(resolved=not event.point.estimate > allowed)
         return record
 
     def _packed(self, problem: Problem) -> PackedProblem:

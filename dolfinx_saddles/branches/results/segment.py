@@ -17,7 +17,7 @@ from ..bifurcations.location import EventCurve
 from ..options import OPTIONS
 from ..problem import ContinuationProblem, require_problem_of
 from ..stepping.corrector import CurveType, SolutionCurve, corrected_point, with_exact_parameter
-from ..stepping.eigenspace import CriticalEigenspace
+from ..stepping.eigenspace import CriticalEigenspace, explains_index
 from ..stepping.state import ContinuationState, WarmStart
 from ..stepping.system import ExtendedSystem
 from .record import COLUMNS, Record, identifying_columns, unpacked
@@ -123,7 +123,7 @@ class Segment:
                 if symmetries not in [record.symmetries for record in self._records]:
                     return False
                 between = (a[-1] - point[-1]) * (b[-1] - point[-1]) <= 0 and a[-1] != b[-1]
-                return between and on_one_orbit(state.eigenspace, self.at(point[-1]))
+                return between and _is_image(state, self.at(point[-1]))
             if not (length := system.length(chord)):
                 return False
             fraction = system.product(point - a, chord) / length**2
@@ -167,6 +167,19 @@ def on_one_orbit(eigenspace: CriticalEigenspace, point: Array) -> bool:
     (_, functional, x, _), modes = eigenspace.at, eigenspace.symmetry.vectors
     target, distance = eigenspace.system.unknowns(point), functional.symmetry.distance()
     return bool(len(modes)) and on_one_family(functional, x, modes, target, distance)
+
+
+def _is_image(state: ContinuationState, point: Array) -> bool:
+    """Whether a solution at a regular state's parameter is on its orbit, and has its index.
+
+    Near a branch point two curves are closer than `on_one_orbit` resolves. But by the exchange of
+    stability their indices differ, and a symmetry preserves the index.
+    """
+    own = state.eigenspace
+    if not on_one_orbit(own, point):
+        return False
+    other, _ = state.warm_start.eigenspace_at(point)
+    return explains_index(other.index - own.index, other.nullity - own.nullity)
 
 
 def passes_through(records: Sequence[Record], state: ContinuationState) -> bool:

@@ -4,10 +4,6 @@ from ...support.errors import warn
 from ..options import OPTIONS
 from .branch import Branch, EndReason
 
-# An event whose estimate exceeds its state may be one of the mesh alone, unless that state is below
-# this fraction of the largest on its branch, and so may be constant but for rounding.
-_FAINT = 1e-3
-
 
 def incompleteness_notes(branch: Branch) -> list[str]:
     """A sentence for each end that the user has not asked for, and for unresolved solutions."""
@@ -33,13 +29,7 @@ def incompleteness_notes(branch: Branch) -> list[str]:
             "unstable, so that events are missing. Raise it."
             for record in [record for record in branch.records if not record.resolved][:1]
         ]
-    faint = _FAINT * branch.history["norm"].max() or float("inf")
-    rough = [
-        event.parameter
-        for event in branch.events
-        if event.point.estimate > max(event.point.history["deviation"][-1], faint)
-    ]
-    if rough:
+    if rough := [record.parameter for record in branch.records if not record.resolved]:
         sentences.append(
             f"The mesh does not resolve the solution at {len(rough)} event(s), the first at "
             f"{branch.name} = {rough[0]:.8g}, so they may be artefacts. Refine it, or give tol."
