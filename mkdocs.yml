@@ -34,6 +34,7 @@ nav:
       - Search extension method: search_extension.md
       - Saddle dynamics and landscapes: landscape.md
       - Minimum energy paths: transition.md
+      - Transition rates: rates.md
       - Continuation and bifurcation: continuation.md
       - Convergence test and symmetries: verification.md
       - Computer-assisted proofs: certificates.md

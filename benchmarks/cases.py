@@ -314,6 +314,23 @@ def snake(modes=74):
     }
 
 
+def nucleation_rate(dim, side, n, degree=1, spectral=None, tol=None):
+    """A nucleus in the corner of a box with the tilted double well: its path, and then its rate."""
+
+    def both(side, n, accuracy):
+        domain = box(n, 0, side, dim) if dim > 1 else mesh.create_interval(WORLD, n, [0, side])
+        field = 0.1 if dim == 1 else 0.2
+        problem = ds.Problem(domain, lambda u, x: (1 - u**2) ** 2 / 4 + field * u, degree=degree)
+        path, first = timed(lambda: ds.transition(problem, 1.0, -1.0, spectral=spectral, tol=tol))
+        cutoff = None if dim == 1 else 10.0
+        rate, seconds = timed(lambda: ds.rate(path, 0.01, cutoff=cutoff, tol=accuracy))
+        figures = {name: getattr(rate, name) for name in ("prefactor", "error", "unknowns")}
+        return {"seconds": seconds, "transition": first} | figures
+
+    both(1, 2, 0.1)
+    return both(side, n, 0.01)
+
+
 def certificate(power, radius=None, dim=2):
     """The ground state of -Δu = u^power in the unit box and its proof, from the mesh on."""
 

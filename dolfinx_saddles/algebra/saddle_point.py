@@ -181,7 +181,7 @@ class SaddlePointSolvers(Solvers):
         return self._gauged(solve), count - self.dual.count
 
     def determinant(self, matrix: Operator) -> Determinant:
-        """That of the reduced matrix, times a factor that depends on B and C alone."""
+        """The determinant of the reduced matrix, times a factor that depends on B and C alone."""
         logarithm, count = super().determinant(self.pinned(matrix))
         return Determinant(logarithm, count - self.dual.count)
 

@@ -253,7 +253,7 @@ class Solvers:
         return self._with_inertia(self._with_pivots(matrix, scaled))
 
     def determinant(self, matrix: Operator) -> Determinant:
-        """That of a symmetric matrix A bordered by B, which is ± det A det(B A⁻¹ Bᵀ)."""
+        """The determinant of a symmetric matrix A bordered by B, which is ± det A det(B A⁻¹ Bᵀ)."""
         factor = self._with_pivots(matrix, scaled=True)
         solve, count = self._with_inertia(factor)
         of_border = np.linalg.slogdet(solve.schur)[1] if isinstance(solve, BorderedSolver) else 0.0

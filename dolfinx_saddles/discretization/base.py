@@ -92,7 +92,7 @@ class DiscreteHessian(Hessian):
     def determinants(
         self, null_modes: Array, cutoff: float | None
     ) -> tuple[Determinant, Determinant]:
-        """Those of H across some M-orthonormal modes, and of M, or else of H + cutoff M.
+        """The determinants of H across some M-orthonormal modes, and of M or else H + cutoff M.
 
         Both are taken on the variations at this state, up to one factor. So their quotient is the
         product of the eigenvalues λ but those of the modes, or that over the product of λ + cutoff.

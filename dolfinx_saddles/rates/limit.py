@@ -29,7 +29,7 @@ from .extrapolation import Expansion
 from .growth import growth_rate, require_ergodic
 from .laplace import SoftMode, log_determinant, soft_modes
 from .levels import Level, levels
-from .orbits import Orbit
+from .orbits import OrbitVolume
 
 # So many discretizations in a row may fail to tell an eigenvalue from zero.
 _MOST_UNRESOLVED = 3
@@ -42,6 +42,14 @@ ACTIVE_BOUNDS = (
     "A bound is active at {}. The Gibbs measure is not Gaussian there, so the law of Eyring and "
     "Kramers does not hold. Replace the bound by a steep potential."
 )
+
+
+class IrregularPointError(ValueError):
+    """Refinement shows that `point` is degenerate, or has another index."""
+
+    def __init__(self, message: str, point: CriticalPoint) -> None:
+        super().__init__(message)
+        self.point = point
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ class Weights(NamedTuple):
         return self.log_growth + self.log_orbit - self.log_determinant / 2
 
 
-class Limit(NamedTuple):
+class Extrapolated(NamedTuple):
     """The extrapolated weights, and for each pair of points the errors of their differences."""
 
     weights: Weights
@@ -93,7 +101,7 @@ class Limit(NamedTuple):
 
 def limit(
     points: Sequence[CriticalPoint], pairs: Sequence[tuple[int, int]], settings: RateSettings
-) -> Limit:
+) -> Extrapolated:
     """Refine until the prefactors of all pairs (minimum, saddle) have converged."""
     sequence = _Sequence(points, pairs, settings)
     with progress(points[0].problem.data.comm, "rate") as report, suppress(UnreachableError):
@@ -121,7 +129,7 @@ class _Sequence:
         self._levels: list[Level] = []
         self._rows: list[Weights] = []
         self._spectra: list[Morse] = []
-        self._orbits: list[Orbit | None] = []
+        self._orbits: list[OrbitVolume | None] = []
         self._soft: list[list[SoftMode]] = []
         self._unresolved = 0
         self._expansion = _expansion(points[0], settings.cutoff)
@@ -140,7 +148,9 @@ class _Sequence:
             return
         if not self._rows or [m.nullity for m in spectra] != [m.nullity for m in self._spectra]:
             self._levels, self._rows, both = [], [], list(zip(states, spectra, strict=True))
-            self._orbits = [Orbit(functional, x, m.nullity) if m.nullity else None for x, m in both]
+            self._orbits = [
+                OrbitVolume(functional, x, m.nullity) if m.nullity else None for x, m in both
+            ]
             self._soft = [soft_modes(functional, x, morse) for x, morse in both]
         self._spectra = spectra
         row = Weights(*np.transpose([self._terms(functional, *each) for each in enumerate(states)]))
@@ -190,7 +200,7 @@ class _Sequence:
             f"refinement meets its limit {size}. {remedy}"
         )
 
-    def limit(self) -> Limit:
+    def limit(self) -> Extrapolated:
         """The extrapolation, after warnings about the modes that are too soft for the law."""
         self._warn_of_soft_modes()
         widths, table, last = self._widths(), self._table(), self._levels[-1]
@@ -199,10 +209,11 @@ class _Sequence:
             for orbit, x in zip(self._orbits, last.states, strict=True)
         ]
         energy, barrier_errors = self._energies(table.energy)
+        barrier_errors = barrier_errors + np.spacing(np.abs(energy).max())
         determinant, orbit, growth = (self._expansion.limit(widths, own) for own in table[1:])
         weights = Weights(energy, determinant, orbit - np.log(covers), growth)
         zero_modes = [morse.nullity for morse in self._spectra]
-        return Limit(
+        return Extrapolated(
             weights, self._errors(), barrier_errors, zero_modes, last.functional.space.size
         )
 
@@ -229,17 +240,19 @@ class _Sequence:
     def _is_regular(self, i: int, morse: Morse) -> bool:
         return morse.index == self._points[i].index and not morse.unresolved
 
-    def _irregular(self, i: int, morse: Morse) -> Exception:
-        name = name_of(self._points[i])
-        if morse.unresolved:
-            return ValueError(
+    def _irregular(self, i: int, morse: Morse) -> IrregularPointError:
+        point, name = self._points[i], name_of(self._points[i])
+        if morse.unresolved or point.unresolved:
+            return IrregularPointError(
                 f"The Hessian at {name} has an eigenvalue near zero that no symmetry explains. The "
                 "law of Eyring and Kramers does not hold at a bifurcation, nor for an interface "
-                "that moves almost freely."
+                "that moves almost freely.",
+                point,
             )
-        return ConvergenceError(
+        return IrregularPointError(
             f"On finer discretizations {name} has the index {morse.index}, so it was an artefact. "
-            "Search again on a finer one, or with tol."
+            "Search again on a finer one, or with tol.",
+            point,
         )
 
     def _terms(self, functional: Discretization, i: int, x: Array) -> tuple[float, ...]:

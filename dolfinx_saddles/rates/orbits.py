@@ -38,7 +38,7 @@ _NO_TORUS = (
 )
 
 
-class Orbit:
+class OrbitVolume:
     """The coordinates on the orbit of a state with `dimension` zero modes."""
 
     def __init__(self, functional: Discretization, x: Array, dimension: int) -> None:
@@ -75,7 +75,7 @@ class Orbit:
         """
         if not (dimension := len(self._circles)):
             return 1
-        test, order = _InvarianceTest(functional, x, self._circles), 1
+        test, order = _IsotropyTest(functional, x, self._circles), 1
         primes = _primes(_LARGEST_PRIME.get(dimension, 5))
         digits = [np.indices([p] * dimension).reshape(dimension, -1).T for p in primes]
         # One evaluation serves for the first roots of all primes, and rules out nearly all.
@@ -94,7 +94,7 @@ class Orbit:
         return order
 
 
-class _InvarianceTest:
+class _IsotropyTest:
     """Whether elements exp(θ · generators) map the graph of u to itself, at some nodes."""
 
     def __init__(self, functional: Discretization, x: Array, generators: Generators) -> None:
@@ -143,7 +143,7 @@ def _evaluator(functional: Discretization, x: Array) -> Callable[[Array], Array]
 
 
 def _closed(elements: Array, modulus: int) -> Array:
-    """Those of some multiples of 1 / modulus whose own multiples are all among them.
+    """The elements, in units of 1 / modulus, whose multiples are all among the elements.
 
     An element that is merely near to one of the isotropy group fails this.
     """

@@ -22,7 +22,7 @@ from ..geometry.cells import total_cells
 from ..results import CriticalPoint, Landscape, Rate, RateMatrix, Transition
 from ..support.errors import guarded, positive, warn
 from ..support.parallel import anywhere
-from .limit import ACTIVE_BOUNDS, RateSettings, limit, name_of
+from .limit import ACTIVE_BOUNDS, IrregularPointError, RateSettings, limit, name_of
 
 # Below this multiple of the temperature, a state does not equilibrate in its well before it leaves.
 _LEAST_BARRIER = 3.0
@@ -104,31 +104,35 @@ def rate_matrix(
     """
     if not isinstance(landscape, Landscape):
         raise TypeError(f"landscape must be a Landscape, not {type(landscape).__name__}.")
-    minima = [i for i, point in enumerate(landscape.points) if point.index == 0]
-    if not minima:
+    points = landscape.points
+    if not (minima := [point for point in points if point.index == 0]):
         raise ValueError("The landscape has no minimum.")
-    ends = {
-        i: [minima.index(b) for a, b in landscape.edges if a == i and b in minima]
-        for i, point in enumerate(landscape.points)
-        if point.index == 1
-    }
-    links = {i: own for i, own in ends.items() if len(own) == 2}
-    points, count = [landscape.points[i] for i in (*minima, *links)], len(minima)
+    ends: dict[CriticalPoint, list[int]] = {point: [] for point in points if point.index == 1}
+    for a, b in landscape.edges:
+        if (points[a].index, points[b].index) == (1, 0):
+            ends[points[a]].append(minima.index(points[b]))
+    links, count = {w: sorted(own) for w, own in ends.items() if len(own) == 2}, len(minima)
+    loose = len(ends) - len(links)
     given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
-    settings = _settings(points, None, temperature, *given)
-    pairs = [(end, saddle) for saddle, own in enumerate(links.values(), count) for end in own]
-    weights, errors, *_ = limit(points, pairs, settings)
+    settings = _settings([*minima, *links], None, temperature, *given)
+    while True:
+        pairs = [(end, saddle) for saddle, own in enumerate(links.values(), count) for end in own]
+        try:
+            weights, errors, *_ = limit([*minima, *links], pairs, settings)
+            break
+        except IrregularPointError as failure:
+            _leave_out(links, failure, settings.temperature)
     log_weights = weights.log_factor - (weights.energy - weights.energy[0]) / settings.temperature
     # The flux between two minima is the same in both directions, which is detailed balance.
     log_fluxes = np.full((count, count), -np.inf)
     for (a, b), own in zip(links.values(), log_weights[count:], strict=True):
         log_fluxes[a, b] = log_fluxes[b, a] = np.logaddexp(log_fluxes[a, b], own)
-    _warn_if_incomplete(landscape, len(ends) - len(links), np.isfinite(log_fluxes))
+    _warn_if_incomplete(landscape, loose, np.isfinite(log_fluxes))
     barriers = [weights.energy[saddle] - weights.energy[end] for end, saddle in pairs]
     _warn_if_low(min(barriers, default=math.inf), settings.temperature)
     log_rates, stationary = log_fluxes - log_weights[:count, None], log_weights[:count]
     error = float(errors.max(initial=0.0))
-    return RateMatrix.of(points[:count], log_rates, scipy.special.softmax(stationary), error)
+    return RateMatrix.of(minima, log_rates, scipy.special.softmax(stationary), error)
 
 
 def _settings(
@@ -169,6 +173,17 @@ def _settings(
         checked_cell_limit(problem, cell_limit),
         PetscOptions.read(prefix, petsc_options),
     )
+
+
+def _leave_out(
+    links: dict[CriticalPoint, list[int]], failure: IrregularPointError, temperature: float
+) -> None:
+    """Remove a saddle that has no rate, if one far below it joins the same minima; else raise."""
+    point, own = failure.point, links.pop(failure.point, None)
+    lowest = min((w.energy for w, ends in links.items() if ends == own), default=math.inf)
+    if (excess := (point.energy - lowest) / temperature) < _LEAST_BARRIER:
+        raise failure
+    warn(f"{failure} It is left out, as it lies {excess:.3g} T above another between its minima.")
 
 
 def _warn_if_low(barrier: float, temperature: float) -> None:

@@ -248,6 +248,12 @@ def test_crystal_nucleus(demo):
     assert demo["path"].barrier == approx(0.05136, rel=1e-3)
 
 
+def test_arrhenius(demo):
+    assert [rate.prefactor for rate in demo["rates"].values()] == approx([0.57628, 0.08432], 1e-3)
+    # At these temperatures the law is too fast by up to a half, and 100 paths err by a tenth.
+    assert all(((own > 0.9) & (own < 1.9)).all() for own in demo["quotients"].values())
+
+
 def test_gyroid(demo):
     assert demo["density"] == approx(-12.94291, rel=1e-5)
     assert demo["fractions"] == approx([0.12, 0.12], abs=0.01)

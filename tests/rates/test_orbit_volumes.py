@@ -9,7 +9,7 @@ from examples import disc, line, octahedron, square, to_the_unit_sphere
 import dolfinx_saddles as ds
 from dolfinx_saddles.algebra.petsc_options import PetscOptions
 from dolfinx_saddles.discretization.factory import discretize_about
-from dolfinx_saddles.rates.orbits import Orbit
+from dolfinx_saddles.rates.orbits import OrbitVolume
 
 pytestmark = pytest.mark.parallel
 
@@ -22,7 +22,7 @@ def well(u, x):
 
 def volume(problem, field, dimension, spectral=None):
     functional, x = discretize_about(problem, field, "u", PetscOptions.read("orbit_"), spectral)
-    orbit = Orbit(functional, x, dimension)
+    orbit = OrbitVolume(functional, x, dimension)
     return np.exp(orbit.log_covering_volume(functional, x)) / orbit.multiplicity(functional, x)
 
 

@@ -81,3 +81,10 @@ def test_an_incomplete_landscape(four_wells):
 def test_a_single_minimum():
     generator = ds.rate_matrix(ds.landscape(ds.Problem(line(4), lambda u, x: ufl.cosh(u))), 0.1)
     assert generator.tolist() == [[0.0]]
+
+
+def test_a_high_saddle_with_a_droplet_that_moves_freely_is_left_out():
+    found = ds.landscape(ds.Problem(line(48, 0, 12), tilted(0.1)), 1.0)
+    with pytest.warns(UserWarning, match="near zero.*left out"):
+        generator = ds.rate_matrix(found, 0.02)
+    assert generator[0, 1] == pytest.approx(2 * 0.53537 * np.exp(-0.56894463 / 0.02), rel=0.01)

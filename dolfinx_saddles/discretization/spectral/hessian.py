@@ -136,7 +136,7 @@ class SpectralHessian(GalerkinHessian["Spectral"]):
     def determinants(
         self, null_modes: Array, cutoff: float | None
     ) -> tuple[Determinant, Determinant]:
-        """From the dense matrix, since the basis is orthonormal."""
+        """The determinants of dense matrices, where M is the identity."""
         size = self._functional.space.size
         matrix = np.empty((size, size))
         for start in range(0, size, _BATCH):
