@@ -81,6 +81,9 @@ def on_one_family(
         along = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
         step = along @ soft
         short = max_norm(step) < OPTIONS.stalled * amplitude
+        # Modulo translations `near` is relative to u less its mean, so no constant passes it.
+        if short and _ends_at(functional, x + step, soft, target):
+            return True
         if short or along @ products[:-1, -1] < OPTIONS.stalled**3 * products[-1, -1]:
             # At the far side of a circle every way leads nearer.
             if not (restarts := restarts - 1):
@@ -132,6 +135,15 @@ def slide_down(
 
 def _level(functional: Functional, x: Array, row: Row) -> float:
     return OPTIONS.level * functional.metric.norm(x) ** 2 + OPTIONS.rounding * abs(row.energy)
+
+
+def _ends_at(functional: Functional, x: Array, soft: Array, target: Array) -> bool:
+    """Whether the corrector takes `x` to `target`, up to the square of a stalled step."""
+    try:
+        gap = functional.space.max_norm(_corrected(functional, x, soft)[0] - target)
+    except ConvergenceError:
+        return False
+    return gap <= OPTIONS.stalled**2 * max_norm_scale(functional, target)
 
 
 def _corrected(functional: Functional, x: Array, soft: Array) -> tuple[Array, Array]:

@@ -141,6 +141,18 @@ def test_a_kink_slides_to_its_translates_but_not_to_its_negative():
     assert not on_one_family(functional, here, soft, -here, distance)
 
 
+@pytest.mark.parametrize("spectral", [None, 32])
+def test_the_phases_of_a_constant_on_a_ring_are_one_point(spectral):
+    def potential(u, x):
+        return (1 - ufl.inner(u, u)) ** 2 / 4
+
+    ring = mesh.create_interval(WORLD, 40, [0.0, 8.0])
+    problem = ds.Problem(ring, potential, components=2, periodic=(0,))
+    result = ds.landscape(problem, (0, 0), spectral=spectral, budget=200)
+    assert [w.index for w in result.points] == [6, 3, 2, 2, 0]
+    assert not result.budget_exhausted
+
+
 @pytest.mark.slow
 def test_a_kink_and_its_negative_are_two_points():
     problem = ds.Problem(
