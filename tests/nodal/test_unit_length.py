@@ -82,6 +82,18 @@ def test_its_landscape():
     assert [w.index for w in ds.landscape(director(45.0), (1, 0)).points] == [2, 1, 1, 0, 0]
 
 
+def test_a_landscape_survives_opposite_vectors_at_neighbouring_nodes():
+    def biaxial(m, x):
+        return (m[2] ** 2 - m[0] ** 2) / 2
+
+    magnet = ds.Problem(line(20), biaxial, components=3, unit_length=True)
+    with pytest.warns(UserWarning, match="right angle"):
+        points = ds.landscape(magnet, (1, 0, 0)).points
+    uniform = [w for w in points if w.energy < 1]
+    assert [w.index for w in uniform] == [2, 2, 1, 1, 0, 0]
+    assert [w.energy for w in uniform] == approx([0.5, 0.5, 0, 0, -0.5, -0.5], abs=1e-9)
+
+
 def test_a_wall_enters_a_magnet_at_the_cost_that_its_angle_gives():
     def potential(m, x):
         return (1 - m[2] ** 2) / 2 + m[1] ** 2 / 4 - 0.2 * m[2]

@@ -28,6 +28,7 @@ from ...geometry.cells import basis
 from ...geometry.fields import Field
 from ...geometry.functions import new_function
 from ...support.parallel import Array, anywhere, dot
+from ...support.progress import log_fallback
 from ..base import Discretization
 from . import forms
 
@@ -69,6 +70,8 @@ class FineSpace(Protocol):
 def two_grid_eigenvalues(fine: FineSpace, u: Field, modes: Array, accuracy: Array | None) -> Array:
     """The Hessian's eigenvalues on the fine space, ascending, for modes with small eigenvalues.
 
+    They are zeros if the fine space has no state of the shape of `u`, and so confirms no sign.
+
     Args:
         u: The state.
         modes: Orthonormal variations of the coarse space, as rows.
@@ -77,7 +80,12 @@ def two_grid_eigenvalues(fine: FineSpace, u: Field, modes: Array, accuracy: Arra
             which the Hessian is nearly singular.
     """
     functional, comm = fine.functional, fine.functional.comm
-    x = functional.state(u, "u")
+    try:
+        x = functional.state(u, "u")
+    except ValueError:
+        # Between opposite unit vectors u vanishes, so a coarse state need not be a fine one.
+        log_fallback("eigenvalues within their estimate are zero, since u is no finer state")
+        return np.zeros(len(modes))
     modes = np.array([*map(functional.constraints.project_variation, fine.prolongation @ modes)])
     border, last = np.array([*map(fine.mass, modes)]), None
     for step in range(_NEWTON_STEPS + 1):
