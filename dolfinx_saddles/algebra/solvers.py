@@ -63,7 +63,12 @@ SOR_SMOOTHER: dict[str, Any] = {
     "mg_levels_pc_type": "sor",
 }
 _GAMG = {"pc_type": "gamg", "mg_coarse_sub_pc_factor_zeropivot": NO_PIVOT}
-_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+_MUMPS = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 2,
+    "mat_mumps_icntl_14": 200,  # on several ranks, its estimate of the workspace can be too low
+}
 # A symmetric V-cycle with the low-complexity coarsening of De Sterck, Yang and Heys ("Reducing
 # complexity in parallel algebraic multigrid preconditioners"). With its defaults, hypre
 # is slower than GAMG.

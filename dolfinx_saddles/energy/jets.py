@@ -132,6 +132,12 @@ class JetTerminals:
         moduli = (e for (_, b), e in self.potential.second.items() if b.axes)
         return not any(map(self.potential.varies_with_state, moduli))
 
+    @cached_property
+    def varying_order(self) -> int:
+        """The most derivatives in a term of the second variation that depends on the state."""
+        second, varies = self.potential.second.items(), self.potential.varies_with_state
+        return max((len(a.axes + b.axes) for (a, b), e in second if varies(e)), default=0)
+
 
 def jet_of(density: Density) -> JetTerminals:
     """The jet of a density, which is made once."""

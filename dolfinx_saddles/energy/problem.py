@@ -18,6 +18,7 @@ from .boundary import warn_of_free_vertices
 from .density import Density
 from .expressions import Expression
 from .formula import Formula, to_formula
+from .jets import jet_of
 from .nodal import contact
 from .shape import curved_to_shape, transferred_arguments
 from .terms import Terms
@@ -250,6 +251,19 @@ def convergence_order(problem: Problem) -> int:
     return problem.degree - (
         isinstance(problem.data, Terms) and problem.data.density.is_fourth_order
     )
+
+
+def varying_order(problem: Problem) -> int:
+    """The order of the differential operator by which the Hessians at two states differ."""
+    if isinstance(problem.data, FormTerms):
+        stated: Any = problem.data.statement
+        order = 0 if stated.has_fixed_moduli else 2
+    else:
+        stated = problem.data.density
+        order = jet_of(stated).varying_order if stated.has_gradients else 0
+    # The multiplier of a constraint varies too.
+    has_moduli = stated.constraints_have_derivatives and not stated.linear_constraints
+    return max(order, 2 * has_moduli)
 
 
 def transferred(problem: Problem, transfer: MeshTransfer) -> Problem:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..energy.problem import convergence_order, varying_order
+from ..results import CriticalPoint
 from ..support.parallel import Array
 
 # The estimate is this multiple of what the next power of the width would leave,
@@ -41,3 +43,29 @@ class Expansion:
         change = (first if len(widths) == 3 else second) - self.limit(widths[:-1], values[:-1])
         remainder = _SAFETY * np.abs(change) / (ratio ** (self.order + 1) - 1)
         return np.maximum(remainder, _OF_SECOND_TERM * np.abs(second - first))
+
+
+def expansion_of(point: CriticalPoint, cutoff: float | None) -> Expansion:
+    """The form of a prefactor's error; a `ValueError` if the prefactor has no limit.
+
+    Each short wave that is left out has an eigenvalue λ ~ k² or k⁴, which differs between two
+    states by δ ~ 1 or a power of k. It would add a term δ / λ, or with a cutoff δ / λ². Elements
+    also err by (k h)^2p in the λ of the waves that they have. Where both sums are of one order, the
+    second has a logarithm.
+    """
+    problem, accuracy = point.problem, 2 * convergence_order(point.problem)
+    derivatives = 2 + 2 * problem.degree - accuracy
+    # An odd power of k cancels between opposite waves.
+    order = derivatives - varying_order(problem) // 2 * 2 - problem.mesh.topology.dim
+    if order + (0 if cutoff is None else derivatives) <= 0:
+        remedy = "The model needs a cutoff."
+        if order + derivatives <= 0:
+            remedy = "No cutoff is enough for that; the model needs a term with higher derivatives."
+        raise ValueError(
+            "The terms with the highest derivatives are not quadratic, or their coefficients "
+            f"depend on u. So the ratio of the determinants diverges with the mesh. {remedy}"
+        )
+    order += 0 if cutoff is None else derivatives
+    if point.series is not None:
+        return Expansion(order)
+    return Expansion(min(order, accuracy), has_logarithm=order == accuracy)

@@ -5,6 +5,7 @@ matrix G / τ + H of an implicit step finds it, and converges quickly once τ is
 """
 
 import numpy as np
+import ufl
 
 from ..algebra.retraction import multipliers
 from ..discretization.base import Discretization
@@ -19,6 +20,8 @@ _SHIFT = 0.8
 # The relative accuracy of the solves, and the change of σ at which the iteration ends.
 _RTOL = 1e-5
 _MOST_STEPS = 200
+# The relative change of a mobility under a symmetry that counts as none.
+_INVARIANT = 1e-3
 
 
 def require_ergodic(functional: Discretization, mobility: Mobility, x: Array) -> None:
@@ -42,7 +45,45 @@ def require_ergodic(functional: Discretization, mobility: Mobility, x: Array) ->
         if np.sum(~invariants.is_independent) < conserved:
             raise ValueError(
                 "A conserved flow keeps the mean of u, so its minima and saddles are those at a "
-                "given mean. State it in the problem, as Problem(..., mean=...), and search again."
+                "given mean. Give the problem mean=..., or for a single component its integral "
+                "among the constraints, and search again."
+            )
+
+
+def require_invariant(
+    functional: Discretization, mobility: Mobility, x: Array, elements: Array
+) -> None:
+    """Refuse a mobility with which σ would vary along the orbit of a saddle.
+
+    Args:
+        elements: Generic symmetries, as linear maps of the vector (x, u, 1).
+    """
+    problem, symbols = functional.problem, functional.problem.data.symbols
+    dim, constant = problem.mesh.geometry.dim, mobility.constant
+    parts = [np.diag(1.0 * np.array(f)) for f in (mobility.conserved, mobility.at_equilibrium)]
+    for element in elements:
+        rotation = element[dim:-1, dim:-1]
+        is_kept = all(
+            np.abs(rotation @ m - m @ rotation).max() <= _INVARIANT * np.abs(m).max()
+            for m in parts + ([] if constant is None else [constant])
+        )
+        if is_kept and constant is None:
+            matrix, u = mobility.expression(problem), symbols.u
+            graph = [*symbols.x, *(u if u.ufl_shape else [u]), 1.0]
+            image = [*(ufl.as_matrix(element[:-1].tolist()) * ufl.as_vector(graph))]
+            moved = {symbols.x: ufl.as_vector(image[:dim])}
+            moved[u] = ufl.as_vector(image[dim:]) if u.ufl_shape else image[dim]
+            turn = ufl.as_matrix(rotation.tolist())
+            change = ufl.replace(matrix, moved) * turn - turn * matrix
+            excess = ufl.inner(change, change) - _INVARIANT**2 * ufl.inner(matrix, matrix)
+            has_fields = any(f is not u for f in ufl.algorithms.extract_coefficients(matrix))
+            moves_x = not np.allclose(element[:dim], np.eye(dim, len(element)), 0.0, ROUNDING)
+            is_kept = functional.integral(excess, x) <= 0 and not (has_fields and moves_x)
+        if not is_kept:
+            raise ValueError(
+                "The saddle has zero modes of a symmetry that the mobility or conserved lacks, so "
+                "its growth rate varies along its orbit. Make them symmetric too, or break the "
+                "symmetry of the energy."
             )
 
 

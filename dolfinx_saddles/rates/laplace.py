@@ -21,6 +21,8 @@ from ..support.parallel import Array, dot
 
 # Taylor coefficients are taken from a displacement of this fraction of the state's norm.
 _DISPLACEMENT = 0.01
+# So many stable modes of each point are tested for anharmonicity.
+STABLE_MODES = 4
 
 
 def log_determinant(
@@ -62,15 +64,14 @@ class SoftMode(NamedTuple):
 
 
 def soft_modes(functional: Discretization, x: Array, morse: Morse) -> list[SoftMode]:
-    """The expansions along the modes next to zero on either side, by central differences.
+    """The expansions along the unstable and the softest stable modes, by central differences.
 
     One Newton step relaxes the other modes, as in a Lyapunov-Schmidt reduction to fourth order.
     """
     comm, hessian, energy = functional.comm, functional.hessian(x), functional.value(x)
     solve, expansions = hessian.solver(), []
-    for position in {*range(morse.index), morse.index + morse.nullity} & {
-        *range(len(morse.values))
-    }:
+    stable = range(morse.index + morse.nullity, len(morse.values))[:STABLE_MODES]
+    for position in (*range(morse.index), *stable):
         mode = morse.modes[position]
         fixed, image = np.vstack([mode, morse.null_modes]), hessian @ mode
         step = _DISPLACEMENT * norm_scale(functional, x) / functional.metric.norm(mode)

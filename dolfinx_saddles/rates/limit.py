@@ -22,12 +22,12 @@ from ..energy.mobility import Mobility
 from ..energy.problem import Problem, convergence_order
 from ..results import CriticalPoint
 from ..stationary.transition import ENERGY_EFFECTIVITY
-from ..support.errors import ConvergenceError, UnreachableError, warn
+from ..support.errors import UnreachableError, warn
 from ..support.parallel import Array, anywhere
 from ..support.progress import progress
-from .extrapolation import Expansion
-from .growth import growth_rate, require_ergodic
-from .laplace import SoftMode, log_determinant, soft_modes
+from .extrapolation import Expansion, expansion_of
+from .growth import growth_rate, require_ergodic, require_invariant
+from .laplace import STABLE_MODES, SoftMode, log_determinant, soft_modes
 from .levels import Level, levels
 from .orbits import OrbitVolume
 
@@ -37,6 +37,8 @@ _MOST_UNRESOLVED = 3
 _MOST_ERROR = math.log(2)
 # The relative residual of a state, as a fraction of tol. Soft modes amplify it.
 _RTOL = 1e-5
+# At this sum of their anharmonicities, the law is off by about a third.
+_MOST_ANHARMONIC = 0.3
 
 ACTIVE_BOUNDS = (
     "A bound is active at {}. The Gibbs measure is not Gaussian there, so the law of Eyring and "
@@ -109,7 +111,7 @@ def limit(
             sequence.add(level)
             status = f"{level.functional.space.size} unknowns, error {sequence.error:.1e}"
             report(min(settings.tol / max(sequence.error, settings.tol), 1.0), status)
-            if sequence.has_converged or sequence.diverges:
+            if sequence.has_converged:
                 break
     sequence.check()
     return sequence.limit()
@@ -132,7 +134,8 @@ class _Sequence:
         self._orbits: list[OrbitVolume | None] = []
         self._soft: list[list[SoftMode]] = []
         self._unresolved = 0
-        self._expansion = _expansion(points[0], settings.cutoff)
+        self._doubt: IrregularPointError | None = None
+        self._expansion = expansion_of(points[0], settings.cutoff)
 
     def add(self, level: Level) -> None:
         """Solve for all points on a level, and take their weights."""
@@ -143,14 +146,19 @@ class _Sequence:
         if doubtful := [i for i, morse in enumerate(spectra) if not self._is_regular(i, morse)]:
             self._unresolved += not level.is_coarser
             self._levels, self._rows = [], []
+            self._doubt = self._irregular(doubtful[0], spectra[doubtful[0]])
             if self._unresolved >= _MOST_UNRESOLVED:
-                raise self._irregular(doubtful[0], spectra[doubtful[0]])
+                raise self._doubt
             return
+        self._doubt = None
         if not self._rows or [m.nullity for m in spectra] != [m.nullity for m in self._spectra]:
             self._levels, self._rows, both = [], [], list(zip(states, spectra, strict=True))
             self._orbits = [
                 OrbitVolume(functional, x, m.nullity) if m.nullity else None for x, m in both
             ]
+            for orbit, morse, x in zip(self._orbits, spectra, states, strict=True):
+                if orbit and morse.index:
+                    require_invariant(functional, self._settings.mobility, x, orbit.elements())
             self._soft = [soft_modes(functional, x, morse) for x, morse in both]
         self._spectra = spectra
         row = Weights(*np.transpose([self._terms(functional, *each) for each in enumerate(states)]))
@@ -170,21 +178,10 @@ class _Sequence:
         is_confirmed = len(self._rows) > 2 or (self._rows and self._is_large())
         return bool(is_confirmed) and self.error <= self._settings.tol
 
-    @property
-    def diverges(self) -> bool:
-        """Whether the changes have grown thrice in a row, without a cutoff to end that."""
-        if self._settings.cutoff is not None or len(self._rows) < 5 or self.error < _MOST_ERROR:
-            return False
-        changes = np.abs(np.diff(self._differences(self._table().log_factor), axis=0)).max(axis=1)
-        return bool((np.diff(changes[-4:]) > 0).all())
-
     def check(self) -> None:
         """Refuse or warn unless the prefactors have converged."""
-        if self.diverges:
-            raise ConvergenceError(
-                "The ratio of the determinants diverges with the mesh, as it does if the terms "
-                "with the highest derivatives are not quadratic. The model needs a cutoff."
-            )
+        if self._doubt is not None:
+            raise self._doubt
         if (error := self.error) <= self._settings.tol:
             return
         size = f"at {self._levels[-1].functional.space.size} unknowns" if self._rows else "at once"
@@ -221,7 +218,8 @@ class _Sequence:
         """Replace a guess by its solution, and return the spectrum of that."""
         functional, states = level.functional, level.states
         if len(self._rows) < 2 or self._spectra[i].nullity:
-            solution = AdaptiveRun(functional, states[i]).solve(NewtonSolver())
+            solution = AdaptiveRun(functional, states[i]).solve(NewtonSolver(), morse=False)
+            solution = solution.classified(functional, min_positive=STABLE_MODES, tol=RESULT_TOL)
             states[i], morse = solution.x, solution.spectrum
         else:
             # Two levels have shown the point to be regular, and the pivots confirm its index.
@@ -242,7 +240,7 @@ class _Sequence:
 
     def _irregular(self, i: int, morse: Morse) -> IrregularPointError:
         point, name = self._points[i], name_of(self._points[i])
-        if morse.unresolved or point.unresolved:
+        if morse.unresolved:
             return IrregularPointError(
                 f"The Hessian at {name} has an eigenvalue near zero that no symmetry explains. The "
                 "law of Eyring and Kramers does not hold at a bifurcation, nor for an interface "
@@ -277,9 +275,12 @@ class _Sequence:
             # A series converges faster than any power.
             best, other = (given, table[-1]) if last.is_coarser else (table[-1], table[-2:][0])
             return best, np.abs(self._differences(best - other))
-        order = 2 * convergence_order(points[0].problem)
-        best = Expansion(order).limit(self._widths()[-2:], table[-2:])
-        errors = np.abs(self._differences(best - table[-1]))
+        expansion, widths = Expansion(2 * convergence_order(points[0].problem)), self._widths()
+        # At a corner the order is lower, which the change of the extrapolation shows.
+        best, before = expansion.limit(widths[-2:], table[-2:]), table[-1]
+        if len(table) > 1:
+            before = expansion.limit(widths[-3:-1], table[-3:-1])
+        errors = np.abs(self._differences(best - before))
         own = np.array([point.estimate**2 for point in points]) / ENERGY_EFFECTIVITY
         own = own[self._saddles] + own[self._minima]
         return (given, own) if own.sum() < errors.sum() else (best, errors)
@@ -287,16 +288,17 @@ class _Sequence:
     def _warn_of_soft_modes(self) -> None:
         temperature = self._settings.temperature
         for point, morse, modes in zip(self._points, self._spectra, self._soft, strict=True):
-            for mode in modes:
-                value = morse.values[mode.position]
-                if (size := mode.anharmonicity(value, temperature)) > 1:
-                    warn(
-                        f"The eigenvalue {value:.3g} at {name_of(point)} is too near zero for the "
-                        f"temperature {temperature:g}: the energy is far from quadratic over the "
-                        "thermal fluctuations of its mode, so the prefactor may be off by a large "
-                        f"factor. The law needs a temperature well below {temperature / size:.2g}."
-                    )
-                    return
+            values = morse.values[[mode.position for mode in modes]]
+            sizes = [m.anharmonicity(v, temperature) for m, v in zip(modes, values, strict=True)]
+            if sum(sizes) > _MOST_ANHARMONIC:
+                warn(
+                    f"The eigenvalue {values[np.argmax(sizes)]:.3g} at {name_of(point)} is too "
+                    f"near zero for the temperature {temperature:g}: the energy is far from "
+                    "quadratic over the thermal fluctuations of its mode, so the prefactor may be "
+                    "off by a large factor. The law needs a temperature well below "
+                    f"{_MOST_ANHARMONIC * temperature / sum(sizes):.2g}."
+                )
+                return
 
     def _errors(self) -> Array:
         prefactors = self._differences(self._table().log_factor)
@@ -313,21 +315,6 @@ class _Sequence:
 
     def _is_large(self) -> bool:
         return not self._levels[-1].functional.is_small
-
-
-def _expansion(point: CriticalPoint, cutoff: float | None) -> Expansion:
-    """The form of a prefactor's error.
-
-    Each short wave that is left out has an eigenvalue λ ~ k² or k⁴, and would add a term 1 / λ, or
-    with a cutoff 1 / λ². Elements also err by (k h)^2p in the λ of the waves that they have. Where
-    both sums are of one order, the second has a logarithm.
-    """
-    problem, accuracy = point.problem, 2 * convergence_order(point.problem)
-    derivatives = 2 + 2 * problem.degree - accuracy
-    order = derivatives * (1 if cutoff is None else 2) - problem.mesh.topology.dim
-    if point.series is not None:
-        return Expansion(order)
-    return Expansion(min(order, accuracy), has_logarithm=order == accuracy)
 
 
 def name_of(point: CriticalPoint) -> str:

@@ -16,6 +16,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.linalg
 
+from ..algebra.ritz import row_dots
 from ..discretization.base import Discretization
 from ..geometry.sampling import OTHER_MESH, Sampler
 from ..geometry.subspaces import nodal_parts
@@ -30,6 +31,8 @@ _INVARIANT = 0.05
 _POINTS = 2000
 # By the orbit's dimension, the largest prime factor that the number of periods may have.
 _LARGEST_PRIME = {1: 251, 2: 61, 3: 13}
+
+_IRRATIONAL = (math.sqrt(5) - 1) / 2
 
 _NO_TORUS = (
     "The volume of this state's orbit is unknown: zero modes are integrated over for symmetries "
@@ -62,6 +65,10 @@ class OrbitVolume:
         else:
             raise ValueError(_NO_TORUS)
         self._basis, self._circles = generators.combined(basis), generators.combined(circles)
+
+    def elements(self) -> Array:
+        """A generic symmetry along each coordinate, as a linear map of the vector (x, u, 1)."""
+        return scipy.linalg.expm(_IRRATIONAL * _matrices(self._basis))
 
     def log_covering_volume(self, functional: Discretization, x: Array) -> float:
         """The logarithm of the volume, with each point counted `multiplicity` times."""
@@ -101,11 +108,12 @@ class _IsotropyTest:
         space, self._matrices = functional.space, _matrices(generators)
         self._dim, self._periodic = generators.t.shape[1], _periodic(functional)
         self._corners, self._values = space.corners, _evaluator(functional, x)
+        self._weights = _weights(functional)[:, None]
         nodes = gathered(functional.comm, np.ascontiguousarray(space.nodes.T))
         points = np.random.default_rng(0).permutation(np.unique(nodes, axis=0))[:_POINTS].T
         self._graph = np.vstack([points[: self._dim], self._values(points), np.ones(len(points.T))])
         # An irrational angle along each generator shows the nodes at which it changes u most.
-        changes = self._changes(np.eye(len(generators)) * (math.sqrt(5) - 1) / 2, slice(None))
+        changes = self._changes(np.eye(len(generators)) * _IRRATIONAL, slice(None))
         self._tolerance = _INVARIANT * changes.max(axis=1).min()
         self._few = changes.argmax(axis=1)
 
@@ -128,8 +136,16 @@ class _IsotropyTest:
         points = np.pad(images[: self._dim], ((0, 3 - self._dim), (0, 0)))
         for axis in self._periodic:
             points[axis] = low[axis] + (points[axis] - low[axis]) % (high - low)[axis]
-        changes = np.abs(self._values(points) - images[self._dim : -1]).max(axis=0)
-        return changes.reshape(len(angles), graph.shape[1])
+        changes = self._weights * np.abs(self._values(points) - images[self._dim : -1])
+        return changes.max(axis=0).reshape(len(angles), graph.shape[1])
+
+
+def _weights(functional: Discretization) -> Array:
+    """The square root of each component's stiffness, with which their units cancel."""
+    is_own = functional.space.component == np.arange(functional.problem.components)[:, None]
+    v = is_own * np.random.default_rng(functional.comm.rank).choice([-1.0, 1.0], is_own.shape[1])
+    masses = row_dots(functional.comm, v, functional.mass @ v)
+    return np.sqrt(np.where(masses > 0, functional.metric.squared_norms(v) / masses, 0.0))
 
 
 def _evaluator(functional: Discretization, x: Array) -> Callable[[Array], Array]:

@@ -7,6 +7,7 @@ of the Kramers rate at bifurcations in classical field theories".
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,13 @@ from ..energy.variational.terms import FormTerms
 from ..geometry.cells import total_cells
 from ..results import CriticalPoint, Landscape, Rate, RateMatrix, Transition
 from ..support.errors import guarded, positive, warn
-from ..support.parallel import anywhere
+from ..support.parallel import Array, anywhere
 from .limit import ACTIVE_BOUNDS, IrregularPointError, RateSettings, limit, name_of
 
 # Below this multiple of the temperature, a state does not equilibrate in its well before it leaves.
 _LEAST_BARRIER = 3.0
+# A barrier's error of this fraction of the temperature changes a rate by as much.
+_MOST_BARRIER_ERROR = 0.1
 
 
 @guarded
@@ -62,12 +65,13 @@ def rate(
         )
     if not transition.minima:
         raise ValueError("This transition was saved without its minima; compute it again.")
-    points = [transition.minima[0], transition.saddle]
+    # The transition's mesh may not have resolved the sign of the saddle's eigenvalue.
+    points = [transition.minima[0], replace(transition.saddle, index=1)]
     given = mobility, conserved, cutoff, tol, cell_limit, petsc_options, petsc_options_prefix
     settings = _settings(points, transition.problem, temperature, *given)
     weights, errors, barrier_errors, zero_modes, unknowns = limit(points, [(0, 1)], settings)
     barrier, determinant, orbit, growth = np.diff(weights)[:, 0].tolist()
-    _warn_if_low(barrier, settings.temperature)
+    _check_barriers([barrier], barrier_errors, settings.temperature)
     return Rate(
         temperature=settings.temperature,
         barrier=barrier,
@@ -118,7 +122,7 @@ def rate_matrix(
     while True:
         pairs = [(end, saddle) for saddle, own in enumerate(links.values(), count) for end in own]
         try:
-            weights, errors, *_ = limit([*minima, *links], pairs, settings)
+            weights, errors, barrier_errors, *_ = limit([*minima, *links], pairs, settings)
             break
         except IrregularPointError as failure:
             _leave_out(links, failure, settings.temperature)
@@ -129,7 +133,7 @@ def rate_matrix(
         log_fluxes[a, b] = log_fluxes[b, a] = np.logaddexp(log_fluxes[a, b], own)
     _warn_if_incomplete(landscape, loose, np.isfinite(log_fluxes))
     barriers = [weights.energy[saddle] - weights.energy[end] for end, saddle in pairs]
-    _warn_if_low(min(barriers, default=math.inf), settings.temperature)
+    _check_barriers(barriers, barrier_errors, settings.temperature)
     log_rates, stationary = log_fluxes - log_weights[:count, None], log_weights[:count]
     error = float(errors.max(initial=0.0))
     return RateMatrix.of(minima, log_rates, scipy.special.softmax(stationary), error)
@@ -186,8 +190,15 @@ def _leave_out(
     warn(f"{failure} It is left out, as it lies {excess:.3g} T above another between its minima.")
 
 
-def _warn_if_low(barrier: float, temperature: float) -> None:
-    if barrier < _LEAST_BARRIER * temperature:
+def _check_barriers(barriers: Sequence[float], errors: Array, temperature: float) -> None:
+    """Warn of a barrier that is low, or inaccurate, beside the temperature."""
+    if (error := errors.max(initial=0.0)) > _MOST_BARRIER_ERROR * temperature:
+        warn(
+            f"A barrier has the estimated error {error:.2g}, which is {error / temperature:.2g} "
+            "times the temperature, and so the error of the rate's logarithm. Search again with a "
+            "small tol."
+        )
+    if (barrier := min(barriers, default=math.inf)) < _LEAST_BARRIER * temperature:
         warn(
             f"The barrier {barrier:.4g} is only {barrier / temperature:.2g} times the temperature. "
             "The law of Eyring and Kramers holds for barriers of several times the temperature."
@@ -197,15 +208,18 @@ def _warn_if_low(barrier: float, temperature: float) -> None:
 def _warn_if_incomplete(landscape: Landscape, loose: int, is_joined: Any) -> None:
     """Warn of the signs that saddles or minima are missing; `loose` saddles lack a second end."""
     problem, reasons = landscape.points[0].problem, []
+    components = scipy.sparse.csgraph.connected_components(is_joined)[0]
     if landscape.budget_exhausted:
         reasons.append("a limit has ended its search")
     # On a curved manifold the sum is that of the manifold.
     is_flat = not (problem.data.nodal.unit or problem.constraints)
-    if is_flat and landscape.euler_characteristic not in (1, None):
-        reasons.append(f"its sum of (-1)^index is {landscape.euler_characteristic}, and not 1")
-    if loose:
+    euler = landscape.euler_characteristic if is_flat and not landscape.budget_exhausted else None
+    if euler not in (1, None):
+        reasons.append(f"its sum of (-1)^index is {euler}, and not 1")
+    # If nothing else is amiss, both sides of such a saddle lead to one minimum.
+    if loose and (euler != 1 or components > 1):
         reasons.append(f"{loose} saddle(s) of index 1 do not join two minima, and are left out")
-    if scipy.sparse.csgraph.connected_components(is_joined)[0] > 1:
+    if components > 1:
         reasons.append("its saddles do not connect all its minima")
     if reasons:
         warn(f"The landscape may be incomplete, and rates too small: {'; '.join(reasons)}.")

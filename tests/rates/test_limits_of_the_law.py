@@ -61,9 +61,57 @@ def test_two_dimensions_need_a_cutoff():
 def test_moduli_that_depend_on_the_state_need_one_in_1d():
     problem = ds.Problem(line(8, 0, 2), lambda u, x: tilted(0)(u, x) + (u * u.dx(0)) ** 2 / 2)
     path = ds.transition(problem, 1.0, -1.0)
-    with pytest.raises(ds.ConvergenceError, match="needs a cutoff"):
+    with pytest.raises(ValueError, match="needs a cutoff"):
         ds.rate(path, 0.01)
-    assert ds.rate(path, 0.01, cutoff=10).error <= 0.01
+    # Both states are constant, with the diffusions 2 and 1.
+    k2 = (np.pi / 2 * np.arange(10**6)) ** 2
+    ratios = (2 * k2 + 2) * (k2 + 9) / (abs(k2 - 1) * (2 * k2 + 12))
+    rate = ds.rate(path, 0.01, cutoff=10)
+    assert rate.prefactor == pytest.approx(np.sqrt(ratios.prod()) / (2 * np.pi), rel=rate.error)
+
+
+def test_such_moduli_have_no_rate_in_2d():
+    def potential(u, x):
+        return tilted(0)(u, x) + u**2 * ufl.grad(u) ** 2 / 100
+
+    path = ds.transition(ds.Problem(square(3), potential), 1.0, -1.0)
+    with pytest.raises(ValueError, match="No cutoff is enough"):
+        ds.rate(path, 0.01, cutoff=10)
+
+
+@pytest.mark.parametrize("spectral", [None, 32])
+def test_the_mobility_must_have_the_symmetry_of_the_zero_modes(spectral):
+    problem = ds.Problem(line(40, 0, 12), tilted(0.2), periodic=(0,))
+    path = ds.transition(problem, 1.0, -1.0, spectral=spectral)
+    with pytest.raises(ValueError, match="varies along its orbit"):
+        ds.rate(path, 0.01, mobility=lambda u, x: 2 + ufl.cos(np.pi * x[0] / 6))
+    slow, fast = (ds.rate(path, 0.01, mobility=m) for m in (1, lambda u, x: 1 + u**2))
+    assert 1 < fast.value / slow.value < 2
+
+
+def test_so_must_a_mobility_matrix():
+    problem = ds.Problem(line(4), lambda u, x: u**2 * (1 - u**2) ** 2, components=2)
+    path = ds.transition(problem, (0, 0), (1, 0))
+    with pytest.raises(ValueError, match="varies along its orbit"):
+        ds.rate(path, 0.001, mobility=(1, 10))
+
+
+def test_two_soft_modes_add_up():
+    # The integral of Berglund and Gentz shows the law to be 1.6 times too fast here.
+    with pytest.warns(UserWarning, match="too near zero"):
+        ds.rate(switching(6.1, 16, periodic=(0,)), 0.01)
+
+
+def test_a_kink_whose_eigenvalue_only_finer_meshes_resolve():
+    problem = ds.Problem(line(72, 0, 9), tilted(0), degree=2)
+    rates = [ds.rate(ds.transition(problem, 1, -1, spectral=n), 1e-5) for n in (None, 64)]
+    assert rates[0].prefactor == pytest.approx(rates[1].prefactor, rel=0.01)
+
+
+def test_a_barrier_whose_error_matters():
+    with pytest.warns(UserWarning, match="A barrier has the estimated error"):
+        rate = ds.rate(switching(5), 1e-6)
+    assert rate.barrier == pytest.approx(0.932981124, abs=rate.barrier_error)
 
 
 def test_a_limit_on_the_cells_leaves_a_larger_error_and_a_warning(path):

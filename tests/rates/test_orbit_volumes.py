@@ -59,6 +59,16 @@ def test_a_twisted_state_has_one_circle_for_its_phase_and_its_position():
     assert found == pytest.approx(TURN * np.sqrt(TURN), rel=1e-3)
 
 
+def test_the_periods_do_not_depend_on_the_units_of_a_component():
+    def potential(u, x):
+        return well(u[0] / 1e-3, x) + (u[1] - (u[0] / 1e-3) ** 2) ** 2
+
+    options = {"components": 2, "diffusion": (1e6, 1), "periodic": (0,), "degree": 3}
+    ring = ds.Problem(line(40, 0, TURN), potential, **options)
+    found = volume(ring, lambda x: np.array([1e-3 * np.cos(x[0]), np.cos(2 * x[0])]), 1)
+    assert found == pytest.approx(TURN * 2 * np.sqrt(np.pi), rel=1e-3)
+
+
 def test_rotations_of_a_disc():
     found = volume(ds.Problem(disc(8), well, degree=3), lambda x: x[0] * x[1], 1)
     assert found == pytest.approx(TURN * np.sqrt(np.pi / 24), rel=0.01)
