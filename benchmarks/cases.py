@@ -331,6 +331,17 @@ def nucleation_rate(dim, side, n, degree=1, spectral=None, tol=None):
     return both(side, n, 0.01)
 
 
+def uniform_prefactor():
+    """The prefactor of `nucleation_rate` in 3D, whose saddle is constant, from the eigenvalues."""
+    top, well = 3 * np.sort(np.roots([1, 0, -1, 0.2]))[1:] ** 2 - 1
+
+    def logarithm(modes):
+        k2 = sum(np.ix_(*[(np.pi * np.arange(modes) / 2) ** 2] * 3))
+        return np.log((k2 + well) * (k2 + top + 10) / abs(k2 + top) / (k2 + well + 10)).sum() / 2
+
+    return {"prefactor": -top / (2 * np.pi) * np.exp(2 * logarithm(200) - logarithm(100))}
+
+
 def certificate(power, radius=None, dim=2):
     """The ground state of -Δu = u^power in the unit box and its proof, from the mesh on."""
 

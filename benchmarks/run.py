@@ -7,7 +7,6 @@ import functools
 import subprocess
 import sys
 
-import numpy as np
 from harness import OUTPUT, case, measure, once, ours, quickest, require, row, time_ratio
 from work_precision import flows, flows_on_elements
 
@@ -168,6 +167,8 @@ def snake():
 
 
 def rates():
+    # In a process of its own, since later ones would inherit this one's peak of memory.
+    cube = case("uniform_prefactor")()["prefactor"]
     for work, exact, options in (
         ("1D, P1", 0.53537, {"dim": 1, "side": 12, "n": 96}),
         ("1D, spectral=48", 0.53537, {"dim": 1, "side": 12, "n": 8, "spectral": 48}),
@@ -175,25 +176,14 @@ def rates():
         ("2D, P2", 2.2618, {"dim": 2, "side": 12, "n": 24, "degree": 2}),
         ("2D, P2, tol=0.01", 2.2618, {"dim": 2, "side": 12, "n": 24, "degree": 2, "tol": 0.01}),
         ("2D, spectral=48", 2.2618, {"dim": 2, "side": 12, "n": 4, "spectral": 48}),
-        ("3D, P1", None, {"dim": 3, "side": 2, "n": 8}),
-        ("3D, spectral=16", None, {"dim": 3, "side": 2, "n": 2, "spectral": 16}),
+        ("3D, P1", cube, {"dim": 3, "side": 2, "n": 8}),
+        ("3D, spectral=16", cube, {"dim": 3, "side": 2, "n": 2, "spectral": 16}),
     ):
         run = ours("nucleation_rate", **options)
         detail = "prefactor {prefactor:.5g} ± {error:.2%} from {unknowns} unknowns".format(**run)
-        error = abs(run["prefactor"] / (exact or uniform_prefactor()) - 1)
+        error = abs(run["prefactor"] / exact - 1)
         require(max(error, run["error"]) <= 0.01, f"{work}: {detail}, with an error of {error}.")
         time_ratio(f"rate over transition: {work}", run, {"seconds": run["transition"]}, detail)
-
-
-def uniform_prefactor():
-    """The prefactor of the 3D case, whose saddle is constant, from the Laplacian's eigenvalues."""
-    top, well = 3 * np.sort(np.roots([1, 0, -1, 0.2]))[1:] ** 2 - 1
-
-    def logarithm(modes):
-        k2 = sum(np.ix_(*[(np.pi * np.arange(modes) / 2) ** 2] * 3))
-        return np.log((k2 + well) * (k2 + top + 10) / abs(k2 + top) / (k2 + well + 10)).sum() / 2
-
-    return -top / (2 * np.pi) * np.exp(2 * logarithm(200) - logarithm(100))
 
 
 def certificates():
