@@ -15,7 +15,9 @@ from dolfinx_saddles.io.states import display_state
 
 PUBLIC = {getattr(module, name) for module in (ds, results) for name in module.__all__}
 NOT_RESULTS = {ds.Problem, ds.ConvergenceError, results.Guess}
-RESULTS = sorted((cls for cls in PUBLIC - NOT_RESULTS if isinstance(cls, type)), key=str)
+# These are numbers, with no field to show.
+RATES = {ds.Rate, results.RateMatrix}
+RESULTS = sorted((cls for cls in PUBLIC - NOT_RESULTS - RATES if isinstance(cls, type)), key=str)
 
 
 @pytest.mark.parametrize("cls", RESULTS, ids=lambda cls: cls.__name__)
@@ -24,6 +26,14 @@ def test_every_public_result_can_be_stored_and_shown(cls):
     assert kind.cls is cls
     for method in ("comm", "encode", "decode", "states", *["graph"] * kind.has_graph):
         assert getattr(type(kind), method) is not getattr(ResultType, method)
+
+
+def test_a_rate_is_stored_but_not_shown(tmp_path):
+    rate = ds.Rate(0.1, 1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, (0, 0), None, 1)
+    ds.save(tmp_path / "rate.h5", rate)
+    assert ds.load(tmp_path / "rate.h5") == rate
+    with pytest.raises(TypeError, match="Cannot show Rate"):
+        ds.plot(rate, tmp_path / "rate.png")
 
 
 def test_the_names_in_the_archive_are_distinct():

@@ -90,6 +90,12 @@ def transition():
     return [*facts(found.saddle), found.barrier]
 
 
+def rates():
+    problem = ds.Problem(line(8, 0, 2), lambda u, x: (1 - u**2) ** 2 / 4)
+    rate = ds.rate(ds.transition(problem, 1.0, -1.0), 0.05)
+    return [rate.prefactor, *ds.rate_matrix(ds.landscape(problem), 0.05).log_rates[0, 1:]]
+
+
 def continuation_and_track():
     branch = ds.continuation(bratu(line(8)), 0.0, "lam", (0, 8), stop=taller_than(1.5))
     curve = ds.track(branch.events[0], "reaction", (0, 0.5))
@@ -163,6 +169,7 @@ METHODS = {
         saddle,
         landscape,
         transition,
+        rates,
         continuation_and_track,
         bifurcation_diagram,
         certify,
@@ -199,6 +206,7 @@ def test_eight_ranks_agree_with_one(name, tmp_path):
 def test_no_public_function_is_left_out():
     text = Path(__file__).read_text() + Path(sys.modules["examples"].__file__).read_text()
     results_only = {"Branch", "CriticalPoint", "Diagram", "Event", "Landscape", "Spectrum"}
+    results_only.add("Rate")
     called = set(ds.__all__) - results_only - {"Certificate", "Transition", "ConvergenceError"}
     assert [name for name in called if f"ds.{name}(" not in text] == []
 
