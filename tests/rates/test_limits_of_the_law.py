@@ -12,7 +12,7 @@ import dolfinx_saddles as ds
 
 pytestmark = [
     pytest.mark.parallel,
-    pytest.mark.chatty,
+    pytest.mark.costly,
     pytest.mark.filterwarnings("error::UserWarning"),
 ]
 

@@ -204,7 +204,7 @@ def test_a_long_range_term(spectral):
     assert_prefactor(rate, exact)
 
 
-@pytest.mark.chatty
+@pytest.mark.costly
 def test_a_form_and_one_with_a_dual_field():
     domain = line(12, 0, 2)
     u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
