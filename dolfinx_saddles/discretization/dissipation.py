@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 
 from ..algebra.operators import Linear
+from ..algebra.retraction import multipliers as fitted_multipliers
 from ..energy.expressions import Expression
 from ..energy.mobility import NOT_SEMIDEFINITE, ROUNDING, Mobility
 from ..energy.problem import Problem
@@ -81,6 +82,23 @@ class StepEquations(ABC):
     @abstractmethod
     def solve(self, residual: Residual, rtol: float) -> Correction:
         """The Newton step to a relative accuracy; a `ConvergenceError` if the solver fails."""
+
+    def inverse_iteration(
+        self, comm: MPI.Intracomm, force: Array, rows: Array, rtol: float
+    ) -> tuple[Array, float, float]:
+        """G w / τ, wᵀHw and wᵀGw / τ, for w = (G / τ + H)⁻¹ force.
+
+        Args:
+            rows: The gradients of the constraints, whose forces are removed.
+        """
+        w = self.solve(Residual(-force, 0 * force), rtol).step
+        image = self.hessian @ w
+        # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
+        force = force - image
+        if len(rows):
+            force -= np.dot(fitted_multipliers(comm, rows, rows, force), rows)
+        curvature, metric = dot(comm, np.array([image, force]), w)
+        return force, curvature, metric
 
 
 class FlowEnergy(Protocol):

@@ -7,7 +7,6 @@ matrix G / τ + H of an implicit step finds it, and converges quickly once τ is
 import numpy as np
 import ufl
 
-from ..algebra.retraction import multipliers
 from ..discretization.base import Discretization
 from ..discretization.dissipation import Dissipation, Residual, StepEquations
 from ..energy.mobility import ROUNDING, Mobility
@@ -131,11 +130,7 @@ class _InverseIteration:
         """From G w, that of the next iterate to any scale, and its quotient -wᵀHw / wᵀGw."""
         comm, equations = self._functional.comm, self._linearized(tau)
         force = force / np.sqrt(dot(comm, force, force))
-        w = equations.solve(Residual(-force, 0 * force), _RTOL).step
-        force = force - (image := equations.hessian @ w)
-        if len(self._rows):
-            force -= np.dot(multipliers(comm, self._rows, self._rows, force), self._rows)
-        curvature, metric = dot(comm, np.array([image, force]), w)
+        force, curvature, metric = equations.inverse_iteration(comm, force, self._rows, _RTOL)
         if equations.is_indefinite or not 0 <= -min(curvature, 0.0) < metric:
             raise ConvergenceError("The step is longer than the time of growth.")
         return force, float(-curvature / (metric * tau))

@@ -31,7 +31,7 @@ from .laplace import STABLE_MODES, SoftMode, log_determinant, soft_modes
 from .levels import Level, levels
 from .orbits import OrbitVolume
 
-# So many discretizations in a row may fail to tell an eigenvalue from zero.
+# So many discretizations may fail to tell an eigenvalue from zero.
 _MOST_UNRESOLVED = 3
 # A prefactor is refused if its logarithm has a larger error, which is a factor of two.
 _MOST_ERROR = math.log(2)

@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...algebra.retraction import multipliers
-from ...discretization.dissipation import TOO_LONG, Residual
+from ...discretization.dissipation import TOO_LONG
 from ...support.errors import ConvergenceError
 from ...support.parallel import Array, dot
 from .corrector import Corrector, StepSolution
@@ -59,12 +58,8 @@ def _iterated(
     corrector: Corrector, solution: StepSolution, force: Array, tau: float
 ) -> tuple[Array, float]:
     """G w for the next iterate w, and the Rayleigh quotient of that."""
-    comm, equations = corrector.comm, solution.equations
-    w = equations.solve(Residual(-force, 0 * force), OPTIONS.growth_rtol).step
-    image = equations.hessian @ w
-    # By the equation that w solves this is G w / τ, apart from the forces of the constraints.
-    force = force - image
-    if len(rows := np.vstack([corrector.invariants.mass_rows, solution.border])):
-        force -= np.dot(multipliers(comm, rows, rows, force), rows)
-    curvature, metric = dot(comm, np.array([image, force]), w)
+    rows = np.vstack([corrector.invariants.mass_rows, solution.border])
+    force, curvature, metric = solution.equations.inverse_iteration(
+        corrector.comm, force, rows, OPTIONS.growth_rtol
+    )
     return force, float(-curvature / (metric * tau)) if metric > 0 else 0.0
