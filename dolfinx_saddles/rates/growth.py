@@ -96,8 +96,8 @@ def growth_rate(
     """σ at a saddle whose Hessian has one `unstable` eigenpair; `guess` is σ on another mesh."""
     value, mode = unstable
     matrix = mobility.constant
-    is_plain = matrix is not None and not any(mobility.conserved)
-    if is_plain and matrix is not None and (matrix == matrix[0, 0] * np.eye(len(matrix))).all():
+    is_local = not any(mobility.conserved)
+    if is_local and matrix is not None and (matrix == matrix[0, 0] * np.eye(len(matrix))).all():
         return float(-value * matrix[0, 0])
     dissipation = functional.dissipation(mobility)
     tau = _SHIFT / guess if guess else _SHIFT / dissipation.typical_scales(functional, x).rate

@@ -23,7 +23,8 @@ from ..geometry.cells import total_cells
 from ..results import CriticalPoint, Landscape, Rate, RateMatrix, Transition
 from ..support.errors import guarded, positive, warn
 from ..support.parallel import Array, anywhere
-from .limit import ACTIVE_BOUNDS, IrregularPointError, RateSettings, limit, name_of
+from .limit import limit
+from .weighted_point import ACTIVE_BOUNDS, IrregularPointError, RateSettings, name_of
 
 # Below this multiple of the temperature, a state does not equilibrate in its well before it leaves.
 _LEAST_BARRIER = 3.0

@@ -1,5 +1,7 @@
 """Prefactors against reference values, exact formulas and dense computations."""
 
+from itertools import chain, islice
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from dolfinx import fem, mesh
 from examples import WORLD, line, square
 
 import dolfinx_saddles as ds
+from dolfinx_saddles.rates import limit
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -182,6 +185,54 @@ def test_a_nucleus_in_a_periodic_square(spectral):
     assert rate.zero_modes == (0, 2)
     exact = periodic_nucleus(saddle, well, length, temperature, 2, 25, cutoff)
     assert_prefactor(rate, exact, 5e-3)
+
+
+@pytest.mark.costly
+def test_a_nucleus_on_a_coarse_periodic_mesh():
+    """Its singular Hessian delays pivots on multigrid's coarsest level, most of all on 3 ranks."""
+    problem = ds.Problem(square(12, 0, 14), tilted(0.25), periodic=(0, 1))
+    path = ds.transition(problem, 1.0, -1.0)
+    saddle, well = ds.newton(problem, path.saddle, spectral=48), path.minima[0]([[0], [0]])[0]
+    exact = periodic_nucleus(saddle, well, 14, 0.05, 2, 25, 3.0)
+    assert_prefactor(ds.rate(path, 0.05, cutoff=3.0), exact, 5e-3)
+
+
+@pytest.mark.chatty
+def test_a_zero_mode_that_only_coarse_levels_have(monkeypatch):
+    """The extrapolation starts again, with the same result as without those levels."""
+
+    def ring(depth):
+        def potential(u, x):
+            return tilted(0.15)(u, x) + depth * ufl.cos(np.pi * x[0] / 8) * u
+
+        return ds.Problem(line(64, 0, 16), potential, periodic=(0,), degree=2)
+
+    path = ds.transition(ring(-0.002), 1.0, lambda x: 1 - 2 / np.cosh((x[0] - 8) / 4) ** 2)
+    pinned, free, levels = ds.rate(path, 1e-4), ring(0.0), limit.levels
+
+    def free_at_first(problem, *others):
+        return chain(islice(levels(free, *others), 2), levels(problem, *others))
+
+    monkeypatch.setattr(limit, "levels", free_at_first)
+    rate = ds.rate(path, 1e-4)
+    assert rate.zero_modes == (0, 0)
+    assert rate.prefactor == pytest.approx(pinned.prefactor, rel=0.01)
+
+
+@pytest.mark.costly
+def test_the_error_of_a_barrier_at_a_reentrant_corner():
+    """Uniform refinement has a lower order there than adaptive refinement, the reference."""
+    whole = square(8, 0, 1.6)
+    kept = mesh.locate_entities(whole, 2, lambda x: np.minimum(x[0], x[1]) < 0.8 + 1e-9)
+    corner = mesh.locate_entities(whole, 2, lambda x: np.minimum(x[0], x[1]) > 0.8 - 1e-9)
+    domain = mesh.create_submesh(whole, 2, np.setdiff1d(kept, corner))[0]
+    problem = ds.Problem(domain, lambda u, x: 25 * tilted(0)(u, x), degree=2, dirichlet=0.0)
+    path = ds.transition(problem, 1.0, -1.0)
+    top, low = (ds.newton(problem, point, tol=3e-3) for point in (path.saddle, path.minima[0]))
+    with pytest.warns(UserWarning, match="A barrier has the estimated error"):
+        rate = ds.rate(path, 0.02, cutoff=100)
+    error = abs(rate.barrier - (top.energy - low.energy))
+    assert error < rate.barrier_error < 10 * error
 
 
 @ELEMENTS_AND_SERIES
