@@ -111,7 +111,7 @@ CASES = {
     "gradient terms": Case(SAV, wave, {"tol": 1e-2}, stiff),
     "spectral": Case(SAV, ripples, {"tol": 3e-2, "spectral": 32, "conserved": True}, until=0.2),
     "spectral constant": Case(SAV, constant, {"tol": 1e-3, "spectral": 32}, tilted),
-    "spectral dirichlet": Case(SAV, wave, {"tol": 1e-3, "spectral": 32}, held=True),
+    "spectral dirichlet": Case(SAV, wave, {"tol": 2e-3, "spectral": 32}, held=True),
     "linearized fixed": Case(LINEARIZED, wave, {"dt": 0.1}),
     "linearized drop": Case(LINEARIZED, drop, {"tol": 1e-2}, until=20),
     "linearized constant": Case(LINEARIZED, constant, {"tol": 1e-2}, tilted),
@@ -130,6 +130,7 @@ def assert_same(found, expected):
     "name", [pytest.param(name, marks=[parallel] * (name in ON_ALL_RANKS)) for name in CASES]
 )
 def test_origins_change_nothing(name):
+    """The steps are the same only if no error estimate is within its rounding of a threshold."""
     case = CASES[name]
     assert_same(*(each.course(each.flow(case).run(case.until)) for each in (FAR, Origins())))
 
@@ -148,6 +149,16 @@ def test_origins_change_a_gradient_flow_by_far_less_than_tol(case):
     far, near = (each.course(each.flow(case).run(case.until)) for each in (FAR, Origins()))
     assert len(far[0]) == approx(len(near[0]), abs=3) and far[1][-1] == near[1][-1]
     assert [far[2][-1], *far[3]] == approx([near[2][-1], *near[3]], abs=1e-5)
+
+
+@pytest.mark.parametrize("offset", [1000.0, 1001.0, 1002.0])
+def test_a_step_that_rounding_doubles_earlier_changes_a_flow_by_far_less_than_tol(offset):
+    """At t = 1.12 the estimate is 0.2% from the threshold for doubling, and uncertain by more."""
+    case = Case(SAV, wave, {"tol": 1e-3, "spectral": 32}, held=True)
+    origins = FAR._replace(u=offset), Origins()
+    far, near = (each.course(each.flow(case).run(case.until)) for each in origins)
+    assert len(far[0]) == approx(len(near[0]), abs=1)
+    assert [far[2][-1], *far[3]] == approx([near[2][-1], *near[3]], abs=1e-4)
 
 
 @parallel
