@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import ufl
+from dolfinx import fem, mesh
 from examples import bratu, bump, double_well, integral, lane_emden, line, square
 
 import dolfinx_saddles as ds
@@ -217,6 +218,29 @@ def test_conjugate_gradients_find_what_a_factorisation_does(monkeypatch):
     expected = [ds.minimize(problem, bump).energy for problem in problems]
     monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=10, affordable_2d=10))
     assert [ds.minimize(problem, bump).energy for problem in problems] == pytest.approx(expected)
+
+
+@parallel
+@pytest.mark.chatty
+@pytest.mark.parametrize("penalty", [1e6, 1e8])
+@pytest.mark.parametrize("as_form", [False, True])
+def test_iterated_eigenvalues_beside_a_penalty_are_those_of_a_factorisation(
+    as_form, penalty, monkeypatch
+):
+    problem = obstacle(square(16), penalty).replace(dirichlet=-0.4, degree=1)
+    u = ds.minimize(problem, bump).u
+    if as_form:
+        space = u.function_space
+        density = ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 + 8 * u
+        density += fem.Constant(space.mesh, penalty) * ufl.max_value(-0.5 - u, 0) ** 2 / 2
+        edges = mesh.locate_entities_boundary(space.mesh, 1, lambda x: np.isfinite(x[0]))
+        held = fem.dirichletbc(-0.4, fem.locate_dofs_topological(space, 1, edges), space)
+        problem = ds.Problem.from_form(density * ufl.dx, u, [held])
+    expected = ds.spectrum(problem, u, k=2)
+    monkeypatch.setattr(solvers, "OPTIONS", solvers.SolverOptions(small_2d=10, affordable_2d=10))
+    found = ds.spectrum(problem, u, k=2)
+    assert expected.counted and not found.counted
+    assert found.values == pytest.approx(expected.values, rel=1e-6)
 
 
 def test_iterated_modes_keep_a_mean(monkeypatch):

@@ -76,7 +76,6 @@ class ElementHessian(SparseHessian["FiniteElements"]):
 
     @cached_property
     def _curvatures(self) -> Array:
-        """The diagonal of the term ∫ v · ∂²F/∂u² w of the matrix."""
         functional = self._functional
         if functional.density.semilinear:
             return self.matrix.diagonal() - functional.quadratic.diagonal()

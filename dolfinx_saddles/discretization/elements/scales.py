@@ -87,7 +87,16 @@ class ElementScales(Scales[ElementIntegrals]):
         integrals, reaction = self._integrals, self._terms.least_reaction
         if self.data.plain and not self._terms.density.has_gradients:
             return integrals.matrix(diffusion=1, mass=reaction + self.mass_term)
-        mass = mass_weight(self.mode_mass_term, reaction, self.data.curvature)
+        return self._with_mass(mass_weight(self.mode_mass_term, reaction, self.data.curvature))
+
+    def matrix_without_curvature(self) -> Operator:
+        """`metric_matrix` less its mass term for the typical |∂²F/∂u²|."""
+        curvature = self.data.curvature
+        mass = mass_weight(self.mode_mass_term, self._terms.least_reaction, curvature)
+        return self._with_mass(mass - curvature)
+
+    def _with_mass(self, mass: float) -> Operator:
+        integrals = self._integrals
         if surface := max(surface_curvature(integrals, x) for x in self._states):
             return self._with_surface(mass, surface)
         return self.principal.plus(mass, integrals.mass) if mass else self.principal

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,8 @@ from dolfinx import fem
 from ...algebra.eigen import ACCURATE, Eigenproblem
 from ...algebra.factors import Determinant
 from ...algebra.linear import REGULARISED, Solve
-from ...algebra.operators import Operator
+from ...algebra.metric import Metric
+from ...algebra.operators import Action, Operator
 from ...algebra.solvers import Solvers
 from ...support.parallel import Array, root_sum, total
 from ..base import Discretization, ModeScales
@@ -34,6 +35,9 @@ class SparseScales(ModeScales, Protocol):
 
     @property
     def metric_matrix(self) -> Operator: ...
+
+    def matrix_without_curvature(self) -> Operator:
+        """`metric_matrix` less its mass term for the typical |∂²F/∂u²|."""
 
     @property
     def floor(self) -> float: ...
@@ -168,6 +172,32 @@ class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
     def _least_eigenvalue(self) -> float:
         """A likely lower bound for the spectrum."""
 
+    @property
+    @abstractmethod
+    def _curvatures(self) -> Array:
+        """The diagonal of the term ∫ v · ∂²F/∂u² w of the matrix."""
+
+    def _eigen_metric(self) -> Metric:
+        """The preconditioner of LOBPCG: the metric with the local positive curvature.
+
+        A penalty has its curvature only where the lowest modes vanish. With its mean as a mass term
+        everywhere, LOBPCG would stall, and take a large residual for a small one.
+        """
+        functional, solvers = self._functional, self._solvers
+
+        # Both are made when they are first used: shift-and-invert needs neither.
+        @cache
+        def matrix() -> Operator:
+            curvatures, masses = self._curvatures, functional.mass.diagonal()
+            sums = np.array([np.maximum(-curvatures, 0.0).sum(), masses.sum()])
+            mean_concave = np.divide(*total(functional.comm, sums))
+            added = np.maximum(curvatures, 0.0) + mean_concave * masses
+            return functional.scales.matrix_without_curvature().plus_diagonal(added)
+
+        solver = cache(lambda: solvers.preconditioner(matrix()))
+        product = Action(lambda v: matrix() @ v)
+        return Metric(functional.comm, product, lambda r: solver()(r), solvers.border)
+
     @cached_property
     def _solvers(self) -> Solvers:
         functional, solvers = self._functional, self._functional.solvers
@@ -181,4 +211,5 @@ class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
     def _eigenproblem(self) -> Eigenproblem:
         functional, least = self._functional, self._least_eigenvalue()
         mass, noise, floor = functional.mass, functional.random_residual, functional.scales.floor
-        return Eigenproblem(self.matrix, mass, self._solvers, self.metric, noise, least, floor)
+        metric = self._eigen_metric()
+        return Eigenproblem(self.matrix, mass, self._solvers, metric, noise, least, floor)

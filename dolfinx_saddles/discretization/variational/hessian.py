@@ -87,6 +87,14 @@ class FormHessian(SparseHessian["FormElements"]):
         curvatures = np.einsum("cii->ci", moduli)[:, :count][:, ~functional.statement.is_dual]
         return -largest(functional.comm, -curvatures) / functional.scales.density
 
+    @cached_property
+    def _curvatures(self) -> Array:
+        functional, values = self._functional, np.arange(len(self._functional.statement.is_dual))
+        moduli = functional.integrals.moduli(functional.space.dofs(self._x))
+        tensor = np.zeros_like(moduli)
+        tensor[:, values, values] = moduli[:, values, values]
+        return functional.integrals.jet_product(tensor).diagonal()
+
 
 class NodalFormHessian(Restricted["FormElements"], FormHessian):
     """The Hessian under bounds or at unit length."""
@@ -128,6 +136,10 @@ class ReducedHessian(FormHessian):
         # It is made when it is first used: Newton's method and shift-and-invert never need it.
         solver = cache(lambda: solvers.solver(matrix))
         return lambda residual: solver()(residual)
+
+    def _eigen_metric(self) -> Metric:
+        """Only `metric` keeps the equations of the dual fields."""
+        return self.metric
 
     def tangent(self, v: Array) -> Array:
         return self._metric_solver((self._metric_matrix @ v) * ~self._functional.space.is_dual)

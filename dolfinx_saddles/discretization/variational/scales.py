@@ -241,11 +241,18 @@ class FormScales:
     @cached_property
     def metric_matrix(self) -> Operator:
         """A."""
+        return self._with_mass_terms(curved=True)
+
+    def matrix_without_curvature(self) -> Operator:
+        """A less its mass terms for the typical |∂²F/∂u²|."""
+        return self._with_mass_terms(curved=False)
+
+    def _with_mass_terms(self, *, curved: bool) -> Operator:
         integrals, product, matrix = self._integrals, self.part.product, self.part.matrix
         floors = product.derivatives * ~integrals.bound.dofs.pinned
         excess = np.maximum(self.curvatures - product.values, 0.0)
         weights = np.array([mass_weight(f, 0.0, c) for f, c in zip(floors, excess, strict=True)])
-        weights = (weights - floors)[integrals.space.component]
+        weights = (weights - floors - (0.0 if curved else excess))[integrals.space.component]
         for sign in (1, -1):
             if largest(integrals.comm, sign * weights) > 0:
                 roots = np.sqrt(np.maximum(sign * weights, 0.0))
