@@ -13,7 +13,7 @@ from ...algebra.eigen import ACCURATE, Eigenproblem
 from ...algebra.factors import Determinant
 from ...algebra.linear import REGULARISED, Solve
 from ...algebra.metric import Metric
-from ...algebra.operators import Action, Operator
+from ...algebra.operators import Operator
 from ...algebra.solvers import Solvers
 from ...support.parallel import Array, root_sum, total
 from ..base import Discretization, ModeScales
@@ -184,19 +184,16 @@ class SparseHessian[F: SparseDiscretization](GalerkinHessian[F]):
         everywhere, LOBPCG would stall, and take a large residual for a small one.
         """
         functional, solvers = self._functional, self._solvers
-
-        # Both are made when they are first used: shift-and-invert needs neither.
-        @cache
-        def matrix() -> Operator:
-            curvatures, masses = self._curvatures, functional.mass.diagonal()
-            sums = np.array([np.maximum(-curvatures, 0.0).sum(), masses.sum()])
-            mean_concave = np.divide(*total(functional.comm, sums))
-            added = np.maximum(curvatures, 0.0) + mean_concave * masses
-            return functional.scales.matrix_without_curvature().plus_diagonal(added)
-
-        solver = cache(lambda: solvers.preconditioner(matrix()))
-        product = Action(lambda v: matrix() @ v)
-        return Metric(functional.comm, product, lambda r: solver()(r), solvers.border)
+        if solvers.affordable and not solvers.hierarchy:
+            # Then `Eigenproblem` only factorises.
+            return self.metric
+        curvatures, masses = self._curvatures, functional.mass.diagonal()
+        sums = np.array([np.maximum(-curvatures, 0.0).sum(), masses.sum()])
+        mean_concave = np.divide(*total(functional.comm, sums))
+        added = np.maximum(curvatures, 0.0) + mean_concave * masses
+        matrix = functional.scales.matrix_without_curvature().plus_diagonal(added)
+        solver = cache(lambda: solvers.preconditioner(matrix))
+        return Metric(functional.comm, matrix, lambda residual: solver()(residual), solvers.border)
 
     @cached_property
     def _solvers(self) -> Solvers:
