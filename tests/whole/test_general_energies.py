@@ -303,6 +303,10 @@ def levels(points):
     return sorted((w.index, round(2 * w.energy / np.pi**2, 3)) for w in points)
 
 
+def test_search_extension_starts_where_a_constraint_has_no_gradient():
+    assert levels(ds.search_extension(sphere(), modes=1)) == [(0, 1), (0, 1)]
+
+
 @parallel
 @pytest.mark.chatty
 @pytest.mark.slow

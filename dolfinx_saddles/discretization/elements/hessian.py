@@ -30,6 +30,11 @@ class ElementHessian(SparseHessian["FiniteElements"]):
         super().__init__(functional, x, functional.constraints.is_nonlinear and not principal)
         self._principal, self._is_singular = principal, functional.density.has_gradient_roots
 
+    @property
+    def _is_constrained(self) -> bool:
+        """Whether the modes meet integral constraints; `principal` leaves out nonlinear ones."""
+        return len(self._solvers.border) > 0
+
     def _assembled(self, ramp: float) -> Operator:
         functional, integrals, x = self._functional, self._functional.integrals, self._x
         if self._principal:
@@ -43,7 +48,7 @@ class ElementHessian(SparseHessian["FiniteElements"]):
     def indicators(self, value: float, mode: Array) -> tuple[Array, Array]:
         functional, x, principal = self._functional, self._x, float(self._principal)
         equation = LinearizedEquation(hessian=1 - principal, principal=principal, mass=-value)
-        if functional.constraints.names:
+        if self._is_constrained:
             residual = self @ mode - value * (functional.mass @ mode)
             equation = equation._replace(sources=functional.multipliers(x, residual))
         if self._on_manifold:

@@ -32,7 +32,7 @@ class PenaltyHessian(ElementHessian):
         functional, estimate = self._functional, self._functional.estimate
         fine, v = estimate.fine, estimate.vector(mode, variation=True)
         residual = self._finer_matrix @ v - value * (fine.mass @ v)
-        if functional.constraints.names:
+        if self._is_constrained:
             sources = functional.multipliers(
                 self._x, self @ mode - value * (functional.mass @ mode)
             )
