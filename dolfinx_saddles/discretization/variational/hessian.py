@@ -82,18 +82,23 @@ class FormHessian(SparseHessian["FormElements"]):
         return float(options.precision * cancelling + options.rounding * rounded)
 
     def _least_eigenvalue(self) -> float:
-        functional, count = self._functional, len(self._functional.statement.is_dual)
-        moduli = functional.integrals.moduli(functional.space.dofs(self._x))
-        curvatures = np.einsum("cii->ci", moduli)[:, :count][:, ~functional.statement.is_dual]
+        functional = self._functional
+        curvatures = self._cell_curvatures[:, ~functional.statement.is_dual]
         return -largest(functional.comm, -curvatures) / functional.scales.density
 
     @cached_property
     def _curvatures(self) -> Array:
-        functional, values = self._functional, np.arange(len(self._functional.statement.is_dual))
-        moduli = functional.integrals.moduli(functional.space.dofs(self._x))
-        tensor = np.zeros_like(moduli)
-        tensor[:, values, values] = moduli[:, values, values]
+        functional, (cells, count) = self._functional, self._cell_curvatures.shape
+        size, values = len(functional.statement.order), np.arange(count)
+        tensor = np.zeros((cells, size, size))
+        tensor[:, values, values] = self._cell_curvatures
         return functional.integrals.jet_product(tensor).diagonal()
+
+    @cached_property
+    def _cell_curvatures(self) -> Array:
+        """The mean of ∂²F/∂u² on each owned cell, for each component."""
+        functional, values = self._functional, np.arange(len(self._functional.statement.is_dual))
+        return functional.integrals.moduli(functional.space.dofs(self._x))[:, values, values]
 
 
 class NodalFormHessian(Restricted["FormElements"], FormHessian):
